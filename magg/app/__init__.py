@@ -1,0 +1,1 @@
+"""The default model, the config, the report and the command line."""

@@ -1,0 +1,113 @@
+"""Bags as tensors, and shuffled minibatches of them with no Python in the loop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ..errors import InputError
+from .layer import Layer
+
+if TYPE_CHECKING:
+    from .data import BagData
+
+
+def ragged_rows(offsets: tf.Tensor, bags: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The rows of some bags, and their offsets once gathered."""
+    rows = tf.ragged.range(tf.gather(offsets, bags), tf.gather(offsets, bags + 1))
+    return rows.flat_values, rows.row_splits
+
+
+def bag_of_rows(offsets: tf.Tensor) -> tf.Tensor:
+    return tf.searchsorted(offsets[1:], tf.range(offsets[-1]), side="right")
+
+
+class PixelRows(NamedTuple):
+    """One layer of a batch."""
+
+    values: tf.Tensor  # [N, D]
+    shares: tf.Tensor  # [N]
+    pixels: tf.Tensor  # [N]
+    offsets: tf.Tensor  # [B + 1]
+
+    @classmethod
+    def of(cls, layer: Layer) -> PixelRows:
+        return cls(*map(tf.constant, (layer.values, layer.shares, layer.pixels, layer.offsets)))
+
+    def take(self, bags: tf.Tensor) -> PixelRows:
+        rows, offsets = ragged_rows(self.offsets, bags)
+        values, shares, pixels = (tf.gather(part, rows) for part in self[:3])
+        return PixelRows(values, shares, pixels, offsets)
+
+
+class Responses(NamedTuple):
+    """What is known of each bag as a whole, in the user's units."""
+
+    by_kind: dict[str, tf.Tensor]  # y [B, 1]. Its one key is the kind, which tf.data keeps static
+    exposure: tf.Tensor  # [B, 1]
+    known: dict[str, tf.Tensor]  # "trials" or "standard_error" [B, 1], if given
+    means: tf.Tensor  # [B, D]
+    count: tf.Tensor  # [], of the bags that a minibatch was drawn from
+
+    @classmethod
+    def of(cls, bags: BagData) -> Responses:
+        known = {
+            name: tf.constant(np.nan_to_num(values, nan=empty)[:, None])
+            for name, empty in (("trials", 1), ("standard_error", 0))
+            if (values := getattr(bags, name)) is not None
+        }
+        y, exposure = tf.constant(bags.y[:, None]), tf.constant(bags.exposure[:, None])
+        count = tf.constant(len(bags), tf.float64)
+        return cls({bags.kind: y}, exposure, known, tf.constant(bags.means()), count)
+
+    def take(self, bags: tf.Tensor) -> Responses:
+        y, exposure, known, means = tf.nest.map_structure(lambda x: tf.gather(x, bags), self[:4])
+        return Responses(y, exposure, known, means, self.count)
+
+
+class PixelBatch(NamedTuple):
+    """Some bags with all their pixels."""
+
+    layers: tuple[PixelRows, ...]
+    overlay: tuple[PixelRows, ...]  # one, or none if the layers are not matched
+    responses: Responses
+
+    @classmethod
+    def of(cls, bags: BagData) -> PixelBatch:
+        layers = tuple(PixelRows.of(layer) for layer in bags.layers.values())
+        overlay = () if bags.overlay is None else (PixelRows.of(bags.overlay),)
+        return cls(layers, overlay, Responses.of(bags))
+
+    def take(self, bags: tf.Tensor) -> PixelBatch:
+        layers, overlay = (tuple(layer.take(bags) for layer in part) for part in self[:2])
+        return PixelBatch(layers, overlay, self.responses.take(bags))
+
+    def rows_for(self, dims: Sequence[int]) -> PixelRows:
+        """Pixels that hold some columns, as whole inputs [N, D] with 0 in other layers' columns."""
+        start, width = 0, self.responses.means.shape[1]
+        for layer in self.layers:
+            stop = start + layer.values.shape[1]
+            if all(start <= d < stop for d in dims):
+                return layer._replace(values=tf.pad(layer.values, [[0, 0], [start, width - stop]]))
+            start = stop
+        if not self.overlay:
+            raise InputError(
+                f"Columns {list(dims)} are needed together and lie in layers that are not matched. "
+                "Match the layers, or use MVBAgg with active_dims that keep each term within one."
+            )
+        return self.overlay[0]
+
+
+def shuffled(
+    take: Callable[[tf.Tensor], Any], count: int, batch_size: int | None, *, seed: int, repeat: bool
+) -> tf.data.Dataset:
+    """Batches that pass through `count` bags in a new order each time."""
+    if batch_size is not None and batch_size < 1:
+        raise InputError(f"batch_size is {batch_size}. Give 1 or more bags.")
+    size = min(batch_size or count, count)
+    order = tf.data.Dataset.range(count).shuffle(count, seed=seed)
+    batches = order.repeat().batch(size, drop_remainder=True) if repeat else order.batch(size)
+    return batches.map(take).prefetch(2)

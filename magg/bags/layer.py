@@ -1,0 +1,100 @@
+"""The pixels of every bag at one resolution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .ragged import Array, distinct, group_means, offsets_of, rows_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Layer:
+    """Bag b owns rows `offsets[b]:offsets[b + 1]`. Nothing is padded.
+
+    Pixels of a bag with equal values may share a row; `pixels` says how many a row stands for.
+    """
+
+    values: Array  # [N, D]
+    weights: Array  # [N]
+    pixels: Array  # [N]
+    offsets: Array  # [B + 1]
+    columns: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __repr__(self) -> str:
+        return f"Layer({', '.join(self.columns)}: {self.pixels.sum():,.0f} pixels)"
+
+    @property
+    def lengths(self) -> Array:
+        """The number of rows in each bag, [B]."""
+        return np.diff(self.offsets)
+
+    @cached_property
+    def bag(self) -> Array:
+        """The bag of each row, [N]."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    @cached_property
+    def totals(self) -> Array:
+        """The weight of each bag, [B]."""
+        return np.bincount(self.bag, self.weights, len(self))
+
+    @cached_property
+    def shares(self) -> Array:
+        """The weights, scaled to sum to one in each bag, [N]."""
+        return self.weights / self.totals[self.bag]
+
+    def means(self) -> Array:
+        """The weighted mean of each column in each bag, [B, D]."""
+        return group_means(self.bag, self.values, self.weights)
+
+    def concentration(self) -> Array:
+        """The sum of each bag's squared pixel shares, [B]: 1 / n for n equal pixels."""
+        return np.bincount(self.bag, self.shares**2 / self.pixels, len(self))
+
+    def take(self, bags: Array) -> Layer:
+        """The layer of some bags, in the order given."""
+        return self.rows(rows_of(self.offsets, bags), self.lengths[bags])
+
+    def rows(self, rows: Array, lengths: Array) -> Layer:
+        """Some rows, dealt out to bags of the given lengths."""
+        picked = self.values[rows], self.weights[rows], self.pixels[rows]
+        return Layer(*picked, offsets_of(lengths), self.columns)
+
+    def select(self, columns: Sequence[str]) -> Layer:
+        """Some columns, with the rows of a bag that then coincide merged."""
+        values = self.values[:, [self.columns.index(name) for name in columns]]
+        return replace(self, values=values, columns=tuple(columns)).merged()
+
+    def merged(self) -> Layer:
+        """The same layer with the equal rows of each bag merged."""
+        group, first = distinct(self.bag, *self.values.T)
+        weights, pixels = np.bincount(group, self.weights), np.bincount(group, self.pixels)
+        offsets = offsets_of(np.bincount(self.bag[first], minlength=len(self)))
+        return Layer(self.values[first], weights, pixels, offsets, self.columns)
+
+    @staticmethod
+    def concatenate(layers: Sequence[Layer]) -> Layer:
+        """The bags of several layers with the same columns, one after another."""
+        return Layer(
+            np.concatenate([layer.values for layer in layers]),
+            np.concatenate([layer.weights for layer in layers]),
+            np.concatenate([layer.pixels for layer in layers]),
+            offsets_of(np.concatenate([layer.lengths for layer in layers])),
+            layers[0].columns,
+        )
+
+    @staticmethod
+    def from_rows(
+        bag: Array, count: int, values: Array, weights: Array, columns: Sequence[str]
+    ) -> Layer:
+        """Sort one row for each pixel into `count` bags."""
+        order = np.argsort(bag, kind="stable")
+        offsets = offsets_of(np.bincount(bag, minlength=count))
+        return Layer(values[order], weights[order], np.ones(len(bag)), offsets, tuple(columns))

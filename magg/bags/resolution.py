@@ -1,0 +1,73 @@
+"""The usual ways of making bags small or of one resolution, for comparison with the full ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError, listed
+from .data import BagData
+from .layer import Layer
+from .ragged import distinct, group_means, offsets_of
+
+
+def data_rep(bags: BagData) -> BagData:
+    """One layer at the finest resolution, the coarser values repeated (Data-Rep)."""
+    return replace(bags, layers={"pixels": bags.matched("Data-Rep")})
+
+
+def data_agg(bags: BagData, to: str) -> BagData:
+    """One layer at the resolution of layer `to`, the others averaged over its pixels (Data-Agg).
+
+    A category takes its commonest class. Pixels of `to` that lie in one bag and have equal values
+    cannot be told apart, and are averaged together.
+    """
+    if to not in bags.layers:
+        raise InputError(f"No layer is called {to!r}. Use one of: {listed(bags.layers)}.")
+    fine = bags.matched("Data-Agg")
+    group, _ = distinct(fine.bag, *fine.values[:, bags.dims(to)].T)
+    coarse = _averaged(fine, group, bags.categorical)
+    return replace(bags, layers={"pixels": coarse}, overlay=coarse)
+
+
+def centroids(bags: BagData) -> BagData:
+    """Each bag as one pixel at its mean. A GP on these is the centroid GP."""
+    parts = [_averaged(layer, layer.bag, bags.categorical) for layer in bags.layers.values()]
+    values = np.hstack([part.values for part in parts])
+    layers = dict(zip(bags.layers, parts, strict=True))
+    return replace(bags, layers=layers, overlay=replace(parts[0], values=values, columns=bags.columns))
+
+
+def subsample(bags: BagData, most: int | dict[str, int], *, seed: int = 0) -> BagData:
+    """A fixed random sample of at most `most` rows of each bag, for all layers or by layer."""
+    limits = most if isinstance(most, dict) else dict.fromkeys(bags.layers, most)
+    if not set(limits) <= set(bags.layers) or min(limits.values(), default=0) < 1:
+        raise InputError(f"most is {most}. Give 1 or more, by layer: {listed(bags.layers)}.")
+    sample = _sampler(np.random.default_rng(seed))
+    layers = {k: sample(v, limits[k]) if k in limits else v for k, v in bags.layers.items()}
+    if len(layers) == 1:
+        return replace(bags, layers=layers, overlay=next(iter(layers.values())))
+    overlay = bags.overlay and sample(bags.overlay, max(limits.values()))
+    return replace(bags, layers=layers, overlay=overlay)
+
+
+def _sampler(rng: np.random.Generator) -> Callable[[Layer, int], Layer]:
+    def sample(layer: Layer, most: int) -> Layer:
+        order = np.lexsort((rng.random(len(layer.bag)), layer.weights == 0, layer.bag))
+        place = np.arange(len(order)) - layer.offsets[layer.bag]
+        return layer.rows(order[place < most], np.minimum(layer.lengths, most))
+
+    return sample
+
+
+def _averaged(layer: Layer, group: np.ndarray, categorical: tuple[str, ...]) -> Layer:
+    _, first = distinct(group)
+    weights = layer.shares + 1e-12
+    values = group_means(group, layer.values, weights)
+    for d in [d for d, name in enumerate(layer.columns) if name in categorical]:
+        pair, pair_first = distinct(group, layer.values[:, d])
+        rising = pair_first[np.argsort(np.bincount(pair, weights), kind="stable")]
+        values[group[rising], d] = layer.values[rising, d]  # the heaviest class is written last
+    offsets = offsets_of(np.bincount(layer.bag[first], minlength=len(layer)))
+    totals = np.bincount(group, layer.weights)
+    return Layer(values, totals, np.ones(len(first)), offsets, layer.columns)

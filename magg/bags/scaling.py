@@ -1,0 +1,105 @@
+"""The change between the user's units and the standard ones in which a model works."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .data import BagData
+from .layer import Layer
+from .ragged import Array
+
+_SKEWED = 2.0  # an exponential distribution's skewness
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """Inputs become (x - centre) / spread, and f is `shift + scale * (standard f)`.
+
+    A column with a `knee` above 0 is first drawn in by asinh((x - pivot) / knee), which is linear
+    near the pivot and logarithmic far from it. The defaults change nothing.
+    """
+
+    centre: Any = 0.0  # [D]
+    spread: Any = 1.0  # [D]
+    pivot: Any = 0.0  # [D]
+    knee: Any = 0.0  # [D]
+    shift: float = 0.0
+    scale: float = 1.0
+    exposure: float = 1.0  # totals are divided by this as well, to come near 1
+
+    @classmethod
+    def of(cls, bags: BagData, *, tame: bool = False) -> Scaling:
+        """Standardise over the bags' pixels; with `tame`, draw in the tails of skewed columns.
+
+        Categories are left as they are, and x and y share a spread so that distances keep.
+        """
+        rows = []
+        for layer in bags.layers.values():
+            for name, values in zip(layer.columns, layer.values.T, strict=True):
+                if name in bags.categorical:
+                    rows.append((0.0, 1.0, 0.0, 0.0))
+                else:
+                    rows.append(_standardise(values, layer.shares, tame and name not in bags.spatial))
+        centre, spread, pivot, knee = np.array(rows).T
+        if space := [bags.columns.index(name) for name in bags.spatial]:
+            spread[space] = np.sqrt(np.mean(spread[space] ** 2))
+        spread[spread <= 1e-12 * np.abs(centre)] = 1.0  # a constant, but for rounding
+        return cls(centre, spread, pivot, knee, *_response_units(bags.observed()))
+
+    def inputs(self, X: Any, dims: Any = slice(None), asinh: Callable[..., Any] = np.arcsinh) -> Any:
+        """`X` [..., len(dims)] in standard units. Pass `tf.asinh` for a tensor."""
+        centre, spread, pivot, knee = (
+            part[dims] if np.ndim(part) else part
+            for part in (self.centre, self.spread, self.pivot, self.knee)
+        )
+        if np.any(knee):
+            bent = (knee > 0).astype(float)
+            X = asinh((X - pivot) / np.where(bent, knee, 1)) * bent + X * (1 - bent)
+        return (X - centre) / spread
+
+    def pixels(self, bags: BagData) -> BagData:
+        """The bags with their pixels in standard units. The responses stay as they are."""
+
+        def scaled(layer: Layer) -> Layer:
+            dims = [bags.columns.index(name) for name in layer.columns]
+            return replace(layer, values=self.inputs(layer.values, dims))
+
+        layers = {name: scaled(layer) for name, layer in bags.layers.items()}
+        overlay = None if bags.overlay is None else scaled(bags.overlay)
+        return replace(bags, layers=layers, overlay=overlay)
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: Any) -> Array:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) / weights.sum()
+    return values[order][np.searchsorted(below, np.asarray(levels) - 1e-9).clip(0, len(order) - 1)]
+
+
+def _standardise(values: Array, weights: Array, tame: bool) -> tuple[float, float, float, float]:
+    def moments(x: Array) -> tuple[float, float]:
+        mean = np.average(x, weights=weights)
+        return mean, np.sqrt(np.average((x - mean) ** 2, weights=weights))
+
+    mean, sd = moments(values)
+    if tame and sd > 0 and abs(np.average(((values - mean) / sd) ** 3, weights=weights)) > _SKEWED:
+        pivot = float(weighted_quantiles(values, weights, 0.5))
+        away = np.abs(values - pivot)
+        knee = float(weighted_quantiles(away[away > 0], weights[away > 0], 0.5))
+        return *moments(np.arcsinh((values - pivot) / knee)), pivot, knee
+    return mean, sd, 0.0, 0.0
+
+
+def _response_units(bags: BagData) -> tuple[float, float, float]:
+    if bags.kind == "count":
+        return float(np.log(max(bags.y.sum(), 0.5) / bags.exposure.sum())), 1.0, 1.0
+    if bags.kind == "proportion":
+        overall = np.clip(np.average(bags.y, weights=bags.trials), 1e-6, 1 - 1e-6)
+        return float(np.log(overall / (1 - overall))), 1.0, 1.0
+    level = bags.y / bags.exposure if bags.kind == "total" else bags.y
+    spread = level.std() if level.std() > 1e-12 * abs(level.mean()) else abs(level.mean()) or 1.0
+    exposure = bags.exposure.mean() if bags.kind == "total" else 1.0
+    return float(level.mean()), float(spread), float(exposure)

@@ -1,0 +1,78 @@
+"""The pair-distance table: all that an isotropic kernel needs to know of two bags."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+from gpflow.kernels import Kernel
+from scipy import sparse
+
+from ..bags.batches import PixelRows
+from ..bags.layer import Layer
+from ..bags.ragged import Array
+from .dense import Pixels
+from .histogram import averaging
+from .lattice import Lattice
+from .terms import Planar, Term
+
+_SPACING = 0.2  # between the logarithms of the bins' widths
+
+
+@dataclass(frozen=True, eq=False)
+class DistanceTable:
+    """For each pair of bags, a histogram of the distances between their pixels.
+
+    Its bins are Gaussians about 0. The kernel is written as a sum of the same Gaussians, by a
+    fixed linear map of its values, so any range costs one pass over the table and has a gradient.
+    """
+
+    lattice: Lattice
+    layer: Layer
+    term: Term
+    table: tf.Tensor  # [J, B, B]
+    probes: tf.Tensor  # [R, D]: inputs at rising distances from the first
+    fit: tuple[tf.Tensor, tf.Tensor]  # [J, J] and [J, R]: their product is the linear map
+
+    @classmethod
+    def of(cls, term: Term, planar: Planar, layer: Layer, side: int) -> DistanceTable:
+        xy, _ = planar.split(term, layer.values)
+        lattice = Lattice.over(xy, side)
+        widths, distances, values = lattice.gaussians(_SPACING)
+        table = lattice.pair_sums(binned(term, layer, lattice), widths)
+        probes = planar.inputs(np.outer(distances * lattice.step, [1, 0]), term.width)
+        left, sizes, right = np.linalg.svd(values, full_matrices=False)
+        fit = tf.constant(right.T * sizes / (sizes**2 + 1e-16 * sizes[0] ** 2)), tf.constant(left.T)
+        return cls(lattice, layer, term, tf.constant(table), tf.constant(probes), fit)
+
+    def Kuf(self, kernel: Kernel, Z: tf.Tensor) -> tf.Tensor:
+        H, planar = binned(self.term, self.layer, self.lattice), self.term.planar()
+        assert planar is not None
+        X = planar.inputs(self.lattice.nodes()[H.indices], self.term.width)
+        rows = X, H.data, np.ones(len(X)), H.indptr.astype(np.int64)
+        return Pixels(PixelRows(*map(tf.constant, rows))).Kuf(kernel, Z)
+
+    def Kdiag(self, kernel: Kernel) -> tf.Tensor:
+        return tf.linalg.diag_part(self.Kff(kernel))
+
+    def Kff(self, kernel: Kernel) -> tf.Tensor:
+        bins = self.fit[0] @ (self.fit[1] @ kernel(self.probes, self.probes[:1]))  # [J, 1]
+        count = self.table.shape[1]
+        flat = tf.matmul(bins, tf.reshape(self.table, [-1, count * count]), transpose_a=True)
+        return tf.reshape(flat, [count, count])
+
+
+def binned(term: Term, layer: Layer, lattice: Lattice) -> sparse.csr_array:
+    """Each bag's share of each node, [B, G], times the term's slope column if it has one."""
+    planar = term.planar()
+    assert planar is not None
+    return averaging(layer) @ lattice.weights(*planar.split(term, layer.values))
+
+
+def profile_of(term: Term, lattice: Lattice, distances: Array) -> Array:
+    """A planar term's covariance at distances counted in lattice steps."""
+    planar = term.planar()
+    assert planar is not None
+    X = planar.inputs(np.outer(distances * lattice.step, [1, 0]), term.width)
+    return term.kernel(X, planar.inputs(np.zeros((1, 2)), term.width)).numpy()[:, 0]

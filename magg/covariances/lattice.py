@@ -1,0 +1,137 @@
+"""A regular lattice on the plane, on which an isotropic kernel is cheap.
+
+Between nodes a field is bilinear. At the distances between nodes, a Matern, squared exponential
+or rational quadratic kernel is a sum of Gaussians of fixed widths, and a Gaussian is separable.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, optimize, sparse
+
+from ..bags.ragged import Array
+
+Profile = Callable[[Array], Array]  # a kernel's value at distances counted in lattice steps
+Image = tuple[slice, slice, Array]
+
+
+@dataclass(frozen=True)
+class Lattice:
+    origin: tuple[float, float]
+    step: float
+    shape: tuple[int, int]
+
+    @classmethod
+    def over(cls, xy: Array, side: int) -> Lattice:
+        """About `side` x `side` nodes over some places."""
+        low, span = xy.min(axis=0), np.ptp(xy, axis=0)
+        step = float(max(np.sqrt(span.prod()) / side, span.max() / (4 * side))) or 1.0
+        rows, columns = (span // step).astype(int) + 2
+        return cls((low[0], low[1]), step, (rows, columns))
+
+    def covering(self, xy: Array) -> Lattice:
+        """The same lattice, grown by whole nodes until it holds some more places."""
+        place = (xy - self.origin) / self.step
+        low = np.minimum(np.floor(place.min(axis=0) + 1e-9), 0)
+        rows, columns = (np.maximum(np.floor(place.max(axis=0)) + 2, self.shape) - low).astype(int)
+        x, y = self.origin + low * self.step
+        return Lattice((x, y), self.step, (rows, columns))
+
+    @property
+    def size(self) -> int:
+        return int(self.shape[0] * self.shape[1])
+
+    def nodes(self) -> Array:
+        return self.origin + self.step * np.indices(self.shape).reshape(2, -1).T  # [G, 2]
+
+    def weights(self, xy: Array, times: Array) -> sparse.csr_array:
+        """The matrix [N, G] that interpolates from the nodes to some places, row i `times[i]`."""
+        place = ((xy - self.origin) / self.step).clip(0, np.subtract(self.shape, 1 + 1e-9))
+        corner = place.astype(np.int64)
+        (u, v), width = (place - corner).T, self.shape[1]
+        near = (corner @ [width, 1])[:, None] + np.array([0, 1, width, width + 1])
+        weights = np.column_stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v])
+        entries = (weights * times[:, None]).ravel(), near.ravel(), 4 * np.arange(len(xy) + 1)
+        return sparse.csr_array(entries, (len(xy), self.size))
+
+    def gaussians(self, spacing: float) -> tuple[Array, Array, Array]:
+        """Widths [J] at even steps of their logarithm, distances [R], and the values [R, J]."""
+        reach = np.hypot(*self.shape)
+        widths = np.append(np.exp(np.arange(np.log(0.3), np.log(3 * reach), spacing)), np.inf)
+        near = np.unique(np.hypot(*np.indices((5, 5))))
+        distances = np.concatenate([near, np.geomspace(4.5, max(reach, 6), 120)])
+        return widths, distances, _gaussian(distances[:, None], widths)
+
+    def pair_sums(self, H: sparse.csr_array, widths: Array) -> Array:
+        """H k(nodes, nodes) H' for the Gaussian k of each width, [J, B, B]."""
+        images, sums = _images(H, self.shape[1]), np.empty((len(widths), H.shape[0], H.shape[0]))
+        for j, width in enumerate(widths):
+            sums[j] = self._pair_sums(H, images, width)
+        return sums
+
+    def _pair_sums(self, H: sparse.csr_array, images: list[Image], width: float) -> Array:
+        U, V = (_root(count, width) for count in self.shape)
+        if U.shape[1] * V.shape[1] <= 2500:  # a wide Gaussian has few features
+            features = np.array([(U[r].T @ image @ V[c]).ravel() for r, c, image in images])
+            return features @ features.T
+        down, across, reach = U @ U.T, V @ V.T, int(7 * width) + 1
+        sums, blurred = np.zeros((len(images), len(images))), np.zeros(self.shape)
+        for b, (r, c, image) in enumerate(images):
+            near = tuple(slice(max(s.start - reach, 0), s.stop + reach) for s in (r, c))
+            blurred[near] = down[near[0], r] @ image @ across[c, near[1]]
+            sums[b] = H @ blurred.ravel()
+            blurred[near] = 0
+        return (sums + sums.T) / 2
+
+    def convolve(self, profile: Profile, fields: Array) -> Array:
+        """k(nodes, nodes) @ fields, for fields [G, S]."""
+        size = [fft.next_fast_len(2 * count - 1, real=True) for count in self.shape]
+        down, across = (np.minimum(np.arange(n), n - np.arange(n)) for n in size)
+        spectrum = fft.rfft2(profile(np.hypot(down[:, None], across).ravel()).reshape(size))
+        result = np.empty(fields.shape[::-1])
+        for s, field in enumerate(np.ascontiguousarray(fields.T)):
+            whole = fft.irfft2(fft.rfft2(field.reshape(self.shape), size) * spectrum, size)
+            result[s] = whole[: self.shape[0], : self.shape[1]].ravel()
+        return result.T
+
+    def mixture(self, profile: Profile) -> tuple[Array, Array]:
+        """The widths and variances of a few Gaussians whose sum is near the kernel."""
+        widths, distances, values = self.gaussians(0.3)
+        variances = optimize.nnls(values, profile(distances), maxiter=10_000)[0]
+        kept = variances > 1e-7 * variances.sum()
+        return widths[kept], variances[kept]
+
+    def draw(self, profile: Profile, count: int, rng: np.random.Generator) -> Array:
+        """Draws [G, count] of a field with this covariance: a sum of separable ones."""
+        fields = np.zeros((count, *self.shape), np.float32)
+        for width, variance in zip(*self.mixture(profile), strict=True):
+            U, V = (_root(n, width, 1e-6).astype(np.float32) for n in self.shape)
+            noise = rng.standard_normal((count * U.shape[1], V.shape[1]), np.float32)
+            fields += np.float32(variance**0.5) * U @ (noise @ V.T).reshape(count, -1, len(V))
+        return fields.reshape(count, -1).T.astype(float)
+
+
+def _gaussian(distance: Array, width: Array | float) -> Array:
+    return np.exp(-0.5 * (distance / width) ** 2)
+
+
+def _root(count: int, width: float, tolerance: float = 1e-13) -> Array:
+    """U [count, r] such that U U' is the Gaussian's matrix along one axis."""
+    axis = np.arange(count)
+    variances, vectors = np.linalg.eigh(_gaussian(axis[:, None] - axis, width))
+    kept = variances > tolerance * variances[-1]
+    return vectors[:, kept] * np.sqrt(variances[kept])
+
+
+def _images(H: sparse.csr_array, width: int) -> list[Image]:
+    """Each row of H as the rows and columns of the lattice that it spans, and its values there."""
+    images = []
+    for start, stop in zip(H.indptr[:-1], H.indptr[1:], strict=True):
+        r, c = np.divmod(H.indices[start:stop] if stop > start else np.zeros(1, int), width)
+        image = np.zeros((np.ptp(r) + 1, np.ptp(c) + 1))
+        image[r - r.min(), c - c.min()] = H.data[start:stop] if stop > start else 0
+        images.append((slice(r.min(), r.max() + 1), slice(c.min(), c.max() + 1), image))
+    return images

@@ -1,0 +1,23 @@
+"""What magg raises and warns of when the fault lies in its input."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the remedy."""
+
+
+class InputWarning(UserWarning):
+    """The input was used, after a repair that its owner should know of."""
+
+
+def listed(items: Iterable[Any], most: int = 8) -> str:
+    """Name a few items for a message.
+
+    >>> listed(range(5), most=3)
+    '0, 1, 2 and 2 more'
+    """
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,6 @@
+"""Polygons, rasters and tables to bags, and maps to files. Nothing here imports TensorFlow."""
+
+from .bagging import read_bags
+from .rasters import Covariate
+
+__all__ = ["Covariate", "read_bags"]

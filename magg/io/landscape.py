@@ -1,0 +1,114 @@
+"""Regions and rasters together, cut into the pieces on which every covariate is constant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from pyproj import CRS
+
+from ..bags.ragged import Array, distinct, group_means
+from .coverage import covered
+from .grid import Grid, Window
+from .rasters import Raster
+
+_TILE = 1024  # pixels on a side that are cut at once
+
+
+class Pieces(NamedTuple):
+    """Parts of one shape. Each lies in one block of a grid, and has one value of each covariate."""
+
+    row: Array  # [P], of the block
+    column: Array  # [P]
+    X: Array  # [P, D]: the covariates, then x and y
+    weight: Array  # [P]
+    area: Array  # [P]
+    pixels: Array  # [P]
+
+    @classmethod
+    def joined(cls, parts: list[Pieces]) -> Pieces:
+        return cls(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    regions: gpd.GeoSeries  # indexed by id
+    covariates: tuple[Raster, ...]
+    weights: Raster | None
+    plane: CRS  # where x, y and areas are measured
+    coverage: pd.DataFrame | None = None  # the share of each region where each raster has data
+
+    @cached_property
+    def finest(self) -> Raster:
+        rasters = [*self.covariates, *filter(None, [self.weights])]
+        return min(rasters, key=lambda raster: float(f"{self.pixel_area(raster.grid):.4g}"))
+
+    @cached_property
+    def unit_area(self) -> float:
+        """The area of one of the finest raster's pixels."""
+        return self.pixel_area(self.finest.grid)
+
+    def pixel_area(self, grid: Grid) -> float:
+        return grid.pixel_area(self.regions, self.plane)
+
+    def cut(
+        self, shape: shapely.Geometry, grid: Grid, block: int, within: Window | None = None
+    ) -> Iterator[Pieces]:
+        """The pieces of a shape that is given in the grid's pixel coordinates.
+
+        Each raster is read at the centres of the grid's pixels. Those with equal values in a
+        block of `block` x `block` pixels become one piece.
+        """
+        window = Window.around(shapely.bounds(shape))
+        for tile in (window.within(within) if within else window).tiles(_TILE):
+            position, share = covered(shape, tile)
+            if not len(position):
+                continue
+            row, column = np.divmod(position, tile.shape[1])
+            area = share * grid.areas(tile, self.plane)[row, column]
+            bands = [
+                band
+                for raster in self.covariates
+                for band in raster.at(*_under(raster, grid, tile, row, column))[0].T
+            ]
+            weight = area
+            if self.weights is not None:
+                weight = area * self._density(*_under(self.weights, grid, tile, row, column))
+            place = np.column_stack([c[row, column] for c in grid.centres(tile, self.plane)])
+            row, column = (row + tile.top) // block, (column + tile.left) // block
+            if block == 1:
+                yield Pieces(row, column, np.column_stack([*bands, place]), weight, area, share)
+                continue
+            group, first = distinct(row * 2**32 + column, *bands)
+            X = np.column_stack([*(band[first] for band in bands), group_means(group, place, area)])
+            sums = (np.bincount(group, part) for part in (weight, area, share))
+            yield Pieces(row[first], column[first], X, *sums)
+
+    def _density(self, row: Array, column: Array) -> Array:
+        """The weight for each unit of area: 0 where the weights have no data."""
+        assert self.weights is not None
+        held = self.weights.holds(row, column)
+        density = np.zeros(len(row))
+        density[held] = self._densities[row[held], column[held]]
+        return density
+
+    @cached_property
+    def _densities(self) -> Array:
+        assert self.weights is not None
+        grid = self.weights.grid
+        return self.weights.bands[0] / grid.areas(grid.whole, self.plane)
+
+
+def _under(raster: Raster, grid: Grid, tile: Window, row: Array, column: Array) -> tuple[Array, Array]:
+    """The raster's pixels under the centres of some pixels of a tile."""
+    if raster.grid is grid:
+        return row + tile.top, column + tile.left
+    x, y = grid.centres(tile, raster.grid.crs)
+    across, down = ~raster.grid.transform * (x[row, column], y[row, column])
+    return np.floor(down + 1e-9).astype(np.int64), np.floor(across + 1e-9).astype(np.int64)

@@ -1,0 +1,115 @@
+"""Polygons, and the observations that belong to them."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..bags.ragged import Array
+from ..bags.tables import column, find_ids, numbers
+from ..errors import InputError, InputWarning, listed
+from .rasters import is_path
+from .tables import read_table
+
+
+def label(source: Any, otherwise: str) -> str:
+    return str(source) if is_path(source) else otherwise
+
+
+def read_polygons(source: Any, what: str) -> gpd.GeoDataFrame:
+    where = label(source, what)
+    frame = _read(Path(source)) if is_path(source) else source
+    if not isinstance(frame, gpd.GeoDataFrame) or frame.empty:
+        raise InputError(f"There are no polygons in {where}. Give a GeoPackage or a GeoDataFrame.")
+    if frame.crs is None:
+        raise InputError(f"There is no CRS in {where}. Assign one, in a GIS or with .set_crs().")
+    if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90.001:
+        raise InputError(f"The CRS of {where} is in degrees and its coordinates are not. Mend it.")
+    return frame
+
+
+def repaired(shapes: gpd.GeoSeries, ids: Array, where: str) -> gpd.GeoSeries:
+    """Valid polygons with an area, or an error that lists all the others."""
+    broken = (~shapes.is_valid & shapes.notna()).to_numpy()
+    mended = shapes.force_2d().to_numpy()
+    mended[broken] = shapely.make_valid(mended[broken], method="structure", keep_collapsed=False)
+    if (flat := ~(shapely.area(mended) > 0)).any():
+        raise InputError(
+            f"In {where}, these have no area (they are empty, points or lines): "
+            f"{listed(ids[flat])}. Give them polygons, or drop them."
+        )
+    if broken.any():
+        message = f"In {where}, these invalid polygons were repaired: {listed(ids[broken])}."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return gpd.GeoSeries([polygons_of(shape) for shape in mended], crs=shapes.crs)
+
+
+def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
+    """A shape without the points and lines that cutting leaves."""
+    if shape.geom_type in ("Polygon", "MultiPolygon"):
+        return shape
+    parts = shapely.get_parts(shapely.get_parts(shape))
+    return shapely.multipolygons(parts[shapely.area(parts) > 0]) or shapely.Polygon()
+
+
+def read_regions(
+    source: Any, id: str | None, values: Sequence[str], table: Any
+) -> tuple[gpd.GeoSeries, pd.DataFrame]:
+    """One shape for each id, and the `values` columns as numbers, both indexed by id."""
+    where, frame = label(source, "the regions"), read_polygons(source, "the regions")
+    ids = frame.index.to_numpy() if id is None else column(frame, id, where).to_numpy()
+    if pd.isna(ids).any():
+        rows = listed(np.flatnonzero(pd.isna(ids)) + 1)
+        raise InputError(f"In {where}, these rows have no {id!r}: {rows}. Give each an id.")
+    shapes = repaired(frame.geometry, ids, where).set_axis(ids)
+    if table is None:
+        known = pd.DataFrame({name: numbers(frame, name, where) for name in values}, index=ids)
+    elif id is None:
+        raise InputError("A table is joined to the regions on id, and none is given. Name it.")
+    else:
+        known = _joined(pd.unique(ids), table, id, values)
+    if shapes.index.has_duplicates:
+        differ = known.groupby(level=0).nunique(dropna=False).gt(1).any(axis=1)
+        if differ.any():
+            raise InputError(
+                f"In {where}, several rows share an id and differ in value: "
+                f"{listed(differ.index[differ])}. Repeat the region's value, or use other ids."
+            )
+        again = listed(shapes.index[shapes.index.duplicated()].unique())
+        message = f"In {where}, rows with one id became one region, its value counted once: {again}."
+        warnings.warn(message, InputWarning, stacklevel=3)
+        whole = shapes.groupby(level=0, sort=False).agg(shapely.union_all)
+        shapes, known = gpd.GeoSeries(whole, crs=shapes.crs), known[~known.index.duplicated()]
+    return shapes, known
+
+
+def _read(path: Path) -> Any:
+    if not path.exists():
+        raise InputError(f"The file {path} does not exist. Check the path.")
+    try:
+        return gpd.read_parquet(path) if path.suffix == ".parquet" else gpd.read_file(path)
+    except (RuntimeError, ValueError, OSError, ImportError) as error:
+        raise InputError(f"{path} cannot be read as polygons ({error}).") from error
+
+
+def _joined(ids: Array, source: Any, id: str, values: Sequence[str]) -> pd.DataFrame:
+    where, table = label(source, "the table"), read_table(source, id, values)
+    keys = column(table, id, where)
+    found = find_ids(keys, ids)
+    if (found < 0).any():
+        raise InputError(
+            f"These ids of {where} match no region: {listed(map(repr, keys[found < 0]))}. The "
+            f"regions' ids look like {listed(ids, 3)}. Mend the ids, or drop those rows."
+        )
+    if (again := pd.Index(found).duplicated()).any():
+        raise InputError(f"These ids repeat in {where}: {listed(keys[again])}. Keep one row each.")
+    if absent := list(np.delete(ids, found)):
+        message = f"These regions have no row in {where}, and are predicted: {listed(absent)}."
+        warnings.warn(message, InputWarning, stacklevel=4)
+    known = pd.DataFrame({name: numbers(table, name, where) for name in values}, index=ids[found])
+    return known.reindex(ids)

@@ -1,0 +1,76 @@
+"""The grid on which a map is wanted."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import shapely
+from affine import Affine
+
+from ..errors import InputError, InputWarning
+from .grid import Grid, Window, reproject
+from .landscape import Landscape
+from .rasters import read_grid
+
+MOST_CELLS = 200_000_000
+
+
+def target_grid(landscape: Landscape, like: Any = None, resolution: float | None = None) -> Grid:
+    """A raster's grid; or square cells in the regions' CRS; or the finest covariate's grid."""
+    if like is not None and resolution is not None:
+        raise InputError("Both a grid and a resolution are given. Keep one.")
+    if like is not None:
+        grid = read_grid(like)
+        _check_overlap(grid, landscape)
+    elif resolution is not None:
+        grid = _square(landscape, resolution)
+    else:
+        grid = _finest(landscape)
+    if grid.transform.b or grid.transform.d:
+        raise InputError("The map's grid would be rotated. Give a north-up grid, or a resolution.")
+    if grid.whole.size > MOST_CELLS:
+        raise InputError(
+            f"The map would have {grid.whole.size:,} cells, and the limit is {MOST_CELLS:,}. "
+            "Give a coarser grid or resolution."
+        )
+    return grid
+
+
+def _span(grid: Grid, landscape: Landscape) -> Window:
+    return Window.around(shapely.total_bounds(grid.in_pixels(landscape.regions)))
+
+
+def _finest(landscape: Landscape) -> Grid:
+    """The raster's own extent, grown to hold the regions; only theirs if it is far larger."""
+    grid = landscape.finest.full_grid
+    span, (height, width) = _span(grid, landscape), grid.shape
+    if grid.whole.size > 4 * span.size:
+        return grid.cut(span)
+    rows = min(span.top, 0), max(span.bottom, height)
+    return grid.cut(Window(*rows, min(span.left, 0), max(span.right, width)))
+
+
+def _square(landscape: Landscape, size: float) -> Grid:
+    crs, bounds = landscape.regions.crs, landscape.regions.total_bounds
+    extent = max(bounds[2:] - bounds[:2])
+    if not 0 < size <= extent:
+        raise InputError(
+            f"The resolution is {size:g}, and the regions span {extent:g} in their CRS's unit, the "
+            f"{crs.axis_info[0].unit_name}. Give a cell size in that unit, such as {extent / 500:.1g}."
+        )
+    (left, bottom), (right, top) = np.floor(bounds[:2] / size), np.ceil(bounds[2:] / size)
+    shape = math.ceil(top - bottom), math.ceil(right - left)
+    return Grid(Affine(size, 0, left * size, 0, -size, top * size), shape, crs)
+
+
+def _check_overlap(grid: Grid, landscape: Landscape) -> None:
+    if not np.isfinite(reproject(landscape.regions.envelope, grid.crs).total_bounds).all():
+        raise InputError("The regions cannot be shown in the grid's CRS. Check the CRS of both.")
+    shapes = grid.in_pixels(landscape.regions)
+    inside = shapely.area(shapely.clip_by_rect(shapes, 0, 0, *grid.shape[::-1])).sum()
+    if (share := inside / shapely.area(shapes).sum()) == 0:
+        raise InputError("The grid does not overlap the regions. Check the CRS of both.")
+    if share < 0.995:
+        message = f"The grid holds {share:.1%} of the regions' area. The rest is left off the map."
+        warnings.warn(message, InputWarning, stacklevel=4)

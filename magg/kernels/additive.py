@@ -1,0 +1,49 @@
+from collections.abc import Sequence
+from itertools import combinations
+
+import gpflow
+import tensorflow as tf
+from gpflow.base import TensorType
+
+from ..errors import InputError
+
+
+class Additive(gpflow.kernels.Kernel):
+    """k = s_1 sum_i k_i + s_2 sum_{i<j} k_i k_j + ..., up to `order` (Duvenaud et al. 2011).
+
+    Each kernel picks its columns with `active_dims`. `orders[r - 1].variance` is s_r.
+    """
+
+    def __init__(
+        self, kernels: Sequence[gpflow.kernels.Kernel], order: int = 2, name: str | None = None
+    ) -> None:
+        super().__init__(name=name)
+        if not 1 <= order <= len(kernels):
+            raise InputError(f"order is {order}. Give 1 to {len(kernels)}, the number of kernels.")
+        self.kernels = list(kernels)
+        self.orders = [gpflow.kernels.Constant(0.25**r) for r in range(order)]
+
+    def products(self) -> list[gpflow.kernels.Product]:
+        """The terms of the sum. They share this kernel's parameters."""
+        return [
+            gpflow.kernels.Product([variance, *factors], name=_joined(factors))
+            for r, variance in enumerate(self.orders, 1)
+            for factors in combinations(self.kernels, r)
+        ]
+
+    def K(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
+        return self._combine([kernel(X, X2) for kernel in self.kernels])
+
+    def K_diag(self, X: TensorType) -> tf.Tensor:
+        return self._combine([kernel(X, full_cov=False) for kernel in self.kernels])
+
+    def _combine(self, parts: list[tf.Tensor]) -> tf.Tensor:
+        sums: list[tf.Tensor] = [1.0] + [0.0] * len(self.orders)  # of all products of r parts
+        for part in parts:
+            for r in range(len(self.orders), 0, -1):
+                sums[r] = sums[r] + sums[r - 1] * part
+        return tf.add_n([s.variance * e for s, e in zip(self.orders, sums[1:], strict=True)])
+
+
+def _joined(kernels: Sequence[gpflow.kernels.Kernel]) -> str:
+    return "_x_".join(kernel.name for kernel in kernels)

@@ -1,0 +1,11 @@
+"""Observation models for bags. Any GPflow likelihood serves too.
+
+For a count, F is the logarithm of the bag's expected count, exposure included; for a proportion
+it is the logit. X is the bag's mean input, unless the class names something else in `reads`.
+"""
+
+from .counts import NegativeBinomial, Poisson
+from .known_error import KnownErrorGaussian
+from .proportions import BetaBinomial, Binomial
+
+__all__ = ["BetaBinomial", "Binomial", "KnownErrorGaussian", "NegativeBinomial", "Poisson"]

@@ -1,0 +1,45 @@
+"""Proportions Y out of X trials, with a mean of sigmoid(F)."""
+
+import gpflow
+import tensorflow as tf
+from gpflow.base import TensorType
+from gpflow.likelihoods import ScalarLikelihood
+
+
+class Binomial(ScalarLikelihood):
+    reads = "trials"
+
+    def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        yes, no = X * Y, X * (1 - Y)
+        return _log_ways(yes, no) - yes * tf.nn.softplus(-F) - no * tf.nn.softplus(F)
+
+    def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return tf.sigmoid(F)
+
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return tf.sigmoid(F) * tf.sigmoid(-F) / X
+
+
+class BetaBinomial(Binomial):
+    """Binomial about a beta residual whose shapes sum to 1 / dispersion."""
+
+    def __init__(self, dispersion: TensorType = 0.02) -> None:
+        super().__init__()
+        self.dispersion = gpflow.Parameter(dispersion, transform=gpflow.utilities.positive(1e-6))
+
+    def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        yes, no = X * Y, X * (1 - Y)
+        a, b = tf.sigmoid(F) / self.dispersion, tf.sigmoid(-F) / self.dispersion
+        return _log_ways(yes, no) + _log_beta(a + yes, b + no) - _log_beta(a, b)
+
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        inflation = (1 + X * self.dispersion) / (1 + self.dispersion)
+        return super()._conditional_variance(X, F) * inflation
+
+
+def _log_beta(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    return tf.math.lgamma(a) + tf.math.lgamma(b) - tf.math.lgamma(a + b)
+
+
+def _log_ways(yes: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+    return -_log_beta(yes + 1, no + 1) - tf.math.log(yes + no + 1)

@@ -1,0 +1,7 @@
+"""The disaggregation head: from a fitted model to pixels, joint samples and new zones."""
+
+from .head import disaggregate, predict_pixels
+from .samples import sample_maps
+from .zones import estimate_zones
+
+__all__ = ["disaggregate", "estimate_zones", "predict_pixels", "sample_maps"]

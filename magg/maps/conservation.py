@@ -1,0 +1,124 @@
+"""Making maps add up to the observations."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import gpflow
+import numpy as np
+from scipy import linalg, sparse
+
+from ..bags.data import BagData
+from ..bags.layer import Layer
+from ..bags.ragged import Array
+from ..covariances import Term
+from ..covariances.distances import binned
+from ..covariances.lattice import Lattice
+from ..errors import InputWarning, listed
+from .bases import Field
+from .surface import Surface, over_bags
+
+_SWEEPS, _MOST_SMOOTHED = 500, 5000
+
+
+def levels(bags: BagData) -> Array:
+    """The weighted mean that each bag's pixels must have; NaN where there is no response."""
+    return bags.y / bags.exposure if bags.kind in ("count", "total") else bags.y
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """value -> gain * value + shift, for each atom and draw: both are [A, S].
+
+    Counts are scaled and continuous values are shifted. Proportions shrink towards 0 or towards 1,
+    so they stay between them.
+    """
+
+    gain: Array
+    shift: Array
+
+    @classmethod
+    def to_match(cls, bags: BagData, members: sparse.csr_array, weight: Array, sums: Array) -> Adjustment:
+        """From each atom's weight [A], and its weighted sums of values [A, S]."""
+        known = np.flatnonzero(~np.isnan(bags.y))
+        members, y = members[known], bags.y[known, None]
+        total = (members @ weight)[:, None]
+        target = y / total if bags.kind in ("count", "total") else y
+        gain, shift, weight = np.ones(sums.shape), np.zeros(sums.shape), weight[:, None]
+        rounds = _disjoint_rounds(members)
+        for _ in range(_SWEEPS if len(rounds) > 1 else 1):
+            miss = np.zeros(len(known))
+            for some in rounds:
+                now = members[some] @ (gain * sums + shift * weight) / total[some]
+                miss[some] = np.abs(now - target[some]).max(axis=1)
+                a, b = _step(bags.kind, now, target[some])
+                atoms, owner = members[some].indices, members[some].tocoo().row
+                gain[atoms], shift[atoms] = gain[atoms] * a[owner], shift[atoms] * a[owner] + b[owner]
+            if len(rounds) <= 1 or miss.max() <= 1e-10 * np.abs(target).max():
+                return cls(gain, shift)
+        if (off := miss > 1e-4 * np.abs(target).max()).any():
+            message = (
+                f"Overlapping regions disagree, so no map adds up to them all: "
+                f"{listed(bags.ids[known][off])}. The smallest regions are kept exact."
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
+        return cls(gain, shift)
+
+    def of(self, value: Array, atom: Array) -> Array:
+        return self.gain[atom] * value + self.shift[atom]
+
+
+def _step(kind: str, now: Array, target: Array) -> tuple[Array, Array]:
+    if kind in ("mean", "total"):
+        return np.ones(now.shape), target - now
+    down = target / now.clip(min=1e-300)
+    if kind == "count":
+        return np.where(now > 0, down, 1), np.where(now > 0, 0, target)
+    up = (1 - target) / (1 - now).clip(min=1e-300)
+    return np.where(target <= now, down, up), np.where(target <= now, 0, 1 - up)
+
+
+def _disjoint_rounds(members: sparse.csr_array) -> list[Array]:
+    """The regions in sets that share no atom, those of the most atoms first."""
+    if members.sum(axis=0).max(initial=0) <= 1:
+        return [np.arange(members.shape[0])]
+    rounds: list[tuple[list[int], set[int]]] = []
+    for region in np.argsort(-np.diff(members.indptr), kind="stable"):
+        atoms = set(members.indices[members.indptr[region] : members.indptr[region + 1]])
+        free = next((r for r in rounds if not r[1] & atoms), None)
+        if free is None:
+            rounds.append(free := ([], set()))
+        free[0].append(region)
+        free[1].update(atoms)
+    return [np.array(regions) for regions, _ in rounds]
+
+
+def spread_residuals(surface: Surface, bags: BagData) -> None:
+    """Add to each draw of a continuous field the kriging of what it misses of the observations.
+
+    A shift for each region would do as much, and would leave steps at the borders.
+    """
+    known = np.flatnonzero(~np.isnan(bags.y))
+    if not bags.spatial or bags.overlay is None or not 0 < len(known) <= _MOST_SMOOTHED:
+        return
+    scaled, units, dims = surface.bags[known], surface.model.units, sorted(bags.dims(*bags.spatial))
+    reached, _ = over_bags(scaled.matched(""), surface.standard, lambda X: X)
+    missed = (levels(bags)[known, None] - units.shift) / units.scale - reached
+
+    places = scaled.marginal(dims)
+    lattice = Lattice.over(surface.bags.marginal(dims).values, max(128, int(8 * len(known) ** 0.5)))
+    radius = np.sqrt(np.median(np.bincount(places.bag, places.shares * _squared_offsets(places))))
+    reach = max(2 * radius, lattice.step)
+    term = Term.of(gpflow.kernels.Matern32(lengthscales=reach, active_dims=dims), len(bags.columns))
+    field, H = Field(term, lattice, noisy=False), binned(term, places, lattice)
+    widths, variances = lattice.mixture(field.profile)
+    K = sum(v * lattice.pair_sums(H, np.array([w]))[0] for w, v in zip(widths, variances, strict=True))
+    # Regions that the lattice cannot tell apart would make the field swing: they keep their steps.
+    alpha = linalg.solve(K + 1e-3 * np.diag(np.diag(K)), missed, assume_a="pos")
+    surface.bases.append(field)
+    surface.coefficients.append(lattice.convolve(field.profile, H.T @ alpha))
+
+
+def _squared_offsets(layer: Layer) -> Array:
+    return ((layer.values - layer.means()[layer.bag]) ** 2).sum(axis=1)

@@ -1,0 +1,99 @@
+"""Estimates for polygons that no one observed."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from ..bags.data import BagData
+from ..bags.ragged import Array
+from ..io.landscape import Landscape
+from ..io.partition import partition
+from ..io.regions import label, polygons_of, read_polygons, repaired
+from ..models.observations import LINKED
+from ..models.predictions import tail_of
+from .conservation import Adjustment
+from .parts import Integrator, Parts, Patch, landscape_of, summing
+from .samples import realised
+from .surface import ROWS, Model
+
+_REPEATS = 5  # of the scatter, for each draw of the surface
+
+
+def estimate_zones(
+    model: Model,
+    bags: BagData,
+    zones: Any,
+    *,
+    threshold: float | None = None,
+    conserve: bool | None = None,
+    level: float = 0.95,
+    draws: int = 200,
+    seed: int = 0,
+) -> gpd.GeoDataFrame:
+    """The zones' own columns, in their order, with the total or mean of each.
+
+    Adds `mean`, `sd`, `lower` and `upper`, from joint draws; `coverage`, the share of the zone
+    that lies in the regions, which is all that the estimate describes; and with a `threshold`,
+    `exceedance`, the probability of lying above it. A column that has one of these names already
+    gets `_input` added. The other options are those of `disaggregate`.
+    """
+    landscape, tail = landscape_of(bags), tail_of(level)
+    frame, grid = read_polygons(zones, "the zones"), landscape.finest.grid
+    shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
+    wanted = grid.in_pixels(shapes)
+    seen = np.flatnonzero(np.isfinite(shapely.bounds(wanted)).all(axis=1))
+    atoms, members = partition(grid.in_pixels(landscape.regions.loc[bags.ids]))
+    zone_atoms, zone_members = partition(shapely.make_valid(wanted[seen]))
+    integrator = Integrator(model, bags, draws, conserve, seed)
+    parts = _parts(integrator, landscape, shapely.make_valid(atoms), zone_atoms)
+
+    into = summing(seen, np.ones(len(seen)), len(frame)) @ zone_members
+    into = into @ summing(parts.cell.clip(min=0), 1.0 * (parts.cell >= 0), len(zone_atoms))
+    area = shapes.to_crs(landscape.plane).area.to_numpy()
+    coverage = np.nan_to_num(into @ parts.pixels * landscape.unit_area / area).round(4).clip(max=1)
+    weight = parts.weight
+    if bags.kind not in ("count", "total"):
+        weight = weight + 1e-12 * weight.max() * parts.pixels / parts.pixels.max()
+    size = into @ weight if bags.kind not in ("count", "total") else np.ones(len(frame))
+    size = np.where(coverage > 0, size, np.nan)[:, None]
+
+    smooth = parts.value
+    if integrator.conserve:
+        by_atom = summing(parts.atom, parts.weight, len(atoms))
+        adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ smooth)
+        smooth = adjustment.of(smooth, parts.atom)
+    smooth = into @ (weight[:, None] * smooth) / size
+    many = parts._replace(value=np.hstack([parts.value[:, :1], *[parts.value[:, 1:]] * _REPEATS]))
+    real = into @ (weight[:, None] * realised(integrator, bags, members, many)) / size
+    mean = smooth[:, 1:].mean(axis=1) if bags.kind in LINKED else smooth[:, 0]
+    lower, upper = np.quantile(real, [tail, 1 - tail], axis=1)
+    found = {"mean": mean, "sd": real.std(axis=1), "coverage": coverage}
+    found |= {"lower": np.minimum(lower, mean), "upper": np.maximum(upper, mean)}
+    columns = ["mean", "sd", "lower", "upper", "coverage"]
+    if threshold is not None:
+        found["exceedance"] = np.where(coverage > 0, (real > threshold).mean(axis=1), np.nan)
+        columns.append("exceedance")
+    taken = {name: f"{name}_input" for name in frame.columns if str(name).lower() in found}
+    return frame.rename(columns=taken).assign(**{name: found[name] for name in columns})
+
+
+def _parts(integrator: Integrator, landscape: Landscape, atoms: Array, zones: Array) -> Parts:
+    """Each atom cut by the zones. A part's cell is its zone, or -1 for what is left of the atom."""
+    tree, grid, done = shapely.STRtree(zones), landscape.finest.grid, []
+    cut, cells = [], []
+    for a, atom in enumerate(atoms):
+        near = tree.query(atom, predicate="intersects")
+        rest = shapely.difference(atom, shapely.union_all(zones[near])) if len(near) else atom
+        for cell, shape in zip([*near, -1], [*shapely.intersection(zones[near], atom), rest], strict=True):
+            if shape.area > 1e-9 * atom.area:
+                block = max(1, int(np.sqrt(min(atom.area / 1024, shape.area / 16))))
+                for pieces in landscape.cut(polygons_of(shape), grid, block):
+                    cut.append((a, pieces))
+                    cells.append(np.full(len(pieces.X), cell))
+        if cut and (sum(map(len, cells)) > ROWS or a == len(atoms) - 1):
+            patch = Patch.of(landscape, cut)[0]._replace(cell=np.concatenate(cells))
+            done.append(integrator.parts(patch, a))
+            cut, cells = [], []
+    return Parts.joined(done)

@@ -1,0 +1,14 @@
+"""The models, and their posteriors."""
+
+from .exact import AggregatedGPR, DistributionGPR
+from .posteriors import MVBAggPosterior, VBAggPosterior
+from .vbagg import MVBAgg, VBAgg
+
+__all__ = [
+    "AggregatedGPR",
+    "DistributionGPR",
+    "MVBAgg",
+    "MVBAggPosterior",
+    "VBAgg",
+    "VBAggPosterior",
+]

@@ -1,0 +1,187 @@
+"""The data's part of the variational bound, for whitened inducing values v ~ N(q_mu, q_sqrt^2).
+
+A projection holds all that depends on the kernel. It is formed once in a step, and serves both
+the natural gradient and the gradient of the hyperparameters.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+from gpflow.likelihoods import Likelihood
+
+from ..bags.batches import PixelRows, bag_of_rows
+from ..covariances import Term
+from ..covariances.inducing import Block
+from .observations import Observations, link_first
+from .summaries import SummaryBatch
+
+SAMPLES = 16  # of f in each evaluation of a link-first bound
+
+
+class Sites(NamedTuple):
+    """The expected log likelihood has the gradient J @ slope in q_mu, and the curvature J W J'."""
+
+    J: tf.Tensor  # [M, R]
+    slope: tf.Tensor  # [R]
+    W: tf.Tensor  # [R], never negative
+
+
+@dataclass
+class LinearProjection:
+    """F | v ~ N(mean + A'v, residual) for each bag."""
+
+    A: tf.Tensor  # [M, B]
+    mean: tf.Tensor  # [B, 1]
+    residual: tf.Tensor  # [B, 1]
+    observed: Observations
+    likelihood: Likelihood
+
+    @classmethod
+    def of(
+        cls,
+        batch: SummaryBatch,
+        terms: Sequence[Term],
+        blocks: Sequence[Block],
+        mean_function: Any,
+        observed: Observations,
+        likelihood: Likelihood,
+    ) -> LinearProjection:
+        parts = []
+        for block in blocks:
+            Kuf = tf.add_n([batch.terms[t].Kuf(terms[t].kernel, block.Z) for t in block.terms])
+            parts.append(tf.linalg.triangular_solve(block.cholesky(), Kuf))
+        A = tf.concat(parts, axis=0)
+        residual = batch.total(terms, lambda s, k: s.Kdiag(k)) - tf.reduce_sum(A**2, axis=0)
+        gain = observed.gain
+        mean = gain * batch.mean.average(mean_function)[:, None] + observed.offset
+        residual = gain**2 * tf.maximum(residual, 0)[:, None]
+        return cls(A * gain[:, 0], mean, residual, observed, likelihood)
+
+    def latents(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        """The mean and variance of F, each [B, 1]."""
+        spread = tf.reduce_sum(tf.matmul(self.A, q_sqrt, transpose_a=True) ** 2, 1, keepdims=True)
+        return self.mean + tf.matmul(self.A, q_mu, transpose_a=True), self.residual + spread
+
+    def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tf.Tensor:
+        return self._expectation(*self.latents(q_mu, q_sqrt, seed))
+
+    def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
+        moments = self.latents(q_mu, q_sqrt, seed)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(moments)
+            expectation = self._expectation(*moments)
+        slope, by_variance = tape.gradient(expectation, moments)
+        return Sites(self.A, slope[:, 0], tf.maximum(-2 * by_variance[:, 0], 0))
+
+    def _expectation(self, mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
+        X, Y = self.observed.X, self.observed.Y
+        return tf.reduce_sum(self.likelihood.variational_expectations(X, mean, variance, Y))
+
+
+@dataclass
+class LinkProjection:
+    """f at the entries of each codebook, from which F is sampled.
+
+    The closed-form bound of Law et al. (2018) is not used: its gap grows with the count.
+    """
+
+    A: list[tf.Tensor]  # for each block, [1 or B, n, M_block]
+    books: list[int]  # each block's codebook
+    means: list[tf.Tensor]  # for each codebook, [1 or B, n, 1]
+    residuals: list[tf.Tensor]  # for each codebook, [1 or B, n, 1]
+    rows: PixelRows
+    observed: Observations
+    likelihood: Likelihood
+    per_bag: bool  # whether to give every bag a copy of a shared codebook, as `sites` needs
+
+    @classmethod
+    def of(
+        cls,
+        codebooks: Sequence[tf.Tensor],
+        books: Sequence[int],
+        rows: PixelRows,
+        blocks: Sequence[Block],
+        mean_function: Any,
+        observed: Observations,
+        likelihood: Likelihood,
+        per_bag: bool = True,
+    ) -> LinkProjection:
+        """`books` gives the codebook of each block, and lastly that of the mean function."""
+
+        def at(book: int, function: Any) -> tf.Tensor:
+            X = codebooks[book]
+            values = function(tf.reshape(X, [-1, X.shape[-1]]))
+            return tf.reshape(values, [-1, tf.shape(X)[-2], tf.shape(values)[-1]])
+
+        means = [at(book, lambda X: 0 * X[:, :1]) for book in range(len(codebooks))]
+        residuals, A = list(means), []
+        for block, book in zip(blocks, books, strict=False):
+            A.append(at(book, block.whitened))
+            prior = at(book, lambda X, k=block.kernel: k(X, full_cov=False)[:, None])
+            residuals[book] += prior - tf.reduce_sum(A[-1] ** 2, axis=-1, keepdims=True)
+        means[books[-1]] += at(books[-1], mean_function)
+        return cls(A, list(books[:-1]), means, residuals, rows, observed, likelihood, per_bag)
+
+    def latents(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        """Samples of F [B, S], and their variance about each, which is 0."""
+        F = self._aggregate(self._draw(q_mu, q_sqrt, seed))
+        return F, tf.zeros_like(F)
+
+    def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tf.Tensor:
+        return self._expectation(self.latents(q_mu, q_sqrt, seed)[0])
+
+    def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
+        """The Gauss-Newton curvature: each sample of each bag is one linearised observation."""
+        values = self._draw(q_mu, q_sqrt, seed)
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(values)
+            F = self._aggregate(values)
+        by_value = [tf.convert_to_tensor(g) for g in tape.gradient(F, values)]  # [B, n, S]
+        with tf.GradientTape(watch_accessed_variables=False) as outer:
+            outer.watch(F)
+            with tf.GradientTape(watch_accessed_variables=False) as inner:
+                inner.watch(F)
+                expectation = self._expectation(F)
+            slope = inner.gradient(expectation, F)
+        W = tf.maximum(-outer.gradient(slope, F, unconnected_gradients="zero"), 0)
+        pairs = zip(self.A, self.books, strict=True)
+        J = tf.concat([tf.matmul(by_value[book], A, transpose_a=True) for A, book in pairs], -1)
+        J = tf.transpose(tf.reshape(J, [-1, tf.shape(q_mu)[0]]))  # [M, B * S]
+        return Sites(J, tf.reshape(slope, [-1]), tf.reshape(W, [-1]))
+
+    def _draw(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> list[tf.Tensor]:
+        """f at each codebook's entries, [B, n, S]. Samples come in mirrored pairs."""
+        seeds = tf.unstack(tf.random.split(seed, 1 + len(self.means)))
+
+        def normal(like: tf.Tensor) -> tf.Tensor:
+            shape = tf.concat([tf.shape(like)[:-1], [SAMPLES // 2]], 0)
+            half = tf.cast(tf.random.stateless_normal(shape, seeds.pop()), like.dtype)
+            return tf.concat([half, -half], axis=-1)
+
+        v = tf.split(q_mu + q_sqrt @ normal(q_mu), [tf.shape(A)[-1] for A in self.A])
+        pairs = zip(self.means, self.residuals, strict=True)
+        values = [mean + tf.sqrt(tf.maximum(r, 1e-12)) * normal(r) for mean, r in pairs]
+        for A, book, part in zip(self.A, self.books, v, strict=True):
+            values[book] += A @ part
+        count = tf.size(self.rows.offsets) - 1 if self.per_bag else 1
+        return [tf.broadcast_to(f, [count, tf.shape(f)[1], SAMPLES]) for f in values]
+
+    def _aggregate(self, values: list[tf.Tensor]) -> tf.Tensor:
+        entries, shares, _, offsets = self.rows
+        bag = tf.cast(bag_of_rows(offsets), entries.dtype)
+        owner, parts = bag if self.per_bag else 0, []
+        for book, f in enumerate(values):
+            rows = owner * tf.shape(f)[1] + entries[:, book]
+            parts.append(tf.gather(tf.reshape(f, [-1, SAMPLES]), rows))
+        F = link_first(self.observed.kind, tf.add_n(parts), shares, bag, tf.size(offsets) - 1)
+        return F + self.observed.offset
+
+    def _expectation(self, F: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum(self.likelihood.log_prob(*self.observed.repeated(F))) / SAMPLES
+
+
+Projection = LinearProjection | LinkProjection

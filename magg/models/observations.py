@@ -1,0 +1,84 @@
+"""How a bag's average of f becomes the F of a likelihood, for each kind of observation."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from gpflow import likelihoods as gpl
+
+from ..bags.batches import Responses
+from ..bags.scaling import Scaling
+from ..errors import InputError
+from ..likelihoods import Binomial, NegativeBinomial
+
+LINKED = ("count", "proportion")  # the kinds whose f is a log rate and a logit
+
+_SUITS: dict[type, tuple[str, ...]] = {
+    gpl.Gaussian: ("mean", "total"),
+    gpl.StudentT: ("mean", "total"),
+    NegativeBinomial: ("count",),
+    gpl.Poisson: ("count",),
+    Binomial: ("proportion",),
+}
+_READERS = {"trials": "Binomial or BetaBinomial", "standard_error": "KnownErrorGaussian"}
+
+
+class Observations(NamedTuple):
+    """The likelihood sees F = gain * (standard f, averaged) + offset. y is `unit * Y + zero`."""
+
+    kind: str
+    X: tf.Tensor  # [B, .]
+    Y: tf.Tensor  # [B, 1]
+    gain: tf.Tensor  # [B, 1]
+    offset: tf.Tensor  # [B, 1]
+    zero: tf.Tensor  # [B, 1]
+    unit: float
+
+    @classmethod
+    def of(cls, responses: Responses, scaling: Scaling, likelihood: gpl.Likelihood) -> Observations:
+        ((kind, y),) = responses.by_kind.items()
+        reads = _check(kind, responses, likelihood)
+        one, exposure = tf.ones_like(y), responses.exposure
+        size = exposure if kind == "total" else one
+        zero = 0 * one if kind in LINKED else size * scaling.shift
+        unit = scaling.scale * scaling.exposure
+        offset = tf.math.log(exposure) if kind == "count" else 0 * one
+        X = responses.known[reads] / unit if reads else scaling.inputs(responses.means, asinh=tf.asinh)
+        return cls(kind, X, (y - zero) / unit, size / scaling.exposure, offset, zero, unit)
+
+    def repeated(self, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """X, F and Y with one row for each entry of F [B, S]."""
+        X, Y = (tf.repeat(part, tf.shape(F)[1], axis=0) for part in (self.X, self.Y))
+        return X, tf.reshape(F, [-1, 1]), Y
+
+
+def link_first(kind: str, f: tf.Tensor, shares: tf.Tensor, bag: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
+    """g^-1(sum_j shares_j g(f_j)) for f [P, S], with g = exp or the logistic function: [B, S]."""
+
+    def log_mean(values: tf.Tensor) -> tf.Tensor:
+        sums = tf.math.unsorted_segment_sum(values * shares[:, None], bag, count)
+        return tf.math.log(sums + np.finfo(float).tiny)
+
+    if kind == "count":
+        return log_mean(tf.exp(f))
+    return log_mean(tf.sigmoid(f)) - log_mean(tf.sigmoid(-f))
+
+
+def _check(kind: str, responses: Responses, likelihood: gpl.Likelihood) -> str | None:
+    name, reads = type(likelihood).__name__, getattr(likelihood, "reads", None)
+    for family, kinds in _SUITS.items():
+        if isinstance(likelihood, family) and kind not in kinds:
+            raise InputError(
+                f"A {name} likelihood cannot describe a {kind}. Give the bags the kind "
+                f"{' or '.join(map(repr, kinds))}, or choose another likelihood."
+            )
+    if reads and reads not in responses.known:
+        raise InputError(f"A {name} likelihood needs each bag's {reads}. Give them to the bags.")
+    for ignored in set(responses.known) - {reads}:
+        raise InputError(
+            f"The bags have {ignored}, which a {name} likelihood would ignore. "
+            f"Use magg.likelihoods.{_READERS[ignored]}."
+        )
+    return reads

@@ -1,0 +1,87 @@
+"""GPflow's posterior of a sparse GP, in the user's units and with its additive components."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+from gpflow.base import MeanAndVariance, TensorType
+from gpflow.posteriors import IndependentPosteriorSingleOutput
+
+from ..bags.scaling import Scaling
+from ..covariances import Term
+from ..covariances.inducing import terms_and_blocks
+
+
+class Component(NamedTuple):
+    mean: tf.Tensor  # [N, 1]
+    variance: tf.Tensor  # [N, 1]
+
+
+def standard_inputs(X: TensorType, scaling: Scaling) -> tf.Tensor:
+    X = tf.cast(tf.convert_to_tensor(X, dtype_hint=tf.float64), tf.float64)
+    return scaling.inputs(X, asinh=tf.asinh)
+
+
+def in_user_units(moments: MeanAndVariance, scaling: Scaling) -> MeanAndVariance:
+    return scaling.shift + scaling.scale * moments[0], scaling.scale**2 * moments[1]
+
+
+def named(terms: Sequence[Term], parts: Sequence[MeanAndVariance], scale: float) -> dict[str, Component]:
+    """Each term's part under its kernel's name, numbered where names repeat."""
+    names = [term.kernel.name for term in terms]
+    return {
+        f"{name}_{t}" if names.count(name) > 1 else name: Component(scale * mean, scale**2 * variance)
+        for t, (name, (mean, variance)) in enumerate(zip(names, parts, strict=True))
+    }
+
+
+class VBAggPosterior(IndependentPosteriorSingleOutput):
+    """f at pixels. `predict_f` uses the cache, and `fused_predict_f` does without."""
+
+    def __init__(self, *args: Any, scaling: Scaling, **kwargs: Any) -> None:
+        self.scaling = scaling
+        super().__init__(*args, **kwargs)
+
+    def predict_f(
+        self, Xnew: TensorType, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        X = standard_inputs(Xnew, self.scaling)
+        return in_user_units(super().predict_f(X, full_cov, full_output_cov), self.scaling)
+
+    def fused_predict_f(
+        self, Xnew: TensorType, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        X = standard_inputs(Xnew, self.scaling)
+        return in_user_units(super().fused_predict_f(X, full_cov, full_output_cov), self.scaling)
+
+    def predict_components(self, Xnew: TensorType) -> dict[str, Component]:
+        """Each term of the kernel at pixels [N, D]. A term reads only its own columns.
+
+        The means add up to f, less the mean function and `scaling.shift`.
+        """
+        X, parts, start = standard_inputs(Xnew, self.scaling), [], 0
+        terms, blocks = terms_and_blocks(self.X_data, self.kernel)
+        q_sqrt = tf.linalg.band_part(self.q_sqrt[0], -1, 0)
+        for block in blocks:
+            own, L = slice(start, start + block.Z.shape[0]), block.cholesky()
+            start = own.stop
+            for kernel in (terms[t].kernel for t in block.terms):
+                A = tf.transpose(tf.linalg.triangular_solve(L, kernel(block.Z, X)))  # [N, M]
+                residual = kernel(X, full_cov=False) - tf.reduce_sum(A**2, axis=1)
+                variance = residual + tf.reduce_sum((A @ q_sqrt[own]) ** 2, axis=1)
+                parts.append((A @ self.q_mu[own], variance[:, None]))
+        return named(terms, parts, self.scaling.scale)
+
+
+class MVBAggPosterior(VBAggPosterior):
+    """The same for `MVBAgg`, whose components can be predicted each at its own resolution."""
+
+    def predict_layer(self, values: TensorType, dims: Sequence[int]) -> dict[str, Component]:
+        """The components that read no more than the columns `dims`, at values [N, len(dims)]."""
+        width = self.X_data.shape[1]
+        X = tf.cast(values, tf.float64) @ tf.one_hot(list(dims), width, dtype=tf.float64)
+        terms, _ = terms_and_blocks(self.X_data, self.kernel)
+        pairs = zip(terms, self.predict_components(X).items(), strict=True)
+        return {name: part for term, (name, part) in pairs if set(term.dims) <= set(dims)}

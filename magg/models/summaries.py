@@ -1,0 +1,94 @@
+"""Bags in the form in which a model computes with them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import gpflow
+import tensorflow as tf
+
+from ..bags.batches import PixelBatch, Responses
+from ..bags.compression import compress
+from ..bags.data import BagData
+from ..bags.scaling import Scaling
+from ..covariances import Detail, Term, summarise
+from ..covariances.dense import Pixels
+from ..covariances.paths import as_points, at_means, dense
+from ..covariances.pieces import Pieces
+from ..covariances.points import Points
+
+_CONSTANT = (gpflow.functions.Zero, gpflow.functions.Constant)
+_AFFINE = (*_CONSTANT, gpflow.functions.Linear, gpflow.functions.Identity)
+
+
+class SummaryBatch(NamedTuple):
+    """For an observation that depends on a bag's average of f."""
+
+    terms: tuple[Any, ...]  # a Summary for each term of the kernel
+    mean: Points | Pixels  # where to evaluate the mean function
+    responses: Responses
+
+    @classmethod
+    def of(
+        cls,
+        bags: BagData,
+        terms: Sequence[Term],
+        mean_function: Any,
+        scaling: Scaling,
+        detail: Detail | None,
+        pairs: bool = False,
+    ) -> SummaryBatch:
+        scaled, width = scaling.pixels(bags), len(bags.columns)
+        summaries, tables = [], {}
+        for term in terms:
+            key = term.planar() if pairs else None  # several ranges on one plane share a table
+            if key is None or key not in tables:
+                tables[key] = summarise(term, scaled, detail, pairs=pairs)
+            summaries.append(tables[key])
+        mean: Points | Pixels = at_means(scaled.means())
+        if type(mean_function) not in _AFFINE:
+            term = mean_term(mean_function, terms[0].kernel, width)
+            layer, fixed = scaled.matched("This mean function"), bags.dims(*bags.categorical)
+            if detail is None:
+                mean = dense(term, layer)
+            else:
+                mean = as_points(term, compress(layer, detail.points, term.fixed(fixed))[0])
+        return cls(tuple(summaries), mean, Responses.of(bags))
+
+    @classmethod
+    def of_pixels(
+        cls, batch: PixelBatch, terms: Sequence[Term], mean_function: Any, scaling: Scaling
+    ) -> SummaryBatch:
+        def pixels(dims: Sequence[int]) -> Pixels:
+            rows = batch.rows_for(dims)
+            return Pixels(rows._replace(values=scaling.inputs(rows.values, asinh=tf.asinh)))
+
+        means = scaling.inputs(batch.responses.means, asinh=tf.asinh)[:, None, :]
+        at_mean = Points(means, tf.ones_like(means[..., 0]))
+        summaries = tuple(at_mean if term.is_linear() else pixels(term.dims) for term in terms)
+        mean = at_mean if type(mean_function) in _AFFINE else pixels(range(terms[0].width))
+        return cls(summaries, mean, batch.responses)
+
+    def take(self, bags: tf.Tensor) -> SummaryBatch:
+        terms = tuple(summary.take(bags) for summary in self.terms)
+        return SummaryBatch(terms, self.mean.take(bags), self.responses.take(bags))
+
+    def total(self, terms: Sequence[Term], part: Callable[[Any, Any], tf.Tensor]) -> tf.Tensor:
+        """The sum over the terms of `part(summary, kernel)`."""
+        return tf.add_n([part(s, term.kernel) for s, term in zip(self.terms, terms, strict=True)])
+
+
+class PieceBatch(NamedTuple):
+    """For an observation that depends on a bag's average of g(f)."""
+
+    pieces: Pieces
+    responses: Responses
+
+    def take(self, bags: tf.Tensor) -> PieceBatch:
+        return PieceBatch(self.pieces.take(bags), self.responses.take(bags))
+
+
+def mean_term(mean_function: Any, kernel: gpflow.kernels.Kernel, width: int) -> Term:
+    """The columns that a mean function may read, with the kernel that says which are classes."""
+    return Term(kernel, () if type(mean_function) in _CONSTANT else tuple(range(width)), width)

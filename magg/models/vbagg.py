@@ -1,0 +1,249 @@
+"""Variational aggregated GPs: VBAgg (Law et al. 2018) and its multiresolution form, MVBAgg."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.base import MeanAndVariance, TensorType
+from gpflow.posteriors import PrecomputeCacheType
+
+from ..bags.batches import PixelBatch, Responses, shuffled
+from ..bags.data import BagData
+from ..bags.scaling import Scaling
+from ..covariances import Detail, Term, TermInducingPoints
+from ..covariances.inducing import Block, terms_and_blocks
+from ..covariances.pieces import codebook_dims, cut_pieces
+from ..errors import InputError
+from .bound import SAMPLES, LinearProjection, LinkProjection, Projection
+from .collapsed import Collapsed
+from .observations import LINKED
+from .posteriors import Component, MVBAggPosterior, VBAggPosterior
+from .predictions import BagPredictions
+from .summaries import PieceBatch, SummaryBatch, mean_term
+
+Batch = PixelBatch | SummaryBatch | PieceBatch
+_BAGS_AT_ONCE, _PREDICTIVE_SAMPLES = 512, 512
+
+
+class VBAgg(BagPredictions, gpflow.models.SVGP):
+    """A sparse variational GP that is observed through its averages over bags of pixels.
+
+    Args:
+        kernel: any GPflow kernel on a pixel's columns. Its parameters are in scaled units.
+        likelihood: any GPflow likelihood with one latent function.
+        inducing_variable: points [M, D] in the bags' own units, or a list with some for each term
+            of the kernel. Default: `magg.fit` places them.
+        link_first: whether a count or a proportion averages g(f) over its pixels, or takes g of
+            the average of f as the papers do. The first makes the bound a sampled one.
+        scaling: of inputs and responses. Default: `magg.fit` chooses it.
+        detail: how finely bags are summarised; None sums over every pixel.
+        num_data: the number of bags in all. Default: as many as the batch was drawn from.
+
+    q(u) is whitened and has a full covariance.
+    """
+
+    _posterior_class = VBAggPosterior
+
+    def __init__(
+        self,
+        kernel: gpflow.kernels.Kernel,
+        likelihood: gpflow.likelihoods.Likelihood,
+        inducing_variable: Any = None,
+        *,
+        mean_function: gpflow.functions.MeanFunction | None = None,
+        link_first: bool = True,
+        scaling: Scaling | None = None,
+        detail: Detail | None = Detail(),  # noqa: B008  (it is frozen)
+        num_data: int | None = None,
+        q_mu: TensorType | None = None,
+        q_sqrt: TensorType | None = None,
+    ) -> None:
+        super().__init__(
+            kernel, likelihood, np.zeros((1, 1)), mean_function=mean_function, num_data=num_data
+        )
+        self.link_first, self.scaling, self.detail = link_first, scaling, detail
+        self.placed = False
+        if inducing_variable is not None:
+            self.place(inducing_variable, q_mu, q_sqrt)
+
+    def place(self, Z: Any, q_mu: TensorType | None = None, q_sqrt: TensorType | None = None) -> None:
+        """Take new inducing points, in the bags' own units, and start q(u) afresh."""
+        if isinstance(Z, list | tuple) and np.ndim(Z[0]) == 2:
+            Z = TermInducingPoints(Z)
+        self.inducing_variable = gpflow.models.util.inducingpoint_wrapper(Z)
+        if self.scaling is not None:
+            self.rescale(self.scaling)
+        self._init_variational_parameters(self.inducing_variable.num_inducing, q_mu, q_sqrt, False)
+        self.placed = True
+
+    def rescale(self, scaling: Scaling) -> None:
+        """Adopt a scaling, and carry the inducing points from the bags' own units into it."""
+        self.scaling = scaling
+        for part in getattr(self.inducing_variable, "parts", [self.inducing_variable]):
+            part.Z.assign(scaling.inputs(part.Z.numpy()))
+
+    def summarise(self, bags: BagData) -> SummaryBatch | PieceBatch:
+        """All the bags as one batch, in the form that is quickest for this model."""
+        terms, blocks = self._structure(len(bags.columns), bags.overlay is not None)
+        if not (self.link_first and bags.kind in LINKED):
+            return SummaryBatch.of(bags, terms, self.mean_function, self.units, self.detail)
+        pieces = cut_pieces(self._coded(blocks), self.units.pixels(bags), self.detail)
+        return PieceBatch(pieces, Responses.of(bags))
+
+    def dataset(
+        self, bags: BagData, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True
+    ) -> tf.data.Dataset:
+        """Shuffled minibatches of the observed bags, summarised once for this model."""
+        bags = bags.observed()
+        return shuffled(self.summarise(bags).take, len(bags), batch_size, seed=seed, repeat=repeat)
+
+    def project(self, batch: Batch) -> Projection:
+        """The part of the bound that depends on the kernel."""
+        width = batch.responses.means.shape[1]
+        matched = not isinstance(batch, PixelBatch) or bool(batch.overlay)
+        terms, blocks = self._structure(width, matched)
+        observed = self.observations(batch.responses)
+        common = blocks, self._prior_mean(observed.kind), observed, self.likelihood
+        if isinstance(batch, PieceBatch):
+            coded = self._coded(blocks)
+            books = [codebook_dims(coded).index(term.dims) for term in coded]
+            return LinkProjection.of(batch.pieces.codebooks, books, batch.pieces.rows, *common)
+        if isinstance(batch, PixelBatch) and self.link_first and observed.kind in LINKED:
+            rows = batch.rows_for([d for term in self._coded(blocks) for d in term.dims])
+            X = self.units.inputs(rows.values, asinh=tf.asinh)
+            rows = rows._replace(values=tf.range(tf.shape(X)[0])[:, None])
+            return LinkProjection.of([X], [0] * (len(blocks) + 1), rows, *common, per_bag=False)
+        if isinstance(batch, PixelBatch):
+            batch = SummaryBatch.of_pixels(batch, terms, self.mean_function, self.units)
+        return LinearProjection.of(batch, terms, *common)
+
+    def batch_weight(self, batch: Batch) -> tf.Tensor:
+        """How many of the data's bags each bag of a batch stands for."""
+        total = batch.responses.count if self.num_data is None else self.num_data
+        return tf.cast(total, tf.float64) / tf.cast(tf.shape(batch.responses.exposure)[0], tf.float64)
+
+    def elbo(self, data: BagData | Batch) -> tf.Tensor:
+        """The evidence lower bound of the scaled responses, estimated from a batch."""
+        batch, seed = self._batch(data), tf.random.uniform([2], maxval=2**31 - 1, dtype=tf.int32)
+        expectation = self.project(batch).expectation(*self.whitened_q(), seed)
+        return self.batch_weight(batch) * expectation - self.prior_kl()
+
+    def collapsed_elbo(self, data: BagData | Batch) -> tf.Tensor:
+        """The bound at its best q(u), for a Gaussian likelihood and all the bags (Titsias 2009)."""
+        return Collapsed.of(self.project(self._batch(data))).bound()
+
+    def assign_optimal_q(self, data: BagData | Batch) -> None:
+        """Set q(u) to the one at which `elbo` equals `collapsed_elbo`."""
+        q_mu, q_sqrt = Collapsed.of(self.project(self._batch(data))).q()
+        self.q_mu.assign(q_mu)
+        self.q_sqrt.assign(q_sqrt[None])
+
+    def whitened_q(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """q_mu [M, 1] and q_sqrt [M, M], as tensors."""
+        return tf.convert_to_tensor(self.q_mu), tf.convert_to_tensor(self.q_sqrt)[0]
+
+    def hyperparameter_variables(self) -> list[tf.Variable]:
+        """The trainable variables other than q(u)'s."""
+        q = {id(v) for parameter in (self.q_mu, self.q_sqrt) for v in parameter.variables}
+        return [variable for variable in self.trainable_variables if id(variable) not in q]
+
+    def maximum_log_likelihood_objective(self, data: BagData | Batch) -> tf.Tensor:
+        return self.elbo(data)
+
+    def training_loss(self, data: BagData | Batch) -> tf.Tensor:
+        return -(self.elbo(data) + self.log_prior_density())
+
+    def training_loss_closure(self, data: Any, *, compile: bool = True) -> Callable[[], tf.Tensor]:
+        """A closure for an optimiser, on bags, on one batch, or on an iterator of batches."""
+        source = iter(data) if isinstance(data, tf.data.Dataset) else self._batch(data)
+
+        def closure() -> tf.Tensor:
+            return self.training_loss(next(source) if hasattr(source, "__next__") else source)
+
+        return tf.function(closure, autograph=False) if compile else closure
+
+    def posterior(self, precompute_cache: Any = PrecomputeCacheType.TENSOR) -> VBAggPosterior:
+        self._require_placed()
+        return self._posterior_class(
+            self.kernel,
+            self.inducing_variable,
+            self.q_mu,
+            self.q_sqrt,
+            whiten=True,
+            mean_function=self.mean_function,
+            scaling=self.units,
+            precompute_cache=PrecomputeCacheType(precompute_cache or "nocache"),
+        )
+
+    def predict_components(self, Xnew: TensorType) -> dict[str, Component]:
+        """Each additive term at pixels [N, D], by its kernel's name."""
+        return self.posterior(PrecomputeCacheType.NOCACHE).predict_components(Xnew)
+
+    def _latents(self, bags: BagData) -> MeanAndVariance:
+        batch, q, chunks = self.summarise(bags), self.whitened_q(), []
+        rounds = _PREDICTIVE_SAMPLES // SAMPLES if isinstance(batch, PieceBatch) else 1
+        for start in range(0, len(bags), _BAGS_AT_ONCE):
+            some = np.arange(start, min(start + _BAGS_AT_ONCE, len(bags)))
+            projection = self.project(batch.take(tf.constant(some)))
+            chunks.append(tf.concat([projection.latents(*q, [0, r]) for r in range(rounds)], 2))
+        mean, variance = tf.concat(chunks, axis=1)
+        return mean, variance
+
+    def _batch(self, data: Any) -> Any:
+        if isinstance(data, BagData):
+            with tf.init_scope():
+                return self.summarise(data.observed())
+        if not (isinstance(data, Batch) or hasattr(data, "__next__")):
+            raise InputError(
+                f"The data are a {type(data).__name__}. Give a BagData or one of its batches; "
+                "points are bags of one pixel: BagData.from_arrays(X[:, None, :], Y)."
+            )
+        return data
+
+    def _coded(self, blocks: list[Block]) -> list[Term]:
+        """What needs a codebook: each block, and lastly the mean function."""
+        width = blocks[0].Z.shape[1]
+        terms = [Term.of(block.kernel, width) for block in blocks]
+        mean = mean_term(self.mean_function, self.kernel, width)
+        return [*terms, mean if mean.dims else terms[0]]
+
+    def _structure(self, width: int, matched: bool) -> tuple[list[Term], list[Block]]:
+        self._require_placed()
+        if self.inducing_variable.shape[1] != width:
+            raise InputError(
+                f"The bags have {width} columns and the inducing points have "
+                f"{self.inducing_variable.shape[1]}. Give both the columns that were fitted."
+            )
+        self._check_layers(matched)
+        return terms_and_blocks(self.inducing_variable, self.kernel)
+
+    def _check_layers(self, matched: bool) -> None:
+        if not matched:
+            raise InputError(
+                "VBAgg needs all columns on common pixels, and these layers are not matched. "
+                "Use MVBAgg, which keeps each layer at its own resolution."
+            )
+
+    def _require_placed(self) -> None:
+        if not self.placed:
+            raise InputError(
+                "The model has no inducing points yet. Call magg.fit(model, bags), or build it "
+                "with inducing_variable=magg.inducing_points(bags, kernel)."
+            )
+
+
+class MVBAgg(VBAgg):
+    """`VBAgg` for layers at different resolutions, which need not be matched.
+
+    Each term of a sum of kernels is averaged over the layer that holds its `active_dims`. Only a
+    term that spans layers, or a link that comes first, needs those layers matched.
+    """
+
+    _posterior_class = MVBAggPosterior
+
+    def _check_layers(self, matched: bool) -> None:
+        """Any will do."""

@@ -1,0 +1,80 @@
+"""One compiled step: a natural gradient for q(u), then Adam for everything else."""
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.keras import tf_keras
+
+from ..models import VBAgg
+from ..models.bound import Sites
+from ..models.collapsed import covariance_root
+from ..models.vbagg import Batch
+
+_LONGEST_MOVE = 2.0  # of any bag's F in one step, unless the likelihood is Gaussian
+
+
+class Stepper:
+    """Both updates share one evaluation of the kernel, and Adam sees the q that follows it."""
+
+    def __init__(self, model: VBAgg, batches: tf.data.Dataset, seed: int, jit: bool) -> None:
+        self.model, self._batches, self._seed = model, iter(batches), seed
+        self._hyper = model.hyperparameter_variables()
+        self.adam = tf_keras.optimizers.legacy.Adam(tf.Variable(0.0), beta_2=0.99)
+        self.gamma = tf.Variable(0.0, dtype=tf.float64)
+        # q is kept here, with its precision, and is copied to the model by `publish`.
+        q_mu, q_sqrt = (part.numpy() for part in model.whitened_q())
+        self._q = tuple(map(tf.Variable, (q_mu, q_sqrt, np.linalg.inv(q_sqrt @ q_sqrt.T))))
+        self._count = tf.Variable(0, dtype=tf.int64)
+        self._update = tf.function(self._update_on, autograph=False, jit_compile=True) if jit else None
+        self.step = tf.function(self._step, autograph=False)
+
+    @property
+    def state(self) -> list[tf.Variable]:
+        return [*self._hyper, *self._q]
+
+    def restore(self, values: list[np.ndarray]) -> None:
+        for variable, value in zip(self.state, values, strict=True):
+            variable.assign(value)
+        for variable in self.adam.variables():
+            variable.assign(tf.zeros_like(variable))
+
+    def publish(self) -> None:
+        self.model.q_mu.assign(self._q[0])
+        self.model.q_sqrt.assign(self._q[1][None])
+
+    def _step(self) -> tf.Tensor:
+        return (self._update or self._update_on)(next(self._batches))
+
+    def _update_on(self, batch: Batch) -> tf.Tensor:
+        model, weight = self.model, self.model.batch_weight(batch)
+        first, second = tf.unstack(tf.random.split([self._seed, self._count.assign_add(1)]))
+        q_mu, q_sqrt, precision = (variable.read_value() for variable in self._q)
+        with tf.GradientTape() as tape:
+            projection = model.project(batch)
+            if model.q_mu.trainable and model.q_sqrt.trainable:
+                with tape.stop_recording():
+                    sites = projection.sites(q_mu, q_sqrt, first)
+                    q_mu, q_sqrt, precision = self._natural(sites, weight, q_mu, precision)
+            fit = weight * projection.expectation(q_mu, q_sqrt, second) + model.log_prior_density()
+            loss = -fit
+        if self._hyper:
+            gradients = tape.gradient(loss, self._hyper, unconnected_gradients="zero")
+            self.adam.apply_gradients(zip(gradients, self._hyper, strict=True))
+        for variable, value in zip(self._q, (q_mu, q_sqrt, precision), strict=True):
+            variable.assign(value)
+        return fit - gpflow.kullback_leiblers.gauss_kl(q_mu, q_sqrt[None])
+
+    def _natural(
+        self, sites: Sites, weight: tf.Tensor, q_mu: tf.Tensor, precision: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        J, slope, W = sites
+        prior = tf.eye(tf.shape(J)[0], dtype=J.dtype)
+        target = prior + weight * tf.matmul(J * W, J, transpose_b=True)
+        precision = (1 - self.gamma) * precision + self.gamma * target
+        q_sqrt = covariance_root(precision)
+        gradient = weight * J @ slope[:, None] - q_mu
+        move = self.gamma * q_sqrt @ tf.matmul(q_sqrt, gradient, transpose_a=True)
+        if not isinstance(self.model.likelihood, gpflow.likelihoods.Gaussian):
+            longest = tf.reduce_max(tf.abs(tf.matmul(J, move, transpose_a=True)))
+            move /= tf.maximum(longest / _LONGEST_MOVE, 1)
+        return q_mu + move, q_sqrt, precision

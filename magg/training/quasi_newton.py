@@ -1,0 +1,63 @@
+"""L-BFGS, for the objectives that have no noise."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import tensorflow as tf
+from scipy import optimize
+from tqdm.auto import tqdm
+
+from ..bags.ragged import Array
+
+
+def maximise(
+    objective: Callable[[], tf.Tensor], variables: Sequence[tf.Variable], steps: int | None, bar: tqdm
+) -> tuple[list[float], bool]:
+    """The objective after each iteration, and whether it converged.
+
+    Where a matrix does not factorise the line search is sent back, and the best point is kept.
+    """
+    if not variables:
+        return [float(objective())], True
+    sizes = [variable.shape.num_elements() for variable in variables]
+
+    def assign(x: Array) -> None:
+        for variable, part in zip(variables, tf.split(x, sizes), strict=True):
+            variable.assign(tf.reshape(part, variable.shape))
+
+    @tf.function(autograph=False)
+    def evaluate(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        assign(x)
+        with tf.GradientTape() as tape:
+            value = objective()
+        gradients = tape.gradient(value, variables, unconnected_gradients="zero")
+        return value, tf.concat([tf.reshape(g, [-1]) for g in gradients], axis=0)
+
+    start = np.concatenate([variable.numpy().ravel() for variable in variables])
+    best, best_x, values = -np.inf, start, []
+
+    def loss(x: Array) -> tuple[float, Array]:
+        nonlocal best, best_x
+        value, gradient = (part.numpy() for part in evaluate(tf.constant(x)))
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            best, best_x = max((best, best_x), (value, x.copy()), key=lambda pair: pair[0])
+            return -value, -gradient
+        if best == -np.inf:
+            raise FloatingPointError(
+                "The objective is not finite where the fit starts. Look for a kernel that is not "
+                "positive definite, or inputs and responses far from 1 that were not scaled."
+            )
+        return abs(best) + 1 - best, x - best_x
+
+    def record(_: Array) -> None:
+        values.append(float(best))
+        bar.set_postfix(objective=f"{best:.1f}", refresh=False)
+        bar.update()
+
+    options = {"maxiter": steps or 1000, "ftol": 1e-7, "maxcor": 30}
+    try:
+        result = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", callback=record, options=options)
+    finally:
+        assign(best_x)
+    # A line search also gives up at the optimum, once rounding hides any further gain.
+    return values or [float(best)], bool(result.success or np.abs(result.jac).max() < 0.1)
