@@ -10,12 +10,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, optimize, sparse
+from scipy import fft, linalg, optimize, sparse
 
 from ..bags.ragged import Array
 
 Profile = Callable[[Array], Array]  # a kernel's value at distances counted in lattice steps
 Image = tuple[slice, slice, Array]
+_NARROW = 8  # steps
 
 
 @dataclass(frozen=True)
@@ -73,12 +74,12 @@ class Lattice:
         return sums
 
     def _pair_sums(self, H: sparse.csr_array, images: list[Image], width: float) -> Array:
-        U, V = (_root(count, width) for count in self.shape)
-        if U.shape[1] * V.shape[1] <= 2500:  # a wide Gaussian has few features
+        if 6 * self.size < 2500 * width**2:  # a wide Gaussian has few features
+            U, V = (_root(count, width) for count in self.shape)
             features = np.array([(U[r].T @ image @ V[c]).ravel() for r, c, image in images])
             return features @ features.T
-        down, across, reach = U @ U.T, V @ V.T, int(7 * width) + 1
-        sums, blurred = np.zeros((len(images), len(images))), np.zeros(self.shape)
+        down, across = (_along(count, width) for count in self.shape)
+        sums, blurred, reach = np.zeros((len(images),) * 2), np.zeros(self.shape), int(7 * width) + 1
         for b, (r, c, image) in enumerate(images):
             near = tuple(slice(max(s.start - reach, 0), s.stop + reach) for s in (r, c))
             blurred[near] = down[near[0], r] @ image @ across[c, near[1]]
@@ -89,13 +90,14 @@ class Lattice:
     def convolve(self, profile: Profile, fields: Array) -> Array:
         """k(nodes, nodes) @ fields, for fields [G, S]."""
         size = [fft.next_fast_len(2 * count - 1, real=True) for count in self.shape]
-        down, across = (np.minimum(np.arange(n), n - np.arange(n)) for n in size)
-        spectrum = fft.rfft2(profile(np.hypot(down[:, None], across).ravel()).reshape(size))
-        result = np.empty(fields.shape[::-1])
-        for s, field in enumerate(np.ascontiguousarray(fields.T)):
-            whole = fft.irfft2(fft.rfft2(field.reshape(self.shape), size) * spectrum, size)
-            result[s] = whole[: self.shape[0], : self.shape[1]].ravel()
-        return result.T
+        spectrum = fft.rfft2(profile(_wrapped_distances(size).ravel()).reshape(size)).real
+        (rows, columns), result = self.shape, np.ascontiguousarray(fields.T).reshape(-1, *self.shape)
+        for some in np.array_split(result, len(result) // 8 + 1):
+            waves = fft.fft(fft.rfft(some, size[1], workers=-1), size[0], axis=1, workers=-1)
+            waves *= spectrum
+            waves = fft.ifft(waves, axis=1, overwrite_x=True, workers=-1)[:, :rows]
+            some[:] = fft.irfft(waves, size[1], workers=-1)[..., :columns]
+        return result.reshape(len(result), -1).T
 
     def mixture(self, profile: Profile) -> tuple[Array, Array]:
         """The widths and variances of a few Gaussians whose sum is near the kernel."""
@@ -105,25 +107,48 @@ class Lattice:
         return widths[kept], variances[kept]
 
     def draw(self, profile: Profile, count: int, rng: np.random.Generator) -> Array:
-        """Draws [G, count] of a field with this covariance: a sum of separable ones."""
-        fields = np.zeros((count, *self.shape), np.float32)
-        for width, variance in zip(*self.mixture(profile), strict=True):
-            U, V = (_root(n, width, 1e-6).astype(np.float32) for n in self.shape)
-            noise = rng.standard_normal((count * U.shape[1], V.shape[1]), np.float32)
-            fields += np.float32(variance**0.5) * U @ (noise @ V.T).reshape(count, -1, len(V))
-        return fields.reshape(count, -1).T.astype(float)
+        """Draws [G, count] of a field with this covariance.
+
+        Its narrow Gaussians are drawn together by FFT, on a torus a little larger than the
+        lattice. Each wide one is separable and of low rank.
+        """
+        widths, variances = self.mixture(profile)
+        narrow, (rows, columns) = widths < _NARROW, self.shape
+        size = [fft.next_fast_len(max(n, 5 * _NARROW) + 5 * _NARROW, real=True) for n in self.shape]
+        short = _gaussian(_wrapped_distances(size)[..., None], widths[narrow]) @ variances[narrow]
+        gain = np.sqrt(fft.rfft2(short).real.clip(min=0)).astype(np.float32)
+        roots = [[_root(n, w, 1e-6).astype(np.float32) for n in self.shape] for w in widths[~narrow]]
+        U = np.hstack([np.empty((rows, 0), np.float32), *(U for U, _ in roots)])
+        fields = np.empty((count, rows, columns))
+        for field in fields:
+            noise = rng.standard_normal(size, np.float32)
+            field[:] = fft.irfft2(fft.rfft2(noise) * gain, size)[:rows, :columns]
+            wide = [
+                np.float32(variance**0.5) * rng.standard_normal((u.shape[1], v.shape[1]), np.float32) @ v.T
+                for (u, v), variance in zip(roots, variances[~narrow], strict=True)
+            ]
+            field += U @ np.vstack(wide) if wide else 0
+        return fields.reshape(count, -1).T
 
 
 def _gaussian(distance: Array, width: Array | float) -> Array:
-    return np.exp(-0.5 * (distance / width) ** 2)
+    return np.exp(-0.5 * np.minimum((distance / width) ** 2, 150))  # no slow subnormal numbers
+
+
+def _wrapped_distances(size: list[int]) -> Array:
+    down, across = (np.minimum(np.arange(n), n - np.arange(n)) for n in size)
+    return np.hypot(down[:, None], across)
+
+
+def _along(count: int, width: float) -> Array:
+    """The Gaussian's matrix along one axis."""
+    return linalg.toeplitz(_gaussian(np.arange(count), width))
 
 
 def _root(count: int, width: float, tolerance: float = 1e-13) -> Array:
-    """U [count, r] such that U U' is the Gaussian's matrix along one axis."""
-    axis = np.arange(count)
-    variances, vectors = np.linalg.eigh(_gaussian(axis[:, None] - axis, width))
-    kept = variances > tolerance * variances[-1]
-    return vectors[:, kept] * np.sqrt(variances[kept])
+    """U [count, r] such that U U' is that matrix."""
+    L, pivots, rank, _ = linalg.lapack.dpstrf(_along(count, width), tol=tolerance, lower=True)
+    return np.tril(L[:, :rank])[np.argsort(pivots)]
 
 
 def _images(H: sparse.csr_array, width: int) -> list[Image]:

@@ -31,7 +31,7 @@ class Detail:
     knots: int = 128  # of a histogram; columns with no more values than this are exact
     points: int = 16  # for each bag, where no other path fits; smaller bags are exact
     lattice: int = 200  # nodes along a side, under a pair-distance table
-    pieces: int = 4096  # for each bag, when the link comes first
+    pieces: int = 1024  # for each bag, when the link comes first
 
     def __post_init__(self) -> None:
         if self.knots < 4 or min(self.points, self.lattice, self.pieces) < 1:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ..bags.ragged import Array
 
-_SLIVER = 0.005  # of the smaller shape: neighbours that were digitised apart overlap this little
+_SLIVER = 0.02  # of the smaller shape: neighbours that were digitised apart overlap this little
 
 
 class Partition(NamedTuple):

@@ -81,6 +81,8 @@ def is_path(source: Any) -> bool:
 
 
 def read_grid(source: Any) -> Grid:
+    if isinstance(source, Grid):
+        return source
     if not is_path(source):
         return from_xarray(source, "the grid")[1]
     with _opened(source) as file:

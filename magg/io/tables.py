@@ -38,8 +38,11 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_table(source: Any, id: str, numeric: Sequence[str]) -> pd.DataFrame:
-    """A table whose header is the first row that names `id`, with `numeric` columns made plain."""
+def read_table(source: Any, id: str, numeric: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
+    """A table whose header is the first row that names `id`.
+
+    The numbers in its `numeric` columns, and in any `optional` ones, are made plain.
+    """
     if isinstance(source, pd.DataFrame):
         return source
     path = Path(source)
@@ -64,7 +67,7 @@ def read_table(source: Any, id: str, numeric: Sequence[str]) -> pd.DataFrame:
     for name in [id, *numeric]:
         if header.count(name) > 1:
             raise InputError(f"{path} has several columns called {name!r}. Rename all but one.")
-    for name in numeric:
+    for name in [*numeric, *(name for name in optional if name in header)]:
         cells = column(table, name, str(path))
         table[cells.name] = _plain_numbers(cells, separator, path)
     return table

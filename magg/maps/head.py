@@ -172,7 +172,7 @@ def _statistics(kind: str, parts: Parts, level: float) -> tuple[Array, dict[str,
     group, first = distinct(parts.cell)
     average = summing(group, shares(group, parts.weight, parts.pixels))
     value, scatter = average @ parts.value, average.power(2) @ parts.scatter
-    rate = _mean(kind, value)
+    rate = _mean(kind, value).copy()
     value -= rate[:, None]
     smooth = np.einsum("ns,ns->n", value[:, 1:], value[:, 1:]) / (value.shape[1] - 1)
     if kind == "proportion":  # the beta draws of `scattered`, which cannot pass 0 or 1

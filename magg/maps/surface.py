@@ -11,13 +11,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import gpflow
 import numpy as np
 from scipy import linalg
 
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.ragged import Array
-from ..covariances import Term
+from ..covariances import Term, terms_of
 from ..covariances.distances import DistanceTable, binned
 from ..covariances.histogram import averaging
 from ..covariances.inducing import terms_and_blocks
@@ -45,6 +46,8 @@ class Surface:
         self._direct: list[Callable[[Array], Array]] = []  # updates that no basis can hold
         self.bases: list[Basis] = []
         self.coefficients: list[Array] = []
+        # Reading a Parameter takes milliseconds, and there are many chunks to come.
+        self._kernel, self._mean = map(gpflow.utilities.freeze, (model.kernel, model.mean_function))
         self.bags = model.units.pixels(bags)
         if isinstance(model, AggregatedGPR):
             self._from_responses(model)
@@ -64,7 +67,7 @@ class Surface:
         found = [basis.at(X) for basis in self.bases]
         dense = [i for i, (weights, _) in enumerate(found) if isinstance(weights, np.ndarray)]
         ones = np.ones((1, 1 + self.draws))
-        left = np.hstack([self.model.mean_function(X).numpy(), *(found[i][0] for i in dense)])
+        left = np.hstack([self._mean(X).numpy(), *(found[i][0] for i in dense)])
         f = left @ np.vstack([ones, *(self.coefficients[i] for i in dense)])
         for i in set(range(len(found))) - set(dense):
             f += found[i][0] @ self.coefficients[i]
@@ -74,7 +77,7 @@ class Surface:
 
     def _from_inducing(self, model: VBAgg) -> None:
         model.summarise(self.bags[:1])  # refuses bags that do not suit the model
-        terms, blocks = terms_and_blocks(model.inducing_variable, model.kernel)
+        terms, blocks = terms_and_blocks(model.inducing_variable, self._kernel)
         q_mu, q_sqrt = (part.numpy() for part in model.whitened_q())
         v, start = q_mu + q_sqrt @ self._normal(len(q_mu)), 0
         for block in blocks:
@@ -92,17 +95,18 @@ class Surface:
         data, known = model.summarised(), model.units.pixels(model.bags)
         if self.bags.columns != known.columns:
             raise InputError(f"These bags have the columns {self.bags.columns}. Give {known.columns}.")
+        terms = terms_of(self._kernel, len(known.columns))
         observed = model.observations(data.batch.responses)
         gain, noise = observed.gain.numpy(), model.likelihood.variance_at(observed.X).numpy()
         prior = np.sqrt(noise) * self._normal(len(known))
-        for t, (term, summary) in enumerate(zip(data.terms, data.batch.terms, strict=True)):
+        for t, (term, summary) in enumerate(zip(terms, data.batch.terms, strict=True)):
             layer = _layer_of(term, known)
             self._add(term, term.widen(layer.values), getattr(summary, "lattice", None))
             weights, leftover = over_bags(layer, lambda X, t=t: self.bases[t].at(X), term.widen)
             prior += gain * (weights @ self.coefficients[t] + leftover**0.5 * self._normal(len(known)))
         L, error = (part.numpy() for part in model.factorised())
         alpha = gain * linalg.cho_solve((L, True), error - prior)
-        for t, (term, summary) in enumerate(zip(data.terms, data.batch.terms, strict=True)):
+        for t, (term, summary) in enumerate(zip(terms, data.batch.terms, strict=True)):
             basis = self.bases[t]
             if isinstance(summary, DistanceTable) and isinstance(basis, Field):
                 painted = binned(term, summary.layer, basis.lattice).T @ alpha

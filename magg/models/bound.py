@@ -6,7 +6,7 @@ the natural gradient and the gradient of the hyperparameters.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from .observations import Observations, link_first
 from .summaries import SummaryBatch
 
 SAMPLES = 16  # of f in each evaluation of a link-first bound
+_PIECES = tf.float32  # the pass over the pieces is bound by memory, and its noise hides the rounding
 
 
 class Sites(NamedTuple):
@@ -28,6 +29,7 @@ class Sites(NamedTuple):
     J: tf.Tensor  # [M, R]
     slope: tf.Tensor  # [R]
     W: tf.Tensor  # [R], never negative
+    expectation: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]  # at a q nearby, at little cost
 
 
 @dataclass
@@ -75,7 +77,8 @@ class LinearProjection:
             tape.watch(moments)
             expectation = self._expectation(*moments)
         slope, by_variance = tape.gradient(expectation, moments)
-        return Sites(self.A, slope[:, 0], tf.maximum(-2 * by_variance[:, 0], 0))
+        W = tf.maximum(-2 * by_variance[:, 0], 0)
+        return Sites(self.A, slope[:, 0], W, lambda *q: self.expectation(*q, seed))
 
     def _expectation(self, mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
         X, Y = self.observed.X, self.observed.Y
@@ -128,7 +131,7 @@ class LinkProjection:
 
     def latents(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """Samples of F [B, S], and their variance about each, which is 0."""
-        F = self._aggregate(self._draw(q_mu, q_sqrt, seed))
+        F = self._aggregate([tf.cast(f, _PIECES) for f in self._draw(q_mu, q_sqrt, seed)])
         return F, tf.zeros_like(F)
 
     def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tf.Tensor:
@@ -137,10 +140,11 @@ class LinkProjection:
     def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
         """The Gauss-Newton curvature: each sample of each bag is one linearised observation."""
         values = self._draw(q_mu, q_sqrt, seed)
+        rounded = [tf.cast(f, _PIECES) for f in values]
         with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(values)
-            F = self._aggregate(values)
-        by_value = [tf.convert_to_tensor(g) for g in tape.gradient(F, values)]  # [B, n, S]
+            tape.watch(rounded)
+            F = self._aggregate(rounded)
+        by_value = [tf.cast(g, F.dtype) for g in tape.gradient(F, rounded)]  # [B, n, S]
         with tf.GradientTape(watch_accessed_variables=False) as outer:
             outer.watch(F)
             with tf.GradientTape(watch_accessed_variables=False) as inner:
@@ -151,7 +155,13 @@ class LinkProjection:
         pairs = zip(self.A, self.books, strict=True)
         J = tf.concat([tf.matmul(by_value[book], A, transpose_a=True) for A, book in pairs], -1)
         J = tf.transpose(tf.reshape(J, [-1, tf.shape(q_mu)[0]]))  # [M, B * S]
-        return Sites(J, tf.reshape(slope, [-1]), tf.reshape(W, [-1]))
+
+        def nearby(q_mu: tf.Tensor, q_sqrt: tf.Tensor) -> tf.Tensor:
+            """With F linear in the same draws, which spares a second pass over the pieces."""
+            moved = zip(self._draw(q_mu, q_sqrt, seed), values, by_value, strict=True)
+            return self._expectation(F + tf.add_n([tf.reduce_sum((a - b) * g, 1) for a, b, g in moved]))
+
+        return Sites(J, tf.reshape(slope, [-1]), tf.reshape(W, [-1]), nearby)
 
     def _draw(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> list[tf.Tensor]:
         """f at each codebook's entries, [B, n, S]. Samples come in mirrored pairs."""
@@ -166,7 +176,8 @@ class LinkProjection:
         pairs = zip(self.means, self.residuals, strict=True)
         values = [mean + tf.sqrt(tf.maximum(r, 1e-12)) * normal(r) for mean, r in pairs]
         for A, book, part in zip(self.A, self.books, v, strict=True):
-            values[book] += A @ part
+            flat = tf.reshape(A, [-1, tf.shape(A)[-1]]) @ part  # quicker than a batched product
+            values[book] += tf.reshape(flat, tf.shape(values[book]))
         count = tf.size(self.rows.offsets) - 1 if self.per_bag else 1
         return [tf.broadcast_to(f, [count, tf.shape(f)[1], SAMPLES]) for f in values]
 
@@ -177,8 +188,8 @@ class LinkProjection:
         for book, f in enumerate(values):
             rows = owner * tf.shape(f)[1] + entries[:, book]
             parts.append(tf.gather(tf.reshape(f, [-1, SAMPLES]), rows))
-        F = link_first(self.observed.kind, tf.add_n(parts), shares, bag, tf.size(offsets) - 1)
-        return F + self.observed.offset
+        F = link_first(self.observed.kind, tf.add_n(parts), tf.cast(shares, _PIECES), bag)
+        return tf.cast(F, shares.dtype) + self.observed.offset
 
     def _expectation(self, F: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(self.likelihood.log_prob(*self.observed.repeated(F))) / SAMPLES

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
 import tensorflow as tf
 from gpflow import likelihoods as gpl
 
@@ -54,12 +53,12 @@ class Observations(NamedTuple):
         return X, tf.reshape(F, [-1, 1]), Y
 
 
-def link_first(kind: str, f: tf.Tensor, shares: tf.Tensor, bag: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
+def link_first(kind: str, f: tf.Tensor, shares: tf.Tensor, bag: tf.Tensor) -> tf.Tensor:
     """g^-1(sum_j shares_j g(f_j)) for f [P, S], with g = exp or the logistic function: [B, S]."""
 
     def log_mean(values: tf.Tensor) -> tf.Tensor:
-        sums = tf.math.unsorted_segment_sum(values * shares[:, None], bag, count)
-        return tf.math.log(sums + np.finfo(float).tiny)
+        sums = tf.math.segment_sum(values * shares[:, None], bag)
+        return tf.math.log(sums + 1e-30)
 
     if kind == "count":
         return log_mean(tf.exp(f))

@@ -30,6 +30,7 @@ def fit(
     batch_size: int | None = None,
     learning_rate: float = 0.05,
     gamma: float | None = None,
+    decay: bool = True,
     scale: bool = True,
     seed: int = 0,
     jit: bool = False,
@@ -45,8 +46,9 @@ def fit(
             likelihood. "auto" takes "lbfgs" where it can, up to 5,000 bags.
         steps: default: until converged.
         batch_size: in bags. Default: all of them, up to 256.
-        learning_rate: Adam's, at the start. It falls as the objective levels off.
+        learning_rate: Adam's, at the start.
         gamma: the natural gradient's, likewise. Default: 0.5, and less on small batches.
+        decay: whether both rates fall as the objective levels off.
         scale: whether an untrained model with no scaling takes `Scaling.of(bags)`. Its
             parameters are then in standard units, and its predictions in the user's.
         jit: whether XLA compiles the step.
@@ -84,6 +86,7 @@ def fit(
                 tolerance=0.1 + 2e-4 * count,
                 learning_rate=learning_rate,
                 gamma=gamma or float(np.clip(size / count, 0.05, 0.5)),
+                decay=decay,
                 bar=bar,
             )
     if steps is None and not done:

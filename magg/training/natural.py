@@ -20,6 +20,8 @@ class Stepper:
         self.model, self._batches, self._seed = model, iter(batches), seed
         self._hyper = model.hyperparameter_variables()
         self.adam = tf_keras.optimizers.legacy.Adam(tf.Variable(0.0), beta_2=0.99)
+        if self._hyper:  # Adam makes its variables now, and the step is traced once, not twice
+            self.adam.apply_gradients((tf.zeros_like(v), v) for v in self._hyper)
         self.gamma = tf.Variable(0.0, dtype=tf.float64)
         # q is kept here, with its precision, and is copied to the model by `publish`.
         q_mu, q_sqrt = (part.numpy() for part in model.whitened_q())
@@ -47,15 +49,15 @@ class Stepper:
 
     def _update_on(self, batch: Batch) -> tf.Tensor:
         model, weight = self.model, self.model.batch_weight(batch)
-        first, second = tf.unstack(tf.random.split([self._seed, self._count.assign_add(1)]))
+        seed = tf.stack([self._seed, self._count.assign_add(1)])
         q_mu, q_sqrt, precision = (variable.read_value() for variable in self._q)
         with tf.GradientTape() as tape:
             projection = model.project(batch)
-            if model.q_mu.trainable and model.q_sqrt.trainable:
-                with tape.stop_recording():
-                    sites = projection.sites(q_mu, q_sqrt, first)
+            with tape.stop_recording():
+                sites = projection.sites(q_mu, q_sqrt, seed)
+                if model.q_mu.trainable and model.q_sqrt.trainable:
                     q_mu, q_sqrt, precision = self._natural(sites, weight, q_mu, precision)
-            fit = weight * projection.expectation(q_mu, q_sqrt, second) + model.log_prior_density()
+            fit = weight * sites.expectation(q_mu, q_sqrt) + model.log_prior_density()
             loss = -fit
         if self._hyper:
             gradients = tape.gradient(loss, self._hyper, unconnected_gradients="zero")
@@ -67,7 +69,7 @@ class Stepper:
     def _natural(
         self, sites: Sites, weight: tf.Tensor, q_mu: tf.Tensor, precision: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        J, slope, W = sites
+        J, slope, W, _ = sites
         prior = tf.eye(tf.shape(J)[0], dtype=J.dtype)
         target = prior + weight * tf.matmul(J * W, J, transpose_b=True)
         precision = (1 - self.gamma) * precision + self.gamma * target

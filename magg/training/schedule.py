@@ -17,6 +17,7 @@ def run(
     tolerance: float,
     learning_rate: float,
     gamma: float,
+    decay: bool,
     bar: tqdm,
 ) -> tuple[list[float], bool]:
     """The objective at each step, and whether it converged.
@@ -27,7 +28,7 @@ def run(
     objective: list[float] = []
     best, stage, stalls, failures, limit = -np.inf, 0, 0, 0, steps or _MOST_STEPS
     while len(objective) < limit and (steps or stage < _STAGES):
-        slowed = _SLOWING ** (min(stage, _STAGES - 1) + failures)
+        slowed = _SLOWING ** (decay * min(stage, _STAGES - 1) + failures)
         stepper.adam.learning_rate.assign(learning_rate * slowed)
         stepper.gamma.assign(gamma * slowed)
         before = [variable.numpy() for variable in stepper.state]

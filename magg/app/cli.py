@@ -1,0 +1,119 @@
+"""The `magg` command. Modules are imported late, so that help and errors come at once."""
+
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .. import __version__
+from ..errors import InputError, InputWarning
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="What to read and map.")]
+Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the results go.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"magg {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _magg(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show it.")] = False,
+) -> None:
+    """Regional values and rasters in, a pixel map with intervals out."""
+
+
+@app.command()
+def check(config: ConfigPath) -> None:
+    """Read the inputs and say what was found. Nothing is fitted."""
+    from .config import read_config
+    from .inputs import describe, read_inputs
+
+    with _reporting():
+        print("\n".join(describe(read_inputs(read_config(config)))))
+
+
+@app.command()
+def run(config: ConfigPath, out: Folder) -> None:
+    """Read, fit, map and report."""
+    with _reporting() as notes:
+        _run(config, out, notes)
+
+
+@app.command()
+def demo(out: Folder = Path("magg-demo")) -> None:
+    """The whole job on a simulated landscape, with the truth shown beside the map."""
+    from .demo import write_inputs
+
+    with _reporting() as notes:
+        print("The demo's landscape and people are simulated.")
+        config, truth = write_inputs(out / "simulated")
+        _run(config, out, notes, truth)
+
+
+def _run(path: Path, out: Path, notes: list[str], truth: Any = None) -> None:
+    from .config import read_config
+    from .inputs import describe, read_inputs
+    from .outputs import Stopwatch, check_folder
+
+    config, clock = read_config(path), Stopwatch()
+    check_folder(config, out)
+    with clock("read"):
+        inputs = read_inputs(config)
+    print("\n".join(describe(inputs)), flush=True)
+    with clock("import"), _quiet_import():
+        from .job import run_job
+    run_job(config, inputs, out, clock, notes, truth)
+    print(f"Done in {clock.total:.0f} s. Open {out / 'report.html'}")
+
+
+@contextmanager
+def _reporting() -> Iterator[list[str]]:
+    """Print warnings plainly and keep them for the report; turn bad input into status 2."""
+    notes: list[str] = []
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in notes:
+            notes.append(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", InputWarning)
+        warnings.showwarning = show
+        try:
+            yield notes
+        except (InputError, OSError, FloatingPointError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            raise typer.Exit(1 if isinstance(error, FloatingPointError) else 2) from error
+
+
+@contextmanager
+def _quiet_import() -> Iterator[None]:
+    """TensorFlow logs its start straight to the file descriptor. Show that only if it fails."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    kept, failed = os.dup(2), True
+    with tempfile.TemporaryFile() as log:
+        os.dup2(log.fileno(), 2)
+        try:
+            yield
+            failed = False
+        finally:
+            os.dup2(kept, 2)
+            os.close(kept)
+            if failed:
+                log.seek(0)
+                os.write(2, log.read())
+
+
+def main() -> None:
+    app(prog_name="magg")
