@@ -46,15 +46,23 @@ def smooth_field(side: int, width: float, rng: np.random.Generator) -> Array:
     return (field - field.mean()) / field.std()
 
 
-def districts(grid: Grid, count: int, rng: np.random.Generator, crowding: Array | None = None) -> gpd.GeoDataFrame:
+def districts(
+    grid: Grid, count: int, rng: np.random.Generator, crowding: Array | None = None
+) -> gpd.GeoDataFrame:
     """Voronoi regions, smaller where `crowding` [H, W] is high."""
     chance = None if crowding is None else crowding.ravel() / crowding.sum()
-    row, column = np.divmod(rng.choice(grid.whole.size, count, replace=False, p=chance), grid.shape[1])
-    seeds = shapely.multipoints(np.column_stack(grid.transform * (column + rng.random(count), row + 0.5)))
-    frame = shapely.box(*grid.transform * (0, 0), *grid.transform * grid.shape[::-1])
+    row, column = np.divmod(
+        rng.choice(grid.whole.size, count, replace=False, p=chance), grid.shape[1]
+    )
+    seeds = shapely.multipoints(
+        np.column_stack(grid.transform @ (column + rng.random(count), row + 0.5))
+    )
+    frame = shapely.box(*grid.transform @ (0, 0), *grid.transform @ grid.shape[::-1])
     cells = shapely.get_parts(shapely.voronoi_polygons(seeds, extend_to=frame))
     names = [f"D{number:03}" for number in range(1, count + 1)]
-    return gpd.GeoDataFrame({"district": names}, geometry=shapely.intersection(cells, frame), crs=grid.crs)
+    return gpd.GeoDataFrame(
+        {"district": names}, geometry=shapely.intersection(cells, frame), crs=grid.crs
+    )
 
 
 def sums_over(regions: gpd.GeoDataFrame, grid: Grid, values: Array) -> Array:
@@ -74,14 +82,20 @@ def write_inputs(folder: Path) -> tuple[Path, xr.DataArray]:
     built = smooth_field(200, 9, rng) + 0.6 * smooth_field(200, 2, rng) - 0.4 * under
     cover = np.where(smooth_field(200, 5, rng) + 0.5 * under > 0.3, 1, 2)  # forest or fields
     cover = np.select([built > 1.9, built > 1.0], [4, 3], cover)  # towns and their suburbs
-    rate = np.array([0, 0.2, 1.5, 15, 60])[cover] * np.exp(-0.4 * under + 0.15 * smooth_field(200, 25, rng))
+    rate = np.array([0, 0.2, 1.5, 15, 60])[cover] * np.exp(
+        -0.4 * under + 0.15 * smooth_field(200, 25, rng)
+    )
     people = rng.poisson(rate * rng.gamma(3, 1 / 3, rate.shape)).astype(float)
     regions = districts(fine, 70, rng, np.sqrt(rate))
     regions["people"] = sums_over(regions, fine, people).round()
 
     folder.mkdir(parents=True, exist_ok=True)
     regions.to_file(folder / "districts.gpkg")
-    rasters = ("land_cover", cover, fine), ("elevation", 600 + 150 * height, coarse), ("truth", people, fine)
+    rasters = (
+        ("land_cover", cover, fine),
+        ("elevation", 600 + 150 * height, coarse),
+        ("truth", people, fine),
+    )
     for name, values, grid in rasters:
         array = to_xarray({name: values}, grid)[name]
         write_raster(array, folder / f"{name}.tif", name)

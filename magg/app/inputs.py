@@ -35,7 +35,9 @@ def read_inputs(config: Config) -> Inputs:
         bags, pixels = _from_tables(config)
     else:
         covariates = [Covariate(c.path, c.name, c.categorical) for c in config.covariates]
-        bags = read_bags(config.observations.path, covariates, **config.observations.model_dump(exclude={"path"}))
+        bags = read_bags(
+            config.observations.path, covariates, **config.observations.model_dump(exclude={"path"})
+        )
         assert bags.landscape is not None
         grid = target_grid(bags.landscape, wanted.grid, wanted.resolution)
     if wanted.zones:
@@ -56,7 +58,12 @@ def _from_tables(config: Config) -> tuple[BagData, pd.DataFrame | None]:
     weights = given.weights.name if given.weights else None
     tables = {}
     for path in dict.fromkeys(c.path for c in config.covariates):
-        numeric = [n for c in config.covariates if c.path == path and not c.categorical for n in c.columns or []]
+        numeric = [
+            n
+            for c in config.covariates
+            if c.path == path and not c.categorical
+            for n in c.columns or []
+        ]
         tables[path] = read_table(path, given.id, numeric, optional=[weights] if weights else [])
     as_given = {path: table.copy() for path, table in tables.items()}
     spatial = [c for c in config.covariates if c.spatial]
@@ -91,7 +98,9 @@ def _project(table: pd.DataFrame, names: list[str], crs: str, where: str) -> Non
         raise InputError(f'The crs {crs!r} is unknown. Write one such as "EPSG:4326".') from error
     x, y = (numbers(table, name, where) for name in names)
     if source.is_geographic and np.nanmax(np.abs(y)) > 90:
-        raise InputError(f"{names[1]!r} in {where} is no latitude. List x first, and check the crs.")
+        raise InputError(
+            f"{names[1]!r} in {where} is no latitude. List x first, and check the crs."
+        )
     bounds = np.array([np.nanmin(x), np.nanmin(y), np.nanmax(x), np.nanmax(y)])
     moved = transformer(source, plane_for(source, bounds)).transform(x, y)
     for name, values in zip(names, moved, strict=True):

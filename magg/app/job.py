@@ -16,7 +16,7 @@ from ..bags.tables import column, find_ids
 from ..errors import InputWarning
 from ..io.writing import staged
 from ..maps import disaggregate, estimate_zones, predict_pixels
-from ..models import AggregatedGPR, VBAgg
+from ..models import AggregatedGPR, MaxAndSmooth, VBAgg
 from ..training import History, fit, inducing_points
 from .config import Config
 from .defaults import default_model, layer_kernel
@@ -28,11 +28,18 @@ _LIKELIHOODS = {"poisson": likelihoods.Poisson, "binomial": likelihoods.Binomial
 
 
 def run_job(
-    config: Config, inputs: Inputs, out: Path, clock: Stopwatch, notes: list[str], truth: xr.DataArray | None
+    config: Config,
+    inputs: Inputs,
+    out: Path,
+    clock: Stopwatch,
+    notes: list[str],
+    truth: xr.DataArray | None,
 ) -> None:
     with clock("fit"):
-        model = _model(config, inputs.fitted)
-        history = fit(model, inputs.fitted, **config.training.model_dump())
+        sampled = config.model.method == "max-and-smooth"  # it must see the bags to be predicted
+        bags = inputs.bags if sampled else inputs.fitted
+        model = _model(config, bags)
+        history = fit(model, bags, **config.training.model_dump())
     print(f"Fitted {type(model).__name__} ({history.method}) in {history.steps} steps.", flush=True)
     with clock("map"):
         results = _predict(model, config, inputs)
@@ -40,7 +47,10 @@ def run_job(
     if truth is not None and results.maps is not None:
         misplaced = abs(results.maps["mean"] - truth).sum() / 2 / truth.sum()
         held = (results.maps["lower"] <= truth) & (truth <= results.maps["upper"])
-        summary["scores"] |= {"truth_misplaced": float(misplaced), "truth_coverage": float(held.mean())}
+        summary["scores"] |= {
+            "truth_misplaced": float(misplaced),
+            "truth_coverage": float(held.mean()),
+        }
     with staged(out, FILES) as scratch:
         with clock("report"):
             page = render(inputs.bags, results, summary, truth)
@@ -67,9 +77,12 @@ def _model(config: Config, bags: BagData) -> Any:
 
 def _predict(model: Any, config: Config, inputs: Inputs) -> Results:
     bags, wanted, id = inputs.bags, config.output, config.observations.id
-    options: dict[str, Any] = {"conserve": wanted.conserve, "draws": wanted.draws, "seed": config.training.seed}
-    same = len(inputs.fitted) == len(bags) and inputs.fitted.layers is bags.layers
-    results = Results(model.predict_bags(inputs.fitted if same else bags).rename_axis(id))
+    options: dict[str, Any] = {
+        "conserve": wanted.conserve,
+        "draws": wanted.draws,
+        "seed": config.training.seed,
+    }
+    results = Results(model.predict_bags(bags).rename_axis(id))
     if inputs.zones is not None:
         zones = estimate_zones(model, bags, inputs.zones, threshold=wanted.threshold, **options)
         results = results._replace(zones=zones)
@@ -77,7 +90,9 @@ def _predict(model: Any, config: Config, inputs: Inputs) -> Results:
         maps = disaggregate(model, bags, grid=inputs.grid, **options)
         return results._replace(maps=maps, regions=results.regions.assign(mapped=maps.region_value))
     if inputs.pixels is None:
-        message = "The pixels come in several tables, which are not matched: no pixels.csv is written."
+        message = (
+            "The pixels come in several tables, which are not matched: no pixels.csv is written."
+        )
         warnings.warn(message, InputWarning, stacklevel=1)
         return results
     found = predict_pixels(model, bags, **options).iloc[:, len(bags.columns) :]
@@ -100,6 +115,17 @@ def _summary(
         left_out = model.leave_one_out()
         misses = left_out["mean"] - left_out["observed"]
         scores["leave_one_out_rmse"] = float(np.sqrt((misses**2).mean()))
+    if isinstance(model, MaxAndSmooth):
+        mixing = model.diagnostics()
+        scores |= model.criteria()[["dic", "waic"]].to_dict()
+        scores |= {
+            "largest_r_hat": float(mixing["r_hat"].max()),
+            "smallest_ess": float(mixing["ess"].min()),
+        }
+    if not history.converged and config.training.steps is None:
+        warnings.warn(
+            "The fit did not converge. Give [training] more steps.", InputWarning, stacklevel=1
+        )
     return {
         "inputs": describe(inputs),
         "model": {"name": type(model).__name__, "likelihood": type(model.likelihood).__name__},

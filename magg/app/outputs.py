@@ -51,10 +51,14 @@ def check_folder(config: Config, folder: Path) -> None:
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file. Give a folder for --out.")
     sections = config.observations, *config.covariates, config.output
-    inputs = {value.resolve() for section in sections for _, value in section if isinstance(value, Path)}
+    inputs = {
+        value.resolve() for section in sections for _, value in section if isinstance(value, Path)
+    }
     for name in FILES:
         if (folder / name).resolve() in inputs:
-            raise InputError(f"The result {folder / name} would replace an input. Give another --out.")
+            raise InputError(
+                f"The result {folder / name} would replace an input. Give another --out."
+            )
 
 
 def write_results(results: Results, summary: dict[str, Any], response: str, folder: Path) -> None:

@@ -18,6 +18,10 @@ _SCORES = {
     "fitted_rmse": ("Root mean square error of the fitted regions", ""),
     "fitted_coverage": ("Fitted regions inside their 95% interval", "{:.1%}"),
     "leave_one_out_rmse": ("Root mean square error of a region predicted from the others", ""),
+    "dic": ("DIC", ""),
+    "waic": ("WAIC", ""),
+    "largest_r_hat": ("Largest R-hat (above 1.05, the chains disagree)", ""),
+    "smallest_ess": ("Smallest effective number of draws", ""),
 }
 
 
@@ -26,7 +30,9 @@ class Picture(NamedTuple):
     png: str
 
 
-def render(bags: BagData, results: Results, summary: dict[str, Any], truth: xr.DataArray | None) -> str:
+def render(
+    bags: BagData, results: Results, summary: dict[str, Any], truth: xr.DataArray | None
+) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters["number"] = _number
     template = environment.from_string(files("magg.app").joinpath("report.html").read_text("utf-8"))
@@ -38,14 +44,19 @@ def render(bags: BagData, results: Results, summary: dict[str, Any], truth: xr.D
         maps=maps,
         spreads=spreads,
         fitted=Picture("Each region, with its 95% interval", fitted),
-        scores=[(_SCORES[k][0], _SCORES[k][1].format(v) or _number(v)) for k, v in summary["scores"].items()],
+        scores=[
+            (_SCORES[k][0], _SCORES[k][1].format(v) or _number(v))
+            for k, v in summary["scores"].items()
+        ],
         regions=results.regions.head(_ROWS),
         more=max(len(results.regions) - _ROWS, 0),
         summary=summary,
     )
 
 
-def _maps(bags: BagData, maps: xr.Dataset, truth: xr.DataArray | None) -> tuple[list[Picture], list[Picture]]:
+def _maps(
+    bags: BagData, maps: xr.Dataset, truth: xr.DataArray | None
+) -> tuple[list[Picture], list[Picture]]:
     assert bags.landscape is not None
     mean, shapes, given = maps["mean"], bags.landscape.regions, bags.y
     amount = bags.kind in ("count", "total")
@@ -57,7 +68,9 @@ def _maps(bags: BagData, maps: xr.Dataset, truth: xr.DataArray | None) -> tuple[
 
     def picture(caption: str, array: xr.DataArray, own: bool = False) -> Picture:
         norm = figures.colour_scale(array.to_numpy(), bags.kind == "count") if own else scale
-        return Picture(caption, figures.raster_map(array, norm, label, "magma" if own else "viridis", mean))
+        return Picture(
+            caption, figures.raster_map(array, norm, label, "magma" if own else "viridis", mean)
+        )
 
     first = "What was given: each region's value" + (", spread evenly" if amount else "")
     main = [Picture(first, figures.region_map(shapes, given, scale, label, mean))]

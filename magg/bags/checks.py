@@ -71,7 +71,9 @@ def _check_layer(bags: BagData, name: str, layer: Layer) -> None:
 
 def _check_responses(bags: BagData) -> None:
     y, name, known = bags.y, repr(bags.response), ~np.isnan(bags.y)
-    _refuse(bags, np.isinf(y), f"{name} is infinite in", "Leave a value empty to have it predicted.")
+    _refuse(
+        bags, np.isinf(y), f"{name} is infinite in", "Leave a value empty to have it predicted."
+    )
     if bags.kind == "count":
         remedy = 'A count is 0 or more; use kind = "total" for amounts that can be negative.'
         _refuse(bags, y < 0, f"{name} is negative in", remedy)
@@ -82,7 +84,9 @@ def _check_responses(bags: BagData) -> None:
         if bags.kind != "proportion":
             raise InputError(f'trials are given for a {bags.kind}. Use kind = "proportion".')
         remedy = "Give 1 or more, or leave the response empty."
-        _refuse(bags, known & ~(bags.trials > 0), "The trials are 0, negative or missing in", remedy)
+        _refuse(
+            bags, known & ~(bags.trials > 0), "The trials are 0, negative or missing in", remedy
+        )
     if bags.standard_error is not None:
         if bags.kind not in ("mean", "total"):
             raise InputError(

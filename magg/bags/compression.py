@@ -85,7 +85,9 @@ def thin(layer: Layer, most: int) -> Layer:
     chance = np.where(ordered.lengths[ordered.bag] <= most, 1, (most * ordered.shares).clip(max=1))
     running = np.cumsum(chance)
     running -= (running - chance)[ordered.offsets[:-1]][ordered.bag]
-    kept = np.flatnonzero((np.floor(running + 0.5) > np.floor(running - chance + 0.5)) | (chance == 1))
+    kept = np.flatnonzero(
+        (np.floor(running + 0.5) > np.floor(running - chance + 0.5)) | (chance == 1)
+    )
     few = ordered.rows(kept, np.bincount(ordered.bag[kept], minlength=len(layer)))
     return replace(few, weights=few.weights / chance[kept], pixels=few.pixels / chance[kept])
 

@@ -137,7 +137,9 @@ class BagData:
         for name in _PER_BAG[1:]:
             if fields.get(name) is not None:
                 fields[name] = arrays.as_floats(fields[name], name).reshape(-1)
-        bags = cls(np.arange(len(first)) if ids is None else np.asarray(ids), dict(layers), **fields)
+        bags = cls(
+            np.arange(len(first)) if ids is None else np.asarray(ids), dict(layers), **fields
+        )
         check_bags(bags)
         return bags
 
@@ -186,7 +188,9 @@ class BagData:
         """The bags that have a response."""
         known = ~np.isnan(self.y)
         if not known.any():
-            raise InputError(f"No bag has a value of {self.response!r}. Give some responses to fit.")
+            raise InputError(
+                f"No bag has a value of {self.response!r}. Give some responses to fit."
+            )
         return self if known.all() else self[known]
 
     def marginal(self, dims: Sequence[int]) -> Layer:

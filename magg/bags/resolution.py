@@ -35,7 +35,9 @@ def centroids(bags: BagData) -> BagData:
     parts = [_averaged(layer, layer.bag, bags.categorical) for layer in bags.layers.values()]
     values = np.hstack([part.values for part in parts])
     layers = dict(zip(bags.layers, parts, strict=True))
-    return replace(bags, layers=layers, overlay=replace(parts[0], values=values, columns=bags.columns))
+    return replace(
+        bags, layers=layers, overlay=replace(parts[0], values=values, columns=bags.columns)
+    )
 
 
 def subsample(bags: BagData, most: int | dict[str, int], *, seed: int = 0) -> BagData:

@@ -43,14 +43,18 @@ class Scaling:
                 if name in bags.categorical:
                     rows.append((0.0, 1.0, 0.0, 0.0))
                 else:
-                    rows.append(_standardise(values, layer.shares, tame and name not in bags.spatial))
+                    rows.append(
+                        _standardise(values, layer.shares, tame and name not in bags.spatial)
+                    )
         centre, spread, pivot, knee = np.array(rows).T
         if space := [bags.columns.index(name) for name in bags.spatial]:
             spread[space] = np.sqrt(np.mean(spread[space] ** 2))
         spread[spread <= 1e-12 * np.abs(centre)] = 1.0  # a constant, but for rounding
         return cls(centre, spread, pivot, knee, *_response_units(bags.observed()))
 
-    def inputs(self, X: Any, dims: Any = slice(None), asinh: Callable[..., Any] = np.arcsinh) -> Any:
+    def inputs(
+        self, X: Any, dims: Any = slice(None), asinh: Callable[..., Any] = np.arcsinh
+    ) -> Any:
         """`X` [..., len(dims)] in standard units. Pass `tf.asinh` for a tensor."""
         centre, spread, pivot, knee = (
             part[dims] if np.ndim(part) else part

@@ -133,6 +133,8 @@ def _overlay(layers: Mapping[str, Layer], places: Mapping[str, Array] | None) ->
         # A further coordinate sets the bags far apart, so that the nearest pixel is the bag's own.
         apart = 1 + 4 * np.ptp(np.vstack([places[name], places[finest]]), axis=0).sum()
         tree = KDTree(np.column_stack([places[name], apart * layer.bag]))
-        blocks.append(layer.values[tree.query(np.column_stack([places[finest], apart * base.bag]))[1]])
+        blocks.append(
+            layer.values[tree.query(np.column_stack([places[finest], apart * base.bag]))[1]]
+        )
     columns = tuple(c for layer in layers.values() for c in layer.columns)
     return replace(base, values=np.hstack(blocks), columns=columns)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 from gpflow.kernels import Kernel
@@ -11,7 +11,7 @@ from gpflow.kernels import Kernel
 from ..bags.batches import PixelRows, bag_of_rows
 
 _ENTRIES = 2**21  # of a kernel matrix that is formed at once
-_ROWS = 128
+_ROWS = 256
 
 
 class Pixels(NamedTuple):
@@ -74,17 +74,48 @@ class Pixels(NamedTuple):
     def _sum(
         self, part: Callable[..., tf.Tensor], inputs: tf.Tensor, size: tf.Tensor, shape: tf.Tensor
     ) -> tf.Tensor:
-        count, rank = tf.shape(self.rows.values)[0], 1 + shape.shape[0]
         zero = tf.zeros(tf.concat([[tf.size(self.rows.offsets) - 1], shape], 0), inputs.dtype)
+        return _chunked_sum(part, inputs, tf.shape(self.rows.values)[0], size, zero)
 
-        def add(start: tf.Tensor, total: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            rows = tf.range(start, tf.minimum(start + size, count))
-            return start + size, total + tf.recompute_grad(lambda x: part(rows, x))(inputs)
+
+def _chunked_sum(
+    part: Callable[..., tf.Tensor],
+    inputs: tf.Tensor,
+    count: tf.Tensor,
+    size: tf.Tensor,
+    zero: tf.Tensor,
+) -> tf.Tensor:
+    """The sum of `part(rows, inputs)` over chunks of rows. Its gradient is summed the same way."""
+
+    def accumulate(
+        each: Callable[[tf.Tensor], list[tf.Tensor]], zeros: list[tf.Tensor]
+    ) -> list[tf.Tensor]:
+        def add(start: tf.Tensor, totals: list[tf.Tensor]) -> tuple[tf.Tensor, list[tf.Tensor]]:
+            parts = zip(totals, each(tf.range(start, tf.minimum(start + size, count))), strict=True)
+            return start + size, [
+                tf.ensure_shape(t + tf.convert_to_tensor(p), t.shape) for t, p in parts
+            ]
 
         return tf.while_loop(
-            lambda start, _: start < count,
-            add,
-            (tf.constant(0), zero),
-            shape_invariants=(tf.TensorShape([]), tf.TensorShape([None] * rank)),
-            parallel_iterations=1,
+            lambda start, _: start < count, add, (0, zeros), parallel_iterations=1
         )[1]
+
+    @tf.custom_gradient
+    def total(inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
+        def gradient(upstream: tf.Tensor, variables: list[tf.Variable] | None = None) -> Any:
+            sources, upstream = [inputs, *(variables or [])], tf.convert_to_tensor(upstream)
+
+            def each(rows: tf.Tensor) -> list[tf.Tensor]:
+                with tf.GradientTape() as tape:
+                    tape.watch(inputs)
+                    value = part(rows, inputs)
+                return tape.gradient(value, sources, upstream, unconnected_gradients="zero")
+
+            by_inputs, *by_variables = accumulate(each, [tf.zeros_like(s) for s in sources])
+            return by_inputs if variables is None else (by_inputs, by_variables)
+
+        # recompute_grad is here only to keep the chunks off any tape that is recording.
+        forward = tf.recompute_grad(lambda x: accumulate(lambda rows: [part(rows, x)], [zero])[0])
+        return tf.stop_gradient(forward(inputs)), gradient
+
+    return total(inputs)

@@ -77,4 +77,6 @@ def _Kuu(inducing: TermInducingPoints, kernel: Kernel, *, jitter: float = 0.0) -
 
 @Kuf.register(TermInducingPoints, Kernel, object)
 def _Kuf(inducing: TermInducingPoints, kernel: Kernel, X: TensorType) -> tf.Tensor:
-    return tf.concat([block.kernel(block.Z, X) for block in terms_and_blocks(inducing, kernel)[1]], 0)
+    return tf.concat(
+        [block.kernel(block.Z, X) for block in terms_and_blocks(inducing, kernel)[1]], 0
+    )

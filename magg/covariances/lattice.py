@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, linalg, optimize, sparse
@@ -33,6 +34,18 @@ class Lattice:
         rows, columns = (span // step).astype(int) + 2
         return cls((low[0], low[1]), step, (rows, columns))
 
+    @classmethod
+    def through(cls, xy: Array, most: int) -> Lattice:
+        """Nodes at the places themselves, if those lie on a square grid; else twice as dense."""
+        low, span = xy.min(axis=0), np.ptp(xy, axis=0)
+        gaps = np.concatenate([np.diff(np.unique(axis)) for axis in xy.T])
+        step = float(gaps[gaps > 1e-7 * span.max()].min(initial=span.max() or 1.0))
+        place = (xy - low) / step
+        rows, columns = place.max(axis=0).round().astype(int) + 2
+        if float(rows) * columns <= most and np.abs(place - place.round()).max() < 1e-5:
+            return cls((low[0], low[1]), step, (rows, columns))
+        return cls.over(xy, int(min(2 * np.sqrt(len(xy)), np.sqrt(most))))
+
     def covering(self, xy: Array) -> Lattice:
         """The same lattice, grown by whole nodes until it holds some more places."""
         place = (xy - self.origin) / self.step
@@ -50,7 +63,7 @@ class Lattice:
 
     def weights(self, xy: Array, times: Array) -> sparse.csr_array:
         """The matrix [N, G] that interpolates from the nodes to some places, row i `times[i]`."""
-        place = ((xy - self.origin) / self.step).clip(0, np.subtract(self.shape, 1 + 1e-9))
+        place = ((xy - self.origin) / self.step).round(7).clip(0, np.subtract(self.shape, 1 + 1e-9))
         corner = place.astype(np.int64)
         (u, v), width = (place - corner).T, self.shape[1]
         near = (corner @ [width, 1])[:, None] + np.array([0, 1, width, width + 1])
@@ -79,7 +92,11 @@ class Lattice:
             features = np.array([(U[r].T @ image @ V[c]).ravel() for r, c, image in images])
             return features @ features.T
         down, across = (_along(count, width) for count in self.shape)
-        sums, blurred, reach = np.zeros((len(images),) * 2), np.zeros(self.shape), int(7 * width) + 1
+        sums, blurred, reach = (
+            np.zeros((len(images),) * 2),
+            np.zeros(self.shape),
+            int(7 * width) + 1,
+        )
         for b, (r, c, image) in enumerate(images):
             near = tuple(slice(max(s.start - reach, 0), s.stop + reach) for s in (r, c))
             blurred[near] = down[near[0], r] @ image @ across[c, near[1]]
@@ -89,15 +106,24 @@ class Lattice:
 
     def convolve(self, profile: Profile, fields: Array) -> Array:
         """k(nodes, nodes) @ fields, for fields [G, S]."""
-        size = [fft.next_fast_len(2 * count - 1, real=True) for count in self.shape]
-        spectrum = fft.rfft2(profile(_wrapped_distances(size).ravel()).reshape(size)).real
-        (rows, columns), result = self.shape, np.ascontiguousarray(fields.T).reshape(-1, *self.shape)
+        size, spectrum = self._spectrum(profile)
+        (rows, columns), result = (
+            self.shape,
+            np.ascontiguousarray(fields.T).reshape(-1, *self.shape),
+        )
         for some in np.array_split(result, len(result) // 8 + 1):
             waves = fft.fft(fft.rfft(some, size[1], workers=-1), size[0], axis=1, workers=-1)
             waves *= spectrum
             waves = fft.ifft(waves, axis=1, overwrite_x=True, workers=-1)[:, :rows]
             some[:] = fft.irfft(waves, size[1], workers=-1)[..., :columns]
         return result.reshape(len(result), -1).T
+
+    def _spectrum(self, profile: Profile) -> tuple[list[int], Array]:
+        """A torus on which the kernel does not wrap onto the lattice, and its spectrum there."""
+        values = np.abs(profile(np.arange(max(self.shape) + 1.0)))
+        reach = np.flatnonzero(values >= 1e-12 * values[0])[-1] + 2
+        size = [fft.next_fast_len(int(n + min(n, reach)), real=True) for n in self.shape]
+        return size, fft.rfft2(profile(_wrapped_distances(size).ravel()).reshape(size)).real
 
     def mixture(self, profile: Profile) -> tuple[Array, Array]:
         """The widths and variances of a few Gaussians whose sum is near the kernel."""
@@ -110,21 +136,36 @@ class Lattice:
         """Draws [G, count] of a field with this covariance.
 
         Its narrow Gaussians are drawn together by FFT, on a torus a little larger than the
-        lattice. Each wide one is separable and of low rank.
+        lattice. Each wide one is separable and of low rank. A kernel that is no sum of Gaussians
+        is drawn by FFT alone, which is exact if it dies away within the lattice.
         """
         widths, variances = self.mixture(profile)
         narrow, (rows, columns) = widths < _NARROW, self.shape
-        size = [fft.next_fast_len(max(n, 5 * _NARROW) + 5 * _NARROW, real=True) for n in self.shape]
-        short = _gaussian(_wrapped_distances(size)[..., None], widths[narrow]) @ variances[narrow]
-        gain = np.sqrt(fft.rfft2(short).real.clip(min=0)).astype(np.float32)
-        roots = [[_root(n, w, 1e-6).astype(np.float32) for n in self.shape] for w in widths[~narrow]]
+        distances = self.gaussians(1)[1]
+        misfit = _gaussian(distances[:, None], widths) @ variances - profile(distances)
+        if np.abs(misfit).max() > 0.02 * variances.sum():
+            narrow, (size, spectrum) = np.ones(len(widths), bool), self._spectrum(profile)
+        else:
+            size = [
+                fft.next_fast_len(int(max(n, 5 * _NARROW) + 5 * _NARROW), True) for n in self.shape
+            ]
+            down, across = (_gaussian(_wrapped_distances([n, 1]), widths[narrow]) for n in size)
+            spectrum = (
+                fft.fft(down, axis=0).real * variances[narrow] @ fft.rfft(across, axis=0).real.T
+            )
+        gain = np.sqrt(spectrum.clip(min=0)).astype(np.float32)
+        roots = [
+            [_root(n, w, 1e-6).astype(np.float32) for n in self.shape] for w in widths[~narrow]
+        ]
         U = np.hstack([np.empty((rows, 0), np.float32), *(U for U, _ in roots)])
         fields = np.empty((count, rows, columns))
         for field in fields:
             noise = rng.standard_normal(size, np.float32)
             field[:] = fft.irfft2(fft.rfft2(noise) * gain, size)[:rows, :columns]
             wide = [
-                np.float32(variance**0.5) * rng.standard_normal((u.shape[1], v.shape[1]), np.float32) @ v.T
+                np.float32(variance**0.5)
+                * rng.standard_normal((u.shape[1], v.shape[1]), np.float32)
+                @ v.T
                 for (u, v), variance in zip(roots, variances[~narrow], strict=True)
             ]
             field += U @ np.vstack(wide) if wide else 0
@@ -145,6 +186,7 @@ def _along(count: int, width: float) -> Array:
     return linalg.toeplitz(_gaussian(np.arange(count), width))
 
 
+@lru_cache(maxsize=128)
 def _root(count: int, width: float, tolerance: float = 1e-13) -> Array:
     """U [count, r] such that U U' is that matrix."""
     L, pivots, rank, _ = linalg.lapack.dpstrf(_along(count, width), tol=tolerance, lower=True)

@@ -48,7 +48,9 @@ def cut_pieces(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> P
         books.append(tf.constant(users[0].widen(book)))
         entries.append(entry)
     coded = replace(layer, values=np.column_stack(entries).astype(np.int32)).merged()
-    return Pieces(tuple(books), PixelRows.of(coded if detail is None else thin(coded, detail.pieces)))
+    return Pieces(
+        tuple(books), PixelRows.of(coded if detail is None else thin(coded, detail.pieces))
+    )
 
 
 def _codebook(layer: Layer, fixed: Array, detail: Detail | None) -> tuple[Array, Array]:

@@ -38,7 +38,9 @@ class Term(NamedTuple):
     def fixed(self, categorical: Sequence[int]) -> Array:
         """Which of `dims` hold classes, and must never be averaged."""
         indexed = [k for k in _leaves(self.kernel) if isinstance(k, Categorical | gpk.Coregion)]
-        return np.isin(self.dims, [*categorical, *(d for k in indexed for d in _dims(k, self.width))])
+        return np.isin(
+            self.dims, [*categorical, *(d for k in indexed for d in _dims(k, self.width))]
+        )
 
     def factors(self) -> list["Term"]:
         """The factors of a product, or the term itself, less any constants."""

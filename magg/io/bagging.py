@@ -18,7 +18,7 @@ from .grid import Window, plane_for
 from .landscape import Landscape, Pieces
 from .masks import touched
 from .rasters import Covariate, Raster, read_raster
-from .regions import read_regions
+from .regions import read_regions, widened
 
 SPACE = ("x", "y")
 _PLACES = 1024  # a region's position is kept at this many places or more, or at every pixel
@@ -44,7 +44,8 @@ def read_bags(
     Where a covariate has no data, the nearest pixel that has stands in, with a warning.
 
     Args:
-        regions: polygons, as a path or a GeoDataFrame.
+        regions: polygons, as a path or a GeoDataFrame. They may overlap or nest. For a mean or a
+            proportion some may be points, each standing for the finest pixel that holds it.
         covariates: a raster, a list of them or a dict by name: paths, xarrays or `Covariate`s.
         response: the column of observed values. An empty value is predicted, not fitted.
         kind: "count", "total", "mean" or "proportion".
@@ -59,7 +60,7 @@ def read_bags(
     if downsample not in ("mean", "max"):
         raise InputError(f'downsample is {downsample!r}. Use "mean" or "max".')
     wanted = [name for name in (response, trials, standard_error) if name]
-    shapes, known = read_regions(regions, id, wanted, table)
+    shapes, known = read_regions(regions, id, wanted, table, points=kind in ("mean", "proportion"))
     rasters = tuple(
         read_raster(covariate, shapes, f"covariate{number}")
         for number, covariate in enumerate(_covariates(covariates), 1)
@@ -69,6 +70,7 @@ def read_bags(
         raise InputError(f"The name {listed(clash)} is taken. Give that covariate another name.")
     exposure = None if weights is None else _weights(weights, shapes)
     landscape = Landscape(shapes, rasters, exposure, plane_for(shapes.crs, shapes.total_bounds))
+    landscape = replace(landscape, regions=widened(shapes, landscape.finest.grid))
 
     overlay = _overlay(landscape)
     layers, coverage = {}, {}

@@ -64,18 +64,18 @@ class Grid:
         return Window(0, self.shape[0], 0, self.shape[1])
 
     def cut(self, window: Window) -> Grid:
-        moved = self.transform * Affine.translation(window.left, window.top)
+        moved = self.transform @ Affine.translation(window.left, window.top)
         return Grid(moved, window.shape, self.crs)
 
     def split(self, parts: int) -> Grid:
         """The grid whose pixels are these, each split into `parts` x `parts`."""
         shape = self.shape[0] * parts, self.shape[1] * parts
-        return Grid(self.transform * Affine.scale(1 / parts), shape, self.crs)
+        return Grid(self.transform @ Affine.scale(1 / parts), shape, self.crs)
 
     def in_pixels(self, shapes: gpd.GeoSeries) -> Array:
         """The shapes in (column, row) coordinates."""
         moved = reproject(shapes, self.crs).to_numpy()
-        return shapely.transform(moved, lambda xy: np.column_stack(~self.transform * tuple(xy.T)))
+        return shapely.transform(moved, lambda xy: np.column_stack(~self.transform @ tuple(xy.T)))
 
     def pixel_area(self, near: gpd.GeoSeries, plane: CRS) -> float:
         """The area of a pixel in the middle of some shapes, in the units of `plane`."""
@@ -101,13 +101,13 @@ class Grid:
         rows = np.arange(window.top, window.bottom) + at
         columns = np.arange(window.left, window.right) + at
         if same_crs(self.crs, crs):
-            x, y = self.transform * (columns[None, :], rows[:, None])
+            x, y = self.transform @ (columns[None, :], rows[:, None])
             return x, y
         unit = _METRES_IN_A_DEGREE if self.crs.is_geographic else 1.0
         stride = np.clip(3000 / (unit * abs(self.transform.determinant) ** 0.5), 1, 16)
         (few_rows, down), (few_columns, across) = _thinned(rows, stride), _thinned(columns, stride)
         x, y = transformer(self.crs, crs).transform(
-            *(self.transform * (few_columns[None, :], few_rows[:, None]))
+            *(self.transform @ (few_columns[None, :], few_rows[:, None]))
         )
         if stride == 1:
             return x, y

@@ -34,7 +34,9 @@ def from_xarray(source: Any, name: str) -> tuple[Array, Grid]:
         dx, dy = np.abs(tagged.rio.resolution()) * [1, -1]
     else:
         dx, dy = (xs[-1] - xs[0]) / (len(xs) - 1), (ys[-1] - ys[0]) / (len(ys) - 1)
-        if not (np.allclose(np.diff(xs), dx, rtol=0.01) and np.allclose(np.diff(ys), dy, rtol=0.01)):
+        if not (
+            np.allclose(np.diff(xs), dx, rtol=0.01) and np.allclose(np.diff(ys), dy, rtol=0.01)
+        ):
             raise InputError(f"{name} has unevenly spaced coordinates. Resample it to a grid.")
     transform = Affine(dx, 0, xs[0] - dx / 2, 0, dy, ys[0] - dy / 2)
     stacked = np.concatenate(bands) if bands else np.empty((0, len(ys), len(xs)))
@@ -53,8 +55,8 @@ def _floats(array: xr.DataArray) -> Array:
 
 def to_xarray(maps: Mapping[str, Array], grid: Grid) -> xr.Dataset:
     """Some [H, W] arrays with their coordinates and CRS."""
-    x = (grid.transform * (np.arange(grid.shape[1]) + 0.5, 0.5))[0]
-    y = (grid.transform * (0.5, np.arange(grid.shape[0]) + 0.5))[1]
+    x = (grid.transform @ (np.arange(grid.shape[1]) + 0.5, 0.5))[0]
+    y = (grid.transform @ (0.5, np.arange(grid.shape[0]) + 0.5))[1]
     arrays = {name: (("y", "x"), values) for name, values in maps.items()}
     dataset = xr.Dataset(arrays, coords={"x": x, "y": y})
     return dataset.rio.write_crs(grid.crs).rio.write_transform(grid.transform)

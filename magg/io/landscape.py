@@ -105,10 +105,12 @@ class Landscape:
         return self.weights.bands[0] / grid.areas(grid.whole, self.plane)
 
 
-def _under(raster: Raster, grid: Grid, tile: Window, row: Array, column: Array) -> tuple[Array, Array]:
+def _under(
+    raster: Raster, grid: Grid, tile: Window, row: Array, column: Array
+) -> tuple[Array, Array]:
     """The raster's pixels under the centres of some pixels of a tile."""
     if raster.grid is grid:
         return row + tile.top, column + tile.left
     x, y = grid.centres(tile, raster.grid.crs)
-    across, down = ~raster.grid.transform * (x[row, column], y[row, column])
+    across, down = ~raster.grid.transform @ (x[row, column], y[row, column])
     return np.floor(down + 1e-9).astype(np.int64), np.floor(across + 1e-9).astype(np.int64)

@@ -8,19 +8,21 @@ from scipy import sparse
 
 from ..bags.ragged import Array
 
-_SLIVER = 0.02  # of the smaller shape: neighbours that were digitised apart overlap this little
-
 
 class Partition(NamedTuple):
     atoms: Array  # [A] shapes
     members: sparse.csr_array  # [shapes, A]: 1 where a shape holds an atom
 
 
-def partition(shapes: Array) -> Partition:
+def partition(shapes: Array, sliver: float = 0.02) -> Partition:
+    """If no overlap passes `sliver` of the smaller shape, the shapes are their own atoms.
+
+    Neighbours that were digitised apart overlap a little, and are still meant to be disjoint.
+    """
     first, second = shapely.STRtree(shapes).query(shapes, predicate="intersects")
     first, second = shapes[first[first < second]], shapes[second[first < second]]
     smaller = np.minimum(shapely.area(first), shapely.area(second))
-    if (shapely.area(shapely.intersection(first, second)) <= _SLIVER * smaller).all():
+    if (shapely.area(shapely.intersection(first, second)) <= sliver * smaller).all():
         return Partition(shapes, sparse.eye_array(len(shapes), format="csr"))
     edges = shapely.get_parts(shapely.union_all(shapely.boundary(shapes)))
     faces = shapely.get_parts(shapely.polygonize(edges))

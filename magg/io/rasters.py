@@ -164,7 +164,7 @@ def _window(grid: Grid, around: gpd.GeoSeries, name: str) -> Window:
 
 
 def _passes_180(grid: Grid) -> bool:
-    return bool(grid.crs.is_geographic and (grid.transform * grid.shape[::-1])[0] > 180 + 1e-6)
+    return bool(grid.crs.is_geographic and (grid.transform @ grid.shape[::-1])[0] > 180 + 1e-6)
 
 
 def _wrapped(bands: Array, grid: Grid) -> tuple[Array, Grid]:
@@ -175,5 +175,5 @@ def _wrapped(bands: Array, grid: Grid) -> tuple[Array, Grid]:
     west = width - int(np.clip(np.ceil((180 - left) / step - 0.5), 0, width))
     if west < width and not np.isclose(width * step, 360):
         return bands, grid  # a regional raster across the date line
-    moved = Affine.translation((width - west) * step - 360, 0) * grid.transform
+    moved = Affine.translation((width - west) * step - 360, 0) @ grid.transform
     return np.roll(bands, west, axis=2), Grid(moved, grid.shape, grid.crs)

@@ -13,6 +13,7 @@ import shapely
 from ..bags.ragged import Array
 from ..bags.tables import column, find_ids, numbers
 from ..errors import InputError, InputWarning, listed
+from .grid import Grid
 from .rasters import is_path
 from .tables import read_table
 
@@ -33,12 +34,13 @@ def read_polygons(source: Any, what: str) -> gpd.GeoDataFrame:
     return frame
 
 
-def repaired(shapes: gpd.GeoSeries, ids: Array, where: str) -> gpd.GeoSeries:
-    """Valid polygons with an area, or an error that lists all the others."""
+def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False) -> gpd.GeoSeries:
+    """Valid polygons with an area, and perhaps `points`; or an error that lists all the others."""
     broken = (~shapes.is_valid & shapes.notna()).to_numpy()
     mended = shapes.force_2d().to_numpy()
     mended[broken] = shapely.make_valid(mended[broken], method="structure", keep_collapsed=False)
-    if (flat := ~(shapely.area(mended) > 0)).any():
+    dots = points & (shapely.get_type_id(mended) == 0) & ~shapely.is_empty(mended)
+    if (flat := ~(shapely.area(mended) > 0) & ~dots).any():
         raise InputError(
             f"In {where}, these have no area (they are empty, points or lines): "
             f"{listed(ids[flat])}. Give them polygons, or drop them."
@@ -46,7 +48,9 @@ def repaired(shapes: gpd.GeoSeries, ids: Array, where: str) -> gpd.GeoSeries:
     if broken.any():
         message = f"In {where}, these invalid polygons were repaired: {listed(ids[broken])}."
         warnings.warn(message, InputWarning, stacklevel=3)
-    return gpd.GeoSeries([polygons_of(shape) for shape in mended], crs=shapes.crs)
+    return gpd.GeoSeries(
+        [s if dot else polygons_of(s) for s, dot in zip(mended, dots, strict=True)], crs=shapes.crs
+    )
 
 
 def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
@@ -58,7 +62,7 @@ def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
 
 
 def read_regions(
-    source: Any, id: str | None, values: Sequence[str], table: Any
+    source: Any, id: str | None, values: Sequence[str], table: Any, points: bool
 ) -> tuple[gpd.GeoSeries, pd.DataFrame]:
     """One shape for each id, and the `values` columns as numbers, both indexed by id."""
     where, frame = label(source, "the regions"), read_polygons(source, "the regions")
@@ -66,7 +70,7 @@ def read_regions(
     if pd.isna(ids).any():
         rows = listed(np.flatnonzero(pd.isna(ids)) + 1)
         raise InputError(f"In {where}, these rows have no {id!r}: {rows}. Give each an id.")
-    shapes = repaired(frame.geometry, ids, where).set_axis(ids)
+    shapes = repaired(frame.geometry, ids, where, points).set_axis(ids)
     if table is None:
         known = pd.DataFrame({name: numbers(frame, name, where) for name in values}, index=ids)
     elif id is None:
@@ -81,11 +85,25 @@ def read_regions(
                 f"{listed(differ.index[differ])}. Repeat the region's value, or use other ids."
             )
         again = listed(shapes.index[shapes.index.duplicated()].unique())
-        message = f"In {where}, rows with one id became one region, its value counted once: {again}."
+        message = (
+            f"In {where}, rows with one id became one region, its value counted once: {again}."
+        )
         warnings.warn(message, InputWarning, stacklevel=3)
         whole = shapes.groupby(level=0, sort=False).agg(shapely.union_all)
         shapes, known = gpd.GeoSeries(whole, crs=shapes.crs), known[~known.index.duplicated()]
     return shapes, known
+
+
+def widened(shapes: gpd.GeoSeries, grid: Grid) -> gpd.GeoSeries:
+    """Each point becomes the pixel that holds it: a bag of one."""
+    dots = (shapes.geom_type == "Point").to_numpy()
+    if not dots.any():
+        return shapes
+    column, row = np.floor(shapely.get_coordinates(grid.in_pixels(shapes[dots]))).T
+    corners = *(grid.transform @ (column, row)), *(grid.transform @ (column + 1, row + 1))
+    shapes = shapes.copy()
+    shapes[dots] = gpd.GeoSeries(shapely.box(*corners), crs=grid.crs).to_crs(shapes.crs).to_numpy()
+    return shapes
 
 
 def _read(path: Path) -> Any:

@@ -38,7 +38,9 @@ def read_text(path: Path) -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_table(source: Any, id: str, numeric: Sequence[str], optional: Sequence[str] = ()) -> pd.DataFrame:
+def read_table(
+    source: Any, id: str, numeric: Sequence[str], optional: Sequence[str] = ()
+) -> pd.DataFrame:
     """A table whose header is the first row that names `id`.
 
     The numbers in its `numeric` columns, and in any `optional` ones, are made plain.

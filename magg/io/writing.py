@@ -15,7 +15,9 @@ def write_raster(array: xr.DataArray, path: Path, band: str) -> None:
     height, width = array.shape
     profile = {"crs": array.rio.crs, "transform": array.rio.transform(), "nodata": np.nan}
     options = {"compress": "deflate", "zlevel": 1, "tiled": True, "bigtiff": "if_safer"}
-    with rasterio.open(path, "w", "GTiff", width, height, 1, dtype="float32", **profile, **options) as file:
+    with rasterio.open(
+        path, "w", "GTiff", width, height, 1, dtype="float32", **profile, **options
+    ) as file:
         file.write(array.to_numpy().astype(np.float32), 1)
         file.set_band_description(1, band)
 

@@ -26,7 +26,7 @@ class Additive(gpflow.kernels.Kernel):
     def products(self) -> list[gpflow.kernels.Product]:
         """The terms of the sum. They share this kernel's parameters."""
         return [
-            gpflow.kernels.Product([variance, *factors], name=_joined(factors))
+            _product(variance, factors)
             for r, variance in enumerate(self.orders, 1)
             for factors in combinations(self.kernels, r)
         ]
@@ -45,5 +45,9 @@ class Additive(gpflow.kernels.Kernel):
         return tf.add_n([s.variance * e for s, e in zip(self.orders, sums[1:], strict=True)])
 
 
-def _joined(kernels: Sequence[gpflow.kernels.Kernel]) -> str:
-    return "_x_".join(kernel.name for kernel in kernels)
+def _product(
+    variance: gpflow.kernels.Kernel, factors: Sequence[gpflow.kernels.Kernel]
+) -> gpflow.kernels.Product:
+    product = gpflow.kernels.Product([variance, *factors])
+    product._name = " x ".join(kernel.name for kernel in factors)  # no identifier, so not by name=
+    return product

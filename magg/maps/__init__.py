@@ -2,6 +2,6 @@
 
 from .head import disaggregate, predict_pixels
 from .samples import sample_maps
-from .zones import estimate_zones
+from .zones import estimate_zones, sample_zones
 
-__all__ = ["disaggregate", "estimate_zones", "predict_pixels", "sample_maps"]
+__all__ = ["disaggregate", "estimate_zones", "predict_pixels", "sample_maps", "sample_zones"]

@@ -34,7 +34,11 @@ class Features:
         K = term.kernel(X, X).numpy()
         L, pivots, rank, _ = linalg.lapack.dpstrf(K, tol=_TOLERANCE * K.max(), lower=True)
         kept = min(rank, _MOST_FEATURES)
-        inverse = linalg.solve_triangular(L[:kept, :kept], np.eye(kept), lower=True) if kept else L[:0, :0]
+        inverse = (
+            linalg.solve_triangular(L[:kept, :kept], np.eye(kept), lower=True)
+            if kept
+            else L[:0, :0]
+        )
         return cls(term, X[pivots[:kept] - 1], inverse, rank < _MOST_FEATURES)
 
     def at(self, X: Array) -> tuple[Any, Array]:
@@ -44,7 +48,9 @@ class Features:
         if not len(self.nodes):
             return np.empty((len(X), 0)), prior[value]
         features = self.term.kernel(X[first], self.nodes).numpy() @ self.inverse.T
-        return features[value], (prior - np.einsum("ng,ng->n", features, features)).clip(min=0)[value]
+        return features[value], (prior - np.einsum("ng,ng->n", features, features)).clip(min=0)[
+            value
+        ]
 
     def prior(self, count: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal((len(self.nodes), count))

@@ -39,7 +39,9 @@ class Adjustment:
     shift: Array
 
     @classmethod
-    def to_match(cls, bags: BagData, members: sparse.csr_array, weight: Array, sums: Array) -> Adjustment:
+    def to_match(
+        cls, bags: BagData, members: sparse.csr_array, weight: Array, sums: Array
+    ) -> Adjustment:
         """From each atom's weight [A], and its weighted sums of values [A, S]."""
         known = np.flatnonzero(~np.isnan(bags.y))
         members, y = members[known], bags.y[known, None]
@@ -54,7 +56,10 @@ class Adjustment:
                 miss[some] = np.abs(now - target[some]).max(axis=1)
                 a, b = _step(bags.kind, now, target[some])
                 atoms, owner = members[some].indices, members[some].tocoo().row
-                gain[atoms], shift[atoms] = gain[atoms] * a[owner], shift[atoms] * a[owner] + b[owner]
+                gain[atoms], shift[atoms] = (
+                    gain[atoms] * a[owner],
+                    shift[atoms] * a[owner] + b[owner],
+                )
             if len(rounds) <= 1 or miss.max() <= 1e-10 * np.abs(target).max():
                 return cls(gain, shift)
         if (off := miss > 1e-4 * np.abs(target).max()).any():
@@ -113,7 +118,9 @@ def spread_residuals(surface: Surface, bags: BagData) -> None:
     term = Term.of(gpflow.kernels.Matern32(lengthscales=reach, active_dims=dims), len(bags.columns))
     field, H = Field(term, lattice, noisy=False), binned(term, places, lattice)
     widths, variances = lattice.mixture(field.profile)
-    K = sum(v * lattice.pair_sums(H, np.array([w]))[0] for w, v in zip(widths, variances, strict=True))
+    K = sum(
+        v * lattice.pair_sums(H, np.array([w]))[0] for w, v in zip(widths, variances, strict=True)
+    )
     # Regions that the lattice cannot tell apart would make the field swing: they keep their steps.
     alpha = linalg.solve(K + 1e-3 * np.diag(np.diag(K)), missed, assume_a="pos")
     surface.bases.append(field)

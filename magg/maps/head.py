@@ -1,6 +1,7 @@
 """`disaggregate`: the mean, sd and interval of every cell."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,9 @@ from ..errors import InputError
 from ..io.labelled import to_xarray
 from ..io.partition import partition
 from ..io.target import target_grid
-from ..models.observations import LINKED
 from ..models.predictions import limits, tail_of
 from .conservation import Adjustment
-from .parts import Integrator, Parts, Patch, landscape_of, patches, shares, summing
+from .parts import Integrator, Parts, Patch, landscape_of, mean_of, patches, shares, summing
 from .surface import ROWS, Model
 
 _KEPT_BYTES = 2**29  # of draws kept between the two passes; any more are computed again
@@ -30,6 +30,7 @@ def disaggregate(
     grid: Any = None,
     resolution: float | None = None,
     conserve: bool | None = None,
+    latent: bool = False,
     level: float = 0.95,
     draws: int = 200,
     seed: int = 0,
@@ -41,6 +42,8 @@ def disaggregate(
         resolution: or a cell size, in the units of the regions' CRS.
         conserve: whether the map adds up to the observations. Default: unless they have
             standard errors.
+        latent: whether to map f itself: for counts the log of the rate for each unit of weight,
+            for proportions the logit. It is not conserved.
         level: the probability that an interval holds.
         draws: of the posterior. An sd has a relative error near 1 / sqrt(2 draws).
 
@@ -50,6 +53,10 @@ def disaggregate(
         the scatter of real cells. Counts and totals with weights also have a `rate`.
         `region_value` is the map's sum or mean over each region's own share of the cells.
     """
+    if latent:
+        if conserve:
+            raise InputError("A latent map has nothing to add up to. Leave out conserve.")
+        bags, conserve = replace(bags, kind="mean"), False
     landscape = landscape_of(bags)
     target = target_grid(landscape, grid, resolution)
     atoms, members = partition(target.in_pixels(landscape.regions.loc[bags.ids]))
@@ -128,7 +135,9 @@ def _cells(
             if (room := room - parts.value.nbytes) > 0:
                 kept[i] = parts
         adjustment = Adjustment.to_match(bags, members, totals[:, 0], sums)
-        totals[:, 1] = (adjustment.gain * sums + adjustment.shift * totals[:, :1])[:, 1:].mean(axis=1)
+        totals[:, 1] = (adjustment.gain * sums + adjustment.shift * totals[:, :1])[:, 1:].mean(
+            axis=1
+        )
         totals[:, 3] = members[~np.isnan(bags.y)].sum(axis=0) > 0
 
     maps: dict[str, Array] = {}
@@ -138,7 +147,7 @@ def _cells(
         scatter = _scatter(bags.kind, parts, value, totals[parts.atom], adjustment)
         parts = parts._replace(value=value, scatter=scatter)
         by_atom = summing(parts.atom, parts.weight, count)
-        mapped += by_atom @ np.column_stack([_mean(bags.kind, value), np.ones(len(value))])
+        mapped += by_atom @ np.column_stack([mean_of(bags.kind, value), np.ones(len(value))])
         cell, found = _statistics(bags.kind, parts, level)
         for name, values in found.items():
             if name not in maps:
@@ -148,13 +157,11 @@ def _cells(
     return maps, amount if bags.kind in ("count", "total") else amount / weight
 
 
-def _mean(kind: str, value: Array) -> Array:
-    return value[:, 1:].mean(axis=1) if kind in LINKED else value[:, 0]
-
-
-def _scatter(kind: str, parts: Parts, value: Array, totals: Array, adjustment: Adjustment | None) -> Array:
+def _scatter(
+    kind: str, parts: Parts, value: Array, totals: Array, adjustment: Adjustment | None
+) -> Array:
     """The variance of each part's real mean, less what a known regional value takes away."""
-    weight, mean = np.where(parts.weight > 0, parts.weight, np.inf), _mean(kind, value)
+    weight, mean = np.where(parts.weight > 0, parts.weight, np.inf), mean_of(kind, value)
     poisson = mean / weight if kind == "count" else 0
     if adjustment is None:
         return parts.scatter + poisson
@@ -172,7 +179,7 @@ def _statistics(kind: str, parts: Parts, level: float) -> tuple[Array, dict[str,
     group, first = distinct(parts.cell)
     average = summing(group, shares(group, parts.weight, parts.pixels))
     value, scatter = average @ parts.value, average.power(2) @ parts.scatter
-    rate = _mean(kind, value).copy()
+    rate = mean_of(kind, value).copy()
     value -= rate[:, None]
     smooth = np.einsum("ns,ns->n", value[:, 1:], value[:, 1:]) / (value.shape[1] - 1)
     if kind == "proportion":  # the beta draws of `scattered`, which cannot pass 0 or 1

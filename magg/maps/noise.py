@@ -60,7 +60,9 @@ def scattered(kind: str, value: Array, variance: Array, rng: np.random.Generator
     if not variance.any():
         return value
     if kind == "count":
-        shape = (value.mean(axis=1, keepdims=True) ** 2 / variance.clip(min=1e-300)).clip(1e-8, 1e12)
+        shape = (value.mean(axis=1, keepdims=True) ** 2 / variance.clip(min=1e-300)).clip(
+            1e-8, 1e12
+        )
         return value * rng.gamma(shape, 1 / shape, value.shape)
     if kind == "proportion":
         mean = value.mean(axis=1, keepdims=True)

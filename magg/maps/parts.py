@@ -54,7 +54,15 @@ class Parts(NamedTuple):
 class Integrator:
     """Evaluates a model's draws on pieces, and averages them over parts."""
 
-    def __init__(self, model: Model, bags: BagData, draws: int, conserve: bool | None, seed: int, mirrored: bool = True) -> None:
+    def __init__(
+        self,
+        model: Model,
+        bags: BagData,
+        draws: int,
+        conserve: bool | None,
+        seed: int,
+        mirrored: bool = True,
+    ) -> None:
         if draws < 1:
             raise InputError(f"The number of draws is {draws}. Give 1 or more.")
         self.conserve = bags.standard_error is None if conserve is None else conserve
@@ -90,6 +98,11 @@ class Integrator:
         return Parts(patch.cell[first], patch.atom[first], weight, pixels, value, scatter)
 
 
+def mean_of(kind: str, value: Array) -> Array:
+    """The posterior mean. Column 0 holds it only where no link bends the draws."""
+    return value[:, 1:].mean(axis=1) if kind in LINKED else value[:, 0]
+
+
 def summing(group: Array, weights: Array, count: int | None = None) -> sparse.csc_array:
     """The matrix [groups, N] that adds up the weighted rows of each group."""
     shape = count or group.max() + 1, len(group)
@@ -120,10 +133,14 @@ def patches(landscape: Landscape, atoms: Array, grid: Grid) -> Iterator[Patch]:
     split = max(1, int(np.ceil(np.sqrt(landscape.pixel_area(grid) / landscape.unit_area) - 0.02)))
     fine, shapes = grid.split(split), shapely.transform(atoms, lambda xy: xy * split)
     tree, (height, width) = shapely.STRtree(atoms), grid.shape
-    for tile in Window.around(shapely.total_bounds(atoms)).tiles(max(1, min(_CELLS, 1024 // split))):
+    for tile in Window.around(shapely.total_bounds(atoms)).tiles(
+        max(1, min(_CELLS, 1024 // split))
+    ):
         near = np.sort(tree.query(shapely.box(tile.left, tile.top, tile.right, tile.bottom)))
         within = Window(*(edge * split for edge in tile))
-        cut = [(a, pieces) for a in near for pieces in landscape.cut(shapes[a], fine, split, within)]
+        cut = [
+            (a, pieces) for a in near for pieces in landscape.cut(shapes[a], fine, split, within)
+        ]
         if cut:
             patch, (row, column, *_) = Patch.of(landscape, cut)
             on = (row >= 0) & (row < height) & (column >= 0) & (column < width)

@@ -53,7 +53,11 @@ def sample_maps(
 
 
 def realised(
-    integrator: Integrator, bags: BagData, members: sparse.csr_array, parts: Parts, noise: bool = True
+    integrator: Integrator,
+    bags: BagData,
+    members: sparse.csr_array,
+    parts: Parts,
+    noise: bool = True,
 ) -> Array:
     """Draws [n, S] of each part's real mean rate, proportion or value."""
     rng, count = np.random.default_rng([integrator.seed, 2**31]), members.shape[1]

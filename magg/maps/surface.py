@@ -24,10 +24,11 @@ from ..covariances.histogram import averaging
 from ..covariances.inducing import terms_and_blocks
 from ..covariances.lattice import Lattice
 from ..errors import InputError
-from ..models import AggregatedGPR, DistributionGPR, VBAgg
+from ..models import AggregatedGPR, DistributionGPR, MaxAndSmooth, VBAgg
 from .bases import Basis, Features, Field
+from .chains import from_chains
 
-Model = VBAgg | AggregatedGPR
+Model = VBAgg | AggregatedGPR | MaxAndSmooth
 ROWS = 2**14  # pixels evaluated at once
 _MOST_NODES = 2**19
 
@@ -46,6 +47,10 @@ class Surface:
         self._direct: list[Callable[[Array], Array]] = []  # updates that no basis can hold
         self.bases: list[Basis] = []
         self.coefficients: list[Array] = []
+        if isinstance(model, MaxAndSmooth):
+            self._mean = gpflow.functions.Zero()
+            self.bases, self.coefficients = from_chains(model, bags.ids, draws, rng)
+            return
         # Reading a Parameter takes milliseconds, and there are many chunks to come.
         self._kernel, self._mean = map(gpflow.utilities.freeze, (model.kernel, model.mean_function))
         self.bags = model.units.pixels(bags)
@@ -85,7 +90,9 @@ class Surface:
             for t in block.terms:
                 self._add(terms[t], Z, None)
                 weights, leftover = self.bases[t].at(Z)
-                prior += weights @ self.coefficients[t] + leftover[:, None] ** 0.5 * self._normal(len(Z))
+                prior += weights @ self.coefficients[t] + leftover[:, None] ** 0.5 * self._normal(
+                    len(Z)
+                )
             missed = v[start : start + len(Z)] - linalg.solve_triangular(L, prior, lower=True)
             alpha, start = linalg.solve_triangular(L.T, missed), start + len(Z)
             for t in block.terms:
@@ -94,7 +101,9 @@ class Surface:
     def _from_responses(self, model: AggregatedGPR) -> None:
         data, known = model.summarised(), model.units.pixels(model.bags)
         if self.bags.columns != known.columns:
-            raise InputError(f"These bags have the columns {self.bags.columns}. Give {known.columns}.")
+            raise InputError(
+                f"These bags have the columns {self.bags.columns}. Give {known.columns}."
+            )
         terms = terms_of(self._kernel, len(known.columns))
         observed = model.observations(data.batch.responses)
         gain, noise = observed.gain.numpy(), model.likelihood.variance_at(observed.X).numpy()
@@ -103,7 +112,9 @@ class Surface:
             layer = _layer_of(term, known)
             self._add(term, term.widen(layer.values), getattr(summary, "lattice", None))
             weights, leftover = over_bags(layer, lambda X, t=t: self.bases[t].at(X), term.widen)
-            prior += gain * (weights @ self.coefficients[t] + leftover**0.5 * self._normal(len(known)))
+            prior += gain * (
+                weights @ self.coefficients[t] + leftover**0.5 * self._normal(len(known))
+            )
         L, error = (part.numpy() for part in model.factorised())
         alpha = gain * linalg.cho_solve((L, True), error - prior)
         for t, (term, summary) in enumerate(zip(terms, data.batch.terms, strict=True)):
@@ -119,7 +130,10 @@ class Surface:
         X = np.vstack([also, term.widen(_layer_of(term, self.bags).values)])
         basis: Basis | None = None
         if (planar := term.planar()) and len(X) > 1000:
-            xy, side = X[:, list(planar.xy)], getattr(self.model.detail, "lattice", 400)
+            xy, side = (
+                X[:, list(planar.xy)],
+                getattr(getattr(self.model, "detail", None), "lattice", 400),
+            )
             lattice = lattice.covering(xy) if lattice else Lattice.over(xy, side)
             basis = Field(term, lattice) if lattice.size <= _MOST_NODES else None
         basis = basis or Features.of(term, X, self._rng)
@@ -128,7 +142,9 @@ class Surface:
 
     def _update(self, t: int, cross: Callable[[Array], Any], alpha: Array) -> None:
         def update(X: Array) -> Array:
-            return np.vstack([cross(X[i : i + ROWS]).numpy() @ alpha for i in range(0, len(X), ROWS)])
+            return np.vstack(
+                [cross(X[i : i + ROWS]).numpy() @ alpha for i in range(0, len(X), ROWS)]
+            )
 
         if not self.bases[t].complete:
             self._direct.append(update)
@@ -162,5 +178,3 @@ def over_bags(
         total = total + average[:, rows] @ values
         variance += average[:, rows] @ (leftover * layer.shares[rows] / layer.pixels[rows])
     return total, variance[:, None]
-
-

@@ -1,6 +1,6 @@
 """Estimates for polygons that no one observed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -8,13 +8,13 @@ import shapely
 
 from ..bags.data import BagData
 from ..bags.ragged import Array
+from ..io.grid import reproject
 from ..io.landscape import Landscape
 from ..io.partition import partition
 from ..io.regions import label, polygons_of, read_polygons, repaired
-from ..models.observations import LINKED
 from ..models.predictions import tail_of
 from .conservation import Adjustment
-from .parts import Integrator, Parts, Patch, landscape_of, summing
+from .parts import Integrator, Parts, Patch, landscape_of, mean_of, summing
 from .samples import realised
 from .surface import ROWS, Model
 
@@ -39,35 +39,10 @@ def estimate_zones(
     `exceedance`, the probability of lying above it. A column that has one of these names already
     gets `_input` added. The other options are those of `disaggregate`.
     """
-    landscape, tail = landscape_of(bags), tail_of(level)
-    frame, grid = read_polygons(zones, "the zones"), landscape.finest.grid
-    shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
-    wanted = grid.in_pixels(shapes)
-    seen = np.flatnonzero(np.isfinite(shapely.bounds(wanted)).all(axis=1))
-    atoms, members = partition(grid.in_pixels(landscape.regions.loc[bags.ids]))
-    zone_atoms, zone_members = partition(shapely.make_valid(wanted[seen]))
-    integrator = Integrator(model, bags, draws, conserve, seed)
-    parts = _parts(integrator, landscape, shapely.make_valid(atoms), zone_atoms)
-
-    into = summing(seen, np.ones(len(seen)), len(frame)) @ zone_members
-    into = into @ summing(parts.cell.clip(min=0), 1.0 * (parts.cell >= 0), len(zone_atoms))
-    area = shapes.to_crs(landscape.plane).area.to_numpy()
-    coverage = np.nan_to_num(into @ parts.pixels * landscape.unit_area / area).round(4).clip(max=1)
-    weight = parts.weight
-    if bags.kind not in ("count", "total"):
-        weight = weight + 1e-12 * weight.max() * parts.pixels / parts.pixels.max()
-    size = into @ weight if bags.kind not in ("count", "total") else np.ones(len(frame))
-    size = np.where(coverage > 0, size, np.nan)[:, None]
-
-    smooth = parts.value
-    if integrator.conserve:
-        by_atom = summing(parts.atom, parts.weight, len(atoms))
-        adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ smooth)
-        smooth = adjustment.of(smooth, parts.atom)
-    smooth = into @ (weight[:, None] * smooth) / size
-    many = parts._replace(value=np.hstack([parts.value[:, :1], *[parts.value[:, 1:]] * _REPEATS]))
-    real = into @ (weight[:, None] * realised(integrator, bags, members, many)) / size
-    mean = smooth[:, 1:].mean(axis=1) if bags.kind in LINKED else smooth[:, 0]
+    tail, (frame, coverage, mean, real) = (
+        tail_of(level),
+        _draw(model, bags, zones, draws, conserve, seed, _REPEATS),
+    )
     lower, upper = np.quantile(real, [tail, 1 - tail], axis=1)
     found = {"mean": mean, "sd": real.std(axis=1), "coverage": coverage}
     found |= {"lower": np.minimum(lower, mean), "upper": np.maximum(upper, mean)}
@@ -79,6 +54,64 @@ def estimate_zones(
     return frame.rename(columns=taken).assign(**{name: found[name] for name in columns})
 
 
+def sample_zones(
+    model: Model,
+    bags: BagData,
+    zones: Any,
+    draws: int,
+    *,
+    conserve: bool | None = None,
+    seed: int = 0,
+) -> Array:
+    """Joint draws [draws, zones] of the totals or means that `estimate_zones` sums up."""
+    return _draw(model, bags, zones, draws, conserve, seed, 1).real.T
+
+
+class _Draws(NamedTuple):
+    frame: gpd.GeoDataFrame
+    coverage: Array  # [Z]
+    mean: Array  # [Z]
+    real: Array  # [Z, draws * repeats]
+
+
+def _draw(
+    model: Model,
+    bags: BagData,
+    zones: Any,
+    draws: int,
+    conserve: bool | None,
+    seed: int,
+    repeats: int,
+) -> _Draws:
+    landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
+    shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
+    wanted = landscape.finest.grid.in_pixels(shapes)
+    seen = np.flatnonzero(np.isfinite(shapely.bounds(wanted)).all(axis=1))
+    atoms, members = partition(landscape.finest.grid.in_pixels(landscape.regions.loc[bags.ids]))
+    zone_atoms, zone_members = partition(shapely.make_valid(wanted[seen]), sliver=1e-6)
+    integrator = Integrator(model, bags, draws, conserve, seed, mirrored=repeats > 1)
+    parts = _parts(integrator, landscape, shapely.make_valid(atoms), zone_atoms)
+
+    into = summing(seen, np.ones(len(seen)), len(frame)) @ zone_members  # [Z, parts], after this:
+    into = into @ summing(parts.cell.clip(min=0), 1.0 * (parts.cell >= 0), len(zone_atoms))
+    area = reproject(shapes, landscape.plane).area.to_numpy()
+    coverage = np.nan_to_num(into @ parts.pixels * landscape.unit_area / area).round(4).clip(max=1)
+    weight, size = parts.weight, np.ones(len(frame))
+    if bags.kind not in ("count", "total"):  # a zone with no weight is averaged by area
+        weight = weight + 1e-12 * weight.max() * parts.pixels / parts.pixels.max()
+        size = into @ weight
+    size = np.where(coverage > 0, size, np.nan)
+
+    smooth = parts.value
+    if integrator.conserve:
+        by_atom = summing(parts.atom, parts.weight, len(atoms))
+        adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ smooth)
+        smooth = adjustment.of(smooth, parts.atom)
+    many = parts._replace(value=np.hstack([parts.value[:, :1], *[parts.value[:, 1:]] * repeats]))
+    real = into @ (weight[:, None] * realised(integrator, bags, members, many)) / size[:, None]
+    return _Draws(frame, coverage, into @ (weight * mean_of(bags.kind, smooth)) / size, real)
+
+
 def _parts(integrator: Integrator, landscape: Landscape, atoms: Array, zones: Array) -> Parts:
     """Each atom cut by the zones. A part's cell is its zone, or -1 for what is left of the atom."""
     tree, grid, done = shapely.STRtree(zones), landscape.finest.grid, []
@@ -86,7 +119,9 @@ def _parts(integrator: Integrator, landscape: Landscape, atoms: Array, zones: Ar
     for a, atom in enumerate(atoms):
         near = tree.query(atom, predicate="intersects")
         rest = shapely.difference(atom, shapely.union_all(zones[near])) if len(near) else atom
-        for cell, shape in zip([*near, -1], [*shapely.intersection(zones[near], atom), rest], strict=True):
+        for cell, shape in zip(
+            [*near, -1], [*shapely.intersection(zones[near], atom), rest], strict=True
+        ):
             if shape.area > 1e-9 * atom.area:
                 block = max(1, int(np.sqrt(min(atom.area / 1024, shape.area / 16))))
                 for pieces in landscape.cut(polygons_of(shape), grid, block):

@@ -2,6 +2,7 @@
 
 from .exact import AggregatedGPR, DistributionGPR
 from .posteriors import MVBAggPosterior, VBAggPosterior
+from .smoothing import MaxAndSmooth
 from .vbagg import MVBAgg, VBAgg
 
 __all__ = [
@@ -9,6 +10,7 @@ __all__ = [
     "DistributionGPR",
     "MVBAgg",
     "MVBAggPosterior",
+    "MaxAndSmooth",
     "VBAgg",
     "VBAggPosterior",
 ]

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 from gpflow.likelihoods import Likelihood
 
@@ -20,15 +21,21 @@ from .observations import Observations, link_first
 from .summaries import SummaryBatch
 
 SAMPLES = 16  # of f in each evaluation of a link-first bound
-_PIECES = tf.float32  # the pass over the pieces is bound by memory, and its noise hides the rounding
+_PIECES = (
+    tf.float32
+)  # the pass over the pieces is bound by memory, and its noise hides the rounding
 
 
 class Sites(NamedTuple):
-    """The expected log likelihood has the gradient J @ slope in q_mu, and the curvature J W J'."""
+    """The expected log likelihood has the gradient J @ slope in q_mu.
+
+    Its curvature is J W J', which is never negative, and the `bend` of F itself.
+    """
 
     J: tf.Tensor  # [M, R]
     slope: tf.Tensor  # [R]
-    W: tf.Tensor  # [R], never negative
+    W: tf.Tensor  # [R]
+    bend: tf.Tensor | None  # [M, M]
     expectation: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]  # at a q nearby, at little cost
 
 
@@ -78,7 +85,7 @@ class LinearProjection:
             expectation = self._expectation(*moments)
         slope, by_variance = tape.gradient(expectation, moments)
         W = tf.maximum(-2 * by_variance[:, 0], 0)
-        return Sites(self.A, slope[:, 0], W, lambda *q: self.expectation(*q, seed))
+        return Sites(self.A, slope[:, 0], W, None, lambda *q: self.expectation(*q, seed))
 
     def _expectation(self, mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
         X, Y = self.observed.X, self.observed.Y
@@ -118,7 +125,7 @@ class LinkProjection:
         def at(book: int, function: Any) -> tf.Tensor:
             X = codebooks[book]
             values = function(tf.reshape(X, [-1, X.shape[-1]]))
-            return tf.reshape(values, [-1, tf.shape(X)[-2], tf.shape(values)[-1]])
+            return tf.reshape(values, [-1, tf.shape(X)[-2], values.shape[-1]])
 
         means = [at(book, lambda X: 0 * X[:, :1]) for book in range(len(codebooks))]
         residuals, A = list(means), []
@@ -138,7 +145,7 @@ class LinkProjection:
         return self._expectation(self.latents(q_mu, q_sqrt, seed)[0])
 
     def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
-        """The Gauss-Newton curvature: each sample of each bag is one linearised observation."""
+        """Each sample of each bag is one linearised observation."""
         values = self._draw(q_mu, q_sqrt, seed)
         rounded = [tf.cast(f, _PIECES) for f in values]
         with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -155,13 +162,34 @@ class LinkProjection:
         pairs = zip(self.A, self.books, strict=True)
         J = tf.concat([tf.matmul(by_value[book], A, transpose_a=True) for A, book in pairs], -1)
         J = tf.transpose(tf.reshape(J, [-1, tf.shape(q_mu)[0]]))  # [M, B * S]
+        bend = self._bend(J, slope, by_value) if self.observed.kind == "count" else None
 
         def nearby(q_mu: tf.Tensor, q_sqrt: tf.Tensor) -> tf.Tensor:
             """With F linear in the same draws, which spares a second pass over the pieces."""
             moved = zip(self._draw(q_mu, q_sqrt, seed), values, by_value, strict=True)
-            return self._expectation(F + tf.add_n([tf.reduce_sum((a - b) * g, 1) for a, b, g in moved]))
+            return self._expectation(
+                F + tf.add_n([tf.reduce_sum((a - b) * g, 1) for a, b, g in moved])
+            )
 
-        return Sites(J, tf.reshape(slope, [-1]), tf.reshape(W, [-1]), nearby)
+        return Sites(J, tf.reshape(slope, [-1]), tf.reshape(W, [-1]), bend, nearby)
+
+    def _bend(self, J: tf.Tensor, slope: tf.Tensor, shares: list[tf.Tensor]) -> tf.Tensor:
+        """The Hessian of a log mean of exponentials is the features' covariance over the bag.
+
+        It is what keeps a rare class from drawing huge rates. Covariances between codebooks would
+        need another pass over the pieces, and are left out.
+        """
+        owner = np.repeat(self.books, [A.shape[-1] for A in self.A])
+        bend = tf.matmul(J * tf.reshape(slope, [-1]), J, transpose_b=True) * (
+            owner[:, None] == owner
+        )
+        for book in dict.fromkeys(self.books):
+            A = tf.concat([A for A, own in zip(self.A, self.books, strict=True) if own == book], -1)
+            pull = tf.linalg.matvec(shares[book], slope)  # [B, n]
+            pull = tf.reduce_sum(tf.reshape(pull, [-1, tf.size(A) // A.shape[-1]]), axis=0)
+            A, place = tf.reshape(A, [-1, A.shape[-1]]), np.eye(len(owner))[owner == book]
+            bend -= tf.matmul(place.T, tf.matmul(A, pull[:, None] * A, transpose_a=True) @ place)
+        return bend
 
     def _draw(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> list[tf.Tensor]:
         """f at each codebook's entries, [B, n, S]. Samples come in mirrored pairs."""

@@ -29,7 +29,9 @@ class Collapsed(NamedTuple):
         likelihood = projection.likelihood
         if not (isinstance(projection, LinearProjection) and isinstance(likelihood, Gaussian)):
             name = type(likelihood).__name__
-            raise InputError(f"The collapsed bound needs a Gaussian likelihood, not {name}. Use elbo.")
+            raise InputError(
+                f"The collapsed bound needs a Gaussian likelihood, not {name}. Use elbo."
+            )
         A, noise = projection.A, likelihood.variance_at(projection.observed.X)
         error = projection.observed.Y - projection.mean
         misfit = (error**2 + projection.residual) / noise + tf.math.log(2 * np.pi * noise)

@@ -33,7 +33,9 @@ class _Summarised:
     scaling: Scaling | None
 
 
-class AggregatedGPR(BagPredictions, gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin):
+class AggregatedGPR(
+    BagPredictions, gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin
+):
     """y_b = (the average of f over bag b) + Gaussian noise, with no approximation of f.
 
     The arguments are those of `MVBAgg`, after the bags, which the model keeps as GPflow's GPR does.
@@ -50,7 +52,10 @@ class AggregatedGPR(BagPredictions, gpflow.models.GPModel, gpflow.models.Interna
         detail: Detail | None = Detail(),  # noqa: B008  (it is frozen)
     ) -> None:
         likelihood = likelihood or gpflow.likelihoods.Gaussian(0.1)
-        if not isinstance(likelihood, gpflow.likelihoods.Gaussian) or bags.kind not in ("mean", "total"):
+        if not isinstance(likelihood, gpflow.likelihoods.Gaussian) or bags.kind not in (
+            "mean",
+            "total",
+        ):
             raise InputError(
                 f"The exact model is for Gaussian means and totals, and this is a {bags.kind} with "
                 f"a {type(likelihood).__name__} likelihood. Use the variational one, MVBAgg."
@@ -125,7 +130,9 @@ class AggregatedGPR(BagPredictions, gpflow.models.GPModel, gpflow.models.Interna
     def _latents(self, bags: BagData) -> MeanAndVariance:
         data, old = self.summarised(), len(self.bags)
         if bags.columns != self.bags.columns:
-            raise InputError(f"These bags have the columns {bags.columns}. Give {self.bags.columns}.")
+            raise InputError(
+                f"These bags have the columns {bags.columns}. Give {self.bags.columns}."
+            )
         if bags is self.bags:
             batch, new = data.batch, slice(None)
         else:
@@ -151,7 +158,9 @@ class AggregatedGPR(BagPredictions, gpflow.models.GPModel, gpflow.models.Interna
 
     def _factorise(self, mean: tf.Tensor, K: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         observed = self.observations(self.summarised().batch.responses)
-        diagonal = (1 + _JITTER) * tf.linalg.diag_part(K) + self.likelihood.variance_at(observed.X)[:, 0]
+        diagonal = (1 + _JITTER) * tf.linalg.diag_part(K) + self.likelihood.variance_at(observed.X)[
+            :, 0
+        ]
         return tf.linalg.cholesky(tf.linalg.set_diag(K, diagonal)), observed.Y - mean
 
 
@@ -161,7 +170,9 @@ class DistributionGPR(AggregatedGPR):
     m_b is bag b's mean embedding under `kernel`. There is no f on pixels, so it predicts bags only.
     """
 
-    def __init__(self, *args: Any, variance: float = 1.0, lengthscale: float = 1.0, **kwargs: Any) -> None:
+    def __init__(
+        self, *args: Any, variance: float = 1.0, lengthscale: float = 1.0, **kwargs: Any
+    ) -> None:
         super().__init__(*args, **kwargs)
         self.variance = gpflow.Parameter(variance, transform=gpflow.utilities.positive())
         self.lengthscale = gpflow.Parameter(lengthscale, transform=gpflow.utilities.positive())
@@ -175,7 +186,9 @@ class DistributionGPR(AggregatedGPR):
         raise InputError("Distribution regression has no values at pixels. Use AggregatedGPR.")
 
 
-def _condition(L: tf.Tensor, error: tf.Tensor, cross: tf.Tensor, prior: tf.Tensor) -> MeanAndVariance:
+def _condition(
+    L: tf.Tensor, error: tf.Tensor, cross: tf.Tensor, prior: tf.Tensor
+) -> MeanAndVariance:
     """The mean [N, 1], and the variance [N, 1] or, for a prior [N, N], the covariance [1, N, N]."""
     A = tf.linalg.triangular_solve(L, cross)
     mean = tf.matmul(A, tf.linalg.triangular_solve(L, error), transpose_a=True)

@@ -44,7 +44,11 @@ class Observations(NamedTuple):
         zero = 0 * one if kind in LINKED else size * scaling.shift
         unit = scaling.scale * scaling.exposure
         offset = tf.math.log(exposure) if kind == "count" else 0 * one
-        X = responses.known[reads] / unit if reads else scaling.inputs(responses.means, asinh=tf.asinh)
+        X = (
+            responses.known[reads] / unit
+            if reads
+            else scaling.inputs(responses.means, asinh=tf.asinh)
+        )
         return cls(kind, X, (y - zero) / unit, size / scaling.exposure, offset, zero, unit)
 
     def repeated(self, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:

@@ -28,11 +28,15 @@ def in_user_units(moments: MeanAndVariance, scaling: Scaling) -> MeanAndVariance
     return scaling.shift + scaling.scale * moments[0], scaling.scale**2 * moments[1]
 
 
-def named(terms: Sequence[Term], parts: Sequence[MeanAndVariance], scale: float) -> dict[str, Component]:
+def named(
+    terms: Sequence[Term], parts: Sequence[MeanAndVariance], scale: float
+) -> dict[str, Component]:
     """Each term's part under its kernel's name, numbered where names repeat."""
     names = [term.kernel.name for term in terms]
     return {
-        f"{name}_{t}" if names.count(name) > 1 else name: Component(scale * mean, scale**2 * variance)
+        f"{name}_{t}" if names.count(name) > 1 else name: Component(
+            scale * mean, scale**2 * variance
+        )
         for t, (name, (mean, variance)) in enumerate(zip(names, parts, strict=True))
     }
 

@@ -46,7 +46,9 @@ class BagPredictions:
         mixed = tf.reduce_logsumexp(tf.reshape(each, mean.shape), axis=1)
         return mixed - np.log(mean.shape[1] * observed.unit)
 
-    def predict_bags(self, bags: BagData, *, noise: bool = True, level: float = 0.95) -> pd.DataFrame:
+    def predict_bags(
+        self, bags: BagData, *, noise: bool = True, level: float = 0.95
+    ) -> pd.DataFrame:
         """`observed`, `mean`, `sd`, `lower` and `upper` for each bag, indexed by id.
 
         Without `noise` they describe the bag's expected value, not a new observation of it.
@@ -61,7 +63,9 @@ class BagPredictions:
             moments = self.likelihood.predict_mean_and_var(X, F, Fvar)
         else:
             nodes, weights = np.polynomial.hermite_e.hermegauss(20)
-            means = tf.concat([self.likelihood.conditional_mean(X, F + z * Fvar**0.5) for z in nodes], 1)
+            means = tf.concat(
+                [self.likelihood.conditional_mean(X, F + z * Fvar**0.5) for z in nodes], 1
+            )
             moments = tf.nn.weighted_moments(means, [1], weights[None], keepdims=True)
         means, variances = (tf.reshape(part, mean.shape) for part in moments)
         centre, between = tf.nn.moments(means, [1], keepdims=True)
@@ -104,7 +108,9 @@ def limits(kind: str, mean: Array, sd: Array, level: float, whole: bool) -> tupl
     return np.fmin(lower, mean), np.fmax(upper, mean)
 
 
-def interval_table(bags: BagData, mean: Array, sd: Array, level: float, whole: bool) -> pd.DataFrame:
+def interval_table(
+    bags: BagData, mean: Array, sd: Array, level: float, whole: bool
+) -> pd.DataFrame:
     lower, upper = limits(bags.kind, mean, sd, level, whole)
     columns = {"observed": bags.y, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=pd.Index(bags.ids, name="id"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gpflow
@@ -70,14 +71,17 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):
         if inducing_variable is not None:
             self.place(inducing_variable, q_mu, q_sqrt)
 
-    def place(self, Z: Any, q_mu: TensorType | None = None, q_sqrt: TensorType | None = None) -> None:
+    def place(
+        self, Z: Any, q_mu: TensorType | None = None, q_sqrt: TensorType | None = None
+    ) -> None:
         """Take new inducing points, in the bags' own units, and start q(u) afresh."""
         if isinstance(Z, list | tuple) and np.ndim(Z[0]) == 2:
             Z = TermInducingPoints(Z)
         self.inducing_variable = gpflow.models.util.inducingpoint_wrapper(Z)
         if self.scaling is not None:
             self.rescale(self.scaling)
-        self._init_variational_parameters(self.inducing_variable.num_inducing, q_mu, q_sqrt, False)
+        q = (None if part is None else np.array(part, float) for part in (q_mu, q_sqrt))
+        self._init_variational_parameters(self.inducing_variable.num_inducing, *q, False)
         self.placed = True
 
     def rescale(self, scaling: Scaling) -> None:
@@ -124,7 +128,9 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):
     def batch_weight(self, batch: Batch) -> tf.Tensor:
         """How many of the data's bags each bag of a batch stands for."""
         total = batch.responses.count if self.num_data is None else self.num_data
-        return tf.cast(total, tf.float64) / tf.cast(tf.shape(batch.responses.exposure)[0], tf.float64)
+        return tf.cast(total, tf.float64) / tf.cast(
+            tf.shape(batch.responses.exposure)[0], tf.float64
+        )
 
     def elbo(self, data: BagData | Batch) -> tf.Tensor:
         """The evidence lower bound of the scaled responses, estimated from a batch."""
@@ -159,12 +165,13 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):
 
     def training_loss_closure(self, data: Any, *, compile: bool = True) -> Callable[[], tf.Tensor]:
         """A closure for an optimiser, on bags, on one batch, or on an iterator of batches."""
-        source = iter(data) if isinstance(data, tf.data.Dataset) else self._batch(data)
-
-        def closure() -> tf.Tensor:
-            return self.training_loss(next(source) if hasattr(source, "__next__") else source)
-
-        return tf.function(closure, autograph=False) if compile else closure
+        if isinstance(data, tf.data.Dataset | tf.data.Iterator):
+            batches, loss = iter(data), self.training_loss
+            if compile:
+                loss = tf.function(loss, input_signature=[data.element_spec], autograph=False)
+            return lambda: loss(next(batches))
+        closure = partial(self.training_loss, self._batch(data))
+        return tf.function(lambda: closure(), autograph=False) if compile else closure
 
     def posterior(self, precompute_cache: Any = PrecomputeCacheType.TENSOR) -> VBAggPosterior:
         self._require_placed()
@@ -197,7 +204,7 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):
         if isinstance(data, BagData):
             with tf.init_scope():
                 return self.summarise(data.observed())
-        if not (isinstance(data, Batch) or hasattr(data, "__next__")):
+        if not (isinstance(data, Batch)):
             raise InputError(
                 f"The data are a {type(data).__name__}. Give a BagData or one of its batches; "
                 "points are bags of one pixel: BagData.from_arrays(X[:, None, :], Y)."

@@ -6,12 +6,14 @@ from typing import Literal
 
 import gpflow
 import numpy as np
+from scipy.special import gammaln
 from tqdm.auto import tqdm
 
 from ..bags.data import BagData
+from ..bags.ragged import Array
 from ..bags.scaling import Scaling
 from ..errors import InputError
-from ..models import AggregatedGPR, MVBAgg, VBAgg
+from ..models import AggregatedGPR, MaxAndSmooth, MVBAgg, VBAgg
 from .history import History
 from .natural import Stepper
 from .placement import inducing_points
@@ -22,7 +24,7 @@ _MOST_BAGS_COLLAPSED, _MOST_BAGS_AT_ONCE = 5000, 256
 
 
 def fit(
-    model: VBAgg | AggregatedGPR,
+    model: VBAgg | AggregatedGPR | MaxAndSmooth,
     bags: BagData | None = None,
     *,
     optimizer: Literal["auto", "natural", "lbfgs"] = "auto",
@@ -40,11 +42,11 @@ def fit(
 
     Args:
         model: if it has no inducing points they are placed, and kept fixed.
-        bags: not needed for the exact model, which holds its own.
+        bags: not needed for the exact model or max-and-smooth, which hold their own.
         optimizer: "natural" takes natural-gradient steps for q(u) and Adam steps for the rest, on
             minibatches. "lbfgs" maximises the exact or the collapsed objective of a Gaussian
             likelihood. "auto" takes "lbfgs" where it can, up to 5,000 bags.
-        steps: default: until converged.
+        steps: default: until converged. For max-and-smooth, each chain's draws after burn-in.
         batch_size: in bags. Default: all of them, up to 256.
         learning_rate: Adam's, at the start.
         gamma: the natural gradient's, likewise. Default: 0.5, and less on small batches.
@@ -56,6 +58,14 @@ def fit(
     started = time.perf_counter()
     _check_options(optimizer, steps, batch_size, learning_rate, gamma)
     bags = _bags_for(model, bags)
+    if isinstance(model, MaxAndSmooth):
+        if optimizer != "auto" or batch_size:
+            raise InputError(
+                "Max-and-smooth is sampled, on all bags. Give no optimizer or batch_size."
+            )
+        return History(
+            *_sample(model, steps, seed), "Gibbs sampling", time.perf_counter() - started
+        )
     exact, count = isinstance(model, AggregatedGPR), len(bags.observed())
     gaussian = isinstance(model.likelihood, gpflow.likelihoods.Gaussian)
     if optimizer == "auto":
@@ -70,10 +80,14 @@ def fit(
         )
     _prepare(model, bags, scale, seed)
 
-    with tqdm(total=steps, desc="Fitting", unit=" steps", disable=None if progress else True) as bar:
+    with tqdm(
+        total=steps, desc="Fitting", unit=" steps", disable=None if progress else True
+    ) as bar:
         if isinstance(model, AggregatedGPR):
             method = "exact, L-BFGS"
-            values, done = maximise(model.log_posterior_density, model.trainable_variables, steps, bar)
+            values, done = maximise(
+                model.log_posterior_density, model.trainable_variables, steps, bar
+            )
         elif optimizer == "lbfgs":
             method, (values, done) = "collapsed bound, L-BFGS", _collapsed(model, bags, steps, bar)
         else:
@@ -108,11 +122,11 @@ def _check_options(
         raise InputError(f"gamma is {gamma}. Give 1 or less.")
 
 
-def _bags_for(model: VBAgg | AggregatedGPR, bags: BagData | None) -> BagData:
-    if isinstance(model, AggregatedGPR):
-        given, own = (bags or model.bags).observed(), model.bags
+def _bags_for(model: VBAgg | AggregatedGPR | MaxAndSmooth, bags: BagData | None) -> BagData:
+    if not isinstance(model, VBAgg):
+        given, own = (bags or model.bags).observed(), model.bags.observed()
         if not (np.array_equal(given.ids, own.ids) and np.array_equal(given.y, own.y)):
-            raise InputError("The exact model holds other bags than these. Build one on these.")
+            raise InputError("The model holds other bags than these. Build one on these.")
         return own
     if bags is None:
         raise InputError("A variational model holds no data. Call magg.fit(model, bags).")
@@ -129,16 +143,32 @@ def _prepare(model: VBAgg | AggregatedGPR, bags: BagData, scale: bool, seed: int
     if not model.placed:
         by_term = isinstance(model, MVBAgg)
         count = None if by_term else _MOST_BAGS_AT_ONCE
-        model.place(inducing_points(bags, model.kernel if by_term else None, count=count, seed=seed))
+        model.place(
+            inducing_points(bags, model.kernel if by_term else None, count=count, seed=seed)
+        )
         gpflow.set_trainable(model.inducing_variable, False)
     if wanted and not model.q_mu.numpy().any():
         model.rescale(Scaling.of(bags))
     model.num_data = len(bags.observed())
 
 
-def _collapsed(model: VBAgg, bags: BagData, steps: int | None, bar: tqdm) -> tuple[list[float], bool]:
+def _sample(model: MaxAndSmooth, steps: int | None, seed: int) -> tuple[Array, bool]:
+    """The first chain's Poisson log likelihood, and whether the chains agree."""
+    chains, known = model.sample(steps or 1500, seed=seed), model.bags.observed()
+    if (worst := model.diagnostics()["r_hat"].max()) > 1.05:
+        message = f"The chains disagree (R-hat {worst:.2f}). Fit again with more steps."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    F = chains["log_intensity"].to_numpy()[0] + np.log(known.exposure)
+    return (known.y * F - np.exp(F) - gammaln(known.y + 1)).sum(axis=1), bool(worst <= 1.05)
+
+
+def _collapsed(
+    model: VBAgg, bags: BagData, steps: int | None, bar: tqdm
+) -> tuple[list[float], bool]:
     batch = model.summarise(bags.observed())
     variables = model.hyperparameter_variables()
-    result = maximise(lambda: model.collapsed_elbo(batch) + model.log_prior_density(), variables, steps, bar)
+    result = maximise(
+        lambda: model.collapsed_elbo(batch) + model.log_prior_density(), variables, steps, bar
+    )
     model.assign_optimal_q(batch)
     return result

@@ -19,7 +19,8 @@ class Stepper:
     def __init__(self, model: VBAgg, batches: tf.data.Dataset, seed: int, jit: bool) -> None:
         self.model, self._batches, self._seed = model, iter(batches), seed
         self._hyper = model.hyperparameter_variables()
-        self.adam = tf_keras.optimizers.legacy.Adam(tf.Variable(0.0), beta_2=0.99)
+        limit = max(model.num_data or 0, 25) ** 0.5  # one wild sample must not stall Adam for long
+        self.adam = tf_keras.optimizers.legacy.Adam(tf.Variable(0.0), beta_2=0.99, clipvalue=limit)
         if self._hyper:  # Adam makes its variables now, and the step is traced once, not twice
             self.adam.apply_gradients((tf.zeros_like(v), v) for v in self._hyper)
         self.gamma = tf.Variable(0.0, dtype=tf.float64)
@@ -27,7 +28,9 @@ class Stepper:
         q_mu, q_sqrt = (part.numpy() for part in model.whitened_q())
         self._q = tuple(map(tf.Variable, (q_mu, q_sqrt, np.linalg.inv(q_sqrt @ q_sqrt.T))))
         self._count = tf.Variable(0, dtype=tf.int64)
-        self._update = tf.function(self._update_on, autograph=False, jit_compile=True) if jit else None
+        self._update = (
+            tf.function(self._update_on, autograph=False, jit_compile=True) if jit else None
+        )
         self.step = tf.function(self._step, autograph=False)
 
     @property
@@ -69,10 +72,16 @@ class Stepper:
     def _natural(
         self, sites: Sites, weight: tf.Tensor, q_mu: tf.Tensor, precision: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        J, slope, W, _ = sites
+        J, slope, W, bend, _ = sites
         prior = tf.eye(tf.shape(J)[0], dtype=J.dtype)
         target = prior + weight * tf.matmul(J * W, J, transpose_b=True)
         precision = (1 - self.gamma) * precision + self.gamma * target
+        if (
+            bend is not None
+        ):  # P + G + G P^-1 G / 2 is positive definite whatever G (Lin et al. 2020)
+            change = self.gamma * weight * bend
+            half = tf.linalg.triangular_solve(tf.linalg.cholesky(precision), change)
+            precision += change + tf.matmul(half, half, transpose_a=True) / 2
         q_sqrt = covariance_root(precision)
         gradient = weight * J @ slope[:, None] - q_mu
         move = self.gamma * q_sqrt @ tf.matmul(q_sqrt, gradient, transpose_a=True)

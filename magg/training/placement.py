@@ -42,7 +42,9 @@ def inducing_points(
     return _k_means(bags.overlay or centres, fixed, count, rng)
 
 
-def _for_term(term: Term, bags: BagData, fixed: Array, count: int, rng: np.random.Generator) -> Array:
+def _for_term(
+    term: Term, bags: BagData, fixed: Array, count: int, rng: np.random.Generator
+) -> Array:
     centre = bags.means().mean(axis=0)
     dims, planar = list(term.dims), term.planar()
 
@@ -56,14 +58,18 @@ def _for_term(term: Term, bags: BagData, fixed: Array, count: int, rng: np.rando
     if term.is_linear():  # any points that span the columns will do
         return whole(_far_out(bags, dims), dims)
     if planar and planar.slope:  # u is the slope's own field, times one value of its column
-        Z = whole(_k_means(bags.marginal(planar.xy), np.zeros(2, bool), count, rng), list(planar.xy))
+        Z = whole(
+            _k_means(bags.marginal(planar.xy), np.zeros(2, bool), count, rng), list(planar.xy)
+        )
         Z[:, list(planar.slope)] = _far_out(bags, list(planar.slope))
         return Z
     layer = bags.marginal(dims)
     if len(dims) > 1 or fixed.all():
         return whole(_k_means(layer, fixed, count, rng), dims)
     values = np.unique(layer.values)
-    few = values if len(values) <= _FOR_ONE_COLUMN else knots_for(layer.values[:, 0], _FOR_ONE_COLUMN)
+    few = (
+        values if len(values) <= _FOR_ONE_COLUMN else knots_for(layer.values[:, 0], _FOR_ONE_COLUMN)
+    )
     return whole(few[:, None], dims)
 
 

@@ -11,7 +11,10 @@ from ..bags.ragged import Array
 
 
 def maximise(
-    objective: Callable[[], tf.Tensor], variables: Sequence[tf.Variable], steps: int | None, bar: tqdm
+    objective: Callable[[], tf.Tensor],
+    variables: Sequence[tf.Variable],
+    steps: int | None,
+    bar: tqdm,
 ) -> tuple[list[float], bool]:
     """The objective after each iteration, and whether it converged.
 
@@ -56,7 +59,9 @@ def maximise(
 
     options = {"maxiter": steps or 1000, "ftol": 1e-7, "maxcor": 30}
     try:
-        result = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", callback=record, options=options)
+        result = optimize.minimize(
+            loss, start, jac=True, method="L-BFGS-B", callback=record, options=options
+        )
     finally:
         assign(best_x)
     # A line search also gives up at the optimum, once rounding hides any further gain.

@@ -1,6 +1,7 @@
 """Running steps until the objective levels off."""
 
 import numpy as np
+from scipy import stats
 from tqdm.auto import tqdm
 
 from .natural import Stepper
@@ -45,10 +46,11 @@ def run(
             )
         objective += values.tolist()
         stepper.publish()
-        bar.set_postfix(objective=f"{values.mean():.1f}", refresh=False)
+        typical = stats.trim_mean(values, 0.1)
+        bar.set_postfix(objective=f"{typical:.1f}", refresh=False)
         bar.update(len(values))
-        stalls = 0 if values.mean() > best + tolerance else stalls + 1
-        best = max(best, values.mean())
+        stalls = 0 if typical > best + tolerance else stalls + 1
+        best = max(best, typical)
         if stalls == 2:
             stage, stalls = stage + 1, 0
     return objective, stage >= _STAGES

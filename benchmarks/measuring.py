@@ -1,0 +1,58 @@
+"""Each measurement runs in a process of its own, so that its peak memory is its own."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import pandas as pd
+
+ROOT = Path(__file__).parents[1]
+
+
+def command(*arguments: Any) -> dict[str, float]:
+    """The wall time and peak memory of `magg ...`, its start included."""
+    started = perf_counter()
+    with tempfile.TemporaryFile() as log:
+        line = [sys.executable, "-m", "magg", *map(str, arguments)]
+        _, status, usage = os.wait4(subprocess.Popen(line, stdout=log, stderr=log).pid, 0)
+        if status:
+            log.seek(0)
+            raise RuntimeError(log.read().decode())
+    return {"seconds": perf_counter() - started, "GB": usage.ru_maxrss / 1e6}
+
+
+def isolated(function: Callable[..., dict[str, float]], *arguments: Any) -> dict[str, float]:
+    """What a function of this package returns when it is called in a new process."""
+    call = f"print(json.dumps({function.__name__}(*{arguments!r})))"
+    code = f"import json; from {function.__module__} import {function.__name__}; {call}"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peak_megabytes() -> float:
+    """This process's own peak. getrusage would start from its parent's size."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1e3
+
+
+def milliseconds(step: Callable[[], Any], count: int) -> float:
+    """For one call, after a few that compile and warm it."""
+    for _ in range(3):
+        step()
+    started = perf_counter()
+    for _ in range(count):
+        step()
+    return 1e3 * (perf_counter() - started) / count
+
+
+def show(rows: dict[Any, dict[str, Any]]) -> None:
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    print(table.to_string(na_rep="", float_format=lambda x: f"{x:.4g}"), end="\n\n", flush=True)

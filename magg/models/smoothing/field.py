@@ -1,0 +1,92 @@
+"""The dense field's covariance between bags, at each of its ranges."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ...bags.data import BagData
+from ...bags.layer import Layer
+from ...bags.ragged import Array
+from ...covariances.histogram import averaging
+from ...covariances.lattice import Lattice, Profile
+from ...errors import InputError
+
+Correlation = Callable[[Array], Array]  # of distance / range
+_MOST_NODES = 2**21
+
+
+def exponential(distance: Array) -> Array:
+    return np.exp(-distance)
+
+
+def white(distance: Array) -> Array:
+    return 1.0 * (distance == 0)
+
+
+@dataclass(frozen=True, eq=False)
+class DenseField:
+    """A field on a lattice whose nodes are the pixels, if they form a grid of up to two million."""
+
+    lattice: Lattice
+    shares: sparse.csr_array  # [B, G]
+    correlation: Correlation
+    ranges: Array  # [R], in the units of x and y
+
+    @classmethod
+    def of(cls, bags: BagData, correlation: Correlation, ranges: Array | None) -> DenseField:
+        if not bags.spatial:
+            raise InputError("A field needs the pixels' places. Mark two columns as spatial.")
+        places = _places(bags)
+        lattice = Lattice.through(places.values, _MOST_NODES)
+        shares = averaging(places) @ lattice.weights(places.values, np.ones(len(places.values)))
+        shares.eliminate_zeros()
+        if ranges is None:
+            ranges = lattice.step * np.geomspace(2, max(max(lattice.shape) / 4, 4), 61)
+        if not (ranges.size and (ranges > 0).all()):
+            raise InputError(
+                f"ranges is {ranges}. Give distances above 0, in the units of x and y."
+            )
+        return cls(lattice, shares, correlation, ranges)
+
+    def profile(self, which: int) -> Profile:
+        return lambda steps: self.correlation(steps * self.lattice.step / self.ranges[which])
+
+    def covariances(self) -> Array:
+        """Sigma [R, B, B]: from one pair-distance table, or by FFT for a kernel that it misfits."""
+        H = self.shares
+        if self.correlation is white:
+            return (H @ H.T).toarray()[None]
+        widths, distances, values = self.lattice.gaussians(0.2)
+        wanted = np.array([self.profile(r)(distances) for r in range(len(self.ranges))])
+        bins = np.linalg.lstsq(values, wanted.T, rcond=1e-8)[0].T  # [R, J]
+        if np.abs(bins @ values.T - wanted).max() < 1e-5:
+            return np.tensordot(bins, self.lattice.pair_sums(H, widths), 1)
+        chunks = [H[start : start + 8] for start in range(0, H.shape[0], 8)]
+        return np.array(
+            [
+                np.hstack(
+                    [H @ self.lattice.convolve(self.profile(r), h.T.toarray()) for h in chunks]
+                )
+                for r in range(len(self.ranges))
+            ]
+        )
+
+
+def _places(bags: BagData) -> Layer:
+    """x and y of every pixel. The bags' own layer holds only those of blocks of them."""
+    if bags.landscape is None:
+        return bags.marginal(bags.dims(*bags.spatial))
+    landscape, layers = bags.landscape, []
+    grid = landscape.finest.grid
+    for shape in grid.in_pixels(landscape.regions.loc[bags.ids]):
+        rows = np.vstack(
+            [np.column_stack([p.X[:, -2:], p.weight]) for p in landscape.cut(shape, grid, 1)]
+        )
+        layers.append(
+            Layer.from_rows(np.zeros(len(rows), int), 1, rows[:, :2], rows[:, 2], bags.spatial)
+        )
+    return Layer.concatenate(layers)

@@ -1,0 +1,216 @@
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+import xarray as xr
+from gpflow.base import MeanAndVariance
+
+from ...bags.data import BagData
+from ...bags.ragged import Array
+from ...bags.scaling import Scaling
+from ...covariances.histogram import averaging
+from ...errors import InputError, InputWarning, listed
+from ...likelihoods import Poisson
+from ..predictions import BagPredictions
+from . import checks
+from .field import Correlation, DenseField, exponential, white
+from .samplers import Chain, Gibbs, Priors, poisson_glm
+
+_SMALL, _MOST_BAGS = 20, 1500
+
+
+class MaxAndSmooth(BagPredictions):
+    """y_b ~ Poisson(exposure_b * exp(the bag's average of x'beta + eta)), with a dense field eta.
+
+    Each count's likelihood is replaced by its Laplace approximation, so that Gibbs sampling is
+    conjugate. The link comes after the averaging.
+
+    Args:
+        bags: counts. Those with no response are predicted.
+        field: "gp"; or its rivals, "white" noise and "none".
+        laplace: False, with no field, keeps the Poisson likelihood: a Bayesian GLM.
+        correlation: any isotropic one, as a NumPy function of distance / range.
+        ranges: the range's uniform prior, in the units of x and y. Default: 61 from two pixels
+            to a quarter of the extent.
+        priors: (sd, shape, scale) for the standardised covariates' coefficients and the variance.
+    """
+
+    def __init__(
+        self,
+        bags: BagData,
+        *,
+        field: Literal["gp", "white", "none"] = "gp",
+        laplace: bool = True,
+        correlation: Correlation = exponential,
+        ranges: Sequence[float] | None = None,
+        priors: tuple[float, float, float] = Priors(),  # noqa: B008  (a tuple)
+    ) -> None:
+        _check(bags, field, laplace)
+        self.bags, self.laplace, self.priors = bags, laplace, Priors(*priors)
+        self.scaling, self.likelihood, self.draws = Scaling.of(bags), Poisson(), list[Chain]()
+        self.field = None
+        if field != "none":
+            grid = (
+                np.ones(1)
+                if field == "white"
+                else None
+                if ranges is None
+                else np.array(ranges, float).ravel()
+            )
+            self.field = DenseField.of(bags, white if field == "white" else correlation, grid)
+        self.known = ~np.isnan(bags.y)
+        self._columns: list[tuple[int, float | None]] = []  # a covariate, or one of its classes
+        for d, name in enumerate(bags.columns):
+            if name in bags.categorical:
+                self._columns += [(d, code) for code in np.unique(bags.marginal([d]).values)[1:]]
+            elif name not in bags.spatial:
+                self._columns.append((d, None))
+
+    def design(self, X: Array) -> Array:
+        """An intercept, the covariates and all classes but the first, at scaled pixels [N, D]."""
+        columns = [X[:, d] if code is None else X[:, d] == code for d, code in self._columns]
+        return np.column_stack([np.ones(len(X)), *columns])
+
+    @cached_property
+    def bag_design(self) -> Array:
+        """The design's average over each bag, [B, K]."""
+        scaled = self.units.pixels(self.bags)
+        design = self.design(scaled.means())
+        for k, (d, code) in enumerate(self._columns, 1):
+            if code is not None:
+                layer = scaled.marginal([d])
+                design[:, k] = averaging(layer) @ (layer.values[:, 0] == code)
+        return design
+
+    @cached_property
+    def covariances(self) -> Array:
+        """Between all the bags, for a variance of 1, [R, B, B]."""
+        return self.field.covariances() if self.field else np.zeros((1, *[len(self.bags)] * 2))
+
+    def sample(
+        self, draws: int = 1500, *, burn_in: int = 500, chains: int = 4, seed: int = 0
+    ) -> xr.Dataset:
+        """Run the sampler. Returns `chains`."""
+        if draws < 8 or burn_in < 0 or chains < 1:
+            raise InputError(f"{chains} chains of {draws} draws are too few. Give 1 of 8 or more.")
+        rng, known, steps = np.random.default_rng(seed), self.known, burn_in + draws
+        y, design, offset = self.bags.y[known], self.bag_design[known], self._offset[known]
+        if self.laplace:
+            gibbs = Gibbs(design, self.covariances[:, known][:, :, known], _nonzero(y), self.priors)
+            runs = gibbs.run(np.log(_nonzero(y)) - offset, steps, chains, rng)
+        else:
+            runs = [poisson_glm(design, y, offset, self.priors, steps, rng) for _ in range(chains)]
+        self.draws = [Chain(*(part[burn_in:] for part in run)) for run in runs]
+        return self.chains
+
+    @property
+    def pooled(self) -> Chain:
+        """All chains end to end, in standard units."""
+        if not self.draws:
+            raise InputError("The model has not been sampled yet. Call magg.fit(model).")
+        return Chain(*(np.concatenate(part) for part in zip(*self.draws, strict=True)))
+
+    @property
+    def chains(self) -> xr.Dataset:
+        """The draws by chain and draw, in the user's units, as ArviZ reads them."""
+        beta, eta, variance, which = (
+            p.reshape(len(self.draws), -1, *p.shape[1:]) for p in self.pooled
+        )
+        intensity = beta @ self.bag_design[self.known].T + eta + self.units.shift
+        dims, names = [d for d, _ in self._columns], self.bags.columns
+        slopes = beta[..., 1:] / self.units.spread[dims]
+        intercept = beta[..., 0] + self.units.shift - slopes @ self.units.centre[dims]
+        terms = [
+            names[d] if code is None else f"{names[d]}={code:.0f}" for d, code in self._columns
+        ]
+        along = ("chain", "draw")
+        found = {
+            "coefficient": ((*along, "term"), np.dstack([intercept, slopes])),
+            "log_intensity": ((*along, "region"), intensity),
+        }
+        if self.field:
+            found["variance"] = (along, variance)
+        if self.field and len(self.field.ranges) > 1:
+            found["range"] = (along, self.field.ranges[which])
+        counts = {name: np.arange(size) for name, size in zip(along, variance.shape, strict=True)}
+        return xr.Dataset(
+            found, counts | {"term": ["intercept", *terms], "region": self.bags.ids[self.known]}
+        )
+
+    def diagnostics(self) -> pd.DataFrame:
+        """`mean`, `sd`, `r_hat` and `ess` of everything in `chains`."""
+        return checks.convergence(self.chains)
+
+    def criteria(self) -> pd.Series:
+        """`dic` and `waic`, lower being better, with their effective numbers of parameters."""
+        beta, eta, *_ = self.pooled
+        log_means = beta @ self.bag_design[self.known].T + eta + self._offset[self.known]
+        return checks.criteria(self.bags.y[self.known], log_means)
+
+    def semivariogram(self, bins: int = 15) -> pd.DataFrame:
+        """Of the least-squares residuals of the empirical log intensities, by centroid distance."""
+        if not self.bags.spatial:
+            raise InputError(
+                "A semivariogram needs the pixels' places. Mark two columns as spatial."
+            )
+        design, y = self.bag_design[self.known], self.bags.y[self.known]
+        estimates = np.log(_nonzero(y)) - self._offset[self.known]
+        residuals = estimates - design @ np.linalg.lstsq(design, estimates, rcond=None)[0]
+        places = self.bags.means()[self.known][:, self.bags.dims(*self.bags.spatial)]
+        return checks.semivariogram(places, residuals, bins)
+
+    @property
+    def _offset(self) -> Array:
+        return np.log(self.bags.exposure) + self.units.shift
+
+    def _latents(self, bags: BagData) -> MeanAndVariance:
+        rows = pd.Index(self.bags.ids).get_indexer(bags.ids)
+        if (rows < 0).any():
+            raise InputError(
+                f"The model was not built with these bags: {listed(bags.ids[rows < 0])}. "
+                "Include them, with an empty response."
+            )
+        step = len(self.pooled.beta) // 500 + 1
+        beta, eta, variance, which = (part[::step] for part in self.pooled)
+        mean, spread = (
+            beta @ self.bag_design.T + self._offset,
+            np.zeros((len(beta), len(self.bags))),
+        )
+        mean[:, self.known] += eta
+        for r in np.unique(which) if self.field and not self.known.all() else []:
+            Sigma, known, own = self.covariances[r], self.known, np.ix_(which == r, ~self.known)
+            gain = np.linalg.lstsq(Sigma[known][:, known], Sigma[known][:, ~known], rcond=1e-12)[0]
+            left = np.diag(Sigma)[~known] - (gain * Sigma[known][:, ~known]).sum(axis=0)
+            mean[own] += eta[which == r] @ gain
+            spread[own] = variance[which == r, None] * left.clip(min=0)
+        return tf.constant(mean.T[rows]), tf.constant(spread.T[rows])
+
+
+def _nonzero(y: Array) -> Array:
+    """A count of 0 has no finite mode, so it is taken as 1/2."""
+    return np.maximum(y, 0.5)
+
+
+def _check(bags: BagData, field: str, laplace: bool) -> None:
+    if bags.kind != "count" or len(bags) > _MOST_BAGS:
+        raise InputError(
+            f"Max-and-smooth is for up to {_MOST_BAGS:,} counts, and this is a {bags.kind} in "
+            f"{len(bags):,} bags. Use the variational model."
+        )
+    if field not in ("gp", "white", "none") or not (laplace or field == "none"):
+        raise InputError(
+            f'field is {field!r}. Use "gp", "white" or "none"; without laplace, "none".'
+        )
+    if laplace and (small := bags.y < _SMALL).any():
+        warnings.warn(
+            f"Max-and-smooth's Laplace step is poor for counts below {_SMALL}, and takes 0 as 1/2: "
+            f'{listed(bags.ids[small])}. method = "variational" has the exact likelihood.',
+            InputWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,110 @@
+"""The samplers, for log intensities `design @ beta + eta` with eta ~ N(0, variance * Sigma[range])."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, stats
+
+from ...bags.ragged import Array
+
+
+class Priors(NamedTuple):
+    """beta ~ N(0, sd^2 I) and variance ~ InverseGamma(shape, scale). The defaults are the paper's."""
+
+    sd: float = 100.0
+    shape: float = 0.01
+    scale: float = 0.01
+
+
+class Chain(NamedTuple):
+    beta: Array  # [S, K]
+    eta: Array  # [S, B]
+    variance: Array  # [S]
+    range: Array  # [S], a position in Sigmas
+
+
+class Gibbs:
+    """Given estimates ~ N(log intensities, 1 / precision), and a uniform prior on the ranges.
+
+    The target is the paper's. Its four conditionals are drawn as two blocks, (beta, eta) and
+    (range, variance), because each pair is too strongly correlated to mix one at a time. In the
+    eigenvectors of each Sigma against the noise every step is O(B^2).
+    """
+
+    def __init__(self, design: Array, Sigmas: Array, precision: Array, priors: Priors) -> None:
+        self.design, self.priors, self.root = design, priors, np.sqrt(precision)
+        sizes, self.vectors = np.linalg.eigh(
+            self.root[:, None] * Sigmas * self.root
+        )  # [R, B], [R, B, B]
+        self.sizes = np.maximum(sizes, 1e-12 * sizes[:, -1:])
+        self.field = bool(Sigmas.any())
+        if self.field:
+            whiten = (self.vectors / np.sqrt(self.sizes)[:, None]).transpose(0, 2, 1) * self.root
+            self._whiten, self._log_det = whiten.reshape(-1, len(design)), np.log(self.sizes).sum(1)
+
+    def run(
+        self, estimates: Array, steps: int, chains: int, rng: np.random.Generator
+    ) -> list[Chain]:
+        residual = estimates - self.design @ np.linalg.lstsq(self.design, estimates, rcond=None)[0]
+        variance = self.field * (residual.var() + 1e-6) * rng.lognormal(size=chains)
+        which, kept = rng.integers(len(self.sizes), size=chains), []
+        for _ in range(steps):
+            pairs = [
+                self._effects(estimates, v, r, rng) for v, r in zip(variance, which, strict=True)
+            ]
+            beta, eta = map(np.array, zip(*pairs, strict=True))
+            if self.field:
+                variance, which = self._covariance(eta, rng)
+            kept.append((beta, eta, variance, which))
+        stacked = [np.stack(part, axis=1) for part in zip(*kept, strict=True)]
+        return [Chain(*(part[c] for part in stacked)) for c in range(chains)]
+
+    def _effects(
+        self, estimates: Array, variance: float, which: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        U, signal = self.vectors[which], variance * self.sizes[which]
+        X, z = U.T @ (self.root[:, None] * self.design), U.T @ (self.root * estimates)
+        weighted = X.T / (1 + signal)
+        L = np.linalg.cholesky(weighted @ X + np.eye(X.shape[1]) / self.priors.sd**2)
+        beta = np.linalg.solve(L.T, np.linalg.solve(L, weighted @ z) + rng.standard_normal(len(L)))
+        share = signal / (1 + signal)
+        zeta = share * (z - X @ beta) + np.sqrt(share) * rng.standard_normal(len(z))
+        return beta, U @ zeta / self.root
+
+    def _covariance(self, eta: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        chains, count = eta.shape
+        squares = ((eta @ self._whiten.T).reshape(chains, -1, count) ** 2).sum(axis=2)  # [C, R]
+        shape, scale = self.priors.shape + count / 2, self.priors.scale + squares / 2
+        chance = -0.5 * self._log_det - shape * np.log(scale)
+        which = (chance + rng.gumbel(size=chance.shape)).argmax(axis=1)
+        return scale[np.arange(chains), which] / rng.gamma(shape, size=chains), which
+
+
+def poisson_glm(
+    design: Array, y: Array, offset: Array, priors: Priors, steps: int, rng: np.random.Generator
+) -> Chain:
+    """Metropolis-Hastings under the exact Poisson likelihood, proposing from a t about the mode."""
+
+    def log_density(beta: Array) -> Array:
+        F = beta @ design.T + offset
+        return F @ y - np.exp(F).sum(axis=-1) - 0.5 * (beta**2).sum(axis=-1) / priors.sd**2
+
+    def curvature(beta: Array) -> Array:
+        return design.T * np.exp(design @ beta + offset) @ design + np.eye(len(beta)) / priors.sd**2
+
+    mode = optimize.minimize(
+        lambda beta: -log_density(beta),
+        np.linalg.lstsq(design, np.log(y + 0.5) - offset, rcond=None)[0],
+        jac=lambda beta: design.T @ (np.exp(design @ beta + offset) - y) + beta / priors.sd**2,
+        hess=curvature,
+        method="trust-exact",
+    ).x
+    root = linalg.solve_triangular(np.linalg.cholesky(curvature(mode)).T, np.eye(len(mode)))
+    proposal = stats.multivariate_t(np.zeros(len(mode)), df=10)
+    unit = proposal.rvs(steps, random_state=rng).reshape(steps, -1)
+    candidates = mode + unit @ root.T
+    weights = log_density(candidates) - np.atleast_1d(proposal.logpdf(unit))
+    at = np.zeros(steps, int)
+    for step, chance in enumerate(np.log(rng.random(steps - 1)), 1):
+        at[step] = step if chance < weights[step] - weights[at[step - 1]] else at[step - 1]
+    return Chain(candidates[at], np.zeros((steps, len(y))), np.zeros(steps), np.zeros(steps, int))

@@ -1,0 +1,197 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+from magg.app.cli import app
+from magg.app.demo import smooth_field
+from tests.making import blocks, box, checkerboard, regions, write_tif
+
+ROOT = Path(__file__).parents[2]
+CONFIG = """
+[observations]
+path = "regions.gpkg"
+id = "id"
+response = "y"
+kind = "mean"
+
+[[covariates]]
+path = "v.tif"
+"""
+
+
+def magg(*arguments):
+    return CliRunner().invoke(app, [str(a) for a in arguments], catch_exceptions=False)
+
+
+def read(path):
+    with rasterio.open(path) as file:
+        return file.read(1)
+
+
+@pytest.fixture
+def folder(tmp_path, rng):
+    field = smooth_field(20, 2, rng)
+    write_tif(tmp_path / "v.tif", field)
+    ids = ["<script>", "=1+1", *(f"{n:03}" for n in range(14))]
+    y = blocks(300 + 50 * field, 5, np.mean).round(3)
+    regions(checkerboard(4, 5), np.append(y[:-1], np.nan), ids).to_file(tmp_path / "regions.gpkg")
+    (tmp_path / "c.toml").write_text(CONFIG)
+    return tmp_path
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    out = tmp_path_factory.mktemp("demo")
+    command = [sys.executable, "-m", "magg", "demo", "--out", out]
+    return out, subprocess.run(command, capture_output=True, text=True, check=True)
+
+
+def test_the_demo_says_it_is_simulated_and_beats_even_spreading(demo):
+    out, done = demo
+    assert done.stderr == ""
+    assert "simulated" in done.stdout
+    assert "simulated" in (out / "report.html").read_text()
+    truth, mean = read(out / "simulated/truth.tif"), read(out / "mean.tif")
+    districts = gpd.read_file(out / "simulated/districts.gpkg")
+    with rasterio.open(out / "mean.tif") as file:
+        pairs = zip(districts.geometry, districts.people / districts.area * 1e4, strict=True)
+        even = rasterio.features.rasterize(pairs, file.shape, transform=file.transform)
+    assert np.abs(mean - truth).sum() < 0.6 * np.abs(even - truth).sum()
+    assert mean.sum() == pytest.approx(districts.people.sum(), rel=1e-5)
+    assert (
+        0.88
+        < np.mean((read(out / "lower.tif") <= truth) & (truth <= read(out / "upper.tif")))
+        < 0.9999
+    )
+
+
+def test_the_readmes_python_gives_the_command_lines_map(demo, monkeypatch):
+    monkeypatch.chdir(demo[0] / "simulated")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], names)
+    assert_allclose(names["maps"]["mean"], read(demo[0] / "mean.tif"), rtol=1e-3)
+
+
+def test_run_writes_the_contracts_files_and_keeps_text_as_text(folder):
+    regions([box(1, 1, 9, 7)]).to_file(folder / "zones.gpkg")
+    (folder / "c.toml").write_text(CONFIG + '[output]\nzones = "zones.gpkg"')
+    (out := folder / "out").mkdir()
+    (out / "rate.tif").write_text("from an earlier run")
+    assert magg("run", folder / "c.toml", "--out", out).exit_code == 0
+    truth = 300 + 50 * read(folder / "v.tif")
+    with rasterio.open(out / "mean.tif") as file:
+        assert (file.crs.to_epsg(), file.descriptions, np.isnan(file.nodata)) == (
+            3035,
+            ("y",),
+            True,
+        )
+        assert np.abs(file.read(1) - truth).mean() < 2
+    assert not (out / "rate.tif").exists()
+    table = pd.read_csv(out / "regions.csv")
+    assert list(table) == ["id", "observed", "mean", "sd", "lower", "upper", "mapped"]
+    assert table["id"][:3].tolist() == ["<script>", "'=1+1", "000"]
+    assert table["lower"][15] < truth[15:, 15:].mean() < table["upper"][15]
+    assert gpd.read_file(out / "zones.gpkg")["mean"][0] == pytest.approx(
+        truth[1:7, 1:9].mean(), abs=2
+    )
+    page = (out / "report.html").read_text()
+    assert "<script>" not in page
+    assert "&lt;script&gt;" in page
+    assert json.loads((out / "summary.json").read_text())["model"]["name"] == "AggregatedGPR"
+    assert "would replace an input" in magg("run", folder / "c.toml", "--out", folder).output
+
+
+def test_max_and_smooth_runs_from_a_config(folder):
+    config = (
+        CONFIG.replace('"mean"', '"count"')
+        + '[model]\nmethod = "max-and-smooth"\n[training]\nsteps = 200'
+    )
+    (folder / "c.toml").write_text(config)
+    assert magg("run", folder / "c.toml", "--out", folder / "out").exit_code == 0
+    observed = gpd.read_file(folder / "regions.gpkg").y
+    assert_allclose(blocks(read(folder / "out/mean.tif"), 5)[:-1], observed[:-1], rtol=1e-5)
+    assert "WAIC" in (folder / "out/report.html").read_text()
+
+
+def test_pixel_tables_with_the_papers_settings(tmp_path, rng):
+    county = rng.integers(0, 30, 600)
+    pixels = pd.DataFrame(
+        {
+            "fips": county,
+            "lon": -90 + county % 6 + rng.random(600),
+            "lat": 40 + county // 6 + rng.random(600),
+        }
+    )
+    pixels["evi"] = np.sin(county) + rng.normal(0, 0.5, 600)
+    pixels.to_csv(tmp_path / "pixels.csv", index=False)
+    yields = (3 * pixels.groupby("fips")["evi"].mean()).rename("y").rename(lambda n: f"{n:05}")
+    yields.to_csv(tmp_path / "yields.csv")
+    (tmp_path / "c.toml").write_text(
+        """
+        observations = { path = "yields.csv", id = "fips", response = "y", kind = "mean" }
+        covariates = [
+            { path = "pixels.csv", columns = ["lon", "lat"], spatial = true, crs = "EPSG:4326" },
+            { path = "pixels.csv", columns = ["evi"], subsample = 25 },
+        ]
+        model = { kernel = "layers", inducing = "bags", order = 2 }
+        training = { steps = 200, batch_size = 15, gamma = 0.3, decay = false }
+        """
+    )
+    assert magg("run", tmp_path / "c.toml", "--out", tmp_path / "out").exit_code == 0
+    found = pd.read_csv(tmp_path / "out/pixels.csv")
+    assert_allclose(found[list(pixels)], pixels)
+    assert np.corrcoef(found["mean"], pixels["evi"])[0, 1] > 0.95
+    assert_allclose(found.groupby("fips")["mean"].mean(), yields)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("response", "respones", "Did you mean 'response'"),
+        (
+            'path = "v.tif"',
+            'path = "v.tif"\ncategoricl = true',
+            "covariates.1.categoricl is not a known key",
+        ),
+        ('"mean"', '"average"', "'count', 'total', 'mean' or 'proportion'"),
+        ('"y"', '"why"', "no column 'why'"),
+        ("v.tif", "w.tif", "w.tif does not exist"),
+        ("v.tif", "c.toml", "cannot be read as a raster"),
+        ("regions.gpkg", "v.tif", "cannot be read as polygons"),
+        ("v.tif", "${MAGG_UNSET}/v.tif", "MAGG_UNSET}, which is not set"),
+        ('"mean"', "mean", "not valid TOML"),
+        ('"mean"', '"count"\n[model]\nmethod = "exact"', "exact method is for means and totals"),
+        ('"mean"', '"mean"\n[training]\nsteps = -1', "training.steps is -1"),
+        ('"mean"', '"mean"\n[output]\nresolution = 1000', "cell size in that unit"),
+    ],
+)
+def test_bad_input_exits_with_2_and_leaves_earlier_results(folder, old, new, message):
+    (folder / "c.toml").write_text(CONFIG.replace(old, new))
+    (folder / "out").mkdir()
+    (folder / "out/mean.tif").write_text("earlier")
+    result = magg("run", folder / "c.toml", "--out", folder / "out")
+    assert result.exit_code == 2
+    assert message in result.output
+    assert [path.read_text() for path in (folder / "out").iterdir()] == ["earlier"]
+
+
+def test_check_needs_no_tensorflow(folder):
+    code = "import sys; sys.modules['tensorflow'] = None; from magg.app.cli import main; main()"
+    done = subprocess.run(
+        [sys.executable, "-c", code, "check", folder / "c.toml"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "16 regions, 15 with a mean of y" in done.stdout
+    assert "v: 400 pixels" in done.stdout

@@ -1,0 +1,38 @@
+"""The shipped configs on the real data. Times and memory belong to benchmarks/."""
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import scoring
+from tests.app.test_cli import ROOT, magg, read
+
+
+def run(name, out):
+    assert magg("run", ROOT / "configs" / f"{name}.toml", "--out", out).exit_code == 0
+    return out
+
+
+def test_bavaria(data, tmp_path):
+    scores = scoring.score_cells("bavaria", run("bavaria", tmp_path))
+    assert scores["misplaced"] <= 0.27
+    assert scores["coverage"] >= 0.88
+
+
+def test_dew_point(data, tmp_path):
+    assert scoring.score_cells("dew_point", run("dew_point", tmp_path))["rmse"] <= 0.85
+
+
+def test_madagascar(data, tmp_path):
+    regions = pd.read_csv(run("madagascar", tmp_path) / "regions.csv")
+    assert_allclose(regions["mapped"], regions["observed"])
+    assert pd.Series(read(tmp_path / "mean.tif").ravel()).sum() == pytest.approx(
+        regions["observed"].sum(), rel=1e-5
+    )
+    assert scoring.district_sums(tmp_path)["holes"] == 0
+
+
+@pytest.mark.parametrize("name", ["olinda", "us_soybean_paper"])
+def test_the_other_configs_read(data, name):
+    result = magg("check", ROOT / "configs" / f"{name}.toml")
+    assert (result.exit_code, "regions" in result.output) == (0, True)

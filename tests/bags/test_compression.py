@@ -1,0 +1,32 @@
+import numpy as np
+from numpy.testing import assert_allclose
+
+from magg import BagData
+from magg.bags.compression import compress, thin
+
+
+def test_compression_keeps_the_mean_and_covariance_and_leaves_small_bags(rng):
+    X = [rng.gamma(2, size=(3000, 2)) @ [[1, 0.5], [0, 2]], rng.normal(size=(5, 2))]
+    weights = [rng.random(3000), np.ones(5)]
+    few, _ = compress(BagData.from_arrays(X, weights=weights).overlay, 12, np.zeros(2, bool))
+    assert few.lengths.tolist() == [12, 5]
+    assert_allclose(few.means()[0], np.average(X[0], axis=0, weights=weights[0]))
+    wanted = np.cov(X[0].T, aweights=weights[0], ddof=0)
+    assert_allclose(np.cov(few.values[:12].T, aweights=few.weights[:12], ddof=0), wanted)
+    assert_allclose(few.values[12:], X[1])
+
+
+def test_classes_are_never_averaged(rng):
+    X = np.column_stack([rng.choice([1, 4, 9], 500), rng.normal(size=500)])
+    few, _ = compress(BagData.from_arrays([X]).overlay, 8, np.array([True, False]))
+    for code in (1, 4, 9):
+        assert few.weights[few.values[:, 0] == code].sum() == np.sum(X[:, 0] == code)
+
+
+def test_thinning_keeps_a_rare_class_and_a_heavy_row(rng):
+    X = np.column_stack([rng.random(20_000) < 0.03, rng.normal(size=20_000)])
+    weights = np.append(2000, np.ones(19_999))
+    few = thin(BagData.from_arrays([X], weights=[weights]).overlay, 500)
+    assert len(few.values) <= 501
+    assert 2000 in few.weights
+    assert_allclose(few.means()[0], np.average(X, axis=0, weights=weights), atol=0.005)

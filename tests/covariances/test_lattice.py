@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+from magg.covariances.lattice import Lattice
+
+LATTICE = Lattice((0.0, 0.0), 1.0, (30, 17))
+DISTANCES = cdist(LATTICE.nodes(), LATTICE.nodes())
+
+
+def test_convolution_is_the_matrix_product(rng):
+    fields = rng.normal(size=(LATTICE.size, 3))
+    assert_allclose(
+        LATTICE.convolve(lambda r: np.exp(-r / 40), fields), np.exp(-DISTANCES / 40) @ fields
+    )
+
+
+@pytest.mark.parametrize(
+    "profile",
+    [
+        lambda r: np.exp(-r / 2),
+        lambda r: np.exp(-r / 60),
+        lambda r: np.exp(-((r / 7) ** 2)),
+        lambda r: np.where(r < 9, 1 - 1.5 * r / 9 + 0.5 * (r / 9) ** 3, 0),
+    ],
+)
+def test_draws_have_the_kernels_covariance_and_roughness(rng, profile):
+    draws = LATTICE.draw(profile, 6000, rng)
+    assert_allclose(draws @ draws.T / 6000, profile(DISTANCES), atol=0.1)
+    steps = np.diff(draws.reshape(30, 17, -1), axis=0)
+    assert np.mean(steps**2) / 2 == pytest.approx(1 - profile(np.array(1.0)), rel=0.08)
