@@ -1,4 +1,4 @@
-"""magg's defaults beside tobler and a random forest, scored on the true cells, blocks and tracts."""
+"""magg's defaults beside tobler and a random forest, on true cells, blocks and tracts."""
 
 import geopandas as gpd
 import numpy as np

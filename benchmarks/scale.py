@@ -16,7 +16,9 @@ from .measuring import command, isolated, milliseconds, peak_megabytes, show
 
 CONFIG = """
 observations = { path = "wards.gpkg", id = "district", response = "people", kind = "count" }
-covariates = [{ path = "cover.tif", categorical = true }, { path = "streets.tif" }, { path = "height.tif" }]
+covariates = [
+    { path = "cover.tif", categorical = true }, { path = "streets.tif" }, { path = "height.tif" },
+]
 """
 
 

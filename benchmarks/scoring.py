@@ -44,7 +44,7 @@ def score(truth: np.ndarray, mean: np.ndarray, *limits: np.ndarray) -> dict[str,
 
 
 def crps(truth: np.ndarray, draws: np.ndarray) -> float:
-    """From draws [S, ...], without the bias of a finite sample. For one draw, the absolute error."""
+    """From draws [S, ...], free of a finite sample's bias. For one draw, the absolute error."""
     known = np.isfinite(truth)
     ordered, count = np.sort(draws[:, known], axis=0), len(draws)
     spread = (2 * np.arange(count) - count + 1) @ ordered / max(count * (count - 1), 1)

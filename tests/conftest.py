@@ -3,8 +3,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import threadpoolctl
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+if "PYTEST_XDIST_WORKER" in os.environ:  # workers that each take every core slow one another
+    os.environ.update(OMP_NUM_THREADS="1", TF_NUM_INTRAOP_THREADS="1", TF_NUM_INTEROP_THREADS="1")
+    threadpoolctl.threadpool_limits(1)
 
 
 @pytest.fixture

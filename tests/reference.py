@@ -24,7 +24,7 @@ def averaging(weights, normalise=True):
 
 
 def condition(K, W, y, noise, mean=0.0):
-    """The log marginal likelihood of y = W f + noise, and the posterior mean and covariance of f."""
+    """The log marginal likelihood of y = W f + noise, and f's posterior mean and covariance."""
     prior = np.broadcast_to(mean, len(K))
     S = W @ K @ W.T + np.diag(np.broadcast_to(noise, len(y)))
     gain = K @ W.T @ np.linalg.inv(S)

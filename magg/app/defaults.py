@@ -57,10 +57,11 @@ def default_model(
 
 
 def default_kernel(bags: BagData, *, exact: bool = False) -> gpk.Kernel:
-    """A level, an effect for each class, a line and a curve for each covariate, and a spatial field.
+    """A level, an effect for each class, a line and a curve for each covariate, and space.
 
     The covariates share one budget of variance, so many bands are each held back. A continuous
-    field has a rough spatial term, and in the exact model slopes that vary over space.
+    field has a rough spatial term, noise on each pixel, and in the exact model slopes that vary
+    over space.
     """
     linked, groups = bags.kind in LINKED, _covariates(bags)
     level = _named(gpk.Constant(10.0), "level")
@@ -82,6 +83,8 @@ def default_kernel(bags: BagData, *, exact: bool = False) -> gpk.Kernel:
     if linked:
         return gpk.Sum([*terms, _term(gpk.Matern32, "space", xy, 0.05, (1.0, 0.5))])
     terms.append(_term(gpk.Matern12 if exact else gpk.Matern32, "space", xy, 0.5, (1.5, 1.0)))
+    if bags.overlay is not None:
+        terms.append(_term(gpk.White, "pixel_noise", list(range(len(bags.columns))), 0.005))
     single = {name: dims for name, dims in groups.items() if len(dims) == 1}
     if exact and bags.overlay is not None and len(groups) <= _MOST_SLOPES:
         for name, dims in single.items():

@@ -72,11 +72,11 @@ def _maps(
             caption, figures.raster_map(array, norm, label, "magma" if own else "viridis", mean)
         )
 
-    first = "What was given: each region's value" + (", spread evenly" if amount else "")
+    first = "The regions" + (", spread evenly" if amount else "")
     main = [Picture(first, figures.region_map(shapes, given, scale, label, mean))]
     main.append(picture("magg's map", mean))
     if truth is not None:
-        main.append(picture("The simulated truth, which the fit never saw", truth))
+        main.append(picture("The simulated truth", truth))
     return main, [
         picture("Lower limit of the 95% interval", maps["lower"]),
         picture("Upper limit of the 95% interval", maps["upper"]),

@@ -194,7 +194,7 @@ class BagData:
         return self if known.all() else self[known]
 
     def marginal(self, dims: Sequence[int]) -> Layer:
-        """The pixels of some columns: from their own layer, or from the overlay if they span two."""
+        """The pixels of some columns: from their own layer, or the overlay if they span two."""
         names = [self.columns[d] for d in dims]
         for layer in self.layers.values():
             if set(names) <= set(layer.columns):
@@ -205,9 +205,9 @@ class BagData:
         """The overlay, or an error that says what needs it and how to get one."""
         if self.overlay is None:
             raise InputError(
-                f"{needed_by} needs the layers {listed(self.layers)} on common pixels, and they are "
-                "not matched. Pass matched=True to from_arrays or position=... to from_tables; or "
-                "use MVBAgg, with active_dims that keep each term within one layer."
+                f"{needed_by} needs the layers {listed(self.layers)} on common pixels, and they "
+                "are not matched. Pass matched=True to from_arrays or position=... to from_tables; "
+                "or use MVBAgg, with active_dims that keep each term within one layer."
             )
         return self.overlay
 

@@ -86,7 +86,7 @@ def weighted_quantiles(values: Array, weights: Array, levels: Any) -> Array:
 def _standardise(values: Array, weights: Array, tame: bool) -> tuple[float, float, float, float]:
     def moments(x: Array) -> tuple[float, float]:
         mean = np.average(x, weights=weights)
-        return mean, np.sqrt(np.average((x - mean) ** 2, weights=weights))
+        return float(mean), np.sqrt(np.average((x - mean) ** 2, weights=weights))
 
     mean, sd = moments(values)
     if tame and sd > 0 and abs(np.average(((values - mean) / sd) ** 3, weights=weights)) > _SKEWED:

@@ -1,4 +1,4 @@
-"""The sum over every pair of pixels, in chunks. It suits any kernel, and the others answer to it."""
+"""The sum over every pair of pixels, in chunks. It suits any kernel, and is the others' test."""
 
 from __future__ import annotations
 

@@ -1,7 +1,7 @@
 """Inducing points that belong each to one term, and the blocks into which any fall."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gpflow
 import tensorflow as tf
@@ -53,7 +53,7 @@ class Block(NamedTuple):
         return tf.matmul(self.kernel(X, self.Z), inverse, transpose_b=True)
 
 
-def terms_and_blocks(inducing: InducingVariables, kernel: Kernel) -> tuple[list[Term], list[Block]]:
+def terms_and_blocks(inducing: Any, kernel: Kernel) -> tuple[list[Term], list[Block]]:
     terms = terms_of(kernel, inducing.shape[1])
     if not isinstance(inducing, TermInducingPoints):
         return terms, [Block(tf.convert_to_tensor(inducing.Z), kernel, tuple(range(len(terms))))]

@@ -142,7 +142,7 @@ class Lattice:
         widths, variances = self.mixture(profile)
         narrow, (rows, columns) = widths < _NARROW, self.shape
         distances = self.gaussians(1)[1]
-        misfit = _gaussian(distances[:, None], widths) @ variances - profile(distances)
+        misfit: Array = _gaussian(distances[:, None], widths) @ variances - profile(distances)
         if np.abs(misfit).max() > 0.02 * variances.sum():
             narrow, (size, spectrum) = np.ones(len(widths), bool), self._spectrum(profile)
         else:

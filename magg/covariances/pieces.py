@@ -1,4 +1,4 @@
-"""Bags for a link that comes first: each term's few distinct inputs, and the pieces that use them."""
+"""For a link that comes first: each term's few distinct inputs, and the pieces that use them."""
 
 from __future__ import annotations
 

@@ -88,7 +88,7 @@ def terms_of(kernel: gpk.Kernel, width: int) -> list[Term]:
 
 def _leaves(kernel: gpk.Kernel) -> list[gpk.Kernel]:
     if type(kernel) in (gpk.Sum, gpk.Product, Additive):
-        return [leaf for part in kernel.kernels for leaf in _leaves(part)]  # type: ignore[attr-defined]
+        return [leaf for part in kernel.kernels for leaf in _leaves(part)]
     return [kernel]
 
 

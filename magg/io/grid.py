@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -67,6 +67,10 @@ class Grid:
         moved = self.transform @ Affine.translation(window.left, window.top)
         return Grid(moved, window.shape, self.crs)
 
+    def xy(self, column: Any, row: Any) -> tuple[Array, Array]:
+        """Where (column, row) coordinates lie in the grid's CRS."""
+        return self.transform @ (column, row)
+
     def split(self, parts: int) -> Grid:
         """The grid whose pixels are these, each split into `parts` x `parts`."""
         shape = self.shape[0] * parts, self.shape[1] * parts
@@ -101,13 +105,12 @@ class Grid:
         rows = np.arange(window.top, window.bottom) + at
         columns = np.arange(window.left, window.right) + at
         if same_crs(self.crs, crs):
-            x, y = self.transform @ (columns[None, :], rows[:, None])
-            return x, y
+            return self.xy(columns[None, :], rows[:, None])
         unit = _METRES_IN_A_DEGREE if self.crs.is_geographic else 1.0
         stride = np.clip(3000 / (unit * abs(self.transform.determinant) ** 0.5), 1, 16)
         (few_rows, down), (few_columns, across) = _thinned(rows, stride), _thinned(columns, stride)
         x, y = transformer(self.crs, crs).transform(
-            *(self.transform @ (few_columns[None, :], few_rows[:, None]))
+            *self.xy(few_columns[None, :], few_rows[:, None])
         )
         if stride == 1:
             return x, y
@@ -151,7 +154,7 @@ def plane_for(crs: CRS, bounds: Array) -> CRS:
     """A CRS in which areas and distances are true near some bounds: `crs` itself, if it is one."""
     if not (crs.is_geographic or crs.is_projected):
         return crs
-    x, y = np.meshgrid(np.linspace(*bounds[::2], 3), np.linspace(*bounds[1::2], 3))
+    x, y = np.meshgrid(*np.linspace(bounds[:2], bounds[2:], 3).T)
     lon, lat = transformer(crs, CRS("EPSG:4326")).transform(x.ravel(), y.ravel())
     if crs.is_projected:
         factors = Proj(crs).get_factors(lon, lat)

@@ -55,8 +55,8 @@ def _floats(array: xr.DataArray) -> Array:
 
 def to_xarray(maps: Mapping[str, Array], grid: Grid) -> xr.Dataset:
     """Some [H, W] arrays with their coordinates and CRS."""
-    x = (grid.transform @ (np.arange(grid.shape[1]) + 0.5, 0.5))[0]
-    y = (grid.transform @ (0.5, np.arange(grid.shape[0]) + 0.5))[1]
+    x = grid.xy(np.arange(grid.shape[1]) + 0.5, 0.5)[0]
+    y = grid.xy(0.5, np.arange(grid.shape[0]) + 0.5)[1]
     arrays = {name: (("y", "x"), values) for name, values in maps.items()}
     dataset = xr.Dataset(arrays, coords={"x": x, "y": y})
     return dataset.rio.write_crs(grid.crs).rio.write_transform(grid.transform)

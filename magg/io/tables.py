@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MISSING = {"", "na", "n/a", "nan", "null", "#n/a"}
+_NEGATIVE = re.compile(r"-\d+\.?\d*([eE][+-]?\d+)?")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
@@ -113,6 +114,6 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
     def inert(cell: Any) -> Any:
         risky = isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
-        return f"'{cell}" if risky else cell
+        return f"'{cell}" if risky and not _NEGATIVE.fullmatch(cell) else cell
 
     table.map(inert).rename(columns=inert).to_csv(path, index=False, encoding="utf-8")

@@ -57,7 +57,8 @@ def _square(landscape: Landscape, size: float) -> Grid:
     if not 0 < size <= extent:
         raise InputError(
             f"The resolution is {size:g}, and the regions span {extent:g} in their CRS's unit, the "
-            f"{crs.axis_info[0].unit_name}. Give a cell size in that unit, such as {extent / 500:.1g}."
+            f"{crs.axis_info[0].unit_name}. Give a cell size in that unit, "
+            f"such as {float(f'{extent / 500:.1g}'):g}."
         )
     (left, bottom), (right, top) = np.floor(bounds[:2] / size), np.ceil(bounds[2:] / size)
     shape = math.ceil(top - bottom), math.ceil(right - left)

@@ -118,7 +118,8 @@ def _cells(
     level: float,
 ) -> tuple[dict[str, Array], Array]:
     """Every cell's statistics, and each region's mapped value."""
-    count, kept, room = members.shape[1], {}, _KEPT_BYTES
+    count, room = members.shape[1], _KEPT_BYTES
+    kept: dict[int, Parts] = {}
 
     def tiles() -> Iterator[Parts]:
         if kept and room > 0:

@@ -111,7 +111,7 @@ class Surface:
         for t, (term, summary) in enumerate(zip(terms, data.batch.terms, strict=True)):
             layer = _layer_of(term, known)
             self._add(term, term.widen(layer.values), getattr(summary, "lattice", None))
-            weights, leftover = over_bags(layer, lambda X, t=t: self.bases[t].at(X), term.widen)
+            weights, leftover = over_bags(layer, self.bases[t].at, term.widen)
             prior += gain * (
                 weights @ self.coefficients[t] + leftover**0.5 * self._normal(len(known))
             )

@@ -85,7 +85,9 @@ class LinearProjection:
             expectation = self._expectation(*moments)
         slope, by_variance = tape.gradient(expectation, moments)
         W = tf.maximum(-2 * by_variance[:, 0], 0)
-        return Sites(self.A, slope[:, 0], W, None, lambda *q: self.expectation(*q, seed))
+        return Sites(
+            self.A, slope[:, 0], W, None, lambda mu, root: self.expectation(mu, root, seed)
+        )
 
     def _expectation(self, mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
         X, Y = self.observed.X, self.observed.Y

@@ -33,7 +33,7 @@ class _Summarised:
     scaling: Scaling | None
 
 
-class AggregatedGPR(
+class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow takes arrays
     BagPredictions, gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin
 ):
     """y_b = (the average of f over bag b) + Gaussian noise, with no approximation of f.
@@ -87,7 +87,7 @@ class AggregatedGPR(
         L, error = self.factorised()
         return tf.reduce_sum(gpflow.logdensities.multivariate_normal(error, 0 * error, L))
 
-    def maximum_log_likelihood_objective(self) -> tf.Tensor:  # type: ignore[override]
+    def maximum_log_likelihood_objective(self) -> tf.Tensor:
         return self.log_marginal_likelihood()
 
     def leave_one_out(self, *, level: float = 0.95) -> pd.DataFrame:

@@ -84,8 +84,7 @@ class MVBAggPosterior(VBAggPosterior):
 
     def predict_layer(self, values: TensorType, dims: Sequence[int]) -> dict[str, Component]:
         """The components that read no more than the columns `dims`, at values [N, len(dims)]."""
-        width = self.X_data.shape[1]
-        X = tf.cast(values, tf.float64) @ tf.one_hot(list(dims), width, dtype=tf.float64)
         terms, _ = terms_and_blocks(self.X_data, self.kernel)
+        X = tf.cast(values, tf.float64) @ tf.one_hot(list(dims), terms[0].width, dtype=tf.float64)
         pairs = zip(terms, self.predict_components(X).items(), strict=True)
         return {name: part for term, (name, part) in pairs if set(term.dims) <= set(dims)}

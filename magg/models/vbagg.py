@@ -30,7 +30,7 @@ Batch = PixelBatch | SummaryBatch | PieceBatch
 _BAGS_AT_ONCE, _PREDICTIVE_SAMPLES = 512, 512
 
 
-class VBAgg(BagPredictions, gpflow.models.SVGP):
+class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags in place of arrays
     """A sparse variational GP that is observed through its averages over bags of pixels.
 
     Args:
@@ -47,6 +47,7 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):
     q(u) is whitened and has a full covariance.
     """
 
+    inducing_variable: Any
     _posterior_class = VBAggPosterior
 
     def __init__(
@@ -80,8 +81,8 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):
         self.inducing_variable = gpflow.models.util.inducingpoint_wrapper(Z)
         if self.scaling is not None:
             self.rescale(self.scaling)
-        q = (None if part is None else np.array(part, float) for part in (q_mu, q_sqrt))
-        self._init_variational_parameters(self.inducing_variable.num_inducing, *q, False)
+        mu, root = (None if part is None else np.array(part, float) for part in (q_mu, q_sqrt))
+        self._init_variational_parameters(self.inducing_variable.num_inducing, mu, root, False)
         self.placed = True
 
     def rescale(self, scaling: Scaling) -> None:
@@ -132,7 +133,7 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):
             tf.shape(batch.responses.exposure)[0], tf.float64
         )
 
-    def elbo(self, data: BagData | Batch) -> tf.Tensor:
+    def elbo(self, data: BagData | Batch) -> tf.Tensor:  # type: ignore[override]
         """The evidence lower bound of the scaled responses, estimated from a batch."""
         batch, seed = self._batch(data), tf.random.uniform([2], maxval=2**31 - 1, dtype=tf.int32)
         expectation = self.project(batch).expectation(*self.whitened_q(), seed)
@@ -157,10 +158,10 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):
         q = {id(v) for parameter in (self.q_mu, self.q_sqrt) for v in parameter.variables}
         return [variable for variable in self.trainable_variables if id(variable) not in q]
 
-    def maximum_log_likelihood_objective(self, data: BagData | Batch) -> tf.Tensor:
+    def maximum_log_likelihood_objective(self, data: BagData | Batch) -> tf.Tensor:  # type: ignore[override]
         return self.elbo(data)
 
-    def training_loss(self, data: BagData | Batch) -> tf.Tensor:
+    def training_loss(self, data: BagData | Batch) -> tf.Tensor:  # type: ignore[override]
         return -(self.elbo(data) + self.log_prior_density())
 
     def training_loss_closure(self, data: Any, *, compile: bool = True) -> Callable[[], tf.Tensor]:

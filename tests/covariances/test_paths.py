@@ -66,7 +66,7 @@ def evaluate(kernel, bags, detail, pairs=False):
 
 
 def errors(kernel, bags, detail, pairs=False):
-    """The path's name, and its largest errors in a value and a gradient, over the bags' variance."""
+    """The path's name, and its largest errors in a value and a gradient, relative to Kdiag."""
     (name, fast), (_, dense) = evaluate(kernel, bags, detail, pairs), evaluate(kernel, bags, None)
     scale = dense[1][0].max()
     assert np.linalg.eigvalsh(fast[2][0]).min() > -1e-7 * scale

@@ -40,7 +40,7 @@ def test_the_map_adds_up_and_its_intervals_hold_the_real_cells(people):
     assert_allclose(maps["region_value"][1:], bags.y[1:])
     assert blocks(maps["mean"], REGION)[0] == pytest.approx(blocks(rate, REGION)[0], rel=0.15)
     assert (
-        (0 <= maps["lower"]) & (maps["lower"] <= maps["mean"]) & (maps["mean"] <= maps["upper"])
+        (maps["lower"] >= 0) & (maps["lower"] <= maps["mean"]) & (maps["mean"] <= maps["upper"])
     ).all()
     assert maps["upper"][:REGION, REGION : 2 * REGION].max() == 0
     assert 0.9 < ((maps["lower"] <= truth) & (truth <= maps["upper"])).mean() < 0.995

@@ -3,7 +3,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -49,7 +49,7 @@ class MaxAndSmooth(BagPredictions):
         laplace: bool = True,
         correlation: Correlation = exponential,
         ranges: Sequence[float] | None = None,
-        priors: tuple[float, float, float] = Priors(),  # noqa: B008  (a tuple)
+        priors: tuple[float, float, float] = Priors(),
     ) -> None:
         _check(bags, field, laplace)
         self.bags, self.laplace, self.priors = bags, laplace, Priors(*priors)
@@ -130,7 +130,7 @@ class MaxAndSmooth(BagPredictions):
             names[d] if code is None else f"{names[d]}={code:.0f}" for d, code in self._columns
         ]
         along = ("chain", "draw")
-        found = {
+        found: dict[str, Any] = {
             "coefficient": ((*along, "term"), np.dstack([intercept, slopes])),
             "log_intensity": ((*along, "region"), intensity),
         }

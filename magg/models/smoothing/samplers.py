@@ -1,4 +1,4 @@
-"""The samplers, for log intensities `design @ beta + eta` with eta ~ N(0, variance * Sigma[range])."""
+"""Samplers for log intensities `design @ beta + eta`, eta ~ N(0, variance * Sigma[range])."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from ...bags.ragged import Array
 
 
 class Priors(NamedTuple):
-    """beta ~ N(0, sd^2 I) and variance ~ InverseGamma(shape, scale). The defaults are the paper's."""
+    """beta ~ N(0, sd^2 I) and variance ~ InverseGamma(shape, scale). Defaults: the paper's."""
 
     sd: float = 100.0
     shape: float = 0.01
