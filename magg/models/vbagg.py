@@ -49,6 +49,7 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
 
     inducing_variable: Any
     _posterior_class = VBAggPosterior
+    _needs_matched_layers = True
 
     def __init__(
         self,
@@ -226,15 +227,12 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
                 f"The bags have {width} columns and the inducing points have "
                 f"{self.inducing_variable.shape[1]}. Give both the columns that were fitted."
             )
-        self._check_layers(matched)
-        return terms_and_blocks(self.inducing_variable, self.kernel)
-
-    def _check_layers(self, matched: bool) -> None:
-        if not matched:
+        if self._needs_matched_layers and not matched:
             raise InputError(
                 "VBAgg needs all columns on common pixels, and these layers are not matched. "
                 "Use MVBAgg, which keeps each layer at its own resolution."
             )
+        return terms_and_blocks(self.inducing_variable, self.kernel)
 
     def _require_placed(self) -> None:
         if not self.placed:
@@ -252,6 +250,4 @@ class MVBAgg(VBAgg):
     """
 
     _posterior_class = MVBAggPosterior
-
-    def _check_layers(self, matched: bool) -> None:
-        """Any will do."""
+    _needs_matched_layers = False

@@ -32,10 +32,11 @@ def test_a_hand_written_loop_with_a_users_kernel(bags, model):
     )
     for frozen in (model.q_mu, model.q_sqrt, model.inducing_variable):
         gpflow.set_trainable(frozen, False)
+    natural = gpflow.optimizers.NaturalGradient(0.3)
 
     @tf.function
     def step():
-        gpflow.optimizers.NaturalGradient(0.3).minimize(loss, [(model.q_mu, model.q_sqrt)])
+        natural.minimize(loss, [(model.q_mu, model.q_sqrt)])
         adam.minimize(loss, model.trainable_variables)
 
     for _ in range(100):
