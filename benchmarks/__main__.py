@@ -3,7 +3,8 @@ import importlib
 import os
 import warnings
 
-SUITES = ("runs", "rivals", "recipe", "soybean", "resolutions", "scale", "smoothing", "landscapes")
+REAL = ("runs", "rivals", "soybean", "targets", "varying")
+SUITES = (*REAL, "recipe", "resolutions", "scale", "smoothing", "landscapes")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("suites", nargs="*", help=f"any of: {', '.join(SUITES)}. Default: all")
@@ -14,7 +15,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 warnings.simplefilter("ignore")
 for name in chosen:
     print(f"\n## {name}\n", flush=True)
-    if name in ("runs", "rivals", "soybean") and "MAGG_DATA" not in os.environ:
+    if name in REAL and "MAGG_DATA" not in os.environ:
         print("Skipped: MAGG_DATA does not name the folder of real data.")
     else:
         importlib.import_module(f"benchmarks.{name}").main()

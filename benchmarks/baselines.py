@@ -20,21 +20,23 @@ def cell_polygons(grid: Grid, wanted: np.ndarray) -> gpd.GeoDataFrame:
 
 
 def area_weights(config: Config, targets: gpd.GeoDataFrame) -> np.ndarray:
-    source, name = gpd.read_file(config.observations.path), config.observations.response
-    role = "extensive_variables" if config.observations.kind == "count" else "intensive_variables"
+    source, name = gpd.read_file(config.observations[0].path), config.observations[0].response[0]
+    role = (
+        "extensive_variables" if config.observations[0].kind == ["count"] else "intensive_variables"
+    )
     return area_interpolate(source, targets.to_crs(source.crs), **{role: [name]})[name].to_numpy()
 
 
 def forest(config: Config, grid: Grid) -> np.ndarray:
     """Learns region means (log density, for counts) from region-mean covariates."""
-    regions = gpd.read_file(config.observations.path).to_crs(grid.crs)
+    regions = gpd.read_file(config.observations[0].path).to_crs(grid.crs)
     numbered = zip(regions.geometry, range(len(regions)), strict=True)
     owner = rasterize(numbered, grid.shape, -1, transform=grid.transform, dtype="int32")
-    inside, y = owner >= 0, regions[config.observations.response].to_numpy(float)
+    inside, y = owner >= 0, regions[config.observations[0].response[0]].to_numpy(float)
     X, region = np.column_stack([layer[inside] for layer in _features(config, grid)]), owner[inside]
     X, size = np.where(np.isnan(X), np.nanmean(X, axis=0), X), np.bincount(region)
     means = np.column_stack([np.bincount(region, x) / size for x in X.T])
-    counts = config.observations.kind == "count"
+    counts = config.observations[0].kind == ["count"]
     trees = RandomForestRegressor(300, n_jobs=-1, random_state=0)
     guess = trees.fit(means, np.log(y / size) if counts else y).predict(X)
     result = np.full(grid.shape, np.nan)

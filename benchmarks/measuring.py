@@ -43,9 +43,9 @@ def peak_megabytes() -> float:
     return int(status.split("VmHWM:")[1].split()[0]) / 1e3
 
 
-def milliseconds(step: Callable[[], Any], count: int) -> float:
+def milliseconds(step: Callable[[], Any], count: int, warm: int = 3) -> float:
     """For one call, after a few that compile and warm it."""
-    for _ in range(3):
+    for _ in range(warm):
         step()
     started = perf_counter()
     for _ in range(count):

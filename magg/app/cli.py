@@ -35,8 +35,9 @@ def _magg(
 @app.command()
 def check(config: ConfigPath) -> None:
     """Read the inputs and say what was found. Nothing is fitted."""
+    from .account import describe
     from .config import read_config
-    from .inputs import describe, read_inputs
+    from .inputs import read_inputs
 
     with _reporting():
         print("\n".join(describe(read_inputs(read_config(config)))))
@@ -61,8 +62,9 @@ def demo(out: Folder = Path("magg-demo")) -> None:
 
 
 def _run(path: Path, out: Path, notes: list[str], truth: Any = None) -> None:
+    from .account import describe
     from .config import read_config
-    from .inputs import describe, read_inputs
+    from .inputs import read_inputs
     from .outputs import Stopwatch, check_folder
 
     config, clock = read_config(path), Stopwatch()

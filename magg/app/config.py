@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import (
     AfterValidator,
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     ValidationError,
@@ -17,16 +18,15 @@ from pydantic import (
     model_validator,
 )
 
-from ..bags.data import Kind
+from ..bags.labels import Kind
 from ..errors import InputError, listed
-from ..io.tables import TABLE_SUFFIXES, read_text
+from ..io.tables import is_table, read_text
+from .rules import rules
 
 if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
-
-_NOT_BUILT = ("time", "varying", "checkpoint", "strategy", "x", "y", "features", "group", "points")
 
 
 def _located(path: Path, info: ValidationInfo) -> Path:
@@ -40,6 +40,9 @@ def _located(path: Path, info: ValidationInfo) -> Path:
 
 File = Annotated[Path, Field(strict=False), AfterValidator(_located)]
 Count = Annotated[int, Field(gt=0)]
+_several = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+_by_place = BeforeValidator(lambda value: value if isinstance(value, dict) else {"space": value})
+Names = Annotated[list[str], _several]
 
 
 class Section(BaseModel):
@@ -48,14 +51,28 @@ class Section(BaseModel):
 
 class Observations(Section):
     path: File
-    id: str
-    response: str
-    kind: Kind
+    id: str | None = None
+    response: Annotated[list[str], _several, Field(min_length=1)]
+    kind: Annotated[list[Kind], _several]
     table: File | None = None
     weights: File | None = None  # with pixel tables, the name of a column
     downsample: Literal["mean", "max"] = "mean"
-    trials: str | None = None
-    standard_error: str | None = None
+    trials: str | dict[str, str] | None = None
+    standard_error: str | dict[str, str] | None = None
+    time: str | None = None
+    x: str | None = None
+    y: str | None = None
+    crs: str | None = None
+    features: Names = []
+    categorical: Names = []
+    group: str | None = None
+    places: dict[str, list[str]] = {}
+    derived: dict[str, str] = {}
+
+    def options(self, *keys: str) -> dict[str, Any]:
+        """What is observed, and some more keys, as a reader takes them."""
+        found = self.model_dump(include={"response", "trials", "standard_error", *keys})
+        return found | {"kind": self.kind[0] if len(self.kind) == 1 else self.kind}
 
 
 class Covariate(Section):
@@ -69,8 +86,10 @@ class Covariate(Section):
 
 
 class Model(Section):
-    method: Literal["auto", "variational", "exact", "max-and-smooth"] = "auto"
-    kernel: Literal["default", "layers"] = "default"
+    method: Literal["auto", "variational", "exact", "local", "max-and-smooth"] = "auto"
+    kernel: Literal["default", "layers", "multi-target"] = "default"
+    varying: Annotated[dict[str, Names], _by_place] = {}
+    mean: Literal["zero", "elastic-net"] = "zero"
     order: Count = 1
     likelihood: Literal["default", "poisson", "binomial"] = "default"
     link_first: bool = True
@@ -91,57 +110,31 @@ class Output(Section):
     grid: File | None = None
     resolution: Annotated[float, Field(gt=0)] | None = None
     zones: File | None = None
+    points: File | None = None
+    given: Names = []
     threshold: float | None = None
     conserve: bool | None = None
     draws: Annotated[int, Field(ge=2)] = 200
 
 
 class Config(Section):
-    observations: Observations
-    covariates: Annotated[list[Covariate], Field(min_length=1)]
+    observations: Annotated[list[Observations], _several, Field(min_length=1)]
+    covariates: list[Covariate] = []
     model: Model = Model()
     training: Training = Training()
     output: Output = Output()
 
     @property
-    def tabular(self) -> bool:
-        """Whether the pixels come in tables, with no geometry."""
-        return self.observations.path.suffix.lower() in TABLE_SUFFIXES
+    def form(self) -> Literal["points", "tables", "rasters"]:
+        """Where the covariates are: in the observations' own columns, in tables or in rasters."""
+        first = self.observations[0]
+        if not self.covariates:
+            return "points"
+        return "tables" if is_table(first.path) and not first.x else "rasters"
 
     @model_validator(mode="after")
     def _agrees_with_itself(self) -> "Config":
-        kind, model = self.observations.kind, self.model
-        given = {
-            "table": self.observations.table,
-            **{key: getattr(self.output, key) for key in ("grid", "resolution", "zones")},
-        }
-        for_tables = [c for c in self.covariates if c.columns or c.spatial or c.crs]
-        gaussian, batched = kind in ("mean", "total"), self.training.batch_size is not None
-        rules = {
-            f"{listed(k for k, v in given.items() if v)} needs polygons, and the observations are "
-            "a table. Remove it": self.tabular and any(given.values()),
-            "columns, spatial and crs are for pixel tables, and the observations are polygons. "
-            "Give rasters": not self.tabular and for_tables,
-            "each pixel table needs its columns. Name them": self.tabular
-            and not all(c.columns for c in self.covariates),
-            "threshold is for zones. Give zones, or remove it": self.output.threshold is not None
-            and not self.output.zones,
-            'order is for kernel = "layers". Set that, or remove it': model.order > 1
-            and model.kernel != "layers",
-            f'the exact method is for means and totals, not a {kind}. Use "variational"': (
-                model.method == "exact" and not gaussian
-            ),
-            f'max-and-smooth is for counts, not a {kind}. Use "auto"': (
-                model.method == "max-and-smooth" and kind != "count"
-            ),
-            f'{model.method} takes no batch_size. Remove it, or use "variational"': (
-                model.method in ("exact", "max-and-smooth") and batched
-            ),
-            f"a {model.likelihood} likelihood cannot describe a {kind}. Remove it": (
-                {"poisson": "count", "binomial": "proportion"}.get(model.likelihood, kind) != kind
-            ),
-        }
-        if broken := [rule for rule, is_broken in rules.items() if is_broken]:
+        if broken := [rule for rule, is_broken in rules(self).items() if is_broken]:
             raise ValueError(".\n  ".join(broken))
         return self
 
@@ -160,11 +153,10 @@ def read_config(path: Path) -> Config:
 def _explain(problem: Any) -> str:
     keys = [part for part in problem["loc"] if isinstance(part, str)]
     place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
+    place = re.sub(r"^observations\.1\.", "observations.", place)
     if problem["type"] == "missing":
         return f"{place} is missing. Add it."
     if problem["type"] == "extra_forbidden":
-        if keys[-1] in _NOT_BUILT:
-            return f"{place} is not available in this version of magg. Remove it."
         section: Any = Config
         for key in keys[:-1]:
             annotation = section.model_fields[key].annotation

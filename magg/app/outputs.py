@@ -1,6 +1,7 @@
 """What a run leaves in its folder."""
 
 import json
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +20,15 @@ from .config import Config
 RASTERS = ("mean", "sd", "lower", "upper", "rate", "surface_sd", "surface_lower", "surface_upper")
 FILES = (
     *(f"{name}.tif" for name in RASTERS),
-    *("regions.csv", "pixels.csv", "zones.gpkg", "summary.json", "report.html"),
+    *(
+        "regions.csv",
+        "pixels.csv",
+        "points.csv",
+        "zones.gpkg",
+        "coefficients",
+        "summary.json",
+        "report.html",
+    ),
 )
 
 
@@ -28,6 +37,8 @@ class Results(NamedTuple):
     maps: xr.Dataset | None = None
     pixels: pd.DataFrame | None = None
     zones: gpd.GeoDataFrame | None = None
+    points: pd.DataFrame | None = None
+    coefficients: xr.Dataset | None = None
 
 
 class Stopwatch:
@@ -50,24 +61,45 @@ def check_folder(config: Config, folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file. Give a folder for --out.")
-    sections = config.observations, *config.covariates, config.output
+    sections = *config.observations, *config.covariates, config.output
     inputs = {
         value.resolve() for section in sections for _, value in section if isinstance(value, Path)
     }
     for name in FILES:
-        if (folder / name).resolve() in inputs:
+        if any(path.is_relative_to((folder / name).resolve()) for path in inputs):
             raise InputError(
                 f"The result {folder / name} would replace an input. Give another --out."
             )
 
 
+def wide(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each region and time, with `<target>_mean` and so on if there are several."""
+    if table.index.nlevels == 1 or table.index.names[-1] != "target":
+        return table
+    groups = table.groupby(level=-1, sort=False)
+    parts = [own.droplevel(-1).add_prefix(f"{target}_") for target, own in groups]
+    return pd.concat(parts, axis=1, sort=False)
+
+
+def _write_coefficients(maps: xr.Dataset, response: str, folder: Path) -> None:
+    folder.mkdir()
+    for number, name in enumerate(maps["coefficient"].to_numpy()):
+        stem = re.sub(r"[^\w.-]", "_", name).lstrip(".")
+        stem += f"_{number}" * (folder / f"{stem}_mean.tif").exists()
+        for part in ("mean", "sd"):
+            write_raster(maps[part].sel(coefficient=name), folder / f"{stem}_{part}.tif", response)
+
+
 def write_results(results: Results, summary: dict[str, Any], response: str, folder: Path) -> None:
-    write_table(results.regions.reset_index(allow_duplicates=True), folder / "regions.csv")
+    write_table(wide(results.regions).reset_index(allow_duplicates=True), folder / "regions.csv")
     for name in RASTERS:
         if results.maps is not None and name in results.maps:
             write_raster(results.maps[name], folder / f"{name}.tif", response)
-    if results.pixels is not None:
-        write_table(results.pixels, folder / "pixels.csv")
+    for name, table in (("pixels", results.pixels), ("points", results.points)):
+        if table is not None:
+            write_table(table, folder / f"{name}.csv")
+    if results.coefficients is not None:
+        _write_coefficients(results.coefficients, response, folder / "coefficients")
     if results.zones is not None:
         # GeoPackage takes a column called fid for its own key, and would reorder the rows by it.
         results.zones.to_file(folder / "zones.gpkg", index=False, layer_options={"FID": "magg_row"})

@@ -21,10 +21,6 @@ def ragged_rows(offsets: tf.Tensor, bags: tf.Tensor) -> tuple[tf.Tensor, tf.Tens
     return rows.flat_values, rows.row_splits
 
 
-def bag_of_rows(offsets: tf.Tensor) -> tf.Tensor:
-    return tf.searchsorted(offsets[1:], tf.range(offsets[-1]), side="right")
-
-
 class PixelRows(NamedTuple):
     """One layer of a batch."""
 
@@ -37,6 +33,11 @@ class PixelRows(NamedTuple):
     def of(cls, layer: Layer) -> PixelRows:
         return cls(*map(tf.constant, (layer.values, layer.shares, layer.pixels, layer.offsets)))
 
+    def bag(self) -> tf.Tensor:
+        """The bag of each row."""
+        rows = tf.range(tf.shape(self.shares, tf.int64)[0])
+        return tf.searchsorted(self.offsets[1:], rows, side="right")
+
     def take(self, bags: tf.Tensor) -> PixelRows:
         rows, offsets = ragged_rows(self.offsets, bags)
         values, shares, pixels = (tf.gather(part, rows) for part in self[:3])
@@ -46,7 +47,7 @@ class PixelRows(NamedTuple):
 class Responses(NamedTuple):
     """What is known of each bag as a whole, in the user's units."""
 
-    by_kind: dict[str, tf.Tensor]  # y [B, 1]. Its one key is the kind, which tf.data keeps static
+    keyed: dict[str, dict[str, tf.Tensor]]  # {response: {kind: y [B, 1]}}, as keys stay static
     exposure: tf.Tensor  # [B, 1]
     known: dict[str, tf.Tensor]  # "trials" or "standard_error" [B, 1], if given
     means: tf.Tensor  # [B, D]
@@ -61,7 +62,17 @@ class Responses(NamedTuple):
         }
         y, exposure = tf.constant(bags.y[:, None]), tf.constant(bags.exposure[:, None])
         count = tf.constant(len(bags), tf.float64)
-        return cls({bags.kind: y}, exposure, known, tf.constant(bags.means()), count)
+        return cls(
+            {bags.response: {bags.kind: y}}, exposure, known, tf.constant(bags.means()), count
+        )
+
+    @property
+    def name(self) -> str:
+        return next(iter(self.keyed))
+
+    @property
+    def kind(self) -> str:
+        return next(iter(self.keyed[self.name]))
 
     def take(self, bags: tf.Tensor) -> Responses:
         y, exposure, known, means = tf.nest.map_structure(lambda x: tf.gather(x, bags), self[:4])
@@ -101,13 +112,49 @@ class PixelBatch(NamedTuple):
         return self.overlay[0]
 
 
-def shuffled(
-    take: Callable[[tf.Tensor], Any], count: int, batch_size: int | None, *, seed: int, repeat: bool
+class JointBatch(NamedTuple):
+    """A batch for each of several targets."""
+
+    parts: tuple[Any, ...]
+
+
+def by_target(bags: BagData, batch_of: Callable[[BagData], Any]) -> Any:
+    """All the bags as one batch, or as one for each target."""
+    parts = [batch_of(bags[rows] if bags.targets else bags) for rows in bags.by_target().values()]
+    return JointBatch(tuple(parts)) if len(parts) > 1 else parts[0]
+
+
+def parts_of(batch: Any) -> tuple[Any, ...]:
+    return batch.parts if isinstance(batch, JointBatch) else (batch,)
+
+
+def shuffled(whole: Any, batch_size: int | None, *, seed: int, repeat: bool) -> tf.data.Dataset:
+    """Batches that pass through the bags in a new order each time.
+
+    Several targets share each batch in proportion to their bags.
+    """
+    counts = [int(part.responses.count) for part in parts_of(whole)]
+    orders = bag_orders(counts, batch_size, seed=seed, repeat=repeat)
+    return orders.map(lambda *bags: take(whole, bags)).prefetch(2)
+
+
+def take(whole: Any, bags: Sequence[tf.Tensor]) -> Any:
+    """Some bags of each target."""
+    parts = tuple(part.take(some) for part, some in zip(parts_of(whole), bags, strict=True))
+    return JointBatch(parts) if isinstance(whole, JointBatch) else parts[0]
+
+
+def bag_orders(
+    counts: Sequence[int], batch_size: int | None, *, seed: int, repeat: bool
 ) -> tf.data.Dataset:
-    """Batches that pass through `count` bags in a new order each time."""
+    """For each step, the positions of some bags of each target."""
     if batch_size is not None and batch_size < 1:
         raise InputError(f"batch_size is {batch_size}. Give 1 or more bags.")
-    size = min(batch_size or count, count)
-    order = tf.data.Dataset.range(count).shuffle(count, seed=seed)
-    batches = order.repeat().batch(size, drop_remainder=True) if repeat else order.batch(size)
-    return batches.map(take).prefetch(2)
+    if len(counts) > 1 and not repeat and (batch_size or sum(counts)) < sum(counts):
+        raise InputError("Minibatches of several targets have no common end. Use repeat=True.")
+    share, orders = min((batch_size or sum(counts)) / sum(counts), 1), []
+    for t, count in enumerate(counts):
+        size = max(round(share * count), 1)
+        order = tf.data.Dataset.range(count).shuffle(count, seed=seed + t)
+        orders.append(order.repeat().batch(size, True) if repeat else order.batch(size))
+    return tf.data.Dataset.zip(tuple(orders))

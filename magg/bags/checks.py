@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from ..errors import InputError, listed
 from .layer import Layer
@@ -21,7 +20,14 @@ def check_bags(bags: BagData) -> None:
     _check_shapes(bags)
     for name, layer in bags.layers.items():
         _check_layer(bags, name, layer)
-    _check_responses(bags)
+    for rows in bags.by_target().values():
+        _check_responses(bags[rows] if bags.targets else bags)
+
+
+def check_something_to_map(bags: BagData) -> None:
+    for own in (bags[rows] if bags.targets else bags for rows in bags.by_target().values()):
+        if not own.observed().y.any() and own.kind == "count":
+            raise InputError(f"Every count of {own.response!r} is 0, so there is nothing to map.")
 
 
 def _refuse(bags: BagData, faulty: Array, fault: str, remedy: str) -> None:
@@ -39,7 +45,7 @@ def _check_shapes(bags: BagData) -> None:
     for name, item in sized.items():
         if item is not None and len(item) != len(bags):
             raise InputError(f"{name} has {len(item)} entries for {len(bags)} bags. Give one each.")
-    _refuse(bags, pd.Index(bags.ids).duplicated(), "These ids repeat", "Give each bag its own.")
+    _refuse(bags, bags.index.duplicated(), "These ids repeat", "Give each bag its own.")
     if repeated := [c for c in dict.fromkeys(bags.columns) if bags.columns.count(c) > 1]:
         raise InputError(f"Several columns are called {listed(repeated)}. Give each its own name.")
     if unknown := [c for c in bags.categorical + bags.spatial if c not in bags.columns]:

@@ -92,6 +92,14 @@ def thin(layer: Layer, most: int) -> Layer:
     return replace(few, weights=few.weights / chance[kept], pixels=few.pixels / chance[kept])
 
 
+def calibrated(sample: Layer, means: Array) -> Array:
+    """Weights near a sample's own, under which each bag's means [B, D] are the ones given."""
+    every, own = np.ones(means.shape[1], bool), sample.means()
+    tilt = np.einsum("bde,be->bd", _covariance_power(sample, every, -1), means - own)
+    change = np.einsum("nd,nd->n", sample.values - own[sample.bag], tilt[sample.bag])
+    return sample.weights * (1 + change).clip(0.2, 5)
+
+
 def padded(layer: Layer) -> tuple[Array, Array]:
     """The values [B, n, D] and shares [B, n]. Padding repeats a bag's last row, with no share."""
     slot = np.arange(layer.lengths.max())

@@ -3,33 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ..codes import code_of
 from ..errors import InputError, listed
 from . import arrays, tables
 from .checks import check_bags
+from .labels import TARGET, Kind, Target, Time, read_times
 from .layer import Layer
-from .ragged import Array
+from .ragged import Array, distinct
 
 if TYPE_CHECKING:
     import tensorflow as tf
 
     from ..io.landscape import Landscape
+    from ..io.points import PointColumns
 
-Kind = Literal["count", "total", "mean", "proportion"]
-_PER_BAG = ("ids", "y", "exposure", "trials", "standard_error")
+PER_BAG = ("ids", "y", "exposure", "trials", "standard_error")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BagData:
     """Keyed, ragged bags with one layer for each resolution.
 
-    Build one with `from_arrays`, `from_tables` or `magg.read_bags`. A pixel's inputs are the
-    layers' columns side by side, in the order of `columns`; a kernel's `active_dims` index them.
+    Build one with `from_arrays`, `from_tables`, `magg.read_bags` or `magg.read_points`. A pixel's
+    inputs are the layers' columns side by side, in the order of `columns`; a kernel's
+    `active_dims` index them. With several targets or times, a region has a bag for each.
 
     >>> bags = BagData.from_arrays([[1.0, 2.0, 3.0], [5.0]], y=[2.1, 4.8], ids=["a", "b"])
     >>> bags
@@ -49,7 +52,11 @@ class BagData:
     trials: Array | None = None  # [B]
     standard_error: Array | None = None  # [B]
     response: str = "y"
-    landscape: Landscape | None = None  # the polygons and rasters that the bags were cut from
+    targets: Mapping[str, Target] = field(default_factory=dict)  # empty if there is just one
+    time: Time | None = None
+    landscapes: tuple[Landscape, ...] = ()  # what the bags were cut from, by target and time
+    reader: PointColumns | None = None  # how points were read, so that more can be
+    crs: str | None = None  # of the x and y of pixel tables
 
     @classmethod
     def from_arrays(
@@ -66,6 +73,7 @@ class BagData:
         trials: Any = None,
         standard_error: Any = None,
         matched: bool = False,
+        response: str = "y",
     ) -> BagData:
         """Bags from one [n, D] array for each bag, or a dict of such lists, one for each layer.
 
@@ -83,6 +91,7 @@ class BagData:
             spatial=tuple(spatial),
             trials=trials,
             standard_error=standard_error,
+            response=response,
         )
 
     @classmethod
@@ -134,7 +143,7 @@ class BagData:
         ids = fields.pop("ids", None)
         fields["y"] = np.full(len(first), np.nan) if y is None else y
         fields.setdefault("exposure", (fields.get("overlay") or first).totals)
-        for name in _PER_BAG[1:]:
+        for name in PER_BAG[1:]:
             if fields.get(name) is not None:
                 fields[name] = arrays.as_floats(fields[name], name).reshape(-1)
         bags = cls(
@@ -147,26 +156,130 @@ class BagData:
         return len(self.ids)
 
     def __repr__(self) -> str:
-        sizes = (f"{name}: {layer.pixels.sum():,.0f} pixels" for name, layer in self.layers.items())
-        return f"BagData({len(self)} bags, {self.kind} {self.response!r}; {', '.join(sizes)})"
+        own = {name: layer for name, layer in self.layers.items() if name not in self.labels}
+        sizes = (f"{name}: {layer.pixels.sum():,.0f} pixels" for name, layer in own.items())
+        kinds = {name: target.kind for name, target in self.targets.items()}
+        held = ", ".join(f"{k} {n!r}" for n, k in (kinds or {self.response: self.kind}).items())
+        return f"BagData({len(self)} bags, {held}; {', '.join(sizes)})"
 
     def __getitem__(self, index: Any) -> BagData:
         """The bags at a position, a slice, several positions or a mask. For ids, see `loc`."""
         if isinstance(index, str):
             raise TypeError(f"Bags are indexed by position. Use .loc({index!r}) for an id.")
         chosen = np.atleast_1d(np.arange(len(self))[index])
-        per_bag = {k: v[chosen] for k in _PER_BAG if (v := getattr(self, k)) is not None}
+        per_bag = {k: v[chosen] for k in PER_BAG if (v := getattr(self, k)) is not None}
         layers = {name: layer.take(chosen) for name, layer in self.layers.items()}
         overlay = None if self.overlay is None else self.overlay.take(chosen)
-        return replace(self, layers=layers, overlay=overlay, **per_bag)
+        return replace(self, layers=layers, overlay=overlay, **per_bag).narrowed()
 
     def loc(self, ids: Any) -> BagData:
         """The bags with one id or several, in the order given."""
         wanted = np.atleast_1d(ids)
-        found = pd.Index(self.ids).get_indexer(wanted)
-        if (found < 0).any():
-            raise KeyError(f"No bag has the id {listed(wanted[found < 0])}.")
+        found, absent = pd.Index(self.ids).get_indexer_non_unique(wanted)
+        if len(absent):
+            raise KeyError(f"No bag has the id {listed(wanted[absent])}.")
         return self[found]
+
+    def select(self, *, target: str | None = None, time: Any = None) -> BagData:
+        """The bags of one target, one time, or both."""
+        chosen, index = np.ones(len(self), bool), self.index.to_frame()
+        if target is not None:
+            chosen &= (
+                (index[TARGET] == target).to_numpy() if self.targets else target == self.response
+            )
+        if time is not None:
+            when = read_times([time], "the selection")[0]
+            chosen &= self._label(self.time.column) == when if self.time else False
+        if not chosen.any():
+            known = listed(index.iloc[:, 1:].drop_duplicates().itertuples(index=False, name=None))
+            raise InputError(f"No bag has target={target!r} and time={time!r}. There are: {known}.")
+        return self[chosen]
+
+    def by_target(self) -> dict[str, Array]:
+        """The positions of each target's bags."""
+        if not self.targets:
+            return {self.response: np.arange(len(self))}
+        rows = {name: np.flatnonzero(self._label(TARGET) == code_of(name)) for name in self.targets}
+        return {name: found for name, found in rows.items() if len(found)}
+
+    def slices(self) -> list[Array]:
+        """The positions of the bags of each target at each time."""
+        group, first = distinct(np.zeros(len(self)), *map(self._label, self.labels))
+        return [np.flatnonzero(group == g) for g in range(len(first))]
+
+    def narrowed(self) -> BagData:
+        """With the `response` and `kind` of the targets that these bags hold."""
+        names = list(self.by_target()) if self.targets else []
+        if not names:
+            return self
+        held = [self.targets[name] for name in names]
+        unused: Any = {k: None for k in PER_BAG[3:] if k not in [t.known for t in held]}
+        return replace(self, response=", ".join(names), kind=held[0].kind, **unused)
+
+    @property
+    def index(self) -> pd.Index:
+        """Each bag's id, with its time and its target if there are any."""
+        levels = {"id": self.ids}
+        if self.time:
+            levels["time"] = self.time.shown(self._label(self.time.column))
+        if self.targets:
+            levels[TARGET] = np.empty(len(self), object)
+            for name, rows in self.by_target().items():
+                levels[TARGET][rows] = name
+        frame = pd.DataFrame(levels)
+        return pd.MultiIndex.from_frame(frame) if self.labels else pd.Index(self.ids, name="id")
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The columns of the time and the target, which are the last."""
+        return (*(self.time[:1] if self.time else ()), *([TARGET] if self.targets else ()))
+
+    @property
+    def kinds(self) -> list[Kind]:
+        """Of each target."""
+        return [target.kind for target in self.targets.values()] or [self.kind]
+
+    @property
+    def places(self) -> dict[str, tuple[str, ...]]:
+        """The columns of `space`, and of any other place that points have."""
+        return ({"space": self.spatial} if self.spatial else {}) | dict(
+            self.reader.places if self.reader else {}
+        )
+
+    @property
+    def features(self) -> list[str]:
+        """The columns that are no class, coordinate, time or target."""
+        others = self.categorical + self.labels + sum(self.places.values(), ())
+        return [name for name in self.columns if name not in others]
+
+    @property
+    def class_dims(self) -> list[int]:
+        """The columns that hold codes, which are never scaled or averaged."""
+        return [self.columns.index(c) for c in (*self.categorical, *[TARGET] * bool(self.targets))]
+
+    @property
+    def are_points(self) -> bool:
+        """Whether every bag is one pixel."""
+        return all(
+            len(layer.values) == len(self) and (layer.pixels <= 1).all()
+            for layer in self.layers.values()
+        )
+
+    @property
+    def landscape(self) -> Landscape | None:
+        """The polygons and rasters of bags that have one target and one time."""
+        own = {tuple(row) for row in zip(*map(self._label, self.labels), strict=True)} or {()}
+        return next((ground for ground in self.landscapes if own == {ground.labels}), None)
+
+    @property
+    def plane(self) -> str | None:
+        """The CRS in which x and y are measured, if they have one."""
+        if self.landscapes:
+            return self.landscapes[0].plane.srs
+        return self.reader.plane if self.reader else self.crs
+
+    def _label(self, name: str) -> Array:
+        return self.layers[name].values[:, 0]
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -199,6 +312,10 @@ class BagData:
         for layer in self.layers.values():
             if set(names) <= set(layer.columns):
                 return layer.select(names)
+        if (labels := [c for c in names if c in self.labels]) and self.overlay is None:
+            own = self.marginal([d for d in dims if self.columns[d] not in labels])
+            values = np.column_stack([own.values, *(self._label(c)[own.bag] for c in labels)])
+            return replace(own, values=values, columns=(*own.columns, *labels)).select(names)
         return self.matched(f"A term on {listed(names)}").select(names)
 
     def matched(self, needed_by: str) -> Layer:
@@ -223,26 +340,7 @@ class BagData:
         A model sums over these pixel by pixel. `model.dataset(bags)` gives the same batches
         summarised for the model's kernel, which is much faster.
         """
-        from .batches import PixelBatch, shuffled
+        from .batches import PixelBatch, by_target, shuffled
 
-        bags = self.observed()
-        return shuffled(PixelBatch.of(bags).take, len(bags), batch_size, seed=seed, repeat=repeat)
-
-
-def concatenate(first: BagData, second: BagData) -> BagData:
-    """The pixels of two sets of bags with the same columns, numbered anew and unobserved."""
-    layers = {k: Layer.concatenate([v, second.layers[k]]) for k, v in first.layers.items()}
-    overlay = None
-    if first.overlay is not None and second.overlay is not None:
-        overlay = Layer.concatenate([first.overlay, second.overlay])
-    count, exposure = len(first) + len(second), np.concatenate([first.exposure, second.exposure])
-    return BagData(
-        np.arange(count),
-        layers,
-        np.full(count, np.nan),
-        exposure,
-        first.kind,
-        overlay,
-        first.categorical,
-        first.spatial,
-    )
+        whole = by_target(self.observed(), PixelBatch.of)
+        return shuffled(whole, batch_size, seed=seed, repeat=repeat)

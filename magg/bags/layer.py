@@ -10,6 +10,8 @@ import numpy as np
 
 from .ragged import Array, distinct, group_means, offsets_of, rows_of
 
+_WORTH_MERGING = 100_000  # rows. A larger layer was merged, if at all, when it was cut
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Layer:
@@ -52,6 +54,8 @@ class Layer:
 
     def means(self) -> Array:
         """The weighted mean of each column in each bag, [B, D]."""
+        if len(self.values) == len(self):
+            return self.values
         return group_means(self.bag, self.values, self.weights)
 
     def concentration(self) -> Array:
@@ -69,6 +73,8 @@ class Layer:
 
     def select(self, columns: Sequence[str]) -> Layer:
         """Some columns, with the rows of a bag that then coincide merged."""
+        if tuple(columns) == self.columns and len(self.values) > _WORTH_MERGING:
+            return self
         values = self.values[:, [self.columns.index(name) for name in columns]]
         return replace(self, values=values, columns=tuple(columns)).merged()
 
@@ -89,6 +95,12 @@ class Layer:
             offsets_of(np.concatenate([layer.lengths for layer in layers])),
             layers[0].columns,
         )
+
+    @staticmethod
+    def of_points(values: Array, columns: Sequence[str]) -> Layer:
+        """One bag for each row of `values`."""
+        count = len(values)
+        return Layer(values, np.ones(count), np.ones(count), np.arange(count + 1), tuple(columns))
 
     @staticmethod
     def from_rows(

@@ -13,7 +13,7 @@ from .ragged import distinct, group_means, offsets_of
 
 def data_rep(bags: BagData) -> BagData:
     """One layer at the finest resolution, the coarser values repeated (Data-Rep)."""
-    return replace(bags, layers={"pixels": bags.matched("Data-Rep")})
+    return _one_layer(bags, bags.matched("Data-Rep"))
 
 
 def data_agg(bags: BagData, to: str) -> BagData:
@@ -26,13 +26,23 @@ def data_agg(bags: BagData, to: str) -> BagData:
         raise InputError(f"No layer is called {to!r}. Use one of: {listed(bags.layers)}.")
     fine = bags.matched("Data-Agg")
     group, _ = distinct(fine.bag, *fine.values[:, bags.dims(to)].T)
-    coarse = _averaged(fine, group, bags.categorical)
-    return replace(bags, layers={"pixels": coarse}, overlay=coarse)
+    coarse = _averaged(fine, group, bags.categorical + bags.labels)
+    return _one_layer(bags, coarse)
+
+
+def _one_layer(bags: BagData, layer: Layer) -> BagData:
+    own = layer.columns[: len(layer.columns) - len(bags.labels)]
+    pixels = replace(layer, values=layer.values[:, : len(own)], columns=own)
+    labels = {name: bags.layers[name] for name in bags.labels}
+    return replace(bags, layers={"pixels": pixels, **labels}, overlay=layer)
 
 
 def centroids(bags: BagData) -> BagData:
     """Each bag as one pixel at its mean. A GP on these is the centroid GP."""
-    parts = [_averaged(layer, layer.bag, bags.categorical) for layer in bags.layers.values()]
+    parts = [
+        _averaged(layer, layer.bag, bags.categorical + bags.labels)
+        for layer in bags.layers.values()
+    ]
     values = np.hstack([part.values for part in parts])
     layers = dict(zip(bags.layers, parts, strict=True))
     return replace(

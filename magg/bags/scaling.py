@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from pyproj import CRS
 
+from ..errors import InputError, listed
 from .data import BagData
 from .layer import Layer
 from .ragged import Array
@@ -30,27 +32,48 @@ class Scaling:
     shift: float = 0.0
     scale: float = 1.0
     exposure: float = 1.0  # totals are divided by this as well, to come near 1
+    targets: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)  # those three
+    columns: tuple[str, ...] = ()  # of the bags that it was chosen for
+    plane: str | None = None  # likewise
 
     @classmethod
-    def of(cls, bags: BagData, *, tame: bool = False) -> Scaling:
+    def of(cls, bags: BagData, *, tame: bool = False, straight: Sequence[str] = ()) -> Scaling:
         """Standardise over the bags' pixels; with `tame`, draw in the tails of skewed columns.
 
         Categories are left as they are, and x and y share a spread so that distances keep.
+        Coordinates, time and the `straight` columns are never drawn in.
         """
-        rows = []
+        rows, tamed = [], set(bags.features) - set(straight) if tame else set()
         for layer in bags.layers.values():
             for name, values in zip(layer.columns, layer.values.T, strict=True):
-                if name in bags.categorical:
+                if bags.columns.index(name) in bags.class_dims:
                     rows.append((0.0, 1.0, 0.0, 0.0))
                 else:
-                    rows.append(
-                        _standardise(values, layer.shares, tame and name not in bags.spatial)
-                    )
+                    rows.append(_standardise(values, layer.shares, name in tamed))
         centre, spread, pivot, knee = np.array(rows).T
-        if space := [bags.columns.index(name) for name in bags.spatial]:
+        for space in (
+            [bags.columns.index(name) for name in place] for place in bags.places.values()
+        ):
             spread[space] = np.sqrt(np.mean(spread[space] ** 2))
         spread[spread <= 1e-12 * np.abs(centre)] = 1.0  # a constant, but for rounding
-        return cls(centre, spread, pivot, knee, *_response_units(bags.observed()))
+        if not bags.targets:
+            units = _response_units(bags.observed())
+            return cls(centre, spread, pivot, knee, *units, columns=bags.columns, plane=bags.plane)
+        if unseen := set(bags.targets) - set(bags.observed().by_target()):
+            raise InputError(f"No bag has a value of {listed(unseen)}. Give some, or drop it.")
+        each = {t: _response_units(bags[rows].observed()) for t, rows in bags.by_target().items()}
+        return cls(
+            centre, spread, pivot, knee, targets=each, columns=bags.columns, plane=bags.plane
+        )
+
+    def for_target(self, name: str) -> Scaling:
+        """The scaling of one of several targets."""
+        if not self.targets:
+            return self
+        if name not in self.targets:
+            raise InputError(f"{name!r} was not fitted. The targets are: {listed(self.targets)}.")
+        shift, scale, exposure = self.targets[name]
+        return replace(self, shift=shift, scale=scale, exposure=exposure, targets={})
 
     def inputs(
         self, X: Any, dims: Any = slice(None), asinh: Callable[..., Any] = np.arcsinh
@@ -65,8 +88,24 @@ class Scaling:
             X = asinh((X - pivot) / np.where(bent, knee, 1)) * bent + X * (1 - bent)
         return (X - centre) / spread
 
+    def original(self, X: Array) -> Array:
+        """Whole inputs [..., D] back in the user's units."""
+        X = X * self.spread + self.centre
+        bent = np.asarray(self.knee) > 0
+        return np.where(bent, self.pivot + self.knee * np.sinh(np.where(bent, X, 0)), X)
+
     def pixels(self, bags: BagData) -> BagData:
         """The bags with their pixels in standard units. The responses stay as they are."""
+        if self.columns and self.columns != bags.columns:
+            raise InputError(
+                f"These bags have the columns {listed(bags.columns, 20)}. Give those that were "
+                f"fitted, in their order: {listed(self.columns, 20)}."
+            )
+        if self.plane and bags.plane and not CRS(self.plane).equals(bags.plane, True):
+            raise InputError(
+                "These bags measure x and y on another plane than those that were fitted. Read "
+                "them with plane=model.scaling.plane or, for points, like=bags."
+            )
 
         def scaled(layer: Layer) -> Layer:
             dims = [bags.columns.index(name) for name in layer.columns]

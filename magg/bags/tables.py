@@ -1,9 +1,7 @@
 """Layers from pandas tables with one row for each pixel."""
 
 import difflib
-import re
 import warnings
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from ..codes import code_of, plain
 from ..errors import InputError, InputWarning, listed
 from .layer import Layer
 from .ragged import Array
@@ -27,6 +26,10 @@ def column(table: pd.DataFrame, name: str, where: str) -> pd.Series:
         return table[alike[0]]
     hint = "".join(f" Did you mean {c!r}?" for c in difflib.get_close_matches(name, names, 1))
     raise InputError(f"There is no column {name!r} in {where}.{hint} It has: {listed(names, 20)}.")
+
+
+def has_column(table: pd.DataFrame, name: str) -> bool:
+    return name.strip().casefold() in [str(c).strip().casefold() for c in table.columns]
 
 
 def numbers(table: pd.DataFrame, name: str, where: str = "the observations") -> Array:
@@ -50,28 +53,17 @@ def find_ids(ids: Any, among: Any) -> Array:
     """
     codes, unique = pd.factorize(np.asarray(ids, object), use_na_sentinel=False)
     exact = {str(item): i for i, item in enumerate(among)}
-    loose = {_plain(item): i for i, item in enumerate(among)}
+    loose = {plain(item): i for i, item in enumerate(among)}
     if len(loose) < len(exact):  # 01 and 1 are two regions here
         loose = {}
-    found = [exact.get(str(item), loose.get(_plain(item), -1)) for item in unique]
+    found = [exact.get(str(item), loose.get(plain(item), -1)) for item in unique]
     return np.array(found, np.int64)[codes]
 
 
-def _plain(item: Any) -> str:
-    text = str(item).strip()
-    whole = re.fullmatch(r"0*(\d+)(\.0*)?", text)
-    return whole[1] if whole else text
-
-
 def class_codes(cells: pd.Series) -> Array:
-    """Whole numbers stay; a text gets a code that is the same in every table and process."""
-
-    def code(item: Any) -> float:
-        text = _plain(item)
-        return float(text) if text.isdigit() else float(-1 - zlib.crc32(text.encode()))
-
+    """Each cell's code, and NaN for an empty one."""
     codes, unique = pd.factorize(cells)
-    return np.array([*map(code, unique), np.nan])[codes]
+    return np.array([*(code_of(c) if str(c).strip() else np.nan for c in unique), np.nan])[codes]
 
 
 def layers_of(

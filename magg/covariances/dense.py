@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from ..bags.batches import PixelRows, bag_of_rows
+from ..bags.batches import PixelRows
 
 _ENTRIES = 2**21  # of a kernel matrix that is formed at once
 _ROWS = 256
@@ -23,12 +23,11 @@ class Pixels(NamedTuple):
         return Pixels(self.rows.take(bags))
 
     def average(self, function: Callable[[tf.Tensor], tf.Tensor]) -> tf.Tensor:
-        X, shares, _, offsets = self.rows
-        return self._by_bag(shares * function(X)[:, 0], bag_of_rows(offsets))  # [B]
+        X, shares, *_ = self.rows
+        return self._by_bag(shares * function(X)[:, 0], self.rows.bag())  # [B]
 
     def Kuf(self, kernel: Kernel, Z: tf.Tensor) -> tf.Tensor:
-        X, shares, _, offsets = self.rows
-        bag = bag_of_rows(offsets)
+        (X, shares, *_), bag = self.rows, self.rows.bag()
 
         def part(rows: tf.Tensor, Z: tf.Tensor) -> tf.Tensor:
             weighted = kernel(tf.gather(X, rows), Z) * tf.gather(shares, rows)[:, None]
@@ -39,7 +38,7 @@ class Pixels(NamedTuple):
 
     def Kdiag(self, kernel: Kernel) -> tf.Tensor:
         X, shares, _, offsets = self.rows
-        bag = bag_of_rows(offsets)
+        bag = self.rows.bag()
 
         def part(rows: tf.Tensor, X: tf.Tensor) -> tf.Tensor:
             own = tf.gather(bag, rows)
@@ -52,7 +51,7 @@ class Pixels(NamedTuple):
 
     def Kff(self, kernel: Kernel) -> tf.Tensor:
         X, shares, _, offsets = self.rows
-        bag, count = bag_of_rows(offsets), tf.size(offsets) - 1
+        bag, count = self.rows.bag(), tf.size(offsets) - 1
 
         def part(rows: tf.Tensor, X: tf.Tensor) -> tf.Tensor:
             own = tf.gather(bag, rows)

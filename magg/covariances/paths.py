@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..errors import InputError
 from .dense import Pixels
 from .distances import DistanceTable
 from .histogram import Histogram, averaging, cubic_weights, knots_for
+from .labelled import Labelled
 from .points import Points
 from .terms import Term
 
@@ -31,7 +33,7 @@ class Detail:
     knots: int = 128  # of a histogram; columns with no more values than this are exact
     points: int = 16  # for each bag, where no other path fits; smaller bags are exact
     lattice: int = 200  # nodes along a side, under a pair-distance table
-    pieces: int = 1024  # for each bag, when the link comes first
+    pieces: int = 1024  # for each bag, when the link comes first; a quarter for 256 bags or more
 
     def __post_init__(self) -> None:
         if self.knots < 4 or min(self.points, self.lattice, self.pieces) < 1:
@@ -68,14 +70,19 @@ def register_path(kernel_type: type) -> Callable[[Path], Path]:
 
 def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool = False) -> Summary:
     """The summary for one term; `pairs` if it must give Kff quickly. No detail: the dense sum."""
-    if term.is_linear():  # the average of a linear function is its value at the average
+    inner, outer = term.split(bags.dims(*bags.labels))
+    if outer is not None and not bags.are_points:
+        return Labelled.of(
+            inner, outer, bags, partial(summarise, detail=detail, pairs=pairs), pairs
+        )
+    if term.is_linear() or bags.are_points:  # a linear function's average is its value there
         return at_means(term.widen(bags.means()[:, list(term.dims)]))
     layer = bags.marginal(term.dims)
     if detail is None:
         return dense(term, layer)
     if path := _REGISTERED.get(type(term.kernel)):
         return path(term, layer, detail)
-    fixed = term.fixed(bags.dims(*bags.categorical))
+    fixed = term.fixed(bags.class_dims)
     if not _has_nugget(term, layer):
         if (histogram := _histogram(term, layer, detail.knots, bool(fixed.any()))) is not None:
             return histogram

@@ -10,13 +10,15 @@ import numpy as np
 import tensorflow as tf
 
 from ..bags.batches import PixelRows
-from ..bags.compression import compress, padded, thin
+from ..bags.compression import calibrated, compress, padded, thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.ragged import Array, distinct, group_means
 from .histogram import knots_for
 from .paths import Detail
 from .terms import Term
+
+_UNCROWDED = 64  # with more bags, each keeps fewer pieces, down to a quarter
 
 
 class Pieces(NamedTuple):
@@ -37,30 +39,48 @@ def codebook_dims(terms: Sequence[Term]) -> list[tuple[int, ...]]:
 
 def cut_pieces(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Pieces:
     dims = sorted({d for term in terms for d in term.dims}) or [0]
-    layer, categorical = bags.marginal(dims), bags.dims(*bags.categorical)
+    layer, categorical = bags.marginal(dims), bags.class_dims
     layer = layer.rows(np.flatnonzero(layer.weights), np.bincount(layer.bag[layer.weights > 0]))
-    books, entries = [], []
+    books, entries, ordered = [], [], {}
     for own in codebook_dims(terms):
         users = [term for term in terms if term.dims == own]
         fixed = np.any([term.fixed(categorical) for term in users], axis=0)
         values = layer.values[:, [dims.index(d) for d in own]]
         book, entry = _codebook(replace(layer, values=values), fixed, detail)
+        if book.ndim == 2 and (~fixed).sum() == 1:
+            ordered[len(books)] = book[:, ~fixed][:, 0]
         books.append(tf.constant(users[0].widen(book)))
         entries.append(entry)
     coded = replace(layer, values=np.column_stack(entries).astype(np.int32)).merged()
-    return Pieces(
-        tuple(books), PixelRows.of(coded if detail is None else thin(coded, detail.pieces))
-    )
+    if detail is not None:
+        crowding = np.clip(len(bags) / _UNCROWDED, 1, 4)
+        coded = _thinned(coded, int(np.ceil(detail.pieces / crowding)), ordered)
+    return Pieces(tuple(books), PixelRows.of(coded))
+
+
+def _thinned(coded: Layer, most: int, ordered: dict[int, Array]) -> Layer:
+    """A sample that keeps each bag's mean and variance of the codebooks that are `ordered`."""
+
+    def moments(layer: Layer) -> Layer:
+        X = np.column_stack([values[layer.values[:, book]] for book, values in ordered.items()])
+        return replace(layer, values=np.hstack([X, X**2]))
+
+    few = thin(coded, most)
+    if few is coded or not ordered:
+        return few
+    return replace(few, weights=calibrated(moments(few), moments(coded).means()))
 
 
 def _codebook(layer: Layer, fixed: Array, detail: Detail | None) -> tuple[Array, Array]:
     value, first = distinct(np.zeros(len(layer.bag)), *layer.values.T)
     if detail is None or len(first) <= detail.knots or fixed.all():
         return layer.values[first], value
-    if len(fixed) == 1:
-        edges = knots_for(layer.values[:, 0], detail.knots + 1)[1:-1]
-        value, _ = distinct(np.searchsorted(edges, layer.values[:, 0]))
-        return group_means(value, layer.values, layer.shares), value
+    if (free := ~fixed & (np.ptp(layer.values, axis=0) > 0)).sum() == 1:
+        along = layer.values[:, free][:, 0]
+        edges = knots_for(along, detail.knots + 1)[1:-1]
+        value, first = distinct(np.searchsorted(edges, along), *layer.values[:, fixed].T)
+        means = group_means(value, layer.values, layer.shares)
+        return np.where(free, means, layer.values[first]), value
     row, _ = distinct(layer.bag, *layer.values.T)
     few, cluster = compress(layer.merged(), detail.points, fixed)
     return padded(few)[0], cluster[row] - few.offsets[layer.bag]

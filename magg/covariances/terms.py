@@ -1,15 +1,21 @@
 """A kernel as a sum of terms, each of which reads some of a pixel's columns."""
 
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import tensorflow as tf
 from gpflow import kernels as gpk
 
 from ..bags.ragged import Array
 from ..errors import InputError
-from ..kernels import Additive, Categorical
+from ..kernels import Additive, Categorical, TaskProduct, VaryingCoefficients
+from ..kernels.indexed import Indexed
+from ..kernels.varying import Column
 
+_PRODUCTS, _LINEAR = (gpk.Product, TaskProduct), (gpk.Linear, Column)
+_CLASSED = (Categorical, Indexed, gpk.Coregion)
 _ISOTROPIC = (
     gpk.SquaredExponential,
     gpk.RationalQuadratic,
@@ -18,6 +24,24 @@ _ISOTROPIC = (
     gpk.Matern32,
     gpk.Matern52,
 )
+
+
+class One(gpk.Constant):
+    """What is left of a product with no factors. It has no variable, so a graph can make one."""
+
+    def __init__(self) -> None:
+        gpk.Kernel.__init__(self)
+
+    def K(self, X: Any, X2: Any = None) -> tf.Tensor:
+        if X2 is None:
+            return tf.matmul(tf.ones_like(X[..., :1]), tf.ones_like(X[..., :1]), transpose_b=True)
+        return tf.tensordot(self.K_diag(X), self.K_diag(X2), 0)
+
+    def K_diag(self, X: Any) -> tf.Tensor:
+        return tf.ones_like(X[..., 0])
+
+
+_CONSTANT = (gpk.Constant, One)
 
 
 class Term(NamedTuple):
@@ -37,24 +61,43 @@ class Term(NamedTuple):
 
     def fixed(self, categorical: Sequence[int]) -> Array:
         """Which of `dims` hold classes, and must never be averaged."""
-        indexed = [k for k in _leaves(self.kernel) if isinstance(k, Categorical | gpk.Coregion)]
+        indexed = [k for k in leaves(self.kernel) if isinstance(k, _CLASSED)]
         return np.isin(
             self.dims, [*categorical, *(d for k in indexed for d in _dims(k, self.width))]
         )
 
     def factors(self) -> list["Term"]:
         """The factors of a product, or the term itself, less any constants."""
-        parts = self.kernel.kernels if type(self.kernel) is gpk.Product else [self.kernel]
-        return [Term.of(k, self.width) for k in parts if type(k) is not gpk.Constant]
+        return [Term.of(k, self.width) for k in _factors(self.kernel) if type(k) not in _CONSTANT]
+
+    def split(self, labels: Sequence[int]) -> "tuple[Term, Term | None]":
+        """The factors that read pixels, and those that read only the columns `labels`."""
+        inner, outer = [], []
+        for factor in _factors(self.kernel):
+            dims = _dims(factor, self.width)
+            (outer if dims and set(dims) <= set(labels) else inner).append(factor)
+        if not outer:
+            return self, None
+        return self._of_factors(inner or [One()]), self._of_factors(outer)
+
+    def _of_factors(self, factors: list[gpk.Kernel]) -> "Term":
+        return Term.of(factors[0] if len(factors) == 1 else gpk.Product(factors), self.width)
+
+    def slopes(self) -> list[int]:
+        """The columns that only multiply the rest of the term."""
+        found = [f.dims for f in self.factors() if type(f.kernel) in _LINEAR and len(f.dims) == 1]
+        read = [d for factor in self.factors() for d in factor.dims]
+        return [d for (d,) in found if read.count(d) == 1]
 
     def is_linear(self) -> bool:
         """Whether every draw is a linear (or constant) function of the columns."""
-        return [type(factor.kernel) for factor in self.factors()] in ([], [gpk.Linear])
+        factors = self.factors()
+        return len(factors) <= 1 and all(type(factor.kernel) in _LINEAR for factor in factors)
 
     def planar(self) -> "Planar | None":
         """The term as an isotropic field on two columns, perhaps times one other column."""
         fields = [f for f in self.factors() if type(f.kernel) in _ISOTROPIC and len(f.dims) == 2]
-        slopes = [f for f in self.factors() if type(f.kernel) is gpk.Linear and len(f.dims) == 1]
+        slopes = [f for f in self.factors() if type(f.kernel) in _LINEAR and len(f.dims) == 1]
         if len(fields) != 1 or len(slopes) > 1 or len(self.factors()) != 1 + len(slopes):
             return None
         if fields[0].kernel.ard or (slopes and slopes[0].dims[0] in fields[0].dims):
@@ -79,23 +122,53 @@ class Planar(NamedTuple):
 
 
 def terms_of(kernel: gpk.Kernel, width: int) -> list[Term]:
-    if type(kernel) is gpk.Sum:
-        return [term for part in kernel.kernels for term in terms_of(part, width)]
-    if type(kernel) is Additive:
-        return [Term.of(product, width) for product in kernel.products()]
-    return [Term.of(kernel, width)]
+    """The summands, with products multiplied out over the sums in them."""
+    return [Term.of(summand, width) for summand in _summands(kernel, width)]
 
 
-def _leaves(kernel: gpk.Kernel) -> list[gpk.Kernel]:
-    if type(kernel) in (gpk.Sum, gpk.Product, Additive):
-        return [leaf for part in kernel.kernels for leaf in _leaves(part)]
+def _summands(kernel: gpk.Kernel, width: int) -> list[gpk.Kernel]:
+    if type(kernel) in (gpk.Sum, VaryingCoefficients, Additive):
+        parts = kernel.products() if type(kernel) is Additive else kernel.kernels
+        return [summand for part in parts for summand in _summands(part, width)]
+    if type(kernel) not in _PRODUCTS:
+        return [kernel]
+    choices = [_summands(factor, width) for factor in kernel.kernels]
+    modulated = any(type(k) in _ISOTROPIC for options in choices for k in options)
+    if modulated:  # each column's slope is a field of its own
+        choices = [[c for k in options for c in _columns(k, width)] for options in choices]
+    if all(len(options) == 1 for options in choices):
+        return [kernel]
+    several, products = [len(options) > 1 for options in choices], []
+    for factors in itertools.product(*choices):
+        products.append(gpk.Product(factors))
+        products[-1]._name = " x ".join(k.name for k in itertools.compress(factors, several))
+    return products
+
+
+def _columns(kernel: gpk.Kernel, width: int) -> list[gpk.Kernel]:
+    if type(kernel) is not gpk.Linear or len(_dims(kernel, width)) == 1:
+        return [kernel]
+    dims = np.arange(width)[kernel.active_dims].tolist()
+    return [Column(d, kernel, place) for place, d in enumerate(dims)]
+
+
+def _factors(kernel: gpk.Kernel) -> list[gpk.Kernel]:
+    if type(kernel) in _PRODUCTS:
+        return [factor for part in kernel.kernels for factor in _factors(part)]
+    return [kernel]
+
+
+def leaves(kernel: gpk.Kernel) -> list[gpk.Kernel]:
+    """The kernels that are no sum or product of others."""
+    if type(kernel) in (gpk.Sum, Additive, VaryingCoefficients, *_PRODUCTS):
+        return [leaf for part in kernel.kernels for leaf in leaves(part)]
     return [kernel]
 
 
 def _dims(kernel: gpk.Kernel, width: int) -> tuple[int, ...]:
     found: set[int] = set()
-    for leaf in _leaves(kernel):
-        if type(leaf) is gpk.Constant:
+    for leaf in leaves(kernel):
+        if type(leaf) in _CONSTANT:
             continue
         try:
             found.update(np.arange(width)[leaf.active_dims].tolist())

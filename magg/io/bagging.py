@@ -1,42 +1,40 @@
 """`read_bags`: from polygons and rasters to a `BagData`."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+import geopandas as gpd
 import numpy as np
-import pandas as pd
-import shapely
 
-from ..bags.data import BagData, Kind
-from ..bags.layer import Layer
-from ..bags.ragged import Array, distinct, group_means, offsets_of
-from ..errors import InputError, InputWarning, listed
-from .coverage import covered
-from .grid import Window, plane_for
-from .landscape import Landscape, Pieces
-from .masks import touched
+from ..bags import stacking
+from ..bags.data import BagData
+from ..bags.labels import Kind, Time
+from ..errors import InputError, listed
+from .cutting import SPACE, cut_bags
+from .grid import crs_of, plane_for, same_crs
+from .landscape import Landscape
+from .periods import Period, periods
 from .rasters import Covariate, Raster, read_raster
-from .regions import read_regions, widened
-
-SPACE = ("x", "y")
-_PLACES = 1024  # a region's position is kept at this many places or more, or at every pixel
-_REACH = 3  # a region with no data of its own may borrow from this many pixels away
+from .regions import label, read_polygons, read_regions, widened
+from .responses import Response, responses_of
+from .tables import read_table
 
 
 def read_bags(
     regions: Any,
     covariates: Any,
     *,
-    response: str,
-    kind: Kind,
+    response: str | Sequence[str],
+    kind: Kind | Sequence[Kind],
     id: str | None = None,
     table: Any = None,
+    time: str | None = None,
     weights: Any = None,
     downsample: Literal["mean", "max"] = "mean",
-    trials: str | None = None,
-    standard_error: str | None = None,
+    trials: str | Mapping[str, str] | None = None,
+    standard_error: str | Mapping[str, str] | None = None,
+    plane: Any = None,
 ) -> BagData:
     """Cut rasters into one bag for each region, with the exact share of each pixel it covers.
 
@@ -47,57 +45,89 @@ def read_bags(
         regions: polygons, as a path or a GeoDataFrame. They may overlap or nest. For a mean or a
             proportion some may be points, each standing for the finest pixel that holds it.
         covariates: a raster, a list of them or a dict by name: paths, xarrays or `Covariate`s.
-        response: the column of observed values. An empty value is predicted, not fitted.
-        kind: "count", "total", "mean" or "proportion".
+        response: the column of observed values, or several: the targets. An empty value is
+            predicted, not fitted.
+        kind: "count", "total", "mean" or "proportion"; one, or one for each target.
         id: the column that names the regions. Default: the row's index.
         table: a CSV file or DataFrame that holds the responses, joined on `id`.
+        time: a column of numbers or ISO dates, in the regions, the table or both. A raster that
+            changes is a path with `{time}` in it, an xarray with a `time` axis, or a `Covariate`
+            of a dict by time.
         weights: a raster of exposure for counts, or of averaging weights. Default: area.
         downsample: how `weights`, such as a crop mask, reach a coarser covariate's pixels. With
             "max", a pixel counts in full if any weight falls in it.
-        trials: the column of trials, for a proportion.
-        standard_error: the column of known sampling errors, for a mean or a total.
+        trials: the column of trials, for a proportion; or a dict of them by target.
+        standard_error: the column of known sampling errors, for a mean or a total; likewise.
+        plane: the CRS in which x, y and areas are measured. Default: the regions' own, or an
+            equal-area one near them. For a fitted model's new bags, give `model.scaling.plane`.
     """
     if downsample not in ("mean", "max"):
         raise InputError(f'downsample is {downsample!r}. Use "mean" or "max".')
-    wanted = [name for name in (response, trials, standard_error) if name]
-    shapes, known = read_regions(regions, id, wanted, table, points=kind in ("mean", "proportion"))
-    rasters = tuple(
-        read_raster(covariate, shapes, f"covariate{number}")
-        for number, covariate in enumerate(_covariates(covariates), 1)
-    )
+    responses = responses_of(response, kind, trials, standard_error)
+    wanted = list(dict.fromkeys(name for one in responses for name in one.columns))
+    dots = all(one.kind in ("mean", "proportion") for one in responses)
+    where = label(regions, "the regions"), label(table, "the table")
+    frame, given = read_polygons(regions, "the regions"), _covariates(covariates)
+    if table is not None:
+        if id is None:
+            raise InputError("A table is joined to the regions on id, and none is given. Name it.")
+        table = read_table(table, id, wanted)
+    plane = plane_for(frame.crs, frame.total_bounds) if plane is None else crs_of(plane)
+
+    found: dict[Response, list[BagData]] = {one: [] for one in responses}
+    bags = None
+    for period in periods(frame, table, time, where):
+        shapes, known = read_regions(period.regions, id, wanted, period.table, dots, where)
+        sources = [weights, *(covariate.source for covariate in given)]
+        if bags is None or period.regions is not frame or any(map(period.changes, sources)):
+            landscape = _landscape(shapes, [*map(period.covariate, given)], period, weights, plane)
+            bags = cut_bags(replace(landscape, downsample=downsample))
+        for one in responses:
+            own = one.on(bags, lambda name, known=known: known[name].to_numpy())  # type: ignore[misc]
+            found[one].append(
+                stacking.with_time(own, Time(time, period.dates), period.value) if time else own
+            )
+    return stacking.stack([stacking.concatenate(p) if len(p) > 1 else p[0] for p in found.values()])
+
+
+def stack(*parts: BagData) -> BagData:
+    """Several targets as one set of bags. Each keeps its own regions and kind.
+
+    All need the same covariates, in the same order.
+    """
+    if not parts:
+        raise InputError("There is nothing to stack. Give some bags.")
+    plane = parts[0].landscapes[0].plane if parts[0].landscapes else None
+    targets = [bags[rows] for bags in parts for rows in bags.by_target().values()]
+    return stacking.stack([_on_plane(stacking.unstacked(bags), plane) for bags in targets])
+
+
+def _on_plane(bags: BagData, plane: Any) -> BagData:
+    """The bags cut again, if their x and y are measured on another plane."""
+    if plane is None or all(same_crs(ground.plane, plane) for ground in bags.landscapes):
+        return bags
+    parts = []
+    for own in (bags[rows] for rows in bags.slices()):
+        assert own.landscape is not None
+        ground = replace(own.landscape, plane=plane, labels=())
+        again = cut_bags(replace(ground, regions=ground.regions.loc[own.ids]))
+        if own.time:
+            again = stacking.with_time(again, own.time, own.landscape.labels[0])
+        kept = ("layers", "overlay", "exposure", "landscapes")
+        parts.append(replace(own, **{name: getattr(again, name) for name in kept}))
+    return stacking.concatenate(parts)
+
+
+def _landscape(
+    shapes: gpd.GeoSeries, covariates: list[Covariate], period: Period, weights: Any, plane: Any
+) -> Landscape:
+    rasters = tuple(read_raster(c, shapes, f"covariate{n}") for n, c in enumerate(covariates, 1))
     names = [raster.name for raster in rasters] + ["space", *SPACE]
     if clash := {name for name in names if names.count(name) > 1}:
         raise InputError(f"The name {listed(clash)} is taken. Give that covariate another name.")
-    exposure = None if weights is None else _weights(weights, shapes)
-    landscape = Landscape(shapes, rasters, exposure, plane_for(shapes.crs, shapes.total_bounds))
-    landscape = replace(landscape, regions=widened(shapes, landscape.finest.grid))
-
-    overlay = _overlay(landscape)
-    layers, coverage = {}, {}
-    for raster in rasters:
-        mask = touched(exposure, raster.grid) if exposure and downsample == "max" else None
-        layers[raster.name], coverage[raster.name] = _own_layer(raster, landscape, mask)
-        if exposure and mask is None:
-            layers[raster.name] = overlay.select(raster.columns)
-    layers["space"] = overlay.select(SPACE)
-    totals = overlay.totals
-    if exposure:
-        own, coverage[f"{exposure.name} (weights)"] = _own_layer(exposure, landscape, fill=False)
-        totals = np.bincount(own.bag, own.values[:, 0] * own.pixels, len(own))
-    return BagData.from_layers(
-        layers,
-        known[response],
-        kind=kind,
-        ids=shapes.index.to_numpy(),
-        exposure=totals,
-        overlay=overlay,
-        categorical=tuple(c for raster in rasters if raster.categorical for c in raster.columns),
-        spatial=SPACE,
-        trials=known[trials] if trials else None,
-        standard_error=known[standard_error] if standard_error else None,
-        response=response,
-        landscape=replace(landscape, coverage=pd.DataFrame(coverage, index=shapes.index)),
-    )
+    exposure = None if weights is None else _weights(period.covariate(Covariate(weights)), shapes)
+    landscape = Landscape(shapes, rasters, exposure, plane)
+    return replace(landscape, regions=widened(shapes, landscape.finest.grid))
 
 
 def _covariates(given: Any) -> list[Covariate]:
@@ -113,68 +143,10 @@ def _covariates(given: Any) -> list[Covariate]:
     return found
 
 
-def _weights(source: Any, shapes: Any) -> Raster:
-    raster = read_raster(Covariate(source), shapes, "weights")
+def _weights(source: Covariate, shapes: Any) -> Raster:
+    raster = read_raster(source, shapes, "weights")
     if len(raster.bands) > 1:
         raise InputError(f"The weights {raster.name!r} have {len(raster.bands)} bands. Give one.")
     if (lowest := np.nanmin(raster.bands)) < 0:
         raise InputError(f"The weights {raster.name!r} fall to {lowest:g}. Tag that as nodata.")
     return raster
-
-
-def _overlay(landscape: Landscape) -> Layer:
-    """All columns on the finest raster's grid, with x and y those of small blocks of it."""
-    grid, parts = landscape.finest.grid, []
-    for shape in grid.in_pixels(landscape.regions):
-        block = max(1, int(np.sqrt(shape.area / _PLACES)))
-        pieces = Pieces.joined(list(landscape.cut(shape, grid, block)))
-        group, _ = distinct(pieces.row, pieces.column)
-        pieces.X[:, -2:] = group_means(group, pieces.X[:, -2:], pieces.area)[group]
-        parts.append(pieces)
-    whole, offsets = Pieces.joined(parts), offsets_of(np.array([len(p.X) for p in parts]))
-    columns = (*(c for raster in landscape.covariates for c in raster.columns), *SPACE)
-    return Layer(whole.X, whole.weight, whole.pixels, offsets, columns)
-
-
-def _own_layer(
-    raster: Raster, landscape: Landscape, mask: Array | None = None, fill: bool = True
-) -> tuple[Layer, Array]:
-    """A raster's pixels on its own grid, and the share of each region in which it has data."""
-    bags, shares, distances, gaps = [], [], [], 0
-    for shape in raster.grid.in_pixels(landscape.regions):
-        window = Window.around(shapely.bounds(shape))
-        position, share = covered(shape, window)
-        row, column = np.divmod(position, window.shape[1])
-        area = share * raster.grid.areas(window, landscape.plane)[row, column]
-        row, column = row + window.top, column + window.left
-        values, away = raster.at(row, column)
-        shares.append(1 - area[away > 0].sum() / area.sum())
-        distances.append(away.min())
-        gaps += np.count_nonzero(away)
-        if not fill:
-            values[away > 0] = 0
-        if mask is not None:
-            area = area * (away == 0) * mask.take(row * mask.shape[1] + column, mode="clip")
-        group, first = distinct(*values.T)
-        sums = np.bincount(group, area), np.bincount(group, share)
-        span = np.array([0, len(first)])
-        bags.append(Layer(values[first].astype(float), *sums, span, tuple(raster.columns)))
-    _report(raster.name, landscape.regions.index, np.array(shares), np.array(distances), gaps, fill)
-    return Layer.concatenate(bags), np.array(shares)
-
-
-def _report(name: str, ids: Any, shares: Array, distances: Array, gaps: int, fill: bool) -> None:
-    if (distances > _REACH).any():
-        raise InputError(
-            f"{name!r} has no data in these regions: {listed(ids[distances > _REACH])}. "
-            "Give a raster that covers them, or drop them."
-        )
-    if gaps:
-        worst = [f"{ids[b]} ({shares[b]:.1%})" for b in np.argsort(shares)[:3] if shares[b] < 1]
-        outcome = "take the nearest value" if fill else "have no weight"
-        warnings.warn(
-            f"{name!r} has no data in {gaps:,} pixels of {np.sum(shares < 1)} regions; they "
-            f"{outcome}. Least covered: {listed(worst)}.",
-            InputWarning,
-            stacklevel=4,
-        )

@@ -12,8 +12,10 @@ import numpy as np
 import shapely
 from affine import Affine
 from pyproj import CRS, Proj, Transformer
+from pyproj.exceptions import CRSError
 
 from ..bags.ragged import Array
+from ..errors import InputError
 
 _METRES_IN_A_DEGREE = 111_320.0
 
@@ -123,6 +125,13 @@ def _thinned(points: Array, stride: float) -> tuple[Array, Array]:
     place = np.linspace(0, count - 1, len(points))
     hats = (1 - np.abs(place[:, None] - np.arange(count))).clip(min=0)
     return np.linspace(points[0], points[-1], count), hats
+
+
+def crs_of(given: Any) -> CRS:
+    try:
+        return CRS(given)
+    except CRSError as error:
+        raise InputError(f'The crs {given!r} is unknown. Write one such as "EPSG:4326".') from error
 
 
 def same_crs(first: CRS, second: CRS) -> bool:

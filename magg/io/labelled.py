@@ -59,4 +59,6 @@ def to_xarray(maps: Mapping[str, Array], grid: Grid) -> xr.Dataset:
     y = grid.xy(0.5, np.arange(grid.shape[0]) + 0.5)[1]
     arrays = {name: (("y", "x"), values) for name, values in maps.items()}
     dataset = xr.Dataset(arrays, coords={"x": x, "y": y})
-    return dataset.rio.write_crs(grid.crs).rio.write_transform(grid.transform)
+    return (dataset.rio.write_crs(grid.crs) if grid.crs else dataset).rio.write_transform(
+        grid.transform
+    )

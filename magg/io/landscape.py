@@ -43,6 +43,8 @@ class Landscape:
     weights: Raster | None
     plane: CRS  # where x, y and areas are measured
     coverage: pd.DataFrame | None = None  # the share of each region where each raster has data
+    downsample: str = "mean"
+    labels: tuple[float, ...] = ()  # the time and the target of its bags, if they have them
 
     @cached_property
     def finest(self) -> Raster:

@@ -15,7 +15,6 @@ from ..bags.tables import column, find_ids, numbers
 from ..errors import InputError, InputWarning, listed
 from .grid import Grid
 from .rasters import is_path
-from .tables import read_table
 
 
 def label(source: Any, otherwise: str) -> str:
@@ -36,7 +35,7 @@ def read_polygons(source: Any, what: str) -> gpd.GeoDataFrame:
 
 def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False) -> gpd.GeoSeries:
     """Valid polygons with an area, and perhaps `points`; or an error that lists all the others."""
-    broken = (~shapes.is_valid & shapes.notna()).to_numpy()
+    broken = ~shapes.is_valid.to_numpy() & ~shapely.is_missing(shapes.to_numpy())
     mended = shapes.force_2d().to_numpy()
     mended[broken] = shapely.make_valid(mended[broken], method="structure", keep_collapsed=False)
     dots = points & (shapely.get_type_id(mended) == 0) & ~shapely.is_empty(mended)
@@ -62,10 +61,15 @@ def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
 
 
 def read_regions(
-    source: Any, id: str | None, values: Sequence[str], table: Any, points: bool
+    frame: gpd.GeoDataFrame,
+    id: str | None,
+    values: Sequence[str],
+    table: pd.DataFrame | None,
+    points: bool,
+    labels: tuple[str, str],
 ) -> tuple[gpd.GeoSeries, pd.DataFrame]:
     """One shape for each id, and the `values` columns as numbers, both indexed by id."""
-    where, frame = label(source, "the regions"), read_polygons(source, "the regions")
+    where = labels[0]
     ids = frame.index.to_numpy() if id is None else column(frame, id, where).to_numpy()
     if pd.isna(ids).any():
         rows = listed(np.flatnonzero(pd.isna(ids)) + 1)
@@ -73,10 +77,8 @@ def read_regions(
     shapes = repaired(frame.geometry, ids, where, points).set_axis(ids)
     if table is None:
         known = pd.DataFrame({name: numbers(frame, name, where) for name in values}, index=ids)
-    elif id is None:
-        raise InputError("A table is joined to the regions on id, and none is given. Name it.")
     else:
-        known = _joined(pd.unique(ids), table, id, values)
+        known = _joined(pd.unique(ids), table, str(id), values, labels[1])
     if shapes.index.has_duplicates:
         differ = known.groupby(level=0).nunique(dropna=False).gt(1).any(axis=1)
         if differ.any():
@@ -115,8 +117,9 @@ def _read(path: Path) -> Any:
         raise InputError(f"{path} cannot be read as polygons ({error}).") from error
 
 
-def _joined(ids: Array, source: Any, id: str, values: Sequence[str]) -> pd.DataFrame:
-    where, table = label(source, "the table"), read_table(source, id, values)
+def _joined(
+    ids: Array, table: pd.DataFrame, id: str, values: Sequence[str], where: str
+) -> pd.DataFrame:
     keys = column(table, id, where)
     found = find_ids(keys, ids)
     if (found < 0).any():
@@ -125,7 +128,9 @@ def _joined(ids: Array, source: Any, id: str, values: Sequence[str]) -> pd.DataF
             f"regions' ids look like {listed(ids, 3)}. Mend the ids, or drop those rows."
         )
     if (again := pd.Index(found).duplicated()).any():
-        raise InputError(f"These ids repeat in {where}: {listed(keys[again])}. Keep one row each.")
+        raise InputError(
+            f"These ids repeat in {where}: {listed(keys[again])}. Keep one row each, or name the time column."
+        )
     if absent := list(np.delete(ids, found)):
         message = f"These regions have no row in {where}, and are predicted: {listed(absent)}."
         warnings.warn(message, InputWarning, stacklevel=4)

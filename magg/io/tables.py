@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..bags.tables import column
+from ..bags.tables import column, has_column
 from ..errors import InputError
 
 _MARKS = (
@@ -22,6 +22,11 @@ _MARKS = (
 _MISSING = {"", "na", "n/a", "nan", "null", "#n/a"}
 _NEGATIVE = re.compile(r"-\d+\.?\d*([eE][+-]?\d+)?")
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+
+
+def is_table(path: Any) -> bool:
+    """Whether a file holds a table with no geometry."""
+    return Path(path).suffix.lower() in TABLE_SUFFIXES
 
 
 def read_text(path: Path) -> str:
@@ -70,7 +75,7 @@ def read_table(
     for name in [id, *numeric]:
         if header.count(name) > 1:
             raise InputError(f"{path} has several columns called {name!r}. Rename all but one.")
-    for name in [*numeric, *(name for name in optional if name in header)]:
+    for name in dict.fromkeys([*numeric, *(n for n in optional if has_column(table, n))]):
         cells = column(table, name, str(path))
         table[cells.name] = _plain_numbers(cells, separator, path)
     return table

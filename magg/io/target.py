@@ -2,18 +2,35 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 from affine import Affine
 
+from ..bags.data import BagData
 from ..errors import InputError, InputWarning
 from .grid import Grid, Window, reproject
 from .landscape import Landscape
 from .rasters import read_grid
 
 MOST_CELLS = 200_000_000
+
+
+def grid_for(bags: BagData, like: Any, resolution: float | None) -> Grid:
+    """One grid that holds the regions of every slice."""
+    if len(bags.landscapes) == 1:
+        return target_grid(bags.landscapes[0], like, resolution)
+    if not bags.landscapes:
+        raise InputError(
+            "These bags were not cut from rasters, so there is no ground to map. Build them with "
+            "magg.read_bags, or use magg.predict_pixels."
+        )
+    first = min(bags.landscapes, key=lambda ground: ground.unit_area)
+    shapes = pd.concat([ground.regions.to_crs(first.regions.crs) for ground in bags.landscapes])
+    return target_grid(replace(first, regions=shapes), like, resolution)
 
 
 def target_grid(landscape: Landscape, like: Any = None, resolution: float | None = None) -> Grid:

@@ -4,8 +4,16 @@ For a count, F is the logarithm of the bag's expected count, exposure included; 
 it is the logit. X is the bag's mean input, unless the class names something else in `reads`.
 """
 
+from .by_target import ByTarget
 from .counts import NegativeBinomial, Poisson
 from .known_error import KnownErrorGaussian
 from .proportions import BetaBinomial, Binomial
 
-__all__ = ["BetaBinomial", "Binomial", "KnownErrorGaussian", "NegativeBinomial", "Poisson"]
+__all__ = [
+    "BetaBinomial",
+    "Binomial",
+    "ByTarget",
+    "KnownErrorGaussian",
+    "NegativeBinomial",
+    "Poisson",
+]

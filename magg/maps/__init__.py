@@ -1,7 +1,16 @@
 """The disaggregation head: from a fitted model to pixels, joint samples and new zones."""
 
+from .coefficients import coefficient_maps, coefficients
 from .head import disaggregate, predict_pixels
 from .samples import sample_maps
 from .zones import estimate_zones, sample_zones
 
-__all__ = ["disaggregate", "estimate_zones", "predict_pixels", "sample_maps", "sample_zones"]
+__all__ = [
+    "coefficient_maps",
+    "coefficients",
+    "disaggregate",
+    "estimate_zones",
+    "predict_pixels",
+    "sample_maps",
+    "sample_zones",
+]

@@ -71,7 +71,11 @@ class Adjustment:
         return cls(gain, shift)
 
     def of(self, value: Array, atom: Array) -> Array:
-        return self.gain[atom] * value + self.shift[atom]
+        adjusted = self.gain[atom]
+        adjusted *= value
+        if self.shift.any():
+            adjusted += self.shift[atom]
+        return adjusted
 
 
 def _step(kind: str, now: Array, target: Array) -> tuple[Array, Array]:
@@ -107,7 +111,7 @@ def spread_residuals(surface: Surface, bags: BagData) -> None:
     known = np.flatnonzero(~np.isnan(bags.y))
     if not bags.spatial or bags.overlay is None or not 0 < len(known) <= _MOST_SMOOTHED:
         return
-    scaled, units, dims = surface.bags[known], surface.model.units, sorted(bags.dims(*bags.spatial))
+    scaled, units, dims = surface.bags[known], surface.units, sorted(bags.dims(*bags.spatial))
     reached, _ = over_bags(scaled.matched(""), surface.standard, lambda X: X)
     missed = (levels(bags)[known, None] - units.shift) / units.scale - reached
 

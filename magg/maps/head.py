@@ -1,6 +1,9 @@
 """`disaggregate`: the mean, sd and interval of every cell."""
 
+import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -8,19 +11,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import sparse, special
+from threadpoolctl import threadpool_limits
 
 from ..bags.data import BagData
 from ..bags.ragged import Array, distinct
 from ..errors import InputError
 from ..io.labelled import to_xarray
 from ..io.partition import partition
-from ..io.target import target_grid
+from ..io.target import grid_for
 from ..models.predictions import limits, tail_of
 from .conservation import Adjustment
 from .parts import Integrator, Parts, Patch, landscape_of, mean_of, patches, shares, summing
+from .slices import each_slice, slices_of
 from .surface import ROWS, Model
 
-_KEPT_BYTES = 2**29  # of draws kept between the two passes; any more are computed again
+_KEPT_BYTES = 2**28  # of draws kept between the two passes; any more are computed again
 
 
 def disaggregate(
@@ -51,28 +56,33 @@ def disaggregate(
         `mean`, `sd`, `lower` and `upper` of each cell's real value, NaN outside the regions: a
         count for counts and totals. `surface_sd`, `surface_lower` and `surface_upper` leave out
         the scatter of real cells. Counts and totals with weights also have a `rate`.
-        `region_value` is the map's sum or mean over each region's own share of the cells.
+        `region_value` is the map's sum or mean over each region's own share of the cells, in the
+        order of the bags. With several targets or times the maps have those axes too.
     """
-    if latent:
-        if conserve:
-            raise InputError("A latent map has nothing to add up to. Leave out conserve.")
-        bags, conserve = replace(bags, kind="mean"), False
-    landscape = landscape_of(bags)
-    target = target_grid(landscape, grid, resolution)
-    atoms, members = partition(target.in_pixels(landscape.regions.loc[bags.ids]))
-    maps, by_region = _cells(
-        _integrator(model, bags, draws, conserve, seed, level),
-        bags,
-        members,
-        lambda: patches(landscape, atoms, target),
-        target.whole.size,
-        level,
-    )
-    if landscape.weights is None:
-        maps.pop("rate", None)
-    dataset = to_xarray({k: v.reshape(target.shape) for k, v in maps.items()}, target)
-    dataset["region_value"] = xr.DataArray(by_region, coords={"region": bags.ids})
-    return dataset.assign_attrs(response=bags.response, kind=bags.kind, level=level)
+    if latent and conserve:
+        raise InputError("A latent map has nothing to add up to. Leave out conserve.")
+    target, by_region = grid_for(bags, grid, resolution), []
+
+    def maps_of(own: BagData) -> xr.Dataset:
+        landscape, own = landscape_of(own), replace(own, kind="mean") if latent else own
+        atoms, members = partition(target.in_pixels(landscape.regions.loc[own.ids]))
+        maps, values = _cells(
+            _integrator(model, own, draws, False if latent else conserve, seed, level),
+            own,
+            members,
+            lambda: patches(landscape, atoms, target),
+            target.whole.size,
+            level,
+        )
+        if landscape.weights is None:
+            maps.pop("rate", None)
+        by_region.append(values)
+        return to_xarray({k: v.reshape(target.shape) for k, v in maps.items()}, target)
+
+    dataset, order = each_slice(bags, maps_of), np.argsort(np.concatenate(bags.slices()))
+    dataset["region_value"] = xr.DataArray(np.concatenate(by_region)[order], {"region": bags.ids})
+    kind = "mean" if latent else ", ".join(bags.kinds)
+    return dataset.assign_attrs(response=bags.response, kind=kind, level=level)
 
 
 def predict_pixels(
@@ -85,6 +95,9 @@ def predict_pixels(
     seed: int = 0,
 ) -> pd.DataFrame:
     """`disaggregate` for bags with no geometry: a row for each of their matched pixels, by bag."""
+    if len(slices := slices_of(bags)) > 1:
+        options: Any = {"conserve": conserve, "level": level, "draws": draws, "seed": seed}
+        return pd.concat([predict_pixels(model, own, **options) for own in slices.values()])
     layer = bags.matched("A prediction of pixels")
     whole = Patch(np.arange(len(layer.bag)), layer.bag, layer.values, layer.weights, layer.pixels)
     maps, _ = _cells(
@@ -95,8 +108,8 @@ def predict_pixels(
         len(whole.X),
         level,
     )
-    index = pd.Index(bags.ids[layer.bag], name="id")
-    inputs = pd.DataFrame(layer.values, index, list(layer.columns))
+    index = bags.index[layer.bag]
+    inputs = pd.DataFrame(layer.values, index, list(layer.columns)).drop(columns=list(bags.labels))
     return pd.concat([inputs, pd.DataFrame(maps, index)], axis=1)
 
 
@@ -121,35 +134,39 @@ def _cells(
     count, room = members.shape[1], _KEPT_BYTES
     kept: dict[int, Parts] = {}
 
-    def tiles() -> Iterator[Parts]:
-        if kept and room > 0:
-            return iter(kept.values())
-        return (kept.get(i) or integrator.parts(patch, i) for i, patch in enumerate(source()))
+    def summed(number: int, patch: Patch) -> tuple[int, Parts, Array, Array, Array]:
+        parts = integrator.parts(patch, number)
+        atoms, atom = np.unique(parts.atom, return_inverse=True)
+        by_atom = summing(atom, parts.weight)
+        sizes = by_atom @ np.column_stack([np.ones(len(atom)), parts.weight * parts.scatter])
+        return number, parts, atoms, by_atom @ parts.value, sizes
+
+    def finished(number: int, patch: Patch | None) -> tuple[Array, dict[str, Array], Array]:
+        parts = kept.pop(number) if number in kept else integrator.parts(patch, number)  # type: ignore[arg-type]
+        value = parts.value if adjustment is None else adjustment.of(parts.value, parts.atom)
+        mean = mean_of(bags.kind, value)
+        scatter = _scatter(bags.kind, parts, mean, totals[parts.atom], adjustment)
+        amounts = summing(parts.atom, parts.weight, count) @ np.column_stack([mean, 0 * mean + 1])
+        parts = parts._replace(value=value, scatter=scatter)
+        return *_statistics(bags.kind, parts, mean, level), amounts
 
     adjustment, totals = None, np.zeros((count, 4))  # weight, amount, scatter, and if it is fixed
     if integrator.conserve:
         sums = np.zeros((count, 1 + integrator.surface.draws))
-        for i, parts in enumerate(tiles()):
-            sums += summing(parts.atom, parts.weight, count) @ parts.value
-            totals[:, 0] += np.bincount(parts.atom, parts.weight, count)
-            totals[:, 2] += np.bincount(parts.atom, parts.weight**2 * parts.scatter, count)
+        for number, parts, atoms, amounts, sizes in _in_threads(summed, enumerate(source())):
+            sums[atoms] += amounts
+            totals[atoms, 0:3:2] += sizes
             if (room := room - parts.value.nbytes) > 0:
-                kept[i] = parts
+                kept[number] = parts
         adjustment = Adjustment.to_match(bags, members, totals[:, 0], sums)
-        totals[:, 1] = (adjustment.gain * sums + adjustment.shift * totals[:, :1])[:, 1:].mean(
-            axis=1
-        )
+        adjusted = adjustment.gain * sums + adjustment.shift * totals[:, :1]
+        totals[:, 1] = adjusted[:, 1:].mean(axis=1)
         totals[:, 3] = members[~np.isnan(bags.y)].sum(axis=0) > 0
 
     maps: dict[str, Array] = {}
-    mapped = np.zeros((count, 2))
-    for parts in tiles():
-        value = parts.value if adjustment is None else adjustment.of(parts.value, parts.atom)
-        scatter = _scatter(bags.kind, parts, value, totals[parts.atom], adjustment)
-        parts = parts._replace(value=value, scatter=scatter)
-        by_atom = summing(parts.atom, parts.weight, count)
-        mapped += by_atom @ np.column_stack([mean_of(bags.kind, value), np.ones(len(value))])
-        cell, found = _statistics(bags.kind, parts, level)
+    mapped, tiles = np.zeros((count, 2)), [None] * len(kept) if kept and room > 0 else source()
+    for cell, found, amounts in _in_threads(finished, enumerate(tiles)):
+        mapped += amounts
         for name, values in found.items():
             if name not in maps:
                 maps[name] = np.full(size, np.nan)
@@ -158,11 +175,23 @@ def _cells(
     return maps, amount if bags.kind in ("count", "total") else amount / weight
 
 
+def _in_threads(work: Callable[..., Any], items: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    """`work(*item)` in order, with only a few items in hand at once."""
+    workers = min(os.cpu_count() or 1, 4)
+    with ThreadPoolExecutor(workers) as pool, threadpool_limits(1):
+        pending: deque[Future[Any]] = deque()
+        for item in items:
+            pending.append(pool.submit(work, *item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
 def _scatter(
-    kind: str, parts: Parts, value: Array, totals: Array, adjustment: Adjustment | None
+    kind: str, parts: Parts, mean: Array, totals: Array, adjustment: Adjustment | None
 ) -> Array:
     """The variance of each part's real mean, less what a known regional value takes away."""
-    weight, mean = np.where(parts.weight > 0, parts.weight, np.inf), mean_of(kind, value)
+    weight = np.where(parts.weight > 0, parts.weight, np.inf)
     poisson = mean / weight if kind == "count" else 0
     if adjustment is None:
         return parts.scatter + poisson
@@ -176,11 +205,13 @@ def _scatter(
     return np.where(fixed, conserved.clip(min=0), own)
 
 
-def _statistics(kind: str, parts: Parts, level: float) -> tuple[Array, dict[str, Array]]:
+def _statistics(
+    kind: str, parts: Parts, mean: Array, level: float
+) -> tuple[Array, dict[str, Array]]:
     group, first = distinct(parts.cell)
     average = summing(group, shares(group, parts.weight, parts.pixels))
-    value, scatter = average @ parts.value, average.power(2) @ parts.scatter
-    rate = mean_of(kind, value).copy()
+    value = parts.value if len(first) == len(group) else average @ parts.value
+    rate, scatter = average @ mean, average.power(2) @ parts.scatter
     value -= rate[:, None]
     smooth = np.einsum("ns,ns->n", value[:, 1:], value[:, 1:]) / (value.shape[1] - 1)
     if kind == "proportion":  # the beta draws of `scattered`, which cannot pass 0 or 1

@@ -43,7 +43,8 @@ class PixelNoise:
     @classmethod
     def of(cls, surface: Surface, bags: BagData) -> PixelNoise:
         """The strength at which the regions scatter, on average, as the likelihood has learnt."""
-        dispersion = float(np.array(getattr(surface.model.likelihood, "dispersion", 0)))
+        likelihood = surface.model.likelihood_of(bags.response)
+        dispersion = float(np.array(getattr(likelihood, "dispersion", 0)))
         if not dispersion or bags.kind not in ("count", "proportion"):
             return cls()
         known = np.flatnonzero(~np.isnan(bags.y))

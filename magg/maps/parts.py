@@ -20,6 +20,7 @@ from .noise import PixelNoise, expected, volatility
 from .surface import ROWS, Model, Surface
 
 _CELLS = 160  # along the side of a tile
+_POOL = 1024
 
 
 class Patch(NamedTuple):
@@ -35,7 +36,10 @@ class Patch(NamedTuple):
     def of(cls, landscape: Landscape, cut: list[tuple[int, Pieces]]) -> tuple[Patch, Pieces]:
         pieces = Pieces.joined([pieces for _, pieces in cut])
         atom = np.repeat([atom for atom, _ in cut], [len(pieces.X) for _, pieces in cut])
-        return cls(atom, atom, pieces.X, pieces.weight, pieces.area / landscape.unit_area), pieces
+        X = pieces.X
+        if landscape.labels:
+            X = np.column_stack([X, np.tile(landscape.labels, (len(X), 1))])
+        return cls(atom, atom, X, pieces.weight, pieces.area / landscape.unit_area), pieces
 
 
 class Parts(NamedTuple):
@@ -71,36 +75,46 @@ class Integrator:
         self.noise = PixelNoise.of(self.surface, bags)
         if self.conserve and not linked:
             spread_residuals(self.surface, bags)
+        if linked:  # the mean is then one of draws, whose noise hides the rounding
+            self.surface.round_to(np.float32)
 
     def parts(self, patch: Patch, number: int) -> Parts:
         """The same result each time for the same patch and number."""
         part, first = distinct(patch.cell, patch.atom)
         weight, pixels = np.bincount(part, patch.weight), np.bincount(part, patch.pixels)
         share = shares(part, patch.weight, patch.pixels)
-        value, scatter = np.zeros((len(first), 1 + self.surface.draws)), np.zeros(len(first))
+        value = np.zeros((len(first), 1 + self.surface.draws), self.surface.dtype)
+        scatter = np.zeros(len(first))
         rng = np.random.default_rng([self.seed, number])
         for start in range(0, len(part), ROWS):
             rows = slice(start, start + ROWS)
             f, leftover = self.surface.at(patch.X[rows])
             if self.kind in LINKED:
                 if leftover.max() > 1e-4:
-                    f[:, 1:] += leftover[:, None] ** 0.5 * rng.standard_normal(f[:, 1:].shape)
+                    f[:, 1:] += _noise(leftover, f[:, 1:].shape[1], rng)
                 f = expected(self.kind, f)
                 each = volatility(self.kind, f[:, 1:].mean(axis=1))
             else:
                 each = leftover * share[rows] / patch.pixels[rows].clip(min=1)
             span = slice(part[rows].min(), part[rows].max() + 1)
             average = summing(part[rows] - span.start, share[rows])
-            value[span] += average @ f
+            value[span] += f if len(first) == len(part) else average.astype(f.dtype) @ f
             scatter[span] += average @ each
         if self.kind in LINKED:
             scatter *= self.noise.strength / np.where(weight > 0, weight, np.inf)
         return Parts(patch.cell[first], patch.atom[first], weight, pixels, value, scatter)
 
 
+def _noise(variance: Array, draws: int, rng: np.random.Generator) -> Array:
+    """Rows from a pool of normal draws, each with a sign: far quicker than a draw for each."""
+    pool = rng.standard_normal((min(len(variance), _POOL), draws), np.float32)
+    rows = pool if len(pool) == len(variance) else pool[rng.integers(len(pool), size=len(variance))]
+    return rows * (rng.choice([-1, 1], len(rows)) * variance**0.5).astype(np.float32)[:, None]
+
+
 def mean_of(kind: str, value: Array) -> Array:
     """The posterior mean. Column 0 holds it only where no link bends the draws."""
-    return value[:, 1:].mean(axis=1) if kind in LINKED else value[:, 0]
+    return value[:, 1:].mean(axis=1, dtype=float) if kind in LINKED else value[:, 0]
 
 
 def summing(group: Array, weights: Array, count: int | None = None) -> sparse.csc_array:
@@ -116,6 +130,10 @@ def shares(group: Array, weight: Array, pixels: Array) -> Array:
 
 
 def landscape_of(bags: BagData) -> Landscape:
+    if bags.landscapes and bags.landscape is None:
+        raise InputError(
+            "Joint draws are of one target at one time. Use bags.select(target=, time=)."
+        )
     if bags.landscape is None:
         raise InputError(
             "These bags were not cut from rasters, so there is no ground to map. Build them with "

@@ -62,7 +62,7 @@ def realised(
     """Draws [n, S] of each part's real mean rate, proportion or value."""
     rng, count = np.random.default_rng([integrator.seed, 2**31]), members.shape[1]
     by_atom, weight = summing(parts.atom, parts.weight, count), parts.weight[:, None]
-    value = parts.value[:, 1:]
+    value = parts.value[:, 1:].astype(float)
     if noise:
         value = scattered(bags.kind, value, parts.scatter[:, None], rng)
     fixed = np.zeros(count, bool)

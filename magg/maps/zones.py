@@ -16,6 +16,7 @@ from ..models.predictions import tail_of
 from .conservation import Adjustment
 from .parts import Integrator, Parts, Patch, landscape_of, mean_of, summing
 from .samples import realised
+from .slices import slice_name, slices_of
 from .surface import ROWS, Model
 
 _REPEATS = 5  # of the scatter, for each draw of the surface
@@ -37,21 +38,21 @@ def estimate_zones(
     Adds `mean`, `sd`, `lower` and `upper`, from joint draws; `coverage`, the share of the zone
     that lies in the regions, which is all that the estimate describes; and with a `threshold`,
     `exceedance`, the probability of lying above it. A column that has one of these names already
-    gets `_input` added. The other options are those of `disaggregate`.
+    gets `_input` added. With several targets or times they are `<target>_<time>_mean` and so on.
+    The other options are those of `disaggregate`.
     """
-    tail, (frame, coverage, mean, real) = (
-        tail_of(level),
-        _draw(model, bags, zones, draws, conserve, seed, _REPEATS),
-    )
-    lower, upper = np.quantile(real, [tail, 1 - tail], axis=1)
-    found = {"mean": mean, "sd": real.std(axis=1), "coverage": coverage}
-    found |= {"lower": np.minimum(lower, mean), "upper": np.maximum(upper, mean)}
-    columns = ["mean", "sd", "lower", "upper", "coverage"]
-    if threshold is not None:
-        found["exceedance"] = np.where(coverage > 0, (real > threshold).mean(axis=1), np.nan)
-        columns.append("exceedance")
-    taken = {name: f"{name}_input" for name in frame.columns if str(name).lower() in found}
-    return frame.rename(columns=taken).assign(**{name: found[name] for name in columns})
+    tail, frame, added = tail_of(level), read_polygons(zones, "the zones"), {}
+    for key, own in slices_of(bags).items():
+        coverage, mean, real = _draw(model, own, zones, draws, conserve, seed, _REPEATS)
+        lower, upper = np.quantile(real, [tail, 1 - tail], axis=1)
+        found = {"mean": mean, "sd": real.std(axis=1), "lower": np.minimum(lower, mean)}
+        found |= {"upper": np.maximum(upper, mean), "coverage": coverage}
+        if threshold is not None:
+            found["exceedance"] = np.where(coverage > 0, (real > threshold).mean(axis=1), np.nan)
+        added |= {slice_name((*key, name)): values for name, values in found.items()}
+    names = {name.lower() for name in added}
+    taken = {name: f"{name}_input" for name in frame.columns if str(name).lower() in names}
+    return frame.rename(columns=taken).assign(**added)
 
 
 def sample_zones(
@@ -68,7 +69,6 @@ def sample_zones(
 
 
 class _Draws(NamedTuple):
-    frame: gpd.GeoDataFrame
     coverage: Array  # [Z]
     mean: Array  # [Z]
     real: Array  # [Z, draws * repeats]
@@ -109,7 +109,7 @@ def _draw(
         smooth = adjustment.of(smooth, parts.atom)
     many = parts._replace(value=np.hstack([parts.value[:, :1], *[parts.value[:, 1:]] * repeats]))
     real = into @ (weight[:, None] * realised(integrator, bags, members, many)) / size[:, None]
-    return _Draws(frame, coverage, into @ (weight * mean_of(bags.kind, smooth)) / size, real)
+    return _Draws(coverage, into @ (weight * mean_of(bags.kind, smooth)) / size, real)
 
 
 def _parts(integrator: Integrator, landscape: Landscape, atoms: Array, zones: Array) -> Parts:

@@ -14,16 +14,14 @@ import numpy as np
 import tensorflow as tf
 from gpflow.likelihoods import Likelihood
 
-from ..bags.batches import PixelRows, bag_of_rows
+from ..bags.batches import PixelRows
 from ..covariances import Term
 from ..covariances.inducing import Block
 from .observations import Observations, link_first
 from .summaries import SummaryBatch
 
 SAMPLES = 16  # of f in each evaluation of a link-first bound
-_PIECES = (
-    tf.float32
-)  # the pass over the pieces is bound by memory, and its noise hides the rounding
+_PIECES = tf.float32  # that pass is bound by memory, and its noise hides the rounding
 
 
 class Sites(NamedTuple):
@@ -212,8 +210,8 @@ class LinkProjection:
         return [tf.broadcast_to(f, [count, tf.shape(f)[1], SAMPLES]) for f in values]
 
     def _aggregate(self, values: list[tf.Tensor]) -> tf.Tensor:
-        entries, shares, _, offsets = self.rows
-        bag = tf.cast(bag_of_rows(offsets), entries.dtype)
+        entries, shares, *_ = self.rows
+        bag = tf.cast(self.rows.bag(), entries.dtype)
         owner, parts = bag if self.per_bag else 0, []
         for book, f in enumerate(values):
             rows = owner * tf.shape(f)[1] + entries[:, book]
@@ -225,4 +223,27 @@ class LinkProjection:
         return tf.reduce_sum(self.likelihood.log_prob(*self.observed.repeated(F))) / SAMPLES
 
 
-Projection = LinearProjection | LinkProjection
+@dataclass
+class Projection:
+    """Each target's projection, with the number of the data's bags that one of its own stands for."""
+
+    parts: list[LinearProjection | LinkProjection]
+    weights: list[tf.Tensor]
+
+    def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tf.Tensor:
+        return self._sum([part.expectation(q_mu, q_sqrt, seed) for part in self.parts])
+
+    def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
+        sites = [part.sites(q_mu, q_sqrt, seed) for part in self.parts]
+        pairs = list(zip(sites, self.weights, strict=True))
+        bends = [weight * own.bend for own, weight in pairs if own.bend is not None]
+        return Sites(
+            tf.concat([own.J for own in sites], axis=1),
+            tf.concat([weight * own.slope for own, weight in pairs], axis=0),
+            tf.concat([weight * own.W for own, weight in pairs], axis=0),
+            tf.add_n(bends) if bends else None,
+            lambda mu, root: self._sum([own.expectation(mu, root) for own in sites]),
+        )
+
+    def _sum(self, values: list[tf.Tensor]) -> tf.Tensor:
+        return tf.add_n([w * value for w, value in zip(self.weights, values, strict=True)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -26,6 +26,11 @@ class Collapsed(NamedTuple):
 
     @classmethod
     def of(cls, projection: Projection) -> Collapsed:
+        precision, pull, at_zero = map(tf.add_n, zip(*map(cls._of, projection.parts), strict=True))
+        return cls(tf.eye(tf.shape(pull)[0], dtype=pull.dtype) + precision, pull, at_zero)
+
+    @classmethod
+    def _of(cls, projection: Any) -> Collapsed:
         likelihood = projection.likelihood
         if not (isinstance(projection, LinearProjection) and isinstance(likelihood, Gaussian)):
             name = type(likelihood).__name__
@@ -35,8 +40,7 @@ class Collapsed(NamedTuple):
         A, noise = projection.A, likelihood.variance_at(projection.observed.X)
         error = projection.observed.Y - projection.mean
         misfit = (error**2 + projection.residual) / noise + tf.math.log(2 * np.pi * noise)
-        precision = tf.eye(tf.shape(A)[0], dtype=A.dtype) + A @ (tf.transpose(A) / noise)
-        return cls(precision, A @ (error / noise), -0.5 * tf.reduce_sum(misfit))
+        return cls(A @ (tf.transpose(A) / noise), A @ (error / noise), -0.5 * tf.reduce_sum(misfit))
 
     def bound(self) -> tf.Tensor:
         L = tf.linalg.cholesky(self.precision)

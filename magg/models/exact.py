@@ -12,16 +12,23 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 
 from ..bags.batches import Responses
-from ..bags.data import BagData, concatenate
+from ..bags.data import BagData
+from ..bags.ragged import Array
 from ..bags.scaling import Scaling
+from ..bags.stacking import concatenate
 from ..covariances import Detail, Term, terms_of
 from ..errors import InputError
+from ..kernels import Targets
+from ..likelihoods.by_target import all_are, as_likelihood
+from .observations import LINKED, Observations
 from .posteriors import Component, in_user_units, named, standard_inputs
 from .predictions import BagPredictions, interval_table
+from .solvers import Dense, Kronecker, Solver, condition
 from .summaries import SummaryBatch
 
-MOST_BAGS = 5000
+MOST_BAGS = 5000  # or places, on the Kronecker path
 _JITTER = 1e-7  # of each bag's variance: room for the summaries' errors
+_AT_ONCE = 2048  # points predicted
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,17 @@ class _Summarised:
     batch: SummaryBatch
     terms: list[Term]
     scaling: Scaling | None
+    X: tf.Tensor  # [B, D]: the bags' means, scaled
+    observed: dict[str, Observations]  # by target
+    order: Array  # [B]: each bag's place among those
+
+    def each(self, part: Any) -> tf.Tensor:
+        """`part(target, observations)` of every target, in the order of the bags, [B, 1]."""
+        return tf.gather(tf.concat([part(*pair) for pair in self.observed.items()], 0), self.order)
+
+    @property
+    def gain(self) -> tf.Tensor:
+        return self.each(lambda _, observed: observed.gain)
 
 
 class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow takes arrays
@@ -39,33 +57,40 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
     """y_b = (the average of f over bag b) + Gaussian noise, with no approximation of f.
 
     The arguments are those of `MVBAgg`, after the bags, which the model keeps as GPflow's GPR does.
+    `kronecker` says afterwards whether that structure is used, as it is for points at each of
+    which every target is seen, under a kernel that is one product with `Targets`.
     """
+
+    _most_bags: float = MOST_BAGS
 
     def __init__(
         self,
         bags: BagData,
         kernel: gpflow.kernels.Kernel,
-        likelihood: gpflow.likelihoods.Gaussian | None = None,
+        likelihood: Any = None,
         *,
         mean_function: gpflow.functions.MeanFunction | None = None,
         scaling: Scaling | None = None,
         detail: Detail | None = Detail(),  # noqa: B008  (it is frozen)
+        kronecker: bool = True,
     ) -> None:
-        likelihood = likelihood or gpflow.likelihoods.Gaussian(0.1)
-        if not isinstance(likelihood, gpflow.likelihoods.Gaussian) or bags.kind not in (
-            "mean",
-            "total",
-        ):
+        noises = {name: gpflow.likelihoods.Gaussian(0.1) for name in bags.targets}
+        likelihood = as_likelihood(likelihood or noises or gpflow.likelihoods.Gaussian(0.1))
+        kinds = [kind for kind in bags.kinds if kind in LINKED] or [bags.kind]
+        if kinds[0] in LINKED or not all_are(likelihood, gpflow.likelihoods.Gaussian):
             raise InputError(
-                f"The exact model is for Gaussian means and totals, and this is a {bags.kind} with "
+                f"The exact model is for Gaussian means and totals, and this is a {kinds[0]} with "
                 f"a {type(likelihood).__name__} likelihood. Use the variational one, MVBAgg."
             )
         super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
         self.bags, self.scaling, self.detail = bags.observed(), scaling, detail
-        if len(self.bags) > MOST_BAGS:
+        self._rows = self._complete() if kronecker else None
+        self.kronecker = self._rows is not None
+        if (len(self.bags) if self._rows is None else self._rows.shape[1]) > self._most_bags:
             raise InputError(
                 f"The exact model takes at most {MOST_BAGS:,} bags, and there are "
-                f"{len(self.bags):,}. Use the variational one, MVBAgg."
+                f'{len(self.bags):,}. Use method = "variational" (MVBAgg) or, for points, '
+                '"local" (LocalGPR).'
             )
         self._cache: _Summarised | None = None
 
@@ -73,19 +98,32 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         """The bags, summarised on first use and again if the scaling has changed."""
         if self._cache is None or self._cache.scaling is not self.scaling:
             with tf.init_scope():
-                terms = terms_of(self.kernel, len(self.bags.columns))
-                self._cache = _Summarised(self._summarise(self.bags, terms), terms, self.scaling)
+                bags, rows = self.bags, self.bags.by_target()
+                terms, X = terms_of(self.kernel, len(bags.columns)), self.units.inputs(bags.means())
+                observed = {t: self.observations(Responses.of(bags[r])) for t, r in rows.items()}
+                order = np.argsort(np.concatenate(list(rows.values())))
+                batch = self._summarise(bags, terms)
+                self._cache = _Summarised(
+                    batch, terms, self.scaling, tf.constant(X), observed, order
+                )
         return self._cache
 
-    def factorised(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """The Cholesky factor [B, B] of the responses' covariance, and their errors [B, 1]."""
+    def noise(self) -> tf.Tensor:
+        """Each scaled response's noise variance, [B, 1]."""
+        return self.summarised().each(lambda t, seen: self.likelihood_of(t).variance_at(seen.X))
+
+    def factorised(self) -> Solver:
         data = self.summarised()
-        return self._factorise(*self._prior(data.batch, data.terms))
+        if self._rows is None:
+            return self._dense(self._covariance(data.batch, data.terms))
+        inner, outer = (part.kernel for part in self._split())
+        K, B = inner(tf.gather(data.X, self._rows[0])), outer(tf.gather(data.X, self._rows[:, 0]))
+        noise = tf.gather(self.noise()[:, 0], self._rows[:, 0])
+        return Kronecker(K, B, noise, self._error(), self._rows)
 
     def log_marginal_likelihood(self) -> tf.Tensor:
         """Of the scaled responses."""
-        L, error = self.factorised()
-        return tf.reduce_sum(gpflow.logdensities.multivariate_normal(error, 0 * error, L))
+        return self.factorised().log_density()
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         return self.log_marginal_likelihood()
@@ -95,73 +133,144 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
         It is in closed form. The hyperparameters and the scaling are not refitted.
         """
-        L, error = self.factorised()
-        precision = tf.linalg.cholesky_solve(L, tf.eye(len(self.bags), dtype=L.dtype)).numpy()
-        unit = self.units.scale * self.units.exposure
-        miss = unit * (precision @ error.numpy())[:, 0] / np.diag(precision)
-        sd = unit / np.sqrt(np.diag(precision))
+        unit = self.summarised().each(lambda _, seen: seen.unit + 0 * seen.Y).numpy()[:, 0]
+        alpha, precision = self._left_out()
+        miss, sd = unit * alpha / precision, unit / np.sqrt(precision)
         table = interval_table(self.bags, self.bags.y - miss, sd, level, whole=True)
         return table.assign(log_density=-0.5 * (miss / sd) ** 2 - np.log(np.sqrt(2 * np.pi) * sd))
+
+    def posterior(self) -> ExactPosterior:
+        """The model at its present parameters, factorised once for many predictions."""
+        return ExactPosterior(self)
 
     def predict_f(
         self, Xnew: TensorType, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
         gpflow.utilities.assert_params_false(self.predict_f, full_output_cov=full_output_cov)
-        X, (L, error) = standard_inputs(Xnew, self.units), self.factorised()
-        prior = self.kernel(X, full_cov=full_cov)
-        mean, variance = _condition(L, error, tf.add_n(self._to_pixels(X)), prior)
-        return in_user_units((mean + self.mean_function(X), variance), self.units)
+        return self.posterior().predict_f(Xnew, full_cov)
 
     def predict_components(self, Xnew: TensorType) -> dict[str, Component]:
         """Each additive term at pixels [N, D], by its kernel's name."""
-        X, (L, error) = standard_inputs(Xnew, self.units), self.factorised()
-        terms = self.summarised().terms
-        pairs = zip(terms, self._to_pixels(X), strict=True)
-        parts = [_condition(L, error, K, term.kernel(X, full_cov=False)) for term, K in pairs]
-        return named(terms, parts, self.units.scale)
+        X, posterior, terms = (
+            standard_inputs(Xnew, self.units),
+            self.posterior(),
+            self.summarised().terms,
+        )
+        return named(
+            terms, [posterior.standard(X, term=t) for t in range(len(terms))], self.units, X
+        )
 
-    def _to_pixels(self, X: tf.Tensor) -> list[tf.Tensor]:
-        """Each term's covariance between the responses and f at X, [B, N]."""
+    def cross(self, X: tf.Tensor, term: int | None = None) -> tf.Tensor:
+        """The covariance between the responses and f, or one term of it, at X: [B, N]."""
         data = self.summarised()
-        gain = self.observations(data.batch.responses).gain
-        pairs = zip(data.batch.terms, data.terms, strict=True)
-        return [gain * tf.transpose(summary.Kuf(term.kernel, X)) for summary, term in pairs]
+        if term is None and self.bags.are_points:
+            return data.gain * self.kernel(data.X, X)
+        wanted = range(len(data.terms)) if term is None else [term]
+        parts = [data.batch.terms[t].Kuf(data.terms[t].kernel, X) for t in wanted]
+        return data.gain * tf.transpose(tf.add_n(parts))
+
+    def _left_out(self) -> tuple[Array, Array]:
+        """C^-1 error, and the diagonal of C^-1."""
+        solver, count = self.factorised(), len(self.bags)
+        chunks = (tf.range(i, min(i + _AT_ONCE, count)) for i in range(0, count, _AT_ONCE))
+        units = (tf.one_hot(rows, count, axis=0, dtype=tf.float64) for rows in chunks)
+        precision = [tf.reduce_sum(solver.whiten(unit) ** 2, axis=0) for unit in units]
+        return solver.solve(solver.error).numpy()[:, 0], np.concatenate(precision)
 
     def _latents(self, bags: BagData) -> MeanAndVariance:
-        data, old = self.summarised(), len(self.bags)
+        data, old, scaled = self.summarised(), len(self.bags), self.units.pixels(bags)
         if bags.columns != self.bags.columns:
             raise InputError(
                 f"These bags have the columns {bags.columns}. Give {self.bags.columns}."
             )
-        if bags is self.bags:
-            batch, new = data.batch, slice(None)
+        if self._has_pixels and bags.are_points and self.bags.are_points:
+            X, posterior = tf.constant(scaled.means()), self.posterior()
+            self._summarise(bags[:1], data.terms)  # refuses a target that the kernel lacks
+            order = posterior.order(X)
+            chunks = np.array_split(order, len(order) // _AT_ONCE + 1)
+            found = tf.concat([posterior.standard(tf.gather(X, rows)) for rows in chunks], axis=1)
+            shift, variance = tf.gather(found, np.argsort(order), axis=1)
+            mean = self.mean_function(X)
         else:
-            batch, new = self._summarise(concatenate(self.bags, bags), data.terms), slice(old, None)
-        mean, K = self._prior(batch, data.terms)
-        L, error = self._factorise(mean[:old], K[:old, :old])
-        shift, variance = _condition(L, error, K[:old, new], tf.linalg.diag_part(K)[new])
-        return mean[new] + shift, variance
+            own = bags is self.bags
+            batch = (
+                data.batch if own else self._summarise(concatenate([self.bags, bags]), data.terms)
+            )
+            new, K = slice(0 if own else old, None), self._covariance(batch, data.terms)
+            cross, prior = data.gain * K[:old, new], tf.linalg.diag_part(K)[new]
+            shift, variance = condition(self._dense(K[:old, :old]), cross, prior)
+            mean = batch.mean.average(self.mean_function)[new, None]
+        gain = self.observations(Responses.of(bags)).gain
+        return gain * (mean + shift), gain**2 * variance
+
+    _has_pixels = True
 
     def _summarise(self, bags: BagData, terms: list[Term]) -> SummaryBatch:
         return SummaryBatch.of(bags, terms, self.mean_function, self.units, self.detail, pairs=True)
 
-    def _prior(self, batch: SummaryBatch, terms: list[Term]) -> MeanAndVariance:
-        """The mean [B, 1] and covariance [B, B] of the bags' noiseless responses."""
-        responses: Responses = batch.responses
-        totals = "total" in responses.by_kind
-        gain = responses.exposure / self.units.exposure if totals else 1 + 0 * responses.exposure
-        K = self._between_bags(batch.total(terms, lambda summary, kernel: summary.Kff(kernel)))
-        return gain * batch.mean.average(self.mean_function)[:, None], gain * K * gain[:, 0]
+    def _covariance(self, batch: SummaryBatch, terms: list[Term]) -> tf.Tensor:
+        """Between the bags' averages of f, [B, B]."""
+        if self.bags.are_points and batch is self.summarised().batch:
+            return self.kernel(self.summarised().X)
+        return batch.total(terms, lambda summary, kernel: summary.Kff(kernel))
 
-    def _between_bags(self, inner_products: tf.Tensor) -> tf.Tensor:
-        return inner_products
+    def _error(self) -> tf.Tensor:
+        data = self.summarised()
+        mean = data.gain * data.batch.mean.average(self.mean_function)[:, None]
+        return data.each(lambda _, seen: seen.Y) - mean
 
-    def _factorise(self, mean: tf.Tensor, K: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        observed = self.observations(self.summarised().batch.responses)
-        diagonal = (1 + _JITTER) * tf.linalg.diag_part(K) + self.likelihood.variance_at(observed.X)[
-            :, 0
-        ]
-        return tf.linalg.cholesky(tf.linalg.set_diag(K, diagonal)), observed.Y - mean
+    def _dense(self, K: tf.Tensor) -> Dense:
+        gain = self.summarised().gain
+        K = gain * K * gain[:, 0] if "total" in self.bags.kinds else K
+        jitter = 0.0 if self.bags.are_points else _JITTER
+        diagonal = (1 + jitter) * tf.linalg.diag_part(K) + self.noise()[:, 0]
+        return Dense(tf.linalg.set_diag(K, diagonal), self._error())
+
+    def _split(self) -> tuple[Any, Any]:
+        width = len(self.bags.columns)
+        return Term.of(self.kernel, width).split([width - 1])
+
+    def _complete(self) -> Array | None:
+        """The bags as [targets, places], if the covariance has a Kronecker structure."""
+        bags, (inner, outer) = self.bags, self._split()
+        if not (bags.targets and bags.are_points and outer and set(bags.kinds) == {"mean"}):
+            return None
+        X, rows = bags.means()[:, :-1], list(bags.by_target().values())
+        rows = [own[np.lexsort(X[own].T)] for own in rows]
+        alike = all(np.array_equal(X[own], X[rows[0]]) for own in rows)
+        plain = all(
+            type(self.likelihood_of(name)) is gpflow.likelihoods.Gaussian
+            and isinstance(self.likelihood_of(name).variance, gpflow.Parameter)
+            for name in bags.targets
+        )
+        sample = tf.constant(bags.means()[:2])  # noise on pixels is not shared between targets
+        smooth = np.allclose(inner.kernel(sample), inner.kernel(sample, sample), rtol=1e-3)
+        apart = isinstance(outer.kernel, Targets) and outer.dims[0] not in inner.dims
+        return np.array(rows) if alike and plain and smooth and apart else None
+
+
+class ExactPosterior:
+    def __init__(self, model: AggregatedGPR) -> None:
+        self.model, self.solver = model, model.factorised()
+
+    def predict_f(self, Xnew: TensorType, full_cov: bool = False) -> MeanAndVariance:
+        X = standard_inputs(Xnew, self.model.units)
+        mean, variance = self.standard(X, full_cov)
+        return in_user_units((mean + self.model.mean_function(X), variance), self.model.units, X)
+
+    def standard(
+        self, X: tf.Tensor, full_cov: bool = False, term: int | None = None
+    ) -> MeanAndVariance:
+        """f less its mean function, or one term of it, from and to standard units."""
+        prior = self.kernel(term)(X, full_cov=full_cov)
+        return condition(self.solver, self.model.cross(X, term), prior)
+
+    def kernel(self, term: int | None) -> gpflow.kernels.Kernel:
+        return self.model.kernel if term is None else self.model.summarised().terms[term].kernel
+
+    def order(self, X: tf.Tensor) -> Array:
+        """The order in which many scaled pixels are best predicted."""
+        return np.arange(len(X))
 
 
 class DistributionGPR(AggregatedGPR):
@@ -170,28 +279,20 @@ class DistributionGPR(AggregatedGPR):
     m_b is bag b's mean embedding under `kernel`. There is no f on pixels, so it predicts bags only.
     """
 
+    _has_pixels = False
+
     def __init__(
         self, *args: Any, variance: float = 1.0, lengthscale: float = 1.0, **kwargs: Any
     ) -> None:
-        super().__init__(*args, **kwargs)
+        super().__init__(*args, **kwargs, kronecker=False)
         self.variance = gpflow.Parameter(variance, transform=gpflow.utilities.positive())
         self.lengthscale = gpflow.Parameter(lengthscale, transform=gpflow.utilities.positive())
 
-    def _between_bags(self, inner_products: tf.Tensor) -> tf.Tensor:
+    def cross(self, X: tf.Tensor, term: int | None = None) -> tf.Tensor:
+        raise InputError("Distribution regression has no values at pixels. Use AggregatedGPR.")
+
+    def _covariance(self, batch: SummaryBatch, terms: list[Term]) -> tf.Tensor:
+        inner_products = super()._covariance(batch, terms)
         own = tf.linalg.diag_part(inner_products)
         squared_distance = own[:, None] + own - 2 * inner_products
         return self.variance * tf.exp(-0.5 * squared_distance / self.lengthscale**2)
-
-    def _to_pixels(self, X: tf.Tensor) -> list[tf.Tensor]:
-        raise InputError("Distribution regression has no values at pixels. Use AggregatedGPR.")
-
-
-def _condition(
-    L: tf.Tensor, error: tf.Tensor, cross: tf.Tensor, prior: tf.Tensor
-) -> MeanAndVariance:
-    """The mean [N, 1], and the variance [N, 1] or, for a prior [N, N], the covariance [1, N, N]."""
-    A = tf.linalg.triangular_solve(L, cross)
-    mean = tf.matmul(A, tf.linalg.triangular_solve(L, error), transpose_a=True)
-    if prior.shape.rank == 2:
-        return mean, (prior - tf.matmul(A, A, transpose_a=True))[None]
-    return mean, tf.maximum(prior - tf.reduce_sum(A**2, axis=0), 0)[:, None]

@@ -37,7 +37,7 @@ class Observations(NamedTuple):
 
     @classmethod
     def of(cls, responses: Responses, scaling: Scaling, likelihood: gpl.Likelihood) -> Observations:
-        ((kind, y),) = responses.by_kind.items()
+        ((kind, y),) = responses.keyed[responses.name].items()
         reads = _check(kind, responses, likelihood)
         one, exposure = tf.ones_like(y), responses.exposure
         size = exposure if kind == "total" else one

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.posteriors import IndependentPosteriorSingleOutput
 
 from ..bags.scaling import Scaling
+from ..codes import code_of
 from ..covariances import Term
 from ..covariances.inducing import terms_and_blocks
 
@@ -24,15 +26,29 @@ def standard_inputs(X: TensorType, scaling: Scaling) -> tf.Tensor:
     return scaling.inputs(X, asinh=tf.asinh)
 
 
-def in_user_units(moments: MeanAndVariance, scaling: Scaling) -> MeanAndVariance:
-    return scaling.shift + scaling.scale * moments[0], scaling.scale**2 * moments[1]
+def units_at(X: tf.Tensor, scaling: Scaling) -> tuple[tf.Tensor, tf.Tensor]:
+    """The shift and the scale of f, each [N, 1]. They are those of the target that X names."""
+    if not scaling.targets:
+        return scaling.shift + 0 * X[..., :1], scaling.scale + 0 * X[..., :1]
+    own = tf.cast(tf.abs(X[..., -1:] - np.array([*map(code_of, scaling.targets)])) < 0.5, X.dtype)
+    units = tf.tensordot(own, tf.constant(list(scaling.targets.values()), X.dtype), 1)
+    return units[..., :1], units[..., 1:2]
+
+
+def in_user_units(moments: MeanAndVariance, scaling: Scaling, X: tf.Tensor) -> MeanAndVariance:
+    (mean, variance), (shift, scale) = moments, units_at(X, scaling)
+    if variance.shape.rank == scale.shape.rank or not scaling.targets:
+        return shift + scale * mean, variance * (scale**2 if scaling.targets else scaling.scale**2)
+    if variance.shape[-2:] == [1, 1]:  # with full_output_cov
+        return shift + scale * mean, tf.reshape(scale**2, tf.shape(variance)) * variance
+    return shift + scale * mean, scale * variance * scale[:, 0]
 
 
 def named(
-    terms: Sequence[Term], parts: Sequence[MeanAndVariance], scale: float
+    terms: Sequence[Term], parts: Sequence[MeanAndVariance], scaling: Scaling, X: tf.Tensor
 ) -> dict[str, Component]:
     """Each term's part under its kernel's name, numbered where names repeat."""
-    names = [term.kernel.name for term in terms]
+    names, scale = [term.kernel.name for term in terms], units_at(X, scaling)[1]
     return {
         f"{name}_{t}" if names.count(name) > 1 else name: Component(
             scale * mean, scale**2 * variance
@@ -52,13 +68,13 @@ class VBAggPosterior(IndependentPosteriorSingleOutput):
         self, Xnew: TensorType, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
         X = standard_inputs(Xnew, self.scaling)
-        return in_user_units(super().predict_f(X, full_cov, full_output_cov), self.scaling)
+        return in_user_units(super().predict_f(X, full_cov, full_output_cov), self.scaling, X)
 
     def fused_predict_f(
         self, Xnew: TensorType, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
         X = standard_inputs(Xnew, self.scaling)
-        return in_user_units(super().fused_predict_f(X, full_cov, full_output_cov), self.scaling)
+        return in_user_units(super().fused_predict_f(X, full_cov, full_output_cov), self.scaling, X)
 
     def predict_components(self, Xnew: TensorType) -> dict[str, Component]:
         """Each term of the kernel at pixels [N, D]. A term reads only its own columns.
@@ -76,7 +92,7 @@ class VBAggPosterior(IndependentPosteriorSingleOutput):
                 residual = kernel(X, full_cov=False) - tf.reduce_sum(A**2, axis=1)
                 variance = residual + tf.reduce_sum((A @ q_sqrt[own]) ** 2, axis=1)
                 parts.append((A @ self.q_mu[own], variance[:, None]))
-        return named(terms, parts, self.scaling.scale)
+        return named(terms, parts, self.scaling, X)
 
 
 class MVBAggPosterior(VBAggPosterior):

@@ -14,12 +14,14 @@ from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..covariances import Detail, Term, summarise
 from ..covariances.dense import Pixels
+from ..covariances.labelled import check_labels
 from ..covariances.paths import as_points, at_means, dense
 from ..covariances.pieces import Pieces
 from ..covariances.points import Points
+from .linear import ElasticNet
 
 _CONSTANT = (gpflow.functions.Zero, gpflow.functions.Constant)
-_AFFINE = (*_CONSTANT, gpflow.functions.Linear, gpflow.functions.Identity)
+_AFFINE = (*_CONSTANT, gpflow.functions.Linear, gpflow.functions.Identity, ElasticNet)
 
 
 class SummaryBatch(NamedTuple):
@@ -40,16 +42,18 @@ class SummaryBatch(NamedTuple):
         pairs: bool = False,
     ) -> SummaryBatch:
         scaled, width = scaling.pixels(bags), len(bags.columns)
+        check_labels(terms, scaled)
         summaries, tables = [], {}
         for term in terms:
-            key = term.planar() if pairs else None  # several ranges on one plane share a table
-            if key is None or key not in tables:
+            inner, outer = term.split(bags.dims(*bags.labels))
+            key = inner.planar(), outer and outer.dims  # several ranges on one plane share a table
+            if not (pairs and key[0] and key in tables):
                 tables[key] = summarise(term, scaled, detail, pairs=pairs)
             summaries.append(tables[key])
         mean: Points | Pixels = at_means(scaled.means())
         if type(mean_function) not in _AFFINE:
             term = mean_term(mean_function, terms[0].kernel, width)
-            layer, fixed = scaled.matched("This mean function"), bags.dims(*bags.categorical)
+            layer, fixed = scaled.matched("This mean function"), bags.class_dims
             if detail is None:
                 mean = dense(term, layer)
             else:

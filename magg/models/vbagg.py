@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,13 +13,15 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.posteriors import PrecomputeCacheType
 
-from ..bags.batches import PixelBatch, Responses, shuffled
+from ..bags.batches import JointBatch, PixelBatch, Responses, by_target, parts_of, shuffled
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..covariances import Detail, Term, TermInducingPoints
 from ..covariances.inducing import Block, terms_and_blocks
+from ..covariances.labelled import check_labels
 from ..covariances.pieces import codebook_dims, cut_pieces
 from ..errors import InputError
+from ..likelihoods.by_target import as_likelihood
 from .bound import SAMPLES, LinearProjection, LinkProjection, Projection
 from .collapsed import Collapsed
 from .observations import LINKED
@@ -26,8 +29,16 @@ from .posteriors import Component, MVBAggPosterior, VBAggPosterior
 from .predictions import BagPredictions
 from .summaries import PieceBatch, SummaryBatch, mean_term
 
-Batch = PixelBatch | SummaryBatch | PieceBatch
+Batch = PixelBatch | SummaryBatch | PieceBatch | JointBatch
 _BAGS_AT_ONCE, _PREDICTIVE_SAMPLES = 512, 512
+
+
+@dataclass(frozen=True)
+class _Last:
+    """Out of sight of tf.Module, which would search it for parameters."""
+
+    key: tuple[Any, ...] = ()
+    batch: Any = None
 
 
 class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags in place of arrays
@@ -35,7 +46,7 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
 
     Args:
         kernel: any GPflow kernel on a pixel's columns. Its parameters are in scaled units.
-        likelihood: any GPflow likelihood with one latent function.
+        likelihood: any GPflow likelihood with one latent function, or a dict of them by target.
         inducing_variable: points [M, D] in the bags' own units, or a list with some for each term
             of the kernel. Default: `magg.fit` places them.
         link_first: whether a count or a proportion averages g(f) over its pixels, or takes g of
@@ -54,7 +65,7 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
     def __init__(
         self,
         kernel: gpflow.kernels.Kernel,
-        likelihood: gpflow.likelihoods.Likelihood,
+        likelihood: Any,
         inducing_variable: Any = None,
         *,
         mean_function: gpflow.functions.MeanFunction | None = None,
@@ -66,10 +77,15 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
         q_sqrt: TensorType | None = None,
     ) -> None:
         super().__init__(
-            kernel, likelihood, np.zeros((1, 1)), mean_function=mean_function, num_data=num_data
+            kernel,
+            as_likelihood(likelihood),
+            np.zeros((1, 1)),
+            num_latent_gps=1,
+            mean_function=mean_function,
+            num_data=num_data,
         )
         self.link_first, self.scaling, self.detail = link_first, scaling, detail
-        self.placed = False
+        self.placed, self._last = False, _Last()
         if inducing_variable is not None:
             self.place(inducing_variable, q_mu, q_sqrt)
 
@@ -92,28 +108,50 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
         for part in getattr(self.inducing_variable, "parts", [self.inducing_variable]):
             part.Z.assign(scaling.inputs(part.Z.numpy()))
 
-    def summarise(self, bags: BagData) -> SummaryBatch | PieceBatch:
+    def summarise(self, bags: BagData) -> Batch:
         """All the bags as one batch, in the form that is quickest for this model."""
-        terms, blocks = self._structure(len(bags.columns), bags.overlay is not None)
-        if not (self.link_first and bags.kind in LINKED):
+        return by_target(bags, self._summarise)
+
+    def _summarise(self, bags: BagData) -> SummaryBatch | PieceBatch:
+        """The last summary is kept, since the bags that were fitted are usually predicted too."""
+        parts = self.kernel, self.inducing_variable, self.mean_function, self.scaling, self.detail
+        key = *parts, self.link_first, bags
+        if len(self._last.key) == 0 or any(
+            a is not b for a, b in zip(key, self._last.key, strict=True)
+        ):
+            self._last = _Last(key, self._summarise_anew(bags))
+        return self._last.batch
+
+    def _summarise_anew(self, bags: BagData) -> SummaryBatch | PieceBatch:
+        terms, blocks = self.structure(len(bags.columns), bags.overlay is not None)
+        if bags.are_points or not (self.link_first and bags.kind in LINKED):
             return SummaryBatch.of(bags, terms, self.mean_function, self.units, self.detail)
-        pieces = cut_pieces(self._coded(blocks), self.units.pixels(bags), self.detail)
-        return PieceBatch(pieces, Responses.of(bags))
+        scaled = self.units.pixels(bags)
+        check_labels(terms, scaled)
+        return PieceBatch(cut_pieces(self._coded(blocks), scaled, self.detail), Responses.of(bags))
 
     def dataset(
         self, bags: BagData, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True
     ) -> tf.data.Dataset:
         """Shuffled minibatches of the observed bags, summarised once for this model."""
-        bags = bags.observed()
-        return shuffled(self.summarise(bags).take, len(bags), batch_size, seed=seed, repeat=repeat)
+        return shuffled(self.summarise(bags.observed()), batch_size, seed=seed, repeat=repeat)
 
     def project(self, batch: Batch) -> Projection:
         """The part of the bound that depends on the kernel."""
+        parts = parts_of(batch)
+        counts = [part.responses.count for part in parts]
+        more = 1 if self.num_data is None else self.num_data / tf.add_n(counts)
+        sizes = [tf.cast(tf.size(part.responses.exposure), tf.float64) for part in parts]
+        weights = [more * count / size for count, size in zip(counts, sizes, strict=True)]
+        return Projection([self._project(part) for part in parts], weights)
+
+    def _project(self, batch: Any) -> LinearProjection | LinkProjection:
         width = batch.responses.means.shape[1]
         matched = not isinstance(batch, PixelBatch) or bool(batch.overlay)
-        terms, blocks = self._structure(width, matched)
+        terms, blocks = self.structure(width, matched)
         observed = self.observations(batch.responses)
-        common = blocks, self._prior_mean(observed.kind), observed, self.likelihood
+        likelihood = self.likelihood_of(batch.responses.name)
+        common = blocks, self._prior_mean(batch.responses), observed, likelihood
         if isinstance(batch, PieceBatch):
             coded = self._coded(blocks)
             books = [codebook_dims(coded).index(term.dims) for term in coded]
@@ -127,18 +165,11 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
             batch = SummaryBatch.of_pixels(batch, terms, self.mean_function, self.units)
         return LinearProjection.of(batch, terms, *common)
 
-    def batch_weight(self, batch: Batch) -> tf.Tensor:
-        """How many of the data's bags each bag of a batch stands for."""
-        total = batch.responses.count if self.num_data is None else self.num_data
-        return tf.cast(total, tf.float64) / tf.cast(
-            tf.shape(batch.responses.exposure)[0], tf.float64
-        )
-
     def elbo(self, data: BagData | Batch) -> tf.Tensor:  # type: ignore[override]
         """The evidence lower bound of the scaled responses, estimated from a batch."""
         batch, seed = self._batch(data), tf.random.uniform([2], maxval=2**31 - 1, dtype=tf.int32)
         expectation = self.project(batch).expectation(*self.whitened_q(), seed)
-        return self.batch_weight(batch) * expectation - self.prior_kl()
+        return expectation - self.prior_kl()
 
     def collapsed_elbo(self, data: BagData | Batch) -> tf.Tensor:
         """The bound at its best q(u), for a Gaussian likelihood and all the bags (Titsias 2009)."""
@@ -193,11 +224,11 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
         return self.posterior(PrecomputeCacheType.NOCACHE).predict_components(Xnew)
 
     def _latents(self, bags: BagData) -> MeanAndVariance:
-        batch, q, chunks = self.summarise(bags), self.whitened_q(), []
+        batch, q, chunks = self._summarise(bags), self.whitened_q(), []
         rounds = _PREDICTIVE_SAMPLES // SAMPLES if isinstance(batch, PieceBatch) else 1
         for start in range(0, len(bags), _BAGS_AT_ONCE):
             some = np.arange(start, min(start + _BAGS_AT_ONCE, len(bags)))
-            projection = self.project(batch.take(tf.constant(some)))
+            projection = self._project(batch.take(tf.constant(some)))
             chunks.append(tf.concat([projection.latents(*q, [0, r]) for r in range(rounds)], 2))
         mean, variance = tf.concat(chunks, axis=1)
         return mean, variance
@@ -209,7 +240,7 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
         if not (isinstance(data, Batch)):
             raise InputError(
                 f"The data are a {type(data).__name__}. Give a BagData or one of its batches; "
-                "points are bags of one pixel: BagData.from_arrays(X[:, None, :], Y)."
+                "for points, see magg.read_points."
             )
         return data
 
@@ -220,7 +251,8 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
         mean = mean_term(self.mean_function, self.kernel, width)
         return [*terms, mean if mean.dims else terms[0]]
 
-    def _structure(self, width: int, matched: bool) -> tuple[list[Term], list[Block]]:
+    def structure(self, width: int, matched: bool) -> tuple[list[Term], list[Block]]:
+        """The kernel's terms and the inducing blocks, for bags of so many columns."""
         self._require_placed()
         if self.inducing_variable.shape[1] != width:
             raise InputError(

@@ -9,11 +9,13 @@ import numpy as np
 from scipy.special import gammaln
 from tqdm.auto import tqdm
 
+from ..bags.checks import check_something_to_map
 from ..bags.data import BagData
 from ..bags.ragged import Array
 from ..bags.scaling import Scaling
 from ..errors import InputError
-from ..models import AggregatedGPR, MaxAndSmooth, MVBAgg, VBAgg
+from ..likelihoods.by_target import all_are
+from ..models import AggregatedGPR, ElasticNet, LocalGPR, MaxAndSmooth, MVBAgg, VBAgg
 from .history import History
 from .natural import Stepper
 from .placement import inducing_points
@@ -67,7 +69,7 @@ def fit(
             *_sample(model, steps, seed), "Gibbs sampling", time.perf_counter() - started
         )
     exact, count = isinstance(model, AggregatedGPR), len(bags.observed())
-    gaussian = isinstance(model.likelihood, gpflow.likelihoods.Gaussian)
+    gaussian = all_are(model.likelihood, gpflow.likelihoods.Gaussian)
     if optimizer == "auto":
         whole = gaussian and batch_size is None and count <= _MOST_BAGS_COLLAPSED
         optimizer = "lbfgs" if exact or whole else "natural"
@@ -79,12 +81,15 @@ def fit(
             "batch_size, or train a variational model with natural gradients."
         )
     _prepare(model, bags, scale, seed)
+    if isinstance(model.mean_function, ElasticNet) and not len(model.mean_function.intercepts):
+        model.mean_function.fit_bags(bags.observed(), model.units, seed)
 
     with tqdm(
         total=steps, desc="Fitting", unit=" steps", disable=None if progress else True
     ) as bar:
         if isinstance(model, AggregatedGPR):
-            method = "exact, L-BFGS"
+            form = "local" if isinstance(model, LocalGPR) else "exact"
+            method = f"{form}{', Kronecker' * model.kronecker}, L-BFGS"
             values, done = maximise(
                 model.log_posterior_density, model.trainable_variables, steps, bar
             )
@@ -130,8 +135,7 @@ def _bags_for(model: VBAgg | AggregatedGPR | MaxAndSmooth, bags: BagData | None)
         return own
     if bags is None:
         raise InputError("A variational model holds no data. Call magg.fit(model, bags).")
-    if bags.kind == "count" and not bags.observed().y.any():
-        raise InputError(f"Every count of {bags.response!r} is 0, so there is nothing to map.")
+    check_something_to_map(bags)
     return bags
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.keras import tf_keras
 
+from ..likelihoods.by_target import all_are
 from ..models import VBAgg
 from ..models.bound import Sites
 from ..models.collapsed import covariance_root
@@ -51,7 +52,7 @@ class Stepper:
         return (self._update or self._update_on)(next(self._batches))
 
     def _update_on(self, batch: Batch) -> tf.Tensor:
-        model, weight = self.model, self.model.batch_weight(batch)
+        model = self.model
         seed = tf.stack([self._seed, self._count.assign_add(1)])
         q_mu, q_sqrt, precision = (variable.read_value() for variable in self._q)
         with tf.GradientTape() as tape:
@@ -59,8 +60,8 @@ class Stepper:
             with tape.stop_recording():
                 sites = projection.sites(q_mu, q_sqrt, seed)
                 if model.q_mu.trainable and model.q_sqrt.trainable:
-                    q_mu, q_sqrt, precision = self._natural(sites, weight, q_mu, precision)
-            fit = weight * sites.expectation(q_mu, q_sqrt) + model.log_prior_density()
+                    q_mu, q_sqrt, precision = self._natural(sites, q_mu, precision)
+            fit = sites.expectation(q_mu, q_sqrt) + model.log_prior_density()
             loss = -fit
         if self._hyper:
             gradients = tape.gradient(loss, self._hyper, unconnected_gradients="zero")
@@ -70,22 +71,22 @@ class Stepper:
         return fit - gpflow.kullback_leiblers.gauss_kl(q_mu, q_sqrt[None])
 
     def _natural(
-        self, sites: Sites, weight: tf.Tensor, q_mu: tf.Tensor, precision: tf.Tensor
+        self, sites: Sites, q_mu: tf.Tensor, precision: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         J, slope, W, bend, _ = sites
         prior = tf.eye(tf.shape(J)[0], dtype=J.dtype)
-        target = prior + weight * tf.matmul(J * W, J, transpose_b=True)
+        target = prior + tf.matmul(J * W, J, transpose_b=True)
         precision = (1 - self.gamma) * precision + self.gamma * target
         if (
             bend is not None
         ):  # P + G + G P^-1 G / 2 is positive definite whatever G (Lin et al. 2020)
-            change = self.gamma * weight * bend
+            change = self.gamma * bend
             half = tf.linalg.triangular_solve(tf.linalg.cholesky(precision), change)
             precision += change + tf.matmul(half, half, transpose_a=True) / 2
         q_sqrt = covariance_root(precision)
-        gradient = weight * J @ slope[:, None] - q_mu
+        gradient = J @ slope[:, None] - q_mu
         move = self.gamma * q_sqrt @ tf.matmul(q_sqrt, gradient, transpose_a=True)
-        if not isinstance(self.model.likelihood, gpflow.likelihoods.Gaussian):
+        if not all_are(self.model.likelihood, gpflow.likelihoods.Gaussian):
             longest = tf.reduce_max(tf.abs(tf.matmul(J, move, transpose_a=True)))
             move /= tf.maximum(longest / _LONGEST_MOVE, 1)
         return q_mu + move, q_sqrt, precision

@@ -1,18 +1,23 @@
 """Where to put inducing points."""
 
+import itertools
+
 import gpflow
 import numpy as np
 from sklearn.cluster import KMeans
 
 from ..bags.data import BagData
+from ..bags.labels import TARGET
 from ..bags.layer import Layer
 from ..bags.ragged import Array, distinct
 from ..bags.resolution import centroids
 from ..covariances import Term, terms_of
 from ..covariances.histogram import knots_for
 from ..errors import InputError
+from ..models.observations import LINKED
 
 _FOR_ONE_COLUMN, _FOR_SEVERAL, _SAMPLE = 16, 256, 10_000
+_IN_ALL, _TIMES = 768, 6  # over all the fields; and the most times at which a term has points
 
 
 def inducing_points(
@@ -25,16 +30,22 @@ def inducing_points(
     """Inducing points in the bags' own units.
 
     With a kernel, a list with some for each of its terms: the classes of a category, 16 along one
-    column, and `count` k-means centres (default: 256, fewer for few bags) over several.
+    column, and `count` k-means centres (default: 256, fewer for few bags or many such terms)
+    over several. A term that reads the target or the time has them for each, up to 6 times.
     Without, one array for all terms: `count` k-means centres, or else one centre for each bag.
     """
     if count is not None and count < 1:
         raise InputError(f"count is {count}. Give 1 or more inducing points.")
-    rng, categorical = np.random.default_rng(seed), bags.dims(*bags.categorical)
+    rng, categorical = np.random.default_rng(seed), bags.class_dims
     if kernel is not None:
-        count = count or int(np.clip(len(bags), _FOR_SEVERAL // 4, _FOR_SEVERAL))
-        terms = terms_of(kernel, len(bags.columns))
-        return [_for_term(term, bags, term.fixed(categorical), count, rng) for term in terms]
+        terms, labels = terms_of(kernel, len(bags.columns)), bags.dims(*bags.labels)
+        parts = [(inner, _labels(outer, bags)) for inner, outer in (t.split(labels) for t in terms)]
+        fields = sum(len(rows) for inner, rows in parts if _is_field(inner))
+        # Under a link the likelihood's own residual takes whatever is as fine as one region.
+        linked = all(kind in LINKED for kind in bags.kinds) and not bags.are_points
+        usual = np.clip(len(bags) // (3 if linked else 1), _FOR_SEVERAL // 4, _FOR_SEVERAL)
+        count = count or int(np.clip(_IN_ALL // max(fields, 1), _FOR_ONE_COLUMN, usual))
+        return [_at_each(_for_term(inner, bags, count, rng), rows, labels) for inner, rows in parts]
     centres = centroids(bags).matched("")
     if count is None:
         return centres.values
@@ -42,28 +53,43 @@ def inducing_points(
     return _k_means(bags.overlay or centres, fixed, count, rng)
 
 
-def _for_term(
-    term: Term, bags: BagData, fixed: Array, count: int, rng: np.random.Generator
-) -> Array:
-    centre = bags.means().mean(axis=0)
-    dims, planar = list(term.dims), term.planar()
+def _is_field(term: Term) -> bool:
+    white = type(term.kernel) is gpflow.kernels.White
+    return len(term.dims) - len(term.slopes()) > 1 and not (white or term.is_linear())
+
+
+def _labels(outer: Term | None, bags: BagData) -> Array:
+    """The times and targets at which a term has inducing points, [R, labels]."""
+    means, options = bags.means(), []
+    for name, d in zip(bags.labels, bags.dims(*bags.labels), strict=True):
+        values = np.unique(means[:, d])[: None if outer and d in outer.dims else 1]
+        many = name != TARGET and len(values) > _TIMES
+        options.append(np.linspace(values[0], values[-1], _TIMES) if many else values)
+    return np.array(list(itertools.product(*options)))
+
+
+def _at_each(Z: Array, rows: Array, dims: list[int]) -> Array:
+    repeated = np.tile(Z, (len(rows), 1))
+    repeated[:, dims] = np.repeat(rows, len(Z), axis=0)
+    return repeated
+
+
+def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -> Array:
+    centre, slopes = bags.means().mean(axis=0), term.slopes()
 
     def whole(values: Array, dims: list[int]) -> Array:
         Z = np.tile(centre, (len(values), 1))
         Z[:, dims] = values
         return Z
 
-    if not dims or type(term.kernel) is gpflow.kernels.White:
+    if not term.dims or type(term.kernel) is gpflow.kernels.White:
         return centre[None]
-    if term.is_linear():  # any points that span the columns will do
-        return whole(_far_out(bags, dims), dims)
-    if planar and planar.slope:  # u is the slope's own field, times one value of its column
-        Z = whole(
-            _k_means(bags.marginal(planar.xy), np.zeros(2, bool), count, rng), list(planar.xy)
-        )
-        Z[:, list(planar.slope)] = _far_out(bags, list(planar.slope))
-        return Z
-    layer = bags.marginal(dims)
+    dims = [d for d in term.dims if d not in slopes]
+    if term.is_linear() or not dims:  # any points that span the columns will do
+        return whole(_far_out(bags, list(term.dims)), list(term.dims))
+    for d in slopes:  # u is the slope's own field, times one value of its column
+        centre[d] = _far_out(bags, [d])[0, 0]
+    layer, fixed = bags.marginal(dims), term.fixed(bags.class_dims)[np.isin(term.dims, dims)]
     if len(dims) > 1 or fixed.all():
         return whole(_k_means(layer, fixed, count, rng), dims)
     values = np.unique(layer.values)

@@ -54,7 +54,7 @@ def test_an_epoch_holds_each_observed_bag_once_and_nothing_is_padded():
     for _ in range(4):
         orders.append([])
         for batch in dataset:
-            members = batch.responses.by_kind["mean"].numpy()[:, 0].astype(int)
+            members = batch.responses.keyed["y"]["mean"].numpy()[:, 0].astype(int)
             expected = np.repeat(members, np.take(sizes, members))
             assert_array_equal(batch.layers[0].values[:, 0], expected)
             orders[-1] += members.tolist()

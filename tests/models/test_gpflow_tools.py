@@ -70,7 +70,7 @@ def test_misuse_is_named(bags, model):
     cases = {
         "cannot describe a count": lambda: model.elbo(counts),
         "would ignore": lambda: model.elbo(estimates),
-        "bags of one pixel": lambda: model.elbo((np.ones((1, 2)), np.ones((1, 1)))),
+        "read_points": lambda: model.elbo((np.ones((1, 2)), np.ones((1, 1)))),
         "have 1 columns": lambda: model.elbo(BagData.from_arrays([[1.0]], [1])),
         "no inducing points yet": lambda: MVBAgg(model.kernel, model.likelihood).elbo(bags),
         "active_dims": lambda: magg.inducing_points(bags, Cauchy([5])),

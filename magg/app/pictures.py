@@ -1,0 +1,112 @@
+"""The report's pictures."""
+
+import base64
+import io
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from .. import plots
+from ..bags.data import BagData
+from ..evaluation import linear_coefficients, relevance, target_correlations
+from ..maps.slices import axes, slice_name, slices_of
+from ..models import ElasticNet
+from .inputs import Inputs
+from .outputs import Results
+
+_MOST_TARGETS, _MOST_TIMES = 8, 2  # that are shown; the files hold them all
+
+
+class Picture(NamedTuple):
+    caption: str
+    png: str
+
+    @classmethod
+    def of(cls, caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> "Picture":
+        figure, png = Figure(figsize=(5.2, 4.6), layout="compressed"), io.BytesIO()
+        plot(*args, ax=figure.add_subplot(), **options)
+        figure.savefig(png, format="png", dpi=120, pil_kwargs={"compress_level": 3})
+        return cls(caption, base64.b64encode(png.getvalue()).decode())
+
+
+class Answer(NamedTuple):
+    title: str
+    maps: list[Picture]
+    spreads: list[Picture]
+
+
+def answers(inputs: Inputs, results: Results, truth: xr.DataArray | None) -> list[Answer]:
+    bags, found = inputs.bags, []
+    for name, rows in list(bags.by_target().items())[:_MOST_TARGETS]:
+        own = bags[rows] if bags.targets else bags
+        if bags.reader:
+            found.append(Answer(name * bool(bags.targets), _points(own, inputs, results), []))
+        elif results.maps is not None:
+            slices = list(slices_of(own).items())
+            for key, part in slices if len(slices) <= _MOST_TIMES else [slices[0], slices[-1]]:
+                maps = results.maps.sel(dict(zip(axes(bags), key, strict=True)))
+                found.append(Answer(slice_name(key, ", "), *_maps(part, maps, truth)))
+    return found
+
+
+def _points(bags: BagData, inputs: Inputs, results: Results) -> list[Picture]:
+    seen, name = bags.observed(), bags.response
+    scale = plots.colour_scale(seen.y)
+    shown = [Picture.of("The observations", plots.points, seen, scale=scale)]
+    if inputs.points is None or results.points is None:
+        return shown
+    new, prefix = inputs.points.select(target=name), f"{name}_" * bool(bags.targets)
+    mean, sd = (results.points[prefix + part] for part in ("mean", "sd"))
+    shown.append(Picture.of("Predicted at the new points", plots.points, new, mean, scale=scale))
+    return [*shown, Picture.of("Their standard deviation", plots.points, new, sd, colours="magma")]
+
+
+def _maps(
+    bags: BagData, maps: xr.Dataset, truth: xr.DataArray | None
+) -> tuple[list[Picture], list[Picture]]:
+    mean, amount = maps["mean"], bags.kind in ("count", "total")
+    label, scale = bags.response + " per cell" * amount, plots.colour_scale(mean)
+    raster = partial(plots.raster, scale=scale, label=label)
+    first = "The regions" + ", spread evenly" * amount
+    main = [Picture.of(first, plots.regions, bags, like=mean, scale=scale, label=label)]
+    main.append(Picture.of("magg's map", raster, mean))
+    if truth is not None:
+        main.append(Picture.of("The simulated truth", raster, truth))
+    return main, [
+        Picture.of("Lower limit of the 95% interval", raster, maps["lower"]),
+        Picture.of("Upper limit of the 95% interval", raster, maps["upper"]),
+        Picture.of("Standard deviation", plots.raster, maps["sd"], label=label, colours="magma"),
+    ]
+
+
+def fitted(table: pd.DataFrame, bags: BagData) -> list[Picture]:
+    return [
+        Picture.of(f"{name}, with 95% intervals", plots.observed_against_fitted, table.iloc[rows])
+        for name, rows in list(bags.by_target().items())[:_MOST_TARGETS]
+    ]
+
+
+def drivers(model: Any, inputs: Inputs, results: Results) -> list[Picture]:
+    bags, shown = inputs.fitted, []
+    if bags.targets:
+        table = target_correlations(model, bags)
+        shown.append(Picture.of("Correlations between the targets", plots.correlations, table))
+    if bags.reader and bags.features:
+        table = relevance(model, bags).query("column in @bags.features")
+        shown.append(Picture.of("How quickly it changes with each feature", plots.relevance, table))
+    if isinstance(getattr(model, "mean_function", None), ElasticNet) and bags.features:
+        table = linear_coefficients(model, bags)
+        shown.append(Picture.of("Linear coefficients", plots.coefficients, table))
+    if results.coefficients is not None:
+        maps = results.coefficients["mean"]
+        maps = maps.isel(time=-1) if "time" in maps.dims else maps
+        for target in list(bags.by_target())[:_MOST_TARGETS]:
+            own = maps.sel(target=target) if bags.targets else maps
+            for name in own["coefficient"].to_numpy()[1:]:
+                caption = f"The slope of {target} on {name}"
+                shown.append(Picture.of(caption, plots.raster, own.sel(coefficient=name), label=""))
+    return shown

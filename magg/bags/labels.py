@@ -1,0 +1,56 @@
+"""Targets and times: columns that hold one value for a whole bag."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listed
+from .ragged import Array
+
+Kind = Literal["count", "total", "mean", "proportion"]
+TARGET = "target"  # the name of the column, and of its layer
+_DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)
+
+
+class Target(NamedTuple):
+    kind: Kind
+    known: str | None = None  # "trials" or "standard_error", if its bags have them
+
+
+class Time(NamedTuple):
+    column: str
+    dates: bool = False  # whether it holds days since 1970
+
+    def shown(self, values: Array) -> Array:
+        """Times as they were given: dates, or numbers that are whole if all of them are."""
+        if self.dates:
+            return (_EPOCH + pd.to_timedelta(values, "D")).round("s").to_numpy()
+        return values if (values % 1).any() else values.astype(np.int64)
+
+
+def read_times(cells: Any, where: str) -> tuple[Array, bool]:
+    """Numbers as they are, or ISO dates as days since 1970; and whether they were dates."""
+    cells = pd.Series(cells)
+    if not pd.api.types.is_datetime64_any_dtype(cells):
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+        if np.isfinite(values).all():
+            return values, False
+    dates = pd.to_datetime(cells.astype(str), format="ISO8601", errors="coerce", utc=True)
+    if dates.isna().any():
+        raise InputError(
+            f"These times in {where} cannot be read: {listed(map(repr, cells[dates.isna()]), 3)}. "
+            "Give every row a number such as 2015, or a date such as 2015-03-31."
+        )
+    return ((dates.dt.tz_localize(None) - _EPOCH) / _DAY).to_numpy(), True
+
+
+def time_text(time: Any) -> str:
+    """A time for a band's or a file's name.
+
+    >>> time_text(np.datetime64("2015-03-31T00:00")), time_text(2015)
+    ('2015-03-31', '2015')
+    """
+    if isinstance(time, np.datetime64 | pd.Timestamp):
+        return pd.Timestamp(time).isoformat().removesuffix("T00:00:00")
+    return f"{time:.12g}"

@@ -1,0 +1,94 @@
+"""Bags of several targets and times as one `BagData`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..codes import code_of
+from ..errors import InputError, listed
+from .checks import check_bags
+from .data import PER_BAG, BagData
+from .labels import TARGET, Target, Time
+from .layer import Layer
+from .ragged import Array
+
+
+def concatenate(parts: Sequence[BagData]) -> BagData:
+    """Sets of bags with the same columns, one after another. They are not checked."""
+    first, fields = parts[0], {}
+    for part in parts:
+        if part.columns != first.columns or list(part.layers) != list(first.layers):
+            raise InputError(
+                f"Some bags have the columns {listed(first.columns, 20)}, and others "
+                f"{listed(part.columns, 20)}. Give all the same covariates, in the same order."
+            )
+    for name in PER_BAG:
+        given = [getattr(part, name) for part in parts]
+        if name == "ids" and len({ids.dtype.kind for ids in given}) > 1:
+            given = [ids.astype(object) for ids in given]
+        if any(values is not None for values in given):
+            pairs = zip(given, parts, strict=True)
+            fields[name] = np.concatenate(
+                [np.full(len(p), np.nan) if v is None else v for v, p in pairs]
+            )
+    layers = {name: Layer.concatenate([p.layers[name] for p in parts]) for name in first.layers}
+    overlays = [part.overlay for part in parts if part.overlay is not None]
+    return replace(
+        first,
+        layers=layers,
+        overlay=Layer.concatenate(overlays) if len(overlays) == len(parts) else None,
+        targets={name: target for part in parts for name, target in part.targets.items()},
+        landscapes=tuple(dict.fromkeys(ground for part in parts for ground in part.landscapes)),
+        **fields,
+    ).narrowed()
+
+
+def with_time(bags: BagData, time: Time, values: Array | float) -> BagData:
+    """The bags with a last column that holds each one's time."""
+    return replace(_labelled(bags, time.column, values), time=time)
+
+
+def stack(parts: Sequence[BagData]) -> BagData:
+    """One set of bags in which each part's `response` is a target."""
+    names = [part.response for part in parts]
+    if len({code_of(name) for name in names}) < len(names):
+        raise InputError(f"The targets are called {listed(names)}. Give each its own name.")
+    if len(parts) == 1:
+        return parts[0]
+    bags = concatenate([_as_target(part) for part in parts])
+    check_bags(bags)
+    return bags
+
+
+def unstacked(bags: BagData) -> BagData:
+    """The bags of one target, without the column that says which."""
+    if not bags.targets:
+        return bags
+    overlay, code = bags.overlay, code_of(bags.response)
+    if overlay is not None:
+        overlay = replace(overlay, values=overlay.values[:, :-1], columns=overlay.columns[:-1])
+    own = [replace(g, labels=g.labels[:-1]) for g in bags.landscapes if g.labels[-1] == code]
+    layers = {name: layer for name, layer in bags.layers.items() if name != TARGET}
+    return replace(bags, layers=layers, overlay=overlay, targets={}, landscapes=tuple(own))
+
+
+def _as_target(bags: BagData) -> BagData:
+    known = next((k for k in ("trials", "standard_error") if getattr(bags, k) is not None), None)
+    labelled = _labelled(bags, TARGET, code_of(bags.response))
+    return replace(labelled, targets={bags.response: Target(bags.kind, known)})
+
+
+def _labelled(bags: BagData, name: str, values: Array | float) -> BagData:
+    if name in bags.columns or name in bags.layers:
+        raise InputError(f"The name {name!r} is taken by a covariate. Give that another name.")
+    each, overlay = np.broadcast_to(values, len(bags)).astype(float), bags.overlay
+    if overlay is not None:
+        wider = np.column_stack([overlay.values, each[overlay.bag]])
+        overlay = replace(overlay, values=wider, columns=(*overlay.columns, name))
+    return replace(
+        bags,
+        layers={**bags.layers, name: Layer.of_points(each[:, None], [name])},
+        overlay=overlay,
+        landscapes=tuple(replace(g, labels=(*g.labels, each[0])) for g in bags.landscapes),
+    )

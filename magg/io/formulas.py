@@ -1,0 +1,70 @@
+"""Columns that are derived from others, by arithmetic and nothing else."""
+
+import ast
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..bags.ragged import Array
+from ..errors import InputError, listed
+
+_OPERATORS: dict[type, Any] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+}
+_FUNCTIONS: dict[str, Any] = {
+    name: getattr(np, name)
+    for name in ("log", "log10", "log1p", "exp", "sqrt", "abs", "hypot", "minimum", "maximum")
+}
+
+
+def evaluate(formula: str, column: Callable[[str], Array]) -> Array:
+    """A formula's value, where `column` gives that of each name.
+
+    >>> evaluate("2 * sqrt(a) - 1", {"a": np.array([4.0, 9.0])}.get)
+    array([3., 5.])
+    """
+
+    def value(node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(int() | float() as number):
+                return float(number)
+            case ast.Name(name):
+                return column(name)
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](value(left), value(right))
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](value(operand))
+            case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
+                if len(arguments) == _FUNCTIONS[name].nin:
+                    return _FUNCTIONS[name](*map(value, arguments))
+        raise _refusal(formula)
+
+    with np.errstate(all="ignore"):
+        return value(_parsed(formula))
+
+
+def names_in(formula: str) -> list[str]:
+    """The columns that a formula reads."""
+    nodes = list(ast.walk(_parsed(formula)))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    return [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+
+
+def _parsed(formula: str) -> ast.expr:
+    try:
+        return ast.parse(formula.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise _refusal(formula) from error
+
+
+def _refusal(formula: str) -> InputError:
+    return InputError(
+        f"The formula {formula!r} cannot be read. Use columns, numbers, + - * / ** and: "
+        f"{listed(_FUNCTIONS, 20)}."
+    )

@@ -1,0 +1,235 @@
+"""`read_points`: observations at points, each a bag of one."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+from pyproj import CRS
+
+from ..bags.data import BagData
+from ..bags.labels import Kind, Time, read_times
+from ..bags.layer import Layer
+from ..bags.ragged import Array
+from ..bags.stacking import stack, with_time
+from ..bags.tables import class_codes, column, has_column, numbers
+from ..errors import InputError, InputWarning, listed
+from .formulas import evaluate, names_in
+from .grid import crs_of, plane_for, transformer
+from .rasters import is_path
+from .regions import label, read_polygons
+from .responses import Response, responses_of
+from .tables import is_table, read_table
+
+
+@dataclass(frozen=True)
+class PointColumns:
+    """How a table becomes bags."""
+
+    xy: tuple[str, str]
+    responses: tuple[Response, ...]
+    crs: str | None = None
+    id: str | None = None
+    features: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    group: str | None = None
+    time: str | None = None
+    places: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    derived: Mapping[str, str] = field(default_factory=dict)
+    plane: str | None = None  # where distances are measured
+    usual: Mapping[str, float] = field(default_factory=dict)  # each feature's median
+
+    def table(self, source: Any) -> pd.DataFrame:
+        """The rows as they are given, with the x and y of any geometry."""
+        if isinstance(source, gpd.GeoDataFrame) or (is_path(source) and not is_table(source)):
+            frame = read_polygons(source, "the points")
+            if not (frame.geom_type == "Point").all():
+                raise InputError(f"{label(source, 'The table')} holds other shapes than points.")
+            shapes = frame.geometry.to_crs(self.crs or frame.crs)
+            table = pd.DataFrame(frame.drop(columns=frame.geometry.name))
+            table[self.xy[0]], table[self.xy[1]] = shapes.x, shapes.y
+            table.attrs["crs"] = shapes.crs.srs
+            return table
+        numeric = [*self.xy, *sum(self.places.values(), ()), *self.features]
+        numeric += [name for response in self.responses for name in response.columns]
+        numeric += [name for formula in self.derived.values() for name in names_in(formula)]
+        return read_table(source, self.xy[0], [], [n for n in numeric if n not in self.categorical])
+
+
+def read_points(
+    source: Any,
+    *,
+    response: str | Sequence[str] = (),
+    kind: Kind | Sequence[Kind] = "mean",
+    x: str = "x",
+    y: str = "y",
+    crs: Any = None,
+    id: str | None = None,
+    features: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    group: str | None = None,
+    time: str | None = None,
+    places: Mapping[str, Sequence[str]] | None = None,
+    derived: Mapping[str, str] | None = None,
+    trials: str | Mapping[str, str] | None = None,
+    standard_error: str | Mapping[str, str] | None = None,
+    like: BagData | None = None,
+) -> BagData:
+    """One bag for each row of a table, and for each target.
+
+    Args:
+        source: a table or a file of points, as a path or a DataFrame.
+        response: a column, or several: the targets. An empty value is predicted, not fitted.
+        kind: one, or one for each target. A "proportion" of 0s and 1s is a classification.
+        x, y, crs: the place. With no CRS it is plain and planar; degrees are projected.
+        id: the column that names the rows. Default: their position.
+        features: covariates. An empty cell takes the column's median, with a warning.
+        categorical: covariates that hold classes, or the tasks of a `Hierarchy`.
+        group: a column of classes. The spatial term is shared only within a class.
+        time: a column of numbers or of ISO dates.
+        places: further pairs of coordinates by name, such as {"station": ["sx", "sy"]}.
+        derived: further columns by name, such as {"log_area": "log(area)"}.
+        trials, standard_error: a column, or a dict of them by target.
+        like: in place of all these, read as those bags were. The responses may be absent.
+    """
+    if like is not None:
+        if like.reader is None or response or features or time:
+            raise InputError("With like, give bags from read_points, and no other option.")
+        return bags_of(like.reader, like.reader.table(source), label(source, "the points"))
+    classes = tuple(dict.fromkeys([*categorical, *filter(None, [group])]))
+    reader = PointColumns(
+        (x, y),
+        responses_of(response, kind, trials, standard_error),
+        None if crs is None else crs_of(crs).srs,
+        id,
+        tuple(name for name in features if name not in classes),
+        classes,
+        group,
+        time,
+        {name: tuple(pair) for name, pair in (places or {}).items()},
+        dict(derived or {}),
+    )
+    if any(len(pair) != 2 for pair in reader.places.values()):
+        raise InputError(f"places is {places}. Give each two columns: x, then y.")
+    if leaked := {r.name for r in reader.responses} & {*features, *classes}:
+        raise InputError(f"{listed(leaked)} is both a response and a covariate. Keep one.")
+    table = reader.table(source)
+    reader = replace(reader, crs=table.attrs.get("crs", reader.crs))
+    return bags_of(reader, table, label(source, "the points"), first=True)
+
+
+def bags_of(
+    reader: PointColumns,
+    table: pd.DataFrame,
+    where: str,
+    first: bool = False,
+    responses: Sequence[str] | None = None,
+) -> BagData:
+    """`first` if the reader has yet to learn its plane and medians. Default: every response."""
+    if table.empty:
+        raise InputError(f"There are no rows in {where}. Give some points.")
+    ids = np.arange(len(table)) if reader.id is None else None
+    if ids is None:
+        named = first or has_column(table, str(reader.id))
+        ids = column(table, str(reader.id), where).to_numpy() if named else np.arange(len(table))
+    value = _values(reader, table, where)
+    pairs = {"space": reader.xy, **reader.places}
+    places = {name: _whole(value, pair, where) for name, pair in pairs.items()}
+    if first:
+        reader = replace(
+            reader, plane=_plane(reader, places["space"], where), usual=_usual(reader, value)
+        )
+    layers = {}
+    if reader.features:
+        filled = [_filled(value(name), name, reader.usual[name], where) for name in reader.features]
+        layers["features"] = Layer.of_points(np.column_stack(filled), reader.features)
+    for name in reader.categorical:
+        codes = _whole(lambda name: class_codes(column(table, name, where)), [name], where)
+        layers[name] = Layer.of_points(codes, [name])
+    for name, xy in places.items():
+        layers[name] = Layer.of_points(_projected(reader, xy, where), pairs[name])
+    names = [name for layer in layers.values() for name in layer.columns]
+    overlay = Layer.of_points(np.hstack([layer.values for layer in layers.values()]), names)
+    unseen = BagData.from_layers(
+        layers, overlay=overlay, categorical=reader.categorical, spatial=reader.xy, reader=reader
+    )
+    if reader.time:
+        times, dates = read_times(column(table, reader.time, where), where)
+        unseen = with_time(unseen, Time(reader.time, dates), times)
+
+    def known(name: str) -> Array:
+        if responses is not None and name in {r.name for r in reader.responses} - set(responses):
+            return np.full(len(table), np.nan)
+        needed = names_in(reader.derived[name]) if name in reader.derived else [name]
+        absent = not all(has_column(table, c) or c in reader.derived for c in needed)
+        return np.full(len(table), np.nan) if absent and not first else value(name)
+
+    return stack([response.on(replace(unseen, ids=ids), known) for response in reader.responses])
+
+
+def _values(reader: PointColumns, table: pd.DataFrame, where: str) -> Any:
+    def value(name: str, within: tuple[str, ...] = ()) -> Array:
+        if name not in reader.derived or name in within:
+            return numbers(table, name, where)
+        inputs = {c: value(c, (*within, name)) for c in names_in(reader.derived[name])}
+        found = np.broadcast_to(evaluate(reader.derived[name], inputs.__getitem__), len(table))
+        if (broken := ~np.isfinite(found) & ~np.isnan(list(inputs.values())).any(axis=0)).any():
+            raise InputError(
+                f"{name} = {reader.derived[name]} has no value in these rows of {where}: "
+                f"{listed(np.flatnonzero(broken) + 1)}. Mend the formula, or empty those cells."
+            )
+        return found
+
+    return value
+
+
+def _whole(value: Any, names: Sequence[str], where: str) -> Array:
+    values = np.column_stack([value(name) for name in names])
+    if (empty := ~np.isfinite(values).all(axis=1)).any():
+        raise InputError(
+            f"These rows of {where} have no {' or '.join(map(repr, names))}: "
+            f"{listed(np.flatnonzero(empty) + 1)}. Fill them in, or drop them."
+        )
+    return values
+
+
+def _usual(reader: PointColumns, value: Any) -> dict[str, float]:
+    if empty := [name for name in reader.features if np.isnan(value(name)).all()]:
+        raise InputError(f"The feature {listed(empty)} has no values. Leave it out.")
+    return {name: float(np.nanmedian(value(name))) for name in reader.features}
+
+
+def _filled(values: Array, name: str, usual: float, where: str) -> Array:
+    if empty := np.isnan(values).sum():
+        message = (
+            f"{name!r} is empty in {empty:,} rows of {where}; they take its median, {usual:g}."
+        )
+        warnings.warn(message, InputWarning, stacklevel=4)
+    return np.where(np.isnan(values), usual, values)
+
+
+def _plane(reader: PointColumns, xy: Array, where: str) -> str | None:
+    if reader.crs is None:
+        return None
+    _check_degrees(reader, xy, where)
+    return plane_for(CRS(reader.crs), np.concatenate([xy.min(axis=0), xy.max(axis=0)])).srs
+
+
+def _check_degrees(reader: PointColumns, xy: Array, where: str) -> None:
+    if CRS(reader.crs).is_geographic and (np.abs(xy).max(axis=0) > [360, 90]).any():
+        raise InputError(
+            f"The crs is in degrees, and the places in {where} are not longitudes and latitudes. "
+            "Check the crs, and that x is the longitude."
+        )
+
+
+def _projected(reader: PointColumns, xy: Array, where: str) -> Array:
+    if reader.crs == reader.plane:
+        return xy
+    _check_degrees(reader, xy, where)
+    return np.column_stack(transformer(CRS(reader.crs), CRS(reader.plane)).transform(*xy.T))

@@ -1,0 +1,73 @@
+"""Kernels on tasks that are related by a tree or a graph."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.base import TensorType
+
+from ..errors import InputError, listed
+from .indexed import Indexed
+
+
+class Hierarchy(Indexed):
+    """Each task is its parent plus a step of its own: G = (I - A)^-1 diag(variances) (I - A')^-1.
+
+    `parents` maps each task to its parent, or to None for a root. A[child, parent] is 1.
+    """
+
+    def __init__(
+        self,
+        parents: Mapping[Any, Any],
+        variances: TensorType = 1.0,
+        active_dims: Any = None,
+        name: str | None = None,
+    ) -> None:
+        tasks = [*parents, *(parent for parent in parents.values() if parent is not None)]
+        super().__init__(dict.fromkeys(tasks), active_dims, name)
+        self.lineage = np.zeros((len(self.labels),) * 2)  # (I - A)^-1: a task and its ancestors
+        for row, task in enumerate(self.labels):
+            while task is not None:
+                if self.lineage[row, self.labels.index(task)]:
+                    raise InputError(f"{task!r} is its own ancestor. Give a tree.")
+                self.lineage[row, self.labels.index(task)], task = 1, parents.get(task)
+        each = variances * np.ones(len(self.labels))
+        self.variances = gpflow.Parameter(each, transform=gpflow.utilities.positive())
+
+    def matrix(self) -> tf.Tensor:
+        lineage = tf.constant(self.lineage, self.variances.dtype)
+        return tf.matmul(lineage * self.variances, lineage, transpose_b=True)
+
+
+class GraphLaplacian(Indexed):
+    """variance * pinv(D + R - M), for symmetric edge weights M with row sums D.
+
+    `regulariser` is the diagonal of R. Where it is 0 throughout, the tasks' effects sum to 0.
+    """
+
+    def __init__(
+        self,
+        tasks: Sequence[Any],
+        weights: Any,
+        regulariser: Any = 0.0,
+        variance: TensorType = 1.0,
+        active_dims: Any = None,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(tasks, active_dims, name)
+        M, count = np.asarray(weights, float), len(self.labels)
+        if M.shape != (count, count) or not np.allclose(M, M.T) or (M < 0).any():
+            raise InputError(
+                f"The weights must be symmetric and 0 or more, with a row for each of: "
+                f"{listed(self.labels)}."
+            )
+        if (np.asarray(regulariser) < 0).any():
+            raise InputError(f"The regulariser is {regulariser}. Give 0 or more.")
+        laplacian = np.diag(M.sum(axis=1) + regulariser) - M
+        self.inverse = np.linalg.pinv(laplacian, 1e-12, hermitian=True)
+        self.variance = gpflow.Parameter(variance, transform=gpflow.utilities.positive())
+
+    def matrix(self) -> tf.Tensor:
+        return self.variance * self.inverse

@@ -1,0 +1,98 @@
+"""Several targets that are correlated with one another."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import gpflow
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+from gpflow import kernels as gpk
+from gpflow.base import TensorType
+
+from ..errors import InputError
+from .categorical import Categorical
+from .indexed import Indexed
+
+
+class Targets(Indexed):
+    """k(a, b) = scales[a] scales[b] (S'S)[a, b], where S has unit columns given by angles.
+
+    Column o of S is (cos p1, sin p1 cos p2, ..., sin p1 ... sin po, 0, ...), so any m(m - 1) / 2
+    angles give a correlation matrix. They start at right angles: uncorrelated targets.
+    """
+
+    def __init__(
+        self,
+        names: Iterable[str],
+        active_dims: Any = None,
+        name: str | None = None,
+        *,
+        scales: TensorType = 1.0,
+        angles: TensorType = np.pi / 2,
+    ) -> None:
+        super().__init__(names, active_dims, name)
+        count, positive = len(self.labels), gpflow.utilities.positive()
+        self.scales = gpflow.Parameter(scales * np.ones(count), transform=positive)
+        self.angles = gpflow.Parameter(angles * np.ones(count * (count - 1) // 2))
+
+    def matrix(self) -> tf.Tensor:
+        return self.scales[:, None] * self._correlation() * self.scales
+
+    def correlations(self) -> pd.DataFrame:
+        return pd.DataFrame(self._correlation().numpy(), list(self.labels), list(self.labels))
+
+    def stack(self, X: Any, Y: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Data for a stock GPflow model: a row for each value in Y [N, m] that is not NaN.
+
+        A DataFrame's columns are taken by name. The target goes in a last column of X.
+        """
+        Y = np.asarray(Y[list(self.labels)] if isinstance(Y, pd.DataFrame) else Y, float)
+        if Y.shape != (len(X), len(self.labels)):
+            raise InputError(f"Y has the shape {Y.shape}. Give {(len(X), len(self.labels))}.")
+        rows, y = np.vstack([self.label(X, name) for name in self.labels]), Y.T.ravel()
+        return rows[~np.isnan(y)], y[~np.isnan(y), None]
+
+    def label(self, X: Any, target: str) -> np.ndarray:
+        """The inputs at which such a model predicts one target."""
+        return np.column_stack([np.asarray(X, float), np.repeat(self.encode(target), len(X))])
+
+    def _correlation(self) -> tf.Tensor:
+        count, start, columns = len(self.labels), 0, []
+        for o in range(count):
+            sines, entries = tf.ones([], self.angles.dtype), []
+            for angle in tf.unstack(self.angles[start : start + o]):
+                entries.append(sines * tf.cos(angle))
+                sines *= tf.sin(angle)
+            columns.append(tf.pad([*entries, sines], [[0, count - o - 1]]))
+            start += o
+        return tf.matmul(columns, columns, transpose_b=True)
+
+
+def multi_target(
+    targets: Targets,
+    *,
+    covariates: Sequence[int] = (),
+    space: Sequence[int] = (),
+    group: Sequence[int] = (),
+    time: Sequence[int] = (),
+) -> gpk.Kernel:
+    """(covariates with ARD + space x group + time) x targets, all squared exponentials.
+
+    Each argument gives the columns of its part, as `bags.dims` does; a part with none is left out.
+    """
+    parts: list[gpk.Kernel] = []
+    if len(covariates):
+        reach = np.full(len(covariates), len(covariates) ** 0.5)
+        parts.append(gpk.RBF(1.0, reach, active_dims=list(covariates), name="covariates"))
+    if len(space):
+        parts.append(gpk.RBF(active_dims=list(space), name="space"))
+    if len(space) and len(group):
+        same = Categorical(active_dims=list(group), name="group")
+        gpflow.set_trainable(same, False)
+        parts[-1] = gpk.Product([parts[-1], same], name="space")
+    if len(time):
+        parts.append(gpk.RBF(active_dims=list(time), name="time"))
+    if not parts or (len(group) and not len(space)):
+        raise InputError("Give the columns of covariates, space or time; and space with a group.")
+    return gpk.Sum(parts) * targets

@@ -1,0 +1,83 @@
+"""Coefficients that vary with task columns, such as place and time (Bussas et al. 2017)."""
+
+from collections.abc import Mapping
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow import kernels as gpk
+from gpflow.base import TensorType
+
+from ..errors import InputError
+
+
+class Column(gpk.Kernel):
+    """k(x, x') = x x' on one column, times that column's variance in a `linear` kernel."""
+
+    def __init__(self, column: int, linear: gpk.Linear | None = None, place: int = 0) -> None:
+        super().__init__([column])
+        self.linear, self.place = linear, place
+
+    def K(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
+        if X2 is None:
+            return tf.matmul(self._scaled(X), X, transpose_b=True)
+        return tf.tensordot(self._scaled(X), X2, [[-1], [-1]])
+
+    def K_diag(self, X: TensorType) -> tf.Tensor:
+        return (self._scaled(X) * X)[..., 0]
+
+    def _scaled(self, X: TensorType) -> tf.Tensor:
+        if self.linear is None:
+            return X
+        return X * (self.linear.variance[self.place] if self.linear.ard else self.linear.variance)
+
+
+class VaryingCoefficients(gpk.Kernel):
+    """The primal form: k = sum_j x_j x'_j (k_j(t, t') + offsets[j]), for f = sum_j w_j(t) x_j.
+
+    `tasks` maps the column of each x_j to k_j, which picks its own task columns with
+    `active_dims`, or to None for a constant coefficient. The key None is the intercept.
+    `offset` starts the variance of each coefficient's constant part.
+    """
+
+    def __init__(
+        self,
+        tasks: Mapping[int | None, gpk.Kernel | None],
+        offset: float = 1.0,
+        name: str | None = None,
+    ) -> None:
+        super().__init__(name=name)
+        if not tasks or not all(j is None or isinstance(j, int | np.integer) for j in tasks):
+            raise InputError(f"The columns are {list(tasks)}. Give positions, as bags.dims does.")
+        self.columns = tuple(None if j is None else int(j) for j in tasks)
+        self.tasks = list(tasks.values())
+        self.offsets = [gpk.Constant(offset) for _ in tasks]
+
+    @property
+    def kernels(self) -> list[gpk.Kernel]:
+        """The terms of the sum. They share this kernel's parameters."""
+        terms = []
+        for j, task, offset in zip(self.columns, self.tasks, self.offsets, strict=True):
+            x, label = ([], "intercept") if j is None else ([Column(j)], f"column_{j}")
+            terms.append(gpk.Product([*x, offset], name=f"{label}_offset"))
+            if task is not None:
+                terms.append(gpk.Product([*x, task], name=f"{label}_varying"))
+        return terms
+
+    def K(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
+        return tf.add_n([term(X, X2) for term in self.kernels])
+
+    def K_diag(self, X: TensorType) -> tf.Tensor:
+        return tf.add_n([term(X, full_cov=False) for term in self.kernels])
+
+
+class TaskProduct(gpk.Product):
+    """The dual form: k = features(x, x') tasks(t, t'), with any kernel on the features.
+
+    With a `Linear` one it is the primal form in which all coefficients share `tasks`.
+    """
+
+    def __init__(
+        self, features: gpflow.kernels.Kernel, tasks: gpflow.kernels.Kernel, name: str | None = None
+    ) -> None:
+        super().__init__([features, tasks], name=name)

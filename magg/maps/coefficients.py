@@ -1,0 +1,219 @@
+"""The posterior of coefficients that vary over space and time.
+
+A coefficient is the slope of f along a feature, from one sd below its mean to one above, with the
+other features at their means. Where f is linear in the features that is the coefficient itself.
+It is in the units of f for each unit of the feature: log rates for counts, logits for proportions.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from affine import Affine
+from pyproj import CRS
+from rasterio.features import geometry_mask
+from scipy.spatial import KDTree
+
+from ..bags.data import BagData
+from ..bags.labels import read_times
+from ..bags.ragged import Array
+from ..bags.scaling import Scaling
+from ..errors import InputError, listed
+from ..io.grid import Grid
+from ..io.labelled import to_xarray
+from ..io.rasters import read_grid
+from ..io.target import grid_for
+from ..models.posteriors import units_at
+from .parts import landscape_of
+from .slices import each_slice
+from .surface import ROWS, Model, Surface
+
+INTERCEPT = "intercept"  # f with every feature at its mean
+_PAIRS, _SIDE, _MOST_CELLS = 256, 64, 1_000_000
+
+
+def coefficients(model: Any, at: Any, features: Sequence[Any] | None = None) -> pd.DataFrame:
+    """`<feature>_mean` and `<feature>_sd` of each coefficient, and of the intercept.
+
+    Args:
+        model: one of magg's, or any GPflow model with a full covariance, such as GPRFITC.
+        at: bags, whose centres and times are used; or inputs [N, D].
+        features: names; or with inputs, the positions of all the features. Default: all.
+    """
+    if isinstance(at, BagData):
+        X, index, names = at.means(), at.index, _chosen(at, features)
+        held, dims = _dims(at, at.features), _dims(at, names)
+        getattr(model, "units", Scaling()).pixels(at[:1])  # refuses bags of another model
+    elif features is None:
+        raise InputError("With an array of inputs, give the positions of its features.")
+    else:
+        X, index, names = np.asarray(at, float), None, list(features)
+        held = dims = names
+    mean, sd = _at_points(model, X, held, dims)
+    pairs = zip([INTERCEPT, *names], mean, sd, strict=True)
+    columns = {f"{n}_{k}": v for n, m, s in pairs for k, v in (("mean", m), ("sd", s))}
+    return pd.DataFrame(columns, index)
+
+
+def coefficient_maps(
+    model: Model,
+    bags: BagData,
+    features: Sequence[str] | None = None,
+    *,
+    grid: Any = None,
+    resolution: float | None = None,
+    time: Any = None,
+    draws: int = 200,
+    seed: int = 0,
+) -> xr.Dataset:
+    """`mean` and `sd` [coefficient, y, x], with the options and further axes of `disaggregate`.
+
+    For points the map covers the cells near them, about 64 on a side unless a `grid` or a
+    `resolution` is given, at one `time` (default: the last). Every place of a point is in its cell.
+    """
+    names = _chosen(bags, features)
+    held, dims = _dims(bags, bags.features), _dims(bags, names)
+    if not bags.landscapes:
+        target, when = _grid_of_points(bags, grid, resolution), _time(bags, time)
+        maps = {
+            name: _labelled(
+                _from_points(model, bags[rows], target, when, held, dims), names, target
+            )
+            for name, rows in bags.by_target().items()
+        }
+        joined = xr.concat(list(maps.values()), pd.Index(list(maps), name="target"))
+        return joined if bags.targets else maps[bags.response]
+    bags = bags if time is None else bags.select(time=time)
+    target, rng = grid_for(bags, grid, resolution), np.random.default_rng(seed)
+
+    def maps_of(own: BagData) -> xr.Dataset:
+        landscape, surface = landscape_of(own), Surface(model, own, draws, rng, mirrored=False)
+        shapes = target.in_pixels(landscape.regions.loc[own.ids])
+        inside = geometry_mask(shapes, target.shape, Affine.identity(), True, True)
+        places = np.column_stack([c[inside] for c in target.centres(target.whole, landscape.plane)])
+        found, cells = np.full((2, 1 + len(dims), inside.size), np.nan), np.flatnonzero(inside)
+        for start in range(0, len(cells), ROWS):
+            X = np.repeat(_typical(own), len(places[start : start + ROWS]), axis=0)
+            X[:, own.dims(*own.spatial)] = places[start : start + ROWS]
+            for c, (above, below, step) in enumerate(_contrasts(model.units, X, held, dims)):
+                slope = (surface.at(above)[0] - (surface.at(below)[0] if c else 0)) / step
+                spread = np.sqrt(((slope[:, 1:] - slope[:, :1]) ** 2).mean(axis=1))
+                found[:, c, cells[start : start + ROWS]] = slope[:, 0], spread
+        return _labelled(found, names, target)
+
+    return each_slice(bags, maps_of)
+
+
+def _chosen(bags: BagData, features: Sequence[str] | None) -> list[str]:
+    names = (
+        [bags.columns[d] for d in bags.dims(*features)] if features is not None else bags.features
+    )
+    if strays := [name for name in names if name not in bags.features]:
+        raise InputError(f"{listed(strays)} has no slope. Use one of: {listed(bags.features, 20)}.")
+    return names
+
+
+def _dims(bags: BagData, names: Sequence[str]) -> list[int]:
+    return [bags.columns.index(name) for name in names]
+
+
+def _typical(bags: BagData) -> Array:
+    """Inputs [1, D] with the bags' labels, and the commonest of each class."""
+    X = bags[:1].means().copy()
+    for d in bags.class_dims:
+        layer = bags.marginal([d])
+        X[0, d] = pd.Series(layer.shares).groupby(layer.values[:, 0]).sum().idxmax()
+    return X
+
+
+def _contrasts(
+    units: Scaling, X: Array, held: list[int], dims: list[int]
+) -> list[tuple[Array, Array, float]]:
+    """For the intercept and each feature: the inputs above and below, and how far apart they are."""
+    low, middle, high = units.original(np.outer([-1.0, 0.0, 1.0], np.ones(X.shape[1])))
+    X, found = X.copy(), []
+    X[:, held] = middle[held]
+    for d in dims:
+        above, below = X.copy(), X.copy()
+        above[:, d], below[:, d] = high[d], low[d]
+        found.append((above, below, high[d] - low[d]))
+    return [(X, X, 1.0), *found]
+
+
+def _at_points(model: Any, X: Array, held: list[int], dims: list[int]) -> Array:
+    """The means and sds, [2, 1 + features, N]."""
+    units, count = getattr(model, "units", Scaling()), 1 + len(dims)
+    posterior = model.posterior() if hasattr(model, "posterior") else model
+    order = posterior.order(units.inputs(X)) if hasattr(posterior, "order") else np.arange(len(X))
+    found = np.empty((2, count, len(X)))
+    for rows in np.array_split(order, len(X) * count // _PAIRS + 1):
+        above, below, steps = zip(*_contrasts(units, X[rows], held, dims), strict=True)
+        inputs, half = np.vstack([*above, *below]), count * len(rows)
+        mean, covariance = (np.squeeze(part) for part in posterior.predict_f(inputs, full_cov=True))
+        scaled = units.inputs(inputs)  # noise on each pixel belongs to no coefficient
+        nugget = model.kernel(scaled, full_cov=False) - np.diag(model.kernel(scaled, scaled))
+        own = np.diag(covariance) - np.array(nugget * units_at(scaled, units)[1][:, 0] ** 2)
+        less, step = np.repeat(np.arange(count) > 0, len(rows)), np.repeat(steps, len(rows))
+        variance = own[:half] + less * (own[half:] - 2 * np.diag(covariance, half))
+        moments = mean[:half] - less * mean[half:], np.sqrt(variance.clip(min=0))
+        found[:, :, rows] = (np.array(moments) / step).reshape(2, count, -1)
+    return found
+
+
+def _time(bags: BagData, time: Any) -> float | None:
+    if bags.time is None:
+        return None
+    last = bags.means()[:, bags.dims(bags.time.column)].max()
+    return last if time is None else read_times([time], "time")[0][0]
+
+
+def _grid_of_points(bags: BagData, like: Any, size: float | None) -> Grid:
+    if not bags.spatial:
+        raise InputError("These bags have no x and y to map. Use magg.coefficients.")
+    if like is not None:
+        grid = read_grid(like)
+    else:
+        xy = np.vstack([bags.marginal(_dims(bags, pair)).values for pair in bags.places.values()])
+        size = size or float(f"{np.ptp(xy, axis=0).max() / _SIDE or 1:.2g}")
+        low, high = np.floor(xy.min(axis=0) / size), np.floor(xy.max(axis=0) / size) + 1
+        transform = Affine(size, 0, low[0] * size, 0, -size, high[1] * size)
+        width, height = (high - low).astype(int)
+        grid = Grid(transform, (int(height), int(width)), bags.plane and CRS(bags.plane))  # type: ignore[arg-type]
+    if grid.whole.size > _MOST_CELLS:
+        raise InputError(
+            f"The coefficients' map would have {grid.whole.size:,} cells, and the limit for points "
+            f"is {_MOST_CELLS:,}. Give a coarser resolution."
+        )
+    return grid
+
+
+def _from_points(
+    model: Model, bags: BagData, grid: Grid, time: float | None, held: list[int], dims: list[int]
+) -> Array:
+    """A cell takes the classes of the nearest point."""
+    known, plane = bags.means(), CRS(bags.plane) if bags.plane else grid.crs
+    cells = np.column_stack([c.ravel() for c in grid.centres(grid.whole, plane)])
+    pairs = [_dims(bags, pair) for pair in bags.places.values()]
+    tree = KDTree(np.vstack([known[:, pair] for pair in pairs]))
+    away, nearest = tree.query(cells)
+    near = away <= max(
+        np.ptp(tree.data, axis=0).max() / 25, np.hypot(*(cells[-1] - cells[0])) / sum(grid.shape)
+    )
+    X = known[nearest[near] % len(known)]
+    for pair in pairs:
+        X[:, pair] = cells[near]
+    if bags.time:
+        X[:, bags.dims(bags.time.column)] = time
+    found = np.full((2, 1 + len(dims), len(cells)), np.nan)
+    found[..., near] = _at_points(model, X, held, dims)
+    return found
+
+
+def _labelled(found: Array, names: list[str], grid: Grid) -> xr.Dataset:
+    layers = [
+        to_xarray({"mean": mean.reshape(grid.shape), "sd": sd.reshape(grid.shape)}, grid)
+        for mean, sd in zip(*found, strict=True)
+    ]
+    return xr.concat(layers, pd.Index([INTERCEPT, *names], name="coefficient"))

@@ -1,0 +1,131 @@
+"""Gaussian points too many for one matrix, whose detail is too fine for inducing points."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.base import MeanAndVariance
+from scipy.spatial import KDTree
+
+from ..bags.data import BagData
+from ..bags.ragged import Array
+from ..errors import InputError
+from .exact import AggregatedGPR, ExactPosterior
+from .solvers import Dense, Solver, condition
+
+_BLOCK, _MOST_BLOCKS = 256, 24
+
+
+class LocalGPR(AggregatedGPR):
+    """An exact GP in each neighbourhood, with parameters that all neighbourhoods share.
+
+    The parameters maximise the summed marginal likelihoods of up to 24 compact blocks of 256
+    points. The plane is cut into tiles, and a prediction is conditioned on the `neighbours` points
+    nearest to its tile. Predictions in different tiles are reported as independent.
+    """
+
+    _most_bags = np.inf
+
+    def __init__(self, bags: BagData, *args: Any, neighbours: int = 1200, **kwargs: Any) -> None:
+        if not (bags.are_points and bags.spatial and set(bags.kinds) == {"mean"}):
+            raise InputError(
+                'The local model is for means at points that have an x and a y. Use "variational".'
+            )
+        if neighbours < 4:
+            raise InputError(f"neighbours is {neighbours}. Give 4 or more.")
+        super().__init__(bags, *args, **kwargs, kronecker=False)
+        self.neighbours = neighbours
+
+    def places(self, X: Any) -> Array:
+        return np.asarray(X)[:, self.bags.dims(*self.bags.spatial)]
+
+    def log_marginal_likelihood(self) -> tf.Tensor:
+        """The blocks' own, summed."""
+        with tf.init_scope():
+            blocks = tiles(self.places(self.summarised().X), _BLOCK)
+        chosen = np.linspace(0, len(blocks) - 1, min(len(blocks), _MOST_BLOCKS)).astype(int)
+        rows = np.array([blocks[b][: min(map(len, blocks))] for b in chosen])
+        X, noise, error = (
+            tf.gather(x, rows) for x in (self.summarised().X, self.noise(), self._error())
+        )
+        try:
+            K = tf.ensure_shape(self.kernel(X), [*rows.shape, rows.shape[1]])
+        except (ValueError, tf.errors.InvalidArgumentError):  # a kernel written for matrices
+            K = tf.stack([self.kernel(block) for block in tf.unstack(X)])
+        return Dense(K + tf.linalg.diag(noise[..., 0]), error).log_density()
+
+    def factorised(self) -> Solver:
+        raise InputError("The local model has no joint draws. Use predict_bags or predict_f.")
+
+    def posterior(self) -> LocalPosterior:
+        return LocalPosterior(self)
+
+    def _left_out(self) -> tuple[Array, Array]:
+        posterior, (alpha, precision) = self.posterior(), np.empty((2, len(self.bags)))
+        for tile, own in enumerate(posterior.tiles):
+            rows, solver = posterior.neighbourhood(tile)
+            unit = tf.eye(len(rows), len(own), dtype=tf.float64)  # a tile's own points come first
+            alpha[own] = solver.solve(solver.error)[: len(own), 0]
+            precision[own] = tf.reduce_sum(solver.whiten(unit) ** 2, axis=0)
+        return alpha, precision
+
+
+class LocalPosterior(ExactPosterior):
+    model: LocalGPR
+
+    def __init__(self, model: LocalGPR) -> None:
+        self.model, self._kernel = model, gpflow.utilities.freeze(model.kernel)
+        self._known = model.summarised().X, model.noise(), model._error()
+        self._places = model.places(self._known[0])
+        whole = len(self._places) <= model.neighbours
+        self.tiles = tiles(self._places, model.neighbours if whole else model.neighbours * 3 // 8)
+        self._tile = np.empty(len(self._places), int)
+        for tile, rows in enumerate(self.tiles):
+            self._tile[rows] = tile
+        self._tree = KDTree(self._places)
+        self.neighbourhood = lru_cache(4)(self._neighbourhood)
+
+    def standard(
+        self, X: tf.Tensor, full_cov: bool = False, term: int | None = None
+    ) -> MeanAndVariance:
+        kernel, tile = self._kernel if term is None else self.kernel(term), self._tile_of(X)
+        mean = np.zeros((len(X), 1))
+        variance = np.zeros((1, len(X), len(X)) if full_cov else (len(X), 1))
+        for own in (np.flatnonzero(tile == t) for t in np.unique(tile)):
+            (rows, solver), some = self.neighbourhood(tile[own[0]]), tf.gather(X, own)
+            cross = kernel(tf.gather(self._known[0], rows), some)
+            place = np.ix_([0], own, own) if full_cov else own
+            mean[own], variance[place] = condition(solver, cross, kernel(some, full_cov=full_cov))
+        return tf.constant(mean), tf.constant(variance)
+
+    def order(self, X: tf.Tensor) -> Array:
+        return np.argsort(self._tile_of(X), kind="stable")
+
+    def _tile_of(self, X: tf.Tensor) -> Array:
+        return self._tile[self._tree.query(self.model.places(X))[1]]
+
+    def _neighbourhood(self, tile: int) -> tuple[Array, Dense]:
+        own = self.tiles[tile]
+        away = KDTree(self._places[own]).query(self._places)[0]
+        away[own] = -1
+        rows = np.concatenate([own, np.argsort(away)[len(own) : self.model.neighbours]])
+        X, noise, error = (tf.gather(part, rows) for part in self._known)
+        return rows, Dense(self._kernel(X) + tf.linalg.diag(noise[:, 0]), error)
+
+
+def tiles(places: Array, most: int) -> list[Array]:
+    """Compact sets of nearly equal size, at most `most`, by halving along the longer side."""
+
+    def cut(rows: Array, count: int) -> list[Array]:
+        if count == 1:
+            return [rows]
+        along = places[rows][:, places[rows].std(axis=0).argmax()]
+        rows, half = rows[np.argsort(along, kind="stable")], count // 2
+        middle = len(rows) * half // count
+        return cut(rows[:middle], half) + cut(rows[middle:], count - half)
+
+    return cut(np.arange(len(places)), -(-len(places) // most))

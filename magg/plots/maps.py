@@ -1,0 +1,114 @@
+"""Maps of cells, regions and points. Give several the same `scale` to compare them."""
+
+import geopandas as gpd
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import CenteredNorm, Normalize, SymLogNorm
+from numpy.typing import ArrayLike
+
+from ..bags.data import BagData
+from ..errors import InputError, listed
+from .axes import PLAIN, axes_or_new, text
+
+
+def colour_scale(values: ArrayLike, *, centred: bool = False) -> Normalize:
+    """Logarithmic above the small values if they are skewed amounts. The extremes do not set it."""
+    known = np.asarray(values, float)
+    known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
+    low, middle, high = np.quantile(known, [0.002, 0.5, 0.998])
+    if centred:
+        return CenteredNorm(0, max(-low, high) or 1)
+    if known.min() >= 0 and high > 20 * middle and high > 0:
+        return SymLogNorm(10 ** np.floor(np.log10(max(middle, high / 1000))), 0.5, 0, high)
+    return Normalize(low, high if high > low else low + 1)
+
+
+def raster(
+    array: xr.DataArray,
+    ax: Axes | None = None,
+    *,
+    scale: Normalize | None = None,
+    label: str | None = None,
+    colours: str = "viridis",
+) -> Axes:
+    """One map, such as `maps["mean"]` or one coefficient's."""
+    if others := set(array.dims) - {"x", "y"}:
+        raise InputError(f"The map has the axes {listed(others)} too. Pick one with .sel(...).")
+    scale, step = scale or colour_scale(array), max(array.shape) // 2000 + 1
+    ax = _frame(ax, scale, array.name if label is None else label, colours, array)
+    transform = array.rio.transform()
+    (left, top), (right, bottom) = transform @ (0, 0), transform @ array.shape[::-1]
+    image, extent = array.to_numpy()[::step, ::step], (left, right, bottom, top)
+    ax.imshow(image, colours, scale, aspect=ax.get_aspect(), extent=extent)
+    return ax
+
+
+def regions(
+    bags: BagData,
+    ax: Axes | None = None,
+    *,
+    like: xr.DataArray | None = None,
+    scale: Normalize | None = None,
+    label: str | None = None,
+) -> Axes:
+    """The observations; grey where there is none.
+
+    With a map as `like`, they take its frame, and counts and totals are spread over its cells.
+    """
+    if bags.landscape is None:
+        raise InputError("Give bags from read_bags, of one target and time: bags.select(...).")
+    shapes, values = bags.landscape.regions.loc[bags.ids], bags.y
+    if like is not None:
+        shapes = shapes.to_crs(like.rio.crs)
+        if bags.kind in ("count", "total"):
+            cell = abs(like.rio.transform().determinant)
+            values = values * cell / np.array([shape.area for shape in shapes])
+    scale = scale or colour_scale(values)
+    ax = _frame(ax, scale, label or bags.response, "viridis", like)
+    fill = ScalarMappable(scale, "viridis").to_rgba(np.nan_to_num(values))
+    fill[np.isnan(values)] = (0.8, 0.8, 0.8, 1)
+    order, edge = np.argsort([-shape.area for shape in shapes]), 0.3 * (len(shapes) < 2000)
+    aspect = "auto" if like is None else None
+    gpd.GeoSeries(shapes.iloc[order]).plot(
+        ax=ax, color=fill[order], edgecolor="white", linewidth=edge, aspect=aspect
+    )
+    return ax
+
+
+def points(
+    bags: BagData,
+    values: ArrayLike | None = None,
+    ax: Axes | None = None,
+    *,
+    scale: Normalize | None = None,
+    label: str | None = None,
+    colours: str = "viridis",
+) -> Axes:
+    """A value at each bag's centre. Default: its response."""
+    if not bags.spatial:
+        raise InputError("These bags have no x and y to map. Mark two columns as spatial.")
+    shown = np.asarray(bags.y if values is None else values, float)
+    scale, (x, y) = scale or colour_scale(shown), bags.means()[:, bags.dims(*bags.spatial)].T
+    ax = _frame(ax, scale, label or bags.response, colours, None)
+    ax.scatter(x, y, np.clip(8000 / len(x), 1, 30), shown, cmap=colours, norm=scale, linewidths=0)
+    return ax
+
+
+def _frame(
+    ax: Axes | None, scale: Normalize, label: object, colours: str, like: xr.DataArray | None
+) -> Axes:
+    ax = axes_or_new(ax)
+    ax.set_aspect(1)
+    if like is not None and (mapped := like.notnull()).any():
+        x, y = like.x[mapped.any("y")].to_numpy(), like.y[mapped.any("x")].to_numpy()
+        dx, dy = np.abs(like.rio.resolution())
+        limits = {"xlim": (x.min() - dx, x.max() + dx), "ylim": (y.min() - dy, y.max() + dy)}
+        ax.set(**limits, autoscale_on=False)
+        if like.rio.crs and like.rio.crs.is_geographic:
+            ax.set_aspect(1 / np.cos(np.radians(y.mean())))
+    ax.set_axis_off()
+    bar = ax.figure.colorbar(ScalarMappable(scale, colours), ax=ax, shrink=0.8, format=PLAIN)
+    bar.set_label(text(label or ""))
+    return ax
