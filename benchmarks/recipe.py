@@ -13,6 +13,7 @@ import tensorflow as tf
 from gpflow.keras import tf_keras
 
 import magg
+from magg.training.feeds import Feed
 from magg.training.natural import Stepper
 
 from .measuring import isolated, milliseconds, peak_megabytes, show
@@ -92,7 +93,10 @@ def magg_step(shared: bool, jit: bool) -> dict[str, float]:
     )
     model = magg.MVBAgg(kernel, gpflow.likelihoods.Gaussian(), Z)
     gpflow.set_trainable(model.inducing_variable, False)
-    before, stepper = peak_megabytes(), Stepper(model, model.dataset(bags, BATCH), 0, jit)
+    before, stepper = (
+        peak_megabytes(),
+        Stepper(model, Feed.of_bags(model, bags, BATCH, 0, jit=jit), 0, jit),
+    )
     stepper.gamma.assign(0.1)
     stepper.adam.learning_rate.assign(0.001)
     return {"ms a step": milliseconds(stepper.step, 200), "MB": peak_megabytes() - before}

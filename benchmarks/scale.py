@@ -10,6 +10,7 @@ import magg
 from magg.app.demo import districts, smooth_field, square_grid, sums_over
 from magg.io.labelled import to_xarray
 from magg.io.writing import write_raster
+from magg.training.feeds import Feed
 from magg.training.natural import Stepper
 
 from .measuring import command, isolated, milliseconds, peak_megabytes, show
@@ -46,7 +47,7 @@ def many_regions(count: int) -> dict[str, float]:
     model = magg.default_model(bags, method="variational")
     model.place(magg.inducing_points(bags, model.kernel))
     gpflow.set_trainable(model.inducing_variable, False)
-    stepper = Stepper(model, model.dataset(bags, 256), 0, False)
+    stepper = Stepper(model, Feed.of_bags(model, bags, 256, 0))
     stepper.gamma.assign(0.05)
     stepper.adam.learning_rate.assign(0.05)
     return {"ms a step": milliseconds(stepper.step, 100), "MB": peak_megabytes() - before}

@@ -44,14 +44,14 @@ def jura() -> None:
     inputs, rows = read_inputs(read_config(ROOT / "configs" / "jura.toml")), {}
     truth, new = (
         pd.read_csv(data("jura", "validation.csv"))["Cd"],
-        inputs.points.select(target="Cd"),
+        inputs.points.select(target="log_Cd"),
     )
     cases = {"with Ni and Zn": (inputs.fitted, new)}
-    cases["Cd alone"] = unstacked(inputs.fitted.select(target="Cd")), unstacked(new)
+    cases["Cd alone"] = unstacked(inputs.fitted.select(target="log_Cd")), unstacked(new)
     for name, (bags, sites) in cases.items():
         model = magg.default_model(bags)
         magg.fit(model, bags, progress=False)
-        found = model.predict_bags(sites).set_axis(truth.index)
+        found = np.exp(model.predict_bags(sites)).set_axis(truth.index)
         held = truth.between(found["lower"], found["upper"])
         rows[name] = {"Cd MAE": (found["mean"] - truth).abs().mean(), "coverage": held.mean()}
     show(rows)

@@ -6,17 +6,28 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import kernels, likelihoods, plots
-    from .app.default_kernels import default_kernel, layer_kernel
-    from .app.defaults import default_model
+    from .app.saving import load, save
     from .bags import BagData, Scaling
     from .bags.resolution import centroids, data_agg, data_rep, subsample
     from .covariances import Detail, register_path
+    from .defaults import default_kernel, default_model, layer_kernel
     from .errors import InputError, InputWarning
-    from .evaluation import linear_coefficients, relevance, target_correlations
-    from .io import Covariate, read_bags, read_points, stack
+    from .evaluation import (
+        Validation,
+        cautions,
+        cross_validate,
+        effect,
+        linear_coefficients,
+        relevance,
+        sobol_indices,
+        target_correlations,
+        validate_split,
+    )
+    from .io import BagStore, Covariate, read_bags, read_points, stack
     from .maps import (
         coefficient_maps,
         coefficients,
+        component_maps,
         disaggregate,
         estimate_zones,
         predict_pixels,
@@ -34,23 +45,34 @@ if TYPE_CHECKING:
         VBAgg,
         VBAggPosterior,
     )
-    from .training import History, fit, inducing_points
+    from .training import History, fit, grow_gpu_memory, inducing_points
 
 __version__ = version("magg")
 
 # TensorFlow takes many seconds to import, so each name is loaded when it is first used.
 _HOMES = {
-    "app.default_kernels": ["default_kernel", "layer_kernel"],
-    "app.defaults": ["default_model"],
+    "app.saving": ["load", "save"],
     "bags": ["BagData", "Scaling"],
     "bags.resolution": ["centroids", "data_agg", "data_rep", "subsample"],
     "covariances": ["Detail", "register_path"],
+    "defaults": ["default_kernel", "default_model", "layer_kernel"],
     "errors": ["InputError", "InputWarning"],
-    "evaluation": ["linear_coefficients", "relevance", "target_correlations"],
-    "io": ["Covariate", "read_bags", "read_points", "stack"],
+    "evaluation": [
+        "Validation",
+        "cautions",
+        "cross_validate",
+        "effect",
+        "linear_coefficients",
+        "relevance",
+        "sobol_indices",
+        "target_correlations",
+        "validate_split",
+    ],
+    "io": ["BagStore", "Covariate", "read_bags", "read_points", "stack"],
     "maps": [
         "coefficient_maps",
         "coefficients",
+        "component_maps",
         "disaggregate",
         "estimate_zones",
         "predict_pixels",
@@ -68,12 +90,13 @@ _HOMES = {
         "VBAgg",
         "VBAggPosterior",
     ],
-    "training": ["History", "fit", "inducing_points"],
+    "training": ["History", "fit", "grow_gpu_memory", "inducing_points"],
 }
 
 __all__ = [
     "AggregatedGPR",
     "BagData",
+    "BagStore",
     "Covariate",
     "Detail",
     "DistributionGPR",
@@ -88,21 +111,28 @@ __all__ = [
     "Scaling",
     "VBAgg",
     "VBAggPosterior",
+    "Validation",
+    "cautions",
     "centroids",
     "coefficient_maps",
     "coefficients",
+    "component_maps",
+    "cross_validate",
     "data_agg",
     "data_rep",
     "default_kernel",
     "default_model",
     "disaggregate",
+    "effect",
     "estimate_zones",
     "fit",
+    "grow_gpu_memory",
     "inducing_points",
     "kernels",
     "layer_kernel",
     "likelihoods",
     "linear_coefficients",
+    "load",
     "plots",
     "predict_pixels",
     "read_bags",
@@ -111,9 +141,12 @@ __all__ = [
     "relevance",
     "sample_maps",
     "sample_zones",
+    "save",
+    "sobol_indices",
     "stack",
     "subsample",
     "target_correlations",
+    "validate_split",
 ]
 
 

@@ -7,19 +7,18 @@ import gpflow
 from .. import likelihoods
 from ..bags.data import BagData
 from ..bags.labels import TARGET
+from ..defaults import default_model, layer_kernel
 from ..kernels import Targets, multi_target
 from ..models import ElasticNet, VBAgg
 from ..training import inducing_points
 from .config import Config, Model
-from .default_kernels import layer_kernel
-from .defaults import default_model
 
 _LIKELIHOODS = {"poisson": likelihoods.Poisson, "binomial": likelihoods.Binomial}
 
 
 def build_model(config: Config, bags: BagData) -> Any:
     wanted, training = config.model, config.training
-    variational = training.batch_size or wanted.inducing == "bags" or wanted.train_inducing
+    variational = training.stepped or wanted.inducing == "bags" or wanted.train_inducing
     model = default_model(
         bags,
         method="variational" if wanted.method == "auto" and variational else wanted.method,

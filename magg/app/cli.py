@@ -35,19 +35,39 @@ def _magg(
 @app.command()
 def check(config: ConfigPath) -> None:
     """Read the inputs and say what was found. Nothing is fitted."""
-    from .account import describe
-    from .config import read_config
-    from .inputs import read_inputs
-
     with _reporting():
-        print("\n".join(describe(read_inputs(read_config(config)))))
+        _read(config, None)
 
 
 @app.command()
 def run(config: ConfigPath, out: Folder) -> None:
     """Read, fit, map and report."""
     with _reporting() as notes:
-        _run(config, out, notes)
+        _done(job := _job(config, out, notes), job.run())
+
+
+@app.command()
+def validate(config: ConfigPath, out: Folder) -> None:
+    """Run, and cross-validate beside simple baselines."""
+    with _reporting() as notes:
+        _done(job := _job(config, out, notes), job.run(validate=True))
+
+
+@app.command()
+def predict(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model.magg from a run.")],
+    config: ConfigPath,
+    out: Folder,
+) -> None:
+    """A saved model on the config's covariates and outputs, with no refit."""
+    from ..io.stored import read_layout
+
+    with _reporting() as notes:
+        job = _job(config, out, notes, read_layout(model))
+        from .saving import load
+
+        job.finish(load(model), None, {})
+        _done(job, True)
 
 
 @app.command()
@@ -58,24 +78,38 @@ def demo(out: Folder = Path("magg-demo")) -> None:
     with _reporting() as notes:
         print("The demo's landscape and people are simulated.")
         config, truth = write_inputs(out / "simulated")
-        _run(config, out, notes, truth)
+        _done(job := _job(config, out, notes), job.run(truth=truth))
 
 
-def _run(path: Path, out: Path, notes: list[str], truth: Any = None) -> None:
+def _read(path: Path, out: Path | None, like: Any = None) -> tuple[Any, Any]:
     from .account import describe
     from .config import read_config
     from .inputs import read_inputs
-    from .outputs import Stopwatch, check_folder
+    from .outputs import check_folder
+    from .preflight import gigabytes
 
-    config, clock = read_config(path), Stopwatch()
-    check_folder(config, out)
-    with clock("read"):
-        inputs = read_inputs(config)
-    print("\n".join(describe(inputs)), flush=True)
+    config = read_config(path)
+    if out:
+        check_folder(config, out)
+    inputs = read_inputs(config, like)
+    memory = f"memory: about {gigabytes(config, inputs.bags, inputs.grid):.1f} GB"
+    print(*describe(inputs), memory, sep="\n", flush=True)
+    return config, inputs
+
+
+def _job(path: Path, out: Path, notes: list[str], like: Any = None) -> Any:
+    from .outputs import Stopwatch
+
+    with (clock := Stopwatch())("read"):
+        config, inputs = _read(path, out, like)
     with clock("import"), _quiet_import():
-        from .job import run_job
-    run_job(config, inputs, out, clock, notes, truth)
-    print(f"Done in {clock.total:.0f} s. Open {out / 'report.html'}")
+        from .job import Job
+    return Job(config, inputs, out, clock, notes)
+
+
+def _done(job: Any, written: bool) -> None:
+    where = f"Open {job.out / 'report.html'}" if written else "The chief writes the results."
+    print(f"Done in {job.clock.total:.0f} s. {where}")
 
 
 @contextmanager
@@ -96,13 +130,18 @@ def _reporting() -> Iterator[list[str]]:
             yield notes
         except (InputError, OSError, FloatingPointError) as error:
             print(f"Error: {error}", file=sys.stderr)
-            raise typer.Exit(1 if isinstance(error, FloatingPointError) else 2) from error
+            failed = isinstance(error, FloatingPointError | ConnectionError)
+            raise typer.Exit(1 if failed else 2) from error
+        except KeyboardInterrupt as error:
+            print("Stopped. With a checkpoint, the same command goes on.", file=sys.stderr)
+            raise typer.Exit(130) from error
 
 
 @contextmanager
 def _quiet_import() -> Iterator[None]:
     """TensorFlow logs its start straight to the file descriptor. Show that only if it fails."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     kept, failed = os.dup(2), True
     with tempfile.TemporaryFile() as log:
         os.dup2(log.fileno(), 2)

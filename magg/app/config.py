@@ -54,6 +54,7 @@ class Observations(Section):
     id: str | None = None
     response: Annotated[list[str], _several, Field(min_length=1)]
     kind: Annotated[list[Kind], _several]
+    layer: str | None = None
     table: File | None = None
     weights: File | None = None  # with pixel tables, the name of a column
     downsample: Literal["mean", "max"] = "mean"
@@ -79,6 +80,7 @@ class Covariate(Section):
     path: File
     name: str | None = None
     categorical: bool = False
+    variable: str | None = None
     subsample: Count | None = None
     columns: Annotated[list[str], Field(min_length=1)] | None = None
     spatial: bool = False
@@ -104,12 +106,32 @@ class Training(Section):
     learning_rate: Annotated[float, Field(gt=0)] = 0.05
     gamma: Annotated[float, Field(gt=0, le=1)] | None = None
     decay: bool = True
+    checkpoint: File | None = None
+    tensorboard: File | None = None
+    strategy: Literal["single", "mirrored", "multi-worker"] = "single"
+    precision: Literal["float64", "float32"] = "float64"
+    jit: bool = False
+
+    @property
+    def stepped(self) -> list[str]:
+        """The settings that only the variational model's minibatch steps have."""
+        unusual = {"batch_size": self.batch_size, "strategy": self.strategy != "single"}
+        unusual |= {"precision": self.precision != "float64", "jit": self.jit}
+        return [key for key, value in unusual.items() if value]
+
+
+class Validation(Section):
+    scheme: Literal["random", "spatial", "forward"] = "random"
+    folds: Count = 5
+    baselines: bool = True
+    split: bool = True
 
 
 class Output(Section):
     grid: File | None = None
     resolution: Annotated[float, Field(gt=0)] | None = None
     zones: File | None = None
+    zones_layer: str | None = None
     points: File | None = None
     given: Names = []
     threshold: float | None = None
@@ -122,6 +144,7 @@ class Config(Section):
     covariates: list[Covariate] = []
     model: Model = Model()
     training: Training = Training()
+    validation: Validation = Validation()
     output: Output = Output()
 
     @property

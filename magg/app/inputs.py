@@ -9,10 +9,12 @@ import pandas as pd
 
 from ..bags.checks import check_something_to_map
 from ..bags.data import BagData
+from ..bags.layout import Layout
 from ..bags.resolution import subsample
 from ..bags.stacking import concatenate
 from ..bags.tables import column, numbers
 from ..bags.varying import varying_columns
+from ..errors import InputError
 from ..io import Covariate, read_bags, read_points, stack
 from ..io.grid import Grid, crs_of
 from ..io.points import bags_of
@@ -22,6 +24,7 @@ from ..io.tables import is_table, read_table
 from ..io.target import grid_for
 from .config import Config, Observations
 from .pixel_tables import read_pixel_tables
+from .preflight import check_limits, check_memory, problems
 
 
 class Inputs(NamedTuple):
@@ -33,10 +36,21 @@ class Inputs(NamedTuple):
     points: BagData | None = None  # those new points
 
 
-def read_inputs(config: Config) -> Inputs:
-    """Everything that the config names, read and checked."""
-    inputs = _read(config, None)
+def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
+    """Everything that the config names, read and checked: to fit, or for a model `like` this."""
+    try:
+        inputs = _read(config, like)
+    except InputError as error:
+        found = problems(config, _shapes) if config.form == "rasters" and not like else []
+        if len(found := list(dict.fromkeys([str(error), *found]))) == 1:
+            raise
+        raise InputError("\n  - ".join([f"There are {len(found)} problems.", *found])) from error
+    if like:
+        for rows in inputs.bags.by_target().values():
+            like.check(inputs.bags[rows])
+        return inputs
     check_something_to_map(inputs.bags)
+    check_memory(config, inputs.fitted.observed(), inputs.grid)
     varying_columns(inputs.bags, config.model.varying)
     pairs = zip(inputs.bags.layers, config.covariates, strict=False)
     limits = {name: covariate.subsample for name, covariate in pairs if covariate.subsample}
@@ -46,20 +60,23 @@ def read_inputs(config: Config) -> Inputs:
     return inputs._replace(fitted=fitted.observed())
 
 
-def _read(config: Config, plane: str | None) -> Inputs:
+def _read(config: Config, like: Any) -> Inputs:
     if config.form == "points":
-        return _from_points(config)
+        return _from_points(config, like)
     if config.form == "tables":
-        bags, table = read_pixel_tables(config, plane)
+        bags, table = read_pixel_tables(config, like and like.plane)
         return Inputs(bags, bags, table=table)
-    covariates, parts = [Covariate(c.path, c.name, c.categorical) for c in config.covariates], []
+    covariates = [Covariate(c.path, c.name, c.categorical, c.variable) for c in config.covariates]
+    parts: list[BagData] = []
     for seen in config.observations:
         options = seen.options("id", "table", "time", "weights", "downsample")
-        parts.append(read_bags(_shapes(seen), covariates, **options, plane=plane))
-        plane = parts[0].plane
+        check_limits(config, regions := _shapes(seen))
+        parts.append(
+            read_bags(regions, covariates, **options, like=parts[0] if parts and not like else like)
+        )
     bags, wanted, zones = stack(*parts) if len(parts) > 1 else parts[0], config.output, None
     if wanted.zones:
-        zones = read_polygons(wanted.zones, "the zones")
+        zones = read_polygons(wanted.zones, "the zones", wanted.zones_layer)
         zones.geometry = repaired(zones.geometry, zones.index.to_numpy(), str(wanted.zones)).array
     return Inputs(bags, bags, grid_for(bags, wanted.grid, wanted.resolution), zones)
 
@@ -67,17 +84,22 @@ def _read(config: Config, plane: str | None) -> Inputs:
 def _shapes(seen: Observations) -> Any:
     """Polygons; or the rows of a table, as points among the rasters."""
     if not (seen.x and seen.y and is_table(seen.path)):
-        return seen.path
+        return read_polygons(seen.path, "the regions", seen.layer)
     values = [name for one in responses_of(**seen.options()) for name in one.columns]
     table = read_table(seen.path, seen.x, [seen.x, seen.y], values)
     xy = (numbers(table, name, str(seen.path)) for name in (seen.x, seen.y))
     return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(*xy), crs=crs_of(seen.crs))
 
 
-def _from_points(config: Config) -> Inputs:
+def _from_points(config: Config, like: Any) -> Inputs:
     seen, wanted = config.observations[0], config.output
     keys = "id", "crs", "features", "categorical", "group", "time", "places", "derived"
-    bags = read_points(seen.path, x=seen.x or "x", y=seen.y or "y", **seen.options(*keys))
+    options = {"x": seen.x or "x", "y": seen.y or "y", **seen.options(*keys)}
+    bags = read_points(seen.path, **{"like": like} if like else options)
+    if config.model.kernel != "multi-target":  # which may have a Kronecker structure
+        check_limits(config, bags.observed() if not like else [])
+    if like and wanted.given:
+        raise InputError("A saved model is not fitted again, so it cannot use given. Remove that.")
     if wanted.points is None:
         return Inputs(bags, bags)
     assert bags.reader is not None

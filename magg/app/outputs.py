@@ -3,9 +3,10 @@
 import json
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -26,6 +27,8 @@ FILES = (
         "points.csv",
         "zones.gpkg",
         "coefficients",
+        "validation.csv",
+        "model.magg",
         "summary.json",
         "report.html",
     ),
@@ -39,6 +42,7 @@ class Results(NamedTuple):
     zones: gpd.GeoDataFrame | None = None
     points: pd.DataFrame | None = None
     coefficients: xr.Dataset | None = None
+    checks: Mapping[str, Any] = MappingProxyType({})  # validations, by name
 
 
 class Stopwatch:
@@ -61,7 +65,7 @@ def check_folder(config: Config, folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file. Give a folder for --out.")
-    sections = *config.observations, *config.covariates, config.output
+    sections = *config.observations, *config.covariates, config.training, config.output
     inputs = {
         value.resolve() for section in sections for _, value in section if isinstance(value, Path)
     }
@@ -98,10 +102,20 @@ def write_results(results: Results, summary: dict[str, Any], response: str, fold
     for name, table in (("pixels", results.pixels), ("points", results.points)):
         if table is not None:
             write_table(table, folder / f"{name}.csv")
+    if results.checks:
+        tables = {name: check.predictions for name, check in results.checks.items()}
+        write_table(pd.concat(tables, names=["check"]).reset_index(), folder / "validation.csv")
     if results.coefficients is not None:
         _write_coefficients(results.coefficients, response, folder / "coefficients")
     if results.zones is not None:
         # GeoPackage takes a column called fid for its own key, and would reorder the rows by it.
-        results.zones.to_file(folder / "zones.gpkg", index=False, layer_options={"FID": "magg_row"})
+        try:
+            results.zones.to_file(
+                folder / "zones.gpkg", index=False, layer_options={"FID": "magg_row"}
+            )
+        except RuntimeError as error:  # how pyogrio reports a full disk
+            raise OSError(
+                f"zones.gpkg cannot be written ({error}). Check the disk's space."
+            ) from error
     text = json.dumps(summary, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")

@@ -12,13 +12,18 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from ..bags.data import BagData
-from ..evaluation import linear_coefficients, relevance, target_correlations
+from ..evaluation import Validation, effect, linear_coefficients, relevance, target_correlations
+from ..evaluation.drivers import shares
+from ..io.grid import Grid
+from ..maps.components import Components, mapped
 from ..maps.slices import axes, slice_name, slices_of
-from ..models import ElasticNet
+from ..models import ElasticNet, MaxAndSmooth
 from .inputs import Inputs
 from .outputs import Results
 
 _MOST_TARGETS, _MOST_TIMES = 8, 2  # that are shown; the files hold them all
+_MOST_EFFECTS, _MOST_COMPONENTS, _SIDE = 6, 3, 150
+_UNITS = {"count": "the log rate", "proportion": "the log odds"}
 
 
 class Picture(NamedTuple):
@@ -29,7 +34,7 @@ class Picture(NamedTuple):
     def of(cls, caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> "Picture":
         figure, png = Figure(figsize=(5.2, 4.6), layout="compressed"), io.BytesIO()
         plot(*args, ax=figure.add_subplot(), **options)
-        figure.savefig(png, format="png", dpi=120, pil_kwargs={"compress_level": 3})
+        figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 3})
         return cls(caption, base64.b64encode(png.getvalue()).decode())
 
 
@@ -87,16 +92,55 @@ def fitted(table: pd.DataFrame, bags: BagData) -> list[Picture]:
     return [
         Picture.of(f"{name}, with 95% intervals", plots.observed_against_fitted, table.iloc[rows])
         for name, rows in list(bags.by_target().items())[:_MOST_TARGETS]
+        if table["observed"].iloc[rows].notna().any()
     ]
 
 
+def validated(check: Validation) -> list[Picture]:
+    own = check.predictions.xs("magg", level="method").groupby(level="target", sort=False)
+    shown = [Picture.of(f"{name}, predicted", plots.observed_against_fitted, t) for name, t in own]
+    held = Picture.of("Do the intervals hold?", plots.calibration, check.calibration)
+    return [*shown[:_MOST_TARGETS], held]
+
+
+def _explained(model: Any, bags: BagData, grid: Grid | None, named: bool) -> list[Picture]:
+    """The shares, effects and components of one target, at its last time."""
+    bags = bags if bags.reader else bags[bags.slices()[-1]]
+    prefix, shown, ranked = f"{bags.response}: " * named, [], [*bags.categorical, *bags.features]
+    if not isinstance(model, MaxAndSmooth):
+        components = Components(model, bags)
+        share = shares(components, bags).iloc[0]
+        shown.append(Picture.of(f"{prefix}Where the variation comes from", plots.sobol, share))
+        ranked.sort(key=lambda name: -share.get(name, 0))
+    for name in ranked[: _MOST_EFFECTS // (1 + 2 * named)]:
+        shown.append(
+            Picture.of(f"{prefix}The effect of {name}", plots.effect, effect(model, bags, name))
+        )
+    if grid and not named and not isinstance(model, MaxAndSmooth):
+        maps = mapped(components, bags, grid.coarser(_SIDE))["mean"]
+        scale, unit = plots.colour_scale(maps, centred=True), _UNITS.get(bags.kind, bags.response)
+        for name in share[maps["component"].to_numpy()].nlargest(_MOST_COMPONENTS).index:
+            options = {"scale": scale, "colours": "RdBu_r", "label": f"added to {unit}"}
+            shown.append(
+                Picture.of(
+                    f"The part due to {name}", plots.raster, maps.sel(component=name), **options
+                )
+            )
+    return shown
+
+
 def drivers(model: Any, inputs: Inputs, results: Results) -> list[Picture]:
-    bags, shown = inputs.fitted, []
+    bags, shown = inputs.bags, []
+    for rows in list(bags.by_target().values())[:_MOST_TARGETS]:
+        shown += _explained(
+            model, bags[rows] if bags.targets else bags, inputs.grid, bool(bags.targets)
+        )
     if bags.targets:
         table = target_correlations(model, bags)
         shown.append(Picture.of("Correlations between the targets", plots.correlations, table))
     if bags.reader and bags.features:
-        table = relevance(model, bags).query("column in @bags.features")
+        table = relevance(model, bags)
+        table = table[table.index.isin(bags.features, level="column")]
         shown.append(Picture.of("How quickly it changes with each feature", plots.relevance, table))
     if isinstance(getattr(model, "mean_function", None), ElasticNet) and bags.features:
         table = linear_coefficients(model, bags)

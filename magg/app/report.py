@@ -12,6 +12,14 @@ from .inputs import Inputs
 from .outputs import Results, wide
 
 _ROWS = 500
+_HEADINGS = {
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "crps": "CRPS",
+    "coverage": "inside 95%",
+    "log_density": "log density",
+    "error_ratio": "MAE / area weights'",
+}
 _SCORES = {
     "truth_misplaced": ("Share of the simulated people put in the wrong cell", "{:.1%}"),
     "truth_coverage": ("Simulated cells inside their 95% interval", "{:.1%}"),
@@ -43,6 +51,11 @@ def render(
         simulated=truth is not None,
         answers=pictures.answers(inputs, results, truth),
         fitted=pictures.fitted(results.regions, inputs.bags),
+        checks={
+            name: (check.scores, pictures.validated(check))
+            for name, check in results.checks.items()
+        },
+        headings=_HEADINGS,
         drivers=pictures.drivers(model, inputs, results),
         scores=[_score(key, value, unit) for key, value in summary["scores"].items()],
         regions=regions.head(_ROWS).reset_index(allow_duplicates=True),

@@ -79,8 +79,8 @@ def _of_model(config: Config) -> dict[str, Any]:
         f'max-and-smooth is for counts, not a {listed(kinds - {"count"})}. Use "auto"': (
             model.method == "max-and-smooth" and kinds != {"count"}
         ),
-        f'{model.method} takes no batch_size. Remove it, or use "variational"': whole
-        and config.training.batch_size,
+        f'{model.method} takes no {listed(config.training.stepped)}. Remove it, or use "variational"': whole
+        and config.training.stepped,
         f"a {model.likelihood} likelihood cannot describe a {listed(kinds - suited)}. Remove it": (
             kinds != suited
         ),

@@ -35,7 +35,7 @@ class PixelRows(NamedTuple):
 
     def bag(self) -> tf.Tensor:
         """The bag of each row."""
-        rows = tf.range(tf.shape(self.shares, tf.int64)[0])
+        rows = tf.range(self.shares.shape[0] or tf.size(self.shares, tf.int64), dtype=tf.int64)
         return tf.searchsorted(self.offsets[1:], rows, side="right")
 
     def take(self, bags: tf.Tensor) -> PixelRows:
@@ -128,33 +128,25 @@ def parts_of(batch: Any) -> tuple[Any, ...]:
     return batch.parts if isinstance(batch, JointBatch) else (batch,)
 
 
-def shuffled(whole: Any, batch_size: int | None, *, seed: int, repeat: bool) -> tf.data.Dataset:
-    """Batches that pass through the bags in a new order each time.
-
-    Several targets share each batch in proportion to their bags.
-    """
-    counts = [int(part.responses.count) for part in parts_of(whole)]
-    orders = bag_orders(counts, batch_size, seed=seed, repeat=repeat)
-    return orders.map(lambda *bags: take(whole, bags)).prefetch(2)
-
-
-def take(whole: Any, bags: Sequence[tf.Tensor]) -> Any:
-    """Some bags of each target."""
-    parts = tuple(part.take(some) for part, some in zip(parts_of(whole), bags, strict=True))
-    return JointBatch(parts) if isinstance(whole, JointBatch) else parts[0]
-
-
-def bag_orders(
-    counts: Sequence[int], batch_size: int | None, *, seed: int, repeat: bool
-) -> tf.data.Dataset:
-    """For each step, the positions of some bags of each target."""
+def batch_sizes(counts: Sequence[int], batch_size: int | None) -> list[int]:
+    """Several targets share a batch in proportion to their bags."""
     if batch_size is not None and batch_size < 1:
         raise InputError(f"batch_size is {batch_size}. Give 1 or more bags.")
+    share = min((batch_size or sum(counts)) / sum(counts), 1)
+    return [max(round(share * count), 1) for count in counts]
+
+
+def shuffled(whole: Any, batch_size: int | None, *, seed: int, repeat: bool) -> tf.data.Dataset:
+    """Batches that pass through the bags in a new order each time."""
+    counts, orders = [int(part.responses.count) for part in parts_of(whole)], []
     if len(counts) > 1 and not repeat and (batch_size or sum(counts)) < sum(counts):
         raise InputError("Minibatches of several targets have no common end. Use repeat=True.")
-    share, orders = min((batch_size or sum(counts)) / sum(counts), 1), []
-    for t, count in enumerate(counts):
-        size = max(round(share * count), 1)
+    for t, (count, size) in enumerate(zip(counts, batch_sizes(counts, batch_size), strict=True)):
         order = tf.data.Dataset.range(count).shuffle(count, seed=seed + t)
         orders.append(order.repeat().batch(size, True) if repeat else order.batch(size))
-    return tf.data.Dataset.zip(tuple(orders))
+
+    def take(*bags: tf.Tensor) -> Any:
+        parts = tuple(part.take(some) for part, some in zip(parts_of(whole), bags, strict=True))
+        return JointBatch(parts) if isinstance(whole, JointBatch) else parts[0]
+
+    return tf.data.Dataset.zip(tuple(orders)).map(take).prefetch(2)

@@ -13,6 +13,7 @@ from ..codes import code_of
 from ..errors import InputError, listed
 from . import arrays, tables
 from .checks import check_bags
+from .display import html_of
 from .labels import TARGET, Kind, Target, Time, read_times
 from .layer import Layer
 from .ragged import Array, distinct
@@ -162,6 +163,9 @@ class BagData:
         held = ", ".join(f"{k} {n!r}" for n, k in (kinds or {self.response: self.kind}).items())
         return f"BagData({len(self)} bags, {held}; {', '.join(sizes)})"
 
+    def _repr_html_(self) -> str:
+        return html_of(self)
+
     def __getitem__(self, index: Any) -> BagData:
         """The bags at a position, a slice, several positions or a mask. For ids, see `loc`."""
         if isinstance(index, str):
@@ -194,6 +198,10 @@ class BagData:
             known = listed(index.iloc[:, 1:].drop_duplicates().itertuples(index=False, name=None))
             raise InputError(f"No bag has target={target!r} and time={time!r}. There are: {known}.")
         return self[chosen]
+
+    def detached(self) -> BagData:
+        """The same bags without their rasters and polygons, which only maps need."""
+        return replace(self, landscapes=(), crs=self.plane)
 
     def by_target(self) -> dict[str, Array]:
         """The positions of each target's bags."""

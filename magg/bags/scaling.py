@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from pyproj import CRS
 
-from ..errors import InputError, listed
+from ..errors import InputError, InputWarning, listed
 from .data import BagData
 from .layer import Layer
 from .ragged import Array
@@ -33,8 +33,6 @@ class Scaling:
     scale: float = 1.0
     exposure: float = 1.0  # totals are divided by this as well, to come near 1
     targets: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)  # those three
-    columns: tuple[str, ...] = ()  # of the bags that it was chosen for
-    plane: str | None = None  # likewise
 
     @classmethod
     def of(cls, bags: BagData, *, tame: bool = False, straight: Sequence[str] = ()) -> Scaling:
@@ -55,16 +53,20 @@ class Scaling:
             [bags.columns.index(name) for name in place] for place in bags.places.values()
         ):
             spread[space] = np.sqrt(np.mean(spread[space] ** 2))
-        spread[spread <= 1e-12 * np.abs(centre)] = 1.0  # a constant, but for rounding
+        constant = spread <= 1e-12 * np.abs(centre)  # but for rounding
+        spread[constant] = 1.0
+        if idle := [
+            c for c, flat in zip(bags.columns, constant, strict=True) if flat and c in bags.features
+        ]:
+            message = f"{listed(idle)} is the same everywhere, and explains nothing. Leave it out."
+            warnings.warn(message, InputWarning, stacklevel=3)
         if not bags.targets:
             units = _response_units(bags.observed())
-            return cls(centre, spread, pivot, knee, *units, columns=bags.columns, plane=bags.plane)
+            return cls(centre, spread, pivot, knee, *units)
         if unseen := set(bags.targets) - set(bags.observed().by_target()):
             raise InputError(f"No bag has a value of {listed(unseen)}. Give some, or drop it.")
         each = {t: _response_units(bags[rows].observed()) for t, rows in bags.by_target().items()}
-        return cls(
-            centre, spread, pivot, knee, targets=each, columns=bags.columns, plane=bags.plane
-        )
+        return cls(centre, spread, pivot, knee, targets=each)
 
     def for_target(self, name: str) -> Scaling:
         """The scaling of one of several targets."""
@@ -96,16 +98,6 @@ class Scaling:
 
     def pixels(self, bags: BagData) -> BagData:
         """The bags with their pixels in standard units. The responses stay as they are."""
-        if self.columns and self.columns != bags.columns:
-            raise InputError(
-                f"These bags have the columns {listed(bags.columns, 20)}. Give those that were "
-                f"fitted, in their order: {listed(self.columns, 20)}."
-            )
-        if self.plane and bags.plane and not CRS(self.plane).equals(bags.plane, True):
-            raise InputError(
-                "These bags measure x and y on another plane than those that were fitted. Read "
-                "them with plane=model.scaling.plane or, for points, like=bags."
-            )
 
         def scaled(layer: Layer) -> Layer:
             dims = [bags.columns.index(name) for name in layer.columns]

@@ -11,6 +11,7 @@ from gpflow.inducing_variables import InducingPoints, InducingVariables
 from gpflow.kernels import Kernel
 
 from ..errors import InputError
+from .rounding import evaluate
 from .terms import Term, terms_of
 
 
@@ -50,7 +51,8 @@ class Block(NamedTuple):
         """The covariance of f at X with the block's whitened values, [N, M]."""
         L = self.cholesky()
         inverse = tf.linalg.triangular_solve(L, tf.eye(tf.shape(L)[0], dtype=L.dtype))
-        return tf.matmul(self.kernel(X, self.Z), inverse, transpose_b=True)
+        A = tf.matmul(evaluate(self.kernel, X, self.Z), tf.cast(inverse, X.dtype), transpose_b=True)
+        return tf.cast(A, L.dtype)
 
 
 def terms_and_blocks(inducing: Any, kernel: Kernel) -> tuple[list[Term], list[Block]]:

@@ -87,7 +87,8 @@ def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool =
         if (histogram := _histogram(term, layer, detail.knots, bool(fixed.any()))) is not None:
             return histogram
         planar = term.planar()
-        if pairs and planar and layer.lengths.max() > detail.points:
+        many = len(layer.values) > max(1000, detail.points / 2 * len(layer))
+        if pairs and planar and (layer.lengths.max() > detail.points or many):
             # A lattice much finer than the pixels would cost more and add nothing.
             side = min(detail.lattice, int(detail.lattice / 200 * np.sqrt(len(layer.values))) + 16)
             return DistanceTable.of(term, planar, layer, side)

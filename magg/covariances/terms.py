@@ -89,6 +89,10 @@ class Term(NamedTuple):
         read = [d for factor in self.factors() for d in factor.dims]
         return [d for (d,) in found if read.count(d) == 1]
 
+    def is_noise(self) -> bool:
+        """Whether it is independent from pixel to pixel."""
+        return any(type(factor.kernel) is gpk.White for factor in self.factors())
+
     def is_linear(self) -> bool:
         """Whether every draw is a linear (or constant) function of the columns."""
         factors = self.factors()

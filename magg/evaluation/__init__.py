@@ -1,5 +1,18 @@
 """How good a model is, and what drives it."""
 
+from .cautions import cautions
+from .drivers import effect, sobol_indices
 from .parameters import linear_coefficients, relevance, target_correlations
+from .validation import Validation, cross_validate, validate_split
 
-__all__ = ["linear_coefficients", "relevance", "target_correlations"]
+__all__ = [
+    "Validation",
+    "cautions",
+    "cross_validate",
+    "effect",
+    "linear_coefficients",
+    "relevance",
+    "sobol_indices",
+    "target_correlations",
+    "validate_split",
+]

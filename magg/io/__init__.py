@@ -3,5 +3,6 @@
 from .bagging import read_bags, stack
 from .points import read_points
 from .rasters import Covariate
+from .store import BagStore
 
-__all__ = ["Covariate", "read_bags", "read_points", "stack"]
+__all__ = ["BagStore", "Covariate", "read_bags", "read_points", "stack"]

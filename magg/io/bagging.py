@@ -10,6 +10,7 @@ import numpy as np
 from ..bags import stacking
 from ..bags.data import BagData
 from ..bags.labels import Kind, Time
+from ..bags.tables import has_column
 from ..errors import InputError, listed
 from .cutting import SPACE, cut_bags
 from .grid import crs_of, plane_for, same_crs
@@ -34,7 +35,7 @@ def read_bags(
     downsample: Literal["mean", "max"] = "mean",
     trials: str | Mapping[str, str] | None = None,
     standard_error: str | Mapping[str, str] | None = None,
-    plane: Any = None,
+    like: Any = None,
 ) -> BagData:
     """Cut rasters into one bag for each region, with the exact share of each pixel it covers.
 
@@ -58,8 +59,9 @@ def read_bags(
             "max", a pixel counts in full if any weight falls in it.
         trials: the column of trials, for a proportion; or a dict of them by target.
         standard_error: the column of known sampling errors, for a mean or a total; likewise.
-        plane: the CRS in which x, y and areas are measured. Default: the regions' own, or an
-            equal-area one near them. For a fitted model's new bags, give `model.scaling.plane`.
+        like: a fitted model, other bags or a store, on whose plane x, y and areas are measured.
+            Default: the regions' own CRS, or an equal-area one near them. With it, the response
+            column may be absent.
     """
     if downsample not in ("mean", "max"):
         raise InputError(f'downsample is {downsample!r}. Use "mean" or "max".')
@@ -72,10 +74,15 @@ def read_bags(
         if id is None:
             raise InputError("A table is joined to the regions on id, and none is given. Name it.")
         table = read_table(table, id, wanted)
-    plane = plane_for(frame.crs, frame.total_bounds) if plane is None else crs_of(plane)
+    known_plane = getattr(getattr(like, "layout", like), "plane", None)
+    plane = crs_of(known_plane) if known_plane else plane_for(frame.crs, frame.total_bounds)
 
     found: dict[Response, list[BagData]] = {one: [] for one in responses}
     bags = None
+    if like is not None and table is None:  # regions that are only to be predicted
+        frame = frame.assign(
+            **{one.name: np.nan for one in responses if not has_column(frame, one.name)}
+        )
     for period in periods(frame, table, time, where):
         shapes, known = read_regions(period.regions, id, wanted, period.table, dots, where)
         sources = [weights, *(covariate.source for covariate in given)]
@@ -145,8 +152,8 @@ def _covariates(given: Any) -> list[Covariate]:
 
 def _weights(source: Covariate, shapes: Any) -> Raster:
     raster = read_raster(source, shapes, "weights")
-    if len(raster.bands) > 1:
-        raise InputError(f"The weights {raster.name!r} have {len(raster.bands)} bands. Give one.")
-    if (lowest := np.nanmin(raster.bands)) < 0:
+    if len(raster.columns) > 1:
+        raise InputError(f"The weights {raster.name!r} have {len(raster.columns)} bands. Give one.")
+    if isinstance(raster, Raster) and (lowest := np.nanmin(raster.bands)) < 0:
         raise InputError(f"The weights {raster.name!r} fall to {lowest:g}. Tag that as nodata.")
     return raster

@@ -78,6 +78,12 @@ class Grid:
         shape = self.shape[0] * parts, self.shape[1] * parts
         return Grid(self.transform @ Affine.scale(1 / parts), shape, self.crs)
 
+    def coarser(self, side: int) -> Grid:
+        """The grid of whole blocks of these pixels that has at most `side` along each side."""
+        block = -(-max(self.shape) // side)
+        shape = -(-self.shape[0] // block), -(-self.shape[1] // block)
+        return Grid(self.transform @ Affine.scale(block), shape, self.crs)
+
     def in_pixels(self, shapes: gpd.GeoSeries) -> Array:
         """The shapes in (column, row) coordinates."""
         moved = reproject(shapes, self.crs).to_numpy()

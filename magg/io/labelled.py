@@ -23,6 +23,8 @@ def from_xarray(source: Any, name: str) -> tuple[Array, Grid]:
     x, y = next((axes for axes in _AXES if set(axes) <= set(source.coords)), ("", ""))
     if not x:
         raise InputError(f"{name} has the axes {listed(source.dims)}. Give it coordinates x and y.")
+    if not source.rio.crs and source[x].attrs.get("units") == "degrees_east":  # by CF conventions
+        source = source.rio.set_spatial_dims(x, y).rio.write_crs("EPSG:4326")
     if not source.rio.crs:
         raise InputError(f"{name} has no CRS. Assign it one with .rio.write_crs('EPSG:...').")
     crs, tagged = CRS(source.rio.crs.to_wkt()), source.rio.set_spatial_dims(x, y)

@@ -14,6 +14,7 @@ import shapely
 from pyproj import CRS
 
 from ..bags.ragged import Array, distinct, group_means
+from ..errors import InputError
 from .coverage import covered
 from .grid import Grid, Window
 from .rasters import Raster
@@ -95,16 +96,16 @@ class Landscape:
     def _density(self, row: Array, column: Array) -> Array:
         """The weight for each unit of area: 0 where the weights have no data."""
         assert self.weights is not None
-        held = self.weights.holds(row, column)
-        density = np.zeros(len(row))
-        density[held] = self._densities[row[held], column[held]]
+        part, row, column = self.weights.around(row, column)
+        held, density = part.holds(row, column), np.zeros(len(row))
+        if held.any():
+            row, column = row[held], column[held]
+            span = Window(row.min(), row.max() + 1, column.min(), column.max() + 1)
+            areas = part.grid.areas(span, self.plane)[row - span.top, column - span.left]
+            density[held] = part.bands[0, row, column] / areas
+        if density.min() < 0:
+            raise InputError(f"The weights {part.name!r} fall below 0. Tag that value as nodata.")
         return density
-
-    @cached_property
-    def _densities(self) -> Array:
-        assert self.weights is not None
-        grid = self.weights.grid
-        return self.weights.bands[0] / grid.areas(grid.whole, self.plane)
 
 
 def _under(

@@ -38,7 +38,7 @@ class Period(NamedTuple):
         text = time_text(Time("", self.dates).shown(np.array([self.value]))[0])
         if is_path(source):
             name = covariate.name or Path(source).stem.replace("{time}", "").strip("_-. ")
-            return Covariate(str(source).replace("{time}", text), name, covariate.categorical)
+            return replace(covariate, source=str(source).replace("{time}", text), name=name)
         labelled = isinstance(source, xr.DataArray | xr.Dataset)
         keys = list(source["time"].to_numpy() if labelled else source)
         found = np.flatnonzero(read_times(keys, "a raster")[0] == self.value)

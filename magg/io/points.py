@@ -18,6 +18,7 @@ from ..bags.layer import Layer
 from ..bags.ragged import Array
 from ..bags.stacking import stack, with_time
 from ..bags.tables import class_codes, column, has_column, numbers
+from ..codes import code_of, plain
 from ..errors import InputError, InputWarning, listed
 from .formulas import evaluate, names_in
 from .grid import crs_of, plane_for, transformer
@@ -43,6 +44,7 @@ class PointColumns:
     derived: Mapping[str, str] = field(default_factory=dict)
     plane: str | None = None  # where distances are measured
     usual: Mapping[str, float] = field(default_factory=dict)  # each feature's median
+    names: Mapping[float, str] = field(default_factory=dict)  # of the classes, by their codes
 
     def table(self, source: Any) -> pd.DataFrame:
         """The rows as they are given, with the x and y of any geometry."""
@@ -78,7 +80,7 @@ def read_points(
     derived: Mapping[str, str] | None = None,
     trials: str | Mapping[str, str] | None = None,
     standard_error: str | Mapping[str, str] | None = None,
-    like: BagData | None = None,
+    like: Any = None,
 ) -> BagData:
     """One bag for each row of a table, and for each target.
 
@@ -95,12 +97,16 @@ def read_points(
         places: further pairs of coordinates by name, such as {"station": ["sx", "sy"]}.
         derived: further columns by name, such as {"log_area": "log(area)"}.
         trials, standard_error: a column, or a dict of them by target.
-        like: in place of all these, read as those bags were. The responses may be absent.
+        like: in place of all these, read as those bags, or that fitted model's, were. The
+            responses may be absent.
     """
     if like is not None:
-        if like.reader is None or response or features or time:
-            raise InputError("With like, give bags from read_points, and no other option.")
-        return bags_of(like.reader, like.reader.table(source), label(source, "the points"))
+        known = getattr(getattr(like, "layout", like), "reader", None)
+        if known is None or response or features or time:
+            raise InputError(
+                "With like, give points or a model fitted to some, and no other option."
+            )
+        return bags_of(known, known.table(source), label(source, "the points"))
     classes = tuple(dict.fromkeys([*categorical, *filter(None, [group])]))
     reader = PointColumns(
         (x, y),
@@ -144,6 +150,10 @@ def bags_of(
         reader = replace(
             reader, plane=_plane(reader, places["space"], where), usual=_usual(reader, value)
         )
+        cells = (
+            cell for name in reader.categorical for cell in column(table, name, where).unique()
+        )
+        reader = replace(reader, names={code_of(cell): plain(cell) for cell in cells})
     layers = {}
     if reader.features:
         filled = [_filled(value(name), name, reader.usual[name], where) for name in reader.features]

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,20 +11,21 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
-import rasterio
 import shapely
 from affine import Affine
-from pyproj import CRS
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..bags.ragged import Array
 from ..errors import InputError, InputWarning
+from .files import grid_of, opened, read_window, values_bands
 from .grid import Grid, Window
 from .labelled import from_xarray
 
-_MARGIN = 8  # pixels read beyond the regions, to fill gaps from
+_MARGIN, _FARTHEST = 8, 2000  # pixels read beyond those wanted, to fill gaps from
+_MOST_IN_MEMORY = 2**26  # values of one raster; a larger file is read a window at a time
 _UNTAGGED = 1e30  # values beyond this are a nodata marker that lost its tag
+_MARKERS = (-999, -9999, -32768, -32767, -99999, 32767, 65535)  # likewise, if beyond all the others
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class Covariate:
     source: Any
     name: str | None = None  # default: the file's stem, or the array's name
     categorical: bool = False
+    variable: str | None = None  # in a NetCDF file or a Dataset that holds several
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +50,11 @@ class Raster:
 
     @property
     def columns(self) -> list[str]:
-        count = len(self.bands)
-        return [self.name] if count == 1 else [f"{self.name}_{k + 1}" for k in range(count)]
+        return _columns(self.name, len(self.bands))
+
+    def around(self, row: Array, column: Array) -> tuple[Raster, Array, Array]:
+        """A part in memory that holds some pixels, and their rows and columns in it."""
+        return self, row, column
 
     @cached_property
     def valid(self) -> Array:
@@ -65,6 +68,8 @@ class Raster:
     def at(self, row: Array, column: Array) -> tuple[Array, Array]:
         """The values [N, K] of the nearest pixels with data, and how many pixels away they are."""
         away, gap = np.zeros(len(row)), ~self.holds(row, column)
+        if gap.all() and not self.valid.any():
+            return np.full((len(row), len(self.bands)), np.nan), away + np.inf
         if gap.any():
             row, column = row.copy(), column.copy()
             away[gap], nearest = self._rim.query(np.column_stack([row[gap], column[gap]]))
@@ -76,82 +81,118 @@ class Raster:
         return KDTree(np.argwhere(self.valid & ~ndimage.binary_erosion(self.valid)))
 
 
+@dataclass(frozen=True, eq=False)
+class WindowedRaster:
+    """A `Raster` that stays in its file. Gaps are filled from the nearest window that has data."""
+
+    name: str
+    path: str
+    window: Window  # of `grid`, in the file
+    count: int
+    grid: Grid
+    full_grid: Grid
+    categorical: bool = False
+    variable: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return _columns(self.name, self.count)
+
+    def around(self, row: Array, column: Array) -> tuple[Raster, Array, Array]:
+        (top, _, left, _), margin = self.window, _MARGIN
+        bounds = (
+            np.array([column.min(), row.min(), column.max() + 1, row.max() + 1]) + [left, top] * 2
+        )
+        with opened(self.path, self.variable) as file:
+            while True:
+                part = Window.around(bounds + margin * np.array([-1, -1, 1, 1])).within(self.window)
+                bands = (
+                    read_window(file, part) if part.size else np.full((self.count, 1, 1), np.nan)
+                )
+                bands = _checked(bands, self.name, self.categorical)
+                if np.isfinite(bands).all(axis=0).any() or margin > _FARTHEST:
+                    break
+                margin *= 4
+        raster = Raster(self.name, bands, self.full_grid.cut(part), self.full_grid)
+        return raster, row + top - part.top, column + left - part.left
+
+    def at(self, row: Array, column: Array) -> tuple[Array, Array]:
+        raster, row, column = self.around(row, column)
+        return raster.at(row, column)
+
+
+def _columns(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}_{k + 1}" for k in range(count)]
+
+
 def is_path(source: Any) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
-def read_grid(source: Any) -> Grid:
+def read_grid(source: Any, variable: str | None = None) -> Grid:
     if isinstance(source, Grid):
         return source
     if not is_path(source):
         return from_xarray(source, "the grid")[1]
-    with _opened(source) as file:
-        return _grid_of(file)
+    with opened(source, variable) as file:
+        return grid_of(file)
 
 
-def read_raster(covariate: Covariate, around: gpd.GeoSeries, unnamed: str) -> Raster:
+def read_raster(covariate: Covariate, around: gpd.GeoSeries, unnamed: str) -> Any:
     source = covariate.source
     own_name = Path(source).stem if is_path(source) else getattr(source, "name", None)
-    name = str(covariate.name or own_name or unnamed)
+    name = str(covariate.name or covariate.variable or own_name or unnamed)
     if is_path(source):
-        with _opened(source) as file:
-            full = _grid_of(file)
+        with opened(source, covariate.variable) as file:
+            full = grid_of(file)
             wraps = _passes_180(full)
             window = full.whole if wraps else _window(full, around, name)
-            bands = _read(file, window)
+            if window.size * len(values_bands(file)) > _MOST_IN_MEMORY and not wraps:
+                where = (
+                    str(Path(source).resolve()),
+                    window,
+                    len(values_bands(file)),
+                    full.cut(window),
+                    full,
+                )
+                return WindowedRaster(name, *where, covariate.categorical, covariate.variable)
+            bands = read_window(file, window)
     else:
-        bands, full = from_xarray(source, repr(name))
+        bands, full = from_xarray(
+            source[covariate.variable] if covariate.variable else source, repr(name)
+        )
         wraps, window = True, full.whole
     if wraps:
         bands, full = _wrapped(bands, full)
         window = _window(full, around, name)
         bands = bands[:, window.top : window.bottom, window.left : window.right].copy()
-    if (absurd := np.abs(bands) > _UNTAGGED).any():
+    bands = _checked(bands, name, covariate.categorical)
+    raster = Raster(name, bands, full.cut(window), full, covariate.categorical)
+    if not raster.valid.any():
+        raise InputError(f"{name!r} has no data near the regions. Check its nodata value and CRS.")
+    return raster
+
+
+def _checked(bands: Array, name: str, categorical: bool) -> Array:
+    absurd = np.abs(bands) > _UNTAGGED
+    for marker in () if categorical else _MARKERS:
+        if (marked := bands == marker).any():
+            rest = np.abs(bands[~marked & ~absurd & np.isfinite(bands)])
+            absurd |= marked & (rest.max(initial=0) < 0.9 * abs(marker))
+    if absurd.any():
         warnings.warn(
-            f"{name!r} holds {bands[absurd][0]:.3g} in {absurd.sum():,} pixels, with no nodata "
+            f"{name!r} holds {bands[absurd][0]:.6g} in {absurd.sum():,} pixels, with no nodata "
             "tag. They are treated as missing.",
             InputWarning,
             stacklevel=3,
         )
         bands[absurd] = np.nan
-    raster = Raster(name, bands, full.cut(window), full, covariate.categorical)
-    if not raster.valid.any():
-        raise InputError(f"{name!r} has no data near the regions. Check its nodata value and CRS.")
-    if covariate.categorical and (bands[:, raster.valid] % 1).any():
+    if categorical and (bands[np.isfinite(bands)] % 1).any():
         raise InputError(
             f"{name!r} is marked categorical and holds fractions. Give whole class codes "
             "(resample classes by nearest neighbour), or drop the mark."
         )
-    return raster
-
-
-@contextmanager
-def _opened(path: Any) -> Iterator[rasterio.DatasetReader]:
-    if not Path(path).exists():
-        raise InputError(f"The raster {path} does not exist. Check the path.")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            file = rasterio.open(path)
-        with file:
-            yield file
-    except rasterio.errors.RasterioError as error:
-        raise InputError(f"{path} cannot be read as a raster ({error}). Give a GeoTIFF.") from error
-
-
-def _grid_of(file: rasterio.DatasetReader) -> Grid:
-    if not file.crs:
-        raise InputError(
-            f"The raster {file.name} has no CRS. Assign it one: rio edit-info --crs EPSG:... FILE"
-        )
-    return Grid(file.transform, file.shape, CRS(file.crs.to_wkt()))
-
-
-def _read(file: rasterio.DatasetReader, window: Window) -> Array:
-    stored = file.read(window=(window[:2], window[2:]), masked=True)
-    scale, offset = np.array(file.scales)[:, None, None], np.array(file.offsets)[:, None, None]
-    bands = stored.astype(np.promote_types(stored.dtype, np.float32)).filled(np.nan)
-    return bands * scale + offset if (scale != 1).any() or offset.any() else bands
+    return bands
 
 
 def _window(grid: Grid, around: gpd.GeoSeries, name: str) -> Window:

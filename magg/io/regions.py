@@ -14,22 +14,25 @@ from ..bags.ragged import Array
 from ..bags.tables import column, find_ids, numbers
 from ..errors import InputError, InputWarning, listed
 from .grid import Grid
+from .numerals import cleaned
 from .rasters import is_path
 
 
 def label(source: Any, otherwise: str) -> str:
-    return str(source) if is_path(source) else otherwise
+    return str(source) if is_path(source) else getattr(source, "attrs", {}).get("path", otherwise)
 
 
-def read_polygons(source: Any, what: str) -> gpd.GeoDataFrame:
+def read_polygons(source: Any, what: str, layer: str | None = None) -> gpd.GeoDataFrame:
     where = label(source, what)
-    frame = _read(Path(source)) if is_path(source) else source
+    frame = _read(Path(source), layer) if is_path(source) else source
     if not isinstance(frame, gpd.GeoDataFrame) or frame.empty:
         raise InputError(f"There are no polygons in {where}. Give a GeoPackage or a GeoDataFrame.")
     if frame.crs is None:
         raise InputError(f"There is no CRS in {where}. Assign one, in a GIS or with .set_crs().")
     if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90.001:
         raise InputError(f"The CRS of {where} is in degrees and its coordinates are not. Mend it.")
+    if frame.crs.is_geographic and frame.total_bounds[0] >= 180:  # longitudes of 0 to 360
+        return frame.set_geometry(frame.translate(-360))
     return frame
 
 
@@ -71,12 +74,23 @@ def read_regions(
     """One shape for each id, and the `values` columns as numbers, both indexed by id."""
     where = labels[0]
     ids = frame.index.to_numpy() if id is None else column(frame, id, where).to_numpy()
-    if pd.isna(ids).any():
-        rows = listed(np.flatnonzero(pd.isna(ids)) + 1)
+    if (blank := pd.isna(ids) | np.array([not str(item).strip() for item in ids])).any():
+        rows = listed(np.flatnonzero(blank) + 1)
         raise InputError(f"In {where}, these rows have no {id!r}: {rows}. Give each an id.")
     shapes = repaired(frame.geometry, ids, where, points).set_axis(ids)
+    if (
+        shapes.crs.is_geographic
+        and (split := np.ptp(shapes.bounds[["minx", "maxx"]].to_numpy(), axis=1) > 350).any()
+    ):
+        raise InputError(
+            f"In {where}, these regions cross the date line: {listed(ids[split])}. Project the "
+            "regions and the rasters to a CRS that is centred on them."
+        )
     if table is None:
-        known = pd.DataFrame({name: numbers(frame, name, where) for name in values}, index=ids)
+        known = pd.DataFrame(
+            {name: numbers(cleaned(frame, [name], where), name, where) for name in values},
+            index=ids,
+        )
     else:
         known = _joined(pd.unique(ids), table, str(id), values, labels[1])
     if shapes.index.has_duplicates:
@@ -108,13 +122,35 @@ def widened(shapes: gpd.GeoSeries, grid: Grid) -> gpd.GeoSeries:
     return shapes
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path, layer: str | None) -> Any:
     if not path.exists():
         raise InputError(f"The file {path} does not exist. Check the path.")
     try:
-        return gpd.read_parquet(path) if path.suffix == ".parquet" else gpd.read_file(path)
-    except (RuntimeError, ValueError, OSError, ImportError) as error:
-        raise InputError(f"{path} cannot be read as polygons ({error}).") from error
+        if path.suffix.lower() in (".parquet", ".geoparquet"):
+            frame = gpd.read_parquet(path)
+            frame = frame.reset_index(drop=not any(frame.index.names))
+        else:
+            frame = gpd.read_file(path, layer=_layer(path, layer))
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, OSError) as error:
+        raise InputError(
+            f"{path} cannot be read as polygons ({error}). Give a whole GeoPackage, GeoJSON or "
+            "GeoParquet file, or a Shapefile with its .shx and .dbf."
+        ) from error
+    frame.attrs["path"] = str(path)
+    return frame
+
+
+def _layer(path: Path, wanted: str | None) -> str | None:
+    """GDAL would silently take the first of several."""
+    names = gpd.list_layers(path).dropna(subset="geometry_type")["name"].tolist()
+    if wanted in names or (wanted is None and len(names) <= 1):
+        return wanted or next(iter(names), None)
+    raise InputError(
+        f"{path} has the layers {listed(names)}. Name one: layer = ... (or zones_layer) in a "
+        "config, or geopandas.read_file(path, layer=...) in Python."
+    )
 
 
 def _joined(

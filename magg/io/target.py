@@ -16,7 +16,7 @@ from .grid import Grid, Window, reproject
 from .landscape import Landscape
 from .rasters import read_grid
 
-MOST_CELLS = 200_000_000
+MOST_CELLS = 2_000_000_000
 
 
 def grid_for(bags: BagData, like: Any, resolution: float | None) -> Grid:
@@ -41,15 +41,20 @@ def target_grid(landscape: Landscape, like: Any = None, resolution: float | None
         grid = read_grid(like)
         _check_overlap(grid, landscape)
     elif resolution is not None:
-        grid = _square(landscape, resolution)
+        grid = square_grid(landscape.regions, resolution)
     else:
         grid = _finest(landscape)
     if grid.transform.b or grid.transform.d:
         raise InputError("The map's grid would be rotated. Give a north-up grid, or a resolution.")
+    return check_size(grid)
+
+
+def check_size(grid: Grid) -> Grid:
     if grid.whole.size > MOST_CELLS:
+        size = abs(grid.transform.a) * (2 * grid.whole.size / MOST_CELLS) ** 0.5
         raise InputError(
             f"The map would have {grid.whole.size:,} cells, and the limit is {MOST_CELLS:,}. "
-            "Give a coarser grid or resolution."
+            f"Give a coarser grid, or a resolution of {size:.2g} or more."
         )
     return grid
 
@@ -68,8 +73,8 @@ def _finest(landscape: Landscape) -> Grid:
     return grid.cut(Window(*rows, min(span.left, 0), max(span.right, width)))
 
 
-def _square(landscape: Landscape, size: float) -> Grid:
-    crs, bounds = landscape.regions.crs, landscape.regions.total_bounds
+def square_grid(regions: Any, size: float) -> Grid:
+    crs, bounds = regions.crs, regions.total_bounds
     extent = max(bounds[2:] - bounds[:2])
     if not 0 < size <= extent:
         raise InputError(

@@ -1,16 +1,33 @@
 """Results to files, so that a failure leaves the earlier ones whole."""
 
+import math
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import rasterio
 import xarray as xr
 
 from ..bags.labels import time_text
+
+_ROWS = 256  # written at once: one row of tiles
+_MOST_IN_MEMORY = 2**24  # cells of one map
+
+
+def blank(shape: tuple[int, ...]) -> np.ndarray:
+    """A map of NaN. A large one lives in a temporary file, in single precision."""
+    if math.prod(shape) <= _MOST_IN_MEMORY:
+        return np.full(shape, np.nan)
+    with tempfile.TemporaryFile() as file:
+        if hasattr(os, "posix_fallocate"):  # a full disk is then an error here, not a crash later
+            os.posix_fallocate(file.fileno(), 0, 4 * math.prod(shape))
+        cells = np.memmap(file, np.float32, "r+", shape=shape)
+    cells[:] = np.nan
+    return cells
 
 
 def write_raster(array: xr.DataArray, path: Path, name: str) -> None:
@@ -24,12 +41,33 @@ def write_raster(array: xr.DataArray, path: Path, name: str) -> None:
     with rasterio.open(
         path, "w", "GTiff", width, height, len(bands), dtype="float32", **profile, **options
     ) as file:
-        file.write(array.to_numpy().astype(np.float32).reshape(-1, height, width))
+        for top in range(0, height, _ROWS):
+            rows = array.data[..., top : top + _ROWS, :].astype(np.float32)
+            window = (top, top + rows.shape[-2]), (0, width)
+            file.write(rows.reshape(len(bands), -1, width), window=window)
         file.descriptions = bands
+    # GDAL writes its last tiles as it closes, and only logs a failure there.
+    with rasterio.open(path) as file:
+        for _, window in list(file.block_windows(1))[-2 * (width // _ROWS + 1) :]:
+            file.read(window=window)
 
 
 @contextmanager
-def staged(folder: Path, replaces: Iterable[str]) -> Iterator[Path]:
+def replacing(path: Any) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is whole and on the disk."""
+    scratch = Path(path).with_name(f".{Path(path).name}.part")
+    try:
+        with scratch.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def staged(folder: Path, replaces: Sequence[str]) -> Iterator[Path]:
     """A scratch folder whose files move into `folder` once they have all been written.
 
     Files named in `replaces` that were not written again are removed, being another run's.
@@ -38,7 +76,12 @@ def staged(folder: Path, replaces: Iterable[str]) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix=".magg-", dir=folder) as scratch:
         yield Path(scratch)
         written = os.listdir(scratch)
-        for name in {*written, *replaces}:
+        for path in filter(Path.is_file, Path(scratch).rglob("*")):
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        # What GDAL and QGIS keep beside a raster would describe the old one.
+        sidecars = [name + end for name in replaces for end in (".aux.xml", ".ovr", "-wal", "-shm")]
+        for name in {*written, *replaces, *sidecars}:
             if (folder / name).is_dir() or (name not in written and (folder / name).exists()):
                 os.replace(folder / name, Path(scratch, f".old-{name}"))
             if name in written:

@@ -1,6 +1,7 @@
 """The disaggregation head: from a fitted model to pixels, joint samples and new zones."""
 
 from .coefficients import coefficient_maps, coefficients
+from .components import component_maps
 from .head import disaggregate, predict_pixels
 from .samples import sample_maps
 from .zones import estimate_zones, sample_zones
@@ -8,6 +9,7 @@ from .zones import estimate_zones, sample_zones
 __all__ = [
     "coefficient_maps",
     "coefficients",
+    "component_maps",
     "disaggregate",
     "estimate_zones",
     "predict_pixels",

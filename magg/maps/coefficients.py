@@ -20,6 +20,7 @@ from ..bags.data import BagData
 from ..bags.labels import read_times
 from ..bags.ragged import Array
 from ..bags.scaling import Scaling
+from ..covariances import terms_of
 from ..errors import InputError, listed
 from ..io.grid import Grid
 from ..io.labelled import to_xarray
@@ -45,7 +46,8 @@ def coefficients(model: Any, at: Any, features: Sequence[Any] | None = None) -> 
     if isinstance(at, BagData):
         X, index, names = at.means(), at.index, _chosen(at, features)
         held, dims = _dims(at, at.features), _dims(at, names)
-        getattr(model, "units", Scaling()).pixels(at[:1])  # refuses bags of another model
+        if hasattr(model, "check"):
+            model.check(at)
     elif features is None:
         raise InputError("With an array of inputs, give the positions of its features.")
     else:
@@ -75,6 +77,7 @@ def coefficient_maps(
     """
     names = _chosen(bags, features)
     held, dims = _dims(bags, bags.features), _dims(bags, names)
+    model.check(bags)
     if not bags.landscapes:
         target, when = _grid_of_points(bags, grid, resolution), _time(bags, time)
         maps = {
@@ -83,7 +86,7 @@ def coefficient_maps(
             )
             for name, rows in bags.by_target().items()
         }
-        joined = xr.concat(list(maps.values()), pd.Index(list(maps), name="target"))
+        joined = xr.concat(list(maps.values()), xr.Variable("target", list(maps)))
         return joined if bags.targets else maps[bags.response]
     bags = bags if time is None else bags.select(time=time)
     target, rng = grid_for(bags, grid, resolution), np.random.default_rng(seed)
@@ -95,7 +98,7 @@ def coefficient_maps(
         places = np.column_stack([c[inside] for c in target.centres(target.whole, landscape.plane)])
         found, cells = np.full((2, 1 + len(dims), inside.size), np.nan), np.flatnonzero(inside)
         for start in range(0, len(cells), ROWS):
-            X = np.repeat(_typical(own), len(places[start : start + ROWS]), axis=0)
+            X = np.repeat(typical(own), len(places[start : start + ROWS]), axis=0)
             X[:, own.dims(*own.spatial)] = places[start : start + ROWS]
             for c, (above, below, step) in enumerate(_contrasts(model.units, X, held, dims)):
                 slope = (surface.at(above)[0] - (surface.at(below)[0] if c else 0)) / step
@@ -119,9 +122,10 @@ def _dims(bags: BagData, names: Sequence[str]) -> list[int]:
     return [bags.columns.index(name) for name in names]
 
 
-def _typical(bags: BagData) -> Array:
-    """Inputs [1, D] with the bags' labels, and the commonest of each class."""
-    X = bags[:1].means().copy()
+def typical(bags: BagData) -> Array:
+    """Inputs [1, D] of the bags' middle, with their last time and the commonest of each class."""
+    X = np.median(bags.means(), axis=0, keepdims=True)
+    X[0, bags.dims(*bags.labels)] = bags.means()[:, bags.dims(*bags.labels)].max(axis=0)
     for d in bags.class_dims:
         layer = bags.marginal([d])
         X[0, d] = pd.Series(layer.shares).groupby(layer.values[:, 0]).sum().idxmax()
@@ -142,6 +146,18 @@ def _contrasts(
     return [(X, X, 1.0), *found]
 
 
+def without_nugget(model: Any, posterior: Any, X: Array) -> tuple[Array, Array]:
+    """The mean [N] and covariance [N, N] of f, less the noise that each pixel has of its own."""
+    units = getattr(model, "units", Scaling())
+    (mean, covariance), scaled = posterior.predict_f(X, full_cov=True), units.inputs(X)
+    nugget = sum(
+        term.kernel(scaled, full_cov=False).numpy() if term.is_noise() else np.zeros(len(X))
+        for term in terms_of(model.kernel, X.shape[1])
+    )
+    scale = np.ravel(units_at(scaled, units)[1])
+    return np.ravel(mean), np.reshape(covariance, (len(X), -1)) - np.diag(nugget * scale**2)
+
+
 def _at_points(model: Any, X: Array, held: list[int], dims: list[int]) -> Array:
     """The means and sds, [2, 1 + features, N]."""
     units, count = getattr(model, "units", Scaling()), 1 + len(dims)
@@ -151,10 +167,8 @@ def _at_points(model: Any, X: Array, held: list[int], dims: list[int]) -> Array:
     for rows in np.array_split(order, len(X) * count // _PAIRS + 1):
         above, below, steps = zip(*_contrasts(units, X[rows], held, dims), strict=True)
         inputs, half = np.vstack([*above, *below]), count * len(rows)
-        mean, covariance = (np.squeeze(part) for part in posterior.predict_f(inputs, full_cov=True))
-        scaled = units.inputs(inputs)  # noise on each pixel belongs to no coefficient
-        nugget = model.kernel(scaled, full_cov=False) - np.diag(model.kernel(scaled, scaled))
-        own = np.diag(covariance) - np.array(nugget * units_at(scaled, units)[1][:, 0] ** 2)
+        mean, covariance = without_nugget(model, posterior, inputs)
+        own = np.diag(covariance)
         less, step = np.repeat(np.arange(count) > 0, len(rows)), np.repeat(steps, len(rows))
         variance = own[:half] + less * (own[half:] - 2 * np.diag(covariance, half))
         moments = mean[:half] - less * mean[half:], np.sqrt(variance.clip(min=0))
@@ -216,4 +230,4 @@ def _labelled(found: Array, names: list[str], grid: Grid) -> xr.Dataset:
         to_xarray({"mean": mean.reshape(grid.shape), "sd": sd.reshape(grid.shape)}, grid)
         for mean, sd in zip(*found, strict=True)
     ]
-    return xr.concat(layers, pd.Index([INTERCEPT, *names], name="coefficient"))
+    return xr.concat(layers, xr.Variable("coefficient", [INTERCEPT, *names]))

@@ -1,31 +1,25 @@
 """`disaggregate`: the mean, sd and interval of every cell."""
 
-import os
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import sparse, special
-from threadpoolctl import threadpool_limits
+from scipy import sparse
 
 from ..bags.data import BagData
-from ..bags.ragged import Array, distinct
+from ..bags.ragged import Array
 from ..errors import InputError
 from ..io.labelled import to_xarray
 from ..io.partition import partition
 from ..io.target import grid_for
-from ..models.predictions import limits, tail_of
-from .conservation import Adjustment
-from .parts import Integrator, Parts, Patch, landscape_of, mean_of, patches, shares, summing
+from ..models.intervals import tail_of
+from .cells import cell_statistics
+from .parts import Integrator, Patch, landscape_of, patches
 from .slices import each_slice, slices_of
 from .surface import ROWS, Model
-
-_KEPT_BYTES = 2**28  # of draws kept between the two passes; any more are computed again
 
 
 def disaggregate(
@@ -64,9 +58,10 @@ def disaggregate(
     target, by_region = grid_for(bags, grid, resolution), []
 
     def maps_of(own: BagData) -> xr.Dataset:
+        model.check(own)
         landscape, own = landscape_of(own), replace(own, kind="mean") if latent else own
         atoms, members = partition(target.in_pixels(landscape.regions.loc[own.ids]))
-        maps, values = _cells(
+        maps, values = cell_statistics(
             _integrator(model, own, draws, False if latent else conserve, seed, level),
             own,
             members,
@@ -98,9 +93,10 @@ def predict_pixels(
     if len(slices := slices_of(bags)) > 1:
         options: Any = {"conserve": conserve, "level": level, "draws": draws, "seed": seed}
         return pd.concat([predict_pixels(model, own, **options) for own in slices.values()])
+    model.check(bags)
     layer = bags.matched("A prediction of pixels")
     whole = Patch(np.arange(len(layer.bag)), layer.bag, layer.values, layer.weights, layer.pixels)
-    maps, _ = _cells(
+    maps, _ = cell_statistics(
         _integrator(model, bags, draws, conserve, seed, level),
         bags,
         sparse.eye_array(len(bags), format="csr"),
@@ -113,6 +109,21 @@ def predict_pixels(
     return pd.concat([inputs, pd.DataFrame(maps, index)], axis=1)
 
 
+def predict_members(
+    model: Model, wholes: BagData, members: BagData, parent: Array, seed: int
+) -> pd.DataFrame:
+    """Bags that make up larger ones, `wholes[parent]`, as the cells of a map of those."""
+    layer = members.matched("Splitting regions")
+    weights = layer.shares * members.exposure[layer.bag]
+    whole = Patch(layer.bag, parent[layer.bag], layer.values, weights, layer.pixels)
+    bags = (slice(*ends) for ends in pairwise(layer.offsets))
+    tiles = [Patch(*(field[rows] for field in whole)) for rows in bags]
+    integrator = _integrator(model, wholes, 200, None, seed, 0.95)
+    own = sparse.eye_array(len(wholes), format="csr")
+    maps, _ = cell_statistics(integrator, wholes, own, lambda: tiles, len(members), 0.95)
+    return pd.DataFrame(maps)[["mean", "sd", "lower", "upper"]]
+
+
 def _integrator(
     model: Model, bags: BagData, draws: int, conserve: bool | None, seed: int, level: float
 ) -> Integrator:
@@ -120,113 +131,3 @@ def _integrator(
     if draws < 2:
         raise InputError(f"draws is {draws}. An sd needs 2 or more.")
     return Integrator(model, bags, draws, conserve, seed)
-
-
-def _cells(
-    integrator: Integrator,
-    bags: BagData,
-    members: sparse.csr_array,
-    source: Callable[[], Iterable[Patch]],
-    size: int,
-    level: float,
-) -> tuple[dict[str, Array], Array]:
-    """Every cell's statistics, and each region's mapped value."""
-    count, room = members.shape[1], _KEPT_BYTES
-    kept: dict[int, Parts] = {}
-
-    def summed(number: int, patch: Patch) -> tuple[int, Parts, Array, Array, Array]:
-        parts = integrator.parts(patch, number)
-        atoms, atom = np.unique(parts.atom, return_inverse=True)
-        by_atom = summing(atom, parts.weight)
-        sizes = by_atom @ np.column_stack([np.ones(len(atom)), parts.weight * parts.scatter])
-        return number, parts, atoms, by_atom @ parts.value, sizes
-
-    def finished(number: int, patch: Patch | None) -> tuple[Array, dict[str, Array], Array]:
-        parts = kept.pop(number) if number in kept else integrator.parts(patch, number)  # type: ignore[arg-type]
-        value = parts.value if adjustment is None else adjustment.of(parts.value, parts.atom)
-        mean = mean_of(bags.kind, value)
-        scatter = _scatter(bags.kind, parts, mean, totals[parts.atom], adjustment)
-        amounts = summing(parts.atom, parts.weight, count) @ np.column_stack([mean, 0 * mean + 1])
-        parts = parts._replace(value=value, scatter=scatter)
-        return *_statistics(bags.kind, parts, mean, level), amounts
-
-    adjustment, totals = None, np.zeros((count, 4))  # weight, amount, scatter, and if it is fixed
-    if integrator.conserve:
-        sums = np.zeros((count, 1 + integrator.surface.draws))
-        for number, parts, atoms, amounts, sizes in _in_threads(summed, enumerate(source())):
-            sums[atoms] += amounts
-            totals[atoms, 0:3:2] += sizes
-            if (room := room - parts.value.nbytes) > 0:
-                kept[number] = parts
-        adjustment = Adjustment.to_match(bags, members, totals[:, 0], sums)
-        adjusted = adjustment.gain * sums + adjustment.shift * totals[:, :1]
-        totals[:, 1] = adjusted[:, 1:].mean(axis=1)
-        totals[:, 3] = members[~np.isnan(bags.y)].sum(axis=0) > 0
-
-    maps: dict[str, Array] = {}
-    mapped, tiles = np.zeros((count, 2)), [None] * len(kept) if kept and room > 0 else source()
-    for cell, found, amounts in _in_threads(finished, enumerate(tiles)):
-        mapped += amounts
-        for name, values in found.items():
-            if name not in maps:
-                maps[name] = np.full(size, np.nan)
-            maps[name][cell[cell >= 0]] = values[cell >= 0]
-    amount, weight = (members @ mapped).T
-    return maps, amount if bags.kind in ("count", "total") else amount / weight
-
-
-def _in_threads(work: Callable[..., Any], items: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
-    """`work(*item)` in order, with only a few items in hand at once."""
-    workers = min(os.cpu_count() or 1, 4)
-    with ThreadPoolExecutor(workers) as pool, threadpool_limits(1):
-        pending: deque[Future[Any]] = deque()
-        for item in items:
-            pending.append(pool.submit(work, *item))
-            if len(pending) > workers:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
-
-
-def _scatter(
-    kind: str, parts: Parts, mean: Array, totals: Array, adjustment: Adjustment | None
-) -> Array:
-    """The variance of each part's real mean, less what a known regional value takes away."""
-    weight = np.where(parts.weight > 0, parts.weight, np.inf)
-    poisson = mean / weight if kind == "count" else 0
-    if adjustment is None:
-        return parts.scatter + poisson
-    whole_weight, whole_amount, whole_scatter, fixed = totals.T
-    gain = (adjustment.gain[:, 1:].mean(axis=1) ** 2)[parts.atom] if kind == "count" else 1
-    own, whole = gain * parts.scatter + poisson, gain * whole_scatter
-    pull = 1 / whole_weight.clip(min=1e-300)  # the part's move for each unit of the region's excess
-    if kind == "count":
-        whole, pull = whole + whole_amount, mean / whole_amount.clip(min=1e-300)
-    conserved = own * (1 - 2 * pull * parts.weight) + pull**2 * whole
-    return np.where(fixed, conserved.clip(min=0), own)
-
-
-def _statistics(
-    kind: str, parts: Parts, mean: Array, level: float
-) -> tuple[Array, dict[str, Array]]:
-    group, first = distinct(parts.cell)
-    average = summing(group, shares(group, parts.weight, parts.pixels))
-    value = parts.value if len(first) == len(group) else average @ parts.value
-    rate, scatter = average @ mean, average.power(2) @ parts.scatter
-    value -= rate[:, None]
-    smooth = np.einsum("ns,ns->n", value[:, 1:], value[:, 1:]) / (value.shape[1] - 1)
-    if kind == "proportion":  # the beta draws of `scattered`, which cannot pass 0 or 1
-        most = (rate * (1 - rate) - smooth).clip(min=1e-300)
-        scatter = most * scatter / (most + scatter)
-    amount = kind in ("count", "total")
-    size = np.bincount(group, parts.weight) if amount else 1.0
-    found = {"mean": size * rate, "sd": size * np.sqrt(smooth + scatter)}
-    found["lower"], found["upper"] = limits(kind, found["mean"], found["sd"], level, whole=True)
-    found["surface_sd"] = size * np.sqrt(smooth)
-    if kind == "count":  # log-normal
-        spread = np.sqrt(np.log1p(smooth / (rate**2).clip(min=1e-300)))
-        z = special.ndtri([[tail_of(level)], [1 - tail_of(level)]])
-        pair = tuple(found["mean"] * np.exp(z * spread - spread**2 / 2))
-    else:
-        pair = limits(kind, found["mean"], found["surface_sd"], level, whole=False)
-    found["surface_lower"], found["surface_upper"] = pair
-    return parts.cell[first], found | ({"rate": rate} if amount else {})

@@ -75,7 +75,8 @@ class Integrator:
         self.noise = PixelNoise.of(self.surface, bags)
         if self.conserve and not linked:
             spread_residuals(self.surface, bags)
-        if linked:  # the mean is then one of draws, whose noise hides the rounding
+        # Under a link the mean is one of draws, whose noise hides the rounding.
+        if linked or getattr(model, "precision", "") == "float32":
             self.surface.round_to(np.float32)
 
     def parts(self, patch: Patch, number: int) -> Parts:

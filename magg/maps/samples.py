@@ -34,6 +34,7 @@ def sample_maps(
     smooth surface, not of real cells.
     """
     landscape = landscape_of(bags)
+    model.check(bags)
     target = target_grid(landscape, grid, resolution)
     atoms, members = partition(target.in_pixels(landscape.regions.loc[bags.ids]))
     integrator = Integrator(model, bags, draws, conserve, seed, mirrored=False)

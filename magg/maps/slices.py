@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from ..bags.data import BagData
 from ..bags.labels import time_text
+from ..io.writing import blank
 
 
 def slices_of(bags: BagData) -> dict[tuple[Any, ...], BagData]:
@@ -41,7 +41,7 @@ def each_slice(bags: BagData, maps_of: Callable[[BagData], xr.Dataset]) -> xr.Da
         for name, array in maps.data_vars.items():
             if name not in joined:
                 shape = (*map(len, values.values()), *array.shape)
-                joined[name] = (*names, *array.dims), np.full(shape, np.nan), array.attrs
+                joined[name] = (*names, *array.dims), blank(shape), array.attrs
                 joined[name].encoding = array.encoding
             joined[name].data[place] = array
     return joined

@@ -52,7 +52,7 @@ class Surface:
             raise InputError("Distribution regression has no values at pixels. Use AggregatedGPR.")
         self.model, self.draws, self._rng, self._mirrored = model, draws, rng, mirrored
         self._count = (draws + 1) // 2 if mirrored else draws
-        self._direct: list[Callable[[Array], Array]] = []  # updates that no basis can hold
+        self._direct: dict[int, Callable[[Array], Array]] = {}  # updates that no basis can hold
         self.bases: list[Basis] = []
         self.coefficients: list[Array] = []
         self._variances: dict[int, float] = {}  # by which the target and time multiply a basis
@@ -93,9 +93,14 @@ class Surface:
         f = left @ np.vstack([ones, *(self.coefficients[i] for i in dense)])
         for i in set(range(len(found))) - set(dense):
             f += found[i][0].astype(self.dtype) @ self.coefficients[i]
-        for update in self._direct:
+        for update in self._direct.values():
             f += update(X)
         return f, np.sum([self._variances.get(i, 1) * v for i, (_, v) in enumerate(found)], axis=0)
+
+    def terms(self, X: Array) -> list[Array]:
+        """Each term of the kernel at scaled pixels, in standard units."""
+        parts = [b.at(X)[0] @ c for b, c in zip(self.bases, self.coefficients, strict=True)]
+        return [f + self._direct[t](X) if t in self._direct else f for t, f in enumerate(parts)]
 
     def _from_inducing(self, model: VBAgg) -> None:
         model.structure(len(self.bags.columns), self.bags.overlay is not None)  # refuses misfits
@@ -149,7 +154,7 @@ class Surface:
         basis: Basis | None = None
         if (planar := term.planar()) and len(X) > 1000:
             xy, detail = X[:, list(planar.xy)], getattr(self.model, "detail", None)
-            side = detail.lattice if detail else 400
+            side = min(detail.lattice if detail else 400, int(2 * len(X) ** 0.5) + 16)
             lattice = lattice.covering(xy) if lattice else Lattice.over(xy, side)
             basis = Field(term, lattice) if lattice.size <= _MOST_NODES else None
         self.bases.append(basis or Features.of(term, X, self._rng))
@@ -182,7 +187,7 @@ class Surface:
             )
 
         if not self.bases[t].complete:
-            self._direct.append(update)
+            self._direct[t] = update
         elif len(self.bases[t].nodes):
             self.coefficients[t] += self.bases[t].coefficients(update(self.bases[t].nodes))
 

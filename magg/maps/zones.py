@@ -12,7 +12,7 @@ from ..io.grid import reproject
 from ..io.landscape import Landscape
 from ..io.partition import partition
 from ..io.regions import label, polygons_of, read_polygons, repaired
-from ..models.predictions import tail_of
+from ..models.intervals import tail_of
 from .conservation import Adjustment
 from .parts import Integrator, Parts, Patch, landscape_of, mean_of, summing
 from .samples import realised
@@ -84,6 +84,7 @@ def _draw(
     repeats: int,
 ) -> _Draws:
     landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
+    model.check(bags)
     shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
     wanted = landscape.finest.grid.in_pixels(shapes)
     seen = np.flatnonzero(np.isfinite(shapely.bounds(wanted)).all(axis=1))

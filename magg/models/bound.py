@@ -103,10 +103,12 @@ class LinkProjection:
     books: list[int]  # each block's codebook
     means: list[tf.Tensor]  # for each codebook, [1 or B, n, 1]
     residuals: list[tf.Tensor]  # for each codebook, [1 or B, n, 1]
+    shared: list[bool]  # for each codebook, whether all bags share it
     rows: PixelRows
     observed: Observations
     likelihood: Likelihood
     per_bag: bool  # whether to give every bag a copy of a shared codebook, as `sites` needs
+    shard: tuple[slice, int] | None = None  # its place in a batch of so many bags
 
     @classmethod
     def of(
@@ -122,19 +124,22 @@ class LinkProjection:
     ) -> LinkProjection:
         """`books` gives the codebook of each block, and lastly that of the mean function."""
 
-        def at(book: int, function: Any) -> tf.Tensor:
-            X = codebooks[book]
+        def at(book: int, function: Any, exactly: bool = True) -> tf.Tensor:
+            X = tf.cast(codebooks[book], tf.float64) if exactly else codebooks[book]
             values = function(tf.reshape(X, [-1, X.shape[-1]]))
             return tf.reshape(values, [-1, tf.shape(X)[-2], values.shape[-1]])
 
         means = [at(book, lambda X: 0 * X[:, :1]) for book in range(len(codebooks))]
         residuals, A = list(means), []
         for block, book in zip(blocks, books, strict=False):
-            A.append(at(book, block.whitened))
+            A.append(at(book, block.whitened, exactly=False))
             prior = at(book, lambda X, k=block.kernel: k(X, full_cov=False)[:, None])
             residuals[book] += prior - tf.reduce_sum(A[-1] ** 2, axis=-1, keepdims=True)
         means[books[-1]] += at(books[-1], mean_function)
-        return cls(A, list(books[:-1]), means, residuals, rows, observed, likelihood, per_bag)
+        shared = [book.shape.rank == 2 for book in codebooks]
+        return cls(
+            A, list(books[:-1]), means, residuals, shared, rows, observed, likelihood, per_bag
+        )
 
     def latents(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tuple[tf.Tensor, tf.Tensor]:
         """Samples of F [B, S], and their variance about each, which is 0."""
@@ -195,14 +200,16 @@ class LinkProjection:
         """f at each codebook's entries, [B, n, S]. Samples come in mirrored pairs."""
         seeds = tf.unstack(tf.random.split(seed, 1 + len(self.means)))
 
-        def normal(like: tf.Tensor) -> tf.Tensor:
-            shape = tf.concat([tf.shape(like)[:-1], [SAMPLES // 2]], 0)
-            half = tf.cast(tf.random.stateless_normal(shape, seeds.pop()), like.dtype)
+        def normal(like: tf.Tensor, shared: bool) -> tf.Tensor:
+            own, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], SAMPLES // 2]
+            if self.shard and not shared:
+                own, shape[0] = self.shard  # the same draws as on one device
+            half = tf.cast(tf.random.stateless_normal(shape, seeds.pop())[own], like.dtype)
             return tf.concat([half, -half], axis=-1)
 
-        v = tf.split(q_mu + q_sqrt @ normal(q_mu), [tf.shape(A)[-1] for A in self.A])
-        pairs = zip(self.means, self.residuals, strict=True)
-        values = [mean + tf.sqrt(tf.maximum(r, 1e-12)) * normal(r) for mean, r in pairs]
+        v = tf.split(q_mu + q_sqrt @ normal(q_mu, True), [tf.shape(A)[-1] for A in self.A])
+        pairs = zip(self.means, self.residuals, self.shared, strict=True)
+        values = [mean + tf.sqrt(tf.maximum(r, 1e-12)) * normal(r, s) for mean, r, s in pairs]
         for A, book, part in zip(self.A, self.books, v, strict=True):
             flat = tf.reshape(A, [-1, tf.shape(A)[-1]]) @ part  # quicker than a batched product
             values[book] += tf.reshape(flat, tf.shape(values[book]))
@@ -216,7 +223,13 @@ class LinkProjection:
         for book, f in enumerate(values):
             rows = owner * tf.shape(f)[1] + entries[:, book]
             parts.append(tf.gather(tf.reshape(f, [-1, SAMPLES]), rows))
-        F = link_first(self.observed.kind, tf.add_n(parts), tf.cast(shares, _PIECES), bag)
+        F = link_first(
+            self.observed.kind,
+            tf.add_n(parts),
+            tf.cast(shares, _PIECES),
+            bag,
+            tf.size(self.observed.Y),
+        )
         return tf.cast(F, shares.dtype) + self.observed.offset
 
     def _expectation(self, F: tf.Tensor) -> tf.Tensor:
@@ -244,6 +257,14 @@ class Projection:
             tf.add_n(bends) if bends else None,
             lambda mu, root: self._sum([own.expectation(mu, root) for own in sites]),
         )
+
+    def as_shard(self, spans: Sequence[slice], sizes: Sequence[int]) -> Projection:
+        """As one replica's part of a batch with `sizes` bags of each target."""
+        for t, (part, span, size) in enumerate(zip(self.parts, spans, sizes, strict=True)):
+            self.weights[t] *= (span.stop - span.start) / size
+            if isinstance(part, LinkProjection):
+                part.shard = span, size
+        return self
 
     def _sum(self, values: list[tf.Tensor]) -> tf.Tensor:
         return tf.add_n([w * value for w, value in zip(self.weights, values, strict=True)])

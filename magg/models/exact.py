@@ -20,9 +20,10 @@ from ..covariances import Detail, Term, terms_of
 from ..errors import InputError
 from ..kernels import Targets
 from ..likelihoods.by_target import all_are, as_likelihood
+from .intervals import interval_table
 from .observations import LINKED, Observations
 from .posteriors import Component, in_user_units, named, standard_inputs
-from .predictions import BagPredictions, interval_table
+from .predictions import BagPredictions
 from .solvers import Dense, Kronecker, Solver, condition
 from .summaries import SummaryBatch
 

@@ -57,12 +57,21 @@ class Observations(NamedTuple):
         return X, tf.reshape(F, [-1, 1]), Y
 
 
-def link_first(kind: str, f: tf.Tensor, shares: tf.Tensor, bag: tf.Tensor) -> tf.Tensor:
+def link_first(
+    kind: str, f: tf.Tensor, shares: tf.Tensor, bag: tf.Tensor, count: tf.Tensor
+) -> tf.Tensor:
     """g^-1(sum_j shares_j g(f_j)) for f [P, S], with g = exp or the logistic function: [B, S]."""
 
+    def by_bag(values: tf.Tensor) -> tf.Tensor:
+        """The sorted sum is the quicker on a CPU. It reads its size from the data, which XLA
+        cannot (its batches have static shapes), and for which a GPU would wait on the host.
+        """
+        if bag.shape[0] is None and not tf.config.list_physical_devices("GPU"):
+            return tf.math.segment_sum(values, bag)
+        return tf.math.unsorted_segment_sum(values, bag, count)
+
     def log_mean(values: tf.Tensor) -> tf.Tensor:
-        sums = tf.math.segment_sum(values * shares[:, None], bag)
-        return tf.math.log(sums + 1e-30)
+        return tf.math.log(by_bag(values * shares[:, None]) + 1e-30)
 
     if kind == "count":
         return log_mean(tf.exp(f))

@@ -14,7 +14,7 @@ from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..covariances import Detail, Term, summarise
 from ..covariances.dense import Pixels
-from ..covariances.labelled import check_labels
+from ..covariances.labelled import Labelled, check_labels
 from ..covariances.paths import as_points, at_means, dense
 from ..covariances.pieces import Pieces
 from ..covariances.points import Points
@@ -74,6 +74,20 @@ class SummaryBatch(NamedTuple):
         mean = at_mean if type(mean_function) in _AFFINE else pixels(range(terms[0].width))
         return cls(summaries, mean, batch.responses)
 
+    def rounded(self) -> SummaryBatch:
+        """With the weighted points, on which a kernel is costly, in single precision."""
+
+        def lower(summary: Any) -> Any:
+            if isinstance(summary, Labelled):
+                return summary._replace(inner=lower(summary.inner))
+            return (
+                summary._replace(X=tf.cast(summary.X, tf.float32))
+                if isinstance(summary, Points)
+                else summary
+            )
+
+        return self._replace(terms=tuple(map(lower, self.terms)))
+
     def take(self, bags: tf.Tensor) -> SummaryBatch:
         terms = tuple(summary.take(bags) for summary in self.terms)
         return SummaryBatch(terms, self.mean.take(bags), self.responses.take(bags))
@@ -88,6 +102,12 @@ class PieceBatch(NamedTuple):
 
     pieces: Pieces
     responses: Responses
+
+    def rounded(self) -> PieceBatch:
+        books = tuple(
+            tf.cast(b, tf.float32) if b.shape.rank == 3 else b for b in self.pieces.codebooks
+        )
+        return self._replace(pieces=self.pieces._replace(codebooks=books))
 
     def take(self, bags: tf.Tensor) -> PieceBatch:
         return PieceBatch(self.pieces.take(bags), self.responses.take(bags))

@@ -24,6 +24,7 @@ from ..errors import InputError
 from ..likelihoods.by_target import as_likelihood
 from .bound import SAMPLES, LinearProjection, LinkProjection, Projection
 from .collapsed import Collapsed
+from .compiled import PixelPredictor
 from .observations import LINKED
 from .posteriors import Component, MVBAggPosterior, VBAggPosterior
 from .predictions import BagPredictions
@@ -59,6 +60,7 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
     """
 
     inducing_variable: Any
+    precision = "float64"  # `magg.fit` can lower it
     _posterior_class = VBAggPosterior
     _needs_matched_layers = True
 
@@ -115,11 +117,12 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
     def _summarise(self, bags: BagData) -> SummaryBatch | PieceBatch:
         """The last summary is kept, since the bags that were fitted are usually predicted too."""
         parts = self.kernel, self.inducing_variable, self.mean_function, self.scaling, self.detail
-        key = *parts, self.link_first, bags
+        key = *parts, self.link_first, self.precision, bags
         if len(self._last.key) == 0 or any(
             a is not b for a, b in zip(key, self._last.key, strict=True)
         ):
-            self._last = _Last(key, self._summarise_anew(bags))
+            batch = self._summarise_anew(bags)
+            self._last = _Last(key, batch.rounded() if self.precision == "float32" else batch)
         return self._last.batch
 
     def _summarise_anew(self, bags: BagData) -> SummaryBatch | PieceBatch:
@@ -218,6 +221,10 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
             scaling=self.units,
             precompute_cache=PrecomputeCacheType(precompute_cache or "nocache"),
         )
+
+    def predictor(self, *, chunk: int = 4096, jit: bool = False) -> PixelPredictor:
+        """`predict_f` at the present parameters, compiled, for more pixels than fit at once."""
+        return PixelPredictor(self.posterior(), chunk, jit)
 
     def predict_components(self, Xnew: TensorType) -> dict[str, Component]:
         """Each additive term at pixels [N, D], by its kernel's name."""

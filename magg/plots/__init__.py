@@ -1,16 +1,20 @@
 """Pictures. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-from .checks import observed_against_fitted
-from .drivers import coefficients, correlations, relevance
+from .checks import calibration, history, observed_against_fitted
+from .drivers import coefficients, correlations, effect, relevance, sobol
 from .maps import colour_scale, points, raster, regions
 
 __all__ = [
+    "calibration",
     "coefficients",
     "colour_scale",
     "correlations",
+    "effect",
+    "history",
     "observed_against_fitted",
     "points",
     "raster",
     "regions",
     "relevance",
+    "sobol",
 ]

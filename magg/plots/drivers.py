@@ -3,8 +3,11 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
-from .axes import DARK, axes_or_new, text
+from .axes import DARK, LIGHT, PLAIN, axes_or_new, text
+
+_EFFECTS = {"count": "factor on the rate", "proportion": "factor on the odds"}
 
 
 def correlations(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
@@ -21,6 +24,43 @@ def relevance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """`magg.relevance`."""
     ax = _bars(table["relevance"].set_axis([f"{c} in {t}" for t, c in table.index]), ax)
     ax.set(xscale="log", xlabel="sd / length scale")
+    return ax
+
+
+def sobol(shares: pd.Series, ax: Axes | None = None, *, most: int = 10) -> Axes:
+    """`magg.sobol_indices`, the largest first."""
+    ax = _bars(shares[shares.abs().nlargest(most).index], ax)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    ax.set_xlabel("share of the variance")
+    return ax
+
+
+def effect(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """`magg.effect`, with its band, over the covariate's histogram. A log rate becomes a factor."""
+    ax, kind, classes = axes_or_new(ax), table.attrs.get("kind"), table.attrs.get("categorical")
+    x = np.arange(len(table)) if classes else table.index.to_numpy()
+    mean, lower, upper = (table[name].to_numpy() for name in ("mean", "lower", "upper"))
+    if kind in ("count", "proportion"):
+        mean, lower, upper = np.exp([mean, lower, upper])
+        ax.set_yscale("log")
+        narrow = upper.max() < 30 * lower.min()
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if narrow else (1,)))
+        ax.yaxis.set_minor_formatter(NullFormatter())
+        ax.yaxis.set_major_formatter(PLAIN)
+    heights = 0.25 * table["share"] / table["share"].max()  # of the axes
+    width = 0.9 * np.ptp(x) / max(len(x) - 1, 1) or 0.9
+    ax.bar(x, heights, width, color="0.85", transform=ax.get_xaxis_transform())
+    if classes:
+        ax.vlines(x, lower, upper, color=LIGHT, linewidth=3)
+        ax.plot(x, mean, "o", color=DARK, markersize=4)
+        names = [f"{code:.0f}" if code >= 0 else "" for code in table.index]
+        ax.set_xticks(
+            x, table.get("label", pd.Series(names)).map(text), rotation=90 * (len(x) > 8), size=8
+        )
+    else:
+        ax.fill_between(x, lower, upper, color=LIGHT, alpha=0.7, linewidth=0)
+        ax.plot(x, mean, color=DARK)
+    ax.set(xlabel=text(table.index.name), ylabel=_EFFECTS.get(str(kind), "change from the average"))
     return ax
 
 

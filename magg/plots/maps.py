@@ -15,7 +15,8 @@ from .axes import PLAIN, axes_or_new, text
 
 def colour_scale(values: ArrayLike, *, centred: bool = False) -> Normalize:
     """Logarithmic above the small values if they are skewed amounts. The extremes do not set it."""
-    known = np.asarray(values, float)
+    known = np.ravel(values)
+    known = np.asarray(known[:: len(known) // 1_000_003 + 1], float)
     known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
     low, middle, high = np.quantile(known, [0.002, 0.5, 0.998])
     if centred:
@@ -36,11 +37,12 @@ def raster(
     """One map, such as `maps["mean"]` or one coefficient's."""
     if others := set(array.dims) - {"x", "y"}:
         raise InputError(f"The map has the axes {listed(others)} too. Pick one with .sel(...).")
-    scale, step = scale or colour_scale(array), max(array.shape) // 2000 + 1
+    step = max(array.shape) // 1200 + 1
+    scale = scale or colour_scale(array)
     ax = _frame(ax, scale, array.name if label is None else label, colours, array)
     transform = array.rio.transform()
     (left, top), (right, bottom) = transform @ (0, 0), transform @ array.shape[::-1]
-    image, extent = array.to_numpy()[::step, ::step], (left, right, bottom, top)
+    image, extent = array.data[::step, ::step], (left, right, bottom, top)
     ax.imshow(image, colours, scale, aspect=ax.get_aspect(), extent=extent)
     return ax
 

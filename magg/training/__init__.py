@@ -3,5 +3,6 @@
 from .fitting import fit
 from .history import History
 from .placement import inducing_points
+from .strategies import grow_gpu_memory
 
-__all__ = ["History", "fit", "inducing_points"]
+__all__ = ["History", "fit", "grow_gpu_memory", "inducing_points"]

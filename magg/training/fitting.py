@@ -2,7 +2,8 @@
 
 import time
 import warnings
-from typing import Literal
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import gpflow
 import numpy as np
@@ -11,23 +12,29 @@ from tqdm.auto import tqdm
 
 from ..bags.checks import check_something_to_map
 from ..bags.data import BagData
+from ..bags.layout import Layout
 from ..bags.ragged import Array
 from ..bags.scaling import Scaling
 from ..errors import InputError
+from ..io.store import BagStore
 from ..likelihoods.by_target import all_are
 from ..models import AggregatedGPR, ElasticNet, LocalGPR, MaxAndSmooth, MVBAgg, VBAgg
+from .checkpoints import Checkpoints, identity_of
+from .feeds import Feed
 from .history import History
 from .natural import Stepper
 from .placement import inducing_points
 from .quasi_newton import maximise
-from .schedule import run
+from .schedule import Schedule, run
+from .strategies import Cluster, strategy_for
+from .watching import Callback, Watchers, tensorboard_monitor
 
 _MOST_BAGS_COLLAPSED, _MOST_BAGS_AT_ONCE = 5000, 256
 
 
 def fit(
     model: VBAgg | AggregatedGPR | MaxAndSmooth,
-    bags: BagData | None = None,
+    bags: BagData | BagStore | None = None,
     *,
     optimizer: Literal["auto", "natural", "lbfgs"] = "auto",
     steps: int | None = None,
@@ -38,13 +45,18 @@ def fit(
     scale: bool = True,
     seed: int = 0,
     jit: bool = False,
+    precision: Literal["float64", "float32"] = "float64",
+    strategy: Any = "single",
+    checkpoint: Any = None,
+    tensorboard: Any = None,
+    callbacks: Sequence[Callback] = (),
     progress: bool = True,
 ) -> History:
     """Fit a model to the bags that have a response, in place.
 
     Args:
         model: if it has no inducing points they are placed, and kept fixed.
-        bags: not needed for the exact model or max-and-smooth, which hold their own.
+        bags: or a `BagStore`. Not needed for the exact model or max-and-smooth, which hold their own.
         optimizer: "natural" takes natural-gradient steps for q(u) and Adam steps for the rest, on
             minibatches. "lbfgs" maximises the exact or the collapsed objective of a Gaussian
             likelihood. "auto" takes "lbfgs" where it can, up to 5,000 bags.
@@ -56,67 +68,117 @@ def fit(
         scale: whether an untrained model with no scaling takes `Scaling.of(bags)`. Its
             parameters are then in standard units, and its predictions in the user's.
         jit: whether XLA compiles the step.
+        precision: with "float32" a variational model evaluates its kernels and maps in single
+            precision. Parameters and factorisations stay double.
+        strategy: "mirrored", "multi-worker" or a `tf.distribute` strategy, over whose replicas
+            each batch is shared out.
+        checkpoint: a folder. The same call goes on from the state that is kept there.
+        tensorboard: a folder for its logs.
+        callbacks: each is called as `callback(step, objective=value)` after every 25 to 400
+            steps, or every iteration of L-BFGS. A `gpflow.monitor.Monitor` is one.
     """
-    started = time.perf_counter()
-    _check_options(optimizer, steps, batch_size, learning_rate, gamma)
-    bags = _bags_for(model, bags)
+    started, store = time.perf_counter(), bags if isinstance(bags, BagStore) else None
+    _check_options(optimizer, steps, batch_size, learning_rate, gamma, precision)
+    bags, cluster = _bags_for(model, bags), Cluster(strategy_for(strategy))
+    count = sum(store.observed().values()) if store else len(bags.observed())
+    stepped = {"a store": store, "jit": jit, "a strategy": cluster.strategy}
+    stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
+    optimizer = _choose(model, optimizer, [k for k, v in stepped.items() if v], batch_size, count)
+    model.layout = store.layout if store else Layout.of(bags.observed())
     if isinstance(model, MaxAndSmooth):
-        if optimizer != "auto" or batch_size:
-            raise InputError(
-                "Max-and-smooth is sampled, on all bags. Give no optimizer or batch_size."
-            )
+        if checkpoint or tensorboard or callbacks:
+            raise InputError("Max-and-smooth is sampled at once. Give no checkpoint or callbacks.")
         return History(
             *_sample(model, steps, seed), "Gibbs sampling", time.perf_counter() - started
         )
-    exact, count = isinstance(model, AggregatedGPR), len(bags.observed())
-    gaussian = all_are(model.likelihood, gpflow.likelihoods.Gaussian)
-    if optimizer == "auto":
-        whole = gaussian and batch_size is None and count <= _MOST_BAGS_COLLAPSED
-        optimizer = "lbfgs" if exact or whole else "natural"
-    if exact and optimizer == "natural":
-        raise InputError('The exact model has no q(u) to step. Use optimizer="lbfgs".')
-    if optimizer == "lbfgs" and (batch_size or count) < count:
-        raise InputError(
-            f"L-BFGS needs all {count} bags at once, and batch_size is {batch_size}. Leave out "
-            "batch_size, or train a variational model with natural gradients."
-        )
+
     _prepare(model, bags, scale, seed)
+    if isinstance(model, VBAgg):
+        model.num_data, model.precision = count, precision
     if isinstance(model.mean_function, ElasticNet) and not len(model.mean_function.intercepts):
         model.mean_function.fit_bags(bags.observed(), model.units, seed)
+    size, shared = min(batch_size or _MOST_BAGS_AT_ONCE, count), checkpoint or cluster.size > 1
+    settings = optimizer, count, size, learning_rate, gamma, decay, seed, precision
+    kept = Checkpoints(checkpoint, identity_of(model, bags, settings) if shared else {}, cluster)
+    if tensorboard and cluster.chief:
+        callbacks = [*callbacks, tensorboard_monitor(model, tensorboard)]
+    if progress := progress and cluster.chief:
+        print(f"Fitting {count:,} bags on {cluster}, in {precision}.", flush=True)
 
-    with tqdm(
-        total=steps, desc="Fitting", unit=" steps", disable=None if progress else True
-    ) as bar:
-        if isinstance(model, AggregatedGPR):
-            form = "local" if isinstance(model, LocalGPR) else "exact"
-            method = f"{form}{', Kronecker' * model.kronecker}, L-BFGS"
-            values, done = maximise(
-                model.log_posterior_density, model.trainable_variables, steps, bar
-            )
-        elif optimizer == "lbfgs":
-            method, (values, done) = "collapsed bound, L-BFGS", _collapsed(model, bags, steps, bar)
+    bar = tqdm(total=steps, desc="Fitting", unit=" steps", disable=None if progress else True)
+    with bar, cluster.watched():
+        watchers = Watchers(bar, callbacks if cluster.chief else ())
+        if optimizer == "lbfgs":
+            method, values, done = _maximised(model, bags, steps, kept, watchers)
         else:
-            size = min(batch_size or _MOST_BAGS_AT_ONCE, count)
-            method = f"natural gradients and Adam, {size} bags at a time"
-            values, done = run(
-                Stepper(model, model.dataset(bags, size, seed=seed), seed, jit),
-                steps=steps,
-                window=int(np.clip(np.ceil(25 * size / count) * count / size, 25, 400)),
-                tolerance=0.1 + 2e-4 * count,
-                learning_rate=learning_rate,
-                gamma=gamma or float(np.clip(size / count, 0.05, 0.5)),
-                decay=decay,
-                bar=bar,
+            feed = (
+                Feed.of_store(store, bags, size, seed, cluster.size)
+                if store
+                else Feed.of_bags(model, bags, size, seed, cluster.size, jit)
             )
+            window = int(np.clip(np.ceil(25 * size / count) * count / size, 25, 400))
+            gamma = gamma or float(np.clip(size / count, 0.05, 0.5))
+            schedule = Schedule(steps, window, 0.1 + 2e-4 * count, learning_rate, gamma, decay)
+            method = f"natural gradients and Adam, {size} bags at a time"
+            values, done = run(Stepper(model, feed, seed, jit, cluster), schedule, kept, watchers)
     if steps is None and not done:
         message = f"The fit stopped unconverged after {len(values)} steps. Call fit again to go on."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return History(np.array(values), done, method, time.perf_counter() - started)
 
 
+def _choose(
+    model: Any, optimizer: str, stepped: list[str], batch_size: int | None, count: int
+) -> Any:
+    """`stepped` names the options that only natural-gradient steps have."""
+    if "jit" in stepped and {"a store", "a strategy"} & set(stepped):
+        raise InputError("XLA compiles the step of one device, on bags in memory. Leave out jit.")
+    if not isinstance(model, VBAgg) and optimizer == "natural":
+        raise InputError(f'{type(model).__name__} has no q(u) to step. Use optimizer="auto".')
+    if optimizer == "auto" and isinstance(model, VBAgg):
+        gaussian = all_are(model.likelihood, gpflow.likelihoods.Gaussian)
+        whole = gaussian and not stepped and batch_size is None and count <= _MOST_BAGS_COLLAPSED
+        return "lbfgs" if whole else "natural"
+    if optimizer != "natural" and stepped:
+        raise InputError(
+            f"{'Max-and-smooth' if isinstance(model, MaxAndSmooth) else 'L-BFGS'} needs all {count} "
+            f"bags at once, on one device and in float64. Leave out {stepped[0]}, or train a "
+            "variational model with natural gradients."
+        )
+    return "lbfgs" if optimizer == "auto" else optimizer
+
+
+def _maximised(
+    model: Any, bags: BagData, steps: int | None, kept: Checkpoints, watchers: Watchers
+) -> tuple[str, list[float], bool]:
+    if isinstance(model, AggregatedGPR):
+        form = "local" if isinstance(model, LocalGPR) else "exact" + ", Kronecker" * model.kronecker
+        objective, variables = model.log_posterior_density, model.trainable_variables
+        return f"{form}, L-BFGS", *maximise(objective, variables, steps, kept, watchers)
+    batch = model.summarise(bags.observed())
+
+    def bound() -> Any:
+        return model.collapsed_elbo(batch) + model.log_prior_density()
+
+    try:
+        return "collapsed bound, L-BFGS", *maximise(
+            bound, model.hyperparameter_variables(), steps, kept, watchers
+        )
+    finally:
+        if np.isfinite(bound()):  # after Ctrl-C too
+            model.assign_optimal_q(batch)
+
+
 def _check_options(
-    optimizer: str, steps: int | None, batch_size: int | None, rate: float, gamma: float | None
+    optimizer: str,
+    steps: int | None,
+    batch_size: int | None,
+    rate: float,
+    gamma: float | None,
+    precision: str,
 ) -> None:
+    if precision not in ("float64", "float32"):
+        raise InputError(f'precision is {precision!r}. Use "float64" or "float32".')
     if optimizer not in ("auto", "natural", "lbfgs"):
         raise InputError(f'optimizer is {optimizer!r}. Use "auto", "natural" or "lbfgs".')
     given = {"steps": steps, "batch_size": batch_size, "learning_rate": rate, "gamma": gamma}
@@ -127,14 +189,19 @@ def _check_options(
         raise InputError(f"gamma is {gamma}. Give 1 or less.")
 
 
-def _bags_for(model: VBAgg | AggregatedGPR | MaxAndSmooth, bags: BagData | None) -> BagData:
+def _bags_for(model: VBAgg | AggregatedGPR | MaxAndSmooth, bags: Any) -> BagData:
     if not isinstance(model, VBAgg):
+        if isinstance(bags, BagStore):
+            raise InputError(
+                'A store is streamed to a variational model. Use method="variational".'
+            )
         given, own = (bags or model.bags).observed(), model.bags.observed()
         if not (np.array_equal(given.ids, own.ids) and np.array_equal(given.y, own.y)):
             raise InputError("The model holds other bags than these. Build one on these.")
         return own
     if bags is None:
         raise InputError("A variational model holds no data. Call magg.fit(model, bags).")
+    bags = bags.sample() if isinstance(bags, BagStore) else bags
     check_something_to_map(bags)
     return bags
 
@@ -153,7 +220,6 @@ def _prepare(model: VBAgg | AggregatedGPR, bags: BagData, scale: bool, seed: int
         gpflow.set_trainable(model.inducing_variable, False)
     if wanted and not model.q_mu.numpy().any():
         model.rescale(Scaling.of(bags))
-    model.num_data = len(bags.observed())
 
 
 def _sample(model: MaxAndSmooth, steps: int | None, seed: int) -> tuple[Array, bool]:
@@ -164,15 +230,3 @@ def _sample(model: MaxAndSmooth, steps: int | None, seed: int) -> tuple[Array, b
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     F = chains["log_intensity"].to_numpy()[0] + np.log(known.exposure)
     return (known.y * F - np.exp(F) - gammaln(known.y + 1)).sum(axis=1), bool(worst <= 1.05)
-
-
-def _collapsed(
-    model: VBAgg, bags: BagData, steps: int | None, bar: tqdm
-) -> tuple[list[float], bool]:
-    batch = model.summarise(bags.observed())
-    variables = model.hyperparameter_variables()
-    result = maximise(
-        lambda: model.collapsed_elbo(batch) + model.log_prior_density(), variables, steps, bar
-    )
-    model.assign_optimal_q(batch)
-    return result

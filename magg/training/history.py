@@ -1,5 +1,7 @@
 from dataclasses import dataclass
 
+import pandas as pd
+
 from ..bags.ragged import Array
 
 
@@ -15,6 +17,12 @@ class History:
     @property
     def steps(self) -> int:
         return len(self.objective)
+
+    def _repr_html_(self) -> str:
+        last = f"{self.objective[-1]:,.1f}" if self.steps else ""
+        facts = {"method": self.method, "converged": self.converged, "steps": self.steps}
+        facts |= {"seconds": f"{self.seconds:.1f}", "last objective": last}
+        return pd.DataFrame([facts]).to_html(index=False)
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "stopped"

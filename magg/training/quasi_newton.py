@@ -5,20 +5,23 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 from scipy import optimize
-from tqdm.auto import tqdm
 
 from ..bags.ragged import Array
+from .checkpoints import Checkpoints, State, values_of
+from .watching import Watchers
 
 
 def maximise(
     objective: Callable[[], tf.Tensor],
     variables: Sequence[tf.Variable],
     steps: int | None,
-    bar: tqdm,
+    checkpoints: Checkpoints,
+    watchers: Watchers,
 ) -> tuple[list[float], bool]:
     """The objective after each iteration, and whether it converged.
 
     Where a matrix does not factorise the line search is sent back, and the best point is kept.
+    A checkpoint holds every evaluation. Replaying them rebuilds the optimiser's memory exactly.
     """
     if not variables:
         return [float(objective())], True
@@ -36,12 +39,20 @@ def maximise(
         gradients = tape.gradient(value, variables, unconnected_gradients="zero")
         return value, tf.concat([tf.reshape(g, [-1]) for g in gradients], axis=0)
 
-    start = np.concatenate([variable.numpy().ravel() for variable in variables])
+    known = checkpoints.start(
+        {"start": np.hstack([v.ravel() for v in values_of(variables)]), "seen": []}
+    )
+    start, seen = known["start"], {x.tobytes(): (x, *result) for x, *result in known["seen"]}
     best, best_x, values = -np.inf, start, []
+
+    def state() -> State:
+        return {"start": start, "seen": list(seen.values())}
 
     def loss(x: Array) -> tuple[float, Array]:
         nonlocal best, best_x
-        value, gradient = (part.numpy() for part in evaluate(tf.constant(x)))
+        if x.tobytes() not in seen:
+            seen[x.tobytes()] = x.copy(), *(part.numpy() for part in evaluate(tf.constant(x)))
+        _, value, gradient = seen[x.tobytes()]
         if np.isfinite(value) and np.isfinite(gradient).all():
             best, best_x = max((best, best_x), (value, x.copy()), key=lambda pair: pair[0])
             return -value, -gradient
@@ -54,8 +65,10 @@ def maximise(
 
     def record(_: Array) -> None:
         values.append(float(best))
-        bar.set_postfix(objective=f"{best:.1f}", refresh=False)
-        bar.update()
+        checkpoints.keep(state)
+        if watchers.callbacks:
+            assign(best_x)
+        watchers.tell(len(values), values[-1])
 
     options = {"maxiter": steps or 1000, "ftol": 1e-7, "maxcor": 30}
     try:
@@ -64,5 +77,6 @@ def maximise(
         )
     finally:
         assign(best_x)
+        checkpoints.keep(state, now=True)
     # A line search also gives up at the optimum, once rounding hides any further gain.
     return values or [float(best)], bool(result.success or np.abs(result.jac).max() < 0.1)

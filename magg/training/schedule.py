@@ -1,56 +1,97 @@
 """Running steps until the objective levels off."""
 
+from dataclasses import asdict, dataclass, field
+
 import numpy as np
 from scipy import stats
-from tqdm.auto import tqdm
 
+from .checkpoints import Checkpoints, State, assign, interruptions, values_of
 from .natural import Stepper
+from .watching import Watchers
 
 _MOST_STEPS, _MOST_FAILURES = 20_000, 6
 _STAGES, _SLOWING = 3, 0.4  # both rates fall by this much each time that the objective levels off
 
 
+@dataclass(frozen=True)
+class Schedule:
+    steps: int | None
+    window: int
+    tolerance: float
+    learning_rate: float
+    gamma: float
+    decay: bool
+
+
+@dataclass
+class _Progress:
+    objective: list[float] = field(default_factory=list)
+    best: float = -np.inf
+    stage: int = 0
+    stalls: int = 0
+    failures: int = 0
+
+    def judge(self, typical: float, tolerance: float) -> None:
+        self.stalls = 0 if typical > self.best + tolerance else self.stalls + 1
+        self.best = max(self.best, typical)
+        if self.stalls == 2:
+            self.stage, self.stalls = self.stage + 1, 0
+
+
 def run(
-    stepper: Stepper,
-    *,
-    steps: int | None,
-    window: int,
-    tolerance: float,
-    learning_rate: float,
-    gamma: float,
-    decay: bool,
-    bar: tqdm,
+    stepper: Stepper, schedule: Schedule, checkpoints: Checkpoints, watchers: Watchers
 ) -> tuple[list[float], bool]:
     """The objective at each step, and whether it converged.
 
     Steps are judged a window at a time. A window with a failed step is undone, and run again with
     shorter steps. With `steps` given, exactly so many are kept.
     """
-    objective: list[float] = []
-    best, stage, stalls, failures, limit = -np.inf, 0, 0, 0, steps or _MOST_STEPS
-    while len(objective) < limit and (steps or stage < _STAGES):
-        slowed = _SLOWING ** (decay * min(stage, _STAGES - 1) + failures)
-        stepper.adam.learning_rate.assign(learning_rate * slowed)
-        stepper.gamma.assign(gamma * slowed)
-        before = [variable.numpy() for variable in stepper.state]
-        values = np.array([stepper.step() for _ in range(min(window, limit - len(objective)))])
-        if not all(np.isfinite(part).all() for part in (values, *map(np.array, stepper.state))):
-            stepper.restore(before)
-            if (failures := failures + 1) < _MOST_FAILURES:
-                continue
-            stepper.publish()
-            raise FloatingPointError(
-                f"The objective is not finite after step {len(objective)}, however short the step; "
-                "the model keeps its last finite state. Look for a kernel that is not positive "
-                "definite, or inputs and responses far from 1 that were not scaled."
+    progress, limit, window = _Progress(), schedule.steps or _MOST_STEPS, schedule.window
+
+    def state() -> State:
+        return {"progress": asdict(progress), "variables": values_of(stepper.variables)}
+
+    start = checkpoints.start(state())
+    progress = _Progress(**start["progress"])
+    assign(stepper.variables, start["variables"])
+    with interruptions() as interrupted:
+        while len(done := progress.objective) < limit and (
+            schedule.steps or progress.stage < _STAGES
+        ):
+            slowed = _SLOWING ** (
+                schedule.decay * min(progress.stage, _STAGES - 1) + progress.failures
             )
-        objective += values.tolist()
+            stepper.adam.learning_rate.assign(schedule.learning_rate * slowed)
+            stepper.gamma.assign(schedule.gamma * slowed)
+            before, count = (
+                values_of(stepper.state),
+                min(window - len(done) % window, limit - len(done)),
+            )
+            values = np.array([stepper.step() for _ in range(count) if not interrupted.is_set()])
+            if not all(np.isfinite(part).all() for part in (values, *values_of(stepper.state))):
+                _undo(stepper, before, progress)
+                continue
+            done += values.tolist()
+            typical = stats.trim_mean(done[-window:] or [np.nan], 0.1)
+            if len(values) and len(done) % window == 0:
+                progress.judge(typical, schedule.tolerance)
+            if interrupted.is_set():
+                break
+            stepper.publish()
+            checkpoints.keep(state)
+            watchers.tell(len(done), typical)
         stepper.publish()
-        typical = stats.trim_mean(values, 0.1)
-        bar.set_postfix(objective=f"{typical:.1f}", refresh=False)
-        bar.update(len(values))
-        stalls = 0 if typical > best + tolerance else stalls + 1
-        best = max(best, typical)
-        if stalls == 2:
-            stage, stalls = stage + 1, 0
-    return objective, stage >= _STAGES
+        checkpoints.keep(state, now=True)
+    return progress.objective, progress.stage >= _STAGES
+
+
+def _undo(stepper: Stepper, before: list[np.ndarray], progress: _Progress) -> None:
+    stepper.restore(before)
+    progress.failures += 1
+    if progress.failures == _MOST_FAILURES:
+        stepper.publish()
+        raise FloatingPointError(
+            f"The objective is not finite after step {len(progress.objective)}, however short the "
+            "step; the model keeps its last finite state. Look for a kernel that is not positive "
+            "definite, or inputs and responses far from 1 that were not scaled."
+        )

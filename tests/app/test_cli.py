@@ -195,3 +195,126 @@ def test_check_needs_no_tensorflow(folder):
     )
     assert "16 regions, 15 with a mean of y" in done.stdout
     assert "v: 400 pixels" in done.stdout
+
+
+def test_every_problem_is_listed_at_once(folder):
+    more = '[[covariates]]\npath = "gone.tif"\n[output]\nzones = "lost.gpkg"\nresolution = 1e-5'
+    (folder / "c.toml").write_text(CONFIG.replace('"y"', '"why"') + more)
+    result = magg("check", folder / "c.toml")
+    assert result.exit_code == 2
+    for words in ("4 problems", "'why'", "gone.tif", "lost.gpkg", "a resolution of"):
+        assert words in result.output
+
+
+def test_predict_needs_no_refit_and_no_responses(folder):
+    assert magg("run", folder / "c.toml", "--out", folder / "out").exit_code == 0
+    model, again = folder / "out/model.magg", folder / "again"
+    assert magg("predict", model, folder / "c.toml", "--out", again).exit_code == 0
+    assert (read(again / "sd.tif") == read(folder / "out/sd.tif")).all()
+    regions([box(0, 0, 20, 20)]).drop(columns="y").to_file(folder / "regions.gpkg")
+    write_tif(folder / "v.tif", read(folder / "v.tif") + 1)
+    assert magg("predict", model, folder / "c.toml", "--out", again).exit_code == 0
+    assert (read(again / "mean.tif") - read(folder / "out/mean.tif")).mean() == pytest.approx(
+        50, abs=4
+    )
+    (folder / "c.toml").write_text(CONFIG + 'name = "other"')
+    assert (
+        "Give those that were fitted"
+        in magg("predict", model, folder / "c.toml", "--out", again).output
+    )
+
+
+def test_a_full_disk_leaves_earlier_results(folder, monkeypatch):
+    def full(*_, **__):
+        raise OSError("No space left on device")
+
+    (folder / "out").mkdir()
+    (folder / "out/mean.tif").write_text("earlier")
+    (folder / "c.toml").write_text(CONFIG + "[training]\nsteps = 1")
+    monkeypatch.setattr("magg.app.outputs.json.dumps", full)
+    assert magg("run", folder / "c.toml", "--out", folder / "out").exit_code == 2
+    assert [path.read_text() for path in (folder / "out").iterdir()] == ["earlier"]
+
+
+@pytest.mark.slow
+def test_validate(folder):
+    (folder / "c.toml").write_text(CONFIG + '[validation]\nscheme = "spatial"\nfolds = 2')
+    assert magg("validate", folder / "c.toml", "--out", folder / "out").exit_code == 0
+    summary = json.loads((folder / "out/summary.json").read_text())
+    scores = summary["cross_validation"]["y"]
+    assert set(scores) == {"calibration", "magg", "area weights", "centroid GP", "forest"}
+    assert scores["magg"]["rmse"] < scores["forest"]["rmse"]
+    assert summary["split"]["y"]["magg"]["error_ratio"] < 0.5
+    assert "Splitting merged regions" in (folder / "out/report.html").read_text()
+
+
+def test_points_with_several_targets_a_time_and_a_group(tmp_path, rng):
+    table = pd.DataFrame(rng.random((80, 3)), columns=["x", "y", "v"])
+    table = table.assign(year=2000 + table.index % 3, town=np.where(table.index % 2, "yes", "no"))
+    table = table.assign(a=table.v * (1 + table.x), b=-10 * table.v)
+    table[:60].assign(b=table.b.mask(table.index % 5 == 0)).to_csv(
+        tmp_path / "seen.csv", index=False
+    )
+    table[60:].assign(a=99).to_csv(tmp_path / "new.csv", index=False)
+    (tmp_path / "c.toml").write_text(
+        """
+        model = { varying = ["v"] }
+        training = { steps = 40 }
+        output = { points = "new.csv", given = ["b"], resolution = 0.2 }
+        [observations]
+        path = "seen.csv"
+        x = "x"
+        y = "y"
+        response = ["a", "b"]
+        kind = "mean"
+        features = ["v"]
+        time = "year"
+        group = "town"
+        """
+    )
+    assert magg("run", tmp_path / "c.toml", "--out", tmp_path / "out").exit_code == 0
+    found = pd.read_csv(tmp_path / "out/points.csv")
+    assert_allclose(found[["x", "a_mean", "b_mean"]], table[60:][["x", "a", "b"]], atol=0.25)
+    with rasterio.open(tmp_path / "out/coefficients/v_mean.tif") as file:
+        assert file.descriptions == ("a", "b")
+        assert np.nanmean(file.read(), axis=(1, 2)) == pytest.approx([1.5, -10], rel=0.1)
+
+
+@pytest.mark.slow
+def test_targets_with_their_own_regions_through_time(tmp_path, rng):
+    fields, rows = {year: smooth_field(12, 1.5, rng) for year in (2010, 2020)}, []
+    for year, v in fields.items():
+        write_tif(tmp_path / f"v_{year}.tif", v)
+        cases = blocks(50 * np.exp(v), 4).round()
+        rows.append(pd.DataFrame({"id": [f"r{n}" for n in range(9)], "year": year, "cases": cases}))
+    pd.concat(rows).to_csv(tmp_path / "cases.csv", index=False)
+    regions(checkerboard(3, 4)).to_file(tmp_path / "districts.gpkg")
+    towns = regions(checkerboard(4, 3), blocks(2 * fields[2020], 3, np.mean)).assign(year=2020)
+    towns.to_file(tmp_path / "towns.gpkg")
+    (tmp_path / "c.toml").write_text(
+        """
+        covariates = [{ path = "v_{time}.tif" }]
+        model = { varying = ["v"] }
+        training = { steps = 50 }
+        [[observations]]
+        path = "districts.gpkg"
+        table = "cases.csv"
+        id = "id"
+        response = "cases"
+        kind = "count"
+        time = "year"
+        [[observations]]
+        path = "towns.gpkg"
+        id = "id"
+        response = "y"
+        kind = "mean"
+        time = "year"
+        """
+    )
+    assert magg("run", tmp_path / "c.toml", "--out", tmp_path / "out").exit_code == 0
+    with rasterio.open(tmp_path / "out/mean.tif") as file:
+        assert file.descriptions == ("cases_2010", "cases_2020", "y_2010", "y_2020")
+        assert_allclose(blocks(file.read(1), 4), rows[0].cases, rtol=1e-5)
+        assert np.abs(file.read(4) - 2 * fields[2020]).mean() < 0.3
+    table = pd.read_csv(tmp_path / "out/regions.csv")
+    assert table[["year", "cases_mean", "y_mean"]].count().tolist() == [25, 18, 16]

@@ -1,11 +1,14 @@
 """The shipped configs on the real data. Times and memory belong to benchmarks/."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks import scoring
 from tests.app.test_cli import ROOT, magg, read
+
+pytestmark = pytest.mark.slow
 
 
 def run(name, out):
@@ -32,7 +35,14 @@ def test_madagascar(data, tmp_path):
     assert scoring.district_sums(tmp_path)["holes"] == 0
 
 
-@pytest.mark.parametrize("name", ["olinda", "us_soybean_paper"])
+def test_jura(data, tmp_path):
+    found = pd.read_csv(run("jura", tmp_path) / "points.csv")
+    assert (np.exp(found["log_Cd_mean"]) - found["Cd"]).abs().mean() <= 0.43
+
+
+@pytest.mark.parametrize(
+    "name", ["olinda", "us_soybean_paper", "africa_surveys", "lucas_county", "italy_pga"]
+)
 def test_the_other_configs_read(data, name):
     result = magg("check", ROOT / "configs" / f"{name}.toml")
-    assert (result.exit_code, "regions" in result.output) == (0, True)
+    assert (result.exit_code, "with a" in result.output) == (0, True)

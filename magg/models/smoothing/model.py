@@ -54,15 +54,10 @@ class MaxAndSmooth(BagPredictions):
         _check(bags, field, laplace)
         self.bags, self.laplace, self.priors = bags, laplace, Priors(*priors)
         self.scaling, self.likelihood, self.draws = Scaling.of(bags), Poisson(), list[Chain]()
-        self.field = None
+        self.field_name, self.correlation, self.field = field, correlation, None
+        self.ranges = None if ranges is None else np.array(ranges, float).ravel()
         if field != "none":
-            grid = (
-                np.ones(1)
-                if field == "white"
-                else None
-                if ranges is None
-                else np.array(ranges, float).ravel()
-            )
+            grid = np.ones(1) if field == "white" else self.ranges
             self.field = DenseField.of(bags, white if field == "white" else correlation, grid)
         self.known = ~np.isnan(bags.y)
         self._columns: list[tuple[int, float | None]] = []  # a covariate, or one of its classes

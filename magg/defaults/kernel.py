@@ -15,6 +15,7 @@ from gpflow import kernels as gpk
 from ..bags.data import BagData
 from ..bags.labels import TARGET
 from ..bags.varying import varying_columns
+from ..io.cutting import SPACE
 from ..kernels import Additive, Categorical, Targets
 from ..kernels.varying import Column
 from ..models.observations import LINKED
@@ -168,11 +169,15 @@ def _covariates(bags: BagData) -> dict[str, list[int]]:
     groups = {}
     for name, layer in bags.layers.items():
         plain = [c for c in layer.columns if c in bags.features]
-        if len(plain) > 1 and not bags.landscapes and len(bags.layers) > 1 + len(bags.labels):
+        if len(plain) > 1 and not _from_rasters(bags) and len(bags.layers) > 1 + len(bags.labels):
             groups[name] = bags.dims(*plain)
         else:
             groups |= {column: [bags.columns.index(column)] for column in plain}
     return groups
+
+
+def _from_rasters(bags: BagData) -> bool:
+    return bool(bags.landscapes) or (bags.spatial == SPACE and bags.crs is not None)
 
 
 def _restraint(bags: BagData, column: str) -> dict[float, float]:

@@ -14,7 +14,7 @@ from ..likelihoods import BetaBinomial, ByTarget, KnownErrorGaussian, NegativeBi
 from ..likelihoods.by_target import all_are, as_likelihood
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
 from ..models.observations import LINKED
-from .default_kernels import Varying, default_kernel
+from .kernel import Varying, default_kernel
 from .priors import believe
 
 Method = Literal["auto", "variational", "exact", "local", "max-and-smooth"]

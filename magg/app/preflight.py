@@ -1,0 +1,118 @@
+"""What can be refused in seconds: jobs that cannot fit, and every faulty file at once."""
+
+import os
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import shapely
+
+from ..bags.data import BagData
+from ..errors import InputError
+from ..io.grid import Grid
+from ..io.periods import periods
+from ..io.rasters import Covariate, read_grid, read_raster
+from ..io.regions import label, read_polygons, read_regions, repaired
+from ..io.responses import responses_of
+from ..io.tables import read_table
+from ..io.target import check_size, square_grid
+from .config import Config, Observations
+
+MOST_EXACT = 5000
+_TENSORFLOW = 1.1  # GB
+
+
+def check_limits(config: Config, regions: Any) -> None:
+    """Before any raster is cut."""
+    if config.model.method == "exact" and len(regions) > MOST_EXACT:
+        raise InputError(
+            f"The exact model takes at most {MOST_EXACT:,} bags, and there are {len(regions):,}. "
+            'Use method = "variational".'
+        )
+    if config.output.resolution and config.form == "rasters":
+        check_size(square_grid(regions.geometry, config.output.resolution))
+
+
+def gigabytes(config: Config, bags: BagData, grid: Grid | None) -> float:
+    """The peak memory to expect, roughly. docs/large-jobs.md has the formula."""
+    rows = sum(
+        layer.values.size + 4 * len(layer.values)
+        for layer in [*bags.layers.values(), bags.overlay]
+        if layer
+    )
+    cells = min(grid.whole.size, 2**24) * len(bags.slices()) if grid else 0
+    count, gaussian = len(bags), set(bags.kinds) <= {"mean", "total"}
+    exact = config.model.method == "exact" or (
+        config.model.method == "auto" and gaussian and count <= 1500
+    )
+    places = count // max(len(bags.targets), 1) if config.model.kernel == "multi-target" else count
+    pairs = 8 * 60 * places**2 if exact else 0
+    return _TENSORFLOW + (8 * 3 * rows + 8 * 9 * cells + min(800 * cells, 2**28) + pairs) / 1e9
+
+
+def check_memory(config: Config, bags: BagData, grid: Grid | None) -> None:
+    have = (
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9
+        if hasattr(os, "sysconf")
+        else np.inf
+    )
+    if (needed := gigabytes(config, bags, grid)) > 1.5 * have:
+        raise InputError(
+            f"This job needs about {needed:.0f} GB, and the machine has {have:.0f}. Use method = "
+            '"variational", coarser rasters or a BagStore (docs/large-jobs.md).'
+        )
+
+
+def problems(config: Config, shapes_of: Callable[[Observations], Any]) -> list[str]:
+    """Each file's first fault, found without cutting any bags."""
+    found: list[str] = []
+
+    def tried(probe: Callable[[], Any]) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return probe()
+        except InputError as error:
+            found.append(str(error))
+            return None
+
+    for seen in config.observations:
+        frame = tried(partial(shapes_of, seen))
+        if frame is not None:
+            tried(partial(_responses, seen, frame))
+            tried(partial(check_limits, config, frame))
+        sources = [Covariate(c.path, c.name, c.categorical, c.variable) for c in config.covariates]
+        for source in sources + [Covariate(seen.weights)] * bool(seen.weights):
+            if "{time}" not in str(source.source):
+                tried(partial(_raster, source, frame))
+    if config.output.grid:
+        tried(partial(read_grid, config.output.grid))
+    if (path := config.output.zones) and (
+        zones := tried(partial(read_polygons, path, "", config.output.zones_layer))
+    ) is not None:
+        tried(partial(repaired, zones.geometry, zones.index.to_numpy(), str(path)))
+    return list(dict.fromkeys(found))
+
+
+def _responses(seen: Observations, frame: Any) -> None:
+    names = [name for one in responses_of(**seen.options()) for name in one.columns]
+    table = read_table(seen.table, str(seen.id), names) if seen.table else None
+    where = str(seen.path), label(seen.table, "")
+    for period in periods(frame, table, seen.time, where):
+        read_regions(
+            period.regions,
+            seen.id,
+            names,
+            period.table,
+            set(seen.kind) <= {"mean", "proportion"},
+            where,
+        )
+
+
+def _raster(source: Covariate, frame: Any) -> None:
+    if frame is None or shapely.is_missing(frame.geometry.to_numpy()).all():
+        read_grid(source.source, source.variable)
+    else:
+        read_raster(source, frame.geometry, "")

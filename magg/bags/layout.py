@@ -1,0 +1,77 @@
+"""What a model remembers of the bags that it was fitted to, and holds other bags against."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pyproj import CRS
+
+from ..errors import InputError, InputWarning, listed
+from .data import BagData
+from .labels import Time
+from .ragged import Array
+
+if TYPE_CHECKING:
+    from ..io.points import PointColumns
+
+
+class Layout(NamedTuple):
+    columns: tuple[str, ...]
+    kinds: dict[str, str]  # by response
+    classes: dict[str, Array]  # the codes that were seen, by column
+    time: Time | None
+    plane: str | None
+    reader: PointColumns | None
+    weighted: bool  # whether a raster gave the weights
+
+    @classmethod
+    def of(cls, bags: BagData) -> Layout:
+        kinds = dict(zip(bags.targets or [bags.response], bags.kinds, strict=True))
+        classes = {name: _classes(bags, name) for name in bags.categorical}
+        weighted = any(ground.weights is not None for ground in bags.landscapes)
+        return cls(bags.columns, kinds, classes, bags.time, bags.plane, bags.reader, weighted)
+
+    def check(self, bags: BagData) -> None:
+        if self.columns != bags.columns or set(self.classes) != set(bags.categorical):
+            raise InputError(
+                f"These bags have the columns {listed(bags.columns, 20)}. Give those that were "
+                f"fitted, in their order: {listed(self.columns, 20)}; with these categorical: "
+                f"{listed(self.classes) or 'none'}."
+            )
+        if self.plane and bags.plane and not CRS(self.plane).equals(bags.plane, True):
+            raise InputError(
+                "These bags measure x and y on another plane than those that were fitted. Read "
+                "them with like=model."
+            )
+        kind = self.kinds.get(bags.response, next(iter(self.kinds.values())))
+        if bags.kind != kind or (bags.time and self.time and bags.time.dates != self.time.dates):
+            raise InputError(
+                f"These bags hold a {bags.kind}, and {bags.time or 'no time'}. Give what was "
+                f"fitted: a {kind}, and {self.time or 'no time'}."
+            )
+        ground = bags.landscape
+        if (
+            ground
+            and len(self.kinds) == 1
+            and kind in ("count", "total")
+            and self.weighted != bool(ground.weights)
+        ):
+            raise InputError(
+                f"The model's rates are for each unit of {'weight' if self.weighted else 'area'}. "
+                f"Read these bags {'with' if self.weighted else 'without'} weights."
+            )
+        for name, seen in self.classes.items():
+            if new := np.setdiff1d(_classes(bags, name), seen).tolist():
+                which = f": {listed(map(int, new))}" if min(new) >= 0 else ""
+                message = (
+                    f"{name!r} has classes that were not fitted{which}. They take their prior."
+                )
+                warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _classes(bags: BagData, name: str) -> Array:
+    layer = next(layer for layer in bags.layers.values() if name in layer.columns)
+    return np.sort(pd.unique(layer.values[:, layer.columns.index(name)]))

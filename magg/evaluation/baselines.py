@@ -1,0 +1,40 @@
+"""Simple ways to predict a region, of one target, that a model has to beat."""
+
+import numpy as np
+import pandas as pd
+from sklearn.ensemble import RandomForestRegressor
+
+from ..bags.data import BagData
+from ..bags.ragged import Array
+
+
+def area_weights(train: BagData, test: BagData) -> Array:
+    """The same value, or the same amount for each unit of weight, everywhere."""
+    if train.kind in ("count", "total"):
+        return test.exposure * train.y.sum() / train.exposure.sum()
+    return np.full(len(test), np.average(train.y, weights=train.exposure))
+
+
+def forest(train: BagData, test: BagData, seed: int) -> Array:
+    """On the bags' means and class shares. It learns the log rate of a count."""
+    X, amount = _features(train), train.kind in ("count", "total")
+    y = np.log(np.maximum(train.y, 0.5) / train.exposure) if train.kind == "count" else train.y
+    y = y / train.exposure if train.kind == "total" else y
+    trees = RandomForestRegressor(200, random_state=seed).fit(X.to_numpy(), y)
+    guess = trees.predict(_features(test).reindex(columns=X.columns, fill_value=0).to_numpy())
+    return (np.exp(guess) if train.kind == "count" else guess) * (test.exposure if amount else 1)
+
+
+def class_shares(bags: BagData, column: str) -> pd.DataFrame:
+    """Each bag's share of each class, by its code."""
+    layer = bags.marginal([bags.columns.index(column)])
+    codes, which = np.unique(layer.values[:, 0], return_inverse=True)
+    shares = np.zeros((len(bags), len(codes)))
+    np.add.at(shares, (layer.bag, which), layer.shares)
+    return pd.DataFrame(shares, columns=codes)
+
+
+def _features(bags: BagData) -> pd.DataFrame:
+    means = pd.DataFrame(bags.means(), columns=bags.columns).drop(columns=list(bags.categorical))
+    shares = [class_shares(bags, name).add_prefix(f"{name}=") for name in bags.categorical]
+    return pd.concat([means, *shares], axis=1)

@@ -1,0 +1,143 @@
+"""How well a model predicts regions that it has not seen, and how well it splits those it has."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from ..bags.data import BagData
+from ..bags.merging import merged, neighbours
+from ..bags.resolution import centroids
+from ..defaults import default_model
+from ..errors import InputError, InputWarning
+from ..maps.head import predict_members
+from ..models import MaxAndSmooth
+from ..training import fit
+from .baselines import area_weights, forest
+from .folds import splits
+from .scores import calibration, scores
+
+Builder = Callable[[BagData], Any]
+MAGG, EVEN = "magg", "area weights"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    predictions: pd.DataFrame  # indexed by target, method and id
+    scores: pd.DataFrame  # by target and method
+    calibration: pd.DataFrame  # magg's coverage at each level, for each target
+
+    @classmethod
+    def of(cls, predictions: pd.DataFrame, bags: BagData) -> Validation:
+        kinds = dict(zip(bags.targets or [bags.response], bags.kinds, strict=True))
+        groups = dict(iter(predictions.groupby(level=["target", "method"], sort=False)))
+        table = pd.DataFrame({key: scores(own, kinds[key[0]]) for key, own in groups.items()}).T
+        even = table.xs(EVEN, level=1)["mae"].reindex(table.index, level=0)
+        table["error_ratio"] = table["mae"] / even
+        held = {t: calibration(own, kinds[t]) for (t, m), own in groups.items() if m == MAGG}
+        for target, ratio in table.xs(MAGG, level=1)["error_ratio"].items():
+            if ratio > 0.95:
+                message = (
+                    f"For {target}, the model does no better than area weights on regions that it "
+                    f"has not seen ({ratio:.0%} of their error). Find covariates that explain more."
+                )
+                warnings.warn(message, InputWarning, stacklevel=3)
+        return cls(predictions, table.rename_axis(["target", "method"]), pd.DataFrame(held))
+
+    def __repr__(self) -> str:
+        return self.scores.to_string(na_rep="", float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.scores.to_html(na_rep="", float_format="{:.4g}".format)
+
+
+def cross_validate(
+    bags: BagData,
+    build: Builder = default_model,
+    *,
+    scheme: Literal["random", "spatial", "forward"] = "random",
+    folds: int = 5,
+    baselines: bool = True,
+    seed: int = 0,
+    progress: bool = True,
+    **training: Any,
+) -> Validation:
+    """Predict whole bags from the others, beside area weights, a centroid GP and a forest.
+
+    `error_ratio` is a method's mean absolute error over that of area weights.
+
+    Args:
+        build: makes a new model for some bags, so that nothing is carried from fold to fold.
+        scheme: "spatial" holds out compact blocks of regions, and "forward" later times.
+        baselines: whether to fit the centroid GP and the forest too.
+        training: the options of `magg.fit`.
+    """
+    bags, tables = bags.observed(), []
+    options = {"seed": seed, "progress": False}
+    every = splits(bags, scheme, folds, seed)
+    for fold, masks in enumerate(tqdm(every, "Validating", disable=None if progress else True)):
+        train, test = (bags[mask] for mask in masks)
+        if absent := set(bags.by_target()) - set(train.by_target()):
+            raise InputError(f"Fold {fold + 1} leaves nothing of {absent} to fit. Use other folds.")
+        model = _built(build, train)
+        if isinstance(model, MaxAndSmooth):  # it must be built with the bags that it predicts
+            model = build(replace(bags, y=np.where(masks[0], bags.y, np.nan)))
+        fit(model, train, **options | training)
+        found = {MAGG: _predicted(model, test)}
+        if baselines and not bags.are_points:
+            fit(centres := default_model(centroids(train)), centroids(train), **options)
+            found["centroid GP"] = _predicted(centres, centroids(test))
+        for name, rows in test.by_target().items():
+            own, new = train.select(target=name), test[rows]
+            guesses = {EVEN: area_weights(own, new)}
+            guesses |= {"forest": forest(own, new, seed)} if baselines else {}
+            parts = {method: table.iloc[rows] for method, table in found.items()}
+            parts |= {m: pd.DataFrame({"observed": new.y, "mean": g}) for m, g in guesses.items()}
+            tables.append(_labelled(parts, new).assign(fold=fold))
+    return Validation.of(pd.concat(tables), bags)
+
+
+def validate_split(
+    bags: BagData, build: Builder = default_model, *, seed: int = 0, **training: Any
+) -> Validation:
+    """Merge neighbouring regions, fit to the merged ones, and split those back as a map would.
+
+    It tests disaggregation itself, one level above the pixels. The arguments and the result are
+    those of `cross_validate`.
+    """
+    bags, tables = bags.observed(), []
+    if bags.are_points or not bags.spatial or min(map(len, bags.slices())) < 6:
+        raise InputError("Merging needs six regions or more, with x and y. Use cross_validate.")
+    group = neighbours(bags, np.random.default_rng(seed))
+    coarse = merged(bags, group)
+    fit(model := _built(build, coarse), coarse, **{"seed": seed, "progress": False} | training)
+    for rows in bags.slices():
+        own, (used, parent) = bags[rows], np.unique(group[rows], return_inverse=True)
+        whole = coarse[used]
+        found = predict_members(model, whole, own, parent, seed).assign(observed=own.y)
+        share = own.exposure / whole.exposure[parent] if own.kind in ("count", "total") else 1
+        even = pd.DataFrame({"observed": own.y, "mean": whole.y[parent] * share})
+        tables.append(_labelled({MAGG: found, EVEN: even}, own))
+    return Validation.of(pd.concat(tables), bags)
+
+
+def _built(build: Builder, bags: BagData) -> Any:
+    if hasattr(build, "predict_bags"):
+        raise InputError("A model has seen its data. Give a function that builds one from bags.")
+    return build(bags)
+
+
+def _predicted(model: Any, bags: BagData) -> pd.DataFrame:
+    return model.predict_bags(bags).assign(log_density=model.predict_log_density(bags).numpy())
+
+
+def _labelled(tables: dict[str, pd.DataFrame], bags: BagData) -> pd.DataFrame:
+    index = bags.index.droplevel("target") if bags.targets else bags.index
+    parts = {(bags.response, method): table.set_axis(index) for method, table in tables.items()}
+    return pd.concat(parts, names=["target", "method"])

@@ -1,0 +1,130 @@
+"""The statistics of every cell, from two passes over the tiles: one to add up, one to adjust."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+from threadpoolctl import threadpool_limits
+
+from ..bags.data import BagData
+from ..bags.ragged import Array, distinct
+from ..io.writing import blank
+from ..models.intervals import limits, tail_of
+from .conservation import Adjustment
+from .parts import Integrator, Parts, Patch, mean_of, shares, summing
+
+_KEPT_BYTES = 2**28  # of draws kept between the two passes; any more are computed again
+
+
+def cell_statistics(
+    integrator: Integrator,
+    bags: BagData,
+    members: sparse.csr_array,
+    source: Callable[[], Iterable[Patch]],
+    size: int,
+    level: float,
+) -> tuple[dict[str, Array], Array]:
+    """Every cell's statistics, and each region's mapped value."""
+    count, room = members.shape[1], _KEPT_BYTES
+    kept: dict[int, Parts] = {}
+
+    def summed(number: int, patch: Patch) -> tuple[int, Parts, Array, Array, Array]:
+        parts = integrator.parts(patch, number)
+        atoms, atom = np.unique(parts.atom, return_inverse=True)
+        by_atom = summing(atom, parts.weight)
+        sizes = by_atom @ np.column_stack([np.ones(len(atom)), parts.weight * parts.scatter])
+        return number, parts, atoms, by_atom @ parts.value, sizes
+
+    def finished(number: int, patch: Patch | None) -> tuple[Array, dict[str, Array], Array]:
+        parts = kept.pop(number) if number in kept else integrator.parts(patch, number)  # type: ignore[arg-type]
+        value = parts.value if adjustment is None else adjustment.of(parts.value, parts.atom)
+        mean = mean_of(bags.kind, value)
+        scatter = _scatter(bags.kind, parts, mean, totals[parts.atom], adjustment)
+        amounts = summing(parts.atom, parts.weight, count) @ np.column_stack([mean, 0 * mean + 1])
+        parts = parts._replace(value=value, scatter=scatter)
+        return *_statistics(bags.kind, parts, mean, level), amounts
+
+    adjustment, totals = None, np.zeros((count, 4))  # weight, amount, scatter, and if it is fixed
+    if integrator.conserve:
+        sums = np.zeros((count, 1 + integrator.surface.draws))
+        for number, parts, atoms, amounts, sizes in _in_threads(summed, enumerate(source())):
+            sums[atoms] += amounts
+            totals[atoms, 0:3:2] += sizes
+            if (room := room - parts.value.nbytes) > 0:
+                kept[number] = parts
+        adjustment = Adjustment.to_match(bags, members, totals[:, 0], sums)
+        adjusted = adjustment.gain * sums + adjustment.shift * totals[:, :1]
+        totals[:, 1] = adjusted[:, 1:].mean(axis=1)
+        totals[:, 3] = members[~np.isnan(bags.y)].sum(axis=0) > 0
+
+    maps: dict[str, Array] = {}
+    mapped, tiles = np.zeros((count, 2)), [None] * len(kept) if kept and room > 0 else source()
+    for cell, found, amounts in _in_threads(finished, enumerate(tiles)):
+        mapped += amounts
+        for name, values in found.items():
+            if name not in maps:
+                maps[name] = blank((size,))
+            maps[name][cell[cell >= 0]] = values[cell >= 0]
+    amount, weight = (members @ mapped).T
+    return maps, amount if bags.kind in ("count", "total") else amount / weight
+
+
+def _in_threads(work: Callable[..., Any], items: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+    """`work(*item)` in order, with only a few items in hand at once."""
+    workers = min(os.cpu_count() or 1, 4)
+    with ThreadPoolExecutor(workers) as pool, threadpool_limits(1):
+        pending: deque[Future[Any]] = deque()
+        for item in items:
+            pending.append(pool.submit(work, *item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+
+def _scatter(
+    kind: str, parts: Parts, mean: Array, totals: Array, adjustment: Adjustment | None
+) -> Array:
+    """The variance of each part's real mean, less what a known regional value takes away."""
+    weight = np.where(parts.weight > 0, parts.weight, np.inf)
+    poisson = mean / weight if kind == "count" else 0
+    if adjustment is None:
+        return parts.scatter + poisson
+    whole_weight, whole_amount, whole_scatter, fixed = totals.T
+    gain = (adjustment.gain[:, 1:].mean(axis=1) ** 2)[parts.atom] if kind == "count" else 1
+    own, whole = gain * parts.scatter + poisson, gain * whole_scatter
+    pull = 1 / whole_weight.clip(min=1e-300)  # the part's move for each unit of the region's excess
+    if kind == "count":
+        whole, pull = whole + whole_amount, mean / whole_amount.clip(min=1e-300)
+    conserved = own * (1 - 2 * pull * parts.weight) + pull**2 * whole
+    return np.where(fixed, conserved.clip(min=0), own)
+
+
+def _statistics(
+    kind: str, parts: Parts, mean: Array, level: float
+) -> tuple[Array, dict[str, Array]]:
+    group, first = distinct(parts.cell)
+    average = summing(group, shares(group, parts.weight, parts.pixels))
+    value = parts.value if len(first) == len(group) else average @ parts.value
+    rate, scatter = average @ mean, average.power(2) @ parts.scatter
+    value -= rate[:, None]
+    smooth = np.einsum("ns,ns->n", value[:, 1:], value[:, 1:]) / (value.shape[1] - 1)
+    if kind == "proportion":  # the beta draws of `scattered`, which cannot pass 0 or 1
+        most = (rate * (1 - rate) - smooth).clip(min=1e-300)
+        scatter = most * scatter / (most + scatter)
+    amount = kind in ("count", "total")
+    size = np.bincount(group, parts.weight) if amount else 1.0
+    found = {"mean": size * rate, "sd": size * np.sqrt(smooth + scatter)}
+    found["lower"], found["upper"] = limits(kind, found["mean"], found["sd"], level, whole=True)
+    found["surface_sd"] = size * np.sqrt(smooth)
+    if kind == "count":  # log-normal
+        spread = np.sqrt(np.log1p(smooth / (rate**2).clip(min=1e-300)))
+        z = special.ndtri([[tail_of(level)], [1 - tail_of(level)]])
+        pair = tuple(found["mean"] * np.exp(z * spread - spread**2 / 2))
+    else:
+        pair = limits(kind, found["mean"], found["surface_sd"], level, whole=False)
+    found["surface_lower"], found["surface_upper"] = pair
+    return parts.cell[first], found | ({"rate": rate} if amount else {})

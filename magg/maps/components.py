@@ -1,0 +1,103 @@
+"""The additive parts of f. Terms that read the same columns are one component."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..bags.data import BagData
+from ..bags.ragged import Array
+from ..covariances import Term, terms_of
+from ..errors import InputError
+from ..io.labelled import to_xarray
+from ..io.target import grid_for
+from ..models import MaxAndSmooth
+from .parts import Patch, landscape_of
+from .slices import each_slice
+from .surface import ROWS, Surface
+
+_MEAN = "mean function"
+
+
+class Components:
+    """Of the bags of one target and time; or of points, which have no draws, at any times."""
+
+    def __init__(self, model: Any, bags: BagData, draws: int = 2, seed: int = 0) -> None:
+        if isinstance(model, MaxAndSmooth):
+            raise InputError("Max-and-smooth has no kernel to take apart. See model.chains.")
+        model.check(bags)
+        self.model, self.scale = model, model.units.for_target(bags.response).scale
+        self.names = [_name(term, bags) for term in terms_of(model.kernel, len(bags.columns))]
+        rng = np.random.default_rng(seed)
+        self.surface = None if bags.reader else Surface(model, bags, draws, rng, mirrored=False)
+
+    def at(self, X: Array) -> dict[str, Array]:
+        """Each component's mean, then its draws, [N, 1 + draws]. Levels are left out."""
+        scaled, found = self.model.units.inputs(X), {}
+        if self.surface is None:
+            terms = [part.mean.numpy() for part in self.model.predict_components(X).values()]
+        else:
+            terms = [self.scale * part for part in self.surface.terms(scaled)]
+        for name, values in zip(self.names, terms, strict=True):
+            if name:
+                found[name] = found.get(name, 0) + values
+        if type(self.model.mean_function).__name__ not in ("Zero", "Constant"):
+            found[_MEAN] = self.scale * self.model.mean_function(scaled).numpy() + 0 * terms[0]
+        return found
+
+
+def component_maps(
+    model: Any,
+    bags: BagData,
+    *,
+    grid: Any = None,
+    resolution: float | None = None,
+    draws: int = 100,
+    seed: int = 0,
+) -> xr.Dataset:
+    """`mean` and `sd` [component, y, x] at the centre of each cell, in the units of f.
+
+    A component's level cannot be told from the others', so each is shown about its own average.
+    The options are those of `disaggregate`.
+    """
+    target = grid_for(bags, grid, resolution)
+    return each_slice(bags, lambda own: mapped(Components(model, own, draws, seed), own, target))
+
+
+def mapped(components: Components, bags: BagData, grid: Any) -> xr.Dataset:
+    landscape, (height, width) = landscape_of(bags), grid.shape
+    shapes = grid.in_pixels(landscape.regions.loc[bags.ids])
+    cut = [(0, pieces) for shape in shapes for pieces in landscape.cut(shape, grid, 1, grid.whole)]
+    patch, pieces = Patch.of(landscape, cut)
+    cells, first = np.unique(pieces.row * width + pieces.column, return_index=True)
+    X, maps = patch.X[first], {}
+    centres = {k: v.mean(axis=0) for k, v in components.at(X[:: len(X) // ROWS + 1]).items()}
+    for start in range(0, len(X), ROWS):
+        for name, values in components.at(X[start : start + ROWS]).items():
+            values -= centres[name]
+            sd = np.sqrt(((values[:, 1:] - values[:, :1]) ** 2).mean(axis=1))
+            both = maps.setdefault(name, np.full((2, height * width), np.nan))
+            both[:, cells[start : start + ROWS]] = values[:, 0], sd
+    layers = [
+        to_xarray({"mean": mean.reshape(grid.shape), "sd": sd.reshape(grid.shape)}, grid)
+        for mean, sd in maps.values()
+    ]
+    return xr.concat(layers, xr.Variable("component", list(maps)))
+
+
+def _name(term: Term, bags: BagData) -> str:
+    """By what it reads: a place, a whole layer or a column. Empty for a level, or for noise."""
+    if term.is_noise():
+        return ""
+    left = [bags.columns[d] for d in term.dims if not (bags.targets and d == term.width - 1)]
+    wholes = {**{name: layer.columns for name, layer in bags.layers.items()}, **bags.places}
+    names = []
+    for name, columns in wholes.items():
+        if (
+            len(columns) > 1
+            and set(columns) <= set(left)
+            and (name in bags.places or len(bags.layers) > 1)
+        ):
+            names.append(name)
+            left = [column for column in left if column not in columns]
+    return " x ".join([*left, *names])

@@ -1,0 +1,52 @@
+"""A fit in a process of its own: `worker.py STRATEGY RESULT [CHECKPOINT [DEATH]]`."""
+
+import os
+import signal
+import sys
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+import magg
+from magg.training import checkpoints
+from magg.training.strategies import strategy_for
+from tests import zoo
+
+
+def fitted(strategy="single", steps=90, **options):
+    """The objective at each step, then every parameter."""
+    model, bags = zoo.build(magg.MVBAgg, "dual", "NegativeBinomial")
+    model.kernel.kernels[1].variance.prior = tfp.distributions.LogNormal(np.float64(0), 1)
+    history = magg.fit(
+        model, bags, steps=steps, batch_size=5, strategy=strategy, progress=False, **options
+    )
+    return np.hstack([history.objective, *(np.ravel(p) for p in model.parameters)])
+
+
+def main(strategy, result, checkpoint=None, death=None):
+    if strategy == "mirrored":
+        cpu = tf.config.list_physical_devices("CPU")[0]
+        tf.config.set_visible_devices([], "GPU")
+        tf.config.set_logical_device_configuration(
+            cpu, [tf.config.LogicalDeviceConfiguration()] * 2
+        )
+    strategy, checkpoints.SECONDS = strategy_for(strategy), 0
+    assert strategy is None or strategy.num_replicas_in_sync == 2
+
+    def die(*_, **__):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    def watch(step, **_):
+        if death == "writing":  # the next checkpoint's first array is never written
+            np.lib.format.write_array = die
+        elif death == "stepping":
+            die()
+
+    if death == "unannounced":  # only the chief has callbacks
+        checkpoints.Checkpoints.keep = die
+    np.save(result, fitted(strategy or "single", checkpoint=checkpoint, callbacks=[watch]))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
