@@ -6,8 +6,8 @@ import numpy as np
 from rasterio.features import rasterize
 
 import magg
-from magg.app.demo import districts, smooth_field, square_grid, sums_over
 from magg.io.labelled import to_xarray
+from magg.simulate import districts, field as smooth_field, square_grid, sums_over
 
 from .measuring import show
 from .scoring import score

@@ -6,8 +6,8 @@ import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 
 import magg
-from magg.app.demo import districts, smooth_field, square_grid, sums_over
 from magg.io.labelled import to_xarray
+from magg.simulate import districts, field as smooth_field, square_grid, sums_over
 
 from .measuring import show
 

@@ -7,9 +7,9 @@ import gpflow
 import numpy as np
 
 import magg
-from magg.app.demo import districts, smooth_field, square_grid, sums_over
 from magg.io.labelled import to_xarray
 from magg.io.writing import write_raster
+from magg.simulate import districts, field as smooth_field, square_grid, sums_over
 from magg.training.feeds import Feed
 from magg.training.natural import Stepper
 

@@ -5,8 +5,8 @@ from time import perf_counter
 import numpy as np
 
 import magg
-from magg.app.demo import districts, smooth_field, square_grid, sums_over
 from magg.io.labelled import to_xarray
+from magg.simulate import districts, field as smooth_field, square_grid, sums_over
 
 from .measuring import isolated, peak_megabytes, show
 

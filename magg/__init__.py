@@ -5,7 +5,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import kernels, likelihoods, plots
+    from . import kernels, likelihoods, plots, simulate
     from .app.saving import load, save
     from .bags import BagData, Scaling
     from .bags.resolution import centroids, data_agg, data_rep, subsample
@@ -142,6 +142,7 @@ __all__ = [
     "sample_maps",
     "sample_zones",
     "save",
+    "simulate",
     "sobol_indices",
     "stack",
     "subsample",
@@ -151,7 +152,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("kernels", "likelihoods", "plots"):
+    if name in ("kernels", "likelihoods", "plots", "simulate"):
         return import_module(f".{name}", __name__)
     for home, names in _HOMES.items():
         if name in names:

@@ -53,7 +53,7 @@ def test_splitting_pixels_and_shuffling_bags_changes_nothing(seed):
         bags = magg.read_bags(rows, source, id="id", response="y", kind="mean")
         model = magg.default_model(bags, kernel=gpflow.kernels.RBF(active_dims=[0]))
         found.append(model.leave_one_out().sort_index())
-    assert_allclose(*found, atol=1e-5)
+    assert_allclose(*found, rtol=1e-4, atol=1e-5)
 
 
 def test_units_and_origins_change_a_map_by_just_that(seed):

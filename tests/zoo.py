@@ -3,12 +3,11 @@
 import gpflow
 import numpy as np
 import tensorflow as tf
-from gpflow import kernels as gpk
-from gpflow import likelihoods as gpl
+from gpflow import kernels as gpk, likelihoods as gpl
 
 import magg
 from magg import kernels, likelihoods
-from magg.app.demo import smooth_field
+from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, raster, regions
 
 V, COVER, XY = [0], [1], [2, 3]

@@ -36,9 +36,8 @@ class Job(NamedTuple):
             sampled = config.model.method == "max-and-smooth"  # it must see all that it predicts
             bags = inputs.bags if sampled else inputs.fitted
             model = build_model(config, bags)
-            history = fit(
-                model, bags, **config.training.model_dump() | {"strategy": strategy or "single"}
-            )
+            options = config.training.model_dump(exclude={"strategy"})
+            history = fit(model, bags, strategy=strategy or "single", **options)
         if not Cluster(strategy).chief:
             return False
         print(

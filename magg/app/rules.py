@@ -66,6 +66,7 @@ def _of_inputs(config: Config) -> dict[str, Any]:
 def _of_model(config: Config) -> dict[str, Any]:
     model, kinds = config.model, {kind for seen in config.observations for kind in seen.kind}
     others, whole = kinds - {"mean", "total"}, model.method not in ("auto", "variational")
+    stepped = listed(config.training.stepped)
     suited = {"poisson": {"count"}, "binomial": {"proportion"}}.get(model.likelihood, kinds)
     return {
         'order is for kernel = "layers". Set that, or remove it': model.order > 1
@@ -79,8 +80,7 @@ def _of_model(config: Config) -> dict[str, Any]:
         f'max-and-smooth is for counts, not a {listed(kinds - {"count"})}. Use "auto"': (
             model.method == "max-and-smooth" and kinds != {"count"}
         ),
-        f'{model.method} takes no {listed(config.training.stepped)}. Remove it, or use "variational"': whole
-        and config.training.stepped,
+        f'{model.method} takes no {stepped}. Remove it, or use "variational"': whole and stepped,
         f"a {model.likelihood} likelihood cannot describe a {listed(kinds - suited)}. Remove it": (
             kinds != suited
         ),

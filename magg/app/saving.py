@@ -73,9 +73,9 @@ class _Saving(Codecs):
         self.add("Variable", tf.Variable, variable)
         for name, function in _FUNCTIONS.items():
             self._add_function(name, function)
-        gpflows = gpflow.kernels, gpflow.likelihoods, gpflow.functions, gpflow.inducing_variables
-        for kind in _classes([*gpflows, gpflow.quadrature], _PARTS):
-            self._add_part(f"gpflow.{kind.__name__}", kind)
+        for module in ("kernels", "likelihoods", "functions", "inducing_variables", "quadrature"):
+            for kind in _classes([getattr(gpflow, module)], _PARTS):
+                self._add_part(f"gpflow.{kind.__module__.split('.')[1]}.{kind.__name__}", kind)
         for kind in {
             *_classes([kernels, likelihoods, models], _PARTS),
             Column,

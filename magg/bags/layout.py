@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,16 +12,17 @@ from pyproj import CRS
 
 from ..errors import InputError, InputWarning, listed
 from .data import BagData
-from .labels import Time
+from .labels import Kind, Time
 from .ragged import Array
 
 if TYPE_CHECKING:
     from ..io.points import PointColumns
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Layout:
     columns: tuple[str, ...]
-    kinds: dict[str, str]  # by response
+    kinds: dict[str, Kind]  # by response
     classes: dict[str, Array]  # the codes that were seen, by column
     time: Time | None
     plane: str | None

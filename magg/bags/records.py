@@ -10,7 +10,7 @@ from .ragged import Array
 
 
 def records_of(bags: BagData, pixels: int) -> Array:
-    """y, exposure, trials or error, the means [D]; then `pixels` rows of values, share and count."""
+    """y, exposure, trials or error, the means [D]; then each pixel's values, share and count."""
     whole = bags.matched("A store")
     layer = thin(whole, pixels - 1) if whole.lengths.max() > pixels else whole
     free = np.delete(np.arange(len(bags.columns)), bags.class_dims)

@@ -41,7 +41,7 @@ def cut_pieces(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> P
     dims = sorted({d for term in terms for d in term.dims}) or [0]
     layer, categorical = bags.marginal(dims), bags.class_dims
     layer = layer.rows(np.flatnonzero(layer.weights), np.bincount(layer.bag[layer.weights > 0]))
-    books, entries, ordered = [], [], {}
+    books, entries, ordered = list[tf.Tensor](), [], {}
     for own in codebook_dims(terms):
         users = [term for term in terms if term.dims == own]
         fixed = np.any([term.fixed(categorical) for term in users], axis=0)

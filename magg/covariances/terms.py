@@ -72,7 +72,7 @@ class Term(NamedTuple):
 
     def split(self, labels: Sequence[int]) -> "tuple[Term, Term | None]":
         """The factors that read pixels, and those that read only the columns `labels`."""
-        inner, outer = [], []
+        inner, outer = list[gpk.Kernel](), list[gpk.Kernel]()
         for factor in _factors(self.kernel):
             dims = _dims(factor, self.width)
             (outer if dims and set(dims) <= set(labels) else inner).append(factor)

@@ -58,8 +58,8 @@ def _uninformed(bags: BagData, seen: BagData) -> list[str]:
         )
         if share > _WORTH_SAYING:
             found.append(
-                f"On {share:.0%} of the map, {name} lies outside {low:.4g} to {high:.4g}, the range "
-                "that the observed regions inform. The map is an extrapolation there."
+                f"On {share:.0%} of the map, {name} lies outside {low:.4g} to {high:.4g}, the "
+                "range that the observed regions inform. The map is an extrapolation there."
             )
     for name in bags.categorical:
         ground, most = (

@@ -33,7 +33,7 @@ def sobol_indices(model: Any, bags: BagData, *, by_bag: bool = False) -> Any:
         rows = bags.slices()
         tables = [shares(Components(model, bags[own]), bags[own], True) for own in rows]
         return pd.concat(tables).iloc[np.argsort(np.concatenate(rows))]
-    found = {}
+    found: dict[str, Any] = {}
     for name, own in bags.by_target().items():
         parts = [bags[own]] if bags.reader else [bags[own][rows] for rows in bags[own].slices()]
         found[name] = sum(shares(Components(model, part), part).iloc[0] for part in parts) / len(
@@ -123,8 +123,7 @@ def _histogram(layer: Layer, categorical: bool) -> tuple[Array, Array]:
     if categorical:
         values, nearest = np.unique(x, return_inverse=True)
     else:
-        values = np.unique(
-            np.linspace(*weighted_quantiles(x, layer.shares, [0.002, 0.998]), _STEPS)
-        )
+        low, high = weighted_quantiles(x, layer.shares, [0.002, 0.998])
+        values = np.unique(np.linspace(low, high, _STEPS))
         nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)
     return values, np.bincount(nearest, layer.shares, len(values)) / len(layer)

@@ -48,6 +48,7 @@ class Validation:
                     f"has not seen ({ratio:.0%} of their error). Find covariates that explain more."
                 )
                 warnings.warn(message, InputWarning, stacklevel=3)
+        predictions = predictions.sort_index(level=[0, 1], sort_remaining=False, kind="stable")
         return cls(predictions, table.rename_axis(["target", "method"]), pd.DataFrame(held))
 
     def __repr__(self) -> str:
@@ -79,7 +80,7 @@ def cross_validate(
         training: the options of `magg.fit`.
     """
     bags, tables = bags.observed(), []
-    options = {"seed": seed, "progress": False}
+    options: Any = {"seed": seed, "progress": False}
     every = splits(bags, scheme, folds, seed)
     for fold, masks in enumerate(tqdm(every, "Validating", disable=None if progress else True)):
         train, test = (bags[mask] for mask in masks)
@@ -116,7 +117,7 @@ def validate_split(
         raise InputError("Merging needs six regions or more, with x and y. Use cross_validate.")
     group = neighbours(bags, np.random.default_rng(seed))
     coarse = merged(bags, group)
-    fit(model := _built(build, coarse), coarse, **{"seed": seed, "progress": False} | training)
+    fit(model := _built(build, coarse), coarse, seed=seed, **training | {"progress": False})
     for rows in bags.slices():
         own, (used, parent) = bags[rows], np.unique(group[rows], return_inverse=True)
         whole = coarse[used]

@@ -120,7 +120,7 @@ def check_archive(path: Any) -> Any:
 
 def read_archive(path: Any, codecs: Codecs, part: str | None = None) -> Any:
     """All that a file holds; or the first `part` of its object's state, if it has that."""
-    document, made = check_archive(path), {}
+    document, made = check_archive(path), dict[int, Any]()
 
     def decode(node: Any) -> Any:
         match node:
@@ -141,8 +141,8 @@ def read_archive(path: Any, codecs: Codecs, part: str | None = None) -> Any:
             case {"type": name, "state": state, "number": number}:
                 if not codecs.knows(name):
                     raise InputError(
-                        f"{path} needs {name.removeprefix('user.')}, which is not magg's or GPflow's. "
-                        "Pass it from Python: magg.load(path, classes=[...])."
+                        f"{path} needs {name.removeprefix('user.')}, which is not magg's or "
+                        "GPflow's. Pass it from Python: magg.load(path, classes=[...])."
                     )
                 made[number] = codecs.table[name].build({k: decode(v) for k, v in state.items()})
                 return made[number]

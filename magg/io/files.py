@@ -28,8 +28,8 @@ def opened(path: Any, variable: str | None = None) -> Iterator[rasterio.DatasetR
             yield file
     except rasterio.errors.RasterioError as error:
         raise InputError(
-            f"{path} cannot be read as a raster ({error.__cause__ or error}). Give a whole GeoTIFF, "
-            "NetCDF or VRT file."
+            f"{path} cannot be read as a raster ({error.__cause__ or error}). Give a whole "
+            "GeoTIFF, NetCDF or VRT file."
         ) from error
 
 

@@ -165,7 +165,8 @@ def _joined(
         )
     if (again := pd.Index(found).duplicated()).any():
         raise InputError(
-            f"These ids repeat in {where}: {listed(keys[again])}. Keep one row each, or name the time column."
+            f"These ids repeat in {where}: {listed(keys[again])}. Keep one row each, or name "
+            "the time column."
         )
     if absent := list(np.delete(ids, found)):
         message = f"These regions have no row in {where}, and are predicted: {listed(absent)}."

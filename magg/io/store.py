@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -45,13 +46,13 @@ class BagStore:
         return f"BagStore({len(self)} parts, {sum(self.observed().values()):,} observed bags)"
 
     def append(self, bags: BagData) -> None:
-        """Add a part. Read all but the first with `like=store`. A kill leaves the store as it was."""
+        """Add a part. Read all but the first with `like=store`. A kill loses only this part."""
         layout, counts = self.layout or Layout.of(bags), {}
         if set(bags.by_target()) - set(layout.kinds):
             raise InputError(f"The store holds {list(layout.kinds)}. Give the same responses.")
         self.folder.mkdir(parents=True, exist_ok=True)
         for name, rows in bags.by_target().items():
-            layout._replace(classes=Layout.of(bags).classes).check(bags[rows])
+            replace(layout, classes=Layout.of(bags).classes).check(bags[rows])
             if len(seen := rows[~np.isnan(bags.y[rows])]):
                 records, counts[name] = records_of(bags[seen], self.pixels), len(seen)
                 with replacing(self._records(len(self), list(layout.kinds).index(name))) as file:
@@ -59,7 +60,7 @@ class BagStore:
         write_archive(bags, self.folder / f"{len(self)}.magg", BAGS)
         classes = {c: np.union1d(v, layout.classes[c]) for c, v in Layout.of(bags).classes.items()}
         state = {"pixels": self.pixels, "counts": [*self.counts, counts]}
-        state["layout"] = layout._replace(classes=classes)
+        state["layout"] = replace(layout, classes=classes)
         write_archive(state, self.folder / "store.magg", BAGS)
         vars(self).update(state)
 

@@ -109,8 +109,8 @@ def _binary(path: Path, id: str) -> pd.DataFrame:
             found[name] = _framed(rows[start[0] :])
     if len(found) != 1:
         raise InputError(
-            f"{path} has a column {id!r} on {len(found)} of its sheets ({listed(found or sheets)}). "
-            "Keep that column on one sheet."
+            f"{path} has a column {id!r} on {len(found)} of its sheets "
+            f"({listed(found or sheets)}). Keep that column on one sheet."
         )
     return next(iter(found.values()))
 

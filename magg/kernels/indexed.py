@@ -19,7 +19,7 @@ class Indexed(gpflow.kernels.Kernel):
         super().__init__(active_dims, name)
         self.labels = tuple(labels)
         self.codes = np.array([code_of(label) for label in self.labels])
-        if not 0 < len(set(self.codes)) == len(self.codes):
+        if not 0 < len(set(self.codes.astype(np.float32))) == len(self.codes):
             raise InputError(f"The names are [{listed(self.labels)}]. Give each once.")
 
     @abstractmethod
@@ -48,5 +48,5 @@ class Indexed(gpflow.kernels.Kernel):
         return tf.tensordot(self._one_hot(X), tf.linalg.diag_part(self.matrix()), 1)
 
     def _one_hot(self, X: TensorType) -> tf.Tensor:
-        X = tf.convert_to_tensor(X)
-        return tf.cast(tf.abs(X[..., -1:] - self.codes) < 0.5, X.dtype)
+        X = tf.convert_to_tensor(X)  # it may have been rounded to single precision
+        return tf.cast(tf.abs(tf.cast(X[..., -1:], tf.float32) - self.codes) < 0.5, X.dtype)

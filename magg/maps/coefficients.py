@@ -23,7 +23,7 @@ from ..bags.scaling import Scaling
 from ..covariances import terms_of
 from ..errors import InputError, listed
 from ..io.grid import Grid
-from ..io.labelled import to_xarray
+from ..io.labelled import moments_to_xarray
 from ..io.rasters import read_grid
 from ..io.target import grid_for
 from ..models.posteriors import units_at
@@ -52,7 +52,7 @@ def coefficients(model: Any, at: Any, features: Sequence[Any] | None = None) -> 
         raise InputError("With an array of inputs, give the positions of its features.")
     else:
         X, index, names = np.asarray(at, float), None, list(features)
-        held = dims = names
+        held = dims = list(features)
     mean, sd = _at_points(model, X, held, dims)
     pairs = zip([INTERCEPT, *names], mean, sd, strict=True)
     columns = {f"{n}_{k}": v for n, m, s in pairs for k, v in (("mean", m), ("sd", s))}
@@ -86,7 +86,7 @@ def coefficient_maps(
             )
             for name, rows in bags.by_target().items()
         }
-        joined = xr.concat(list(maps.values()), xr.Variable("target", list(maps)))
+        joined = xr.concat(list(maps.values()), xr.DataArray(list(maps), dims="target"))
         return joined if bags.targets else maps[bags.response]
     bags = bags if time is None else bags.select(time=time)
     target, rng = grid_for(bags, grid, resolution), np.random.default_rng(seed)
@@ -135,7 +135,7 @@ def typical(bags: BagData) -> Array:
 def _contrasts(
     units: Scaling, X: Array, held: list[int], dims: list[int]
 ) -> list[tuple[Array, Array, float]]:
-    """For the intercept and each feature: the inputs above and below, and how far apart they are."""
+    """For the intercept and each feature: the inputs above and below, and the step between them."""
     low, middle, high = units.original(np.outer([-1.0, 0.0, 1.0], np.ones(X.shape[1])))
     X, found = X.copy(), []
     X[:, held] = middle[held]
@@ -226,8 +226,4 @@ def _from_points(
 
 
 def _labelled(found: Array, names: list[str], grid: Grid) -> xr.Dataset:
-    layers = [
-        to_xarray({"mean": mean.reshape(grid.shape), "sd": sd.reshape(grid.shape)}, grid)
-        for mean, sd in zip(*found, strict=True)
-    ]
-    return xr.concat(layers, xr.Variable("coefficient", [INTERCEPT, *names]))
+    return moments_to_xarray(*found, "coefficient", [INTERCEPT, *names], grid)

@@ -9,7 +9,7 @@ from ..bags.data import BagData
 from ..bags.ragged import Array
 from ..covariances import Term, terms_of
 from ..errors import InputError
-from ..io.labelled import to_xarray
+from ..io.labelled import moments_to_xarray
 from ..io.target import grid_for
 from ..models import MaxAndSmooth
 from .parts import Patch, landscape_of
@@ -33,7 +33,7 @@ class Components:
 
     def at(self, X: Array) -> dict[str, Array]:
         """Each component's mean, then its draws, [N, 1 + draws]. Levels are left out."""
-        scaled, found = self.model.units.inputs(X), {}
+        scaled, found = self.model.units.inputs(X), dict[str, Array]()
         if self.surface is None:
             terms = [part.mean.numpy() for part in self.model.predict_components(X).values()]
         else:
@@ -70,7 +70,7 @@ def mapped(components: Components, bags: BagData, grid: Any) -> xr.Dataset:
     cut = [(0, pieces) for shape in shapes for pieces in landscape.cut(shape, grid, 1, grid.whole)]
     patch, pieces = Patch.of(landscape, cut)
     cells, first = np.unique(pieces.row * width + pieces.column, return_index=True)
-    X, maps = patch.X[first], {}
+    X, maps = patch.X[first], dict[str, Array]()
     centres = {k: v.mean(axis=0) for k, v in components.at(X[:: len(X) // ROWS + 1]).items()}
     for start in range(0, len(X), ROWS):
         for name, values in components.at(X[start : start + ROWS]).items():
@@ -78,11 +78,8 @@ def mapped(components: Components, bags: BagData, grid: Any) -> xr.Dataset:
             sd = np.sqrt(((values[:, 1:] - values[:, :1]) ** 2).mean(axis=1))
             both = maps.setdefault(name, np.full((2, height * width), np.nan))
             both[:, cells[start : start + ROWS]] = values[:, 0], sd
-    layers = [
-        to_xarray({"mean": mean.reshape(grid.shape), "sd": sd.reshape(grid.shape)}, grid)
-        for mean, sd in maps.values()
-    ]
-    return xr.concat(layers, xr.Variable("component", list(maps)))
+    means, sds = np.stack(list(maps.values()), axis=1)
+    return moments_to_xarray(means, sds, "component", list(maps), grid)
 
 
 def _name(term: Term, bags: BagData) -> str:

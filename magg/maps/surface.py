@@ -109,11 +109,11 @@ class Surface:
         q_mu, q_sqrt = (part.numpy() for part in model.whitened_q())
         v, start = q_mu + q_sqrt @ self._normal(len(q_mu)), 0
         for block in blocks:
-            Z, L, prior = block.Z.numpy(), block.cholesky().numpy(), 0
+            Z, L, prior = block.Z.numpy(), block.cholesky().numpy(), np.zeros(())
             for t in block.terms:
                 inner, outer = terms[t].split(self._labels)
                 weights, leftover = self._add(inner, Z, None).at(Z)
-                prior += self._prior(outer, Z, weights, leftover[:, None])
+                prior = prior + self._prior(outer, Z, weights, leftover[:, None])
             missed = v[start : start + len(Z)] - linalg.solve_triangular(L, prior, lower=True)
             alpha, start = linalg.solve_triangular(L.T, missed), start + len(Z)
             for t in block.terms:
@@ -161,7 +161,7 @@ class Surface:
         return self.bases[-1]
 
     def _prior(self, outer: Term | None, X: Array, weights: Any, leftover: Array) -> Array:
-        """Prior draws of the last basis: kept for this target and time, and returned for those in X.
+        """Prior draws of the last basis: kept for this target and time, returned for those in X.
 
         They are sums of independent fields, of which this target and time need only the first.
         """

@@ -41,7 +41,7 @@ def estimate_zones(
     gets `_input` added. With several targets or times they are `<target>_<time>_mean` and so on.
     The other options are those of `disaggregate`.
     """
-    tail, frame, added = tail_of(level), read_polygons(zones, "the zones"), {}
+    tail, frame, added = tail_of(level), read_polygons(zones, "the zones"), dict[str, Array]()
     for key, own in slices_of(bags).items():
         coverage, mean, real = _draw(model, own, zones, draws, conserve, seed, _REPEATS)
         lower, upper = np.quantile(real, [tail, 1 - tail], axis=1)

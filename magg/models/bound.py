@@ -238,7 +238,7 @@ class LinkProjection:
 
 @dataclass
 class Projection:
-    """Each target's projection, with the number of the data's bags that one of its own stands for."""
+    """Each target's projection, and for how many bags each of its bags stands."""
 
     parts: list[LinearProjection | LinkProjection]
     weights: list[tf.Tensor]

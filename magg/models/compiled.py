@@ -17,7 +17,8 @@ class PixelPredictor:
     """
 
     def __init__(self, posterior: VBAggPosterior, chunk: int, jit: bool) -> None:
-        self.shape = chunk, posterior.X_data.shape[1]
+        inducing: Any = posterior.X_data
+        self.shape = chunk, int(inducing.shape[1])
         signature = [tf.TensorSpec(self.shape, tf.float64)]
         self.compiled = tf.function(
             lambda X: tf.concat(posterior.predict_f(X), 1),

@@ -98,7 +98,7 @@ class LocalPosterior(ExactPosterior):
         for own in (np.flatnonzero(tile == t) for t in np.unique(tile)):
             (rows, solver), some = self.neighbourhood(tile[own[0]]), tf.gather(X, own)
             cross = kernel(tf.gather(self._known[0], rows), some)
-            place = np.ix_([0], own, own) if full_cov else own
+            place = (0, own[:, None], own) if full_cov else own
             mean[own], variance[place] = condition(solver, cross, kernel(some, full_cov=full_cov))
         return tf.constant(mean), tf.constant(variance)
 

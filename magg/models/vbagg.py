@@ -19,7 +19,7 @@ from ..bags.scaling import Scaling
 from ..covariances import Detail, Term, TermInducingPoints
 from ..covariances.inducing import Block, terms_and_blocks
 from ..covariances.labelled import check_labels
-from ..covariances.pieces import codebook_dims, cut_pieces
+from ..covariances.pieces import Pieces, codebook_dims, cut_pieces
 from ..errors import InputError
 from ..likelihoods.by_target import as_likelihood
 from .bound import SAMPLES, LinearProjection, LinkProjection, Projection
@@ -132,6 +132,16 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
         scaled = self.units.pixels(bags)
         check_labels(terms, scaled)
         return PieceBatch(cut_pieces(self._coded(blocks), scaled, self.detail), Responses.of(bags))
+
+    def as_pieces(self, batch: PixelBatch, size: int) -> PixelBatch | PieceBatch:
+        """A batch whose bags all have `size` pixels, in the form that `magg.fit` needs."""
+        if not (self.link_first and batch.responses.kind in LINKED):
+            return batch
+        rows, width = batch.overlay[0], batch.responses.means.shape[1]
+        books = len(codebook_dims(self._coded(self.structure(width, True)[1])))
+        X = tf.reshape(self.units.inputs(rows.values, asinh=tf.asinh), [-1, size, width])
+        entries = tf.tile(tf.range(size)[:, None], [tf.shape(X)[0], books])
+        return PieceBatch(Pieces((X,) * books, rows._replace(values=entries)), batch.responses)
 
     def dataset(
         self, bags: BagData, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True

@@ -16,7 +16,7 @@ def correlations(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def coefficients(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """`magg.linear_coefficients`. Features and targets differ in units, so colour shows the sign."""
+    """`magg.linear_coefficients`. Their units differ, so colour shows only the sign."""
     return _matrix(table, 0.35 * np.sign(table), axes_or_new(ax), "{:.3g}")
 
 

@@ -43,8 +43,8 @@ class Checkpoints:
         for part, digest in self.identity.items():
             if found["identity"].get(part) != digest:
                 raise InputError(
-                    f"The checkpoint in {self.path.parent} is of other {part}. Give another folder, "
-                    "or remove that one to start afresh."
+                    f"The checkpoint in {self.path.parent} is of other {part}. Give another "
+                    "folder, or remove that one to start afresh."
                     if self.path
                     else f"This worker has other {part} than the chief. Give all the same."
                 )
@@ -87,7 +87,7 @@ def values_of(variables: Any) -> list[Array]:
     return [np.array(variable) for variable in variables]
 
 
-def assign(variables: Any, values: list[Array]) -> None:
+def assign(variables: Any, values: Any) -> None:
     for variable, value in zip(variables, values, strict=True):
         variable.assign(value)
 

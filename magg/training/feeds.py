@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ _BUFFER = 4096  # streamed bags that are shuffled together
 
 class Feed(NamedTuple):
     draws: tf.data.Dataset  # for each step, what stands for some bags of each target
-    batches: list[Callable[[tf.Tensor], Any]]  # for each target, those bags as a batch
+    batches: Sequence[Callable[[tf.Tensor], Any]]  # for each target, those bags as a batch
     sizes: list[int]
 
     @classmethod
@@ -36,7 +36,9 @@ class Feed(NamedTuple):
         return cls(_zipped(draws, sizes), takes, sizes)
 
     @classmethod
-    def of_store(cls, store: BagStore, like: BagData, size: int, seed: int, least: int = 1) -> Feed:
+    def of_store(
+        cls, model: VBAgg, store: BagStore, like: BagData, size: int, seed: int, least: int = 1
+    ) -> Feed:
         counts, draws, batches, width = store.observed(), [], [], len(like.columns)
         for name, count in counts.items():
             files = [str(path) for path in store.files(name)]
@@ -45,7 +47,14 @@ class Feed(NamedTuple):
             shuffled = tf.data.Dataset.from_tensor_slices(files).shuffle(len(files), seed)
             draws.append(shuffled.interleave(read, min(len(files), 256)).shuffle(_BUFFER, seed))
             own = Responses.of(like.select(target=name)[:1])
-            batches.append(partial(_decoded, own._replace(count=tf.constant(count, tf.float64))))
+            batches.append(
+                partial(
+                    _decoded,
+                    model,
+                    store.pixels,
+                    own._replace(count=tf.constant(count, tf.float64)),
+                )
+            )
         sizes = [max(n, least) for n in batch_sizes(list(counts.values()), size)]
         return cls(_zipped(draws, sizes), batches, sizes)
 
@@ -79,13 +88,14 @@ def _zipped(draws: list[tf.data.Dataset], sizes: list[int]) -> tf.data.Dataset:
 
 
 @tf.autograph.experimental.do_not_convert
-def _decoded(like: Responses, records: tf.Tensor) -> PixelBatch:
+def _decoded(model: VBAgg, size: int, like: Responses, records: tf.Tensor) -> Any:
     """The inverse of `records_of`."""
     count, width = records.shape[0], like.means.shape[1]
     numbers = tf.io.decode_raw(records, tf.float64)
     y, exposure, known, means, body = tf.split(numbers, [1, 1, 1, width, -1], axis=1)
     rows = tf.reshape(body, [-1, width + 2])
-    offsets = tf.range(count + 1, dtype=tf.int64) * (tf.shape(rows, tf.int64)[0] // count)
+    offsets = tf.range(count + 1, dtype=tf.int64) * size
     pixels = PixelRows(rows[:, :width], rows[:, width], rows[:, width + 1], offsets)
     keyed, given = {like.name: {like.kind: y}}, dict.fromkeys(like.known, known)
-    return PixelBatch((pixels,), (pixels,), Responses(keyed, exposure, given, means, like.count))
+    responses = Responses(keyed, exposure, given, means, like.count)
+    return model.as_pieces(PixelBatch((pixels,), (pixels,), responses), size)

@@ -56,7 +56,7 @@ def fit(
 
     Args:
         model: if it has no inducing points they are placed, and kept fixed.
-        bags: or a `BagStore`. Not needed for the exact model or max-and-smooth, which hold their own.
+        bags: or a `BagStore`. The exact model and max-and-smooth hold their own.
         optimizer: "natural" takes natural-gradient steps for q(u) and Adam steps for the rest, on
             minibatches. "lbfgs" maximises the exact or the collapsed objective of a Gaussian
             likelihood. "auto" takes "lbfgs" where it can, up to 5,000 bags.
@@ -112,7 +112,7 @@ def fit(
             method, values, done = _maximised(model, bags, steps, kept, watchers)
         else:
             feed = (
-                Feed.of_store(store, bags, size, seed, cluster.size)
+                Feed.of_store(model, store, bags, size, seed, cluster.size)
                 if store
                 else Feed.of_bags(model, bags, size, seed, cluster.size, jit)
             )
@@ -141,7 +141,8 @@ def _choose(
         return "lbfgs" if whole else "natural"
     if optimizer != "natural" and stepped:
         raise InputError(
-            f"{'Max-and-smooth' if isinstance(model, MaxAndSmooth) else 'L-BFGS'} needs all {count} "
+            f"{'Max-and-smooth' if isinstance(model, MaxAndSmooth) else 'L-BFGS'} needs all "
+            f"{count} "
             f"bags at once, on one device and in float64. Leave out {stepped[0]}, or train a "
             "variational model with natural gradients."
         )

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 from magg.app.cli import app
-from magg.app.demo import smooth_field
+from magg.simulate import field as smooth_field
 from tests.making import blocks, box, checkerboard, regions, write_tif
 
 ROOT = Path(__file__).parents[2]

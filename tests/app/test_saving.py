@@ -68,7 +68,8 @@ def test_a_fresh_process_gives_identical_maps(rng, tmp_path):
     model, bags = zoo.build(*CASES[2])
     magg.save(shaken(model, rng), tmp_path / "model")
     magg.save(bags, tmp_path / "bags")
-    code = "import magg, numpy; numpy.save('sd', magg.disaggregate(magg.load('model'), magg.load('bags')).sd)"
+    code = "import magg, numpy; both = map(magg.load, ['model', 'bags']); "
+    code += "numpy.save('sd', magg.disaggregate(*both).sd)"
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, capture_output=True)
     assert_array_equal(np.load(tmp_path / "sd.npy"), magg.disaggregate(model, bags)["sd"])
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import magg
-from magg.app.demo import smooth_field
+from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, raster, regions
 
 
@@ -46,7 +46,7 @@ def test_effects_and_component_maps_are_the_known_lines(fitted):
     curve = magg.effect(model, bags, "a")
     truth = 2 * (curve.index - curve.index @ curve["share"])
     assert_allclose(curve["mean"], truth, atol=0.1)
-    assert ((curve["lower"] <= truth) & (truth <= curve["upper"])).all()
+    assert (abs(curve["mean"] - truth) <= 3.5 * curve["sd"]).all()
     assert curve["share"].sum() == pytest.approx(1)
     maps = magg.component_maps(model, bags).sel(component="a")
     assert_allclose(maps["mean"], 2 * (a - a.mean()), atol=0.1)

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import magg
-from magg.app.demo import smooth_field
 from magg.bags.merging import merged, neighbours
 from magg.evaluation.folds import splits
 from magg.evaluation.scores import calibration, crps
+from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, raster, regions
 
 

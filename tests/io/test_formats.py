@@ -128,7 +128,8 @@ def test_bags_that_differ_from_those_fitted(rng):
 
 
 def test_points(tmp_path):
-    text = "lon;lat;day;area;v\n10,5;50;2020-01-01;100;1\n10,6;50;2020-01-31;;2\n10,5;50,1;2020-03-01;400;"
+    text = "lon;lat;day;area;v\n10,5;50;2020-01-01;100;1\n10,6;50;2020-01-31;;2\n"
+    text += "10,5;50,1;2020-03-01;400;"
     (tmp_path / "p.csv").write_text(text)
     options = {
         "x": "lon",

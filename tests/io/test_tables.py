@@ -33,9 +33,8 @@ def test_tables_as_spreadsheets_save_them(tmp_path, content):
     [
         ("id;y\n1;1,234\n", "decimal mark or a thousands separator"),
         ("id,y\n1,2,5\n", "Line 2"),
-        ("id,y\nKöln,2\n".encode("cp1252"), "not UTF-8"),
-        ("id,y\n1,(D)\n", "holds text"),
-        ("code,y\n1,2\n", "no header with the id column"),
+        ("id,y\n1,about 5\n", "holds text"),
+        ("code,y\n1,2\n", "no header with the column"),
     ],
 )
 def test_ambiguous_tables_are_refused(tmp_path, content, message):

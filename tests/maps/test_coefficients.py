@@ -6,8 +6,8 @@ from gpflow.likelihoods import Gaussian
 from numpy.testing import assert_allclose
 
 import magg
-from magg.app.demo import smooth_field
 from magg.covariances.distances import DistanceTable
+from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, raster, regions
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import magg
-from magg.app.demo import smooth_field
+from magg.simulate import field as smooth_field
 from tests.making import blocks, box, checkerboard, raster, regions
 
 SIDE, REGION = 60, 6

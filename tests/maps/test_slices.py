@@ -8,7 +8,7 @@ from gpflow import kernels as gpk
 from numpy.testing import assert_allclose
 
 import magg
-from magg.app.demo import smooth_field
+from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, raster, regions
 
 

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import magg
-from magg.app.demo import smooth_field
 from magg.io import rasters, writing
+from magg.simulate import field as smooth_field
 from tests import zoo
 from tests.making import blocks, checkerboard, regions, write_tif
 
@@ -28,7 +28,7 @@ def test_rasters_and_maps_by_windows_equal_those_in_memory(rng, tmp_path, monkey
     monkeypatch.setattr(writing, "_ROWS", 7)
     bags, found = mapped()
     assert isinstance(bags.landscape.weights, rasters.WindowedRaster)
-    assert isinstance(found.data.base, np.memmap)
+    assert isinstance(found.data, np.memmap)
     writing.write_raster(found, tmp_path / "mean.tif", "y")
     written = rasters.read_raster(magg.Covariate(tmp_path / "mean.tif"), frame.geometry, "")
     assert_allclose(
