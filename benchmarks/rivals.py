@@ -2,7 +2,9 @@
 
 import geopandas as gpd
 import numpy as np
+import xarray as xr
 from exactextract import exact_extract
+from matplotlib.figure import Figure
 
 import magg
 from magg.app.config import read_config
@@ -15,7 +17,7 @@ from .scoring import crps, data, score, true_cells
 
 
 def main() -> None:
-    rows = {}
+    rows, foretold = {}, {}
     for case in ("bavaria", "dew_point", "olinda"):
         config = read_config(ROOT / "configs" / f"{case}.toml")
         bags, _, grid, *_ = read_inputs(config)
@@ -42,7 +44,18 @@ def main() -> None:
         rows[case, "magg"]["crps"] = crps(truth, draws)
         for name, guess in (("tobler", even), ("forest", trees)):
             rows[case, name] = score(truth, guess) | {"crps": crps(truth, guess[None])}
+        if case != "olinda":
+            split = magg.validate_split(bags).scores.loc[bags.response, "magg"]
+            errors = [
+                np.nanmean(np.abs(guess - truth)) for guess in (found["mean"].to_numpy(), even)
+            ]
+            foretold[case, "merged regions"] = split[["error_ratio", "coverage"]].to_dict()
+            foretold[case, "true cells"] = {
+                "error_ratio": errors[0] / errors[1],
+                "coverage": rows[case, "magg"]["coverage"],
+            }
         if case == "bavaria":
+            _picture(bags, found["mean"], truth)
             blocks, sums = _blocks(truth, truth), _blocks(draws, truth)
             limits = np.quantile(sums, [0.025, 0.975], axis=0)
             rows["bavaria, 10 km", "magg"] = score(blocks, sums.mean(axis=0), *limits) | {
@@ -56,6 +69,22 @@ def main() -> None:
                     "crps": crps(blocks, guess[None])
                 }
     show(rows)
+    show(foretold)
+
+
+def _picture(bags: magg.BagData, mean: xr.DataArray, truth: np.ndarray) -> None:
+    """The README's."""
+    figure = Figure(figsize=(12, 4.2), layout="compressed")
+    axes, options = (
+        figure.subplots(1, 3),
+        {"scale": magg.plots.colour_scale(mean), "label": "people per km²"},
+    )
+    magg.plots.regions(bags, axes[0], like=mean, **options).set_title("96 district totals")
+    magg.plots.raster(mean, axes[1], **options).set_title("magg")
+    magg.plots.raster(mean.copy(data=truth), axes[2], **options).set_title("the census")
+    for bar in figure.axes[3:5]:
+        bar.remove()
+    figure.savefig(ROOT / "docs" / "bavaria.png", dpi=110)
 
 
 def _blocks(values: np.ndarray, truth: np.ndarray) -> np.ndarray:

@@ -17,13 +17,13 @@ from ..errors import InputError
 from .exact import AggregatedGPR, ExactPosterior
 from .solvers import Dense, Solver, condition
 
-_BLOCK, _MOST_BLOCKS = 256, 24
+_BLOCK, _MOST_BLOCKS = 160, 32
 
 
 class LocalGPR(AggregatedGPR):
     """An exact GP in each neighbourhood, with parameters that all neighbourhoods share.
 
-    The parameters maximise the summed marginal likelihoods of up to 24 compact blocks of 256
+    The parameters maximise the summed marginal likelihoods of up to 32 compact blocks of 160
     points. The plane is cut into tiles, and a prediction is conditioned on the `neighbours` points
     nearest to its tile. Predictions in different tiles are reported as independent.
     """

@@ -152,10 +152,11 @@ def _choose(
 def _maximised(
     model: Any, bags: BagData, steps: int | None, kept: Checkpoints, watchers: Watchers
 ) -> tuple[str, list[float], bool]:
+    tolerance = 0.01 + 1e-4 * min(len(bags), 5000)  # far inside the parameters' own uncertainty
     if isinstance(model, AggregatedGPR):
         form = "local" if isinstance(model, LocalGPR) else "exact" + ", Kronecker" * model.kronecker
         objective, variables = model.log_posterior_density, model.trainable_variables
-        return f"{form}, L-BFGS", *maximise(objective, variables, steps, kept, watchers)
+        return f"{form}, L-BFGS", *maximise(objective, variables, steps, tolerance, kept, watchers)
     batch = model.summarise(bags.observed())
 
     def bound() -> Any:
@@ -163,7 +164,7 @@ def _maximised(
 
     try:
         return "collapsed bound, L-BFGS", *maximise(
-            bound, model.hyperparameter_variables(), steps, kept, watchers
+            bound, model.hyperparameter_variables(), steps, tolerance, kept, watchers
         )
     finally:
         if np.isfinite(bound()):  # after Ctrl-C too

@@ -15,11 +15,13 @@ def maximise(
     objective: Callable[[], tf.Tensor],
     variables: Sequence[tf.Variable],
     steps: int | None,
+    tolerance: float,
     checkpoints: Checkpoints,
     watchers: Watchers,
 ) -> tuple[list[float], bool]:
     """The objective after each iteration, and whether it converged.
 
+    Unless `steps` is given, it has once five iterations together gain less than `tolerance`.
     Where a matrix does not factorise the line search is sent back, and the best point is kept.
     A checkpoint holds every evaluation. Replaying them rebuilds the optimiser's memory exactly.
     """
@@ -69,6 +71,11 @@ def maximise(
         if watchers.callbacks:
             assign(best_x)
         watchers.tell(len(values), values[-1])
+        if levelled():
+            raise StopIteration
+
+    def levelled() -> bool:
+        return steps is None and len(values) > 5 and values[-1] - values[-6] < tolerance
 
     options = {"maxiter": steps or 1000, "ftol": 1e-7, "maxcor": 30}
     try:
@@ -79,4 +86,6 @@ def maximise(
         assign(best_x)
         checkpoints.keep(state, now=True)
     # A line search also gives up at the optimum, once rounding hides any further gain.
-    return values or [float(best)], bool(result.success or np.abs(result.jac).max() < 0.1)
+    return values or [float(best)], bool(
+        levelled() or result.success or np.abs(result.jac).max() < 0.1
+    )

@@ -11,7 +11,8 @@ def test_it_is_near_the_exact_model_and_equals_it_with_every_neighbour(rng):
     table["v"] = np.sin(2 * table.x) * np.cos(table.y) + rng.normal(0, 0.2, 290)
     bags, kernel = magg.read_points(table, response="v"), gpflow.kernels.Matern12(lengthscales=0.7)
     exact, whole = magg.AggregatedGPR(bags[:250], kernel), magg.LocalGPR(bags[:250], kernel)
-    assert_allclose(whole.log_marginal_likelihood(), exact.log_marginal_likelihood())
+    block = (family(bags[:150], kernel) for family in (magg.LocalGPR, magg.AggregatedGPR))
+    assert_allclose(*(model.log_marginal_likelihood() for model in block))
     for model, tolerance in (
         (whole, 1e-7),
         (magg.LocalGPR(bags[:250], kernel, neighbours=120), 0.05),
