@@ -1,4 +1,4 @@
-"""A step's time beside the count of operations in docs/large-jobs.md; on a GPU too, if there is one."""
+"""A step's time beside the formula in docs/large-jobs.md; on a GPU too, if there is one."""
 
 import gpflow
 import numpy as np

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +10,10 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 if "PYTEST_XDIST_WORKER" in os.environ:  # workers that each take every core slow one another
     os.environ.update(OMP_NUM_THREADS="1", TF_NUM_INTRAOP_THREADS="1", TF_NUM_INTEROP_THREADS="1")
     threadpoolctl.threadpool_limits(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection sweeps all of TensorFlow's objects
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The `magg` command. Modules are imported late, so that help and errors come at once."""
 
+import gc
 import os
 import sys
 import tempfile
@@ -103,8 +104,25 @@ def _job(path: Path, out: Path, notes: list[str], like: Any = None) -> Any:
     with (clock := Stopwatch())("read"):
         config, inputs = _read(path, out, like)
     with clock("import"), _quiet_import():
+        _import_gpflow()
         from .job import Job
     return Job(config, inputs, out, clock, notes)
+
+
+def _import_gpflow() -> None:
+    """In a process that is magg's own, spare the seconds that shape checks and sweeps take."""
+    if "gpflow" in sys.modules:
+        return
+    gc.disable()
+    try:
+        import check_shapes
+
+        check_shapes.set_enable_check_shapes(False)
+        check_shapes.set_rewrite_docstrings("none")
+        import gpflow  # noqa: F401
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _done(job: Any, written: bool) -> None:

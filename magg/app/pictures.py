@@ -32,8 +32,10 @@ class Picture(NamedTuple):
 
     @classmethod
     def of(cls, caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> "Picture":
-        figure, png = Figure(figsize=(5.2, 4.6), layout="compressed"), io.BytesIO()
-        plot(*args, ax=figure.add_subplot(), **options)
+        figure, png = Figure(figsize=(5.2, 4.6)), io.BytesIO()
+        figure.subplots_adjust(0.01, 0.02, 0.92, 0.98)
+        if plot(*args, ax=figure.add_subplot(), **options).axison:  # maps are spared a slow layout
+            figure.tight_layout()
         figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 3})
         return cls(caption, base64.b64encode(png.getvalue()).decode())
 

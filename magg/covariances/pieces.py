@@ -18,7 +18,7 @@ from .histogram import knots_for
 from .paths import Detail
 from .terms import Term
 
-_UNCROWDED = 64  # with more bags, each keeps fewer pieces, down to a quarter
+_UNCROWDED = 128  # with more bags, each keeps fewer pieces, down to a quarter
 
 
 class Pieces(NamedTuple):
@@ -42,6 +42,7 @@ def cut_pieces(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> P
     layer, categorical = bags.marginal(dims), bags.class_dims
     layer = layer.rows(np.flatnonzero(layer.weights), np.bincount(layer.bag[layer.weights > 0]))
     books, entries, ordered = list[tf.Tensor](), [], {}
+    classes: list[int] = []
     for own in codebook_dims(terms):
         users = [term for term in terms if term.dims == own]
         fixed = np.any([term.fixed(categorical) for term in users], axis=0)
@@ -49,26 +50,34 @@ def cut_pieces(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> P
         book, entry = _codebook(replace(layer, values=values), fixed, detail)
         if book.ndim == 2 and (~fixed).sum() == 1:
             ordered[len(books)] = book[:, ~fixed][:, 0]
+        classes += [len(books)] * (len(fixed) > 0 and bool(fixed.all()))
         books.append(tf.constant(users[0].widen(book)))
         entries.append(entry)
     coded = replace(layer, values=np.column_stack(entries).astype(np.int32)).merged()
     if detail is not None:
-        crowding = np.clip(len(bags) / _UNCROWDED, 1, 4)
-        coded = _thinned(coded, int(np.ceil(detail.pieces / crowding)), ordered)
+        crowding = np.clip(len(bags) / _UNCROWDED, 1, 2) ** 2
+        coded = _thinned(coded, int(np.ceil(detail.pieces / crowding)), ordered, classes)
     return Pieces(tuple(books), PixelRows.of(coded))
 
 
-def _thinned(coded: Layer, most: int, ordered: dict[int, Array]) -> Layer:
-    """A sample that keeps each bag's mean and variance of the codebooks that are `ordered`."""
+def _thinned(coded: Layer, most: int, ordered: dict[int, Array], classes: list[int]) -> Layer:
+    """A sample that keeps each bag's mean and variance of `ordered` codebooks, and class shares."""
 
     def moments(layer: Layer) -> Layer:
         X = np.column_stack([values[layer.values[:, book]] for book, values in ordered.items()])
         return replace(layer, values=np.hstack([X, X**2]))
 
     few = thin(coded, most)
-    if few is coded or not ordered:
+    if few is coded:
         return few
-    return replace(few, weights=calibrated(moments(few), moments(coded).means()))
+    if ordered:
+        few = replace(few, weights=calibrated(moments(few), moments(coded).means()))
+    for book in classes:
+        width = coded.values[:, book].max() + 1
+        whole, own = (layer.bag * width + layer.values[:, book] for layer in (coded, few))
+        wanted, held = np.bincount(whole, coded.weights), np.bincount(own, few.weights)
+        few = replace(few, weights=few.weights * wanted[own] / held[own])
+    return few
 
 
 def _codebook(layer: Layer, fixed: Array, detail: Detail | None) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from ..kernels import Additive, Categorical, Targets
 from ..kernels.varying import Column
 from ..models.observations import LINKED
 from .priors import believe, named, term
+from .starts import starting_angles
 
 _MOST_CURVES, _MOST_SLOPES = 12, 2  # with more covariates than this, none gets such a term
 Varying = Sequence[str] | Mapping[str, Sequence[str]]
@@ -138,7 +139,7 @@ def _slope(bags: BagData, name: str, field: gpk.Kernel) -> gpk.Kernel:
 
 
 def _targets(bags: BagData, name: str) -> Targets:
-    targets = Targets(bags.targets, bags.dims(TARGET), name)
+    targets = Targets(bags.targets, bags.dims(TARGET), name, angles=starting_angles(bags))
     believe(targets.scales, 1.0, 0.7)
     targets.angles.prior = tfp.distributions.Normal(np.pi / 2, np.float64(1.0))
     return targets

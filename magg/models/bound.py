@@ -198,13 +198,13 @@ class LinkProjection:
 
     def _draw(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> list[tf.Tensor]:
         """f at each codebook's entries, [B, n, S]. Samples come in mirrored pairs."""
-        seeds = tf.unstack(tf.random.split(seed, 1 + len(self.means)))
+        seeds = tf.unstack(tf.random.split(tf.cast(seed, tf.int64), 1 + len(self.means), "philox"))
 
         def normal(like: tf.Tensor, shared: bool) -> tf.Tensor:
             own, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], SAMPLES // 2]
             if self.shard and not shared:
                 own, shape[0] = self.shard  # the same draws as on one device
-            half = tf.cast(tf.random.stateless_normal(shape, seeds.pop())[own], like.dtype)
+            half = tf.cast(_normal(shape, seeds.pop())[own], like.dtype)
             return tf.concat([half, -half], axis=-1)
 
         v = tf.split(q_mu + q_sqrt @ normal(q_mu, True), [tf.shape(A)[-1] for A in self.A])
@@ -234,6 +234,13 @@ class LinkProjection:
 
     def _expectation(self, F: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(self.likelihood.log_prob(*self.observed.repeated(F))) / SAMPLES
+
+
+def _normal(shape: Any, seed: tf.Tensor) -> tf.Tensor:
+    """From random integers, since XLA turns those into other floats than TensorFlow does."""
+    bits = tf.random.stateless_uniform(shape, seed, None, None, tf.int64, alg="philox")
+    uniform = tf.cast(tf.bitwise.right_shift(bits, 41), tf.float32) + 0.5  # within +-2^22
+    return 2**0.5 * tf.math.erfinv(uniform / 2**22)
 
 
 @dataclass

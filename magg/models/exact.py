@@ -63,6 +63,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
     """
 
     _most_bags: float = MOST_BAGS
+    _has_pixels = True
 
     def __init__(
         self,
@@ -193,18 +194,29 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             shift, variance = tf.gather(found, np.argsort(order), axis=1)
             mean = self.mean_function(X)
         else:
-            own = bags is self.bags
-            batch = (
-                data.batch if own else self._summarise(concatenate([self.bags, bags]), data.terms)
-            )
-            new, K = slice(0 if own else old, None), self._covariance(batch, data.terms)
-            cross, prior = data.gain * K[:old, new], tf.linalg.diag_part(K)[new]
-            shift, variance = condition(self._dense(K[:old, :old]), cross, prior)
-            mean = batch.mean.average(self.mean_function)[new, None]
+            batch, new = data.batch, self._positions(bags)
+            if new is None:
+                batch = self._summarise(concatenate([self.bags, bags]), data.terms)
+                new = old + np.arange(len(bags))
+            K = self._covariance(batch, data.terms)
+            cross, prior = tf.gather(K[:old], new, axis=1), tf.gather(tf.linalg.diag_part(K), new)
+            shift, variance = condition(self._dense(K[:old, :old]), data.gain * cross, prior)
+            mean = tf.gather(batch.mean.average(self.mean_function), new)[:, None]
         gain = self.observations(Responses.of(bags)).gain
         return gain * (mean + shift), gain**2 * variance
 
-    _has_pixels = True
+    def _positions(self, bags: BagData) -> Array | None:
+        """Where some bags are among the model's own, if they all are, pixel for pixel."""
+        index = self.bags.index
+        rows = index.get_indexer(bags.index) if index.is_unique else np.array([-1])
+        if (rows < 0).any():
+            return None
+        pairs = zip(self.bags[rows].layers.values(), bags.layers.values(), strict=True)
+        same = (
+            np.array_equal(a.values, b.values) and np.array_equal(a.weights, b.weights)
+            for a, b in pairs
+        )
+        return rows if all(same) else None
 
     def _summarise(self, bags: BagData, terms: list[Term]) -> SummaryBatch:
         return SummaryBatch.of(bags, terms, self.mean_function, self.units, self.detail, pairs=True)

@@ -31,7 +31,7 @@ from .predictions import BagPredictions
 from .summaries import PieceBatch, SummaryBatch, mean_term
 
 Batch = PixelBatch | SummaryBatch | PieceBatch | JointBatch
-_BAGS_AT_ONCE, _PREDICTIVE_SAMPLES = 512, 512
+_BAGS_AT_ONCE, _PREDICTIVE_SAMPLES = 512, 256
 
 
 @dataclass(frozen=True)
