@@ -54,7 +54,7 @@ def _features(config: Config, grid: Grid) -> list[np.ndarray]:
         with rasterio.open(covariate.path) as file:
             bands = file.read(masked=True)
             if covariate.categorical:
-                bands = (bands[0] == code for code in np.unique(bands.compressed()))
+                bands = map(bands[0].__eq__, np.unique(bands.compressed()))
             for band in bands:
                 layers.append(np.full(grid.shape, np.nan, np.float32))
                 reproject(

@@ -71,6 +71,7 @@ def test_repeated_fits_leave_no_graphs_behind():
     graphs = []
     for _ in range(3):
         magg.fit(*zoo.build(magg.MVBAgg, "dual", "Gaussian"), steps=2, batch_size=3, progress=False)
+        magg.fit(zoo.build(magg.AggregatedGPR, "own", "Gaussian")[0], steps=1, progress=False)
         gc.collect()
         graphs.append(sum(type(item).__name__ == "FuncGraph" for item in gc.get_objects()))
     assert graphs[2] <= graphs[0]

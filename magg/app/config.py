@@ -164,7 +164,9 @@ class Config(Section):
 
 def read_config(path: Path) -> Config:
     try:
-        return Config.model_validate(tomllib.loads(read_text(path)), context=path.parent)
+        return Config.model_validate(
+            tomllib.loads(read_text(path, strict=True)), context=path.parent
+        )
     except tomllib.TOMLDecodeError as error:
         hint = "Put text in quotes, and write paths with / rather than \\."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from error
@@ -176,7 +178,7 @@ def read_config(path: Path) -> Config:
 def _explain(problem: Any) -> str:
     keys = [part for part in problem["loc"] if isinstance(part, str)]
     place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
-    place = re.sub(r"^observations\.1\.", "observations.", place)
+    place = re.sub(r"^observations\.1\.", "observations.", place).replace("kind.1", "kind")
     if problem["type"] == "missing":
         return f"{place} is missing. Add it."
     if problem["type"] == "extra_forbidden":

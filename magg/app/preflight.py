@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from ..bags.checks import MOST_EXACT
 from ..bags.data import BagData
 from ..errors import InputError
 from ..io.grid import Grid
@@ -20,8 +21,7 @@ from ..io.tables import read_table
 from ..io.target import check_size, square_grid
 from .config import Config, Observations
 
-MOST_EXACT = 5000
-_TENSORFLOW = 1.1  # GB
+_TENSORFLOW = 1.3  # GB
 
 
 def check_limits(config: Config, regions: Any) -> None:

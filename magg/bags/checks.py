@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .data import BagData
 
 KINDS = ("count", "total", "mean", "proportion")
+MOST_EXACT = 5000  # bags in an exact model; or places, on the Kronecker path
 
 
 def check_bags(bags: BagData) -> None:

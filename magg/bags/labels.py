@@ -11,6 +11,7 @@ from .ragged import Array
 Kind = Literal["count", "total", "mean", "proportion"]
 TARGET = "target"  # the name of the column, and of its layer
 _DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)
+_FORMS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y")
 
 
 class Target(NamedTuple):
@@ -30,13 +31,19 @@ class Time(NamedTuple):
 
 
 def read_times(cells: Any, where: str) -> tuple[Array, bool]:
-    """Numbers as they are, or ISO dates as days since 1970; and whether they were dates."""
+    """Numbers as they are, or dates as days since 1970; and whether they were dates."""
     cells = pd.Series(cells)
     if not pd.api.types.is_datetime64_any_dtype(cells):
         values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
         if np.isfinite(values).all():
             return values, False
     dates = pd.to_datetime(cells.astype(str), format="ISO8601", errors="coerce", utc=True)
+    if dates.isna().any():  # other forms are taken if the column can be read in just one way
+        tried = (
+            pd.to_datetime(cells.astype(str), format=f, errors="coerce", utc=True) for f in _FORMS
+        )
+        readings = [reading for reading in tried if reading.notna().all()]
+        dates = readings[0] if readings and all(r.equals(readings[0]) for r in readings) else dates
     if dates.isna().any():
         raise InputError(
             f"These times in {where} cannot be read: {listed(map(repr, cells[dates.isna()]), 3)}. "

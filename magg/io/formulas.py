@@ -58,7 +58,7 @@ def names_in(formula: str) -> list[str]:
 
 def _parsed(formula: str) -> ast.expr:
     try:
-        return ast.parse(formula.strip(), mode="eval").body
+        return ast.parse(" ".join(formula.split()), mode="eval").body
     except (SyntaxError, ValueError, RecursionError) as error:
         raise _refusal(formula) from error
 

@@ -56,7 +56,7 @@ def _plain(cells: pd.Series, separator: str, path: str) -> pd.Series:
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     cells = cells.mask(withheld | cells.str.casefold().isin(_MISSING))
-    text = cells.dropna().str.replace("\u2212", "-")
+    text = cells.dropna().str.normalize("NFKC").str.replace("\u2212", "-")
     if not text.str.contains(r"[,\s'\u2019]").any() and separator != ";":
         return text.reindex(cells.index)
     text = text.str.replace(r"(?<=\d)[\s'\u2019](?=\d{3}(\D|$))", "", regex=True)

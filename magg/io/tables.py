@@ -39,7 +39,8 @@ def is_table(path: Any) -> bool:
         return True  # and is refused by name when it is read
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, strict: bool = False) -> str:
+    """Unless `strict`, a legacy code page is guessed at: it changes names, and no numbers."""
     raw = _existing(path).read_bytes()
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if marked is None and raw[:200].count(0) > len(raw[:200]) / 4:  # UTF-16 with no mark
@@ -48,7 +49,7 @@ def read_text(path: Path) -> str:
         text = raw.decode(marked or "utf-8")
     except UnicodeDecodeError as error:
         problem = f"{path} is not UTF-8 text (line {raw.count(10, 0, error.start) + 1})."
-        if marked or b"\0" in raw:
+        if strict or marked or b"\0" in raw:
             raise InputError(f"{problem} Save it as UTF-8.") from error
         text = raw.decode("cp1252", "replace")
         message = (

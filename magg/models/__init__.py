@@ -1,6 +1,7 @@
 """The models, and their posteriors."""
 
-from .exact import AggregatedGPR, DistributionGPR
+from .distribution import DistributionGPR
+from .exact import AggregatedGPR
 from .linear import ElasticNet
 from .local import LocalGPR
 from .posteriors import MVBAggPosterior, VBAggPosterior

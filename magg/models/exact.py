@@ -12,22 +12,22 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 
 from ..bags.batches import Responses
+from ..bags.checks import MOST_EXACT
 from ..bags.data import BagData
 from ..bags.ragged import Array
 from ..bags.scaling import Scaling
 from ..bags.stacking import concatenate
 from ..covariances import Detail, Term, terms_of
 from ..errors import InputError
-from ..kernels import Targets
 from ..likelihoods.by_target import all_are, as_likelihood
 from .intervals import interval_table
+from .kronecker import by_targets, complete_rows
 from .observations import LINKED, Observations
 from .posteriors import Component, in_user_units, named, standard_inputs
 from .predictions import BagPredictions
 from .solvers import Dense, Kronecker, Solver, condition
 from .summaries import SummaryBatch
 
-MOST_BAGS = 5000  # or places, on the Kronecker path
 _JITTER = 1e-7  # of each bag's variance: room for the summaries' errors
 _AT_ONCE = 2048  # points predicted
 
@@ -62,7 +62,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
     which every target is seen, under a kernel that is one product with `Targets`.
     """
 
-    _most_bags: float = MOST_BAGS
+    _most_bags: float = MOST_EXACT
     _has_pixels = True
 
     def __init__(
@@ -86,11 +86,13 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             )
         super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
         self.bags, self.scaling, self.detail = bags.observed(), scaling, detail
-        self._rows = self._complete() if kronecker else None
+        self._rows = (
+            complete_rows(self.bags, self.kernel, self.likelihood_of) if kronecker else None
+        )
         self.kronecker = self._rows is not None
         if (len(self.bags) if self._rows is None else self._rows.shape[1]) > self._most_bags:
             raise InputError(
-                f"The exact model takes at most {MOST_BAGS:,} bags, and there are "
+                f"The exact model takes at most {MOST_EXACT:,} bags, and there are "
                 f'{len(self.bags):,}. Use method = "variational" (MVBAgg) or, for points, '
                 '"local" (LocalGPR).'
             )
@@ -118,7 +120,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         data = self.summarised()
         if self._rows is None:
             return self._dense(self._covariance(data.batch, data.terms))
-        inner, outer = (part.kernel for part in self._split())
+        inner, outer = (part.kernel for part in by_targets(self.kernel, self.bags))
         K, B = inner(tf.gather(data.X, self._rows[0])), outer(tf.gather(data.X, self._rows[:, 0]))
         noise = tf.gather(self.noise()[:, 0], self._rows[:, 0])
         return Kronecker(K, B, noise, self._error(), self._rows)
@@ -239,28 +241,6 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         diagonal = (1 + jitter) * tf.linalg.diag_part(K) + self.noise()[:, 0]
         return Dense(tf.linalg.set_diag(K, diagonal), self._error())
 
-    def _split(self) -> tuple[Any, Any]:
-        width = len(self.bags.columns)
-        return Term.of(self.kernel, width).split([width - 1])
-
-    def _complete(self) -> Array | None:
-        """The bags as [targets, places], if the covariance has a Kronecker structure."""
-        bags, (inner, outer) = self.bags, self._split()
-        if not (bags.targets and bags.are_points and outer and set(bags.kinds) == {"mean"}):
-            return None
-        X, rows = bags.means()[:, :-1], list(bags.by_target().values())
-        rows = [own[np.lexsort(X[own].T)] for own in rows]
-        alike = all(np.array_equal(X[own], X[rows[0]]) for own in rows)
-        plain = all(
-            type(self.likelihood_of(name)) is gpflow.likelihoods.Gaussian
-            and isinstance(self.likelihood_of(name).variance, gpflow.Parameter)
-            for name in bags.targets
-        )
-        sample = tf.constant(bags.means()[:2])  # noise on pixels is not shared between targets
-        smooth = np.allclose(inner.kernel(sample), inner.kernel(sample, sample), rtol=1e-3)
-        apart = isinstance(outer.kernel, Targets) and outer.dims[0] not in inner.dims
-        return np.array(rows) if alike and plain and smooth and apart else None
-
 
 class ExactPosterior:
     def __init__(self, model: AggregatedGPR) -> None:
@@ -284,28 +264,3 @@ class ExactPosterior:
     def order(self, X: tf.Tensor) -> Array:
         """The order in which many scaled pixels are best predicted."""
         return np.arange(len(X))
-
-
-class DistributionGPR(AggregatedGPR):
-    """Distribution regression: variance * exp(-|m_a - m_b|^2 / (2 lengthscale^2)) between bags.
-
-    m_b is bag b's mean embedding under `kernel`. There is no f on pixels, so it predicts bags only.
-    """
-
-    _has_pixels = False
-
-    def __init__(
-        self, *args: Any, variance: float = 1.0, lengthscale: float = 1.0, **kwargs: Any
-    ) -> None:
-        super().__init__(*args, **kwargs, kronecker=False)
-        self.variance = gpflow.Parameter(variance, transform=gpflow.utilities.positive())
-        self.lengthscale = gpflow.Parameter(lengthscale, transform=gpflow.utilities.positive())
-
-    def cross(self, X: tf.Tensor, term: int | None = None) -> tf.Tensor:
-        raise InputError("Distribution regression has no values at pixels. Use AggregatedGPR.")
-
-    def _covariance(self, batch: SummaryBatch, terms: list[Term]) -> tf.Tensor:
-        inner_products = super()._covariance(batch, terms)
-        own = tf.linalg.diag_part(inner_products)
-        squared_distance = own[:, None] + own - 2 * inner_products
-        return self.variance * tf.exp(-0.5 * squared_distance / self.lengthscale**2)

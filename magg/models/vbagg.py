@@ -22,9 +22,10 @@ from ..covariances.labelled import check_labels
 from ..covariances.pieces import Pieces, codebook_dims, cut_pieces
 from ..errors import InputError
 from ..likelihoods.by_target import as_likelihood
-from .bound import SAMPLES, LinearProjection, LinkProjection, Projection
+from .bound import LinearProjection, Projection
 from .collapsed import Collapsed
 from .compiled import PixelPredictor
+from .link import SAMPLES, LinkProjection
 from .observations import LINKED
 from .posteriors import Component, MVBAggPosterior, VBAggPosterior
 from .predictions import BagPredictions

@@ -21,6 +21,7 @@ from ..likelihoods.by_target import all_are
 from ..models import AggregatedGPR, ElasticNet, LocalGPR, MaxAndSmooth, MVBAgg, VBAgg
 from .checkpoints import Checkpoints, identity_of
 from .feeds import Feed
+from .graphs import releasing_graphs
 from .history import History
 from .natural import Stepper
 from .placement import inducing_points
@@ -106,7 +107,7 @@ def fit(
         print(f"Fitting {count:,} bags on {cluster}, in {precision}.", flush=True)
 
     bar = tqdm(total=steps, desc="Fitting", unit=" steps", disable=None if progress else True)
-    with bar, cluster.watched():
+    with bar, cluster.watched(), releasing_graphs():
         watchers = Watchers(bar, callbacks if cluster.chief else ())
         if optimizer == "lbfgs":
             method, values, done = _maximised(model, bags, steps, kept, watchers)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import magg
 from magg import InputError, InputWarning
+from magg.bags.labels import read_times
 from tests.making import blocks, box, checkerboard, raster, regions, write_tif
 
 V = np.arange(16.0).reshape(4, 4)
@@ -150,3 +151,10 @@ def test_points(tmp_path):
     ):
         with pytest.raises(InputError, match=message):
             magg.read_points(tmp_path / "p.csv", derived={"side": formula}, **options)
+
+
+def test_dates_are_read_only_where_they_have_one_reading():
+    assert read_times(["01/02/1970", "13/02/1970"], "")[0].tolist() == [31, 43]
+    assert read_times(["01/02/1970", "01/13/1970"], "")[0].tolist() == [1, 12]
+    with pytest.raises(InputError, match="cannot be read"):
+        read_times(["01/02/1970", "03/02/1970"], "")

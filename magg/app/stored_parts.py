@@ -1,0 +1,141 @@
+"""What is stored of kernels, likelihoods and parameters. These names are format 1."""
+
+import inspect
+from collections.abc import Iterable
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from .. import kernels, likelihoods
+from ..covariances import TermInducingPoints
+from ..errors import InputError
+from ..io.archive import Codec, Codecs
+from ..io.stored import BAGS
+from ..kernels.varying import Column
+from ..models import ElasticNet
+from ..models.smoothing import field
+
+_PARTS = (
+    gpflow.kernels.Kernel,
+    gpflow.likelihoods.Likelihood,
+    gpflow.functions.Function,
+    gpflow.inducing_variables.InducingVariables,
+    gpflow.quadrature.GaussianQuadrature,
+)
+_FUNCTIONS = {
+    "exp": tf.exp,
+    "sigmoid": tf.sigmoid,
+    "softplus": tf.nn.softplus,
+    "square": tf.square,
+    "inv_probit": gpflow.likelihoods.utils.inv_probit,
+    "exponential": field.exponential,
+}
+
+
+class PartCodecs(Codecs):
+    """Bags, and the parts of a model. A part is stored as its attributes."""
+
+    def __init__(self, own: Iterable[Any]) -> None:
+        super().__init__(BAGS)
+        self.add("Parameter", gpflow.Parameter, Codec(_parameter, _from_parameter))
+        self.add("slice", slice, Codec(_slice, lambda state: slice(*state["ends"])))
+        self.add("Tensor", tf.Tensor, Codec(_tensor, lambda state: tf.constant(**state)))
+        self.add("Variable", tf.Variable, Codec(_variable, lambda state: tf.Variable(**state)))
+        for name, function in _FUNCTIONS.items():
+            self._add_function(name, function)
+        for module in ("kernels", "likelihoods", "functions", "inducing_variables", "quadrature"):
+            for kind in _classes(getattr(gpflow, module)):
+                self._add_part(f"gpflow.{kind.__module__.split('.')[1]}.{kind.__name__}", kind)
+        ours = [*_classes(kernels), *_classes(likelihoods), ElasticNet, Column, TermInducingPoints]
+        for kind in set(ours) - set(self.names):
+            self._add_part(kind.__name__, kind)
+        for item in own:
+            self._add_own(item)
+
+    def name_of(self, item: Any) -> str:
+        if isinstance(item, tf.Tensor | tf.Variable):
+            return "Tensor" if isinstance(item, tf.Tensor) else "Variable"
+        if isinstance(item, tfp.bijectors.Bijector | tfp.distributions.Distribution):
+            self._add_tfp(type(item).__name__.lstrip("_"))
+            return f"tfp.{type(item).__name__.lstrip('_')}"
+        if inspect.isfunction(item) and item.__name__ == "<lambda>":
+            raise InputError("A lambda cannot be saved. Give the model a function with a name.")
+        key = item if inspect.isfunction(item) else type(item)
+        if key not in self.names and (key is item or isinstance(item, (*_PARTS, tf.Module))):
+            self._add_own(key)
+        return self.names[key] if key in self.names else super().name_of(item)
+
+    def knows(self, name: str) -> bool:
+        if name.startswith("tfp.") and name[4:].isalnum():
+            self._add_tfp(name[4:])
+        return super().knows(name)
+
+    def _add_tfp(self, name: str) -> None:
+        kind = getattr(tfp.distributions, name, None) or getattr(tfp.bijectors, name, None)
+        if isinstance(kind, type):
+            self.add(f"tfp.{name}", kind, Codec(_arguments, lambda state: kind(**state)))
+
+    def _add_own(self, item: Any) -> None:
+        if isinstance(item, type) and issubclass(item, gpflow.models.GPModel):
+            raise InputError(
+                f"{item.__name__} cannot be saved. Give its parts to one of magg's models."
+            )
+        add = self._add_part if isinstance(item, type) else self._add_function
+        add(f"user.{item.__name__}", item)
+
+    def _add_function(self, name: str, function: Any) -> None:
+        self.add(name, function, Codec(lambda _: {}, lambda _: function))
+
+    def _add_part(self, name: str, kind: type) -> None:
+        def build(state: dict[str, Any]) -> Any:
+            part: Any = object.__new__(kind)
+            if isinstance(part, tf.Module):
+                tf.Module.__init__(part)
+            for key, value in state.items():
+                setattr(part, key, value)
+            return part
+
+        self.add(name, kind, Codec(_attributes, build))
+
+
+def _classes(module: Any) -> list[type]:
+    found = (getattr(module, name) for name in dir(module))
+    return [kind for kind in found if isinstance(kind, type) and issubclass(kind, _PARTS)]
+
+
+def _arguments(item: Any) -> dict[str, Any]:
+    return {name: value for name, value in item.parameters.items() if name != "parameters"}
+
+
+def _slice(item: slice) -> dict[str, Any]:
+    return {"ends": (item.start, item.stop, item.step)}
+
+
+def _tensor(item: tf.Tensor) -> dict[str, Any]:
+    return {"value": np.array(item)}
+
+
+def _variable(item: tf.Variable) -> dict[str, Any]:
+    return {"initial_value": item.numpy(), "trainable": item.trainable}
+
+
+def _attributes(part: Any) -> dict[str, Any]:
+    tensorflows = ("_self_", "_name_scope", "_scope_name", "_tf_api")
+    return {key: value for key, value in vars(part).items() if not key.startswith(tensorflows)}
+
+
+def _parameter(parameter: gpflow.Parameter) -> dict[str, Any]:
+    found = {name: getattr(parameter, name) for name in ("transform", "prior", "trainable")}
+    values = {"value": parameter.numpy(), "free": parameter.unconstrained_variable.numpy()}
+    return found | values | {"prior_on": parameter.prior_on.value}
+
+
+def _from_parameter(state: dict[str, Any]) -> gpflow.Parameter:
+    free, value = state.pop("free"), state.pop("value")
+    start = (state["transform"] or tfp.bijectors.Identity()).forward(np.ones_like(free))
+    parameter = gpflow.Parameter(start, dtype=np.asarray(value).dtype, **state)
+    parameter.unconstrained_variable.assign(free)  # exactly, even at the edge of its range
+    return parameter

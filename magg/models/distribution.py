@@ -1,0 +1,34 @@
+from typing import Any
+
+import gpflow
+import tensorflow as tf
+
+from ..covariances import Term
+from ..errors import InputError
+from .exact import AggregatedGPR
+from .summaries import SummaryBatch
+
+
+class DistributionGPR(AggregatedGPR):
+    """Distribution regression: variance * exp(-|m_a - m_b|^2 / (2 lengthscale^2)) between bags.
+
+    m_b is bag b's mean embedding under `kernel`. There is no f on pixels, so it predicts bags only.
+    """
+
+    _has_pixels = False
+
+    def __init__(
+        self, *args: Any, variance: float = 1.0, lengthscale: float = 1.0, **kwargs: Any
+    ) -> None:
+        super().__init__(*args, **kwargs, kronecker=False)
+        self.variance = gpflow.Parameter(variance, transform=gpflow.utilities.positive())
+        self.lengthscale = gpflow.Parameter(lengthscale, transform=gpflow.utilities.positive())
+
+    def cross(self, X: tf.Tensor, term: int | None = None) -> tf.Tensor:
+        raise InputError("Distribution regression has no values at pixels. Use AggregatedGPR.")
+
+    def _covariance(self, batch: SummaryBatch, terms: list[Term]) -> tf.Tensor:
+        inner_products = super()._covariance(batch, terms)
+        own = tf.linalg.diag_part(inner_products)
+        squared_distance = own[:, None] + own - 2 * inner_products
+        return self.variance * tf.exp(-0.5 * squared_distance / self.lengthscale**2)

@@ -1,0 +1,21 @@
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tensorflow.python.framework import ops
+
+
+@contextmanager
+def releasing_graphs() -> Iterator[None]:
+    """Let the graphs that are traced inside be freed afterwards.
+
+    TensorFlow keeps every traced `tf.custom_gradient`, and with it the whole graph and its data, in
+    a registry of the process. Every positive parameter has one, so each fit would leak its own.
+    """
+    registry = ops.gradient_registry._registry
+    before = set(registry)
+    try:
+        yield
+    finally:
+        for name in set(registry) - before:
+            if name.startswith("CustomGradient-"):
+                del registry[name]
