@@ -14,7 +14,8 @@ from .data import BagData
 from .layer import Layer
 from .ragged import Array
 
-_SKEWED = 2.0  # an exponential distribution's skewness
+# Beyond these a column is drawn in. An exponential link magnifies a tail, and no link does not.
+_SKEWED, _SKEWED_WITH_NO_LINK = 2.0, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +43,15 @@ class Scaling:
         Coordinates, time and the `straight` columns are never drawn in.
         """
         rows, tamed = [], set(bags.features) - set(straight) if tame else set()
+        limit = _SKEWED_WITH_NO_LINK if set(bags.kinds) <= {"mean", "total"} else _SKEWED
         for layer in bags.layers.values():
             for name, values in zip(layer.columns, layer.values.T, strict=True):
                 if bags.columns.index(name) in bags.class_dims:
                     rows.append((0.0, 1.0, 0.0, 0.0))
                 else:
-                    rows.append(_standardise(values, layer.shares, name in tamed))
+                    rows.append(
+                        _standardise(values, layer.shares, limit if name in tamed else np.inf)
+                    )
         centre, spread, pivot, knee = np.array(rows).T
         for space in (
             [bags.columns.index(name) for name in place] for place in bags.places.values()
@@ -114,13 +118,13 @@ def weighted_quantiles(values: Array, weights: Array, levels: Any) -> Array:
     return values[order][np.searchsorted(below, np.asarray(levels) - 1e-9).clip(0, len(order) - 1)]
 
 
-def _standardise(values: Array, weights: Array, tame: bool) -> tuple[float, float, float, float]:
+def _standardise(values: Array, weights: Array, limit: float) -> tuple[float, float, float, float]:
     def moments(x: Array) -> tuple[float, float]:
         mean = np.average(x, weights=weights)
         return float(mean), np.sqrt(np.average((x - mean) ** 2, weights=weights))
 
     mean, sd = moments(values)
-    if tame and sd > 0 and abs(np.average(((values - mean) / sd) ** 3, weights=weights)) > _SKEWED:
+    if sd > 0 and abs(np.average(((values - mean) / sd) ** 3, weights=weights)) > limit:
         pivot = float(weighted_quantiles(values, weights, 0.5))
         away = np.abs(values - pivot)
         knee = float(weighted_quantiles(away[away > 0], weights[away > 0], 0.5))

@@ -59,8 +59,10 @@ def _for_regions(
     for name, dims in groups.items():
         effects.append(term(gpk.Linear, f"{name}_line", dims, 0.5 / len(groups) / len(dims)))
         if len(groups) <= _MOST_CURVES:
-            reach = 1.5 * len(dims) ** 0.5, 0.4
-            effects.append(term(gpk.RBF, f"{name}_curve", dims, 0.1 / len(groups), reach))
+            # With no link, a wide curve of large variance is a harmless low-order polynomial.
+            width, spread = (0.4, 1.5) if any(linked) else (1.0, 3.0)
+            reach, name = (1.5 * len(dims) ** 0.5, width), f"{name}_curve"
+            effects.append(term(gpk.RBF, name, dims, 0.1 / len(groups), reach, spread))
     if not bags.spatial:
         return {"covariates": effects, "space": []}
     xy, family = bags.dims(*bags.spatial), gpk.Matern12 if exact else gpk.Matern32
@@ -68,6 +70,8 @@ def _for_regions(
         space.append(term(gpk.Matern32, "space", xy, 0.05, (1.0, 0.5)))
     else:
         space.append(term(family, "space", xy, 0.5, (1.5, 1.0)))
+    if exact:  # or the rough field would have to carry smooth trends, and be too rough
+        space.append(term(gpk.RBF, "trend", xy, 0.1, (2.0, 0.7), 3.0))
     if bags.overlay is not None and not any(linked):
         pixel = list(range(len(bags.columns) - len(bags.labels)))
         space.append(term(gpk.White, "pixel_noise", pixel, 0.005))

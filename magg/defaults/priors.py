@@ -15,13 +15,14 @@ def term(
     dims: list[int],
     variance: float | None,
     reach: tuple[Any, float] | None = None,
+    spread: float = 1.5,
 ) -> gpk.Kernel:
     """`reach` is the mode and spread of its length scale. With no variance it is a plain factor."""
     kernel = named(family(active_dims=dims), name)
     if variance is None:
         gpflow.set_trainable(kernel.variance, False)
     else:
-        believe(kernel.variance, variance, 1.5)
+        believe(kernel.variance, variance, spread)
     if reach:
         kernel.lengthscales = gpflow.Parameter(reach[0], transform=gpflow.utilities.positive())
         believe(kernel.lengthscales, *reach)

@@ -162,7 +162,8 @@ def _at_points(model: Any, X: Array, held: list[int], dims: list[int]) -> Array:
     """The means and sds, [2, 1 + features, N]."""
     units, count = getattr(model, "units", Scaling()), 1 + len(dims)
     posterior = model.posterior() if hasattr(model, "posterior") else model
-    order = posterior.order(units.inputs(X)) if hasattr(posterior, "order") else np.arange(len(X))
+    groups = posterior.groups(units.inputs(X)) if hasattr(posterior, "groups") else [range(len(X))]
+    order = np.concatenate(groups)
     found = np.empty((2, count, len(X)))
     for rows in np.array_split(order, len(X) * count // _PAIRS + 1):
         above, below, steps = zip(*_contrasts(units, X[rows], held, dims), strict=True)

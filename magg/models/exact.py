@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -155,14 +156,8 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
     def predict_components(self, Xnew: TensorType) -> dict[str, Component]:
         """Each additive term at pixels [N, D], by its kernel's name."""
-        X, posterior, terms = (
-            standard_inputs(Xnew, self.units),
-            self.posterior(),
-            self.summarised().terms,
-        )
-        return named(
-            terms, [posterior.standard(X, term=t) for t in range(len(terms))], self.units, X
-        )
+        X, terms = standard_inputs(Xnew, self.units), self.summarised().terms
+        return named(terms, self.posterior().in_chunks(X, range(len(terms))), self.units, X)
 
     def cross(self, X: tf.Tensor, term: int | None = None) -> tf.Tensor:
         """The covariance between the responses and f, or one term of it, at X: [B, N]."""
@@ -190,10 +185,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         if self._has_pixels and bags.are_points and self.bags.are_points:
             X, posterior = tf.constant(scaled.means()), self.posterior()
             self._summarise(bags[:1], data.terms)  # refuses a target that the kernel lacks
-            order = posterior.order(X)
-            chunks = np.array_split(order, len(order) // _AT_ONCE + 1)
-            found = tf.concat([posterior.standard(tf.gather(X, rows)) for rows in chunks], axis=1)
-            shift, variance = tf.gather(found, np.argsort(order), axis=1)
+            ((shift, variance),) = posterior.in_chunks(X, [None])
             mean = self.mean_function(X)
         else:
             batch, new = data.batch, self._positions(bags)
@@ -261,6 +253,19 @@ class ExactPosterior:
     def kernel(self, term: int | None) -> gpflow.kernels.Kernel:
         return self.model.kernel if term is None else self.model.summarised().terms[term].kernel
 
-    def order(self, X: tf.Tensor) -> Array:
-        """The order in which many scaled pixels are best predicted."""
-        return np.arange(len(X))
+    def in_chunks(self, X: tf.Tensor, terms: Sequence[int | None]) -> list[MeanAndVariance]:
+        """`standard` at any number of pixels, for each of some terms."""
+        chunks = [
+            part
+            for rows in self.groups(X)
+            for part in np.array_split(rows, len(rows) // _AT_ONCE + 1)
+        ]
+        found = [
+            tf.stack([self.standard(tf.gather(X, rows), term=t) for t in terms]) for rows in chunks
+        ]
+        whole = tf.gather(tf.concat(found, axis=2), np.argsort(np.concatenate(chunks)), axis=2)
+        return [(mean, variance) for mean, variance in whole]
+
+    def groups(self, X: tf.Tensor) -> list[Array]:
+        """The scaled pixels that are best predicted together."""
+        return [np.arange(len(X))]

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from ..bags.data import BagData
 from ..bags.ragged import Array
+from ..covariances import terms_of
 from ..errors import InputError
 from .exact import AggregatedGPR, ExactPosterior
 from .solvers import Dense, Solver, condition
@@ -80,6 +81,7 @@ class LocalPosterior(ExactPosterior):
     def __init__(self, model: LocalGPR) -> None:
         self.model, self._kernel = model, gpflow.utilities.freeze(model.kernel)
         self._known = model.summarised().X, model.noise(), model._error()
+        self._terms = terms_of(self._kernel, len(model.bags.columns))
         self._places = model.places(self._known[0])
         whole = len(self._places) <= model.neighbours
         self.tiles = tiles(self._places, model.neighbours if whole else model.neighbours * 3 // 8)
@@ -92,7 +94,7 @@ class LocalPosterior(ExactPosterior):
     def standard(
         self, X: tf.Tensor, full_cov: bool = False, term: int | None = None
     ) -> MeanAndVariance:
-        kernel, tile = self._kernel if term is None else self.kernel(term), self._tile_of(X)
+        kernel, tile = self.kernel(term), self._tile_of(X)
         mean = np.zeros((len(X), 1))
         variance = np.zeros((1, len(X), len(X)) if full_cov else (len(X), 1))
         for own in (np.flatnonzero(tile == t) for t in np.unique(tile)):
@@ -102,8 +104,12 @@ class LocalPosterior(ExactPosterior):
             mean[own], variance[place] = condition(solver, cross, kernel(some, full_cov=full_cov))
         return tf.constant(mean), tf.constant(variance)
 
-    def order(self, X: tf.Tensor) -> Array:
-        return np.argsort(self._tile_of(X), kind="stable")
+    def groups(self, X: tf.Tensor) -> list[Array]:
+        tile = self._tile_of(X)
+        return [np.flatnonzero(tile == t) for t in np.unique(tile)]
+
+    def kernel(self, term: int | None) -> gpflow.kernels.Kernel:
+        return self._kernel if term is None else self._terms[term].kernel
 
     def _tile_of(self, X: tf.Tensor) -> Array:
         return self._tile[self._tree.query(self.model.places(X))[1]]
