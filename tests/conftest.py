@@ -1,11 +1,13 @@
 import gc
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 import threadpoolctl
 
+CHECKED = ("test_gpflow_tools", "test_targets", "test_local", "test_drivers", "test_properties")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 if "PYTEST_XDIST_WORKER" in os.environ:  # workers that each take every core slow one another
     os.environ.update(OMP_NUM_THREADS="1", TF_NUM_INTRAOP_THREADS="1", TF_NUM_INTEROP_THREADS="1")
@@ -14,6 +16,16 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # workers that each take every core slo
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection sweeps all of TensorFlow's objects
+
+
+@pytest.fixture(autouse=True)
+def shape_checks(request):
+    """GPflow's are slow. They stay on where magg is tested as a part of GPflow."""
+    from check_shapes import disable_check_shapes
+
+    kept = request.path.parent.name == "kernels" or request.path.stem in CHECKED
+    with nullcontext() if kept else disable_check_shapes():
+        yield
 
 
 @pytest.fixture

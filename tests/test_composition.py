@@ -4,7 +4,6 @@ import gc
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magg
@@ -18,14 +17,11 @@ OTHERS = [name for name in zoo.LIKELIHOODS if name not in GAUSSIAN]
 @pytest.mark.parametrize("kernel", zoo.KERNELS)
 @pytest.mark.parametrize("family", [magg.AggregatedGPR, magg.VBAgg, magg.MVBAgg])
 def test_they_compose(tmp_path, family, kernel):
-    """Each likelihood describes one target of the same model. Eager steps spare the tracing."""
+    """Each likelihood describes one target of the same model."""
     names = GAUSSIAN if family is magg.AggregatedGPR else zoo.LIKELIHOODS
     model, bags = zoo.build(family, kernel, *names)
-    tf.config.run_functions_eagerly(True)
-    try:
+    with zoo.eagerly():
         history = magg.fit(model, bags, steps=2, progress=False)
-    finally:
-        tf.config.run_functions_eagerly(False)
     assert history.objective[1] > history.objective[0]
     magg.save(model, tmp_path / "model")
     again, some = (

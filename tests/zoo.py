@@ -1,5 +1,8 @@
 """Small models that between them hold every kernel, likelihood and covariance path."""
 
+import warnings
+from contextlib import contextmanager
+
 import gpflow
 import numpy as np
 import tensorflow as tf
@@ -48,6 +51,18 @@ LIKELIHOODS = {
     "BetaBinomial": ("proportion", {"trials": "trials"}, likelihoods.BetaBinomial),
     "Beta": ("proportion", {}, lambda: gpl.Beta(tf.sigmoid, 20.0)),
 }
+
+
+@contextmanager
+def eagerly():
+    """For a few steps, which are then quicker than their tracing."""
+    tf.config.run_functions_eagerly(True)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Even though")  # of tf.data, which stays compiled
+            yield
+    finally:
+        tf.config.run_functions_eagerly(False)
 
 
 def bags_for(*names):

@@ -55,6 +55,10 @@ def _of_inputs(config: Config) -> dict[str, Any]:
         "all [[observations]] need the same time column": len({s.time for s in seen}) > 1,
         "each pixel table needs its columns. Name them": form == "tables"
         and not all(c.columns for c in config.covariates),
+        "with points and no rasters, grid and resolution are for the maps of varying coefficients. "
+        "Add [[covariates]] for a map of the response": form == "points"
+        and (output.grid or output.resolution)
+        and not any(config.model.varying.values()),
         "threshold is for zones. Give zones, or remove it": output.threshold is not None
         and not output.zones,
         "given names responses in the points file. Give points, and some of the responses": (

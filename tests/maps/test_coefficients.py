@@ -18,7 +18,9 @@ def sales(rng, count):
     return table.assign(f=table.slope * (table.area - 100) + 0.5 * table.age)
 
 
-@pytest.mark.parametrize("options", [{}, {"batch_size": 100, "steps": 200}])
+@pytest.mark.parametrize(
+    "options", [{}, pytest.param({"batch_size": 100, "steps": 125}, marks=pytest.mark.slow)]
+)
 def test_a_known_surface_is_recovered_from_points(rng, options):
     table = sales(rng, 300).assign(price=lambda t: t.f + rng.normal(0, 0.1, 300))
     bags = magg.read_points(table, response="price", features=["area", "age"])
@@ -37,13 +39,14 @@ def test_a_known_surface_is_recovered_from_points(rng, options):
     assert np.nanstd(maps - 0.1 * np.sin(maps.x) * np.cos(maps.y)) < 0.2 * new.slope.std()
 
 
+@pytest.mark.slow
 def test_classification(rng):
     table = sales(rng, 700)
     chance = 1 / (1 + np.exp(-3 * table.f))
     table["sold"] = 1.0 * (rng.random(700) < chance)
     bags = magg.read_points(table, response="sold", kind="proportion", features=["area", "age"])
     model = magg.default_model(bags[:600], varying=["area"])
-    magg.fit(model, bags[:600], progress=False, steps=150)
+    magg.fit(model, bags[:600], progress=False, steps=100)
     assert np.abs(model.predict_bags(bags[600:])["mean"] - chance[600:]).mean() < 0.1
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import magg
 from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, raster, regions
+from tests.zoo import eagerly
 
 
 def target(name, truth, side, kind, covariate):
@@ -18,7 +19,7 @@ def target(name, truth, side, kind, covariate):
     return magg.read_bags(frame, covariate, id="id", response=name, kind=kind)
 
 
-@pytest.mark.parametrize("kind", ["mean", "count"])
+@pytest.mark.parametrize("kind", ["mean", pytest.param("count", marks=pytest.mark.slow)])
 def test_a_fine_target_sharpens_a_coarse_one(rng, kind):
     shared, idle = smooth_field(40, 3, rng), raster(smooth_field(40, 1, rng), name="idle")
     truth = 10 - 2 * shared if kind == "mean" else rng.poisson(100 * np.exp(-0.6 * shared))
@@ -26,7 +27,7 @@ def test_a_fine_target_sharpens_a_coarse_one(rng, kind):
     errors = []
     for bags in coarse, magg.stack(coarse, fine):
         model = magg.default_model(bags)
-        magg.fit(model, bags, progress=False, steps=150)
+        magg.fit(model, bags, progress=False, steps=100)
         maps = magg.disaggregate(model, bags, draws=40)
         mean = maps["mean"].sel(target="a") if bags.targets else maps["mean"]
         errors.append(np.std(mean - truth))
@@ -52,7 +53,8 @@ def test_maps_follow_the_posterior_as_borders_and_covariates_change(rng, method)
     kernel = gpk.Linear(active_dims=[0]) + space * time + gpk.RBF(active_dims=[3])
     model = magg.default_model(bags, method=method, kernel=kernel)
     gpflow.set_trainable(kernel, False)
-    magg.fit(model, bags, progress=False, steps=3)
+    with eagerly():
+        magg.fit(model, bags, progress=False, steps=1)
     maps = magg.disaggregate(model, bags, conserve=False, draws=1000)
     assert maps["time"].to_numpy().tolist() == [2000, 2010]
     for year, field in fields.items():

@@ -13,6 +13,7 @@ import magg
 from magg.training.feeds import Feed
 from magg.training.natural import Stepper
 from tests import zoo
+from tests.zoo import eagerly
 
 CASES = [
     (magg.MVBAgg, "own", "Gaussian"),
@@ -65,9 +66,8 @@ def test_the_walk_finds_a_nested_op_that_a_gpu_lacks():
 
 @needs_registry
 @each_case
-@pytest.mark.parametrize("precision", [pytest.param("float64", marks=pytest.mark.slow), "float32"])
-def test_every_op_has_a_gpu_kernel_and_nothing_is_retraced(case, precision):
-    stepper = stepper_for(case, precision=precision)
+def test_every_op_has_a_gpu_kernel_and_nothing_is_retraced(case):
+    stepper = stepper_for(case, precision="float32" if case in CASES[1::3] else "float64")
     assert np.isfinite([stepper.step() for _ in range(5)]).all()
     assert stepper.compiled.experimental_get_tracing_count() == 1
     assert not without_gpu_kernel(stepper.compiled.get_concrete_function(stepper._batches))
@@ -78,16 +78,21 @@ def test_every_op_has_a_gpu_kernel_and_nothing_is_retraced(case, precision):
 @each_case
 def test_xla_gives_the_same_values(case):
     plain, compiled = stepper_for(case), stepper_for(case, jit=True)
-    assert_allclose(*([s.step() for _ in range(4)] for s in (plain, compiled)), rtol=1e-4)
+    with eagerly():
+        expected = [plain.step() for _ in range(3)]
+    assert_allclose([compiled.step() for _ in range(3)], expected, rtol=1e-4)
     compiled.publish()
     model, X = compiled.model, zoo.bags_for(*case[2:]).overlay.values[::9]
     assert_allclose(model.predictor(chunk=7, jit=True)(X), model.predict_f(X), rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize("case", [CASES[1], CASES[4]], ids=["linear", "link first"])
+@pytest.mark.parametrize(
+    "case", [(magg.VBAgg, "dual", "Gaussian"), CASES[4]], ids=["linear", "link first"]
+)
 def test_single_precision_is_used_and_changes_little(case):
     double, single = stepper_for(case), stepper_for(case, precision="float32")
-    first, second = (np.array([s.step() for _ in range(5)]) for s in (double, single))
+    with eagerly():
+        first, second = (np.array([s.step() for _ in range(3)]) for s in (double, single))
     assert_allclose(first, second, rtol=1e-3)
     assert (first != second).all()
 
