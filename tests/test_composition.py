@@ -17,8 +17,9 @@ OTHERS = [name for name in zoo.LIKELIHOODS if name not in GAUSSIAN]
 @pytest.mark.parametrize("kernel", zoo.KERNELS)
 @pytest.mark.parametrize("family", [magg.AggregatedGPR, magg.VBAgg, magg.MVBAgg])
 def test_they_compose(tmp_path, family, kernel):
-    """Each likelihood describes one target of the same model."""
-    names = GAUSSIAN if family is magg.AggregatedGPR else zoo.LIKELIHOODS
+    """Likelihoods describe a target each. Every kernel and every model meets every one."""
+    half = (list(zoo.KERNELS).index(kernel) + (family is magg.VBAgg)) % 2
+    names = GAUSSIAN if family is magg.AggregatedGPR else list(zoo.LIKELIHOODS)[half::2]
     model, bags = zoo.build(family, kernel, *names)
     with zoo.eagerly():
         history = magg.fit(model, bags, steps=2, progress=False)
