@@ -14,7 +14,7 @@ from ..training.strategies import Cluster, strategy_for
 from .building import build_model
 from .config import Config
 from .inputs import Inputs
-from .outputs import FILES, Results, Stopwatch, write_results
+from .outputs import Results, Stopwatch, earlier_results, write_results
 from .predicting import predict
 from .report import render
 from .saving import save
@@ -56,7 +56,7 @@ class Job(NamedTuple):
     ) -> None:
         with self.clock("map"):
             results: Results = predict(model, self.config, self.inputs)._replace(checks=checks)
-        with staged(self.out, FILES) as scratch:
+        with staged(self.out, earlier_results(self.out)) as scratch:
             with self.clock("report"):
                 summary = summarise(
                     self.config, self.inputs, model, history, results, self.notes, truth

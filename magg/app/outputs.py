@@ -15,7 +15,7 @@ import xarray as xr
 
 from ..errors import InputError
 from ..io.tables import write_table
-from ..io.writing import write_raster
+from ..io.writing import files_in, write_raster
 from .config import Config
 
 RASTERS = ("mean", "sd", "lower", "upper", "rate", "surface_sd", "surface_lower", "surface_upper")
@@ -76,6 +76,15 @@ def check_folder(config: Config, folder: Path) -> None:
             )
 
 
+def earlier_results(folder: Path) -> list[str]:
+    """The files that the last run in a folder wrote. Any others there are the user's."""
+    try:
+        names = json.loads((folder / "summary.json").read_text("utf-8"))["files"]
+        return [n for n in names if n in FILES or re.fullmatch(r"coefficients/[\w.-]+\.tif", n)]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
 def wide(table: pd.DataFrame) -> pd.DataFrame:
     """A row for each region and time, with `<target>_mean` and so on if there are several."""
     if table.index.nlevels == 1 or table.index.names[-1] != "target":
@@ -117,5 +126,5 @@ def write_results(results: Results, summary: dict[str, Any], response: str, fold
             raise OSError(
                 f"zones.gpkg cannot be written ({error}). Check the disk's space."
             ) from error
-    text = json.dumps(summary, indent=2, allow_nan=False)
+    text = json.dumps(summary | {"files": files_in(folder)}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")

@@ -67,22 +67,34 @@ def replacing(path: Any) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def staged(folder: Path, replaces: Sequence[str]) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` once they have all been written.
+def staged(folder: Path, earlier: Sequence[str]) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` once they are all whole and on the disk.
 
-    Files named in `replaces` that were not written again are removed, being another run's.
+    Those of the `earlier` results that were not written again are removed.
     """
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".magg-", dir=folder) as scratch:
         yield Path(scratch)
-        written = os.listdir(scratch)
-        for path in filter(Path.is_file, Path(scratch).rglob("*")):
-            with path.open("rb+") as file:
+        written = files_in(Path(scratch))
+        for name in written:
+            (folder / name).parent.mkdir(exist_ok=True)
+            if (folder / name).is_dir():
+                raise IsADirectoryError(
+                    f"{folder / name} is a folder. Move it, or write elsewhere."
+                )
+            with Path(scratch, name).open("rb+") as file:
                 os.fsync(file.fileno())
-        # What GDAL and QGIS keep beside a raster would describe the old one.
-        sidecars = [name + end for name in replaces for end in (".aux.xml", ".ovr", "-wal", "-shm")]
-        for name in {*written, *replaces, *sidecars}:
-            if (folder / name).is_dir() or (name not in written and (folder / name).exists()):
-                os.replace(folder / name, Path(scratch, f".old-{name}"))
-            if name in written:
-                os.replace(Path(scratch, name), folder / name)
+        for name in written:
+            os.replace(Path(scratch, name), folder / name)
+        # What GDAL and QGIS keep beside a file would describe the old one.
+        sidecars = [
+            n + end for n in (*written, *earlier) for end in (".aux.xml", ".ovr", "-wal", "-shm")
+        ]
+        for name in {*earlier, *sidecars} - set(written):
+            (folder / name).unlink(missing_ok=True)
+
+
+def files_in(folder: Path) -> list[str]:
+    return sorted(
+        path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
+    )

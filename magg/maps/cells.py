@@ -17,7 +17,7 @@ from ..models.intervals import limits, tail_of
 from .conservation import Adjustment
 from .parts import Integrator, Parts, Patch, mean_of, shares, summing
 
-_KEPT_BYTES = 2**28  # of draws kept between the two passes; any more are computed again
+_KEPT_BYTES = 3 * 2**27  # of draws kept between the two passes; any more are computed again
 
 
 def cell_statistics(

@@ -87,6 +87,8 @@ def test_run_writes_the_contracts_files_and_keeps_text_as_text(folder):
     (folder / "c.toml").write_text(CONFIG + '[output]\nzones = "zones.gpkg"')
     (out := folder / "out").mkdir()
     (out / "rate.tif").write_text("from an earlier run")
+    (out / "points.csv").write_text("the user's own")
+    (out / "summary.json").write_text('{"files": ["rate.tif"]}')
     assert magg("run", folder / "c.toml", "--out", out).exit_code == 0
     truth = 300 + 50 * read(folder / "v.tif")
     with rasterio.open(out / "mean.tif") as file:
@@ -97,6 +99,7 @@ def test_run_writes_the_contracts_files_and_keeps_text_as_text(folder):
         )
         assert np.abs(file.read(1) - truth).mean() < 2
     assert not (out / "rate.tif").exists()
+    assert (out / "points.csv").exists()
     table = pd.read_csv(out / "regions.csv")
     assert list(table) == ["id", "observed", "mean", "sd", "lower", "upper", "mapped"]
     assert table["id"][:3].tolist() == ["<script>", "'=1+1", "000"]

@@ -9,19 +9,22 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import magg
-from magg.training import checkpoints
+from magg.training import checkpoints, fitting
 from magg.training.strategies import strategy_for
 from tests import zoo
 
 
 def fitted(strategy="single", steps=90, **options):
-    """The objective at each step, then every parameter."""
+    """The objective at each step, every parameter, and Adam's running means of the gradients."""
     model, bags = zoo.build(magg.MVBAgg, "dual", "NegativeBinomial")
     model.kernel.kernels[1].variance.prior = tfp.distributions.LogNormal(np.float64(0), 1)
+    steppers, usual = [], fitting.Stepper
+    fitting.Stepper = lambda *given: steppers.append(usual(*given)) or steppers[-1]
     history = magg.fit(
         model, bags, steps=steps, batch_size=5, strategy=strategy, progress=False, **options
     )
-    return np.hstack([history.objective, *(np.ravel(p) for p in model.parameters)])
+    fitting.Stepper, found = usual, [*model.parameters, *steppers[0].adam.variables()]
+    return np.hstack([history.objective, *map(np.ravel, found)])
 
 
 def main(strategy, result, checkpoint=None, death=None):
