@@ -117,7 +117,8 @@ def validate_split(
         raise InputError("Merging needs six regions or more, with x and y. Use cross_validate.")
     group = neighbours(bags, np.random.default_rng(seed))
     coarse = merged(bags, group)
-    fit(model := _built(build, coarse), coarse, seed=seed, **training | {"progress": False})
+    training.setdefault("progress", False)
+    fit(model := _built(build, coarse), coarse, seed=seed, **training)
     for rows in bags.slices():
         own, (used, parent) = bags[rows], np.unique(group[rows], return_inverse=True)
         whole = coarse[used]

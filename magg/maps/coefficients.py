@@ -227,4 +227,4 @@ def _from_points(
 
 
 def _labelled(found: Array, names: list[str], grid: Grid) -> xr.Dataset:
-    return moments_to_xarray(*found, "coefficient", [INTERCEPT, *names], grid)
+    return moments_to_xarray(found[0], found[1], "coefficient", [INTERCEPT, *names], grid)

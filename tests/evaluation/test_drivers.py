@@ -56,5 +56,13 @@ def test_effects_and_component_maps_are_the_known_lines(fitted):
     assert_allclose(ax.lines[0].get_ydata(), curve["mean"])
 
 
+def test_a_history_is_drawn_and_shown():
+    history = magg.History(np.array([-900.0, -5, -4]), True, "L-BFGS", 1.0)
+    assert_allclose(
+        magg.plots.history(history, Figure().add_subplot()).lines[0].get_ydata(), [-900, -5, -4]
+    )
+    assert "-4.0" in history._repr_html_()
+
+
 def test_names_stay_text_in_a_notebook(fitted):
     assert "&lt;b&gt;" in fitted[1]._repr_html_()
