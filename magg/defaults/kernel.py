@@ -108,8 +108,13 @@ def _for_points(
         if names := slopes.get(place):
             lines = gpk.Linear(np.ones(len(names)), [bags.columns.index(c) for c in names])
             believe(lines.variance, 0.05 / len(names), 1.5)
-            field = term(gpk.Matern12, "slope", xy, None, (0.5, 1.0))
+            field = term(gpk.Matern32, "slope", xy, None, (0.5, 0.7))
             groups["space"].append(named(lines * field, f"{place}_slopes"))
+    if varying := [bags.columns.index(name) for names in slopes.values() for name in names]:
+        # Points with unusual features scatter more. The slopes' fields would turn to noise for it.
+        lines = gpk.Linear(np.ones(len(varying)), varying)
+        believe(lines.variance, 0.01 / len(varying), 1.5)
+        groups["nearby"].append(named(lines * term(gpk.White, "noise", varying, None), "scatter"))
     return groups
 
 

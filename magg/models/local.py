@@ -24,7 +24,7 @@ _BLOCK, _MOST_BLOCKS = 160, 32
 class LocalGPR(AggregatedGPR):
     """An exact GP in each neighbourhood, with parameters that all neighbourhoods share.
 
-    The parameters maximise the summed marginal likelihoods of up to 32 compact blocks of 160
+    The parameters maximise the summed marginal likelihoods of up to 32 blocks of 160
     points. The plane is cut into tiles, and a prediction is conditioned on the `neighbours` points
     nearest to its tile. Predictions in different tiles are reported as independent.
     """
@@ -47,9 +47,7 @@ class LocalGPR(AggregatedGPR):
     def log_marginal_likelihood(self) -> tf.Tensor:
         """The blocks' own, summed."""
         with tf.init_scope():
-            blocks = tiles(self.places(self.summarised().X), _BLOCK)
-        chosen = np.linspace(0, len(blocks) - 1, min(len(blocks), _MOST_BLOCKS)).astype(int)
-        rows = np.array([blocks[b][: min(map(len, blocks))] for b in chosen])
+            rows = _blocks(self.places(self.summarised().X))
         X, noise, error = (
             tf.gather(x, rows) for x in (self.summarised().X, self.noise(), self._error())
         )
@@ -121,6 +119,20 @@ class LocalPosterior(ExactPosterior):
         rows = np.concatenate([own, np.argsort(away)[len(own) : self.model.neighbours]])
         X, noise, error = (tf.gather(part, rows) for part in self._known)
         return rows, Dense(self._kernel(X) + tf.linalg.diag(noise[:, 0]), error)
+
+
+def _blocks(places: Array) -> Array:
+    """Rows [blocks, n]. Half are compact; the others are spread wider, to show the longer ranges."""
+    rng, compact = np.random.default_rng(0), tiles(places, _BLOCK)
+    size, chosen = min(map(len, compact)), []
+    if len(compact) == 1:
+        return np.array(compact)
+    for spread, most in ((1, _MOST_BLOCKS // 2), (6, _MOST_BLOCKS // 4), (36, _MOST_BLOCKS // 4)):
+        areas = tiles(places, spread * _BLOCK)
+        count = min(most, len(compact) // (1 if spread == 1 else 2))
+        for area in np.linspace(0, len(areas), count, endpoint=False).astype(int):
+            chosen.append(rng.permutation(areas[area])[:size])
+    return np.array(chosen)
 
 
 def tiles(places: Array, most: int) -> list[Array]:

@@ -54,7 +54,7 @@ def inducing_points(
 
 
 def _is_field(term: Term) -> bool:
-    white = type(term.kernel) is gpflow.kernels.White
+    white = term.is_noise()
     return len(term.dims) - len(term.slopes()) > 1 and not (white or term.is_linear())
 
 
@@ -82,7 +82,7 @@ def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -
         Z[:, dims] = values
         return Z
 
-    if not term.dims or type(term.kernel) is gpflow.kernels.White:
+    if not term.dims or term.is_noise():
         return centre[None]
     dims = [d for d in term.dims if d not in slopes]
     if term.is_linear() or not dims:  # any points that span the columns will do
