@@ -110,6 +110,10 @@ def _for_points(
             believe(lines.variance, 0.05 / len(names), 1.5)
             field = term(gpk.Matern32, "slope", xy, None, (0.5, 0.7))
             groups["space"].append(named(lines * field, f"{place}_slopes"))
+            reach = np.full(len(names), len(names) ** 0.5), 1.0
+            alike = term(gpk.Matern12, "alike", list(lines.active_dims), 0.05 * share, reach)
+            field = term(gpk.Matern12, "nearby", xy, None, (0.1, 1.0))
+            groups["nearby"].append(named(alike * field, f"{place}_alike"))
     if varying := [bags.columns.index(name) for names in slopes.values() for name in names]:
         # Points with unusual features scatter more. The slopes' fields would turn to noise for it.
         lines = gpk.Linear(np.ones(len(varying)), varying)

@@ -122,7 +122,7 @@ class LocalPosterior(ExactPosterior):
 
 
 def _blocks(places: Array) -> Array:
-    """Rows [blocks, n]. Half are compact; the others are spread wider, to show the longer ranges."""
+    """Rows [blocks, n]. Half are compact; the others are spread, to show the longer ranges."""
     rng, compact = np.random.default_rng(0), tiles(places, _BLOCK)
     size, chosen = min(map(len, compact)), []
     if len(compact) == 1:
