@@ -96,6 +96,9 @@ def _for_points(
         effects.append(term(gpk.Linear, "lines", dims, 0.3 / len(dims)))
         reach = np.full(len(dims), 1.5 * len(dims) ** 0.5), 0.8
         effects.append(term(gpk.Matern32, "curves", dims, 0.1, reach))
+    for d in dims if len(dims) <= _MOST_CURVES else ():  # steps and spikes, which trees would find
+        name = f"{bags.columns[d]}_rough"
+        effects.append(term(gpk.Matern12, name, [d], 0.01 / len(dims), (0.2, 2.0), 2.0))
     for place, pair in bags.places.items():
         xy, share = [bags.columns.index(c) for c in pair], 1 / len(bags.places)
         wide = term(gpk.Matern32, place, xy, 0.2 * share, (0.7, 0.8))
@@ -110,10 +113,6 @@ def _for_points(
             believe(lines.variance, 0.05 / len(names), 1.5)
             field = term(gpk.Matern32, "slope", xy, None, (0.5, 0.7))
             groups["space"].append(named(lines * field, f"{place}_slopes"))
-            reach = np.full(len(names), len(names) ** 0.5), 1.0
-            alike = term(gpk.Matern12, "alike", list(lines.active_dims), 0.05 * share, reach)
-            field = term(gpk.Matern12, "nearby", xy, None, (0.1, 1.0))
-            groups["nearby"].append(named(alike * field, f"{place}_alike"))
     if varying := [bags.columns.index(name) for names in slopes.values() for name in names]:
         # Points with unusual features scatter more. The slopes' fields would turn to noise for it.
         lines = gpk.Linear(np.ones(len(varying)), varying)
