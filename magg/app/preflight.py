@@ -48,7 +48,7 @@ def gigabytes(config: Config, bags: BagData, grid: Grid | None) -> float:
         config.model.method == "auto" and gaussian and count <= 1500
     )
     places = count // max(len(bags.targets), 1) if config.model.kernel == "multi-target" else count
-    pairs = 8 * 60 * places**2 if exact else 0
+    pairs = 8 * 60 * places**2 if exact else min(30_000 * count, 1e9) * bool(bags.reader)
     return _TENSORFLOW + (8 * 3 * rows + 8 * 9 * cells + min(800 * cells, 4e8) + pairs) / 1e9
 
 

@@ -19,6 +19,7 @@ from .exact import AggregatedGPR, ExactPosterior
 from .solvers import Dense, Solver, condition
 
 _BLOCK, _MOST_BLOCKS = 160, 32
+_KEPT_BYTES = 2**30
 
 
 class LocalGPR(AggregatedGPR):
@@ -40,6 +41,7 @@ class LocalGPR(AggregatedGPR):
             raise InputError(f"neighbours is {neighbours}. Give 4 or more.")
         super().__init__(bags, *args, **kwargs, kronecker=False)
         self.neighbours = neighbours
+        self._posterior: LocalPosterior | None = None
 
     def places(self, X: Any) -> Array:
         return np.asarray(X)[:, self.bags.dims(*self.bags.spatial)]
@@ -61,7 +63,12 @@ class LocalGPR(AggregatedGPR):
         raise InputError("The local model has no joint draws. Use predict_bags or predict_f.")
 
     def posterior(self) -> LocalPosterior:
-        return LocalPosterior(self)
+        """Kept, with its factorisations, for as long as the parameters stay as they are."""
+        data, values = self.summarised(), [np.array(v).tobytes() for v in self.variables]
+        key = [id(data), self.neighbours, np.array(self._error()).tobytes(), *values]
+        if self._posterior is None or self._posterior.key != key:
+            self._posterior = LocalPosterior(self, key)
+        return self._posterior
 
     def _left_out(self) -> tuple[Array, Array]:
         posterior, (alpha, precision) = self.posterior(), np.empty((2, len(self.bags)))
@@ -76,7 +83,8 @@ class LocalGPR(AggregatedGPR):
 class LocalPosterior(ExactPosterior):
     model: LocalGPR
 
-    def __init__(self, model: LocalGPR) -> None:
+    def __init__(self, model: LocalGPR, key: list[Any]) -> None:
+        self.key = key
         self.model, self._kernel = model, gpflow.utilities.freeze(model.kernel)
         self._known = model.summarised().X, model.noise(), model._error()
         self._terms = terms_of(self._kernel, len(model.bags.columns))
@@ -87,7 +95,9 @@ class LocalPosterior(ExactPosterior):
         for tile, rows in enumerate(self.tiles):
             self._tile[rows] = tile
         self._tree = KDTree(self._places)
-        self.neighbourhood = lru_cache(4)(self._neighbourhood)
+        self.neighbourhood = lru_cache(_KEPT_BYTES // (8 * model.neighbours**2) + 1)(
+            self._neighbourhood
+        )
 
     def standard(
         self, X: tf.Tensor, full_cov: bool = False, term: int | None = None
@@ -118,7 +128,9 @@ class LocalPosterior(ExactPosterior):
         away[own] = -1
         rows = np.concatenate([own, np.argsort(away)[len(own) : self.model.neighbours]])
         X, noise, error = (tf.gather(part, rows) for part in self._known)
-        return rows, Dense(self._kernel(X) + tf.linalg.diag(noise[:, 0]), error)
+        solver = Dense(self._kernel(X) + tf.linalg.diag(noise[:, 0]), error)
+        solver.C = None  # only a gradient needs it
+        return rows, solver
 
 
 def _blocks(places: Array) -> Array:
