@@ -16,7 +16,7 @@ from .grid import Grid, Window, reproject
 from .landscape import Landscape
 from .rasters import read_grid
 
-MOST_CELLS = 2_000_000_000
+MOST_CELLS = 500_000_000
 
 
 def grid_for(bags: BagData, like: Any, resolution: float | None) -> Grid:
