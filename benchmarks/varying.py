@@ -35,11 +35,15 @@ def _sales() -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def by_magg(
-    train: pd.DataFrame, test: pd.DataFrame, method: str = "auto", **read: object
+    train: pd.DataFrame,
+    test: pd.DataFrame,
+    method: str = "auto",
+    steps: int | None = None,
+    **read: object,
 ) -> np.ndarray:
     bags = magg.read_points(train, **{"response": "log_price", "features": FEATURES} | read)
     model = magg.default_model(bags, varying=bags.features, method=method)
-    magg.fit(model, bags, progress=False, steps=600 if method == "variational" else None)
+    magg.fit(model, bags, progress=False, steps=steps)
     return model.predict_bags(magg.read_points(test, like=bags))["mean"].to_numpy()
 
 
@@ -69,7 +73,7 @@ def lucas() -> None:
     ways = {"magg": by_magg, "boosted trees": by_trees, "mgwr": by_mgwr}
     for count in (1500, len(train)):
         if count > 1500:
-            ways["magg, 600 minibatch steps"] = lambda a, b: by_magg(a, b, "variational")
+            ways["magg, 600 minibatch steps"] = lambda a, b: by_magg(a, b, "variational", 600)
             del ways["magg"]
         for name, way in ways.items():
             started, guess = perf_counter(), way(train[:count], test)
@@ -82,11 +86,11 @@ def lucas() -> None:
 
 
 def protocol() -> None:
-    """25 blocks of time; 1,000 rows of five blocks predict the next, at four of the 20 steps."""
+    """25 blocks of time; 600 rows of five blocks predict the next, at three of the 20 steps."""
     sales, rows = pd.concat(_sales()).sort_values("date"), []
     block, features = np.arange(len(sales)) * 25 // len(sales), FEATURES[:-1]
-    for last in (5, 11, 17, 23):
-        train = sales[(last - 5 <= block) & (block < last)].sample(1000, random_state=0)
+    for last in (5, 14, 23):
+        train = sales[(last - 5 <= block) & (block < last)].sample(600, random_state=0)
         test, median = sales[block == last], train["log_price"].median()
         train, test = (t.assign(dear=1.0 * (t["log_price"] > median)) for t in (train, test))
         read = {"features": features, "time": "date"}
@@ -94,7 +98,7 @@ def protocol() -> None:
         prices = by_magg(train, test, **read), by_trees(train, test), line
         X, new = ((t[ALL] - train[ALL].mean()) / (train[ALL].std() + 1e-9) for t in (train, test))
         classes = [
-            by_magg(train, test, **read, response="dear", kind="proportion") > 0.5,
+            by_magg(train, test, steps=100, **read, response="dear", kind="proportion") > 0.5,
             *(
                 m.fit(X, train["dear"]).predict(new)
                 for m in (HistGradientBoostingClassifier(), LogisticRegression())
