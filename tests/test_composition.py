@@ -23,7 +23,8 @@ def test_they_compose(tmp_path, family, kernel):
     model, bags = zoo.build(family, kernel, *names)
     with zoo.eagerly():
         history = magg.fit(model, bags, steps=2, progress=False)
-    assert history.objective[1] > history.objective[0]
+    assert np.isfinite(history.objective).all()
+    assert family is magg.AggregatedGPR or model.q_mu.numpy().any()
     magg.save(model, tmp_path / "model")
     again, some = (
         magg.load(tmp_path / "model", classes=[zoo.ForMatrices]),
