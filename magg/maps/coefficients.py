@@ -213,9 +213,8 @@ def _from_points(
     pairs = [_dims(bags, pair) for pair in bags.places.values()]
     tree = KDTree(np.vstack([known[:, pair] for pair in pairs]))
     away, nearest = tree.query(cells)
-    near = away <= max(
-        np.ptp(tree.data, axis=0).max() / 25, np.hypot(*(cells[-1] - cells[0])) / sum(grid.shape)
-    )
+    reach = np.ptp(tree.data, axis=0).max() * max(0.04, 2 / len(known) ** 0.5)
+    near = away <= max(reach, np.hypot(*(cells[-1] - cells[0])) / sum(grid.shape))  # or a cell
     X = known[nearest[near] % len(known)]
     for pair in pairs:
         X[:, pair] = cells[near]
