@@ -18,7 +18,10 @@ def releasing_graphs() -> Iterator[None]:
     try:
         yield
     finally:
-        tfp.bijectors.Bijector._cache.clear()
+        cache = tfp.bijectors.Bijector._cache.storage  # all bijectors share it
+        for key in list(cache):
+            key.cancel()
+        cache.clear()
         for name in set(registry) - before:
             if name.startswith("CustomGradient-"):
                 del registry[name]
