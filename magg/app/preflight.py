@@ -49,7 +49,7 @@ def gigabytes(config: Config, bags: BagData, grid: Grid | None) -> float:
     )
     places = count // max(len(bags.targets), 1) if config.model.kernel == "multi-target" else count
     pairs = 8 * 60 * places**2 if exact else min(30_000 * count, 1e9) * bool(bags.reader)
-    return _TENSORFLOW + (8 * 3 * rows + 8 * 9 * cells + min(800 * cells, 4e8) + pairs) / 1e9
+    return _TENSORFLOW + (8 * 3 * rows + 8 * 9 * cells + min(800 * cells, 2**28) + pairs) / 1e9
 
 
 def check_memory(config: Config, bags: BagData, grid: Grid | None) -> None:

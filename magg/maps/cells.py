@@ -17,7 +17,7 @@ from ..models.intervals import limits, tail_of
 from .conservation import Adjustment
 from .parts import Integrator, Parts, Patch, mean_of, shares, summing
 
-_KEPT_BYTES = 3 * 2**27  # of draws kept between the two passes; any more are computed again
+_KEPT_BYTES = 2**28  # of draws kept between the two passes; any more are computed again
 
 
 def cell_statistics(
@@ -29,7 +29,11 @@ def cell_statistics(
     level: float,
 ) -> tuple[dict[str, Array], Array]:
     """Every cell's statistics, and each region's mapped value."""
-    count, room = members.shape[1], _KEPT_BYTES
+    # A map far too large to keep keeps nothing: a small part of it would save little time.
+    count, room = (
+        members.shape[1],
+        _KEPT_BYTES * (2 * size * integrator.surface.draws < _KEPT_BYTES),
+    )
     kept: dict[int, Parts] = {}
 
     def summed(number: int, patch: Patch) -> tuple[int, Parts, Array, Array, Array]:
