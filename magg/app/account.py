@@ -10,7 +10,7 @@ from .inputs import Inputs
 
 def describe(inputs: Inputs) -> list[str]:
     bags = inputs.bags
-    lines = [_responses(bags[rows] if bags.targets else bags) for rows in bags.by_target().values()]
+    lines = [_responses(own) for own in bags.each_target()]
     if bags.time:
         times = np.unique(bags.index.get_level_values("time"))
         lines.append(f"{len(times):,} times: {time_text(times[0])} to {time_text(times[-1])}")

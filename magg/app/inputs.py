@@ -46,8 +46,8 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
             raise
         raise InputError("\n  - ".join([f"There are {len(found)} problems.", *found])) from error
     if like:
-        for rows in inputs.bags.by_target().values():
-            like.check(inputs.bags[rows])
+        for own in inputs.bags.each_target():
+            like.check(own)
         return inputs
     check_something_to_map(inputs.bags)
     check_memory(config, inputs.fitted.observed(), inputs.grid)

@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Callable
 from functools import partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -48,10 +49,11 @@ class Answer(NamedTuple):
 
 def answers(inputs: Inputs, results: Results, truth: xr.DataArray | None) -> list[Answer]:
     bags, found = inputs.bags, []
-    for name, rows in list(bags.by_target().items())[:_MOST_TARGETS]:
-        own = bags[rows] if bags.targets else bags
+    for own in islice(bags.each_target(), _MOST_TARGETS):
         if bags.reader:
-            found.append(Answer(name * bool(bags.targets), _points(own, inputs, results), []))
+            found.append(
+                Answer(own.response * bool(bags.targets), _points(own, inputs, results), [])
+            )
         elif results.maps is not None:
             slices = list(slices_of(own).items())
             for key, part in slices if len(slices) <= _MOST_TIMES else [slices[0], slices[-1]]:
@@ -133,10 +135,8 @@ def _explained(model: Any, bags: BagData, grid: Grid | None, named: bool) -> lis
 
 def drivers(model: Any, inputs: Inputs, results: Results) -> list[Picture]:
     bags, shown = inputs.bags, []
-    for rows in list(bags.by_target().values())[:_MOST_TARGETS]:
-        shown += _explained(
-            model, bags[rows] if bags.targets else bags, inputs.grid, bool(bags.targets)
-        )
+    for own in islice(bags.each_target(), _MOST_TARGETS):
+        shown += _explained(model, own, inputs.grid, bool(bags.targets))
     if bags.targets:
         table = target_correlations(model, bags)
         shown.append(Picture.of("Correlations between the targets", plots.correlations, table))
@@ -151,8 +151,10 @@ def drivers(model: Any, inputs: Inputs, results: Results) -> list[Picture]:
         maps = results.coefficients["mean"]
         maps = maps.isel(time=-1) if "time" in maps.dims else maps
         for target in list(bags.by_target())[:_MOST_TARGETS]:
-            own = maps.sel(target=target) if bags.targets else maps
-            for name in own["coefficient"].to_numpy()[1:]:
+            slopes = maps.sel(target=target) if bags.targets else maps
+            for name in slopes["coefficient"].to_numpy()[1:]:
                 caption = f"The slope of {target} on {name}"
-                shown.append(Picture.of(caption, plots.raster, own.sel(coefficient=name), label=""))
+                shown.append(
+                    Picture.of(caption, plots.raster, slopes.sel(coefficient=name), label="")
+                )
     return shown

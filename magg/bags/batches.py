@@ -120,7 +120,7 @@ class JointBatch(NamedTuple):
 
 def by_target(bags: BagData, batch_of: Callable[[BagData], Any]) -> Any:
     """All the bags as one batch, or as one for each target."""
-    parts = [batch_of(bags[rows] if bags.targets else bags) for rows in bags.by_target().values()]
+    parts = [batch_of(own) for own in bags.each_target()]
     return JointBatch(tuple(parts)) if len(parts) > 1 else parts[0]
 
 

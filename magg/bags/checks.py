@@ -21,12 +21,12 @@ def check_bags(bags: BagData) -> None:
     _check_shapes(bags)
     for name, layer in bags.layers.items():
         _check_layer(bags, name, layer)
-    for rows in bags.by_target().values():
-        _check_responses(bags[rows] if bags.targets else bags)
+    for own in bags.each_target():
+        _check_responses(own)
 
 
 def check_something_to_map(bags: BagData) -> None:
-    for own in (bags[rows] if bags.targets else bags for rows in bags.by_target().values()):
+    for own in bags.each_target():
         if not own.observed().y.any() and own.kind == "count":
             raise InputError(f"Every count of {own.response!r} is 0, so there is nothing to map.")
 

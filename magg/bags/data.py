@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -209,6 +209,10 @@ class BagData:
             return {self.response: np.arange(len(self))}
         rows = {name: np.flatnonzero(self._label(TARGET) == code_of(name)) for name in self.targets}
         return {name: found for name, found in rows.items() if len(found)}
+
+    def each_target(self) -> Iterator[BagData]:
+        """The bags of each target in turn. With just one, no pixel is copied."""
+        return (self[rows] if self.targets else self for rows in self.by_target().values())
 
     def slices(self) -> list[Array]:
         """The positions of the bags of each target at each time."""

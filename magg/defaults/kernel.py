@@ -35,15 +35,16 @@ def default_kernel(bags: BagData, *, exact: bool = False, varying: Varying = ())
     it names them by the place that they follow.
     """
     slopes = varying_columns(bags, varying)
-    groups = (_for_points if bags.reader else _for_regions)(bags, exact, slopes)
+    groups = _for_points(bags, slopes) if bags.reader else _for_regions(bags, exact, slopes)
     if bags.time:
         groups["space"] += _in_time(bags, [c for columns in slopes.values() for c in columns])
     level = Categorical(10.0, bags.dims(TARGET)) if bags.targets else gpk.Constant(10.0)
     gpflow.set_trainable(level, False)
     if not bags.targets:
         return gpk.Sum([named(level, "level"), *(k for terms in groups.values() for k in terms)])
+    angles = starting_angles(bags)
     products = [
-        named(gpk.Sum(terms) * _targets(bags, name), terms[0].name)
+        named(gpk.Sum(terms) * _targets(bags, name, angles), terms[0].name)
         for name, terms in groups.items()
         if terms
     ]
@@ -85,9 +86,7 @@ def _for_regions(
     return {"covariates": effects, "space": space}
 
 
-def _for_points(
-    bags: BagData, exact: bool, slopes: dict[str, list[str]]
-) -> dict[str, list[gpk.Kernel]]:
+def _for_points(bags: BagData, slopes: dict[str, list[str]]) -> dict[str, list[gpk.Kernel]]:
     """Points show interactions and fine detail, which regions average away."""
     assert bags.reader is not None
     effects, dims = _classes(bags, False), [bags.columns.index(c) for c in bags.features]
@@ -150,8 +149,8 @@ def _slope(bags: BagData, name: str, field: gpk.Kernel) -> gpk.Kernel:
     return named(field * Column(bags.columns.index(name)), f"{name}_slope")
 
 
-def _targets(bags: BagData, name: str) -> Targets:
-    targets = Targets(bags.targets, bags.dims(TARGET), name, angles=starting_angles(bags))
+def _targets(bags: BagData, name: str, angles: np.ndarray) -> Targets:
+    targets = Targets(bags.targets, bags.dims(TARGET), name, angles=angles)
     believe(targets.scales, 1.0, 0.7)
     targets.angles.prior = tfp.distributions.Normal(np.pi / 2, np.float64(1.0))
     return targets

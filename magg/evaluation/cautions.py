@@ -26,8 +26,9 @@ def cautions(model: Any, bags: BagData, history: History | None = None) -> list[
 def doubts(bags: BagData, predicted: Array, converged: bool) -> list[str]:
     """`predicted` is for the observed bags."""
     found = [] if converged else ["The fit did not converge. Give it more steps."]
-    for name, rows in bags.observed().by_target().items():
-        seen, units = bags.observed()[rows], "points" if bags.reader else "regions"
+    observed, units = bags.observed(), "points" if bags.reader else "regions"
+    for name, rows in observed.by_target().items():
+        seen = observed[rows]
         if len(seen) < max(_FEW, 2 * len(bags.features)):
             found.append(
                 f"Only {len(seen)} {units} have a value of {name}. With so few, the map rests more "

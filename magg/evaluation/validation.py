@@ -92,7 +92,8 @@ def cross_validate(
         fit(model, train, **options | training)
         found = {MAGG: _predicted(model, test)}
         if baselines and not bags.are_points:
-            fit(centres := default_model(centroids(train)), centroids(train), **options)
+            means = centroids(train)
+            fit(centres := default_model(means), means, **options)
             found["centroid GP"] = _predicted(centres, centroids(test))
         for name, rows in test.by_target().items():
             own, new = train.select(target=name), test[rows]

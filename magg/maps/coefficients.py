@@ -97,8 +97,9 @@ def coefficient_maps(
         inside = geometry_mask(shapes, target.shape, Affine.identity(), True, True)
         places = np.column_stack([c[inside] for c in target.centres(target.whole, landscape.plane)])
         found, cells = np.full((2, 1 + len(dims), inside.size), np.nan), np.flatnonzero(inside)
+        middle = typical(own)
         for start in range(0, len(cells), ROWS):
-            X = np.repeat(typical(own), len(places[start : start + ROWS]), axis=0)
+            X = np.repeat(middle, len(places[start : start + ROWS]), axis=0)
             X[:, own.dims(*own.spatial)] = places[start : start + ROWS]
             for c, (above, below, step) in enumerate(_contrasts(model.units, X, held, dims)):
                 slope = (surface.at(above)[0] - (surface.at(below)[0] if c else 0)) / step
