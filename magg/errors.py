@@ -1,6 +1,7 @@
 """What magg raises and warns of when the fault lies in its input."""
 
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 
@@ -10,6 +11,16 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """The input was used, after a repair that its owner should know of."""
+
+
+class UnfinishedError(Exception):
+    """A stage after the fit has failed, for the reason in `__cause__`. The model is kept."""
+
+    def __init__(self, stage: str, kept: Path) -> None:
+        super().__init__(
+            f'The run stopped at its "{stage}" stage. The fitted model is kept in {kept}. To go on '
+            f'with no refit: magg predict "{kept}" CONFIG.toml --out "{kept.parent}"'
+        )
 
 
 def listed(items: Iterable[Any], most: int = 8) -> str:

@@ -13,7 +13,8 @@ def describe(inputs: Inputs) -> list[str]:
     lines = [_responses(own) for own in bags.each_target()]
     if bags.time:
         times = np.unique(bags.index.get_level_values("time"))
-        lines.append(f"{len(times):,} times: {time_text(times[0])} to {time_text(times[-1])}")
+        ends = " to ".join(dict.fromkeys(map(time_text, times[[0, -1]])))
+        lines.append(f"{_times(len(times))}: {ends}")
     lines += [_layer(bags, name) for name in bags.layers if name not in bags.labels]
     if inputs.grid:
         (height, width), size = inputs.grid.shape, abs(inputs.grid.transform.a)
@@ -27,9 +28,16 @@ def describe(inputs: Inputs) -> list[str]:
 
 def _responses(bags: BagData) -> str:
     y, what = bags.y[~np.isnan(bags.y)], "points" if bags.reader else "regions"
-    line = f"{len(bags):,} {what}, {len(y):,} with a {bags.kind} of {bags.response}"
+    count = f"{len(bags):,} {what}"
+    if bags.time and not bags.reader:
+        count = f"{len(set(bags.ids)):,} regions at {_times(len(bags.slices()))}"
+    line = f"{count}, {len(y):,} with a {bags.kind} of {bags.response}"
     total = f", {y.sum():,.10g} in all" if bags.kind in ("count", "total") else ""
     return f"{line}: {y.min():,.7g} to {y.max():,.7g}{total}" if len(y) else line
+
+
+def _times(count: int) -> str:
+    return f"{count:,} time{'s' * (count > 1)}"
 
 
 def _layer(bags: BagData, name: str) -> str:

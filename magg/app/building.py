@@ -18,10 +18,9 @@ _LIKELIHOODS = {"poisson": likelihoods.Poisson, "binomial": likelihoods.Binomial
 
 def build_model(config: Config, bags: BagData) -> Any:
     wanted, training = config.model, config.training
-    variational = training.stepped or wanted.inducing == "bags" or wanted.train_inducing
     model = default_model(
         bags,
-        method="variational" if wanted.method == "auto" and variational else wanted.method,
+        method=config.method,
         kernel=_kernel(wanted, bags),
         varying={place: names for place, names in wanted.varying.items() if names},
         mean_function=ElasticNet() if wanted.mean == "elastic-net" else None,

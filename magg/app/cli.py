@@ -1,9 +1,11 @@
 """The `magg` command. Modules are imported late, so that help and errors come at once."""
 
 import gc
+import io
 import os
 import sys
 import tempfile
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
-from ..errors import InputError, InputWarning
+from ..errors import InputError, InputWarning, UnfinishedError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="What to read and map.")]
@@ -31,6 +33,8 @@ def _magg(
     version: Annotated[bool, typer.Option("--version", callback=_version, help="Show it.")] = False,
 ) -> None:
     """Regional values and rasters in, a pixel map with intervals out."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # names may have letters that its encoding lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 @app.command()
@@ -83,6 +87,7 @@ def demo(out: Folder = Path("magg-demo")) -> None:
 
 
 def _read(path: Path, out: Path | None, like: Any = None) -> tuple[Any, Any]:
+    from ..io.staging import finish_moves
     from .account import describe
     from .config import read_config
     from .inputs import read_inputs
@@ -92,6 +97,7 @@ def _read(path: Path, out: Path | None, like: Any = None) -> tuple[Any, Any]:
     config = read_config(path)
     if out:
         check_folder(config, out)
+        finish_moves(out)
     inputs = read_inputs(config, like)
     memory = f"memory: about {gigabytes(config, inputs.bags, inputs.grid):.1f} GB"
     print(*describe(inputs), memory, sep="\n", flush=True)
@@ -146,13 +152,24 @@ def _reporting() -> Iterator[list[str]]:
         warnings.showwarning = show
         try:
             yield notes
-        except (InputError, OSError, FloatingPointError) as error:
-            print(f"Error: {error}", file=sys.stderr)
-            failed = isinstance(error, FloatingPointError | ConnectionError)
-            raise typer.Exit(1 if failed else 2) from error
-        except KeyboardInterrupt as error:
-            print("Stopped. With a checkpoint, the same command goes on.", file=sys.stderr)
-            raise typer.Exit(130) from error
+        except (InputError, OSError, FloatingPointError, KeyboardInterrupt) as error:
+            raise typer.Exit(_told(error)) from error
+        except UnfinishedError as error:
+            status = _told(error.__cause__)
+            print(error, file=sys.stderr)
+            raise typer.Exit(status) from error
+
+
+def _told(error: BaseException | None) -> int:
+    """Say what went wrong. Returns the exit status."""
+    if isinstance(error, KeyboardInterrupt):
+        print("Stopped. With a checkpoint, the same command goes on.", file=sys.stderr)
+        return 130
+    if not isinstance(error, InputError | OSError | FloatingPointError):
+        traceback.print_exception(error)
+        return 1
+    print(f"Error: {error}", file=sys.stderr)
+    return 1 if isinstance(error, FloatingPointError | ConnectionError) else 2
 
 
 @contextmanager

@@ -15,12 +15,16 @@ from pydantic import (
     Field,
     ValidationError,
     ValidationInfo,
+    model_serializer,
     model_validator,
 )
 
 from ..bags.labels import Kind
+from ..bags.methods import Method
 from ..errors import InputError, listed
-from ..io.tables import is_table, read_text
+from ..io import rasters
+from ..io.delimited import read_text
+from ..io.tables import is_table
 from .rules import rules
 
 if sys.version_info >= (3, 11):
@@ -49,6 +53,27 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
+class Raster(Section):
+    """A path, or `{ path = ..., variable = ... }`."""
+
+    path: File
+    variable: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, given: Any) -> Any:
+        return given if isinstance(given, dict) else {"path": given}
+
+    @model_serializer
+    def _as_given(self) -> Any:
+        path = str(self.path)
+        return {"path": path, "variable": self.variable} if self.variable else path
+
+    @property
+    def source(self) -> rasters.Covariate:
+        return rasters.Covariate(self.path, variable=self.variable)
+
+
 class Observations(Section):
     path: File
     id: str | None = None
@@ -56,7 +81,7 @@ class Observations(Section):
     kind: Annotated[list[Kind], _several]
     layer: str | None = None
     table: File | None = None
-    weights: File | None = None  # with pixel tables, the name of a column
+    weights: Raster | None = None  # with pixel tables, the name of a column
     downsample: Literal["mean", "max"] = "mean"
     trials: str | dict[str, str] | None = None
     standard_error: str | dict[str, str] | None = None
@@ -86,9 +111,13 @@ class Covariate(Section):
     spatial: bool = False
     crs: str | None = None
 
+    @property
+    def source(self) -> rasters.Covariate:
+        return rasters.Covariate(self.path, self.name, self.categorical, self.variable)
+
 
 class Model(Section):
-    method: Literal["auto", "variational", "exact", "local", "max-and-smooth"] = "auto"
+    method: Method = "auto"
     kernel: Literal["default", "layers", "multi-target"] = "default"
     varying: Annotated[dict[str, Names], _by_place] = {}
     mean: Literal["zero", "elastic-net"] = "zero"
@@ -128,7 +157,7 @@ class Validation(Section):
 
 
 class Output(Section):
-    grid: File | None = None
+    grid: Raster | None = None
     resolution: Annotated[float, Field(gt=0)] | None = None
     zones: File | None = None
     zones_layer: str | None = None
@@ -154,6 +183,20 @@ class Config(Section):
         if not self.covariates:
             return "points"
         return "tables" if is_table(first.path) and not first.x else "rasters"
+
+    @property
+    def method(self) -> Method:
+        """The model's, which is "auto" only if no other setting needs the variational one."""
+        model = self.model
+        variational = self.training.stepped or model.inducing == "bags" or model.train_inducing
+        return "variational" if model.method == "auto" and variational else model.method
+
+    @property
+    def paths(self) -> list[Path]:
+        """All that it names."""
+        sections = *self.observations, *self.covariates, self.training, self.output
+        values = (getattr(value, "path", value) for section in sections for _, value in section)
+        return [value for value in values if isinstance(value, Path)]
 
     @model_validator(mode="after")
     def _agrees_with_itself(self) -> "Config":

@@ -12,19 +12,17 @@ from ..bags.data import BagData
 from ..bags.layout import Layout
 from ..bags.resolution import subsample
 from ..bags.stacking import concatenate
-from ..bags.tables import column, numbers
+from ..bags.tables import column
 from ..bags.varying import varying_columns
 from ..errors import InputError
-from ..io import Covariate, read_bags, read_points, stack
-from ..io.grid import Grid, crs_of
+from ..io import read_bags, read_points, stack
+from ..io.grid import Grid
 from ..io.points import bags_of
-from ..io.regions import read_polygons, repaired
-from ..io.responses import responses_of
-from ..io.tables import is_table, read_table
-from ..io.target import grid_for
-from .config import Config, Observations
+from ..io.target import grid_for, grid_of_points
+from .config import Config
 from .pixel_tables import read_pixel_tables
 from .preflight import check_limits, check_memory, problems
+from .shapes import read_shapes, read_zones
 
 
 class Inputs(NamedTuple):
@@ -34,6 +32,7 @@ class Inputs(NamedTuple):
     zones: gpd.GeoDataFrame | None = None
     table: pd.DataFrame | None = None  # the pixels or the new points, as they were given
     points: BagData | None = None  # those new points
+    slopes: Grid | None = None  # of the maps of varying coefficients, where there is no `grid`
 
 
 def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
@@ -41,17 +40,20 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
     try:
         inputs = _read(config, like)
     except InputError as error:
-        found = problems(config, _shapes) if config.form == "rasters" and not like else []
+        found = problems(config) if config.form == "rasters" and not like else []
         if len(found := list(dict.fromkeys([str(error), *found]))) == 1:
             raise
         raise InputError("\n  - ".join([f"There are {len(found)} problems.", *found])) from error
+    if varying_columns(inputs.bags, config.model.varying) and inputs.grid is None:
+        wanted = config.output
+        grid = grid_of_points(inputs.bags, wanted.grid and wanted.grid.source, wanted.resolution)
+        inputs = inputs._replace(slopes=grid)
     if like:
         for own in inputs.bags.each_target():
             like.check(own)
         return inputs
     check_something_to_map(inputs.bags)
     check_memory(config, inputs.fitted.observed(), inputs.grid)
-    varying_columns(inputs.bags, config.model.varying)
     pairs = zip(inputs.bags.layers, config.covariates, strict=False)
     limits = {name: covariate.subsample for name, covariate in pairs if covariate.subsample}
     fitted = (
@@ -66,29 +68,18 @@ def _read(config: Config, like: Any) -> Inputs:
     if config.form == "tables":
         bags, table = read_pixel_tables(config, like and like.plane)
         return Inputs(bags, bags, table=table)
-    covariates = [Covariate(c.path, c.name, c.categorical, c.variable) for c in config.covariates]
+    covariates, wanted = [covariate.source for covariate in config.covariates], config.output
     parts: list[BagData] = []
     for seen in config.observations:
-        options = seen.options("id", "table", "time", "weights", "downsample")
-        check_limits(config, regions := _shapes(seen))
+        options = seen.options("id", "table", "time", "downsample")
+        options["weights"] = seen.weights and seen.weights.source
+        check_limits(config, regions := read_shapes(seen))
         parts.append(
             read_bags(regions, covariates, **options, like=parts[0] if parts and not like else like)
         )
-    bags, wanted, zones = stack(*parts) if len(parts) > 1 else parts[0], config.output, None
-    if wanted.zones:
-        zones = read_polygons(wanted.zones, "the zones", wanted.zones_layer)
-        zones.geometry = repaired(zones.geometry, zones.index.to_numpy(), str(wanted.zones)).array
-    return Inputs(bags, bags, grid_for(bags, wanted.grid, wanted.resolution), zones)
-
-
-def _shapes(seen: Observations) -> Any:
-    """Polygons; or the rows of a table, as points among the rasters."""
-    if not (seen.x and seen.y and is_table(seen.path)):
-        return read_polygons(seen.path, "the regions", seen.layer)
-    values = [name for one in responses_of(**seen.options()) for name in one.columns]
-    table = read_table(seen.path, seen.x, [seen.x, seen.y], values)
-    xy = (numbers(table, name, str(seen.path)) for name in (seen.x, seen.y))
-    return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(*xy), crs=crs_of(seen.crs))
+    bags, zones = stack(*parts) if len(parts) > 1 else parts[0], read_zones(config)
+    grid = grid_for(bags, wanted.grid and wanted.grid.source, wanted.resolution)
+    return Inputs(bags, bags, grid, zones)
 
 
 def _from_points(config: Config, like: Any) -> Inputs:

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
+from ..errors import UnfinishedError
 from ..evaluation import Validation, cross_validate, validate_split
-from ..io.writing import staged
+from ..evaluation.folds import splits
+from ..io.staging import staged
 from ..training import History, fit
 from ..training.strategies import Cluster, strategy_for
 from .building import build_model
 from .config import Config
 from .inputs import Inputs
-from .outputs import Results, Stopwatch, earlier_results, write_results
+from .outputs import UNFINISHED, Results, Stopwatch, earlier_results, write_results
 from .predicting import predict
 from .report import render
 from .saving import save
@@ -32,6 +34,8 @@ class Job(NamedTuple):
         """Whether results were written, as they are only by the chief of several workers."""
         config, inputs = self.config, self.inputs
         strategy = strategy_for(config.training.strategy)  # workers must meet before any model
+        if validate:
+            splits(inputs.fitted, config.validation.scheme, config.validation.folds, 0)  # or refuse
         with self.clock("fit"):
             sampled = config.model.method == "max-and-smooth"  # it must see all that it predicts
             bags = inputs.bags if sampled else inputs.fitted
@@ -44,7 +48,13 @@ class Job(NamedTuple):
             f"Fitted {type(model).__name__} ({history.method}) in {history.steps} steps.",
             flush=True,
         )
-        self.finish(model, history, self._validated() if validate else {}, truth)
+        self.out.mkdir(parents=True, exist_ok=True)
+        save(model, kept := self.out / UNFINISHED)
+        try:
+            self.finish(model, history, self._validated() if validate else {}, truth)
+        except (Exception, KeyboardInterrupt) as error:
+            raise UnfinishedError(self.clock.stage, kept) from error
+        kept.unlink()
         return True
 
     def finish(
@@ -56,16 +66,17 @@ class Job(NamedTuple):
     ) -> None:
         with self.clock("map"):
             results: Results = predict(model, self.config, self.inputs)._replace(checks=checks)
-        with staged(self.out, earlier_results(self.out)) as scratch:
+        with staged(self.out, earlier_results(self.out), "summary.json") as scratch:
             with self.clock("report"):
                 summary = summarise(
                     self.config, self.inputs, model, history, results, self.notes, truth
                 )
                 page = render(model, self.inputs, results, summary, truth)
                 (scratch / "report.html").write_text(page, encoding="utf-8")
-            save(model, scratch / "model.magg")
-            summary["seconds"] = self.clock.seconds
-            write_results(results, summary, self.inputs.bags.response, scratch)
+            with self.clock("write"):
+                save(model, scratch / "model.magg")
+                summary["seconds"] = self.clock.seconds
+                write_results(results, summary, self.inputs.bags.response, scratch)
 
     def _validated(self) -> dict[str, Validation]:
         bags, wanted, checks = self.inputs.fitted, self.config.validation, {}

@@ -2,6 +2,7 @@
 
 import json
 import re
+import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,10 +15,15 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError
+from ..io.staging import files_in
 from ..io.tables import write_table
-from ..io.writing import files_in, write_raster
+from ..io.vectors import write_polygons
+from ..io.writing import write_raster
+from ..names import distinct_names
 from .config import Config
 
+UNFINISHED = "unfinished.magg"  # the fitted model, until the results are whole
+_LONGEST = 60  # letters of a coefficient's name in its files'
 RASTERS = ("mean", "sd", "lower", "upper", "rate", "surface_sd", "surface_lower", "surface_upper")
 FILES = (
     *(f"{name}.tif" for name in RASTERS),
@@ -48,10 +54,11 @@ class Results(NamedTuple):
 class Stopwatch:
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
+        self.stage = ""  # the last that was begun
 
     @contextmanager
     def __call__(self, stage: str) -> Iterator[None]:
-        started = time.perf_counter()
+        self.stage, started = stage, time.perf_counter()
         yield
         self.seconds[stage] = round(time.perf_counter() - started, 2)
 
@@ -61,15 +68,20 @@ class Stopwatch:
 
 
 def check_folder(config: Config, folder: Path) -> None:
-    """Refuse, before any work, a folder that is a file or where a result would replace an input."""
+    """Refuse a folder that cannot take the results, or where one would replace an input."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file. Give a folder for --out.")
-    sections = *config.observations, *config.covariates, config.training, config.output
-    inputs = {
-        value.resolve() for section in sections for _, value in section if isinstance(value, Path)
-    }
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(
+            f"Nothing can be written in {nearest} ({error.strerror}). Give another --out."
+        ) from error
+    inputs = {path.resolve() for path in config.paths}
     for name in FILES:
+        if (folder / name).is_dir() and "." in name:
+            raise InputError(f"{folder / name} is a folder. Move it, or give another --out.")
         if any(path.is_relative_to((folder / name).resolve()) for path in inputs):
             raise InputError(
                 f"The result {folder / name} would replace an input. Give another --out."
@@ -96,9 +108,10 @@ def wide(table: pd.DataFrame) -> pd.DataFrame:
 
 def _write_coefficients(maps: xr.Dataset, response: str, folder: Path) -> None:
     folder.mkdir()
-    for number, name in enumerate(maps["coefficient"].to_numpy()):
-        stem = re.sub(r"[^\w.-]", "_", name).lstrip(".")
-        stem += f"_{number}" * (folder / f"{stem}_mean.tif").exists()
+    names = maps["coefficient"].to_numpy()
+    # Some disks ignore letter case, and most take no more than 255 bytes in a name.
+    stems = (re.sub(r"[^\w.-]", "_", name).lstrip(".")[:_LONGEST] for name in names)
+    for name, stem in zip(names, distinct_names(stems, fold=str.casefold), strict=True):
         for part in ("mean", "sd"):
             write_raster(maps[part].sel(coefficient=name), folder / f"{stem}_{part}.tif", response)
 
@@ -117,14 +130,6 @@ def write_results(results: Results, summary: dict[str, Any], response: str, fold
     if results.coefficients is not None:
         _write_coefficients(results.coefficients, response, folder / "coefficients")
     if results.zones is not None:
-        # GeoPackage takes a column called fid for its own key, and would reorder the rows by it.
-        try:
-            results.zones.to_file(
-                folder / "zones.gpkg", index=False, layer_options={"FID": "magg_row"}
-            )
-        except RuntimeError as error:  # how pyogrio reports a full disk
-            raise OSError(
-                f"zones.gpkg cannot be written ({error}). Check the disk's space."
-            ) from error
+        write_polygons(results.zones, folder / "zones.gpkg")
     text = json.dumps(summary | {"files": files_in(folder)}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")

@@ -16,6 +16,7 @@ from ..bags.data import BagData
 from ..evaluation import Validation, effect, linear_coefficients, relevance, target_correlations
 from ..evaluation.drivers import shares
 from ..io.grid import Grid
+from ..likelihoods.links import link_of
 from ..maps.components import Components, mapped
 from ..maps.slices import axes, slice_name, slices_of
 from ..models import ElasticNet, MaxAndSmooth
@@ -24,7 +25,7 @@ from .outputs import Results
 
 _MOST_TARGETS, _MOST_TIMES = 8, 2  # that are shown; the files hold them all
 _MOST_EFFECTS, _MOST_COMPONENTS, _SIDE = 6, 3, 150
-_UNITS = {"count": "the log rate", "proportion": "the log odds"}
+_UNITS = {"log": "the log rate", "logit": "the log odds", "probit": "the probit"}
 
 
 class Picture(NamedTuple):
@@ -122,7 +123,8 @@ def _explained(model: Any, bags: BagData, grid: Grid | None, named: bool) -> lis
         )
     if grid and not named and not isinstance(model, MaxAndSmooth):
         maps = mapped(components, bags, grid.coarser(_SIDE))["mean"]
-        scale, unit = plots.colour_scale(maps, centred=True), _UNITS.get(bags.kind, bags.response)
+        link = link_of(model.likelihood_of(bags.response), bags.kind)
+        scale, unit = plots.colour_scale(maps, centred=True), _UNITS.get(link.name, bags.response)
         for name in share[maps["component"].to_numpy()].nlargest(_MOST_COMPONENTS).index:
             options = {"scale": scale, "colours": "RdBu_r", "label": f"added to {unit}"}
             shown.append(

@@ -11,9 +11,10 @@ from ..bags.data import BagData
 from ..bags.labels import Time, read_times
 from ..bags.tables import column, has_column, numbers
 from ..errors import InputError
-from ..io.grid import crs_of, plane_for, transformer
+from ..io.crs import crs_of, transformer
 from ..io.periods import periods
-from ..io.responses import responses_of
+from ..io.planes import plane_for
+from ..io.responses import columns_of, counts_of, responses_of
 from ..io.tables import read_table
 from .config import Config
 
@@ -22,8 +23,10 @@ def read_pixel_tables(config: Config, plane: str | None) -> tuple[BagData, pd.Da
     """The bags; and the table as it was given, if there is just one."""
     given, layers, columns, tables = config.observations[0], {}, {}, {}
     id, responses = str(given.id), responses_of(**given.options())
-    observations = read_table(given.path, id, [c for one in responses for c in one.columns])
-    weights = given.weights.name if given.weights else None
+    observations = read_table(
+        given.path, id, columns_of(responses), counts=counts_of(responses), time=given.time
+    )
+    weights = given.weights.path.name if given.weights else None
     for path in dict.fromkeys(c.path for c in config.covariates):
         own = [c for c in config.covariates if c.path == path and not c.categorical]
         numeric = [name for c in own for name in c.columns or []]
@@ -46,7 +49,7 @@ def read_pixel_tables(config: Config, plane: str | None) -> tuple[BagData, pd.Da
             )
 
     found: list[list[BagData]] = [[] for _ in responses]
-    for rows, _, time, dates in periods(observations, None, given.time, (str(given.path), "")):
+    for rows, _, time, dates, _ in periods(observations, None, given.time, (str(given.path), "")):
         now = {path: _at(table, given.time, time) for path, table in tables.items()}
         bags = BagData.from_tables(
             rows,
@@ -80,8 +83,7 @@ def _project(table: pd.DataFrame, names: list[str], crs: str, plane: str | None,
         raise InputError(
             f"{names[1]!r} in {where} is no latitude. List x first, and check the crs."
         )
-    bounds = np.array([np.nanmin(x), np.nanmin(y), np.nanmax(x), np.nanmax(y)])
-    target = crs_of(plane) if plane else plane_for(source, bounds)
+    target = crs_of(plane) if plane else plane_for(source, np.column_stack([x, y]))
     for name, values in zip(names, transformer(source, target).transform(x, y), strict=True):
         table[column(table, name, where).name] = values
     return target.srs

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..bags.labels import TARGET
 from ..bags.tables import column, find_ids
 from ..bags.varying import varying_columns
 from ..errors import InputWarning
 from ..maps import coefficient_maps, disaggregate, estimate_zones, predict_pixels
+from ..names import distinct_names
 from .config import Config
 from .inputs import Inputs
 from .outputs import Results, wide
@@ -33,15 +35,12 @@ def predict(model: Any, config: Config, inputs: Inputs) -> Results:
     if config.form == "tables":
         found["pixels"] = _pixels(model, inputs, str(seen.id), options)
     if names := [c for own in varying_columns(bags, config.model.varying).values() for c in own]:
-        where: Any = {
-            "grid": inputs.grid or wanted.grid,
-            "resolution": None if inputs.grid else wanted.resolution,
-        }
         found["coefficients"] = coefficient_maps(
-            model, bags, [*dict.fromkeys(names)], **where, **drawing
+            model, bags, [*dict.fromkeys(names)], grid=inputs.grid or inputs.slopes, **drawing
         )
-    renamed = {"id": seen.id or "row", "time": seen.time}
-    return Results(regions.rename_axis([renamed.get(n, n) for n in regions.index.names]), **found)
+    keys = [seen.id or "row", *[seen.time] * bool(bags.time)]
+    keys = distinct_names(keys, [*wide(regions), TARGET])
+    return Results(regions.rename_axis([*keys, *regions.index.names[len(keys) :]]), **found)
 
 
 def _pixels(model: Any, inputs: Inputs, id: str, options: Any) -> pd.DataFrame | None:
@@ -61,4 +60,5 @@ def _pixels(model: Any, inputs: Inputs, id: str, options: Any) -> pd.DataFrame |
 
 
 def _beside(given: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
-    return pd.concat([given.rename(columns={c: f"{c}_input" for c in found}), found], axis=1)
+    names = distinct_names(given.columns, found.columns)
+    return pd.concat([given.set_axis(names, axis="columns"), found], axis=1)

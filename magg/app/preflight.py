@@ -11,15 +11,17 @@ import shapely
 
 from ..bags.checks import MOST_EXACT
 from ..bags.data import BagData
+from ..bags.methods import automatic_method, common_places
 from ..errors import InputError
 from ..io.grid import Grid
 from ..io.periods import periods
 from ..io.rasters import Covariate, read_grid, read_raster
-from ..io.regions import label, read_polygons, read_regions, repaired
+from ..io.regions import read_observations, read_regions
 from ..io.responses import responses_of
-from ..io.tables import read_table
 from ..io.target import check_size, square_grid
+from ..io.vectors import label
 from .config import Config, Observations
+from .shapes import read_shapes, read_zones
 
 _TENSORFLOW = 1.3  # GB
 
@@ -43,11 +45,13 @@ def gigabytes(config: Config, bags: BagData, grid: Grid | None) -> float:
         if layer
     )
     cells = min(grid.whole.size, 2**24) * len(bags.slices()) if grid else 0
-    count, gaussian = len(bags), set(bags.kinds) <= {"mean", "total"}
-    exact = config.model.method == "exact" or (
-        config.model.method == "auto" and gaussian and count <= 1500
-    )
-    places = count // max(len(bags.targets), 1) if config.model.kernel == "multi-target" else count
+    seen = bags.observed() if bags.is_observed.any() else bags
+    count, gaussian = len(seen), set(bags.kinds) <= {"mean", "total"}
+    separable = config.model.kernel == "multi-target" and bags.standard_error is None
+    kronecker, method = separable and common_places(seen) is not None, config.method
+    if method == "auto":
+        method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
+    exact, places = method == "exact", count // len(seen.by_target()) if kronecker else count
     pairs = 8 * 60 * places**2 if exact else min(30_000 * count, 1e9) * bool(bags.reader)
     return _TENSORFLOW + (8 * 3 * rows + 8 * 9 * cells + min(800 * cells, 2**28) + pairs) / 1e9
 
@@ -65,7 +69,7 @@ def check_memory(config: Config, bags: BagData, grid: Grid | None) -> None:
         )
 
 
-def problems(config: Config, shapes_of: Callable[[Observations], Any]) -> list[str]:
+def problems(config: Config) -> list[str]:
     """Each file's first fault, found without cutting any bags."""
     found: list[str] = []
 
@@ -79,36 +83,24 @@ def problems(config: Config, shapes_of: Callable[[Observations], Any]) -> list[s
             return None
 
     for seen in config.observations:
-        frame = tried(partial(shapes_of, seen))
+        frame = tried(partial(read_shapes, seen))
         if frame is not None:
             tried(partial(_responses, seen, frame))
             tried(partial(check_limits, config, frame))
-        sources = [Covariate(c.path, c.name, c.categorical, c.variable) for c in config.covariates]
-        for source in sources + [Covariate(seen.weights)] * bool(seen.weights):
+        for source in (raster.source for raster in (*config.covariates, seen.weights) if raster):
             if "{time}" not in str(source.source):
                 tried(partial(_raster, source, frame))
     if config.output.grid:
-        tried(partial(read_grid, config.output.grid))
-    if (path := config.output.zones) and (
-        zones := tried(partial(read_polygons, path, "", config.output.zones_layer))
-    ) is not None:
-        tried(partial(repaired, zones.geometry, zones.index.to_numpy(), str(path)))
+        tried(partial(read_grid, config.output.grid.source))
+    tried(partial(read_zones, config))
     return list(dict.fromkeys(found))
 
 
 def _responses(seen: Observations, frame: Any) -> None:
-    names = [name for one in responses_of(**seen.options()) for name in one.columns]
-    table = read_table(seen.table, str(seen.id), names) if seen.table else None
-    where = str(seen.path), label(seen.table, "")
+    responses, where = responses_of(**seen.options()), (str(seen.path), label(seen.table, ""))
+    table = seen.table and read_observations(seen.table, frame, seen.id, responses, seen.time)
     for period in periods(frame, table, seen.time, where):
-        read_regions(
-            period.regions,
-            seen.id,
-            names,
-            period.table,
-            set(seen.kind) <= {"mean", "proportion"},
-            where,
-        )
+        read_regions(period.regions, seen.id, responses, period.table, where)
 
 
 def _raster(source: Covariate, frame: Any) -> None:

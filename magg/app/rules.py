@@ -81,6 +81,8 @@ def _of_model(config: Config) -> dict[str, Any]:
         and sum(len(seen.response) for seen in config.observations) < 2,
         f"the {model.method} method is for means and totals, not a {listed(others)}. Use "
         '"variational"': model.method in ("exact", "local") and others,
+        'the local method makes no maps from rasters. Use "auto"': model.method == "local"
+        and config.form == "rasters",
         f'max-and-smooth is for counts, not a {listed(kinds - {"count"})}. Use "auto"': (
             model.method == "max-and-smooth" and kinds != {"count"}
         ),

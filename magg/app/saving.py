@@ -62,6 +62,7 @@ class _Saving(PartCodecs):
             model = kind(**state)
             for name, value in later.items():
                 setattr(model, name, value)
+            model.plane = model.layout.plane if model.layout else model.plane
             return model
 
         self.add(kind.__name__, kind, Codec(state, build))

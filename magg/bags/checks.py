@@ -77,9 +77,16 @@ def _check_layer(bags: BagData, name: str, layer: Layer) -> None:
 
 
 def _check_responses(bags: BagData) -> None:
-    y, name, known = bags.y, repr(bags.response), ~np.isnan(bags.y)
+    y, name, known = bags.y, repr(bags.response), bags.is_observed
     _refuse(
         bags, np.isinf(y), f"{name} is infinite in", "Leave a value empty to have it predicted."
+    )
+    weights = "".join(f" ({g.weights.name!r})" for g in bags.landscapes[:1] if g.weights)
+    _refuse(
+        bags,
+        (bags.exposure == 0) & (np.nan_to_num(y) != 0),
+        f"These regions have a value of {name}, and weights{weights} that are all 0",
+        "Their value has nowhere to go: mend the weights, or drop these regions.",
     )
     if bags.kind == "count":
         remedy = 'A count is 0 or more; use kind = "total" for amounts that can be negative.'

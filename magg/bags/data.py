@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..codes import code_of
-from ..errors import InputError, listed
+from ..errors import InputError, InputWarning, listed
 from . import arrays, tables
 from .checks import check_bags
 from .display import html_of
@@ -45,7 +46,7 @@ class BagData:
     ids: Array  # [B]
     layers: Mapping[str, Layer]
     y: Array  # [B]; NaN where a bag is to be predicted, not fitted
-    exposure: Array  # [B], the bag's whole weight
+    exposure: Array  # [B], the bag's whole weight. If it is 0, the layers weigh pixels evenly
     kind: Kind = "mean"
     overlay: Layer | None = None  # all columns on common pieces, if the layers can be matched
     categorical: tuple[str, ...] = ()
@@ -147,10 +148,17 @@ class BagData:
         for name in PER_BAG[1:]:
             if fields.get(name) is not None:
                 fields[name] = arrays.as_floats(fields[name], name).reshape(-1)
-        bags = cls(
-            np.arange(len(first)) if ids is None else np.asarray(ids), dict(layers), **fields
-        )
+        weightless = fields["exposure"] == 0
+        fields["overlay"] = fields.get("overlay") and fields["overlay"].evenly(weightless)
+        layers = {name: layer.evenly(weightless) for name, layer in layers.items()}
+        bags = cls(np.arange(len(first)) if ids is None else np.asarray(ids), layers, **fields)
         check_bags(bags)
+        if weightless.any():
+            message = (
+                f"These regions have weights that are all 0: {listed(bags.ids[weightless])}. They "
+                "are left out of the fit, and a count or a total is mapped as 0 there."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
         return bags
 
     def __len__(self) -> int:
@@ -309,9 +317,14 @@ class BagData:
             found += [self.columns.index(column) for column in columns]
         return found
 
+    @property
+    def is_observed(self) -> Array:
+        """Whether each bag has a response to fit, [B]. A 0 with no weight says nothing."""
+        return ~np.isnan(self.y) & (self.exposure > 0)
+
     def observed(self) -> BagData:
-        """The bags that have a response."""
-        known = ~np.isnan(self.y)
+        """The bags that have a response to fit."""
+        known = self.is_observed
         if not known.any():
             raise InputError(
                 f"No bag has a value of {self.response!r}. Give some responses to fit."

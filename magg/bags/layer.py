@@ -62,6 +62,13 @@ class Layer:
         """The sum of each bag's squared pixel shares, [B]: 1 / n for n equal pixels."""
         return np.bincount(self.bag, self.shares**2 / self.pixels, len(self))
 
+    def evenly(self, bags: Array) -> Layer:
+        """The same layer, in which the pixels of some bags (a mask) all weigh the same."""
+        if len(bags) != len(self) or not bags.any():
+            return self
+        rows = bags[self.bag] & (self.weights >= 0)  # the others are refused by name
+        return replace(self, weights=np.where(rows, self.pixels, self.weights))
+
     def take(self, bags: Array) -> Layer:
         """The layer of some bags, in the order given."""
         return self.rows(rows_of(self.offsets, bags), self.lengths[bags])

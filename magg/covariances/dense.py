@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
 from ..bags.batches import PixelRows
+from .gradients import with_gradient
 
 _ENTRIES = 2**21  # of a kernel matrix that is formed at once
 _ROWS = 256
@@ -34,7 +35,9 @@ class Pixels(NamedTuple):
             return self._by_bag(weighted, tf.gather(bag, rows))
 
         Z = tf.convert_to_tensor(Z)
-        return tf.transpose(self._sum(part, Z, _ENTRIES // tf.shape(Z)[0] + 1, tf.shape(Z)[:1]))
+        return tf.transpose(
+            self._sum(kernel, part, Z, _ENTRIES // tf.shape(Z)[0] + 1, tf.shape(Z)[:1])
+        )
 
     def Kdiag(self, kernel: Kernel) -> tf.Tensor:
         X, shares, _, offsets = self.rows
@@ -47,7 +50,7 @@ class Pixels(NamedTuple):
             sums = tf.linalg.matvec(kernel(tf.gather(X, rows), X[near]) * same, shares[near])
             return self._by_bag(sums * tf.gather(shares, rows) + self._nugget(kernel, rows), own)
 
-        return self._sum(part, X, _ROWS, tf.zeros([0], tf.int32))  # [B]
+        return self._sum(kernel, part, X, _ROWS, tf.zeros([0], tf.int32))  # [B]
 
     def Kff(self, kernel: Kernel) -> tf.Tensor:
         X, shares, _, offsets = self.rows
@@ -60,7 +63,7 @@ class Pixels(NamedTuple):
             return sums + tf.linalg.diag(self._by_bag(self._nugget(kernel, rows), own))
 
         size = tf.clip_by_value(_ENTRIES // tf.shape(X)[0], 16, 4 * _ROWS)
-        return self._sum(part, X, size, count[None])  # [B, B]
+        return self._sum(kernel, part, X, size, count[None])  # [B, B]
 
     def _nugget(self, kernel: Kernel, rows: tf.Tensor) -> tf.Tensor:
         """What a White kernel adds to each pixel. It vanishes from kernel(X, X2)."""
@@ -71,15 +74,23 @@ class Pixels(NamedTuple):
         return tf.math.unsorted_segment_sum(values, bag, tf.size(self.rows.offsets) - 1)
 
     def _sum(
-        self, part: Callable[..., tf.Tensor], inputs: tf.Tensor, size: tf.Tensor, shape: tf.Tensor
+        self,
+        kernel: Kernel,
+        part: Callable[..., tf.Tensor],
+        inputs: tf.Tensor,
+        size: tf.Tensor,
+        shape: tf.Tensor,
     ) -> tf.Tensor:
         zero = tf.zeros(tf.concat([[tf.size(self.rows.offsets) - 1], shape], 0), inputs.dtype)
-        return _chunked_sum(part, inputs, tf.shape(self.rows.values)[0], size, zero)
+        return _chunked_sum(
+            part, inputs, kernel.trainable_variables, tf.shape(self.rows.values)[0], size, zero
+        )
 
 
 def _chunked_sum(
     part: Callable[..., tf.Tensor],
     inputs: tf.Tensor,
+    variables: Sequence[tf.Variable],
     count: tf.Tensor,
     size: tf.Tensor,
     zero: tf.Tensor,
@@ -99,22 +110,20 @@ def _chunked_sum(
             lambda start, _: start < count, add, (0, zeros), parallel_iterations=1
         )[1]
 
-    @tf.custom_gradient
-    def total(inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
-        def gradient(upstream: tf.Tensor, variables: list[tf.Variable] | None = None) -> Any:
-            sources, upstream = [inputs, *(variables or [])], tf.convert_to_tensor(upstream)
+    def gradient(upstream: tf.Tensor) -> list[tf.Tensor]:
+        def each(rows: tf.Tensor) -> list[tf.Tensor]:
+            with tf.GradientTape() as tape:
+                tape.watch(inputs)
+                value = part(rows, inputs)
+            return tape.gradient(value, sources, upstream, unconnected_gradients="zero")
 
-            def each(rows: tf.Tensor) -> list[tf.Tensor]:
-                with tf.GradientTape() as tape:
-                    tape.watch(inputs)
-                    value = part(rows, inputs)
-                return tape.gradient(value, sources, upstream, unconnected_gradients="zero")
+        upstream = tf.convert_to_tensor(upstream)
+        return accumulate(each, [tf.zeros_like(source) for source in sources])
 
-            by_inputs, *by_variables = accumulate(each, [tf.zeros_like(s) for s in sources])
-            return by_inputs if variables is None else (by_inputs, by_variables)
+    def total(inputs: tf.Tensor) -> tf.Tensor:
+        return accumulate(lambda rows: [part(rows, inputs)], [zero])[0]
 
-        # recompute_grad is here only to keep the chunks off any tape that is recording.
-        forward = tf.recompute_grad(lambda x: accumulate(lambda rows: [part(rows, x)], [zero])[0])
-        return tf.stop_gradient(forward(inputs)), gradient
-
-    return total(inputs)
+    # recompute_grad is here only to keep eager chunks off any tape that is recording.
+    forward = tf.recompute_grad(total) if tf.executing_eagerly() else total
+    sources = [inputs, *variables]
+    return with_gradient(forward(inputs), sources, gradient)

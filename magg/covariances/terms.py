@@ -169,6 +169,18 @@ def leaves(kernel: gpk.Kernel) -> list[gpk.Kernel]:
     return [kernel]
 
 
+def structure_of(kernel: gpk.Kernel) -> list[Any]:
+    """The kernels in it and their columns. Its terms hold while each is the same object."""
+    held = (
+        item
+        for name, value in vars(kernel).items()
+        if not name.startswith("_self_")
+        for item in tf.nest.flatten(value)
+    )
+    inner = (part for item in held if isinstance(item, gpk.Kernel) for part in structure_of(item))
+    return [kernel, kernel.active_dims, *inner]
+
+
 def _dims(kernel: gpk.Kernel, width: int) -> tuple[int, ...]:
     found: set[int] = set()
     for leaf in leaves(kernel):

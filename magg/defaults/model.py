@@ -1,24 +1,23 @@
 """The model for those who name none."""
 
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 
 from ..bags.data import BagData
+from ..bags.methods import Method, automatic_method
 from ..bags.scaling import Scaling
 from ..bags.varying import varying_columns
 from ..errors import InputError, listed
 from ..likelihoods import BetaBinomial, ByTarget, KnownErrorGaussian, NegativeBinomial
 from ..likelihoods.by_target import all_are, as_likelihood
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
-from ..models.observations import LINKED
+from ..models.kronecker import complete_rows
+from ..models.observations import LINKED, on_own_links
 from .kernel import Varying, default_kernel
 from .priors import believe
-
-Method = Literal["auto", "variational", "exact", "local", "max-and-smooth"]
-_MOST_EXACT, _MOST_EXACT_POINTS = 1000, 1500
 
 
 def default_model(
@@ -34,7 +33,8 @@ def default_model(
     """An unfitted model for some bags. A `kernel` or a `likelihood` replaces the default one.
 
     For Gaussian means and totals "auto" is exact, up to 1,000 regions or 1,500 points, and local
-    for more points. Otherwise it is variational. `varying` is as in `default_kernel`.
+    for more points; with a kernel that has the Kronecker structure it is exact up to 5,000 places.
+    Otherwise it is variational. `varying` is as in `default_kernel`.
     """
     if method not in get_args(Method):
         raise InputError(f"method is {method!r}. Use one of: {listed(get_args(Method))}.")
@@ -47,10 +47,11 @@ def default_model(
     straight = [name for names in varying_columns(bags, varying).values() for name in names]
     scaling = Scaling.of(bags, tame=True, straight=straight)
     likelihood = as_likelihood(likelihood or default_likelihood(bags))
-    if method == "auto" and all_are(likelihood, gpflow.likelihoods.Gaussian):
-        points = bags.reader is not None and set(bags.kinds) == {"mean"}
-        small = len(bags.observed()) <= (_MOST_EXACT_POINTS if points else _MOST_EXACT)
-        method = "exact" if small else "local" if points else "variational"
+    scaling = on_own_links(scaling, bags, likelihood)
+    if method == "auto":
+        seen, gaussian = bags.observed(), all_are(likelihood, gpflow.likelihoods.Gaussian)
+        kronecker = kernel is not None and complete_rows(seen, kernel, likelihood) is not None
+        method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
     exact = method in ("exact", "local")
     kernel = kernel or default_kernel(bags, exact=exact, varying=varying)
     options: Any = {"mean_function": mean_function, "scaling": scaling}
@@ -58,7 +59,9 @@ def default_model(
         return (LocalGPR if method == "local" else AggregatedGPR)(
             bags, kernel, likelihood, **options
         )
-    return MVBAgg(kernel, likelihood, link_first=link_first, **options)
+    model = MVBAgg(kernel, likelihood, link_first=link_first, **options)
+    model.plane = bags.plane
+    return model
 
 
 def default_likelihood(bags: BagData) -> gpflow.likelihoods.Likelihood:

@@ -29,22 +29,33 @@ def doubts(bags: BagData, predicted: Array, converged: bool) -> list[str]:
     observed, units = bags.observed(), "points" if bags.reader else "regions"
     for name, rows in observed.by_target().items():
         seen = observed[rows]
-        if len(seen) < max(_FEW, 2 * len(bags.features)):
+        count = len(seen) if bags.reader else len(set(seen.ids))
+        if count < max(_FEW, 2 * len(bags.features)):
             found.append(
-                f"Only {len(seen)} {units} have a value of {name}. With so few, the map rests more "
+                f"Only {count} {units} have a value of {name}. With so few, the map rests more "
                 "on the priors than on the data. Find more, or use fewer covariates."
             )
-        own, even = (
-            np.abs(guess - seen.y).mean() for guess in (predicted[rows], area_weights(seen, seen))
-        )
-        if own > 0.9 * even > 0:
-            found.append(
-                f"For {name} the fit is hardly better than area weights ({own / even:.0%} of their "
-                "error), so the covariates explain little of it. Find others."
-            )
+        found += _against_area_weights(seen, predicted[rows])
         if not bags.reader:
             found += _uninformed(bags.select(target=name), seen)
     return list(dict.fromkeys(found))
+
+
+def _against_area_weights(seen: BagData, predicted: Array) -> list[str]:
+    miss, even = np.abs(predicted - seen.y), np.abs(area_weights(seen, seen) - seen.y).mean()
+    if not miss.mean() > 0.9 * even > 0:
+        return []
+    ratio, worst = f"{miss.mean() / even:.0%} of their error", miss.argmax()
+    if miss.mean() <= even:
+        return [
+            f"For {seen.response} the fit is hardly better than area weights ({ratio}), so the "
+            "covariates explain little of it. Find others."
+        ]
+    return [
+        f"For {seen.response} the fit is worse than area weights ({ratio}). It misses "
+        f"{seen.ids[worst]} most: {predicted[worst]:,.7g} for {seen.y[worst]:,.7g} observed. Check "
+        "the values and shapes there and nearby, or find other covariates."
+    ]
 
 
 def _uninformed(bags: BagData, seen: BagData) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 from ..bags.compression import thin
 from ..bags.data import BagData
@@ -13,11 +14,13 @@ from ..bags.ragged import Array, group_means
 from ..bags.scaling import weighted_quantiles
 from ..covariances import terms_of
 from ..errors import InputError, listed
+from ..likelihoods.links import link_of, overdispersion
 from ..maps.coefficients import typical, without_nugget
 from ..maps.components import Components
 from ..maps.surface import Surface
 from ..models import MaxAndSmooth
 from ..models.intervals import limits
+from ..models.observations import LINKED
 
 NOISE, _PIXELS, _POINTS, _STEPS = "noise", 20_000, 1000, 40
 
@@ -29,6 +32,7 @@ def sobol_indices(model: Any, bags: BagData, *, by_bag: bool = False) -> Any:
     Every bag weighs the same. With `by_bag` there is a row for each, from its own pixels alone.
     With several targets there is a column for each.
     """
+    bags = model.aligned(bags)
     if by_bag:
         rows = bags.slices()
         tables = [shares(Components(model, bags[own]), bags[own], True) for own in rows]
@@ -75,14 +79,15 @@ def _noise(model: Any, bags: BagData, X: Array) -> Array:
     variance = np.zeros(len(X))
     for term in terms_of(model.kernel, X.shape[1]):
         variance += term.kernel(units.inputs(X), full_cov=False).numpy() if term.is_noise() else 0
-    dispersion, p = (
-        float(np.array(getattr(likelihood, "dispersion", 0))),
-        1 / (1 + np.exp(-units.shift)) if bags.kind == "proportion" else 0,
-    )
+    residual = overdispersion(likelihood, bags.kind, units.inputs(X)) if bags.kind in LINKED else 0
     if bags.kind == "count":
-        variance += np.log1p(dispersion)
-    elif bags.kind == "proportion":
-        variance += dispersion / (p * (1 - p))
+        variance += np.log1p(residual)
+    elif bags.kind == "proportion":  # by the slope of the inverse link at the usual level
+        probit = link_of(likelihood, bags.kind).name == "probit"
+        p = (special.ndtr if probit else special.expit)(units.shift)
+        variance += (
+            residual * p * (1 - p) / (stats.norm.pdf(units.shift) if probit else p * (1 - p)) ** 2
+        )
     elif hasattr(getattr(likelihood, "variance", None), "numpy"):
         variance += likelihood.variance.numpy()
     return units.scale**2 * variance[:, None]
@@ -98,7 +103,7 @@ def effect(model: Any, bags: BagData, column: str, *, level: float = 0.95) -> pd
         raise InputError(f"{column!r} is no covariate. Use one of: {listed(known, 20)}.")
     if len(bags.by_target()) > 1:
         raise InputError("An effect is on one target. Use bags.select(target=...).")
-    model.check(bags)
+    bags = model.aligned(bags)
     d = bags.columns.index(column)
     values, share = _histogram(bags.marginal([d]), column in bags.categorical)
     X = np.repeat(typical(bags), len(values), axis=0)
@@ -115,6 +120,7 @@ def effect(model: Any, bags: BagData, column: str, *, level: float = 0.95) -> pd
     if bags.reader and column in bags.categorical:
         found["label"] = [bags.reader.names.get(code, "") for code in values]
     found.attrs = {"categorical": column in bags.categorical, "kind": bags.kind}
+    found.attrs["link"] = link_of(model.likelihood_of(bags.response), bags.kind).name
     return found
 
 

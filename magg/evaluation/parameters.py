@@ -26,6 +26,7 @@ def target_correlations(model: Any, bags: BagData) -> pd.DataFrame:
     """
     if not any(isinstance(leaf, Targets) for leaf in leaves(model.kernel)):
         raise InputError("The model has no Targets kernel, and so no correlations. Fit several.")
+    bags = model.aligned(bags)
     X, names = model.units.inputs(bags.means()[:: len(bags) // _SAMPLE + 1]), list(bags.targets)
 
     def of(target: str) -> Array:
@@ -39,10 +40,12 @@ def target_correlations(model: Any, bags: BagData) -> pd.DataFrame:
 def relevance(model: Any, bags: BagData) -> pd.DataFrame:
     """Each column's `lengthscale` in its own units, and `relevance`: its sd over that.
 
-    There is a row for each column of each stationary kernel, the most relevant first.
+    There is a row for each column of each stationary kernel, the most relevant first. Where a
+    skewed column's tails are drawn in, its length scale is that at its median, and grows outwards.
     """
     rows, width = [], len(bags.columns)
-    spread = np.broadcast_to(model.units.spread, width)
+    knee = np.asarray(model.units.knee)
+    spread = np.broadcast_to(model.units.spread * np.where(knee > 0, knee, 1), width)
     sd = model.units.inputs(bags.means()).std(axis=0) if model.scaling is None else np.ones(width)
     for leaf in dict.fromkeys(leaves(model.kernel)):
         if isinstance(leaf, gpflow.kernels.Stationary) and Term.of(leaf, width).dims:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from operator import is_not
 from typing import Any, Literal
 
 import geopandas as gpd
@@ -12,14 +13,15 @@ from ..bags.data import BagData
 from ..bags.labels import Kind, Time
 from ..bags.tables import has_column
 from ..errors import InputError, listed
+from .crs import crs_of, same_crs
 from .cutting import SPACE, cut_bags
-from .grid import crs_of, plane_for, same_crs
 from .landscape import Landscape
-from .periods import Period, periods
+from .periods import periods
+from .planes import on_plane, plane_of
 from .rasters import Covariate, Raster, read_raster
-from .regions import label, read_polygons, read_regions, widened
+from .regions import read_observations, read_regions, widened
 from .responses import Response, responses_of
-from .tables import read_table
+from .vectors import check_crs_is_used, label, read_polygons
 
 
 def read_bags(
@@ -36,6 +38,7 @@ def read_bags(
     trials: str | Mapping[str, str] | None = None,
     standard_error: str | Mapping[str, str] | None = None,
     like: Any = None,
+    crs: Any = None,
 ) -> BagData:
     """Cut rasters into one bag for each region, with the exact share of each pixel it covers.
 
@@ -52,30 +55,29 @@ def read_bags(
         id: the column that names the regions. Default: the row's index.
         table: a CSV file or DataFrame that holds the responses, joined on `id`.
         time: a column of numbers or ISO dates, in the regions, the table or both. A raster that
-            changes is a path with `{time}` in it, an xarray with a `time` axis, or a `Covariate`
-            of a dict by time.
-        weights: a raster of exposure for counts, or of averaging weights. Default: area.
+            changes is a path with `{time}` in it, a NetCDF file or an xarray with a time axis, or
+            a `Covariate` of a dict by time.
+        weights: a raster of exposure for counts, or of averaging weights; a `Covariate` can name
+            its variable. Default: area. A region with no weight and a value of 0 is not fitted.
         downsample: how `weights`, such as a crop mask, reach a coarser covariate's pixels. With
             "max", a pixel counts in full if any weight falls in it.
         trials: the column of trials, for a proportion; or a dict of them by target.
         standard_error: the column of known sampling errors, for a mean or a total; likewise.
         like: a fitted model, other bags or a store, on whose plane x, y and areas are measured.
-            Default: the regions' own CRS, or an equal-area one near them. With it, the response
-            column may be absent.
+            Default: the regions' own CRS if it is true there, or else an equal-area one about
+            their middle. With it, the response column may be absent.
+        crs: of regions that have none, such as a Shapefile with no .prj.
     """
     if downsample not in ("mean", "max"):
         raise InputError(f'downsample is {downsample!r}. Use "mean" or "max".')
     responses = responses_of(response, kind, trials, standard_error)
-    wanted = list(dict.fromkeys(name for one in responses for name in one.columns))
-    dots = all(one.kind in ("mean", "proportion") for one in responses)
     where = label(regions, "the regions"), label(table, "the table")
-    frame, given = read_polygons(regions, "the regions"), _covariates(covariates)
-    if table is not None:
-        if id is None:
-            raise InputError("A table is joined to the regions on id, and none is given. Name it.")
-        table = read_table(table, id, wanted)
+    frame, given = read_polygons(regions, "the regions", crs=crs, id=id), _covariates(covariates)
+    check_crs_is_used(frame, crs, where[0])
+    sources = [*given, *([] if weights is None else [as_weights(weights)])]
+    table = None if table is None else read_observations(table, frame, id, responses, time)
     known_plane = getattr(getattr(like, "layout", like), "plane", None)
-    plane = crs_of(known_plane) if known_plane else plane_for(frame.crs, frame.total_bounds)
+    plane = crs_of(known_plane) if known_plane else plane_of(frame.geometry)
 
     found: dict[Response, list[BagData]] = {one: [] for one in responses}
     bags = None
@@ -84,10 +86,10 @@ def read_bags(
             **{one.name: np.nan for one in responses if not has_column(frame, one.name)}
         )
     for period in periods(frame, table, time, where):
-        shapes, known = read_regions(period.regions, id, wanted, period.table, dots, where)
-        sources = [weights, *(covariate.source for covariate in given)]
-        if bags is None or period.regions is not frame or any(map(period.changes, sources)):
-            landscape = _landscape(shapes, [*map(period.covariate, given)], period, weights, plane)
+        shapes, known = read_regions(period.regions, id, responses, period.table, where)
+        now = [period.covariate(source) for source in sources]
+        if bags is None or period.regions is not frame or any(map(is_not, now, sources)):
+            landscape = _landscape(shapes, now[: len(given)], now[len(given) :], plane)
             bags = cut_bags(replace(landscape, downsample=downsample))
         for one in responses:
             own = one.on(bags, lambda name, known=known: known[name].to_numpy())  # type: ignore[misc]
@@ -104,14 +106,17 @@ def stack(*parts: BagData) -> BagData:
     """
     if not parts:
         raise InputError("There is nothing to stack. Give some bags.")
-    plane = parts[0].landscapes[0].plane if parts[0].landscapes else None
+    plane = parts[0].plane
     targets = [bags[rows] for bags in parts for rows in bags.by_target().values()]
     return stacking.stack([_on_plane(stacking.unstacked(bags), plane) for bags in targets])
 
 
-def _on_plane(bags: BagData, plane: Any) -> BagData:
+def _on_plane(bags: BagData, name: str | None) -> BagData:
     """The bags cut again, if their x and y are measured on another plane."""
-    if plane is None or all(same_crs(ground.plane, plane) for ground in bags.landscapes):
+    if name is None or not bags.landscapes:
+        return on_plane(bags, name)
+    plane = crs_of(name)
+    if all(same_crs(ground.plane, plane) for ground in bags.landscapes):
         return bags
     parts = []
     for own in (bags[rows] for rows in bags.slices()):
@@ -126,13 +131,13 @@ def _on_plane(bags: BagData, plane: Any) -> BagData:
 
 
 def _landscape(
-    shapes: gpd.GeoSeries, covariates: list[Covariate], period: Period, weights: Any, plane: Any
+    shapes: gpd.GeoSeries, covariates: list[Covariate], weights: list[Covariate], plane: Any
 ) -> Landscape:
     rasters = tuple(read_raster(c, shapes, f"covariate{n}") for n, c in enumerate(covariates, 1))
     names = [raster.name for raster in rasters] + ["space", *SPACE]
     if clash := {name for name in names if names.count(name) > 1}:
         raise InputError(f"The name {listed(clash)} is taken. Give that covariate another name.")
-    exposure = None if weights is None else _weights(period.covariate(Covariate(weights)), shapes)
+    exposure = _weights(weights[0], shapes) if weights else None
     landscape = Landscape(shapes, rasters, exposure, plane)
     return replace(landscape, regions=widened(shapes, landscape.finest.grid))
 
@@ -148,6 +153,11 @@ def _covariates(given: Any) -> list[Covariate]:
     if not found:
         raise InputError("There are no covariates. Give at least one raster.")
     return found
+
+
+def as_weights(given: Any) -> Covariate:
+    source = given if isinstance(given, Covariate) else Covariate(given)
+    return replace(source, name=source.name or "weights") if type(source.source) is dict else source
 
 
 def _weights(source: Covariate, shapes: Any) -> Raster:

@@ -20,6 +20,7 @@ from .rasters import Raster
 
 SPACE = ("x", "y")
 _PLACES = 1024  # a region's position is kept at this many places or more, or at every pixel
+_WIDE = 256  # pixels
 _REACH = 3  # a region with no data of its own may borrow from this many pixels away
 
 
@@ -40,6 +41,7 @@ def cut_bags(landscape: Landscape) -> BagData:
     if exposure:
         own, coverage[f"{exposure.name} (weights)"] = _own_layer(exposure, landscape, fill=False)
         totals = np.bincount(own.bag, own.values[:, 0] * own.pixels, len(own))
+        totals[overlay.totals == 0] = 0  # a sliver of weight that holds no pixel's centre
     return BagData.from_layers(
         layers,
         ids=shapes.index.to_numpy(),
@@ -71,12 +73,8 @@ def _own_layer(
     """A raster's pixels on its own grid, and the share of each region in which it has data."""
     bags, shares, distances, gaps = [], [], [], 0
     for shape in raster.grid.in_pixels(landscape.regions):
-        window = Window.around(shapely.bounds(shape))
-        position, share = covered(shape, window)
-        row, column = np.divmod(position, window.shape[1])
-        area = share * raster.grid.areas(window, landscape.plane)[row, column]
-        row, column = row + window.top, column + window.left
-        values, away = raster.at(row, column)
+        parts = [_pixels(raster, shape, window, landscape) for window in _windows(shape)]
+        row, column, share, area, values, away = map(np.concatenate, zip(*parts, strict=True))
         shares.append(1 - area[away > 0].sum() / area.sum())
         distances.append(away.min())
         gaps += np.count_nonzero(away)
@@ -92,14 +90,39 @@ def _own_layer(
     return Layer.concatenate(bags), np.array(shares)
 
 
+def _windows(shape: shapely.Geometry) -> list[Window]:
+    """Two for a shape that lies at both ends of a world map, and else one."""
+    whole = Window.around(shapely.bounds(shape))
+    if whole.shape[1] > _WIDE:
+        half, parts = (whole.left + whole.right) / 2, shapely.get_parts(shape)
+        left, _, right, _ = shapely.bounds(parts).T
+        if np.minimum(np.abs(left - half), np.abs(right - half)).min() > 0.4 * whole.shape[1]:
+            sides = parts[right < half], parts[left > half]
+            if sum(map(len, sides)) == len(parts):
+                return [Window.around(shapely.total_bounds(side)) for side in sides]
+    return [whole]
+
+
+def _pixels(
+    raster: Raster, shape: shapely.Geometry, window: Window, landscape: Landscape
+) -> tuple[Array, ...]:
+    """A shape's pixels: rows, columns, shares, areas, values, and how far off those were found."""
+    position, share = covered(shape, window)
+    row, column = np.divmod(position, window.shape[1])
+    area = share * raster.grid.areas(window, landscape.plane)[row, column]
+    row, column = row + window.top, column + window.left
+    return row, column, share, area, *raster.at(row, column)
+
+
 def _report(name: str, ids: Any, shares: Array, distances: Array, gaps: int, fill: bool) -> None:
-    if (distances > _REACH).any():
+    if fill and (distances > _REACH).any():
         raise InputError(
-            f"{name!r} has no data in these regions: {listed(ids[distances > _REACH])}. "
+            f"{name!r} has no data in these regions: {listed(ids[distances > 0])}. "
             "Give a raster that covers them, or drop them."
         )
     if gaps:
-        worst = [f"{ids[b]} ({shares[b]:.1%})" for b in np.argsort(shares)[:3] if shares[b] < 1]
+        least = np.argsort(shares, kind="stable")[: max(3, np.count_nonzero(distances))]
+        worst = [f"{ids[b]} ({shares[b]:.1%})" for b in least if shares[b] < 1]
         outcome = "take the nearest value" if fill else "have no weight"
         warnings.warn(
             f"{name!r} has no data in {gaps:,} pixels of {np.sum(shares < 1)} regions; they "

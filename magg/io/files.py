@@ -12,25 +12,84 @@ from pyproj import CRS
 from rasterio.enums import ColorInterp
 
 from ..bags.ragged import Array
-from ..errors import InputError, listed
+from ..errors import InputError, InputWarning, listed
 from .grid import Grid, Window
+from .markers import Packing
+from .mosaics import is_virtual, with_gaps
+
+
+class GdalRaster:
+    """An open file. Its alpha bands are masks, and its other bands are values."""
+
+    def __init__(self, file: rasterio.DatasetReader, as_written: rasterio.DatasetReader) -> None:
+        """They differ for a mosaic, which is read with its gaps as NaN."""
+        self._file, self._path, self.grid = file, as_written.name, grid_of(as_written)
+        if any(dtype.startswith("complex") for dtype in file.dtypes):
+            raise InputError(
+                f"The raster {self._path} holds complex numbers. Give their magnitude."
+            )
+        alphas = [k for k, use in enumerate(file.colorinterp) if use == ColorInterp.alpha]
+        self._alphas = alphas if len(alphas) < file.count else []
+        self._values = [k for k in range(file.count) if k not in self._alphas]
+        tags = zip(as_written.dtypes, file.scales, file.offsets, as_written.nodatavals, strict=True)
+        packings = [Packing(kind, a, b, nodata is not None) for kind, a, b, nodata in tags]
+        self.packings = [packings[k] for k in self._values]
+        self.legend = "a colour table" * (ColorInterp.palette in as_written.colorinterp)
+        if file.driver == "GTI" and file.nodata is None and not alphas:
+            message = (
+                f"The tile index {self._path} has no nodata value, so any gap between its tiles "
+                "reads as 0. Give it one: gdaltindex -nodata."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+    def read(self, window: Window) -> Array:
+        """Unpacked floats [K, H, W], with NaN where there is no data."""
+        span = window[:2], window[2:]
+        stored = np.ma.stack(
+            [self._file.read(k + 1, window=span, masked=True) for k in self._values]
+        )
+        bands = stored.astype(np.promote_types(stored.dtype, np.float32)).filled(np.nan)
+        for k, band in zip(self._values, bands, strict=True):
+            if (nodata := self._file.nodatavals[k]) is not None:  # a mask band would hide the tag
+                band[band == nodata] = np.nan
+        for k in self._alphas:  # GDAL applies only one of 8 or 16 bits, beside one band or three
+            bands[:, ~self._opaque(k, self._file.read(k + 1, window=span))] = np.nan
+        if not any(packing.packed for packing in self.packings):
+            return bands
+        scale, offset = np.array([packing[1:3] for packing in self.packings]).T[..., None, None]
+        return bands * scale + offset
+
+    def _opaque(self, band: int, alpha: Array) -> Array:
+        shown = alpha[alpha > 0]
+        if len(shown) > 16 and np.mean(shown == shown.max()) < 0.25:
+            message = (
+                f"Band {band + 1} of {self._path} is marked as alpha, so it is only a mask, but it "
+                f"looks like data. To use it: gdal_translate -colorinterp_{band + 1} undefined."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return alpha > 0
 
 
 @contextmanager
-def opened(path: Any, variable: str | None = None) -> Iterator[rasterio.DatasetReader]:
-    if not Path(path).exists():
-        raise InputError(f"The raster {path} does not exist. Check the path.")
+def open_gdal(path: Any, variable: str | None = None) -> Iterator[GdalRaster]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            file = _variable(rasterio.open(path), variable)
-        with file:
-            yield file
+        with _variable(_open(path), variable) as file:
+            if not is_virtual(Path(path)):
+                yield GdalRaster(file, file)
+                return
+            with _open(with_gaps(Path(path))) as mosaic:
+                yield GdalRaster(mosaic, file)
     except rasterio.errors.RasterioError as error:
         raise InputError(
             f"{path} cannot be read as a raster ({error.__cause__ or error}). Give a whole "
             "GeoTIFF, NetCDF or VRT file."
         ) from error
+
+
+def _open(name: Any) -> rasterio.DatasetReader:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        return rasterio.open(name)
 
 
 def _variable(file: rasterio.DatasetReader, wanted: str | None) -> rasterio.DatasetReader:
@@ -39,11 +98,19 @@ def _variable(file: rasterio.DatasetReader, wanted: str | None) -> rasterio.Data
         return file
     with file:
         held = {name.rsplit(":", 1)[1].lstrip("/"): name for name in file.subdatasets}
-        held = {k: v for k, v in held.items() if not k.endswith(("_bnds", "_bounds"))}
-        if wanted not in held and (wanted or len(held) != 1):
-            names = listed(held) or (file.count and file.tags(1).get("NETCDF_VARNAME")) or "none"
-            raise InputError(f"{file.name} holds the variables: {names}. Name one with variable.")
-    return rasterio.open(held[wanted or next(iter(held))])
+    return _open(held[one_variable(list(held), wanted, file.name)])
+
+
+def one_variable(names: list[str], wanted: str | None, where: Any) -> str:
+    """The variable that is wanted, or the only one."""
+    names = [name for name in names if not name.endswith(("_bnds", "_bounds"))]
+    if wanted in names or (not wanted and len(names) == 1):
+        return wanted or names[0]
+    raise InputError(
+        f"{where} holds the variables: {listed(names) or 'none'}. Name one with variable: beside "
+        'a covariate\'s path, as weights = { path = "...", variable = "..." }, or in Python as '
+        "Covariate(path, variable=...)."
+    )
 
 
 def grid_of(file: rasterio.DatasetReader) -> Grid:
@@ -56,21 +123,3 @@ def grid_of(file: rasterio.DatasetReader) -> Grid:
     raise InputError(
         f"The raster {file.name} has no CRS. Assign it one: rio edit-info --crs EPSG:... FILE"
     )
-
-
-def values_bands(file: rasterio.DatasetReader) -> list[int]:
-    """All but an alpha band, which is a mask."""
-    return [k for k, use in enumerate(file.colorinterp, 1) if use != ColorInterp.alpha] or [1]
-
-
-def read_window(file: rasterio.DatasetReader, window: Window) -> Array:
-    """Unpacked floats [K, H, W], with NaN where there is no data."""
-    if any(dtype.startswith("complex") for dtype in file.dtypes):
-        raise InputError(f"The raster {file.name} holds complex numbers. Give their magnitude.")
-    wanted = values_bands(file)
-    stored = file.read(wanted, window=(window[:2], window[2:]), masked=True)
-    scale, offset = (
-        np.array(part)[np.array(wanted) - 1, None, None] for part in (file.scales, file.offsets)
-    )
-    bands = stored.astype(np.promote_types(stored.dtype, np.float32)).filled(np.nan)
-    return bands * scale + offset if (scale != 1).any() or offset.any() else bands

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import shapely
 from affine import Affine
-from pyproj import CRS, Proj, Transformer
-from pyproj.exceptions import CRSError
+from pyproj import CRS
 
 from ..bags.ragged import Array
-from ..errors import InputError
+from .crs import WGS84, metres_in_unit, same_crs, transformer
+from .longitudes import Cylinder
+from .polygons import valid
+from .reprojection import reproject
 
-_METRES_IN_A_DEGREE = 111_320.0
+_SAMPLED, _JUMP = 3000, 100_000  # metres between projected points; a step that is none of theirs
+_FAR_SIDE = 1e7  # metres from the middle of an azimuthal plane
+_GEOCENTRIC = CRS("EPSG:4978")
 
 
 class Window(NamedTuple):
@@ -84,45 +88,120 @@ class Grid:
         shape = -(-self.shape[0] // block), -(-self.shape[1] // block)
         return Grid(self.transform @ Affine.scale(block), shape, self.crs)
 
-    def in_pixels(self, shapes: gpd.GeoSeries) -> Array:
-        """The shapes in (column, row) coordinates."""
-        moved = reproject(shapes, self.crs).to_numpy()
-        return shapely.transform(moved, lambda xy: np.column_stack(~self.transform @ tuple(xy.T)))
+    @property
+    def middle(self) -> float:
+        """x half way across."""
+        return float(self.xy(self.shape[1] / 2, self.shape[0] / 2)[0])
 
-    def pixel_area(self, near: gpd.GeoSeries, plane: CRS) -> float:
-        """The area of a pixel in the middle of some shapes, in the units of `plane`."""
-        window = Window.around(shapely.total_bounds(self.in_pixels(near.envelope)))
-        row, column = (window.top + window.bottom) // 2, (window.left + window.right) // 2
+    @property
+    def turn(self) -> int | None:
+        """The number of columns after which it repeats, if it goes right round the Earth."""
+        cylinder, step = Cylinder.of(self.crs), self.transform.a
+        if not cylinder or step <= 0 or self.transform.b or self.transform.d:
+            return None
+        count = round(cylinder.turn / step)
+        return (
+            count if count <= self.shape[1] and abs(cylinder.turn / step - count) < 0.05 else None
+        )
+
+    def facing(self, shapes: gpd.GeoSeries) -> Grid:
+        """The same pixels in the shapes' longitudes, and rolled if its seam would cut them."""
+        if not (cylinder := Cylinder.of(self.crs)):
+            return self
+        west, _, east, _ = reproject(shapes, self.crs).total_bounds
+        if not np.isfinite(centre := (west + east) / 2):
+            return self
+        shift = cylinder.turn * round((centre - self.middle) / cylinder.turn)
+        grid = replace(self, transform=Affine.translation(shift, 0) @ self.transform)
+        left, step = grid.transform.c, grid.transform.a
+        if not self.turn or left - 0.01 * step <= west <= east <= left + (self.turn + 0.01) * step:
+            return grid
+        first = round((centre - left) / step - self.turn / 2)
+        return grid.cut(Window(0, self.shape[0], first, first + self.turn))
+
+    def pixels(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """The (column, row) coordinates of places in the grid's CRS."""
+        cylinder = Cylinder.of(self.crs)
+        return ~self.transform @ (cylinder.nearest(x, self.middle) if cylinder else x, y)
+
+    def in_pixels(self, shapes: gpd.GeoSeries) -> Array:
+        """The shapes in (column, row) coordinates, and valid there."""
+        moved = reproject(shapes, self.crs, self.middle).to_numpy()
+        with np.errstate(invalid="ignore"):  # of shapes that the CRS cannot show
+            return valid(shapely.transform(moved, lambda xy: _applied(~self.transform, xy)))
+
+    def pixel_area(self, x: float, y: float, plane: CRS) -> float:
+        """The area of the pixel at a place on a plane, in the plane's units."""
+        place = (
+            (x, y) if same_crs(plane, self.crs) else transformer(plane, self.crs).transform(x, y)
+        )
+        column, row = np.floor(self.pixels(*np.array(place))).astype(int)
         return float(self.areas(Window(row, row + 1, column, column + 1), plane)[0, 0])
 
     def areas(self, window: Window, plane: CRS) -> Array:
         """The area of each pixel of a window, in the units of `plane`."""
+        nominal = abs(self.transform.determinant)
         if same_crs(self.crs, plane):
-            return np.broadcast_to(abs(self.transform.determinant), window.shape)
+            return np.broadcast_to(nominal, window.shape)
         wider = Window(window.top, window.bottom + 1, window.left, window.right + 1)
-        x, y = self.centres(wider, plane, at=0.0)
-        down = x[1:, 1:] - x[:-1, :-1], y[1:, 1:] - y[:-1, :-1]  # the pixel's two diagonals
-        up = x[:-1, 1:] - x[1:, :-1], y[:-1, 1:] - y[1:, :-1]
-        return np.abs(down[0] * up[1] - down[1] * up[0]) / 2
+        corners = np.array(self._projected(wider, plane, 0.0))
+        with np.errstate(invalid="ignore"):
+            if plane.srs.startswith("+proj=laea") and not np.hypot(*corners).max() < _FAR_SIDE:
+                # Pixels there are too bent to be measured by their corners: the globe serves.
+                lon, lat = self._projected(wider, WGS84, 0.0)
+                corners = np.array(transformer(WGS84, _GEOCENTRIC).transform(lon, lat, 0 * lon))
+            down = corners[:, 1:, 1:] - corners[:, :-1, :-1]  # the pixel's two diagonals
+            up = corners[:, :-1, 1:] - corners[:, 1:, :-1]
+            pairs = combinations(range(len(corners)), 2)
+            areas = np.sqrt(sum((down[a] * up[b] - down[b] * up[a]) ** 2 for a, b in pairs)) / 2
+        # Corners lie off the Earth at the rim of a world map, and those are mostly equal-area.
+        nominal *= (metres_in_unit(self.crs) / metres_in_unit(plane)) ** 2
+        return np.where(np.isfinite(areas), areas, nominal)
 
-    def centres(self, window: Window, crs: CRS, at: float = 0.5) -> tuple[Array, Array]:
+    def centres(self, window: Window, crs: CRS) -> tuple[Array, Array]:
         """x and y in `crs` of each pixel of a window.
 
-        Projecting is slow, so it is done every few kilometres and interpolated between.
+        A centre just off the rim of a world map takes a neighbour's that is on it.
         """
+        x, y = self._projected(window, crs, 0.5)
+        for across, down in (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1):
+            if (lost := ~(np.isfinite(x) & np.isfinite(y))).any():
+                row, column = np.argwhere(lost).T + np.array([[window.top], [window.left]]) + 0.5
+                beside = self.xy(column + across, row + down)
+                x[lost], y[lost] = transformer(self.crs, crs).transform(*beside)
+            else:
+                break
+        return x, y
+
+    def _projected(self, window: Window, crs: CRS, at: float) -> tuple[Array, Array]:
+        """Projecting is slow, so where it is smooth it is done every few kilometres only."""
         rows = np.arange(window.top, window.bottom) + at
         columns = np.arange(window.left, window.right) + at
         if same_crs(self.crs, crs):
             return self.xy(columns[None, :], rows[:, None])
-        unit = _METRES_IN_A_DEGREE if self.crs.is_geographic else 1.0
-        stride = np.clip(3000 / (unit * abs(self.transform.determinant) ** 0.5), 1, 16)
+
+        def exactly(rows: Array, columns: Array) -> tuple[Array, Array]:
+            x, y = self.xy(columns[None, :], rows[:, None])
+            if self.crs.is_geographic and (cylinder := Cylinder.of(self.crs)):
+                y = y.clip(*cylinder.poles)  # pixels that are centred on a pole reach past it
+            return transformer(self.crs, crs).transform(x, y)
+
+        size = metres_in_unit(self.crs) * abs(self.transform.determinant) ** 0.5
+        if (stride := min(_SAMPLED / size, 16)) <= 1:
+            return exactly(rows, columns)
         (few_rows, down), (few_columns, across) = _thinned(rows, stride), _thinned(columns, stride)
-        x, y = transformer(self.crs, crs).transform(
-            *self.xy(few_columns[None, :], few_rows[:, None])
-        )
-        if stride == 1:
-            return x, y
-        return down @ x @ across.T, down @ y @ across.T
+        few = np.array(exactly(few_rows, few_columns))
+        if not np.isfinite(few).all() or _longest_step(few) * metres_in_unit(crs) > _JUMP:
+            return exactly(rows, columns)
+        return down @ few[0] @ across.T, down @ few[1] @ across.T
+
+
+def _applied(transform: Affine, xy: Array) -> Array:
+    return np.column_stack(transform @ tuple(xy.T))
+
+
+def _longest_step(points: Array) -> float:
+    return max(np.abs(np.diff(points, axis=axis)).max(initial=0) for axis in (1, 2))
 
 
 def _thinned(points: Array, stride: float) -> tuple[Array, Array]:
@@ -131,48 +210,3 @@ def _thinned(points: Array, stride: float) -> tuple[Array, Array]:
     place = np.linspace(0, count - 1, len(points))
     hats = (1 - np.abs(place[:, None] - np.arange(count))).clip(min=0)
     return np.linspace(points[0], points[-1], count), hats
-
-
-def crs_of(given: Any) -> CRS:
-    try:
-        return CRS(given)
-    except CRSError as error:
-        raise InputError(f'The crs {given!r} is unknown. Write one such as "EPSG:4326".') from error
-
-
-def same_crs(first: CRS, second: CRS) -> bool:
-    return first is second or _equivalent(first.srs, second.srs)
-
-
-def transformer(source: CRS, target: CRS) -> Transformer:
-    return _transformer(source.srs, target.srs)
-
-
-@lru_cache(maxsize=64)
-def _equivalent(first: str, second: str) -> bool:
-    return CRS(first).equals(second, ignore_axis_order=True)
-
-
-@lru_cache(maxsize=64)
-def _transformer(source: str, target: str) -> Transformer:
-    return Transformer.from_crs(source, target, always_xy=True)
-
-
-def reproject(shapes: gpd.GeoSeries, crs: CRS) -> gpd.GeoSeries:
-    """The shapes in another CRS. Long edges get more vertices, since they bend."""
-    if same_crs(shapes.crs, crs):
-        return shapes
-    return shapes.segmentize(0.05 if shapes.crs.is_geographic else 5000).to_crs(crs)
-
-
-def plane_for(crs: CRS, bounds: Array) -> CRS:
-    """A CRS in which areas and distances are true near some bounds: `crs` itself, if it is one."""
-    if not (crs.is_geographic or crs.is_projected):
-        return crs
-    x, y = np.meshgrid(*np.linspace(bounds[:2], bounds[2:], 3).T)
-    lon, lat = transformer(crs, CRS("EPSG:4326")).transform(x.ravel(), y.ravel())
-    if crs.is_projected:
-        factors = Proj(crs).get_factors(lon, lat)
-        if np.abs(np.array(factors.areal_scale) - 1).max() < 0.01:
-            return crs
-    return CRS(f"+proj=laea +lat_0={lat[4]:.6f} +lon_0={lon[4]:.6f} +datum=WGS84 +units=m")

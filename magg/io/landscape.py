@@ -18,6 +18,7 @@ from ..errors import InputError
 from .coverage import covered
 from .grid import Grid, Window
 from .rasters import Raster
+from .reprojection import reproject
 
 _TILE = 1024  # pixels on a side that are cut at once
 
@@ -58,7 +59,13 @@ class Landscape:
         return self.pixel_area(self.finest.grid)
 
     def pixel_area(self, grid: Grid) -> float:
-        return grid.pixel_area(self.regions, self.plane)
+        """In the middle of the regions."""
+        return grid.pixel_area(*self._middle, self.plane)
+
+    @cached_property
+    def _middle(self) -> tuple[float, float]:
+        inner = reproject(self.regions.representative_point(), self.plane).total_bounds
+        return (inner[0] + inner[2]) / 2, (inner[1] + inner[3]) / 2
 
     def cut(
         self, shape: shapely.Geometry, grid: Grid, block: int, within: Window | None = None
@@ -115,5 +122,5 @@ def _under(
     if raster.grid is grid:
         return row + tile.top, column + tile.left
     x, y = grid.centres(tile, raster.grid.crs)
-    across, down = ~raster.grid.transform @ (x[row, column], y[row, column])
+    across, down = raster.grid.pixels(x[row, column], y[row, column])
     return np.floor(down + 1e-9).astype(np.int64), np.floor(across + 1e-9).astype(np.int64)

@@ -11,21 +11,35 @@ from ..errors import InputError, InputWarning, listed
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"}
 # Marks for a value that is withheld or not available.
-_WITHHELD = {"(d)", "(s)", "(x)", "(na)", "n.a.", "x", ".", "..", "...", "\u2026", ":", "*", "**"}
+# A dash is not among them: some offices write it for a true 0.
+_WITHHELD = {
+    *("(d)", "(s)", "(x)", "(na)", "n.a.", "x", ".", "..", "...", "\u2026", ":", "*", "**"),
+    *("[c]", "[u]", "[x]", "[z]", "suppressed", "not available", "not applicable"),
+}
+_SPACED = r"(?<=\d)[\s'\u2019](?=\d{3}(?:\D|$))"
 _SENTINELS = (-999, -9999, -99999, -999999, -666666666, -888888888, -999999999)
 
 
 def cleaned(
-    table: pd.DataFrame, names: Sequence[str], where: str, separator: str = ","
+    table: pd.DataFrame,
+    names: Sequence[str],
+    where: str,
+    separator: str = ",",
+    counts: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """The table with the numbers in some columns made plain, and NaN for those that are unknown."""
+    """The table with the numbers in some columns made plain, and NaN for those that are unknown.
+
+    In the columns that hold `counts`, 1.204 and 1,204 are both taken for 1204.
+    """
     changed = {}
-    for cells in (column(table, name, where) for name in names):
+    for name in names:
+        cells = column(table, name, where)
         if isinstance(cells, pd.DataFrame):
             raise InputError(f"{where} has several columns called {cells.columns[0]!r}. Keep one.")
         if not pd.api.types.is_numeric_dtype(cells):
             written = cells.map(lambda cell: isinstance(cell, str)).astype(bool)
-            plain = _plain(cells[written].astype(object).str.strip(), separator, where)
+            text = cells[written].astype(object).str.strip()
+            plain = _plain(text, separator, where, name in counts)
             cells = cells.astype(object).mask(written, plain.astype(object))
         changed[cells.name] = _without_sentinels(cells, where)
     table = table.copy(deep=False)
@@ -47,7 +61,7 @@ def _without_sentinels(cells: pd.Series, where: str) -> pd.Series:
     return cells.mask(marked)
 
 
-def _plain(cells: pd.Series, separator: str, path: str) -> pd.Series:
+def _plain(cells: pd.Series, separator: str, path: str, counts: bool) -> pd.Series:
     """Numbers with a decimal point and no grouping, where the column shows which mark is which."""
     if (withheld := cells.str.casefold().isin(_WITHHELD)).any():
         message = (
@@ -57,18 +71,52 @@ def _plain(cells: pd.Series, separator: str, path: str) -> pd.Series:
         warnings.warn(message, InputWarning, stacklevel=2)
     cells = cells.mask(withheld | cells.str.casefold().isin(_MISSING))
     text = cells.dropna().str.normalize("NFKC").str.replace("\u2212", "-")
-    if not text.str.contains(r"[,\s'\u2019]").any() and separator != ";":
-        return text.reindex(cells.index)
-    text = text.str.replace(r"(?<=\d)[\s'\u2019](?=\d{3}(\D|$))", "", regex=True)
-    readings = []
-    for group, point in (",.", ".,"):
-        whole = rf"(\d*|[1-9]\d{{0,2}}({re.escape(group)}\d{{3}})+)"
-        if text.str.fullmatch(rf"[+-]?{whole}({re.escape(point)}\d*)?([eE][+-]?\d+)?").all():
-            readings.append(text.str.replace(group, "").str.replace(point, "."))
-    if len(readings) == 2 and not readings[0].equals(readings[1]):
-        raise InputError(
-            f"In column {cells.name!r} of {path}, {text[readings[0] != readings[1]].iloc[0]!r} "
-            "may have a decimal mark or a thousands separator. Save it with commas between "
-            "cells, decimal points and no thousands separators."
+    readings = _readings(text)
+    if len(readings) == 2 and not readings["."].equals(readings[","]):
+        where = f"In column {cells.name!r} of {path}"
+        return _settled(text, readings, separator, where, counts).reindex(cells.index)
+    return next(iter(readings.values()), text).reindex(cells.index)
+
+
+def _readings(text: pd.Series) -> dict[str, pd.Series]:
+    """The plain numbers, under each decimal mark that suits every cell."""
+    if text.str.contains(_SPACED).any():
+        text = text.str.replace(_SPACED, "", regex=True)
+    readings = {}
+    for group, point in ",.", ".,":
+        mark = re.escape(group)
+        grouped = rf"[1-9]\d{{0,2}}({mark}\d{{3}})+|[1-9]\d?({mark}\d\d)+{mark}\d{{3}}"  # or lakhs
+        number = rf"[+-]?(\d*|{grouped})({re.escape(point)}\d*)?([eE][+-]?\d+)?"
+        if text.head(100).str.fullmatch(number).all() and text.str.fullmatch(number).all():
+            readings[point] = text.str.replace(group, "").str.replace(point, ".")
+    return readings
+
+
+def _settled(
+    text: pd.Series, readings: dict[str, pd.Series], separator: str, where: str, counts: bool
+) -> pd.Series:
+    """Where every mark has three digits after it, and so may be either kind."""
+    marked = readings["."] != readings[","]
+    example = text[marked].iloc[0]
+    mark, other = ".," if "." in example else ",."
+    # What writes 812 for a whole number does not write 3.450 for a fraction.
+    padded = text[marked].str.endswith("0").any() and not marked.all()
+    if counts and (padded or not text[marked].str.endswith("000").all()):
+        message = (
+            f"{where}, {example!r} is read as {readings[other][marked].iloc[0]}, since these are "
+            "counts. If it is a fraction, write a fourth decimal."
         )
-    return readings[0].reindex(cells.index) if readings else cells
+        warnings.warn(message, InputWarning, stacklevel=3)
+        return readings[other]
+    if mark == "," or separator == ";":
+        raise InputError(
+            f"{where}, {example!r} may have a decimal mark or a thousands separator. Save it with "
+            "commas between cells, decimal points and no thousands separators."
+        )
+    if padded or counts:
+        message = (
+            f"{where}, {example!r} is read with a decimal point. If those points stand between "
+            "thousands, remove them."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return readings["."]

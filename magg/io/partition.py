@@ -7,6 +7,7 @@ import shapely
 from scipy import sparse
 
 from ..bags.ragged import Array
+from .polygons import valid
 
 
 class Partition(NamedTuple):
@@ -33,4 +34,4 @@ def partition(shapes: Array, sliver: float = 0.02) -> Partition:
         if held_by:
             alike.setdefault(tuple(held_by), []).append(f)
     atoms = np.array([shapely.multipolygons(faces[group]) for group in alike.values()])
-    return Partition(atoms, holders[[group[0] for group in alike.values()]].T.tocsr())
+    return Partition(valid(atoms), holders[[group[0] for group in alike.values()]].T.tocsr())

@@ -3,16 +3,17 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ..bags.labels import Time, read_times, time_text
 from ..bags.tables import column, has_column
-from ..errors import InputError, listed
-from .rasters import Covariate, is_path
+from ..errors import InputError
+from .calendars import check_only_time, step_at, texts_of, time_axis
+from .rasters import Covariate
+from .sources import Step, arrays_of, is_labelled, is_path
 
 
 class Period(NamedTuple):
@@ -22,33 +23,38 @@ class Period(NamedTuple):
     table: pd.DataFrame | None
     value: float = np.nan
     dates: bool = False
-
-    def changes(self, source: Any) -> bool:
-        if isinstance(source, xr.DataArray | xr.Dataset):
-            return "time" in source.dims and not np.isnan(self.value)
-        return isinstance(source, Mapping) or (is_path(source) and "{time}" in str(source))
+    column: str = "time"
 
     def covariate(self, covariate: Covariate) -> Covariate:
         """The raster of this time, under a name that is the same at all times."""
-        source = covariate.source
-        if not self.changes(source):
+        source, name = covariate.source, covariate.name
+        if isinstance(source, Mapping) and not is_labelled(source):
+            if name is None:
+                raise InputError(
+                    "A dict of rasters by time needs a name. Give Covariate(..., name)."
+                )
+            keys = list(source)
+            source = source[keys[step_at(self._text(), self.dates, texts_of(keys), repr(name))]]
+        elif is_path(source) and "{time}" in str(source):
+            name = name or Path(source).stem.replace("{time}", "").strip("_-. ")
+            source = str(source).replace("{time}", self._text())
+        elif not np.isnan(self.value) and is_labelled(source):
+            where = str(source) if is_path(source) else repr(name or "a raster")
+            with arrays_of(source, covariate.variable, where) as arrays:
+                axis, times = time_axis(arrays, self.column, where)
+            if len(times) == 1:
+                check_only_time(self._text(), self.dates, times, where)
+            if len(times) < 2:
+                return covariate
+            source = Step(source, axis, step_at(self._text(), self.dates, times, where))
+        else:
             return covariate
+        return replace(covariate, source=source, name=name)
+
+    def _text(self) -> str:
         if np.isnan(self.value):
             raise InputError("A raster changes with time, and no time column is named. Name it.")
-        text = time_text(Time("", self.dates).shown(np.array([self.value]))[0])
-        if is_path(source):
-            name = covariate.name or Path(source).stem.replace("{time}", "").strip("_-. ")
-            return replace(covariate, source=str(source).replace("{time}", text), name=name)
-        labelled = isinstance(source, xr.DataArray | xr.Dataset)
-        keys = list(source["time"].to_numpy() if labelled else source)
-        found = np.flatnonzero(read_times(keys, "a raster")[0] == self.value)
-        if not len(found):
-            raise InputError(f"A raster has no time {text}; it has {listed(keys)}. Add that one.")
-        if labelled:
-            return replace(covariate, source=source.isel(time=found[0], drop=True))
-        if covariate.name is None:
-            raise InputError("A dict of rasters by time needs a name. Give Covariate(..., name).")
-        return replace(covariate, source=source[keys[found[0]]])
+        return time_text(Time("", self.dates).shown(np.array([self.value]))[0])
 
 
 def periods(
@@ -69,4 +75,4 @@ def periods(
         if own.empty:
             text = time_text(Time(time, dates).shown(np.array([value]))[0])
             raise InputError(f"{where[0]} has no regions whose {time} is {text}. Add them.")
-        yield Period(own, None if table is None else table[times == value], value, dates)
+        yield Period(own, None if table is None else table[times == value], value, dates, time)

@@ -20,12 +20,14 @@ from ..bags.stacking import stack, with_time
 from ..bags.tables import class_codes, column, has_column, numbers
 from ..codes import code_of, plain
 from ..errors import InputError, InputWarning, listed
+from .crs import crs_of, transformer
 from .formulas import evaluate, names_in
-from .grid import crs_of, plane_for, transformer
-from .rasters import is_path
-from .regions import label, read_polygons
-from .responses import Response, responses_of
+from .numerals import cleaned
+from .planes import plane_for
+from .responses import Response, columns_of, counts_of, responses_of
+from .sources import is_path
 from .tables import is_table, read_table
+from .vectors import label, read_polygons
 
 
 @dataclass(frozen=True)
@@ -48,19 +50,25 @@ class PointColumns:
 
     def table(self, source: Any) -> pd.DataFrame:
         """The rows as they are given, with the x and y of any geometry."""
+        numeric = [*self.xy, *sum(self.places.values(), ()), *self.features]
+        numeric += [name for formula in self.derived.values() for name in names_in(formula)]
+        numeric = [n for n in (*numeric, *columns_of(self.responses)) if n not in self.categorical]
+        counts = counts_of(self.responses)
         if isinstance(source, gpd.GeoDataFrame) or (is_path(source) and not is_table(source)):
-            frame = read_polygons(source, "the points")
+            frame = read_polygons(source, "the points", crs=self.crs, id=self.id)
             if not (frame.geom_type == "Point").all():
                 raise InputError(f"{label(source, 'The table')} holds other shapes than points.")
             shapes = frame.geometry.to_crs(self.crs or frame.crs)
             table = pd.DataFrame(frame.drop(columns=frame.geometry.name))
             table[self.xy[0]], table[self.xy[1]] = shapes.x, shapes.y
+            held = [name for name in dict.fromkeys(numeric) if has_column(table, name)]
+            table = cleaned(table, held, label(source, "the points"), counts=counts)
             table.attrs["crs"] = shapes.crs.srs
             return table
-        numeric = [*self.xy, *sum(self.places.values(), ()), *self.features]
-        numeric += [name for response in self.responses for name in response.columns]
-        numeric += [name for formula in self.derived.values() for name in names_in(formula)]
-        return read_table(source, self.xy[0], [], [n for n in numeric if n not in self.categorical])
+        labels = [*self.categorical, *filter(None, [self.id])]
+        return read_table(
+            source, self.xy[0], [], numeric, counts=counts, labels=labels, time=self.time
+        )
 
 
 def read_points(
@@ -227,7 +235,7 @@ def _plane(reader: PointColumns, xy: Array, where: str) -> str | None:
     if reader.crs is None:
         return None
     _check_degrees(reader, xy, where)
-    return plane_for(CRS(reader.crs), np.concatenate([xy.min(axis=0), xy.max(axis=0)])).srs
+    return plane_for(CRS(reader.crs), xy).srs
 
 
 def _check_degrees(reader: PointColumns, xy: Array, where: str) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,20 +11,18 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import shapely
-from affine import Affine
+import xarray as xr
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..bags.ragged import Array
-from ..errors import InputError, InputWarning
-from .files import grid_of, opened, read_window, values_bands
+from ..errors import InputError, InputWarning, listed
 from .grid import Grid, Window
-from .labelled import from_xarray
+from .markers import markers_in
+from .sources import Source, Step, is_path, opened, read_rolled
 
 _MARGIN, _FARTHEST = 8, 2000  # pixels read beyond those wanted, to fill gaps from
 _MOST_IN_MEMORY = 2**26  # values of one raster; a larger file is read a window at a time
-_UNTAGGED = 1e30  # values beyond this are a nodata marker that lost its tag
-_MARKERS = (-999, -9999, -32768, -32767, -99999, 32767, 65535)  # likewise, if beyond all the others
 
 
 @dataclass(frozen=True)
@@ -103,13 +100,13 @@ class WindowedRaster:
         bounds = (
             np.array([column.min(), row.min(), column.max() + 1, row.max() + 1]) + [left, top] * 2
         )
-        with opened(self.path, self.variable) as file:
+        with opened(self.path, self.variable, self.name) as file:
             while True:
                 part = Window.around(bounds + margin * np.array([-1, -1, 1, 1])).within(self.window)
-                bands = (
-                    read_window(file, part) if part.size else np.full((self.count, 1, 1), np.nan)
-                )
-                bands = _checked(bands, self.name, self.categorical)
+                bands = np.full((self.count, 1, 1), np.nan)
+                if part.size:
+                    bands = read_rolled(file, self.full_grid, part)
+                    _check(bands, file, self.name, self.categorical)
                 if np.isfinite(bands).all(axis=0).any() or margin > _FARTHEST:
                     break
                 margin *= 4
@@ -125,96 +122,79 @@ def _columns(name: str, count: int) -> list[str]:
     return [name] if count == 1 else [f"{name}_{k + 1}" for k in range(count)]
 
 
-def is_path(source: Any) -> bool:
-    return isinstance(source, str | os.PathLike)
-
-
 def read_grid(source: Any, variable: str | None = None) -> Grid:
+    """Of a raster, or of a `Covariate`. Any variable of a file serves."""
     if isinstance(source, Grid):
         return source
-    if not is_path(source):
-        return from_xarray(source, "the grid")[1]
-    with opened(source, variable) as file:
-        return grid_of(file)
+    if isinstance(source, Covariate):
+        source, variable = source.source, source.variable
+    with opened(source, variable, "the grid", any_variable=True) as file:
+        return file.grid
 
 
 def read_raster(covariate: Covariate, around: gpd.GeoSeries, unnamed: str) -> Any:
-    source = covariate.source
-    own_name = Path(source).stem if is_path(source) else getattr(source, "name", None)
+    source, categorical = covariate.source, covariate.categorical
+    whole = source.source if isinstance(source, Step) else source
+    own_name: Any = Path(whole).stem if is_path(whole) else None
+    own_name = whole.name if isinstance(whole, xr.DataArray) else own_name
     name = str(covariate.name or covariate.variable or own_name or unnamed)
-    if is_path(source):
-        with opened(source, covariate.variable) as file:
-            full = grid_of(file)
-            wraps = _passes_180(full)
-            window = full.whole if wraps else _window(full, around, name)
-            if window.size * len(values_bands(file)) > _MOST_IN_MEMORY and not wraps:
-                where = (
-                    str(Path(source).resolve()),
-                    window,
-                    len(values_bands(file)),
-                    full.cut(window),
-                    full,
-                )
-                return WindowedRaster(name, *where, covariate.categorical, covariate.variable)
-            bands = read_window(file, window)
-    else:
-        bands, full = from_xarray(
-            source[covariate.variable] if covariate.variable else source, repr(name)
-        )
-        wraps, window = True, full.whole
-    if wraps:
-        bands, full = _wrapped(bands, full)
+    with opened(source, covariate.variable, repr(name)) as file:
+        if file.legend and not categorical:
+            message = (
+                f"{name!r} has {file.legend}, as maps of classes do, and is read as numbers. If it "
+                "holds classes, mark it categorical."
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        full, count = file.grid.facing(around), len(file.packings)
         window = _window(full, around, name)
-        bands = bands[:, window.top : window.bottom, window.left : window.right].copy()
-    bands = _checked(bands, name, covariate.categorical)
-    raster = Raster(name, bands, full.cut(window), full, covariate.categorical)
+        if window.size * count > _MOST_IN_MEMORY and is_path(source):
+            where = str(Path(source).resolve()), window, count, full.cut(window), full
+            return WindowedRaster(name, *where, categorical, covariate.variable)
+        bands = read_rolled(file, full, window)
+        _check(bands, file, name, categorical)
+    raster = Raster(name, bands, full.cut(window), full, categorical)
     if not raster.valid.any():
         raise InputError(f"{name!r} has no data near the regions. Check its nodata value and CRS.")
     return raster
 
 
-def _checked(bands: Array, name: str, categorical: bool) -> Array:
-    absurd = np.abs(bands) > _UNTAGGED
-    for marker in () if categorical else _MARKERS:
-        if (marked := bands == marker).any():
-            rest = np.abs(bands[~marked & ~absurd & np.isfinite(bands)])
-            absurd |= marked & (rest.max(initial=0) < 0.9 * abs(marker))
-    if absurd.any():
-        warnings.warn(
-            f"{name!r} holds {bands[absurd][0]:.6g} in {absurd.sum():,} pixels, with no nodata "
-            "tag. They are treated as missing.",
-            InputWarning,
-            stacklevel=3,
+def _check(bands: Array, file: Source, name: str, categorical: bool) -> None:
+    """Blank any untagged markers, and refuse classes that are not whole."""
+    blanked, kept = set(), set()
+    for band, packing in zip(bands, file.packings, strict=True):
+        sure, likely = markers_in(band, packing)
+        markers = sure if categorical else sure + likely  # any small number may be a class
+        if markers:
+            band[np.isin(band, markers)] = np.nan
+        blanked |= {_written(packing.stored(marker)) for marker in markers}
+        kept |= {f"{marker:g}" for marker in likely if categorical}
+    if blanked:
+        message = (
+            f"{name!r} holds {listed(sorted(blanked), 3)}, far from its other values, with no "
+            "nodata tag. Those pixels are treated as missing."
         )
-        bands[absurd] = np.nan
+        warnings.warn(message, InputWarning, stacklevel=3)
+    if kept:
+        message = (
+            f"{name!r} holds {listed(sorted(kept))}, which is kept as a class. If it stands for "
+            "missing data, tag it as nodata."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
     if categorical and (bands[np.isfinite(bands)] % 1).any():
         raise InputError(
             f"{name!r} is marked categorical and holds fractions. Give whole class codes "
             "(resample classes by nearest neighbour), or drop the mark."
         )
-    return bands
+
+
+def _written(marker: Any) -> str:
+    return f"{marker:.0f}" if abs(marker) < 1e10 and marker % 1 == 0 else f"{marker:.6g}"
 
 
 def _window(grid: Grid, around: gpd.GeoSeries, name: str) -> Window:
-    bounds = shapely.total_bounds(grid.in_pixels(around.envelope))
+    bounds = shapely.total_bounds(grid.in_pixels(around))
     if np.isfinite(bounds).all():
         window = Window.around(bounds + np.array([-1, -1, 1, 1]) * _MARGIN).within(grid.whole)
         if window.size:
             return window
     raise InputError(f"{name!r} does not overlap the regions. Check the CRS of both.")
-
-
-def _passes_180(grid: Grid) -> bool:
-    return bool(grid.crs.is_geographic and (grid.transform @ grid.shape[::-1])[0] > 180 + 1e-6)
-
-
-def _wrapped(bands: Array, grid: Grid) -> tuple[Array, Grid]:
-    """Longitudes of 0 to 360 as -180 to 180."""
-    left, step, width = grid.transform.c, grid.transform.a, grid.shape[1]
-    if not _passes_180(grid):
-        return bands, grid
-    west = width - int(np.clip(np.ceil((180 - left) / step - 0.5), 0, width))
-    if west < width and not np.isclose(width * step, 360):
-        return bands, grid  # a regional raster across the date line
-    moved = Affine.translation((width - west) * step - 360, 0) @ grid.transform
-    return np.roll(bands, west, axis=2), Grid(moved, grid.shape, grid.crs)

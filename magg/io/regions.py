@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -14,35 +13,24 @@ from ..bags.ragged import Array
 from ..bags.tables import column, find_ids, numbers
 from ..errors import InputError, InputWarning, listed
 from .grid import Grid
+from .longitudes import Cylinder
 from .numerals import cleaned
-from .rasters import is_path
+from .polygons import has_step, polygons_of, valid
+from .reprojection import as_drawn, reproject
+from .responses import Response, columns_of, counts_of
+from .tables import read_table
+from .vectors import label
 
-
-def label(source: Any, otherwise: str) -> str:
-    return str(source) if is_path(source) else getattr(source, "attrs", {}).get("path", otherwise)
-
-
-def read_polygons(source: Any, what: str, layer: str | None = None) -> gpd.GeoDataFrame:
-    where = label(source, what)
-    frame = _read(Path(source), layer) if is_path(source) else source
-    if not isinstance(frame, gpd.GeoDataFrame) or frame.empty:
-        raise InputError(f"There are no polygons in {where}. Give a GeoPackage or a GeoDataFrame.")
-    if frame.crs is None:
-        raise InputError(f"There is no CRS in {where}. Assign one, in a GIS or with .set_crs().")
-    if frame.crs.is_geographic and np.abs(frame.total_bounds[1::2]).max() > 90.001:
-        raise InputError(f"The CRS of {where} is in degrees and its coordinates are not. Mend it.")
-    if frame.crs.is_geographic and frame.total_bounds[0] >= 180:  # longitudes of 0 to 360
-        return frame.set_geometry(frame.translate(-360))
-    return frame
+_SURELY_ACROSS = 340 / 360  # of a turn: an edge so long needs no word that it crosses the seam
 
 
 def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False) -> gpd.GeoSeries:
     """Valid polygons with an area, and perhaps `points`; or an error that lists all the others."""
-    broken = ~shapes.is_valid.to_numpy() & ~shapely.is_missing(shapes.to_numpy())
-    mended = shapes.force_2d().to_numpy()
-    mended[broken] = shapely.make_valid(mended[broken], method="structure", keep_collapsed=False)
+    given = shapes.force_2d().to_numpy()
+    drawn = as_drawn(shapes).to_numpy()
+    broken, mended = ~shapely.is_valid(drawn) & ~shapely.is_missing(drawn), valid(drawn)
     dots = points & (shapely.get_type_id(mended) == 0) & ~shapely.is_empty(mended)
-    if (flat := ~(shapely.area(mended) > 0) & ~dots).any():
+    if (flat := ~((shapely.area(mended) > 0) | dots) | ~shapely.is_valid(mended)).any():
         raise InputError(
             f"In {where}, these have no area (they are empty, points or lines): "
             f"{listed(ids[flat])}. Give them polygons, or drop them."
@@ -50,47 +38,53 @@ def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False
     if broken.any():
         message = f"In {where}, these invalid polygons were repaired: {listed(ids[broken])}."
         warnings.warn(message, InputWarning, stacklevel=3)
+    if cylinder := Cylinder.of(shapes.crs):
+        doubtful = cylinder.torn(given) & ~has_step(given, _SURELY_ACROSS * cylinder.turn)
+        if doubtful.any():
+            message = (
+                f"In {where}, these have an edge that spans over 270 degrees, which is taken the "
+                f"short way round the Earth: {listed(ids[doubtful])}. If that is wrong, add a "
+                "vertex half way along it."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
     return gpd.GeoSeries(
         [s if dot else polygons_of(s) for s, dot in zip(mended, dots, strict=True)], crs=shapes.crs
     )
 
 
-def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
-    """A shape without the points and lines that cutting leaves."""
-    if shape.geom_type in ("Polygon", "MultiPolygon"):
-        return shape
-    parts = shapely.get_parts(shapely.get_parts(shape))
-    return shapely.multipolygons(parts[shapely.area(parts) > 0]) or shapely.Polygon()
+def read_observations(
+    source: Any,
+    regions: gpd.GeoDataFrame,
+    id: str | None,
+    responses: Sequence[Response],
+    time: str | None,
+) -> pd.DataFrame:
+    """The table that holds the regions' responses."""
+    if id is None:
+        raise InputError("A table is joined to the regions on id, and none is given. Name it.")
+    ids = column(regions, id, label(regions, "the regions")).dropna().unique()
+    counts = counts_of(responses)
+    return read_table(source, id, columns_of(responses), counts=counts, time=time, ids=ids)
 
 
 def read_regions(
     frame: gpd.GeoDataFrame,
     id: str | None,
-    values: Sequence[str],
+    responses: Sequence[Response],
     table: pd.DataFrame | None,
-    points: bool,
     labels: tuple[str, str],
 ) -> tuple[gpd.GeoSeries, pd.DataFrame]:
-    """One shape for each id, and the `values` columns as numbers, both indexed by id."""
-    where = labels[0]
+    """One shape for each id, and the responses' columns as numbers, both indexed by id."""
+    where, values, counts = labels[0], columns_of(responses), counts_of(responses)
+    points = all(one.kind in ("mean", "proportion") for one in responses)
     ids = frame.index.to_numpy() if id is None else column(frame, id, where).to_numpy()
     if (blank := pd.isna(ids) | np.array([not str(item).strip() for item in ids])).any():
         rows = listed(np.flatnonzero(blank) + 1)
         raise InputError(f"In {where}, these rows have no {id!r}: {rows}. Give each an id.")
-    shapes = repaired(frame.geometry, ids, where, points).set_axis(ids)
-    if (
-        shapes.crs.is_geographic
-        and (split := np.ptp(shapes.bounds[["minx", "maxx"]].to_numpy(), axis=1) > 350).any()
-    ):
-        raise InputError(
-            f"In {where}, these regions cross the date line: {listed(ids[split])}. Project the "
-            "regions and the rasters to a CRS that is centred on them."
-        )
+    shapes = reproject(repaired(frame.geometry, ids, where, points), frame.crs).set_axis(ids)
     if table is None:
-        known = pd.DataFrame(
-            {name: numbers(cleaned(frame, [name], where), name, where) for name in values},
-            index=ids,
-        )
+        plain = cleaned(frame, values, where, counts=counts)
+        known = pd.DataFrame({name: numbers(plain, name, where) for name in values}, index=ids)
     else:
         known = _joined(pd.unique(ids), table, str(id), values, labels[1])
     if shapes.index.has_duplicates:
@@ -118,39 +112,9 @@ def widened(shapes: gpd.GeoSeries, grid: Grid) -> gpd.GeoSeries:
     column, row = np.floor(shapely.get_coordinates(grid.in_pixels(shapes[dots]))).T
     corners = *(grid.transform @ (column, row)), *(grid.transform @ (column + 1, row + 1))
     shapes = shapes.copy()
-    shapes[dots] = gpd.GeoSeries(shapely.box(*corners), crs=grid.crs).to_crs(shapes.crs).to_numpy()
-    return shapes
-
-
-def _read(path: Path, layer: str | None) -> Any:
-    if not path.exists():
-        raise InputError(f"The file {path} does not exist. Check the path.")
-    try:
-        if path.suffix.lower() in (".parquet", ".geoparquet"):
-            frame = gpd.read_parquet(path)
-            frame = frame.reset_index(drop=not any(frame.index.names))
-        else:
-            frame = gpd.read_file(path, layer=_layer(path, layer))
-    except InputError:
-        raise
-    except (RuntimeError, ValueError, OSError) as error:
-        raise InputError(
-            f"{path} cannot be read as polygons ({error}). Give a whole GeoPackage, GeoJSON or "
-            "GeoParquet file, or a Shapefile with its .shx and .dbf."
-        ) from error
-    frame.attrs["path"] = str(path)
-    return frame
-
-
-def _layer(path: Path, wanted: str | None) -> str | None:
-    """GDAL would silently take the first of several."""
-    names = gpd.list_layers(path).dropna(subset="geometry_type")["name"].tolist()
-    if wanted in names or (wanted is None and len(names) <= 1):
-        return wanted or next(iter(names), None)
-    raise InputError(
-        f"{path} has the layers {listed(names)}. Name one: layer = ... (or zones_layer) in a "
-        "config, or geopandas.read_file(path, layer=...) in Python."
-    )
+    pixels = gpd.GeoSeries(shapely.box(*corners), crs=grid.crs)
+    shapes[dots] = reproject(pixels, shapes.crs).to_numpy()
+    return reproject(shapes, shapes.crs)
 
 
 def _joined(

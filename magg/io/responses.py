@@ -1,6 +1,6 @@
 """Which columns of a table hold what is observed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -33,6 +33,16 @@ class Response(NamedTuple):
         )
         check_bags(bags)
         return bags
+
+
+def columns_of(responses: Sequence[Response]) -> list[str]:
+    return list(dict.fromkeys(name for one in responses for name in one.columns))
+
+
+def counts_of(responses: Sequence[Response]) -> list[str]:
+    """The columns whose values are usually whole."""
+    counts = [one.name for one in responses if one.kind == "count"]
+    return counts + [one.trials for one in responses if one.trials]
 
 
 def responses_of(

@@ -15,6 +15,7 @@ from ..bags.records import records_of
 from ..bags.stacking import concatenate
 from ..errors import InputError
 from .archive import read_archive, write_archive
+from .planes import on_plane
 from .stored import BAGS
 from .writing import replacing
 
@@ -48,12 +49,13 @@ class BagStore:
     def append(self, bags: BagData) -> None:
         """Add a part. Read all but the first with `like=store`. A kill loses only this part."""
         layout, counts = self.layout or Layout.of(bags), {}
+        bags = on_plane(bags, layout.plane)
         if set(bags.by_target()) - set(layout.kinds):
             raise InputError(f"The store holds {list(layout.kinds)}. Give the same responses.")
         self.folder.mkdir(parents=True, exist_ok=True)
         for name, rows in bags.by_target().items():
             replace(layout, classes=Layout.of(bags).classes).check(bags[rows])
-            if len(seen := rows[~np.isnan(bags.y[rows])]):
+            if len(seen := rows[bags.is_observed[rows]]):
                 records, counts[name] = records_of(bags[seen], self.pixels), len(seen)
                 with replacing(self._records(len(self), list(layout.kinds).index(name))) as file:
                     file.write(np.random.default_rng(0).permutation(records).astype("<f8").data)
@@ -81,7 +83,7 @@ class BagStore:
             raise InputError(f"There are no observed bags in {self.folder}. Append some.")
         rng, parts = np.random.default_rng(0), []
         for bags, counts in zip(self, self.counts, strict=True):
-            rows = [own[~np.isnan(bags.y[own])] for own in bags.by_target().values()]
+            rows = [own[bags.is_observed[own]] for own in bags.by_target().values()]
             some = [rng.permutation(own)[: -(-len(own) * count // total)] for own in rows]
             if counts:
                 parts.append(bags[np.concatenate(some)].detached())

@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 import shapely
 from affine import Affine
+from pyproj import CRS
 
 from ..bags.data import BagData
 from ..errors import InputError, InputWarning
-from .grid import Grid, Window, reproject
+from .grid import Grid, Window
 from .landscape import Landscape
 from .rasters import read_grid
+from .reprojection import as_drawn, reproject
 
-MOST_CELLS = 500_000_000
+MOST_CELLS, _MOST_CELLS_OF_POINTS, _SIDE = 500_000_000, 1_000_000, 64
 
 
 def grid_for(bags: BagData, like: Any, resolution: float | None) -> Grid:
@@ -29,7 +31,10 @@ def grid_for(bags: BagData, like: Any, resolution: float | None) -> Grid:
             "magg.read_bags, or use magg.predict_pixels."
         )
     first = min(bags.landscapes, key=lambda ground: ground.unit_area)
-    shapes = pd.concat([ground.regions.to_crs(first.regions.crs) for ground in bags.landscapes])
+    crs = first.regions.crs
+    shapes = reproject(
+        pd.concat([reproject(ground.regions, crs) for ground in bags.landscapes]), crs
+    )
     return target_grid(replace(first, regions=shapes), like, resolution)
 
 
@@ -47,6 +52,32 @@ def target_grid(landscape: Landscape, like: Any = None, resolution: float | None
     if grid.transform.b or grid.transform.d:
         raise InputError("The map's grid would be rotated. Give a north-up grid, or a resolution.")
     return check_size(grid)
+
+
+def grid_of_points(bags: BagData, like: Any, size: float | None) -> Grid:
+    """For the coefficients of bags with no rasters: by default about 64 cells on a side."""
+    if not bags.spatial:
+        raise InputError("These bags have no x and y to map. Use magg.coefficients.")
+    if like is not None:
+        grid = read_grid(like)
+    else:
+        xy = np.vstack(
+            [
+                bags.marginal([*map(bags.columns.index, pair)]).values
+                for pair in bags.places.values()
+            ]
+        )
+        size = size or float(f"{np.ptp(xy, axis=0).max() / _SIDE or 1:.2g}")
+        low, high = np.floor(xy.min(axis=0) / size), np.floor(xy.max(axis=0) / size) + 1
+        transform = Affine(size, 0, low[0] * size, 0, -size, high[1] * size)
+        width, height = (high - low).astype(int)
+        grid = Grid(transform, (int(height), int(width)), bags.plane and CRS(bags.plane))  # type: ignore[arg-type]
+    if grid.whole.size > _MOST_CELLS_OF_POINTS:
+        raise InputError(
+            f"The coefficients' map would have {grid.whole.size:,} cells, and the limit for points "
+            f"is {_MOST_CELLS_OF_POINTS:,}. Give a coarser resolution."
+        )
+    return grid
 
 
 def check_size(grid: Grid) -> Grid:
@@ -74,7 +105,7 @@ def _finest(landscape: Landscape) -> Grid:
 
 
 def square_grid(regions: Any, size: float) -> Grid:
-    crs, bounds = regions.crs, regions.total_bounds
+    crs, bounds = regions.crs, reproject(as_drawn(regions), regions.crs).total_bounds
     extent = max(bounds[2:] - bounds[:2])
     if not 0 < size <= extent:
         raise InputError(
@@ -88,10 +119,10 @@ def square_grid(regions: Any, size: float) -> Grid:
 
 
 def _check_overlap(grid: Grid, landscape: Landscape) -> None:
-    if not np.isfinite(reproject(landscape.regions.envelope, grid.crs).total_bounds).all():
-        raise InputError("The regions cannot be shown in the grid's CRS. Check the CRS of both.")
     shapes = grid.in_pixels(landscape.regions)
-    inside = shapely.area(shapely.clip_by_rect(shapes, 0, 0, *grid.shape[::-1])).sum()
+    if not np.isfinite(shapely.bounds(shapes)).all():
+        raise InputError("The regions cannot be shown in the grid's CRS. Check the CRS of both.")
+    inside = shapely.area(shapely.intersection(shapes, shapely.box(0, 0, *grid.shape[::-1]))).sum()
     if (share := inside / shapely.area(shapes).sum()) == 0:
         raise InputError("The grid does not overlap the regions. Check the CRS of both.")
     if share < 0.995:

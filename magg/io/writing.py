@@ -3,7 +3,7 @@
 import math
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -64,37 +64,3 @@ def replacing(path: Any) -> Iterator[IO[bytes]]:
         os.replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
-
-
-@contextmanager
-def staged(folder: Path, earlier: Sequence[str]) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` once they are all whole and on the disk.
-
-    Those of the `earlier` results that were not written again are removed.
-    """
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".magg-", dir=folder) as scratch:
-        yield Path(scratch)
-        written = files_in(Path(scratch))
-        for name in written:
-            (folder / name).parent.mkdir(exist_ok=True)
-            if (folder / name).is_dir():
-                raise IsADirectoryError(
-                    f"{folder / name} is a folder. Move it, or write elsewhere."
-                )
-            with Path(scratch, name).open("rb+") as file:
-                os.fsync(file.fileno())
-        for name in written:
-            os.replace(Path(scratch, name), folder / name)
-        # What GDAL and QGIS keep beside a file would describe the old one.
-        sidecars = [
-            n + end for n in (*written, *earlier) for end in (".aux.xml", ".ovr", "-wal", "-shm")
-        ]
-        for name in {*earlier, *sidecars} - set(written):
-            (folder / name).unlink(missing_ok=True)
-
-
-def files_in(folder: Path) -> list[str]:
-    return sorted(
-        path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()
-    )

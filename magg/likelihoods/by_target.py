@@ -23,6 +23,10 @@ def as_likelihood(given: Any) -> Likelihood:
     return ByTarget(given) if isinstance(given, Mapping) else given
 
 
+def of_target(likelihood: Likelihood, target: str) -> Likelihood:
+    return likelihood[target] if isinstance(likelihood, ByTarget) else likelihood
+
+
 def all_are(likelihood: Likelihood, family: type) -> bool:
     parts = likelihood.likelihoods if isinstance(likelihood, ByTarget) else [likelihood]
     return all(isinstance(part, family) for part in parts)

@@ -63,7 +63,7 @@ def cell_statistics(
         adjustment = Adjustment.to_match(bags, members, totals[:, 0], sums)
         adjusted = adjustment.gain * sums + adjustment.shift * totals[:, :1]
         totals[:, 1] = adjusted[:, 1:].mean(axis=1)
-        totals[:, 3] = members[~np.isnan(bags.y)].sum(axis=0) > 0
+        totals[:, 3] = members[bags.is_observed].sum(axis=0) > 0
 
     maps: dict[str, Array] = {}
     mapped, tiles = np.zeros((count, 2)), [None] * len(kept) if kept and room > 0 else source()
@@ -74,7 +74,9 @@ def cell_statistics(
                 maps[name] = blank((size,))
             maps[name][cell[cell >= 0]] = values[cell >= 0]
     amount, weight = (members @ mapped).T
-    return maps, amount if bags.kind in ("count", "total") else amount / weight
+    return maps, amount if bags.kind in ("count", "total") else amount / np.where(
+        weight > 0, weight, np.nan
+    )
 
 
 def _in_threads(work: Callable[..., Any], items: Iterable[tuple[Any, ...]]) -> Iterator[Any]:

@@ -24,15 +24,14 @@ from ..covariances import terms_of
 from ..errors import InputError, listed
 from ..io.grid import Grid
 from ..io.labelled import moments_to_xarray
-from ..io.rasters import read_grid
-from ..io.target import grid_for
+from ..io.target import grid_for, grid_of_points
 from ..models.posteriors import units_at
 from .parts import landscape_of
 from .slices import each_slice
 from .surface import ROWS, Model, Surface
 
 INTERCEPT = "intercept"  # f with every feature at its mean
-_PAIRS, _SIDE, _MOST_CELLS = 256, 64, 1_000_000
+_PAIRS = 256
 
 
 def coefficients(model: Any, at: Any, features: Sequence[Any] | None = None) -> pd.DataFrame:
@@ -44,10 +43,9 @@ def coefficients(model: Any, at: Any, features: Sequence[Any] | None = None) -> 
         features: names; or with inputs, the positions of all the features. Default: all.
     """
     if isinstance(at, BagData):
+        at = model.aligned(at) if hasattr(model, "aligned") else at
         X, index, names = at.means(), at.index, _chosen(at, features)
         held, dims = _dims(at, at.features), _dims(at, names)
-        if hasattr(model, "check"):
-            model.check(at)
     elif features is None:
         raise InputError("With an array of inputs, give the positions of its features.")
     else:
@@ -77,9 +75,9 @@ def coefficient_maps(
     """
     names = _chosen(bags, features)
     held, dims = _dims(bags, bags.features), _dims(bags, names)
-    model.check(bags)
+    bags = model.aligned(bags)
     if not bags.landscapes:
-        target, when = _grid_of_points(bags, grid, resolution), _time(bags, time)
+        target, when = grid_of_points(bags, grid, resolution), _time(bags, time)
         maps = {
             name: _labelled(
                 _from_points(model, bags[rows], target, when, held, dims), names, target
@@ -183,26 +181,6 @@ def _time(bags: BagData, time: Any) -> float | None:
         return None
     last = bags.means()[:, bags.dims(bags.time.column)].max()
     return last if time is None else read_times([time], "time")[0][0]
-
-
-def _grid_of_points(bags: BagData, like: Any, size: float | None) -> Grid:
-    if not bags.spatial:
-        raise InputError("These bags have no x and y to map. Use magg.coefficients.")
-    if like is not None:
-        grid = read_grid(like)
-    else:
-        xy = np.vstack([bags.marginal(_dims(bags, pair)).values for pair in bags.places.values()])
-        size = size or float(f"{np.ptp(xy, axis=0).max() / _SIDE or 1:.2g}")
-        low, high = np.floor(xy.min(axis=0) / size), np.floor(xy.max(axis=0) / size) + 1
-        transform = Affine(size, 0, low[0] * size, 0, -size, high[1] * size)
-        width, height = (high - low).astype(int)
-        grid = Grid(transform, (int(height), int(width)), bags.plane and CRS(bags.plane))  # type: ignore[arg-type]
-    if grid.whole.size > _MOST_CELLS:
-        raise InputError(
-            f"The coefficients' map would have {grid.whole.size:,} cells, and the limit for points "
-            f"is {_MOST_CELLS:,}. Give a coarser resolution."
-        )
-    return grid
 
 
 def _from_points(

@@ -25,7 +25,6 @@ class Components:
     def __init__(self, model: Any, bags: BagData, draws: int = 2, seed: int = 0) -> None:
         if isinstance(model, MaxAndSmooth):
             raise InputError("Max-and-smooth has no kernel to take apart. See model.chains.")
-        model.check(bags)
         self.model, self.scale = model, model.units.for_target(bags.response).scale
         self.names = [_name(term, bags) for term in terms_of(model.kernel, len(bags.columns))]
         rng = np.random.default_rng(seed)
@@ -60,6 +59,7 @@ def component_maps(
     A component's level cannot be told from the others', so each is shown about its own average.
     The options are those of `disaggregate`.
     """
+    bags = model.aligned(bags)
     target = grid_for(bags, grid, resolution)
     return each_slice(bags, lambda own: mapped(Components(model, own, draws, seed), own, target))
 

@@ -23,7 +23,7 @@ _SWEEPS, _MOST_SMOOTHED = 500, 5000
 
 
 def levels(bags: BagData) -> Array:
-    """The weighted mean that each bag's pixels must have; NaN where there is no response."""
+    """The weighted mean that each bag's pixels must have."""
     return bags.y / bags.exposure if bags.kind in ("count", "total") else bags.y
 
 
@@ -43,7 +43,14 @@ class Adjustment:
         cls, bags: BagData, members: sparse.csr_array, weight: Array, sums: Array
     ) -> Adjustment:
         """From each atom's weight [A], and its weighted sums of values [A, S]."""
-        known = np.flatnonzero(~np.isnan(bags.y))
+        held = members @ weight > 0
+        if (lost := bags.is_observed & ~held & (bags.y != 0)).any():
+            message = (
+                f"These regions have too little weight to be found on the map's grid, and their "
+                f"values are left off it: {listed(bags.ids[lost])}. Use the weights' own grid."
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
+        known = np.flatnonzero(bags.is_observed & held)
         members, y = members[known], bags.y[known, None]
         total = (members @ weight)[:, None]
         target = y / total if bags.kind in ("count", "total") else y
@@ -108,12 +115,12 @@ def spread_residuals(surface: Surface, bags: BagData) -> None:
 
     A shift for each region would do as much, and would leave steps at the borders.
     """
-    known = np.flatnonzero(~np.isnan(bags.y))
+    known = np.flatnonzero(bags.is_observed)
     if not bags.spatial or bags.overlay is None or not 0 < len(known) <= _MOST_SMOOTHED:
         return
     scaled, units, dims = surface.bags[known], surface.units, sorted(bags.dims(*bags.spatial))
     reached, _ = over_bags(scaled.matched(""), surface.standard, lambda X: X)
-    missed = (levels(bags)[known, None] - units.shift) / units.scale - reached
+    missed = (levels(scaled)[:, None] - units.shift) / units.scale - reached
 
     places = scaled.marginal(dims)
     lattice = Lattice.over(surface.bags.marginal(dims).values, max(128, int(8 * len(known) ** 0.5)))

@@ -55,14 +55,14 @@ def disaggregate(
     """
     if latent and conserve:
         raise InputError("A latent map has nothing to add up to. Leave out conserve.")
+    bags = model.aligned(bags)
     target, by_region = grid_for(bags, grid, resolution), []
 
     def maps_of(own: BagData) -> xr.Dataset:
-        model.check(own)
         landscape, own = landscape_of(own), replace(own, kind="mean") if latent else own
         atoms, members = partition(target.in_pixels(landscape.regions.loc[own.ids]))
         maps, values = cell_statistics(
-            _integrator(model, own, draws, False if latent else conserve, seed, level),
+            _integrator(model, own, draws, False if latent else conserve, seed, level, latent),
             own,
             members,
             lambda: patches(landscape, atoms, target),
@@ -93,9 +93,10 @@ def predict_pixels(
     if len(slices := slices_of(bags)) > 1:
         options: Any = {"conserve": conserve, "level": level, "draws": draws, "seed": seed}
         return pd.concat([predict_pixels(model, own, **options) for own in slices.values()])
-    model.check(bags)
+    bags = model.aligned(bags)
     layer = bags.matched("A prediction of pixels")
-    whole = Patch(np.arange(len(layer.bag)), layer.bag, layer.values, layer.weights, layer.pixels)
+    weights = layer.weights * (bags.exposure > 0)[layer.bag]
+    whole = Patch(np.arange(len(layer.bag)), layer.bag, layer.values, weights, layer.pixels)
     maps, _ = cell_statistics(
         _integrator(model, bags, draws, conserve, seed, level),
         bags,
@@ -125,9 +126,15 @@ def predict_members(
 
 
 def _integrator(
-    model: Model, bags: BagData, draws: int, conserve: bool | None, seed: int, level: float
+    model: Model,
+    bags: BagData,
+    draws: int,
+    conserve: bool | None,
+    seed: int,
+    level: float,
+    latent: bool = False,
 ) -> Integrator:
     tail_of(level)
     if draws < 2:
         raise InputError(f"draws is {draws}. An sd needs 2 or more.")
-    return Integrator(model, bags, draws, conserve, seed)
+    return Integrator(model, bags, draws, conserve, seed, latent=latent)

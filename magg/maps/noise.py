@@ -9,24 +9,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from ..bags.compression import thin
 from ..bags.data import BagData
 from ..bags.ragged import Array
 from ..covariances.histogram import averaging
+from ..likelihoods.links import Link, overdispersion
 from .surface import Surface
 
 # Taylor's law. At 1, people come in clumps of one size; at 2, every cell has the same cv.
 POWER = 1.5
 _BAGS, _ROWS = 256, 256
-
-
-def expected(kind: str, f: Array) -> Array:
-    """A pixel's rate, proportion or value. Overwrites `f`."""
-    if kind == "count":
-        return np.exp(f, out=f)
-    return special.expit(f, out=f) if kind == "proportion" else f
 
 
 def volatility(kind: str, value: Array) -> Array:
@@ -41,19 +34,22 @@ class PixelNoise:
     strength: float = 0.0
 
     @classmethod
-    def of(cls, surface: Surface, bags: BagData) -> PixelNoise:
+    def of(cls, surface: Surface, bags: BagData, link: Link) -> PixelNoise:
         """The strength at which the regions scatter, on average, as the likelihood has learnt."""
-        likelihood = surface.model.likelihood_of(bags.response)
-        dispersion = float(np.array(getattr(likelihood, "dispersion", 0)))
-        if not dispersion or bags.kind not in ("count", "proportion"):
+        known = np.flatnonzero(bags.is_observed if bags.is_observed.any() else bags.exposure > 0)
+        if bags.kind not in ("count", "proportion") or not len(known):
             return cls()
-        known = np.flatnonzero(~np.isnan(bags.y))
-        some = bags[known[:: len(known) // _BAGS + 1]] if len(known) else bags[:_BAGS]
+        some = bags[known[:: len(known) // _BAGS + 1]]
+        likelihood = surface.model.likelihood_of(bags.response)
+        if not (
+            residual := overdispersion(likelihood, bags.kind, surface.units.inputs(some.means()))
+        ):
+            return cls()
         layer = thin(some.matched("A map"), _ROWS)
-        values = expected(bags.kind, surface.at(layer.values)[0][:, 1:]).mean(axis=1)
+        values = link.mean(surface.at(layer.values)[0][:, 1:]).mean(axis=1)
         mean, inside = averaging(layer) @ values, averaging(layer) @ volatility(bags.kind, values)
-        whole = mean**2 if bags.kind == "count" else (1 + dispersion) * mean * (1 - mean)
-        return cls(dispersion / np.mean(inside / some.exposure / whole))
+        whole = mean**2 if bags.kind == "count" else mean * (1 - mean)
+        return cls(residual / np.mean(inside / some.exposure / whole))
 
 
 def scattered(kind: str, value: Array, variance: Array, rng: np.random.Generator) -> Array:

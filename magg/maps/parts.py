@@ -14,9 +14,10 @@ from ..bags.ragged import Array, distinct
 from ..errors import InputError
 from ..io.grid import Grid, Window
 from ..io.landscape import Landscape, Pieces
+from ..likelihoods.links import Link, mapped_link
 from ..models.observations import LINKED
 from .conservation import spread_residuals
-from .noise import PixelNoise, expected, volatility
+from .noise import PixelNoise, volatility
 from .surface import ROWS, Model, Surface
 
 _CELLS = 160  # along the side of a tile
@@ -66,13 +67,17 @@ class Integrator:
         conserve: bool | None,
         seed: int,
         mirrored: bool = True,
+        latent: bool = False,
     ) -> None:
+        """With `latent`, the values are f itself, and the bags must be of the kind "mean"."""
         if draws < 1:
             raise InputError(f"The number of draws is {draws}. Give 1 or more.")
         self.conserve = bags.standard_error is None if conserve is None else conserve
         self.kind, self.seed, linked = bags.kind, seed, bags.kind in LINKED
+        likelihood = model.likelihood_of(bags.response)
+        self.link = Link("identity") if latent else mapped_link(likelihood, bags.kind)
         self.surface = Surface(model, bags, draws, np.random.default_rng(seed), mirrored and linked)
-        self.noise = PixelNoise.of(self.surface, bags)
+        self.noise = PixelNoise.of(self.surface, bags, self.link)
         if self.conserve and not linked:
             spread_residuals(self.surface, bags)
         # Under a link the mean is one of draws, whose noise hides the rounding.
@@ -93,7 +98,7 @@ class Integrator:
             if self.kind in LINKED:
                 if leftover.max() > 1e-4:
                     f[:, 1:] += _noise(leftover, f[:, 1:].shape[1], rng)
-                f = expected(self.kind, f)
+                f = self.link.mean(f)
                 each = volatility(self.kind, f[:, 1:].mean(axis=1))
             else:
                 each = leftover * share[rows] / patch.pixels[rows].clip(min=1)

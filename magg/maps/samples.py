@@ -33,8 +33,8 @@ def sample_maps(
     With `conserve` each draw adds up to the observations. Without `noise` the draws are of the
     smooth surface, not of real cells.
     """
+    bags = model.aligned(bags)
     landscape = landscape_of(bags)
-    model.check(bags)
     target = target_grid(landscape, grid, resolution)
     atoms, members = partition(target.in_pixels(landscape.regions.loc[bags.ids]))
     integrator = Integrator(model, bags, draws, conserve, seed, mirrored=False)
@@ -69,7 +69,7 @@ def realised(
     fixed = np.zeros(count, bool)
     if integrator.conserve:
         adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ value)
-        value, fixed = adjustment.of(value, parts.atom), members[~np.isnan(bags.y)].sum(axis=0) > 0
+        value, fixed = adjustment.of(value, parts.atom), members[bags.is_observed].sum(axis=0) > 0
     if not (noise and bags.kind == "count"):
         return value
     counts, order = value * weight, np.argsort(parts.atom, kind="stable")

@@ -8,11 +8,14 @@ import shapely
 
 from ..bags.data import BagData
 from ..bags.ragged import Array
-from ..io.grid import reproject
 from ..io.landscape import Landscape
 from ..io.partition import partition
-from ..io.regions import label, polygons_of, read_polygons, repaired
+from ..io.polygons import polygons_of
+from ..io.regions import repaired
+from ..io.reprojection import near, reproject
+from ..io.vectors import label, read_polygons
 from ..models.intervals import tail_of
+from ..names import distinct_names
 from .conservation import Adjustment
 from .parts import Integrator, Parts, Patch, landscape_of, mean_of, summing
 from .samples import realised
@@ -50,9 +53,10 @@ def estimate_zones(
         if threshold is not None:
             found["exceedance"] = np.where(coverage > 0, (real > threshold).mean(axis=1), np.nan)
         added |= {slice_name((*key, name)): values for name, values in found.items()}
-    names = {name.lower() for name in added}
-    taken = {name: f"{name}_input" for name in frame.columns if str(name).lower() in names}
-    return frame.rename(columns=taken).assign(**added)
+    taken = {name.lower() for name in added}
+    clashing = [name for name in frame.columns if str(name).lower() in taken]
+    names = distinct_names(clashing, [*added, *frame.columns], str.lower)
+    return frame.rename(columns=dict(zip(clashing, names, strict=True))).assign(**added)
 
 
 def sample_zones(
@@ -83,15 +87,15 @@ def _draw(
     seed: int,
     repeats: int,
 ) -> _Draws:
+    bags = model.aligned(bags)
     landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
-    model.check(bags)
     shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
-    wanted = landscape.finest.grid.in_pixels(shapes)
+    wanted = landscape.finest.grid.in_pixels(near(shapes, landscape.regions))
     seen = np.flatnonzero(np.isfinite(shapely.bounds(wanted)).all(axis=1))
     atoms, members = partition(landscape.finest.grid.in_pixels(landscape.regions.loc[bags.ids]))
-    zone_atoms, zone_members = partition(shapely.make_valid(wanted[seen]), sliver=1e-6)
+    zone_atoms, zone_members = partition(wanted[seen], sliver=1e-6)
     integrator = Integrator(model, bags, draws, conserve, seed, mirrored=repeats > 1)
-    parts = _parts(integrator, landscape, shapely.make_valid(atoms), zone_atoms)
+    parts = _parts(integrator, landscape, atoms, zone_atoms)
 
     into = summing(seen, np.ones(len(seen)), len(frame)) @ zone_members  # [Z, parts], after this:
     into = into @ summing(parts.cell.clip(min=0), 1.0 * (parts.cell >= 0), len(zone_atoms))
@@ -118,10 +122,10 @@ def _parts(integrator: Integrator, landscape: Landscape, atoms: Array, zones: Ar
     tree, grid, done = shapely.STRtree(zones), landscape.finest.grid, []
     cut, cells = [], []
     for a, atom in enumerate(atoms):
-        near = tree.query(atom, predicate="intersects")
-        rest = shapely.difference(atom, shapely.union_all(zones[near])) if len(near) else atom
+        met = tree.query(atom, predicate="intersects")
+        rest = shapely.difference(atom, shapely.union_all(zones[met])) if len(met) else atom
         for cell, shape in zip(
-            [*near, -1], [*shapely.intersection(zones[near], atom), rest], strict=True
+            [*met, -1], [*shapely.intersection(zones[met], atom), rest], strict=True
         ):
             if shape.area > 1e-9 * atom.area:
                 block = max(1, int(np.sqrt(min(atom.area / 1024, shape.area / 16))))

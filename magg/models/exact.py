@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
+from gpflow.posteriors import PrecomputeCacheType
 
 from ..bags.batches import Responses
 from ..bags.checks import MOST_EXACT
@@ -22,24 +23,23 @@ from ..covariances import Detail, Term, terms_of
 from ..errors import InputError
 from ..likelihoods.by_target import all_are, as_likelihood
 from .intervals import interval_table
+from .kept import Kept
 from .kronecker import by_targets, complete_rows
 from .observations import LINKED, Observations
-from .posteriors import Component, in_user_units, named, standard_inputs
+from .posteriors import Component, ScaledSamples, in_user_units, named, standard_inputs
 from .predictions import BagPredictions
 from .solvers import Dense, Kronecker, Solver, condition
 from .summaries import SummaryBatch
+from .tracked import FittedState
 
 _JITTER = 1e-7  # of each bag's variance: room for the summaries' errors
 _AT_ONCE = 2048  # points predicted
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Summarised:
-    """Out of sight of tf.Module, which would search the tensors for parameters."""
-
     batch: SummaryBatch
     terms: list[Term]
-    scaling: Scaling | None
     X: tf.Tensor  # [B, D]: the bags' means, scaled
     observed: dict[str, Observations]  # by target
     order: Array  # [B]: each bag's place among those
@@ -54,7 +54,10 @@ class _Summarised:
 
 
 class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow takes arrays
-    BagPredictions, gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin
+    BagPredictions,
+    ScaledSamples,
+    gpflow.models.GPModel,
+    gpflow.models.InternalDataTrainingLossMixin,
 ):
     """y_b = (the average of f over bag b) + Gaussian noise, with no approximation of f.
 
@@ -87,31 +90,50 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             )
         super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
         self.bags, self.scaling, self.detail = bags.observed(), scaling, detail
-        self._rows = (
-            complete_rows(self.bags, self.kernel, self.likelihood_of) if kronecker else None
-        )
-        self.kronecker = self._rows is not None
-        if (len(self.bags) if self._rows is None else self._rows.shape[1]) > self._most_bags:
-            raise InputError(
-                f"The exact model takes at most {MOST_EXACT:,} bags, and there are "
-                f'{len(self.bags):,}. Use method = "variational" (MVBAgg) or, for points, '
-                '"local" (LocalGPR).'
+        self.plane, self.fitted_state = bags.plane, FittedState(self)
+        self._structure, self._summary = Kept[Any](), Kept[_Summarised]()
+        self.kronecker = kronecker
+        self._complete_rows()  # refuses too many bags
+
+    @property
+    def kronecker(self) -> bool:
+        return self._complete_rows() is not None
+
+    @kronecker.setter
+    def kronecker(self, allowed: bool) -> None:
+        self._may_factorise = allowed
+
+    def _complete_rows(self) -> Array | None:
+        """The bags as [targets, places], on the Kronecker path."""
+
+        def anew() -> Array | None:
+            bags = self.bags
+            rows = (
+                complete_rows(bags, self.kernel, self.likelihood) if self._may_factorise else None
             )
-        self._cache: _Summarised | None = None
+            if (len(bags) if rows is None else rows.shape[1]) > self._most_bags:
+                raise InputError(
+                    f"The exact model takes at most {MOST_EXACT:,} bags, and there are "
+                    f'{len(bags):,}. Use method = "variational" (MVBAgg) or, for points, '
+                    '"local" (LocalGPR).'
+                )
+            return rows
+
+        with tf.init_scope():
+            return self._structure.get(self, (self.bags, self._may_factorise), anew)
 
     def summarised(self) -> _Summarised:
-        """The bags, summarised on first use and again if the scaling has changed."""
-        if self._cache is None or self._cache.scaling is not self.scaling:
-            with tf.init_scope():
-                bags, rows = self.bags, self.bags.by_target()
-                terms, X = terms_of(self.kernel, len(bags.columns)), self.units.inputs(bags.means())
-                observed = {t: self.observations(Responses.of(bags[r])) for t, r in rows.items()}
-                order = np.argsort(np.concatenate(list(rows.values())))
-                batch = self._summarise(bags, terms)
-                self._cache = _Summarised(
-                    batch, terms, self.scaling, tf.constant(X), observed, order
-                )
-        return self._cache
+        """The bags, summarised on first use, and again if any part of the model is replaced."""
+
+        def anew() -> _Summarised:
+            bags, rows = self.bags, self.bags.by_target()
+            terms, X = terms_of(self.kernel, len(bags.columns)), self.units.inputs(bags.means())
+            observed = {t: self.observations(Responses.of(bags[r])) for t, r in rows.items()}
+            order = np.argsort(np.concatenate(list(rows.values())))
+            return _Summarised(self._summarise(bags, terms), terms, tf.constant(X), observed, order)
+
+        with tf.init_scope():
+            return self._summary.get(self, [self.bags], anew)
 
     def noise(self) -> tf.Tensor:
         """Each scaled response's noise variance, [B, 1]."""
@@ -119,12 +141,12 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
     def factorised(self) -> Solver:
         data = self.summarised()
-        if self._rows is None:
+        if (rows := self._complete_rows()) is None:
             return self._dense(self._covariance(data.batch, data.terms))
         inner, outer = (part.kernel for part in by_targets(self.kernel, self.bags))
-        K, B = inner(tf.gather(data.X, self._rows[0])), outer(tf.gather(data.X, self._rows[:, 0]))
-        noise = tf.gather(self.noise()[:, 0], self._rows[:, 0])
-        return Kronecker(K, B, noise, self._error(), self._rows)
+        K, B = inner(tf.gather(data.X, rows[0])), outer(tf.gather(data.X, rows[:, 0]))
+        noise = tf.gather(self.noise()[:, 0], rows[:, 0])
+        return Kronecker(K, B, noise, self._error(), rows)
 
     def log_marginal_likelihood(self) -> tf.Tensor:
         """Of the scaled responses."""
@@ -144,15 +166,14 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         table = interval_table(self.bags, self.bags.y - miss, sd, level, whole=True)
         return table.assign(log_density=-0.5 * (miss / sd) ** 2 - np.log(np.sqrt(2 * np.pi) * sd))
 
-    def posterior(self) -> ExactPosterior:
+    def posterior(self, precompute_cache: Any = PrecomputeCacheType.TENSOR) -> ExactPosterior:
         """The model at its present parameters, factorised once for many predictions."""
-        return ExactPosterior(self)
+        return ExactPosterior(self, precompute_cache)
 
     def predict_f(
         self, Xnew: TensorType, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        gpflow.utilities.assert_params_false(self.predict_f, full_output_cov=full_output_cov)
-        return self.posterior().predict_f(Xnew, full_cov)
+        return self.posterior().predict_f(Xnew, full_cov, full_output_cov)
 
     def predict_components(self, Xnew: TensorType) -> dict[str, Component]:
         """Each additive term at pixels [N, D], by its kernel's name."""
@@ -235,10 +256,39 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
 
 class ExactPosterior:
-    def __init__(self, model: AggregatedGPR) -> None:
-        self.model, self.solver = model, model.factorised()
+    """As GPflow's: `predict_f` uses the cache, and `fused_predict_f` does without."""
 
-    def predict_f(self, Xnew: TensorType, full_cov: bool = False) -> MeanAndVariance:
+    def __init__(self, model: AggregatedGPR, precompute_cache: Any) -> None:
+        self.model, self._kind = model, PrecomputeCacheType.NOCACHE
+        self._solver: Solver | None = None
+        self.update_cache(precompute_cache or "nocache")
+
+    @property
+    def solver(self) -> Solver:
+        return self._solver or self.model.factorised()
+
+    def update_cache(self, precompute_cache: Any = None) -> None:
+        """Take up the model's present parameters. Graphs see the change in a cache of variables."""
+        before, self._kind = self._kind, PrecomputeCacheType(precompute_cache or self._kind)
+        solver = None if self._kind is PrecomputeCacheType.NOCACHE else self.model.factorised()
+        if self._kind is PrecomputeCacheType.VARIABLE:
+            for name, value in vars(solver).items():
+                if tf.is_tensor(value) and before is self._kind:
+                    (variable := getattr(self._solver, name)).assign(value)
+                    setattr(solver, name, variable)
+                elif tf.is_tensor(value):
+                    setattr(solver, name, tf.Variable(value, trainable=False))
+        self._solver = solver
+
+    def fused_predict_f(
+        self, Xnew: TensorType, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        return self.model.predict_f(Xnew, full_cov, full_output_cov)
+
+    def predict_f(
+        self, Xnew: TensorType, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        gpflow.utilities.assert_params_false(self.predict_f, full_output_cov=full_output_cov)
         X = standard_inputs(Xnew, self.model.units)
         mean, variance = self.standard(X, full_cov)
         return in_user_units((mean + self.model.mean_function(X), variance), self.model.units, X)

@@ -151,7 +151,7 @@ class LinkProjection:
             rows = owner * tf.shape(f)[1] + entries[:, book]
             parts.append(tf.gather(tf.reshape(f, [-1, SAMPLES]), rows))
         F = link_first(
-            self.observed.kind,
+            self.observed,
             tf.add_n(parts),
             tf.cast(shares, _PIECES),
             bag,

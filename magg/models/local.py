@@ -9,6 +9,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
+from gpflow.posteriors import PrecomputeCacheType
 from scipy.spatial import KDTree
 
 from ..bags.data import BagData
@@ -62,10 +63,13 @@ class LocalGPR(AggregatedGPR):
     def factorised(self) -> Solver:
         raise InputError("The local model has no joint draws. Use predict_bags or predict_f.")
 
-    def posterior(self) -> LocalPosterior:
-        """Kept, with its factorisations, for as long as the parameters stay as they are."""
+    def posterior(self, precompute_cache: Any = PrecomputeCacheType.TENSOR) -> LocalPosterior:
+        """Kept, with its factorisations, for as long as the parameters stay as they are.
+
+        Neighbourhoods are factorised when they are first needed, whatever `precompute_cache` is.
+        """
         data, values = self.summarised(), [np.array(v).tobytes() for v in self.variables]
-        key = [id(data), self.neighbours, np.array(self._error()).tobytes(), *values]
+        key = [data, self.neighbours, np.array(self._error()).tobytes(), *values]
         if self._posterior is None or self._posterior.key != key:
             self._posterior = LocalPosterior(self, key)
         return self._posterior
@@ -98,6 +102,9 @@ class LocalPosterior(ExactPosterior):
         self.neighbourhood = lru_cache(_KEPT_BYTES // (8 * model.neighbours**2) + 1)(
             self._neighbourhood
         )
+
+    def update_cache(self, precompute_cache: Any = None) -> None:
+        vars(self).update(vars(self.model.posterior()))
 
     def standard(
         self, X: tf.Tensor, full_cov: bool = False, term: int | None = None

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
+from gpflow.conditionals.util import sample_mvn
 from gpflow.posteriors import IndependentPosteriorSingleOutput
 
 from ..bags.scaling import Scaling
@@ -42,6 +43,35 @@ def in_user_units(moments: MeanAndVariance, scaling: Scaling, X: tf.Tensor) -> M
     if variance.shape[-2:] == [1, 1]:  # with full_output_cov
         return shift + scale * mean, tf.reshape(scale**2, tf.shape(variance)) * variance
     return shift + scale * mean, scale * variance * scale[:, 0]
+
+
+class ScaledSamples:
+    """GPflow adds its jitter to the covariance of f, where it would swamp small responses."""
+
+    units: Any
+    predict_f: Any
+
+    def predict_f_samples(
+        self,
+        Xnew: TensorType,
+        num_samples: int | None = None,
+        full_cov: bool = True,
+        full_output_cov: bool = False,
+    ) -> tf.Tensor:
+        """Draws [..., (S), N, 1] of f at pixels [..., N, D], made in standard units."""
+        if full_cov and full_output_cov:
+            raise NotImplementedError("Give full_cov or full_output_cov, not both.")
+        mean, cov = self.predict_f(Xnew, full_cov=full_cov)
+        scale = units_at(standard_inputs(Xnew, self.units), self.units)[1]
+        if full_cov:
+            row = tf.linalg.adjoint(scale)
+            standard = cov / (scale * row)[..., None, :, :]
+            draws = tf.linalg.adjoint(sample_mvn(0 * row, standard, True, num_samples))
+        else:
+            draws = sample_mvn(0 * mean, cov / scale**2, False, num_samples)
+        if num_samples is not None:
+            mean, scale = mean[..., None, :, :], scale[..., None, :, :]
+        return mean + scale * draws
 
 
 def named(

@@ -17,7 +17,8 @@ from ..bags.data import BagData
 from ..bags.layout import Layout
 from ..bags.scaling import Scaling
 from ..errors import InputError
-from ..likelihoods import ByTarget
+from ..io.planes import on_plane
+from ..likelihoods.by_target import of_target
 from .intervals import interval_table
 from .observations import LINKED, Observations
 
@@ -27,6 +28,7 @@ class BagPredictions:
     mean_function: Any
     scaling: Scaling | None
     layout: Layout | None = None  # of the bags that were fitted
+    plane: str | None = None  # on which its x and y are measured: that of the first bags it met
 
     @abstractmethod
     def _latents(self, bags: BagData) -> MeanAndVariance:
@@ -46,6 +48,13 @@ class BagPredictions:
             raise InputError(f"These are a {type(bags).__name__}. Give bags, or use predict_f.")
         for rows in bags.by_target().values() if self.layout else ():
             self.layout.check(bags[rows] if len(rows) < len(bags) else bags)  # type: ignore[union-attr]
+
+    def aligned(self, bags: BagData) -> BagData:
+        """The bags, checked, with their x and y measured on the model's plane."""
+        if isinstance(bags, BagData):
+            bags = on_plane(bags, self.plane)
+        self.check(bags)
+        return bags
 
     def predict_y(self, bags: BagData) -> MeanAndVariance:
         """The mean and variance [B, 1] of a new observation of each bag."""
@@ -79,9 +88,12 @@ class BagPredictions:
 
     def _by_target(self, bags: BagData, columns: Callable[[BagData], tf.Tensor]) -> list[tf.Tensor]:
         """The columns [B] that a function gives for the bags of each target, in the bags' order."""
-        self.check(bags)
-        rows = list(bags.by_target().values())
-        found = tf.concat([columns(bags[own] if len(rows) > 1 else bags) for own in rows], 0)
+        bags = self.aligned(bags)
+        rows, parts = list(bags.by_target().values()), []
+        for own in (bags[some] if len(rows) > 1 else bags for some in rows):
+            nothing = (own.exposure == 0) & (own.kind in ("count", "total"))  # is certainly 0
+            parts.append(tf.where(nothing[:, None], np.float64(0), columns(own)))
+        found = tf.concat(parts, 0)
         return tf.unstack(tf.gather(found, np.argsort(np.concatenate(rows))), axis=1)
 
     def _moments(self, bags: BagData, noise: bool) -> MeanAndVariance:
@@ -104,7 +116,7 @@ class BagPredictions:
         return Observations.of(responses, self.units.for_target(name), self.likelihood_of(name))
 
     def likelihood_of(self, target: str) -> Likelihood:
-        return self.likelihood[target] if isinstance(self.likelihood, ByTarget) else self.likelihood
+        return of_target(self.likelihood, target)
 
     def _prior_mean(self, responses: Responses) -> Any:
         """The mean function, with the shift that a link must see. Other kinds shift y instead."""

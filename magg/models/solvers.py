@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
+
+from ..covariances.gradients import with_gradient
 
 
 class Dense:
@@ -99,8 +100,4 @@ def _normal(error: tf.Tensor, alpha: tf.Tensor, log_determinant: tf.Tensor) -> t
 def _with_gradients(
     value: tf.Tensor, inputs: list[tf.Tensor], gradients: Callable[[], list[tf.Tensor]]
 ) -> tf.Tensor:
-    @tf.custom_gradient
-    def tied(*_: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
-        return tf.stop_gradient(value), lambda upstream: [upstream * g for g in gradients()]
-
-    return tied(*inputs)
+    return with_gradient(value, inputs, lambda upstream: [upstream * g for g in gradients()])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -21,29 +20,24 @@ from ..covariances.inducing import Block, terms_and_blocks
 from ..covariances.labelled import check_labels
 from ..covariances.pieces import Pieces, codebook_dims, cut_pieces
 from ..errors import InputError
+from ..io.planes import on_plane
 from ..likelihoods.by_target import as_likelihood
 from .bound import LinearProjection, Projection
 from .collapsed import Collapsed
 from .compiled import PixelPredictor
+from .kept import Kept
 from .link import SAMPLES, LinkProjection
 from .observations import LINKED
-from .posteriors import Component, MVBAggPosterior, VBAggPosterior
+from .posteriors import Component, MVBAggPosterior, ScaledSamples, VBAggPosterior
 from .predictions import BagPredictions
 from .summaries import PieceBatch, SummaryBatch, mean_term
+from .tracked import FittedState
 
 Batch = PixelBatch | SummaryBatch | PieceBatch | JointBatch
 _BAGS_AT_ONCE, _PREDICTIVE_SAMPLES = 512, 256
 
 
-@dataclass(frozen=True)
-class _Last:
-    """Out of sight of tf.Module, which would search it for parameters."""
-
-    key: tuple[Any, ...] = ()
-    batch: Any = None
-
-
-class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags in place of arrays
+class VBAgg(BagPredictions, ScaledSamples, gpflow.models.SVGP):  # type: ignore[misc]  # bags in place of arrays
     """A sparse variational GP that is observed through its averages over bags of pixels.
 
     Args:
@@ -88,7 +82,8 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
             num_data=num_data,
         )
         self.link_first, self.scaling, self.detail = link_first, scaling, detail
-        self.placed, self._last = False, _Last()
+        self.placed, self._last = False, Kept[Any]()
+        self.fitted_state = FittedState(self)
         if inducing_variable is not None:
             self.place(inducing_variable, q_mu, q_sqrt)
 
@@ -117,14 +112,14 @@ class VBAgg(BagPredictions, gpflow.models.SVGP):  # type: ignore[misc]  # bags i
 
     def _summarise(self, bags: BagData) -> SummaryBatch | PieceBatch:
         """The last summary is kept, since the bags that were fitted are usually predicted too."""
-        parts = self.kernel, self.inducing_variable, self.mean_function, self.scaling, self.detail
-        key = *parts, self.link_first, self.precision, bags
-        if len(self._last.key) == 0 or any(
-            a is not b for a, b in zip(key, self._last.key, strict=True)
-        ):
-            batch = self._summarise_anew(bags)
-            self._last = _Last(key, batch.rounded() if self.precision == "float32" else batch)
-        return self._last.batch
+
+        def anew() -> SummaryBatch | PieceBatch:
+            batch = self._summarise_anew(on_plane(bags, self.plane))
+            return batch.rounded() if self.precision == "float32" else batch
+
+        self.plane = self.plane or bags.plane
+        others = self.inducing_variable, self.link_first, self.precision, bags
+        return self._last.get(self, others, anew)
 
     def _summarise_anew(self, bags: BagData) -> SummaryBatch | PieceBatch:
         terms, blocks = self.structure(len(bags.columns), bags.overlay is not None)

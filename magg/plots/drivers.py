@@ -38,6 +38,7 @@ def sobol(shares: pd.Series, ax: Axes | None = None, *, most: int = 10) -> Axes:
 def effect(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """`magg.effect`, with its band, over the covariate's histogram. A log rate becomes a factor."""
     ax, kind, classes = axes_or_new(ax), table.attrs.get("kind"), table.attrs.get("categorical")
+    kind = kind if table.attrs.get("link", "log") in ("log", "logit") else None
     x = np.arange(len(table)) if classes else table.index.to_numpy()
     mean, lower, upper = (table[name].to_numpy() for name in ("mean", "lower", "upper"))
     if kind in ("count", "proportion"):

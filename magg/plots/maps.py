@@ -7,9 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import CenteredNorm, Normalize, SymLogNorm
 from numpy.typing import ArrayLike
+from pyproj import CRS
 
 from ..bags.data import BagData
 from ..errors import InputError, listed
+from ..io.reprojection import reproject
 from .axes import PLAIN, axes_or_new, text
 
 
@@ -63,7 +65,7 @@ def regions(
         raise InputError("Give bags from read_bags, of one target and time: bags.select(...).")
     shapes, values = bags.landscape.regions.loc[bags.ids], bags.y
     if like is not None:
-        shapes = shapes.to_crs(like.rio.crs)
+        shapes = reproject(shapes, CRS(like.rio.crs), float(like.x.mean()))
         if bags.kind in ("count", "total"):
             cell = abs(like.rio.transform().determinant)
             values = values * cell / np.array([shape.area for shape in shapes])

@@ -16,12 +16,13 @@ from ..bags.layout import Layout
 from ..bags.ragged import Array
 from ..bags.scaling import Scaling
 from ..errors import InputError
+from ..io.planes import on_plane
 from ..io.store import BagStore
 from ..likelihoods.by_target import all_are
 from ..models import AggregatedGPR, ElasticNet, LocalGPR, MaxAndSmooth, MVBAgg, VBAgg
+from ..models.observations import check_outcomes, on_own_links
 from .checkpoints import Checkpoints, identity_of
 from .feeds import Feed
-from .graphs import releasing_graphs
 from .history import History
 from .natural import Stepper
 from .placement import inducing_points
@@ -86,6 +87,7 @@ def fit(
     stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
     optimizer = _choose(model, optimizer, [k for k, v in stepped.items() if v], batch_size, count)
     model.layout = store.layout if store else Layout.of(bags.observed())
+    model.plane = bags.plane
     if isinstance(model, MaxAndSmooth):
         if checkpoint or tensorboard or callbacks:
             raise InputError("Max-and-smooth is sampled at once. Give no checkpoint or callbacks.")
@@ -107,7 +109,7 @@ def fit(
         print(f"Fitting {count:,} bags on {cluster}, in {precision}.", flush=True)
 
     bar = tqdm(total=steps, desc="Fitting", unit=" steps", disable=None if progress else True)
-    with bar, cluster.watched(), releasing_graphs():
+    with bar, cluster.watched():
         watchers = Watchers(bar, callbacks if cluster.chief else ())
         if optimizer == "lbfgs":
             method, values, done = _maximised(model, bags, steps, kept, watchers)
@@ -157,7 +159,9 @@ def _maximised(
     if isinstance(model, AggregatedGPR):
         form = "local" if isinstance(model, LocalGPR) else "exact" + ", Kronecker" * model.kronecker
         objective, variables = model.log_posterior_density, model.trainable_variables
-        return f"{form}, L-BFGS", *maximise(objective, variables, steps, tolerance, kept, watchers)
+        return f"{form}, L-BFGS", *maximise(
+            model, objective, variables, steps, tolerance, kept, watchers
+        )
     batch = model.summarise(bags.observed())
 
     def bound() -> Any:
@@ -165,7 +169,7 @@ def _maximised(
 
     try:
         return "collapsed bound, L-BFGS", *maximise(
-            bound, model.hyperparameter_variables(), steps, tolerance, kept, watchers
+            model, bound, model.hyperparameter_variables(), steps, tolerance, kept, watchers
         )
     finally:
         if np.isfinite(bound()):  # after Ctrl-C too
@@ -204,7 +208,7 @@ def _bags_for(model: VBAgg | AggregatedGPR | MaxAndSmooth, bags: Any) -> BagData
         return own
     if bags is None:
         raise InputError("A variational model holds no data. Call magg.fit(model, bags).")
-    bags = bags.sample() if isinstance(bags, BagStore) else bags
+    bags = bags.sample() if isinstance(bags, BagStore) else on_plane(bags, model.plane)
     check_something_to_map(bags)
     return bags
 
@@ -214,6 +218,7 @@ def _prepare(model: VBAgg | AggregatedGPR, bags: BagData, scale: bool, seed: int
     if isinstance(model, AggregatedGPR):
         model.scaling = Scaling.of(bags) if wanted else model.scaling
         return
+    check_outcomes(bags, model.likelihood)
     if not model.placed:
         by_term = isinstance(model, MVBAgg)
         count = None if by_term else _MOST_BAGS_AT_ONCE
@@ -222,7 +227,7 @@ def _prepare(model: VBAgg | AggregatedGPR, bags: BagData, scale: bool, seed: int
         )
         gpflow.set_trainable(model.inducing_variable, False)
     if wanted and not model.q_mu.numpy().any():
-        model.rescale(Scaling.of(bags))
+        model.rescale(on_own_links(Scaling.of(bags), bags, model.likelihood))
 
 
 def _sample(model: MaxAndSmooth, steps: int | None, seed: int) -> tuple[Array, bool]:

@@ -1,6 +1,6 @@
 """One compiled step: a natural gradient for q(u), then Adam for everything else."""
 
-from typing import Any
+from typing import Any, cast
 
 import gpflow
 import numpy as np
@@ -14,6 +14,7 @@ from ..models.bound import Sites
 from ..models.collapsed import covariance_root
 from .checkpoints import assign
 from .feeds import Feed
+from .graphs import traceable
 from .strategies import Cluster
 
 _LONGEST_MOVE = 2.0  # of any bag's F in one step, unless the likelihood is Gaussian
@@ -83,9 +84,17 @@ class Stepper:
 
     def _on(self, shards: tuple[JointBatch, ...]) -> tf.Tensor:
         seed = tf.stack([self._seed, self.count.assign_add(1)])
-        objective, gradients, q = self.evaluate(shards, seed)
-        if self._hyper:
-            self.adam.apply_gradients(zip(gradients, self._hyper, strict=True))
+        with traceable(self.model):
+            objective, gradients, q = self.evaluate(shards, seed)
+            strides = _strides(self.model)
+        pairs = list(zip(gradients, self._hyper, strict=True))
+        wide = [(v, v.read_value(), strides[id(v)]) for v in self._hyper if id(v) in strides]
+        if pairs:
+            self.adam.apply_gradients(
+                (g * strides[id(v)] if id(v) in strides else g, v) for g, v in pairs
+            )
+        for variable, before, stride in wide:
+            variable.assign(before + stride * (variable - before))
         assign(self._q, q)
         return objective
 
@@ -120,3 +129,17 @@ class Stepper:
             (each,) = self._cluster.sum([longest * np.eye(self._cluster.size)[replica]])
             move /= tf.maximum(tf.reduce_max(each) / _LONGEST_MOVE, 1)
         return q_mu + move, q_sqrt, precision
+
+
+def _strides(model: VBAgg) -> dict[int, tf.Tensor]:
+    """For a Beta's `scale`, by its variable's id: the change that moves its logarithm by 1.
+
+    Its values run to thousands, where a softplus is linear, and plain steps would never get there.
+    """
+    found = {}
+    for part in (model.likelihood, *model.likelihood.submodules):
+        if isinstance(part, gpflow.likelihoods.Beta) and isinstance(part.scale, gpflow.Parameter):
+            free, transform = part.scale.unconstrained_variable, cast(Any, part.scale.transform)
+            slope = tf.exp(transform.forward_log_det_jacobian(free.read_value(), 0))
+            found[id(free)] = part.scale / slope
+    return found

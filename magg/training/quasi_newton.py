@@ -8,10 +8,12 @@ from scipy import optimize
 
 from ..bags.ragged import Array
 from .checkpoints import Checkpoints, State, values_of
+from .graphs import traceable
 from .watching import Watchers
 
 
 def maximise(
+    model: tf.Module,
     objective: Callable[[], tf.Tensor],
     variables: Sequence[tf.Variable],
     steps: int | None,
@@ -36,9 +38,10 @@ def maximise(
     @tf.function(autograph=False)
     def evaluate(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         assign(x)
-        with tf.GradientTape() as tape:
-            value = objective()
-        gradients = tape.gradient(value, variables, unconnected_gradients="zero")
+        with traceable(model):
+            with tf.GradientTape() as tape:
+                value = objective()
+            gradients = tape.gradient(value, variables, unconnected_gradients="zero")
         return value, tf.concat([tf.reshape(g, [-1]) for g in gradients], axis=0)
 
     known = checkpoints.start(

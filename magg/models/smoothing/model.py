@@ -59,7 +59,8 @@ class MaxAndSmooth(BagPredictions):
         if field != "none":
             grid = np.ones(1) if field == "white" else self.ranges
             self.field = DenseField.of(bags, white if field == "white" else correlation, grid)
-        self.known = ~np.isnan(bags.y)
+        self.plane = bags.plane
+        self.known = bags.is_observed
         self._columns: list[tuple[int, float | None]] = []  # a covariate, or one of its classes
         for d, name in enumerate(bags.columns):
             if name in bags.categorical:
@@ -162,7 +163,8 @@ class MaxAndSmooth(BagPredictions):
 
     @property
     def _offset(self) -> Array:
-        return np.log(self.bags.exposure) + self.units.shift
+        with np.errstate(divide="ignore"):  # of a bag with no weight
+            return np.log(self.bags.exposure) + self.units.shift
 
     def _latents(self, bags: BagData) -> MeanAndVariance:
         rows = pd.Index(self.bags.ids).get_indexer(bags.ids)
@@ -204,7 +206,7 @@ def _check(bags: BagData, field: str, laplace: bool) -> None:
         raise InputError(
             f'field is {field!r}. Use "gp", "white" or "none"; without laplace, "none".'
         )
-    if laplace and (small := bags.y < _SMALL).any():
+    if laplace and (small := bags.is_observed & (bags.y < _SMALL)).any():
         warnings.warn(
             f"Max-and-smooth's Laplace step is poor for counts below {_SMALL}, and takes 0 as 1/2: "
             f'{listed(bags.ids[small])}. method = "variational" has the exact likelihood.',

@@ -1,0 +1,182 @@
+"""Files of polygons and points, as GIS programs write and package them."""
+
+import json
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyogrio
+from pyproj import CRS
+
+from ..bags.tables import has_column
+from ..errors import InputError, InputWarning, listed
+from ..names import distinct_names
+from .crs import crs_of, same_crs
+from .delimited import members_of
+from .longitudes import Cylinder
+from .sources import is_path
+from .tables import with_whole_numbers
+
+_PACKED = (".shp", ".gpkg", ".geojson", ".gdb", ".fgb", ".kml", ".gml")
+_KEY, _SHAPE = "magg_row", "geom"  # the columns that a GeoPackage of ours keeps for itself
+
+
+def label(source: Any, otherwise: str) -> str:
+    return str(source) if is_path(source) else getattr(source, "attrs", {}).get("path", otherwise)
+
+
+def read_polygons(
+    source: Any, what: str, layer: str | None = None, *, crs: Any = None, id: str | None = None
+) -> gpd.GeoDataFrame:
+    """`crs` is for shapes that have none. The column `id` may be the file's key, or the index."""
+    where = label(source, what)
+    frame = _read(Path(source), layer, id) if is_path(source) else source
+    if not isinstance(frame, gpd.GeoDataFrame) or frame.empty or not frame.active_geometry_name:
+        raise InputError(f"There are no polygons in {where}. Give a GeoPackage or a GeoDataFrame.")
+    if id in filter(None, frame.index.names) and not has_column(frame, str(id)):
+        frame = frame.reset_index()
+    undefined = frame.crs is None or frame.crs.name.startswith("Undefined")  # a GeoPackage's word
+    # GeoJSON with no CRS is read as degrees, whatever it holds.
+    if crs is not None and (undefined or not _could_be_degrees(frame)):
+        frame = frame.set_crs(crs_of(crs), allow_override=True)
+    elif frame.crs is None:
+        raise InputError(f"There is no CRS in {where}. Name it with crs, or assign it in a GIS.")
+    if not _could_be_degrees(frame):
+        raise InputError(
+            f"The CRS of {where} is in degrees and its coordinates are not. Name the right one "
+            "with crs, or mend the file."
+        )
+    return frame
+
+
+def check_crs_is_used(frame: gpd.GeoDataFrame, crs: Any, where: str) -> None:
+    if crs is not None and not same_crs(frame.crs, given := crs_of(crs)):
+        known = CRS(frame.crs).to_epsg()
+        if known is None or known != given.to_epsg():
+            message = f"{where} has its own CRS, {frame.crs.name}, so crs = {crs!r} is not used."
+            warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _could_be_degrees(frame: gpd.GeoDataFrame) -> bool:
+    if not (frame.crs.is_geographic and (cylinder := Cylinder.of(frame.crs))):
+        return True
+    limits = np.tile([1.5 * cylinder.turn, cylinder.poles[1] + 0.001], 2)
+    return not (np.abs(frame.total_bounds) > limits).any()
+
+
+def _read(path: Path, layer: str | None, id: str | None) -> Any:
+    if not path.exists():
+        raise InputError(f"The file {path} does not exist. Check the path.")
+    try:
+        if path.suffix.lower() in (".parquet", ".geoparquet"):
+            frame = gpd.read_parquet(path)
+            frame = with_whole_numbers(frame.reset_index(drop=not any(frame.index.names)), path)
+        else:
+            frame = _read_layer(*_layer(path, layer), id)
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, OSError) as error:
+        raise InputError(
+            f"{path} cannot be read as polygons ({error}). Give a whole GeoPackage, GeoJSON or "
+            "GeoParquet file, or a Shapefile with its .shx and .dbf."
+        ) from error
+    frame.attrs["path"] = str(path)
+    return frame
+
+
+def _layer(path: Path, wanted: str | None) -> tuple[str, str | None]:
+    """The data set and its layer. GDAL would silently take the first of several."""
+    held: dict[str, list[str]] = {}
+    for source in _unpacked(path):
+        for name, shapes in pyogrio.list_layers(source):
+            if shapes is not None:
+                held.setdefault(name, []).append(source)
+    names = [name for name, sources in held.items() for _ in sources]
+    if not names:
+        return str(path), None
+    if names.count(wanted or "") == 1 or (wanted is None and len(names) == 1):
+        return held[wanted or names[0]][0], wanted or names[0]
+    raise InputError(
+        f"{path} has the layers {listed(names)}. Name one: layer = ... (or zones_layer) in a "
+        "config, or geopandas.read_file(path, layer=...) in Python."
+    )
+
+
+def _unpacked(path: Path) -> list[str]:
+    """The data sets in a zip, in whichever of its folders."""
+    if path.suffix.lower() == ".gz":
+        return [f"/vsigzip/{path.absolute()}"]
+    names = members_of(path) if path.suffix.lower() == ".zip" else []
+    inner = (part for name in names for part in (Path(name), Path(name).parent))
+    found = dict.fromkeys(part.as_posix() for part in inner if part.suffix.lower() in _PACKED)
+    return [f"/vsizip/{path.absolute()}/{name}" for name in found] or [str(path)]
+
+
+def _read_layer(source: str, layer: str | None, id: str | None) -> Any:
+    info = pyogrio.read_info(source, layer=layer)
+    frame = pyogrio.read_dataframe(source, layer=layer, fid_as_index=True)
+    keys, frame = frame.index.to_numpy(), frame.reset_index(drop=True)
+    for name, dtype in zip(info["fields"], info["dtypes"], strict=True):
+        whole = dtype.startswith(("int", "bool"))
+        if name == "geometry" or (whole and frame[name].dtype.kind == "f"):
+            values = _field(
+                source, layer, name
+            )  # pyogrio has lost the first, and rounded the other
+            if name == "geometry":
+                name = distinct_names(["geometry_input"], frame.columns)[0]
+            frame[name] = pd.array(
+                values, "boolean" if dtype == "bool" else "Int64" if whole else object
+            )
+
+    key = info["fid_column"] or ("id" if info["driver"] == "GeoJSON" else "fid")
+    asked = id is not None and id.strip().casefold() == key.casefold()
+    if not has_column(frame, key) and len(frame) and (asked or key.lower() not in ("fid", _KEY)):
+        counted = np.array_equal(keys, np.arange(len(keys)))
+        if info["driver"] != "GeoJSON" or ((asked or not counted) and _has_ids(source, keys)):
+            frame.insert(0, key, keys)
+    return frame
+
+
+def _field(source: str, layer: str | None, name: str) -> list[Any]:
+    table = pyogrio.read_arrow(source, layer=layer, columns=[name], read_geometry=False)[1]
+    return table[name].to_pylist()
+
+
+def _has_ids(source: str, keys: Sequence[int]) -> bool:
+    """GDAL numbers the features of a GeoJSON file itself where their ids are absent or repeat."""
+    if not Path(source).is_file():
+        return not np.array_equal(keys, np.arange(len(keys)))
+    features = json.loads(Path(source).read_bytes().decode("utf-8-sig", "replace")).get("features")
+    return sorted(str(one.get("id")) for one in features or ()) == sorted(map(str, keys))
+
+
+def for_geopackage(frame: gpd.GeoDataFrame, added: Sequence[str] = ()) -> gpd.GeoDataFrame:
+    """With column names that a GeoPackage can hold, also beside those that will be `added`."""
+    shape, own = frame.active_geometry_name, [*frame.columns]
+    fields = [str(name) for name in own if name != shape]
+    names = distinct_names(fields, [*added, _KEY, _SHAPE, shape], str.lower)
+    if changed := [
+        f"{old!r} to {new!r}" for old, new in zip(fields, names, strict=True) if old != new
+    ]:
+        message = (
+            "A GeoPackage keeps some names for itself, and ignores the letter case of the others. "
+            f"These columns of {label(frame, 'the zones')} are renamed: {listed(changed)}."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    names.insert(own.index(shape), shape)
+    frame = frame.set_axis(names, axis="columns")
+    for name in frame.select_dtypes("geometry").columns.drop(shape):  # it holds only one
+        frame[name] = frame[name].to_wkt()
+    return frame
+
+
+def write_polygons(frame: gpd.GeoDataFrame, path: Path) -> None:
+    # GeoPackage takes a column called fid for its own key, and would reorder the rows by it.
+    try:
+        for_geopackage(frame).to_file(path, index=False, layer_options={"FID": _KEY})
+    except (RuntimeError, ValueError, TypeError) as error:  # how pyogrio reports a full disk too
+        raise OSError(f"{path.name} cannot be written: {error}") from error

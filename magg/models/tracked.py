@@ -1,0 +1,36 @@
+"""What `tf.train.Checkpoint` must keep of a model beside its variables."""
+
+import base64
+import io
+from typing import Any
+
+import tensorflow as tf
+
+from ..io.archive import read_archive, write_archive
+from ..io.stored import BAGS
+from .linear import ElasticNet
+
+_OF_MODEL = ("scaling", "layout", "plane")
+_OF_NET = ("active_dims", "codes", "coefficients", "intercepts", "chosen")
+
+
+class FittedState(tf.train.experimental.PythonState):
+    """The variables are in standard units, and so mean nothing without the scaling."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+
+    def serialize(self) -> str:
+        state = [{name: getattr(part, name) for name in names} for part, names in self._parts()]
+        write_archive(state, file := io.BytesIO(), BAGS)
+        return base64.b64encode(file.getvalue()).decode()
+
+    def deserialize(self, string_value: str) -> None:
+        state = read_archive(io.BytesIO(base64.b64decode(string_value)), BAGS)
+        for (part, _), attributes in zip(self._parts(), state, strict=False):
+            for name, value in attributes.items():
+                setattr(part, name, value)
+
+    def _parts(self) -> list[tuple[Any, tuple[str, ...]]]:
+        net = self._model.mean_function
+        return [(self._model, _OF_MODEL), *[(net, _OF_NET)] * isinstance(net, ElasticNet)]
