@@ -70,3 +70,46 @@ def ragged(rng, count=8, width=2, most=6):
         for n in rng.integers(1, most + 1, count)
     ]
     return X, [rng.uniform(0.2, 2, len(x)) for x in X], rng.normal(size=count)
+
+
+def write_bands(path, bands, transform=None, crs=CRS, **profile):
+    """A GeoTIFF of bands [K, H, W], by default on the grid of `raster`."""
+    count, height, width = bands.shape
+    transform = transform or Affine(1, 0, WEST, 0, -1, NORTH)
+    with rasterio.open(
+        path, "w", "GTiff", width, height, count, crs, transform, bands.dtype, **profile
+    ) as file:
+        file.write(bands)
+    return path
+
+
+def in_degrees(shapes, y=None):
+    return regions(shapes, y).set_crs("EPSG:4326", allow_override=True)
+
+
+def lon_lat(function, lon, lat):
+    """An xarray of `function(lon, lat)` that says where it lies by the CF conventions alone."""
+    lon, lat = np.asarray(lon, float), np.asarray(lat, float)
+    axes = {
+        "lat": ("lat", lat, {"units": "degrees_north"}),
+        "lon": ("lon", lon, {"units": "degrees_east"}),
+    }
+    values = function(lon[None], lat[:, None]) + np.zeros((len(lat), len(lon)))
+    return xr.DataArray(values, axes, ("lat", "lon"), "v")
+
+
+def bags_of(frame, covariates, **options):
+    import magg
+
+    return magg.read_bags(
+        frame, covariates, **{"id": "id", "response": "y", "kind": "count"} | options
+    )
+
+
+def untrained(bags):
+    """A model of totals or means that maps at once, for tests of where things go."""
+    import gpflow
+
+    import magg
+
+    return magg.default_model(bags, kernel=gpflow.kernels.Linear(active_dims=[0]))

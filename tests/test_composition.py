@@ -22,8 +22,9 @@ def test_they_compose(tmp_path, family, kernel):
     names = GAUSSIAN if family is magg.AggregatedGPR else list(zoo.LIKELIHOODS)[half::2]
     model, bags = zoo.build(family, kernel, *names)
     with zoo.eagerly():
-        history = magg.fit(model, bags, steps=2, progress=False)
+        history = magg.fit(model, bags, steps=6, progress=False)
     assert np.isfinite(history.objective).all()
+    assert history.objective[-2:].mean() > history.objective[:2].mean()
     assert family is magg.AggregatedGPR or model.q_mu.numpy().any()
     magg.save(model, tmp_path / "model")
     again, some = (

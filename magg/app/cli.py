@@ -87,7 +87,7 @@ def demo(out: Folder = Path("magg-demo")) -> None:
 
 
 def _read(path: Path, out: Path | None, like: Any = None) -> tuple[Any, Any]:
-    from ..io.staging import finish_moves
+    from ..io.writing import finish_moves
     from .account import describe
     from .config import read_config
     from .inputs import read_inputs

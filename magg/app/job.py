@@ -10,7 +10,7 @@ import xarray as xr
 from ..errors import UnfinishedError
 from ..evaluation import Validation, cross_validate, validate_split
 from ..evaluation.folds import splits
-from ..io.staging import staged
+from ..io.writing import staged
 from ..training import History, fit
 from ..training.strategies import Cluster, strategy_for
 from .building import build_model
@@ -66,7 +66,7 @@ class Job(NamedTuple):
     ) -> None:
         with self.clock("map"):
             results: Results = predict(model, self.config, self.inputs)._replace(checks=checks)
-        with staged(self.out, earlier_results(self.out), "summary.json") as scratch:
+        with staged(self.out, earlier_results(self.out)) as scratch:
             with self.clock("report"):
                 summary = summarise(
                     self.config, self.inputs, model, history, results, self.notes, truth

@@ -15,10 +15,9 @@ import pandas as pd
 import xarray as xr
 
 from ..errors import InputError
-from ..io.staging import files_in
 from ..io.tables import write_table
 from ..io.vectors import write_polygons
-from ..io.writing import write_raster
+from ..io.writing import files_in, write_raster
 from ..names import distinct_names
 from .config import Config
 

@@ -31,6 +31,11 @@ def check_something_to_map(bags: BagData) -> None:
             raise InputError(f"Every count of {own.response!r} is 0, so there is nothing to map.")
 
 
+def check_weighted(bags: BagData) -> None:
+    fault = f"A {bags.kind} is to be predicted for bags whose weights are all 0"
+    _refuse(bags, bags.exposure == 0, fault, "Mend the weights, or drop these bags.")
+
+
 def _refuse(bags: BagData, faulty: Array, fault: str, remedy: str) -> None:
     if faulty.any():
         raise InputError(f"{fault}: {listed(bags.ids[faulty])}. {remedy}")

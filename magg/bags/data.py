@@ -13,7 +13,7 @@ import pandas as pd
 from ..codes import code_of
 from ..errors import InputError, InputWarning, listed
 from . import arrays, tables
-from .checks import check_bags
+from .checks import check_bags, check_weighted
 from .display import html_of
 from .labels import TARGET, Kind, Target, Time, read_times
 from .layer import Layer
@@ -83,7 +83,7 @@ class BagData:
         pixel in every layer.
         """
         layers = arrays.layers_of(X, weights, columns)
-        return cls.from_layers(
+        bags = cls.from_layers(
             layers,
             y,
             kind=kind,
@@ -95,6 +95,9 @@ class BagData:
             standard_error=standard_error,
             response=response,
         )
+        if y is None and kind in ("mean", "proportion"):
+            check_weighted(bags)
+        return bags
 
     @classmethod
     def from_tables(

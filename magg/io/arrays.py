@@ -57,6 +57,9 @@ class ArrayRaster:
         invalid = (
             packing.stored(values) == _UNWRITTEN if unwritten else np.zeros(values.shape, bool)
         )
+        for text in (array.encoding.get(key) for key in _FILLS):  # and a marker written as text
+            if isinstance(text, str):
+                invalid |= np.isin(packing.stored(values), _numbers(text).astype(values.dtype))
         both = _numbers(attrs.get("valid_range"))
         ends = [_numbers(attrs.get(key)) for key in ("valid_min", "valid_max")]
         limits = (both[:1], both[1:]) if len(both) == 2 else ends

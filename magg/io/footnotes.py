@@ -94,7 +94,7 @@ def _is_the_sum(cells: pd.Series, n: int) -> bool:
     """Of the other rows, whichever marks group the digits."""
     if not _is_number(cells.iloc[n]):
         return False
-    written = cells.astype(str).str.replace(r"[\s'\u2019]", "", regex=True)
+    written = cells.map(str).astype(object).str.replace(r"[\s'\u2019]", "", regex=True)
     plain = written.str.replace(r"[.,](?=\d{3}(\D|$))", "", regex=True)
     for text in written, plain.str.replace(",", "."):
         values: Array = pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan)

@@ -15,6 +15,7 @@ from ..bags.ragged import Array, distinct
 from ..io.writing import blank
 from ..models.intervals import limits, tail_of
 from .conservation import Adjustment
+from .noise import share_of_most
 from .parts import Integrator, Parts, Patch, mean_of, shares, summing
 
 _KEPT_BYTES = 2**28  # of draws kept between the two passes; any more are computed again
@@ -102,9 +103,10 @@ def _scatter(
     whole_weight, whole_amount, whole_scatter, fixed = totals.T
     gain = (adjustment.gain[:, 1:].mean(axis=1) ** 2)[parts.atom] if kind == "count" else 1
     own, whole = gain * parts.scatter + poisson, gain * whole_scatter
-    pull = 1 / whole_weight.clip(min=1e-300)  # the part's move for each unit of the region's excess
+    # The part's move for each unit of the region's excess.
+    pull = 1 / np.where(whole_weight > 0, whole_weight, np.inf)
     if kind == "count":
-        whole, pull = whole + whole_amount, mean / whole_amount.clip(min=1e-300)
+        whole, pull = whole + whole_amount, mean / np.where(whole_amount > 0, whole_amount, np.inf)
     conserved = own * (1 - 2 * pull * parts.weight) + pull**2 * whole
     return np.where(fixed, conserved.clip(min=0), own)
 
@@ -119,8 +121,7 @@ def _statistics(
     value -= rate[:, None]
     smooth = np.einsum("ns,ns->n", value[:, 1:], value[:, 1:]) / (value.shape[1] - 1)
     if kind == "proportion":  # the beta draws of `scattered`, which cannot pass 0 or 1
-        most = (rate * (1 - rate) - smooth).clip(min=1e-300)
-        scatter = most * scatter / (most + scatter)
+        scatter = (rate * (1 - rate) - smooth).clip(min=0) * share_of_most(rate, scatter)
     amount = kind in ("count", "total")
     size = np.bincount(group, parts.weight) if amount else 1.0
     found = {"mean": size * rate, "sd": size * np.sqrt(smooth + scatter)}

@@ -52,6 +52,11 @@ class PixelNoise:
         return cls(residual / np.mean(inside / some.exposure / whole))
 
 
+def share_of_most(mean: Array, variance: Array) -> Array:
+    """A proportion's variance over p (1 - p), which no distribution between 0 and 1 can pass."""
+    return (variance / (mean * (1 - mean)).clip(min=1e-300)).clip(max=0.99)
+
+
 def scattered(kind: str, value: Array, variance: Array, rng: np.random.Generator) -> Array:
     """Gamma, beta or normal draws with these means [n, S] and variances [n, 1]."""
     if not variance.any():
@@ -63,6 +68,6 @@ def scattered(kind: str, value: Array, variance: Array, rng: np.random.Generator
         return value * rng.gamma(shape, 1 / shape, value.shape)
     if kind == "proportion":
         mean = value.mean(axis=1, keepdims=True)
-        size = (mean * (1 - mean) / variance.clip(min=1e-300)).clip(1e-3, 1e12)
+        size = 1 / share_of_most(mean, variance).clip(min=1e-12) - 1
         return rng.beta((value * size).clip(min=1e-12), ((1 - value) * size).clip(min=1e-12))
     return value + np.sqrt(variance) * rng.standard_normal(value.shape)

@@ -91,16 +91,16 @@ def _draw(
     landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
     shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
     wanted = landscape.finest.grid.in_pixels(near(shapes, landscape.regions))
-    seen = np.flatnonzero(np.isfinite(shapely.bounds(wanted)).all(axis=1))
+    wanted[~np.isfinite(shapely.bounds(wanted)).all(axis=1)] = shapely.Polygon()
     atoms, members = partition(landscape.finest.grid.in_pixels(landscape.regions.loc[bags.ids]))
-    zone_atoms, zone_members = partition(wanted[seen], sliver=1e-6)
+    zone_atoms, zone_members = partition(wanted, sliver=1e-6)
     integrator = Integrator(model, bags, draws, conserve, seed, mirrored=repeats > 1)
     parts = _parts(integrator, landscape, atoms, zone_atoms)
 
-    into = summing(seen, np.ones(len(seen)), len(frame)) @ zone_members  # [Z, parts], after this:
-    into = into @ summing(parts.cell.clip(min=0), 1.0 * (parts.cell >= 0), len(zone_atoms))
-    area = reproject(shapes, landscape.plane).area.to_numpy()
-    coverage = np.nan_to_num(into @ parts.pixels * landscape.unit_area / area).round(4).clip(max=1)
+    into = zone_members @ summing(parts.cell.clip(min=0), 1.0 * (parts.cell >= 0), len(zone_atoms))
+    pixels, area = into @ parts.pixels, reproject(shapes, landscape.plane).area.to_numpy()
+    share = np.nan_to_num(pixels * landscape.unit_area / area).clip(max=1)
+    coverage = np.where((share.round(4) == 0) & (pixels >= 1), share, share.round(4))
     weight, size = parts.weight, np.ones(len(frame))
     if bags.kind not in ("count", "total"):  # a zone with no weight is averaged by area
         weight = weight + 1e-12 * weight.max() * parts.pixels / parts.pixels.max()

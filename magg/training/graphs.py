@@ -31,18 +31,18 @@ def traceable(model: tf.Module) -> Iterator[None]:
     with tf.init_scope():
         twins = {id(m): twin for m in modules if (twin := _twin(m)) is not None}
     held = [
-        (vars(module), name, value)
+        (module, name, value)
         for module in modules
         for name, value in vars(module).items()
         if not name.startswith("_self_") and any(id(v) in twins for v in tf.nest.flatten(value))
     ]
     try:
-        for attributes, name, value in held:
-            attributes[name] = tf.nest.map_structure(lambda v: twins.get(id(v), v), value)
+        for module, name, value in held:
+            setattr(module, name, tf.nest.map_structure(lambda v: twins.get(id(v), v), value))
         yield
     finally:
-        for attributes, name, value in held:
-            attributes[name] = value
+        for module, name, value in held:
+            setattr(module, name, value)
         modules += [part for twin in twins.values() for part in twin.submodules]
         for bijector in {m for m in modules if isinstance(m, bijectors.Bijector)}:
             gpflow.utilities.reset_cache_bijectors(bijector)

@@ -87,16 +87,20 @@ class Stepper:
         with traceable(self.model):
             objective, gradients, q = self.evaluate(shards, seed)
             strides = _strides(self.model)
-        pairs = list(zip(gradients, self._hyper, strict=True))
-        wide = [(v, v.read_value(), strides[id(v)]) for v in self._hyper if id(v) in strides]
-        if pairs:
-            self.adam.apply_gradients(
-                (g * strides[id(v)] if id(v) in strides else g, v) for g, v in pairs
-            )
-        for variable, before, stride in wide:
-            variable.assign(before + stride * (variable - before))
+        if self._hyper:
+            self._adam_step(gradients, strides)
         assign(self._q, q)
         return objective
+
+    def _adam_step(self, gradients: list[tf.Tensor], strides: dict[int, tf.Tensor]) -> None:
+        wide = [(v, v.read_value(), strides[id(v)]) for v in self._hyper if id(v) in strides]
+        pairs = [
+            (g * strides.get(id(v), 1), v) for g, v in zip(gradients, self._hyper, strict=True)
+        ]
+        # They are summed already, and Keras's own sum would keep the graph: see `graphs`.
+        self.adam.apply_gradients(pairs, experimental_aggregate_gradients=False)
+        for variable, before, stride in wide:
+            variable.assign(before + stride * (variable - before))
 
     def _replica(self, batch: JointBatch, replica: int, q: Any, seed: tf.Tensor) -> Any:
         model, replicas = self.model, self._cluster.size

@@ -88,7 +88,10 @@ class Cluster:
         if self.strategy is None:
             return values
         flat = tf.concat([tf.reshape(value, [-1]) for value in values], 0)
-        total = tf.distribute.get_replica_context().all_reduce("sum", flat)
+        # Not all_reduce, whose custom gradient would keep the graph: see `graphs`.
+        total = tf.distribute.get_replica_context().merge_call(
+            lambda strategy, each: strategy.extended.reduce_to("sum", each, each), (flat,)
+        )
         parts = zip(tf.split(total, [tf.size(value) for value in values]), values, strict=True)
         return [tf.reshape(part, tf.shape(value)) for part, value in parts]
 

@@ -134,4 +134,5 @@ def test_format_1_checkpoints_and_stores_still_open(tmp_path):
         callbacks=[lambda step, **_: steps.append(step)],
     )
     assert steps == [27]
+    assert history.objective[-2:].min() > history.objective[:2].max()
     assert history.objective[-1] == pytest.approx(history.objective[24], rel=0.1)

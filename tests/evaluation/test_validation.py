@@ -9,6 +9,7 @@ from scipy import stats
 
 import magg
 from magg.bags.merging import merged, neighbours
+from magg.evaluation.cautions import doubts
 from magg.evaluation.folds import splits
 from magg.evaluation.scores import calibration, crps
 from magg.simulate import field as smooth_field
@@ -59,11 +60,11 @@ def test_spatial_folds_are_compact_and_forward_folds_see_only_the_past(rng):
     table = pd.DataFrame({"id": np.arange(200) // 4, "t": np.arange(200) % 4, "v": 1.0})
     table[["x", "y"]] = rng.random((50, 2))[table.id]
     bags = magg.read_points(table, response="v", time="t", id="id")
-    for scheme, widest in ("spatial", 0.22), ("random", 1):
+    for scheme, narrowest, widest in ("spatial", 0, 0.22), ("random", 0.22, 0.4):  # of 0.29
         folds = splits(bags, scheme, 4, 0)
         assert (sum(test for _, test in folds) == 1).all()
         assert all(not set(table.id[train]) & set(table.id[test]) for train, test in folds)
-        assert all(table.x[test].std() < widest for _, test in folds)
+        assert all(narrowest < table.x[test].std() < widest for _, test in folds)
     times = [(set(table.t[a]), set(table.t[b])) for a, b in splits(bags, "forward", 5, 0)]
     assert times == [({0}, {1}), ({0, 1}, {2}), ({0, 1, 2}, {3})]
 
@@ -89,3 +90,12 @@ def test_cautions(bags, rng):
     said = " ".join(magg.cautions(model, few, history))
     for words in ("not converge", "Only 12 regions", "area weights", "v lies outside"):
         assert words in said
+
+
+def test_a_fit_that_is_worse_than_area_weights_is_called_so(bags):
+    predicted = np.full(36, bags.y.mean()) + 0.05 * (bags.y - bags.y.mean())
+    assert "hardly better than area weights (95%" in doubts(bags, predicted, True)[0]
+    predicted[7] = 1000
+    said = doubts(bags, predicted, True)[0]
+    assert "is worse than area weights" in said
+    assert "misses r7 most: 1,000 for" in said

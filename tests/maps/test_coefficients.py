@@ -11,6 +11,10 @@ from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, raster, regions
 
 
+def rmse(error):
+    return np.sqrt(np.nanmean(np.square(error)))
+
+
 def sales(rng, count):
     table = pd.DataFrame(rng.uniform(0, 3, (count, 2)), columns=["x", "y"])
     table["area"], table["age"] = rng.normal(100, 20, count), rng.normal(0, 1, count)
@@ -28,7 +32,7 @@ def test_a_known_surface_is_recovered_from_points(rng, options):
     magg.fit(model, bags, progress=False, **options)
     new = sales(rng, 50)
     found = magg.coefficients(model, magg.read_points(new, like=bags))
-    assert np.std(found["area_mean"].to_numpy() - new.slope) < 0.15 * new.slope.std()
+    assert rmse(found["area_mean"].to_numpy() - new.slope) < 0.15 * new.slope.std()
     assert (
         np.abs(found["area_mean"].to_numpy() - new.slope) < 2.5 * found["area_sd"].to_numpy()
     ).mean() > 0.9
@@ -36,7 +40,7 @@ def test_a_known_surface_is_recovered_from_points(rng, options):
     maps = magg.coefficient_maps(model, bags, ["area"], resolution=0.3)["mean"].sel(
         coefficient="area"
     )
-    assert np.nanstd(maps - 0.1 * np.sin(maps.x) * np.cos(maps.y)) < 0.2 * new.slope.std()
+    assert rmse(maps - 0.1 * np.sin(maps.x) * np.cos(maps.y)) < 0.2 * new.slope.std()
 
 
 @pytest.mark.slow
@@ -63,7 +67,7 @@ def test_a_known_surface_is_recovered_from_region_means(rng, family):
         model = family(kernel, Gaussian(0.1))
     magg.fit(model, bags, progress=False, steps=40)
     maps = magg.coefficient_maps(model, bags).sel(coefficient="v")
-    assert np.std(maps["mean"] - slope) < 0.15
+    assert rmse(maps["mean"] - slope) < 0.15
     assert 0 < maps["sd"].mean() < 0.3
 
 
@@ -75,4 +79,4 @@ def test_each_target_has_its_own_surface(rng):
     model = magg.default_model(bags, varying=["v"])
     magg.fit(model, bags, progress=False, steps=60)
     maps = magg.coefficient_maps(model, bags, draws=10)["mean"].sel(coefficient="v")
-    assert np.std(maps.sel(target="few") / -3 - slope) < 0.35
+    assert rmse(maps.sel(target="few") / -3 - slope) < 0.35

@@ -143,6 +143,21 @@ def test_zones_match_exact_conditioning(sharp):
     assert_allclose(found.loc[4, ["mean", "sd"]].astype(float), [sharp.y[0], 0], atol=1e-6)
 
 
+def test_draws_of_zones_are_joint(sharp):
+    zones = regions([box(4, 2, 15, 13), box(6, 6, 12, 12), box(0, 0, 4, 9), box(4, 0, 9, 9)])
+    A = np.zeros((4, SIDE, SIDE))
+    A[0, 2:13, 4:15], A[1, 6:12, 6:12], A[2, :9, :4], A[3, :9, 4:9] = 1, 1, 1, 1
+    A = A.reshape(4, -1) / A.sum(axis=(1, 2))[:, None]
+    draws, covariance = (
+        magg.sample_zones(sharp.model, sharp.bags, zones, 2000),
+        A @ sharp.covariance @ A.T,
+    )
+    sd = np.sqrt(np.diag(covariance))
+    assert_allclose(draws.mean(axis=0), A @ sharp.mean, atol=0.02)
+    assert_allclose(np.cov(draws.T) / np.outer(sd, sd), covariance / np.outer(sd, sd), atol=0.12)
+    assert_allclose(draws[:, 2:] @ [4 / 9, 5 / 9], sharp.y[0], atol=1e-6)  # two parts of a region
+
+
 def test_impossible_grids_are_refused(noisy):
     cases = {
         "cell size in that unit": {"resolution": 1000},

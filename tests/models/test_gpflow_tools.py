@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gpflow
 import numpy as np
 import pytest
@@ -78,3 +80,95 @@ def test_misuse_is_named(bags, model):
     for message, call in cases.items():
         with pytest.raises(InputError, match=message):
             call()
+
+
+def of_family(family, bags, kernel=None, **options):
+    kernel, noise = kernel or gpflow.kernels.RBF(), gpflow.likelihoods.Gaussian(0.1)
+    if family is MVBAgg:
+        return MVBAgg(kernel, noise, bags.means()[:8], **options)
+    return family(bags, kernel, noise, **options)
+
+
+@pytest.mark.parametrize("family", [MVBAgg, magg.AggregatedGPR])
+@pytest.mark.parametrize("unit", [1e-6, 1e7])
+def test_samples_have_the_predicted_spread_in_any_units(bags, family, unit):
+    bags = replace(bags, y=unit * bags.y)
+    model, X = of_family(family, bags, scaling=magg.Scaling.of(bags)), bags.means()[[0, 0, 1]]
+    (mean, variance), _ = model.predict_f(X), tf.random.set_seed(0)
+    for options in {}, {"full_cov": False}, {"full_cov": False, "full_output_cov": True}:
+        draws = model.predict_f_samples(X, 4000, **options).numpy()
+        assert_allclose(draws.std(axis=0), variance**0.5, rtol=0.05)
+        assert_allclose(draws.mean(axis=0), mean, atol=0.05 * unit)
+        assert (np.corrcoef(draws[..., 0].T)[0, 1] > 0.99) == (not options)
+    assert model.predict_f_samples(X).shape == (3, 1)
+
+
+@pytest.mark.parametrize("family", [MVBAgg, magg.AggregatedGPR])
+def test_a_tensorflow_checkpoint_restores_the_predictions(bags, family, tmp_path):
+    bags = replace(bags, y=300 + 50 * bags.y)
+    fitted, fresh = (of_family(family, bags, mean_function=magg.ElasticNet()) for _ in range(2))
+    magg.fit(fitted, bags, steps=3, progress=False)
+    path = tf.train.Checkpoint(model=fitted).save(tmp_path / "ckpt")
+    tf.train.Checkpoint(model=fresh).restore(path).assert_consumed()
+    X = bags.means()
+    assert_allclose(fitted.predict_f(X)[0][:, 0], bags.y, atol=30)
+    for model in fresh, gpflow.utilities.deepcopy(fitted):
+        assert_allclose(model.predict_f(X), fitted.predict_f(X))
+        assert model.layout.columns == bags.columns
+
+
+def test_a_saved_model_of_tensorflows_predicts_in_the_users_units(bags, tmp_path):
+    bags = replace(bags, y=300 + 50 * bags.y)
+    model, X = of_family(MVBAgg, bags, scaling=magg.Scaling.of(bags)), bags.means()
+    model.assign_optimal_q(bags)
+    model.serve = tf.function(model.predict_f, [tf.TensorSpec([None, 2], tf.float64)])
+    tf.saved_model.save(model, str(tmp_path))
+    loaded = tf.saved_model.load(str(tmp_path))
+    assert_allclose(loaded.serve(X), model.predict_f(X))
+
+
+@pytest.mark.parametrize("family", [MVBAgg, magg.AggregatedGPR])
+def test_parts_that_are_replaced_are_used(bags, family):
+    def two(second, dims=(1,)):
+        return gpflow.kernels.RBF(active_dims=[0]) + second(active_dims=list(dims))
+
+    def agrees(kernel, **options):
+        fresh = of_family(family, bags, kernel, **options)
+        assert_allclose(model.predict_bags(bags), fresh.predict_bags(bags))
+
+    (model := of_family(family, bags)).predict_bags(bags)
+    model.kernel = two(gpflow.kernels.Linear)
+    agrees(two(gpflow.kernels.Linear))
+    model.kernel.kernels[1] = gpflow.kernels.Matern12(active_dims=[1])
+    agrees(two(gpflow.kernels.Matern12))
+    model.kernel.kernels[1].active_dims = [0]
+    agrees(two(gpflow.kernels.Matern12, [0]))
+    model.mean_function = gpflow.functions.Polynomial(2, 2, w=np.ones((1, 6)))
+    agrees(model.kernel, mean_function=model.mean_function)
+
+
+@pytest.mark.parametrize("cache", [*gpflow.posteriors.PrecomputeCacheType, None])
+def test_the_exact_posterior_takes_gpflows_kinds_of_cache(bags, cache):
+    model, X = of_family(magg.AggregatedGPR, bags), bags.means()[:4]
+    posterior = model.posterior(precompute_cache=cache)
+    variable = cache is gpflow.posteriors.PrecomputeCacheType.VARIABLE
+    predict = tf.function(posterior.predict_f) if variable else posterior.predict_f
+    assert_allclose(predict(X), before := model.predict_f(X))
+    model.likelihood.variance.assign(2.0)
+    assert_allclose(posterior.fused_predict_f(X), after := model.predict_f(X))
+    posterior.update_cache()
+    assert_allclose(predict(X), after)
+    assert not np.allclose(before, after, atol=0.01)
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "natural"])
+def test_a_function_that_a_callback_traces_has_gradients_after_the_fit(bags, model, optimizer):
+    variance = model.likelihood.variance
+    doubled = tf.function(lambda: 2 * variance)
+    options = {"steps": 2, "optimizer": optimizer, "progress": False}
+    magg.fit(model, bags, callbacks=[lambda *_, **__: doubled()], **options)
+    assert model.likelihood.variance is variance
+    with tf.GradientTape() as tape:
+        value = doubled()
+    free = variance.unconstrained_variable
+    assert_allclose(tape.gradient(value, free), 2 * tf.sigmoid(free))

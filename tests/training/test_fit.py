@@ -133,6 +133,7 @@ def test_huge_counts_converge_from_a_cold_unscaled_start(rng):
     model = MVBAgg(gpk.Linear() + gpk.Constant(400.0), magg.likelihoods.NegativeBinomial())
     history = fit(model, BagData.from_arrays(X, y, kind="count"), scale=False)
     assert np.isfinite(history.objective).all()
+    assert history.objective[-10:].min() > history.objective[:10].max()
     assert_allclose(
         model.predict_f([[0.0], [1.0]])[0][:, 0], np.log(1e7) + np.array([0, 1]), atol=0.02
     )
