@@ -91,10 +91,12 @@ def of_family(family, bags, kernel=None, **options):
 
 @pytest.mark.parametrize("family", [MVBAgg, magg.AggregatedGPR])
 @pytest.mark.parametrize("unit", [1e-6, 1e7])
-def test_samples_have_the_predicted_spread_in_any_units(bags, family, unit):
+def test_samples_have_the_predicted_spread_in_any_units(bags, family, unit, request):
+    tf.random.set_seed(0)
+    request.addfinalizer(lambda: tf.random.set_seed(None))  # or it changes other tests' batches
     bags = replace(bags, y=unit * bags.y)
     model, X = of_family(family, bags, scaling=magg.Scaling.of(bags)), bags.means()[[0, 0, 1]]
-    (mean, variance), _ = model.predict_f(X), tf.random.set_seed(0)
+    mean, variance = model.predict_f(X)
     for options in {}, {"full_cov": False}, {"full_cov": False, "full_output_cov": True}:
         draws = model.predict_f_samples(X, 4000, **options).numpy()
         assert_allclose(draws.std(axis=0), variance**0.5, rtol=0.05)
