@@ -206,12 +206,13 @@ class Config(Section):
 
 
 def read_config(path: Path) -> Config:
+    text = read_text(path, strict=True)
     try:
-        return Config.model_validate(
-            tomllib.loads(read_text(path, strict=True)), context=path.parent
-        )
+        return Config.model_validate(tomllib.loads(text), context=path.parent)
     except tomllib.TOMLDecodeError as error:
         hint = "Put text in quotes, and write paths with / rather than \\."
+        if "\u00a0" in text:
+            hint = "It has no-break spaces, as text from a web page may. Make them plain spaces."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from error
     except ValidationError as error:
         problems = "\n  ".join(_explain(problem) for problem in error.errors())

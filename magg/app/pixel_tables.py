@@ -23,14 +23,20 @@ def read_pixel_tables(config: Config, plane: str | None) -> tuple[BagData, pd.Da
     """The bags; and the table as it was given, if there is just one."""
     given, layers, columns, tables = config.observations[0], {}, {}, {}
     id, responses = str(given.id), responses_of(**given.options())
-    observations = read_table(
-        given.path, id, columns_of(responses), counts=counts_of(responses), time=given.time
-    )
     weights = given.weights.path.name if given.weights else None
     for path in dict.fromkeys(c.path for c in config.covariates):
         own = [c for c in config.covariates if c.path == path and not c.categorical]
         numeric = [name for c in own for name in c.columns or []]
         tables[path] = read_table(path, id, numeric, optional=[weights] if weights else [])
+    ids = np.concatenate([column(t, id, str(path)).unique() for path, t in tables.items()])
+    observations = read_table(
+        given.path,
+        id,
+        columns_of(responses),
+        counts=counts_of(responses),
+        time=given.time,
+        ids=pd.unique(ids),
+    )
     as_given = {path: table.copy() for path, table in tables.items()}
     spatial = [c for c in config.covariates if c.spatial]
     if len(spatial) > 1 or any(len(c.columns or []) != 2 for c in spatial):

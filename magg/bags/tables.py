@@ -80,7 +80,7 @@ def layers_of(
         pixels, columns = {"pixels": pixels}, None if columns is None else {"pixels": columns}
     if columns is not None and not (isinstance(columns, Mapping) and set(columns) <= set(pixels)):
         raise InputError(f"columns must be a dict whose keys are pixel tables: {listed(pixels)}.")
-    if weights and not any(weights in table for table in pixels.values()):
+    if weights and not any(has_column(table, weights) for table in pixels.values()):
         raise InputError(f"No pixel table has the weights column {weights!r}. Check its name.")
     layers, places = {}, {}
     for name, table in pixels.items():
@@ -91,14 +91,19 @@ def layers_of(
             message = f"Pixels of {where} whose ids match no observation are left out: {strays}."
             warnings.warn(message, InputWarning, stacklevel=3)
             table, bag = table[bag >= 0], bag[bag >= 0]
-        names = (columns or {}).get(name) or [c for c in table if c not in (id, weights, *position)]
+        others = [
+            column(table, c, where).name
+            for c in (id, weights, *position)
+            if c and has_column(table, c)
+        ]
+        names = (columns or {}).get(name) or [c for c in table if c not in others]
         if not names:
             raise InputError(f"There is no covariate in {where}. Name its columns.")
         values = [
             class_codes(column(table, c, where)) if c in categorical else numbers(table, c, where)
             for c in names
         ]
-        weighted = weights is not None and weights in table
+        weighted = weights is not None and has_column(table, weights)
         weight = numbers(table, str(weights), where) if weighted else np.ones(len(bag))
         layers[name] = Layer.from_rows(bag, len(ids), np.column_stack(values), weight, names)
         if position:

@@ -92,6 +92,8 @@ def step_at(wanted: str, dates: bool, times: list[str], where: str) -> int:
     if len(found) != 1:
         held = f"{len(found)} steps in" if found else "no time"
         remedy = "Sum or average them to one" if found else "Add that one"
+        if not dates and re.fullmatch(r"[2-6]\d{4}", wanted):
+            remedy = "If that is a spreadsheet's number for a day, format the column as dates"
         raise InputError(f"{where} has {held} {wanted}; it has {listed(times)}. {remedy}.")
     if dates and times[found[0]][:10] != wanted[:10]:
         message = (

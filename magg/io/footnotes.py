@@ -46,7 +46,10 @@ def without_footnotes(
         return (named or unplaced) and any(_is_the_sum(cells, n) for cells in values)
 
     def is_note(n: int) -> bool:
-        return not has_numbers(n) or bool(_NOTE.match(str(keys.iloc[n])))
+        key = str(keys.iloc[n]).strip()
+        if has_numbers(n):  # commas in its text have put them there
+            return " " in key and bool(_NOTE.match(key))
+        return ids is not None or not any(map(has_numbers, np.flatnonzero(keys.isin([key]))))
 
     if ids is None:
         ends = {0, *range(max(len(table) - _MOST, 0), len(table))} & set(range(len(table)))

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import pandas as pd
 
@@ -32,6 +32,20 @@ def cleaned(
     In the columns that hold `counts`, 1.204 and 1,204 are both taken for 1204.
     """
     changed = {}
+
+    def decimal_marks() -> set[str]:
+        """Those that some column can only be read with."""
+        cells = (column(table, name, where).dropna() for name in names)
+        texts = (
+            own[own.map(lambda c: isinstance(c, str) and c != "").astype(bool)] for own in cells
+        )
+        return {
+            mark
+            for text in texts
+            if len(found := _readings(text.astype(object))) == 1
+            for mark in found
+        }
+
     for name in names:
         cells = column(table, name, where)
         if isinstance(cells, pd.DataFrame):
@@ -39,7 +53,7 @@ def cleaned(
         if not pd.api.types.is_numeric_dtype(cells):
             written = cells.map(lambda cell: isinstance(cell, str)).astype(bool)
             text = cells[written].astype(object).str.strip()
-            plain = _plain(text, separator, where, name in counts)
+            plain = _plain(text, separator, where, name in counts, decimal_marks)
             cells = cells.astype(object).mask(written, plain.astype(object))
         changed[cells.name] = _without_sentinels(cells, where)
     table = table.copy(deep=False)
@@ -61,7 +75,9 @@ def _without_sentinels(cells: pd.Series, where: str) -> pd.Series:
     return cells.mask(marked)
 
 
-def _plain(cells: pd.Series, separator: str, path: str, counts: bool) -> pd.Series:
+def _plain(
+    cells: pd.Series, separator: str, path: str, counts: bool, decimal_marks: Callable[[], set[str]]
+) -> pd.Series:
     """Numbers with a decimal point and no grouping, where the column shows which mark is which."""
     if (withheld := cells.str.casefold().isin(_WITHHELD)).any():
         message = (
@@ -71,10 +87,14 @@ def _plain(cells: pd.Series, separator: str, path: str, counts: bool) -> pd.Seri
         warnings.warn(message, InputWarning, stacklevel=2)
     cells = cells.mask(withheld | cells.str.casefold().isin(_MISSING))
     text = cells.dropna().str.normalize("NFKC").str.replace("\u2212", "-")
+    if text.str.endswith("-").any():  # as accounting programs write a negative
+        text = text.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
     readings = _readings(text)
     if len(readings) == 2 and not readings["."].equals(readings[","]):
         where = f"In column {cells.name!r} of {path}"
-        return _settled(text, readings, separator, where, counts).reindex(cells.index)
+        return _settled(text, readings, separator, where, counts, decimal_marks).reindex(
+            cells.index
+        )
     return next(iter(readings.values()), text).reindex(cells.index)
 
 
@@ -93,7 +113,12 @@ def _readings(text: pd.Series) -> dict[str, pd.Series]:
 
 
 def _settled(
-    text: pd.Series, readings: dict[str, pd.Series], separator: str, where: str, counts: bool
+    text: pd.Series,
+    readings: dict[str, pd.Series],
+    separator: str,
+    where: str,
+    counts: bool,
+    decimal_marks: Callable[[], set[str]],
 ) -> pd.Series:
     """Where every mark has three digits after it, and so may be either kind."""
     marked = readings["."] != readings[","]
@@ -109,6 +134,14 @@ def _settled(
         warnings.warn(message, InputWarning, stacklevel=3)
         return readings[other]
     if mark == "," or separator == ";":
+        if len(marks := decimal_marks()) == 1:
+            point = marks.pop()
+            message = (
+                f"{where}, {example!r} is read as {readings[point][marked].iloc[0]}, since other "
+                f"columns have {point!r} for their decimal mark."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
+            return readings[point]
         raise InputError(
             f"{where}, {example!r} may have a decimal mark or a thousands separator. Save it with "
             "commas between cells, decimal points and no thousands separators."

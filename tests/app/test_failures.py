@@ -98,6 +98,16 @@ def test_regions_at_several_times_are_counted_once(tmp_path):
     assert "16 regions at 3 times, 48 with a mean" in run(tmp_path, config, "check").output
 
 
+def test_a_last_region_with_no_value_is_no_footnote(tmp_path):
+    (tmp_path / "pixels.csv").write_text("id,v,AREA\na,1,1\nb,2,3\nc,4,1\nc,5,1\n")
+    (tmp_path / "t.csv").write_text("id,y\na,1\nb,2\nc,\nSource: made up\n")
+    config = CONFIG.replace("regions.gpkg", "t.csv").replace("v.tif", "pixels.csv")
+    result = run(
+        tmp_path, config.replace("kind", 'weights = "area"\nkind') + 'columns = ["v"]', "check"
+    )
+    assert "3 regions, 2 with a mean" in result.output
+
+
 def test_a_name_that_the_console_cannot_show(tmp_path):
     (tmp_path / "c.toml").write_text(CONFIG + 'name = "wysokość"', encoding="utf-8")
     command = [sys.executable, "-m", "magg", "check", tmp_path / "c.toml"]

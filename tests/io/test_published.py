@@ -10,7 +10,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from magg import InputError, InputWarning
+from magg import InputError, InputWarning, read_points
 from magg.io.tables import write_table
 from magg.io.vectors import read_polygons, write_polygons
 from tests.making import CRS, bags_of, checkerboard, raster, regions
@@ -65,6 +65,25 @@ def test_spaces_and_apostrophes_between_thousands(tmp_path, mark):
 def test_totals_and_notes_are_left_out_by_line(tmp_path, below):
     with pytest.warns(InputWarning, match="totals or notes.*line 6"):
         assert joined(table(tmp_path, below=below)) == COUNTS
+
+
+def test_a_minus_after_the_number(tmp_path):
+    assert joined(table(tmp_path, ["3.5-", "-2", "1", "7-"]), kind="mean") == [-3.5, -2, 1, -7]
+
+
+def test_other_columns_tell_which_mark_is_the_decimal_one(tmp_path):
+    (tmp_path / "t.csv").write_text("x;y;v\n0,5;1;1.204\n1,25;2;812\n")
+    with pytest.warns(InputWarning, match="read as 1204, since other columns"):
+        assert read_points(tmp_path / "t.csv", response="v").y.tolist() == [1204, 812]
+
+
+def test_points_lose_their_notes_and_nothing_else(tmp_path):
+    (path := tmp_path / "t.csv").write_text("x,y,v\n0,1,\n1,2,5\n2,3,\n\nSource: a survey\n")
+    with pytest.warns(InputWarning, match=r"left out: line 6 \('Source: a survey'\)\.$"):
+        assert len(read_points(path, response="v")) == 3
+    path.write_text("x,y,v\n#DIV/0!,1,2\n1,2,5\n")
+    with pytest.raises(InputError, match="holds text: '#DIV/0!'"):
+        read_points(path, response="v")
 
 
 def test_a_stray_observation_is_not_taken_for_a_note(tmp_path):
