@@ -22,9 +22,8 @@ def forms(request, tmp_path):
     """Write an array just as it is, and give it back in every form."""
 
     def written(array):
-        attrs, path = dict(array.attrs), tmp_path / "v.nc"
-        fill = {"_FillValue": attrs.pop("_FillValue", None)}
-        array = array.drop_attrs(deep=False).assign_attrs(attrs)
+        array, path = array.copy(), tmp_path / "v.nc"
+        fill = {"_FillValue": array.attrs.pop("_FillValue", None)}
         array.to_netcdf(path, engine=request.param, encoding={"v": fill})
         opened = (
             xr.load_dataset(
