@@ -45,8 +45,9 @@ def _against_area_weights(seen: BagData, predicted: Array) -> list[str]:
     miss, even = np.abs(predicted - seen.y), np.abs(area_weights(seen, seen) - seen.y).mean()
     if not miss.mean() > 0.9 * even > 0:
         return []
-    ratio, worst = f"{miss.mean() / even:.0%} of their error", miss.argmax()
-    if miss.mean() <= even:
+    percent, worst = round(100 * miss.mean() / even), miss.argmax()
+    ratio = f"{percent}% of their error"
+    if percent <= 100:
         return [
             f"For {seen.response} the fit is hardly better than area weights ({ratio}), so the "
             "covariates explain little of it. Find others."

@@ -29,5 +29,6 @@ def moments_to_xarray(
 
 
 def _placed(dataset: xr.Dataset, grid: Grid) -> xr.Dataset:
-    placed = dataset.rio.write_crs(grid.crs) if grid.crs else dataset
-    return placed.rio.write_transform(grid.transform)
+    """In place, since rioxarray would otherwise copy a map that lives in a file into memory."""
+    placed = dataset.rio.write_crs(grid.crs, inplace=True) if grid.crs else dataset
+    return placed.rio.write_transform(grid.transform, inplace=True)

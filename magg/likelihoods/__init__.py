@@ -1,7 +1,8 @@
 """Observation models for bags. Any GPflow likelihood serves too.
 
 For a count, F is the logarithm of the bag's expected count, exposure included; for a proportion
-it is the logit. X is the bag's mean input, unless the class names something else in `reads`.
+it is the logit, or the probit if that is the likelihood's link. X is the bag's mean input, unless
+the class names something else in `reads`.
 """
 
 from .by_target import ByTarget

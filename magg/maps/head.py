@@ -42,7 +42,7 @@ def disaggregate(
         conserve: whether the map adds up to the observations. Default: unless they have
             standard errors.
         latent: whether to map f itself: for counts the log of the rate for each unit of weight,
-            for proportions the logit. It is not conserved.
+            for proportions the logit or the probit. It is not conserved.
         level: the probability that an interval holds.
         draws: of the posterior. An sd has a relative error near 1 / sqrt(2 draws).
 

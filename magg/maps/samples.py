@@ -50,7 +50,7 @@ def sample_maps(
     frame = to_xarray({}, target)
     samples = maps[:, :-1].reshape(draws, *target.shape)
     array = xr.DataArray(samples, frame.coords, ("draw", "y", "x"), name=bags.response)
-    return array.rio.write_crs(target.crs)
+    return array.rio.write_crs(target.crs, inplace=True)
 
 
 def realised(

@@ -95,6 +95,8 @@ def test_cautions(bags, rng):
 def test_a_fit_that_is_worse_than_area_weights_is_called_so(bags):
     predicted = np.full(36, bags.y.mean()) + 0.05 * (bags.y - bags.y.mean())
     assert "hardly better than area weights (95%" in doubts(bags, predicted, True)[0]
+    predicted = np.full(36, bags.y.mean()) - 0.002 * (bags.y - bags.y.mean())
+    assert "hardly better than area weights (100%" in doubts(bags, predicted, True)[0]
     predicted[7] = 1000
     said = doubts(bags, predicted, True)[0]
     assert "is worse than area weights" in said

@@ -1,5 +1,7 @@
 """Data that do not fit in memory, with the limits lowered so that small data count as such."""
 
+import mmap
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -28,7 +30,10 @@ def test_rasters_and_maps_by_windows_equal_those_in_memory(rng, tmp_path, monkey
     monkeypatch.setattr(writing, "_ROWS", 7)
     bags, found = mapped()
     assert isinstance(bags.landscape.weights, rasters.WindowedRaster)
-    assert isinstance(found.data, np.memmap)
+    owner = found.data  # a copy of a memmap is a memmap too, but lives in memory
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    assert isinstance(owner, mmap.mmap)
     writing.write_raster(found, tmp_path / "mean.tif", "y")
     written = rasters.read_raster(magg.Covariate(tmp_path / "mean.tif"), frame.geometry, "")
     assert_allclose(
