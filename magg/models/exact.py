@@ -56,6 +56,7 @@ class _Summarised:
 class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow takes arrays
     BagPredictions,
     ScaledSamples,
+    FittedState,
     gpflow.models.GPModel,
     gpflow.models.InternalDataTrainingLossMixin,
 ):
@@ -90,7 +91,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             )
         super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
         self.bags, self.scaling, self.detail = bags.observed(), scaling, detail
-        self.plane, self.fitted_state = bags.plane, FittedState(self)
+        self.plane = bags.plane
         self._structure, self._summary = Kept[Any](), Kept[_Summarised]()
         self.kronecker = kronecker
         self._complete_rows()  # refuses too many bags

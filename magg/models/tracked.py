@@ -15,22 +15,27 @@ _OF_NET = ("active_dims", "codes", "coefficients", "intercepts", "chosen")
 
 
 class FittedState(tf.train.experimental.PythonState):
-    """The variables are in standard units, and so mean nothing without the scaling."""
+    """A model's variables are in standard units, and so mean nothing without its scaling.
 
-    def __init__(self, model: Any) -> None:
-        self._model = model
+    It is a base of the model, not a part, so that a checkpoint of the variables alone still
+    matches every object.
+    """
+
+    mean_function: Any
 
     def serialize(self) -> str:
-        state = [{name: getattr(part, name) for name in names} for part, names in self._parts()]
+        state = [
+            {name: getattr(part, name) for name in names} for part, names in self._fitted_parts()
+        ]
         write_archive(state, file := io.BytesIO(), BAGS)
         return base64.b64encode(file.getvalue()).decode()
 
     def deserialize(self, string_value: str) -> None:
         state = read_archive(io.BytesIO(base64.b64decode(string_value)), BAGS)
-        for (part, _), attributes in zip(self._parts(), state, strict=False):
+        for (part, _), attributes in zip(self._fitted_parts(), state, strict=False):
             for name, value in attributes.items():
                 setattr(part, name, value)
 
-    def _parts(self) -> list[tuple[Any, tuple[str, ...]]]:
-        net = self._model.mean_function
-        return [(self._model, _OF_MODEL), *[(net, _OF_NET)] * isinstance(net, ElasticNet)]
+    def _fitted_parts(self) -> list[tuple[Any, tuple[str, ...]]]:
+        net = self.mean_function
+        return [(self, _OF_MODEL), *[(net, _OF_NET)] * isinstance(net, ElasticNet)]

@@ -37,7 +37,7 @@ Batch = PixelBatch | SummaryBatch | PieceBatch | JointBatch
 _BAGS_AT_ONCE, _PREDICTIVE_SAMPLES = 512, 256
 
 
-class VBAgg(BagPredictions, ScaledSamples, gpflow.models.SVGP):  # type: ignore[misc]  # bags in place of arrays
+class VBAgg(BagPredictions, ScaledSamples, FittedState, gpflow.models.SVGP):  # type: ignore[misc]  # bags in place of arrays
     """A sparse variational GP that is observed through its averages over bags of pixels.
 
     Args:
@@ -83,7 +83,6 @@ class VBAgg(BagPredictions, ScaledSamples, gpflow.models.SVGP):  # type: ignore[
         )
         self.link_first, self.scaling, self.detail = link_first, scaling, detail
         self.placed, self._last = False, Kept[Any]()
-        self.fitted_state = FittedState(self)
         if inducing_variable is not None:
             self.place(inducing_variable, q_mu, q_sqrt)
 

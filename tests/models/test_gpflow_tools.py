@@ -119,6 +119,17 @@ def test_a_tensorflow_checkpoint_restores_the_predictions(bags, family, tmp_path
         assert model.layout.columns == bags.columns
 
 
+@pytest.mark.parametrize("family", [MVBAgg, magg.AggregatedGPR])
+def test_a_tensorflow_checkpoint_of_the_variables_alone_is_consumed(bags, family, tmp_path):
+    fitted, fresh = (of_family(family, bags, scaling=magg.Scaling.of(bags)) for _ in range(2))
+    magg.fit(fitted, bags, steps=3, progress=False)
+    names = "kernel", "likelihood", "mean_function", "inducing_variable", "q_mu", "q_sqrt"
+    parts = {name: getattr(fitted, name) for name in names if hasattr(fitted, name)}
+    path = tf.train.Checkpoint(model=tf.train.Checkpoint(**parts)).write(tmp_path / "ckpt")
+    tf.train.Checkpoint(model=fresh).read(path).assert_consumed()
+    assert_allclose(fresh.predict_f(bags.means()), fitted.predict_f(bags.means()))
+
+
 def test_a_saved_model_of_tensorflows_predicts_in_the_users_units(bags, tmp_path):
     bags = replace(bags, y=300 + 50 * bags.y)
     model, X = of_family(MVBAgg, bags, scaling=magg.Scaling.of(bags)), bags.means()
