@@ -18,6 +18,11 @@ def pytest_collection_finish():
     gc.freeze()  # or every full collection sweeps all of TensorFlow's objects
 
 
+def pytest_runtest_logfinish():
+    gc.collect()
+    gc.freeze()  # and all that the earlier tests left
+
+
 @pytest.fixture(autouse=True)
 def shape_checks(request):
     """GPflow's are slow. They stay on where magg is tested as a part of GPflow."""
