@@ -10,7 +10,7 @@ from sklearn.ensemble import RandomForestRegressor
 from tobler.area_weighted import area_interpolate
 
 from magg.app.config import Config
-from magg.io.grid import Grid
+from magg.geometry.grid import Grid
 
 
 def cell_polygons(grid: Grid, wanted: np.ndarray) -> gpd.GeoDataFrame:

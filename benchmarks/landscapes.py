@@ -6,7 +6,7 @@ import numpy as np
 from rasterio.features import rasterize
 
 import magg
-from magg.io.labelled import to_xarray
+from magg.geometry.grid import to_xarray
 from magg.simulate import districts, field as smooth_field, square_grid, sums_over
 
 from .measuring import show

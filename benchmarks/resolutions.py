@@ -6,7 +6,7 @@ import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 
 import magg
-from magg.io.labelled import to_xarray
+from magg.geometry.grid import to_xarray
 from magg.simulate import districts, field as smooth_field, square_grid, sums_over
 
 from .measuring import show

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 import magg
 from magg.app.config import read_config
 from magg.app.inputs import read_inputs
-from magg.io.labelled import to_xarray
+from magg.geometry.grid import to_xarray
 
 from .baselines import area_weights, cell_polygons, forest
 from .measuring import ROOT, show

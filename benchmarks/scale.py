@@ -7,7 +7,7 @@ import gpflow
 import numpy as np
 
 import magg
-from magg.io.labelled import to_xarray
+from magg.geometry.grid import to_xarray
 from magg.io.writing import write_raster
 from magg.simulate import districts, field as smooth_field, square_grid, sums_over
 from magg.training.feeds import Feed

@@ -5,7 +5,7 @@ from time import perf_counter
 import numpy as np
 
 import magg
-from magg.io.labelled import to_xarray
+from magg.geometry.grid import to_xarray
 from magg.simulate import districts, field as smooth_field, square_grid, sums_over
 
 from .measuring import isolated, peak_megabytes, show

@@ -9,9 +9,9 @@ import tensorflow as tf
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import magg
-from magg.app.building import build_model
 from magg.app.config import read_config
 from magg.app.inputs import read_inputs
+from magg.app.job import build_model
 from magg.bags.stacking import unstacked
 
 from .measuring import ROOT, milliseconds, show

@@ -13,9 +13,9 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GroupKFold
 
 import magg
-from magg.app.building import build_model
 from magg.app.config import read_config
 from magg.app.inputs import read_inputs
+from magg.app.job import build_model
 
 from .measuring import ROOT, command, show
 from .scoring import data

@@ -32,3 +32,9 @@ def listed(items: Iterable[Any], most: int = 8) -> str:
     names = [str(item) for item in items]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def refuse(ids: Any, faulty: Any, fault: str, remedy: str) -> None:
+    """Raise an `InputError` that lists the ids of the bags that are `faulty` (a mask), if any."""
+    if faulty.any():
+        raise InputError(f"{fault}: {listed(ids[faulty])}. {remedy}")

@@ -10,10 +10,9 @@ from affine import Affine
 from pyproj import CRS
 from scipy import ndimage
 
-from .bags.ragged import Array
-from .io.coverage import covered
-from .io.grid import Grid, Window
-from .io.labelled import to_xarray
+from .arrays import Array
+from .geometry.coverage import covered
+from .geometry.grid import Grid, Window, to_xarray
 
 __all__ = ["Country", "country", "field", "raster", "regions"]
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import magg
 from magg import BagData
-from magg.app.building import build_model
 from magg.app.config import Config
+from magg.app.job import build_model
 from magg.app.preflight import gigabytes
 from tests import zoo
 

@@ -9,12 +9,12 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from .. import __version__
 from ..errors import InputError, InputWarning, UnfinishedError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -24,7 +24,7 @@ Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the re
 
 def _version(wanted: bool) -> None:
     if wanted:
-        print(f"magg {__version__}")
+        print(f"magg {metadata.version('magg')}")
         raise typer.Exit
 
 
@@ -65,7 +65,7 @@ def predict(
     out: Folder,
 ) -> None:
     """A saved model on the config's covariates and outputs, with no refit."""
-    from ..io.stored import read_layout
+    from ..storage.bags import read_layout
 
     with _reporting() as notes:
         job = _job(config, out, notes, read_layout(model))
@@ -88,9 +88,8 @@ def demo(out: Folder = Path("magg-demo")) -> None:
 
 def _read(path: Path, out: Path | None, like: Any = None) -> tuple[Any, Any]:
     from ..io.writing import finish_moves
-    from .account import describe
     from .config import read_config
-    from .inputs import read_inputs
+    from .inputs import describe, read_inputs
     from .outputs import check_folder
     from .preflight import gigabytes
 

@@ -1,176 +1,50 @@
-"""The config file: what it may say, and clear errors where it says something else."""
+"""The config file as a whole: reading it, and refusing settings that cannot go together."""
+
+from __future__ import annotations
 
 import difflib
-import os
 import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
+import geopandas as gpd
 from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
     ValidationError,
-    ValidationInfo,
-    model_serializer,
     model_validator,
 )
 
-from ..bags.labels import Kind
-from ..bags.methods import Method
 from ..errors import InputError, listed
-from ..io import rasters
-from ..io.delimited import read_text
+from ..io.regions import read_zones
+from ..io.spreadsheets import read_text
 from ..io.tables import is_table
-from .rules import rules
+from ..methods import Method
+from .sections import (
+    Covariate,
+    Model,
+    Observations,
+    Output,
+    Section,
+    Training,
+    Validation,
+    one_or_more,
+)
 
 if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
 
-
-def _located(path: Path, info: ValidationInfo) -> Path:
-    """Relative to the config, with ${NAME} taken from the environment."""
-    for name in re.findall(r"\$\{(\w+)\}", str(path)):
-        if name not in os.environ:
-            raise ValueError(f"uses ${{{name}}}, which is not set. Set it, or write the path out")
-        path = Path(str(path).replace(f"${{{name}}}", os.path.abspath(os.environ[name])))
-    return (info.context or Path()) / path.expanduser()
+    from .sections import Section
 
 
-File = Annotated[Path, Field(strict=False), AfterValidator(_located)]
-Count = Annotated[int, Field(gt=0)]
-_several = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
-_by_place = BeforeValidator(lambda value: value if isinstance(value, dict) else {"space": value})
-Names = Annotated[list[str], _several]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
-
-
-class Raster(Section):
-    """A path, or `{ path = ..., variable = ... }`."""
-
-    path: File
-    variable: str | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_path(cls, given: Any) -> Any:
-        return given if isinstance(given, dict) else {"path": given}
-
-    @model_serializer
-    def _as_given(self) -> Any:
-        path = str(self.path)
-        return {"path": path, "variable": self.variable} if self.variable else path
-
-    @property
-    def source(self) -> rasters.Covariate:
-        return rasters.Covariate(self.path, variable=self.variable)
-
-
-class Observations(Section):
-    path: File
-    id: str | None = None
-    response: Annotated[list[str], _several, Field(min_length=1)]
-    kind: Annotated[list[Kind], _several]
-    layer: str | None = None
-    table: File | None = None
-    weights: Raster | None = None  # with pixel tables, the name of a column
-    downsample: Literal["mean", "max"] = "mean"
-    trials: str | dict[str, str] | None = None
-    standard_error: str | dict[str, str] | None = None
-    time: str | None = None
-    x: str | None = None
-    y: str | None = None
-    crs: str | None = None
-    features: Names = []
-    categorical: Names = []
-    group: str | None = None
-    places: dict[str, list[str]] = {}
-    derived: dict[str, str] = {}
-
-    def options(self, *keys: str) -> dict[str, Any]:
-        """What is observed, and some more keys, as a reader takes them."""
-        found = self.model_dump(include={"response", "trials", "standard_error", *keys})
-        return found | {"kind": self.kind[0] if len(self.kind) == 1 else self.kind}
-
-
-class Covariate(Section):
-    path: File
-    name: str | None = None
-    categorical: bool = False
-    variable: str | None = None
-    subsample: Count | None = None
-    columns: Annotated[list[str], Field(min_length=1)] | None = None
-    spatial: bool = False
-    crs: str | None = None
-
-    @property
-    def source(self) -> rasters.Covariate:
-        return rasters.Covariate(self.path, self.name, self.categorical, self.variable)
-
-
-class Model(Section):
-    method: Method = "auto"
-    kernel: Literal["default", "layers", "multi-target"] = "default"
-    varying: Annotated[dict[str, Names], _by_place] = {}
-    mean: Literal["zero", "elastic-net"] = "zero"
-    order: Count = 1
-    likelihood: Literal["default", "poisson", "binomial"] = "default"
-    link_first: bool = True
-    inducing: Literal["terms", "bags"] = "terms"
-    train_inducing: bool = False
-
-
-class Training(Section):
-    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
-    steps: Count | None = None
-    batch_size: Count | None = None
-    learning_rate: Annotated[float, Field(gt=0)] = 0.05
-    gamma: Annotated[float, Field(gt=0, le=1)] | None = None
-    decay: bool = True
-    checkpoint: File | None = None
-    tensorboard: File | None = None
-    strategy: Literal["single", "mirrored", "multi-worker"] = "single"
-    precision: Literal["float64", "float32"] = "float64"
-    jit: bool = False
-
-    @property
-    def stepped(self) -> list[str]:
-        """The settings that only the variational model's minibatch steps have."""
-        unusual = {"batch_size": self.batch_size, "strategy": self.strategy != "single"}
-        unusual |= {"precision": self.precision != "float64", "jit": self.jit}
-        return [key for key, value in unusual.items() if value]
-
-
-class Validation(Section):
-    scheme: Literal["random", "spatial", "forward"] = "random"
-    folds: Count = 5
-    baselines: bool = True
-    split: bool = True
-
-
-class Output(Section):
-    grid: Raster | None = None
-    resolution: Annotated[float, Field(gt=0)] | None = None
-    zones: File | None = None
-    zones_layer: str | None = None
-    points: File | None = None
-    given: Names = []
-    threshold: float | None = None
-    conserve: bool | None = None
-    draws: Annotated[int, Field(ge=2)] = 200
+_FOR_POINTS = ("features", "categorical", "group", "places", "derived")
 
 
 class Config(Section):
-    observations: Annotated[list[Observations], _several, Field(min_length=1)]
-    covariates: list[Covariate] = []
+    observations: Annotated[list[Observations], one_or_more, Field(min_length=1)]
+    covariates: list[Covariate] = Field(default_factory=list)
     model: Model = Model()
     training: Training = Training()
     validation: Validation = Validation()
@@ -198,10 +72,14 @@ class Config(Section):
         values = (getattr(value, "path", value) for section in sections for _, value in section)
         return [value for value in values if isinstance(value, Path)]
 
+    def read_zones(self) -> gpd.GeoDataFrame | None:
+        zones, layer = self.output.zones, self.output.zones_layer
+        return read_zones(zones, layer, self.observations[0].crs) if zones else None
+
     @model_validator(mode="after")
-    def _agrees_with_itself(self) -> "Config":
-        if broken := [rule for rule, is_broken in rules(self).items() if is_broken]:
-            raise ValueError(".\n  ".join(broken))
+    def _agrees_with_itself(self) -> Config:
+        if found := [conflict for conflict, present in _conflicts(self).items() if present]:
+            raise ValueError(".\n  ".join(found))
         return self
 
 
@@ -236,3 +114,86 @@ def _explain(problem: Any) -> str:
     if problem["type"] == "value_error":
         return f"{place} {problem['ctx']['error']}.".strip()
     return f"{place} is {problem['input']!r}. {problem['msg']}."
+
+
+def _conflicts(config: Config) -> dict[str, Any]:
+    """Each conflict with its remedy, and whether the config has it."""
+    return _input_conflicts(config) | _model_conflicts(config)
+
+
+def _keys_given(sections: list[Any], *keys: str) -> str:
+    given: list[Section] = sections
+    return listed(key for key in keys if any(getattr(section, key) for section in given))
+
+
+def _input_conflicts(config: Config) -> dict[str, Any]:
+    form, seen, output = config.form, config.observations, config.output
+    keys = {
+        "rasters": [
+            _keys_given(seen, *_FOR_POINTS),
+            _keys_given([output], "points", "given"),
+            _keys_given(config.covariates, "columns", "spatial", "crs"),
+        ],
+        "tables": [
+            _keys_given(seen, "table", "crs", *_FOR_POINTS),
+            _keys_given([output], "grid", "resolution", "zones", "points", "given"),
+        ],
+        "points": [
+            _keys_given(seen, "table", "weights"),
+            _keys_given([output], "zones", "conserve"),
+        ],
+    }
+    what = {"rasters": "rasters", "tables": "pixel tables", "points": "points with no rasters"}
+    strays = listed(filter(None, keys[form]))
+    return {
+        f"{strays} cannot be used with {what[form]}. Remove it": strays,
+        "covariates is missing. Add [[covariates]] or, for points, name x and y": form == "points"
+        and not seen[0].x
+        and not seen[0].features,
+        "observations.id is missing. Add it": any(
+            not s.id and not s.x and form != "points" for s in seen
+        ),
+        "x and y go together. Name both": any(bool(s.x) != bool(s.y) for s in seen),
+        "points among rasters need a crs. Add it": form == "rasters"
+        and any(s.x and not s.crs and is_table(s.path) for s in seen),
+        "several [[observations]] need rasters. Put the targets in one table": len(seen) > 1
+        and form != "rasters",
+        "all [[observations]] need the same time column": len({s.time for s in seen}) > 1,
+        "each pixel table needs its columns. Name them": form == "tables"
+        and not all(c.columns for c in config.covariates),
+        "with points and no rasters, grid and resolution are for the maps of varying coefficients. "
+        "Add [[covariates]] for a map of the response": form == "points"
+        and (output.grid or output.resolution)
+        and not any(config.model.varying.values()),
+        "threshold is for zones. Give zones, or remove it": output.threshold is not None
+        and not output.zones,
+        "given names responses in the points file. Give points, and some of the responses": (
+            output.given and not (output.points and set(output.given) <= set(seen[0].response))
+        ),
+    }
+
+
+def _model_conflicts(config: Config) -> dict[str, Any]:
+    model, kinds = config.model, {kind for seen in config.observations for kind in seen.kind}
+    others, whole = kinds - {"mean", "total"}, model.method not in ("auto", "variational")
+    stepped = listed(config.training.stepped)
+    suited = {"poisson": {"count"}, "binomial": {"proportion"}}.get(model.likelihood, kinds)
+    return {
+        'order is for kernel = "layers". Set that, or remove it': model.order > 1
+        and model.kernel != "layers",
+        "varying is for the default kernel. Remove one of them": any(model.varying.values())
+        and model.kernel != "default",
+        'kernel = "multi-target" needs several responses': model.kernel == "multi-target"
+        and sum(len(seen.response) for seen in config.observations) < 2,
+        f"the {model.method} method is for means and totals, not a {listed(others)}. Use "
+        '"variational"': model.method in ("exact", "local") and others,
+        'the local method makes no maps from rasters. Use "auto"': model.method == "local"
+        and config.form == "rasters",
+        f'max-and-smooth is for counts, not a {listed(kinds - {"count"})}. Use "auto"': (
+            model.method == "max-and-smooth" and kinds != {"count"}
+        ),
+        f'{model.method} takes no {stepped}. Remove it, or use "variational"': whole and stepped,
+        f"a {model.likelihood} likelihood cannot describe a {listed(kinds - suited)}. Remove it": (
+            kinds != suited
+        ),
+    }

@@ -7,22 +7,22 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from ..bags.checks import check_something_to_map
+from ..bags.construction import check_something_to_map
 from ..bags.data import BagData
 from ..bags.layout import Layout
 from ..bags.resolution import subsample
+from ..bags.schema import time_text
 from ..bags.stacking import concatenate
-from ..bags.tables import column
-from ..bags.varying import varying_columns
-from ..errors import InputError
+from ..columns import column
+from ..errors import InputError, listed
+from ..geometry.grid import Grid
+from ..geometry.output_grid import grid_of_points, output_grid
 from ..io import read_bags, read_points, stack
-from ..io.grid import Grid
-from ..io.points import bags_of
-from ..io.target import grid_for, grid_of_points
+from ..io.pixel_tables import read_pixel_tables
+from ..io.points import bags_of, read_point_table
+from ..methods import varying_columns
 from .config import Config
-from .pixel_tables import read_pixel_tables
 from .preflight import check_limits, check_memory, problems
-from .shapes import read_shapes, read_zones
 
 
 class Inputs(NamedTuple):
@@ -45,8 +45,8 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
             raise
         raise InputError("\n  - ".join([f"There are {len(found)} problems.", *found])) from error
     if varying_columns(inputs.bags, config.model.varying) and inputs.grid is None:
-        wanted = config.output
-        grid = grid_of_points(inputs.bags, wanted.grid and wanted.grid.source, wanted.resolution)
+        bags, wanted = inputs.bags, config.output
+        grid = grid_of_points(bags.coordinates(), bags.plane, wanted.read_grid(), wanted.resolution)
         inputs = inputs._replace(slopes=grid)
     if like:
         for own in inputs.bags.each_target():
@@ -66,19 +66,36 @@ def _read(config: Config, like: Any) -> Inputs:
     if config.form == "points":
         return _from_points(config, like)
     if config.form == "tables":
-        bags, table = read_pixel_tables(config, like and like.plane)
-        return Inputs(bags, bags, table=table)
+        return _from_tables(config, like)
+    return _from_rasters(config, like)
+
+
+def _from_tables(config: Config, like: Any) -> Inputs:
+    seen = config.observations[0]
+    bags, table = read_pixel_tables(
+        seen.path,
+        [covariate.layer for covariate in config.covariates],
+        seen.responses,
+        id=str(seen.id),
+        weights=seen.weights.path.name if seen.weights else None,
+        time_column=seen.time,
+        plane=like and like.plane,
+    )
+    return Inputs(bags, bags, table=table)
+
+
+def _from_rasters(config: Config, like: Any) -> Inputs:
     covariates, wanted = [covariate.source for covariate in config.covariates], config.output
     parts: list[BagData] = []
     for seen in config.observations:
         options = seen.options("id", "table", "time", "downsample")
         options["weights"] = seen.weights and seen.weights.source
-        check_limits(config, regions := read_shapes(seen))
+        check_limits(config, regions := seen.read_shapes())
         parts.append(
             read_bags(regions, covariates, **options, like=parts[0] if parts and not like else like)
         )
-    bags, zones = stack(*parts) if len(parts) > 1 else parts[0], read_zones(config)
-    grid = grid_for(bags, wanted.grid and wanted.grid.source, wanted.resolution)
+    bags, zones = stack(*parts) if len(parts) > 1 else parts[0], config.read_zones()
+    grid = output_grid(bags.landscapes, wanted.read_grid(), wanted.resolution)
     return Inputs(bags, bags, grid, zones)
 
 
@@ -95,7 +112,7 @@ def _from_points(config: Config, like: Any) -> Inputs:
         return Inputs(bags, bags)
     assert bags.reader is not None
     # Only the responses that are `given` are read, so the others cannot reach the fit.
-    table, reader = bags.reader.table(wanted.points), replace(bags.reader, id=None)
+    table, reader = read_point_table(bags.reader, wanted.points), replace(bags.reader, id=None)
     for name in set(wanted.given) - set(reader.derived):
         column(table, name, str(wanted.points))
     points = bags_of(reader, table, str(wanted.points), responses=wanted.given)
@@ -103,3 +120,50 @@ def _from_points(config: Config, like: Any) -> Inputs:
         return Inputs(bags, bags, table=table, points=points)
     more = replace(points, ids=np.array([f"new {row + 1}" for row in points.ids], object))
     return Inputs(bags, concatenate([bags, more]), table=table, points=points)
+
+
+def describe(inputs: Inputs) -> list[str]:
+    """What was found in the inputs, in a line for each thing."""
+    bags = inputs.bags
+    lines = [_describe_responses(own) for own in bags.each_target()]
+    if bags.time:
+        times = np.unique(bags.index.get_level_values("time"))
+        ends = " to ".join(dict.fromkeys(map(time_text, times[[0, -1]])))
+        lines.append(f"{_times(len(times))}: {ends}")
+    lines += [_describe_layer(bags, name) for name in bags.layers if name not in bags.labels]
+    if inputs.grid:
+        (height, width), size = inputs.grid.shape, abs(inputs.grid.transform.a)
+        lines.append(f"map: {width:,} x {height:,} cells of {size:.6g}, in {inputs.grid.crs.name}")
+    if inputs.zones is not None:
+        lines.append(f"zones: {len(inputs.zones):,}")
+    if inputs.points is not None and inputs.table is not None:
+        lines.append(f"new points: {len(inputs.table):,}")
+    return lines
+
+
+def _describe_responses(bags: BagData) -> str:
+    y, what = bags.y[~np.isnan(bags.y)], "points" if bags.reader else "regions"
+    count = f"{len(bags):,} {what}"
+    if bags.time and not bags.reader:
+        count = f"{len(set(bags.ids)):,} regions at {_times(len(bags.slices()))}"
+    line = f"{count}, {len(y):,} with a {bags.kind} of {bags.response}"
+    total = f", {y.sum():,.10g} in all" if bags.kind in ("count", "total") else ""
+    return f"{line}: {y.min():,.7g} to {y.max():,.7g}{total}" if len(y) else line
+
+
+def _times(count: int) -> str:
+    return f"{count:,} time{'s' * (count > 1)}"
+
+
+def _describe_layer(bags: BagData, name: str) -> str:
+    layer = bags.layers[name]
+    ranges = [
+        f"{len(np.unique(values))} classes"
+        if label in bags.categorical
+        else f"{label} {values.min():.7g} to {values.max():.7g}"
+        for label, values in zip(layer.columns, layer.values.T, strict=True)
+    ]
+    size = "" if bags.reader else f"{layer.pixels.sum():,.0f} pixels; "
+    covered = [g.coverage[name].min() for g in bags.landscapes if name in g.coverage]  # type: ignore[index, operator]
+    share = f"; covers {min(covered):.1%} or more of every region" if covered else ""
+    return f"{name}: {size}{listed(ranges, 30)}{share}"

@@ -5,22 +5,35 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import gpflow
+import numpy as np
+import pandas as pd
 import xarray as xr
 
-from ..errors import UnfinishedError
+from .. import likelihoods
+from ..bags.data import BagData
+from ..bags.schema import TARGET
+from ..columns import column, distinct_names, find_ids
+from ..defaults import default_model, layer_kernel
+from ..errors import InputWarning, UnfinishedError
 from ..evaluation import Validation, cross_validate, validate_split
-from ..evaluation.folds import splits
+from ..evaluation.validation import splits
 from ..io.writing import staged
-from ..training import History, fit
+from ..kernels import Targets, multi_target
+from ..maps import coefficient_maps, disaggregate, estimate_zones, predict_pixels
+from ..methods import varying_columns
+from ..models import ElasticNet, VBAgg
+from ..training import History, fit, inducing_points
 from ..training.strategies import Cluster, strategy_for
-from .building import build_model
 from .config import Config
 from .inputs import Inputs
-from .outputs import UNFINISHED, Results, Stopwatch, earlier_results, write_results
-from .predicting import predict
+from .outputs import UNFINISHED, Results, Stopwatch, earlier_results, wide, write_results
 from .report import render
 from .saving import save
+from .sections import Model
 from .summary import summarise
+
+_LIKELIHOODS = {"poisson": likelihoods.Poisson, "binomial": likelihoods.Binomial}
 
 
 class Job(NamedTuple):
@@ -93,3 +106,81 @@ class Job(NamedTuple):
         for name, check in checks.items():
             print(f"{name}:\n{check}", flush=True)
         return checks
+
+
+def build_model(config: Config, bags: BagData) -> Any:
+    wanted, training = config.model, config.training
+    model = default_model(
+        bags,
+        method=config.method,
+        kernel=_kernel(wanted, bags),
+        varying={place: names for place, names in wanted.varying.items() if names},
+        mean_function=ElasticNet() if wanted.mean == "elastic-net" else None,
+        likelihood=_LIKELIHOODS.get(wanted.likelihood, lambda: None)(),
+        link_first=wanted.link_first,
+    )
+    if isinstance(model, VBAgg):
+        by_term = model.kernel if wanted.inducing == "terms" else None
+        model.place(inducing_points(bags, by_term, seed=training.seed))
+        gpflow.set_trainable(model.inducing_variable, wanted.train_inducing)
+    return model
+
+
+def _kernel(wanted: Model, bags: BagData) -> gpflow.kernels.Kernel | None:
+    if wanted.kernel != "multi-target":
+        return layer_kernel(bags, order=wanted.order) if wanted.kernel == "layers" else None
+    group = bags.reader.group if bags.reader else None
+    return multi_target(
+        Targets(bags.targets, bags.dims(TARGET)),
+        covariates=[bags.columns.index(name) for name in bags.features],
+        space=bags.dims(*bags.spatial),
+        group=bags.dims(group) if group else (),
+        time=bags.dims(bags.time.column) if bags.time else (),
+    )
+
+
+def predict(model: Any, config: Config, inputs: Inputs) -> Results:
+    bags, wanted, seen = inputs.bags, config.output, config.observations[0]
+    drawing: Any = {"draws": wanted.draws, "seed": config.training.seed}
+    options = {"conserve": wanted.conserve, **drawing}
+    regions, found = model.predict_bags(bags), {}
+    if inputs.zones is not None:
+        found["zones"] = estimate_zones(
+            model, bags, inputs.zones, threshold=wanted.threshold, **options
+        )
+    if inputs.grid is not None:
+        found["maps"] = disaggregate(model, bags, grid=inputs.grid, **options)
+        regions["mapped"] = found["maps"]["region_value"].to_numpy()
+    if inputs.points is not None and inputs.table is not None:
+        table = wide(model.predict_bags(inputs.points).drop(columns="observed"))
+        found["points"] = _beside(inputs.table, table.set_axis(inputs.table.index))
+    if config.form == "tables":
+        found["pixels"] = _pixels(model, inputs, str(seen.id), options)
+    if names := [c for own in varying_columns(bags, config.model.varying).values() for c in own]:
+        found["coefficients"] = coefficient_maps(
+            model, bags, [*dict.fromkeys(names)], grid=inputs.grid or inputs.slopes, **drawing
+        )
+    keys = [seen.id or "row", *[seen.time] * bool(bags.time)]
+    keys = distinct_names(keys, [*wide(regions), TARGET])
+    return Results(regions.rename_axis([*keys, *regions.index.names[len(keys) :]]), **found)
+
+
+def _pixels(model: Any, inputs: Inputs, id: str, options: Any) -> pd.DataFrame | None:
+    bags, table = inputs.bags, inputs.table
+    if table is None:
+        message = (
+            "The pixels come in several tables, which are not matched: no pixels.csv is written."
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
+        return None
+    found = predict_pixels(model, bags, **options)
+    if bags.labels:
+        return found.reset_index(allow_duplicates=True)
+    bag = find_ids(column(table, id, "the pixels"), bags.ids)
+    rows = table.index[np.argsort(bag, kind="stable")[np.sum(bag < 0) :]]
+    return _beside(table, found.iloc[:, len(bags.columns) :].set_axis(rows))
+
+
+def _beside(given: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
+    names = distinct_names(given.columns, found.columns)
+    return pd.concat([given.set_axis(names, axis="columns"), found], axis=1)

@@ -14,11 +14,11 @@ import geopandas as gpd
 import pandas as pd
 import xarray as xr
 
+from ..columns import distinct_names
 from ..errors import InputError
 from ..io.tables import write_table
 from ..io.vectors import write_polygons
 from ..io.writing import files_in, write_raster
-from ..names import distinct_names
 from .config import Config
 
 UNFINISHED = "unfinished.magg"  # the fitted model, until the results are whole

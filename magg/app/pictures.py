@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from .. import plots
 from ..bags.data import BagData
 from ..evaluation import Validation, effect, linear_coefficients, relevance, target_correlations
-from ..evaluation.drivers import shares
-from ..io.grid import Grid
-from ..likelihoods.links import link_of
+from ..evaluation.sensitivity import variance_shares
+from ..geometry.grid import Grid
+from ..maps.bands import bags_by_band, band_dims, band_name
 from ..maps.components import Components, mapped
-from ..maps.slices import axes, slice_name, slices_of
 from ..models import ElasticNet, MaxAndSmooth
+from ..models.links import link_of
 from .inputs import Inputs
 from .outputs import Results
 
@@ -56,10 +56,10 @@ def answers(inputs: Inputs, results: Results, truth: xr.DataArray | None) -> lis
                 Answer(own.response * bool(bags.targets), _points(own, inputs, results), [])
             )
         elif results.maps is not None:
-            slices = list(slices_of(own).items())
+            slices = list(bags_by_band(own).items())
             for key, part in slices if len(slices) <= _MOST_TIMES else [slices[0], slices[-1]]:
-                maps = results.maps.sel(dict(zip(axes(bags), key, strict=True)))
-                found.append(Answer(slice_name(key, ", "), *_maps(part, maps, truth)))
+                maps = results.maps.sel(dict(zip(band_dims(bags), key, strict=True)))
+                found.append(Answer(band_name(key, ", "), *_maps(part, maps, truth)))
     return found
 
 
@@ -114,7 +114,7 @@ def _explained(model: Any, bags: BagData, grid: Grid | None, named: bool) -> lis
     prefix, shown, ranked = f"{bags.response}: " * named, [], [*bags.categorical, *bags.features]
     if not isinstance(model, MaxAndSmooth):
         components = Components(model, bags)
-        share = shares(components, bags).iloc[0]
+        share = variance_shares(components, bags).iloc[0]
         shown.append(Picture.of(f"{prefix}Where the variation comes from", plots.sobol, share))
         ranked.sort(key=lambda name: -share.get(name, 0))
     for name in ranked[: _MOST_EFFECTS // (1 + 2 * named)]:

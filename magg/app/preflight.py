@@ -9,19 +9,17 @@ from typing import Any
 import numpy as np
 import shapely
 
-from ..bags.checks import MOST_EXACT
 from ..bags.data import BagData
-from ..bags.methods import automatic_method, common_places
 from ..errors import InputError
-from ..io.grid import Grid
-from ..io.periods import periods
+from ..geometry.grid import Grid
+from ..geometry.output_grid import check_size, square_grid
 from ..io.rasters import Covariate, read_grid, read_raster
 from ..io.regions import read_observations, read_regions
-from ..io.responses import responses_of
-from ..io.target import check_size, square_grid
+from ..io.times import periods
 from ..io.vectors import label
-from .config import Config, Observations
-from .shapes import read_shapes, read_zones
+from ..methods import MOST_EXACT, automatic_method, common_places
+from .config import Config
+from .sections import Observations
 
 _TENSORFLOW = 1.3  # GB
 
@@ -83,21 +81,20 @@ def problems(config: Config) -> list[str]:
             return None
 
     for seen in config.observations:
-        frame = tried(partial(read_shapes, seen))
+        frame = tried(seen.read_shapes)
         if frame is not None:
             tried(partial(_responses, seen, frame))
             tried(partial(check_limits, config, frame))
         for source in (raster.source for raster in (*config.covariates, seen.weights) if raster):
             if "{time}" not in str(source.source):
                 tried(partial(_raster, source, frame))
-    if config.output.grid:
-        tried(partial(read_grid, config.output.grid.source))
-    tried(partial(read_zones, config))
+    tried(config.output.read_grid)
+    tried(config.read_zones)
     return list(dict.fromkeys(found))
 
 
 def _responses(seen: Observations, frame: Any) -> None:
-    responses, where = responses_of(**seen.options()), (str(seen.path), label(seen.table, ""))
+    responses, where = seen.responses, (str(seen.path), label(seen.table, ""))
     table = seen.table and read_observations(seen.table, frame, seen.id, responses, seen.time)
     for period in periods(frame, table, seen.time, where):
         read_regions(period.regions, seen.id, responses, period.table, where)

@@ -7,8 +7,8 @@ from .. import models
 from ..bags.data import BagData
 from ..covariances import Detail
 from ..errors import InputError
-from ..io.archive import Codec, read_archive, write_archive
 from ..models.smoothing.samplers import Chain
+from ..storage.archive import Codec, read_archive, write_archive
 from .stored_parts import PartCodecs
 
 

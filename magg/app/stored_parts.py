@@ -12,11 +12,11 @@ import tensorflow_probability as tfp
 from .. import kernels, likelihoods
 from ..covariances import TermInducingPoints
 from ..errors import InputError
-from ..io.archive import Codec, Codecs
-from ..io.stored import BAGS
 from ..kernels.varying import Column
 from ..models import ElasticNet
 from ..models.smoothing import field
+from ..storage.archive import Codec, Codecs
+from ..storage.bags import BAGS
 
 _PARTS = (
     gpflow.kernels.Kernel,

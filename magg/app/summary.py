@@ -13,9 +13,8 @@ from ..evaluation import Validation
 from ..evaluation.cautions import doubts
 from ..models import AggregatedGPR, MaxAndSmooth
 from ..training import History
-from .account import describe
 from .config import Config
-from .inputs import Inputs
+from .inputs import Inputs, describe
 from .outputs import Results
 
 

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from ..errors import InputError
 from .layer import Layer
-
-if TYPE_CHECKING:
-    from .data import BagData
 
 
 def ragged_rows(offsets: tf.Tensor, bags: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -54,7 +51,7 @@ class Responses(NamedTuple):
     count: tf.Tensor  # [], of the bags that a minibatch was drawn from
 
     @classmethod
-    def of(cls, bags: BagData) -> Responses:
+    def of(cls, bags: Any) -> Responses:
         known = {
             name: tf.constant(np.nan_to_num(values, nan=empty)[:, None])
             for name, empty in (("trials", 1), ("standard_error", 0))
@@ -87,10 +84,9 @@ class PixelBatch(NamedTuple):
     responses: Responses
 
     @classmethod
-    def of(cls, bags: BagData) -> PixelBatch:
-        layers = tuple(PixelRows.of(layer) for layer in bags.layers.values())
-        overlay = () if bags.overlay is None else (PixelRows.of(bags.overlay),)
-        return cls(layers, overlay, Responses.of(bags))
+    def of(cls, layers: Mapping[str, Layer], overlay: Layer | None, bags: Any) -> PixelBatch:
+        matched = () if overlay is None else (PixelRows.of(overlay),)
+        return cls(tuple(map(PixelRows.of, layers.values())), matched, Responses.of(bags))
 
     def take(self, bags: tf.Tensor) -> PixelBatch:
         layers, overlay = (tuple(layer.take(bags) for layer in part) for part in self[:2])
@@ -115,17 +111,16 @@ class PixelBatch(NamedTuple):
 class JointBatch(NamedTuple):
     """A batch for each of several targets."""
 
-    parts: tuple[Any, ...]
+    targets: tuple[Any, ...]
 
 
-def by_target(bags: BagData, batch_of: Callable[[BagData], Any]) -> Any:
-    """All the bags as one batch, or as one for each target."""
-    parts = [batch_of(own) for own in bags.each_target()]
-    return JointBatch(tuple(parts)) if len(parts) > 1 else parts[0]
+def joint(batches: Sequence[Any]) -> Any:
+    """The batches of one target or several, as one."""
+    return JointBatch(tuple(batches)) if len(batches) > 1 else batches[0]
 
 
-def parts_of(batch: Any) -> tuple[Any, ...]:
-    return batch.parts if isinstance(batch, JointBatch) else (batch,)
+def batches_by_target(batch: Any) -> tuple[Any, ...]:
+    return batch.targets if isinstance(batch, JointBatch) else (batch,)
 
 
 def batch_sizes(counts: Sequence[int], batch_size: int | None) -> list[int]:
@@ -138,7 +133,7 @@ def batch_sizes(counts: Sequence[int], batch_size: int | None) -> list[int]:
 
 def shuffled(whole: Any, batch_size: int | None, *, seed: int, repeat: bool) -> tf.data.Dataset:
     """Batches that pass through the bags in a new order each time."""
-    counts, orders = [int(part.responses.count) for part in parts_of(whole)], []
+    counts, orders = [int(part.responses.count) for part in batches_by_target(whole)], []
     if len(counts) > 1 and not repeat and (batch_size or sum(counts)) < sum(counts):
         raise InputError("Minibatches of several targets have no common end. Use repeat=True.")
     for t, (count, size) in enumerate(zip(counts, batch_sizes(counts, batch_size), strict=True)):
@@ -146,7 +141,9 @@ def shuffled(whole: Any, batch_size: int | None, *, seed: int, repeat: bool) -> 
         orders.append(order.repeat().batch(size, True) if repeat else order.batch(size))
 
     def take(*bags: tf.Tensor) -> Any:
-        parts = tuple(part.take(some) for part, some in zip(parts_of(whole), bags, strict=True))
+        parts = tuple(
+            part.take(some) for part, some in zip(batches_by_target(whole), bags, strict=True)
+        )
         return JointBatch(parts) if isinstance(whole, JointBatch) else parts[0]
 
     return tf.data.Dataset.zip(tuple(orders)).map(take).prefetch(2)

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..arrays import Array, distinct, group_means
 from .layer import Layer
-from .ragged import Array, distinct, group_means
 
 
 def clusters(layer: Layer, most: int, fixed: Array) -> Array:

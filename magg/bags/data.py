@@ -5,25 +5,34 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..codes import code_of
-from ..errors import InputError, InputWarning, listed
-from . import arrays, tables
-from .checks import check_bags, check_weighted
-from .display import html_of
-from .labels import TARGET, Kind, Target, Time, read_times
+from ..arrays import Array, distinct
+from ..columns import code_of, column, numbers
+from ..errors import InputError, InputWarning, listed, refuse
+from .construction import (
+    KINDS,
+    as_floats,
+    check_columns,
+    check_layer,
+    check_responses,
+    layers_from_arrays,
+    layers_from_tables,
+    side_by_side,
+)
 from .layer import Layer
-from .ragged import Array, distinct
+from .schema import TARGET, Kind, Target, Time, read_times
 
 if TYPE_CHECKING:
     import tensorflow as tf
 
-    from ..io.landscape import Landscape
-    from ..io.points import PointColumns
+    from ..geometry.landscape import Landscape
+    from .schema import PointColumns
+
 
 PER_BAG = ("ids", "y", "exposure", "trials", "standard_error")
 
@@ -82,13 +91,13 @@ class BagData:
         `weights` and `columns` follow the form of `X`. With `matched`, row i of a bag is the same
         pixel in every layer.
         """
-        layers = arrays.layers_of(X, weights, columns)
+        layers = layers_from_arrays(X, weights, columns)
         bags = cls.from_layers(
             layers,
             y,
             kind=kind,
             ids=ids,
-            overlay=arrays.side_by_side(layers) if matched else None,
+            overlay=side_by_side(layers) if matched else None,
             categorical=tuple(categorical),
             spatial=tuple(spatial),
             trials=trials,
@@ -96,7 +105,8 @@ class BagData:
             response=response,
         )
         if y is None and kind in ("mean", "proportion"):
-            check_weighted(bags)
+            fault = f"A {kind} is to be predicted for bags whose weights are all 0"
+            refuse(bags.ids, bags.exposure == 0, fault, "Mend the weights, or drop these bags.")
         return bags
 
     @classmethod
@@ -122,18 +132,20 @@ class BagData:
         `position` names coordinate columns that every table has; the layers are then matched,
         each pixel of the finest taking the nearest pixel of its bag in the others.
         """
-        ids = tables.column(observations, id, "the observations").to_numpy()
-        layers, overlay = tables.layers_of(ids, pixels, id, columns, weights, categorical, position)
+        ids = column(observations, id, "the observations").to_numpy()
+        layers, overlay = layers_from_tables(
+            ids, pixels, id, columns, weights, categorical, position
+        )
         return cls.from_layers(
             layers,
-            tables.numbers(observations, response),
+            numbers(observations, response),
             kind=kind,
             ids=ids,
             overlay=overlay,
             categorical=tuple(categorical),
             spatial=tuple(spatial),
-            trials=trials and tables.numbers(observations, trials),
-            standard_error=standard_error and tables.numbers(observations, standard_error),
+            trials=trials and numbers(observations, trials),
+            standard_error=standard_error and numbers(observations, standard_error),
             response=response,
         )
 
@@ -150,12 +162,12 @@ class BagData:
         fields.setdefault("exposure", (fields.get("overlay") or first).totals)
         for name in PER_BAG[1:]:
             if fields.get(name) is not None:
-                fields[name] = arrays.as_floats(fields[name], name).reshape(-1)
+                fields[name] = as_floats(fields[name], name).reshape(-1)
         weightless = fields["exposure"] == 0
         fields["overlay"] = fields.get("overlay") and fields["overlay"].evenly(weightless)
         layers = {name: layer.evenly(weightless) for name, layer in layers.items()}
         bags = cls(np.arange(len(first)) if ids is None else np.asarray(ids), layers, **fields)
-        check_bags(bags)
+        bags.checked()
         if weightless.any():
             message = (
                 f"These regions have weights that are all 0: {listed(bags.ids[weightless])}. They "
@@ -163,6 +175,25 @@ class BagData:
             )
             warnings.warn(message, InputWarning, stacklevel=3)
         return bags
+
+    def checked(self) -> BagData:
+        """The bags themselves, or an error that names those at fault."""
+        if self.kind not in KINDS:
+            raise InputError(f"kind is {self.kind!r}. Use one of: {listed(KINDS)}.")
+        if not (count := len(self)):
+            raise InputError("There are no bags. Give at least one region.")
+        sized = {f"Layer {name!r}": layer for name, layer in self.layers.items()}
+        sized |= {name: getattr(self, name) for name in ("y", "trials", "standard_error")}
+        for name, size in ((name, len(item)) for name, item in sized.items() if item is not None):
+            if size != count:
+                raise InputError(f"{name} has {size} entries for {count} bags. Give one each.")
+        refuse(self.ids, self.index.duplicated(), "These ids repeat", "Give each bag its own.")
+        check_columns(self.columns, self.categorical, self.spatial)
+        for name, layer in self.layers.items():
+            check_layer(self.ids, name, layer)
+        for own in self.each_target():
+            check_responses(own)
+        return self
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -175,7 +206,24 @@ class BagData:
         return f"BagData({len(self)} bags, {held}; {', '.join(sizes)})"
 
     def _repr_html_(self) -> str:
-        return html_of(self)
+        rows = {
+            (name, column): {
+                "pixels": f"{layer.pixels.sum():,.0f}",
+                "values": f"{len(pd.unique(values))} classes"
+                if column in self.categorical
+                else f"{values.min():.6g} to {values.max():.6g}",
+                "active dim": self.columns.index(column),
+            }
+            for name, layer in self.layers.items()
+            for column, values in zip(layer.columns, layer.values.T, strict=True)
+            if name not in self.labels
+        }
+        columns = pd.DataFrame(rows).T.rename_axis(["layer", "column"]).to_html()
+        seen = {name: pd.Series(self.y[own]).describe() for name, own in self.by_target().items()}
+        table = pd.DataFrame(seen).T[["count", "min", "50%", "max"]]
+        shown = table.rename(columns={"count": "observed"}).to_html(float_format="{:.6g}".format)
+        title = escape(repr(self).split(";")[0].replace("(", ": ", 1))
+        return f"<p><b>{title}</b></p>{shown}{columns}"
 
     def __getitem__(self, index: Any) -> BagData:
         """The bags at a position, a slice, several positions or a mask. For ids, see `loc`."""
@@ -360,6 +408,11 @@ class BagData:
         """The weighted mean of every column in each bag, [B, D]."""
         return np.hstack([layer.means() for layer in self.layers.values()])
 
+    def coordinates(self) -> list[Array]:
+        """The pixels' x and y [N, 2] at each of `places`; none if the bags have no x and y."""
+        pairs = self.places.values() if self.spatial else ()
+        return [self.marginal([*map(self.columns.index, pair)]).values for pair in pairs]
+
     def dataset(
         self, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True
     ) -> tf.data.Dataset:
@@ -368,7 +421,8 @@ class BagData:
         A model sums over these pixel by pixel. `model.dataset(bags)` gives the same batches
         summarised for the model's kernel, which is much faster.
         """
-        from .batches import PixelBatch, by_target, shuffled
+        from .batches import PixelBatch, joint, shuffled
 
-        whole = by_target(self.observed(), PixelBatch.of)
+        each = self.observed().each_target()
+        whole = joint([PixelBatch.of(own.layers, own.overlay, own) for own in each])
         return shuffled(whole, batch_size, seed=seed, repeat=repeat)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .ragged import Array, distinct, group_means, offsets_of, rows_of
+from ..arrays import Array, distinct, group_means, offsets_of, rows_of
 
 _WORTH_MERGING = 100_000  # rows. A larger layer was merged, if at all, when it was cut
 

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from pyproj import CRS
 
+from ..arrays import Array
 from ..errors import InputError, InputWarning, listed
+from ..geometry.crs import metres_in_unit, same_crs, transformer
 from .data import BagData
-from .labels import Kind, Time
-from .ragged import Array
+from .layer import Layer
+from .schema import Kind, Time
 
 if TYPE_CHECKING:
-    from ..io.points import PointColumns
+    from .schema import PointColumns
+if TYPE_CHECKING:
+    from .data import BagData
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,3 +81,30 @@ class Layout:
 def _classes(bags: BagData, name: str) -> Array:
     layer = next(layer for layer in bags.layers.values() if name in layer.columns)
     return np.sort(pd.unique(layer.values[:, layer.columns.index(name)]))
+
+
+def on_plane(bags: BagData, plane: str | None) -> BagData:
+    """The bags with their x, y and areas carried to another plane."""
+    if not (plane and bags.plane) or same_crs(old := CRS(bags.plane), new := CRS(plane)):
+        return bags
+
+    def moved(layer: Layer) -> Layer:
+        values = layer.values.copy()
+        for pair in (pair for pair in bags.places.values() if set(pair) <= set(layer.columns)):
+            xy = [layer.columns.index(name) for name in pair]
+            values[:, xy] = np.column_stack(transformer(old, new).transform(*values[:, xy].T))
+        return replace(layer, values=values)
+
+    exposure = bags.exposure.copy()
+    for rows in bags.slices() if bags.landscapes else ():
+        if (ground := bags[rows[0]].landscape) and ground.weights is None:
+            exposure[rows] *= (metres_in_unit(old) / metres_in_unit(new)) ** 2
+    return replace(
+        bags,
+        layers={name: moved(layer) for name, layer in bags.layers.items()},
+        overlay=bags.overlay and moved(bags.overlay),
+        exposure=exposure,
+        landscapes=tuple(replace(ground, plane=new) for ground in bags.landscapes),
+        reader=bags.reader and replace(bags.reader, plane=plane),
+        crs=bags.crs and plane,
+    )

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Array, weighted_quantiles
 from ..errors import InputError, InputWarning, listed
 from .data import BagData
 from .layer import Layer
-from .ragged import Array
 
 # Beyond these a column is drawn in. An exponential link magnifies a tail, and no link does not.
 _SKEWED, _SKEWED_WITH_NO_LINK = 2.0, 5.0
@@ -110,12 +110,6 @@ class Scaling:
         layers = {name: scaled(layer) for name, layer in bags.layers.items()}
         overlay = None if bags.overlay is None else scaled(bags.overlay)
         return replace(bags, layers=layers, overlay=overlay)
-
-
-def weighted_quantiles(values: Array, weights: Array, levels: Any) -> Array:
-    order = np.argsort(values)
-    below = np.cumsum(weights[order]) / weights.sum()
-    return values[order][np.searchsorted(below, np.asarray(levels) - 1e-9).clip(0, len(order) - 1)]
 
 
 def _standardise(values: Array, weights: Array, limit: float) -> tuple[float, float, float, float]:

@@ -1,17 +1,16 @@
 """Bags of several targets and times as one `BagData`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..codes import code_of
+from ..arrays import Array
+from ..columns import code_of
 from ..errors import InputError, listed
-from .checks import check_bags
 from .data import PER_BAG, BagData
-from .labels import TARGET, Target, Time
 from .layer import Layer
-from .ragged import Array
+from .schema import TARGET, Response, Target, Time
 
 
 def concatenate(parts: Sequence[BagData]) -> BagData:
@@ -44,6 +43,18 @@ def concatenate(parts: Sequence[BagData]) -> BagData:
     ).narrowed()
 
 
+def with_response(bags: BagData, response: Response, value: Callable[[str], Array]) -> BagData:
+    """The bags with this response, checked. `value` gives a column by its name."""
+    return replace(
+        bags,
+        response=response.name,
+        kind=response.kind,
+        y=value(response.name),
+        trials=value(response.trials) if response.trials else None,
+        standard_error=value(response.standard_error) if response.standard_error else None,
+    ).checked()
+
+
 def with_time(bags: BagData, time: Time, values: Array | float) -> BagData:
     """The bags with a last column that holds each one's time."""
     return replace(_labelled(bags, time.column, values), time=time)
@@ -56,9 +67,7 @@ def stack(parts: Sequence[BagData]) -> BagData:
         raise InputError(f"The targets are called {listed(names)}. Give each its own name.")
     if len(parts) == 1:
         return parts[0]
-    bags = concatenate([_as_target(part) for part in parts])
-    check_bags(bags)
-    return bags
+    return concatenate([_as_target(part) for part in parts]).checked()
 
 
 def unstacked(bags: BagData) -> BagData:

@@ -1,7 +1,7 @@
 """The only place where a kernel meets a bag."""
 
 from .inducing import TermInducingPoints
-from .paths import Detail, Summary, register_path, summarise
+from .summaries import Detail, Summary, register_path, summarise
 from .terms import Term, terms_of
 
 __all__ = [

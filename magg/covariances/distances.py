@@ -9,12 +9,12 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 from scipy import sparse
 
+from ..arrays import Array
 from ..bags.batches import PixelRows
 from ..bags.layer import Layer
-from ..bags.ragged import Array
-from .dense import Pixels
 from .histogram import averaging
 from .lattice import Lattice
+from .points import Pixels
 from .terms import Planar, Term
 
 _SPACING = 0.2  # between the logarithms of the bins' widths

@@ -1,18 +1,31 @@
-"""Inducing points that belong each to one term, and the blocks into which any fall."""
+"""Inducing points: those that belong each to one term, their blocks, and where to put them."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gpflow
+import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
 from gpflow.covariances import Kuf, Kuu
 from gpflow.inducing_variables import InducingPoints, InducingVariables
 from gpflow.kernels import Kernel
+from sklearn.cluster import KMeans
 
+from ..arrays import Array, distinct
+from ..bags.data import BagData
+from ..bags.layer import Layer
+from ..bags.resolution import centroids
+from ..bags.schema import TARGET
 from ..errors import InputError
-from .rounding import evaluate
+from ..models.observations import LINKED
+from .histogram import knots_for
+from .points import kernel_in_precision
 from .terms import Term, terms_of
+
+_FOR_ONE_COLUMN, _FOR_SEVERAL, _SAMPLE = 16, 256, 10_000
+_IN_ALL, _TIMES = 768, 6  # over all the fields; and the most times at which a term has points
 
 
 class TermInducingPoints(InducingVariables):
@@ -51,7 +64,9 @@ class Block(NamedTuple):
         """The covariance of f at X with the block's whitened values, [N, M]."""
         L = self.cholesky()
         inverse = tf.linalg.triangular_solve(L, tf.eye(tf.shape(L)[0], dtype=L.dtype))
-        A = tf.matmul(evaluate(self.kernel, X, self.Z), tf.cast(inverse, X.dtype), transpose_b=True)
+        A = tf.matmul(
+            kernel_in_precision(self.kernel, X, self.Z), tf.cast(inverse, X.dtype), transpose_b=True
+        )
         return tf.cast(A, L.dtype)
 
 
@@ -82,3 +97,105 @@ def _Kuf(inducing: TermInducingPoints, kernel: Kernel, X: TensorType) -> tf.Tens
     return tf.concat(
         [block.kernel(block.Z, X) for block in terms_and_blocks(inducing, kernel)[1]], 0
     )
+
+
+def inducing_points(
+    bags: BagData,
+    kernel: gpflow.kernels.Kernel | None = None,
+    *,
+    count: int | None = None,
+    seed: int = 0,
+) -> Array | list[Array]:
+    """Inducing points in the bags' own units.
+
+    With a kernel, a list with some for each of its terms: the classes of a category, 16 along one
+    column, and `count` k-means centres (default: 256, fewer for few bags or many such terms)
+    over several. A term that reads the target or the time has them for each, up to 6 times.
+    Without, one array for all terms: `count` k-means centres, or else one centre for each bag.
+    """
+    if count is not None and count < 1:
+        raise InputError(f"count is {count}. Give 1 or more inducing points.")
+    rng, categorical = np.random.default_rng(seed), bags.class_dims
+    if kernel is not None:
+        terms, labels = terms_of(kernel, len(bags.columns)), bags.dims(*bags.labels)
+        parts = [(inner, _labels(outer, bags)) for inner, outer in (t.split(labels) for t in terms)]
+        fields = sum(len(rows) for inner, rows in parts if _is_field(inner))
+        # Under a link the likelihood's own residual takes whatever is as fine as one region.
+        linked = all(kind in LINKED for kind in bags.kinds) and not bags.are_points
+        usual = np.clip(len(bags) // (3 if linked else 1), _FOR_SEVERAL // 4, _FOR_SEVERAL)
+        count = count or int(np.clip(_IN_ALL // max(fields, 1), _FOR_ONE_COLUMN, usual))
+        return [_at_each(_for_term(inner, bags, count, rng), rows, labels) for inner, rows in parts]
+    centres = centroids(bags).matched("")
+    if count is None:
+        return centres.values
+    fixed = np.isin(np.arange(len(bags.columns)), categorical)
+    return _k_means(bags.overlay or centres, fixed, count, rng)
+
+
+def _is_field(term: Term) -> bool:
+    white = term.is_noise()
+    return len(term.dims) - len(term.slopes()) > 1 and not (white or term.is_linear())
+
+
+def _labels(outer: Term | None, bags: BagData) -> Array:
+    """The times and targets at which a term has inducing points, [R, labels]."""
+    means, options = bags.means(), []
+    for name, d in zip(bags.labels, bags.dims(*bags.labels), strict=True):
+        values = np.unique(means[:, d])[: None if outer and d in outer.dims else 1]
+        many = name != TARGET and len(values) > _TIMES
+        options.append(np.linspace(values[0], values[-1], _TIMES) if many else values)
+    return np.array(list(itertools.product(*options)))
+
+
+def _at_each(Z: Array, rows: Array, dims: list[int]) -> Array:
+    repeated = np.tile(Z, (len(rows), 1))
+    repeated[:, dims] = np.repeat(rows, len(Z), axis=0)
+    return repeated
+
+
+def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -> Array:
+    centre, slopes = bags.means().mean(axis=0), term.slopes()
+
+    def whole(values: Array, dims: list[int]) -> Array:
+        Z = np.tile(centre, (len(values), 1))
+        Z[:, dims] = values
+        return Z
+
+    if not term.dims or term.is_noise():
+        return centre[None]
+    dims = [d for d in term.dims if d not in slopes]
+    if term.is_linear() or not dims:  # any points that span the columns will do
+        return whole(_far_out(bags, list(term.dims)), list(term.dims))
+    for d in slopes:  # u is the slope's own field, times one value of its column
+        centre[d] = _far_out(bags, [d])[0, 0]
+    layer, fixed = bags.marginal(dims), term.fixed(bags.class_dims)[np.isin(term.dims, dims)]
+    if len(dims) > 1 or fixed.all():
+        return whole(_k_means(layer, fixed, count, rng), dims)
+    values = np.unique(layer.values)
+    few = (
+        values if len(values) <= _FOR_ONE_COLUMN else knots_for(layer.values[:, 0], _FOR_ONE_COLUMN)
+    )
+    return whole(few[:, None], dims)
+
+
+def _far_out(bags: BagData, dims: list[int]) -> Array:
+    """For each column, a point that is at the mean in the others and far from 0 and it in this."""
+    mean = bags.means().mean(axis=0)[dims]
+    spans = np.array([np.ptp(bags.marginal([d]).values) or 1.0 for d in dims])
+    return mean + np.diag(np.where(mean < 0, -spans, spans))
+
+
+def _k_means(layer: Layer, fixed: Array, count: int, rng: np.random.Generator) -> Array:
+    """Centres of the pixels, with every bag weighing the same. Classes are never averaged."""
+    group, first = distinct(*layer.values.T)
+    order = np.lexsort(layer.values[first].T)  # so that the order of the pixels changes nothing
+    X, weights = layer.values[first][order], np.bincount(group, layer.shares + 1e-12)[order]
+    if len(X) <= count or (fixed.all() and len(fixed) == 1):
+        return X
+    if len(X) > max(_SAMPLE, 4 * count):
+        X = X[rng.choice(len(X), max(_SAMPLE, 4 * count), replace=False, p=weights / weights.sum())]
+        weights = np.ones(len(X))
+    centre, spread = X.mean(axis=0), np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
+    means = KMeans(count, n_init=1, max_iter=20, random_state=rng.integers(2**31))
+    distances = means.fit_transform((X - centre) / spread, sample_weight=weights)
+    return np.where(fixed, X[distances.argmin(axis=0)], centre + spread * means.cluster_centers_)

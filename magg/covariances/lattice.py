@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, linalg, optimize, sparse
 
-from ..bags.ragged import Array
+from ..arrays import Array
 
 Profile = Callable[[Array], Array]  # a kernel's value at distances counted in lattice steps
 Image = tuple[slice, slice, Array]

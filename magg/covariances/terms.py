@@ -1,17 +1,21 @@
 """A kernel as a sum of terms, each of which reads some of a pixel's columns."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 from gpflow import kernels as gpk
 
-from ..bags.ragged import Array
-from ..errors import InputError
+from ..arrays import Array
+from ..bags.data import BagData
+from ..errors import InputError, listed
 from ..kernels import Additive, Categorical, TaskProduct, VaryingCoefficients
-from ..kernels.indexed import Indexed
+from ..kernels.categorical import Indexed
 from ..kernels.varying import Column
 
 _PRODUCTS, _LINEAR = (gpk.Product, TaskProduct), (gpk.Linear, Column)
@@ -50,7 +54,7 @@ class Term(NamedTuple):
     width: int  # the number of columns in all
 
     @classmethod
-    def of(cls, kernel: gpk.Kernel, width: int) -> "Term":
+    def of(cls, kernel: gpk.Kernel, width: int) -> Term:
         return cls(kernel, _dims(kernel, width), width)
 
     def widen(self, values: Array) -> Array:
@@ -66,11 +70,11 @@ class Term(NamedTuple):
             self.dims, [*categorical, *(d for k in indexed for d in _dims(k, self.width))]
         )
 
-    def factors(self) -> list["Term"]:
+    def factors(self) -> list[Term]:
         """The factors of a product, or the term itself, less any constants."""
         return [Term.of(k, self.width) for k in _factors(self.kernel) if type(k) not in _CONSTANT]
 
-    def split(self, labels: Sequence[int]) -> "tuple[Term, Term | None]":
+    def split(self, labels: Sequence[int]) -> tuple[Term, Term | None]:
         """The factors that read pixels, and those that read only the columns `labels`."""
         inner, outer = list[gpk.Kernel](), list[gpk.Kernel]()
         for factor in _factors(self.kernel):
@@ -80,7 +84,7 @@ class Term(NamedTuple):
             return self, None
         return self._of_factors(inner or [One()]), self._of_factors(outer)
 
-    def _of_factors(self, factors: list[gpk.Kernel]) -> "Term":
+    def _of_factors(self, factors: list[gpk.Kernel]) -> Term:
         return Term.of(factors[0] if len(factors) == 1 else gpk.Product(factors), self.width)
 
     def slopes(self) -> list[int]:
@@ -98,7 +102,7 @@ class Term(NamedTuple):
         factors = self.factors()
         return len(factors) <= 1 and all(type(factor.kernel) in _LINEAR for factor in factors)
 
-    def planar(self) -> "Planar | None":
+    def planar(self) -> Planar | None:
         """The term as an isotropic field on two columns, perhaps times one other column."""
         fields = [f for f in self.factors() if type(f.kernel) in _ISOTROPIC and len(f.dims) == 2]
         slopes = [f for f in self.factors() if type(f.kernel) in _LINEAR and len(f.dims) == 1]
@@ -194,3 +198,17 @@ def _dims(kernel: gpk.Kernel, width: int) -> tuple[int, ...]:
                 f"{width} columns. Use bags.dims(name) to find a layer's."
             ) from error
     return tuple(sorted(found))
+
+
+def check_labels(terms: Sequence[Term], bags: BagData) -> None:
+    """Refuse a code that a kernel on named things does not know, and would give no variance."""
+    named = {id(k): k for term in terms for k in leaves(term.kernel) if isinstance(k, Indexed)}
+    for kernel in named.values():
+        dim = Term.of(kernel, len(bags.columns)).dims[-1]
+        values = pd.unique(bags.marginal([dim]).values[:, 0])
+        if not np.isin(values.round(6), kernel.codes).all():
+            raise InputError(
+                f"Column {bags.columns[dim]!r} holds values that are not among the names of the "
+                f"kernel {kernel.name!r}: {listed(kernel.labels)}. Name them all, check its "
+                "active_dims, and mark a column of tasks as categorical."
+            )

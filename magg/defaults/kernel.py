@@ -6,24 +6,28 @@ and spread. Each variance has a prior that lets the fit shrink a term which does
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import combinations
 
 import gpflow
 import numpy as np
+import pandas as pd
 import tensorflow_probability as tfp
 from gpflow import kernels as gpk
+from scipy.spatial import KDTree
 
+from ..arrays import Array
+from ..bags.cutting import SPACE
 from ..bags.data import BagData
-from ..bags.labels import TARGET
-from ..bags.varying import varying_columns
-from ..io.cutting import SPACE
+from ..bags.schema import TARGET
 from ..kernels import Additive, Categorical, Targets
 from ..kernels.varying import Column
+from ..methods import varying_columns
 from ..models.observations import LINKED
 from .priors import believe, named, term
-from .starts import starting_angles
 
 _MOST_CURVES, _MOST_SLOPES = 12, 2  # with more covariates than this, none gets such a term
 Varying = Sequence[str] | Mapping[str, Sequence[str]]
+_TRUST = 0.8
 
 
 def default_kernel(bags: BagData, *, exact: bool = False, varying: Varying = ()) -> gpk.Kernel:
@@ -202,3 +206,33 @@ def _restraint(bags: BagData, column: str) -> dict[float, float]:
     codes, which = np.unique(layer.values, return_inverse=True)
     share = np.bincount(which.ravel(), layer.shares) / len(bags)
     return dict(zip(codes, 0.15 + 0.85 * share / (share + 0.01), strict=True))
+
+
+def starting_angles(bags: BagData) -> Array:
+    """Where the targets' correlations start. From 0, minibatch steps find them only slowly.
+
+    Each is the rank correlation of the coarser target's bags with the finer one's nearest.
+    """
+    if not bags.spatial or set(bags.observed().by_target()) != set(bags.targets):
+        return np.full(len(bags.targets) * (len(bags.targets) - 1) // 2, np.pi / 2)
+    seen = [bags.select(target=name).observed() for name in bags.targets]
+    R = np.eye(len(seen))
+    for a, b in combinations(range(len(seen)), 2):
+        R[a, b] = R[b, a] = _correlation(*sorted((seen[a], seen[b]), key=len))
+    while np.linalg.eigvalsh(R).min() < 1 - _TRUST - 1e-9:
+        R = 0.9 * R + 0.1 * np.eye(len(R))
+    angles = []
+    for o, row in enumerate(np.linalg.cholesky(R)):
+        angles += [np.arctan2(np.linalg.norm(row[k + 1 :]), row[k]) for k in range(o)]
+    return np.array(angles)
+
+
+def _correlation(coarse: BagData, fine: BagData) -> float:
+    xy = coarse.dims(*coarse.spatial)
+    nearest = KDTree(coarse.means()[:, xy]).query(fine.means()[:, xy])[1]
+    ranks = pd.DataFrame({"coarse": _levels(coarse), "fine": _levels(fine).groupby(nearest).mean()})
+    return float(np.nan_to_num(ranks.corr("spearman", min_periods=5).iloc[0, 1]))
+
+
+def _levels(bags: BagData) -> pd.Series:
+    return pd.Series(bags.y / bags.exposure if bags.kind in ("count", "total") else bags.y).rank()

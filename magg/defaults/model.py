@@ -7,12 +7,17 @@ import numpy as np
 import tensorflow as tf
 
 from ..bags.data import BagData
-from ..bags.methods import Method, automatic_method
 from ..bags.scaling import Scaling
-from ..bags.varying import varying_columns
 from ..errors import InputError, listed
-from ..likelihoods import BetaBinomial, ByTarget, KnownErrorGaussian, NegativeBinomial
-from ..likelihoods.by_target import all_are, as_likelihood
+from ..likelihoods import (
+    BetaBinomial,
+    ByTarget,
+    KnownErrorGaussian,
+    NegativeBinomial,
+    all_are,
+    as_likelihood,
+)
+from ..methods import Method, automatic_method, varying_columns
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
 from ..models.kronecker import complete_rows
 from ..models.observations import LINKED, on_own_links

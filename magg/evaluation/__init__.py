@@ -1,8 +1,7 @@
 """How good a model is, and what drives it."""
 
 from .cautions import cautions
-from .drivers import effect, sobol_indices
-from .parameters import linear_coefficients, relevance, target_correlations
+from .sensitivity import effect, linear_coefficients, relevance, sobol_indices, target_correlations
 from .validation import Validation, cross_validate, validate_split
 
 __all__ = [

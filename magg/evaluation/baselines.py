@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 
+from ..arrays import Array
 from ..bags.data import BagData
-from ..bags.ragged import Array
 
 
 def area_weights(train: BagData, test: BagData) -> Array:

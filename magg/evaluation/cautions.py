@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.layer import Layer
-from ..bags.ragged import Array
 from ..errors import listed
 from ..models import AggregatedGPR
 from ..training import History

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..bags.ragged import Array
+from ..arrays import Array
 from ..models.intervals import quantiles
 
 _QUANTILES = 200

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import pandas as pd
 
-from ..bags.tables import column
+from ..columns import column
 from ..errors import InputError, InputWarning, listed
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"}

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
@@ -12,63 +13,55 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
+from ..arrays import Array
 from ..bags.data import BagData
-from ..bags.labels import Kind, Time, read_times
 from ..bags.layer import Layer
-from ..bags.ragged import Array
-from ..bags.stacking import stack, with_time
-from ..bags.tables import class_codes, column, has_column, numbers
-from ..codes import code_of, plain
+from ..bags.schema import Kind, PointColumns, Time, columns_of, counts_of, read_times, responses_of
+from ..bags.stacking import stack, with_response, with_time
+from ..columns import class_codes, code_of, column, has_column, numbers, plain
 from ..errors import InputError, InputWarning, listed
-from .crs import crs_of, transformer
-from .formulas import evaluate, names_in
+from ..geometry.crs import crs_of, transformer
+from ..geometry.projection import plane_for
 from .numerals import cleaned
-from .planes import plane_for
-from .responses import Response, columns_of, counts_of, responses_of
 from .sources import is_path
 from .tables import is_table, read_table
 from .vectors import label, read_polygons
 
+_OPERATORS: dict[type, Any] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+}
+_FUNCTIONS: dict[str, Any] = {
+    name: getattr(np, name)
+    for name in ("log", "log10", "log1p", "exp", "sqrt", "abs", "hypot", "minimum", "maximum")
+}
 
-@dataclass(frozen=True)
-class PointColumns:
-    """How a table becomes bags."""
 
-    xy: tuple[str, str]
-    responses: tuple[Response, ...]
-    crs: str | None = None
-    id: str | None = None
-    features: tuple[str, ...] = ()
-    categorical: tuple[str, ...] = ()
-    group: str | None = None
-    time: str | None = None
-    places: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    derived: Mapping[str, str] = field(default_factory=dict)
-    plane: str | None = None  # where distances are measured
-    usual: Mapping[str, float] = field(default_factory=dict)  # each feature's median
-    names: Mapping[float, str] = field(default_factory=dict)  # of the classes, by their codes
-
-    def table(self, source: Any) -> pd.DataFrame:
-        """The rows as they are given, with the x and y of any geometry."""
-        numeric = [*self.xy, *sum(self.places.values(), ()), *self.features]
-        numeric += [name for formula in self.derived.values() for name in names_in(formula)]
-        numeric = [n for n in (*numeric, *columns_of(self.responses)) if n not in self.categorical]
-        counts = counts_of(self.responses)
-        if isinstance(source, gpd.GeoDataFrame) or (is_path(source) and not is_table(source)):
-            frame = read_polygons(source, "the points", crs=self.crs, id=self.id)
-            if not (frame.geom_type == "Point").all():
-                raise InputError(f"{label(source, 'The table')} holds other shapes than points.")
-            shapes = frame.geometry.to_crs(self.crs or frame.crs)
-            table = pd.DataFrame(frame.drop(columns=frame.geometry.name))
-            table[self.xy[0]], table[self.xy[1]] = shapes.x, shapes.y
-            held = [name for name in dict.fromkeys(numeric) if has_column(table, name)]
-            table = cleaned(table, held, label(source, "the points"), counts=counts)
-            table.attrs["crs"] = shapes.crs.srs
-            return table
-        labels = [*self.categorical, *filter(None, [self.id])]
-        return read_table(
-            source, self.xy[0], [], numeric, counts=counts, labels=labels, time=self.time
-        )
+def read_point_table(reader: PointColumns, source: Any) -> pd.DataFrame:
+    """The rows as they are given, with the x and y of any geometry."""
+    numeric = [*reader.xy, *sum(reader.places.values(), ()), *reader.features]
+    numeric += [name for formula in reader.derived.values() for name in names_in(formula)]
+    numeric = [n for n in (*numeric, *columns_of(reader.responses)) if n not in reader.categorical]
+    counts = counts_of(reader.responses)
+    if isinstance(source, gpd.GeoDataFrame) or (is_path(source) and not is_table(source)):
+        frame = read_polygons(source, "the points", crs=reader.crs, id=reader.id)
+        if not (frame.geom_type == "Point").all():
+            raise InputError(f"{label(source, 'The table')} holds other shapes than points.")
+        shapes = frame.geometry.to_crs(reader.crs or frame.crs)
+        table = pd.DataFrame(frame.drop(columns=frame.geometry.name))
+        table[reader.xy[0]], table[reader.xy[1]] = shapes.x, shapes.y
+        held = [name for name in dict.fromkeys(numeric) if has_column(table, name)]
+        table = cleaned(table, held, label(source, "the points"), counts=counts)
+        table.attrs["crs"] = shapes.crs.srs
+        return table
+    labels = [*reader.categorical, *filter(None, [reader.id])]
+    return read_table(
+        source, reader.xy[0], [], numeric, counts=counts, labels=labels, time=reader.time
+    )
 
 
 def read_points(
@@ -114,7 +107,7 @@ def read_points(
             raise InputError(
                 "With like, give points or a model fitted to some, and no other option."
             )
-        return bags_of(known, known.table(source), label(source, "the points"))
+        return bags_of(known, read_point_table(known, source), label(source, "the points"))
     classes = tuple(dict.fromkeys([*categorical, *filter(None, [group])]))
     reader = PointColumns(
         (x, y),
@@ -132,7 +125,7 @@ def read_points(
         raise InputError(f"places is {places}. Give each two columns: x, then y.")
     if leaked := {r.name for r in reader.responses} & {*features, *classes}:
         raise InputError(f"{listed(leaked)} is both a response and a covariate. Keep one.")
-    table = reader.table(source)
+    table = read_point_table(reader, source)
     reader = replace(reader, crs=table.attrs.get("crs", reader.crs))
     return bags_of(reader, table, label(source, "the points"), first=True)
 
@@ -187,7 +180,7 @@ def bags_of(
         absent = not all(has_column(table, c) or c in reader.derived for c in needed)
         return np.full(len(table), np.nan) if absent and not first else value(name)
 
-    return stack([response.on(replace(unseen, ids=ids), known) for response in reader.responses])
+    return stack([with_response(replace(unseen, ids=ids), one, known) for one in reader.responses])
 
 
 def _values(reader: PointColumns, table: pd.DataFrame, where: str) -> Any:
@@ -195,7 +188,9 @@ def _values(reader: PointColumns, table: pd.DataFrame, where: str) -> Any:
         if name not in reader.derived or name in within:
             return numbers(table, name, where)
         inputs = {c: value(c, (*within, name)) for c in names_in(reader.derived[name])}
-        found = np.broadcast_to(evaluate(reader.derived[name], inputs.__getitem__), len(table))
+        found = np.broadcast_to(
+            evaluate_formula(reader.derived[name], inputs.__getitem__), len(table)
+        )
         if (broken := ~np.isfinite(found) & ~np.isnan(list(inputs.values())).any(axis=0)).any():
             raise InputError(
                 f"{name} = {reader.derived[name]} has no value in these rows of {where}: "
@@ -251,3 +246,50 @@ def _projected(reader: PointColumns, xy: Array, where: str) -> Array:
         return xy
     _check_degrees(reader, xy, where)
     return np.column_stack(transformer(CRS(reader.crs), CRS(reader.plane)).transform(*xy.T))
+
+
+def evaluate_formula(formula: str, named: Callable[[str], Array]) -> Array:
+    """A derived column, by arithmetic and nothing else. `named` gives the column of each name.
+
+    >>> evaluate_formula("2 * sqrt(a) - 1", {"a": np.array([4.0, 9.0])}.get)
+    array([3., 5.])
+    """
+
+    def value(node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(int() | float() as number):
+                return float(number)
+            case ast.Name(name):
+                return named(name)
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](value(left), value(right))
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](value(operand))
+            case ast.Call(ast.Name(name), arguments, []) if name in _FUNCTIONS:
+                if len(arguments) == _FUNCTIONS[name].nin:
+                    return _FUNCTIONS[name](*map(value, arguments))
+        raise _refusal(formula)
+
+    with np.errstate(all="ignore"):
+        return value(_parsed(formula))
+
+
+def names_in(formula: str) -> list[str]:
+    """The columns that a formula reads."""
+    nodes = list(ast.walk(_parsed(formula)))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    return [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
+
+
+def _parsed(formula: str) -> ast.expr:
+    try:
+        return ast.parse(" ".join(formula.split()), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise _refusal(formula) from error
+
+
+def _refusal(formula: str) -> InputError:
+    return InputError(
+        f"The formula {formula!r} cannot be read. Use columns, numbers, + - * / ** and: "
+        f"{listed(_FUNCTIONS, 20)}."
+    )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,12 @@ import geopandas as gpd
 import numpy as np
 import shapely
 import xarray as xr
-from scipy import ndimage
-from scipy.spatial import KDTree
 
-from ..bags.ragged import Array
+from ..arrays import Array
 from ..errors import InputError, InputWarning, listed
-from .grid import Grid, Window
-from .markers import markers_in
+from ..geometry.grid import Grid, Window
+from ..geometry.raster import Raster, band_names
+from .nodata import markers_in
 from .sources import Source, Step, is_path, opened, read_rolled
 
 _MARGIN, _FARTHEST = 8, 2000  # pixels read beyond those wanted, to fill gaps from
@@ -36,49 +34,6 @@ class Covariate:
 
 
 @dataclass(frozen=True, eq=False)
-class Raster:
-    """The part of a raster that lies around the regions."""
-
-    name: str
-    bands: Array  # [K, H, W]
-    grid: Grid
-    full_grid: Grid
-    categorical: bool = False
-
-    @property
-    def columns(self) -> list[str]:
-        return _columns(self.name, len(self.bands))
-
-    def around(self, row: Array, column: Array) -> tuple[Raster, Array, Array]:
-        """A part in memory that holds some pixels, and their rows and columns in it."""
-        return self, row, column
-
-    @cached_property
-    def valid(self) -> Array:
-        return np.isfinite(self.bands).all(axis=0)
-
-    def holds(self, row: Array, column: Array) -> Array:
-        height, width = self.grid.shape
-        inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
-        return inside & self.valid[row.clip(0, height - 1), column.clip(0, width - 1)]
-
-    def at(self, row: Array, column: Array) -> tuple[Array, Array]:
-        """The values [N, K] of the nearest pixels with data, and how many pixels away they are."""
-        away, gap = np.zeros(len(row)), ~self.holds(row, column)
-        if gap.all() and not self.valid.any():
-            return np.full((len(row), len(self.bands)), np.nan), away + np.inf
-        if gap.any():
-            row, column = row.copy(), column.copy()
-            away[gap], nearest = self._rim.query(np.column_stack([row[gap], column[gap]]))
-            row[gap], column[gap] = self._rim.data[nearest].T
-        return self.bands[:, row, column].T, away
-
-    @cached_property
-    def _rim(self) -> KDTree:
-        return KDTree(np.argwhere(self.valid & ~ndimage.binary_erosion(self.valid)))
-
-
-@dataclass(frozen=True, eq=False)
 class WindowedRaster:
     """A `Raster` that stays in its file. Gaps are filled from the nearest window that has data."""
 
@@ -93,7 +48,7 @@ class WindowedRaster:
 
     @property
     def columns(self) -> list[str]:
-        return _columns(self.name, self.count)
+        return band_names(self.name, self.count)
 
     def around(self, row: Array, column: Array) -> tuple[Raster, Array, Array]:
         (top, _, left, _), margin = self.window, _MARGIN
@@ -118,13 +73,9 @@ class WindowedRaster:
         return raster.at(row, column)
 
 
-def _columns(name: str, count: int) -> list[str]:
-    return [name] if count == 1 else [f"{name}_{k + 1}" for k in range(count)]
-
-
-def read_grid(source: Any, variable: str | None = None) -> Grid:
-    """Of a raster, or of a `Covariate`. Any variable of a file serves."""
-    if isinstance(source, Grid):
+def read_grid(source: Any, variable: str | None = None) -> Grid | None:
+    """Of a raster or of a `Covariate`, if one is given. Any variable of a file serves."""
+    if source is None or isinstance(source, Grid):
         return source
     if isinstance(source, Covariate):
         source, variable = source.source, source.variable

@@ -1,7 +1,9 @@
-"""Polygons, and the observations that belong to them."""
+"""Polygons, the observations that belong to them, and zones."""
 
+import tempfile
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -9,19 +11,20 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..bags.ragged import Array
-from ..bags.tables import column, find_ids, numbers
+from ..arrays import Array
+from ..bags.schema import Response, columns_of, counts_of
+from ..columns import column, find_ids, numbers
 from ..errors import InputError, InputWarning, listed
-from .grid import Grid
-from .longitudes import Cylinder
+from ..geometry.crs import Cylinder, crs_of
+from ..geometry.grid import Grid
+from ..geometry.polygons import has_step, polygons_of, valid
+from ..geometry.projection import as_drawn, reproject
 from .numerals import cleaned
-from .polygons import has_step, polygons_of, valid
-from .reprojection import as_drawn, reproject
-from .responses import Response, columns_of, counts_of
 from .tables import read_table
-from .vectors import label
+from .vectors import for_geopackage, label, read_polygons, write_polygons
 
 _SURELY_ACROSS = 340 / 360  # of a turn: an edge so long needs no word that it crosses the seam
+_REHEARSED = 100  # zones
 
 
 def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False) -> gpd.GeoSeries:
@@ -137,3 +140,38 @@ def _joined(
         warnings.warn(message, InputWarning, stacklevel=4)
     known = pd.DataFrame({name: numbers(table, name, where) for name in values}, index=ids[found])
     return known.reindex(ids)
+
+
+def read_locations(
+    path: Path,
+    xy: tuple[str, str],
+    crs: str | None,
+    id: str | None,
+    responses: Sequence[Response],
+    time: str | None,
+) -> gpd.GeoDataFrame:
+    """The rows of a table, as points among the rasters."""
+    counts, labels = counts_of(responses), [id] if id else []
+    table = read_table(
+        path, xy[0], xy, columns_of(responses), counts=counts, labels=labels, time=time
+    )
+    points = gpd.points_from_xy(*(numbers(table, name, str(path)) for name in xy))
+    return gpd.GeoDataFrame(table, geometry=points, crs=crs_of(crs))
+
+
+def read_zones(path: Path, layer: str | None, crs: str | None) -> gpd.GeoDataFrame:
+    """Repaired, and known to be fit for a GeoPackage. With no CRS they take the regions' `crs`."""
+    try:
+        zones = read_polygons(path, "the zones", layer)
+    except InputError:
+        zones = read_polygons(path, "the zones", layer, crs=crs)
+        message = f"{path} has no CRS that fits it, and is taken to be in the regions': {crs}."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    zones.geometry = repaired(zones.geometry, zones.index.to_numpy(), str(path)).array
+    zones = for_geopackage(zones)
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            write_polygons(zones.head(_REHEARSED), Path(scratch, "zones.gpkg"))
+        except OSError as error:
+            raise InputError(f"With the columns of {path}, {error}. Drop or mend those.") from error
+    return zones

@@ -1,24 +1,45 @@
 """Tables as people and spreadsheets save them. Cells are read as text, so that ids keep."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from ..bags.tables import column, find_ids, has_column
-from ..errors import InputError, listed
-from .delimited import TEXT_SUFFIXES, Rows, existing, members_of, read_rows
-from .footnotes import is_blank, quoted, without_footnotes
+from ..arrays import Array
+from ..columns import column, find_ids, has_column
+from ..errors import InputError, InputWarning, listed
 from .numerals import cleaned
-from .workbooks import Uncalculated, read_sheet
+from .spreadsheets import (
+    TEXT_SUFFIXES,
+    Rows,
+    Uncalculated,
+    existing,
+    members_of,
+    read_rows,
+    read_sheet,
+)
 
 _NEGATIVE = re.compile(r"-\d+\.?\d*([eE][+-]?\d+)?")
 _WORKBOOKS = (".xlsx", ".xlsm")
 _SHAPES = (".shp", ".gpkg", ".geojson", ".gdbtable", ".kml", ".gml", ".fgb")
+_TOTAL = re.compile(
+    r"\W*((grand |sub-?)?total[ei]?s?|totaal|totalt|sum|summe|summa|suma|somme|soma|insgesamt|"
+    r"gesamt|zusammen|ensemble|razem|ogółem|celkem|összesen|toplam|jumlah|итого|всего|合計|合计|总计|"
+    r"overall|average|all( regions| areas| districts)?\W*$)(\W|$)",
+    re.IGNORECASE,
+)
+_NOTE = re.compile(
+    r"[*#©†]|--|\(?\d\) |(sources?|(foot)?notes?|quellen?|fuente|fonte|notas?|bron)\b.*[: ]",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile(r"[+\-\u2212]?[\d.,\s'\u2019]*\d[.,]?([eE][+-]?\d+)?")
+_MOST = 200  # rows under a table that are looked at
 
 
 def is_table(path: Any) -> bool:
@@ -167,3 +188,85 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
                 place, pd.Series([*map(inert, table.iloc[:, place])], table.index, object)
             )
     table.to_csv(path, index=False, encoding="utf-8", errors="backslashreplace")
+
+
+def without_footnotes(
+    table: pd.DataFrame, id: str, numeric: Sequence[str], ids: Any, where: str
+) -> pd.DataFrame:
+    """A published table less the rows that are no observations: totals, notes and a row of units.
+
+    Its index holds its line numbers. A row of one of the known `ids` is always kept. With no ids
+    to go by, only the first row and those under the table can be left out.
+    """
+    keys, values = column(table, id, where), [column(table, name, where) for name in numeric]
+
+    def has_numbers(n: int) -> bool:
+        return any(_is_number(cells.iloc[n]) for cells in values)
+
+    def is_total(n: int) -> bool:
+        named = any(_TOTAL.match(cell) for cell in table.iloc[n] if isinstance(cell, str))
+        if named and (is_blank(keys.iloc[n]) or _TOTAL.match(str(keys.iloc[n]))):
+            return True
+        unplaced = ids is not None or is_blank(keys.iloc[n])
+        return (named or unplaced) and any(_is_the_sum(cells, n) for cells in values)
+
+    def is_note(n: int) -> bool:
+        key = str(keys.iloc[n]).strip()
+        if has_numbers(n):  # commas in its text have put them there
+            return " " in key and bool(_NOTE.match(key))
+        return ids is not None or not any(map(has_numbers, np.flatnonzero(keys.isin([key]))))
+
+    if ids is None:
+        ends = {0, *range(max(len(table) - _MOST, 0), len(table))} & set(range(len(table)))
+        strays = [n for n in sorted(ends) if is_blank(keys.iloc[n]) or is_note(n) or is_total(n)]
+    else:
+        strays = np.flatnonzero(find_ids(keys, ids) < 0).tolist()
+    if len(strays) == len(table):  # then it is the ids that are wrong
+        return table
+    last = max(set(range(len(table))) - set(strays))
+    dropped, under = [], False
+    for n in strays[-5 * _MOST :]:
+        if n > last or n == 0 or ids is not None:
+            total = is_total(n)
+            if under or total or (is_note(n) and (n > last or n == 0 or not has_numbers(n))):
+                dropped.append(n)
+                under = n > last and (under or total)
+    if dropped:
+        message = (
+            f"These rows of {where} are taken for totals or notes, and left out: "
+            f"{quoted(table.iloc[dropped])}."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return table.drop(table.index[dropped]) if dropped else table
+
+
+def quoted(rows: pd.DataFrame) -> str:
+    """Rows of a table whose index holds its line numbers, for a message."""
+    cells = rows.head(4).itertuples(index=False)
+    texts = [", ".join(str(cell) for cell in row if not is_blank(cell))[:60] for row in cells]
+    shown = [
+        f"{rows.index.name} {n} ({text!r})" for n, text in zip(rows.index, texts, strict=False)
+    ]
+    return listed([*shown, *rows.index[4:]], 4)
+
+
+def is_blank(cell: Any) -> bool:
+    return cell is None or cell is pd.NA or cell is pd.NaT or str(cell).strip() in ("", "nan")
+
+
+def _is_number(cell: Any) -> bool:
+    return bool(_NUMBER.fullmatch(str(cell).strip()))
+
+
+def _is_the_sum(cells: pd.Series, n: int) -> bool:
+    """Of the other rows, whichever marks group the digits."""
+    if not _is_number(cells.iloc[n]):
+        return False
+    written = cells.map(str).astype(object).str.replace(r"[\s'\u2019]", "", regex=True)
+    plain = written.str.replace(r"[.,](?=\d{3}(\D|$))", "", regex=True)
+    for text in written, plain.str.replace(",", "."):
+        values: Array = pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan)
+        others = np.delete(values, n)
+        if np.sum(others > 0) > 1 and np.isclose(values[n], np.nansum(others), rtol=1e-6):
+            return True
+    return False

@@ -12,13 +12,11 @@ import pandas as pd
 import pyogrio
 from pyproj import CRS
 
-from ..bags.tables import has_column
+from ..columns import distinct_names, has_column
 from ..errors import InputError, InputWarning, listed
-from ..names import distinct_names
-from .crs import crs_of, same_crs
-from .delimited import members_of
-from .longitudes import Cylinder
+from ..geometry.crs import Cylinder, crs_of, same_crs
 from .sources import is_path
+from .spreadsheets import members_of
 from .tables import with_whole_numbers
 
 _PACKED = (".shp", ".gpkg", ".geojson", ".gdb", ".fgb", ".kml", ".gml")

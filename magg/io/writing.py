@@ -14,7 +14,7 @@ import numpy as np
 import rasterio
 import xarray as xr
 
-from ..bags.labels import time_text
+from ..bags.schema import time_text
 
 _ROWS = 256  # written at once: one row of tiles
 _MOST_IN_MEMORY = 2**24  # cells of one map

@@ -9,7 +9,7 @@ import tensorflow as tf
 from gpflow.base import TensorType
 
 from ..errors import InputError, listed
-from .indexed import Indexed
+from .categorical import Indexed
 
 
 class Hierarchy(Indexed):

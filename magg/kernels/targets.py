@@ -11,8 +11,7 @@ from gpflow import kernels as gpk
 from gpflow.base import TensorType
 
 from ..errors import InputError
-from .categorical import Categorical
-from .indexed import Indexed
+from .categorical import Categorical, Indexed
 
 
 class Targets(Indexed):

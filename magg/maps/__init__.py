@@ -2,7 +2,7 @@
 
 from .coefficients import coefficient_maps, coefficients
 from .components import component_maps
-from .head import disaggregate, predict_pixels
+from .disaggregation import disaggregate, predict_pixels
 from .samples import sample_maps
 from .zones import estimate_zones, sample_zones
 

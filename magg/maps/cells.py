@@ -10,13 +10,14 @@ import numpy as np
 from scipy import sparse, special
 from threadpoolctl import threadpool_limits
 
+from ..arrays import Array, distinct, group_shares, sum_matrix
 from ..bags.data import BagData
-from ..bags.ragged import Array, distinct
+from ..geometry.landscape import MapTile
 from ..io.writing import blank
 from ..models.intervals import limits, tail_of
 from .conservation import Adjustment
+from .integration import Integrator, Intersections, mean_of
 from .noise import share_of_most
-from .parts import Integrator, Parts, Patch, mean_of, shares, summing
 
 _KEPT_BYTES = 2**28  # of draws kept between the two passes; any more are computed again
 
@@ -25,7 +26,7 @@ def cell_statistics(
     integrator: Integrator,
     bags: BagData,
     members: sparse.csr_array,
-    source: Callable[[], Iterable[Patch]],
+    source: Callable[[], Iterable[MapTile]],
     size: int,
     level: float,
 ) -> tuple[dict[str, Array], Array]:
@@ -35,32 +36,42 @@ def cell_statistics(
         members.shape[1],
         _KEPT_BYTES * (2 * size * integrator.surface.draws < _KEPT_BYTES),
     )
-    kept: dict[int, Parts] = {}
+    kept: dict[int, Intersections] = {}
 
-    def summed(number: int, patch: Patch) -> tuple[int, Parts, Array, Array, Array]:
-        parts = integrator.parts(patch, number)
-        atoms, atom = np.unique(parts.atom, return_inverse=True)
-        by_atom = summing(atom, parts.weight)
-        sizes = by_atom @ np.column_stack([np.ones(len(atom)), parts.weight * parts.scatter])
-        return number, parts, atoms, by_atom @ parts.value, sizes
+    def summed(number: int, tile: MapTile) -> tuple[int, Intersections, Array, Array, Array]:
+        intersections = integrator.integrate(tile, number)
+        atoms, atom = np.unique(intersections.atom, return_inverse=True)
+        by_atom = sum_matrix(atom, intersections.weight)
+        sizes = by_atom @ np.column_stack(
+            [np.ones(len(atom)), intersections.weight * intersections.scatter]
+        )
+        return number, intersections, atoms, by_atom @ intersections.value, sizes
 
-    def finished(number: int, patch: Patch | None) -> tuple[Array, dict[str, Array], Array]:
-        parts = kept.pop(number) if number in kept else integrator.parts(patch, number)  # type: ignore[arg-type]
-        value = parts.value if adjustment is None else adjustment.of(parts.value, parts.atom)
+    def finished(number: int, tile: MapTile | None) -> tuple[Array, dict[str, Array], Array]:
+        intersections = kept.pop(number) if number in kept else integrator.integrate(tile, number)  # type: ignore[arg-type]
+        value = (
+            intersections.value
+            if adjustment is None
+            else adjustment.of(intersections.value, intersections.atom)
+        )
         mean = mean_of(bags.kind, value)
-        scatter = _scatter(bags.kind, parts, mean, totals[parts.atom], adjustment)
-        amounts = summing(parts.atom, parts.weight, count) @ np.column_stack([mean, 0 * mean + 1])
-        parts = parts._replace(value=value, scatter=scatter)
-        return *_statistics(bags.kind, parts, mean, level), amounts
+        scatter = _scatter(bags.kind, intersections, mean, totals[intersections.atom], adjustment)
+        amounts = sum_matrix(intersections.atom, intersections.weight, count) @ np.column_stack(
+            [mean, 0 * mean + 1]
+        )
+        intersections = intersections._replace(value=value, scatter=scatter)
+        return *_statistics(bags.kind, intersections, mean, level), amounts
 
     adjustment, totals = None, np.zeros((count, 4))  # weight, amount, scatter, and if it is fixed
     if integrator.conserve:
         sums = np.zeros((count, 1 + integrator.surface.draws))
-        for number, parts, atoms, amounts, sizes in _in_threads(summed, enumerate(source())):
+        for number, intersections, atoms, amounts, sizes in _in_threads(
+            summed, enumerate(source())
+        ):
             sums[atoms] += amounts
             totals[atoms, 0:3:2] += sizes
-            if (room := room - parts.value.nbytes) > 0:
-                kept[number] = parts
+            if (room := room - intersections.value.nbytes) > 0:
+                kept[number] = intersections
         adjustment = Adjustment.to_match(bags, members, totals[:, 0], sums)
         adjusted = adjustment.gain * sums + adjustment.shift * totals[:, :1]
         totals[:, 1] = adjusted[:, 1:].mean(axis=1)
@@ -93,37 +104,41 @@ def _in_threads(work: Callable[..., Any], items: Iterable[tuple[Any, ...]]) -> I
 
 
 def _scatter(
-    kind: str, parts: Parts, mean: Array, totals: Array, adjustment: Adjustment | None
+    kind: str,
+    intersections: Intersections,
+    mean: Array,
+    totals: Array,
+    adjustment: Adjustment | None,
 ) -> Array:
-    """The variance of each part's real mean, less what a known regional value takes away."""
-    weight = np.where(parts.weight > 0, parts.weight, np.inf)
+    """The variance of each intersection's real mean, less what its region's value takes away."""
+    weight = np.where(intersections.weight > 0, intersections.weight, np.inf)
     poisson = mean / weight if kind == "count" else 0
     if adjustment is None:
-        return parts.scatter + poisson
+        return intersections.scatter + poisson
     whole_weight, whole_amount, whole_scatter, fixed = totals.T
-    gain = (adjustment.gain[:, 1:].mean(axis=1) ** 2)[parts.atom] if kind == "count" else 1
-    own, whole = gain * parts.scatter + poisson, gain * whole_scatter
-    # The part's move for each unit of the region's excess.
+    gain = (adjustment.gain[:, 1:].mean(axis=1) ** 2)[intersections.atom] if kind == "count" else 1
+    own, whole = gain * intersections.scatter + poisson, gain * whole_scatter
+    # The intersection's move for each unit of the region's excess.
     pull = 1 / np.where(whole_weight > 0, whole_weight, np.inf)
     if kind == "count":
         whole, pull = whole + whole_amount, mean / np.where(whole_amount > 0, whole_amount, np.inf)
-    conserved = own * (1 - 2 * pull * parts.weight) + pull**2 * whole
+    conserved = own * (1 - 2 * pull * intersections.weight) + pull**2 * whole
     return np.where(fixed, conserved.clip(min=0), own)
 
 
 def _statistics(
-    kind: str, parts: Parts, mean: Array, level: float
+    kind: str, intersections: Intersections, mean: Array, level: float
 ) -> tuple[Array, dict[str, Array]]:
-    group, first = distinct(parts.cell)
-    average = summing(group, shares(group, parts.weight, parts.pixels))
-    value = parts.value if len(first) == len(group) else average @ parts.value
-    rate, scatter = average @ mean, average.power(2) @ parts.scatter
+    group, first = distinct(intersections.cell)
+    average = sum_matrix(group, group_shares(group, intersections.weight, intersections.pixels))
+    value = intersections.value if len(first) == len(group) else average @ intersections.value
+    rate, scatter = average @ mean, average.power(2) @ intersections.scatter
     value -= rate[:, None]
     smooth = np.einsum("ns,ns->n", value[:, 1:], value[:, 1:]) / (value.shape[1] - 1)
     if kind == "proportion":  # the beta draws of `scattered`, which cannot pass 0 or 1
         scatter = (rate * (1 - rate) - smooth).clip(min=0) * share_of_most(rate, scatter)
     amount = kind in ("count", "total")
-    size = np.bincount(group, parts.weight) if amount else 1.0
+    size = np.bincount(group, intersections.weight) if amount else 1.0
     found = {"mean": size * rate, "sd": size * np.sqrt(smooth + scatter)}
     found["lower"], found["upper"] = limits(kind, found["mean"], found["sd"], level, whole=True)
     found["surface_sd"] = size * np.sqrt(smooth)
@@ -134,4 +149,4 @@ def _statistics(
     else:
         pair = limits(kind, found["mean"], found["surface_sd"], level, whole=False)
     found["surface_lower"], found["surface_upper"] = pair
-    return parts.cell[first], found | ({"rate": rate} if amount else {})
+    return intersections.cell[first], found | ({"rate": rate} if amount else {})

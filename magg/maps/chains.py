@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..bags.ragged import Array
+from ..arrays import Array
 from ..errors import InputError, listed
 from ..models import MaxAndSmooth
 

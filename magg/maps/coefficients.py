@@ -16,18 +16,18 @@ from pyproj import CRS
 from rasterio.features import geometry_mask
 from scipy.spatial import KDTree
 
+from ..arrays import Array
 from ..bags.data import BagData
-from ..bags.labels import read_times
-from ..bags.ragged import Array
 from ..bags.scaling import Scaling
+from ..bags.schema import read_times
 from ..covariances import terms_of
 from ..errors import InputError, listed
-from ..io.grid import Grid
-from ..io.labelled import moments_to_xarray
-from ..io.target import grid_for, grid_of_points
+from ..geometry.grid import Grid, moments_to_xarray
+from ..geometry.output_grid import grid_of_points, output_grid
+from ..io.rasters import read_grid
 from ..models.posteriors import units_at
-from .parts import landscape_of
-from .slices import each_slice
+from .bands import stack_bands
+from .integration import landscape_of
 from .surface import ROWS, Model, Surface
 
 INTERCEPT = "intercept"  # f with every feature at its mean
@@ -77,23 +77,25 @@ def coefficient_maps(
     held, dims = _dims(bags, bags.features), _dims(bags, names)
     bags = model.aligned(bags)
     if not bags.landscapes:
-        target, when = grid_of_points(bags, grid, resolution), _time(bags, time)
+        output = grid_of_points(bags.coordinates(), bags.plane, read_grid(grid), resolution)
+        when = _time(bags, time)
         maps = {
             name: _labelled(
-                _from_points(model, bags[rows], target, when, held, dims), names, target
+                _from_points(model, bags[rows], output, when, held, dims), names, output
             )
             for name, rows in bags.by_target().items()
         }
         joined = xr.concat(list(maps.values()), xr.DataArray(list(maps), dims="target"))
         return joined if bags.targets else maps[bags.response]
     bags = bags if time is None else bags.select(time=time)
-    target, rng = grid_for(bags, grid, resolution), np.random.default_rng(seed)
+    output = output_grid(bags.landscapes, read_grid(grid), resolution)
+    rng = np.random.default_rng(seed)
 
     def maps_of(own: BagData) -> xr.Dataset:
-        landscape, surface = landscape_of(own), Surface(model, own, draws, rng, mirrored=False)
-        shapes = target.in_pixels(landscape.regions.loc[own.ids])
-        inside = geometry_mask(shapes, target.shape, Affine.identity(), True, True)
-        places = np.column_stack([c[inside] for c in target.centres(target.whole, landscape.plane)])
+        landscape, surface = landscape_of(own), Surface(model, own, draws, rng, antithetic=False)
+        shapes = output.in_pixels(landscape.regions.loc[own.ids])
+        inside = geometry_mask(shapes, output.shape, Affine.identity(), True, True)
+        places = np.column_stack([c[inside] for c in output.centres(output.whole, landscape.plane)])
         found, cells = np.full((2, 1 + len(dims), inside.size), np.nan), np.flatnonzero(inside)
         middle = typical(own)
         for start in range(0, len(cells), ROWS):
@@ -103,9 +105,9 @@ def coefficient_maps(
                 slope = (surface.at(above)[0] - (surface.at(below)[0] if c else 0)) / step
                 spread = np.sqrt(((slope[:, 1:] - slope[:, :1]) ** 2).mean(axis=1))
                 found[:, c, cells[start : start + ROWS]] = slope[:, 0], spread
-        return _labelled(found, names, target)
+        return _labelled(found, names, output)
 
-    return each_slice(bags, maps_of)
+    return stack_bands(bags, maps_of)
 
 
 def _chosen(bags: BagData, features: Sequence[str] | None) -> list[str]:

@@ -5,15 +5,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..arrays import Array
 from ..bags.data import BagData
-from ..bags.ragged import Array
 from ..covariances import Term, terms_of
 from ..errors import InputError
-from ..io.labelled import moments_to_xarray
-from ..io.target import grid_for
+from ..geometry.grid import moments_to_xarray
+from ..geometry.landscape import MapTile
+from ..geometry.output_grid import output_grid
+from ..io.rasters import read_grid
 from ..models import MaxAndSmooth
-from .parts import Patch, landscape_of
-from .slices import each_slice
+from .bands import stack_bands
+from .integration import landscape_of
 from .surface import ROWS, Surface
 
 _MEAN = "mean function"
@@ -28,7 +30,7 @@ class Components:
         self.model, self.scale = model, model.units.for_target(bags.response).scale
         self.names = [_name(term, bags) for term in terms_of(model.kernel, len(bags.columns))]
         rng = np.random.default_rng(seed)
-        self.surface = None if bags.reader else Surface(model, bags, draws, rng, mirrored=False)
+        self.surface = None if bags.reader else Surface(model, bags, draws, rng, antithetic=False)
 
     def at(self, X: Array) -> dict[str, Array]:
         """Each component's mean, then its draws, [N, 1 + draws]. Levels are left out."""
@@ -60,17 +62,17 @@ def component_maps(
     The options are those of `disaggregate`.
     """
     bags = model.aligned(bags)
-    target = grid_for(bags, grid, resolution)
-    return each_slice(bags, lambda own: mapped(Components(model, own, draws, seed), own, target))
+    output = output_grid(bags.landscapes, read_grid(grid), resolution)
+    return stack_bands(bags, lambda own: mapped(Components(model, own, draws, seed), own, output))
 
 
 def mapped(components: Components, bags: BagData, grid: Any) -> xr.Dataset:
     landscape, (height, width) = landscape_of(bags), grid.shape
     shapes = grid.in_pixels(landscape.regions.loc[bags.ids])
     cut = [(0, pieces) for shape in shapes for pieces in landscape.cut(shape, grid, 1, grid.whole)]
-    patch, pieces = Patch.of(landscape, cut)
+    tile, pieces = MapTile.of(landscape, cut)
     cells, first = np.unique(pieces.row * width + pieces.column, return_index=True)
-    X, maps = patch.X[first], dict[str, Array]()
+    X, maps = tile.X[first], dict[str, Array]()
     centres = {k: v.mean(axis=0) for k, v in components.at(X[:: len(X) // ROWS + 1]).items()}
     for start in range(0, len(X), ROWS):
         for name, values in components.at(X[start : start + ROWS]).items():

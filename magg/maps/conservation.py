@@ -9,14 +9,14 @@ import gpflow
 import numpy as np
 from scipy import linalg, sparse
 
+from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.layer import Layer
-from ..bags.ragged import Array
 from ..covariances import Term
+from ..covariances.bases import Field
 from ..covariances.distances import binned
 from ..covariances.lattice import Lattice
 from ..errors import InputWarning, listed
-from .bases import Field
 from .surface import Surface, over_bags
 
 _SWEEPS, _MOST_SMOOTHED = 500, 5000
@@ -53,23 +53,23 @@ class Adjustment:
         known = np.flatnonzero(bags.is_observed & held)
         members, y = members[known], bags.y[known, None]
         total = (members @ weight)[:, None]
-        target = y / total if bags.kind in ("count", "total") else y
+        wanted = y / total if bags.kind in ("count", "total") else y
         gain, shift, weight = np.ones(sums.shape), np.zeros(sums.shape), weight[:, None]
         rounds = _disjoint_rounds(members)
         for _ in range(_SWEEPS if len(rounds) > 1 else 1):
             miss = np.zeros(len(known))
             for some in rounds:
                 now = members[some] @ (gain * sums + shift * weight) / total[some]
-                miss[some] = np.abs(now - target[some]).max(axis=1)
-                a, b = _step(bags.kind, now, target[some])
+                miss[some] = np.abs(now - wanted[some]).max(axis=1)
+                a, b = _step(bags.kind, now, wanted[some])
                 atoms, owner = members[some].indices, members[some].tocoo().row
                 gain[atoms], shift[atoms] = (
                     gain[atoms] * a[owner],
                     shift[atoms] * a[owner] + b[owner],
                 )
-            if len(rounds) <= 1 or miss.max() <= 1e-10 * np.abs(target).max():
+            if len(rounds) <= 1 or miss.max() <= 1e-10 * np.abs(wanted).max():
                 return cls(gain, shift)
-        if (off := miss > 1e-4 * np.abs(target).max()).any():
+        if (off := miss > 1e-4 * np.abs(wanted).max()).any():
             message = (
                 f"Overlapping regions disagree, so no map adds up to them all: "
                 f"{listed(bags.ids[known][off])}. The smallest regions are kept exact."
@@ -85,14 +85,14 @@ class Adjustment:
         return adjusted
 
 
-def _step(kind: str, now: Array, target: Array) -> tuple[Array, Array]:
+def _step(kind: str, now: Array, wanted: Array) -> tuple[Array, Array]:
     if kind in ("mean", "total"):
-        return np.ones(now.shape), target - now
-    down = target / now.clip(min=1e-300)
+        return np.ones(now.shape), wanted - now
+    down = wanted / now.clip(min=1e-300)
     if kind == "count":
-        return np.where(now > 0, down, 1), np.where(now > 0, 0, target)
-    up = (1 - target) / (1 - now).clip(min=1e-300)
-    return np.where(target <= now, down, up), np.where(target <= now, 0, 1 - up)
+        return np.where(now > 0, down, 1), np.where(now > 0, 0, wanted)
+    up = (1 - wanted) / (1 - now).clip(min=1e-300)
+    return np.where(wanted <= now, down, up), np.where(wanted <= now, 0, 1 - up)
 
 
 def _disjoint_rounds(members: sparse.csr_array) -> list[Array]:

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..arrays import Array
 from ..bags.compression import thin
 from ..bags.data import BagData
-from ..bags.ragged import Array
 from ..covariances.histogram import averaging
-from ..likelihoods.links import Link, overdispersion
+from ..models.links import Link, overdispersion
 from .surface import Surface
 
 # Taylor's law. At 1, people come in clumps of one size; at 2, every cell has the same cv.

@@ -6,14 +6,16 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from ..arrays import Array, distinct, group_shares, sum_matrix
 from ..bags.data import BagData
-from ..bags.ragged import Array, distinct
-from ..io.labelled import to_xarray
-from ..io.partition import partition
-from ..io.target import target_grid
+from ..geometry.grid import to_xarray
+from ..geometry.landscape import map_tiles
+from ..geometry.output_grid import output_grid
+from ..geometry.polygons import partition
+from ..io.rasters import read_grid
 from .conservation import Adjustment
+from .integration import Integrator, Intersections, landscape_of
 from .noise import scattered
-from .parts import Integrator, Parts, landscape_of, patches, shares, summing
 from .surface import Model
 
 
@@ -35,45 +37,55 @@ def sample_maps(
     """
     bags = model.aligned(bags)
     landscape = landscape_of(bags)
-    target = target_grid(landscape, grid, resolution)
-    atoms, members = partition(target.in_pixels(landscape.regions.loc[bags.ids]))
-    integrator = Integrator(model, bags, draws, conserve, seed, mirrored=False)
-    tiles = [integrator.parts(p, i) for i, p in enumerate(patches(landscape, atoms, target))]
-    parts = Parts.joined(tiles)
-    value = realised(integrator, bags, members, parts, noise)
+    output = output_grid([landscape], read_grid(grid), resolution)
+    atoms, members = partition(output.in_pixels(landscape.regions.loc[bags.ids]))
+    integrator = Integrator(model, bags, draws, conserve, seed, antithetic=False)
+    tiles = [integrator.integrate(p, i) for i, p in enumerate(map_tiles(landscape, atoms, output))]
+    intersections = Intersections.joined(tiles)
+    value = realised(integrator, bags, members, intersections, noise)
 
-    group, first = distinct(parts.cell)
+    group, first = distinct(intersections.cell)
     amount = bags.kind in ("count", "total")
-    weights = parts.weight if amount else shares(group, parts.weight, parts.pixels)
-    maps = np.full((draws, target.whole.size + 1), np.nan)  # the last takes what is off the grid
-    maps[:, parts.cell[first]] = (summing(group, weights) @ value).T
-    frame = to_xarray({}, target)
-    samples = maps[:, :-1].reshape(draws, *target.shape)
+    weights = (
+        intersections.weight
+        if amount
+        else group_shares(group, intersections.weight, intersections.pixels)
+    )
+    maps = np.full((draws, output.whole.size + 1), np.nan)  # the last takes what is off the grid
+    maps[:, intersections.cell[first]] = (sum_matrix(group, weights) @ value).T
+    frame = to_xarray({}, output)
+    samples = maps[:, :-1].reshape(draws, *output.shape)
     array = xr.DataArray(samples, frame.coords, ("draw", "y", "x"), name=bags.response)
-    return array.rio.write_crs(target.crs, inplace=True)
+    return array.rio.write_crs(output.crs, inplace=True)
 
 
 def realised(
     integrator: Integrator,
     bags: BagData,
     members: sparse.csr_array,
-    parts: Parts,
+    intersections: Intersections,
     noise: bool = True,
 ) -> Array:
-    """Draws [n, S] of each part's real mean rate, proportion or value."""
+    """Draws [n, S] of each intersection's real mean rate, proportion or value."""
     rng, count = np.random.default_rng([integrator.seed, 2**31]), members.shape[1]
-    by_atom, weight = summing(parts.atom, parts.weight, count), parts.weight[:, None]
-    value = parts.value[:, 1:].astype(float)
+    by_atom, weight = (
+        sum_matrix(intersections.atom, intersections.weight, count),
+        intersections.weight[:, None],
+    )
+    value = intersections.value[:, 1:].astype(float)
     if noise:
-        value = scattered(bags.kind, value, parts.scatter[:, None], rng)
+        value = scattered(bags.kind, value, intersections.scatter[:, None], rng)
     fixed = np.zeros(count, bool)
     if integrator.conserve:
         adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ value)
-        value, fixed = adjustment.of(value, parts.atom), members[bags.is_observed].sum(axis=0) > 0
+        value, fixed = (
+            adjustment.of(value, intersections.atom),
+            members[bags.is_observed].sum(axis=0) > 0,
+        )
     if not (noise and bags.kind == "count"):
         return value
-    counts, order = value * weight, np.argsort(parts.atom, kind="stable")
-    for atom, rows in enumerate(np.split(order, np.cumsum(np.bincount(parts.atom))[:-1])):
+    counts, order = value * weight, np.argsort(intersections.atom, kind="stable")
+    for atom, rows in enumerate(np.split(order, np.cumsum(np.bincount(intersections.atom))[:-1])):
         if len(rows):
             counts[rows] = _dealt(counts[rows], rng) if fixed[atom] else rng.poisson(counts[rows])
     return counts / np.where(weight > 0, weight, np.inf)

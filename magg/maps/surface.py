@@ -15,18 +15,18 @@ import gpflow
 import numpy as np
 from scipy import linalg
 
+from ..arrays import Array, distinct
 from ..bags.data import BagData
 from ..bags.layer import Layer
-from ..bags.ragged import Array, distinct
 from ..covariances import Term, terms_of
+from ..covariances.bases import Basis, Features, Field
 from ..covariances.distances import DistanceTable, binned
 from ..covariances.histogram import averaging
 from ..covariances.inducing import terms_and_blocks
-from ..covariances.labelled import check_labels
 from ..covariances.lattice import Lattice
+from ..covariances.terms import check_labels
 from ..errors import InputError
 from ..models import AggregatedGPR, DistributionGPR, MaxAndSmooth, VBAgg
-from .bases import Basis, Features, Field
 from .chains import from_chains
 
 Model = VBAgg | AggregatedGPR | MaxAndSmooth
@@ -38,11 +38,11 @@ class Surface:
     """Column 0 of every result is the posterior mean, and the `draws` others are draws."""
 
     def __init__(
-        self, model: Model, bags: BagData, draws: int, rng: np.random.Generator, mirrored: bool
+        self, model: Model, bags: BagData, draws: int, rng: np.random.Generator, antithetic: bool
     ) -> None:
         """`bags`, of one target and time, say where f will be wanted.
 
-        With `mirrored`, draws come in antithetic pairs.
+        With `antithetic`, draws come in antithetic pairs.
         """
         if len(bags.slices()) > 1:
             raise InputError(
@@ -50,8 +50,8 @@ class Surface:
             )
         if isinstance(model, DistributionGPR):
             raise InputError("Distribution regression has no values at pixels. Use AggregatedGPR.")
-        self.model, self.draws, self._rng, self._mirrored = model, draws, rng, mirrored
-        self._count = (draws + 1) // 2 if mirrored else draws
+        self.model, self.draws, self._rng, self._antithetic = model, draws, rng, antithetic
+        self._count = (draws + 1) // 2 if antithetic else draws
         self._direct: dict[int, Callable[[Array], Array]] = {}  # updates that no basis can hold
         self.bases: list[Basis] = []
         self.coefficients: list[Array] = []
@@ -195,7 +195,7 @@ class Surface:
         return self._with_mean(self._rng.standard_normal((rows, self._count)))
 
     def _with_mean(self, draws: Array) -> Array:
-        both = [draws, -draws] if self._mirrored else [draws]
+        both = [draws, -draws] if self._antithetic else [draws]
         return np.ascontiguousarray(np.hstack([0 * draws[:, :1], *both])[:, : 1 + self.draws])
 
 

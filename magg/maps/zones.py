@@ -6,20 +6,19 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
+from ..arrays import Array, sum_matrix
 from ..bags.data import BagData
-from ..bags.ragged import Array
-from ..io.landscape import Landscape
-from ..io.partition import partition
-from ..io.polygons import polygons_of
+from ..columns import distinct_names
+from ..geometry.landscape import Landscape, MapTile
+from ..geometry.polygons import partition, polygons_of
+from ..geometry.projection import near, reproject
 from ..io.regions import repaired
-from ..io.reprojection import near, reproject
 from ..io.vectors import label, read_polygons
 from ..models.intervals import tail_of
-from ..names import distinct_names
+from .bands import bags_by_band, band_name
 from .conservation import Adjustment
-from .parts import Integrator, Parts, Patch, landscape_of, mean_of, summing
+from .integration import Integrator, Intersections, landscape_of, mean_of
 from .samples import realised
-from .slices import slice_name, slices_of
 from .surface import ROWS, Model
 
 _REPEATS = 5  # of the scatter, for each draw of the surface
@@ -45,14 +44,14 @@ def estimate_zones(
     The other options are those of `disaggregate`.
     """
     tail, frame, added = tail_of(level), read_polygons(zones, "the zones"), dict[str, Array]()
-    for key, own in slices_of(bags).items():
+    for key, own in bags_by_band(bags).items():
         coverage, mean, real = _draw(model, own, zones, draws, conserve, seed, _REPEATS)
         lower, upper = np.quantile(real, [tail, 1 - tail], axis=1)
         found = {"mean": mean, "sd": real.std(axis=1), "lower": np.minimum(lower, mean)}
         found |= {"upper": np.maximum(upper, mean), "coverage": coverage}
         if threshold is not None:
             found["exceedance"] = np.where(coverage > 0, (real > threshold).mean(axis=1), np.nan)
-        added |= {slice_name((*key, name)): values for name, values in found.items()}
+        added |= {band_name((*key, name)): values for name, values in found.items()}
     taken = {name.lower() for name in added}
     clashing = [name for name in frame.columns if str(name).lower() in taken]
     names = distinct_names(clashing, [*added, *frame.columns], str.lower)
@@ -94,31 +93,37 @@ def _draw(
     wanted[~np.isfinite(shapely.bounds(wanted)).all(axis=1)] = shapely.Polygon()
     atoms, members = partition(landscape.finest.grid.in_pixels(landscape.regions.loc[bags.ids]))
     zone_atoms, zone_members = partition(wanted, sliver=1e-6)
-    integrator = Integrator(model, bags, draws, conserve, seed, mirrored=repeats > 1)
-    parts = _parts(integrator, landscape, atoms, zone_atoms)
+    integrator = Integrator(model, bags, draws, conserve, seed, antithetic=repeats > 1)
+    intersections = _integrate(integrator, landscape, atoms, zone_atoms)
 
-    into = zone_members @ summing(parts.cell.clip(min=0), 1.0 * (parts.cell >= 0), len(zone_atoms))
-    pixels, area = into @ parts.pixels, reproject(shapes, landscape.plane).area.to_numpy()
+    into = zone_members @ sum_matrix(
+        intersections.cell.clip(min=0), 1.0 * (intersections.cell >= 0), len(zone_atoms)
+    )
+    pixels, area = into @ intersections.pixels, reproject(shapes, landscape.plane).area.to_numpy()
     share = np.nan_to_num(pixels * landscape.unit_area / area).clip(max=1)
     coverage = np.where((share.round(4) == 0) & (pixels >= 1), share, share.round(4))
-    weight, size = parts.weight, np.ones(len(frame))
+    weight, size = intersections.weight, np.ones(len(frame))
     if bags.kind not in ("count", "total"):  # a zone with no weight is averaged by area
-        weight = weight + 1e-12 * weight.max() * parts.pixels / parts.pixels.max()
+        weight = weight + 1e-12 * weight.max() * intersections.pixels / intersections.pixels.max()
         size = into @ weight
     size = np.where(coverage > 0, size, np.nan)
 
-    smooth = parts.value
+    smooth = intersections.value
     if integrator.conserve:
-        by_atom = summing(parts.atom, parts.weight, len(atoms))
+        by_atom = sum_matrix(intersections.atom, intersections.weight, len(atoms))
         adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ smooth)
-        smooth = adjustment.of(smooth, parts.atom)
-    many = parts._replace(value=np.hstack([parts.value[:, :1], *[parts.value[:, 1:]] * repeats]))
+        smooth = adjustment.of(smooth, intersections.atom)
+    many = intersections._replace(
+        value=np.hstack([intersections.value[:, :1], *[intersections.value[:, 1:]] * repeats])
+    )
     real = into @ (weight[:, None] * realised(integrator, bags, members, many)) / size[:, None]
     return _Draws(coverage, into @ (weight * mean_of(bags.kind, smooth)) / size, real)
 
 
-def _parts(integrator: Integrator, landscape: Landscape, atoms: Array, zones: Array) -> Parts:
-    """Each atom cut by the zones. A part's cell is its zone, or -1 for what is left of the atom."""
+def _integrate(
+    integrator: Integrator, landscape: Landscape, atoms: Array, zones: Array
+) -> Intersections:
+    """Each atom cut by the zones, which stand for cells. The rest of an atom has the cell -1."""
     tree, grid, done = shapely.STRtree(zones), landscape.finest.grid, []
     cut, cells = [], []
     for a, atom in enumerate(atoms):
@@ -133,7 +138,7 @@ def _parts(integrator: Integrator, landscape: Landscape, atoms: Array, zones: Ar
                     cut.append((a, pieces))
                     cells.append(np.full(len(pieces.X), cell))
         if cut and (sum(map(len, cells)) > ROWS or a == len(atoms) - 1):
-            patch = Patch.of(landscape, cut)[0]._replace(cell=np.concatenate(cells))
-            done.append(integrator.parts(patch, a))
+            tile = MapTile.of(landscape, cut)[0]._replace(cell=np.concatenate(cells))
+            done.append(integrator.integrate(tile, a))
             cut, cells = [], []
-    return Parts.joined(done)
+    return Intersections.joined(done)

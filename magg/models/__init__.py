@@ -1,8 +1,8 @@
 """The models, and their posteriors."""
 
+from ..mean_functions import ElasticNet
 from .distribution import DistributionGPR
 from .exact import AggregatedGPR
-from .linear import ElasticNet
 from .local import LocalGPR
 from .posteriors import MVBAggPosterior, VBAggPosterior
 from .smoothing import MaxAndSmooth

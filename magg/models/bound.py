@@ -14,21 +14,22 @@ import tensorflow as tf
 from gpflow.likelihoods import Likelihood
 
 from ..covariances import Term
+from ..covariances.batches import SummaryBatch
 from ..covariances.inducing import Block
 from .observations import Observations
-from .summaries import SummaryBatch
 
 
 class Sites(NamedTuple):
     """The expected log likelihood has the gradient J @ slope in q_mu.
 
-    Its curvature is J W J', which is never negative, and the `bend` of F itself.
+    Its curvature is J W J', which is never negative, plus the `link_curvature`: that of F itself
+    in q_mu, where the link comes first.
     """
 
     J: tf.Tensor  # [M, R]
     slope: tf.Tensor  # [R]
     W: tf.Tensor  # [R]
-    bend: tf.Tensor | None  # [M, M]
+    link_curvature: tf.Tensor | None  # [M, M]
     expectation: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]  # at a q nearby, at little cost
 
 
@@ -91,27 +92,29 @@ class LinearProjection:
 class Projection:
     """Each target's projection, and for how many bags each of its bags stands."""
 
-    parts: list[Any]  # each a LinearProjection or a LinkProjection
+    targets: list[Any]  # each a LinearProjection or a LinkProjection
     weights: list[tf.Tensor]
 
     def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tf.Tensor:
-        return self._sum([part.expectation(q_mu, q_sqrt, seed) for part in self.parts])
+        return self._sum([part.expectation(q_mu, q_sqrt, seed) for part in self.targets])
 
     def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
-        sites = [part.sites(q_mu, q_sqrt, seed) for part in self.parts]
+        sites = [part.sites(q_mu, q_sqrt, seed) for part in self.targets]
         pairs = list(zip(sites, self.weights, strict=True))
-        bends = [weight * own.bend for own, weight in pairs if own.bend is not None]
+        link_curvatures = [
+            weight * own.link_curvature for own, weight in pairs if own.link_curvature is not None
+        ]
         return Sites(
             tf.concat([own.J for own in sites], axis=1),
             tf.concat([weight * own.slope for own, weight in pairs], axis=0),
             tf.concat([weight * own.W for own, weight in pairs], axis=0),
-            tf.add_n(bends) if bends else None,
+            tf.add_n(link_curvatures) if link_curvatures else None,
             lambda mu, root: self._sum([own.expectation(mu, root) for own in sites]),
         )
 
     def as_shard(self, spans: Sequence[slice], sizes: Sequence[int]) -> Projection:
         """As one replica's part of a batch with `sizes` bags of each target."""
-        for t, (part, span, size) in enumerate(zip(self.parts, spans, sizes, strict=True)):
+        for t, (part, span, size) in enumerate(zip(self.targets, spans, sizes, strict=True)):
             self.weights[t] *= (span.stop - span.start) / size
             if not isinstance(part, LinearProjection):
                 part.shard = span, size

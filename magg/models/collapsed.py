@@ -26,7 +26,9 @@ class Collapsed(NamedTuple):
 
     @classmethod
     def of(cls, projection: Projection) -> Collapsed:
-        precision, pull, at_zero = map(tf.add_n, zip(*map(cls._of, projection.parts), strict=True))
+        precision, pull, at_zero = map(
+            tf.add_n, zip(*map(cls._of, projection.targets), strict=True)
+        )
         return cls(tf.eye(tf.shape(pull)[0], dtype=pull.dtype) + precision, pull, at_zero)
 
     @classmethod

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..bags.ragged import Array
+from ..arrays import Array
 from ..errors import InputError
 from .posteriors import VBAggPosterior
 

@@ -4,9 +4,9 @@ import gpflow
 import tensorflow as tf
 
 from ..covariances import Term
+from ..covariances.batches import SummaryBatch
 from ..errors import InputError
 from .exact import AggregatedGPR
-from .summaries import SummaryBatch
 
 
 class DistributionGPR(AggregatedGPR):

@@ -13,15 +13,16 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.posteriors import PrecomputeCacheType
 
+from ..arrays import Array
 from ..bags.batches import Responses
-from ..bags.checks import MOST_EXACT
 from ..bags.data import BagData
-from ..bags.ragged import Array
 from ..bags.scaling import Scaling
 from ..bags.stacking import concatenate
 from ..covariances import Detail, Term, terms_of
+from ..covariances.batches import SummaryBatch
 from ..errors import InputError
-from ..likelihoods.by_target import all_are, as_likelihood
+from ..likelihoods import all_are, as_likelihood
+from ..methods import MOST_EXACT
 from .intervals import interval_table
 from .kept import Kept
 from .kronecker import by_targets, complete_rows
@@ -29,7 +30,6 @@ from .observations import LINKED, Observations
 from .posteriors import Component, ScaledSamples, in_user_units, named, standard_inputs
 from .predictions import BagPredictions
 from .solvers import Dense, Kronecker, Solver, condition
-from .summaries import SummaryBatch
 from .tracked import FittedState
 
 _JITTER = 1e-7  # of each bag's variance: room for the summaries' errors

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..arrays import Array
 from ..bags.data import BagData
-from ..bags.ragged import Array
 from ..errors import InputError
 from .observations import LINKED
 

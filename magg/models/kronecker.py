@@ -4,12 +4,12 @@ from typing import Any
 
 import gpflow
 
+from ..arrays import Array
 from ..bags.data import BagData
-from ..bags.methods import common_places
-from ..bags.ragged import Array
 from ..covariances import Term, terms_of
 from ..kernels import Targets
-from ..likelihoods.by_target import of_target
+from ..likelihoods import of_target
+from ..methods import common_places
 
 
 def by_targets(kernel: gpflow.kernels.Kernel, bags: BagData) -> tuple[Any, Any]:

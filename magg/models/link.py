@@ -94,7 +94,9 @@ class LinkProjection:
         pairs = zip(self.A, self.books, strict=True)
         J = tf.concat([tf.matmul(by_value[book], A, transpose_a=True) for A, book in pairs], -1)
         J = tf.transpose(tf.reshape(J, [-1, tf.shape(q_mu)[0]]))  # [M, B * S]
-        bend = self._bend(J, slope, by_value) if self.observed.kind == "count" else None
+        link_curvature = (
+            self._link_curvature(J, slope, by_value) if self.observed.kind == "count" else None
+        )
 
         def nearby(q_mu: tf.Tensor, q_sqrt: tf.Tensor) -> tf.Tensor:
             """With F linear in the same draws, which spares a second pass over the pieces."""
@@ -103,16 +105,16 @@ class LinkProjection:
                 F + tf.add_n([tf.reduce_sum((a - b) * g, 1) for a, b, g in moved])
             )
 
-        return Sites(J, tf.reshape(slope, [-1]), tf.reshape(W, [-1]), bend, nearby)
+        return Sites(J, tf.reshape(slope, [-1]), tf.reshape(W, [-1]), link_curvature, nearby)
 
-    def _bend(self, J: tf.Tensor, slope: tf.Tensor, shares: list[tf.Tensor]) -> tf.Tensor:
+    def _link_curvature(self, J: tf.Tensor, slope: tf.Tensor, shares: list[tf.Tensor]) -> tf.Tensor:
         """The Hessian of a log mean of exponentials is the features' covariance over the bag.
 
         It is what keeps a rare class from drawing huge rates. Covariances between codebooks would
         need another pass over the pieces, and are left out.
         """
         owner = np.repeat(self.books, [A.shape[-1] for A in self.A])
-        bend = tf.matmul(J * tf.reshape(slope, [-1]), J, transpose_b=True) * (
+        link_curvature = tf.matmul(J * tf.reshape(slope, [-1]), J, transpose_b=True) * (
             owner[:, None] == owner
         )
         for book in dict.fromkeys(self.books):
@@ -120,11 +122,13 @@ class LinkProjection:
             pull = tf.linalg.matvec(shares[book], slope)  # [B, n]
             pull = tf.reduce_sum(tf.reshape(pull, [-1, tf.size(A) // A.shape[-1]]), axis=0)
             A, place = tf.reshape(A, [-1, A.shape[-1]]), np.eye(len(owner))[owner == book]
-            bend -= tf.matmul(place.T, tf.matmul(A, pull[:, None] * A, transpose_a=True) @ place)
-        return bend
+            link_curvature -= tf.matmul(
+                place.T, tf.matmul(A, pull[:, None] * A, transpose_a=True) @ place
+            )
+        return link_curvature
 
     def _draw(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> list[tf.Tensor]:
-        """f at each codebook's entries, [B, n, S]. Samples come in mirrored pairs."""
+        """f at each codebook's entries, [B, n, S]. Samples come in antithetic pairs."""
         seeds = tf.unstack(tf.random.split(tf.cast(seed, tf.int64), 1 + len(self.means), "philox"))
 
         def normal(like: tf.Tensor, shared: bool) -> tf.Tensor:

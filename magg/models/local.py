@@ -12,8 +12,8 @@ from gpflow.base import MeanAndVariance
 from gpflow.posteriors import PrecomputeCacheType
 from scipy.spatial import KDTree
 
+from ..arrays import Array
 from ..bags.data import BagData
-from ..bags.ragged import Array
 from ..covariances import terms_of
 from ..errors import InputError
 from .exact import AggregatedGPR, ExactPosterior

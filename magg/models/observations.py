@@ -13,9 +13,8 @@ from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..errors import InputError
-from ..likelihoods import Binomial, NegativeBinomial
-from ..likelihoods.by_target import of_target
-from ..likelihoods.links import Link, described, link_of, remedy
+from ..likelihoods import Binomial, NegativeBinomial, of_target
+from .links import Link, described, link_of, remedy
 
 LINKED = ("count", "proportion")  # the kinds whose f is a log rate and a logit
 

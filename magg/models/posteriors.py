@@ -12,7 +12,7 @@ from gpflow.conditionals.util import sample_mvn
 from gpflow.posteriors import IndependentPosteriorSingleOutput
 
 from ..bags.scaling import Scaling
-from ..codes import code_of
+from ..columns import code_of
 from ..covariances import Term
 from ..covariances.inducing import terms_and_blocks
 

@@ -14,11 +14,10 @@ from gpflow.likelihoods import Likelihood
 
 from ..bags.batches import Responses
 from ..bags.data import BagData
-from ..bags.layout import Layout
+from ..bags.layout import Layout, on_plane
 from ..bags.scaling import Scaling
 from ..errors import InputError
-from ..io.planes import on_plane
-from ..likelihoods.by_target import of_target
+from ..likelihoods import of_target
 from .intervals import interval_table
 from .observations import LINKED, Observations
 

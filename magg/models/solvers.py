@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from ..covariances.gradients import with_gradient
+from ..tracing import with_gradient
 
 
 class Dense:

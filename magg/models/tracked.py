@@ -6,9 +6,9 @@ from typing import Any
 
 import tensorflow as tf
 
-from ..io.archive import read_archive, write_archive
-from ..io.stored import BAGS
-from .linear import ElasticNet
+from ..mean_functions import ElasticNet
+from ..storage.archive import read_archive, write_archive
+from ..storage.bags import BAGS
 
 _OF_MODEL = ("scaling", "layout", "plane")
 _OF_NET = ("active_dims", "codes", "coefficients", "intercepts", "chosen")

@@ -12,16 +12,17 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.posteriors import PrecomputeCacheType
 
-from ..bags.batches import JointBatch, PixelBatch, Responses, by_target, parts_of, shuffled
+from ..bags.batches import JointBatch, PixelBatch, Responses, batches_by_target, joint, shuffled
 from ..bags.data import BagData
+from ..bags.layout import on_plane
 from ..bags.scaling import Scaling
 from ..covariances import Detail, Term, TermInducingPoints
+from ..covariances.batches import CodebookBatch, SummaryBatch, mean_term
+from ..covariances.codebooks import Codebooks, codebook_dims, encode
 from ..covariances.inducing import Block, terms_and_blocks
-from ..covariances.labelled import check_labels
-from ..covariances.pieces import Pieces, codebook_dims, cut_pieces
+from ..covariances.terms import check_labels
 from ..errors import InputError
-from ..io.planes import on_plane
-from ..likelihoods.by_target import as_likelihood
+from ..likelihoods import as_likelihood
 from .bound import LinearProjection, Projection
 from .collapsed import Collapsed
 from .compiled import PixelPredictor
@@ -30,10 +31,9 @@ from .link import SAMPLES, LinkProjection
 from .observations import LINKED
 from .posteriors import Component, MVBAggPosterior, ScaledSamples, VBAggPosterior
 from .predictions import BagPredictions
-from .summaries import PieceBatch, SummaryBatch, mean_term
 from .tracked import FittedState
 
-Batch = PixelBatch | SummaryBatch | PieceBatch | JointBatch
+Batch = PixelBatch | SummaryBatch | CodebookBatch | JointBatch
 _BAGS_AT_ONCE, _PREDICTIVE_SAMPLES = 512, 256
 
 
@@ -107,12 +107,12 @@ class VBAgg(BagPredictions, ScaledSamples, FittedState, gpflow.models.SVGP):  # 
 
     def summarise(self, bags: BagData) -> Batch:
         """All the bags as one batch, in the form that is quickest for this model."""
-        return by_target(bags, self._summarise)
+        return joint([self._summarise(own) for own in bags.each_target()])
 
-    def _summarise(self, bags: BagData) -> SummaryBatch | PieceBatch:
+    def _summarise(self, bags: BagData) -> SummaryBatch | CodebookBatch:
         """The last summary is kept, since the bags that were fitted are usually predicted too."""
 
-        def anew() -> SummaryBatch | PieceBatch:
+        def anew() -> SummaryBatch | CodebookBatch:
             batch = self._summarise_anew(on_plane(bags, self.plane))
             return batch.rounded() if self.precision == "float32" else batch
 
@@ -120,15 +120,15 @@ class VBAgg(BagPredictions, ScaledSamples, FittedState, gpflow.models.SVGP):  # 
         others = self.inducing_variable, self.link_first, self.precision, bags
         return self._last.get(self, others, anew)
 
-    def _summarise_anew(self, bags: BagData) -> SummaryBatch | PieceBatch:
+    def _summarise_anew(self, bags: BagData) -> SummaryBatch | CodebookBatch:
         terms, blocks = self.structure(len(bags.columns), bags.overlay is not None)
         if bags.are_points or not (self.link_first and bags.kind in LINKED):
             return SummaryBatch.of(bags, terms, self.mean_function, self.units, self.detail)
         scaled = self.units.pixels(bags)
         check_labels(terms, scaled)
-        return PieceBatch(cut_pieces(self._coded(blocks), scaled, self.detail), Responses.of(bags))
+        return CodebookBatch(encode(self._coded(blocks), scaled, self.detail), Responses.of(bags))
 
-    def as_pieces(self, batch: PixelBatch, size: int) -> PixelBatch | PieceBatch:
+    def as_codebooks(self, batch: PixelBatch, size: int) -> PixelBatch | CodebookBatch:
         """A batch whose bags all have `size` pixels, in the form that `magg.fit` needs."""
         if not (self.link_first and batch.responses.kind in LINKED):
             return batch
@@ -136,7 +136,9 @@ class VBAgg(BagPredictions, ScaledSamples, FittedState, gpflow.models.SVGP):  # 
         books = len(codebook_dims(self._coded(self.structure(width, True)[1])))
         X = tf.reshape(self.units.inputs(rows.values, asinh=tf.asinh), [-1, size, width])
         entries = tf.tile(tf.range(size)[:, None], [tf.shape(X)[0], books])
-        return PieceBatch(Pieces((X,) * books, rows._replace(values=entries)), batch.responses)
+        return CodebookBatch(
+            Codebooks((X,) * books, rows._replace(values=entries)), batch.responses
+        )
 
     def dataset(
         self, bags: BagData, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True
@@ -146,7 +148,7 @@ class VBAgg(BagPredictions, ScaledSamples, FittedState, gpflow.models.SVGP):  # 
 
     def project(self, batch: Batch) -> Projection:
         """The part of the bound that depends on the kernel."""
-        parts = parts_of(batch)
+        parts = batches_by_target(batch)
         counts = [part.responses.count for part in parts]
         more = 1 if self.num_data is None else self.num_data / tf.add_n(counts)
         sizes = [tf.cast(tf.size(part.responses.exposure), tf.float64) for part in parts]
@@ -160,10 +162,10 @@ class VBAgg(BagPredictions, ScaledSamples, FittedState, gpflow.models.SVGP):  # 
         observed = self.observations(batch.responses)
         likelihood = self.likelihood_of(batch.responses.name)
         common = blocks, self._prior_mean(batch.responses), observed, likelihood
-        if isinstance(batch, PieceBatch):
+        if isinstance(batch, CodebookBatch):
             coded = self._coded(blocks)
             books = [codebook_dims(coded).index(term.dims) for term in coded]
-            return LinkProjection.of(batch.pieces.codebooks, books, batch.pieces.rows, *common)
+            return LinkProjection.of(batch.codebooks.inputs, books, batch.codebooks.rows, *common)
         if isinstance(batch, PixelBatch) and self.link_first and observed.kind in LINKED:
             rows = batch.rows_for([d for term in self._coded(blocks) for d in term.dims])
             X = self.units.inputs(rows.values, asinh=tf.asinh)
@@ -237,7 +239,7 @@ class VBAgg(BagPredictions, ScaledSamples, FittedState, gpflow.models.SVGP):  # 
 
     def _latents(self, bags: BagData) -> MeanAndVariance:
         batch, q, chunks = self._summarise(bags), self.whitened_q(), []
-        rounds = _PREDICTIVE_SAMPLES // SAMPLES if isinstance(batch, PieceBatch) else 1
+        rounds = _PREDICTIVE_SAMPLES // SAMPLES if isinstance(batch, CodebookBatch) else 1
         for start in range(0, len(bags), _BAGS_AT_ONCE):
             some = np.arange(start, min(start + _BAGS_AT_ONCE, len(bags)))
             projection = self._project(batch.take(tf.constant(some)))

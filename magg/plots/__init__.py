@@ -1,7 +1,15 @@
 """Pictures. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-from .checks import calibration, history, observed_against_fitted
-from .drivers import coefficients, correlations, effect, relevance, sobol
+from .charts import (
+    calibration,
+    coefficients,
+    correlations,
+    effect,
+    history,
+    observed_against_fitted,
+    relevance,
+    sobol,
+)
 from .maps import colour_scale, points, raster, regions
 
 __all__ = [

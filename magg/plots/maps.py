@@ -11,7 +11,7 @@ from pyproj import CRS
 
 from ..bags.data import BagData
 from ..errors import InputError, listed
-from ..io.reprojection import reproject
+from ..geometry.projection import reproject
 from .axes import PLAIN, axes_or_new, text
 
 

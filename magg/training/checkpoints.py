@@ -15,10 +15,10 @@ from typing import Any
 import gpflow
 import numpy as np
 
+from ..arrays import Array
 from ..bags.data import BagData
-from ..bags.ragged import Array
 from ..errors import InputError
-from ..io.archive import Codecs, read_archive, write_archive
+from ..storage.archive import Codecs, read_archive, write_archive
 from .strategies import Cluster
 
 State = dict[str, Any]

@@ -9,11 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..bags.batches import JointBatch, PixelBatch, PixelRows, Responses, batch_sizes, parts_of
+from ..bags.batches import (
+    JointBatch,
+    PixelBatch,
+    PixelRows,
+    Responses,
+    batch_sizes,
+    batches_by_target,
+)
 from ..bags.data import BagData
-from ..io.store import BagStore
 from ..models import VBAgg
-from .shapes import steady
+from ..storage.store import BagStore
 from .strategies import Cluster
 
 _BUFFER = 4096  # streamed bags that are shuffled together
@@ -28,11 +34,11 @@ class Feed(NamedTuple):
     def of_bags(
         cls, model: VBAgg, bags: BagData, size: int, seed: int, least: int = 1, jit: bool = False
     ) -> Feed:
-        parts = parts_of(model.summarise(bags.observed()))
+        parts = batches_by_target(model.summarise(bags.observed()))
         counts = [int(part.responses.count) for part in parts]
         sizes = [max(n, least) for n in batch_sizes(counts, size)]
         draws = [tf.data.Dataset.range(n).shuffle(n, seed + t) for t, n in enumerate(counts)]
-        takes = [steady(p, n) if jit else p.take for p, n in zip(parts, sizes, strict=True)]
+        takes = [p.padded_take(n) if jit else p.take for p, n in zip(parts, sizes, strict=True)]
         return cls(_zipped(draws, sizes), takes, sizes)
 
     @classmethod
@@ -98,4 +104,4 @@ def _decoded(model: VBAgg, size: int, like: Responses, records: tf.Tensor) -> An
     pixels = PixelRows(rows[:, :width], rows[:, width], rows[:, width + 1], offsets)
     keyed, given = {like.name: {like.kind: y}}, dict.fromkeys(like.known, known)
     responses = Responses(keyed, exposure, given, means, like.count)
-    return model.as_pieces(PixelBatch((pixels,), (pixels,), responses), size)
+    return model.as_codebooks(PixelBatch((pixels,), (pixels,), responses), size)

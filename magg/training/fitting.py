@@ -10,26 +10,25 @@ import numpy as np
 from scipy.special import gammaln
 from tqdm.auto import tqdm
 
-from ..bags.checks import check_something_to_map
+from ..arrays import Array
+from ..bags.construction import check_something_to_map
 from ..bags.data import BagData
-from ..bags.layout import Layout
-from ..bags.ragged import Array
+from ..bags.layout import Layout, on_plane
 from ..bags.scaling import Scaling
+from ..covariances.inducing import inducing_points
 from ..errors import InputError
-from ..io.planes import on_plane
-from ..io.store import BagStore
-from ..likelihoods.by_target import all_are
+from ..likelihoods import all_are
 from ..models import AggregatedGPR, ElasticNet, LocalGPR, MaxAndSmooth, MVBAgg, VBAgg
 from ..models.observations import check_outcomes, on_own_links
+from ..storage.store import BagStore
+from .callbacks import Callback, Callbacks, tensorboard_monitor
 from .checkpoints import Checkpoints, identity_of
 from .feeds import Feed
 from .history import History
+from .lbfgs import maximise
 from .natural import Stepper
-from .placement import inducing_points
-from .quasi_newton import maximise
-from .schedule import Schedule, run
+from .schedule import Schedule, run_steps
 from .strategies import Cluster, strategy_for
-from .watching import Callback, Watchers, tensorboard_monitor
 
 _MOST_BAGS_COLLAPSED, _MOST_BAGS_AT_ONCE = 5000, 256
 
@@ -109,10 +108,10 @@ def fit(
         print(f"Fitting {count:,} bags on {cluster}, in {precision}.", flush=True)
 
     bar = tqdm(total=steps, desc="Fitting", unit=" steps", disable=None if progress else True)
-    with bar, cluster.watched():
-        watchers = Watchers(bar, callbacks if cluster.chief else ())
+    with bar, cluster.naming_lost_workers():
+        listeners = Callbacks(bar, callbacks if cluster.chief else ())
         if optimizer == "lbfgs":
-            method, values, done = _maximised(model, bags, steps, kept, watchers)
+            method, values, done = _maximised(model, bags, steps, kept, listeners)
         else:
             feed = (
                 Feed.of_store(model, store, bags, size, seed, cluster.size)
@@ -123,7 +122,9 @@ def fit(
             gamma = gamma or float(np.clip(size / count, 0.05, 0.5))
             schedule = Schedule(steps, window, 0.1 + 2e-4 * count, learning_rate, gamma, decay)
             method = f"natural gradients and Adam, {size} bags at a time"
-            values, done = run(Stepper(model, feed, seed, jit, cluster), schedule, kept, watchers)
+            values, done = run_steps(
+                Stepper(model, feed, seed, jit, cluster), schedule, kept, listeners
+            )
     if steps is None and not done:
         message = f"The fit stopped unconverged after {len(values)} steps. Call fit again to go on."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -153,14 +154,14 @@ def _choose(
 
 
 def _maximised(
-    model: Any, bags: BagData, steps: int | None, kept: Checkpoints, watchers: Watchers
+    model: Any, bags: BagData, steps: int | None, kept: Checkpoints, listeners: Callbacks
 ) -> tuple[str, list[float], bool]:
     tolerance = 0.01 + 1e-4 * min(len(bags), 5000)  # far inside the parameters' own uncertainty
     if isinstance(model, AggregatedGPR):
         form = "local" if isinstance(model, LocalGPR) else "exact" + ", Kronecker" * model.kronecker
         objective, variables = model.log_posterior_density, model.trainable_variables
         return f"{form}, L-BFGS", *maximise(
-            model, objective, variables, steps, tolerance, kept, watchers
+            model, objective, variables, steps, tolerance, kept, listeners
         )
     batch = model.summarise(bags.observed())
 
@@ -169,7 +170,7 @@ def _maximised(
 
     try:
         return "collapsed bound, L-BFGS", *maximise(
-            model, bound, model.hyperparameter_variables(), steps, tolerance, kept, watchers
+            model, bound, model.hyperparameter_variables(), steps, tolerance, kept, listeners
         )
     finally:
         if np.isfinite(bound()):  # after Ctrl-C too

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from ..bags.ragged import Array
+from ..arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,13 +8,13 @@ import tensorflow as tf
 from gpflow.keras import tf_keras
 
 from ..bags.batches import JointBatch
-from ..likelihoods.by_target import all_are
+from ..likelihoods import all_are
 from ..models import VBAgg
 from ..models.bound import Sites
 from ..models.collapsed import covariance_root
+from ..tracing import traceable
 from .checkpoints import assign
 from .feeds import Feed
-from .graphs import traceable
 from .strategies import Cluster
 
 _LONGEST_MOVE = 2.0  # of any bag's F in one step, unless the likelihood is Gaussian
@@ -97,7 +97,7 @@ class Stepper:
         pairs = [
             (g * strides.get(id(v), 1), v) for g, v in zip(gradients, self._hyper, strict=True)
         ]
-        # They are summed already, and Keras's own sum would keep the graph: see `graphs`.
+        # They are summed already, and Keras's own sum would keep the graph: see `magg.tracing`.
         self.adam.apply_gradients(pairs, experimental_aggregate_gradients=False)
         for variable, before, stride in wide:
             variable.assign(before + stride * (variable - before))
@@ -117,13 +117,16 @@ class Stepper:
         return fit, gradients, q
 
     def _natural(self, sites: Sites, replica: int, q_mu: tf.Tensor, precision: tf.Tensor) -> Q:
-        J, slope, W, bend, _ = sites
+        J, slope, W, link_curvature, _ = sites
         own = [tf.matmul(J * W, J, transpose_b=True), J @ slope[:, None]]
-        curvature, pull, *bends = self._cluster.sum(own if bend is None else [*own, bend])
-        target = tf.eye(tf.shape(J)[0], dtype=J.dtype) + curvature
-        precision = (1 - self.gamma) * precision + self.gamma * target
-        for bend in bends:  # P + G + G P^-1 G / 2 is positive definite whatever G (Lin et al. 2020)
-            change = self.gamma * bend
+        curvature, pull, *link_curvatures = self._cluster.sum(
+            own if link_curvature is None else [*own, link_curvature]
+        )
+        optimum = tf.eye(tf.shape(J)[0], dtype=J.dtype) + curvature
+        precision = (1 - self.gamma) * precision + self.gamma * optimum
+        for G in link_curvatures:
+            # P + G + G P^-1 G / 2 is positive definite whatever G (Lin et al. 2020).
+            change = self.gamma * G
             half = tf.linalg.triangular_solve(tf.linalg.cholesky(precision), change)
             precision += change + tf.matmul(half, half, transpose_a=True) / 2
         q_sqrt = covariance_root(precision)

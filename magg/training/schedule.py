@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 from scipy import stats
 
+from .callbacks import Callbacks
 from .checkpoints import Checkpoints, State, assign, interruptions, values_of
 from .natural import Stepper
-from .watching import Watchers
 
 _MOST_STEPS, _MOST_FAILURES = 20_000, 6
 _STAGES, _SLOWING = 3, 0.4  # both rates fall by this much each time that the objective levels off
@@ -38,8 +38,8 @@ class _Progress:
             self.stage, self.stalls = self.stage + 1, 0
 
 
-def run(
-    stepper: Stepper, schedule: Schedule, checkpoints: Checkpoints, watchers: Watchers
+def run_steps(
+    stepper: Stepper, schedule: Schedule, checkpoints: Checkpoints, callbacks: Callbacks
 ) -> tuple[list[float], bool]:
     """The objective at each step, and whether it converged.
 
@@ -79,7 +79,7 @@ def run(
                 break
             stepper.publish()
             checkpoints.keep(state)
-            watchers.tell(len(done), typical)
+            callbacks.notify(len(done), typical)
         stepper.publish()
         checkpoints.keep(state, now=True)
     return progress.objective, progress.stage >= _STAGES

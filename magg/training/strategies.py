@@ -88,7 +88,7 @@ class Cluster:
         if self.strategy is None:
             return values
         flat = tf.concat([tf.reshape(value, [-1]) for value in values], 0)
-        # Not all_reduce, whose custom gradient would keep the graph: see `graphs`.
+        # Not all_reduce, whose custom gradient would keep the graph: see `magg.tracing`.
         total = tf.distribute.get_replica_context().merge_call(
             lambda strategy, each: strategy.extended.reduce_to("sum", each, each), (flat,)
         )
@@ -111,7 +111,7 @@ class Cluster:
         return shared(np.frombuffer(padded, "<u4")).astype("<u4").tobytes()[:length]
 
     @contextmanager
-    def watched(self) -> Iterator[None]:
+    def naming_lost_workers(self) -> Iterator[None]:
         """Turn a broken link between workers into an error that says so."""
         try:
             yield

@@ -27,7 +27,7 @@ def run(tmp_path, config, command="run"):
 
 def test_a_later_failure_keeps_the_model_and_says_where(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("magg.app.predicting.disaggregate", lambda *_, **__: 1 / 0)
+        patch.setattr("magg.app.job.disaggregate", lambda *_, **__: 1 / 0)
         result = run(tmp_path, CONFIG + QUICK)
     out, kept = tmp_path / "out", tmp_path / "out/unfinished.magg"
     assert (result.exit_code, [*out.iterdir()]) == (1, [kept])

@@ -8,7 +8,7 @@ from gpflow import kernels as gpk
 from numpy.testing import assert_allclose
 
 from magg import BagData, Detail, register_path
-from magg.covariances import Term, paths, summarise
+from magg.covariances import Term, summaries, summarise
 from magg.kernels import Categorical
 from tests.reference import averaging, matern32
 
@@ -150,8 +150,8 @@ def test_classes_lines_and_white_noise_are_exact(bags):
 
 
 def test_an_author_can_register_a_path(bags, monkeypatch):
-    monkeypatch.setattr(paths, "_REGISTERED", dict(paths._REGISTERED))
-    register_path(Cauchy)(lambda term, layer, detail: paths.dense(term, layer))
+    monkeypatch.setattr(summaries, "_REGISTERED", dict(summaries._REGISTERED))
+    register_path(Cauchy)(lambda term, layer, detail: summaries.dense(term, layer))
     kernel = Cauchy(**XY)
     kernel.lengthscales.assign(0.02)
     assert errors(kernel, bags, Detail())[1] == 0

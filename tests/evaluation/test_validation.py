@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import magg
-from magg.bags.merging import merged, neighbours
+from magg.bags.resolution import merged, neighbours
 from magg.evaluation.cautions import doubts
-from magg.evaluation.folds import splits
 from magg.evaluation.scores import calibration, crps
+from magg.evaluation.validation import splits
 from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, raster, regions
 

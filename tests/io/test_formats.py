@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import magg
 from magg import InputError, InputWarning
-from magg.bags.labels import read_times
+from magg.bags.schema import read_times
 from tests.making import blocks, box, checkerboard, raster, regions, write_tif
 
 V = np.arange(16.0).reshape(4, 4)

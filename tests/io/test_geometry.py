@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from rasterio import features
 
 import magg
-from magg.io.coverage import covered
-from magg.io.grid import Window
+from magg.geometry.coverage import covered
+from magg.geometry.grid import Window
 from tests.making import NORTH, WEST, bags_of, box, lon_lat, raster, regions, untrained
 
 SIDE = 12
@@ -59,8 +59,8 @@ def placed(shapes):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_weights_sum_to_areas_and_maps_to_totals(monkeypatch, seed):
-    monkeypatch.setattr("magg.io.landscape._TILE", 4)
-    monkeypatch.setattr("magg.maps.parts._CELLS", 6)
+    monkeypatch.setattr("magg.geometry.landscape._TILE", 4)
+    monkeypatch.setattr("magg.geometry.landscape._CELLS", 6)
     rng = np.random.default_rng(seed)
     v, loose = raster(rng.normal(size=(40, 40)), 1, -12, 12), regions(placed(awkward(rng)))
     bags = bags_of(loose, [v, raster(rng.normal(size=(20, 20)), 2.5, -13, 14)])

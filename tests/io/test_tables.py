@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from magg import InputError
-from magg.bags.tables import numbers
+from magg.columns import numbers
 from magg.io.tables import read_table, write_table
 from magg.io.writing import staged
 

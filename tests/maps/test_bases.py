@@ -4,8 +4,8 @@ from gpflow import kernels as gpk
 from numpy.testing import assert_allclose
 
 from magg.covariances import Term
+from magg.covariances.bases import Features
 from magg.kernels import Categorical
-from magg.maps.bases import Features
 
 
 @pytest.mark.parametrize("family", [gpk.RBF, gpk.Linear, Categorical])

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import magg
-from magg.bags.labels import Time
+from magg.bags.schema import Time
 from magg.bags.stacking import with_time
 from magg.kernels import Targets
 from tests.making import ragged

@@ -7,7 +7,7 @@ from scipy import special, stats
 from scipy.spatial.distance import pdist
 from tensorflow_probability.substrates import numpy as tfp
 
-from ...bags.ragged import Array
+from ...arrays import Array
 
 
 def convergence(chains: xr.Dataset) -> pd.DataFrame:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ...arrays import Array
 from ...bags.data import BagData
 from ...bags.layer import Layer
-from ...bags.ragged import Array
 from ...covariances.histogram import averaging
 from ...covariances.lattice import Lattice, Profile
 from ...errors import InputError

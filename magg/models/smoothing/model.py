@@ -10,13 +10,13 @@ import pandas as pd
 import tensorflow as tf
 import xarray as xr
 from gpflow.base import MeanAndVariance
+from gpflow.likelihoods import Poisson
 
+from ...arrays import Array
 from ...bags.data import BagData
-from ...bags.ragged import Array
 from ...bags.scaling import Scaling
 from ...covariances.histogram import averaging
 from ...errors import InputError, InputWarning, listed
-from ...likelihoods import Poisson
 from ..predictions import BagPredictions
 from . import checks
 from .field import Correlation, DenseField, exponential, white

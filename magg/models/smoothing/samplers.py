@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize, stats
 
-from ...bags.ragged import Array
+from ...arrays import Array
 
 
 class Priors(NamedTuple):

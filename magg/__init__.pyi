@@ -1,0 +1,102 @@
+# The public names, and where each is defined. `__init__.py` loads them from this list.
+from . import kernels, likelihoods, plots, simulate
+from .app.saving import load, save
+from .bags import BagData, Scaling
+from .bags.resolution import centroids, data_agg, data_rep, subsample
+from .covariances import Detail, register_path
+from .defaults import default_kernel, default_model, layer_kernel
+from .errors import InputError, InputWarning
+from .evaluation import (
+    Validation,
+    cautions,
+    cross_validate,
+    effect,
+    linear_coefficients,
+    relevance,
+    sobol_indices,
+    target_correlations,
+    validate_split,
+)
+from .io import Covariate, read_bags, read_points, stack
+from .maps import (
+    coefficient_maps,
+    coefficients,
+    component_maps,
+    disaggregate,
+    estimate_zones,
+    predict_pixels,
+    sample_maps,
+    sample_zones,
+)
+from .models import (
+    AggregatedGPR,
+    DistributionGPR,
+    ElasticNet,
+    LocalGPR,
+    MaxAndSmooth,
+    MVBAgg,
+    MVBAggPosterior,
+    VBAgg,
+    VBAggPosterior,
+)
+from .storage.store import BagStore
+from .training import History, fit, grow_gpu_memory, inducing_points
+
+__version__: str
+
+__all__ = [
+    "AggregatedGPR",
+    "BagData",
+    "BagStore",
+    "Covariate",
+    "Detail",
+    "DistributionGPR",
+    "ElasticNet",
+    "History",
+    "InputError",
+    "InputWarning",
+    "LocalGPR",
+    "MVBAgg",
+    "MVBAggPosterior",
+    "MaxAndSmooth",
+    "Scaling",
+    "VBAgg",
+    "VBAggPosterior",
+    "Validation",
+    "cautions",
+    "centroids",
+    "coefficient_maps",
+    "coefficients",
+    "component_maps",
+    "cross_validate",
+    "data_agg",
+    "data_rep",
+    "default_kernel",
+    "default_model",
+    "disaggregate",
+    "effect",
+    "estimate_zones",
+    "fit",
+    "grow_gpu_memory",
+    "inducing_points",
+    "kernels",
+    "layer_kernel",
+    "likelihoods",
+    "linear_coefficients",
+    "load",
+    "plots",
+    "predict_pixels",
+    "read_bags",
+    "read_points",
+    "register_path",
+    "relevance",
+    "sample_maps",
+    "sample_zones",
+    "save",
+    "simulate",
+    "sobol_indices",
+    "stack",
+    "subsample",
+    "target_correlations",
+    "validate_split",
+]

@@ -1,0 +1,189 @@
+"""The sections of a config file, and the keys of each."""
+
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import geopandas as gpd
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_serializer,
+    model_validator,
+)
+
+from ..bags.schema import Kind, Response, responses_of
+from ..geometry.grid import Grid
+from ..io import rasters
+from ..io.pixel_tables import PixelColumns
+from ..io.regions import read_locations
+from ..io.tables import is_table
+from ..io.vectors import check_crs_is_used, read_polygons
+from ..methods import Method
+
+if sys.version_info >= (3, 11):
+    pass
+else:
+    pass
+
+
+def _located(path: Path, info: ValidationInfo) -> Path:
+    """Relative to the config, with ${NAME} taken from the environment."""
+    for name in re.findall(r"\$\{(\w+)\}", str(path)):
+        if name not in os.environ:
+            raise ValueError(f"uses ${{{name}}}, which is not set. Set it, or write the path out")
+        path = Path(str(path).replace(f"${{{name}}}", os.path.abspath(os.environ[name])))
+    return (info.context or Path()) / path.expanduser()
+
+
+File = Annotated[Path, Field(strict=False), AfterValidator(_located)]
+Count = Annotated[int, Field(gt=0)]
+one_or_more = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+_by_place = BeforeValidator(lambda value: value if isinstance(value, dict) else {"space": value})
+Names = Annotated[list[str], one_or_more]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class Raster(Section):
+    """A path, or `{ path = ..., variable = ... }`."""
+
+    path: File
+    variable: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, given: Any) -> Any:
+        return given if isinstance(given, dict) else {"path": given}
+
+    @model_serializer
+    def _as_given(self) -> Any:
+        path = str(self.path)
+        return {"path": path, "variable": self.variable} if self.variable else path
+
+    @property
+    def source(self) -> rasters.Covariate:
+        return rasters.Covariate(self.path, variable=self.variable)
+
+
+class Observations(Section):
+    path: File
+    id: str | None = None
+    response: Annotated[list[str], one_or_more, Field(min_length=1)]
+    kind: Annotated[list[Kind], one_or_more]
+    layer: str | None = None
+    table: File | None = None
+    weights: Raster | None = None  # with pixel tables, the name of a column
+    downsample: Literal["mean", "max"] = "mean"
+    trials: str | dict[str, str] | None = None
+    standard_error: str | dict[str, str] | None = None
+    time: str | None = None
+    x: str | None = None
+    y: str | None = None
+    crs: str | None = None
+    features: Names = []
+    categorical: Names = []
+    group: str | None = None
+    places: dict[str, list[str]] = {}
+    derived: dict[str, str] = {}
+
+    def options(self, *keys: str) -> dict[str, Any]:
+        """What is observed, and some more keys, as a reader takes them."""
+        found = self.model_dump(include={"response", "trials", "standard_error", *keys})
+        return found | {"kind": self.kind[0] if len(self.kind) == 1 else self.kind}
+
+    @property
+    def responses(self) -> tuple[Response, ...]:
+        return responses_of(**self.options())
+
+    def read_shapes(self) -> gpd.GeoDataFrame:
+        """Polygons; or the rows of a table, as points among the rasters."""
+        if self.x and self.y and is_table(self.path):
+            xy = self.x, self.y
+            return read_locations(self.path, xy, self.crs, self.id, self.responses, self.time)
+        frame = read_polygons(self.path, "the regions", self.layer, crs=self.crs, id=self.id)
+        check_crs_is_used(frame, self.crs, str(self.path))
+        return frame
+
+
+class Covariate(Section):
+    path: File
+    name: str | None = None
+    categorical: bool = False
+    variable: str | None = None
+    subsample: Count | None = None
+    columns: Annotated[list[str], Field(min_length=1)] | None = None
+    spatial: bool = False
+    crs: str | None = None
+
+    @property
+    def source(self) -> rasters.Covariate:
+        return rasters.Covariate(self.path, self.name, self.categorical, self.variable)
+
+    @property
+    def layer(self) -> PixelColumns:
+        columns = self.columns or []
+        return PixelColumns(self.path, columns, self.name, self.categorical, self.spatial, self.crs)
+
+
+class Model(Section):
+    method: Method = "auto"
+    kernel: Literal["default", "layers", "multi-target"] = "default"
+    varying: Annotated[dict[str, Names], _by_place] = {}
+    mean: Literal["zero", "elastic-net"] = "zero"
+    order: Count = 1
+    likelihood: Literal["default", "poisson", "binomial"] = "default"
+    link_first: bool = True
+    inducing: Literal["terms", "bags"] = "terms"
+    train_inducing: bool = False
+
+
+class Training(Section):
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    steps: Count | None = None
+    batch_size: Count | None = None
+    learning_rate: Annotated[float, Field(gt=0)] = 0.05
+    gamma: Annotated[float, Field(gt=0, le=1)] | None = None
+    decay: bool = True
+    checkpoint: File | None = None
+    tensorboard: File | None = None
+    strategy: Literal["single", "mirrored", "multi-worker"] = "single"
+    precision: Literal["float64", "float32"] = "float64"
+    jit: bool = False
+
+    @property
+    def stepped(self) -> list[str]:
+        """The settings that only the variational model's minibatch steps have."""
+        unusual = {"batch_size": self.batch_size, "strategy": self.strategy != "single"}
+        unusual |= {"precision": self.precision != "float64", "jit": self.jit}
+        return [key for key, value in unusual.items() if value]
+
+
+class Validation(Section):
+    scheme: Literal["random", "spatial", "forward"] = "random"
+    folds: Count = 5
+    baselines: bool = True
+    split: bool = True
+
+
+class Output(Section):
+    grid: Raster | None = None
+    resolution: Annotated[float, Field(gt=0)] | None = None
+    zones: File | None = None
+    zones_layer: str | None = None
+    points: File | None = None
+    given: Names = []
+    threshold: float | None = None
+    conserve: bool | None = None
+    draws: Annotated[int, Field(ge=2)] = 200
+
+    def read_grid(self) -> Grid | None:
+        return rasters.read_grid(self.grid and self.grid.source)

@@ -1,0 +1,221 @@
+"""Layers from lists of arrays and from tables of pixels, and what must hold of them."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from ..arrays import Array, offsets_of
+from ..columns import class_codes, column, find_ids, has_column, numbers
+from ..errors import InputError, InputWarning, listed, refuse
+from .layer import Layer
+
+
+def as_floats(values: Any, what: str) -> Array:
+    try:
+        return np.asarray(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} is not an array of numbers ({error}). Convert it.") from error
+
+
+def layers_from_arrays(X: Any, weights: Any, columns: Any) -> dict[str, Layer]:
+    if not isinstance(X, Mapping):
+        return {"x": _layer("x", X, weights, columns)}
+    for name, option in (("weights", weights), ("columns", columns)):
+        if option is not None and not (isinstance(option, Mapping) and set(option) <= set(X)):
+            raise InputError(f"{name} must be a dict whose keys are layers of X: {listed(X)}.")
+    return {
+        name: _layer(name, bags, (weights or {}).get(name), (columns or {}).get(name))
+        for name, bags in X.items()
+    }
+
+
+def side_by_side(layers: Mapping[str, Layer]) -> Layer:
+    """The overlay of layers whose rows are the same pixels."""
+    (first_name, first), *others = layers.items()
+    for name, layer in others:
+        if not np.array_equal(layer.offsets, first.offsets) or not np.allclose(
+            layer.weights, first.weights
+        ):
+            raise InputError(
+                f"Layers {first_name!r} and {name!r} differ in their bags' sizes or weights, so "
+                "they are not the same pixels. Give both the same, or leave out matched=True."
+            )
+    values = np.hstack([layer.values for layer in layers.values()])
+    columns = tuple(column for layer in layers.values() for column in layer.columns)
+    return replace(first, values=values, columns=columns)
+
+
+def _layer(name: str, bags: Any, weights: Any, columns: Sequence[str] | None) -> Layer:
+    blocks = [as_floats(bag, f"A bag of layer {name!r}") for bag in bags]
+    blocks = [block.reshape(-1, 1) if block.ndim < 2 else block for block in blocks]
+    shapes = {block.shape[1:] for block in blocks}
+    if len(shapes) != 1 or blocks[0].ndim != 2:
+        raise InputError(
+            f"The pixels of layer {name!r} have the shapes [{listed(shapes)}]. "
+            "Give one [pixels, columns] array for each bag, all with the same columns."
+        )
+    values, lengths = np.concatenate(blocks), np.array([len(block) for block in blocks])
+    width = values.shape[1]
+    if columns is None:
+        columns = [name] if width == 1 else [f"{name}{d}" for d in range(width)]
+    if len(columns) != width:
+        raise InputError(f"Layer {name!r} has {width} columns and {len(columns)} names. Name each.")
+    flat = np.ones(len(values))
+    if weights is not None:
+        parts = [as_floats(part, f"A weight of layer {name!r}").reshape(-1) for part in weights]
+        if [len(part) for part in parts] != list(lengths):
+            raise InputError(f"The weights of layer {name!r} miss its pixels. Give one for each.")
+        flat = np.concatenate(parts)
+    return Layer(values, flat, np.ones(len(values)), offsets_of(lengths), tuple(columns))
+
+
+def layers_from_tables(
+    ids: Array,
+    pixels: pd.DataFrame | Mapping[str, pd.DataFrame],
+    id: str,
+    columns: Any,
+    weights: str | None,
+    categorical: Sequence[str],
+    position: Sequence[str],
+) -> tuple[dict[str, Layer], Layer | None]:
+    """One layer for each table, and their overlay where the tables can be matched."""
+    if isinstance(pixels, pd.DataFrame):
+        pixels, columns = {"pixels": pixels}, None if columns is None else {"pixels": columns}
+    if columns is not None and not (isinstance(columns, Mapping) and set(columns) <= set(pixels)):
+        raise InputError(f"columns must be a dict whose keys are pixel tables: {listed(pixels)}.")
+    if weights and not any(has_column(table, weights) for table in pixels.values()):
+        raise InputError(f"No pixel table has the weights column {weights!r}. Check its name.")
+    layers, places = {}, {}
+    for name, table in pixels.items():
+        where = f"the pixel table {name!r}"
+        bag = find_ids(column(table, id, where), ids)
+        if (bag < 0).any():
+            strays = listed(column(table, id, where)[bag < 0].unique())
+            message = f"Pixels of {where} whose ids match no observation are left out: {strays}."
+            warnings.warn(message, InputWarning, stacklevel=3)
+            table, bag = table[bag >= 0], bag[bag >= 0]
+        others = [
+            column(table, c, where).name
+            for c in (id, weights, *position)
+            if c and has_column(table, c)
+        ]
+        names = (columns or {}).get(name) or [c for c in table if c not in others]
+        if not names:
+            raise InputError(f"There is no covariate in {where}. Name its columns.")
+        values = [
+            class_codes(column(table, c, where)) if c in categorical else numbers(table, c, where)
+            for c in names
+        ]
+        weighted = weights is not None and has_column(table, weights)
+        weight = numbers(table, str(weights), where) if weighted else np.ones(len(bag))
+        layers[name] = Layer.from_rows(bag, len(ids), np.column_stack(values), weight, names)
+        if position:
+            place = np.column_stack([numbers(table, c, where) for c in position])
+            places[name] = place[np.argsort(bag, kind="stable")]
+    if not all(layer.lengths.all() for layer in layers.values()):
+        return layers, None  # refused by name when the bags are checked
+    first, *others = pixels.values()
+    if all(table is first for table in others):
+        return layers, _overlay(layers, None)
+    return layers, _overlay(layers, places) if position else None
+
+
+def _overlay(layers: Mapping[str, Layer], places: Mapping[str, Array] | None) -> Layer:
+    """Repeat the coarser layers' pixels over the finest layer's: the paper's Data-Rep."""
+    finest = max(layers, key=lambda name: len(layers[name].values))
+    base, blocks = layers[finest], []
+    for name, layer in layers.items():
+        if places is None or name == finest:
+            blocks.append(layer.values)
+            continue
+        if not (np.isfinite(places[name]).all() and np.isfinite(places[finest]).all()):
+            raise InputError(f"Pixels of {name!r} or {finest!r} have no position. Drop those rows.")
+        # A further coordinate sets the bags far apart, so that the nearest pixel is the bag's own.
+        apart = 1 + 4 * np.ptp(np.vstack([places[name], places[finest]]), axis=0).sum()
+        tree = KDTree(np.column_stack([places[name], apart * layer.bag]))
+        blocks.append(
+            layer.values[tree.query(np.column_stack([places[finest], apart * base.bag]))[1]]
+        )
+    columns = tuple(c for layer in layers.values() for c in layer.columns)
+    return replace(base, values=np.hstack(blocks), columns=columns)
+
+
+def check_columns(
+    columns: tuple[str, ...], categorical: tuple[str, ...], spatial: tuple[str, ...]
+) -> None:
+    if repeated := [c for c in dict.fromkeys(columns) if columns.count(c) > 1]:
+        raise InputError(f"Several columns are called {listed(repeated)}. Give each its own name.")
+    if unknown := [c for c in categorical + spatial if c not in columns]:
+        raise InputError(
+            f"{listed(unknown)} is marked categorical or spatial, and is not a column. "
+            f"Use one of: {listed(columns, 20)}."
+        )
+    if len(spatial) not in (0, 2):
+        raise InputError(f"The spatial columns are {listed(spatial)}. Name two: x, then y.")
+
+
+def check_layer(ids: Array, name: str, layer: Layer) -> None:
+    def holding(rows: Array) -> Array:
+        return np.bincount(layer.bag, rows, len(layer)) > 0
+
+    where = f"In layer {name!r}, these bags have"
+    refuse(ids, layer.lengths == 0, f"{where} no pixels", "Add their pixels, or drop them.")
+    missing = holding(~np.isfinite(layer.values).all(axis=1))
+    refuse(ids, missing, f"{where} missing or infinite values", "Fill or drop those pixels.")
+    unfit = holding(~(np.isfinite(layer.weights) & (layer.weights >= 0)))
+    refuse(ids, unfit, f"{where} negative or missing weights", "Weights must be 0 or more.")
+    refuse(
+        ids,
+        layer.totals <= 0,
+        f"{where} weights that are all 0",
+        "Their value has nowhere to go: mend the weights, or drop these bags.",
+    )
+
+
+KINDS = ("count", "total", "mean", "proportion")
+
+
+def check_responses(bags: Any) -> None:
+    y, name, known = bags.y, repr(bags.response), bags.is_observed
+    refuse(
+        bags.ids, np.isinf(y), f"{name} is infinite in", "Leave a value empty to have it predicted."
+    )
+    weights = "".join(f" ({g.weights.name!r})" for g in bags.landscapes[:1] if g.weights)
+    refuse(
+        bags.ids,
+        (bags.exposure == 0) & (np.nan_to_num(y) != 0),
+        f"These regions have a value of {name}, and weights{weights} that are all 0",
+        "Their value has nowhere to go: mend the weights, or drop these regions.",
+    )
+    if bags.kind == "count":
+        remedy = 'A count is 0 or more; use kind = "total" for amounts that can be negative.'
+        refuse(bags.ids, y < 0, f"{name} is negative in", remedy)
+    if bags.kind == "proportion":
+        remedy = "Divide percentages by 100, and numbers of successes by their trials."
+        refuse(bags.ids, (y < 0) | (y > 1), f"{name} lies outside 0 to 1 in", remedy)
+    if bags.trials is not None:
+        if bags.kind != "proportion":
+            raise InputError(f'trials are given for a {bags.kind}. Use kind = "proportion".')
+        remedy = "Give 1 or more, or leave the response empty."
+        refuse(
+            bags.ids, known & ~(bags.trials > 0), "The trials are 0, negative or missing in", remedy
+        )
+    if bags.standard_error is not None:
+        if bags.kind not in ("mean", "total"):
+            raise InputError(
+                f'A standard error is given for a {bags.kind}. Use kind = "mean" or "total" for '
+                "estimates with a known error."
+            )
+        unfit = known & ~(np.isfinite(bags.standard_error) & (bags.standard_error >= 0))
+        refuse(bags.ids, unfit, "The standard error is negative or missing in", "Give 0 or more.")
+
+
+def check_something_to_map(bags: Any) -> None:
+    for own in bags.each_target():
+        if not own.observed().y.any() and own.kind == "count":
+            raise InputError(f"Every count of {own.response!r} is 0, so there is nothing to map.")

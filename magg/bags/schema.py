@@ -1,0 +1,132 @@
+"""What the columns of bags stand for: responses, targets, times, and the columns of points."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..arrays import Array
+from ..errors import InputError, listed
+
+Kind = Literal["count", "total", "mean", "proportion"]
+TARGET = "target"  # the name of the column, and of its layer
+_DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)
+_FORMS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y")
+
+
+class Target(NamedTuple):
+    kind: Kind
+    known: str | None = None  # "trials" or "standard_error", if its bags have them
+
+
+class Time(NamedTuple):
+    column: str
+    dates: bool = False  # whether it holds days since 1970
+
+    def shown(self, values: Array) -> Array:
+        """Times as they were given: dates, or numbers that are whole if all of them are."""
+        if self.dates:
+            return (_EPOCH + pd.to_timedelta(values, "D")).round("s").to_numpy()
+        return values if (values % 1).any() else values.astype(np.int64)
+
+
+def read_times(cells: Any, where: str) -> tuple[Array, bool]:
+    """Numbers as they are, or dates as days since 1970; and whether they were dates."""
+    cells = pd.Series(cells)
+    if not pd.api.types.is_datetime64_any_dtype(cells):
+        values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
+        if np.isfinite(values).all():
+            return values, False
+    dates = pd.to_datetime(cells.astype(str), format="ISO8601", errors="coerce", utc=True)
+    if dates.isna().any():  # other forms are taken if the column can be read in just one way
+        tried = (
+            pd.to_datetime(cells.astype(str), format=f, errors="coerce", utc=True) for f in _FORMS
+        )
+        readings = [reading for reading in tried if reading.notna().all()]
+        dates = readings[0] if readings and all(r.equals(readings[0]) for r in readings) else dates
+    if dates.isna().any():
+        raise InputError(
+            f"These times in {where} cannot be read: {listed(map(repr, cells[dates.isna()]), 3)}. "
+            "Give every row a number such as 2015, or a date such as 2015-03-31."
+        )
+    return ((dates.dt.tz_localize(None) - _EPOCH) / _DAY).to_numpy(), True
+
+
+def time_text(time: Any) -> str:
+    """A time for a band's or a file's name.
+
+    >>> time_text(np.datetime64("2015-03-31T00:00")), time_text(2015)
+    ('2015-03-31', '2015')
+    """
+    if isinstance(time, np.datetime64 | pd.Timestamp):
+        return pd.Timestamp(time).isoformat().removesuffix("T00:00:00")
+    return f"{time:.12g}"
+
+
+class Response(NamedTuple):
+    """Which columns of a table hold what is observed of one target."""
+
+    name: str
+    kind: Kind
+    trials: str | None = None
+    standard_error: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name in (self.name, self.trials, self.standard_error) if name]
+
+
+def columns_of(responses: Sequence[Response]) -> list[str]:
+    return list(dict.fromkeys(name for one in responses for name in one.columns))
+
+
+def counts_of(responses: Sequence[Response]) -> list[str]:
+    """The columns whose values are usually whole."""
+    counts = [one.name for one in responses if one.kind == "count"]
+    return counts + [one.trials for one in responses if one.trials]
+
+
+def responses_of(
+    response: Any, kind: Any, trials: Any, standard_error: Any
+) -> tuple[Response, ...]:
+    """One column of trials or errors serves every target whose kind takes them."""
+    names = [response] if isinstance(response, str) else list(response)
+    kinds: Any = [kind] * len(names) if isinstance(kind, str) else list(kind)
+    if not names or len(kinds) != len(names):
+        raise InputError(
+            f"There are {len(names)} responses and {len(kinds)} kinds. Name a response or more, "
+            "with one kind for all or one for each."
+        )
+
+    def each(given: Any, suited: tuple[str, ...]) -> list[str | None]:
+        if not isinstance(given, Mapping):
+            return [given if k in suited or not set(kinds) & set(suited) else None for k in kinds]
+        if strays := set(given) - set(names):
+            raise InputError(f"{listed(strays)} is no response. Use one of: {listed(names)}.")
+        return [given.get(name) for name in names]
+
+    known = each(trials, ("proportion",)), each(standard_error, ("mean", "total"))
+    return tuple(map(Response, names, kinds, *known))
+
+
+@dataclass(frozen=True)
+class PointColumns:
+    """How a table becomes bags."""
+
+    xy: tuple[str, str]
+    responses: tuple[Response, ...]
+    crs: str | None = None
+    id: str | None = None
+    features: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+    group: str | None = None
+    time: str | None = None
+    places: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    derived: Mapping[str, str] = field(default_factory=dict)
+    plane: str | None = None  # where distances are measured
+    usual: Mapping[str, float] = field(default_factory=dict)  # each feature's median
+    names: Mapping[float, str] = field(default_factory=dict)  # of the classes, by their codes

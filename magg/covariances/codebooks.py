@@ -1,0 +1,96 @@
+"""For a link that comes first: each term's few distinct inputs, and the pieces that use them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ..arrays import Array, distinct, group_means
+from ..bags.batches import PixelRows
+from ..bags.compression import calibrated, compress, padded, thin
+from ..bags.data import BagData
+from ..bags.layer import Layer
+from .histogram import knots_for
+from .summaries import Detail
+from .terms import Term
+
+_UNCROWDED = 128  # with more bags, each keeps fewer pieces, down to a quarter
+
+
+class Codebooks(NamedTuple):
+    """f on a piece is the sum, over the codebooks, of f at the piece's entry in each."""
+
+    inputs: tuple[tf.Tensor, ...]  # [n, D] if all bags share it, else [B, n, D]
+    rows: PixelRows  # their values are the entries, [P, codebooks]
+
+    def take(self, bags: tf.Tensor) -> Codebooks:
+        books = tuple(b if b.shape.rank == 2 else tf.gather(b, bags) for b in self.inputs)
+        return Codebooks(books, self.rows.take(bags))
+
+
+def codebook_dims(terms: Sequence[Term]) -> list[tuple[int, ...]]:
+    """The columns of each codebook. Terms that read the same columns share one."""
+    return list(dict.fromkeys(term.dims for term in terms))
+
+
+def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codebooks:
+    """A codebook for each set of columns that the terms read, and the bags' pieces as entries."""
+    dims = sorted({d for term in terms for d in term.dims}) or [0]
+    layer, categorical = bags.marginal(dims), bags.class_dims
+    layer = layer.rows(np.flatnonzero(layer.weights), np.bincount(layer.bag[layer.weights > 0]))
+    books, entries, ordered = list[tf.Tensor](), [], {}
+    classes: list[int] = []
+    for own in codebook_dims(terms):
+        users = [term for term in terms if term.dims == own]
+        fixed = np.any([term.fixed(categorical) for term in users], axis=0)
+        values = layer.values[:, [dims.index(d) for d in own]]
+        book, entry = _codebook(replace(layer, values=values), fixed, detail)
+        if book.ndim == 2 and (~fixed).sum() == 1:
+            ordered[len(books)] = book[:, ~fixed][:, 0]
+        classes += [len(books)] * (len(fixed) > 0 and bool(fixed.all()))
+        books.append(tf.constant(users[0].widen(book)))
+        entries.append(entry)
+    coded = replace(layer, values=np.column_stack(entries).astype(np.int32)).merged()
+    if detail is not None:
+        crowding = np.clip(len(bags) / _UNCROWDED, 1, 2) ** 2
+        coded = _thinned(coded, int(np.ceil(detail.pieces / crowding)), ordered, classes)
+    return Codebooks(tuple(books), PixelRows.of(coded))
+
+
+def _thinned(coded: Layer, most: int, ordered: dict[int, Array], classes: list[int]) -> Layer:
+    """A sample that keeps each bag's mean and variance of `ordered` codebooks, and class shares."""
+
+    def moments(layer: Layer) -> Layer:
+        X = np.column_stack([values[layer.values[:, book]] for book, values in ordered.items()])
+        return replace(layer, values=np.hstack([X, X**2]))
+
+    few = thin(coded, most)
+    if few is coded:
+        return few
+    if ordered:
+        few = replace(few, weights=calibrated(moments(few), moments(coded).means()))
+    for book in classes:
+        width = coded.values[:, book].max() + 1
+        whole, own = (layer.bag * width + layer.values[:, book] for layer in (coded, few))
+        wanted, held = np.bincount(whole, coded.weights), np.bincount(own, few.weights)
+        few = replace(few, weights=few.weights * wanted[own] / held[own])
+    return few
+
+
+def _codebook(layer: Layer, fixed: Array, detail: Detail | None) -> tuple[Array, Array]:
+    value, first = distinct(np.zeros(len(layer.bag)), *layer.values.T)
+    if detail is None or len(first) <= detail.knots or fixed.all():
+        return layer.values[first], value
+    if (free := ~fixed & (np.ptp(layer.values, axis=0) > 0)).sum() == 1:
+        along = layer.values[:, free][:, 0]
+        edges = knots_for(along, detail.knots + 1)[1:-1]
+        value, first = distinct(np.searchsorted(edges, along), *layer.values[:, fixed].T)
+        means = group_means(value, layer.values, layer.shares)
+        return np.where(free, means, layer.values[first]), value
+    row, _ = distinct(layer.bag, *layer.values.T)
+    few, cluster = compress(layer.merged(), detail.points, fixed)
+    return padded(few)[0], cluster[row] - few.offsets[layer.bag]

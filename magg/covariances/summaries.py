@@ -1,0 +1,218 @@
+"""Choosing, for each term of a kernel, the summary of the bags that serves it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import tensorflow as tf
+from gpflow import kernels as gpk
+from gpflow.kernels import Kernel
+from scipy import sparse
+
+from ..arrays import Array, distinct
+from ..bags.batches import PixelRows
+from ..bags.compression import compress, padded
+from ..bags.data import BagData
+from ..bags.layer import Layer
+from ..errors import InputError
+from .distances import DistanceTable
+from .histogram import Histogram, averaging, cubic_weights, knots_for
+from .points import Pixels, Points
+from .terms import Term
+
+
+@dataclass(frozen=True)
+class Detail:
+    """How finely bags are summarised. Raising a number tightens its path's error."""
+
+    knots: int = 128  # of a histogram; columns with no more values than this are exact
+    points: int = 16  # for each bag, where no other path fits; smaller bags are exact
+    lattice: int = 200  # nodes along a side, under a pair-distance table
+    pieces: int = 1024  # for each bag, when the link comes first; a quarter for 256 bags or more
+
+    def __post_init__(self) -> None:
+        if self.knots < 4 or min(self.points, self.lattice, self.pieces) < 1:
+            raise InputError(f"{self} is too coarse. Give 4 or more knots, and 1 of the others.")
+
+
+class Summary(Protocol):
+    """A term's covariances, averaged over bags.
+
+    For minibatches it must also be a NamedTuple of tensors with `take(bags) -> Summary`.
+    """
+
+    def Kuf(self, kernel: gpk.Kernel, Z: tf.Tensor) -> tf.Tensor: ...  # [M, B]
+    def Kdiag(self, kernel: gpk.Kernel) -> tf.Tensor: ...  # [B]
+    def Kff(self, kernel: gpk.Kernel) -> tf.Tensor: ...  # [B, B]
+
+
+Summariser = Callable[[Term, Layer, Detail], Summary]
+_REGISTERED: dict[type, Summariser] = {}
+
+
+def register_path(kernel_type: type) -> Callable[[Summariser], Summariser]:
+    """Decorate `path(term, layer, detail) -> Summary` to serve terms of exactly this type.
+
+    The layer holds the term's columns; `term.widen` makes whole inputs of them.
+    """
+
+    def register(path: Summariser) -> Summariser:
+        _REGISTERED[kernel_type] = path
+        return path
+
+    return register
+
+
+def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool = False) -> Summary:
+    """The summary for one term; `pairs` if it must give Kff quickly. No detail: the dense sum."""
+    inner, outer = term.split(bags.dims(*bags.labels))
+    if outer is not None and not bags.are_points:
+        return Separable.of(
+            inner, outer, bags, partial(summarise, detail=detail, pairs=pairs), pairs
+        )
+    if term.is_linear() or bags.are_points:  # a linear function's average is its value there
+        return at_means(term.widen(bags.means()[:, list(term.dims)]))
+    layer = bags.marginal(term.dims)
+    if detail is None:
+        return dense(term, layer)
+    if path := _REGISTERED.get(type(term.kernel)):
+        return path(term, layer, detail)
+    fixed = term.fixed(bags.class_dims)
+    if not _has_nugget(term, layer):
+        if (histogram := _histogram(term, layer, detail.knots, bool(fixed.any()))) is not None:
+            return histogram
+        planar = term.planar()
+        many = len(layer.values) > max(1000, detail.points / 2 * len(layer))
+        if pairs and planar and (layer.lengths.max() > detail.points or many):
+            # A lattice much finer than the pixels would cost more and add nothing.
+            side = min(detail.lattice, int(detail.lattice / 200 * np.sqrt(len(layer.values))) + 16)
+            return DistanceTable.of(term, planar, layer, side)
+        layer, _ = compress(layer, detail.points, fixed)
+        if _takes_batches(term, layer):
+            return as_points(term, layer)
+    return dense(term, layer)
+
+
+def at_means(means: np.ndarray) -> Points:
+    return Points(tf.constant(means[:, None, :]), tf.ones([len(means), 1], tf.float64))
+
+
+def as_points(term: Term, layer: Layer) -> Points:
+    values, shares = padded(layer)
+    return Points(tf.constant(term.widen(values)), tf.constant(shares))
+
+
+def dense(term: Term, layer: Layer) -> Pixels:
+    return Pixels(PixelRows.of(replace(layer, values=term.widen(layer.values))))
+
+
+class Nugget(NamedTuple):
+    """Noise that is independent between pixels, and so averages away in a large bag."""
+
+    concentration: tf.Tensor  # [B]
+
+    def take(self, bags: tf.Tensor) -> Nugget:
+        return Nugget(tf.gather(self.concentration, bags))
+
+    def Kuf(self, kernel: gpk.Kernel, Z: tf.Tensor) -> tf.Tensor:
+        return tf.zeros_like(Z[:, :1]) * self.concentration
+
+    def Kdiag(self, kernel: gpk.Kernel) -> tf.Tensor:
+        return kernel.variance * self.concentration
+
+    def Kff(self, kernel: gpk.Kernel) -> tf.Tensor:
+        return tf.linalg.diag(self.Kdiag(kernel))
+
+
+@register_path(gpk.White)
+def _white(term: Term, layer: Layer, detail: Detail) -> Summary:
+    return Nugget(tf.constant(layer.concentration()))
+
+
+def _histogram(term: Term, layer: Layer, count: int, categorical: bool) -> Histogram | None:
+    value, first = distinct(*layer.values.T)
+    if len(first) <= count or (categorical and len(term.dims) == 1):
+        knots, rows = layer.values[first], np.arange(len(value) + 1)
+        weights = sparse.csr_array((np.ones(len(value)), value, rows))
+    elif len(term.dims) == 1:
+        knots = knots_for(layer.values[:, 0], count)[:, None]
+        weights = cubic_weights(layer.values[:, 0], knots[:, 0])
+    else:
+        return None
+    shares = (averaging(layer) @ weights).toarray()
+    return Histogram(tf.constant(term.widen(knots)), tf.constant(shares))
+
+
+def _has_nugget(term: Term, layer: Layer) -> bool:
+    """Whether the kernel adds to its own diagonal, as one with a White inside does."""
+    X = tf.constant(term.widen(layer.values[:: len(layer.values) // 8 + 1]))
+    return not np.allclose(term.kernel(X), term.kernel(X, X), rtol=1e-6, atol=0)
+
+
+def _takes_batches(term: Term, layer: Layer) -> bool:
+    """Whether kernel(X [B, n, D]) gives each bag's matrix. Users' kernels often do not."""
+    X = term.widen(layer.values[np.linspace(0, len(layer.values) - 1, 6).astype(int)])
+    X = tf.constant(X.reshape(2, 3, -1))
+    try:
+        batched = term.kernel(X)
+    except Exception:  # whatever a kernel written for matrices raises
+        return False
+    return batched.shape == (2, 3, 3) and np.allclose(batched, [term.kernel(x) for x in X])
+
+
+class Separable(NamedTuple):
+    """A term that is a kernel on pixels times one on the bag's target or time.
+
+    The second factor is constant over a bag, so it comes out of the average, and the first keeps
+    whatever fast path it has alone.
+    """
+
+    inner: Any  # the first factor's summary
+    index: tf.Tensor  # [B]: each bag's place in it. Targets and times often share their regions
+    labels: tf.Tensor  # [B, D]
+    dims: dict[str, tuple[()]]  # the labels' columns, as keys so that tf.data keeps them static
+
+    @classmethod
+    def of(
+        cls, inner: Term, outer: Term, bags: BagData, summarise: Callable[..., Any], merge: bool
+    ) -> Separable:
+        index, first = _alike(inner, bags) if merge else (np.arange(len(bags)),) * 2
+        summary = summarise(inner, bags[first] if len(first) < len(bags) else bags)
+        dims = {str(d): () for d in outer.dims}
+        return cls(summary, tf.constant(index), tf.constant(bags.means()), dims)
+
+    def take(self, bags: tf.Tensor) -> Separable:
+        inner, index = self.inner.take(tf.gather(self.index, bags)), tf.range(tf.size(bags))
+        return Separable(inner, index, tf.gather(self.labels, bags), self.dims)
+
+    def Kuf(self, kernel: Kernel, Z: tf.Tensor) -> tf.Tensor:
+        inner, outer = self._split(kernel)
+        return tf.gather(self.inner.Kuf(inner, Z), self.index, axis=1) * outer(Z, self.labels)
+
+    def Kdiag(self, kernel: Kernel) -> tf.Tensor:
+        inner, outer = self._split(kernel)
+        return tf.gather(self.inner.Kdiag(inner), self.index) * outer(self.labels, full_cov=False)
+
+    def Kff(self, kernel: Kernel) -> tf.Tensor:
+        inner, outer = self._split(kernel)
+        rows = tf.gather(self.inner.Kff(inner), self.index)
+        return tf.gather(tf.transpose(rows), self.index) * outer(self.labels)
+
+    def _split(self, kernel: Kernel) -> tuple[Kernel, Kernel]:
+        inner, outer = Term.of(kernel, self.labels.shape[1]).split([int(d) for d in self.dims])
+        assert outer is not None
+        return inner.kernel, outer.kernel
+
+
+def _alike(term: Term, bags: BagData) -> tuple[Array, Array]:
+    """Group the bags that have the same pixels. Noise on pixels is never shared between bags."""
+    X = tf.constant(bags.means()[:2])
+    if term.is_linear() or not np.allclose(term.kernel(X), term.kernel(X, X), rtol=1e-6, atol=0):
+        return np.arange(len(bags)), np.arange(len(bags))
+    layer = bags.marginal(term.dims)
+    rows = np.split(np.column_stack([layer.values, layer.shares]), layer.offsets[1:-1])
+    return distinct(np.array([part.tobytes() for part in rows], object))

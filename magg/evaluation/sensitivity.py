@@ -1,0 +1,197 @@
+"""What drives a map: shares of its variance, effects, and what the parameters say."""
+
+from itertools import combinations
+from typing import Any
+
+import gpflow
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from ..arrays import Array, group_means, weighted_quantiles
+from ..bags.compression import thin
+from ..bags.data import BagData
+from ..bags.layer import Layer
+from ..columns import code_of
+from ..covariances import terms_of
+from ..covariances.terms import Term, leaves
+from ..errors import InputError, listed
+from ..kernels import Targets
+from ..maps import coefficients
+from ..maps.coefficients import typical, without_nugget
+from ..maps.components import Components
+from ..maps.surface import Surface
+from ..models import ElasticNet, MaxAndSmooth
+from ..models.intervals import limits
+from ..models.links import link_of, overdispersion
+from ..models.observations import LINKED
+
+NOISE, _PIXELS, _POINTS, _STEPS = "noise", 20_000, 1000, 40
+_SAMPLE = 300
+
+
+def sobol_indices(model: Any, bags: BagData, *, by_bag: bool = False) -> Any:
+    """Shares of Var(the posterior mean of f) + noise, over the pixels, which sum to one.
+
+    A component has its variance, and a pair `a & b` twice its covariance, which may be negative.
+    Every bag weighs the same. With `by_bag` there is a row for each, from its own pixels alone.
+    With several targets there is a column for each.
+    """
+    bags = model.aligned(bags)
+    if by_bag:
+        rows = bags.slices()
+        tables = [variance_shares(Components(model, bags[own]), bags[own], True) for own in rows]
+        return pd.concat(tables).iloc[np.argsort(np.concatenate(rows))]
+    found: dict[str, Any] = {}
+    for name, own in bags.by_target().items():
+        parts = [bags[own]] if bags.reader else [bags[own][rows] for rows in bags[own].slices()]
+        found[name] = sum(
+            variance_shares(Components(model, part), part).iloc[0] for part in parts
+        ) / len(parts)
+    return pd.DataFrame(found) if len(found) > 1 else found[name].rename(name)
+
+
+def variance_shares(components: Components, bags: BagData, by_bag: bool = False) -> pd.DataFrame:
+    bags = bags if by_bag else bags[:: len(bags) // _POINTS + 1]
+    layer = _pixels(bags, max(_PIXELS // len(bags), 64))
+    group = layer.bag if by_bag else np.zeros(len(layer.bag), int)
+    parts = {name: values[:, :1] for name, values in components.at(layer.values).items()}
+    parts = {name: f - group_means(group, f, layer.shares)[group] for name, f in parts.items()}
+    products = {name: f * f for name, f in parts.items()}
+    products |= {f"{a} & {b}": 2 * parts[a] * parts[b] for a, b in combinations(parts, 2)}
+    products[NOISE] = _noise(components.model, bags, layer.values)
+    table = pd.DataFrame(
+        {k: group_means(group, v, layer.shares)[:, 0] for k, v in products.items()}
+    )
+    table = table.div(table.sum(axis=1), axis=0)
+    return table.set_axis(bags.index) if by_bag else table
+
+
+def _pixels(bags: BagData, most: int) -> Layer:
+    """Layers that are not matched are taken to be independent within a bag."""
+    if bags.overlay is not None:
+        return thin(bags.overlay, most)
+    rng, bag, blocks = np.random.default_rng(0), np.repeat(np.arange(len(bags)), most), []
+    for layer in bags.layers.values():
+        steps = rng.permuted(np.tile((np.arange(most) + 0.5) / most, (len(bags), 1)), axis=1)
+        blocks.append(layer.values[np.searchsorted(np.cumsum(layer.shares), bag + steps.ravel())])
+    return Layer.from_rows(bag, len(bags), np.hstack(blocks), np.ones(len(bag)), bags.columns)
+
+
+def _noise(model: Any, bags: BagData, X: Array) -> Array:
+    """The likelihood's residual and any noise on pixels, as a variance of f, [N, 1]."""
+    likelihood, units = model.likelihood_of(bags.response), model.units.for_target(bags.response)
+    variance = np.zeros(len(X))
+    for term in terms_of(model.kernel, X.shape[1]):
+        variance += term.kernel(units.inputs(X), full_cov=False).numpy() if term.is_noise() else 0
+    residual = overdispersion(likelihood, bags.kind, units.inputs(X)) if bags.kind in LINKED else 0
+    if bags.kind == "count":
+        variance += np.log1p(residual)
+    elif bags.kind == "proportion":  # by the slope of the inverse link at the usual level
+        probit = link_of(likelihood, bags.kind).name == "probit"
+        p = (special.ndtr if probit else special.expit)(units.shift)
+        variance += (
+            residual * p * (1 - p) / (stats.norm.pdf(units.shift) if probit else p * (1 - p)) ** 2
+        )
+    elif hasattr(getattr(likelihood, "variance", None), "numpy"):
+        variance += likelihood.variance.numpy()
+    return units.scale**2 * variance[:, None]
+
+
+def effect(model: Any, bags: BagData, column: str, *, level: float = 0.95) -> pd.DataFrame:
+    """How f changes along one covariate, about its average, with the others held at typical values.
+
+    It has `mean`, `sd`, `lower` and `upper` in the units of f, and `share`, that of the pixels near
+    each value. It is indexed by the covariate's values, or by the codes of its classes.
+    """
+    if column not in (known := [*bags.features, *bags.categorical]):
+        raise InputError(f"{column!r} is no covariate. Use one of: {listed(known, 20)}.")
+    if len(bags.by_target()) > 1:
+        raise InputError("An effect is on one target. Use bags.select(target=...).")
+    bags = model.aligned(bags)
+    d = bags.columns.index(column)
+    values, share = _histogram(bags.marginal([d]), column in bags.categorical)
+    X = np.repeat(typical(bags), len(values), axis=0)
+    X[:, d], centring = values, np.eye(len(values)) - share
+    if isinstance(model, MaxAndSmooth):
+        f = Surface(model, bags, 100, np.random.default_rng(0), antithetic=False).at(X)[0]
+        mean, covariance = f[:, 0], np.cov(f[:, 1:])
+    else:
+        mean, covariance = without_nugget(model, model.posterior(), X)
+    mean, sd = centring @ mean, np.sqrt(np.diag(centring @ covariance @ centring.T).clip(min=0))
+    lower, upper = limits("mean", mean, sd, level, whole=False)
+    table = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "share": share}
+    found = pd.DataFrame(table, pd.Index(values, name=column))
+    if bags.reader and column in bags.categorical:
+        found["label"] = [bags.reader.names.get(code, "") for code in values]
+    found.attrs = {"categorical": column in bags.categorical, "kind": bags.kind}
+    found.attrs["link"] = link_of(model.likelihood_of(bags.response), bags.kind).name
+    return found
+
+
+def _histogram(layer: Layer, categorical: bool) -> tuple[Array, Array]:
+    x = layer.values[:, 0]
+    if categorical:
+        values, nearest = np.unique(x, return_inverse=True)
+    else:
+        low, high = weighted_quantiles(x, layer.shares, [0.002, 0.998])
+        values = np.unique(np.linspace(low, high, _STEPS))
+        nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)
+    return values, np.bincount(nearest, layer.shares, len(values)) / len(layer)
+
+
+def target_correlations(model: Any, bags: BagData) -> pd.DataFrame:
+    """The prior correlation between the targets' f at one pixel, about their levels.
+
+    It pools the kernel's terms by their variance over the bags. Each `Targets` kernel has its own
+    `correlations()`.
+    """
+    if not any(isinstance(leaf, Targets) for leaf in leaves(model.kernel)):
+        raise InputError("The model has no Targets kernel, and so no correlations. Fit several.")
+    bags = model.aligned(bags)
+    X, names = model.units.inputs(bags.means()[:: len(bags) // _SAMPLE + 1]), list(bags.targets)
+
+    def of(target: str) -> Array:
+        return np.column_stack([X[:, :-1], np.full(len(X), code_of(target))])
+
+    blocks = [[model.kernel(of(a), of(b)).numpy() for a in names] for b in names]
+    C = np.array([[np.diag(K).mean() - K.mean() for K in row] for row in blocks])
+    return pd.DataFrame(C / np.sqrt(np.outer(np.diag(C), np.diag(C))), names, names)
+
+
+def relevance(model: Any, bags: BagData) -> pd.DataFrame:
+    """Each column's `lengthscale` in its own units, and `relevance`: its sd over that.
+
+    There is a row for each column of each stationary kernel, the most relevant first. Where a
+    skewed column's tails are drawn in, its length scale is that at its median, and grows outwards.
+    """
+    rows, width = [], len(bags.columns)
+    knee = np.asarray(model.units.knee)
+    spread = np.broadcast_to(model.units.spread * np.where(knee > 0, knee, 1), width)
+    sd = model.units.inputs(bags.means()).std(axis=0) if model.scaling is None else np.ones(width)
+    for leaf in dict.fromkeys(leaves(model.kernel)):
+        if isinstance(leaf, gpflow.kernels.Stationary) and Term.of(leaf, width).dims:
+            dims = np.arange(width)[leaf.active_dims]
+            for d, reach in zip(dims, np.broadcast_to(leaf.lengthscales, len(dims)), strict=True):
+                rows.append((leaf.name, bags.columns[d], reach * spread[d], sd[d] / reach))
+    table = pd.DataFrame(rows, columns=["term", "column", "lengthscale", "relevance"])
+    return table.set_index(["term", "column"]).sort_values("relevance", ascending=False)
+
+
+def linear_coefficients(model: Any, bags: BagData) -> pd.DataFrame:
+    """Each feature's slope for each target, in the user's units.
+
+    They are the elastic net's, if the model has one. If not, they are `magg.coefficients`
+    averaged over the bags.
+    """
+    net, found = model.mean_function, {}
+    for name, rows in bags.by_target().items():
+        if isinstance(net, ElasticNet):
+            low, high = model.units.original(np.outer([-1.0, 1.0], np.ones(len(bags.columns))))
+            own = net.coefficients[list(net.codes).index(code_of(name)) if bags.targets else 0]
+            slopes = own * model.units.for_target(name).scale * 2 / (high - low)
+            found[name] = {bags.columns[d]: slopes[d] for d in net.active_dims or ()}
+        else:
+            means = coefficients(model, bags[rows[:: len(rows) // 50 + 1]]).mean()
+            found[name] = {feature: means[f"{feature}_mean"] for feature in bags.features}
+    return pd.DataFrame(found).rename_axis("feature")

@@ -1,0 +1,1 @@
+"""Grids, planes, polygons and exact coverage. Nothing here opens a file, or knows of bags."""

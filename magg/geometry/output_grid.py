@@ -1,0 +1,133 @@
+"""The grid on which a map is wanted."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from affine import Affine
+from pyproj import CRS
+
+from ..arrays import Array
+from ..errors import InputError, InputWarning
+from .grid import Grid, Window
+from .landscape import Landscape
+from .projection import as_drawn, reproject
+
+MOST_CELLS, _MOST_CELLS_OF_POINTS, _SIDE = 500_000_000, 1_000_000, 64
+
+NO_RASTERS = (
+    "These bags were not cut from rasters, so there is no ground to map. Build them with "
+    "magg.read_bags, or use magg.predict_pixels."
+)
+
+
+def output_grid(
+    landscapes: Sequence[Landscape], like: Grid | None = None, resolution: float | None = None
+) -> Grid:
+    """A raster's grid; or square cells in the regions' CRS; or the finest covariate's grid.
+
+    It holds the regions of all the landscapes.
+    """
+    landscape = _united(landscapes)
+    if like is not None and resolution is not None:
+        raise InputError("Both a grid and a resolution are given. Keep one.")
+    if like is not None:
+        _check_overlap(grid := like, landscape)
+    elif resolution is not None:
+        grid = square_grid(landscape.regions, resolution)
+    else:
+        grid = _finest(landscape)
+    if grid.transform.b or grid.transform.d:
+        raise InputError("The map's grid would be rotated. Give a north-up grid, or a resolution.")
+    return check_size(grid)
+
+
+def _united(landscapes: Sequence[Landscape]) -> Landscape:
+    """The finest one, with the regions of all."""
+    if len(landscapes) == 1:
+        return landscapes[0]
+    if not landscapes:
+        raise InputError(NO_RASTERS)
+    first = min(landscapes, key=lambda ground: ground.unit_area)
+    crs = first.regions.crs
+    shapes = pd.concat([reproject(ground.regions, crs) for ground in landscapes])
+    return replace(first, regions=reproject(shapes, crs))
+
+
+def grid_of_points(
+    places: Sequence[Array], plane: str | None, grid: Grid | None, size: float | None
+) -> Grid:
+    """For the coefficients of bags with no rasters, whose places are some arrays [N, 2].
+
+    With no `grid` and no cell `size`, it has about 64 cells on a side.
+    """
+    if not places:
+        raise InputError("These bags have no x and y to map. Use magg.coefficients.")
+    if grid is None:
+        xy = np.vstack(places)
+        size = size or float(f"{np.ptp(xy, axis=0).max() / _SIDE or 1:.2g}")
+        low, high = np.floor(xy.min(axis=0) / size), np.floor(xy.max(axis=0) / size) + 1
+        transform = Affine(size, 0, low[0] * size, 0, -size, high[1] * size)
+        width, height = (high - low).astype(int)
+        grid = Grid(transform, (int(height), int(width)), plane and CRS(plane))  # type: ignore[arg-type]
+    if grid.whole.size > _MOST_CELLS_OF_POINTS:
+        raise InputError(
+            f"The coefficients' map would have {grid.whole.size:,} cells, and the limit for points "
+            f"is {_MOST_CELLS_OF_POINTS:,}. Give a coarser resolution."
+        )
+    return grid
+
+
+def check_size(grid: Grid) -> Grid:
+    if grid.whole.size > MOST_CELLS:
+        size = abs(grid.transform.a) * (2 * grid.whole.size / MOST_CELLS) ** 0.5
+        raise InputError(
+            f"The map would have {grid.whole.size:,} cells, and the limit is {MOST_CELLS:,}. "
+            f"Give a coarser grid, or a resolution of {size:.2g} or more."
+        )
+    return grid
+
+
+def _span(grid: Grid, landscape: Landscape) -> Window:
+    return Window.around(shapely.total_bounds(grid.in_pixels(landscape.regions)))
+
+
+def _finest(landscape: Landscape) -> Grid:
+    """The raster's own extent, grown to hold the regions; only theirs if it is far larger."""
+    grid = landscape.finest.full_grid
+    span, (height, width) = _span(grid, landscape), grid.shape
+    if grid.whole.size > 4 * span.size:
+        return grid.cut(span)
+    rows = min(span.top, 0), max(span.bottom, height)
+    return grid.cut(Window(*rows, min(span.left, 0), max(span.right, width)))
+
+
+def square_grid(regions: Any, size: float) -> Grid:
+    crs, bounds = regions.crs, reproject(as_drawn(regions), regions.crs).total_bounds
+    extent = max(bounds[2:] - bounds[:2])
+    if not 0 < size <= extent:
+        raise InputError(
+            f"The resolution is {size:g}, and the regions span {extent:g} in their CRS's unit, the "
+            f"{crs.axis_info[0].unit_name}. Give a cell size in that unit, "
+            f"such as {float(f'{extent / 500:.1g}'):g}."
+        )
+    (left, bottom), (right, top) = np.floor(bounds[:2] / size), np.ceil(bounds[2:] / size)
+    shape = math.ceil(top - bottom), math.ceil(right - left)
+    return Grid(Affine(size, 0, left * size, 0, -size, top * size), shape, crs)
+
+
+def _check_overlap(grid: Grid, landscape: Landscape) -> None:
+    shapes = grid.in_pixels(landscape.regions)
+    if not np.isfinite(shapely.bounds(shapes)).all():
+        raise InputError("The regions cannot be shown in the grid's CRS. Check the CRS of both.")
+    inside = shapely.area(shapely.intersection(shapes, shapely.box(0, 0, *grid.shape[::-1]))).sum()
+    if (share := inside / shapely.area(shapes).sum()) == 0:
+        raise InputError("The grid does not overlap the regions. Check the CRS of both.")
+    if share < 0.995:
+        message = f"The grid holds {share:.1%} of the regions' area. The rest is left off the map."
+        warnings.warn(message, InputWarning, stacklevel=4)

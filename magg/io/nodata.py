@@ -1,0 +1,82 @@
+"""Values that stand for "no data" in a raster that does not say so."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+
+_ABSURD = 1e30  # no measurement is beyond this
+_NINES = [10.0**digits - 1 for digits in range(4, 13)]
+_SURE = np.array(
+    [
+        *(sign * n for n in (999.9, 999.99, 9999.9, 9999.99, 99999.9) for sign in (1, -1)),
+        *(-n for n in (999, *_NINES)),
+        *_NINES[1:],
+        *(sign * 10.0**power for power in range(9, 31) for sign in (1, -1)),
+        9.999e20,  # GRIB's
+        *(2.0**bits - less for bits in (15, 16, 31, 32, 63, 64) for less in (1, 2, 3)),
+        *(-(2.0**bits) + more for bits in (15, 31, 63) for more in (0, 1)),
+    ]
+)
+# These are ordinary values too, so they count only in a raster that names no nodata value.
+_LIKELY = np.array([-99, -99.9, -99.99, 999, 9999])
+_IN_BYTES = {"uint8": (254, 255), "int8": (-128, -127, 127)}
+
+
+class Packing(NamedTuple):
+    """How a band is stored: its values are `scale * stored + offset`."""
+
+    dtype: str
+    scale: float = 1.0
+    offset: float = 0.0
+    tagged: bool = False  # whether it names a nodata value
+
+    @property
+    def packed(self) -> bool:
+        return self.scale != 1 or self.offset != 0
+
+    def stored(self, values: Any) -> Any:
+        if not self.packed:
+            return values
+        raw = (np.asarray(values, float) - self.offset) / self.scale
+        return np.round(raw) if np.dtype(self.dtype).kind in "iu" else raw
+
+
+class Markers(NamedTuple):
+    sure: list[float]
+    likely: list[float]
+
+
+def markers_in(band: Array, packing: Packing) -> Markers:
+    """The customary markers among a band's extremes that lie far from all its other values."""
+    likely = np.array([] if packing.tagged else [*_LIKELY, *_IN_BYTES.get(packing.dtype, ())])
+    rest, suspects, customary = band, [], np.append(_SURE, likely)
+    while rest.size and not np.isnan(low := np.fmin.reduce(rest, axis=None)):
+        ends = {low, np.fmax.reduce(rest, axis=None)}
+        found = [v for v in ends if abs(v) > _ABSURD or _among(packing.stored(v), customary)]
+        if not found:
+            break
+        suspects += found
+        rest = rest[~np.isin(rest, found) & ~(np.abs(rest) > _ABSURD)]
+    else:
+        ends = set()
+
+    others, markers = [packing.stored(end) for end in ends], Markers([], [])
+    for value in suspects:
+        marker = packing.stored(value)
+        # Packed values fill their type's whole range, and so come near its limits at both ends.
+        one_sided = marker < 0 and not packing.packed
+        reach = max((-v if one_sided else abs(v) for v in others), default=0) / abs(marker)
+        if abs(value) <= _ABSURD and _among(marker, _SURE) and reach < 0.9:
+            markers.sure.append(value)
+        elif abs(value) > _ABSURD:
+            markers.sure.extend(np.unique(band[np.abs(band) > _ABSURD]))
+        elif reach < 0.5 and len(others) > 1:  # a mask of 0 and 255 is data
+            markers.likely.append(value)
+    return markers
+
+
+def _among(value: Array, markers: Array) -> bool:
+    """To within single precision."""
+    return bool(np.isclose(value, markers, rtol=1e-7, atol=0).any())

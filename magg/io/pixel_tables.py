@@ -1,0 +1,116 @@
+"""Bags from a file of observations and files that hold a row for each pixel."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..bags import stacking
+from ..bags.data import BagData
+from ..bags.schema import Response, Time, columns_of, counts_of, read_times
+from ..columns import column, has_column, numbers
+from ..errors import InputError
+from ..geometry.crs import crs_of, transformer
+from ..geometry.projection import plane_for
+from .tables import read_table
+from .times import periods
+
+
+class PixelColumns(NamedTuple):
+    """The columns of a pixel table that make one layer."""
+
+    path: Path
+    columns: list[str]
+    name: str | None
+    categorical: bool
+    spatial: bool
+    crs: str | None
+
+
+def read_pixel_tables(
+    source: Path,
+    covariates: Sequence[PixelColumns],
+    responses: Sequence[Response],
+    *,
+    id: str,
+    weights: str | None,
+    time_column: str | None,
+    plane: str | None,
+) -> tuple[BagData, pd.DataFrame | None]:
+    """The bags; and the pixel table as it was given, if there is just one."""
+    layers, columns, tables = {}, {}, {}
+    for path in dict.fromkeys(c.path for c in covariates):
+        own = [c for c in covariates if c.path == path and not c.categorical]
+        numeric = [name for c in own for name in c.columns]
+        tables[path] = read_table(path, id, numeric, optional=[weights] if weights else [])
+    ids = np.concatenate([column(t, id, str(path)).unique() for path, t in tables.items()])
+    observations = read_table(
+        source,
+        id,
+        columns_of(responses),
+        counts=counts_of(responses),
+        time=time_column,
+        ids=pd.unique(ids),
+    )
+    as_given = {path: table.copy() for path, table in tables.items()}
+    spatial = [c for c in covariates if c.spatial]
+    if len(spatial) > 1 or any(len(c.columns) != 2 for c in spatial):
+        raise InputError("Mark one covariate spatial, with two columns: x, then y.")
+    for covariate in covariates:
+        names = covariate.columns
+        name = covariate.name or ("space" if covariate.spatial else "_".join(names))
+        if name in layers:
+            raise InputError(f"Two covariates are called {name!r}. Give each its own name.")
+        layers[name], columns[name] = covariate.path, names
+        if covariate.crs:
+            if not covariate.spatial:
+                raise InputError(f"{name!r} has a crs and is not spatial. Add spatial = true.")
+            plane = _project(
+                tables[covariate.path], names, covariate.crs, plane, str(covariate.path)
+            )
+
+    found: list[list[BagData]] = [[] for _ in responses]
+    for rows, _, time, dates, _ in periods(observations, None, time_column, (str(source), "")):
+        now = {path: _at(table, time_column, time) for path, table in tables.items()}
+        bags = BagData.from_tables(
+            rows,
+            {name: now[path] for name, path in layers.items()},
+            id=id,
+            response=responses[0].name,
+            columns=columns,
+            weights=weights,
+            categorical=[n for c in covariates if c.categorical for n in c.columns],
+            spatial=spatial[0].columns if spatial else [],
+        )
+        for parts, one in zip(found, responses, strict=True):
+            part = stacking.with_response(
+                replace(bags, crs=plane), one, partial(numbers, rows, where=str(source))
+            )
+            parts.append(
+                stacking.with_time(part, Time(time_column, dates), time) if time_column else part
+            )
+    bags = stacking.stack([stacking.concatenate(parts) for parts in found])
+    return bags, next(iter(as_given.values())) if len(tables) == 1 else None
+
+
+def _at(pixels: pd.DataFrame, name: str | None, time: float) -> pd.DataFrame:
+    """A table with no time column serves every time."""
+    if name is None or not has_column(pixels, name):
+        return pixels
+    return pixels[read_times(column(pixels, name, "the pixels"), "the pixels")[0] == time]
+
+
+def _project(table: pd.DataFrame, names: list[str], crs: str, plane: str | None, where: str) -> str:
+    source, (x, y) = crs_of(crs), (numbers(table, name, where) for name in names)
+    if source.is_geographic and np.nanmax(np.abs(y)) > 90:
+        raise InputError(
+            f"{names[1]!r} in {where} is no latitude. List x first, and check the crs."
+        )
+    target = crs_of(plane) if plane else plane_for(source, np.column_stack([x, y]))
+    for name, values in zip(names, transformer(source, target).transform(x, y), strict=True):
+        table[column(table, name, where).name] = values
+    return target.srs

@@ -1,0 +1,143 @@
+"""Observation models for bags. Any GPflow likelihood serves too.
+
+For a count, F is the logarithm of the bag's expected count, exposure included; for a proportion
+it is the logit, or the probit if that is the likelihood's link. X is the bag's mean input, unless
+the class names something else in `reads`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.base import TensorType
+from gpflow.likelihoods import Gaussian, Likelihood, Poisson, ScalarLikelihood, SwitchedLikelihood
+
+from .errors import InputError, listed
+
+__all__ = [
+    "BetaBinomial",
+    "Binomial",
+    "ByTarget",
+    "KnownErrorGaussian",
+    "NegativeBinomial",
+    "Poisson",
+]
+_WIDER = 10  # the outliers' dispersion, over the usual one
+
+
+class NegativeBinomial(ScalarLikelihood):
+    """Poisson about exp(F) times a gamma residual: Var y = mean + dispersion * mean^2.
+
+    Counts need not be whole.
+
+    Without a residual, a count of 100,000 would pin its bag's rate to 0.3%. A share `outliers`
+    of the bags has ten times the dispersion, so that a few odd ones do not bend the fit.
+    """
+
+    def __init__(self, dispersion: TensorType = 0.1, *, outliers: float = 0.0) -> None:
+        super().__init__()
+        if not 0 <= outliers < 1:
+            raise InputError(f"outliers is {outliers}. Give a share from 0 to below 1.")
+        self.outliers = outliers
+        self.dispersion = gpflow.Parameter(dispersion, transform=gpflow.utilities.positive(1e-6))
+
+    def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        shape = 1 / self.dispersion
+        usual = _negative_binomial_log_prob(F, Y, shape) + np.log1p(-self.outliers)
+        if not self.outliers:
+            return usual
+        odd = _negative_binomial_log_prob(F, Y, shape / _WIDER) + np.log(self.outliers)
+        return tf.reduce_logsumexp([usual, odd], axis=0)
+
+    def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return tf.exp(F)
+
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return tf.exp(F) + self.dispersion * (1 + (_WIDER - 1) * self.outliers) * tf.exp(2 * F)
+
+
+def _negative_binomial_log_prob(F: tf.Tensor, Y: tf.Tensor, r: tf.Tensor) -> tf.Tensor:
+    odds = F - tf.math.log(r)
+    ways = tf.math.lgamma(Y + r) - tf.math.lgamma(r) - tf.math.lgamma(Y + 1)
+    return ways - Y * tf.nn.softplus(-odds) - r * tf.nn.softplus(odds)
+
+
+class Binomial(ScalarLikelihood):
+    """A proportion Y out of X trials, with a mean of sigmoid(F)."""
+
+    reads = "trials"
+
+    def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        yes, no = X * Y, X * (1 - Y)
+        return _log_ways(yes, no) - yes * tf.nn.softplus(-F) - no * tf.nn.softplus(F)
+
+    def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return tf.sigmoid(F)
+
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return tf.sigmoid(F) * tf.sigmoid(-F) / X
+
+
+class BetaBinomial(Binomial):
+    """Binomial about a beta residual whose shapes sum to 1 / dispersion."""
+
+    def __init__(self, dispersion: TensorType = 0.02) -> None:
+        super().__init__()
+        self.dispersion = gpflow.Parameter(dispersion, transform=gpflow.utilities.positive(1e-6))
+
+    def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        yes, no = X * Y, X * (1 - Y)
+        a, b = tf.sigmoid(F) / self.dispersion, tf.sigmoid(-F) / self.dispersion
+        return _log_ways(yes, no) + _log_beta(a + yes, b + no) - _log_beta(a, b)
+
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        inflation = (1 + X * self.dispersion) / (1 + self.dispersion)
+        return super()._conditional_variance(X, F) * inflation
+
+
+def _log_beta(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    return tf.math.lgamma(a) + tf.math.lgamma(b) - tf.math.lgamma(a + b)
+
+
+def _log_ways(yes: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+    return -_log_beta(yes + 1, no + 1) - tf.math.log(yes + no + 1)
+
+
+class KnownErrorGaussian(Gaussian):
+    """Var y = X^2 + variance: a known standard error X, and a residual that is learnt."""
+
+    reads = "standard_error"
+
+    def __init__(self, variance: TensorType = 0.01) -> None:
+        super().__init__(variance)
+
+    def _variance(self, X: TensorType) -> tf.Tensor:
+        return tf.square(X) + self.variance
+
+
+class ByTarget(SwitchedLikelihood):
+    """A likelihood for each target, by name. A model makes one of a dict."""
+
+    def __init__(self, likelihoods: Mapping[str, Likelihood]) -> None:
+        super().__init__(list(likelihoods.values()))
+        self.targets = tuple(likelihoods)
+
+    def __getitem__(self, target: str) -> Likelihood:
+        if target not in self.targets:
+            raise InputError(f"{target!r} has no likelihood. These have: {listed(self.targets)}.")
+        return self.likelihoods[self.targets.index(target)]
+
+
+def as_likelihood(given: Any) -> Likelihood:
+    return ByTarget(given) if isinstance(given, Mapping) else given
+
+
+def of_target(likelihood: Likelihood, target: str) -> Likelihood:
+    return likelihood[target] if isinstance(likelihood, ByTarget) else likelihood
+
+
+def all_are(likelihood: Likelihood, family: type) -> bool:
+    parts = likelihood.likelihoods if isinstance(likelihood, ByTarget) else [likelihood]
+    return all(isinstance(part, family) for part in parts)

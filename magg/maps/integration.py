@@ -1,0 +1,114 @@
+"""Averaging a model's draws where each cell of a map meets each atom of the regions."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, distinct, group_shares, sum_matrix
+from ..bags.data import BagData
+from ..errors import InputError
+from ..geometry.landscape import Landscape, MapTile
+from ..geometry.output_grid import NO_RASTERS
+from ..models.links import Link, mapped_link
+from ..models.observations import LINKED
+from .conservation import spread_residuals
+from .noise import PixelNoise, volatility
+from .surface import ROWS, Model, Surface
+
+_POOL = 1024
+
+
+class Intersections(NamedTuple):
+    """Where one cell meets one atom. Maps and zones are assembled from them."""
+
+    cell: Array  # [n]
+    atom: Array  # [n]
+    weight: Array  # [n]
+    pixels: Array  # [n]
+    value: Array  # [n, 1 + S]: the mean rate, proportion or value over the group, in each draw
+    scatter: Array  # [n]: the variance of the real one about that
+
+    @classmethod
+    def joined(cls, intersections: list[Intersections]) -> Intersections:
+        return cls(*(np.concatenate(field) for field in zip(*intersections, strict=True)))
+
+
+class Integrator:
+    """Evaluates a model's draws on pieces, and averages them over intersections."""
+
+    def __init__(
+        self,
+        model: Model,
+        bags: BagData,
+        draws: int,
+        conserve: bool | None,
+        seed: int,
+        antithetic: bool = True,
+        latent: bool = False,
+    ) -> None:
+        """With `latent`, the values are f itself, and the bags must be of the kind "mean"."""
+        if draws < 1:
+            raise InputError(f"The number of draws is {draws}. Give 1 or more.")
+        self.conserve = bags.standard_error is None if conserve is None else conserve
+        self.kind, self.seed, linked = bags.kind, seed, bags.kind in LINKED
+        likelihood = model.likelihood_of(bags.response)
+        self.link = Link("identity") if latent else mapped_link(likelihood, bags.kind)
+        self.surface = Surface(
+            model, bags, draws, np.random.default_rng(seed), antithetic and linked
+        )
+        self.noise = PixelNoise.of(self.surface, bags, self.link)
+        if self.conserve and not linked:
+            spread_residuals(self.surface, bags)
+        # Under a link the mean is one of draws, whose noise hides the rounding.
+        if linked or getattr(model, "precision", "") == "float32":
+            self.surface.round_to(np.float32)
+
+    def integrate(self, tile: MapTile, number: int) -> Intersections:
+        """The same result each time for the same tile and number."""
+        group, first = distinct(tile.cell, tile.atom)
+        weight, pixels = np.bincount(group, tile.weight), np.bincount(group, tile.pixels)
+        share = group_shares(group, tile.weight, tile.pixels)
+        value = np.zeros((len(first), 1 + self.surface.draws), self.surface.dtype)
+        scatter = np.zeros(len(first))
+        rng = np.random.default_rng([self.seed, number])
+        for start in range(0, len(group), ROWS):
+            rows = slice(start, start + ROWS)
+            f, leftover = self.surface.at(tile.X[rows])
+            if self.kind in LINKED:
+                if leftover.max() > 1e-4:
+                    f[:, 1:] += _noise(leftover, f[:, 1:].shape[1], rng)
+                f = self.link.mean(f)
+                each = volatility(self.kind, f[:, 1:].mean(axis=1))
+            else:
+                each = leftover * share[rows] / tile.pixels[rows].clip(min=1)
+            span = slice(group[rows].min(), group[rows].max() + 1)
+            average = sum_matrix(group[rows] - span.start, share[rows])
+            value[span] += f if len(first) == len(group) else average.astype(f.dtype) @ f
+            scatter[span] += average @ each
+        if self.kind in LINKED:
+            scatter *= self.noise.strength / np.where(weight > 0, weight, np.inf)
+        return Intersections(tile.cell[first], tile.atom[first], weight, pixels, value, scatter)
+
+
+def _noise(variance: Array, draws: int, rng: np.random.Generator) -> Array:
+    """Rows from a pool of normal draws, each with a sign: far quicker than a draw for each."""
+    pool = rng.standard_normal((min(len(variance), _POOL), draws), np.float32)
+    rows = pool if len(pool) == len(variance) else pool[rng.integers(len(pool), size=len(variance))]
+    return rows * (rng.choice([-1, 1], len(rows)) * variance**0.5).astype(np.float32)[:, None]
+
+
+def mean_of(kind: str, value: Array) -> Array:
+    """The posterior mean. Column 0 holds it only where no link bends the draws."""
+    return value[:, 1:].mean(axis=1, dtype=float) if kind in LINKED else value[:, 0]
+
+
+def landscape_of(bags: BagData) -> Landscape:
+    if bags.landscapes and bags.landscape is None:
+        raise InputError(
+            "Joint draws are of one target at one time. Use bags.select(target=, time=)."
+        )
+    if bags.landscape is None:
+        raise InputError(NO_RASTERS)
+    return bags.landscape

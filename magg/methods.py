@@ -1,0 +1,59 @@
+"""Which model suits some bags. `magg check` asks too, so TensorFlow is not needed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from .arrays import Array
+from .bags.data import BagData
+from .errors import InputError, listed
+
+if TYPE_CHECKING:
+    from .bags.data import BagData
+
+
+Method = Literal["auto", "variational", "exact", "local", "max-and-smooth"]
+_MOST_REGIONS, _MOST_POINTS = 1000, 1500  # that "auto" fits exactly with a dense matrix
+MOST_EXACT = 5000  # bags in an exact model; or places, on the Kronecker path
+
+
+def automatic_method(observed: BagData, *, gaussian: bool, kronecker: bool) -> Method:
+    """`kronecker` if the kernel and the bags have that structure."""
+    if not gaussian:
+        return "variational"
+    if kronecker and len(observed) <= MOST_EXACT * len(observed.by_target()):
+        return "exact"
+    if observed.reader is not None and set(observed.kinds) == {"mean"}:
+        return "exact" if len(observed) <= _MOST_POINTS else "local"
+    return "exact" if len(observed) <= _MOST_REGIONS else "variational"
+
+
+def common_places(bags: BagData) -> Array | None:
+    """The bags as [targets, places], if they are means at points that each have every target."""
+    if not (bags.targets and bags.are_points and set(bags.kinds) == {"mean"}):
+        return None
+    X = bags.means()[:, :-1]
+    rows = [own[np.lexsort(X[own].T)] for own in bags.by_target().values()]
+    return np.array(rows) if all(np.array_equal(X[own], X[rows[0]]) for own in rows) else None
+
+
+def varying_columns(
+    bags: BagData, varying: Sequence[str] | Mapping[str, Sequence[str]]
+) -> dict[str, list[str]]:
+    """The columns whose coefficients follow each place. A layer's name stands for its columns."""
+    by_place = varying if isinstance(varying, Mapping) else {"space": varying}
+    found = {}
+    for place, names in ((place, names) for place, names in by_place.items() if names):
+        if place not in bags.places:
+            known = f"Use one of: {listed(bags.places)}" if bags.places else "Mark x and y spatial"
+            raise InputError(f"Coefficients cannot vary over {place!r}. {known}.")
+        dims = bags.dims(*([names] if isinstance(names, str) else names))
+        found[place] = [bags.columns[d] for d in dict.fromkeys(dims)]
+        if strays := [name for name in found[place] if name not in bags.features]:
+            raise InputError(
+                f"{listed(strays)} has no slope to vary. Use one of: {listed(bags.features, 20)}."
+            )
+    return found

@@ -1,0 +1,128 @@
+"""Charts of a fit and of what it has learnt. Each takes the table that its docstring names."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+
+from .axes import DARK, LIGHT, PLAIN, axes_or_new, text
+
+_MOST = 2000
+_EFFECTS = {"count": "factor on the rate", "proportion": "factor on the odds"}
+
+
+def observed_against_fitted(
+    table: pd.DataFrame, ax: Axes | None = None, *, label: str = ""
+) -> Axes:
+    """A table from `predict_bags`, `leave_one_out` or a validation, with its intervals."""
+    seen, ax = table.dropna(subset="observed"), axes_or_new(ax)
+    seen = seen.iloc[:: len(seen) // _MOST + 1]
+    ax.vlines(seen["observed"], seen["lower"], seen["upper"], color=LIGHT, linewidth=1)
+    ax.plot(seen["observed"], seen["mean"], "o", color=DARK, markersize=3 - (len(seen) > 500))
+    span = [seen["observed"].min(), seen["observed"].max()]
+    ax.plot(span, span, color="grey", linewidth=0.8)
+    if seen["lower"].min() >= 0 and span[1] > 20 * max(span[0], 1):
+        positive = min(span[0], seen["lower"].min()) > 0
+        scale: Any = {"value": "log"} if positive else {"value": "symlog", "linthresh": 1}
+        ax.set_xscale(**scale)
+        ax.set_yscale(**scale)
+    ax.xaxis.set_major_formatter(PLAIN)
+    ax.yaxis.set_major_formatter(PLAIN)
+    ax.set(xlabel=f"observed {text(label)}", ylabel=f"predicted {text(label)}")
+    return ax
+
+
+def calibration(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """`Validation.calibration`. Below the diagonal, the intervals are too narrow."""
+    ax = axes_or_new(ax)
+    ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
+    for (target, held), marker in zip(table.items(), cycle("os^Dv"), strict=False):
+        ax.plot(held, marker=marker, markersize=4, label=text(target))
+    ax.set(xlabel="level of the interval", ylabel="share of the observations inside it")
+    ax.legend(frameon=False)
+    return ax
+
+
+def history(fitted: Any, ax: Axes | None = None) -> Axes:
+    """The objective at each step of a `History`, without its first plunge."""
+    ax, values = axes_or_new(ax), fitted.objective
+    ax.plot(np.arange(len(values)) + 1, values, color=DARK, linewidth=1)
+    low, high = np.quantile(values, [0.05, 1])
+    ax.set(xlabel="step", ylabel="objective", ylim=(low - 1, high + 0.05 * (high - low) + 1))
+    return ax
+
+
+def correlations(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """`magg.target_correlations`."""
+    return _matrix(table, table, axes_or_new(ax), "{:.2f}")
+
+
+def coefficients(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """`magg.linear_coefficients`. Their units differ, so colour shows only the sign."""
+    return _matrix(table, 0.35 * np.sign(table), axes_or_new(ax), "{:.3g}")
+
+
+def relevance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """`magg.relevance`."""
+    ax = _bars(table["relevance"].set_axis([f"{c} in {t}" for t, c in table.index]), ax)
+    ax.set(xscale="log", xlabel="sd / length scale")
+    return ax
+
+
+def sobol(shares: pd.Series, ax: Axes | None = None, *, most: int = 10) -> Axes:
+    """`magg.sobol_indices`, the largest first."""
+    ax = _bars(shares[shares.abs().nlargest(most).index], ax)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    ax.set_xlabel("share of the variance")
+    return ax
+
+
+def effect(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """`magg.effect`, with its band, over the covariate's histogram. A log rate becomes a factor."""
+    ax, kind, classes = axes_or_new(ax), table.attrs.get("kind"), table.attrs.get("categorical")
+    kind = kind if table.attrs.get("link", "log") in ("log", "logit") else None
+    x = np.arange(len(table)) if classes else table.index.to_numpy()
+    mean, lower, upper = (table[name].to_numpy() for name in ("mean", "lower", "upper"))
+    if kind in ("count", "proportion"):
+        mean, lower, upper = np.exp([mean, lower, upper])
+        ax.set_yscale("log")
+        narrow = upper.max() < 30 * lower.min()
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if narrow else (1,)))
+        ax.yaxis.set_minor_formatter(NullFormatter())
+        ax.yaxis.set_major_formatter(PLAIN)
+    heights = 0.25 * table["share"] / table["share"].max()  # of the axes
+    width = 0.9 * np.ptp(x) / max(len(x) - 1, 1) or 0.9
+    ax.bar(x, heights, width, color="0.85", transform=ax.get_xaxis_transform())
+    if classes:
+        ax.vlines(x, lower, upper, color=LIGHT, linewidth=3)
+        ax.plot(x, mean, "o", color=DARK, markersize=4)
+        names = [f"{code:.0f}" if code >= 0 else "" for code in table.index]
+        ax.set_xticks(
+            x, table.get("label", pd.Series(names)).map(text), rotation=90 * (len(x) > 8), size=8
+        )
+    else:
+        ax.fill_between(x, lower, upper, color=LIGHT, alpha=0.7, linewidth=0)
+        ax.plot(x, mean, color=DARK)
+    ax.set(xlabel=text(table.index.name), ylabel=_EFFECTS.get(str(kind), "change from the average"))
+    return ax
+
+
+def _bars(values: pd.Series, ax: Axes | None) -> Axes:
+    ax = axes_or_new(ax)
+    ax.barh(range(len(values)), values, color=DARK, tick_label=[*map(text, values.index)])
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _matrix(table: pd.DataFrame, shades: pd.DataFrame, ax: Axes, form: str) -> Axes:
+    ax.imshow(shades, "RdBu_r", vmin=-1, vmax=1, aspect="auto")
+    for (row, column), value in np.ndenumerate(table.to_numpy()):
+        colour = "white" if abs(shades.to_numpy()[row, column]) > 0.6 else "black"
+        ax.text(column, row, form.format(value), ha="center", va="center", color=colour, size=9)
+    ax.set_xticks(range(table.shape[1]), map(text, table.columns), rotation=30, ha="right")
+    ax.set_yticks(range(len(table)), map(text, table.index))
+    return ax

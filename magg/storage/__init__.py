@@ -1,0 +1,1 @@
+"""The saved formats: of bags, models, checkpoints and stores. docs/format.md describes them."""

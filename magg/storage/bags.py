@@ -1,0 +1,92 @@
+"""What is stored of bags, and of the ground that they were cut from. These names are format 1."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from affine import Affine
+from pyproj import CRS
+
+from ..bags.data import BagData
+from ..bags.layer import Layer
+from ..bags.layout import Layout
+from ..bags.scaling import Scaling
+from ..bags.schema import PointColumns, Response, Target, Time
+from ..errors import InputError
+from ..geometry.grid import Grid, Window
+from ..geometry.landscape import Landscape
+from ..geometry.raster import Raster
+from ..io.rasters import WindowedRaster
+from .archive import Codec, Codecs, read_archive
+
+BAGS = Codecs()
+BAGS.add_fields(Layer, "values", "weights", "pixels", "offsets", "columns")
+BAGS.add_fields(
+    BagData,
+    *("ids", "layers", "y", "exposure", "kind", "overlay", "categorical", "spatial", "trials"),
+    *("standard_error", "response", "targets", "time", "landscapes", "reader", "crs"),
+)
+BAGS.add_fields(Target, "kind", "known")
+BAGS.add_fields(Time, "column", "dates")
+BAGS.add_fields(Response, "name", "kind", "trials", "standard_error")
+BAGS.add_fields(
+    PointColumns,
+    *("xy", "responses", "crs", "id", "features", "categorical", "group", "time", "places"),
+    *("derived", "plane", "usual", "names"),
+)
+BAGS.add_fields(
+    Scaling, "centre", "spread", "pivot", "knee", "shift", "scale", "exposure", "targets"
+)
+BAGS.add_fields(Layout, "columns", "kinds", "classes", "time", "plane", "reader", "weighted")
+BAGS.add_fields(
+    Landscape, "regions", "covariates", "weights", "plane", "coverage", "downsample", "labels"
+)
+BAGS.add_fields(Raster, "name", "bands", "grid", "full_grid", "categorical")
+BAGS.add_fields(
+    WindowedRaster,
+    "name",
+    "path",
+    "window",
+    "count",
+    "grid",
+    "full_grid",
+    "categorical",
+    "variable",
+)
+BAGS.add_fields(Grid, "transform", "shape", "crs")
+BAGS.add_fields(Window, "top", "bottom", "left", "right")
+BAGS.add("Affine", Affine, Codec(lambda t: {"terms": tuple(t)[:6]}, lambda s: Affine(*s["terms"])))
+BAGS.add("CRS", CRS, Codec(lambda crs: {"text": crs.srs}, lambda state: CRS(state["text"])))
+BAGS.add(
+    "Table",
+    pd.DataFrame,
+    Codec(
+        lambda t: {"data": t.to_numpy(), "index": t.index.to_numpy(), "columns": list(t)},
+        lambda state: pd.DataFrame(**state),
+    ),
+)
+
+
+def _shapes(shapes: gpd.GeoSeries) -> dict[str, Any]:
+    parts = shapely.to_wkb(shapes.to_numpy())
+    wkb, ends = np.frombuffer(b"".join(parts), np.uint8), np.cumsum([*map(len, parts)])
+    return {"wkb": wkb, "ends": ends, "ids": shapes.index.to_numpy(), "crs": shapes.crs}
+
+
+def _from_shapes(state: dict[str, Any]) -> gpd.GeoSeries:
+    parts = [part.tobytes() for part in np.split(state["wkb"], state["ends"][:-1])]
+    return gpd.GeoSeries(shapely.from_wkb(parts), state["ids"], state["crs"])
+
+
+BAGS.add("Shapes", gpd.GeoSeries, Codec(_shapes, _from_shapes))
+
+
+def read_layout(path: Any) -> Layout:
+    """What a saved model was fitted to. It needs no TensorFlow."""
+    if (layout := read_archive(path, BAGS, "layout")) is None:
+        raise InputError(
+            f"{path} holds no fitted model. Give a model.magg from magg run or magg.save."
+        )
+    return layout
