@@ -18,7 +18,7 @@ from .arrays import Array
 from .bags.data import BagData
 from .bags.scaling import Scaling
 from .errors import InputError
-from .models.observations import LINKED
+from .kinds.base import KINDS
 
 _RIDGES, _FOLDS = (0.0, 0.05, 0.2, 0.5, 0.9), 5
 
@@ -84,9 +84,8 @@ class ElasticNet(gpflow.functions.MeanFunction):
         y = np.full(len(bags), np.nan)
         for name, rows in bags.by_target().items():
             own, units = bags[rows], scaling.for_target(name)
-            if own.kind not in LINKED:
-                level = own.y / own.exposure if own.kind == "total" else own.y
-                y[rows] = (level - units.shift) / units.scale
+            if not KINDS[own.kind].linked:
+                y[rows] = (KINDS[own.kind].levels(own) - units.shift) / units.scale
         if np.isnan(y).all():
             raise InputError(
                 f"The elastic net is for means and totals, not a {bags.kind}. Drop it."

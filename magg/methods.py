@@ -10,6 +10,7 @@ import numpy as np
 from .arrays import Array
 from .bags.data import BagData
 from .errors import InputError, listed
+from .kinds.base import KINDS
 
 if TYPE_CHECKING:
     from .bags.data import BagData
@@ -26,14 +27,14 @@ def automatic_method(observed: BagData, *, gaussian: bool, kronecker: bool) -> M
         return "variational"
     if kronecker and len(observed) <= MOST_EXACT * len(observed.by_target()):
         return "exact"
-    if observed.reader is not None and set(observed.kinds) == {"mean"}:
+    if observed.reader is not None and all(KINDS[kind].pointwise for kind in observed.kinds):
         return "exact" if len(observed) <= _MOST_POINTS else "local"
     return "exact" if len(observed) <= _MOST_REGIONS else "variational"
 
 
 def common_places(bags: BagData) -> Array | None:
     """The bags as [targets, places], if they are means at points that each have every target."""
-    if not (bags.targets and bags.are_points and set(bags.kinds) == {"mean"}):
+    if not (bags.targets and bags.are_points and all(KINDS[kind].pointwise for kind in bags.kinds)):
         return None
     X = bags.means()[:, :-1]
     rows = [own[np.lexsort(X[own].T)] for own in bags.by_target().values()]
@@ -57,3 +58,8 @@ def varying_columns(
                 f"{listed(strays)} has no slope to vary. Use one of: {listed(bags.features, 20)}."
             )
     return found
+
+
+def check_something_to_map(bags: BagData) -> None:
+    for own in bags.each_target():
+        KINDS[own.kind].check_informative(own.observed())

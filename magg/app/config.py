@@ -19,6 +19,7 @@ from ..errors import InputError, listed
 from ..io.regions import read_zones
 from ..io.spreadsheets import read_text
 from ..io.tables import is_table
+from ..kinds.base import KINDS
 from ..methods import Method
 from .sections import (
     Covariate,
@@ -174,10 +175,15 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
 
 
 def _model_conflicts(config: Config) -> dict[str, Any]:
-    model, kinds = config.model, {kind for seen in config.observations for kind in seen.kind}
-    others, whole = kinds - {"mean", "total"}, model.method not in ("auto", "variational")
-    stepped = listed(config.training.stepped)
-    suited = {"poisson": {"count"}, "binomial": {"proportion"}}.get(model.likelihood, kinds)
+    model, stepped = config.model, listed(config.training.stepped)
+    kinds = [KINDS[name] for name in dict.fromkeys(k for s in config.observations for k in s.kind)]
+    whole = model.method not in ("auto", "variational")
+    not_gaussian = listed(kind.name for kind in kinds if not kind.gaussian)
+
+    def unsuited_to(likelihood: str) -> str:
+        return listed(kind.name for kind in kinds if likelihood.title() not in kind.likelihoods)
+
+    unsuited = "" if model.likelihood == "default" else unsuited_to(model.likelihood)
     return {
         'order is for kernel = "layers". Set that, or remove it': model.order > 1
         and model.kernel != "layers",
@@ -185,15 +191,13 @@ def _model_conflicts(config: Config) -> dict[str, Any]:
         and model.kernel != "default",
         'kernel = "multi-target" needs several responses': model.kernel == "multi-target"
         and sum(len(seen.response) for seen in config.observations) < 2,
-        f"the {model.method} method is for means and totals, not a {listed(others)}. Use "
-        '"variational"': model.method in ("exact", "local") and others,
+        f"the {model.method} method is for means and totals, not a {not_gaussian}. Use "
+        '"variational"': model.method in ("exact", "local") and not_gaussian,
         'the local method makes no maps from rasters. Use "auto"': model.method == "local"
         and config.form == "rasters",
-        f'max-and-smooth is for counts, not a {listed(kinds - {"count"})}. Use "auto"': (
-            model.method == "max-and-smooth" and kinds != {"count"}
+        f'max-and-smooth is for counts, not a {unsuited_to("poisson")}. Use "auto"': (
+            model.method == "max-and-smooth" and unsuited_to("poisson")
         ),
         f'{model.method} takes no {stepped}. Remove it, or use "variational"': whole and stepped,
-        f"a {model.likelihood} likelihood cannot describe a {listed(kinds - suited)}. Remove it": (
-            kinds != suited
-        ),
+        f"a {model.likelihood} likelihood cannot describe a {unsuited}. Remove it": (unsuited),
     }

@@ -7,7 +7,6 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from ..bags.construction import check_something_to_map
 from ..bags.data import BagData
 from ..bags.layout import Layout
 from ..bags.resolution import subsample
@@ -20,7 +19,8 @@ from ..geometry.output_grid import grid_of_points, output_grid
 from ..io import read_bags, read_points, stack
 from ..io.pixel_tables import read_pixel_tables
 from ..io.points import bags_of, read_point_table
-from ..methods import varying_columns
+from ..kinds.base import KINDS
+from ..methods import check_something_to_map, varying_columns
 from .config import Config
 from .preflight import check_limits, check_memory, problems
 
@@ -147,7 +147,7 @@ def _describe_responses(bags: BagData) -> str:
     if bags.time and not bags.reader:
         count = f"{len(set(bags.ids)):,} regions at {_times(len(bags.slices()))}"
     line = f"{count}, {len(y):,} with a {bags.kind} of {bags.response}"
-    total = f", {y.sum():,.10g} in all" if bags.kind in ("count", "total") else ""
+    total = f", {y.sum():,.10g} in all" if KINDS[bags.kind].extensive else ""
     return f"{line}: {y.min():,.7g} to {y.max():,.7g}{total}" if len(y) else line
 
 

@@ -16,16 +16,16 @@ from ..bags.data import BagData
 from ..evaluation import Validation, effect, linear_coefficients, relevance, target_correlations
 from ..evaluation.sensitivity import variance_shares
 from ..geometry.grid import Grid
+from ..kinds.base import KINDS
 from ..maps.bands import bags_by_band, band_dims, band_name
 from ..maps.components import Components, mapped
 from ..models import ElasticNet, MaxAndSmooth
-from ..models.links import link_of
+from ..models.observations import link_of
 from .inputs import Inputs
 from .outputs import Results
 
 _MOST_TARGETS, _MOST_TIMES = 8, 2  # that are shown; the files hold them all
 _MOST_EFFECTS, _MOST_COMPONENTS, _SIDE = 6, 3, 150
-_UNITS = {"log": "the log rate", "logit": "the log odds", "probit": "the probit"}
 
 
 class Picture(NamedTuple):
@@ -78,7 +78,7 @@ def _points(bags: BagData, inputs: Inputs, results: Results) -> list[Picture]:
 def _maps(
     bags: BagData, maps: xr.Dataset, truth: xr.DataArray | None
 ) -> tuple[list[Picture], list[Picture]]:
-    mean, amount = maps["mean"], bags.kind in ("count", "total")
+    mean, amount = maps["mean"], KINDS[bags.kind].extensive
     label, scale = bags.response + " per cell" * amount, plots.colour_scale(mean)
     raster = partial(plots.raster, scale=scale, label=label)
     first = "The regions" + ", spread evenly" * amount
@@ -123,8 +123,11 @@ def _explained(model: Any, bags: BagData, grid: Grid | None, named: bool) -> lis
         )
     if grid and not named and not isinstance(model, MaxAndSmooth):
         maps = mapped(components, bags, grid.coarser(_SIDE))["mean"]
-        link = link_of(model.likelihood_of(bags.response), bags.kind)
-        scale, unit = plots.colour_scale(maps, centred=True), _UNITS.get(link.name, bags.response)
+        link = link_of(model.likelihood_of(bags.response), KINDS[bags.kind])
+        scale, unit = (
+            plots.colour_scale(maps, centred=True),
+            KINDS[bags.kind].latent_name(link.name, bags.response),
+        )
         for name in share[maps["component"].to_numpy()].nlargest(_MOST_COMPONENTS).index:
             options = {"scale": scale, "colours": "RdBu_r", "label": f"added to {unit}"}
             shown.append(

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -18,13 +19,15 @@ from pydantic import (
     model_validator,
 )
 
-from ..bags.schema import Kind, Response, responses_of
+from ..bags.schema import Response, responses_of
+from ..errors import listed
 from ..geometry.grid import Grid
 from ..io import rasters
 from ..io.pixel_tables import PixelColumns
 from ..io.regions import read_locations
 from ..io.tables import is_table
 from ..io.vectors import check_crs_is_used, read_polygons
+from ..kinds.base import KINDS
 from ..methods import Method
 
 if sys.version_info >= (3, 11):
@@ -40,6 +43,17 @@ def _located(path: Path, info: ValidationInfo) -> Path:
             raise ValueError(f"uses ${{{name}}}, which is not set. Set it, or write the path out")
         path = Path(str(path).replace(f"${{{name}}}", os.path.abspath(os.environ[name])))
     return (info.context or Path()) / path.expanduser()
+
+
+def _one_of(known: Iterable[str]) -> AfterValidator:
+    """Like a `Literal`, for names to which a user's own code may add."""
+
+    def check(name: str) -> str:
+        if name not in known:
+            raise ValueError(f"is {name!r}. Use one of: {listed(map(repr, known), 20)}")
+        return name
+
+    return AfterValidator(check)
 
 
 File = Annotated[Path, Field(strict=False), AfterValidator(_located)]
@@ -78,7 +92,7 @@ class Observations(Section):
     path: File
     id: str | None = None
     response: Annotated[list[str], one_or_more, Field(min_length=1)]
-    kind: Annotated[list[Kind], one_or_more]
+    kind: Annotated[list[Annotated[str, _one_of(KINDS)]], one_or_more]
     layer: str | None = None
     table: File | None = None
     weights: Raster | None = None  # with pixel tables, the name of a column

@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..errors import InputError
+from ..kinds.base import Observed
 from .layer import Layer
 
 
@@ -51,14 +52,14 @@ class Responses(NamedTuple):
     count: tf.Tensor  # [], of the bags that a minibatch was drawn from
 
     @classmethod
-    def of(cls, bags: Any) -> Responses:
+    def of(cls, bags: Observed) -> Responses:
         known = {
             name: tf.constant(np.nan_to_num(values, nan=empty)[:, None])
             for name, empty in (("trials", 1), ("standard_error", 0))
             if (values := getattr(bags, name)) is not None
         }
         y, exposure = tf.constant(bags.y[:, None]), tf.constant(bags.exposure[:, None])
-        count = tf.constant(len(bags), tf.float64)
+        count = tf.constant(len(bags.y), tf.float64)
         return cls(
             {bags.response: {bags.kind: y}}, exposure, known, tf.constant(bags.means()), count
         )
@@ -84,7 +85,7 @@ class PixelBatch(NamedTuple):
     responses: Responses
 
     @classmethod
-    def of(cls, layers: Mapping[str, Layer], overlay: Layer | None, bags: Any) -> PixelBatch:
+    def of(cls, layers: Mapping[str, Layer], overlay: Layer | None, bags: Observed) -> PixelBatch:
         matched = () if overlay is None else (PixelRows.of(overlay),)
         return cls(tuple(map(PixelRows.of, layers.values())), matched, Responses.of(bags))
 

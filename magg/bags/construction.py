@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from ..arrays import Array, offsets_of
 from ..columns import class_codes, column, find_ids, has_column, numbers
 from ..errors import InputError, InputWarning, listed, refuse
+from ..kinds.base import KINDS, Observed
 from .layer import Layer
 
 
@@ -177,45 +178,30 @@ def check_layer(ids: Array, name: str, layer: Layer) -> None:
     )
 
 
-KINDS = ("count", "total", "mean", "proportion")
-
-
-def check_responses(bags: Any) -> None:
-    y, name, known = bags.y, repr(bags.response), bags.is_observed
+def check_responses(bags: Observed, weights: str) -> None:
+    """`weights` names their raster in a message, if they have one."""
+    kind, ids, name, known = KINDS[bags.kind], bags.ids, repr(bags.response), bags.is_observed
+    remedy = "Leave a value empty to have it predicted."
+    refuse(ids, np.isinf(bags.y), f"{name} is infinite in", remedy)
     refuse(
-        bags.ids, np.isinf(y), f"{name} is infinite in", "Leave a value empty to have it predicted."
-    )
-    weights = "".join(f" ({g.weights.name!r})" for g in bags.landscapes[:1] if g.weights)
-    refuse(
-        bags.ids,
-        (bags.exposure == 0) & (np.nan_to_num(y) != 0),
+        ids,
+        (bags.exposure == 0) & (np.nan_to_num(bags.y) != 0),
         f"These regions have a value of {name}, and weights{weights} that are all 0",
         "Their value has nowhere to go: mend the weights, or drop these regions.",
     )
-    if bags.kind == "count":
-        remedy = 'A count is 0 or more; use kind = "total" for amounts that can be negative.'
-        refuse(bags.ids, y < 0, f"{name} is negative in", remedy)
-    if bags.kind == "proportion":
-        remedy = "Divide percentages by 100, and numbers of successes by their trials."
-        refuse(bags.ids, (y < 0) | (y > 1), f"{name} lies outside 0 to 1 in", remedy)
+    kind.check(bags)
     if bags.trials is not None:
-        if bags.kind != "proportion":
-            raise InputError(f'trials are given for a {bags.kind}. Use kind = "proportion".')
+        if kind.known != "trials":
+            suited = KINDS.quoted(lambda other: other.known == "trials")
+            raise InputError(f"trials are given for a {kind.name}. Use kind = {suited}.")
         remedy = "Give 1 or more, or leave the response empty."
-        refuse(
-            bags.ids, known & ~(bags.trials > 0), "The trials are 0, negative or missing in", remedy
-        )
+        refuse(ids, known & ~(bags.trials > 0), "The trials are 0, negative or missing in", remedy)
     if bags.standard_error is not None:
-        if bags.kind not in ("mean", "total"):
+        if kind.known != "standard_error":
+            suited = KINDS.quoted(lambda other: other.known == "standard_error")
             raise InputError(
-                f'A standard error is given for a {bags.kind}. Use kind = "mean" or "total" for '
-                "estimates with a known error."
+                f"A standard error is given for a {kind.name}. Use kind = {suited} for estimates "
+                "with a known error."
             )
         unfit = known & ~(np.isfinite(bags.standard_error) & (bags.standard_error >= 0))
-        refuse(bags.ids, unfit, "The standard error is negative or missing in", "Give 0 or more.")
-
-
-def check_something_to_map(bags: Any) -> None:
-    for own in bags.each_target():
-        if not own.observed().y.any() and own.kind == "count":
-            raise InputError(f"Every count of {own.response!r} is 0, so there is nothing to map.")
+        refuse(ids, unfit, "The standard error is negative or missing in", "Give 0 or more.")

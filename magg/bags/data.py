@@ -14,8 +14,8 @@ import pandas as pd
 from ..arrays import Array, distinct
 from ..columns import code_of, column, numbers
 from ..errors import InputError, InputWarning, listed, refuse
+from ..kinds.base import KINDS
 from .construction import (
-    KINDS,
     as_floats,
     check_columns,
     check_layer,
@@ -25,7 +25,7 @@ from .construction import (
     side_by_side,
 )
 from .layer import Layer
-from .schema import TARGET, Kind, Target, Time, read_times
+from .schema import TARGET, Target, Time, read_times
 
 if TYPE_CHECKING:
     import tensorflow as tf
@@ -56,7 +56,7 @@ class BagData:
     layers: Mapping[str, Layer]
     y: Array  # [B]; NaN where a bag is to be predicted, not fitted
     exposure: Array  # [B], the bag's whole weight. If it is 0, the layers weigh pixels evenly
-    kind: Kind = "mean"
+    kind: str = "mean"
     overlay: Layer | None = None  # all columns on common pieces, if the layers can be matched
     categorical: tuple[str, ...] = ()
     spatial: tuple[str, ...] = ()
@@ -75,7 +75,7 @@ class BagData:
         X: Any,
         y: Any = None,
         *,
-        kind: Kind = "mean",
+        kind: str = "mean",
         weights: Any = None,
         ids: Any = None,
         columns: Any = None,
@@ -104,7 +104,7 @@ class BagData:
             standard_error=standard_error,
             response=response,
         )
-        if y is None and kind in ("mean", "proportion"):
+        if y is None and not KINDS[kind].extensive:
             fault = f"A {kind} is to be predicted for bags whose weights are all 0"
             refuse(bags.ids, bags.exposure == 0, fault, "Mend the weights, or drop these bags.")
         return bags
@@ -117,7 +117,7 @@ class BagData:
         *,
         id: str,
         response: str,
-        kind: Kind = "mean",
+        kind: str = "mean",
         columns: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
         weights: str | None = None,
         categorical: Sequence[str] = (),
@@ -178,8 +178,7 @@ class BagData:
 
     def checked(self) -> BagData:
         """The bags themselves, or an error that names those at fault."""
-        if self.kind not in KINDS:
-            raise InputError(f"kind is {self.kind!r}. Use one of: {listed(KINDS)}.")
+        KINDS[self.kind]  # refuses an unknown one
         if not (count := len(self)):
             raise InputError("There are no bags. Give at least one region.")
         sized = {f"Layer {name!r}": layer for name, layer in self.layers.items()}
@@ -192,7 +191,8 @@ class BagData:
         for name, layer in self.layers.items():
             check_layer(self.ids, name, layer)
         for own in self.each_target():
-            check_responses(own)
+            rasters = [ground.weights for ground in own.landscapes[:1] if ground.weights]
+            check_responses(own, "".join(f" ({raster.name!r})" for raster in rasters))
         return self
 
     def __len__(self) -> int:
@@ -306,9 +306,13 @@ class BagData:
         return (*(self.time[:1] if self.time else ()), *([TARGET] if self.targets else ()))
 
     @property
-    def kinds(self) -> list[Kind]:
+    def kinds(self) -> list[str]:
         """Of each target."""
         return [target.kind for target in self.targets.values()] or [self.kind]
+
+    def kind_of(self, target: str) -> str:
+        """The kind of one target, by its name."""
+        return self.targets[target].kind if self.targets else self.kind
 
     @property
     def places(self) -> dict[str, tuple[str, ...]]:

@@ -13,9 +13,10 @@ from pyproj import CRS
 from ..arrays import Array
 from ..errors import InputError, InputWarning, listed
 from ..geometry.crs import metres_in_unit, same_crs, transformer
+from ..kinds.base import KINDS
 from .data import BagData
 from .layer import Layer
-from .schema import Kind, Time
+from .schema import Time
 
 if TYPE_CHECKING:
     from .schema import PointColumns
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class Layout:
     columns: tuple[str, ...]
-    kinds: dict[str, Kind]  # by response
+    kinds: dict[str, str]  # by response
     classes: dict[str, Array]  # the codes that were seen, by column
     time: Time | None
     plane: str | None
@@ -62,7 +63,7 @@ class Layout:
         if (
             ground
             and len(self.kinds) == 1
-            and kind in ("count", "total")
+            and KINDS[kind].extensive
             and self.weighted != bool(ground.weights)
         ):
             raise InputError(

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, distinct, group_means, offsets_of
 from ..errors import InputError, listed
+from ..kinds.base import KINDS
 from .data import BagData
 from .layer import Layer
 
@@ -103,12 +104,10 @@ def merged(bags: BagData, group: Array) -> BagData:
     """One bag for each group, observed as the whole would have been."""
     first, order = distinct(group)[1], np.argsort(group, kind="stable")
     exposure = np.bincount(group, bags.exposure)
-    part = (
-        np.ones(len(bags)) if bags.kind in ("count", "total") else bags.exposure / exposure[group]
-    )
-    for name, rows in bags.by_target().items() if bags.targets else ():
-        amount = bags.targets[name].kind in ("count", "total")
-        part[rows] = 1 if amount else (bags.exposure / exposure[group])[rows]
+    part = bags.exposure / exposure[group]  # of a mean; amounts add up whole
+    for name, rows in bags.by_target().items():
+        if KINDS[bags.kind_of(name)].extensive:
+            part[rows] = 1
 
     def joined(layer: Layer) -> Layer:
         weighed = replace(layer, weights=layer.shares * bags.exposure[layer.bag]).take(order)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..arrays import Array, weighted_quantiles
 from ..errors import InputError, InputWarning, listed
+from ..kinds.base import KINDS
 from .data import BagData
 from .layer import Layer
 
@@ -43,7 +44,7 @@ class Scaling:
         Coordinates, time and the `straight` columns are never drawn in.
         """
         rows, tamed = [], set(bags.features) - set(straight) if tame else set()
-        limit = _SKEWED_WITH_NO_LINK if set(bags.kinds) <= {"mean", "total"} else _SKEWED
+        limit = _SKEWED if any(KINDS[kind].linked for kind in bags.kinds) else _SKEWED_WITH_NO_LINK
         for layer in bags.layers.values():
             for name, values in zip(layer.columns, layer.values.T, strict=True):
                 if bags.columns.index(name) in bags.class_dims:
@@ -65,11 +66,14 @@ class Scaling:
             message = f"{listed(idle)} is the same everywhere, and explains nothing. Leave it out."
             warnings.warn(message, InputWarning, stacklevel=3)
         if not bags.targets:
-            units = _response_units(bags.observed())
+            units = KINDS[bags.kind].standard_units(bags.observed())
             return cls(centre, spread, pivot, knee, *units)
         if unseen := set(bags.targets) - set(bags.observed().by_target()):
             raise InputError(f"No bag has a value of {listed(unseen)}. Give some, or drop it.")
-        each = {t: _response_units(bags[rows].observed()) for t, rows in bags.by_target().items()}
+        each = {
+            own.response: KINDS[own.kind].standard_units(own.observed())
+            for own in bags.each_target()
+        }
         return cls(centre, spread, pivot, knee, targets=each)
 
     def for_target(self, name: str) -> Scaling:
@@ -124,15 +128,3 @@ def _standardise(values: Array, weights: Array, limit: float) -> tuple[float, fl
         knee = float(weighted_quantiles(away[away > 0], weights[away > 0], 0.5))
         return *moments(np.arcsinh((values - pivot) / knee)), pivot, knee
     return mean, sd, 0.0, 0.0
-
-
-def _response_units(bags: BagData) -> tuple[float, float, float]:
-    if bags.kind == "count":
-        return float(np.log(max(bags.y.sum(), 0.5) / bags.exposure.sum())), 1.0, 1.0
-    if bags.kind == "proportion":
-        overall = np.clip(np.average(bags.y, weights=bags.trials), 1e-6, 1 - 1e-6)
-        return float(np.log(overall / (1 - overall))), 1.0, 1.0
-    level = bags.y / bags.exposure if bags.kind == "total" else bags.y
-    spread = level.std() if level.std() > 1e-12 * abs(level.mean()) else abs(level.mean()) or 1.0
-    exposure = bags.exposure.mean() if bags.kind == "total" else 1.0
-    return float(level.mean()), float(spread), float(exposure)

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, listed
+from ..kinds.base import KINDS
 
-Kind = Literal["count", "total", "mean", "proportion"]
 TARGET = "target"  # the name of the column, and of its layer
 _DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)
 _FORMS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y")
 
 
 class Target(NamedTuple):
-    kind: Kind
+    kind: str
     known: str | None = None  # "trials" or "standard_error", if its bags have them
 
 
@@ -71,7 +71,7 @@ class Response(NamedTuple):
     """Which columns of a table hold what is observed of one target."""
 
     name: str
-    kind: Kind
+    kind: str
     trials: str | None = None
     standard_error: str | None = None
 
@@ -86,7 +86,7 @@ def columns_of(responses: Sequence[Response]) -> list[str]:
 
 def counts_of(responses: Sequence[Response]) -> list[str]:
     """The columns whose values are usually whole."""
-    counts = [one.name for one in responses if one.kind == "count"]
+    counts = [one.name for one in responses if KINDS[one.kind].discrete]
     return counts + [one.trials for one in responses if one.trials]
 
 
@@ -102,14 +102,15 @@ def responses_of(
             "with one kind for all or one for each."
         )
 
-    def each(given: Any, suited: tuple[str, ...]) -> list[str | None]:
+    def each(given: Any, what: str) -> list[str | None]:
         if not isinstance(given, Mapping):
-            return [given if k in suited or not set(kinds) & set(suited) else None for k in kinds]
+            suited = [KINDS[kind].known == what for kind in kinds]
+            return [given if takes or not any(suited) else None for takes in suited]
         if strays := set(given) - set(names):
             raise InputError(f"{listed(strays)} is no response. Use one of: {listed(names)}.")
         return [given.get(name) for name in names]
 
-    known = each(trials, ("proportion",)), each(standard_error, ("mean", "total"))
+    known = each(trials, "trials"), each(standard_error, "standard_error")
     return tuple(map(Response, names, kinds, *known))
 
 

@@ -19,7 +19,7 @@ from ..bags.layer import Layer
 from ..bags.resolution import centroids
 from ..bags.schema import TARGET
 from ..errors import InputError
-from ..models.observations import LINKED
+from ..kinds.base import KINDS
 from .histogram import knots_for
 from .points import kernel_in_precision
 from .terms import Term, terms_of
@@ -121,7 +121,7 @@ def inducing_points(
         parts = [(inner, _labels(outer, bags)) for inner, outer in (t.split(labels) for t in terms)]
         fields = sum(len(rows) for inner, rows in parts if _is_field(inner))
         # Under a link the likelihood's own residual takes whatever is as fine as one region.
-        linked = all(kind in LINKED for kind in bags.kinds) and not bags.are_points
+        linked = all(KINDS[kind].linked for kind in bags.kinds) and not bags.are_points
         usual = np.clip(len(bags) // (3 if linked else 1), _FOR_SEVERAL // 4, _FOR_SEVERAL)
         count = count or int(np.clip(_IN_ALL // max(fields, 1), _FOR_ONE_COLUMN, usual))
         return [_at_each(_for_term(inner, bags, count, rng), rows, labels) for inner, rows in parts]

@@ -1,12 +1,9 @@
-"""The kernel for those who name none.
+"""The kernel for those who name none. Its priors are in `magg.priors`, each with its reason."""
 
-Everything here is in the standard units of `Scaling.of`, so the priors follow the data's extent
-and spread. Each variance has a prior that lets the fit shrink a term which does not help.
-"""
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import combinations
+from math import sqrt
 
 import gpflow
 import numpy as np
@@ -15,19 +12,21 @@ import tensorflow_probability as tfp
 from gpflow import kernels as gpk
 from scipy.spatial import KDTree
 
+from .. import priors
 from ..arrays import Array
 from ..bags.cutting import SPACE
 from ..bags.data import BagData
 from ..bags.schema import TARGET
 from ..kernels import Additive, Categorical, Targets
 from ..kernels.varying import Column
+from ..kinds.base import KINDS
 from ..methods import varying_columns
-from ..models.observations import LINKED
-from .priors import believe, named, term
+from ..priors import LogNormal
 
 _MOST_CURVES, _MOST_SLOPES = 12, 2  # with more covariates than this, none gets such a term
 Varying = Sequence[str] | Mapping[str, Sequence[str]]
-_TRUST = 0.8
+
+Family = Callable[..., gpk.Kernel]
 
 
 def default_kernel(bags: BagData, *, exact: bool = False, varying: Varying = ()) -> gpk.Kernel:
@@ -42,121 +41,183 @@ def default_kernel(bags: BagData, *, exact: bool = False, varying: Varying = ())
     groups = _for_points(bags, slopes) if bags.reader else _for_regions(bags, exact, slopes)
     if bags.time:
         groups["space"] += _in_time(bags, [c for columns in slopes.values() for c in columns])
-    level = Categorical(10.0, bags.dims(TARGET)) if bags.targets else gpk.Constant(10.0)
+    wide = priors.LEVEL_VARIANCE
+    level = Categorical(wide, bags.dims(TARGET)) if bags.targets else gpk.Constant(wide)
     gpflow.set_trainable(level, False)
     if not bags.targets:
-        return gpk.Sum([named(level, "level"), *(k for terms in groups.values() for k in terms)])
+        return gpk.Sum([_named(level, "level"), *(k for terms in groups.values() for k in terms)])
     angles = starting_angles(bags)
     products = [
-        named(gpk.Sum(terms) * _targets(bags, name, angles), terms[0].name)
+        _named(gpk.Sum(terms) * _targets(bags, name, angles), terms[0].name)
         for name, terms in groups.items()
         if terms
     ]
-    return gpk.Sum([named(level, "level"), *products])
+    return gpk.Sum([_named(level, "level"), *products])
 
 
 def _for_regions(
     bags: BagData, exact: bool, slopes: dict[str, list[str]]
 ) -> dict[str, list[gpk.Kernel]]:
     """The terms, in groups that each have their own matrix between the targets."""
-    linked, groups = [kind in LINKED for kind in bags.kinds], _covariates(bags)
-    effects, space = _classes(bags, any(linked)), []
-    for name, dims in groups.items():
-        effects.append(term(gpk.Linear, f"{name}_line", dims, 0.5 / len(groups) / len(dims)))
-        if len(groups) <= _MOST_CURVES:
-            # With no link, a wide curve of large variance is a harmless low-order polynomial.
-            width, spread = (0.4, 1.5) if any(linked) else (1.0, 3.0)
-            reach, name = (1.5 * len(dims) ** 0.5, width), f"{name}_curve"
-            effects.append(term(gpk.RBF, name, dims, 0.1 / len(groups), reach, spread))
+    linked, groups = [KINDS[kind].linked for kind in bags.kinds], _covariates(bags)
+    effects = [*_classes(bags, any(linked)), *_lines_and_curves(groups, any(linked))]
     if not bags.spatial:
         return {"covariates": effects, "space": []}
-    xy, family = bags.dims(*bags.spatial), gpk.Matern12 if exact else gpk.Matern32
-    if all(linked):
-        space.append(term(gpk.Matern32, "space", xy, 0.05, (1.0, 0.5)))
-    else:
-        space.append(term(family, "space", xy, 0.5, (1.5, 1.0)))
-    if exact:  # or the rough field would have to carry smooth trends, and be too rough
-        space.append(term(gpk.RBF, "trend", xy, 0.1, (2.0, 0.7), 3.0))
+    space = _fields(bags, exact, all(linked))
     if bags.overlay is not None and not any(linked):
         pixel = list(range(len(bags.columns) - len(bags.labels)))
-        space.append(term(gpk.White, "pixel_noise", pixel, 0.005))
-    for name in (named_slopes := slopes.get("space", [])):
-        field = term(gpk.Matern32, "slope", xy, 0.1 / len(named_slopes), (1.0, 0.7))
-        space.append(_slope(bags, name, field))
+        space.append(_term(gpk.White, "pixel_noise", pixel, priors.PIXEL_NOISE_VARIANCE))
+    for name in (asked := slopes.get("space", [])):
+        variance = priors.SLOPE_VARIANCE.shared_by(len(asked))
+        space.append(_slope(bags, name, gpk.Matern32, variance))
     if exact and bags.overlay is not None and len(groups) <= _MOST_SLOPES:
-        for name in (c for c in groups if c in bags.columns and c not in named_slopes):
-            field = term(gpk.Matern12, "slope", xy, 0.05 / len(groups), (1.0, 0.7))
-            space.append(_slope(bags, name, field))
+        for name in (c for c in groups if c in bags.columns and c not in asked):
+            variance = priors.UNASKED_SLOPE_VARIANCE.shared_by(len(groups))
+            space.append(_slope(bags, name, gpk.Matern12, variance))
     return {"covariates": effects, "space": space}
+
+
+def _lines_and_curves(groups: dict[str, list[int]], linked: bool) -> list[gpk.Kernel]:
+    variance = priors.LINKED_CURVE_VARIANCE if linked else priors.CURVE_VARIANCE
+    lengthscale = priors.LINKED_CURVE_LENGTHSCALE if linked else priors.CURVE_LENGTHSCALE
+    terms = []
+    for name, dims in groups.items():
+        line = priors.LINE_VARIANCE.shared_by(len(groups)).shared_by(len(dims))
+        terms.append(_term(gpk.Linear, f"{name}_line", dims, line))
+        if len(groups) <= _MOST_CURVES:
+            curve = variance.shared_by(len(groups)), lengthscale.times(sqrt(len(dims)))
+            terms.append(_term(gpk.RBF, f"{name}_curve", dims, *curve))
+    return terms
+
+
+def _fields(bags: BagData, exact: bool, linked: bool) -> list[gpk.Kernel]:
+    xy, family = bags.dims(*bags.spatial), gpk.Matern12 if exact and not linked else gpk.Matern32
+    variance = priors.LINKED_SPACE_VARIANCE if linked else priors.SPACE_VARIANCE
+    lengthscale = priors.LINKED_SPACE_LENGTHSCALE if linked else priors.SPACE_LENGTHSCALE
+    terms = [_term(family, "space", xy, variance, lengthscale)]
+    if exact:
+        terms.append(_term(gpk.RBF, "trend", xy, priors.TREND_VARIANCE, priors.TREND_LENGTHSCALE))
+    return terms
 
 
 def _for_points(bags: BagData, slopes: dict[str, list[str]]) -> dict[str, list[gpk.Kernel]]:
     """Points show interactions and fine detail, which regions average away."""
-    assert bags.reader is not None
-    effects, dims = _classes(bags, False), [bags.columns.index(c) for c in bags.features]
-    groups: dict[str, list[gpk.Kernel]] = {"covariates": effects, "space": [], "nearby": []}
-    if dims:
-        effects.append(term(gpk.Linear, "lines", dims, 0.3 / len(dims)))
-        reach = np.full(len(dims), 1.5 * len(dims) ** 0.5), 0.8
-        effects.append(term(gpk.Matern32, "curves", dims, 0.1, reach))
-    for d in dims if len(dims) <= _MOST_CURVES else ():  # steps and spikes, which trees would find
-        name = f"{bags.columns[d]}_rough"
-        effects.append(term(gpk.Matern12, name, [d], 0.01 / len(dims), (0.2, 2.0), 2.0))
+    effects = [*_classes(bags, linked=False), *_features(bags)]
+    space, nearby = list[gpk.Kernel](), list[gpk.Kernel]()
     for place, pair in bags.places.items():
-        xy, share = [bags.columns.index(c) for c in pair], 1 / len(bags.places)
-        wide = term(gpk.Matern32, place, xy, 0.2 * share, (0.7, 0.8))
-        near = term(gpk.Matern12, f"{place}_nearby", xy, 0.15 * share, (0.07, 1.0))
-        if bags.reader.group:
-            same = term(Categorical, "group", bags.dims(bags.reader.group), None)
-            wide, near = (named(k * same, k.name) for k in (wide, near))
-        groups["space"].append(wide)
-        groups["nearby"].append(near)
+        xy = _dims(bags, pair)
+        wide, near = _wide_and_near(bags, place, xy)
+        space.append(wide)
+        nearby.append(near)
         if names := slopes.get(place):
-            lines = gpk.Linear(np.ones(len(names)), [bags.columns.index(c) for c in names])
-            believe(lines.variance, 0.05 / len(names), 1.5)
-            field = term(gpk.Matern32, "slope", xy, None, (0.5, 0.7))
-            groups["space"].append(named(lines * field, f"{place}_slopes"))
-    if varying := [bags.columns.index(name) for names in slopes.values() for name in names]:
-        # Points with unusual features scatter more. The slopes' fields would turn to noise for it.
-        lines = gpk.Linear(np.ones(len(varying)), varying)
-        believe(lines.variance, 0.01 / len(varying), 1.5)
-        groups["nearby"].append(named(lines * term(gpk.White, "noise", varying, None), "scatter"))
-    return groups
+            lines = _lines(_dims(bags, names), priors.POINT_SLOPE_VARIANCE)
+            field = _term(gpk.Matern32, "slope", xy, lengthscale=priors.POINT_SLOPE_LENGTHSCALE)
+            space.append(_named(lines * field, f"{place}_slopes"))
+    if varying := _dims(bags, [name for names in slopes.values() for name in names]):
+        lines = _lines(varying, priors.FEATURE_NOISE_VARIANCE)
+        nearby.append(_named(lines * _term(gpk.White, "noise", varying), "scatter"))
+    return {"covariates": effects, "space": space, "nearby": nearby}
+
+
+def _features(bags: BagData) -> list[gpk.Kernel]:
+    """Lines, one surface over all the features, and a rough curve along each."""
+    if not (dims := _dims(bags, bags.features)):
+        return []
+    lengthscales = priors.POINT_CURVE_LENGTHSCALE.times(np.full(len(dims), sqrt(len(dims))))
+    terms = [
+        _term(gpk.Linear, "lines", dims, priors.POINT_LINE_VARIANCE.shared_by(len(dims))),
+        _term(gpk.Matern32, "curves", dims, priors.POINT_CURVE_VARIANCE, lengthscales),
+    ]
+    rough = priors.ROUGH_CURVE_VARIANCE.shared_by(len(dims)), priors.ROUGH_CURVE_LENGTHSCALE
+    for d in dims if len(dims) <= _MOST_CURVES else ():
+        terms.append(_term(gpk.Matern12, f"{bags.columns[d]}_rough", [d], *rough))
+    return terms
+
+
+def _wide_and_near(bags: BagData, place: str, xy: list[int]) -> list[gpk.Kernel]:
+    share = 1 / len(bags.places)
+    wide = priors.WIDE_FIELD_VARIANCE.times(share), priors.WIDE_FIELD_LENGTHSCALE
+    near = priors.NEAR_FIELD_VARIANCE.times(share), priors.NEAR_FIELD_LENGTHSCALE
+    fields = [
+        _term(gpk.Matern32, place, xy, *wide),
+        _term(gpk.Matern12, f"{place}_nearby", xy, *near),
+    ]
+    if not (bags.reader and bags.reader.group):
+        return fields
+    same = _term(Categorical, "group", bags.dims(bags.reader.group))
+    return [_named(field * same, field.name) for field in fields]
 
 
 def _in_time(bags: BagData, varying: list[str]) -> list[gpk.Kernel]:
     assert bags.time is not None
     when = bags.dims(bags.time.column)
-    terms = [term(gpk.Matern32, "time", when, 0.05, (2.0, 0.7))]
+    drift = partial(_term, gpk.Matern32, "time", when, lengthscale=priors.TIME_LENGTHSCALE)
+    terms = [drift(priors.TIME_VARIANCE)]
     if bags.spatial:
-        field = term(gpk.Matern32, "space", bags.dims(*bags.spatial), 0.02, (1.0, 0.7))
-        terms.append(
-            named(field * term(gpk.Matern32, "time", when, None, (2.0, 0.7)), "space_time")
-        )
+        pattern = priors.SPACE_TIME_VARIANCE, priors.SPACE_TIME_LENGTHSCALE
+        field = _term(gpk.Matern32, "space", bags.dims(*bags.spatial), *pattern)
+        terms.append(_named(field * drift(), "space_time"))
     if varying:
-        lines = term(gpk.Linear, "lines", [*map(bags.columns.index, varying)], 0.01 / len(varying))
-        terms.append(
-            named(lines * term(gpk.Matern32, "time", when, None, (2.0, 0.7)), "time_slopes")
-        )
+        variance = priors.TIME_SLOPE_VARIANCE.shared_by(len(varying))
+        lines = _term(gpk.Linear, "lines", _dims(bags, varying), variance)
+        terms.append(_named(lines * drift(), "time_slopes"))
     return terms
 
 
 def _classes(bags: BagData, linked: bool) -> list[gpk.Kernel]:
-    terms = []
+    variance, terms = priors.LINKED_CLASS_VARIANCE if linked else priors.CLASS_VARIANCE, []
     for name in bags.categorical:
-        classes = partial(Categorical, weights=_restraint(bags, name) if linked else None)
-        terms.append(term(classes, f"{name}_classes", bags.dims(name), 2.0 if linked else 0.3))
+        classes = partial(Categorical, weights=_class_weights(bags, name) if linked else None)
+        terms.append(_term(classes, f"{name}_classes", bags.dims(name), variance))
     return terms
 
 
-def _slope(bags: BagData, name: str, field: gpk.Kernel) -> gpk.Kernel:
-    return named(field * Column(bags.columns.index(name)), f"{name}_slope")
+def _slope(bags: BagData, name: str, family: Family, variance: LogNormal) -> gpk.Kernel:
+    """One covariate times a field in space."""
+    field = _term(family, "slope", bags.dims(*bags.spatial), variance, priors.SLOPE_LENGTHSCALE)
+    return _named(field * Column(bags.columns.index(name)), f"{name}_slope")
+
+
+def _lines(dims: list[int], variance: LogNormal) -> gpk.Kernel:
+    """A line along each column, with a variance of its own."""
+    lines = gpk.Linear(np.ones(len(dims)), dims)
+    variance.shared_by(len(dims)).set_on(lines.variance)
+    return lines
+
+
+def _term(
+    family: Family,
+    name: str,
+    dims: list[int],
+    variance: LogNormal | None = None,
+    lengthscale: LogNormal | None = None,
+) -> gpk.Kernel:
+    """With no prior on its variance it is a plain factor, whose variance stays 1."""
+    kernel = _named(family(active_dims=dims), name)
+    if variance is None:
+        gpflow.set_trainable(kernel.variance, False)
+    else:
+        variance.set_on(kernel.variance)
+    if lengthscale is not None:
+        positive = gpflow.utilities.positive()
+        kernel.lengthscales = gpflow.Parameter(lengthscale.mode, transform=positive)
+        lengthscale.set_on(kernel.lengthscales)
+    return kernel
+
+
+def _named(kernel: gpk.Kernel, name: str) -> gpk.Kernel:
+    kernel._name = str(name)  # Linear takes no name, and the others only Python identifiers
+    return kernel
+
+
+def _dims(bags: BagData, columns: Sequence[str]) -> list[int]:
+    return [bags.columns.index(name) for name in columns]
 
 
 def _targets(bags: BagData, name: str, angles: np.ndarray) -> Targets:
     targets = Targets(bags.targets, bags.dims(TARGET), name, angles=angles)
-    believe(targets.scales, 1.0, 0.7)
-    targets.angles.prior = tfp.distributions.Normal(np.pi / 2, np.float64(1.0))
+    priors.TARGET_SCALE.set_on(targets.scales)
+    targets.angles.prior = tfp.distributions.Normal(np.pi / 2, np.float64(priors.TARGET_ANGLE_SD))
     return targets
 
 
@@ -169,9 +230,9 @@ def layer_kernel(bags: BagData, *, order: int = 1) -> gpk.Kernel:
     for name, layer in bags.layers.items():
         plain = [c for c in layer.columns if c in bags.features]
         if plain:
-            parts.append(named(gpk.SquaredExponential(active_dims=bags.dims(*plain)), name))
+            parts.append(_named(gpk.SquaredExponential(active_dims=bags.dims(*plain)), name))
     for name in bags.categorical:
-        parts.append(named(Categorical(active_dims=bags.dims(name)), name))
+        parts.append(_named(Categorical(active_dims=bags.dims(name)), name))
     if bags.spatial:
         parts.append(gpk.Matern32(active_dims=bags.dims(*bags.spatial), name="space"))
     if bags.time:
@@ -196,16 +257,13 @@ def _from_rasters(bags: BagData) -> bool:
     return bool(bags.landscapes) or (bags.spatial == SPACE and bags.crs is not None)
 
 
-def _restraint(bags: BagData, column: str) -> dict[float, float]:
-    """Less variance for classes that hold under about 1% of the ground.
-
-    Through an exponential, a rare class can take any region's excess, and so stand in for
-    whatever else makes that region unusual. The map would then pile people onto it.
-    """
+def _class_weights(bags: BagData, column: str) -> dict[float, float]:
+    """Each class's share of the full variance, by its code: less for a rare one."""
     layer = bags.marginal([bags.columns.index(column)])
     codes, which = np.unique(layer.values, return_inverse=True)
     share = np.bincount(which.ravel(), layer.shares) / len(bags)
-    return dict(zip(codes, 0.15 + 0.85 * share / (share + 0.01), strict=True))
+    floor, half = priors.RARE_CLASS_FLOOR, priors.RARE_CLASS_SHARE
+    return dict(zip(codes, floor + (1 - floor) * share / (share + half), strict=True))
 
 
 def starting_angles(bags: BagData) -> Array:
@@ -219,8 +277,8 @@ def starting_angles(bags: BagData) -> Array:
     R = np.eye(len(seen))
     for a, b in combinations(range(len(seen)), 2):
         R[a, b] = R[b, a] = _correlation(*sorted((seen[a], seen[b]), key=len))
-    while np.linalg.eigvalsh(R).min() < 1 - _TRUST - 1e-9:
-        R = 0.9 * R + 0.1 * np.eye(len(R))
+    while np.linalg.eigvalsh(R).min() < 1 - priors.STRONGEST_STARTING_CORRELATION - 1e-9:
+        R = 0.9 * R + 0.1 * np.eye(len(R))  # a little weaker, until none is too strong
     angles = []
     for o, row in enumerate(np.linalg.cholesky(R)):
         angles += [np.arctan2(np.linalg.norm(row[k + 1 :]), row[k]) for k in range(o)]
@@ -230,9 +288,9 @@ def starting_angles(bags: BagData) -> Array:
 def _correlation(coarse: BagData, fine: BagData) -> float:
     xy = coarse.dims(*coarse.spatial)
     nearest = KDTree(coarse.means()[:, xy]).query(fine.means()[:, xy])[1]
-    ranks = pd.DataFrame({"coarse": _levels(coarse), "fine": _levels(fine).groupby(nearest).mean()})
+    ranks = pd.DataFrame({"coarse": _ranks(coarse), "fine": _ranks(fine).groupby(nearest).mean()})
     return float(np.nan_to_num(ranks.corr("spearman", min_periods=5).iloc[0, 1]))
 
 
-def _levels(bags: BagData) -> pd.Series:
-    return pd.Series(bags.y / bags.exposure if bags.kind in ("count", "total") else bags.y).rank()
+def _ranks(bags: BagData) -> pd.Series:
+    return pd.Series(KINDS[bags.kind].levels(bags)).rank()

@@ -3,26 +3,17 @@
 from typing import Any, get_args
 
 import gpflow
-import numpy as np
-import tensorflow as tf
 
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..errors import InputError, listed
-from ..likelihoods import (
-    BetaBinomial,
-    ByTarget,
-    KnownErrorGaussian,
-    NegativeBinomial,
-    all_are,
-    as_likelihood,
-)
+from ..kinds.base import KINDS
+from ..likelihoods import ByTarget, all_are, as_likelihood
 from ..methods import Method, automatic_method, varying_columns
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
 from ..models.kronecker import complete_rows
-from ..models.observations import LINKED, on_own_links
+from ..models.observations import on_own_links
 from .kernel import Varying, default_kernel
-from .priors import believe
 
 
 def default_model(
@@ -70,19 +61,6 @@ def default_model(
 
 
 def default_likelihood(bags: BagData) -> gpflow.likelihoods.Likelihood:
-    """Each has a residual beyond the sampling noise."""
-    likelihood: Any
-    if len(targets := bags.by_target()) > 1:
-        return ByTarget({name: default_likelihood(bags[rows]) for name, rows in targets.items()})
-    if bags.kind == "proportion" and bags.trials is None:
-        if np.isin(bags.observed().y, (0, 1)).all():
-            return gpflow.likelihoods.Bernoulli(tf.sigmoid)
-        return gpflow.likelihoods.Beta(tf.sigmoid, scale=50.0)
-    if bags.kind in LINKED:
-        likelihood = NegativeBinomial(outliers=0.1) if bags.kind == "count" else BetaBinomial()
-        believe(likelihood.dispersion, 0.05 if bags.kind == "count" else 0.01, 1.5)
-    else:
-        known = bags.standard_error is not None
-        likelihood = KnownErrorGaussian() if known else gpflow.likelihoods.Gaussian()
-        believe(likelihood.variance, *((0.1, 1.5) if bags.reader else (0.003, 2.0)))
-    return likelihood
+    """That of each target's kind."""
+    each = {own.response: KINDS[own.kind].default_likelihood(own) for own in bags.each_target()}
+    return ByTarget(each) if len(each) > 1 else each[bags.response]

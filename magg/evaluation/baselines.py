@@ -6,23 +6,22 @@ from sklearn.ensemble import RandomForestRegressor
 
 from ..arrays import Array
 from ..bags.data import BagData
+from ..kinds.base import KINDS
 
 
 def area_weights(train: BagData, test: BagData) -> Array:
     """The same value, or the same amount for each unit of weight, everywhere."""
-    if train.kind in ("count", "total"):
+    if KINDS[train.kind].extensive:
         return test.exposure * train.y.sum() / train.exposure.sum()
     return np.full(len(test), np.average(train.y, weights=train.exposure))
 
 
 def forest(train: BagData, test: BagData, seed: int) -> Array:
-    """On the bags' means and class shares. It learns the log rate of a count."""
-    X, amount = _features(train), train.kind in ("count", "total")
-    y = np.log(np.maximum(train.y, 0.5) / train.exposure) if train.kind == "count" else train.y
-    y = y / train.exposure if train.kind == "total" else y
-    trees = RandomForestRegressor(200, random_state=seed).fit(X.to_numpy(), y)
+    """On the bags' means and class shares."""
+    X, kind = _features(train), KINDS[train.kind]
+    trees = RandomForestRegressor(200, random_state=seed).fit(X.to_numpy(), kind.to_baseline(train))
     guess = trees.predict(_features(test).reindex(columns=X.columns, fill_value=0).to_numpy())
-    return (np.exp(guess) if train.kind == "count" else guess) * (test.exposure if amount else 1)
+    return kind.from_baseline(guess) * (test.exposure if kind.extensive else 1)
 
 
 def class_shares(bags: BagData, column: str) -> pd.DataFrame:

@@ -1,12 +1,15 @@
 """Scores of tables of predictions: `observed` and `mean`, perhaps with `sd` and `log_density`."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
+from scoringrules import crps_quantile
 
 from ..arrays import Array
-from ..models.intervals import quantiles
+from ..kinds.base import KINDS
 
-_QUANTILES = 200
+_PROBABILITIES = (np.arange(200).reshape(20, 10) + 0.5) / 200
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 
 
@@ -22,21 +25,16 @@ def scores(table: pd.DataFrame, kind: str) -> dict[str, float]:
 
 
 def crps(table: pd.DataFrame, kind: str) -> Array:
-    """Twice the mean pinball loss over the quantiles of the distribution behind the intervals."""
-    y, total = table["observed"].to_numpy(), 0
-    for tail in (np.arange(_QUANTILES // 2) + 0.5) / _QUANTILES:
-        for level, quantile in zip(
-            (tail, 1 - tail), _limits(table, kind, 1 - 2 * tail), strict=True
-        ):
-            total += (level - (y < quantile)) * (y - quantile)
-    return 2 * np.asarray(total) / _QUANTILES
+    """From the quantiles of the distribution behind the intervals, a few of them at a time."""
+    y, mean, sd = (table[name].to_numpy() for name in ("observed", "mean", "sd"))
+    total = np.zeros(len(table))
+    for some in _PROBABILITIES:
+        total += crps_quantile(y, KINDS[kind].quantiles(mean, sd, some[:, None]).T, some)
+    return total / len(_PROBABILITIES)
 
 
 def calibration(table: pd.DataFrame, kind: str) -> pd.Series:
     """The share of the observations inside the interval of each level."""
-    held = [table["observed"].between(*_limits(table, kind, level)).mean() for level in LEVELS]
+    interval = partial(KINDS[kind].interval, table["mean"].to_numpy(), table["sd"].to_numpy())
+    held = [table["observed"].between(*interval(level)).mean() for level in LEVELS]
     return pd.Series(held, pd.Index(LEVELS, name="level"))
-
-
-def _limits(table: pd.DataFrame, kind: str, level: float) -> tuple[Array, Array]:
-    return quantiles(kind, table["mean"].to_numpy(), table["sd"].to_numpy(), level)

@@ -6,7 +6,6 @@ from typing import Any
 import gpflow
 import numpy as np
 import pandas as pd
-from scipy import special, stats
 
 from ..arrays import Array, group_means, weighted_quantiles
 from ..bags.compression import thin
@@ -17,14 +16,13 @@ from ..covariances import terms_of
 from ..covariances.terms import Term, leaves
 from ..errors import InputError, listed
 from ..kernels import Targets
-from ..maps import coefficients
-from ..maps.coefficients import typical, without_nugget
+from ..kinds.base import KINDS
+from ..kinds.mean import Mean
+from ..maps.coefficients import coefficients, typical, without_nugget
 from ..maps.components import Components
 from ..maps.surface import Surface
 from ..models import ElasticNet, MaxAndSmooth
-from ..models.intervals import limits
-from ..models.links import link_of, overdispersion
-from ..models.observations import LINKED
+from ..models.observations import link_of
 
 NOISE, _PIXELS, _POINTS, _STEPS = "noise", 20_000, 1000, 40
 _SAMPLE = 300
@@ -84,17 +82,10 @@ def _noise(model: Any, bags: BagData, X: Array) -> Array:
     variance = np.zeros(len(X))
     for term in terms_of(model.kernel, X.shape[1]):
         variance += term.kernel(units.inputs(X), full_cov=False).numpy() if term.is_noise() else 0
-    residual = overdispersion(likelihood, bags.kind, units.inputs(X)) if bags.kind in LINKED else 0
-    if bags.kind == "count":
-        variance += np.log1p(residual)
-    elif bags.kind == "proportion":  # by the slope of the inverse link at the usual level
-        probit = link_of(likelihood, bags.kind).name == "probit"
-        p = (special.ndtr if probit else special.expit)(units.shift)
-        variance += (
-            residual * p * (1 - p) / (stats.norm.pdf(units.shift) if probit else p * (1 - p)) ** 2
-        )
-    elif hasattr(getattr(likelihood, "variance", None), "numpy"):
-        variance += likelihood.variance.numpy()
+    kind = KINDS[bags.kind]
+    variance += kind.latent_noise(
+        likelihood, link_of(likelihood, kind), units.inputs(X), units.shift
+    )
     return units.scale**2 * variance[:, None]
 
 
@@ -119,13 +110,13 @@ def effect(model: Any, bags: BagData, column: str, *, level: float = 0.95) -> pd
     else:
         mean, covariance = without_nugget(model, model.posterior(), X)
     mean, sd = centring @ mean, np.sqrt(np.diag(centring @ covariance @ centring.T).clip(min=0))
-    lower, upper = limits("mean", mean, sd, level, whole=False)
+    lower, upper = Mean().limits(mean, sd, level, real=False)
     table = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "share": share}
     found = pd.DataFrame(table, pd.Index(values, name=column))
     if bags.reader and column in bags.categorical:
         found["label"] = [bags.reader.names.get(code, "") for code in values]
     found.attrs = {"categorical": column in bags.categorical, "kind": bags.kind}
-    found.attrs["link"] = link_of(model.likelihood_of(bags.response), bags.kind).name
+    found.attrs["link"] = link_of(model.likelihood_of(bags.response), KINDS[bags.kind]).name
     return found
 
 

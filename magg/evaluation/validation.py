@@ -17,6 +17,7 @@ from ..bags.data import BagData
 from ..bags.resolution import centroids, merged, neighbours
 from ..defaults import default_model
 from ..errors import InputError, InputWarning
+from ..kinds.base import KINDS
 from ..maps.disaggregation import predict_members
 from ..models import MaxAndSmooth
 from ..training import fit
@@ -124,7 +125,7 @@ def validate_split(
         own, (used, parent) = bags[rows], np.unique(group[rows], return_inverse=True)
         whole = coarse[used]
         found = predict_members(model, whole, own, parent, seed).assign(observed=own.y)
-        share = own.exposure / whole.exposure[parent] if own.kind in ("count", "total") else 1
+        share = own.exposure / whole.exposure[parent] if KINDS[own.kind].extensive else 1
         even = pd.DataFrame({"observed": own.y, "mean": whole.y[parent] * share})
         tables.append(_labelled({MAGG: found, EVEN: even}, own))
     return Validation.of(pd.concat(tables), bags)

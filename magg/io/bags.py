@@ -13,7 +13,7 @@ from ..bags import stacking
 from ..bags.cutting import SPACE, cut_bags
 from ..bags.data import BagData
 from ..bags.layout import on_plane
-from ..bags.schema import Kind, Response, Time, responses_of
+from ..bags.schema import Response, Time, responses_of
 from ..columns import has_column, numbers
 from ..errors import InputError, listed
 from ..geometry.crs import crs_of, same_crs
@@ -31,7 +31,7 @@ def read_bags(
     covariates: Any,
     *,
     response: str | Sequence[str],
-    kind: Kind | Sequence[Kind],
+    kind: str | Sequence[str],
     id: str | None = None,
     table: Any = None,
     time: str | None = None,

@@ -16,7 +16,7 @@ from pyproj import CRS
 from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.layer import Layer
-from ..bags.schema import Kind, PointColumns, Time, columns_of, counts_of, read_times, responses_of
+from ..bags.schema import PointColumns, Time, columns_of, counts_of, read_times, responses_of
 from ..bags.stacking import stack, with_response, with_time
 from ..columns import class_codes, code_of, column, has_column, numbers, plain
 from ..errors import InputError, InputWarning, listed
@@ -68,7 +68,7 @@ def read_points(
     source: Any,
     *,
     response: str | Sequence[str] = (),
-    kind: Kind | Sequence[Kind] = "mean",
+    kind: str | Sequence[str] = "mean",
     x: str = "x",
     y: str = "y",
     crs: Any = None,

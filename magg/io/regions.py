@@ -19,6 +19,7 @@ from ..geometry.crs import Cylinder, crs_of
 from ..geometry.grid import Grid
 from ..geometry.polygons import has_step, polygons_of, valid
 from ..geometry.projection import as_drawn, reproject
+from ..kinds.base import KINDS
 from .numerals import cleaned
 from .tables import read_table
 from .vectors import for_geopackage, label, read_polygons, write_polygons
@@ -79,7 +80,7 @@ def read_regions(
 ) -> tuple[gpd.GeoSeries, pd.DataFrame]:
     """One shape for each id, and the responses' columns as numbers, both indexed by id."""
     where, values, counts = labels[0], columns_of(responses), counts_of(responses)
-    points = all(one.kind in ("mean", "proportion") for one in responses)
+    points = not any(KINDS[one.kind].extensive for one in responses)
     ids = frame.index.to_numpy() if id is None else column(frame, id, where).to_numpy()
     if (blank := pd.isna(ids) | np.array([not str(item).strip() for item in ids])).any():
         rows = listed(np.flatnonzero(blank) + 1)

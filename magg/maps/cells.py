@@ -7,17 +7,16 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from ..arrays import Array, distinct, group_shares, sum_matrix
 from ..bags.data import BagData
 from ..geometry.landscape import MapTile
 from ..io.writing import blank
-from ..models.intervals import limits, tail_of
+from ..kinds.base import KINDS, Kind
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, mean_of
-from .noise import share_of_most
 
 _KEPT_BYTES = 2**28  # of draws kept between the two passes; any more are computed again
 
@@ -37,6 +36,7 @@ def cell_statistics(
         _KEPT_BYTES * (2 * size * integrator.surface.draws < _KEPT_BYTES),
     )
     kept: dict[int, Intersections] = {}
+    kind = KINDS[bags.kind]
 
     def summed(number: int, tile: MapTile) -> tuple[int, Intersections, Array, Array, Array]:
         intersections = integrator.integrate(tile, number)
@@ -54,13 +54,13 @@ def cell_statistics(
             if adjustment is None
             else adjustment.of(intersections.value, intersections.atom)
         )
-        mean = mean_of(bags.kind, value)
-        scatter = _scatter(bags.kind, intersections, mean, totals[intersections.atom], adjustment)
+        mean = mean_of(kind, value)
+        scatter = _scatter(kind, intersections, mean, totals[intersections.atom], adjustment)
         amounts = sum_matrix(intersections.atom, intersections.weight, count) @ np.column_stack(
             [mean, 0 * mean + 1]
         )
         intersections = intersections._replace(value=value, scatter=scatter)
-        return *_statistics(bags.kind, intersections, mean, level), amounts
+        return *_statistics(kind, intersections, mean, level), amounts
 
     adjustment, totals = None, np.zeros((count, 4))  # weight, amount, scatter, and if it is fixed
     if integrator.conserve:
@@ -86,9 +86,7 @@ def cell_statistics(
                 maps[name] = blank((size,))
             maps[name][cell[cell >= 0]] = values[cell >= 0]
     amount, weight = (members @ mapped).T
-    return maps, amount if bags.kind in ("count", "total") else amount / np.where(
-        weight > 0, weight, np.nan
-    )
+    return maps, amount if kind.extensive else amount / np.where(weight > 0, weight, np.nan)
 
 
 def _in_threads(work: Callable[..., Any], items: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
@@ -104,7 +102,7 @@ def _in_threads(work: Callable[..., Any], items: Iterable[tuple[Any, ...]]) -> I
 
 
 def _scatter(
-    kind: str,
+    kind: Kind,
     intersections: Intersections,
     mean: Array,
     totals: Array,
@@ -112,22 +110,25 @@ def _scatter(
 ) -> Array:
     """The variance of each intersection's real mean, less what its region's value takes away."""
     weight = np.where(intersections.weight > 0, intersections.weight, np.inf)
-    poisson = mean / weight if kind == "count" else 0
+    sampling = kind.sampling_variance(mean) / weight
     if adjustment is None:
-        return intersections.scatter + poisson
+        return intersections.scatter + sampling
     whole_weight, whole_amount, whole_scatter, fixed = totals.T
-    gain = (adjustment.gain[:, 1:].mean(axis=1) ** 2)[intersections.atom] if kind == "count" else 1
-    own, whole = gain * intersections.scatter + poisson, gain * whole_scatter
+    gain = (
+        (adjustment.gain[:, 1:].mean(axis=1) ** 2)[intersections.atom] if kind.multiplicative else 1
+    )
+    own = gain * intersections.scatter + sampling
+    whole = gain * whole_scatter + kind.sampling_variance(whole_amount)
     # The intersection's move for each unit of the region's excess.
     pull = 1 / np.where(whole_weight > 0, whole_weight, np.inf)
-    if kind == "count":
-        whole, pull = whole + whole_amount, mean / np.where(whole_amount > 0, whole_amount, np.inf)
+    if kind.multiplicative:
+        pull = mean / np.where(whole_amount > 0, whole_amount, np.inf)
     conserved = own * (1 - 2 * pull * intersections.weight) + pull**2 * whole
     return np.where(fixed, conserved.clip(min=0), own)
 
 
 def _statistics(
-    kind: str, intersections: Intersections, mean: Array, level: float
+    kind: Kind, intersections: Intersections, mean: Array, level: float
 ) -> tuple[Array, dict[str, Array]]:
     group, first = distinct(intersections.cell)
     average = sum_matrix(group, group_shares(group, intersections.weight, intersections.pixels))
@@ -135,18 +136,11 @@ def _statistics(
     rate, scatter = average @ mean, average.power(2) @ intersections.scatter
     value -= rate[:, None]
     smooth = np.einsum("ns,ns->n", value[:, 1:], value[:, 1:]) / (value.shape[1] - 1)
-    if kind == "proportion":  # the beta draws of `scattered`, which cannot pass 0 or 1
-        scatter = (rate * (1 - rate) - smooth).clip(min=0) * share_of_most(rate, scatter)
-    amount = kind in ("count", "total")
-    size = np.bincount(group, intersections.weight) if amount else 1.0
-    found = {"mean": size * rate, "sd": size * np.sqrt(smooth + scatter)}
-    found["lower"], found["upper"] = limits(kind, found["mean"], found["sd"], level, whole=True)
-    found["surface_sd"] = size * np.sqrt(smooth)
-    if kind == "count":  # log-normal
-        spread = np.sqrt(np.log1p(smooth / (rate**2).clip(min=1e-300)))
-        z = special.ndtri([[tail_of(level)], [1 - tail_of(level)]])
-        pair = tuple(found["mean"] * np.exp(z * spread - spread**2 / 2))
-    else:
-        pair = limits(kind, found["mean"], found["surface_sd"], level, whole=False)
-    found["surface_lower"], found["surface_upper"] = pair
-    return intersections.cell[first], found | ({"rate": rate} if amount else {})
+    scatter = kind.cell_scatter(rate, smooth, scatter)
+    size = np.bincount(group, intersections.weight) if kind.extensive else 1.0
+    mean, sd, surface_sd = size * rate, size * np.sqrt(smooth + scatter), size * np.sqrt(smooth)
+    found = {"mean": mean, "sd": sd}
+    found["lower"], found["upper"] = kind.limits(mean, sd, level, real=True)
+    found["surface_sd"] = surface_sd
+    found["surface_lower"], found["surface_upper"] = kind.surface_limits(mean, surface_sd, level)
+    return intersections.cell[first], found | ({"rate": rate} if kind.extensive else {})

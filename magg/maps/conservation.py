@@ -17,23 +17,15 @@ from ..covariances.bases import Field
 from ..covariances.distances import binned
 from ..covariances.lattice import Lattice
 from ..errors import InputWarning, listed
+from ..kinds.base import KINDS
 from .surface import Surface, over_bags
 
 _SWEEPS, _MOST_SMOOTHED = 500, 5000
 
 
-def levels(bags: BagData) -> Array:
-    """The weighted mean that each bag's pixels must have."""
-    return bags.y / bags.exposure if bags.kind in ("count", "total") else bags.y
-
-
 @dataclass(frozen=True)
 class Adjustment:
-    """value -> gain * value + shift, for each atom and draw: both are [A, S].
-
-    Counts are scaled and continuous values are shifted. Proportions shrink towards 0 or towards 1,
-    so they stay between them.
-    """
+    """value -> gain * value + shift, for each atom and draw: both are [A, S]."""
 
     gain: Array
     shift: Array
@@ -53,7 +45,7 @@ class Adjustment:
         known = np.flatnonzero(bags.is_observed & held)
         members, y = members[known], bags.y[known, None]
         total = (members @ weight)[:, None]
-        wanted = y / total if bags.kind in ("count", "total") else y
+        wanted = y / total if KINDS[bags.kind].extensive else y
         gain, shift, weight = np.ones(sums.shape), np.zeros(sums.shape), weight[:, None]
         rounds = _disjoint_rounds(members)
         for _ in range(_SWEEPS if len(rounds) > 1 else 1):
@@ -61,7 +53,7 @@ class Adjustment:
             for some in rounds:
                 now = members[some] @ (gain * sums + shift * weight) / total[some]
                 miss[some] = np.abs(now - wanted[some]).max(axis=1)
-                a, b = _step(bags.kind, now, wanted[some])
+                a, b = KINDS[bags.kind].adjustment(now, wanted[some])
                 atoms, owner = members[some].indices, members[some].tocoo().row
                 gain[atoms], shift[atoms] = (
                     gain[atoms] * a[owner],
@@ -83,16 +75,6 @@ class Adjustment:
         if self.shift.any():
             adjusted += self.shift[atom]
         return adjusted
-
-
-def _step(kind: str, now: Array, wanted: Array) -> tuple[Array, Array]:
-    if kind in ("mean", "total"):
-        return np.ones(now.shape), wanted - now
-    down = wanted / now.clip(min=1e-300)
-    if kind == "count":
-        return np.where(now > 0, down, 1), np.where(now > 0, 0, wanted)
-    up = (1 - wanted) / (1 - now).clip(min=1e-300)
-    return np.where(wanted <= now, down, up), np.where(wanted <= now, 0, 1 - up)
 
 
 def _disjoint_rounds(members: sparse.csr_array) -> list[Array]:
@@ -120,7 +102,7 @@ def spread_residuals(surface: Surface, bags: BagData) -> None:
         return
     scaled, units, dims = surface.bags[known], surface.units, sorted(bags.dims(*bags.spatial))
     reached, _ = over_bags(scaled.matched(""), surface.standard, lambda X: X)
-    missed = (levels(scaled)[:, None] - units.shift) / units.scale - reached
+    missed = (KINDS[bags.kind].levels(scaled)[:, None] - units.shift) / units.scale - reached
 
     places = scaled.marginal(dims)
     lattice = Lattice.over(surface.bags.marginal(dims).values, max(128, int(8 * len(known) ** 0.5)))

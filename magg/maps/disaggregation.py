@@ -17,7 +17,8 @@ from ..geometry.landscape import MapTile, map_tiles
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
 from ..io.rasters import read_grid
-from ..models.intervals import tail_of
+from ..kinds.base import tail_of
+from ..kinds.mean import Mean
 from .bands import bags_by_band, stack_bands
 from .cells import cell_statistics
 from .integration import Integrator, landscape_of
@@ -61,7 +62,7 @@ def disaggregate(
     output, by_region = output_grid(bags.landscapes, read_grid(grid), resolution), []
 
     def maps_of(own: BagData) -> xr.Dataset:
-        landscape, own = landscape_of(own), replace(own, kind="mean") if latent else own
+        landscape, own = landscape_of(own), replace(own, kind=Mean.name) if latent else own
         atoms, members = partition(output.in_pixels(landscape.regions.loc[own.ids]))
         maps, values = cell_statistics(
             _integrator(model, own, draws, False if latent else conserve, seed, level, latent),
@@ -78,7 +79,7 @@ def disaggregate(
 
     dataset, order = stack_bands(bags, maps_of), np.argsort(np.concatenate(bags.slices()))
     dataset["region_value"] = xr.DataArray(np.concatenate(by_region)[order], {"region": bags.ids})
-    kind = "mean" if latent else ", ".join(bags.kinds)
+    kind = Mean.name if latent else ", ".join(bags.kinds)
     return dataset.assign_attrs(response=bags.response, kind=kind, level=level)
 
 

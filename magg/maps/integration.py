@@ -11,10 +11,11 @@ from ..bags.data import BagData
 from ..errors import InputError
 from ..geometry.landscape import Landscape, MapTile
 from ..geometry.output_grid import NO_RASTERS
-from ..models.links import Link, mapped_link
-from ..models.observations import LINKED
+from ..kinds.base import KINDS, Kind
+from ..kinds.links import Identity, Link
+from ..models.observations import link_of
 from .conservation import spread_residuals
-from .noise import PixelNoise, volatility
+from .noise import PixelNoise
 from .surface import ROWS, Model, Surface
 
 _POOL = 1024
@@ -52,9 +53,10 @@ class Integrator:
         if draws < 1:
             raise InputError(f"The number of draws is {draws}. Give 1 or more.")
         self.conserve = bags.standard_error is None if conserve is None else conserve
-        self.kind, self.seed, linked = bags.kind, seed, bags.kind in LINKED
+        self.kind, self.seed, linked = KINDS[bags.kind], seed, KINDS[bags.kind].linked
         likelihood = model.likelihood_of(bags.response)
-        self.link = Link("identity") if latent else mapped_link(likelihood, bags.kind)
+        self.link = Identity() if latent else link_of(likelihood, self.kind)
+        _check_link(self.link, self.kind)
         self.surface = Surface(
             model, bags, draws, np.random.default_rng(seed), antithetic and linked
         )
@@ -76,18 +78,18 @@ class Integrator:
         for start in range(0, len(group), ROWS):
             rows = slice(start, start + ROWS)
             f, leftover = self.surface.at(tile.X[rows])
-            if self.kind in LINKED:
+            if self.kind.linked:
                 if leftover.max() > 1e-4:
                     f[:, 1:] += _noise(leftover, f[:, 1:].shape[1], rng)
                 f = self.link.mean(f)
-                each = volatility(self.kind, f[:, 1:].mean(axis=1))
+                each = self.kind.pixel_variance(f[:, 1:].mean(axis=1))
             else:
                 each = leftover * share[rows] / tile.pixels[rows].clip(min=1)
             span = slice(group[rows].min(), group[rows].max() + 1)
             average = sum_matrix(group[rows] - span.start, share[rows])
             value[span] += f if len(first) == len(group) else average.astype(f.dtype) @ f
             scatter[span] += average @ each
-        if self.kind in LINKED:
+        if self.kind.linked:
             scatter *= self.noise.strength / np.where(weight > 0, weight, np.inf)
         return Intersections(tile.cell[first], tile.atom[first], weight, pixels, value, scatter)
 
@@ -99,9 +101,9 @@ def _noise(variance: Array, draws: int, rng: np.random.Generator) -> Array:
     return rows * (rng.choice([-1, 1], len(rows)) * variance**0.5).astype(np.float32)[:, None]
 
 
-def mean_of(kind: str, value: Array) -> Array:
-    """The posterior mean. Column 0 holds it only where no link bends the draws."""
-    return value[:, 1:].mean(axis=1, dtype=float) if kind in LINKED else value[:, 0]
+def mean_of(kind: Kind, value: Array) -> Array:
+    """The posterior mean. Column 0 holds it only where the draws pass through no link."""
+    return value[:, 1:].mean(axis=1, dtype=float) if kind.linked else value[:, 0]
 
 
 def landscape_of(bags: BagData) -> Landscape:
@@ -112,3 +114,13 @@ def landscape_of(bags: BagData) -> Landscape:
     if bags.landscape is None:
         raise InputError(NO_RASTERS)
     return bags.landscape
+
+
+def _check_link(link: Link, kind: Kind) -> None:
+    if not kind.follows(link):
+        origin = link.origin or f"This model has the {link.name} link"
+        raise InputError(
+            f"{origin}, and a map of a {kind.name} needs the "
+            f"{' or the '.join(own.name for own in kind.links)} link. {KINDS.remedy_for(link)}; or "
+            "map f itself, with latent=True."
+        )

@@ -13,9 +13,9 @@ from ..geometry.landscape import map_tiles
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
 from ..io.rasters import read_grid
+from ..kinds.base import KINDS
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of
-from .noise import scattered
 from .surface import Model
 
 
@@ -45,7 +45,7 @@ def sample_maps(
     value = realised(integrator, bags, members, intersections, noise)
 
     group, first = distinct(intersections.cell)
-    amount = bags.kind in ("count", "total")
+    amount = KINDS[bags.kind].extensive
     weights = (
         intersections.weight
         if amount
@@ -72,9 +72,9 @@ def realised(
         sum_matrix(intersections.atom, intersections.weight, count),
         intersections.weight[:, None],
     )
-    value = intersections.value[:, 1:].astype(float)
-    if noise:
-        value = scattered(bags.kind, value, intersections.scatter[:, None], rng)
+    kind, value = KINDS[bags.kind], intersections.value[:, 1:].astype(float)
+    if noise and intersections.scatter.any():
+        value = kind.scatter(value, intersections.scatter[:, None], rng)
     fixed = np.zeros(count, bool)
     if integrator.conserve:
         adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ value)
@@ -82,18 +82,10 @@ def realised(
             adjustment.of(value, intersections.atom),
             members[bags.is_observed].sum(axis=0) > 0,
         )
-    if not (noise and bags.kind == "count"):
+    if not (noise and kind.discrete):
         return value
     counts, order = value * weight, np.argsort(intersections.atom, kind="stable")
     for atom, rows in enumerate(np.split(order, np.cumsum(np.bincount(intersections.atom))[:-1])):
         if len(rows):
-            counts[rows] = _dealt(counts[rows], rng) if fixed[atom] else rng.poisson(counts[rows])
+            counts[rows] = kind.sample(counts[rows], fixed[atom], rng)
     return counts / np.where(weight > 0, weight, np.inf)
-
-
-def _dealt(expected: Array, rng: np.random.Generator) -> Array:
-    """Each column's total dealt out to its rows. A total that is not whole keeps its value."""
-    total = expected.sum(axis=0)
-    whole = np.ceil(total - 1e-6 * total.clip(max=1)).astype(np.int64)
-    chances = (expected / total.clip(min=1e-300)).T
-    return rng.multinomial(whole, chances).T * (total / whole.clip(min=1))

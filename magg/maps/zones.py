@@ -14,7 +14,7 @@ from ..geometry.polygons import partition, polygons_of
 from ..geometry.projection import near, reproject
 from ..io.regions import repaired
 from ..io.vectors import label, read_polygons
-from ..models.intervals import tail_of
+from ..kinds.base import KINDS, tail_of
 from .bands import bags_by_band, band_name
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of, mean_of
@@ -103,7 +103,7 @@ def _draw(
     share = np.nan_to_num(pixels * landscape.unit_area / area).clip(max=1)
     coverage = np.where((share.round(4) == 0) & (pixels >= 1), share, share.round(4))
     weight, size = intersections.weight, np.ones(len(frame))
-    if bags.kind not in ("count", "total"):  # a zone with no weight is averaged by area
+    if not KINDS[bags.kind].extensive:  # a zone with no weight is averaged by area
         weight = weight + 1e-12 * weight.max() * intersections.pixels / intersections.pixels.max()
         size = into @ weight
     size = np.where(coverage > 0, size, np.nan)
@@ -117,7 +117,7 @@ def _draw(
         value=np.hstack([intersections.value[:, :1], *[intersections.value[:, 1:]] * repeats])
     )
     real = into @ (weight[:, None] * realised(integrator, bags, members, many)) / size[:, None]
-    return _Draws(coverage, into @ (weight * mean_of(bags.kind, smooth)) / size, real)
+    return _Draws(coverage, into @ (weight * mean_of(KINDS[bags.kind], smooth)) / size, real)
 
 
 def _integrate(

@@ -21,14 +21,14 @@ from ..bags.stacking import concatenate
 from ..covariances import Detail, Term, terms_of
 from ..covariances.batches import SummaryBatch
 from ..errors import InputError
+from ..kinds.base import KINDS
 from ..likelihoods import all_are, as_likelihood
 from ..methods import MOST_EXACT
-from .intervals import interval_table
 from .kept import Kept
 from .kronecker import by_targets, complete_rows
-from .observations import LINKED, Observations
+from .observations import Observations
 from .posteriors import Component, ScaledSamples, in_user_units, named, standard_inputs
-from .predictions import BagPredictions
+from .predictions import BagPredictions, interval_table
 from .solvers import Dense, Kronecker, Solver, condition
 from .tracked import FittedState
 
@@ -83,8 +83,8 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
     ) -> None:
         noises = {name: gpflow.likelihoods.Gaussian(0.1) for name in bags.targets}
         likelihood = as_likelihood(likelihood or noises or gpflow.likelihoods.Gaussian(0.1))
-        kinds = [kind for kind in bags.kinds if kind in LINKED] or [bags.kind]
-        if kinds[0] in LINKED or not all_are(likelihood, gpflow.likelihoods.Gaussian):
+        kinds = [kind for kind in bags.kinds if not KINDS[kind].gaussian] or [bags.kind]
+        if not KINDS[kinds[0]].gaussian or not all_are(likelihood, gpflow.likelihoods.Gaussian):
             raise InputError(
                 f"The exact model is for Gaussian means and totals, and this is a {kinds[0]} with "
                 f"a {type(likelihood).__name__} likelihood. Use the variational one, MVBAgg."
@@ -250,7 +250,8 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
     def _dense(self, K: tf.Tensor) -> Dense:
         gain = self.summarised().gain
-        K = gain * K * gain[:, 0] if "total" in self.bags.kinds else K
+        if any(KINDS[kind].extensive for kind in self.bags.kinds):
+            K = gain * K * gain[:, 0]
         jitter = 0.0 if self.bags.are_points else _JITTER
         diagonal = (1 + jitter) * tf.linalg.diag_part(K) + self.noise()[:, 0]
         return Dense(tf.linalg.set_diag(K, diagonal), self._error())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from gpflow.likelihoods import Likelihood
 
 from ..bags.batches import PixelRows
 from ..covariances.inducing import Block
+from ..kinds.links import Log
 from .bound import Sites
-from .observations import Observations, link_first
+from .observations import Observations
 
 SAMPLES = 16  # of f in each evaluation of a link-first bound
 _PIECES = tf.float32  # that pass is bound by memory, and its noise hides the rounding
@@ -94,9 +96,8 @@ class LinkProjection:
         pairs = zip(self.A, self.books, strict=True)
         J = tf.concat([tf.matmul(by_value[book], A, transpose_a=True) for A, book in pairs], -1)
         J = tf.transpose(tf.reshape(J, [-1, tf.shape(q_mu)[0]]))  # [M, B * S]
-        link_curvature = (
-            self._link_curvature(J, slope, by_value) if self.observed.kind == "count" else None
-        )
+        logged = isinstance(self.observed.link, Log)
+        link_curvature = self._link_curvature(J, slope, by_value) if logged else None
 
         def nearby(q_mu: tf.Tensor, q_sqrt: tf.Tensor) -> tf.Tensor:
             """With F linear in the same draws, which spares a second pass over the pieces."""
@@ -154,13 +155,8 @@ class LinkProjection:
         for book, f in enumerate(values):
             rows = owner * tf.shape(f)[1] + entries[:, book]
             parts.append(tf.gather(tf.reshape(f, [-1, SAMPLES]), rows))
-        F = link_first(
-            self.observed,
-            tf.add_n(parts),
-            tf.cast(shares, _PIECES),
-            bag,
-            tf.size(self.observed.Y),
-        )
+        average = partial(_bag_means, tf.cast(shares, _PIECES), bag, tf.size(self.observed.Y))
+        F = self.observed.link.aggregate(tf.add_n(parts), average)
         return tf.cast(F, shares.dtype) + self.observed.offset
 
     def _expectation(self, F: tf.Tensor) -> tf.Tensor:
@@ -172,3 +168,12 @@ def _normal(shape: Any, seed: tf.Tensor) -> tf.Tensor:
     bits = tf.random.stateless_uniform(shape, seed, None, None, tf.int64, alg="philox")
     uniform = tf.cast(tf.bitwise.right_shift(bits, 41), tf.float32) + 0.5  # within +-2^22
     return 2**0.5 * tf.math.erfinv(uniform / 2**22)
+
+
+def _bag_means(shares: tf.Tensor, bag: tf.Tensor, count: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
+    """Each of `count` bags' mean [B, S] of the values [P, S] on its pieces."""
+    # The sorted sum is the quicker on a CPU. It reads its size from the data, which XLA cannot
+    # (its batches have static shapes), and for which a GPU would wait on the host.
+    if bag.shape[0] is None and not tf.config.list_physical_devices("GPU"):
+        return tf.math.segment_sum(values * shares[:, None], bag)
+    return tf.math.unsorted_segment_sum(values * shares[:, None], bag, count)

@@ -16,6 +16,7 @@ from ..arrays import Array
 from ..bags.data import BagData
 from ..covariances import terms_of
 from ..errors import InputError
+from ..kinds.base import KINDS
 from .exact import AggregatedGPR, ExactPosterior
 from .solvers import Dense, Solver, condition
 
@@ -34,7 +35,9 @@ class LocalGPR(AggregatedGPR):
     _most_bags = np.inf
 
     def __init__(self, bags: BagData, *args: Any, neighbours: int = 1200, **kwargs: Any) -> None:
-        if not (bags.are_points and bags.spatial and set(bags.kinds) == {"mean"}):
+        if not (
+            bags.are_points and bags.spatial and all(KINDS[kind].pointwise for kind in bags.kinds)
+        ):
             raise InputError(
                 'The local model is for means at points that have an x and a y. Use "variational".'
             )

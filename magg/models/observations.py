@@ -1,61 +1,58 @@
-"""How a bag's average of f becomes the F of a likelihood, for each kind of observation."""
+"""How a bag's average of f becomes the F of a GPflow likelihood, and which link that has."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 from gpflow import likelihoods as gpl
-from scipy import special
 
 from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..errors import InputError
+from ..kinds.base import KINDS, Kind
+from ..kinds.links import Identity, Link
 from ..likelihoods import Binomial, NegativeBinomial, of_target
-from .links import Link, described, link_of, remedy
 
-LINKED = ("count", "proportion")  # the kinds whose f is a log rate and a logit
-
-_SUITS: dict[type, tuple[str, ...]] = {
-    gpl.Gaussian: ("mean", "total"),
-    gpl.StudentT: ("mean", "total"),
-    NegativeBinomial: ("count",),
-    gpl.Poisson: ("count",),
-    Binomial: ("proportion",),
-}
 _READERS = {"trials": "Binomial or BetaBinomial", "standard_error": "KnownErrorGaussian"}
+# These, and their subclasses, serve only the kinds that name them. Any other serves every kind.
+_RESTRICTED = (gpl.Gaussian, gpl.StudentT, gpl.Poisson, NegativeBinomial, Binomial)
+_PROBED = np.linspace(-6, 6, 13)  # values of F
 
 
 class Observations(NamedTuple):
     """The likelihood sees F = gain * (standard f, averaged) + offset. y is `unit * Y + zero`."""
 
-    kind: str
+    kind: Kind
     X: tf.Tensor  # [B, .]
     Y: tf.Tensor  # [B, 1]
     gain: tf.Tensor  # [B, 1]
     offset: tf.Tensor  # [B, 1]
     zero: tf.Tensor  # [B, 1]
     unit: float
-    link: Link
+    link: Link  # through which pixels are averaged
 
     @classmethod
     def of(cls, responses: Responses, scaling: Scaling, likelihood: gpl.Likelihood) -> Observations:
-        ((kind, y),) = responses.keyed[responses.name].items()
+        kind, y = KINDS[responses.kind], responses.keyed[responses.name][responses.kind]
         reads, link = _check(kind, responses, likelihood), link_of(likelihood, kind)
-        _check_link(kind, link, scaling, likelihood)
+        if fault := kind.link_fault(link, scaling.shift):
+            raise InputError(f"{link.origin}, so {fault}. {KINDS.remedy_for(link)}.")
+        # An amount's weight multiplies f where there is no link, and adds to it under the log.
         one, exposure = tf.ones_like(y), responses.exposure
-        size = exposure if kind == "total" else one
-        zero = 0 * one if kind in LINKED else size * scaling.shift
-        unit = scaling.scale * scaling.exposure
-        offset = tf.math.log(exposure) if kind == "count" else 0 * one
+        size = exposure if kind.extensive and not kind.linked else one
+        offset = tf.math.log(exposure) if kind.extensive and kind.linked else 0 * one
+        zero = 0 * one if kind.linked else size * scaling.shift
+        unit, gain = scaling.scale * scaling.exposure, size / scaling.exposure
         X = (
             responses.known[reads] / unit
             if reads
             else scaling.inputs(responses.means, asinh=tf.asinh)
         )
-        return cls(kind, X, (y - zero) / unit, size / scaling.exposure, offset, zero, unit, link)
+        return cls(kind, X, (y - zero) / unit, gain, offset, zero, unit, kind.link_or_usual(link))
 
     def repeated(self, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """X, F and Y with one row for each entry of F [B, S]."""
@@ -63,57 +60,44 @@ class Observations(NamedTuple):
         return X, tf.reshape(F, [-1, 1]), Y
 
 
-def on_own_links(scaling: Scaling, bags: BagData, likelihood: gpl.Likelihood) -> Scaling:
-    """`Scaling.of` centres a proportion's f on a logit. With a probit link that is too far out."""
+def link_of(likelihood: gpl.Likelihood, kind: Kind) -> Link:
+    """GPflow's likelihoods do not name their links, so a link is told from its values.
 
-    def shift(name: str, kind: str, logit: float) -> float:
-        probit = (
-            kind == "proportion" and link_of(of_target(likelihood, name), kind).name == "probit"
-        )
-        return float(special.ndtri(special.expit(logit))) if probit else logit
+    One that cannot say its mean at any input is taken to have its kind's usual link.
+    """
+    with tf.init_scope():
+        F = tf.constant(_PROBED[:, None])
+        try:
+            mean = np.ravel(likelihood.conditional_mean(tf.ones_like(F), F))
+        except (NotImplementedError, ValueError, tf.errors.InvalidArgumentError):
+            return kind.links[0]
+    positive, has = bool(mean.min() >= 0), f"This {type(likelihood).__name__} likelihood has"
+    for link in (link for some in (kind, *KINDS.values()) for link in some.links):
+        base = link.inverse(_PROBED)
+        factor = (mean[-1] - mean[0]) / (base[-1] - base[0])
+        floor = round(mean[0] - factor * base[0], 12) if link.bounded else 0.0
+        factor = 1.0 if isinstance(link, Identity) or np.isclose(factor, 1, 1e-9) else factor
+        if factor > 0 and np.allclose(floor + factor * base, mean, rtol=1e-6, atol=1e-9):
+            link = replace(link, floor=float(floor), factor=float(factor))
+            return replace(link, positive=positive, origin=f"{has} the {link.name} link")
+    function = getattr(getattr(likelihood, "invlink", None), "__name__", "of its own")
+    return Link(positive=positive, origin=f"{has} the inverse link {function}")
+
+
+def on_own_links(scaling: Scaling, bags: BagData, likelihood: gpl.Likelihood) -> Scaling:
+    """`Scaling.of` centres f on each kind's usual link. With another, that is somewhere else."""
+
+    def moved(target: str, shift: float) -> float:
+        kind = KINDS[bags.kind_of(target)]
+        if len(kind.links) == 1:
+            return shift
+        usual, own = kind.links[0], kind.link_or_usual(link_of(of_target(likelihood, target), kind))
+        return shift if own.name == usual.name else float(own.forward(usual.inverse(shift)))
 
     if not scaling.targets:
-        return replace(scaling, shift=shift(bags.response, bags.kind, scaling.shift))
-    units = scaling.targets.items()
-    targets = {t: (shift(t, bags.targets[t].kind, s), a, b) for t, (s, a, b) in units}
+        return replace(scaling, shift=moved(bags.response, scaling.shift))
+    targets = {t: (moved(t, shift), a, b) for t, (shift, a, b) in scaling.targets.items()}
     return replace(scaling, targets=targets)
-
-
-def link_first(
-    observed: Observations, f: tf.Tensor, shares: tf.Tensor, bag: tf.Tensor, count: tf.Tensor
-) -> tf.Tensor:
-    """g^-1(sum_j shares_j g(f_j)) for f [P, S], with g the inverse link: [B, S]."""
-
-    def by_bag(values: tf.Tensor) -> tf.Tensor:
-        """The sorted sum is the quicker on a CPU. It reads its size from the data, which XLA
-        cannot (its batches have static shapes), and for which a GPU would wait on the host.
-        """
-        if bag.shape[0] is None and not tf.config.list_physical_devices("GPU"):
-            return tf.math.segment_sum(values, bag)
-        return tf.math.unsorted_segment_sum(values, bag, count)
-
-    def log_mean(values: tf.Tensor) -> tf.Tensor:
-        return tf.math.log(by_bag(values * shares[:, None]) + 1e-30)
-
-    if observed.kind == "count":
-        return log_mean(tf.exp(f))
-    if observed.link.name == "probit":  # from the smaller tail, which keeps its precision
-        yes, no = (
-            by_bag(tf.math.erfc(f * sign / 2**0.5) / 2 * shares[:, None]) for sign in (-1, 1)
-        )
-        F = tf.math.ndtri(tf.minimum(yes, no) + 1e-30)
-        return tf.where(yes <= no, F, -F)
-    return log_mean(tf.sigmoid(f)) - log_mean(tf.sigmoid(-f))
-
-
-def _check_link(kind: str, link: Link, scaling: Scaling, likelihood: gpl.Likelihood) -> None:
-    if kind not in LINKED and link.positive and scaling.shift:
-        fault = f"so it cannot describe a {kind}, which is centred on 0 for the fit"
-    elif kind == "count" and link.name in ("logit", "probit"):
-        fault = "so it cannot describe a count"
-    else:
-        return
-    raise InputError(f"{described(likelihood, link)}, {fault}. {remedy(link)}.")
 
 
 def check_outcomes(bags: BagData, likelihood: gpl.Likelihood) -> None:
@@ -130,13 +114,15 @@ def check_outcomes(bags: BagData, likelihood: gpl.Likelihood) -> None:
             )
 
 
-def _check(kind: str, responses: Responses, likelihood: gpl.Likelihood) -> str | None:
+def _check(kind: Kind, responses: Responses, likelihood: gpl.Likelihood) -> str | None:
+    """Refuse a likelihood that does not suit the bags. Returns what it reads of them."""
     name, reads = type(likelihood).__name__, getattr(likelihood, "reads", None)
-    for family, kinds in _SUITS.items():
-        if isinstance(likelihood, family) and kind not in kinds:
+    for family in (family for family in _RESTRICTED if isinstance(likelihood, family)):
+        if family.__name__ not in kind.likelihoods:
+            suited = KINDS.quoted(lambda other: family.__name__ in other.likelihoods)  # noqa: B023
             raise InputError(
-                f"A {name} likelihood cannot describe a {kind}. Give the bags the kind "
-                f"{' or '.join(map(repr, kinds))}, or choose another likelihood."
+                f"A {name} likelihood cannot describe a {kind.name}. Give the bags the kind "
+                f"{suited}, or choose another likelihood."
             )
     if reads and reads not in responses.known:
         raise InputError(f"A {name} likelihood needs each bag's {reads}. Give them to the bags.")

@@ -12,14 +12,15 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.likelihoods import Likelihood
 
+from ..arrays import Array
 from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.layout import Layout, on_plane
 from ..bags.scaling import Scaling
 from ..errors import InputError
+from ..kinds.base import KINDS
 from ..likelihoods import of_target
-from .intervals import interval_table
-from .observations import LINKED, Observations
+from .observations import Observations
 
 
 class BagPredictions:
@@ -90,7 +91,7 @@ class BagPredictions:
         bags = self.aligned(bags)
         rows, parts = list(bags.by_target().values()), []
         for own in (bags[some] if len(rows) > 1 else bags for some in rows):
-            nothing = (own.exposure == 0) & (own.kind in ("count", "total"))  # is certainly 0
+            nothing = (own.exposure == 0) & (KINDS[own.kind].extensive)  # is certainly 0
             parts.append(tf.where(nothing[:, None], np.float64(0), columns(own)))
         found = tf.concat(parts, 0)
         return tf.unstack(tf.gather(found, np.argsort(np.concatenate(rows))), axis=1)
@@ -119,5 +120,16 @@ class BagPredictions:
 
     def _prior_mean(self, responses: Responses) -> Any:
         """The mean function, with the shift that a link must see. Other kinds shift y instead."""
-        shift = self.units.for_target(responses.name).shift if responses.kind in LINKED else 0.0
+        shift = self.units.for_target(responses.name).shift if KINDS[responses.kind].linked else 0.0
         return lambda X: self.mean_function(X) + shift
+
+
+def interval_table(
+    bags: BagData, mean: Array, sd: Array, level: float, whole: bool
+) -> pd.DataFrame:
+    lower, upper = np.empty((2, len(bags)))
+    for name, rows in bags.by_target().items():
+        kind = KINDS[bags.kind_of(name)]
+        lower[rows], upper[rows] = kind.limits(mean[rows], sd[rows], level, real=whole)
+    columns = {"observed": bags.y, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index=bags.index)

@@ -22,13 +22,13 @@ from ..covariances.codebooks import Codebooks, codebook_dims, encode
 from ..covariances.inducing import Block, terms_and_blocks
 from ..covariances.terms import check_labels
 from ..errors import InputError
+from ..kinds.base import KINDS
 from ..likelihoods import as_likelihood
 from .bound import LinearProjection, Projection
 from .collapsed import Collapsed
 from .compiled import PixelPredictor
 from .kept import Kept
 from .link import SAMPLES, LinkProjection
-from .observations import LINKED
 from .posteriors import Component, MVBAggPosterior, ScaledSamples, VBAggPosterior
 from .predictions import BagPredictions
 from .tracked import FittedState
@@ -122,15 +122,15 @@ class VBAgg(BagPredictions, ScaledSamples, FittedState, gpflow.models.SVGP):  # 
 
     def _summarise_anew(self, bags: BagData) -> SummaryBatch | CodebookBatch:
         terms, blocks = self.structure(len(bags.columns), bags.overlay is not None)
-        if bags.are_points or not (self.link_first and bags.kind in LINKED):
+        if bags.are_points or not (self.link_first and KINDS[bags.kind].linked):
             return SummaryBatch.of(bags, terms, self.mean_function, self.units, self.detail)
         scaled = self.units.pixels(bags)
         check_labels(terms, scaled)
         return CodebookBatch(encode(self._coded(blocks), scaled, self.detail), Responses.of(bags))
 
-    def as_codebooks(self, batch: PixelBatch, size: int) -> PixelBatch | CodebookBatch:
+    def as_pieces(self, batch: PixelBatch, size: int) -> PixelBatch | CodebookBatch:
         """A batch whose bags all have `size` pixels, in the form that `magg.fit` needs."""
-        if not (self.link_first and batch.responses.kind in LINKED):
+        if not (self.link_first and KINDS[batch.responses.kind].linked):
             return batch
         rows, width = batch.overlay[0], batch.responses.means.shape[1]
         books = len(codebook_dims(self._coded(self.structure(width, True)[1])))
@@ -166,7 +166,7 @@ class VBAgg(BagPredictions, ScaledSamples, FittedState, gpflow.models.SVGP):  # 
             coded = self._coded(blocks)
             books = [codebook_dims(coded).index(term.dims) for term in coded]
             return LinkProjection.of(batch.codebooks.inputs, books, batch.codebooks.rows, *common)
-        if isinstance(batch, PixelBatch) and self.link_first and observed.kind in LINKED:
+        if isinstance(batch, PixelBatch) and self.link_first and observed.kind.linked:
             rows = batch.rows_for([d for term in self._coded(blocks) for d in term.dims])
             X = self.units.inputs(rows.values, asinh=tf.asinh)
             rows = rows._replace(values=tf.range(tf.shape(X)[0])[:, None])

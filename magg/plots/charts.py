@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
+from ..kinds.base import KINDS
 from .axes import DARK, LIGHT, PLAIN, axes_or_new, text
 
 _MOST = 2000
-_EFFECTS = {"count": "factor on the rate", "proportion": "factor on the odds"}
 
 
 def observed_against_fitted(
@@ -82,11 +82,12 @@ def sobol(shares: pd.Series, ax: Axes | None = None, *, most: int = 10) -> Axes:
 
 def effect(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """`magg.effect`, with its band, over the covariate's histogram. A log rate becomes a factor."""
-    ax, kind, classes = axes_or_new(ax), table.attrs.get("kind"), table.attrs.get("categorical")
-    kind = kind if table.attrs.get("link", "log") in ("log", "logit") else None
+    ax, classes = axes_or_new(ax), table.attrs.get("categorical")
+    kind = KINDS.get(table.attrs.get("kind", ""))
+    factor = kind and kind.factor_name(table.attrs.get("link", kind.links[0].name))
     x = np.arange(len(table)) if classes else table.index.to_numpy()
     mean, lower, upper = (table[name].to_numpy() for name in ("mean", "lower", "upper"))
-    if kind in ("count", "proportion"):
+    if factor:
         mean, lower, upper = np.exp([mean, lower, upper])
         ax.set_yscale("log")
         narrow = upper.max() < 30 * lower.min()
@@ -106,7 +107,7 @@ def effect(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     else:
         ax.fill_between(x, lower, upper, color=LIGHT, alpha=0.7, linewidth=0)
         ax.plot(x, mean, color=DARK)
-    ax.set(xlabel=text(table.index.name), ylabel=_EFFECTS.get(str(kind), "change from the average"))
+    ax.set(xlabel=text(table.index.name), ylabel=factor or "change from the average")
     return ax
 
 

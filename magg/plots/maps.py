@@ -12,6 +12,7 @@ from pyproj import CRS
 from ..bags.data import BagData
 from ..errors import InputError, listed
 from ..geometry.projection import reproject
+from ..kinds.base import KINDS
 from .axes import PLAIN, axes_or_new, text
 
 
@@ -66,7 +67,7 @@ def regions(
     shapes, values = bags.landscape.regions.loc[bags.ids], bags.y
     if like is not None:
         shapes = reproject(shapes, CRS(like.rio.crs), float(like.x.mean()))
-        if bags.kind in ("count", "total"):
+        if KINDS[bags.kind].extensive:
             cell = abs(like.rio.transform().determinant)
             values = values * cell / np.array([shape.area for shape in shapes])
     scale = scale or colour_scale(values)

@@ -104,4 +104,4 @@ def _decoded(model: VBAgg, size: int, like: Responses, records: tf.Tensor) -> An
     pixels = PixelRows(rows[:, :width], rows[:, width], rows[:, width + 1], offsets)
     keyed, given = {like.name: {like.kind: y}}, dict.fromkeys(like.known, known)
     responses = Responses(keyed, exposure, given, means, like.count)
-    return model.as_codebooks(PixelBatch((pixels,), (pixels,), responses), size)
+    return model.as_pieces(PixelBatch((pixels,), (pixels,), responses), size)

@@ -11,13 +11,13 @@ from scipy.special import gammaln
 from tqdm.auto import tqdm
 
 from ..arrays import Array
-from ..bags.construction import check_something_to_map
 from ..bags.data import BagData
 from ..bags.layout import Layout, on_plane
 from ..bags.scaling import Scaling
 from ..covariances.inducing import inducing_points
 from ..errors import InputError
 from ..likelihoods import all_are
+from ..methods import check_something_to_map
 from ..models import AggregatedGPR, ElasticNet, LocalGPR, MaxAndSmooth, MVBAgg, VBAgg
 from ..models.observations import check_outcomes, on_own_links
 from ..storage.store import BagStore

@@ -17,6 +17,7 @@ from ...bags.data import BagData
 from ...bags.scaling import Scaling
 from ...covariances.histogram import averaging
 from ...errors import InputError, InputWarning, listed
+from ...kinds.base import KINDS
 from ..predictions import BagPredictions
 from . import checks
 from .field import Correlation, DenseField, exponential, white
@@ -195,7 +196,7 @@ def _nonzero(y: Array) -> Array:
 
 
 def _check(bags: BagData, field: str, laplace: bool) -> None:
-    if bags.kind != "count" or len(bags) > _MOST_BAGS:
+    if "Poisson" not in KINDS[bags.kind].likelihoods or len(bags) > _MOST_BAGS:
         raise InputError(
             f"Max-and-smooth is for up to {_MOST_BAGS:,} counts, and this is a {bags.kind} in "
             f"{len(bags):,} bags. Use the variational model."

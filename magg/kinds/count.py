@@ -1,0 +1,127 @@
+"""A count in a region, such as of people or of cases. It need not be whole."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from .. import priors
+from ..arrays import Array
+from ..errors import InputError, refuse
+from .base import Kind, Observed, register_kind, tail_of
+from .links import Link, Log
+
+if TYPE_CHECKING:
+    from gpflow.likelihoods import Likelihood
+
+# Taylor's law. At 1, people come in clumps of one size; at 2, every cell has the same cv.
+POWER = 1.5
+_MOST_UNTABLED = 1000  # gamma quantiles; a map's many more are interpolated
+
+
+@register_kind
+class Count(Kind):
+    """y is the bag's weight times its mean of exp(f). Cells are Poisson about a gamma rate."""
+
+    name = "count"
+    extensive = discrete = multiplicative = True
+    links = (Log(),)
+    likelihoods = ("NegativeBinomial", "Poisson")
+
+    def check(self, bags: Observed) -> None:
+        remedy = 'A count is 0 or more; use kind = "total" for amounts that can be negative.'
+        refuse(bags.ids, bags.y < 0, f"{bags.response!r} is negative in", remedy)
+
+    def check_informative(self, bags: Observed) -> None:
+        if not bags.y.any():
+            raise InputError(f"Every count of {bags.response!r} is 0, so there is nothing to map.")
+
+    def standard_units(self, bags: Observed) -> tuple[float, float, float]:
+        return float(np.log(max(bags.y.sum(), 0.5) / bags.exposure.sum())), 1.0, 1.0
+
+    def link_fault(self, link: Link, shift: float) -> str | None:
+        return f"it cannot describe a {self.name}" if link.bounded else None
+
+    def default_likelihood(self, bags: Observed) -> Likelihood:
+        from ..likelihoods import NegativeBinomial
+
+        likelihood = NegativeBinomial(outliers=priors.COUNT_OUTLIER_SHARE)
+        priors.COUNT_DISPERSION.set_on(likelihood.dispersion)
+        return likelihood
+
+    def variance_function(self, level: Any) -> Any:
+        return level**2
+
+    def pixel_variance(self, level: Array) -> Array:
+        return level**POWER
+
+    def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
+        from gpflow.likelihoods import Beta, Exponential, Gamma
+
+        if isinstance(likelihood, Beta | Exponential | Gamma):  # they have no sampling noise
+            return super().overdispersion(likelihood, X)
+        return float(np.array(getattr(likelihood, "dispersion", 0)))
+
+    def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
+        return np.log1p(self.overdispersion(likelihood, X))
+
+    def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
+        shape = levels.mean(axis=1, keepdims=True) ** 2 / variance.clip(min=1e-300)
+        shape = shape.clip(1e-8, 1e12)
+        return levels * rng.gamma(shape, 1 / shape, levels.shape)
+
+    def sampling_variance(self, amount: Array) -> Array:
+        return amount
+
+    def sample(self, amounts: Array, conserved: bool, rng: np.random.Generator) -> Array:
+        """A total that is conserved is dealt out. One that is not whole keeps its value."""
+        if not conserved:
+            return rng.poisson(amounts)
+        total = amounts.sum(axis=0)
+        whole = np.ceil(total - 1e-6 * total.clip(max=1)).astype(np.int64)
+        chances = (amounts / total.clip(min=1e-300)).T
+        return rng.multinomial(whole, chances).T * (total / whole.clip(min=1))
+
+    def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
+        cv2 = ((sd / mean.clip(min=1e-100)) ** 2).clip(1e-12, 1e12)
+        return np.array([_gamma_quantile(cv2, p) for p in probabilities[:, 0]]) * mean
+
+    def surface_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:
+        """Log-normal, since f is normal."""
+        spread = np.sqrt(np.log1p(sd**2 / (mean**2).clip(min=1e-300)))
+        z = special.ndtri([[tail_of(level)], [1 - tail_of(level)]])
+        lower, upper = mean * np.exp(z * spread - spread**2 / 2)
+        return lower, upper
+
+    def adjustment(self, level: Array, wanted: Array) -> tuple[Array, Array]:
+        """A factor. Only a region with nothing to scale is filled evenly."""
+        factor = wanted / level.clip(min=1e-300)
+        return np.where(level > 0, factor, 1), np.where(level > 0, 0, wanted)
+
+    def to_baseline(self, bags: Observed) -> Array:
+        return np.log(np.maximum(bags.y, 0.5) / bags.exposure)
+
+    def from_baseline(self, guess: Array) -> Array:
+        return np.exp(guess)
+
+    def latent_name(self, link: str, response: str) -> str:
+        return "the log rate"
+
+    def factor_name(self, link: str) -> str | None:
+        return "factor on the rate" if link == Log.name else None
+
+
+def _gamma_quantile(cv2: Array, probability: float) -> Array:
+    """Of a gamma distribution with a mean of 1 and a variance of `cv2`."""
+    if cv2.size <= _MOST_UNTABLED:
+        return special.gammaincinv(1 / cv2, probability) * cv2
+    return np.interp(np.log(cv2), *_gamma_table(probability))
+
+
+@lru_cache(8)
+def _gamma_table(probability: float) -> tuple[Array, Array]:
+    cv2 = np.geomspace(1e-12, 1e12, 2**15)
+    return np.log(cv2), special.gammaincinv(1 / cv2, probability) * cv2

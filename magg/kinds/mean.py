@@ -1,0 +1,60 @@
+"""A mean over a region, such as a yield or a temperature; or a value at a point."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from .. import priors
+from ..arrays import Array
+from .base import Kind, Observed, register_kind
+from .links import Link
+
+if TYPE_CHECKING:
+    from gpflow.likelihoods import Likelihood
+
+
+@register_kind
+class Mean(Kind):
+    """y is the weighted mean of f, plus noise. Cells are normal about the surface."""
+
+    name = "mean"
+    likelihoods = ("Gaussian", "StudentT")
+    known = "standard_error"
+
+    def standard_units(self, bags: Observed) -> tuple[float, float, float]:
+        levels = self.levels(bags)
+        centre, spread = levels.mean(), levels.std()
+        if not spread > 1e-12 * abs(centre):  # they are all the same, but for rounding
+            spread = abs(centre) or 1.0
+        return float(centre), float(spread), 1.0
+
+    def link_fault(self, link: Link, shift: float) -> str | None:
+        if link.positive and shift:
+            return f"it cannot describe a {self.name}, which is centred on 0 for the fit"
+        return None
+
+    def default_likelihood(self, bags: Observed) -> Likelihood:
+        from gpflow.likelihoods import Gaussian
+
+        from ..likelihoods import KnownErrorGaussian
+
+        likelihood = Gaussian() if bags.standard_error is None else KnownErrorGaussian()
+        noise = priors.POINT_NOISE_VARIANCE if bags.reader else priors.REGION_NOISE_VARIANCE
+        noise.set_on(likelihood.variance)
+        return likelihood
+
+    def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
+        variance: Any = getattr(likelihood, "variance", None)  # it may also be a function of X
+        return variance.numpy() if hasattr(variance, "numpy") else 0.0
+
+    def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
+        return levels + np.sqrt(variance) * rng.standard_normal(levels.shape)
+
+    def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
+        return mean + special.ndtri(probabilities) * sd
+
+    def adjustment(self, level: Array, wanted: Array) -> tuple[Array, Array]:
+        return np.ones(level.shape), wanted - level

@@ -1,0 +1,92 @@
+"""A share of a region, from 0 to 1, such as a prevalence; or a 0 or a 1 at a point."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from .. import priors
+from ..arrays import Array
+from ..errors import refuse
+from .base import Kind, Observed, register_kind
+from .links import Logit, Probit
+
+if TYPE_CHECKING:
+    from gpflow.likelihoods import Likelihood
+
+
+@register_kind
+class Proportion(Kind):
+    """y is the weighted mean of sigmoid(f). Cells are beta about the surface."""
+
+    name = "proportion"
+    links = (Logit(), Probit())
+    likelihoods = ("Binomial",)
+    known = "trials"
+
+    def check(self, bags: Observed) -> None:
+        outside = (bags.y < 0) | (bags.y > 1)
+        remedy = "Divide percentages by 100, and numbers of successes by their trials."
+        refuse(bags.ids, outside, f"{bags.response!r} lies outside 0 to 1 in", remedy)
+
+    def standard_units(self, bags: Observed) -> tuple[float, float, float]:
+        overall = np.clip(np.average(bags.y, weights=bags.trials), 1e-6, 1 - 1e-6)
+        return float(self.links[0].forward(overall)), 1.0, 1.0
+
+    def default_likelihood(self, bags: Observed) -> Likelihood:
+        import tensorflow as tf
+        from gpflow.likelihoods import Bernoulli, Beta
+
+        from ..likelihoods import BetaBinomial
+
+        if bags.trials is not None:
+            likelihood = BetaBinomial()
+            priors.PROPORTION_DISPERSION.set_on(likelihood.dispersion)
+            return likelihood
+        if np.isin(bags.y[bags.is_observed], (0, 1)).all():
+            return Bernoulli(tf.sigmoid)
+        return Beta(tf.sigmoid, scale=priors.BETA_SCALE)
+
+    def variance_function(self, level: Any) -> Any:
+        return level * (1 - level)
+
+    def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
+        from gpflow.likelihoods import Beta, Exponential, Gamma
+
+        if isinstance(likelihood, Beta | Exponential | Gamma):  # they have no sampling noise
+            return super().overdispersion(likelihood, X)
+        dispersion = float(np.array(getattr(likelihood, "dispersion", 0)))
+        return dispersion / (1 + dispersion)
+
+    def cell_scatter(self, level: Array, smooth: Array, scatter: Array) -> Array:
+        """That of the beta draws of `scatter`, which cannot pass 0 or 1."""
+        return (level * (1 - level) - smooth).clip(min=0) * _share_of_most(level, scatter)
+
+    def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
+        mean = levels.mean(axis=1, keepdims=True)
+        size = 1 / _share_of_most(mean, variance).clip(min=1e-12) - 1
+        return rng.beta((levels * size).clip(min=1e-12), ((1 - levels) * size).clip(min=1e-12))
+
+    def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
+        inner = mean.clip(1e-100, 1 - 1e-15)
+        cv2 = ((sd / inner) ** 2).clip(1e-12, 1e12)
+        size = ((1 - inner) / (inner * cv2) - 1).clip(1e-3, 1e12)
+        return special.betaincinv(inner * size, (1 - inner) * size, probabilities)
+
+    def adjustment(self, level: Array, wanted: Array) -> tuple[Array, Array]:
+        """Pixels shrink towards 0 or towards 1, so they stay between them."""
+        down, up = wanted / level.clip(min=1e-300), (1 - wanted) / (1 - level).clip(min=1e-300)
+        return np.where(wanted <= level, down, up), np.where(wanted <= level, 0, 1 - up)
+
+    def latent_name(self, link: str, response: str) -> str:
+        return "the probit" if link == Probit.name else "the log odds"
+
+    def factor_name(self, link: str) -> str | None:
+        return "factor on the odds" if link == Logit.name else None
+
+
+def _share_of_most(mean: Array, variance: Array) -> Array:
+    """A variance over p (1 - p), which no distribution between 0 and 1 can pass."""
+    return (variance / (mean * (1 - mean)).clip(min=1e-300)).clip(max=0.99)

@@ -1,0 +1,154 @@
+"""The priors of the default model, each with its reason.
+
+They are in the standard units of `Scaling.of`, so they follow the data's extent and spread. Every
+covariate has an sd of 1, and so have x and y together: the regions span about 3.5. A mean or a
+total has a variance of 1. Under a link f is a log rate or a logit, and is not scaled.
+
+A variance's prior lets the fit shrink a term that does not help.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogNormal:
+    """A prior for a positive parameter. At a spread of 1, two sds are a factor of 7."""
+
+    mode: Any
+    spread: float  # the sd of its logarithm
+
+    def shared_by(self, count: int) -> LogNormal:
+        """For each of several terms that share one budget of variance."""
+        return replace(self, mode=self.mode / count)
+
+    def times(self, factor: Any) -> LogNormal:
+        return replace(self, mode=self.mode * factor)
+
+    def set_on(self, parameter: Any) -> None:
+        """Give a GPflow parameter this prior, and start it at the mode."""
+        from tensorflow_probability import distributions  # the table itself needs no TensorFlow
+
+        parameter.assign(np.broadcast_to(self.mode, parameter.shape))
+        middle = np.log(self.mode) + self.spread**2
+        parameter.prior = distributions.LogNormal(middle, np.float64(self.spread))
+
+
+# ---- The level and the classes
+
+# f is centred already. This is wide enough to leave the level free, and is not learnt.
+LEVEL_VARIANCE = 10.0
+# Classes may explain a good part of a response, but seldom all of it.
+CLASS_VARIANCE = LogNormal(mode=0.3, spread=1.5)
+# Rates differ by orders of magnitude between classes, as between towns and forests.
+LINKED_CLASS_VARIANCE = LogNormal(mode=2.0, spread=1.5)
+# Through an exponential a rare class can take any region's excess, and the map would pile people
+# onto it. A class on this share of the ground is half way from the least variance to the full one.
+RARE_CLASS_SHARE = 0.01
+# The share of the classes' variance that the rarest of them keeps, so that it can still differ.
+RARE_CLASS_FLOOR = 0.15
+
+# ---- Covariates of regions
+
+# All the lines together. They share it, so that thirty regions can carry many bands.
+LINE_VARIANCE = LogNormal(mode=0.5, spread=1.5)
+# All the curves together. Averaging over regions hides curvature, so they start below the lines.
+# With no link, a wide curve of large variance is a harmless low-order polynomial: the prior is lax.
+CURVE_VARIANCE = LogNormal(mode=0.1, spread=3.0)
+# A turn or two over a covariate's range. It grows with the root of the number of columns.
+CURVE_LENGTHSCALE = LogNormal(mode=1.5, spread=1.0)
+# An exponential magnifies a curve's ends, so under a link its variance is held tighter.
+LINKED_CURVE_VARIANCE = LogNormal(mode=0.1, spread=1.5)
+# And so is its length scale.
+LINKED_CURVE_LENGTHSCALE = LogNormal(mode=1.5, spread=0.4)
+
+# ---- Space, for regions
+
+# A continuous quantity is much like its neighbours, so space starts level with the covariates.
+SPACE_VARIANCE = LogNormal(mode=0.5, spread=1.5)
+# A little under half of the extent.
+SPACE_LENGTHSCALE = LogNormal(mode=1.5, spread=1.0)
+# Under a link the likelihood has a residual for each region, which leaves the field little to do.
+LINKED_SPACE_VARIANCE = LogNormal(mode=0.05, spread=1.5)
+# Held well above the size of a region, where the field would be that residual again.
+LINKED_SPACE_LENGTHSCALE = LogNormal(mode=1.0, spread=0.5)
+# A smooth trend, which the exact model's rough field would be too rough for. Lax, as for a curve.
+TREND_VARIANCE = LogNormal(mode=0.1, spread=3.0)
+# Over half of the extent, so that it is a trend and not a second field.
+TREND_LENGTHSCALE = LogNormal(mode=2.0, spread=0.7)
+# Noise on each pixel averages away in a region, so the data seldom overrule this. It is small.
+PIXEL_NOISE_VARIANCE = LogNormal(mode=0.005, spread=1.5)
+# All the slopes that the user asks to vary: a fifth of the variance of the constant lines.
+SLOPE_VARIANCE = LogNormal(mode=0.1, spread=1.5)
+# Those that the exact model lets vary unasked get half as much.
+UNASKED_SLOPE_VARIANCE = LogNormal(mode=0.05, spread=1.5)
+# A slope needs several regions to be seen, so it changes slowly.
+SLOPE_LENGTHSCALE = LogNormal(mode=1.0, spread=0.7)
+
+# ---- Points, which show interactions and fine detail that regions average away
+
+# All the lines together: less than for regions, since more terms compete with them.
+POINT_LINE_VARIANCE = LogNormal(mode=0.3, spread=1.5)
+# One surface over all the features, for their interactions. It starts below the lines.
+POINT_CURVE_VARIANCE = LogNormal(mode=0.1, spread=1.5)
+# One for each feature. It grows with the root of their number, as distances do.
+POINT_CURVE_LENGTHSCALE = LogNormal(mode=1.5, spread=0.8)
+# Steps and spikes along each feature, which trees would find. Most have none, so it starts near 0.
+ROUGH_CURVE_VARIANCE = LogNormal(mode=0.01, spread=2.0)
+# Short, as a step is, and lax.
+ROUGH_CURVE_LENGTHSCALE = LogNormal(mode=0.2, spread=2.0)
+# The wide fields of all the places together.
+WIDE_FIELD_VARIANCE = LogNormal(mode=0.2, spread=1.5)
+# A fifth of the extent: districts of a city, or provinces of a country.
+WIDE_FIELD_LENGTHSCALE = LogNormal(mode=0.7, spread=0.8)
+# The near fields, for what next-door points share. It is nearly as much.
+NEAR_FIELD_VARIANCE = LogNormal(mode=0.15, spread=1.5)
+# A tenth of the wide field's, so that the two do not trade places.
+NEAR_FIELD_LENGTHSCALE = LogNormal(mode=0.07, spread=1.0)
+# The slopes that vary over one place, together: a sixth of the variance of the constant lines.
+POINT_SLOPE_VARIANCE = LogNormal(mode=0.05, spread=1.5)
+# Points can show a slope in a smaller neighbourhood than regions can.
+POINT_SLOPE_LENGTHSCALE = LogNormal(mode=0.5, spread=0.7)
+# Points with unusual features scatter more. Without this the slopes' fields would turn to noise.
+FEATURE_NOISE_VARIANCE = LogNormal(mode=0.01, spread=1.5)
+
+# ---- Time
+
+# A change that is common to all places. Most of the variance is expected between places.
+TIME_VARIANCE = LogNormal(mode=0.05, spread=1.5)
+# Over half of the period, for every term in time: a few times can show only a drift.
+TIME_LENGTHSCALE = LogNormal(mode=2.0, spread=0.7)
+# A change in the spatial pattern, which is expected to be smaller than the common one.
+SPACE_TIME_VARIANCE = LogNormal(mode=0.02, spread=1.5)
+# Like a slope, such a change needs several regions to be seen.
+SPACE_TIME_LENGTHSCALE = LogNormal(mode=1.0, spread=0.7)
+# All the slopes that vary over time, together. They are expected to drift least of all.
+TIME_SLOPE_VARIANCE = LogNormal(mode=0.01, spread=1.5)
+
+# ---- Several targets
+
+# Each target is standardised, so a group of terms matters about as much to each.
+TARGET_SCALE = LogNormal(mode=1.0, spread=0.7)
+# The sd, in radians, of a normal prior about no correlation. It allows any, and favours none.
+TARGET_ANGLE_SD = 1.0
+# The strongest correlation to start from. The estimate behind the start is rough.
+STRONGEST_STARTING_CORRELATION = 0.8
+
+# ---- Likelihoods. Each has a residual beyond its sampling noise
+
+# A region's mean has averaged most noise away, and the map is to pass close to it.
+REGION_NOISE_VARIANCE = LogNormal(mode=0.003, spread=2.0)
+# A point keeps all of its noise.
+POINT_NOISE_VARIANCE = LogNormal(mode=0.1, spread=1.5)
+# A region's real rate lies about 22% from its expected one, however large its count.
+COUNT_DISPERSION = LogNormal(mode=0.05, spread=1.5)
+# The share of the regions that may scatter far more, so that a capital does not set the effects.
+COUNT_OUTLIER_SHARE = 0.1
+# A region's real proportion lies about 0.05 from an expected one of a half.
+PROPORTION_DISPERSION = LogNormal(mode=0.01, spread=1.5)
+# Where a beta's scale starts, for shares with no trials: an sd of 0.07 at a half. It has no prior.
+BETA_SCALE = 50.0
