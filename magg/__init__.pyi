@@ -1,9 +1,10 @@
 # The public names, and where each is defined. `__init__.py` loads them from this list.
-from . import kernels, likelihoods, plots, simulate
-from .app.saving import load, save
+from . import kernels, kinds, likelihoods, plots, protocols, simulate
+from .app.cli import main
 from .bags import BagData, Scaling
 from .bags.resolution import centroids, data_agg, data_rep, subsample
 from .covariances import Detail, register_path
+from .covariances.inducing import inducing_points
 from .defaults import default_kernel, default_model, layer_kernel
 from .errors import InputError, InputWarning
 from .evaluation import (
@@ -18,6 +19,7 @@ from .evaluation import (
     validate_split,
 )
 from .io import Covariate, read_bags, read_points, stack
+from .kinds import register_kind
 from .maps import (
     coefficient_maps,
     coefficients,
@@ -28,10 +30,11 @@ from .maps import (
     sample_maps,
     sample_zones,
 )
+from .mean_functions import ElasticNet
+from .methods import register_model
 from .models import (
     AggregatedGPR,
     DistributionGPR,
-    ElasticNet,
     LocalGPR,
     MaxAndSmooth,
     MVBAgg,
@@ -39,8 +42,10 @@ from .models import (
     VBAgg,
     VBAggPosterior,
 )
+from .models.saving import load, save
+from .protocols import History
 from .storage.store import BagStore
-from .training import History, fit, grow_gpu_memory, inducing_points
+from .training import fit, grow_gpu_memory
 
 __version__: str
 
@@ -80,14 +85,19 @@ __all__ = [
     "grow_gpu_memory",
     "inducing_points",
     "kernels",
+    "kinds",
     "layer_kernel",
     "likelihoods",
     "linear_coefficients",
     "load",
+    "main",
     "plots",
     "predict_pixels",
+    "protocols",
     "read_bags",
     "read_points",
+    "register_kind",
+    "register_model",
     "register_path",
     "relevance",
     "sample_maps",

@@ -35,6 +35,8 @@ class ElasticNet(gpflow.functions.MeanFunction):
         active_dims: the columns of X. Default: all; in bags, all but places, classes and times.
     """
 
+    FITTED = ("active_dims", "codes", "coefficients", "intercepts", "chosen")  # what `fit` sets
+
     def __init__(
         self,
         active_dims: Sequence[int] | None = None,
@@ -106,3 +108,7 @@ class ElasticNet(gpflow.functions.MeanFunction):
             error = np.reshape(net.mse_path_, (-1, folds.n_splits)).mean(axis=1).min()
             found.append((error, net, (net.alpha_ / (1 + ridge), ridge)))
         return min(found, key=lambda item: item[0])[1:]
+
+
+def as_elastic_net(mean_function: Any) -> ElasticNet | None:
+    return mean_function if isinstance(mean_function, ElasticNet) else None

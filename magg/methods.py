@@ -1,9 +1,9 @@
-"""Which model suits some bags. `magg check` asks too, so TensorFlow is not needed."""
+"""The models by name, and which suits some bags. `magg check` asks too, without TensorFlow."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -11,17 +11,45 @@ from .arrays import Array
 from .bags.data import BagData
 from .errors import InputError, listed
 from .kinds.base import KINDS
+from .protocols import Model
 
 if TYPE_CHECKING:
     from .bags.data import BagData
 
 
-Method = Literal["auto", "variational", "exact", "local", "max-and-smooth"]
 _MOST_REGIONS, _MOST_POINTS = 1000, 1500  # that "auto" fits exactly with a dense matrix
 MOST_EXACT = 5000  # bags in an exact model; or places, on the Kronecker path
 
 
-def automatic_method(observed: BagData, *, gaussian: bool, kronecker: bool) -> Method:
+BUILT_IN = ("auto", "variational", "exact", "local", "max-and-smooth")
+REGISTERED: dict[str, type[Model]] = {}
+_M = TypeVar("_M", bound=type[Model])
+
+
+def register_model(name: str) -> Callable[[_M], _M]:
+    """Decorate a `Model` that is built from bags alone, so that `method = name` takes it.
+
+    That holds for `default_model` and in a config. `magg.load` then knows the class too.
+    """
+
+    def register(model: _M) -> _M:
+        if not (isinstance(model, type) and issubclass(model, Model)):
+            raise InputError(f"{model!r} is no model. Give a subclass of magg.protocols.Model.")
+        if name in BUILT_IN or REGISTERED.get(name, model).__module__ != model.__module__:
+            raise InputError(f"There is a method called {name!r} already. Choose another name.")
+        REGISTERED[name] = model
+        return model
+
+    if not isinstance(name, str):
+        raise InputError('A model is registered by a name. Write @magg.register_model("name").')
+    return register
+
+
+def method_names() -> list[str]:
+    return [*BUILT_IN, *REGISTERED]
+
+
+def automatic_method(observed: BagData, *, gaussian: bool, kronecker: bool) -> str:
     """`kronecker` if the kernel and the bags have that structure."""
     if not gaussian:
         return "variational"
@@ -58,8 +86,3 @@ def varying_columns(
                 f"{listed(strays)} has no slope to vary. Use one of: {listed(bags.features, 20)}."
             )
     return found
-
-
-def check_something_to_map(bags: BagData) -> None:
-    for own in bags.each_target():
-        KINDS[own.kind].check_informative(own.observed())

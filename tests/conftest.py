@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-CHECKED = ("test_gpflow_tools", "test_targets", "test_local", "test_drivers", "test_properties")
+CHECKED = ("test_gpflow_tools", "test_targets", "test_local", "test_sensitivity", "test_properties")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 if "PYTEST_XDIST_WORKER" in os.environ:  # workers that each take every core slow one another
     os.environ.update(OMP_NUM_THREADS="1", TF_NUM_INTRAOP_THREADS="1", TF_NUM_INTEROP_THREADS="1")

@@ -29,6 +29,19 @@ def surface():
     for section, field in Config.model_fields.items():
         keys = (get_args(field.annotation) or [field.annotation])[0].model_fields
         yield f"[{section}] {' '.join(keys)}"
+    for module in magg.kinds, magg.protocols:
+        for name in module.__all__:
+            item, full = getattr(module, name), f"{module.__name__}.{name}"
+            yield signature(full, item) if inspect.isfunction(item) else full
+            if module is magg.protocols or name in ("Kind", "Link"):  # what a subclass may define
+                yield from members(name, item)
+
+
+def members(owner, item):
+    own = {**getattr(item, "__annotations__", {}), **vars(item)} if inspect.isclass(item) else {}
+    for name in sorted(name for name in own if not name.startswith("_")):
+        routine = inspect.isroutine(own[name]) and owner != "Objective"
+        yield signature(f"{owner}.{name}", getattr(item, name)) if routine else f"{owner}.{name}"
 
 
 def test_the_public_surface_is_the_listed_one():

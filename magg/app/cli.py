@@ -7,7 +7,7 @@ import sys
 import tempfile
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -69,7 +69,7 @@ def predict(
 
     with _reporting() as notes:
         job = _job(config, out, notes, read_layout(model))
-        from .saving import load
+        from ..models.saving import load
 
         job.finish(load(model), None, {})
         _done(job, True)
@@ -190,5 +190,9 @@ def _quiet_import() -> Iterator[None]:
                 os.write(2, log.read())
 
 
-def main() -> None:
-    app(prog_name="magg")
+def main(args: Sequence[str] | None = None) -> None:
+    """Run the `magg` command on some arguments, or on the process's own, and exit.
+
+    A script that registers kinds or models ends with this, so that a config can name them.
+    """
+    app(args, prog_name="magg")

@@ -20,15 +20,14 @@ from ..io.regions import read_zones
 from ..io.spreadsheets import read_text
 from ..io.tables import is_table
 from ..kinds.base import KINDS
-from ..methods import Method
 from .sections import (
-    Covariate,
-    Model,
-    Observations,
-    Output,
+    CovariateSection,
+    ModelSection,
+    ObservationsSection,
+    OutputSection,
     Section,
-    Training,
-    Validation,
+    TrainingSection,
+    ValidationSection,
     one_or_more,
 )
 
@@ -44,12 +43,12 @@ _FOR_POINTS = ("features", "categorical", "group", "places", "derived")
 
 
 class Config(Section):
-    observations: Annotated[list[Observations], one_or_more, Field(min_length=1)]
-    covariates: list[Covariate] = Field(default_factory=list)
-    model: Model = Model()
-    training: Training = Training()
-    validation: Validation = Validation()
-    output: Output = Output()
+    observations: Annotated[list[ObservationsSection], one_or_more, Field(min_length=1)]
+    covariates: list[CovariateSection] = Field(default_factory=list)
+    model: ModelSection = ModelSection()
+    training: TrainingSection = TrainingSection()
+    validation: ValidationSection = ValidationSection()
+    output: OutputSection = OutputSection()
 
     @property
     def form(self) -> Literal["points", "tables", "rasters"]:
@@ -60,7 +59,7 @@ class Config(Section):
         return "tables" if is_table(first.path) and not first.x else "rasters"
 
     @property
-    def method(self) -> Method:
+    def method(self) -> str:
         """The model's, which is "auto" only if no other setting needs the variational one."""
         model = self.model
         variational = self.training.stepped or model.inducing == "bags" or model.train_inducing
@@ -177,7 +176,7 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
 def _model_conflicts(config: Config) -> dict[str, Any]:
     model, stepped = config.model, listed(config.training.stepped)
     kinds = [KINDS[name] for name in dict.fromkeys(k for s in config.observations for k in s.kind)]
-    whole = model.method not in ("auto", "variational")
+    whole = model.method in ("exact", "local", "max-and-smooth")
     not_gaussian = listed(kind.name for kind in kinds if not kind.gaussian)
 
     def unsuited_to(likelihood: str) -> str:

@@ -20,7 +20,7 @@ from ..io import read_bags, read_points, stack
 from ..io.pixel_tables import read_pixel_tables
 from ..io.points import bags_of, read_point_table
 from ..kinds.base import KINDS
-from ..methods import check_something_to_map, varying_columns
+from ..methods import varying_columns
 from .config import Config
 from .preflight import check_limits, check_memory, problems
 
@@ -52,7 +52,7 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
         for own in inputs.bags.each_target():
             like.check(own)
         return inputs
-    check_something_to_map(inputs.bags)
+    inputs.bags.check_informative()
     check_memory(config, inputs.fitted.observed(), inputs.grid)
     pairs = zip(inputs.bags.layers, config.covariates, strict=False)
     limits = {name: covariate.subsample for name, covariate in pairs if covariate.subsample}

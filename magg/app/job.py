@@ -14,24 +14,28 @@ from .. import likelihoods
 from ..bags.data import BagData
 from ..bags.schema import TARGET
 from ..columns import column, distinct_names, find_ids
+from ..covariances.inducing import inducing_points
 from ..defaults import default_model, layer_kernel
+from ..defaults.model import self_contained
 from ..errors import InputWarning, UnfinishedError
 from ..evaluation import Validation, cross_validate, validate_split
 from ..evaluation.validation import splits
 from ..io.writing import staged
 from ..kernels import Targets, multi_target
 from ..maps import coefficient_maps, disaggregate, estimate_zones, predict_pixels
+from ..mean_functions import ElasticNet
 from ..methods import varying_columns
-from ..models import ElasticNet, VBAgg
-from ..training import History, fit, inducing_points
+from ..models.saving import save
+from ..protocols import History, Mappable, Predictor, Storable, Variational, require, supports
+from ..report.page import render
+from ..report.results import Results, wide
+from ..report.summary import summarise
+from ..training import fit
 from ..training.strategies import Cluster, strategy_for
 from .config import Config
-from .inputs import Inputs
-from .outputs import UNFINISHED, Results, Stopwatch, earlier_results, wide, write_results
-from .report import render
-from .saving import save
-from .sections import Model
-from .summary import summarise
+from .inputs import Inputs, describe
+from .outputs import UNFINISHED, Stopwatch, earlier_results, write_results
+from .sections import ModelSection
 
 _LIKELIHOODS = {"poisson": likelihoods.Poisson, "binomial": likelihoods.Binomial}
 
@@ -50,9 +54,11 @@ class Job(NamedTuple):
         if validate:
             splits(inputs.fitted, config.validation.scheme, config.validation.folds, 0)  # or refuse
         with self.clock("fit"):
-            sampled = config.model.method == "max-and-smooth"  # it must see all that it predicts
-            bags = inputs.bags if sampled else inputs.fitted
+            family = self_contained(config.method)
+            bags = inputs.bags if family and family.transductive else inputs.fitted
             model = build_model(config, bags)
+            for ability in (Predictor, Storable, *[Mappable] * (inputs.grid is not None)):
+                require(model, ability)  # now, and not after the fit
             options = config.training.model_dump(exclude={"strategy"})
             history = fit(model, bags, strategy=strategy or "single", **options)
         if not Cluster(strategy).chief:
@@ -78,18 +84,19 @@ class Job(NamedTuple):
         truth: xr.DataArray | None = None,
     ) -> None:
         with self.clock("map"):
-            results: Results = predict(model, self.config, self.inputs)._replace(checks=checks)
+            results = predict(model, self.config, self.inputs)._replace(checks=checks, truth=truth)
         with staged(self.out, earlier_results(self.out)) as scratch:
             with self.clock("report"):
+                inputs, settings = describe(self.inputs), self.config.model_dump(mode="json")
                 summary = summarise(
-                    self.config, self.inputs, model, history, results, self.notes, truth
+                    model, history, results, inputs=inputs, settings=settings, notes=self.notes
                 )
-                page = render(model, self.inputs, results, summary, truth)
+                page = render(model, results, summary)
                 (scratch / "report.html").write_text(page, encoding="utf-8")
             with self.clock("write"):
                 save(model, scratch / "model.magg")
                 summary["seconds"] = self.clock.seconds
-                write_results(results, summary, self.inputs.bags.response, scratch)
+                write_results(results, summary, scratch)
 
     def _validated(self) -> dict[str, Validation]:
         bags, wanted, checks = self.inputs.fitted, self.config.validation, {}
@@ -109,6 +116,7 @@ class Job(NamedTuple):
 
 
 def build_model(config: Config, bags: BagData) -> Any:
+    """The model that a config asks for."""
     wanted, training = config.model, config.training
     model = default_model(
         bags,
@@ -119,14 +127,14 @@ def build_model(config: Config, bags: BagData) -> Any:
         likelihood=_LIKELIHOODS.get(wanted.likelihood, lambda: None)(),
         link_first=wanted.link_first,
     )
-    if isinstance(model, VBAgg):
-        by_term = model.kernel if wanted.inducing == "terms" else None
-        model.place(inducing_points(bags, by_term, seed=training.seed))
-        gpflow.set_trainable(model.inducing_variable, wanted.train_inducing)
+    if variational := supports(model, Variational):
+        by_term = variational.kernel if wanted.inducing == "terms" else None
+        variational.place(inducing_points(bags, by_term, seed=training.seed))
+        gpflow.set_trainable(variational.inducing_variable, wanted.train_inducing)
     return model
 
 
-def _kernel(wanted: Model, bags: BagData) -> gpflow.kernels.Kernel | None:
+def _kernel(wanted: ModelSection, bags: BagData) -> gpflow.kernels.Kernel | None:
     if wanted.kernel != "multi-target":
         return layer_kernel(bags, order=wanted.order) if wanted.kernel == "layers" else None
     group = bags.reader.group if bags.reader else None
@@ -140,6 +148,7 @@ def _kernel(wanted: Model, bags: BagData) -> gpflow.kernels.Kernel | None:
 
 
 def predict(model: Any, config: Config, inputs: Inputs) -> Results:
+    """Everything that a config asks of a fitted model."""
     bags, wanted, seen = inputs.bags, config.output, config.observations[0]
     drawing: Any = {"draws": wanted.draws, "seed": config.training.seed}
     options = {"conserve": wanted.conserve, **drawing}
@@ -162,7 +171,8 @@ def predict(model: Any, config: Config, inputs: Inputs) -> Results:
         )
     keys = [seen.id or "row", *[seen.time] * bool(bags.time)]
     keys = distinct_names(keys, [*wide(regions), TARGET])
-    return Results(regions.rename_axis([*keys, *regions.index.names[len(keys) :]]), **found)
+    regions = regions.rename_axis([*keys, *regions.index.names[len(keys) :]])
+    return Results(bags, regions, inputs.grid, new_points=inputs.points, **found)
 
 
 def _pixels(model: Any, inputs: Inputs, id: str, options: Any) -> pd.DataFrame | None:

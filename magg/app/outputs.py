@@ -4,13 +4,11 @@ import json
 import re
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
-import geopandas as gpd
 import pandas as pd
 import xarray as xr
 
@@ -19,6 +17,7 @@ from ..errors import InputError
 from ..io.tables import write_table
 from ..io.vectors import write_polygons
 from ..io.writing import files_in, write_raster
+from ..report.results import Results, wide
 from .config import Config
 
 UNFINISHED = "unfinished.magg"  # the fitted model, until the results are whole
@@ -38,16 +37,6 @@ FILES = (
         "report.html",
     ),
 )
-
-
-class Results(NamedTuple):
-    regions: pd.DataFrame
-    maps: xr.Dataset | None = None
-    pixels: pd.DataFrame | None = None
-    zones: gpd.GeoDataFrame | None = None
-    points: pd.DataFrame | None = None
-    coefficients: xr.Dataset | None = None
-    checks: Mapping[str, Any] = MappingProxyType({})  # validations, by name
 
 
 class Stopwatch:
@@ -96,15 +85,6 @@ def earlier_results(folder: Path) -> list[str]:
         return []
 
 
-def wide(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each region and time, with `<target>_mean` and so on if there are several."""
-    if table.index.nlevels == 1 or table.index.names[-1] != "target":
-        return table
-    groups = table.groupby(level=-1, sort=False)
-    parts = [own.droplevel(-1).add_prefix(f"{target}_") for target, own in groups]
-    return pd.concat(parts, axis=1, sort=False)
-
-
 def _write_coefficients(maps: xr.Dataset, response: str, folder: Path) -> None:
     folder.mkdir()
     names = maps["coefficient"].to_numpy()
@@ -115,7 +95,8 @@ def _write_coefficients(maps: xr.Dataset, response: str, folder: Path) -> None:
             write_raster(maps[part].sel(coefficient=name), folder / f"{stem}_{part}.tif", response)
 
 
-def write_results(results: Results, summary: dict[str, Any], response: str, folder: Path) -> None:
+def write_results(results: Results, summary: dict[str, Any], folder: Path) -> None:
+    response = results.bags.response
     write_table(wide(results.regions).reset_index(allow_duplicates=True), folder / "regions.csv")
     for name in RASTERS:
         if results.maps is not None and name in results.maps:

@@ -20,7 +20,7 @@ from ..io.vectors import label
 from ..kinds.base import KINDS
 from ..methods import MOST_EXACT, automatic_method, common_places
 from .config import Config
-from .sections import Observations
+from .sections import ObservationsSection
 
 _TENSORFLOW = 1.3  # GB
 
@@ -94,7 +94,7 @@ def problems(config: Config) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _responses(seen: Observations, frame: Any) -> None:
+def _responses(seen: ObservationsSection, frame: Any) -> None:
     responses, where = seen.responses, (str(seen.path), label(seen.table, ""))
     table = seen.table and read_observations(seen.table, frame, seen.id, responses, seen.time)
     for period in periods(frame, table, seen.time, where):

@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -28,7 +28,7 @@ from ..io.regions import read_locations
 from ..io.tables import is_table
 from ..io.vectors import check_crs_is_used, read_polygons
 from ..kinds.base import KINDS
-from ..methods import Method
+from ..methods import method_names
 
 if sys.version_info >= (3, 11):
     pass
@@ -45,12 +45,12 @@ def _located(path: Path, info: ValidationInfo) -> Path:
     return (info.context or Path()) / path.expanduser()
 
 
-def _one_of(known: Iterable[str]) -> AfterValidator:
+def _one_of(known: Callable[[], Collection[str]]) -> AfterValidator:
     """Like a `Literal`, for names to which a user's own code may add."""
 
     def check(name: str) -> str:
-        if name not in known:
-            raise ValueError(f"is {name!r}. Use one of: {listed(map(repr, known), 20)}")
+        if name not in known():
+            raise ValueError(f"is {name!r}. Use one of: {listed(map(repr, known()), 20)}")
         return name
 
     return AfterValidator(check)
@@ -67,7 +67,7 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
-class Raster(Section):
+class RasterPath(Section):
     """A path, or `{ path = ..., variable = ... }`."""
 
     path: File
@@ -88,14 +88,14 @@ class Raster(Section):
         return rasters.Covariate(self.path, variable=self.variable)
 
 
-class Observations(Section):
+class ObservationsSection(Section):
     path: File
     id: str | None = None
     response: Annotated[list[str], one_or_more, Field(min_length=1)]
-    kind: Annotated[list[Annotated[str, _one_of(KINDS)]], one_or_more]
+    kind: Annotated[list[Annotated[str, _one_of(KINDS.keys)]], one_or_more]
     layer: str | None = None
     table: File | None = None
-    weights: Raster | None = None  # with pixel tables, the name of a column
+    weights: RasterPath | None = None  # with pixel tables, the name of a column
     downsample: Literal["mean", "max"] = "mean"
     trials: str | dict[str, str] | None = None
     standard_error: str | dict[str, str] | None = None
@@ -128,7 +128,7 @@ class Observations(Section):
         return frame
 
 
-class Covariate(Section):
+class CovariateSection(Section):
     path: File
     name: str | None = None
     categorical: bool = False
@@ -148,8 +148,8 @@ class Covariate(Section):
         return PixelColumns(self.path, columns, self.name, self.categorical, self.spatial, self.crs)
 
 
-class Model(Section):
-    method: Method = "auto"
+class ModelSection(Section):
+    method: Annotated[str, _one_of(method_names)] = "auto"
     kernel: Literal["default", "layers", "multi-target"] = "default"
     varying: Annotated[dict[str, Names], _by_place] = {}
     mean: Literal["zero", "elastic-net"] = "zero"
@@ -160,7 +160,7 @@ class Model(Section):
     train_inducing: bool = False
 
 
-class Training(Section):
+class TrainingSection(Section):
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     steps: Count | None = None
     batch_size: Count | None = None
@@ -181,15 +181,15 @@ class Training(Section):
         return [key for key, value in unusual.items() if value]
 
 
-class Validation(Section):
+class ValidationSection(Section):
     scheme: Literal["random", "spatial", "forward"] = "random"
     folds: Count = 5
     baselines: bool = True
     split: bool = True
 
 
-class Output(Section):
-    grid: Raster | None = None
+class OutputSection(Section):
+    grid: RasterPath | None = None
     resolution: Annotated[float, Field(gt=0)] | None = None
     zones: File | None = None
     zones_layer: str | None = None

@@ -386,6 +386,11 @@ class BagData:
             )
         return self if known.all() else self[known]
 
+    def check_informative(self) -> None:
+        """Refuse bags in which some target has nothing to fit, or nothing to map."""
+        for own in self.each_target():
+            KINDS[own.kind].check_informative(own.observed())
+
     def marginal(self, dims: Sequence[int]) -> Layer:
         """The pixels of some columns: from their own layer, or the overlay if they span two."""
         names = [self.columns[d] for d in dims]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array, weighted_quantiles
+from ..columns import code_of
 from ..errors import InputError, InputWarning, listed
 from ..kinds.base import KINDS
 from .data import BagData
@@ -43,38 +44,22 @@ class Scaling:
         Categories are left as they are, and x and y share a spread so that distances keep.
         Coordinates, time and the `straight` columns are never drawn in.
         """
-        rows, tamed = [], set(bags.features) - set(straight) if tame else set()
-        limit = _SKEWED if any(KINDS[kind].linked for kind in bags.kinds) else _SKEWED_WITH_NO_LINK
-        for layer in bags.layers.values():
-            for name, values in zip(layer.columns, layer.values.T, strict=True):
-                if bags.columns.index(name) in bags.class_dims:
-                    rows.append((0.0, 1.0, 0.0, 0.0))
-                else:
-                    rows.append(
-                        _standardise(values, layer.shares, limit if name in tamed else np.inf)
-                    )
-        centre, spread, pivot, knee = np.array(rows).T
-        for space in (
-            [bags.columns.index(name) for name in place] for place in bags.places.values()
-        ):
-            spread[space] = np.sqrt(np.mean(spread[space] ** 2))
-        constant = spread <= 1e-12 * np.abs(centre)  # but for rounding
-        spread[constant] = 1.0
-        if idle := [
-            c for c, flat in zip(bags.columns, constant, strict=True) if flat and c in bags.features
-        ]:
-            message = f"{listed(idle)} is the same everywhere, and explains nothing. Leave it out."
-            warnings.warn(message, InputWarning, stacklevel=3)
+        inputs = _input_units(bags, set(bags.features) - set(straight) if tame else set())
         if not bags.targets:
             units = KINDS[bags.kind].standard_units(bags.observed())
-            return cls(centre, spread, pivot, knee, *units)
+            return cls(*inputs, *units)
         if unseen := set(bags.targets) - set(bags.observed().by_target()):
             raise InputError(f"No bag has a value of {listed(unseen)}. Give some, or drop it.")
         each = {
             own.response: KINDS[own.kind].standard_units(own.observed())
             for own in bags.each_target()
         }
-        return cls(centre, spread, pivot, knee, targets=each)
+        return cls(*inputs, targets=each)
+
+    @classmethod
+    def of_inputs(cls, bags: BagData) -> Scaling:
+        """Standardise the inputs alone. The bags need no responses."""
+        return cls(*_input_units(bags, set()))
 
     def for_target(self, name: str) -> Scaling:
         """The scaling of one of several targets."""
@@ -84,6 +69,13 @@ class Scaling:
             raise InputError(f"{name!r} was not fitted. The targets are: {listed(self.targets)}.")
         shift, scale, exposure = self.targets[name]
         return replace(self, shift=shift, scale=scale, exposure=exposure, targets={})
+
+    def scales_at(self, X: Array) -> Array:
+        """The scale of f at whole inputs [N, D]: that of the target which each one names."""
+        scales = np.full(len(X), 0.0 if self.targets else self.scale)
+        for name, (_, scale, _) in self.targets.items():
+            scales[np.abs(X[:, -1] - code_of(name)) < 0.5] = scale
+        return scales
 
     def inputs(
         self, X: Any, dims: Any = slice(None), asinh: Callable[..., Any] = np.arcsinh
@@ -114,6 +106,29 @@ class Scaling:
         layers = {name: scaled(layer) for name, layer in bags.layers.items()}
         overlay = None if bags.overlay is None else scaled(bags.overlay)
         return replace(bags, layers=layers, overlay=overlay)
+
+
+def _input_units(bags: BagData, tamed: set[str]) -> tuple[Array, Array, Array, Array]:
+    """Each column's centre, spread, pivot and knee."""
+    rows = []
+    limit = _SKEWED if any(KINDS[kind].linked for kind in bags.kinds) else _SKEWED_WITH_NO_LINK
+    for layer in bags.layers.values():
+        for name, values in zip(layer.columns, layer.values.T, strict=True):
+            if bags.columns.index(name) in bags.class_dims:
+                rows.append((0.0, 1.0, 0.0, 0.0))
+            else:
+                rows.append(_standardise(values, layer.shares, limit if name in tamed else np.inf))
+    centre, spread, pivot, knee = np.array(rows).T
+    for space in ([bags.columns.index(name) for name in place] for place in bags.places.values()):
+        spread[space] = np.sqrt(np.mean(spread[space] ** 2))
+    constant = spread <= 1e-12 * np.abs(centre)  # but for rounding
+    spread[constant] = 1.0
+    if idle := [
+        c for c, flat in zip(bags.columns, constant, strict=True) if flat and c in bags.features
+    ]:
+        message = f"{listed(idle)} is the same everywhere, and explains nothing. Leave it out."
+        warnings.warn(message, InputWarning, stacklevel=4)
+    return centre, spread, pivot, knee
 
 
 def _standardise(values: Array, weights: Array, limit: float) -> tuple[float, float, float, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,11 +10,14 @@ import numpy as np
 from scipy import linalg
 
 from ..arrays import Array, distinct
+from ..bags.layer import Layer
 from . import Term
 from .distances import profile_of
+from .histogram import averaging
 from .lattice import Lattice
 
 _CANDIDATES, _MOST_FEATURES, _TOLERANCE, _KNOTS = 2000, 512, 1e-9, 4096
+ROWS = 2**14  # pixels evaluated at once
 
 
 @dataclass
@@ -124,4 +128,27 @@ class Field:
         return at_nodes
 
 
+@dataclass
+class Design:
+    """A basis that is given as a function of the pixels, and leaves no variance out."""
+
+    matrix: Callable[[Array], Any]  # [N, G], dense or sparse
+
+    def at(self, X: Array) -> tuple[Any, Array]:
+        return self.matrix(X), np.zeros(len(X))
+
+
 Basis = Features | Field
+
+
+def over_bags(
+    layer: Layer, at: Callable[[Array], tuple[Any, Array]], widen: Callable[[Array], Array]
+) -> tuple[Any, Array]:
+    """The bags' averages [B, G] of what `at` gives, and the variance [B, 1] of its leftover's."""
+    average, total, variance = averaging(layer).tocsc(), 0, np.zeros(len(layer))
+    for start in range(0, len(layer.values), 8 * ROWS):
+        rows = slice(start, start + 8 * ROWS)
+        values, leftover = at(widen(layer.values[rows]))
+        total = total + average[:, rows] @ values
+        variance += average[:, rows] @ (leftover * layer.shares[rows] / layer.pixels[rows])
+    return total, variance[:, None]

@@ -1,6 +1,6 @@
 """The model for those who name none."""
 
-from typing import Any, get_args
+from typing import Any
 
 import gpflow
 
@@ -9,9 +9,9 @@ from ..bags.scaling import Scaling
 from ..errors import InputError, listed
 from ..kinds.base import KINDS
 from ..likelihoods import ByTarget, all_are, as_likelihood
-from ..methods import Method, automatic_method, varying_columns
+from ..methods import REGISTERED, automatic_method, method_names, varying_columns
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
-from ..models.kronecker import complete_rows
+from ..models.exact.solvers import kronecker_rows
 from ..models.observations import on_own_links
 from .kernel import Varying, default_kernel
 
@@ -19,7 +19,7 @@ from .kernel import Varying, default_kernel
 def default_model(
     bags: BagData,
     *,
-    method: Method = "auto",
+    method: str = "auto",
     varying: Varying = (),
     kernel: gpflow.kernels.Kernel | None = None,
     likelihood: Any = None,
@@ -30,23 +30,24 @@ def default_model(
 
     For Gaussian means and totals "auto" is exact, up to 1,000 regions or 1,500 points, and local
     for more points; with a kernel that has the Kronecker structure it is exact up to 5,000 places.
-    Otherwise it is variational. `varying` is as in `default_kernel`.
+    Otherwise it is variational. `varying` is as in `default_kernel`. The other methods are
+    "variational", "exact", "local", "max-and-smooth" and those of `register_model`.
     """
-    if method not in get_args(Method):
-        raise InputError(f"method is {method!r}. Use one of: {listed(get_args(Method))}.")
+    if method not in method_names():
+        raise InputError(f"method is {method!r}. Use one of: {listed(method_names())}.")
     if varying and kernel:
         raise InputError("varying is for the default kernel. See kernels.VaryingCoefficients.")
-    if method == "max-and-smooth":
+    if family := self_contained(method):
         if kernel or likelihood or mean_function or varying:
-            raise InputError("Max-and-smooth has its own field and likelihood. See MaxAndSmooth.")
-        return MaxAndSmooth(bags)
+            raise InputError(f"{method} has its own field and likelihood. See {family.__name__}.")
+        return family(bags)
     straight = [name for names in varying_columns(bags, varying).values() for name in names]
     scaling = Scaling.of(bags, tame=True, straight=straight)
     likelihood = as_likelihood(likelihood or default_likelihood(bags))
     scaling = on_own_links(scaling, bags, likelihood)
     if method == "auto":
         seen, gaussian = bags.observed(), all_are(likelihood, gpflow.likelihoods.Gaussian)
-        kronecker = kernel is not None and complete_rows(seen, kernel, likelihood) is not None
+        kronecker = kernel is not None and kronecker_rows(seen, kernel, likelihood) is not None
         method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
     exact = method in ("exact", "local")
     kernel = kernel or default_kernel(bags, exact=exact, varying=varying)
@@ -58,6 +59,11 @@ def default_model(
     model = MVBAgg(kernel, likelihood, link_first=link_first, **options)
     model.plane = bags.plane
     return model
+
+
+def self_contained(method: str) -> Any:
+    """The class of a method that is built from the bags alone; None for the others."""
+    return MaxAndSmooth if method == "max-and-smooth" else REGISTERED.get(method)
 
 
 def default_likelihood(bags: BagData) -> gpflow.likelihoods.Likelihood:

@@ -1,7 +1,5 @@
 """Reasons to doubt a map, in plain words."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,17 +7,18 @@ from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..errors import listed
-from ..models import AggregatedGPR
-from ..training import History
+from ..protocols import History, LeaveOneOut, Model, Predictor, require, supports
 from .baselines import area_weights, class_shares
 
 _FEW, _INFORMING, _WORTH_SAYING = 20, 0.05, 0.02
 
 
-def cautions(model: Any, bags: BagData, history: History | None = None) -> list[str]:
+def cautions(model: Model, bags: BagData, history: History | None = None) -> list[str]:
     """What a reader of the map should be told. `bags` are all that are mapped, observed or not."""
-    exact = isinstance(model, AggregatedGPR) and len(model.bags) == len(bags.observed())
-    table = model.leave_one_out() if exact else model.predict_bags(bags.observed())
+    if (own := supports(model, LeaveOneOut)) and len(own.bags) == len(bags.observed()):
+        table = own.leave_one_out()
+    else:
+        table = require(model, Predictor).predict_bags(bags.observed())
     return doubts(bags, table["mean"].to_numpy(), history is None or history.converged)
 
 

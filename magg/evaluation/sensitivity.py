@@ -20,21 +20,22 @@ from ..kinds.base import KINDS
 from ..kinds.mean import Mean
 from ..maps.coefficients import coefficients, typical, without_nugget
 from ..maps.components import Components
-from ..maps.surface import Surface
-from ..models import ElasticNet, MaxAndSmooth
-from ..models.observations import link_of
+from ..maps.integration import surface_of
+from ..mean_functions import as_elastic_net
+from ..protocols import GaussianProcess, Mappable, Model, require, supports
 
 NOISE, _PIXELS, _POINTS, _STEPS = "noise", 20_000, 1000, 40
-_SAMPLE = 300
+_SAMPLE, _DRAWS = 300, 100
 
 
-def sobol_indices(model: Any, bags: BagData, *, by_bag: bool = False) -> Any:
+def sobol_indices(model: Model, bags: BagData, *, by_bag: bool = False) -> Any:
     """Shares of Var(the posterior mean of f) + noise, over the pixels, which sum to one.
 
     A component has its variance, and a pair `a & b` twice its covariance, which may be negative.
     Every bag weighs the same. With `by_bag` there is a row for each, from its own pixels alone.
     With several targets there is a column for each.
     """
+    require(model, GaussianProcess)
     bags = model.aligned(bags)
     if by_bag:
         rows = bags.slices()
@@ -76,20 +77,18 @@ def _pixels(bags: BagData, most: int) -> Layer:
     return Layer.from_rows(bag, len(bags), np.hstack(blocks), np.ones(len(bag)), bags.columns)
 
 
-def _noise(model: Any, bags: BagData, X: Array) -> Array:
+def _noise(model: GaussianProcess, bags: BagData, X: Array) -> Array:
     """The likelihood's residual and any noise on pixels, as a variance of f, [N, 1]."""
     likelihood, units = model.likelihood_of(bags.response), model.units.for_target(bags.response)
     variance = np.zeros(len(X))
     for term in terms_of(model.kernel, X.shape[1]):
         variance += term.kernel(units.inputs(X), full_cov=False).numpy() if term.is_noise() else 0
-    kind = KINDS[bags.kind]
-    variance += kind.latent_noise(
-        likelihood, link_of(likelihood, kind), units.inputs(X), units.shift
-    )
+    kind, link = KINDS[bags.kind], model.link_for(bags)
+    variance += kind.latent_noise(likelihood, link, units.inputs(X), units.shift)
     return units.scale**2 * variance[:, None]
 
 
-def effect(model: Any, bags: BagData, column: str, *, level: float = 0.95) -> pd.DataFrame:
+def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> pd.DataFrame:
     """How f changes along one covariate, about its average, with the others held at typical values.
 
     It has `mean`, `sd`, `lower` and `upper` in the units of f, and `share`, that of the pixels near
@@ -99,24 +98,26 @@ def effect(model: Any, bags: BagData, column: str, *, level: float = 0.95) -> pd
         raise InputError(f"{column!r} is no covariate. Use one of: {listed(known, 20)}.")
     if len(bags.by_target()) > 1:
         raise InputError("An effect is on one target. Use bags.select(target=...).")
+    gp = supports(model, GaussianProcess)
+    require(model, GaussianProcess if gp else Mappable)
     bags = model.aligned(bags)
     d = bags.columns.index(column)
     values, share = _histogram(bags.marginal([d]), column in bags.categorical)
     X = np.repeat(typical(bags), len(values), axis=0)
     X[:, d], centring = values, np.eye(len(values)) - share
-    if isinstance(model, MaxAndSmooth):
-        f = Surface(model, bags, 100, np.random.default_rng(0), antithetic=False).at(X)[0]
-        mean, covariance = f[:, 0], np.cov(f[:, 1:])
+    if gp:
+        (mean, covariance), link = without_nugget(gp, gp.posterior(), X), gp.link_for(bags)
     else:
-        mean, covariance = without_nugget(model, model.posterior(), X)
+        surface = surface_of(model, bags[bags.slices()[-1]], _DRAWS, np.random.default_rng(0))
+        f, link = surface.at(X)[0], surface.link or KINDS[bags.kind].links[0]
+        mean, covariance = f[:, 0], np.atleast_2d(np.cov(f[:, 1:]))
     mean, sd = centring @ mean, np.sqrt(np.diag(centring @ covariance @ centring.T).clip(min=0))
     lower, upper = Mean().limits(mean, sd, level, real=False)
     table = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "share": share}
     found = pd.DataFrame(table, pd.Index(values, name=column))
     if bags.reader and column in bags.categorical:
         found["label"] = [bags.reader.names.get(code, "") for code in values]
-    found.attrs = {"categorical": column in bags.categorical, "kind": bags.kind}
-    found.attrs["link"] = link_of(model.likelihood_of(bags.response), KINDS[bags.kind]).name
+    found.attrs = {"categorical": column in bags.categorical, "kind": bags.kind, "link": link.name}
     return found
 
 
@@ -131,36 +132,37 @@ def _histogram(layer: Layer, categorical: bool) -> tuple[Array, Array]:
     return values, np.bincount(nearest, layer.shares, len(values)) / len(layer)
 
 
-def target_correlations(model: Any, bags: BagData) -> pd.DataFrame:
+def target_correlations(model: Model, bags: BagData) -> pd.DataFrame:
     """The prior correlation between the targets' f at one pixel, about their levels.
 
     It pools the kernel's terms by their variance over the bags. Each `Targets` kernel has its own
     `correlations()`.
     """
-    if not any(isinstance(leaf, Targets) for leaf in leaves(model.kernel)):
+    gp = require(model, GaussianProcess)
+    if not any(isinstance(leaf, Targets) for leaf in leaves(gp.kernel)):
         raise InputError("The model has no Targets kernel, and so no correlations. Fit several.")
     bags = model.aligned(bags)
-    X, names = model.units.inputs(bags.means()[:: len(bags) // _SAMPLE + 1]), list(bags.targets)
+    X, names = gp.units.inputs(bags.means()[:: len(bags) // _SAMPLE + 1]), list(bags.targets)
 
     def of(target: str) -> Array:
         return np.column_stack([X[:, :-1], np.full(len(X), code_of(target))])
 
-    blocks = [[model.kernel(of(a), of(b)).numpy() for a in names] for b in names]
+    blocks = [[gp.kernel(of(a), of(b)).numpy() for a in names] for b in names]
     C = np.array([[np.diag(K).mean() - K.mean() for K in row] for row in blocks])
     return pd.DataFrame(C / np.sqrt(np.outer(np.diag(C), np.diag(C))), names, names)
 
 
-def relevance(model: Any, bags: BagData) -> pd.DataFrame:
+def relevance(model: Model, bags: BagData) -> pd.DataFrame:
     """Each column's `lengthscale` in its own units, and `relevance`: its sd over that.
 
     There is a row for each column of each stationary kernel, the most relevant first. Where a
     skewed column's tails are drawn in, its length scale is that at its median, and grows outwards.
     """
-    rows, width = [], len(bags.columns)
-    knee = np.asarray(model.units.knee)
-    spread = np.broadcast_to(model.units.spread * np.where(knee > 0, knee, 1), width)
-    sd = model.units.inputs(bags.means()).std(axis=0) if model.scaling is None else np.ones(width)
-    for leaf in dict.fromkeys(leaves(model.kernel)):
+    gp, rows, width = require(model, GaussianProcess), [], len(bags.columns)
+    knee = np.asarray(gp.units.knee)
+    spread = np.broadcast_to(gp.units.spread * np.where(knee > 0, knee, 1), width)
+    sd = gp.units.inputs(bags.means()).std(axis=0) if gp.scaling is None else np.ones(width)
+    for leaf in dict.fromkeys(leaves(gp.kernel)):
         if isinstance(leaf, gpflow.kernels.Stationary) and Term.of(leaf, width).dims:
             dims = np.arange(width)[leaf.active_dims]
             for d, reach in zip(dims, np.broadcast_to(leaf.lengthscales, len(dims)), strict=True):
@@ -169,18 +171,18 @@ def relevance(model: Any, bags: BagData) -> pd.DataFrame:
     return table.set_index(["term", "column"]).sort_values("relevance", ascending=False)
 
 
-def linear_coefficients(model: Any, bags: BagData) -> pd.DataFrame:
+def linear_coefficients(model: Model, bags: BagData) -> pd.DataFrame:
     """Each feature's slope for each target, in the user's units.
 
     They are the elastic net's, if the model has one. If not, they are `magg.coefficients`
     averaged over the bags.
     """
-    net, found = model.mean_function, {}
+    gp, found = require(model, GaussianProcess), {}
     for name, rows in bags.by_target().items():
-        if isinstance(net, ElasticNet):
-            low, high = model.units.original(np.outer([-1.0, 1.0], np.ones(len(bags.columns))))
+        if net := as_elastic_net(gp.mean_function):
+            low, high = gp.units.original(np.outer([-1.0, 1.0], np.ones(len(bags.columns))))
             own = net.coefficients[list(net.codes).index(code_of(name)) if bags.targets else 0]
-            slopes = own * model.units.for_target(name).scale * 2 / (high - low)
+            slopes = own * gp.units.for_target(name).scale * 2 / (high - low)
             found[name] = {bags.columns[d]: slopes[d] for d in net.active_dims or ()}
         else:
             means = coefficients(model, bags[rows[:: len(rows) // 50 + 1]]).mean()

@@ -19,7 +19,7 @@ from ..defaults import default_model
 from ..errors import InputError, InputWarning
 from ..kinds.base import KINDS
 from ..maps.disaggregation import predict_members
-from ..models import MaxAndSmooth
+from ..protocols import Mappable, Model, Predictor, require
 from ..training import fit
 from .baselines import area_weights, forest
 from .scores import calibration, scores
@@ -87,8 +87,8 @@ def cross_validate(
         train, test = (bags[mask] for mask in masks)
         if absent := set(bags.by_target()) - set(train.by_target()):
             raise InputError(f"Fold {fold + 1} leaves nothing of {absent} to fit. Use other folds.")
-        model = _built(build, train)
-        if isinstance(model, MaxAndSmooth):  # it must be built with the bags that it predicts
+        model = _built(build, train, Predictor)
+        if model.transductive:
             model = build(replace(bags, y=np.where(masks[0], bags.y, np.nan)))
         fit(model, train, **options | training)
         found = {MAGG: _predicted(model, test)}
@@ -120,7 +120,7 @@ def validate_split(
     group = neighbours(bags, np.random.default_rng(seed))
     coarse = merged(bags, group)
     training.setdefault("progress", False)
-    fit(model := _built(build, coarse), coarse, seed=seed, **training)
+    fit(model := _built(build, coarse, Mappable), coarse, seed=seed, **training)
     for rows in bags.slices():
         own, (used, parent) = bags[rows], np.unique(group[rows], return_inverse=True)
         whole = coarse[used]
@@ -131,14 +131,17 @@ def validate_split(
     return Validation.of(pd.concat(tables), bags)
 
 
-def _built(build: Builder, bags: BagData) -> Any:
-    if hasattr(build, "predict_bags"):
+def _built(build: Builder, bags: BagData, ability: Any) -> Model:
+    if not callable(build):
         raise InputError("A model has seen its data. Give a function that builds one from bags.")
-    return build(bags)
+    require(model := build(bags), ability)
+    return model
 
 
-def _predicted(model: Any, bags: BagData) -> pd.DataFrame:
-    return model.predict_bags(bags).assign(log_density=model.predict_log_density(bags).numpy())
+def _predicted(model: Model, bags: BagData) -> pd.DataFrame:
+    predictor = require(model, Predictor)
+    table = predictor.predict_bags(bags)
+    return table.assign(log_density=np.asarray(predictor.predict_log_density(bags)))
 
 
 def _labelled(tables: dict[str, pd.DataFrame], bags: BagData) -> pd.DataFrame:

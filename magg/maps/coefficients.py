@@ -5,9 +5,12 @@ other features at their means. Where f is linear in the features that is the coe
 It is in the units of f for each unit of the feature: log rates for counts, logits for proportions.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
+import gpflow
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -21,14 +24,14 @@ from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..bags.schema import read_times
 from ..covariances import terms_of
+from ..covariances.bases import ROWS
 from ..errors import InputError, listed
 from ..geometry.grid import Grid, moments_to_xarray
 from ..geometry.output_grid import grid_of_points, output_grid
 from ..io.rasters import read_grid
-from ..models.posteriors import units_at
+from ..protocols import GaussianProcess, Mappable, Model, is_stock_model, require
 from .bands import stack_bands
-from .integration import landscape_of
-from .surface import ROWS, Model, Surface
+from .integration import landscape_of, surface_of
 
 INTERCEPT = "intercept"  # f with every feature at its mean
 _PAIRS = 256
@@ -42,8 +45,9 @@ def coefficients(model: Any, at: Any, features: Sequence[Any] | None = None) -> 
         at: bags, whose centres and times are used; or inputs [N, D].
         features: names; or with inputs, the positions of all the features. Default: all.
     """
+    gp = _as_gaussian_process(model)
     if isinstance(at, BagData):
-        at = model.aligned(at) if hasattr(model, "aligned") else at
+        at = gp.aligned(at)
         X, index, names = at.means(), at.index, _chosen(at, features)
         held, dims = _dims(at, at.features), _dims(at, names)
     elif features is None:
@@ -51,7 +55,7 @@ def coefficients(model: Any, at: Any, features: Sequence[Any] | None = None) -> 
     else:
         X, index, names = np.asarray(at, float), None, list(features)
         held = dims = list(features)
-    mean, sd = _at_points(model, X, held, dims)
+    mean, sd = _at_points(gp, X, held, dims)
     pairs = zip([INTERCEPT, *names], mean, sd, strict=True)
     columns = {f"{n}_{k}": v for n, m, s in pairs for k, v in (("mean", m), ("sd", s))}
     return pd.DataFrame(columns, index)
@@ -75,6 +79,7 @@ def coefficient_maps(
     """
     names = _chosen(bags, features)
     held, dims = _dims(bags, bags.features), _dims(bags, names)
+    require(model, Mappable if bags.landscapes else GaussianProcess)
     bags = model.aligned(bags)
     if not bags.landscapes:
         output = grid_of_points(bags.coordinates(), bags.plane, read_grid(grid), resolution)
@@ -92,22 +97,45 @@ def coefficient_maps(
     rng = np.random.default_rng(seed)
 
     def maps_of(own: BagData) -> xr.Dataset:
-        landscape, surface = landscape_of(own), Surface(model, own, draws, rng, antithetic=False)
+        landscape, surface = landscape_of(own), surface_of(model, own, draws, rng)
         shapes = output.in_pixels(landscape.regions.loc[own.ids])
         inside = geometry_mask(shapes, output.shape, Affine.identity(), True, True)
         places = np.column_stack([c[inside] for c in output.centres(output.whole, landscape.plane)])
         found, cells = np.full((2, 1 + len(dims), inside.size), np.nan), np.flatnonzero(inside)
-        middle = typical(own)
+        middle, units = typical(own), surface.units or Scaling.of_inputs(own)
         for start in range(0, len(cells), ROWS):
             X = np.repeat(middle, len(places[start : start + ROWS]), axis=0)
             X[:, own.dims(*own.spatial)] = places[start : start + ROWS]
-            for c, (above, below, step) in enumerate(_contrasts(model.units, X, held, dims)):
+            for c, (above, below, step) in enumerate(_contrasts(units, X, held, dims)):
                 slope = (surface.at(above)[0] - (surface.at(below)[0] if c else 0)) / step
                 spread = np.sqrt(((slope[:, 1:] - slope[:, :1]) ** 2).mean(axis=1))
                 found[:, c, cells[start : start + ROWS]] = slope[:, 0], spread
         return _labelled(found, names, output)
 
     return stack_bands(bags, maps_of)
+
+
+class _StockModel:
+    """One of GPflow's own, with what a coefficient needs of a model and of its posterior."""
+
+    units = Scaling()
+
+    def __init__(self, model: gpflow.models.GPModel) -> None:
+        cached = getattr(model, "posterior", lambda: model)  # GPRFITC, for one, has none
+        self.kernel, self.predict_f = model.kernel, cached().predict_f
+
+    def aligned(self, bags: BagData) -> BagData:
+        return bags
+
+    def posterior(self) -> _StockModel:
+        return self
+
+    def groups(self, X: Array) -> list[Array]:
+        return [np.arange(len(X))]
+
+
+def _as_gaussian_process(model: Any) -> Any:
+    return _StockModel(model) if is_stock_model(model) else require(model, GaussianProcess)
 
 
 def _chosen(bags: BagData, features: Sequence[str] | None) -> list[str]:
@@ -149,22 +177,20 @@ def _contrasts(
 
 def without_nugget(model: Any, posterior: Any, X: Array) -> tuple[Array, Array]:
     """The mean [N] and covariance [N, N] of f, less the noise that each pixel has of its own."""
-    units = getattr(model, "units", Scaling())
+    units = model.units
     (mean, covariance), scaled = posterior.predict_f(X, full_cov=True), units.inputs(X)
     nugget = sum(
         term.kernel(scaled, full_cov=False).numpy() if term.is_noise() else np.zeros(len(X))
         for term in terms_of(model.kernel, X.shape[1])
     )
-    scale = np.ravel(units_at(scaled, units)[1])
+    scale = units.scales_at(scaled)
     return np.ravel(mean), np.reshape(covariance, (len(X), -1)) - np.diag(nugget * scale**2)
 
 
 def _at_points(model: Any, X: Array, held: list[int], dims: list[int]) -> Array:
     """The means and sds, [2, 1 + features, N]."""
-    units, count = getattr(model, "units", Scaling()), 1 + len(dims)
-    posterior = model.posterior() if hasattr(model, "posterior") else model
-    groups = posterior.groups(units.inputs(X)) if hasattr(posterior, "groups") else [range(len(X))]
-    order = np.concatenate(groups)
+    units, posterior, count = model.units, model.posterior(), 1 + len(dims)
+    order = np.concatenate(posterior.groups(units.inputs(X)))
     found = np.empty((2, count, len(X)))
     for rows in np.array_split(order, len(X) * count // _PAIRS + 1):
         above, below, steps = zip(*_contrasts(units, X[rows], held, dims), strict=True)

@@ -8,15 +8,14 @@ import xarray as xr
 from ..arrays import Array
 from ..bags.data import BagData
 from ..covariances import Term, terms_of
-from ..errors import InputError
+from ..covariances.bases import ROWS
 from ..geometry.grid import moments_to_xarray
 from ..geometry.landscape import MapTile
 from ..geometry.output_grid import output_grid
 from ..io.rasters import read_grid
-from ..models import MaxAndSmooth
+from ..protocols import GaussianProcess, Model, require
 from .bands import stack_bands
-from .integration import landscape_of
-from .surface import ROWS, Surface
+from .integration import landscape_of, surface_of
 
 _MEAN = "mean function"
 
@@ -24,13 +23,12 @@ _MEAN = "mean function"
 class Components:
     """Of the bags of one target and time; or of points, which have no draws, at any times."""
 
-    def __init__(self, model: Any, bags: BagData, draws: int = 2, seed: int = 0) -> None:
-        if isinstance(model, MaxAndSmooth):
-            raise InputError("Max-and-smooth has no kernel to take apart. See model.chains.")
-        self.model, self.scale = model, model.units.for_target(bags.response).scale
-        self.names = [_name(term, bags) for term in terms_of(model.kernel, len(bags.columns))]
+    def __init__(self, model: Model, bags: BagData, draws: int = 2, seed: int = 0) -> None:
+        self.model = gp = require(model, GaussianProcess)
+        self.scale = gp.units.for_target(bags.response).scale
+        self.names = [_name(term, bags) for term in terms_of(gp.kernel, len(bags.columns))]
         rng = np.random.default_rng(seed)
-        self.surface = None if bags.reader else Surface(model, bags, draws, rng, antithetic=False)
+        self.surface = None if bags.reader else surface_of(model, bags, draws, rng)
 
     def at(self, X: Array) -> dict[str, Array]:
         """Each component's mean, then its draws, [N, 1 + draws]. Levels are left out."""
@@ -48,7 +46,7 @@ class Components:
 
 
 def component_maps(
-    model: Any,
+    model: Model,
     bags: BagData,
     *,
     grid: Any = None,
@@ -61,12 +59,15 @@ def component_maps(
     A component's level cannot be told from the others', so each is shown about its own average.
     The options are those of `disaggregate`.
     """
+    require(model, GaussianProcess)
     bags = model.aligned(bags)
     output = output_grid(bags.landscapes, read_grid(grid), resolution)
-    return stack_bands(bags, lambda own: mapped(Components(model, own, draws, seed), own, output))
+    return stack_bands(
+        bags, lambda own: map_components(Components(model, own, draws, seed), own, output)
+    )
 
 
-def mapped(components: Components, bags: BagData, grid: Any) -> xr.Dataset:
+def map_components(components: Components, bags: BagData, grid: Any) -> xr.Dataset:
     landscape, (height, width) = landscape_of(bags), grid.shape
     shapes = grid.in_pixels(landscape.regions.loc[bags.ids])
     cut = [(0, pieces) for shape in shapes for pieces in landscape.cut(shape, grid, 1, grid.whole)]

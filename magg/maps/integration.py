@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, distinct, group_shares, sum_matrix
+from ..bags.compression import thin
 from ..bags.data import BagData
+from ..covariances.bases import ROWS
+from ..covariances.histogram import averaging
 from ..errors import InputError
 from ..geometry.landscape import Landscape, MapTile
 from ..geometry.output_grid import NO_RASTERS
 from ..kinds.base import KINDS, Kind
 from ..kinds.links import Identity, Link
-from ..models.observations import link_of
-from .conservation import spread_residuals
-from .noise import PixelNoise
-from .surface import ROWS, Model, Surface
+from ..protocols import Mappable, Model, Surface, require
+from .conservation import kriged_residuals
 
 _POOL = 1024
+_ONE_BAND = "Joint draws are of one target at one time. Use bags.select(target=, time=)."
+# Taylor's law. At 1, people come in clumps of one size; at 2, every cell has the same cv.
+_SAMPLED_BAGS, _SAMPLED_ROWS = 256, 256
 
 
 class Intersections(NamedTuple):
@@ -49,35 +54,37 @@ class Integrator:
         antithetic: bool = True,
         latent: bool = False,
     ) -> None:
-        """With `latent`, the values are f itself, and the bags must be of the kind "mean"."""
+        """With `latent`, the values are f itself, and the bags must be means."""
         if draws < 1:
             raise InputError(f"The number of draws is {draws}. Give 1 or more.")
         self.conserve = bags.standard_error is None if conserve is None else conserve
-        self.kind, self.seed, linked = KINDS[bags.kind], seed, KINDS[bags.kind].linked
-        likelihood = model.likelihood_of(bags.response)
-        self.link = Identity() if latent else link_of(likelihood, self.kind)
-        _check_link(self.link, self.kind)
-        self.surface = Surface(
-            model, bags, draws, np.random.default_rng(seed), antithetic and linked
+        self.kind, self.draws, self.seed = KINDS[bags.kind], draws, seed
+        linked, rng = self.kind.linked, np.random.default_rng(seed)
+        self.surface = surface = surface_of(
+            model, bags, draws, rng, antithetic=antithetic and linked
         )
-        self.noise = PixelNoise.of(self.surface, bags, self.link)
-        if self.conserve and not linked:
-            spread_residuals(self.surface, bags)
+        self.link = Identity() if latent else surface.link or self.kind.links[0]
+        _check_link(self.link, self.kind)
+        self.noise = PixelNoise.of(surface, bags, self.link)
         # Under a link the mean is one of draws, whose noise hides the rounding.
-        if linked or getattr(model, "precision", "") == "float32":
-            self.surface.round_to(np.float32)
+        self.dtype = np.dtype("float32" if linked else surface.precision)
+        smoothed = self.conserve and not linked
+        self.residuals = kriged_residuals(surface, bags, self.dtype) if smoothed else None
+        surface.round_to(self.dtype)
 
     def integrate(self, tile: MapTile, number: int) -> Intersections:
         """The same result each time for the same tile and number."""
         group, first = distinct(tile.cell, tile.atom)
         weight, pixels = np.bincount(group, tile.weight), np.bincount(group, tile.pixels)
         share = group_shares(group, tile.weight, tile.pixels)
-        value = np.zeros((len(first), 1 + self.surface.draws), self.surface.dtype)
+        value = np.zeros((len(first), 1 + self.draws), self.dtype)
         scatter = np.zeros(len(first))
         rng = np.random.default_rng([self.seed, number])
         for start in range(0, len(group), ROWS):
             rows = slice(start, start + ROWS)
             f, leftover = self.surface.at(tile.X[rows])
+            if self.residuals:
+                f += self.residuals(tile.X[rows])
             if self.kind.linked:
                 if leftover.max() > 1e-4:
                     f[:, 1:] += _noise(leftover, f[:, 1:].shape[1], rng)
@@ -108,12 +115,18 @@ def mean_of(kind: Kind, value: Array) -> Array:
 
 def landscape_of(bags: BagData) -> Landscape:
     if bags.landscapes and bags.landscape is None:
-        raise InputError(
-            "Joint draws are of one target at one time. Use bags.select(target=, time=)."
-        )
+        raise InputError(_ONE_BAND)
     if bags.landscape is None:
         raise InputError(NO_RASTERS)
     return bags.landscape
+
+
+def surface_of(
+    model: Model, bags: BagData, draws: int, rng: np.random.Generator, *, antithetic: bool = False
+) -> Surface:
+    if len(bags.slices()) > 1:
+        raise InputError(_ONE_BAND)
+    return require(model, Mappable).posterior_surface(bags, draws, rng, antithetic=antithetic)
 
 
 def _check_link(link: Link, kind: Kind) -> None:
@@ -124,3 +137,30 @@ def _check_link(link: Link, kind: Kind) -> None:
             f"{' or the '.join(own.name for own in kind.links)} link. {KINDS.remedy_for(link)}; or "
             "map f itself, with latent=True."
         )
+
+
+@dataclass(frozen=True)
+class PixelNoise:
+    """How far real cells scatter about the smooth surface, under a link.
+
+    The mean over a weight w has the variance strength * kind.pixel_variance / w, on any grid. The
+    regions' residuals are taken to be the sum of independent scatter inside them. That is the most
+    scatter that they allow: if the residuals are smooth in truth, the intervals are too wide.
+    """
+
+    strength: float = 0.0
+
+    @classmethod
+    def of(cls, surface: Surface, bags: BagData, link: Link) -> PixelNoise:
+        """The strength at which the regions scatter, on average, as the model has learnt."""
+        known = np.flatnonzero(bags.is_observed if bags.is_observed.any() else bags.exposure > 0)
+        if not (kind := KINDS[bags.kind]).linked or not len(known):
+            return cls()
+        some = bags[known[:: len(known) // _SAMPLED_BAGS + 1]]
+        if not (residual := surface.overdispersion(some)):
+            return cls()
+        layer = thin(some.matched("A map"), _SAMPLED_ROWS)
+        values = link.mean(surface.at(layer.values)[0][:, 1:]).mean(axis=1)
+        mean, inside = averaging(layer) @ values, averaging(layer) @ kind.pixel_variance(values)
+        whole = kind.variance_function(mean)
+        return cls(residual / np.mean(inside / some.exposure / whole))

@@ -14,9 +14,9 @@ from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
 from ..io.rasters import read_grid
 from ..kinds.base import KINDS
+from ..protocols import Mappable, Model, require
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of
-from .surface import Model
 
 
 def sample_maps(
@@ -35,6 +35,7 @@ def sample_maps(
     With `conserve` each draw adds up to the observations. Without `noise` the draws are of the
     smooth surface, not of real cells.
     """
+    require(model, Mappable)
     bags = model.aligned(bags)
     landscape = landscape_of(bags)
     output = output_grid([landscape], read_grid(grid), resolution)

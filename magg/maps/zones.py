@@ -9,17 +9,18 @@ import shapely
 from ..arrays import Array, sum_matrix
 from ..bags.data import BagData
 from ..columns import distinct_names
+from ..covariances.bases import ROWS
 from ..geometry.landscape import Landscape, MapTile
 from ..geometry.polygons import partition, polygons_of
 from ..geometry.projection import near, reproject
 from ..io.regions import repaired
 from ..io.vectors import label, read_polygons
 from ..kinds.base import KINDS, tail_of
+from ..protocols import Mappable, Model, require
 from .bands import bags_by_band, band_name
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of, mean_of
 from .samples import realised
-from .surface import ROWS, Model
 
 _REPEATS = 5  # of the scatter, for each draw of the surface
 
@@ -86,6 +87,7 @@ def _draw(
     seed: int,
     repeats: int,
 ) -> _Draws:
+    require(model, Mappable)
     bags = model.aligned(bags)
     landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
     shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))

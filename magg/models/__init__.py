@@ -1,17 +1,15 @@
 """The models, and their posteriors."""
 
-from ..mean_functions import ElasticNet
-from .distribution import DistributionGPR
-from .exact import AggregatedGPR
-from .local import LocalGPR
-from .posteriors import MVBAggPosterior, VBAggPosterior
+from .exact.distribution import DistributionGPR
+from .exact.gpr import AggregatedGPR
+from .exact.local import LocalGPR
 from .smoothing import MaxAndSmooth
-from .vbagg import MVBAgg, VBAgg
+from .variational.posterior import MVBAggPosterior, VBAggPosterior
+from .variational.vbagg import MVBAgg, VBAgg
 
 __all__ = [
     "AggregatedGPR",
     "DistributionGPR",
-    "ElasticNet",
     "LocalGPR",
     "MVBAgg",
     "MVBAggPosterior",

@@ -18,6 +18,7 @@ import numpy as np
 from ..arrays import Array
 from ..bags.data import BagData
 from ..errors import InputError
+from ..protocols import Optimisable
 from ..storage.archive import Codecs, read_archive, write_archive
 from .strategies import Cluster
 
@@ -57,14 +58,11 @@ class Checkpoints:
             self._written = time.monotonic()
 
 
-def identity_of(model: Any, bags: BagData, settings: Any) -> dict[str, str]:
+def identity_of(model: Optimisable, bags: BagData, settings: Any) -> dict[str, str]:
     """Digests of all that a fit depends on, but for what it changes."""
     layers = [a for k in bags.layers.values() for a in (k.values, k.weights, k.offsets)]
     known = [k for k in (bags.trials, bags.standard_error) if k is not None]
-    parts: list[Any] = [type(model).__name__, model.detail, getattr(model, "link_first", None)]
-    for module in (model.kernel, *model.kernel.submodules, model.likelihood, model.mean_function):
-        if not isinstance(module, gpflow.Parameter):
-            parts += [type(module).__name__, getattr(module, "active_dims", None)]
+    parts = [type(model).__name__, *model.checkpoint_settings()]
     for path, p in gpflow.utilities.parameter_dict(model).items():
         fixed = not p.trainable and not path.startswith((".inducing", ".q_"))
         parts += [path, p.shape, p.trainable, type(p.prior).__name__, p.numpy() if fixed else None]

@@ -18,7 +18,7 @@ from ..bags.batches import (
     batches_by_target,
 )
 from ..bags.data import BagData
-from ..models import VBAgg
+from ..protocols import Variational
 from ..storage.store import BagStore
 from .strategies import Cluster
 
@@ -32,7 +32,13 @@ class Feed(NamedTuple):
 
     @classmethod
     def of_bags(
-        cls, model: VBAgg, bags: BagData, size: int, seed: int, least: int = 1, jit: bool = False
+        cls,
+        model: Variational,
+        bags: BagData,
+        size: int,
+        seed: int,
+        least: int = 1,
+        jit: bool = False,
     ) -> Feed:
         parts = batches_by_target(model.summarise(bags.observed()))
         counts = [int(part.responses.count) for part in parts]
@@ -43,7 +49,13 @@ class Feed(NamedTuple):
 
     @classmethod
     def of_store(
-        cls, model: VBAgg, store: BagStore, like: BagData, size: int, seed: int, least: int = 1
+        cls,
+        model: Variational,
+        store: BagStore,
+        like: BagData,
+        size: int,
+        seed: int,
+        least: int = 1,
     ) -> Feed:
         counts, draws, batches, width = store.observed(), [], [], len(like.columns)
         for name, count in counts.items():
@@ -94,7 +106,7 @@ def _zipped(draws: list[tf.data.Dataset], sizes: list[int]) -> tf.data.Dataset:
 
 
 @tf.autograph.experimental.do_not_convert
-def _decoded(model: VBAgg, size: int, like: Responses, records: tf.Tensor) -> Any:
+def _decoded(model: Variational, size: int, like: Responses, records: tf.Tensor) -> Any:
     """The inverse of `records_of`."""
     count, width = records.shape[0], like.means.shape[1]
     numbers = tf.io.decode_raw(records, tf.float64)

@@ -9,9 +9,8 @@ from gpflow.keras import tf_keras
 
 from ..bags.batches import JointBatch
 from ..likelihoods import all_are
-from ..models import VBAgg
-from ..models.bound import Sites
-from ..models.collapsed import covariance_root
+from ..models.variational.bound import Sites, covariance_root
+from ..protocols import Variational
 from ..tracing import traceable
 from .checkpoints import assign
 from .feeds import Feed
@@ -26,7 +25,7 @@ class Stepper:
 
     def __init__(
         self,
-        model: VBAgg,
+        model: Variational,
         feed: Feed,
         seed: int = 0,
         jit: bool = False,
@@ -138,7 +137,7 @@ class Stepper:
         return q_mu + move, q_sqrt, precision
 
 
-def _strides(model: VBAgg) -> dict[int, tf.Tensor]:
+def _strides(model: Variational) -> dict[int, tf.Tensor]:
     """For a Beta's `scale`, by its variable's id: the change that moves its logarithm by 1.
 
     Its values run to thousands, where a softplus is linear, and plain steps would never get there.

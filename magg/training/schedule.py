@@ -1,5 +1,7 @@
 """Running steps until the objective levels off."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
@@ -21,6 +23,15 @@ class Schedule:
     learning_rate: float
     gamma: float
     decay: bool
+
+    @classmethod
+    def of(
+        cls, steps: int | None, size: int, count: int, rate: float, gamma: float | None, decay: bool
+    ) -> Schedule:
+        """For batches of `size` of `count` bags. A window is some whole passes through them."""
+        window = int(np.clip(np.ceil(25 * size / count) * count / size, 25, 400))
+        gamma = gamma or float(np.clip(size / count, 0.05, 0.5))
+        return cls(steps, window, 0.1 + 2e-4 * count, rate, gamma, decay)
 
 
 @dataclass

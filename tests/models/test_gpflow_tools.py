@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import magg
 from magg import BagData, InputError, MVBAgg
-from tests.covariances.test_paths import Cauchy
+from tests.covariances.test_summaries import Cauchy
 from tests.making import ragged
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ...arrays import Array
 from ...bags.data import BagData
@@ -14,6 +14,7 @@ from ...bags.layer import Layer
 from ...covariances.histogram import averaging
 from ...covariances.lattice import Lattice, Profile
 from ...errors import InputError
+from .samplers import Chain
 
 Correlation = Callable[[Array], Array]  # of distance / range
 _MOST_NODES = 2**21
@@ -74,6 +75,26 @@ class DenseField:
                 for r in range(len(self.ranges))
             ]
         )
+
+    def draws(
+        self, chain: Chain, picked: Array, known: Array, Sigmas: Array, rng: np.random.Generator
+    ) -> Array:
+        """The field at its nodes, [G, 1 + picked], given its averages over the `known` bags.
+
+        Column 0 averages every draw of the chain. Each other has one draw's variance and range.
+        """
+        (_, eta, variance, which), lattice, H = chain, self.lattice, self.shares[known]
+        fields = np.zeros((1 + len(picked), lattice.size), np.float32)
+        for r in np.unique(which):
+            profile, kriging = self.profile(r), linalg.pinvh(Sigmas[r][known][:, known], rtol=1e-9)
+            share = eta[which == r].sum(axis=0) / len(eta)
+            fields[0] += lattice.convolve(profile, H.T @ (kriging @ share[:, None]))[:, 0]
+            own = np.flatnonzero(which[picked] == r)
+            for some in np.array_split(own, len(own) // 24 + 1) if len(own) else []:
+                prior = lattice.draw(profile, len(some), rng) * np.sqrt(variance[picked[some]])
+                missed = eta[picked[some]].T - H @ prior
+                fields[1 + some] = (prior + lattice.convolve(profile, H.T @ (kriging @ missed))).T
+        return np.ascontiguousarray(fields.T)
 
 
 def _places(bags: BagData) -> Layer:

@@ -1,8 +1,11 @@
+"""The max-and-smooth model of Pakrashi et al. (2024), and its three rivals."""
+
 from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
@@ -15,18 +18,22 @@ from gpflow.likelihoods import Poisson
 from ...arrays import Array
 from ...bags.data import BagData
 from ...bags.scaling import Scaling
+from ...covariances.bases import Design
 from ...covariances.histogram import averaging
-from ...errors import InputError, InputWarning, listed
+from ...errors import InputError, InputWarning, listed, refuse
 from ...kinds.base import KINDS
-from ..predictions import BagPredictions
-from . import checks
+from ...protocols import GaussianProcess, History, Optimisable, Surface
+from ..base import LikelihoodModel, held_bags
+from ..surface import BasisSurface
+from . import diagnostics
 from .field import Correlation, DenseField, exponential, white
 from .samplers import Chain, Gibbs, Priors, poisson_glm
 
 _SMALL, _MOST_BAGS = 20, 1500
+_DRAWS, _MOST_R_HAT = 1500, 1.05
 
 
-class MaxAndSmooth(BagPredictions):
+class MaxAndSmooth(LikelihoodModel):
     """y_b ~ Poisson(exposure_b * exp(the bag's average of x'beta + eta)), with a dense field eta.
 
     Each count's likelihood is replaced by its Laplace approximation, so that Gibbs sampling is
@@ -41,6 +48,16 @@ class MaxAndSmooth(BagPredictions):
             to a quarter of the extent.
         priors: (sd, shape, scale) for the standardised covariates' coefficients and the variance.
     """
+
+    transductive = True
+    cannot = MappingProxyType(
+        {
+            Optimisable: "It is sampled at once. Give no checkpoint or callbacks.",
+            GaussianProcess: "It has no kernel to take apart. See model.chains.",
+        }
+    )
+    _stored_arguments = ("bags", "laplace", "correlation", "ranges", "priors")
+    _stored_attributes = ("draws",)
 
     def __init__(
         self,
@@ -91,7 +108,7 @@ class MaxAndSmooth(BagPredictions):
         return self.field.covariances() if self.field else np.zeros((1, *[len(self.bags)] * 2))
 
     def sample(
-        self, draws: int = 1500, *, burn_in: int = 500, chains: int = 4, seed: int = 0
+        self, draws: int = _DRAWS, *, burn_in: int = 500, chains: int = 4, seed: int = 0
     ) -> xr.Dataset:
         """Run the sampler. Returns `chains`."""
         if draws < 8 or burn_in < 0 or chains < 1:
@@ -105,6 +122,19 @@ class MaxAndSmooth(BagPredictions):
             runs = [poisson_glm(design, y, offset, self.priors, steps, rng) for _ in range(chains)]
         self.draws = [Chain(*(part[burn_in:] for part in run)) for run in runs]
         return self.chains
+
+    def training_bags(self, given: BagData | None) -> BagData:
+        return held_bags(self.bags, given)
+
+    def train(self, bags: BagData, *, steps: int | None, seed: int) -> History:
+        """The objective is the first chain's Poisson log likelihood; it converges if all agree."""
+        chains = self.sample(steps or _DRAWS, seed=seed)
+        if (worst := self.diagnostics()["r_hat"].max()) > _MOST_R_HAT:
+            message = f"The chains disagree (R-hat {worst:.2f}). Fit again with more steps."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        log_means = chains["log_intensity"].to_numpy()[0] + np.log(bags.exposure)
+        objective = diagnostics.poisson_log_likelihood(bags.y, log_means).sum(axis=1)
+        return History(objective, bool(worst <= _MOST_R_HAT), "Gibbs sampling")
 
     @property
     def pooled(self) -> Chain:
@@ -142,13 +172,13 @@ class MaxAndSmooth(BagPredictions):
 
     def diagnostics(self) -> pd.DataFrame:
         """`mean`, `sd`, `r_hat` and `ess` of everything in `chains`."""
-        return checks.convergence(self.chains)
+        return diagnostics.convergence(self.chains)
 
     def criteria(self) -> pd.Series:
         """`dic` and `waic`, lower being better, with their effective numbers of parameters."""
         beta, eta, *_ = self.pooled
         log_means = beta @ self.bag_design[self.known].T + eta + self._offset[self.known]
-        return checks.criteria(self.bags.y[self.known], log_means)
+        return diagnostics.criteria(self.bags.y[self.known], log_means)
 
     def semivariogram(self, bins: int = 15) -> pd.DataFrame:
         """Of the least-squares residuals of the empirical log intensities, by centroid distance."""
@@ -160,21 +190,53 @@ class MaxAndSmooth(BagPredictions):
         estimates = np.log(_nonzero(y)) - self._offset[self.known]
         residuals = estimates - design @ np.linalg.lstsq(design, estimates, rcond=None)[0]
         places = self.bags.means()[self.known][:, self.bags.dims(*self.bags.spatial)]
-        return checks.semivariogram(places, residuals, bins)
+        return diagnostics.semivariogram(places, residuals, bins)
+
+    def fit_scores(self) -> dict[str, float]:
+        mixing, scores = self.diagnostics(), self.criteria()[["dic", "waic"]].to_dict()
+        worst = {"largest_r_hat": mixing["r_hat"].max(), "smallest_ess": mixing["ess"].min()}
+        return scores | {name: float(value) for name, value in worst.items()}
+
+    def posterior_surface(
+        self, bags: BagData, draws: int, rng: np.random.Generator, *, antithetic: bool = False
+    ) -> Surface:
+        """The mean in column 0 averages every draw of the chains; `draws` get a whole field."""
+        self._positions(bags)  # refuses others than its own
+        chain, surface = self.pooled, BasisSurface(self, bags, draws)
+        picked = rng.choice(len(chain.beta), draws, replace=draws > len(chain.beta))
+        surface.bases.append(Design(self.design))
+        surface.coefficients.append(
+            np.column_stack([chain.beta.mean(axis=0), chain.beta[picked].T])
+        )
+        if self.field:
+            surface.bases.append(Design(self._node_weights))
+            fields = self.field.draws(chain, picked, self.known, self.covariances, rng)
+            surface.coefficients.append(fields)
+        return surface
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"field": self.field_name, "priors": tuple(self.priors)}
 
     @property
     def _offset(self) -> Array:
         with np.errstate(divide="ignore"):  # of a bag with no weight
             return np.log(self.bags.exposure) + self.units.shift
 
-    def _latents(self, bags: BagData) -> MeanAndVariance:
+    def _positions(self, bags: BagData) -> Array:
         rows = pd.Index(self.bags.ids).get_indexer(bags.ids)
-        if (rows < 0).any():
-            raise InputError(
-                f"The model was not built with these bags: {listed(bags.ids[rows < 0])}. "
-                "Include them, with an empty response."
-            )
-        step = len(self.pooled.beta) // 500 + 1
+        remedy = "Include them, with an empty response."
+        refuse(bags.ids, rows < 0, "The model was not built with these bags", remedy)
+        return rows
+
+    def _node_weights(self, X: Array) -> Any:
+        """The matrix [N, G] that interpolates from the field's nodes to scaled pixels."""
+        assert self.field is not None
+        units, dims = self.units, self.bags.dims(*self.bags.spatial)
+        xy = X[:, dims] * units.spread[dims] + units.centre[dims]
+        return self.field.lattice.weights(xy, np.ones(len(X))).astype(np.float32)
+
+    def _latents(self, bags: BagData) -> MeanAndVariance:
+        rows, step = self._positions(bags), len(self.pooled.beta) // 500 + 1
         beta, eta, variance, which = (part[::step] for part in self.pooled)
         mean, spread = (
             beta @ self.bag_design.T + self._offset,

@@ -1,0 +1,140 @@
+"""What magg's own models share: predictions of bags through a GPflow likelihood."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+from gpflow.base import MeanAndVariance
+from gpflow.likelihoods import Likelihood
+
+from ..bags.batches import Responses
+from ..bags.data import BagData
+from ..bags.scaling import Scaling
+from ..errors import InputError
+from ..kinds.base import KINDS
+from ..kinds.links import Link
+from ..likelihoods import of_target
+from ..protocols import Model, interval_table
+from .observations import Observations, link_of
+
+
+class LikelihoodModel(Model):
+    """A `Predictor` and a `Storable`, once a subclass gives its `_latents` and what to store."""
+
+    _stored_arguments: tuple[str, ...]  # attributes that go to the constructor. They are format 1
+    _stored_attributes: tuple[str, ...] = ()  # and those that are set afterwards
+    likelihood: Likelihood
+    mean_function: Any
+    scaling: Scaling | None
+
+    @abstractmethod
+    def _latents(self, bags: BagData) -> MeanAndVariance:
+        """The likelihood's F for each bag, as an even mixture of S normals: each [B, S].
+
+        The bags are of one target.
+        """
+
+    @property
+    def units(self) -> Scaling:
+        """The scaling in force."""
+        return self.scaling or Scaling()
+
+    def predict_y(self, bags: BagData) -> MeanAndVariance:
+        """The mean and variance [B, 1] of a new observation of each bag."""
+        mean, variance = self._by_target(bags, lambda own: tf.concat(self._moments(own, True), 1))
+        return mean[:, None], variance[:, None]
+
+    def predict_log_density(self, bags: BagData) -> tf.Tensor:
+        """The log density of each bag's response, in the response's own units, [B]."""
+        return self._by_target(bags, lambda own: self._log_density(own)[:, None])[0]
+
+    def _log_density(self, bags: BagData) -> tf.Tensor:
+        observed, (mean, variance) = self.observations(Responses.of(bags)), self._latents(bags)
+        X, F, Y = observed.repeated(mean)
+        each = self.likelihood_of(bags.response).predict_log_density(
+            X, F, tf.reshape(variance, [-1, 1]), Y
+        )
+        mixed = tf.reduce_logsumexp(tf.reshape(each, mean.shape), axis=1)
+        return mixed - np.log(mean.shape[1] * observed.unit)
+
+    def predict_bags(
+        self, bags: BagData, *, noise: bool = True, level: float = 0.95
+    ) -> pd.DataFrame:
+        """`observed`, `mean`, `sd`, `lower` and `upper` for each bag, indexed by `bags.index`.
+
+        Without `noise` they describe the bag's expected value, not a new observation of it.
+        """
+        mean, variance = np.array(
+            self._by_target(bags, lambda own: tf.concat(self._moments(own, noise), 1))
+        )
+        return interval_table(bags, mean, np.sqrt(variance.clip(min=0)), level=level, noise=noise)
+
+    def _by_target(self, bags: BagData, columns: Callable[[BagData], tf.Tensor]) -> list[tf.Tensor]:
+        """The columns [B] that a function gives for the bags of each target, in the bags' order."""
+        bags = self.aligned(bags)
+        rows, parts = list(bags.by_target().values()), []
+        for own in (bags[some] if len(rows) > 1 else bags for some in rows):
+            nothing = (own.exposure == 0) & (KINDS[own.kind].extensive)  # is certainly 0
+            parts.append(tf.where(nothing[:, None], np.float64(0), columns(own)))
+        found = tf.concat(parts, 0)
+        return tf.unstack(tf.gather(found, np.argsort(np.concatenate(rows))), axis=1)
+
+    def _moments(self, bags: BagData, noise: bool) -> MeanAndVariance:
+        observed, (mean, variance) = self.observations(Responses.of(bags)), self._latents(bags)
+        (X, F, _), Fvar = observed.repeated(mean), tf.reshape(variance, [-1, 1])
+        likelihood = self.likelihood_of(bags.response)
+        if noise:
+            moments = likelihood.predict_mean_and_var(X, F, Fvar)
+        else:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+            means = tf.concat([likelihood.conditional_mean(X, F + z * Fvar**0.5) for z in nodes], 1)
+            moments = tf.nn.weighted_moments(means, [1], weights[None], keepdims=True)
+        means, variances = (tf.reshape(part, mean.shape) for part in moments)
+        centre, between = tf.nn.moments(means, [1], keepdims=True)
+        within = tf.reduce_mean(variances, axis=1, keepdims=True)
+        return observed.zero + observed.unit * centre, observed.unit**2 * (within + between)
+
+    def observations(self, responses: Responses) -> Observations:
+        name = responses.name
+        return Observations.of(responses, self.units.for_target(name), self.likelihood_of(name))
+
+    def likelihood_of(self, target: str) -> Likelihood:
+        return of_target(self.likelihood, target)
+
+    def link_for(self, bags: BagData) -> Link:
+        """That of the likelihood, for the bags of one target."""
+        return link_of(self.likelihood_of(bags.response), KINDS[bags.kind])
+
+    def description(self, bags: BagData) -> dict[str, str]:
+        names = (type(self.likelihood_of(target)).__name__ for target in bags.by_target())
+        return super().description(bags) | {"likelihood": " and ".join(dict.fromkeys(names))}
+
+    def get_state(self) -> dict[str, Any]:
+        names = *self._stored_arguments, *self._stored_attributes
+        return {name: getattr(self, name) for name in names}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Any:
+        later = {name: state.pop(name) for name in cls._stored_attributes}
+        model = cls(**state)
+        for name, value in later.items():
+            setattr(model, name, value)
+        return model
+
+    def _prior_mean(self, responses: Responses) -> Any:
+        """The mean function, with the shift that a link must see. Other kinds shift y instead."""
+        shift = self.units.for_target(responses.name).shift if KINDS[responses.kind].linked else 0.0
+        return lambda X: self.mean_function(X) + shift
+
+
+def held_bags(held: BagData, given: BagData | None) -> BagData:
+    """The `training_bags` of a model that holds its own."""
+    own, other = held.observed(), (given or held).observed()
+    if not (np.array_equal(other.ids, own.ids) and np.array_equal(other.y, own.y)):
+        raise InputError("The model holds other bags than these. Build one on these.")
+    return own

@@ -1,0 +1,1 @@
+"""Exact GPs, for a Gaussian likelihood: on all the bags, in neighbourhoods, or on embeddings."""

@@ -1,0 +1,151 @@
+"""What the exact and the variational GPs share, as GPflow models that work in standard units."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Callable, Sequence
+from operator import is_
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.base import MeanAndVariance, TensorType
+from gpflow.conditionals.util import sample_mvn
+
+from ..bags.data import BagData
+from ..bags.scaling import Scaling
+from ..columns import code_of
+from ..covariances import Term
+from ..covariances.summaries import Detail
+from ..covariances.terms import structure_of
+from ..mean_functions import as_elastic_net
+from ..storage.archive import read_archive, write_archive
+from ..storage.bags import BAGS
+from .base import LikelihoodModel
+
+T = TypeVar("T")
+
+
+class Component(NamedTuple):
+    mean: tf.Tensor  # [N, 1]
+    variance: tf.Tensor  # [N, 1]
+
+
+def standard_inputs(X: TensorType, scaling: Scaling) -> tf.Tensor:
+    X = tf.cast(tf.convert_to_tensor(X, dtype_hint=tf.float64), tf.float64)
+    return scaling.inputs(X, asinh=tf.asinh)
+
+
+def units_at(X: tf.Tensor, scaling: Scaling) -> tuple[tf.Tensor, tf.Tensor]:
+    """The shift and the scale of f, each [N, 1]. They are those of the target that X names."""
+    if not scaling.targets:
+        return scaling.shift + 0 * X[..., :1], scaling.scale + 0 * X[..., :1]
+    own = tf.cast(tf.abs(X[..., -1:] - np.array([*map(code_of, scaling.targets)])) < 0.5, X.dtype)
+    units = tf.tensordot(own, tf.constant(list(scaling.targets.values()), X.dtype), 1)
+    return units[..., :1], units[..., 1:2]
+
+
+def in_user_units(moments: MeanAndVariance, scaling: Scaling, X: tf.Tensor) -> MeanAndVariance:
+    (mean, variance), (shift, scale) = moments, units_at(X, scaling)
+    if variance.shape.rank == scale.shape.rank or not scaling.targets:
+        return shift + scale * mean, variance * (scale**2 if scaling.targets else scaling.scale**2)
+    if variance.shape[-2:] == [1, 1]:  # with full_output_cov
+        return shift + scale * mean, tf.reshape(scale**2, tf.shape(variance)) * variance
+    return shift + scale * mean, scale * variance * scale[:, 0]
+
+
+def named_components(
+    terms: Sequence[Term], parts: Sequence[MeanAndVariance], scaling: Scaling, X: tf.Tensor
+) -> dict[str, Component]:
+    """Each term's part under its kernel's name, numbered where names repeat."""
+    names, scale = [term.kernel.name for term in terms], units_at(X, scaling)[1]
+    return {
+        f"{name}_{t}" if names.count(name) > 1 else name: Component(
+            scale * mean, scale**2 * variance
+        )
+        for t, (name, (mean, variance)) in enumerate(zip(names, parts, strict=True))
+    }
+
+
+class Cache(Generic[T]):
+    """A summary that is kept for as long as all that it was made from stays in place.
+
+    It is out of sight of tf.Module, which would search it for parameters.
+    """
+
+    def __init__(self) -> None:
+        self._key: list[Any] = []
+
+    def get(self, model: Any, others: Sequence[Any], make: Callable[[], T]) -> T:
+        """`make()`, anew if any part of the model or any of the `others` has been replaced."""
+        parts = model.likelihood, model.mean_function, model.scaling, model.detail
+        key = [*structure_of(model.kernel), *parts, *others]
+        if len(key) != len(self._key) or not all(map(is_, key, self._key)):
+            self._value, self._key = make(), key
+        return self._value
+
+
+class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
+    """It comes before a GPflow model among the bases of a class.
+
+    Its variables mean nothing without its scaling, so a `tf.train.Checkpoint` keeps that too. The
+    state is the model's own, not a part's, so a checkpoint of the variables alone still matches.
+    """
+
+    kernel: Any
+    detail: Detail | None
+    predict_f: Any
+
+    def predict_f_samples(
+        self,
+        Xnew: TensorType,
+        num_samples: int | None = None,
+        full_cov: bool = True,
+        full_output_cov: bool = False,
+    ) -> tf.Tensor:
+        """Draws [..., (S), N, 1] of f at pixels [..., N, D], made in standard units.
+
+        GPflow adds its jitter to the covariance of f, where it would swamp small responses.
+        """
+        if full_cov and full_output_cov:
+            raise NotImplementedError("Give full_cov or full_output_cov, not both.")
+        mean, cov = self.predict_f(Xnew, full_cov=full_cov)
+        scale = units_at(standard_inputs(Xnew, self.units), self.units)[1]
+        if full_cov:
+            row = tf.linalg.adjoint(scale)
+            standard = cov / (scale * row)[..., None, :, :]
+            draws = tf.linalg.adjoint(sample_mvn(0 * row, standard, True, num_samples))
+        else:
+            draws = sample_mvn(0 * mean, cov / scale**2, False, num_samples)
+        if num_samples is not None:
+            mean, scale = mean[..., None, :, :], scale[..., None, :, :]
+        return mean + scale * draws
+
+    def checkpoint_settings(self) -> list[Any]:
+        found = [self.detail, getattr(self, "link_first", None)]
+        for part in (self.kernel, *self.kernel.submodules, self.likelihood, self.mean_function):
+            if not isinstance(part, gpflow.Parameter):
+                found += [type(part).__name__, getattr(part, "active_dims", None)]
+        return found
+
+    def serialize(self) -> str:
+        state = [{name: getattr(part, name) for name in names} for part, names in self._fitted()]
+        write_archive(state, file := io.BytesIO(), BAGS)
+        return base64.b64encode(file.getvalue()).decode()
+
+    def deserialize(self, string_value: str) -> None:
+        state = read_archive(io.BytesIO(base64.b64decode(string_value)), BAGS)
+        for (part, _), attributes in zip(self._fitted(), state, strict=False):
+            for name, value in attributes.items():
+                setattr(part, name, value)
+
+    def _fitted(self) -> list[tuple[Any, tuple[str, ...]]]:
+        """What a fit sets beside the variables: some attributes of each of some objects."""
+        own, net = [(self, ("scaling", "layout", "plane"))], as_elastic_net(self.mean_function)
+        return [*own, *([(net, net.FITTED)] if net else [])]
+
+    def _fit_mean_function(self, bags: BagData, seed: int) -> None:
+        if (net := as_elastic_net(self.mean_function)) and not len(net.intercepts):
+            net.fit_bags(bags.observed(), self.units, seed)

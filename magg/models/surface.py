@@ -1,0 +1,163 @@
+"""Joint posterior draws of f, as sums of bases. The cost is linear in the pixels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import gpflow
+import numpy as np
+
+from ..arrays import Array, distinct
+from ..bags.data import BagData
+from ..bags.layer import Layer
+from ..bags.scaling import Scaling
+from ..covariances import Term
+from ..covariances.bases import ROWS, Basis, Features, Field
+from ..covariances.lattice import Lattice
+from ..kinds.base import KINDS
+from ..protocols import Surface
+from .base import LikelihoodModel
+from .gp import ScaledGP
+
+_MOST_NODES = 2**19
+
+
+class BasisSurface(Surface):
+    """f = the mean function + the sum of each basis times its coefficients [G, 1 + draws]."""
+
+    units: Scaling
+
+    def __init__(self, model: LikelihoodModel, bags: BagData, draws: int) -> None:
+        self.draws, self.link = draws, model.link_for(bags)
+        self.units = model.units.for_target(bags.response)
+        self.bases: list[Any] = []
+        self.coefficients: list[Array] = []
+        self.dtype: Any = np.float64
+        self._likelihood, self._mean = model.likelihood_of(bags.response), gpflow.functions.Zero()
+        self._direct: dict[int, Callable[[Array], Array]] = {}  # updates that no basis can hold
+        self._variances: dict[int, float] = {}  # by which the target and time multiply a basis
+
+    def overdispersion(self, bags: BagData) -> float:
+        return KINDS[bags.kind].overdispersion(self._likelihood, self.units.inputs(bags.means()))
+
+    def round_to(self, dtype: Any) -> None:
+        self.coefficients, self.dtype = (
+            [c.astype(dtype, copy=False) for c in self.coefficients],
+            dtype,
+        )
+
+    def at(self, X: Array) -> tuple[Array, Array]:
+        units = self.units
+        f, leftover = self._standard(units.inputs(X))
+        if units.scale != 1:
+            f *= units.scale
+        f += units.shift
+        return f, units.scale**2 * leftover
+
+    def _standard(self, X: Array) -> tuple[Array, Array]:
+        """`at`, from and to standard units."""
+        found = [basis.at(X) for basis in self.bases]
+        dense = [i for i, (weights, _) in enumerate(found) if isinstance(weights, np.ndarray)]
+        ones = np.ones((1, 1 + self.draws), self.dtype)
+        left = np.hstack([self._mean(X).numpy(), *(found[i][0] for i in dense)], dtype=self.dtype)
+        f = left @ np.vstack([ones, *(self.coefficients[i] for i in dense)])
+        for i in set(range(len(found))) - set(dense):
+            f += found[i][0].astype(self.dtype) @ self.coefficients[i]
+        for update in self._direct.values():
+            f += update(X)
+        return f, np.sum([self._variances.get(i, 1) * v for i, (_, v) in enumerate(found)], axis=0)
+
+    def terms(self, X: Array) -> list[Array]:
+        parts = [b.at(X)[0] @ c for b, c in zip(self.bases, self.coefficients, strict=True)]
+        return [f + self._direct[t](X) if t in self._direct else f for t, f in enumerate(parts)]
+
+
+class MatheronSurface(BasisSurface):
+    """By Matheron's rule: a prior draw of each term, plus the kriging of what that draw misses.
+
+    A subclass says what it misses: the inducing values, or in the exact model the responses.
+    """
+
+    def __init__(
+        self, model: ScaledGP, bags: BagData, draws: int, rng: np.random.Generator, antithetic: bool
+    ) -> None:
+        super().__init__(model, bags, draws)
+        self._rng, self._antithetic, self._detail = rng, antithetic, model.detail
+        self._count = (draws + 1) // 2 if antithetic else draws
+        # Reading a Parameter takes milliseconds, and there are many chunks to come.
+        self._kernel, self._mean = map(gpflow.utilities.freeze, (model.kernel, model.mean_function))
+        self.bags = model.units.pixels(bags)
+        self._labels, self._label_values = bags.dims(*bags.labels), self.bags[:1].means()
+
+    def _add(self, term: Term, also: Array, lattice: Lattice | None) -> Basis:
+        """A basis over the bags' pixels and some more."""
+        X = np.vstack([also, term.widen(layer_of(term, self.bags).values)])
+        basis: Basis | None = None
+        if (planar := term.planar()) and len(X) > 1000:
+            xy, detail = X[:, list(planar.xy)], self._detail
+            side = min(detail.lattice if detail else 400, int(2 * len(X) ** 0.5) + 16)
+            lattice = lattice.covering(xy) if lattice else Lattice.over(xy, side)
+            basis = Field(term, lattice) if lattice.size <= _MOST_NODES else None
+        self.bases.append(basis or Features.of(term, X, self._rng))
+        return self.bases[-1]
+
+    def _prior(self, outer: Term | None, X: Array, weights: Any, leftover: Array) -> Array:
+        """Prior draws of the last basis: kept for this target and time, returned for those in X.
+
+        They are sums of independent fields, of which this target and time need only the first.
+        """
+        basis, root = self.bases[-1], _root(outer, np.vstack([self._label_values, X]))
+        prior = np.sqrt(leftover * (root[1:] ** 2).sum(axis=1, keepdims=True)) * self._normal(
+            len(X)
+        )
+        for r, loadings in enumerate(root.T):
+            field = self._with_mean(basis.prior(self._count, self._rng))
+            prior += loadings[1:, None] * (weights @ field)
+            if r == 0:
+                field *= loadings[0]
+                self.coefficients.append(field)
+                self._variances[len(self.bases) - 1] = loadings[0] ** 2
+        return prior
+
+    def _update(self, t: int, cross: Callable[[Array], Any], alpha: Array) -> None:
+        def update(X: Array) -> Array:
+            X = X.copy()
+            X[:, self._labels] = self._label_values[:, self._labels]
+            return np.vstack(
+                [cross(X[i : i + ROWS]).numpy() @ alpha for i in range(0, len(X), ROWS)]
+            )
+
+        if not self.bases[t].complete:
+            self._direct[t] = update
+        elif len(self.bases[t].nodes):
+            self.coefficients[t] += self.bases[t].coefficients(update(self.bases[t].nodes))
+
+    def _normal(self, rows: int) -> Array:
+        return self._with_mean(self._rng.standard_normal((rows, self._count)))
+
+    def _with_mean(self, draws: Array) -> Array:
+        both = [draws, -draws] if self._antithetic else [draws]
+        return np.ascontiguousarray(np.hstack([0 * draws[:, :1], *both])[:, : 1 + self.draws])
+
+
+def _root(term: Term | None, X: Array) -> Array:
+    """R [N, r] with R R' = k(X), and only one entry in its first row."""
+    if term is None:
+        return np.ones((len(X), 1))
+    label, first = distinct(*X[:, list(term.dims)].T)
+    K = term.kernel(X[first]).numpy()
+    lead = K[:, :1] / np.sqrt(max(K[0, 0], 1e-300))
+    sizes, axes = np.linalg.eigh(K - lead * lead.T)
+    kept = sizes > 1e-6 * K.max()
+    return np.hstack([lead, axes[:, kept] * np.sqrt(sizes[kept])])[label]
+
+
+def layer_of(term: Term, bags: BagData) -> Layer:
+    """The pixels that a term needs. For a linear one, each bag's mean is enough."""
+    if not term.is_linear():
+        return bags.marginal(term.dims)
+    count, means = len(bags), bags.means()[:, list(term.dims)]
+    layer = Layer.from_rows(np.arange(count), count, means, np.ones(count), ())
+    return replace(layer, columns=tuple(bags.columns[d] for d in term.dims))

@@ -1,0 +1,1 @@
+"""VBAgg and MVBAgg: sparse variational GPs, for any likelihood and any number of bags."""

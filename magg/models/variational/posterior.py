@@ -1,0 +1,121 @@
+"""f at pixels under q(u), in the user's units: its moments, its components and its draws."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from gpflow.base import MeanAndVariance, TensorType
+from gpflow.posteriors import IndependentPosteriorSingleOutput
+from scipy import linalg
+
+from ...arrays import Array
+from ...bags.scaling import Scaling
+from ...covariances.inducing import terms_and_blocks
+from ...covariances.terms import check_labels
+from ...errors import InputError
+from ..gp import Component, in_user_units, named_components, standard_inputs
+from ..surface import MatheronSurface
+
+
+class VBAggPosterior(IndependentPosteriorSingleOutput):
+    """f at pixels. `predict_f` uses the cache, and `fused_predict_f` does without."""
+
+    def __init__(self, *args: Any, scaling: Scaling, **kwargs: Any) -> None:
+        self.scaling = scaling
+        super().__init__(*args, **kwargs)
+
+    def predict_f(
+        self, Xnew: TensorType, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        X = standard_inputs(Xnew, self.scaling)
+        return in_user_units(super().predict_f(X, full_cov, full_output_cov), self.scaling, X)
+
+    def fused_predict_f(
+        self, Xnew: TensorType, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        X = standard_inputs(Xnew, self.scaling)
+        return in_user_units(super().fused_predict_f(X, full_cov, full_output_cov), self.scaling, X)
+
+    def predict_components(self, Xnew: TensorType) -> dict[str, Component]:
+        """Each term of the kernel at pixels [N, D]. A term reads only its own columns.
+
+        The means add up to f, less the mean function and `scaling.shift`.
+        """
+        X, parts, start = standard_inputs(Xnew, self.scaling), [], 0
+        terms, blocks = terms_and_blocks(self.X_data, self.kernel)
+        q_sqrt = tf.linalg.band_part(self.q_sqrt[0], -1, 0)
+        for block in blocks:
+            own, L = slice(start, start + block.Z.shape[0]), block.cholesky()
+            start = own.stop
+            for kernel in (terms[t].kernel for t in block.terms):
+                A = tf.transpose(tf.linalg.triangular_solve(L, kernel(block.Z, X)))  # [N, M]
+                residual = kernel(X, full_cov=False) - tf.reduce_sum(A**2, axis=1)
+                variance = residual + tf.reduce_sum((A @ q_sqrt[own]) ** 2, axis=1)
+                parts.append((A @ self.q_mu[own], variance[:, None]))
+        return named_components(terms, parts, self.scaling, X)
+
+    def groups(self, X: tf.Tensor) -> list[Array]:
+        """The scaled pixels that are best predicted together: all."""
+        return [np.arange(len(X))]
+
+
+class MVBAggPosterior(VBAggPosterior):
+    """The same for `MVBAgg`, whose components can be predicted each at its own resolution."""
+
+    def predict_layer(self, values: TensorType, dims: Sequence[int]) -> dict[str, Component]:
+        """The components that read no more than the columns `dims`, at values [N, len(dims)]."""
+        terms, _ = terms_and_blocks(self.X_data, self.kernel)
+        X = tf.cast(values, tf.float64) @ tf.one_hot(list(dims), terms[0].width, dtype=tf.float64)
+        pairs = zip(terms, self.predict_components(X).items(), strict=True)
+        return {name: part for term, (name, part) in pairs if set(term.dims) <= set(dims)}
+
+
+class PixelPredictor:
+    """`predictor(X)` gives the mean and variance [N, 1] of f, `chunk` pixels at a time.
+
+    X [N, D] may be a memory-mapped array. `compiled` is the graph for one chunk, traced once.
+    """
+
+    def __init__(self, posterior: VBAggPosterior, chunk: int, jit: bool) -> None:
+        inducing: Any = posterior.X_data
+        self.shape = chunk, int(inducing.shape[1])
+        signature = [tf.TensorSpec(self.shape, tf.float64)]
+        self.compiled = tf.function(
+            lambda X: tf.concat(posterior.predict_f(X), 1),
+            signature,
+            autograph=False,
+            jit_compile=jit,
+        )
+
+    def __call__(self, X: Any) -> tuple[Array, Array]:
+        chunk, width = self.shape
+        if np.shape(X)[1:] != (width,):
+            raise InputError(f"The pixels have the shape {np.shape(X)}. Give [N, {width}].")
+        found = np.empty((len(X), 2))
+        for start in range(0, len(X), chunk):
+            some = np.asarray(X[start : start + chunk], float)
+            found[start : start + chunk] = self.compiled(np.resize(some, self.shape))[: len(some)]
+        return found[:, :1], found[:, 1:]
+
+
+class VariationalSurface(MatheronSurface):
+    def condition(self, inducing: Any, q: tuple[tf.Tensor, tf.Tensor]) -> None:
+        """On draws of the inducing values, from the whitened q_mu and q_sqrt."""
+        terms, blocks = terms_and_blocks(inducing, self._kernel)
+        check_labels(terms, self.bags)
+        q_mu, q_sqrt = (part.numpy() for part in q)
+        v, start = q_mu + q_sqrt @ self._normal(len(q_mu)), 0
+        for block in blocks:
+            Z, L, prior = block.Z.numpy(), block.cholesky().numpy(), np.zeros(())
+            for t in block.terms:
+                inner, outer = terms[t].split(self._labels)
+                weights, leftover = self._add(inner, Z, None).at(Z)
+                prior = prior + self._prior(outer, Z, weights, leftover[:, None])
+            missed = v[start : start + len(Z)] - linalg.solve_triangular(L, prior, lower=True)
+            alpha, start = linalg.solve_triangular(L.T, missed), start + len(Z)
+            for t in block.terms:
+                self._update(t, partial(terms[t].kernel, X2=Z), alpha)

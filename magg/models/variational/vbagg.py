@@ -1,0 +1,342 @@
+"""Variational aggregated GPs: VBAgg (Law et al. 2018) and its multiresolution form, MVBAgg."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.base import MeanAndVariance, TensorType
+from gpflow.posteriors import PrecomputeCacheType
+
+from ...bags.batches import JointBatch, PixelBatch, Responses, batches_by_target, joint, shuffled
+from ...bags.data import BagData
+from ...bags.layout import on_plane
+from ...bags.scaling import Scaling
+from ...covariances import Detail, Term, TermInducingPoints
+from ...covariances.batches import CodebookBatch, SummaryBatch, mean_term
+from ...covariances.codebooks import Codebooks, codebook_dims, encode
+from ...covariances.inducing import Block, inducing_points, terms_and_blocks
+from ...covariances.terms import check_labels
+from ...errors import InputError
+from ...kinds.base import KINDS
+from ...likelihoods import as_likelihood
+from ...protocols import Objective, Surface
+from ..gp import Cache, Component, ScaledGP
+from ..observations import check_outcomes, on_own_links
+from .bound import Collapsed, LinearProjection, Projection
+from .link_first import SAMPLES, LinkProjection
+from .posterior import MVBAggPosterior, PixelPredictor, VariationalSurface, VBAggPosterior
+
+Batch = PixelBatch | SummaryBatch | CodebookBatch | JointBatch
+_BAGS_AT_ONCE, _PREDICTIVE_SAMPLES = 512, 256
+_SHARED_INDUCING_POINTS = 256  # that `magg.fit` gives a VBAgg
+
+
+class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in place of arrays
+    """A sparse variational GP that is observed through its averages over bags of pixels.
+
+    Args:
+        kernel: any GPflow kernel on a pixel's columns. Its parameters are in scaled units.
+        likelihood: any GPflow likelihood with one latent function, or a dict of them by target.
+        inducing_variable: points [M, D] in the bags' own units, or a list with some for each term
+            of the kernel. Default: `magg.fit` places them.
+        link_first: whether a count or a proportion averages g(f) over its pixels, or takes g of
+            the average of f as the papers do. The first makes the bound a sampled one.
+        scaling: of inputs and responses. Default: `magg.fit` chooses it.
+        detail: how finely bags are summarised; None sums over every pixel.
+        num_data: the number of bags in all. Default: as many as the batch was drawn from.
+
+    q(u) is whitened and has a full covariance.
+    """
+
+    inducing_variable: Any
+    precision = "float64"  # `magg.fit` can lower it
+    _posterior_class = VBAggPosterior
+    _needs_matched_layers = True
+    _stored_arguments = (
+        *("kernel", "likelihood", "mean_function", "scaling", "detail"),
+        *("link_first", "num_data"),
+    )
+    _stored_attributes = ("inducing_variable", "q_mu", "q_sqrt", "placed", "precision")
+
+    def __init__(
+        self,
+        kernel: gpflow.kernels.Kernel,
+        likelihood: Any,
+        inducing_variable: Any = None,
+        *,
+        mean_function: gpflow.functions.MeanFunction | None = None,
+        link_first: bool = True,
+        scaling: Scaling | None = None,
+        detail: Detail | None = Detail(),  # noqa: B008  (it is frozen)
+        num_data: int | None = None,
+        q_mu: TensorType | None = None,
+        q_sqrt: TensorType | None = None,
+    ) -> None:
+        super().__init__(
+            kernel,
+            as_likelihood(likelihood),
+            np.zeros((1, 1)),
+            num_latent_gps=1,
+            mean_function=mean_function,
+            num_data=num_data,
+        )
+        self.link_first, self.scaling, self.detail = link_first, scaling, detail
+        self.placed, self._last = False, Cache[Any]()
+        if inducing_variable is not None:
+            self.place(inducing_variable, q_mu, q_sqrt)
+
+    def place(
+        self, Z: Any, q_mu: TensorType | None = None, q_sqrt: TensorType | None = None
+    ) -> None:
+        """Take new inducing points, in the bags' own units, and start q(u) afresh."""
+        if isinstance(Z, list | tuple) and np.ndim(Z[0]) == 2:
+            Z = TermInducingPoints(Z)
+        self.inducing_variable = gpflow.models.util.inducingpoint_wrapper(Z)
+        if self.scaling is not None:
+            self.rescale(self.scaling)
+        mu, root = (None if part is None else np.array(part, float) for part in (q_mu, q_sqrt))
+        self._init_variational_parameters(self.inducing_variable.num_inducing, mu, root, False)
+        self.placed = True
+
+    def rescale(self, scaling: Scaling) -> None:
+        """Adopt a scaling, and carry the inducing points from the bags' own units into it."""
+        self.scaling = scaling
+        for part in getattr(self.inducing_variable, "parts", [self.inducing_variable]):
+            part.Z.assign(scaling.inputs(part.Z.numpy()))
+
+    def prepare_training(self, bags: BagData, *, scale: bool, seed: int) -> None:
+        """Place inducing points if there are none, and scale the model if it is untrained."""
+        check_outcomes(bags, self.likelihood)
+        if not self.placed:
+            self.place(self._default_inducing_points(bags, seed))
+            gpflow.set_trainable(self.inducing_variable, False)
+        if scale and self.scaling is None and not self.q_mu.numpy().any():
+            self.rescale(on_own_links(Scaling.of(bags), bags, self.likelihood))
+        self._fit_mean_function(bags, seed)
+
+    def _default_inducing_points(self, bags: BagData, seed: int) -> Any:
+        return inducing_points(bags, count=_SHARED_INDUCING_POINTS, seed=seed)
+
+    def training_objective(self, bags: BagData) -> Objective:
+        """The collapsed bound. q(u) is set to its best once the hyperparameters are found."""
+        batch = self.summarise(bags.observed())
+
+        def bound() -> tf.Tensor:
+            return self.collapsed_elbo(batch) + self.log_prior_density()
+
+        def finish() -> None:
+            if np.isfinite(bound()):
+                self.assign_optimal_q(batch)
+
+        return Objective("collapsed bound", bound, self.hyperparameter_variables(), finish)
+
+    def summarise(self, bags: BagData) -> Batch:
+        """All the bags as one batch, in the form that is quickest for this model."""
+        return joint([self._summarise(own) for own in bags.each_target()])
+
+    def _summarise(self, bags: BagData) -> SummaryBatch | CodebookBatch:
+        """The last summary is kept, since the bags that were fitted are usually predicted too."""
+
+        def anew() -> SummaryBatch | CodebookBatch:
+            batch = self._summarise_anew(on_plane(bags, self.plane))
+            return batch.rounded() if self.precision == "float32" else batch
+
+        self.plane = self.plane or bags.plane
+        others = self.inducing_variable, self.link_first, self.precision, bags
+        return self._last.get(self, others, anew)
+
+    def _summarise_anew(self, bags: BagData) -> SummaryBatch | CodebookBatch:
+        terms, blocks = self.structure(len(bags.columns), bags.overlay is not None)
+        if bags.are_points or not (self.link_first and KINDS[bags.kind].linked):
+            return SummaryBatch.of(bags, terms, self.mean_function, self.units, self.detail)
+        scaled = self.units.pixels(bags)
+        check_labels(terms, scaled)
+        return CodebookBatch(encode(self._coded(blocks), scaled, self.detail), Responses.of(bags))
+
+    def as_pieces(self, batch: PixelBatch, size: int) -> PixelBatch | CodebookBatch:
+        """A batch whose bags all have `size` pixels, in the form that `magg.fit` needs."""
+        if not (self.link_first and KINDS[batch.responses.kind].linked):
+            return batch
+        rows, width = batch.overlay[0], batch.responses.means.shape[1]
+        books = len(codebook_dims(self._coded(self.structure(width, True)[1])))
+        X = tf.reshape(self.units.inputs(rows.values, asinh=tf.asinh), [-1, size, width])
+        entries = tf.tile(tf.range(size)[:, None], [tf.shape(X)[0], books])
+        return CodebookBatch(
+            Codebooks((X,) * books, rows._replace(values=entries)), batch.responses
+        )
+
+    def dataset(
+        self, bags: BagData, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True
+    ) -> tf.data.Dataset:
+        """Shuffled minibatches of the observed bags, summarised once for this model."""
+        return shuffled(self.summarise(bags.observed()), batch_size, seed=seed, repeat=repeat)
+
+    def project(self, batch: Batch) -> Projection:
+        """The part of the bound that depends on the kernel."""
+        parts = batches_by_target(batch)
+        counts = [part.responses.count for part in parts]
+        more = 1 if self.num_data is None else self.num_data / tf.add_n(counts)
+        sizes = [tf.cast(tf.size(part.responses.exposure), tf.float64) for part in parts]
+        weights = [more * count / size for count, size in zip(counts, sizes, strict=True)]
+        return Projection([self._project(part) for part in parts], weights)
+
+    def _project(self, batch: Any) -> LinearProjection | LinkProjection:
+        width = batch.responses.means.shape[1]
+        matched = not isinstance(batch, PixelBatch) or bool(batch.overlay)
+        terms, blocks = self.structure(width, matched)
+        observed = self.observations(batch.responses)
+        likelihood = self.likelihood_of(batch.responses.name)
+        common = blocks, self._prior_mean(batch.responses), observed, likelihood
+        if isinstance(batch, CodebookBatch):
+            coded = self._coded(blocks)
+            books = [codebook_dims(coded).index(term.dims) for term in coded]
+            return LinkProjection.of(batch.codebooks.inputs, books, batch.codebooks.rows, *common)
+        if isinstance(batch, PixelBatch) and self.link_first and observed.kind.linked:
+            rows = batch.rows_for([d for term in self._coded(blocks) for d in term.dims])
+            X = self.units.inputs(rows.values, asinh=tf.asinh)
+            rows = rows._replace(values=tf.range(tf.shape(X)[0])[:, None])
+            return LinkProjection.of([X], [0] * (len(blocks) + 1), rows, *common, per_bag=False)
+        if isinstance(batch, PixelBatch):
+            batch = SummaryBatch.of_pixels(batch, terms, self.mean_function, self.units)
+        return LinearProjection.of(batch, terms, *common)
+
+    def elbo(self, data: BagData | Batch) -> tf.Tensor:  # type: ignore[override]
+        """The evidence lower bound of the scaled responses, estimated from a batch."""
+        batch, seed = self._batch(data), tf.random.uniform([2], maxval=2**31 - 1, dtype=tf.int32)
+        expectation = self.project(batch).expectation(*self.whitened_q(), seed)
+        return expectation - self.prior_kl()
+
+    def collapsed_elbo(self, data: BagData | Batch) -> tf.Tensor:
+        """The bound at its best q(u), for a Gaussian likelihood and all the bags (Titsias 2009)."""
+        return Collapsed.of(self.project(self._batch(data))).bound()
+
+    def assign_optimal_q(self, data: BagData | Batch) -> None:
+        """Set q(u) to the one at which `elbo` equals `collapsed_elbo`."""
+        q_mu, q_sqrt = Collapsed.of(self.project(self._batch(data))).q()
+        self.q_mu.assign(q_mu)
+        self.q_sqrt.assign(q_sqrt[None])
+
+    def whitened_q(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """q_mu [M, 1] and q_sqrt [M, M], as tensors."""
+        return tf.convert_to_tensor(self.q_mu), tf.convert_to_tensor(self.q_sqrt)[0]
+
+    def hyperparameter_variables(self) -> list[tf.Variable]:
+        """The trainable variables other than q(u)'s."""
+        q = {id(v) for parameter in (self.q_mu, self.q_sqrt) for v in parameter.variables}
+        return [variable for variable in self.trainable_variables if id(variable) not in q]
+
+    def maximum_log_likelihood_objective(self, data: BagData | Batch) -> tf.Tensor:  # type: ignore[override]
+        return self.elbo(data)
+
+    def training_loss(self, data: BagData | Batch) -> tf.Tensor:  # type: ignore[override]
+        return -(self.elbo(data) + self.log_prior_density())
+
+    def training_loss_closure(self, data: Any, *, compile: bool = True) -> Callable[[], tf.Tensor]:
+        """A closure for an optimiser, on bags, on one batch, or on an iterator of batches."""
+        if isinstance(data, tf.data.Dataset | tf.data.Iterator):
+            batches, loss = iter(data), self.training_loss
+            if compile:
+                loss = tf.function(loss, input_signature=[data.element_spec], autograph=False)
+            return lambda: loss(next(batches))
+        closure = partial(self.training_loss, self._batch(data))
+        return tf.function(lambda: closure(), autograph=False) if compile else closure
+
+    def posterior(self, precompute_cache: Any = PrecomputeCacheType.TENSOR) -> VBAggPosterior:
+        self._require_placed()
+        return self._posterior_class(
+            self.kernel,
+            self.inducing_variable,
+            self.q_mu,
+            self.q_sqrt,
+            whiten=True,
+            mean_function=self.mean_function,
+            scaling=self.units,
+            precompute_cache=PrecomputeCacheType(precompute_cache or "nocache"),
+        )
+
+    def predictor(self, *, chunk: int = 4096, jit: bool = False) -> PixelPredictor:
+        """`predict_f` at the present parameters, compiled, for more pixels than fit at once."""
+        return PixelPredictor(self.posterior(), chunk, jit)
+
+    def predict_components(self, Xnew: TensorType) -> dict[str, Component]:
+        """Each additive term at pixels [N, D], by its kernel's name."""
+        return self.posterior(PrecomputeCacheType.NOCACHE).predict_components(Xnew)
+
+    def posterior_surface(
+        self, bags: BagData, draws: int, rng: np.random.Generator, *, antithetic: bool = False
+    ) -> Surface:
+        """Joint draws of f over the bags of one target and time."""
+        self.structure(len(bags.columns), bags.overlay is not None)  # refuses bags that misfit
+        surface = VariationalSurface(self, bags, draws, rng, antithetic)
+        surface.precision = self.precision
+        surface.condition(self.inducing_variable, self.whitened_q())
+        return surface
+
+    def _latents(self, bags: BagData) -> MeanAndVariance:
+        batch, q, chunks = self._summarise(bags), self.whitened_q(), []
+        rounds = _PREDICTIVE_SAMPLES // SAMPLES if isinstance(batch, CodebookBatch) else 1
+        for start in range(0, len(bags), _BAGS_AT_ONCE):
+            some = np.arange(start, min(start + _BAGS_AT_ONCE, len(bags)))
+            projection = self._project(batch.take(tf.constant(some)))
+            chunks.append(tf.concat([projection.latents(*q, [0, r]) for r in range(rounds)], 2))
+        mean, variance = tf.concat(chunks, axis=1)
+        return mean, variance
+
+    def _batch(self, data: Any) -> Any:
+        if isinstance(data, BagData):
+            with tf.init_scope():
+                return self.summarise(data.observed())
+        if not (isinstance(data, Batch)):
+            raise InputError(
+                f"The data are a {type(data).__name__}. Give a BagData or one of its batches; "
+                "for points, see magg.read_points."
+            )
+        return data
+
+    def _coded(self, blocks: list[Block]) -> list[Term]:
+        """What needs a codebook: each block, and lastly the mean function."""
+        width = blocks[0].Z.shape[1]
+        terms = [Term.of(block.kernel, width) for block in blocks]
+        mean = mean_term(self.mean_function, self.kernel, width)
+        return [*terms, mean if mean.dims else terms[0]]
+
+    def structure(self, width: int, matched: bool) -> tuple[list[Term], list[Block]]:
+        """The kernel's terms and the inducing blocks, for bags of so many columns."""
+        self._require_placed()
+        if self.inducing_variable.shape[1] != width:
+            raise InputError(
+                f"The bags have {width} columns and the inducing points have "
+                f"{self.inducing_variable.shape[1]}. Give both the columns that were fitted."
+            )
+        if self._needs_matched_layers and not matched:
+            raise InputError(
+                "VBAgg needs all columns on common pixels, and these layers are not matched. "
+                "Use MVBAgg, which keeps each layer at its own resolution."
+            )
+        return terms_and_blocks(self.inducing_variable, self.kernel)
+
+    def _require_placed(self) -> None:
+        if not self.placed:
+            raise InputError(
+                "The model has no inducing points yet. Call magg.fit(model, bags), or build it "
+                "with inducing_variable=magg.inducing_points(bags, kernel)."
+            )
+
+
+class MVBAgg(VBAgg):
+    """`VBAgg` for layers at different resolutions, which need not be matched.
+
+    Each term of a sum of kernels is averaged over the layer that holds its `active_dims`. Only a
+    term that spans layers, or a link that comes first, needs those layers matched.
+    """
+
+    _posterior_class = MVBAggPosterior
+    _needs_matched_layers = False
+
+    def _default_inducing_points(self, bags: BagData, seed: int) -> Any:
+        return inducing_points(bags, self.kernel, seed=seed)

@@ -1,0 +1,170 @@
+"""The report's pictures."""
+
+import base64
+import io
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from .. import plots
+from ..bags.data import BagData
+from ..evaluation import Validation, effect, linear_coefficients, relevance, target_correlations
+from ..evaluation.sensitivity import variance_shares
+from ..geometry.grid import Grid
+from ..kinds.base import KINDS
+from ..maps.bands import bags_by_band, band_dims, band_name
+from ..maps.components import Components, map_components
+from ..mean_functions import as_elastic_net
+from ..protocols import GaussianProcess, Mappable, Model, supports
+from .results import Results
+
+_MOST_TARGETS, _MOST_TIMES = 8, 2  # that are shown; the files hold them all
+_MOST_EFFECTS, _MOST_COMPONENTS, _SIDE = 6, 3, 150
+
+
+class Picture(NamedTuple):
+    caption: str
+    png: str
+
+    @classmethod
+    def of(cls, caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> "Picture":
+        figure, png = Figure(figsize=(5.2, 4.6)), io.BytesIO()
+        figure.subplots_adjust(0.01, 0.02, 0.92, 0.98)
+        if plot(*args, ax=figure.add_subplot(), **options).axison:  # maps are spared a slow layout
+            figure.tight_layout()
+        figure.savefig(png, format="png", dpi=110, pil_kwargs={"compress_level": 3})
+        return cls(caption, base64.b64encode(png.getvalue()).decode())
+
+
+class Answer(NamedTuple):
+    title: str
+    maps: list[Picture]
+    spreads: list[Picture]
+
+
+def answers(results: Results) -> list[Answer]:
+    bags, found = results.bags, []
+    for own in islice(bags.each_target(), _MOST_TARGETS):
+        if bags.reader:
+            found.append(Answer(own.response * bool(bags.targets), _points(own, results), []))
+        elif results.maps is not None:
+            slices = list(bags_by_band(own).items())
+            for key, part in slices if len(slices) <= _MOST_TIMES else [slices[0], slices[-1]]:
+                maps = results.maps.sel(dict(zip(band_dims(bags), key, strict=True)))
+                found.append(Answer(band_name(key, ", "), *_maps(part, maps, results.truth)))
+    return found
+
+
+def _points(bags: BagData, results: Results) -> list[Picture]:
+    seen, name = bags.observed(), bags.response
+    scale = plots.colour_scale(seen.y)
+    shown = [Picture.of("The observations", plots.points, seen, scale=scale)]
+    if results.new_points is None or results.points is None:
+        return shown
+    new, prefix = results.new_points.select(target=name), f"{name}_" * bool(bags.targets)
+    mean, sd = (results.points[prefix + part] for part in ("mean", "sd"))
+    shown.append(Picture.of("Predicted at the new points", plots.points, new, mean, scale=scale))
+    return [*shown, Picture.of("Their standard deviation", plots.points, new, sd, colours="magma")]
+
+
+def _maps(
+    bags: BagData, maps: xr.Dataset, truth: xr.DataArray | None
+) -> tuple[list[Picture], list[Picture]]:
+    mean, amount = maps["mean"], KINDS[bags.kind].extensive
+    label, scale = bags.response + " per cell" * amount, plots.colour_scale(mean)
+    raster = partial(plots.raster, scale=scale, label=label)
+    first = "The regions" + ", spread evenly" * amount
+    main = [Picture.of(first, plots.regions, bags, like=mean, scale=scale, label=label)]
+    main.append(Picture.of("magg's map", raster, mean))
+    if truth is not None:
+        main.append(Picture.of("The simulated truth", raster, truth))
+    return main, [
+        Picture.of("Lower limit of the 95% interval", raster, maps["lower"]),
+        Picture.of("Upper limit of the 95% interval", raster, maps["upper"]),
+        Picture.of("Standard deviation", plots.raster, maps["sd"], label=label, colours="magma"),
+    ]
+
+
+def fitted(table: pd.DataFrame, bags: BagData) -> list[Picture]:
+    return [
+        Picture.of(f"{name}, with 95% intervals", plots.observed_against_fitted, table.iloc[rows])
+        for name, rows in list(bags.by_target().items())[:_MOST_TARGETS]
+        if table["observed"].iloc[rows].notna().any()
+    ]
+
+
+def validated(check: Validation) -> list[Picture]:
+    own = check.predictions.xs("magg", level="method").groupby(level="target", sort=False)
+    shown = [Picture.of(f"{name}, predicted", plots.observed_against_fitted, t) for name, t in own]
+    held = Picture.of("Do the intervals hold?", plots.calibration, check.calibration)
+    return [*shown[:_MOST_TARGETS], held]
+
+
+def _explained(model: Model, bags: BagData, grid: Grid | None, named: bool) -> list[Picture]:
+    """The shares, effects and components of one target, at its last time."""
+    bags = bags if bags.reader else bags[bags.slices()[-1]]
+    prefix, shown, ranked = f"{bags.response}: " * named, [], [*bags.categorical, *bags.features]
+    if gp := supports(model, GaussianProcess):
+        components = Components(model, bags)
+        share = variance_shares(components, bags).iloc[0]
+        shown.append(Picture.of(f"{prefix}Where the variation comes from", plots.sobol, share))
+        ranked.sort(key=lambda name: -share.get(name, 0))
+    elif not supports(model, Mappable):
+        return []
+    for name in ranked[: _MOST_EFFECTS // (1 + 2 * named)]:
+        shown.append(
+            Picture.of(f"{prefix}The effect of {name}", plots.effect, effect(model, bags, name))
+        )
+    if grid and not named and gp:
+        maps = map_components(components, bags, grid.coarser(_SIDE))["mean"]
+        link = gp.link_for(bags)
+        scale, unit = (
+            plots.colour_scale(maps, centred=True),
+            KINDS[bags.kind].latent_name(link.name, bags.response),
+        )
+        for name in share[maps["component"].to_numpy()].nlargest(_MOST_COMPONENTS).index:
+            options = {"scale": scale, "colours": "RdBu_r", "label": f"added to {unit}"}
+            shown.append(
+                Picture.of(
+                    f"The part due to {name}", plots.raster, maps.sel(component=name), **options
+                )
+            )
+    return shown
+
+
+def drivers(model: Model, results: Results) -> list[Picture]:
+    bags, shown = results.bags, []
+    for own in islice(bags.each_target(), _MOST_TARGETS):
+        shown += _explained(model, own, results.grid, bool(bags.targets))
+    if not (gp := supports(model, GaussianProcess)):
+        return [*shown, *_slopes(results)]
+    if bags.targets:
+        table = target_correlations(model, bags)
+        shown.append(Picture.of("Correlations between the targets", plots.correlations, table))
+    if bags.reader and bags.features:
+        table = relevance(model, bags)
+        table = table[table.index.isin(bags.features, level="column")]
+        shown.append(Picture.of("How quickly it changes with each feature", plots.relevance, table))
+    if as_elastic_net(gp.mean_function) and bags.features:
+        table = linear_coefficients(model, bags)
+        shown.append(Picture.of("Linear coefficients", plots.coefficients, table))
+    return [*shown, *_slopes(results)]
+
+
+def _slopes(results: Results) -> list[Picture]:
+    """The maps of varying coefficients, at the last time."""
+    if results.coefficients is None:
+        return []
+    bags, maps, shown = results.bags, results.coefficients["mean"], []
+    maps = maps.isel(time=-1) if "time" in maps.dims else maps
+    for target in list(bags.by_target())[:_MOST_TARGETS]:
+        slopes = maps.sel(target=target) if bags.targets else maps
+        for name in slopes["coefficient"].to_numpy()[1:]:
+            caption = f"The slope of {target} on {name}"
+            shown.append(Picture.of(caption, plots.raster, slopes.sel(coefficient=name), label=""))
+    return shown

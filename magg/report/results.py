@@ -1,0 +1,35 @@
+"""What a run has found, as the report and the result files take it. It needs no TensorFlow."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import geopandas as gpd
+import pandas as pd
+import xarray as xr
+
+from ..bags.data import BagData
+from ..geometry.grid import Grid
+
+
+class Results(NamedTuple):
+    bags: BagData  # all that were predicted, observed or not
+    regions: pd.DataFrame  # their `predict_bags`
+    grid: Grid | None = None
+    maps: xr.Dataset | None = None  # on that grid
+    pixels: pd.DataFrame | None = None
+    zones: gpd.GeoDataFrame | None = None
+    new_points: BagData | None = None
+    points: pd.DataFrame | None = None  # the predictions at those
+    coefficients: xr.Dataset | None = None
+    checks: Mapping[str, Any] = MappingProxyType({})  # validations, by name
+    truth: xr.DataArray | None = None  # only of a simulated landscape
+
+
+def wide(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each region and time, with `<target>_mean` and so on if there are several."""
+    if table.index.nlevels == 1 or table.index.names[-1] != "target":
+        return table
+    groups = table.groupby(level=-1, sort=False)
+    parts = [own.droplevel(-1).add_prefix(f"{target}_") for target, own in groups]
+    return pd.concat(parts, axis=1, sort=False)

@@ -1,0 +1,77 @@
+"""summary.json."""
+
+import warnings
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputWarning
+from ..evaluation import Validation
+from ..evaluation.cautions import doubts
+from ..protocols import Diagnosed, History, LeaveOneOut, Model, supports
+from .results import Results
+
+
+def summarise(
+    model: Model,
+    history: History | None,
+    results: Results,
+    *,
+    inputs: list[str],
+    settings: dict[str, Any],
+    notes: list[str],
+) -> dict[str, Any]:
+    """With no `history` the model was loaded, and may not have seen these bags.
+
+    `inputs` describes what was read, and `settings` is the config. Any cautions are given as
+    warnings, which the caller collects in `notes`.
+    """
+    scores, seen = _scores("fitted", results.regions), results.regions.dropna(subset="observed")
+    if history and (exact := supports(model, LeaveOneOut)):
+        left_out = exact.leave_one_out()
+        scores |= _scores("leave_one_out", left_out)
+        seen = left_out if len(left_out) == len(seen) else seen
+    if (truth := results.truth) is not None and (maps := results.maps) is not None:
+        held = (maps["lower"] <= truth) & (truth <= maps["upper"])
+        scores["truth_misplaced"] = float(abs(maps["mean"] - truth).sum() / 2 / truth.sum())
+        scores["truth_coverage"] = float(held.mean())
+    if diagnosed := supports(model, Diagnosed):
+        scores |= diagnosed.fit_scores()
+    if history:
+        settled = history.converged or settings["training"]["steps"] is not None
+        for doubt in doubts(results.bags, seen["mean"].to_numpy(), settled):
+            warnings.warn(doubt, InputWarning, stacklevel=1)
+    return {
+        "inputs": inputs,
+        "model": model.description(results.bags),
+        "fit": history and {k: getattr(history, k) for k in ("method", "steps", "converged")},
+        "scores": {name: value for name, value in scores.items() if np.isfinite(value)},
+        **{name: _nested(check) for name, check in results.checks.items()},
+        "warnings": notes,
+        "settings": settings,
+        "versions": {name: version(name) for name in ("magg", "gpflow", "tensorflow", "numpy")},
+    }
+
+
+def _nested(check: Validation) -> dict[str, Any]:
+    """By target: each method's scores, and magg's coverage at each level."""
+    found: dict[str, Any] = {
+        t: {"calibration": held.to_dict()} for t, held in check.calibration.items()
+    }
+    for (target, method), row in check.scores.iterrows():
+        found[target][method] = row[np.isfinite(row)].to_dict()
+    return found
+
+
+def _scores(name: str, table: pd.DataFrame) -> dict[str, float]:
+    """With several targets the keys end in `:<target>`."""
+    seen, found = table.dropna(subset="observed"), {}
+    several = seen.index.nlevels > 1 and seen.index.names[-1] == "target"
+    for target, own in seen.groupby(level=-1, sort=False) if several else [("", seen)]:
+        held = (own["lower"] <= own["observed"]) & (own["observed"] <= own["upper"])
+        end = f":{target}" if several else ""
+        found[f"{name}_rmse{end}"] = float(np.sqrt(((own["mean"] - own["observed"]) ** 2).mean()))
+        found[f"{name}_coverage{end}"] = float(held.mean())
+    return found

@@ -1,0 +1,77 @@
+"""One contract over every kind."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import magg
+from magg.kinds import KINDS, Count, Kind, Logit, Mean, Proportion
+
+MEAN, SD = np.array([0.05, 0.3, 0.8]), np.array([0.04, 0.1, 0.15])
+SIZE = MEAN * (1 - MEAN) / SD**2 - 1
+DISTRIBUTIONS = {
+    "mean": stats.norm(MEAN, SD),
+    "total": stats.norm(MEAN, SD),
+    "count": stats.gamma((MEAN / SD) ** 2, scale=SD**2 / MEAN),
+    "proportion": stats.beta(MEAN * SIZE, (1 - MEAN) * SIZE),
+}
+every_kind = pytest.mark.parametrize("name", sorted(KINDS))
+
+
+@every_kind
+def test_limits_and_scatter_follow_one_distribution(name, rng):
+    kind, known = KINDS[name], DISTRIBUTIONS[name]
+    assert_allclose(kind.interval(MEAN, SD, 0.9), known.interval(0.9))
+    draws = kind.scatter(np.tile(MEAN[:, None], 20_000), SD[:, None] ** 2, rng)
+    assert_allclose(known.cdf(np.quantile(draws, 0.2, axis=1)), 0.2, atol=0.01)
+    assert_allclose(draws.std(axis=1), SD, rtol=0.03)
+
+
+@every_kind
+def test_an_adjustment_reaches_the_observation_and_keeps_pixels_valid(name, rng):
+    kind, pixels = KINDS[name], rng.uniform(0, 1, (3, 50))
+    gain, shift = kind.adjustment(pixels.mean(axis=1, keepdims=True), MEAN[:, None])
+    adjusted = gain * pixels + shift
+    assert_allclose(adjusted.mean(axis=1), MEAN)
+    low, high = DISTRIBUTIONS[name].support()
+    assert ((low <= adjusted.T) & (high >= adjusted.T)).all()
+    assert kind.multiplicative == (not shift.any())
+
+
+@every_kind
+def test_standard_units_centre_f_on_the_overall_level(name):
+    y = 0.25 * (np.array([2, 6]) if KINDS[name].extensive else np.ones(2))
+    bags = magg.BagData.from_arrays([[0, 1], [2] * 6], y, kind=name)
+    assert KINDS[name].links[0].inverse(magg.Scaling.of(bags).shift) == pytest.approx(0.25)
+    assert_allclose(KINDS[name].from_baseline(KINDS[name].to_baseline(bags)), 0.25)
+
+
+def test_counts_are_sampled_whole_and_can_keep_their_total(rng):
+    amounts = np.tile([[1.5], [6.0], [0.5]], 20_000)
+    free, dealt = (KINDS["count"].sample(amounts, conserved, rng) for conserved in (False, True))
+    assert_allclose(free.var(axis=1), KINDS["count"].sampling_variance(amounts[:, 0]), rtol=0.05)
+    assert (dealt.sum(axis=0) == 8).all()
+    assert not (dealt % 1).any()
+
+
+def test_an_unknown_kind_is_named():
+    for given in "cuont", None, ["count"]:
+        with pytest.raises(magg.InputError, match="Use one of: count, mean, proportion, total"):
+            magg.BagData.from_arrays([[1.0]], [1], kind=given)
+
+
+def test_what_cannot_be_a_kind_is_refused():
+    refused = {
+        "no kind": Mean(),
+        "a name of its own": type("Nameless", (Mean,), {}),
+        "called 'count' already": type("Mine", (Count,), {"name": "count", "__module__": "mine"}),
+        "lacks adjustment, default_likelihood": type("Bare", (Kind,), {"name": "bare"}),
+        "only through the identity or the log": type(
+            "Odd", (Proportion,), {"name": "odd", "extensive": True, "links": (Logit(),)}
+        ),
+    }
+    for message, kind in refused.items():
+        with pytest.raises(magg.InputError, match=message):
+            magg.register_kind(kind)
+    assert sorted(KINDS) == sorted(DISTRIBUTIONS)
