@@ -1,7 +1,5 @@
 """Grouping and summing NumPy rows. Ragged arrays are flat rows, and the offset of each bag."""
 
-from __future__ import annotations
-
 from typing import Any, TypeAlias
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Mean functions: the multi-target paper's linear part."""
+"""Mean functions: the elastic net, which is the multi-target paper's linear part."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .arrays import Array
 from .bags.data import BagData
 from .bags.scaling import Scaling
 from .errors import InputError
-from .kinds.base import KINDS
+from .kinds import KINDS
 
 _RIDGES, _FOLDS = (0.0, 0.05, 0.2, 0.5, 0.9), 5
 

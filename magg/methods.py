@@ -3,19 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from .arrays import Array
 from .bags.data import BagData
 from .errors import InputError, listed
-from .kinds.base import KINDS
+from .kinds import KINDS
 from .protocols import Model
-
-if TYPE_CHECKING:
-    from .bags.data import BagData
-
 
 _MOST_REGIONS, _MOST_POINTS = 1000, 1500  # that "auto" fits exactly with a dense matrix
 MOST_EXACT = 5000  # bags in an exact model; or places, on the Kronecker path

@@ -4,8 +4,6 @@ A model derives from `Model`. It has an ability if it has the members of that pr
 only those that it is to be used for. docs/extending.md has an example.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,8 +18,7 @@ from .bags.data import BagData
 from .bags.layout import Layout, on_plane
 from .bags.scaling import Scaling
 from .errors import InputError, listed
-from .kinds.base import KINDS
-from .kinds.links import Link
+from .kinds import KINDS, Link
 
 __all__ = [
     "Diagnosed",

@@ -1,1 +1,1 @@
-"""The default model, the config, the report and the command line."""
+"""The command line and its config: from a file of settings to a folder of results."""

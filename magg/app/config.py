@@ -19,7 +19,7 @@ from ..errors import InputError, listed
 from ..io.regions import read_zones
 from ..io.spreadsheets import read_text
 from ..io.tables import is_table
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from .sections import (
     CovariateSection,
     ModelSection,
@@ -35,8 +35,6 @@ if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
-
-    from .sections import Section
 
 
 _FOR_POINTS = ("features", "categorical", "group", "places", "derived")

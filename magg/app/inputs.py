@@ -19,7 +19,7 @@ from ..geometry.output_grid import grid_of_points, output_grid
 from ..io import read_bags, read_points, stack
 from ..io.pixel_tables import read_pixel_tables
 from ..io.points import bags_of, read_point_table
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from ..methods import varying_columns
 from .config import Config
 from .preflight import check_limits, check_memory, problems
@@ -145,7 +145,7 @@ def _describe_responses(bags: BagData) -> str:
     y, what = bags.y[~np.isnan(bags.y)], "points" if bags.reader else "regions"
     count = f"{len(bags):,} {what}"
     if bags.time and not bags.reader:
-        count = f"{len(set(bags.ids)):,} regions at {_times(len(bags.slices()))}"
+        count = f"{len(set(bags.ids)):,} regions at {_times(len(bags.by_target_and_time()))}"
     line = f"{count}, {len(y):,} with a {bags.kind} of {bags.response}"
     total = f", {y.sum():,.10g} in all" if KINDS[bags.kind].extensive else ""
     return f"{line}: {y.min():,.7g} to {y.max():,.7g}{total}" if len(y) else line

@@ -107,7 +107,9 @@ class Job(NamedTuple):
             checks["cross_validation"] = cross_validate(
                 bags, build, **wanted.model_dump(exclude={"split"}), **options
             )
-            splittable = bags.spatial and bags.overlay and min(map(len, bags.slices())) >= 6
+            splittable = (
+                bags.spatial and bags.overlay and min(map(len, bags.by_target_and_time())) >= 6
+            )
             if wanted.split and splittable and not bags.are_points:
                 checks["split"] = validate_split(bags, build, **options)
         for name, check in checks.items():

@@ -17,7 +17,7 @@ from ..io.rasters import Covariate, read_grid, read_raster
 from ..io.regions import read_observations, read_regions
 from ..io.times import periods
 from ..io.vectors import label
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from ..methods import MOST_EXACT, automatic_method, common_places
 from .config import Config
 from .sections import ObservationsSection
@@ -43,7 +43,7 @@ def gigabytes(config: Config, bags: BagData, grid: Grid | None) -> float:
         for layer in [*bags.layers.values(), bags.overlay]
         if layer
     )
-    cells = min(grid.whole.size, 2**24) * len(bags.slices()) if grid else 0
+    cells = min(grid.whole.size, 2**24) * len(bags.by_target_and_time()) if grid else 0
     seen = bags.observed() if bags.is_observed.any() else bags
     count, gaussian = len(seen), all(KINDS[kind].gaussian for kind in bags.kinds)
     separable = config.model.kernel == "multi-target" and bags.standard_error is None

@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -27,13 +26,8 @@ from ..io.pixel_tables import PixelColumns
 from ..io.regions import read_locations
 from ..io.tables import is_table
 from ..io.vectors import check_crs_is_used, read_polygons
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from ..methods import method_names
-
-if sys.version_info >= (3, 11):
-    pass
-else:
-    pass
 
 
 def _located(path: Path, info: ValidationInfo) -> Path:

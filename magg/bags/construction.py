@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 from ..arrays import Array, offsets_of
 from ..columns import class_codes, column, find_ids, has_column, numbers
 from ..errors import InputError, InputWarning, listed, refuse
-from ..kinds.base import KINDS, Observed
+from ..kinds import KINDS
+from ..kinds.base import Observed
 from .layer import Layer
 
 

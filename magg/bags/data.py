@@ -14,7 +14,7 @@ import pandas as pd
 from ..arrays import Array, distinct
 from ..columns import code_of, column, numbers
 from ..errors import InputError, InputWarning, listed, refuse
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from .construction import (
     as_floats,
     check_columns,
@@ -25,13 +25,12 @@ from .construction import (
     side_by_side,
 )
 from .layer import Layer
-from .schema import TARGET, Target, Time, read_times
+from .schema import TARGET, PointColumns, Target, Time, read_times
 
 if TYPE_CHECKING:
     import tensorflow as tf
 
     from ..geometry.landscape import Landscape
-    from .schema import PointColumns
 
 
 PER_BAG = ("ids", "y", "exposure", "trials", "standard_error")
@@ -273,10 +272,12 @@ class BagData:
         """The bags of each target in turn. With just one, no pixel is copied."""
         return (self[rows] if self.targets else self for rows in self.by_target().values())
 
-    def slices(self) -> list[Array]:
+    def by_target_and_time(self) -> list[Array]:
         """The positions of the bags of each target at each time."""
         group, first = distinct(np.zeros(len(self)), *map(self._label, self.labels))
         return [np.flatnonzero(group == g) for g in range(len(first))]
+
+    slices = by_target_and_time  # its name in the first release
 
     def narrowed(self) -> BagData:
         """With the `response` and `kind` of the targets that these bags hold."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,15 +12,10 @@ from pyproj import CRS
 from ..arrays import Array
 from ..errors import InputError, InputWarning, listed
 from ..geometry.crs import metres_in_unit, same_crs, transformer
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from .data import BagData
 from .layer import Layer
-from .schema import Time
-
-if TYPE_CHECKING:
-    from .schema import PointColumns
-if TYPE_CHECKING:
-    from .data import BagData
+from .schema import PointColumns, Time
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +91,7 @@ def on_plane(bags: BagData, plane: str | None) -> BagData:
         return replace(layer, values=values)
 
     exposure = bags.exposure.copy()
-    for rows in bags.slices() if bags.landscapes else ():
+    for rows in bags.by_target_and_time() if bags.landscapes else ():
         if (ground := bags[rows[0]].landscape) and ground.weights is None:
             exposure[rows] *= (metres_in_unit(old) / metres_in_unit(new)) ** 2
     return replace(

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, distinct, group_means, offsets_of
 from ..errors import InputError, listed
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from .data import BagData
 from .layer import Layer
 
@@ -90,7 +90,7 @@ def _averaged(layer: Layer, group: np.ndarray, categorical: tuple[str, ...]) -> 
 def neighbours(bags: BagData, rng: np.random.Generator) -> Array:
     """Each bag's group, [B]: a near pair, of one target and time, and any bags left over by it."""
     group, centres = np.full(len(bags), -1), bags.means()[:, bags.dims(*bags.spatial)]
-    for rows in bags.slices():
+    for rows in bags.by_target_and_time():
         near = rows[KDTree(centres[rows]).query(centres[rows], min(5, len(rows)))[1]]
         for position in rng.permutation(len(rows)):
             bag, others = rows[position], near[position][near[position] != rows[position]]

@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array, weighted_quantiles
 from ..columns import code_of
 from ..errors import InputError, InputWarning, listed
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from .data import BagData
 from .layer import Layer
 

@@ -1,7 +1,5 @@
 """What the columns of bags stand for: responses, targets, times, and the columns of points."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +9,7 @@ import pandas as pd
 
 from ..arrays import Array
 from ..errors import InputError, listed
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 
 TARGET = "target"  # the name of the column, and of its layer
 _DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)

@@ -19,7 +19,7 @@ from ..bags.layer import Layer
 from ..bags.resolution import centroids
 from ..bags.schema import TARGET
 from ..errors import InputError
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from .histogram import knots_for
 from .points import kernel_in_precision
 from .terms import Term, terms_of

@@ -19,7 +19,7 @@ from ..bags.data import BagData
 from ..bags.schema import TARGET
 from ..kernels import Additive, Categorical, Targets
 from ..kernels.varying import Column
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from ..methods import varying_columns
 from ..priors import LogNormal
 

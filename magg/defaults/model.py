@@ -1,4 +1,4 @@
-"""The model for those who name none."""
+"""Which model, likelihood and scaling some bags get when none is named."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import gpflow
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..errors import InputError, listed
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from ..likelihoods import ByTarget, all_are, as_likelihood
 from ..methods import REGISTERED, automatic_method, method_names, varying_columns
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg

@@ -6,7 +6,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 from ..arrays import Array
 from ..bags.data import BagData
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 
 
 def area_weights(train: BagData, test: BagData) -> Array:

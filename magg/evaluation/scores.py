@@ -7,7 +7,7 @@ import pandas as pd
 from scoringrules import crps_quantile
 
 from ..arrays import Array
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 
 _PROBABILITIES = (np.arange(200).reshape(20, 10) + 0.5) / 200
 LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)

@@ -16,8 +16,7 @@ from ..covariances import terms_of
 from ..covariances.terms import Term, leaves
 from ..errors import InputError, listed
 from ..kernels import Targets
-from ..kinds.base import KINDS
-from ..kinds.mean import Mean
+from ..kinds import KINDS, Mean
 from ..maps.coefficients import coefficients, typical, without_nugget
 from ..maps.components import Components
 from ..maps.integration import surface_of
@@ -38,12 +37,16 @@ def sobol_indices(model: Model, bags: BagData, *, by_bag: bool = False) -> Any:
     require(model, GaussianProcess)
     bags = model.aligned(bags)
     if by_bag:
-        rows = bags.slices()
+        rows = bags.by_target_and_time()
         tables = [variance_shares(Components(model, bags[own]), bags[own], True) for own in rows]
         return pd.concat(tables).iloc[np.argsort(np.concatenate(rows))]
     found: dict[str, Any] = {}
     for name, own in bags.by_target().items():
-        parts = [bags[own]] if bags.reader else [bags[own][rows] for rows in bags[own].slices()]
+        parts = (
+            [bags[own]]
+            if bags.reader
+            else [bags[own][rows] for rows in bags[own].by_target_and_time()]
+        )
         found[name] = sum(
             variance_shares(Components(model, part), part).iloc[0] for part in parts
         ) / len(parts)
@@ -108,7 +111,9 @@ def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> 
     if gp:
         (mean, covariance), link = without_nugget(gp, gp.posterior(), X), gp.link_for(bags)
     else:
-        surface = surface_of(model, bags[bags.slices()[-1]], _DRAWS, np.random.default_rng(0))
+        surface = surface_of(
+            model, bags[bags.by_target_and_time()[-1]], _DRAWS, np.random.default_rng(0)
+        )
         f, link = surface.at(X)[0], surface.link or KINDS[bags.kind].links[0]
         mean, covariance = f[:, 0], np.atleast_2d(np.cov(f[:, 1:]))
     mean, sd = centring @ mean, np.sqrt(np.diag(centring @ covariance @ centring.T).clip(min=0))

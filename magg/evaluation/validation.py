@@ -17,7 +17,7 @@ from ..bags.data import BagData
 from ..bags.resolution import centroids, merged, neighbours
 from ..defaults import default_model
 from ..errors import InputError, InputWarning
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from ..maps.disaggregation import predict_members
 from ..protocols import Mappable, Model, Predictor, require
 from ..training import fit
@@ -115,13 +115,13 @@ def validate_split(
     those of `cross_validate`.
     """
     bags, tables = bags.observed(), []
-    if bags.are_points or not bags.spatial or min(map(len, bags.slices())) < 6:
+    if bags.are_points or not bags.spatial or min(map(len, bags.by_target_and_time())) < 6:
         raise InputError("Merging needs six regions or more, with x and y. Use cross_validate.")
     group = neighbours(bags, np.random.default_rng(seed))
     coarse = merged(bags, group)
     training.setdefault("progress", False)
     fit(model := _built(build, coarse, Mappable), coarse, seed=seed, **training)
-    for rows in bags.slices():
+    for rows in bags.by_target_and_time():
         own, (used, parent) = bags[rows], np.unique(group[rows], return_inverse=True)
         whole = coarse[used]
         found = predict_members(model, whole, own, parent, seed).assign(observed=own.y)

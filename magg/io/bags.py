@@ -121,7 +121,7 @@ def _on_plane(bags: BagData, name: str | None) -> BagData:
     if all(same_crs(ground.plane, plane) for ground in bags.landscapes):
         return bags
     parts = []
-    for own in (bags[rows] for rows in bags.slices()):
+    for own in (bags[rows] for rows in bags.by_target_and_time()):
         assert own.landscape is not None
         ground = replace(own.landscape, plane=plane, labels=())
         again = cut_bags(replace(ground, regions=ground.regions.loc[own.ids]))

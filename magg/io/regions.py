@@ -19,7 +19,7 @@ from ..geometry.crs import Cylinder, crs_of
 from ..geometry.grid import Grid
 from ..geometry.polygons import has_step, polygons_of, valid
 from ..geometry.projection import as_drawn, reproject
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from .numerals import cleaned
 from .tables import read_table
 from .vectors import for_geopackage, label, read_polygons, write_polygons

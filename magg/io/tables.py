@@ -39,7 +39,7 @@ _NOTE = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[+\-\u2212]?[\d.,\s'\u2019]*\d[.,]?([eE][+-]?\d+)?")
-_MOST = 200  # rows under a table that are looked at
+_MOST_FOOTNOTES = 200  # rows under a table that are looked at
 
 
 def is_table(path: Any) -> bool:
@@ -217,7 +217,9 @@ def without_footnotes(
         return ids is not None or not any(map(has_numbers, np.flatnonzero(keys.isin([key]))))
 
     if ids is None:
-        ends = {0, *range(max(len(table) - _MOST, 0), len(table))} & set(range(len(table)))
+        ends = {0, *range(max(len(table) - _MOST_FOOTNOTES, 0), len(table))} & set(
+            range(len(table))
+        )
         strays = [n for n in sorted(ends) if is_blank(keys.iloc[n]) or is_note(n) or is_total(n)]
     else:
         strays = np.flatnonzero(find_ids(keys, ids) < 0).tolist()
@@ -225,7 +227,7 @@ def without_footnotes(
         return table
     last = max(set(range(len(table))) - set(strays))
     dropped, under = [], False
-    for n in strays[-5 * _MOST :]:
+    for n in strays[-5 * _MOST_FOOTNOTES :]:
         if n > last or n == 0 or ids is not None:
             total = is_total(n)
             if under or total or (is_note(n) and (n > last or n == 0 or not has_numbers(n))):

@@ -1,3 +1,5 @@
+"""Sums of products of kernels, up to some order of interaction."""
+
 from collections.abc import Sequence
 from itertools import combinations
 

@@ -15,7 +15,7 @@ def bags_by_band(bags: BagData) -> dict[tuple[Any, ...], BagData]:
     if not bags.labels:
         return {(): bags}
     index = bags.index.to_frame()[band_dims(bags)]
-    return {tuple(index.iloc[rows[0]]): bags[rows] for rows in bags.slices()}
+    return {tuple(index.iloc[rows[0]]): bags[rows] for rows in bags.by_target_and_time()}
 
 
 def band_dims(bags: BagData) -> list[str]:

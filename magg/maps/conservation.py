@@ -20,7 +20,7 @@ from ..covariances.bases import Field, over_bags
 from ..covariances.distances import binned
 from ..covariances.lattice import Lattice
 from ..errors import InputWarning, listed
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from ..protocols import Surface
 
 _SWEEPS, _MOST_SMOOTHED = 500, 5000

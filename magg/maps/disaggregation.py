@@ -24,8 +24,8 @@ from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
 from ..io.rasters import read_grid
 from ..io.writing import blank
-from ..kinds.base import KINDS, Kind, tail_of
-from ..kinds.mean import Mean
+from ..kinds import KINDS, Kind, Mean
+from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
 from .bands import bags_by_band, stack_bands
 from .conservation import Adjustment
@@ -87,7 +87,10 @@ def disaggregate(
         by_region.append(values)
         return to_xarray({k: v.reshape(output.shape) for k, v in maps.items()}, output)
 
-    dataset, order = stack_bands(bags, maps_of), np.argsort(np.concatenate(bags.slices()))
+    dataset, order = (
+        stack_bands(bags, maps_of),
+        np.argsort(np.concatenate(bags.by_target_and_time())),
+    )
     dataset["region_value"] = xr.DataArray(np.concatenate(by_region)[order], {"region": bags.ids})
     kind = Mean.name if latent else ", ".join(bags.kinds)
     return dataset.assign_attrs(response=bags.response, kind=kind, level=level)
@@ -175,39 +178,33 @@ def cell_statistics(
     kind = KINDS[bags.kind]
 
     def summed(number: int, tile: MapTile) -> tuple[int, Intersections, Array, Array, Array]:
-        intersections = integrator.integrate(tile, number)
-        atoms, atom = np.unique(intersections.atom, return_inverse=True)
-        by_atom = sum_matrix(atom, intersections.weight)
-        sizes = by_atom @ np.column_stack(
-            [np.ones(len(atom)), intersections.weight * intersections.scatter]
-        )
-        return number, intersections, atoms, by_atom @ intersections.value, sizes
+        overlaps = integrator.integrate(tile, number)
+        atoms, atom = np.unique(overlaps.atom, return_inverse=True)
+        by_atom = sum_matrix(atom, overlaps.weight)
+        sizes = by_atom @ np.column_stack([np.ones(len(atom)), overlaps.weight * overlaps.scatter])
+        return number, overlaps, atoms, by_atom @ overlaps.value, sizes
 
     def finished(number: int, tile: MapTile | None) -> tuple[Array, dict[str, Array], Array]:
-        intersections = kept.pop(number) if number in kept else integrator.integrate(tile, number)  # type: ignore[arg-type]
+        overlaps = kept.pop(number) if number in kept else integrator.integrate(tile, number)  # type: ignore[arg-type]
         value = (
-            intersections.value
-            if adjustment is None
-            else adjustment.of(intersections.value, intersections.atom)
+            overlaps.value if adjustment is None else adjustment.of(overlaps.value, overlaps.atom)
         )
         mean = mean_of(kind, value)
-        scatter = _scatter(kind, intersections, mean, totals[intersections.atom], adjustment)
-        amounts = sum_matrix(intersections.atom, intersections.weight, count) @ np.column_stack(
+        scatter = _scatter(kind, overlaps, mean, totals[overlaps.atom], adjustment)
+        amounts = sum_matrix(overlaps.atom, overlaps.weight, count) @ np.column_stack(
             [mean, 0 * mean + 1]
         )
-        intersections = intersections._replace(value=value, scatter=scatter)
-        return *_statistics(kind, intersections, mean, level), amounts
+        overlaps = overlaps._replace(value=value, scatter=scatter)
+        return *_statistics(kind, overlaps, mean, level), amounts
 
     adjustment, totals = None, np.zeros((count, 4))  # weight, amount, scatter, and if it is fixed
     if integrator.conserve:
         sums = np.zeros((count, 1 + integrator.draws))
-        for number, intersections, atoms, amounts, sizes in _in_threads(
-            summed, enumerate(source())
-        ):
+        for number, overlaps, atoms, amounts, sizes in _in_threads(summed, enumerate(source())):
             sums[atoms] += amounts
             totals[atoms, 0:3:2] += sizes
-            if (room := room - intersections.value.nbytes) > 0:
-                kept[number] = intersections
+            if (room := room - overlaps.value.nbytes) > 0:
+                kept[number] = overlaps
         adjustment = Adjustment.to_match(bags, members, totals[:, 0], sums)
         adjusted = adjustment.gain * sums + adjustment.shift * totals[:, :1]
         totals[:, 1] = adjusted[:, 1:].mean(axis=1)
@@ -239,44 +236,42 @@ def _in_threads(work: Callable[..., Any], items: Iterable[tuple[Any, ...]]) -> I
 
 def _scatter(
     kind: Kind,
-    intersections: Intersections,
+    overlaps: Intersections,
     mean: Array,
     totals: Array,
     adjustment: Adjustment | None,
 ) -> Array:
     """The variance of each intersection's real mean, less what its region's value takes away."""
-    weight = np.where(intersections.weight > 0, intersections.weight, np.inf)
+    weight = np.where(overlaps.weight > 0, overlaps.weight, np.inf)
     sampling = kind.sampling_variance(mean) / weight
     if adjustment is None:
-        return intersections.scatter + sampling
+        return overlaps.scatter + sampling
     whole_weight, whole_amount, whole_scatter, fixed = totals.T
-    gain = (
-        (adjustment.gain[:, 1:].mean(axis=1) ** 2)[intersections.atom] if kind.multiplicative else 1
-    )
-    own = gain * intersections.scatter + sampling
+    gain = (adjustment.gain[:, 1:].mean(axis=1) ** 2)[overlaps.atom] if kind.multiplicative else 1
+    own = gain * overlaps.scatter + sampling
     whole = gain * whole_scatter + kind.sampling_variance(whole_amount)
     # The intersection's move for each unit of the region's excess.
     pull = 1 / np.where(whole_weight > 0, whole_weight, np.inf)
     if kind.multiplicative:
         pull = mean / np.where(whole_amount > 0, whole_amount, np.inf)
-    conserved = own * (1 - 2 * pull * intersections.weight) + pull**2 * whole
+    conserved = own * (1 - 2 * pull * overlaps.weight) + pull**2 * whole
     return np.where(fixed, conserved.clip(min=0), own)
 
 
 def _statistics(
-    kind: Kind, intersections: Intersections, mean: Array, level: float
+    kind: Kind, overlaps: Intersections, mean: Array, level: float
 ) -> tuple[Array, dict[str, Array]]:
-    group, first = distinct(intersections.cell)
-    average = sum_matrix(group, group_shares(group, intersections.weight, intersections.pixels))
-    value = intersections.value if len(first) == len(group) else average @ intersections.value
-    rate, scatter = average @ mean, average.power(2) @ intersections.scatter
+    group, first = distinct(overlaps.cell)
+    average = sum_matrix(group, group_shares(group, overlaps.weight, overlaps.pixels))
+    value = overlaps.value if len(first) == len(group) else average @ overlaps.value
+    rate, scatter = average @ mean, average.power(2) @ overlaps.scatter
     value -= rate[:, None]
     smooth = np.einsum("ns,ns->n", value[:, 1:], value[:, 1:]) / (value.shape[1] - 1)
     scatter = kind.cell_scatter(rate, smooth, scatter)
-    size = np.bincount(group, intersections.weight) if kind.extensive else 1.0
+    size = np.bincount(group, overlaps.weight) if kind.extensive else 1.0
     mean, sd, surface_sd = size * rate, size * np.sqrt(smooth + scatter), size * np.sqrt(smooth)
     found = {"mean": mean, "sd": sd}
     found["lower"], found["upper"] = kind.limits(mean, sd, level, real=True)
     found["surface_sd"] = surface_sd
     found["surface_lower"], found["surface_upper"] = kind.surface_limits(mean, surface_sd, level)
-    return intersections.cell[first], found | ({"rate": rate} if kind.extensive else {})
+    return overlaps.cell[first], found | ({"rate": rate} if kind.extensive else {})

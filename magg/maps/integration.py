@@ -15,15 +15,13 @@ from ..covariances.histogram import averaging
 from ..errors import InputError
 from ..geometry.landscape import Landscape, MapTile
 from ..geometry.output_grid import NO_RASTERS
-from ..kinds.base import KINDS, Kind
-from ..kinds.links import Identity, Link
+from ..kinds import KINDS, Identity, Kind, Link
 from ..protocols import Mappable, Model, Surface, require
 from .conservation import kriged_residuals
 
 _POOL = 1024
 _ONE_BAND = "Joint draws are of one target at one time. Use bags.select(target=, time=)."
-# Taylor's law. At 1, people come in clumps of one size; at 2, every cell has the same cv.
-_SAMPLED_BAGS, _SAMPLED_ROWS = 256, 256
+_SAMPLED_BAGS, _SAMPLED_ROWS = 256, 256  # from which the strength of the scatter is set
 
 
 class Intersections(NamedTuple):
@@ -33,12 +31,12 @@ class Intersections(NamedTuple):
     atom: Array  # [n]
     weight: Array  # [n]
     pixels: Array  # [n]
-    value: Array  # [n, 1 + S]: the mean rate, proportion or value over the group, in each draw
+    value: Array  # [n, 1 + S]: its mean level, in each draw
     scatter: Array  # [n]: the variance of the real one about that
 
     @classmethod
-    def joined(cls, intersections: list[Intersections]) -> Intersections:
-        return cls(*(np.concatenate(field) for field in zip(*intersections, strict=True)))
+    def joined(cls, overlaps: list[Intersections]) -> Intersections:
+        return cls(*(np.concatenate(field) for field in zip(*overlaps, strict=True)))
 
 
 class Integrator:
@@ -124,7 +122,7 @@ def landscape_of(bags: BagData) -> Landscape:
 def surface_of(
     model: Model, bags: BagData, draws: int, rng: np.random.Generator, *, antithetic: bool = False
 ) -> Surface:
-    if len(bags.slices()) > 1:
+    if len(bags.by_target_and_time()) > 1:
         raise InputError(_ONE_BAND)
     return require(model, Mappable).posterior_surface(bags, draws, rng, antithetic=antithetic)
 

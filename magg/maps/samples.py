@@ -13,7 +13,7 @@ from ..geometry.landscape import map_tiles
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
 from ..io.rasters import read_grid
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from ..protocols import Mappable, Model, require
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of
@@ -42,18 +42,14 @@ def sample_maps(
     atoms, members = partition(output.in_pixels(landscape.regions.loc[bags.ids]))
     integrator = Integrator(model, bags, draws, conserve, seed, antithetic=False)
     tiles = [integrator.integrate(p, i) for i, p in enumerate(map_tiles(landscape, atoms, output))]
-    intersections = Intersections.joined(tiles)
-    value = realised(integrator, bags, members, intersections, noise)
+    overlaps = Intersections.joined(tiles)
+    value = realised(integrator, bags, members, overlaps, noise)
 
-    group, first = distinct(intersections.cell)
+    group, first = distinct(overlaps.cell)
     amount = KINDS[bags.kind].extensive
-    weights = (
-        intersections.weight
-        if amount
-        else group_shares(group, intersections.weight, intersections.pixels)
-    )
+    weights = overlaps.weight if amount else group_shares(group, overlaps.weight, overlaps.pixels)
     maps = np.full((draws, output.whole.size + 1), np.nan)  # the last takes what is off the grid
-    maps[:, intersections.cell[first]] = (sum_matrix(group, weights) @ value).T
+    maps[:, overlaps.cell[first]] = (sum_matrix(group, weights) @ value).T
     frame = to_xarray({}, output)
     samples = maps[:, :-1].reshape(draws, *output.shape)
     array = xr.DataArray(samples, frame.coords, ("draw", "y", "x"), name=bags.response)
@@ -64,29 +60,29 @@ def realised(
     integrator: Integrator,
     bags: BagData,
     members: sparse.csr_array,
-    intersections: Intersections,
+    overlaps: Intersections,
     noise: bool = True,
 ) -> Array:
     """Draws [n, S] of each intersection's real mean rate, proportion or value."""
     rng, count = np.random.default_rng([integrator.seed, 2**31]), members.shape[1]
     by_atom, weight = (
-        sum_matrix(intersections.atom, intersections.weight, count),
-        intersections.weight[:, None],
+        sum_matrix(overlaps.atom, overlaps.weight, count),
+        overlaps.weight[:, None],
     )
-    kind, value = KINDS[bags.kind], intersections.value[:, 1:].astype(float)
-    if noise and intersections.scatter.any():
-        value = kind.scatter(value, intersections.scatter[:, None], rng)
+    kind, value = KINDS[bags.kind], overlaps.value[:, 1:].astype(float)
+    if noise and overlaps.scatter.any():
+        value = kind.scatter(value, overlaps.scatter[:, None], rng)
     fixed = np.zeros(count, bool)
     if integrator.conserve:
         adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ value)
         value, fixed = (
-            adjustment.of(value, intersections.atom),
+            adjustment.of(value, overlaps.atom),
             members[bags.is_observed].sum(axis=0) > 0,
         )
     if not (noise and kind.discrete):
         return value
-    counts, order = value * weight, np.argsort(intersections.atom, kind="stable")
-    for atom, rows in enumerate(np.split(order, np.cumsum(np.bincount(intersections.atom))[:-1])):
+    counts, order = value * weight, np.argsort(overlaps.atom, kind="stable")
+    for atom, rows in enumerate(np.split(order, np.cumsum(np.bincount(overlaps.atom))[:-1])):
         if len(rows):
             counts[rows] = kind.sample(counts[rows], fixed[atom], rng)
     return counts / np.where(weight > 0, weight, np.inf)

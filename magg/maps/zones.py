@@ -15,7 +15,8 @@ from ..geometry.polygons import partition, polygons_of
 from ..geometry.projection import near, reproject
 from ..io.regions import repaired
 from ..io.vectors import label, read_polygons
-from ..kinds.base import KINDS, tail_of
+from ..kinds import KINDS
+from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
 from .bands import bags_by_band, band_name
 from .conservation import Adjustment
@@ -96,27 +97,27 @@ def _draw(
     atoms, members = partition(landscape.finest.grid.in_pixels(landscape.regions.loc[bags.ids]))
     zone_atoms, zone_members = partition(wanted, sliver=1e-6)
     integrator = Integrator(model, bags, draws, conserve, seed, antithetic=repeats > 1)
-    intersections = _integrate(integrator, landscape, atoms, zone_atoms)
+    overlaps = _integrate(integrator, landscape, atoms, zone_atoms)
 
     into = zone_members @ sum_matrix(
-        intersections.cell.clip(min=0), 1.0 * (intersections.cell >= 0), len(zone_atoms)
+        overlaps.cell.clip(min=0), 1.0 * (overlaps.cell >= 0), len(zone_atoms)
     )
-    pixels, area = into @ intersections.pixels, reproject(shapes, landscape.plane).area.to_numpy()
+    pixels, area = into @ overlaps.pixels, reproject(shapes, landscape.plane).area.to_numpy()
     share = np.nan_to_num(pixels * landscape.unit_area / area).clip(max=1)
     coverage = np.where((share.round(4) == 0) & (pixels >= 1), share, share.round(4))
-    weight, size = intersections.weight, np.ones(len(frame))
+    weight, size = overlaps.weight, np.ones(len(frame))
     if not KINDS[bags.kind].extensive:  # a zone with no weight is averaged by area
-        weight = weight + 1e-12 * weight.max() * intersections.pixels / intersections.pixels.max()
+        weight = weight + 1e-12 * weight.max() * overlaps.pixels / overlaps.pixels.max()
         size = into @ weight
     size = np.where(coverage > 0, size, np.nan)
 
-    smooth = intersections.value
+    smooth = overlaps.value
     if integrator.conserve:
-        by_atom = sum_matrix(intersections.atom, intersections.weight, len(atoms))
+        by_atom = sum_matrix(overlaps.atom, overlaps.weight, len(atoms))
         adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ smooth)
-        smooth = adjustment.of(smooth, intersections.atom)
-    many = intersections._replace(
-        value=np.hstack([intersections.value[:, :1], *[intersections.value[:, 1:]] * repeats])
+        smooth = adjustment.of(smooth, overlaps.atom)
+    many = overlaps._replace(
+        value=np.hstack([overlaps.value[:, :1], *[overlaps.value[:, 1:]] * repeats])
     )
     real = into @ (weight[:, None] * realised(integrator, bags, members, many)) / size[:, None]
     return _Draws(coverage, into @ (weight * mean_of(KINDS[bags.kind], smooth)) / size, real)

@@ -1,7 +1,5 @@
 """What magg's own models share: predictions of bags through a GPflow likelihood."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -16,8 +14,7 @@ from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..errors import InputError
-from ..kinds.base import KINDS
-from ..kinds.links import Link
+from ..kinds import KINDS, Link
 from ..likelihoods import of_target
 from ..protocols import Model, interval_table
 from .observations import Observations, link_of

@@ -1,7 +1,5 @@
 """What the exact and the variational GPs share, as GPflow models that work in standard units."""
 
-from __future__ import annotations
-
 import base64
 import io
 from collections.abc import Callable, Sequence
@@ -88,7 +86,7 @@ class Cache(Generic[T]):
 
 
 class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
-    """It comes before a GPflow model among the bases of a class.
+    """A GP whose parameters are in standard units. Among bases it comes before GPflow's model.
 
     Its variables mean nothing without its scaling, so a `tf.train.Checkpoint` keeps that too. The
     state is the model's own, not a part's, so a checkpoint of the variables alone still matches.
@@ -124,6 +122,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         return mean + scale * draws
 
     def checkpoint_settings(self) -> list[Any]:
+        """Their order is format 1, in which an exact model has None for `link_first`."""
         found = [self.detail, getattr(self, "link_first", None)]
         for part in (self.kernel, *self.kernel.submodules, self.likelihood, self.mean_function):
             if not isinstance(part, gpflow.Parameter):

@@ -13,8 +13,7 @@ from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..errors import InputError
-from ..kinds.base import KINDS, Kind
-from ..kinds.links import Identity, Link
+from ..kinds import KINDS, Identity, Kind, Link
 from ..likelihoods import Binomial, NegativeBinomial, of_target
 
 _READERS = {"trials": "Binomial or BetaBinomial", "standard_error": "KnownErrorGaussian"}

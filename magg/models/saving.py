@@ -1,4 +1,4 @@
-"""`save` and `load`: which models a file may hold. `storage` knows how, and none by name."""
+"""`save` and `load`, and the list of models that a file may hold. `storage` has the format."""
 
 from collections.abc import Iterable
 from typing import Any

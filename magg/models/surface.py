@@ -1,7 +1,5 @@
 """Joint posterior draws of f, as sums of bases. The cost is linear in the pixels."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -16,7 +14,7 @@ from ..bags.scaling import Scaling
 from ..covariances import Term
 from ..covariances.bases import ROWS, Basis, Features, Field
 from ..covariances.lattice import Lattice
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from ..protocols import Surface
 from .base import LikelihoodModel
 from .gp import ScaledGP

@@ -1,3 +1,5 @@
+"""What all the plots share: axes, colours and the form of numbers and names."""
+
 from typing import Any
 
 from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from .axes import DARK, LIGHT, PLAIN, axes_or_new, text
 
 _MOST = 2000

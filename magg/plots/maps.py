@@ -12,7 +12,7 @@ from pyproj import CRS
 from ..bags.data import BagData
 from ..errors import InputError, listed
 from ..geometry.projection import reproject
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from .axes import PLAIN, axes_or_new, text
 
 

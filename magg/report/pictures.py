@@ -16,7 +16,7 @@ from ..bags.data import BagData
 from ..evaluation import Validation, effect, linear_coefficients, relevance, target_correlations
 from ..evaluation.sensitivity import variance_shares
 from ..geometry.grid import Grid
-from ..kinds.base import KINDS
+from ..kinds import KINDS
 from ..maps.bands import bags_by_band, band_dims, band_name
 from ..maps.components import Components, map_components
 from ..mean_functions import as_elastic_net
@@ -53,8 +53,8 @@ def answers(results: Results) -> list[Answer]:
         if bags.reader:
             found.append(Answer(own.response * bool(bags.targets), _points(own, results), []))
         elif results.maps is not None:
-            slices = list(bags_by_band(own).items())
-            for key, part in slices if len(slices) <= _MOST_TIMES else [slices[0], slices[-1]]:
+            bands = list(bags_by_band(own).items())
+            for key, part in bands if len(bands) <= _MOST_TIMES else [bands[0], bands[-1]]:
                 maps = results.maps.sel(dict(zip(band_dims(bags), key, strict=True)))
                 found.append(Answer(band_name(key, ", "), *_maps(part, maps, results.truth)))
     return found
@@ -107,7 +107,7 @@ def validated(check: Validation) -> list[Picture]:
 
 def _explained(model: Model, bags: BagData, grid: Grid | None, named: bool) -> list[Picture]:
     """The shares, effects and components of one target, at its last time."""
-    bags = bags if bags.reader else bags[bags.slices()[-1]]
+    bags = bags if bags.reader else bags[bags.by_target_and_time()[-1]]
     prefix, shown, ranked = f"{bags.response}: " * named, [], [*bags.categorical, *bags.features]
     if gp := supports(model, GaussianProcess):
         components = Components(model, bags)

@@ -1,4 +1,4 @@
-"""summary.json."""
+"""summary.json: the scores of a fit, with its warnings and settings."""
 
 import warnings
 from importlib.metadata import version

@@ -1,7 +1,5 @@
 """`BagStore`: bags that are prepared once, a part at a time, and streamed from disk."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path

@@ -20,7 +20,7 @@ from ...bags.stacking import concatenate
 from ...covariances import Detail, Term, terms_of
 from ...covariances.batches import SummaryBatch
 from ...errors import InputError
-from ...kinds.base import KINDS
+from ...kinds import KINDS
 from ...likelihoods import all_are, as_likelihood
 from ...methods import MOST_EXACT
 from ...protocols import Mappable, Objective, Surface, interval_table, require

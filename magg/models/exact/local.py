@@ -17,7 +17,7 @@ from ...arrays import Array
 from ...bags.data import BagData
 from ...covariances import terms_of
 from ...errors import InputError
-from ...kinds.base import KINDS
+from ...kinds import KINDS
 from ...protocols import Mappable, Objective, unsupported
 from .gpr import AggregatedGPR, ExactPosterior
 from .solvers import Dense, Solver, condition

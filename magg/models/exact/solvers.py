@@ -1,7 +1,5 @@
 """The responses' covariance C, factorised. `whiten(V)` is W V for some W with W'W = C^-1."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The exact model's summarised bags, and joint draws of f that are conditioned on them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 from typing import Any

@@ -1,4 +1,4 @@
-"""The dense field's covariance between bags, at each of its ranges."""
+"""The dense field: its covariance between bags at each of its ranges, and its draws."""
 
 from __future__ import annotations
 

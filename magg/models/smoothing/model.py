@@ -21,7 +21,7 @@ from ...bags.scaling import Scaling
 from ...covariances.bases import Design
 from ...covariances.histogram import averaging
 from ...errors import InputError, InputWarning, listed, refuse
-from ...kinds.base import KINDS
+from ...kinds import KINDS
 from ...protocols import GaussianProcess, History, Optimisable, Surface
 from ..base import LikelihoodModel, held_bags
 from ..surface import BasisSurface

@@ -13,7 +13,7 @@ from gpflow.likelihoods import Likelihood
 
 from ...bags.batches import PixelRows
 from ...covariances.inducing import Block
-from ...kinds.links import Log
+from ...kinds import Log
 from ..observations import Observations
 from .bound import Sites
 

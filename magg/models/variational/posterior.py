@@ -1,7 +1,5 @@
 """f at pixels under q(u), in the user's units: its moments, its components and its draws."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 from typing import Any

@@ -22,7 +22,7 @@ from ...covariances.codebooks import Codebooks, codebook_dims, encode
 from ...covariances.inducing import Block, inducing_points, terms_and_blocks
 from ...covariances.terms import check_labels
 from ...errors import InputError
-from ...kinds.base import KINDS
+from ...kinds import KINDS
 from ...likelihoods import as_likelihood
 from ...protocols import Objective, Surface
 from ..gp import Cache, Component, ScaledGP
