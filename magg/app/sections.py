@@ -19,7 +19,6 @@ from pydantic import (
 )
 
 from ..bags.schema import Response, responses_of
-from ..errors import listed
 from ..geometry.grid import Grid
 from ..io import rasters
 from ..io.pixel_tables import PixelColumns
@@ -44,7 +43,8 @@ def _one_of(known: Callable[[], Collection[str]]) -> AfterValidator:
 
     def check(name: str) -> str:
         if name not in known():
-            raise ValueError(f"is {name!r}. Use one of: {listed(map(repr, known()), 20)}")
+            *others, last = map(repr, known())
+            raise ValueError(f"is {name!r}. Input should be {', '.join(others)} or {last}")
         return name
 
     return AfterValidator(check)

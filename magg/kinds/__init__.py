@@ -24,3 +24,7 @@ __all__ = [
     "Total",
     "register_kind",
 ]
+
+
+for _kind in Count, Total, Mean, Proportion:  # in the order in which errors list them
+    register_kind(_kind)

@@ -206,7 +206,7 @@ def tail_of(level: float) -> float:
 class _Kinds(dict[str, Kind]):
     def __getitem__(self, name: str) -> Kind:
         if not isinstance(name, str) or name not in self:
-            raise InputError(f"kind is {name!r}. Use one of: {listed(sorted(self))}.")
+            raise InputError(f"kind is {name!r}. Use one of: {listed(self)}.")
         return super().__getitem__(name)
 
     def quoted(self, suits: Callable[[Kind], bool]) -> str:

@@ -11,7 +11,7 @@ from scipy import special
 from .. import priors
 from ..arrays import Array
 from ..errors import InputError, refuse
-from .base import Kind, Observed, register_kind, tail_of
+from .base import Kind, Observed, tail_of
 from .links import Link, Log
 
 if TYPE_CHECKING:
@@ -22,7 +22,6 @@ POWER = 1.5
 _MOST_UNTABLED = 1000  # gamma quantiles; a map's many more are interpolated
 
 
-@register_kind
 class Count(Kind):
     """y is the bag's weight times its mean of exp(f). Cells are Poisson about a gamma rate."""
 

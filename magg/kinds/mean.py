@@ -9,14 +9,13 @@ from scipy import special
 
 from .. import priors
 from ..arrays import Array
-from .base import Kind, Observed, register_kind
+from .base import Kind, Observed
 from .links import Link
 
 if TYPE_CHECKING:
     from gpflow.likelihoods import Likelihood
 
 
-@register_kind
 class Mean(Kind):
     """y is the weighted mean of f, plus noise. Cells are normal about the surface."""
 

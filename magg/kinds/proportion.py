@@ -10,14 +10,13 @@ from scipy import special
 from .. import priors
 from ..arrays import Array
 from ..errors import refuse
-from .base import Kind, Observed, register_kind
+from .base import Kind, Observed
 from .links import Logit, Probit
 
 if TYPE_CHECKING:
     from gpflow.likelihoods import Likelihood
 
 
-@register_kind
 class Proportion(Kind):
     """y is the weighted mean of sigmoid(f). Cells are beta about the surface."""
 

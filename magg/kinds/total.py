@@ -1,10 +1,9 @@
 """A total over a region that may be negative or fractional, such as net migration."""
 
-from .base import Observed, register_kind
+from .base import Observed
 from .mean import Mean
 
 
-@register_kind
 class Total(Mean):
     """y is the bag's weight times its mean of f, plus noise. All else is as for a mean."""
 

@@ -57,7 +57,7 @@ def test_counts_are_sampled_whole_and_can_keep_their_total(rng):
 
 def test_an_unknown_kind_is_named():
     for given in "cuont", None, ["count"]:
-        with pytest.raises(magg.InputError, match="Use one of: count, mean, proportion, total"):
+        with pytest.raises(magg.InputError, match="Use one of: count, total, mean, proportion"):
             magg.BagData.from_arrays([[1.0]], [1], kind=given)
 
 
