@@ -1,6 +1,7 @@
 """Tables as people and spreadsheets save them. Cells are read as text, so that ids keep."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -257,7 +258,7 @@ def is_blank(cell: Any) -> bool:
 
 
 def _is_number(cell: Any) -> bool:
-    return bool(_NUMBER.fullmatch(str(cell).strip()))
+    return bool(_NUMBER.fullmatch(unicodedata.normalize("NFKC", str(cell)).strip()))
 
 
 def _is_the_sum(cells: pd.Series, n: int) -> bool:

@@ -86,6 +86,12 @@ def test_points_lose_their_notes_and_nothing_else(tmp_path):
         read_points(path, response="v")
 
 
+def test_a_row_of_full_width_numbers_is_no_note(tmp_path):
+    row = "\uff11\uff0e\uff15"  # 1.5
+    (path := tmp_path / "t.csv").write_text(f"x,y,v\n{row},{row},{row}\n1,2,5\n", encoding="utf-8")
+    assert read_points(path, response="v").y.tolist() == [1.5, 5]
+
+
 def test_a_stray_observation_is_not_taken_for_a_note(tmp_path):
     with pytest.raises(InputError, match=r"match no region: '105', in line 6 \('105, 7'\)"):
         joined(table(tmp_path, below="105,7"))
