@@ -257,15 +257,20 @@ def is_blank(cell: Any) -> bool:
     return cell is None or cell is pd.NA or cell is pd.NaT or str(cell).strip() in ("", "nan")
 
 
+def _plain_text(cell: Any) -> str:
+    """With full-width digits and marks as ordinary ones, as when the column is read."""
+    return unicodedata.normalize("NFKC", str(cell)).strip()
+
+
 def _is_number(cell: Any) -> bool:
-    return bool(_NUMBER.fullmatch(unicodedata.normalize("NFKC", str(cell)).strip()))
+    return bool(_NUMBER.fullmatch(_plain_text(cell)))
 
 
 def _is_the_sum(cells: pd.Series, n: int) -> bool:
     """Of the other rows, whichever marks group the digits."""
     if not _is_number(cells.iloc[n]):
         return False
-    written = cells.map(str).astype(object).str.replace(r"[\s'\u2019]", "", regex=True)
+    written = cells.map(_plain_text).astype(object).str.replace(r"[\s'\u2019]", "", regex=True)
     plain = written.str.replace(r"[.,](?=\d{3}(\D|$))", "", regex=True)
     for text in written, plain.str.replace(",", "."):
         values: Array = pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan)

@@ -92,6 +92,13 @@ def test_a_row_of_full_width_numbers_is_no_note(tmp_path):
     assert read_points(path, response="v").y.tolist() == [1.5, 5]
 
 
+def test_a_full_width_sum_with_no_name_is_a_total(tmp_path):
+    rows = "x,y,v\n0,1,\uff13\n1,2,\uff14\n2,3,\uff15\n,,\uff11\uff12\n"  # 3, 4, 5 and 12
+    (path := tmp_path / "t.csv").write_text(rows, encoding="utf-8")
+    with pytest.warns(InputWarning, match="totals or notes, and left out: line 5"):
+        assert read_points(path, response="v").y.tolist() == [3, 4, 5]
+
+
 def test_a_stray_observation_is_not_taken_for_a_note(tmp_path):
     with pytest.raises(InputError, match=r"match no region: '105', in line 6 \('105, 7'\)"):
         joined(table(tmp_path, below="105,7"))
