@@ -138,6 +138,14 @@ def of_target(likelihood: Likelihood, target: str) -> Likelihood:
     return likelihood[target] if isinstance(likelihood, ByTarget) else likelihood
 
 
+def dispersion_of(likelihood: Likelihood) -> float | None:
+    """Its residual beyond sampling noise. None if it has no sampling noise, and is all residual."""
+    families = gpflow.likelihoods
+    if isinstance(likelihood, families.Beta | families.Exponential | families.Gamma):
+        return None
+    return float(np.array(getattr(likelihood, "dispersion", 0)))
+
+
 def all_are(likelihood: Likelihood, family: type) -> bool:
     parts = likelihood.likelihoods if isinstance(likelihood, ByTarget) else [likelihood]
     return all(isinstance(part, family) for part in parts)

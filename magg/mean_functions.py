@@ -82,7 +82,7 @@ class ElasticNet(gpflow.functions.MeanFunction):
     def fit_bags(self, bags: BagData, scaling: Scaling, seed: int) -> None:
         """Fit to the bags' means in standard units. Counts and proportions are left to the GP."""
         if self.active_dims is None:
-            self.active_dims = tuple(bags.columns.index(name) for name in bags.features)
+            self.active_dims = tuple(bags.column_dims(bags.features))
         y = np.full(len(bags), np.nan)
         for name, rows in bags.by_target().items():
             own, units = bags[rows], scaling.for_target(name)

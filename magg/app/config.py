@@ -196,5 +196,5 @@ def _model_conflicts(config: Config) -> dict[str, Any]:
             model.method == "max-and-smooth" and unsuited_to("poisson")
         ),
         f'{model.method} takes no {stepped}. Remove it, or use "variational"': whole and stepped,
-        f"a {model.likelihood} likelihood cannot describe a {unsuited}. Remove it": (unsuited),
+        f"a {model.likelihood} likelihood cannot describe a {unsuited}. Remove it": unsuited,
     }

@@ -12,6 +12,7 @@ import xarray as xr
 
 from .. import likelihoods
 from ..bags.data import BagData
+from ..bags.resolution import can_be_merged
 from ..bags.schema import TARGET
 from ..columns import column, distinct_names, find_ids
 from ..covariances.inducing import inducing_points
@@ -107,10 +108,7 @@ class Job(NamedTuple):
             checks["cross_validation"] = cross_validate(
                 bags, build, **wanted.model_dump(exclude={"split"}), **options
             )
-            splittable = (
-                bags.spatial and bags.overlay and min(map(len, bags.by_target_and_time())) >= 6
-            )
-            if wanted.split and splittable and not bags.are_points:
+            if wanted.split and bags.overlay and can_be_merged(bags):
                 checks["split"] = validate_split(bags, build, **options)
         for name, check in checks.items():
             print(f"{name}:\n{check}", flush=True)
@@ -142,7 +140,7 @@ def _kernel(wanted: ModelSection, bags: BagData) -> gpflow.kernels.Kernel | None
     group = bags.reader.group if bags.reader else None
     return multi_target(
         Targets(bags.targets, bags.dims(TARGET)),
-        covariates=[bags.columns.index(name) for name in bags.features],
+        covariates=bags.column_dims(bags.features),
         space=bags.dims(*bags.spatial),
         group=bags.dims(group) if group else (),
         time=bags.dims(bags.time.column) if bags.time else (),

@@ -142,9 +142,7 @@ def shuffled(whole: Any, batch_size: int | None, *, seed: int, repeat: bool) -> 
         orders.append(order.repeat().batch(size, True) if repeat else order.batch(size))
 
     def take(*bags: tf.Tensor) -> Any:
-        parts = tuple(
-            part.take(some) for part, some in zip(batches_by_target(whole), bags, strict=True)
-        )
-        return JointBatch(parts) if isinstance(whole, JointBatch) else parts[0]
+        pairs = zip(batches_by_target(whole), bags, strict=True)
+        return joint([part.take(some) for part, some in pairs])
 
     return tf.data.Dataset.zip(tuple(orders)).map(take).prefetch(2)

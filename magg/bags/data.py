@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -331,7 +331,7 @@ class BagData:
     @property
     def class_dims(self) -> list[int]:
         """The columns that hold codes, which are never scaled or averaged."""
-        return [self.columns.index(c) for c in (*self.categorical, *[TARGET] * bool(self.targets))]
+        return self.column_dims([*self.categorical, *[TARGET] * bool(self.targets)])
 
     @property
     def are_points(self) -> bool:
@@ -369,9 +369,12 @@ class BagData:
             if name not in self.layers and name not in self.columns:
                 known = listed(dict.fromkeys([*self.layers, *self.columns]), 20)
                 raise InputError(f"No layer or column is called {name!r}. Use one of: {known}.")
-            columns = self.layers[name].columns if name in self.layers else [name]
-            found += [self.columns.index(column) for column in columns]
+            found += self.column_dims(self.layers[name].columns if name in self.layers else [name])
         return found
+
+    def column_dims(self, names: Iterable[str]) -> list[int]:
+        """`dims` of columns alone, even where a layer has the same name."""
+        return [self.columns.index(name) for name in names]
 
     @property
     def is_observed(self) -> Array:
@@ -421,7 +424,7 @@ class BagData:
     def coordinates(self) -> list[Array]:
         """The pixels' x and y [N, 2] at each of `places`; none if the bags have no x and y."""
         pairs = self.places.values() if self.spatial else ()
-        return [self.marginal([*map(self.columns.index, pair)]).values for pair in pairs]
+        return [self.marginal(self.column_dims(pair)).values for pair in pairs]
 
     def dataset(
         self, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True

@@ -87,6 +87,12 @@ def _averaged(layer: Layer, group: np.ndarray, categorical: tuple[str, ...]) -> 
     return Layer(values, totals, np.ones(len(first)), offsets, layer.columns)
 
 
+def can_be_merged(bags: BagData) -> bool:
+    """Whether they are regions with an x and a y, and six or more of each target at each time."""
+    placed = bool(bags.spatial) and not bags.are_points
+    return placed and min(map(len, bags.by_target_and_time())) >= 6
+
+
 def neighbours(bags: BagData, rng: np.random.Generator) -> Array:
     """Each bag's group, [B]: a near pair, of one target and time, and any bags left over by it."""
     group, centres = np.full(len(bags), -1), bags.means()[:, bags.dims(*bags.spatial)]

@@ -100,7 +100,7 @@ class Scaling:
         """The bags with their pixels in standard units. The responses stay as they are."""
 
         def scaled(layer: Layer) -> Layer:
-            dims = [bags.columns.index(name) for name in layer.columns]
+            dims = bags.column_dims(layer.columns)
             return replace(layer, values=self.inputs(layer.values, dims))
 
         layers = {name: scaled(layer) for name, layer in bags.layers.items()}
@@ -119,7 +119,7 @@ def _input_units(bags: BagData, tamed: set[str]) -> tuple[Array, Array, Array, A
             else:
                 rows.append(_standardise(values, layer.shares, limit if name in tamed else np.inf))
     centre, spread, pivot, knee = np.array(rows).T
-    for space in ([bags.columns.index(name) for name in place] for place in bags.places.values()):
+    for space in map(bags.column_dims, bags.places.values()):
         spread[space] = np.sqrt(np.mean(spread[space] ** 2))
     constant = spread <= 1e-12 * np.abs(centre)  # but for rounding
     spread[constant] = 1.0

@@ -105,15 +105,15 @@ def _for_points(bags: BagData, slopes: dict[str, list[str]]) -> dict[str, list[g
     effects = [*_classes(bags, linked=False), *_features(bags)]
     space, nearby = list[gpk.Kernel](), list[gpk.Kernel]()
     for place, pair in bags.places.items():
-        xy = _dims(bags, pair)
+        xy = bags.column_dims(pair)
         wide, near = _wide_and_near(bags, place, xy)
         space.append(wide)
         nearby.append(near)
         if names := slopes.get(place):
-            lines = _lines(_dims(bags, names), priors.POINT_SLOPE_VARIANCE)
+            lines = _lines(bags.column_dims(names), priors.POINT_SLOPE_VARIANCE)
             field = _term(gpk.Matern32, "slope", xy, lengthscale=priors.POINT_SLOPE_LENGTHSCALE)
             space.append(_named(lines * field, f"{place}_slopes"))
-    if varying := _dims(bags, [name for names in slopes.values() for name in names]):
+    if varying := bags.column_dims([name for names in slopes.values() for name in names]):
         lines = _lines(varying, priors.FEATURE_NOISE_VARIANCE)
         nearby.append(_named(lines * _term(gpk.White, "noise", varying), "scatter"))
     return {"covariates": effects, "space": space, "nearby": nearby}
@@ -121,7 +121,7 @@ def _for_points(bags: BagData, slopes: dict[str, list[str]]) -> dict[str, list[g
 
 def _features(bags: BagData) -> list[gpk.Kernel]:
     """Lines, one surface over all the features, and a rough curve along each."""
-    if not (dims := _dims(bags, bags.features)):
+    if not (dims := bags.column_dims(bags.features)):
         return []
     lengthscales = priors.POINT_CURVE_LENGTHSCALE.times(np.full(len(dims), sqrt(len(dims))))
     terms = [
@@ -159,7 +159,7 @@ def _in_time(bags: BagData, varying: list[str]) -> list[gpk.Kernel]:
         terms.append(_named(field * drift(), "space_time"))
     if varying:
         variance = priors.TIME_SLOPE_VARIANCE.shared_by(len(varying))
-        lines = _term(gpk.Linear, "lines", _dims(bags, varying), variance)
+        lines = _term(gpk.Linear, "lines", bags.column_dims(varying), variance)
         terms.append(_named(lines * drift(), "time_slopes"))
     return terms
 
@@ -208,10 +208,6 @@ def _term(
 def _named(kernel: gpk.Kernel, name: str) -> gpk.Kernel:
     kernel._name = str(name)  # Linear takes no name, and the others only Python identifiers
     return kernel
-
-
-def _dims(bags: BagData, columns: Sequence[str]) -> list[int]:
-    return [bags.columns.index(name) for name in columns]
 
 
 def _targets(bags: BagData, name: str, angles: np.ndarray) -> Targets:

@@ -38,19 +38,15 @@ def sobol_indices(model: Model, bags: BagData, *, by_bag: bool = False) -> Any:
     bags = model.aligned(bags)
     if by_bag:
         rows = bags.by_target_and_time()
-        tables = [variance_shares(Components(model, bags[own]), bags[own], True) for own in rows]
+        bands = (bags[some] for some in rows)
+        tables = [variance_shares(Components(model, band), band, True) for band in bands]
         return pd.concat(tables).iloc[np.argsort(np.concatenate(rows))]
     found: dict[str, Any] = {}
-    for name, own in bags.by_target().items():
-        parts = (
-            [bags[own]]
-            if bags.reader
-            else [bags[own][rows] for rows in bags[own].by_target_and_time()]
-        )
-        found[name] = sum(
-            variance_shares(Components(model, part), part).iloc[0] for part in parts
-        ) / len(parts)
-    return pd.DataFrame(found) if len(found) > 1 else found[name].rename(name)
+    for own in bags.each_target():
+        parts = [own] if bags.reader else [own[rows] for rows in own.by_target_and_time()]
+        shares = [variance_shares(Components(model, part), part).iloc[0] for part in parts]
+        found[own.response] = sum(shares) / len(shares)
+    return pd.DataFrame(found) if len(found) > 1 else found[own.response].rename(own.response)
 
 
 def variance_shares(components: Components, bags: BagData, by_bag: bool = False) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 
 from ..arrays import Array
 from ..bags.data import BagData
-from ..bags.resolution import centroids, merged, neighbours
+from ..bags.resolution import can_be_merged, centroids, merged, neighbours
 from ..defaults import default_model
 from ..errors import InputError, InputWarning
 from ..kinds import KINDS
@@ -115,7 +115,7 @@ def validate_split(
     those of `cross_validate`.
     """
     bags, tables = bags.observed(), []
-    if bags.are_points or not bags.spatial or min(map(len, bags.by_target_and_time())) < 6:
+    if not can_be_merged(bags):
         raise InputError("Merging needs six regions or more, with x and y. Use cross_validate.")
     group = neighbours(bags, np.random.default_rng(seed))
     coarse = merged(bags, group)

@@ -58,11 +58,11 @@ class Count(Kind):
         return level**POWER
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
-        from gpflow.likelihoods import Beta, Exponential, Gamma
+        from ..likelihoods import dispersion_of
 
-        if isinstance(likelihood, Beta | Exponential | Gamma):  # they have no sampling noise
+        if (dispersion := dispersion_of(likelihood)) is None:
             return super().overdispersion(likelihood, X)
-        return float(np.array(getattr(likelihood, "dispersion", 0)))
+        return dispersion
 
     def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
         return np.log1p(self.overdispersion(likelihood, X))

@@ -52,11 +52,10 @@ class Proportion(Kind):
         return level * (1 - level)
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
-        from gpflow.likelihoods import Beta, Exponential, Gamma
+        from ..likelihoods import dispersion_of
 
-        if isinstance(likelihood, Beta | Exponential | Gamma):  # they have no sampling noise
+        if (dispersion := dispersion_of(likelihood)) is None:
             return super().overdispersion(likelihood, X)
-        dispersion = float(np.array(getattr(likelihood, "dispersion", 0)))
         return dispersion / (1 + dispersion)
 
     def cell_scatter(self, level: Array, smooth: Array, scatter: Array) -> Array:

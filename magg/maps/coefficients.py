@@ -49,7 +49,7 @@ def coefficients(model: Any, at: Any, features: Sequence[Any] | None = None) -> 
     if isinstance(at, BagData):
         at = gp.aligned(at)
         X, index, names = at.means(), at.index, _chosen(at, features)
-        held, dims = _dims(at, at.features), _dims(at, names)
+        held, dims = at.column_dims(at.features), at.column_dims(names)
     elif features is None:
         raise InputError("With an array of inputs, give the positions of its features.")
     else:
@@ -78,7 +78,7 @@ def coefficient_maps(
     `resolution` is given, at one `time` (default: the last). Every place of a point is in its cell.
     """
     names = _chosen(bags, features)
-    held, dims = _dims(bags, bags.features), _dims(bags, names)
+    held, dims = bags.column_dims(bags.features), bags.column_dims(names)
     require(model, Mappable if bags.landscapes else GaussianProcess)
     bags = model.aligned(bags)
     if not bags.landscapes:
@@ -147,10 +147,6 @@ def _chosen(bags: BagData, features: Sequence[str] | None) -> list[str]:
     return names
 
 
-def _dims(bags: BagData, names: Sequence[str]) -> list[int]:
-    return [bags.columns.index(name) for name in names]
-
-
 def typical(bags: BagData) -> Array:
     """Inputs [1, D] of the bags' middle, with their last time and the commonest of each class."""
     X = np.median(bags.means(), axis=0, keepdims=True)
@@ -217,7 +213,7 @@ def _from_points(
     """A cell takes the classes of the nearest point."""
     known, plane = bags.means(), CRS(bags.plane) if bags.plane else grid.crs
     cells = np.column_stack([c.ravel() for c in grid.centres(grid.whole, plane)])
-    pairs = [_dims(bags, pair) for pair in bags.places.values()]
+    pairs = [bags.column_dims(pair) for pair in bags.places.values()]
     tree = KDTree(np.vstack([known[:, pair] for pair in pairs]))
     away, nearest = tree.query(cells)
     reach = np.ptp(tree.data, axis=0).max() * max(0.04, 2 / len(known) ** 0.5)

@@ -87,10 +87,8 @@ def disaggregate(
         by_region.append(values)
         return to_xarray({k: v.reshape(output.shape) for k, v in maps.items()}, output)
 
-    dataset, order = (
-        stack_bands(bags, maps_of),
-        np.argsort(np.concatenate(bags.by_target_and_time())),
-    )
+    dataset = stack_bands(bags, maps_of)
+    order = np.argsort(np.concatenate(bags.by_target_and_time()))
     dataset["region_value"] = xr.DataArray(np.concatenate(by_region)[order], {"region": bags.ids})
     kind = Mean.name if latent else ", ".join(bags.kinds)
     return dataset.assign_attrs(response=bags.response, kind=kind, level=level)
@@ -169,11 +167,9 @@ def cell_statistics(
 
     There are two passes over the tiles: one to add up, and one to adjust.
     """
+    count = members.shape[1]
     # A map far too large to keep keeps nothing: a small part of it would save little time.
-    count, room = (
-        members.shape[1],
-        _KEPT_BYTES * (2 * size * integrator.draws < _KEPT_BYTES),
-    )
+    room = _KEPT_BYTES * (2 * size * integrator.draws < _KEPT_BYTES)
     kept: dict[int, Intersections] = {}
     kind = KINDS[bags.kind]
 

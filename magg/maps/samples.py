@@ -65,20 +65,16 @@ def realised(
 ) -> Array:
     """Draws [n, S] of each intersection's real mean rate, proportion or value."""
     rng, count = np.random.default_rng([integrator.seed, 2**31]), members.shape[1]
-    by_atom, weight = (
-        sum_matrix(overlaps.atom, overlaps.weight, count),
-        overlaps.weight[:, None],
-    )
+    by_atom = sum_matrix(overlaps.atom, overlaps.weight, count)
+    weight = overlaps.weight[:, None]
     kind, value = KINDS[bags.kind], overlaps.value[:, 1:].astype(float)
     if noise and overlaps.scatter.any():
         value = kind.scatter(value, overlaps.scatter[:, None], rng)
     fixed = np.zeros(count, bool)
     if integrator.conserve:
         adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ value)
-        value, fixed = (
-            adjustment.of(value, overlaps.atom),
-            members[bags.is_observed].sum(axis=0) > 0,
-        )
+        value = adjustment.of(value, overlaps.atom)
+        fixed = members[bags.is_observed].sum(axis=0) > 0
     if not (noise and kind.discrete):
         return value
     counts, order = value * weight, np.argsort(overlaps.atom, kind="stable")

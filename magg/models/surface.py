@@ -41,10 +41,8 @@ class BasisSurface(Surface):
         return KINDS[bags.kind].overdispersion(self._likelihood, self.units.inputs(bags.means()))
 
     def round_to(self, dtype: Any) -> None:
-        self.coefficients, self.dtype = (
-            [c.astype(dtype, copy=False) for c in self.coefficients],
-            dtype,
-        )
+        self.coefficients = [c.astype(dtype, copy=False) for c in self.coefficients]
+        self.dtype = dtype
 
     def at(self, X: Array) -> tuple[Array, Array]:
         units = self.units

@@ -123,10 +123,8 @@ def _explained(model: Model, bags: BagData, grid: Grid | None, named: bool) -> l
     if grid and not named and gp:
         maps = map_components(components, bags, grid.coarser(_SIDE))["mean"]
         link = gp.link_for(bags)
-        scale, unit = (
-            plots.colour_scale(maps, centred=True),
-            KINDS[bags.kind].latent_name(link.name, bags.response),
-        )
+        scale = plots.colour_scale(maps, centred=True)
+        unit = KINDS[bags.kind].latent_name(link.name, bags.response)
         for name in share[maps["component"].to_numpy()].nlargest(_MOST_COMPONENTS).index:
             options = {"scale": scale, "colours": "RdBu_r", "label": f"added to {unit}"}
             shown.append(
