@@ -29,6 +29,11 @@ class LogNormal:
     def times(self, factor: Any) -> LogNormal:
         return replace(self, mode=self.mode * factor)
 
+    def towards(self, other: LogNormal, way: float) -> LogNormal:
+        """The prior that lies this share of the way to another."""
+        mode = self.mode * (other.mode / self.mode) ** way
+        return LogNormal(mode=mode, spread=self.spread + way * (other.spread - self.spread))
+
     def set_on(self, parameter: Any) -> None:
         """Give a GPflow parameter this prior, and start it at the mode."""
         from tensorflow_probability import distributions  # the table itself needs no TensorFlow
@@ -38,33 +43,86 @@ class LogNormal:
         parameter.prior = distributions.LogNormal(middle, np.float64(self.spread))
 
 
-# ---- The level and the classes
+@dataclass(frozen=True, kw_only=True)
+class Blur:
+    """One size of a covariate's surroundings."""
+
+    sd: float  # of the Gaussian, in widths of the median region
+    weight: float  # its claim on the covariate's strength, where the pixel's own is 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effects:
+    """The priors of the covariates of regions that are numbers.
+
+    A covariate's strength is split between its pixel and its blurs, in proportion to the weight of
+    each times r ** power. r is the share of its variance that lies between the regions.
+    """
+
+    strength: LogNormal  # shared by all the covariates
+    power: float
+    blurs: dict[str, Blur]
+    curve_share: LogNormal  # of the line's variance
+    curve_lengthscale: LogNormal  # it grows with the root of the number of columns
+
 
 # f is centred already. This is wide enough to leave the level free, and is not learnt.
 LEVEL_VARIANCE = 10.0
-# Classes may explain a good part of a response, but seldom all of it.
-CLASS_VARIANCE = LogNormal(mode=0.3, spread=1.5)
-# Rates differ by orders of magnitude between classes, as between towns and forests.
-LINKED_CLASS_VARIANCE = LogNormal(mode=2.0, spread=1.5)
+
+# ---- Covariates of regions
+
+# A continuous field is smoother than most covariates, so it takes them mostly by their blurs.
+EFFECTS = Effects(
+    # Low, since a useless covariate spoils a map, and the regions soon raise a useful one.
+    strength=LogNormal(mode=0.06, spread=1.5),
+    power=3.0,
+    blurs={"near": Blur(sd=0.08, weight=0.5), "around": Blur(sd=0.6, weight=0.5)},
+    # Averaging over regions hides curvature, so a curve starts below its line.
+    curve_share=LogNormal(mode=0.3, spread=1.5),
+    # A turn or two over a covariate's range.
+    curve_lengthscale=LogNormal(mode=1.5, spread=1.0),
+)
+# What is counted is as rough as its covariates, so under a link they act mostly on their pixel.
+LINKED_EFFECTS = Effects(
+    strength=LogNormal(mode=0.3, spread=2.0),
+    power=1.0,
+    blurs={"around": Blur(sd=0.37, weight=0.2)},
+    # An exponential magnifies a curve's ends, so its variance and its length are held tighter.
+    curve_share=LogNormal(mode=0.03, spread=1.5),
+    curve_lengthscale=LogNormal(mode=1.5, spread=0.4),
+)
+# For a covariate of which the user says that only its surroundings act, and not how far they reach.
+ASKED_BLURS = {"near": Blur(sd=0.12, weight=1.0), "around": Blur(sd=0.37, weight=1.0)}
+# In pixels. A narrower blur would be the pixel again.
+LEAST_BLUR = 0.6
+# Each band's share of its raster's strength. They differ, but few regions cannot tell by how much.
+BAND_SHARE = LogNormal(mode=1.0, spread=1.0)
+
+# ---- Classes, for regions
+
+# With no link. It is lax, since a map of classes may explain nothing or nearly everything.
+CLASS_STRENGTH = LogNormal(mode=0.1, spread=2.0)
+# Classes have sharp edges, which a continuous field seldom has, so their blurs claim more.
+CLASS_BLURS = {"near": Blur(sd=0.08, weight=1.0), "around": Blur(sd=0.6, weight=1.0)}
+# Under a link, for classes that explain nothing by themselves: rates within about a quarter.
+IDLE_CLASS_STRENGTH = LogNormal(mode=0.05, spread=1.5)
+# For those that explain nearly all, as land cover does people: rates differ a thousandfold.
+DECISIVE_CLASS_STRENGTH = LogNormal(mode=16.0, spread=0.25)
+# The share of the variance between held-out regions that such classes explain.
+DECISIVE_EXPLAINED = 0.85
+# They must also differ that much: the variance is at most this times their rates' squared cv.
+CLASS_VARIANCE_PER_CONTRAST = 4.0
+# Under a link the classes nearby only adjust a pixel's rate, as a town is denser than a village.
+LINKED_CLASS_BLURS = {"near": Blur(sd=0.08, weight=1.0)}
+# By about a tenth, for a usual difference in those classes' shares.
+LINKED_CLASS_CONTEXT_STRENGTH = LogNormal(mode=0.02, spread=1.5)
+# A usual difference is never taken to be less than this, or a rare class would make spikes.
+LEAST_SD_OF_SHARES = 0.01
 # Through an exponential a rare class can take any region's excess, and the map would pile people
 # onto it. A class on this share of the ground is half way from the least variance to the full one.
 RARE_CLASS_SHARE = 0.01
 # The share of the classes' variance that the rarest of them keeps, so that it can still differ.
-RARE_CLASS_FLOOR = 0.15
-
-# ---- Covariates of regions
-
-# All the lines together. They share it, so that thirty regions can carry many bands.
-LINE_VARIANCE = LogNormal(mode=0.5, spread=1.5)
-# All the curves together. Averaging over regions hides curvature, so they start below the lines.
-# With no link, a wide curve of large variance is a harmless low-order polynomial: the prior is lax.
-CURVE_VARIANCE = LogNormal(mode=0.1, spread=3.0)
-# A turn or two over a covariate's range. It grows with the root of the number of columns.
-CURVE_LENGTHSCALE = LogNormal(mode=1.5, spread=1.0)
-# An exponential magnifies a curve's ends, so under a link its variance is held tighter.
-LINKED_CURVE_VARIANCE = LogNormal(mode=0.1, spread=1.5)
-# And so is its length scale.
-LINKED_CURVE_LENGTHSCALE = LogNormal(mode=1.5, spread=0.4)
+RARE_CLASS_FLOOR = 0.3
 
 # ---- Space, for regions
 
@@ -84,14 +142,18 @@ TREND_LENGTHSCALE = LogNormal(mode=2.0, spread=0.7)
 PIXEL_NOISE_VARIANCE = LogNormal(mode=0.005, spread=1.5)
 # All the slopes that the user asks to vary: a fifth of the variance of the constant lines.
 SLOPE_VARIANCE = LogNormal(mode=0.1, spread=1.5)
-# Those that the exact model lets vary unasked get half as much.
-UNASKED_SLOPE_VARIANCE = LogNormal(mode=0.05, spread=1.5)
+# One that the exact model lets vary unasked gets this share of its covariate's strength, times r^2.
+UNASKED_SLOPE_SHARE = LogNormal(mode=0.2, spread=1.5)
+# Below this r the regions can hardly see the slope, let alone its changes.
+LEAST_BETWEEN_SHARE_OF_SLOPES = 0.3
 # A slope needs several regions to be seen, so it changes slowly.
 SLOPE_LENGTHSCALE = LogNormal(mode=1.0, spread=0.7)
 
 # ---- Points, which show interactions and fine detail that regions average away
 
-# All the lines together: less than for regions, since more terms compete with them.
+# Classes may explain a good part of a response, but seldom all of it.
+POINT_CLASS_VARIANCE = LogNormal(mode=0.3, spread=1.5)
+# All the lines together. Several other terms compete with them.
 POINT_LINE_VARIANCE = LogNormal(mode=0.3, spread=1.5)
 # One surface over all the features, for their interactions. It starts below the lines.
 POINT_CURVE_VARIANCE = LogNormal(mode=0.1, spread=1.5)

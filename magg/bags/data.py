@@ -24,6 +24,7 @@ from .construction import (
     layers_from_tables,
     side_by_side,
 )
+from .knowledge import Knowledge
 from .layer import Layer
 from .schema import TARGET, PointColumns, Target, Time, read_times
 
@@ -67,6 +68,7 @@ class BagData:
     landscapes: tuple[Landscape, ...] = ()  # what the bags were cut from, by target and time
     reader: PointColumns | None = None  # how points were read, so that more can be
     crs: str | None = None  # of the x and y of pixel tables
+    knowledge: Knowledge = field(default_factory=Knowledge)
 
     @classmethod
     def from_arrays(

@@ -12,9 +12,11 @@ from scipy import linalg
 from ..arrays import Array, distinct
 from ..bags.layer import Layer
 from . import Term
+from .context import Context
 from .distances import profile_of
 from .histogram import averaging
 from .lattice import Lattice
+from .surroundings import Surroundings
 
 _CANDIDATES, _MOST_FEATURES, _TOLERANCE, _KNOTS = 2000, 512, 1e-9, 4096
 ROWS = 2**14  # pixels evaluated at once
@@ -138,7 +140,35 @@ class Design:
         return self.matrix(X), np.zeros(len(X))
 
 
-Basis = Features | Field
+@dataclass
+class ContextBasis:
+    """A context's features. `table` can be changed once the coefficients are known."""
+
+    context: Context
+    table: Surroundings | None
+    sd: Array  # [J, 1]: of each coefficient, a priori
+    complete = True
+
+    @classmethod
+    def of(cls, term: Term, context: Context) -> ContextBasis:
+        variance = term.kernel(context.anchors, full_cov=False).numpy()[:, None]
+        return cls(context, context.fitted, variance**0.5)
+
+    @property
+    def nodes(self) -> Array:
+        return self.context.anchors
+
+    def at(self, X: Array) -> tuple[Any, Array]:
+        return self.context.features(X, self.table).numpy(), np.zeros(len(X))
+
+    def prior(self, count: int, rng: np.random.Generator) -> Array:
+        return self.sd * rng.standard_normal((len(self.nodes), count))
+
+    def coefficients(self, at_nodes: Array) -> Array:
+        return at_nodes
+
+
+Basis = Features | Field | ContextBasis
 
 
 def over_bags(

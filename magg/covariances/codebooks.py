@@ -14,11 +14,14 @@ from ..bags.batches import PixelRows
 from ..bags.compression import calibrated, compress, padded, thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
+from .context import Context, context_of
 from .histogram import knots_for
 from .summaries import Detail
 from .terms import Term
 
 _UNCROWDED = 128  # with more bags, each keeps fewer pieces, down to a quarter
+_FINER = 4
+Key = tuple[int, ...] | Context
 
 
 class Codebooks(NamedTuple):
@@ -32,27 +35,36 @@ class Codebooks(NamedTuple):
         return Codebooks(books, self.rows.take(bags))
 
 
-def codebook_dims(terms: Sequence[Term]) -> list[tuple[int, ...]]:
-    """The columns of each codebook. Terms that read the same columns share one."""
-    return list(dict.fromkeys(term.dims for term in terms))
+def codebook_key(term: Term) -> Key:
+    """Terms that read the same columns share a codebook. A context has one of its features."""
+    return context_of(term) or term.dims
+
+
+def codebook_keys(terms: Sequence[Term]) -> list[Key]:
+    return list(dict.fromkeys(map(codebook_key, terms)))
 
 
 def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codebooks:
     """A codebook for each set of columns that the terms read, and the bags' pieces as entries."""
-    dims = sorted({d for term in terms for d in term.dims}) or [0]
+    reads = {k: k.reads if isinstance(k, Context) else k for k in codebook_keys(terms)}
+    dims = sorted({d for own in reads.values() for d in own}) or [0]
     layer, categorical = bags.marginal(dims), bags.class_dims
     layer = layer.rows(np.flatnonzero(layer.weights), np.bincount(layer.bag[layer.weights > 0]))
     books, entries, ordered = list[tf.Tensor](), [], {}
     classes: list[int] = []
-    for own in codebook_dims(terms):
-        users = [term for term in terms if term.dims == own]
-        fixed = np.any([term.fixed(categorical) for term in users], axis=0)
-        values = layer.values[:, [dims.index(d) for d in own]]
-        book, entry = _codebook(replace(layer, values=values), fixed, detail)
-        if book.ndim == 2 and (~fixed).sum() == 1:
-            ordered[len(books)] = book[:, ~fixed][:, 0]
-        classes += [len(books)] * (len(fixed) > 0 and bool(fixed.all()))
-        books.append(tf.constant(users[0].widen(book)))
+    for key, columns in reads.items():
+        own = replace(layer, values=layer.values[:, [dims.index(d) for d in columns]])
+        if isinstance(key, Context):
+            book, entry = _context_codebook(key, own, bags, detail)
+        else:
+            users = [term for term in terms if codebook_key(term) == key]
+            fixed = np.any([term.fixed(categorical) for term in users], axis=0)
+            book, entry = _codebook(own, fixed, detail)
+            if book.ndim == 2 and (~fixed).sum() == 1:
+                ordered[len(books)] = book[:, ~fixed][:, 0]
+            classes += [len(books)] * (len(fixed) > 0 and bool(fixed.all()))
+            book = users[0].widen(book)
+        books.append(tf.constant(book))
         entries.append(entry)
     coded = replace(layer, values=np.column_stack(entries).astype(np.int32)).merged()
     if detail is not None:
@@ -94,3 +106,17 @@ def _codebook(layer: Layer, fixed: Array, detail: Detail | None) -> tuple[Array,
     row, _ = distinct(layer.bag, *layer.values.T)
     few, cluster = compress(layer.merged(), detail.points, fixed)
     return padded(few)[0], cluster[row] - few.offsets[layer.bag]
+
+
+def _context_codebook(
+    context: Context, layer: Layer, bags: BagData, detail: Detail | None
+) -> tuple[Array, Array]:
+    """Each bag's features at a few points. Those of classes have finer detail, and more points."""
+    row, places = distinct(layer.bag, *layer.values.T)[0], layer.merged()
+    scale = np.sqrt(context.weights)
+    few = replace(places, values=context.at(places.values, context.around(bags)) * scale)
+    cluster = np.arange(len(few.values))
+    if detail is not None:
+        count = detail.points * (_FINER if context.categorical else 1)
+        few, cluster = compress(few, count, np.zeros(len(scale), bool))
+    return padded(few)[0] / scale, cluster[row] - few.offsets[layer.bag]

@@ -20,6 +20,7 @@ from ..bags.resolution import centroids
 from ..bags.schema import TARGET
 from ..errors import InputError
 from ..kinds import KINDS
+from .context import context_of
 from .histogram import knots_for
 from .points import kernel_in_precision
 from .terms import Term, terms_of
@@ -133,8 +134,8 @@ def inducing_points(
 
 
 def _is_field(term: Term) -> bool:
-    white = term.is_noise()
-    return len(term.dims) - len(term.slopes()) > 1 and not (white or term.is_linear())
+    plain = term.is_noise() or term.is_linear() or context_of(term)
+    return len(term.dims) - len(term.slopes()) > 1 and not plain
 
 
 def _labels(outer: Term | None, bags: BagData) -> Array:
@@ -154,6 +155,8 @@ def _at_each(Z: Array, rows: Array, dims: list[int]) -> Array:
 
 
 def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -> Array:
+    if context := context_of(term):
+        return context.inducing_points
     centre, slopes = bags.means().mean(axis=0), term.slopes()
 
     def whole(values: Array, dims: list[int]) -> Array:

@@ -19,6 +19,7 @@ from ..bags.compression import compress, padded
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..errors import InputError
+from .context import context_of
 from .distances import DistanceTable
 from .histogram import Histogram, averaging, cubic_weights, knots_for
 from .points import Pixels, Points
@@ -71,9 +72,12 @@ def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool =
     """The summary for one term; `pairs` if it must give Kff quickly. No detail: the dense sum."""
     inner, outer = term.split(bags.dims(*bags.labels))
     if outer is not None and not bags.are_points:
+        merge = pairs and not context_of(inner)  # the same places may have other surroundings
         return Separable.of(
-            inner, outer, bags, partial(summarise, detail=detail, pairs=pairs), pairs
+            inner, outer, bags, partial(summarise, detail=detail, pairs=pairs), merge
         )
+    if context := context_of(term):
+        return context.summary(bags)
     if term.is_linear() or bags.are_points:  # a linear function's average is its value there
         return at_means(term.widen(bags.means()[:, list(term.dims)]))
     layer = bags.marginal(term.dims)

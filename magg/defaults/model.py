@@ -50,7 +50,7 @@ def default_model(
         kronecker = kernel is not None and kronecker_rows(seen, kernel, likelihood) is not None
         method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
     exact = method in ("exact", "local")
-    kernel = kernel or default_kernel(bags, exact=exact, varying=varying)
+    kernel = kernel or default_kernel(bags, exact=exact, varying=varying, scaling=scaling)
     options: Any = {"mean_function": mean_function, "scaling": scaling}
     if exact:
         return (LocalGPR if method == "local" else AggregatedGPR)(

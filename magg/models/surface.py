@@ -12,7 +12,8 @@ from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.scaling import Scaling
 from ..covariances import Term
-from ..covariances.bases import ROWS, Basis, Features, Field
+from ..covariances.bases import ROWS, Basis, ContextBasis, Features, Field
+from ..covariances.context import context_of
 from ..covariances.lattice import Lattice
 from ..kinds import KINDS
 from ..protocols import Surface
@@ -87,8 +88,16 @@ class MatheronSurface(BasisSurface):
         self.bags = model.units.pixels(bags)
         self._labels, self._label_values = bags.dims(*bags.labels), self.bags[:1].means()
 
+    def follow(self, bags: BagData) -> None:
+        """Once it is conditioned: from now on pixels have the surroundings of these bags."""
+        for basis in (basis for basis in self.bases if isinstance(basis, ContextBasis)):
+            basis.table = None if basis.context.uniform else basis.context.around(bags)
+
     def _add(self, term: Term, also: Array, lattice: Lattice | None) -> Basis:
         """A basis over the bags' pixels and some more."""
+        if context := context_of(term):
+            self.bases.append(ContextBasis.of(term, context))
+            return self.bases[-1]
         X = np.vstack([also, term.widen(layer_of(term, self.bags).values)])
         basis: Basis | None = None
         if (planar := term.planar()) and len(X) > 1000:

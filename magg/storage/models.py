@@ -10,7 +10,10 @@ import tensorflow_probability as tfp
 
 from .. import kernels, likelihoods
 from ..covariances import TermInducingPoints
+from ..covariances.context import Context
+from ..covariances.lattice import Lattice
 from ..covariances.summaries import Detail
+from ..covariances.surroundings import Surroundings
 from ..errors import InputError
 from ..kernels.varying import Column
 from ..mean_functions import ElasticNet
@@ -49,9 +52,12 @@ class ModelCodecs(Codecs):
             for kind in _classes(getattr(gpflow, module)):
                 self._add_part(f"gpflow.{kind.__module__.split('.')[1]}.{kind.__name__}", kind)
         ours = [*_classes(kernels), *_classes(likelihoods), ElasticNet, Column, TermInducingPoints]
+        ours.append(Context)
         for kind in set(ours) - set(self.names):
             self._add_part(kind.__name__, kind)
         self.add_fields(Detail, "knots", "points", "lattice", "pieces")
+        self.add_fields(Lattice, "origin", "step", "shape")
+        self.add_fields(Surroundings, "blur", "reach", "lattice", "times", "sums")
 
     def name_of(self, item: Any) -> str:
         if isinstance(item, tf.Tensor | tf.Variable):

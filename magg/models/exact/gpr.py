@@ -190,6 +190,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             )
         surface, data = ExactSurface(self, bags, draws, rng, antithetic), self.summarised()
         surface.condition(self.units.pixels(self.bags), data, self.factorised(), self.noise())
+        surface.follow(surface.bags)
         return surface
 
     def cross(self, X: tf.Tensor, term: int | None = None) -> tf.Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -50,8 +50,12 @@ class LinkProjection:
         observed: Observations,
         likelihood: Likelihood,
         per_bag: bool = True,
+        anchors: Mapping[int, tf.Tensor] | None = None,
     ) -> LinkProjection:
-        """`books` gives the codebook of each block, and lastly that of the mean function."""
+        """`books` gives the codebook of each block, and lastly that of the mean function.
+
+        The entries of a codebook that has `anchors` are no inputs, but mixtures of those.
+        """
 
         def at(book: int, function: Any, exactly: bool = True) -> tf.Tensor:
             X = tf.cast(codebooks[book], tf.float64) if exactly else codebooks[book]
@@ -61,6 +65,9 @@ class LinkProjection:
         means = [at(book, lambda X: 0 * X[:, :1]) for book in range(len(codebooks))]
         residuals, A = list(means), []
         for block, book in zip(blocks, books, strict=False):
+            if anchors and book in anchors:
+                A.append(at(book, lambda c, W=block.whitened(anchors[book]): c @ W))
+                continue
             A.append(at(book, block.whitened, exactly=False))
             prior = at(book, lambda X, k=block.kernel: k(X, full_cov=False)[:, None])
             residuals[book] += prior - tf.reduce_sum(A[-1] ** 2, axis=-1, keepdims=True)

@@ -16,9 +16,11 @@ from ...bags.batches import JointBatch, PixelBatch, Responses, batches_by_target
 from ...bags.data import BagData
 from ...bags.layout import on_plane
 from ...bags.scaling import Scaling
+from ...columns import code_of
 from ...covariances import Detail, Term, TermInducingPoints
 from ...covariances.batches import CodebookBatch, SummaryBatch, mean_term
-from ...covariances.codebooks import Codebooks, codebook_dims, encode
+from ...covariances.codebooks import Codebooks, codebook_key, codebook_keys, encode
+from ...covariances.context import Context, context_of, contexts_in
 from ...covariances.inducing import Block, inducing_points, terms_and_blocks
 from ...covariances.terms import check_labels
 from ...errors import InputError
@@ -118,6 +120,18 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         if scale and self.scaling is None and not self.q_mu.numpy().any():
             self.rescale(on_own_links(Scaling.of(bags), bags, self.likelihood))
         self._fit_mean_function(bags, seed)
+        if contexts := contexts_in(self.kernel):
+            self._prepare_contexts(contexts, bags)
+
+    def _prepare_contexts(self, contexts: list[Context], bags: BagData) -> None:
+        """Inducing values on a context's table would change their meaning along with it."""
+        scaled, (_, blocks) = self.units.pixels(bags), self.structure(len(bags.columns), True)
+        for context in contexts:
+            Z = next(block.Z for block in blocks if context in contexts_in(block.kernel))
+            if context.is_off_table(Z) and bags.overlay is not None:
+                context.adopt(scaled)
+            else:
+                context.forget()
 
     def _default_inducing_points(self, bags: BagData, seed: int) -> Any:
         return inducing_points(bags, count=_SHARED_INDUCING_POINTS, seed=seed)
@@ -163,12 +177,11 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         if not (self.link_first and KINDS[batch.responses.kind].linked):
             return batch
         rows, width = batch.overlay[0], batch.responses.means.shape[1]
-        books = len(codebook_dims(self._coded(self.structure(width, True)[1])))
+        keys = codebook_keys(self._coded(self.structure(width, True)[1]))
         X = tf.reshape(self.units.inputs(rows.values, asinh=tf.asinh), [-1, size, width])
-        entries = tf.tile(tf.range(size)[:, None], [tf.shape(X)[0], books])
-        return CodebookBatch(
-            Codebooks((X,) * books, rows._replace(values=entries)), batch.responses
-        )
+        entries = tf.tile(tf.range(size)[:, None], [tf.shape(X)[0], len(keys)])
+        books = tuple(k.features(X, k.fitted) if isinstance(k, Context) else X for k in keys)
+        return CodebookBatch(Codebooks(books, rows._replace(values=entries)), batch.responses)
 
     def dataset(
         self, bags: BagData, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True
@@ -194,8 +207,10 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         common = blocks, self._prior_mean(batch.responses), observed, likelihood
         if isinstance(batch, CodebookBatch):
             coded = self._coded(blocks)
-            books = [codebook_dims(coded).index(term.dims) for term in coded]
-            return LinkProjection.of(batch.codebooks.inputs, books, batch.codebooks.rows, *common)
+            (inputs, rows), keys = batch.codebooks, codebook_keys(coded)
+            books = [keys.index(codebook_key(term)) for term in coded]
+            anchors = {b: self._anchors(k, batch) for b, k in enumerate(keys) if type(k) is Context}
+            return LinkProjection.of(inputs, books, rows, *common, anchors=anchors)
         if isinstance(batch, PixelBatch) and self.link_first and observed.kind.linked:
             rows = batch.rows_for([d for term in self._coded(blocks) for d in term.dims])
             X = self.units.inputs(rows.values, asinh=tf.asinh)
@@ -204,6 +219,13 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         if isinstance(batch, PixelBatch):
             batch = SummaryBatch.of_pixels(batch, terms, self.mean_function, self.units)
         return LinearProjection.of(batch, terms, *common)
+
+    def _anchors(self, context: Context, batch: CodebookBatch) -> tf.Tensor:
+        """A context's, for the batch's target."""
+        anchors = context.anchors.copy()
+        if self.units.targets:
+            anchors[:, -1] = code_of(batch.responses.name)
+        return tf.constant(anchors)
 
     def elbo(self, data: BagData | Batch) -> tf.Tensor:  # type: ignore[override]
         """The evidence lower bound of the scaled responses, estimated from a batch."""
@@ -275,6 +297,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         surface = VariationalSurface(self, bags, draws, rng, antithetic)
         surface.precision = self.precision
         surface.condition(self.inducing_variable, self.whitened_q())
+        surface.follow(surface.bags)
         return surface
 
     def _latents(self, bags: BagData) -> MeanAndVariance:
@@ -303,7 +326,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         width = blocks[0].Z.shape[1]
         terms = [Term.of(block.kernel, width) for block in blocks]
         mean = mean_term(self.mean_function, self.kernel, width)
-        return [*terms, mean if mean.dims else terms[0]]
+        return [*terms, mean if mean.dims else next(t for t in (*terms, mean) if not context_of(t))]
 
     def structure(self, width: int, matched: bool) -> tuple[list[Term], list[Block]]:
         """The kernel's terms and the inducing blocks, for bags of so many columns."""

@@ -1,0 +1,192 @@
+"""`Context`: the effect of a covariate's surroundings, beside that of its own pixel.
+
+Regions show what is true of neighbourhoods. With this term to give it to, a fit need not put it
+all down to each pixel, as the group mean spares the slope in a within-between regression.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.base import TensorType
+
+from ..arrays import Array
+from ..bags.compression import thin
+from ..bags.data import BagData
+from ..bags.layer import Layer
+from ..bags.scaling import Scaling
+from ..bags.variation import class_shares
+from .histogram import Histogram, averaging
+from .surroundings import Surroundings
+from .terms import Term, leaves
+
+_MOST_DIRECTIONS, _MOST_CLASSES = 8, 24  # whose surroundings count: the largest
+_OWN = 1e-5  # the weight of a pixel's own values, where that of full surroundings is 1
+_FAR = 1e3  # standard units: off any table
+_ROWS = 2**16
+
+
+class Context(gpflow.kernels.Kernel):
+    """k(x, x') = variance c(x) . c(x'), where c is the average of some features around x.
+
+    The features are a layer's main directions, or the shares of its classes. They are no columns
+    of the bags: the kernel holds a table of them, and reads x, y and time. Off that table a pixel
+    is taken to have surroundings like itself.
+    """
+
+    def __init__(self, bags: BagData, units: Scaling, dims: Sequence[int], name: str) -> None:
+        """On some columns of bags that are in these standard `units`. See `blur`."""
+        super().__init__(bags.dims(*bags.spatial, *(bags.time[:1] if bags.time else ())))
+        self._name, self.columns = name, np.array(dims)
+        self.variance = gpflow.Parameter(1.0, transform=gpflow.utilities.positive())
+        self.categorical, layer = dims[0] in bags.class_dims, bags.marginal(dims)
+        # Row j holds the values of the columns at which feature j is 1, and the others are 0.
+        self.patterns = _commonest(layer) if self.categorical else _directions(layer)
+        self.weights = np.ones(len(self.patterns))  # of each feature's variance
+        self.anchors = np.tile(bags.means()[0], (len(self.patterns), 1))
+        self.anchors[:, self.columns], self.anchors[:, self.active_dims[0]] = self.patterns, _FAR
+        self.inducing_points = units.original(self.anchors)
+        self.fitted: Surroundings | None = None  # around the bags that it was built on
+        self.uniform = False  # see `uniform_surroundings`
+        self.fingerprints = np.empty(0)
+
+    def blur(self, bags: BagData, sd: float, reach: float) -> None:
+        """Take the surroundings from these bags, by a Gaussian. `reach` is a region's width."""
+        places = self._places(bags.marginal(self.active_dims).values)
+        self.fitted = Surroundings.blank(places, sd, reach, len(self.patterns))
+        self.adopt(bags)
+
+    def adopt(self, bags: BagData) -> None:
+        """From now on these bags, in standard units, are among those that it was built on."""
+        self.fitted = self.around(bags)
+        self.fingerprints = np.sort(self._fingerprints(bags))
+
+    def forget(self) -> None:
+        """From now on every pixel has surroundings like itself, as if the effect were direct."""
+        self.fitted = None
+
+    def is_off_table(self, Z: Any) -> bool:
+        return bool(np.min(np.asarray(Z)[:, self.active_dims[0]]) > _FAR / 2)
+
+    def around(self, bags: BagData) -> Surroundings | None:
+        """The table for some bags. Their own pixels count, and the fitted ones elsewhere."""
+        if self.fitted is None or self._are_fitted(bags).all():
+            return self.fitted
+        layer = bags.matched("A covariate's context")
+        features = np.vstack([self._own(X) for X in _chunks(layer.values)], dtype=np.float32)
+        places = self._places(layer.values[:, self.active_dims])
+        return self.fitted.with_pixels(places, layer.pixels, features)
+
+    def features(self, X: Any, table: Surroundings | None) -> tf.Tensor:
+        """c [..., J] at whole inputs [..., D]."""
+        whole = tf.cast(X, tf.float64)
+        if table is None:
+            return tf.cast(self._own(whole), X.dtype)
+        place = tf.gather(whole, self.active_dims, axis=-1)
+        sums = table.at(place[..., :2], tf.reduce_sum(place[..., 2:], axis=-1))
+        return tf.cast((sums[..., 1:] + _OWN * self._own(whole)) / (sums[..., :1] + _OWN), X.dtype)
+
+    def over(self, bags: BagData, table: Surroundings | None) -> Layer:
+        """The bags' pixels as their features."""
+        layer = bags.marginal(self.reads)
+        return replace(layer, values=self.at(layer.values, table))
+
+    def at(self, values: Array, table: Surroundings | None) -> Array:
+        """The features, from values [N, .] of the columns that it `reads`."""
+        term = Term(self, tuple(self.reads), self.anchors.shape[1])
+        return np.vstack([self.features(term.widen(some), table) for some in _chunks(values)])
+
+    @property
+    def reads(self) -> list[int]:
+        """The columns that tell the features of the pixels of some bags."""
+        return list(self.columns if self.fitted is None else self.active_dims)
+
+    def summary(self, bags: BagData) -> Histogram:
+        """Each bag as a mixture of the anchors. One that was fitted keeps what it had then."""
+        shares, new = _averages(self.over(bags, self.fitted)), ~self._are_fitted(bags)
+        if new.any():
+            shares[new] = _averages(self.over(bags[new], self.around(bags[new])))
+        return Histogram(tf.constant(self.anchors), tf.constant(shares))
+
+    def slice(self, X: TensorType, X2: TensorType | None = None) -> tuple[Any, Any]:
+        table = None if self.uniform else self.fitted
+        return self.features(X, table), None if X2 is None else self.features(X2, table)
+
+    def K(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
+        if X2 is None:
+            return tf.matmul(self.variance * (X * self.weights), X, transpose_b=True)
+        return tf.tensordot(self.variance * (X * self.weights), X2, [[-1], [-1]])
+
+    def K_diag(self, X: TensorType) -> tf.Tensor:
+        return self.variance * tf.reduce_sum(X * X * self.weights, axis=-1)
+
+    def _own(self, X: Any) -> tf.Tensor:
+        values = tf.gather(X, self.columns, axis=-1)
+        if self.categorical:
+            return tf.cast(tf.abs(values - self.patterns[:, 0]) < 0.5, values.dtype)
+        return tf.tensordot(values, self.patterns.T, 1)
+
+    def _places(self, values: Array) -> Array:
+        """x, y and time, which is 0 if the bags have none."""
+        return np.pad(values, [(0, 0), (0, 3 - values.shape[1])])
+
+    def _fingerprints(self, bags: BagData) -> Array:
+        """A number for each bag, which changes with its place and with its values."""
+        means = bags.means()[:, [*self.active_dims, *self.columns]]
+        return means @ np.cos(np.arange(1, 1 + means.shape[1]))
+
+    def _are_fitted(self, bags: BagData) -> Array:
+        own = self._fingerprints(bags)
+        ends = np.searchsorted(self.fingerprints, [own - 1e-9, own + 1e-9])
+        return ends[1] > ends[0]
+
+
+def context_of(term: Term) -> Context | None:
+    """The term's one factor, if that is a context."""
+    kernels = [factor.kernel for factor in term.factors()]
+    return kernels[0] if len(kernels) == 1 and isinstance(kernels[0], Context) else None
+
+
+def contexts_in(kernel: gpflow.kernels.Kernel) -> list[Context]:
+    return [leaf for leaf in dict.fromkeys(leaves(kernel)) if isinstance(leaf, Context)]
+
+
+@contextmanager
+def uniform_surroundings(kernel: gpflow.kernels.Kernel) -> Iterator[None]:
+    """Meanwhile each pixel has surroundings like itself, so a covariate's change counts in full."""
+    before = {context: context.uniform for context in contexts_in(kernel)}
+    try:
+        for context in before:
+            context.uniform = True
+        yield
+    finally:
+        for context, uniform in before.items():
+            context.uniform = uniform
+
+
+def _averages(layer: Layer) -> Array:
+    return averaging(layer) @ layer.values
+
+
+def _chunks(values: Array) -> list[Array]:
+    return [values[start : start + _ROWS] for start in range(0, len(values), _ROWS)]
+
+
+def _commonest(layer: Layer) -> Array:
+    codes, shares = class_shares(layer)
+    return np.sort(codes[np.argsort(-shares.sum(axis=0), kind="stable")[:_MOST_CLASSES]])[:, None]
+
+
+def _directions(layer: Layer) -> Array:
+    """The columns themselves; or of many, their principal components."""
+    if layer.values.shape[1] <= _MOST_DIRECTIONS:
+        return np.eye(layer.values.shape[1])
+    some = thin(layer, 256)
+    axes = np.linalg.eigh(np.cov(some.values.T, aweights=some.shares))[1].T[-_MOST_DIRECTIONS:]
+    return axes * np.sign(axes.sum(axis=1, keepdims=True))

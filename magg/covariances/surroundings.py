@@ -1,0 +1,79 @@
+"""What lies around each place: some features of the pixels, blurred by a Gaussian on a lattice."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import tensorflow as tf
+from scipy import ndimage
+
+from ..arrays import Array
+from .lattice import Lattice
+
+_MOST_VALUES = 2**23  # in one table. Beyond that its lattice is coarser
+_FILL = 0.02  # the weight of each wider blur, which fills the gaps between far-apart places
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """Pixels are rows of x, y and time. What is kept is their sums at the nodes, unblurred, so
+    that other pixels can later take the place of some."""
+
+    blur: float  # the Gaussian's sd
+    reach: float  # gaps up to about this wide are filled
+    lattice: Lattice
+    times: Array  # [T], rising
+    sums: Array  # [T, rows, columns, 1 + J]: the area, which is about 1, and area times feature
+
+    @classmethod
+    def blank(cls, places: Array, blur: float, reach: float, features: int) -> Surroundings:
+        """With no pixels yet, and a lattice that suits these places [N, 3]."""
+        span, times = np.ptp(places[:, :2], axis=0) + 2 * reach, len(np.unique(places[:, 2]))
+        coarsest = np.sqrt(span.prod() * times * (1 + features) / _MOST_VALUES)
+        step = float(max(min(blur / 2, reach / 8), coarsest))
+        lattice = Lattice((places[0, 0], places[0, 1]), step, (2, 2))
+        sums = np.zeros((0, 2, 2, 1 + features), np.float32)
+        return cls(max(blur, step), reach, lattice, np.empty(0), sums)
+
+    def with_pixels(self, places: Array, areas: Array, features: Array) -> Surroundings:
+        """They replace whatever lay at the same places and times. `features` is [N, J]."""
+        xy, margin = places[:, :2], self.reach + 2 * self.blur
+        lattice = self.lattice.covering(np.array([xy.min(0) - margin, xy.max(0) + margin]))
+        times = np.union1d(self.times, places[:, 2].round(9))
+        sums = np.zeros((len(times), *lattice.shape, self.sums.shape[-1]), np.float32)
+        corner = np.round(np.subtract(self.lattice.origin, lattice.origin) / lattice.step)
+        old = (slice(int(c), int(c) + n) for c, n in zip(corner, self.lattice.shape, strict=True))
+        sums[(np.searchsorted(times, self.times), *old)] = self.sums
+        sheet = np.searchsorted(times, places[:, 2].round(9))
+        for t in np.unique(sheet):
+            own = slice(None) if len(times) == 1 else sheet == t
+            binning = lattice.weights(xy[own], areas[own]).T
+            area = binning @ np.ones(binning.shape[1])
+            new = np.column_stack([area, binning @ features[own]]) / np.median(area[area > 0])
+            sums[t].reshape(lattice.size, -1)[area > 0] = new[area > 0]
+        return replace(self, lattice=lattice, times=times, sums=sums)
+
+    @cached_property
+    def _blurred(self) -> Array:
+        """[T * nodes, 1 + J], with 0 along the lattice's rim."""
+        total, blur, weight = np.zeros_like(self.sums), self.blur, 1.0
+        while weight == 1 or blur <= self.reach:
+            sd = blur / self.lattice.step
+            total += weight * ndimage.gaussian_filter(self.sums, (0, sd, sd, 0), mode="constant")
+            blur, weight = 3 * blur, _FILL * weight
+        total[:, [0, -1]] = total[:, :, [0, -1]] = 0
+        return total.reshape(-1, total.shape[-1])
+
+    def at(self, xy: tf.Tensor, time: tf.Tensor) -> tf.Tensor:
+        """The blurred sums [..., 1 + J] at places [..., 2] and the nearest times [...]."""
+        (rows, columns), middles = self.lattice.shape, (self.times[1:] + self.times[:-1]) / 2
+        place = (xy - np.array(self.lattice.origin)) / self.lattice.step
+        place = tf.clip_by_value(place, 0, np.array([rows, columns]) - (1 + 1e-9))
+        (u, v), corner = tf.unstack(place - tf.floor(place), 2, -1), tf.cast(place, tf.int32)
+        sheet = tf.reduce_sum(tf.cast(time[..., None] > middles, tf.int32), axis=-1)
+        first = (sheet * rows + corner[..., 0]) * columns + corner[..., 1]
+        near = tf.gather(self._blurred, first[..., None] + [0, 1, columns, columns + 1])
+        weights = tf.stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v], axis=-1)
+        return tf.reduce_sum(weights[..., None] * tf.cast(near, weights.dtype), axis=-2)

@@ -1,0 +1,216 @@
+"""The default terms for the covariates of regions.
+
+Each covariate has one learnt variance, its strength, which multiplies all of its terms. The
+strength is split between the pixel itself and its surroundings by how much the regions can see of
+each. So what hardly varies between regions is not trusted to vary the map within them.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property, partial
+from math import sqrt
+from typing import NamedTuple
+
+import gpflow
+import numpy as np
+import tensorflow_probability as tfp
+from gpflow import kernels as gpk
+
+from .. import priors
+from ..bags.cutting import SPACE
+from ..bags.data import BagData
+from ..bags.knowledge import AUTO, CONTEXT, DIRECT
+from ..bags.scaling import Scaling
+from ..bags.variation import (
+    association,
+    between_share,
+    between_share_of_classes,
+    region_width,
+)
+from ..covariances.context import Context
+from ..errors import InputError
+from ..kernels import Categorical
+from ..kernels.varying import Column
+from ..kinds import KINDS
+from .classes import class_strength, rare_class_weights
+from .terms import named, term, with_variance
+
+MOST_CURVES, _MOST_SLOPES = 12, 2  # so many covariates get such a term: the most promising
+_LEAST_SHARE = 1e-4  # of a strength: a term with less would hardly be positive definite
+Blurs = dict[str, priors.Blur]
+
+
+class Covariate(NamedTuple):
+    """Columns that share a strength: a raster's bands, or a table's column or layer."""
+
+    name: str
+    parts: dict[str, list[int]]  # each has a line, and perhaps a curve
+
+    @property
+    def dims(self) -> list[int]:
+        return [d for dims in self.parts.values() for d in dims]
+
+
+class CovariateTerms:
+    """Without `units`, the model's, no term for surroundings can be placed on the map."""
+
+    def __init__(self, bags: BagData, units: Scaling | None) -> None:
+        self.bags, self.units = bags, units
+        self.linked = any(KINDS[kind].linked for kind in bags.kinds)
+        self.priors = priors.LINKED_EFFECTS if self.linked else priors.EFFECTS
+        self.promise = association(bags)
+        self.numeric = self._pooled(_numeric(bags))
+        each = self.priors.strength.shared_by(max(len(self.numeric), 1))
+        self.strengths = {one.name: _strength(each) for one in self.numeric}
+
+    @cached_property
+    def scaled(self) -> BagData:
+        return self.units.pixels(self.bags) if self.units else self.bags
+
+    def effects(self) -> list[gpk.Kernel]:
+        """For each covariate, the terms on its own pixel and then those on its surroundings."""
+        terms = [kernel for name in self.bags.categorical for kernel in self._classes(name)]
+        parts = {name: dims for one in self.numeric for name, dims in one.parts.items()}
+        small = {n: dims for n, dims in parts.items() if len(dims) == 1 or _has_vectors(self.bags)}
+        curved = self._best(small, MOST_CURVES)
+        for one in self.numeric:
+            direct, around = self._split(one.name, one.dims, self.priors.blurs)
+            own = self._lines_and_curves(one, direct, curved) if direct else []
+            terms += _times(self.strengths[one.name], [*own, *around])
+        return terms
+
+    def slopes(self, asked: list[str]) -> list[gpk.Kernel]:
+        """Fields that vary the slopes of the most promising covariates, though nobody asked."""
+        single = {one.name: one.dims for one in self.numeric if len(one.dims) == 1}
+        seen = {name: between_share(self.scaled.marginal(dims)) for name, dims in single.items()}
+        able = {
+            name: dims
+            for name, dims in single.items()
+            if seen[name] > priors.LEAST_BETWEEN_SHARE_OF_SLOPES
+            and self._effect(dims) != CONTEXT
+            and self.bags.columns[dims[0]] not in asked
+        }
+        terms, xy = [], self.bags.dims(*self.bags.spatial)
+        for name in self._best(able, _MOST_SLOPES):
+            share = priors.UNASKED_SLOPE_SHARE.times(seen[name] ** 2)
+            field = term(gpk.Matern12, "slope", xy, share, priors.SLOPE_LENGTHSCALE)
+            terms.append(named(self.strengths[name] * field * Column(*able[name]), f"{name}_slope"))
+        return terms
+
+    def _classes(self, name: str) -> list[gpk.Kernel]:
+        dims = self.bags.column_dims([name])
+        if not self.linked:
+            direct, around = self._split(name, dims, priors.CLASS_BLURS)
+            own = [term(Categorical, f"{name}_classes", dims, direct)] if direct else []
+            return _times(_strength(priors.CLASS_STRENGTH), [*own, *around])
+        contexts = self._contexts(name, dims, priors.LINKED_CLASS_BLURS)
+        weights = rare_class_weights(self.bags, name)
+        for context in contexts:
+            sds = context.over(self.scaled, context.fitted).means().std(axis=0)
+            rarity = np.array([weights[code] for code in context.patterns[:, 0]])
+            context.weights = rarity / rarity.sum() / sds.clip(min=priors.LEAST_SD_OF_SHARES) ** 2
+            with_variance(context, 1 / len(contexts))
+        if self._effect(dims) == CONTEXT:
+            return _times(_strength(self.priors.strength), list(contexts))
+        own = term(partial(Categorical, weights=weights), f"{name}_classes", dims)
+        around = _times(_strength(priors.LINKED_CLASS_CONTEXT_STRENGTH), list(contexts))
+        return [*_times(_strength(class_strength(self.bags, name)), [own]), *around]
+
+    def _split(self, name: str, dims: list[int], blurs: Blurs) -> tuple[float, list[gpk.Kernel]]:
+        """The pixel's own share of the strength, and the terms that have the rest."""
+        if not (contexts := self._contexts(name, dims, blurs)):
+            return 1, []
+        own, classes = self.scaled.marginal(dims), dims[0] in self.bags.class_dims
+        seen = [(between_share_of_classes if classes else between_share)(own)]
+        seen += [between_share(k.over(self.scaled, k.fitted)) for k in contexts]
+        auto = self._effect(dims) == AUTO
+        claims = np.array([auto, *contexts.values()]) * np.power(seen, self.priors.power)
+        direct, *others = (claims / claims.sum().clip(min=1e-300)).clip(min=_LEAST_SHARE)
+        pairs = zip(contexts, others, strict=True)
+        return direct * auto, [with_variance(k, share / len(dims)) for k, share in pairs]
+
+    def _contexts(self, name: str, dims: list[int], blurs: Blurs) -> dict[Context, float]:
+        """Each with its blur's weight. There are none where a covariate has no surroundings."""
+        effect, (width, pixel), found = self._effect(dims), self._widths, {}
+        if effect == CONTEXT and not width:
+            raise InputError(
+                f'{name!r} has effect = "context", and these bags have no surroundings. That '
+                "needs regions of several pixels, with an x and a y, and magg.default_model."
+            )
+        if effect == DIRECT or not width or self.units is None:
+            return {}
+        for size, blur in (priors.ASKED_BLURS if effect == CONTEXT else blurs).items():
+            context = Context(self.scaled, self.units, dims, f"{name}_{size}")
+            context.blur(self.scaled, max(blur.sd * width, priors.LEAST_BLUR * pixel), width)
+            found[context] = blur.weight
+        return found
+
+    def _lines_and_curves(self, one: Covariate, share: float, curved: list[str]) -> list[gpk.Kernel]:
+        terms, share = [], share / len(one.parts)
+        for name, dims in one.parts.items():
+            line = share / len(dims)
+            own = priors.BAND_SHARE.times(line) if len(one.parts) > 1 else line
+            terms.append(term(gpk.Linear, f"{name}_line", dims, own))
+            if name in curved:
+                reach = self.priors.curve_lengthscale.times(sqrt(len(dims)))
+                curve = self.priors.curve_share.times(share)
+                terms.append(term(gpk.RBF, f"{name}_curve", dims, curve, reach))
+        return terms
+
+    def _pooled(self, covariates: list[Covariate]) -> list[Covariate]:
+        """Of very many, the least promising become the bands of one."""
+        free = {one.name: one.dims for one in covariates if self._effect(one.dims) == AUTO}
+        if len(free) <= MOST_CURVES:
+            return covariates
+        kept = self._best(free, MOST_CURVES // 2)
+        rest = [d for name, dims in free.items() if name not in kept for d in dims]
+        apart = [one for one in covariates if one.name in kept or one.name not in free]
+        return [*apart, Covariate("other covariates", {"other covariates": rest})]
+
+    def _best(self, groups: dict[str, list[int]], count: int) -> list[str]:
+        """The names, in their order, of those that follow the observations most closely."""
+        ranked = sorted(groups, key=lambda name: -self.promise[groups[name]].max())
+        return [name for name in groups if name in ranked[:count]]
+
+    def _effect(self, dims: list[int]) -> str:
+        return self.bags.knowledge.effects.get(self.bags.columns[dims[0]], AUTO)
+
+    @cached_property
+    def _widths(self) -> tuple[float, float]:
+        placed = self.units and self.bags.spatial and self.bags.overlay is not None
+        return region_width(self.scaled) if placed else (0.0, 0.0)
+
+
+def _strength(prior: priors.LogNormal) -> gpk.Kernel:
+    strength = named(gpk.Constant(), "strength")
+    # It has orders of magnitude to cross, which would take a softplus hundreds of steps.
+    strength.variance = gpflow.Parameter(1, transform=tfp.bijectors.Exp())
+    return with_variance(strength, prior)
+
+
+def _times(strength: gpk.Kernel, terms: list[gpk.Kernel]) -> list[gpk.Kernel]:
+    return [named(strength * kernel, kernel.name) for kernel in terms]
+
+
+def _numeric(bags: BagData) -> list[Covariate]:
+    found = []
+    for name, layer in bags.layers.items():
+        each = {c: [bags.columns.index(c)] for c in layer.columns if c in bags.features}
+        if len(each) < 2 or not (_from_rasters(bags) or _has_vectors(bags)):
+            found += [Covariate(column, {column: dims}) for column, dims in each.items()]
+        elif _from_rasters(bags) and len(each) <= MOST_CURVES:
+            found.append(Covariate(name, each))
+        else:
+            found.append(Covariate(name, {name: bags.column_dims(each)}))
+    return found
+
+
+def _from_rasters(bags: BagData) -> bool:
+    return bool(bags.landscapes) or (bags.spatial == SPACE and bags.crs is not None)
+
+
+def _has_vectors(bags: BagData) -> bool:
+    """Whether a layer of several columns is one vector, as among the layers of several tables."""
+    return not _from_rasters(bags) and len(bags.layers) > 1 + len(bags.labels)
+
+
