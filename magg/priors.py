@@ -200,6 +200,20 @@ TARGET_ANGLE_SD = 1.0
 # The strongest correlation to start from. The estimate behind the start is rough.
 STRONGEST_STARTING_CORRELATION = 0.8
 
+# ---- The scatter of real cells, which averages away in a region
+
+# A continuous field's residual in a region is the average of about so many independent patches.
+PATCHES_IN_A_REGION = 19.0
+# The variance that a covariate may explain, if the regions cannot see it: half of that between them.
+UNSEEN_EFFECT_VARIANCE = 0.7
+# The sd of a normal prior on how the log of the scatter's variance grows with a standard level.
+SCATTER_TILT_SD = 0.25
+# Fine scatter averages out, so it can leave a region only so far off: a count by 30%, in log variance.
+# The rest of a larger residual is smooth.
+MOST_FINE_VARIANCE_OF_COUNTS = 0.1
+# Shares are smoother than things that are counted. In logits, this is about 0.025 at a half.
+MOST_FINE_VARIANCE_OF_PROPORTIONS = 0.01
+
 # ---- Likelihoods. Each has a residual beyond its sampling noise
 
 # A region's mean has averaged most noise away, and the map is to pass close to it.

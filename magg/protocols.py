@@ -17,6 +17,7 @@ from .arrays import Array
 from .bags.data import BagData
 from .bags.layout import Layout, on_plane
 from .bags.scaling import Scaling
+from .bags.scatter import ScatterPrior
 from .errors import InputError, listed
 from .kinds import KINDS, Link
 
@@ -199,6 +200,7 @@ class Surface(ABC):
     link: Link | None = None  # from f to a pixel's level. Default: the usual one of the kind
     units: Scaling | None = None  # of the inputs that were fitted. Default: those of the mapped
     precision = "float64"  # "float32" asks maps to `round_to` that
+    scatter: ScatterPrior | None = None  # the default model's: see docs/concepts.md
 
     @abstractmethod
     def at(self, X: Array) -> tuple[Array, Array]:

@@ -70,6 +70,10 @@ class Scaling:
         shift, scale, exposure = self.targets[name]
         return replace(self, shift=shift, scale=scale, exposure=exposure, targets={})
 
+    def standard_levels(self, levels: Array) -> Array:
+        """The standard f that gives these levels, for a target that has no link."""
+        return (levels - self.shift) / self.scale
+
     def scales_at(self, X: Array) -> Array:
         """The scale of f at whole inputs [N, D]: that of the target which each one names."""
         scales = np.full(len(X), 0.0 if self.targets else self.scale)

@@ -57,6 +57,18 @@ def _pixels(layer: Layer) -> Array:
     return np.bincount(layer.bag, layer.pixels, len(layer))
 
 
+def neighbours_mean(bags: BagData, values: Array) -> Array:
+    """Of values [B, K], over the four nearest bags; or over all, if the bags have no places."""
+    if not bags.spatial or len(bags) <= 5:
+        return np.broadcast_to(values.mean(axis=0), values.shape)
+    means, found = bags.means(), np.empty(values.shape)
+    for rows in bags.by_target_and_time():
+        places = means[rows][:, bags.dims(*bags.spatial)]
+        near = KDTree(places).query(places, list(range(min(2, len(rows)), min(5, len(rows)) + 1)))[1]
+        found[rows] = values[rows][near].mean(axis=1)
+    return found
+
+
 def association(bags: BagData) -> Array:
     """The size of each column's correlation with a response, between neighbouring regions, [D].
 
@@ -65,10 +77,7 @@ def association(bags: BagData) -> Array:
     found = [np.zeros(len(bags.columns))]
     for own in bags.observed().each_target() if bags.is_observed.any() else ():
         values = np.column_stack([own.means(), KINDS[own.kind].to_baseline(own)])
-        usual = values.mean(axis=0)
-        if own.spatial and len(own) > 5:
-            places = values[:, own.dims(*own.spatial)]
-            usual = values[KDTree(places).query(places, 5)[1][:, 1:]].mean(axis=1)
-        sizes = np.linalg.norm(values := values - usual, axis=0).clip(min=1e-300)
+        values -= neighbours_mean(own, values)
+        sizes = np.linalg.norm(values, axis=0).clip(min=1e-150)
         found.append(np.abs(values[:, -1] @ values[:, :-1]) / sizes[-1] / sizes[:-1])
     return np.max(found, axis=0)

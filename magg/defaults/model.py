@@ -6,6 +6,7 @@ import gpflow
 
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
+from ..bags.scatter import ScatterPrior
 from ..errors import InputError, listed
 from ..kinds import KINDS
 from ..likelihoods import ByTarget, all_are, as_likelihood
@@ -50,15 +51,22 @@ def default_model(
         kronecker = kernel is not None and kronecker_rows(seen, kernel, likelihood) is not None
         method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
     exact = method in ("exact", "local")
+    scatter = None if kernel or bags.are_points else _scatter(bags, scaling)
     kernel = kernel or default_kernel(bags, exact=exact, varying=varying, scaling=scaling)
     options: Any = {"mean_function": mean_function, "scaling": scaling}
+    model: Any
     if exact:
-        return (LocalGPR if method == "local" else AggregatedGPR)(
+        model = (LocalGPR if method == "local" else AggregatedGPR)(
             bags, kernel, likelihood, **options
         )
-    model = MVBAgg(kernel, likelihood, link_first=link_first, **options)
-    model.plane = bags.plane
+    else:
+        model = MVBAgg(kernel, likelihood, link_first=link_first, **options)
+    model.plane, model.scatter = bags.plane, scatter
     return model
+
+
+def _scatter(bags: BagData, scaling: Scaling) -> dict[str, ScatterPrior]:
+    return {own.response: ScatterPrior.of(own, scaling) for own in bags.observed().each_target()}
 
 
 def self_contained(method: str) -> Any:

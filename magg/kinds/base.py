@@ -55,6 +55,7 @@ class Kind(ABC):
     likelihoods: tuple[str, ...] = ()
     known: str | None = None  # "trials" or "standard_error", if its bags may have them
     multiplicative = False  # whether `adjustment` is a plain factor, which scales the scatter too
+    most_fine_variance = 1.0  # of a region's f that the default model puts down to fine scatter
 
     @property
     def linked(self) -> bool:
@@ -165,6 +166,17 @@ class Kind(ABC):
         lower, upper = self.interval(mean, sd, level)
         if real and self.discrete:
             lower, upper = np.where(sd > 0, [np.floor(lower), np.ceil(upper)], mean)
+        return np.fmin(lower, mean), np.fmax(upper, mean)
+
+    def cell_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:
+        """Of real cells, in the default model's maps. A whole value's upper limit is the nearest.
+
+        That is close to the negative binomial's. Rounded up, it would be 1 in the emptiest cell.
+        """
+        if not self.discrete:
+            return self.limits(mean, sd, level, real=True)
+        lower, upper = self.interval(mean, sd, level)
+        lower, upper = np.where(sd > 0, [np.floor(lower), np.round(upper)], mean)
         return np.fmin(lower, mean), np.fmax(upper, mean)
 
     def surface_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ class Count(Kind):
     extensive = discrete = multiplicative = True
     links = (Log(),)
     likelihoods = ("NegativeBinomial", "Poisson")
+    most_fine_variance = priors.MOST_FINE_VARIANCE_OF_COUNTS
 
     def check(self, bags: Observed) -> None:
         remedy = 'A count is 0 or more; use kind = "total" for amounts that can be negative.'

@@ -45,9 +45,13 @@ class Mean(Kind):
         noise.set_on(likelihood.variance)
         return likelihood
 
-    def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
+    def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
+        """Beyond any known standard errors."""
         variance: Any = getattr(likelihood, "variance", None)  # it may also be a function of X
-        return variance.numpy() if hasattr(variance, "numpy") else 0.0
+        return float(np.mean(variance.numpy())) if hasattr(variance, "numpy") else 0.0
+
+    def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
+        return self.overdispersion(likelihood, X)
 
     def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
         return levels + np.sqrt(variance) * rng.standard_normal(levels.shape)

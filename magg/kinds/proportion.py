@@ -24,6 +24,7 @@ class Proportion(Kind):
     links = (Logit(), Probit())
     likelihoods = ("Binomial",)
     known = "trials"
+    most_fine_variance = priors.MOST_FINE_VARIANCE_OF_PROPORTIONS
 
     def check(self, bags: Observed) -> None:
         outside = (bags.y < 0) | (bags.y > 1)

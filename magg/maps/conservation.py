@@ -3,27 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
-import gpflow
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..arrays import Array
 from ..bags.data import BagData
-from ..bags.layer import Layer
-from ..bags.scaling import Scaling
-from ..covariances import Term
-from ..covariances.bases import Field, over_bags
-from ..covariances.distances import binned
-from ..covariances.lattice import Lattice
 from ..errors import InputWarning, listed
 from ..kinds import KINDS
-from ..protocols import Surface
 
-_SWEEPS, _MOST_SMOOTHED = 500, 5000
+_SWEEPS = 500
 
 
 @dataclass(frozen=True)
@@ -93,39 +83,3 @@ def _disjoint_rounds(members: sparse.csr_array) -> list[Array]:
         free[0].append(region)
         free[1].update(atoms)
     return [np.array(regions) for regions, _ in rounds]
-
-
-def kriged_residuals(
-    surface: Surface, bags: BagData, dtype: Any
-) -> Callable[[Array], Array] | None:
-    """For a continuous field: the kriging, at pixels, of what each draw misses of the observations.
-
-    A shift for each region would do as much, and would leave steps at the borders.
-    """
-    known = np.flatnonzero(bags.is_observed)
-    if not bags.spatial or bags.overlay is None or not 0 < len(known) <= _MOST_SMOOTHED:
-        return None
-    seen, units, dims = bags[known], surface.units or Scaling(), sorted(bags.dims(*bags.spatial))
-    reached, _ = over_bags(seen.matched(""), surface.at, lambda X: X)
-    missed = KINDS[bags.kind].levels(seen)[:, None] - reached
-
-    everywhere = bags.marginal(dims)
-    everywhere = replace(everywhere, values=units.inputs(everywhere.values, dims))
-    places = everywhere.take(known)
-    lattice = Lattice.over(everywhere.values, max(128, int(8 * len(known) ** 0.5)))
-    radius = np.sqrt(np.median(np.bincount(places.bag, places.shares * _squared_offsets(places))))
-    reach = max(2 * radius, lattice.step)
-    term = Term.of(gpflow.kernels.Matern32(lengthscales=reach, active_dims=dims), len(bags.columns))
-    field, H = Field(term, lattice, noisy=False), binned(term, places, lattice)
-    widths, variances = lattice.mixture(field.profile)
-    K = sum(
-        v * lattice.pair_sums(H, np.array([w]))[0] for w, v in zip(widths, variances, strict=True)
-    )
-    # Regions that the lattice cannot tell apart would make the field swing: they keep their steps.
-    alpha = linalg.solve(K + 1e-3 * np.diag(np.diag(K)), missed, assume_a="pos")
-    coefficients = lattice.convolve(field.profile, H.T @ alpha).astype(dtype, copy=False)
-    return lambda X: field.at(units.inputs(X))[0].astype(dtype) @ coefficients
-
-
-def _squared_offsets(layer: Layer) -> Array:
-    return ((layer.values - layer.means()[layer.bag]) ** 2).sum(axis=1)

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -24,7 +25,7 @@ from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
 from ..io.rasters import read_grid
 from ..io.writing import blank
-from ..kinds import KINDS, Kind, Mean
+from ..kinds import Kind, Mean
 from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
 from .bands import bags_by_band, stack_bands
@@ -171,7 +172,7 @@ def cell_statistics(
     # A map far too large to keep keeps nothing: a small part of it would save little time.
     room = _KEPT_BYTES * (2 * size * integrator.draws < _KEPT_BYTES)
     kept: dict[int, Intersections] = {}
-    kind = KINDS[bags.kind]
+    kind = integrator.kind
 
     def summed(number: int, tile: MapTile) -> tuple[int, Intersections, Array, Array, Array]:
         overlaps = integrator.integrate(tile, number)
@@ -191,7 +192,7 @@ def cell_statistics(
             [mean, 0 * mean + 1]
         )
         overlaps = overlaps._replace(value=value, scatter=scatter)
-        return *_statistics(kind, overlaps, mean, level), amounts
+        return *_statistics(integrator, overlaps, mean, level), amounts
 
     adjustment, totals = None, np.zeros((count, 4))  # weight, amount, scatter, and if it is fixed
     if integrator.conserve:
@@ -255,9 +256,9 @@ def _scatter(
 
 
 def _statistics(
-    kind: Kind, overlaps: Intersections, mean: Array, level: float
+    integrator: Integrator, overlaps: Intersections, mean: Array, level: float
 ) -> tuple[Array, dict[str, Array]]:
-    group, first = distinct(overlaps.cell)
+    kind, (group, first) = integrator.kind, distinct(overlaps.cell)
     average = sum_matrix(group, group_shares(group, overlaps.weight, overlaps.pixels))
     value = overlaps.value if len(first) == len(group) else average @ overlaps.value
     rate, scatter = average @ mean, average.power(2) @ overlaps.scatter
@@ -267,7 +268,8 @@ def _statistics(
     size = np.bincount(group, overlaps.weight) if kind.extensive else 1.0
     mean, sd, surface_sd = size * rate, size * np.sqrt(smooth + scatter), size * np.sqrt(smooth)
     found = {"mean": mean, "sd": sd}
-    found["lower"], found["upper"] = kind.limits(mean, sd, level, real=True)
+    limits = kind.cell_limits if integrator.surface.scatter else partial(kind.limits, real=True)
+    found["lower"], found["upper"] = limits(mean, sd, level)
     found["surface_sd"] = surface_sd
     found["surface_lower"], found["surface_upper"] = kind.surface_limits(mean, surface_sd, level)
     return overlaps.cell[first], found | ({"rate": rate} if kind.extensive else {})

@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, distinct, group_shares, sum_matrix
-from ..bags.compression import thin
 from ..bags.data import BagData
 from ..covariances.bases import ROWS
-from ..covariances.histogram import averaging
 from ..errors import InputError
 from ..geometry.landscape import Landscape, MapTile
 from ..geometry.output_grid import NO_RASTERS
 from ..kinds import KINDS, Identity, Kind, Link
 from ..protocols import Mappable, Model, Surface, require
-from .conservation import kriged_residuals
+from .residuals import Patches, PixelNoise, kriged_residuals
 
 _POOL = 1024
 _ONE_BAND = "Joint draws are of one target at one time. Use bags.select(target=, time=)."
-_SAMPLED_BAGS, _SAMPLED_ROWS = 256, 256  # from which the strength of the scatter is set
 
 
 class Intersections(NamedTuple):
@@ -66,9 +62,13 @@ class Integrator:
         self.noise = PixelNoise.of(surface, bags, self.link)
         # Under a link the mean is one of draws, whose noise hides the rounding.
         self.dtype = np.dtype("float32" if linked else surface.precision)
-        smoothed = self.conserve and not linked
-        self.residuals = kriged_residuals(surface, bags, self.dtype) if smoothed else None
+        self.patches, self.residuals = None if latent else Patches.of(surface, bags), None
+        if self.conserve and not linked:
+            self.residuals = kriged_residuals(surface, bags, self.link, self.dtype)
         surface.round_to(self.dtype)
+        if self.conserve and linked and surface.scatter:
+            self.noise = self.noise.split(surface, bags, self.link, rng)
+            self.residuals = self.noise.smooth
 
     def integrate(self, tile: MapTile, number: int) -> Intersections:
         """The same result each time for the same tile and number."""
@@ -90,6 +90,9 @@ class Integrator:
                 each = self.kind.pixel_variance(f[:, 1:].mean(axis=1))
             else:
                 each = leftover * share[rows] / tile.pixels[rows].clip(min=1)
+                if self.patches:
+                    held = (pixels[group[rows]] / self.patches.pixels).clip(min=1)
+                    each += self.patches.variance(f[:, 0]) / held
             span = slice(group[rows].min(), group[rows].max() + 1)
             average = sum_matrix(group[rows] - span.start, share[rows])
             value[span] += f if len(first) == len(group) else average.astype(f.dtype) @ f
@@ -135,30 +138,3 @@ def _check_link(link: Link, kind: Kind) -> None:
             f"{' or the '.join(own.name for own in kind.links)} link. {KINDS.remedy_for(link)}; or "
             "map f itself, with latent=True."
         )
-
-
-@dataclass(frozen=True)
-class PixelNoise:
-    """How far real cells scatter about the smooth surface, under a link.
-
-    The mean over a weight w has the variance strength * kind.pixel_variance / w, on any grid. The
-    regions' residuals are taken to be the sum of independent scatter inside them. That is the most
-    scatter that they allow: if the residuals are smooth in truth, the intervals are too wide.
-    """
-
-    strength: float = 0.0
-
-    @classmethod
-    def of(cls, surface: Surface, bags: BagData, link: Link) -> PixelNoise:
-        """The strength at which the regions scatter, on average, as the model has learnt."""
-        known = np.flatnonzero(bags.is_observed if bags.is_observed.any() else bags.exposure > 0)
-        if not (kind := KINDS[bags.kind]).linked or not len(known):
-            return cls()
-        some = bags[known[:: len(known) // _SAMPLED_BAGS + 1]]
-        if not (residual := surface.overdispersion(some)):
-            return cls()
-        layer = thin(some.matched("A map"), _SAMPLED_ROWS)
-        values = link.mean(surface.at(layer.values)[0][:, 1:]).mean(axis=1)
-        mean, inside = averaging(layer) @ values, averaging(layer) @ kind.pixel_variance(values)
-        whole = kind.variance_function(mean)
-        return cls(residual / np.mean(inside / some.exposure / whole))

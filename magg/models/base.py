@@ -1,7 +1,7 @@
 """What magg's own models share: predictions of bags through a GPflow likelihood."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from gpflow.likelihoods import Likelihood
 from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
+from ..bags.scatter import ScatterPrior
 from ..errors import InputError
 from ..kinds import KINDS, Link
 from ..likelihoods import of_target
@@ -28,6 +29,7 @@ class LikelihoodModel(Model):
     likelihood: Likelihood
     mean_function: Any
     scaling: Scaling | None
+    scatter: Mapping[str, ScatterPrior] | None = None  # by target. `default_model` sets it
 
     @abstractmethod
     def _latents(self, bags: BagData) -> MeanAndVariance:
@@ -112,12 +114,13 @@ class LikelihoodModel(Model):
         return super().description(bags) | {"likelihood": " and ".join(dict.fromkeys(names))}
 
     def get_state(self) -> dict[str, Any]:
-        names = *self._stored_arguments, *self._stored_attributes
+        names = *self._stored_arguments, *self._stored_attributes, "scatter"
         return {name: getattr(self, name) for name in names}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Any:
         later = {name: state.pop(name) for name in cls._stored_attributes}
+        later["scatter"] = state.pop("scatter", None)  # format 1 has none
         model = cls(**state)
         for name, value in later.items():
             setattr(model, name, value)

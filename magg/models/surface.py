@@ -31,6 +31,8 @@ class BasisSurface(Surface):
     def __init__(self, model: LikelihoodModel, bags: BagData, draws: int) -> None:
         self.draws, self.link = draws, model.link_for(bags)
         self.units = model.units.for_target(bags.response)
+        if scatter := model.scatter:  # a lone target may be renamed
+            self.scatter = scatter[bags.response] if len(scatter) > 1 else [*scatter.values()][0]
         self.bases: list[Any] = []
         self.coefficients: list[Array] = []
         self.dtype: Any = np.float64

@@ -10,9 +10,11 @@ from affine import Affine
 from pyproj import CRS
 
 from ..bags.data import BagData
+from ..bags.knowledge import Knowledge
 from ..bags.layer import Layer
 from ..bags.layout import Layout
 from ..bags.scaling import Scaling
+from ..bags.scatter import ScatterPrior
 from ..bags.schema import PointColumns, Response, Target, Time
 from ..errors import InputError
 from ..geometry.grid import Grid, Window
@@ -27,7 +29,9 @@ BAGS.add_fields(
     BagData,
     *("ids", "layers", "y", "exposure", "kind", "overlay", "categorical", "spatial", "trials"),
     *("standard_error", "response", "targets", "time", "landscapes", "reader", "crs"),
+    "knowledge",
 )
+BAGS.add_fields(Knowledge, "bounds", "effects", "legends", "excluded")
 BAGS.add_fields(Target, "kind", "known")
 BAGS.add_fields(Time, "column", "dates")
 BAGS.add_fields(Response, "name", "kind", "trials", "standard_error")
@@ -55,6 +59,7 @@ BAGS.add_fields(
     "categorical",
     "variable",
 )
+BAGS.add_fields(ScatterPrior, "patches", "unseen", "tilt", "levels")
 BAGS.add_fields(Grid, "transform", "shape", "crs")
 BAGS.add_fields(Window, "top", "bottom", "left", "right")
 BAGS.add("Affine", Affine, Codec(lambda t: {"terms": tuple(t)[:6]}, lambda s: Affine(*s["terms"])))

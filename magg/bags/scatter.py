@@ -1,0 +1,70 @@
+"""`ScatterPrior`: how real cells scatter about a surface, so far as the regions can hint at it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from .. import priors
+from ..arrays import Array
+from ..kinds import KINDS
+from .data import BagData
+from .scaling import Scaling
+from .variation import neighbours_mean, within_variance
+
+
+@dataclass(frozen=True)
+class ScatterPrior:
+    """Of one target, in standard units. The default model has one, and its maps follow it.
+
+    Under a link its numbers are not used, since the kind says how scatter grows with the level.
+    """
+
+    patches: float = priors.PATCHES_IN_A_REGION
+    unseen: float = 0.0  # the variance of effects that the regions cannot reveal
+    tilt: float = 0.0  # the slope of the scatter's log variance on the level
+    levels: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the least, the usual and the greatest
+
+    @classmethod
+    def of(cls, bags: BagData, units: Scaling) -> ScatterPrior:
+        """From the observed bags of one target."""
+        if KINDS[bags.kind].linked or len(bags) < 3:
+            return cls()
+        scaled, own = units.pixels(bags), units.for_target(bags.response)
+        levels = own.standard_levels(KINDS[bags.kind].levels(bags))
+        around = neighbours_mean(bags, levels[:, None])[:, 0]
+        if not (contrasts := (levels - around) ** 2).any():
+            return cls()
+        tilt, usual = _tilt(middles := (levels + around) / 2, contrasts / contrasts.mean())
+        span = float(middles.min()), usual, float(middles.max())
+        return cls(unseen=_unseen(scaled, contrasts.mean()), tilt=tilt, levels=span)
+
+    def factor(self, levels: Array) -> Array:
+        """On the variance, at some standard levels."""
+        least, usual, greatest = self.levels
+        return np.exp(self.tilt * (levels.clip(least, greatest) - usual))
+
+
+def _unseen(bags: BagData, noise: float) -> float:
+    """A covariate that varies within regions, and not between them, may do anything there."""
+    means, dims = bags.means(), bags.column_dims(bags.features)
+    inside = np.concatenate([within_variance(layer) for layer in bags.layers.values()])[dims]
+    contrasts = ((means - neighbours_mean(bags, means))[:, dims] ** 2).sum(axis=0)
+    doubt = 1 / (1 + priors.UNSEEN_EFFECT_VARIANCE * contrasts / noise)  # posterior over prior
+    return float(priors.UNSEEN_EFFECT_VARIANCE * np.max(inside * doubt**2, initial=0))
+
+
+def _tilt(levels: Array, contrasts: Array) -> tuple[float, float]:
+    """A gamma regression of squared contrasts, whose mean is 1: its slope, and where it is 1."""
+
+    def usual(slope: float) -> float:
+        return float(np.log(np.mean(np.exp(slope * levels))) / slope) if slope else 0.0
+
+    def loss(slope: float) -> float:
+        fit = np.log(np.mean(contrasts * np.exp(-slope * levels))) + slope * levels.mean()
+        return len(levels) * fit / 4 + (slope / priors.SCATTER_TILT_SD) ** 2 / 2  # they overlap
+
+    slope = float(optimize.minimize_scalar(loss, bounds=(-2, 2)).x)
+    return slope, usual(slope)
