@@ -87,7 +87,7 @@ class ElasticNet(gpflow.functions.MeanFunction):
         for name, rows in bags.by_target().items():
             own, units = bags[rows], scaling.for_target(name)
             if not KINDS[own.kind].linked:
-                y[rows] = (KINDS[own.kind].levels(own) - units.shift) / units.scale
+                y[rows] = units.standard_levels(KINDS[own.kind].levels(own))
         if np.isnan(y).all():
             raise InputError(
                 f"The elastic net is for means and totals, not a {bags.kind}. Drop it."

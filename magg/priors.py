@@ -60,6 +60,7 @@ class Effects:
     """
 
     strength: LogNormal  # shared by all the covariates
+    bands_share: bool  # whether a raster's few bands share its strength, or each has it whole
     power: float
     blurs: dict[str, Blur]
     curve_share: LogNormal  # of the line's variance
@@ -75,6 +76,7 @@ LEVEL_VARIANCE = 10.0
 EFFECTS = Effects(
     # Low, since a useless covariate spoils a map, and the regions soon raise a useful one.
     strength=LogNormal(mode=0.06, spread=1.5),
+    bands_share=True,
     power=3.0,
     blurs={"near": Blur(sd=0.08, weight=0.5), "around": Blur(sd=0.6, weight=0.5)},
     # Averaging over regions hides curvature, so a curve starts below its line.
@@ -84,7 +86,9 @@ EFFECTS = Effects(
 )
 # What is counted is as rough as its covariates, so under a link they act mostly on their pixel.
 LINKED_EFFECTS = Effects(
-    strength=LogNormal(mode=0.3, spread=2.0),
+    # With a heavier tail, a few odd regions would set a pixel and its surroundings at odds.
+    strength=LogNormal(mode=0.15, spread=1.3),
+    bands_share=False,
     power=1.0,
     blurs={"around": Blur(sd=0.37, weight=0.2)},
     # An exponential magnifies a curve's ends, so its variance and its length are held tighter.
@@ -204,15 +208,20 @@ STRONGEST_STARTING_CORRELATION = 0.8
 
 # A continuous field's residual in a region is the average of about so many independent patches.
 PATCHES_IN_A_REGION = 19.0
-# The variance that a covariate may explain, if the regions cannot see it: half of that between them.
+# The variance that a covariate may explain unseen, as a share of that between the regions.
 UNSEEN_EFFECT_VARIANCE = 0.7
 # The sd of a normal prior on how the log of the scatter's variance grows with a standard level.
 SCATTER_TILT_SD = 0.25
-# Fine scatter averages out, so it can leave a region only so far off: a count by 30%, in log variance.
+# Fine scatter averages out, so it can leave a region's f only so far off: a count by about 30%.
 # The rest of a larger residual is smooth.
 MOST_FINE_VARIANCE_OF_COUNTS = 0.1
 # Shares are smoother than things that are counted. In logits, this is about 0.025 at a half.
 MOST_FINE_VARIANCE_OF_PROPORTIONS = 0.01
+
+# ---- Bounds
+
+# The bend at a bound reaches this many sds of the observations, so far values are left as they are.
+SOFTNESS = 1.0
 
 # ---- Likelihoods. Each has a residual beyond its sampling noise
 

@@ -19,7 +19,7 @@ from .bags.layout import Layout, on_plane
 from .bags.scaling import Scaling
 from .bags.scatter import ScatterPrior
 from .errors import InputError, listed
-from .kinds import KINDS, Link
+from .kinds import Link
 
 __all__ = [
     "Diagnosed",
@@ -57,11 +57,11 @@ class Model:
                 self.layout.check(bags[rows] if len(rows) < len(bags) else bags)
 
     def aligned(self, bags: BagData) -> BagData:
-        """The bags, checked, with their x and y measured on the model's plane."""
+        """The bags, checked, with the model's bounds, and their x and y measured on its plane."""
         if isinstance(bags, BagData):
             bags = on_plane(bags, self.plane)
         self.check(bags)
-        return bags
+        return self.layout.informed(bags) if self.layout else bags
 
     def training_bags(self, given: BagData | None) -> BagData:
         """The bags to fit, from those that `magg.fit` is given."""
@@ -182,7 +182,7 @@ def interval_table(
     """`observed`, `mean`, `sd`, and the limits of each bag's kind: `lower` and `upper`."""
     lower, upper = np.empty((2, len(bags)))
     for name, rows in bags.by_target().items():
-        kind = KINDS[bags.kind_of(name)]
+        kind = bags.bounded_kind(name)
         lower[rows], upper[rows] = kind.limits(mean[rows], sd[rows], level, real=noise)
     columns = {"observed": bags.y, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=bags.index)

@@ -101,7 +101,7 @@ def with_addition(problem: Problem, name: str, seed: int = 0) -> Problem:
 
 
 def _bands(one: Covariate, grid: Grid) -> list[np.ndarray]:
-    """The first band, averaged onto the grid. Class codes are averaged too: it is only a texture."""
+    """The first band, averaged onto the grid. Classes are averaged too: it is only a texture."""
     if isinstance(one.source, xr.DataArray):  # those of the bed are on the grid already
         return [one.source.to_numpy()]
     return [band(one.source, grid)]

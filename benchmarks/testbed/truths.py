@@ -1,4 +1,4 @@
-"""The real truths, real rasters that stand in for more, and counts thinned until they are sparse."""
+"""The real truths, real rasters that stand in for more, and counts thinned to be sparse."""
 
 import json
 from collections.abc import Callable
@@ -30,7 +30,9 @@ def band(path: Path, grid: Grid | None = None, number: int = 1) -> np.ndarray:
             return values
         places = {"src_transform": file.transform, "src_crs": file.crs, "src_nodata": np.nan}
     places |= {"dst_transform": grid.transform, "dst_crs": grid.crs, "dst_nodata": np.nan}
-    return reproject(values, np.full(grid.shape, np.nan), resampling=Resampling.average, **places)[0]
+    return reproject(values, np.full(grid.shape, np.nan), resampling=Resampling.average, **places)[
+        0
+    ]
 
 
 def covariate(name: str, values: np.ndarray, grid: Grid, categorical: bool = False) -> Covariate:
@@ -127,7 +129,7 @@ def night_lights() -> Problem:
 
 
 def _in_olinda(truth: int | None) -> Problem:
-    """At 90 m: one of Landsat's bands from the visible ones and elevation, or elevation from all."""
+    """At 90 m: one of Landsat's bands from the visible ones and elevation, or the reverse."""
     (landsat, height), regions = olinda().covariates, olinda().regions
     grid = read_grid(height)
     bands = {k: band(landsat.source, grid, k) for k in range(1, 7)}

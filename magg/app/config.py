@@ -135,6 +135,7 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
         "tables": [
             _keys_given(seen, "table", "crs", *_FOR_POINTS),
             _keys_given([output], "grid", "resolution", "zones", "points", "given"),
+            _keys_given(config.covariates, "legend", "exclude"),
         ],
         "points": [
             _keys_given(seen, "table", "weights"),
@@ -186,6 +187,14 @@ def _model_conflicts(config: Config) -> dict[str, Any]:
         and model.kernel != "layers",
         "varying is for the default kernel. Remove one of them": any(model.varying.values())
         and model.kernel != "default",
+        'effect = "context" is for the default kernel and its models. Remove it': any(
+            covariate.effect == "context" for covariate in config.covariates
+        )
+        and (
+            model.kernel != "default"
+            or model.inducing == "bags"
+            or model.method == "max-and-smooth"
+        ),
         'kernel = "multi-target" needs several responses': model.kernel == "multi-target"
         and sum(len(seen.response) for seen in config.observations) < 2,
         f"the {model.method} method is for means and totals, not a {not_gaussian}. Use "

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..bags.data import BagData
-from ..bags.layout import Layout
+from ..bags.knowledge import AUTO, Knowledge
+from ..bags.layout import Layout, classes_in
 from ..bags.resolution import subsample
 from ..bags.schema import time_text
 from ..bags.stacking import concatenate
@@ -51,7 +52,7 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
     if like:
         for own in inputs.bags.each_target():
             like.check(own)
-        return inputs
+        return inputs._replace(bags=like.informed(inputs.bags))
     inputs.bags.check_informative()
     check_memory(config, inputs.fitted.observed(), inputs.grid)
     pairs = zip(inputs.bags.layers, config.covariates, strict=False)
@@ -81,6 +82,9 @@ def _from_tables(config: Config, like: Any) -> Inputs:
         time_column=seen.time,
         plane=like and like.plane,
     )
+    told = [covariate for covariate in config.covariates if covariate.effect != AUTO]
+    effects = {name: covariate.effect for covariate in told for name in covariate.columns or ()}
+    bags = bags.knowing(Knowledge(effects=effects)).within(seen.minimum, seen.maximum)
     return Inputs(bags, bags, table=table)
 
 
@@ -88,7 +92,7 @@ def _from_rasters(config: Config, like: Any) -> Inputs:
     covariates, wanted = [covariate.source for covariate in config.covariates], config.output
     parts: list[BagData] = []
     for seen in config.observations:
-        options = seen.options("id", "table", "time", "downsample")
+        options = seen.options("id", "table", "time", "downsample", "minimum", "maximum")
         options["weights"] = seen.weights and seen.weights.source
         check_limits(config, regions := seen.read_shapes())
         parts.append(
@@ -104,6 +108,7 @@ def _from_points(config: Config, like: Any) -> Inputs:
     keys = "id", "crs", "features", "categorical", "group", "time", "places", "derived"
     options = {"x": seen.x or "x", "y": seen.y or "y", **seen.options(*keys)}
     bags = read_points(seen.path, **{"like": like} if like else options)
+    bags = bags.within(seen.minimum, seen.maximum)
     if config.model.kernel != "multi-target":  # which may have a Kronecker structure
         check_limits(config, bags.observed() if not like else [])
     if like and wanted.given:
@@ -131,6 +136,7 @@ def describe(inputs: Inputs) -> list[str]:
         ends = " to ".join(dict.fromkeys(map(time_text, times[[0, -1]])))
         lines.append(f"{_times(len(times))}: {ends}")
     lines += [_describe_layer(bags, name) for name in bags.layers if name not in bags.labels]
+    lines += _describe_knowledge(bags)
     if inputs.grid:
         (height, width), size = inputs.grid.shape, abs(inputs.grid.transform.a)
         lines.append(f"map: {width:,} x {height:,} cells of {size:.6g}, in {inputs.grid.crs.name}")
@@ -149,6 +155,26 @@ def _describe_responses(bags: BagData) -> str:
     line = f"{count}, {len(y):,} with a {bags.kind} of {bags.response}"
     total = f", {y.sum():,.10g} in all" if KINDS[bags.kind].extensive else ""
     return f"{line}: {y.min():,.7g} to {y.max():,.7g}{total}" if len(y) else line
+
+
+def _describe_knowledge(bags: BagData) -> list[str]:
+    known, lines = bags.knowledge, []
+    for name, ends in known.bounds.items():
+        pairs = zip(("at least", "at most"), ends, strict=True)
+        lines.append(
+            f"{name} is {' and '.join(f'{w} {v:,.7g}' for w, v in pairs if np.isfinite(v))}"
+        )
+    for name in bags.categorical:
+        codes, excluded = classes_in(bags, name), known.excluded.get(name, ())
+        for what, some in (
+            ("classes of", np.setdiff1d(codes, excluded)),
+            ("excluded from", excluded),
+        ):
+            if len(some) and (name in known.legends or some is excluded):
+                lines.append(
+                    f"{what} {name}: {listed((known.class_name(name, c) for c in some), 50)}"
+                )
+    return lines + [f"the effect of {name}: {effect}" for name, effect in known.effects.items()]
 
 
 def _times(count: int) -> str:

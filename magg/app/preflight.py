@@ -13,6 +13,7 @@ from ..bags.data import BagData
 from ..errors import InputError
 from ..geometry.grid import Grid
 from ..geometry.output_grid import check_size, square_grid
+from ..io.legends import knowledge_of
 from ..io.rasters import Covariate, read_grid, read_raster
 from ..io.regions import read_observations, read_regions
 from ..io.times import periods
@@ -105,4 +106,4 @@ def _raster(source: Covariate, frame: Any) -> None:
     if frame is None or shapely.is_missing(frame.geometry.to_numpy()).all():
         read_grid(source.source, source.variable)
     else:
-        read_raster(source, frame.geometry, "")
+        knowledge_of(source, read_raster(source, frame.geometry, ""))

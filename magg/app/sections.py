@@ -1,5 +1,6 @@
 """The sections of a config file, and the keys of each."""
 
+import math
 import os
 import re
 from collections.abc import Callable, Collection
@@ -50,11 +51,26 @@ def _one_of(known: Callable[[], Collection[str]]) -> AfterValidator:
     return AfterValidator(check)
 
 
+def _limit(given: Any) -> Any:
+    for value in given.values() if isinstance(given, dict) else [given]:
+        if type(value) not in (int, float) or not math.isfinite(value):
+            raise ValueError(f"is {value!r}. Give a number, with no quotes")
+    return given
+
+
+def _classes(given: list[Any]) -> list[Any]:
+    if strays := [one for one in given if type(one) not in (int, str)]:
+        raise ValueError(f"holds {strays[0]!r}. Give names in quotes, and codes as whole numbers")
+    return given
+
+
 File = Annotated[Path, Field(strict=False), AfterValidator(_located)]
 Count = Annotated[int, Field(gt=0)]
 one_or_more = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 _by_place = BeforeValidator(lambda value: value if isinstance(value, dict) else {"space": value})
 Names = Annotated[list[str], one_or_more]
+Limit = Annotated[Any, AfterValidator(_limit)]
+Classes = Annotated[list[Any], one_or_more, AfterValidator(_classes)]
 
 
 class Section(BaseModel):
@@ -102,6 +118,8 @@ class ObservationsSection(Section):
     group: str | None = None
     places: dict[str, list[str]] = {}
     derived: dict[str, str] = {}
+    minimum: Limit = None
+    maximum: Limit = None
 
     def options(self, *keys: str) -> dict[str, Any]:
         """What is observed, and some more keys, as a reader takes them."""
@@ -131,10 +149,14 @@ class CovariateSection(Section):
     columns: Annotated[list[str], Field(min_length=1)] | None = None
     spatial: bool = False
     crs: str | None = None
+    legend: File | None = None
+    exclude: Classes = []
+    effect: Literal["auto", "direct", "context"] = "auto"
 
     @property
     def source(self) -> rasters.Covariate:
-        return rasters.Covariate(self.path, self.name, self.categorical, self.variable)
+        known = self.legend, tuple(self.exclude), self.effect
+        return rasters.Covariate(self.path, self.name, self.categorical, self.variable, *known)
 
     @property
     def layer(self) -> PixelColumns:

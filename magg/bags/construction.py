@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from ..arrays import Array, offsets_of
-from ..columns import class_codes, column, find_ids, has_column, numbers
+from ..columns import class_codes, code_of, column, find_ids, has_column, numbers, plain
 from ..errors import InputError, InputWarning, listed, refuse
 from ..kinds import KINDS
 from ..kinds.base import Observed
@@ -125,6 +125,19 @@ def layers_from_tables(
     if all(table is first for table in others):
         return layers, _overlay(layers, None)
     return layers, _overlay(layers, places) if position else None
+
+
+def class_names(
+    pixels: pd.DataFrame | Mapping[str, pd.DataFrame], categorical: Sequence[str]
+) -> dict[str, dict[float, str]]:
+    """For each column of classes that are given as text, the text of each code."""
+    found: dict[str, dict[float, str]] = {}
+    for table in [pixels] if isinstance(pixels, pd.DataFrame) else pixels.values():
+        for name in (name for name in categorical if has_column(table, name)):
+            cells = column(table, name, "the pixels").dropna().unique()
+            if names := {code_of(cell): plain(cell) for cell in cells if code_of(cell) < 0}:
+                found[name] = names
+    return found
 
 
 def _overlay(layers: Mapping[str, Layer], places: Mapping[str, Array] | None) -> Layer:

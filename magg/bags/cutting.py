@@ -15,6 +15,7 @@ from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.raster import Raster, touched
 from .data import BagData
+from .knowledge import Knowledge
 from .layer import Layer
 
 SPACE = ("x", "y")
@@ -33,14 +34,15 @@ def cut_bags(landscape: Landscape) -> BagData:
             touched(exposure, raster.grid) if exposure and landscape.downsample == "max" else None
         )
         layers[raster.name], coverage[raster.name] = _own_layer(raster, landscape, mask)
-        if exposure and mask is None:
+        if (exposure and mask is None) or landscape.excluded:
             layers[raster.name] = overlay.select(raster.columns)
     layers["space"] = overlay.select(SPACE)
     totals = overlay.totals
     if exposure:
         own, coverage[f"{exposure.name} (weights)"] = _own_layer(exposure, landscape, fill=False)
-        totals = np.bincount(own.bag, own.values[:, 0] * own.pixels, len(own))
-        totals[overlay.totals == 0] = 0  # a sliver of weight that holds no pixel's centre
+        if not landscape.excluded:  # its own pixels give the exact weight
+            totals = np.bincount(own.bag, own.values[:, 0] * own.pixels, len(own))
+            totals[overlay.totals == 0] = 0  # a sliver of weight that holds no pixel's centre
     return BagData.from_layers(
         layers,
         ids=shapes.index.to_numpy(),
@@ -48,6 +50,7 @@ def cut_bags(landscape: Landscape) -> BagData:
         overlay=overlay,
         categorical=tuple(c for raster in rasters if raster.categorical for c in raster.columns),
         spatial=SPACE,
+        knowledge=Knowledge(excluded=landscape.excluded),
         landscapes=(replace(landscape, coverage=pd.DataFrame(coverage, index=shapes.index)),),
     )
 
@@ -62,8 +65,7 @@ def _overlay(landscape: Landscape) -> Layer:
         pieces.X[:, -2:] = group_means(group, pieces.X[:, -2:], pieces.area)[group]
         parts.append(pieces)
     whole, offsets = OverlayPieces.joined(parts), offsets_of(np.array([len(p.X) for p in parts]))
-    columns = (*(c for raster in landscape.covariates for c in raster.columns), *SPACE)
-    return Layer(whole.X, whole.weight, whole.pixels, offsets, columns)
+    return Layer(whole.X, whole.weight, whole.pixels, offsets, (*landscape.columns, *SPACE))
 
 
 def _own_layer(

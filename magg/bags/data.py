@@ -14,17 +14,19 @@ import pandas as pd
 from ..arrays import Array, distinct
 from ..columns import code_of, column, numbers
 from ..errors import InputError, InputWarning, listed, refuse
-from ..kinds import KINDS
+from ..kinds import KINDS, Kind
+from ..kinds.bounded import Bounded
 from .construction import (
     as_floats,
     check_columns,
     check_layer,
     check_responses,
+    class_names,
     layers_from_arrays,
     layers_from_tables,
     side_by_side,
 )
-from .knowledge import Knowledge
+from .knowledge import Knowledge, Limit, bounds_of, check_within
 from .layer import Layer
 from .schema import TARGET, PointColumns, Target, Time, read_times
 
@@ -86,11 +88,13 @@ class BagData:
         standard_error: Any = None,
         matched: bool = False,
         response: str = "y",
+        minimum: Limit = None,
+        maximum: Limit = None,
     ) -> BagData:
         """Bags from one [n, D] array for each bag, or a dict of such lists, one for each layer.
 
         `weights` and `columns` follow the form of `X`. With `matched`, row i of a bag is the same
-        pixel in every layer.
+        pixel in every layer. `minimum` and `maximum` are as in `magg.read_bags`.
         """
         layers = layers_from_arrays(X, weights, columns)
         bags = cls.from_layers(
@@ -104,6 +108,7 @@ class BagData:
             trials=trials,
             standard_error=standard_error,
             response=response,
+            knowledge=bounds_of({response: kind}, minimum, maximum),
         )
         if y is None and not KINDS[kind].extensive:
             fault = f"A {kind} is to be predicted for bags whose weights are all 0"
@@ -126,17 +131,21 @@ class BagData:
         position: Sequence[str] = (),
         trials: str | None = None,
         standard_error: str | None = None,
+        minimum: Limit = None,
+        maximum: Limit = None,
     ) -> BagData:
         """Bags from a table of observations and a table of pixels, or a dict of them by layer.
 
         `columns` picks each table's covariates (default: all but `id`, `weights` and `position`).
         `position` names coordinate columns that every table has; the layers are then matched,
-        each pixel of the finest taking the nearest pixel of its bag in the others.
+        each pixel of the finest taking the nearest pixel of its bag in the others. `minimum` and
+        `maximum` are as in `magg.read_bags`.
         """
         ids = column(observations, id, "the observations").to_numpy()
         layers, overlay = layers_from_tables(
             ids, pixels, id, columns, weights, categorical, position
         )
+        names = Knowledge(legends=class_names(pixels, categorical))
         return cls.from_layers(
             layers,
             numbers(observations, response),
@@ -148,6 +157,7 @@ class BagData:
             trials=trials and numbers(observations, trials),
             standard_error=standard_error and numbers(observations, standard_error),
             response=response,
+            knowledge=names | bounds_of({response: kind}, minimum, maximum),
         )
 
     @classmethod
@@ -193,8 +203,23 @@ class BagData:
             check_layer(self.ids, name, layer)
         for own in self.each_target():
             rasters = [ground.weights for ground in own.landscapes[:1] if ground.weights]
-            check_responses(own, "".join(f" ({raster.name!r})" for raster in rasters))
+            named = "".join(f" ({raster.name!r})" for raster in rasters)
+            check_responses(
+                own, named + ", outside the excluded classes," * bool(self.knowledge.excluded)
+            )
+            if own.bounds:
+                check_within(own, own.bounds)
         return self
+
+    def knowing(self, knowledge: Knowledge) -> BagData:
+        """The same bags, checked against some more knowledge, where it adds to their own."""
+        both = knowledge | self.knowledge
+        return self if both == self.knowledge else replace(self, knowledge=both).checked()
+
+    def within(self, minimum: Limit, maximum: Limit) -> BagData:
+        """The same bags, with bounds on their responses."""
+        kinds = dict(zip(self.targets or [self.response], self.kinds, strict=True))
+        return self.knowing(bounds_of(kinds, minimum, maximum))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -316,6 +341,17 @@ class BagData:
     def kind_of(self, target: str) -> str:
         """The kind of one target, by its name."""
         return self.targets[target].kind if self.targets else self.kind
+
+    @property
+    def bounds(self) -> tuple[float, float] | None:
+        """The minimum and maximum of the bags of one target, if they have either."""
+        return self.knowledge.bounds.get(self.response)
+
+    def bounded_kind(self, target: str | None = None) -> Kind:
+        """The kind of one target, as its maps and limits follow it within any bounds."""
+        target = self.response if target is None else target
+        kind, bounds = KINDS[self.kind_of(target)], self.knowledge.bounds.get(target)
+        return Bounded(kind, bounds) if bounds and not kind.linked else kind
 
     @property
     def places(self) -> dict[str, tuple[str, ...]]:

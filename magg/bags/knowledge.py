@@ -4,10 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import Any
 
-from ..errors import InputError, listed
+import numpy as np
+
+from ..errors import InputError, listed, refuse
+from ..kinds import KINDS
+from ..kinds.base import Observed
 
 EFFECTS = AUTO, DIRECT, CONTEXT = "auto", "direct", "context"
+Limit = float | Mapping[str, float] | None  # one for every target that can take it, or by target
 
 
 @dataclass(frozen=True)
@@ -36,3 +43,54 @@ def checked_effect(effect: str, name: str) -> str:
     if effect not in EFFECTS:
         raise InputError(f"The effect of {name!r} is {effect!r}. Use one of: {listed(EFFECTS)}.")
     return effect
+
+
+def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowledge:
+    """For responses of these kinds. A bound that a kind keeps anyway is dropped."""
+    free = [name for name, kind in kinds.items() if not KINDS[kind].linked]
+    lows, highs = (
+        _by_target(minimum, "minimum", kinds, free),
+        _by_target(maximum, "maximum", kinds, free),
+    )
+    found = {}
+    for name in (name for name in kinds if name in lows or name in highs):
+        kind, low, high = KINDS[kinds[name]], lows.get(name, -np.inf), highs.get(name, np.inf)
+        if not low < high:
+            raise InputError(
+                f"The minimum of {name!r}, {low:g}, is not below its maximum. Mend it."
+            )
+        if kind.linked:
+            least, most = kind.links[0].inverse(np.array([-np.inf, np.inf]))
+            if low > least or high < most:
+                raise InputError(
+                    f"{name!r} is a {kind.name}, which lies from {least:g} to {most:g} and takes "
+                    "no other minimum or maximum. Remove it."
+                )
+        elif kind.extensive and {low, high} - {0, np.inf, -np.inf}:
+            raise InputError(
+                f"{name!r} is a {kind.name}, which grows with the size of a cell, so its minimum "
+                "or maximum can only be 0. For other bounds give it as a mean."
+            )
+        elif np.isfinite([low, high]).any():
+            found[name] = low, high
+    return Knowledge(bounds=found)
+
+
+def _by_target(
+    given: Any, what: str, kinds: Mapping[str, str], free: list[str]
+) -> dict[str, float]:
+    if not isinstance(given, Mapping):
+        given = {} if given is None else dict.fromkeys(free or kinds, given)
+    if strays := set(given) - set(kinds):
+        raise InputError(f"{what} names {listed(strays)}, which is no response: {listed(kinds)}.")
+    for value in given.values():
+        if not isinstance(value, Real) or np.isnan(float(value)):
+            raise InputError(f"{what} is {value!r}. Give a number, or one for each target by name.")
+    return {name: float(value) for name, value in given.items()}
+
+
+def check_within(bags: Observed, bounds: tuple[float, float]) -> None:
+    name, (low, high) = repr(bags.response), bounds
+    remedy = "Mend those values, or the bound."
+    refuse(bags.ids, bags.y < low, f"{name} lies below its minimum, {low:g}, in", remedy)
+    refuse(bags.ids, bags.y > high, f"{name} lies above its maximum, {high:g}, in", remedy)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from ..errors import InputError, InputWarning, listed
 from ..geometry.crs import metres_in_unit, same_crs, transformer
 from ..kinds import KINDS
 from .data import BagData
+from .knowledge import Knowledge
 from .layer import Layer
 from .schema import PointColumns, Time
 
@@ -27,13 +28,22 @@ class Layout:
     plane: str | None
     reader: PointColumns | None
     weighted: bool  # whether a raster gave the weights
+    knowledge: Knowledge = field(default_factory=Knowledge)
 
     @classmethod
     def of(cls, bags: BagData) -> Layout:
         kinds = dict(zip(bags.targets or [bags.response], bags.kinds, strict=True))
-        classes = {name: _classes(bags, name) for name in bags.categorical}
+        classes = {name: classes_in(bags, name) for name in bags.categorical}
         weighted = any(ground.weights is not None for ground in bags.landscapes)
-        return cls(bags.columns, kinds, classes, bags.time, bags.plane, bags.reader, weighted)
+        rest = bags.time, bags.plane, bags.reader, weighted, bags.knowledge
+        return cls(bags.columns, kinds, classes, *rest)
+
+    def informed(self, bags: BagData) -> BagData:
+        """The bags with the bounds and the names of classes that were fitted."""
+        bounds = self.knowledge.bounds
+        if len(self.kinds) == 1 and not bags.targets:  # a lone target may be renamed
+            bounds = dict(zip([bags.response], bounds.values(), strict=False))
+        return bags.knowing(Knowledge(bounds=bounds, legends=self.knowledge.legends))
 
     def check(self, bags: BagData) -> None:
         if self.columns != bags.columns or set(self.classes) != set(bags.categorical):
@@ -53,6 +63,7 @@ class Layout:
                 f"These bags hold a {bags.kind}, and {bags.time or 'no time'}. Give what was "
                 f"fitted: a {kind}, and {self.time or 'no time'}."
             )
+        self._check_knowledge(bags)
         ground = bags.landscape
         if (
             ground
@@ -65,15 +76,30 @@ class Layout:
                 f"Read these bags {'with' if self.weighted else 'without'} weights."
             )
         for name, seen in self.classes.items():
-            if new := np.setdiff1d(_classes(bags, name), seen).tolist():
-                which = f": {listed(map(int, new))}" if min(new) >= 0 else ""
+            if new := np.setdiff1d(classes_in(bags, name), seen).tolist():
+                which = listed(bags.knowledge.class_name(name, code) for code in new)
                 message = (
-                    f"{name!r} has classes that were not fitted{which}. They take their prior."
+                    f"{name!r} has classes that were not fitted: {which}. They take their prior."
                 )
                 warnings.warn(message, InputWarning, stacklevel=3)
 
+    def _check_knowledge(self, bags: BagData) -> None:
+        name = bags.response if len(self.kinds) > 1 else next(iter(self.kinds))
+        if bags.bounds not in (None, fitted := self.knowledge.bounds.get(name)):
+            raise InputError(
+                f"These bags have the bounds {bags.bounds}, and the model was fitted with "
+                f"{fitted or 'none'}. Leave out minimum and maximum, or fit again."
+            )
+        for column, codes in self.knowledge.excluded.items() if bags.landscapes else ():
+            if kept := sorted(set(codes) - set(bags.knowledge.excluded.get(column, ()))):
+                raise InputError(
+                    f"The model was fitted without these classes of {column!r}: "
+                    f"{listed(self.knowledge.class_name(column, code) for code in kept)}. It "
+                    "knows nothing of them, so exclude them here too."
+                )
 
-def _classes(bags: BagData, name: str) -> Array:
+
+def classes_in(bags: BagData, name: str) -> Array:
     layer = next(layer for layer in bags.layers.values() if name in layer.columns)
     return np.sort(pd.unique(layer.values[:, layer.columns.index(name)]))
 

@@ -13,6 +13,7 @@ from ..arrays import Array, weighted_quantiles
 from ..columns import code_of
 from ..errors import InputError, InputWarning, listed
 from ..kinds import KINDS
+from ..kinds.bounded import Warp
 from .data import BagData
 from .layer import Layer
 
@@ -36,6 +37,7 @@ class Scaling:
     scale: float = 1.0
     exposure: float = 1.0  # totals are divided by this as well, to come near 1
     targets: Mapping[str, tuple[float, float, float]] = field(default_factory=dict)  # those three
+    warps: Mapping[str, Warp] = field(default_factory=dict)  # from f to a target within bounds
 
     @classmethod
     def of(cls, bags: BagData, *, tame: bool = False, straight: Sequence[str] = ()) -> Scaling:
@@ -45,16 +47,18 @@ class Scaling:
         Coordinates, time and the `straight` columns are never drawn in.
         """
         inputs = _input_units(bags, set(bags.features) - set(straight) if tame else set())
-        if not bags.targets:
-            units = KINDS[bags.kind].standard_units(bags.observed())
-            return cls(*inputs, *units)
         if unseen := set(bags.targets) - set(bags.observed().by_target()):
             raise InputError(f"No bag has a value of {listed(unseen)}. Give some, or drop it.")
-        each = {
-            own.response: KINDS[own.kind].standard_units(own.observed())
-            for own in bags.each_target()
-        }
-        return cls(*inputs, targets=each)
+        each, warps = {}, {}
+        for own in (own.observed() for own in bags.each_target()):
+            if warp := warp_of(own):
+                levels, warps[own.response] = KINDS[own.kind].levels(own), warp
+                size = own.exposure if KINDS[own.kind].extensive else 1
+                own = replace(own, y=size * warp.forward(levels))
+            each[own.response] = KINDS[own.kind].standard_units(own)
+        if bags.targets:
+            return cls(*inputs, targets=each, warps=warps)
+        return cls(*inputs, *each[bags.response], warps=warps)
 
     @classmethod
     def of_inputs(cls, bags: BagData) -> Scaling:
@@ -68,11 +72,17 @@ class Scaling:
         if name not in self.targets:
             raise InputError(f"{name!r} was not fitted. The targets are: {listed(self.targets)}.")
         shift, scale, exposure = self.targets[name]
-        return replace(self, shift=shift, scale=scale, exposure=exposure, targets={})
+        warps = {name: self.warps[name]} if name in self.warps else {}
+        return replace(self, shift=shift, scale=scale, exposure=exposure, targets={}, warps=warps)
+
+    @property
+    def warp(self) -> Warp | None:
+        """That of one target."""
+        return next(iter(self.warps.values()), None)
 
     def standard_levels(self, levels: Array) -> Array:
         """The standard f that gives these levels, for a target that has no link."""
-        return (levels - self.shift) / self.scale
+        return ((self.warp.forward(levels) if self.warp else levels) - self.shift) / self.scale
 
     def scales_at(self, X: Array) -> Array:
         """The scale of f at whole inputs [N, D]: that of the target which each one names."""
@@ -110,6 +120,13 @@ class Scaling:
         layers = {name: scaled(layer) for name, layer in bags.layers.items()}
         overlay = None if bags.overlay is None else scaled(bags.overlay)
         return replace(bags, layers=layers, overlay=overlay)
+
+
+def warp_of(bags: BagData) -> Warp | None:
+    """For the bags of one target, if it has bounds."""
+    if bags.bounds is None or (kind := KINDS[bags.kind]).linked:
+        return None
+    return Warp.of(bags.bounds, kind.levels(bags)[bags.is_observed])
 
 
 def _input_units(bags: BagData, tamed: set[str]) -> tuple[Array, Array, Array, Array]:

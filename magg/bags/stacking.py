@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
 import numpy as np
 
@@ -38,6 +40,7 @@ def concatenate(parts: Sequence[BagData]) -> BagData:
         layers=layers,
         overlay=Layer.concatenate(overlays) if len(overlays) == len(parts) else None,
         targets={name: target for part in parts for name, target in part.targets.items()},
+        knowledge=reduce(or_, (part.knowledge for part in parts)),
         landscapes=tuple(dict.fromkeys(ground for part in parts for ground in part.landscapes)),
         **fields,
     ).narrowed()

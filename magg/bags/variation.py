@@ -64,7 +64,9 @@ def neighbours_mean(bags: BagData, values: Array) -> Array:
     means, found = bags.means(), np.empty(values.shape)
     for rows in bags.by_target_and_time():
         places = means[rows][:, bags.dims(*bags.spatial)]
-        near = KDTree(places).query(places, list(range(min(2, len(rows)), min(5, len(rows)) + 1)))[1]
+        near = KDTree(places).query(places, list(range(min(2, len(rows)), min(5, len(rows)) + 1)))[
+            1
+        ]
         found[rows] = values[rows][near].mean(axis=1)
     return found
 

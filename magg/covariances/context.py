@@ -42,7 +42,9 @@ class Context(gpflow.kernels.Kernel):
 
     def __init__(self, bags: BagData, units: Scaling, dims: Sequence[int], name: str) -> None:
         """On some columns of bags that are in these standard `units`. See `blur`."""
-        super().__init__(bags.dims(*bags.spatial, *(bags.time[:1] if bags.time else ())))
+        place = bags.column_dims([*bags.spatial, *(bags.time[:1] if bags.time else ())])
+        super().__init__(place)
+        self.place = np.array(place)  # the columns of x, y and any time
         self._name, self.columns = name, np.array(dims)
         self.variance = gpflow.Parameter(1.0, transform=gpflow.utilities.positive())
         self.categorical, layer = dims[0] in bags.class_dims, bags.marginal(dims)
@@ -50,7 +52,7 @@ class Context(gpflow.kernels.Kernel):
         self.patterns = _commonest(layer) if self.categorical else _directions(layer)
         self.weights = np.ones(len(self.patterns))  # of each feature's variance
         self.anchors = np.tile(bags.means()[0], (len(self.patterns), 1))
-        self.anchors[:, self.columns], self.anchors[:, self.active_dims[0]] = self.patterns, _FAR
+        self.anchors[:, self.columns], self.anchors[:, self.place[0]] = self.patterns, _FAR
         self.inducing_points = units.original(self.anchors)
         self.fitted: Surroundings | None = None  # around the bags that it was built on
         self.uniform = False  # see `uniform_surroundings`
@@ -58,7 +60,7 @@ class Context(gpflow.kernels.Kernel):
 
     def blur(self, bags: BagData, sd: float, reach: float) -> None:
         """Take the surroundings from these bags, by a Gaussian. `reach` is a region's width."""
-        places = self._places(bags.marginal(self.active_dims).values)
+        places = self._places(bags.marginal([*self.place]).values)
         self.fitted = Surroundings.blank(places, sd, reach, len(self.patterns))
         self.adopt(bags)
 
@@ -72,7 +74,7 @@ class Context(gpflow.kernels.Kernel):
         self.fitted = None
 
     def is_off_table(self, Z: Any) -> bool:
-        return bool(np.min(np.asarray(Z)[:, self.active_dims[0]]) > _FAR / 2)
+        return bool(np.min(np.asarray(Z)[:, self.place[0]]) > _FAR / 2)
 
     def around(self, bags: BagData) -> Surroundings | None:
         """The table for some bags. Their own pixels count, and the fitted ones elsewhere."""
@@ -80,7 +82,7 @@ class Context(gpflow.kernels.Kernel):
             return self.fitted
         layer = bags.matched("A covariate's context")
         features = np.vstack([self._own(X) for X in _chunks(layer.values)], dtype=np.float32)
-        places = self._places(layer.values[:, self.active_dims])
+        places = self._places(layer.values[:, self.place])
         return self.fitted.with_pixels(places, layer.pixels, features)
 
     def features(self, X: Any, table: Surroundings | None) -> tf.Tensor:
@@ -88,7 +90,7 @@ class Context(gpflow.kernels.Kernel):
         whole = tf.cast(X, tf.float64)
         if table is None:
             return tf.cast(self._own(whole), X.dtype)
-        place = tf.gather(whole, self.active_dims, axis=-1)
+        place = tf.gather(whole, self.place, axis=-1)
         sums = table.at(place[..., :2], tf.reduce_sum(place[..., 2:], axis=-1))
         return tf.cast((sums[..., 1:] + _OWN * self._own(whole)) / (sums[..., :1] + _OWN), X.dtype)
 
@@ -105,7 +107,7 @@ class Context(gpflow.kernels.Kernel):
     @property
     def reads(self) -> list[int]:
         """The columns that tell the features of the pixels of some bags."""
-        return list(self.columns if self.fitted is None else self.active_dims)
+        return list(self.columns if self.fitted is None else self.place)
 
     def summary(self, bags: BagData) -> Histogram:
         """Each bag as a mixture of the anchors. One that was fitted keeps what it had then."""
@@ -138,7 +140,7 @@ class Context(gpflow.kernels.Kernel):
 
     def _fingerprints(self, bags: BagData) -> Array:
         """A number for each bag, which changes with its place and with its values."""
-        means = bags.means()[:, [*self.active_dims, *self.columns]]
+        means = bags.means()[:, [*self.place, *self.columns]]
         return means @ np.cos(np.arange(1, 1 + means.shape[1]))
 
     def _are_fitted(self, bags: BagData) -> Array:

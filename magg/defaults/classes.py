@@ -13,10 +13,10 @@ from ..priors import LogNormal
 _FOLDS, _MOST_REGIONS = 10, 2000
 
 
-def rare_class_weights(bags: BagData, column: str) -> dict[float, float]:
+def rare_class_weights(bags: BagData, column: str, floor: float) -> dict[float, float]:
     """Each class's share of the full variance, by its code: less for a rare one."""
     codes, shares = class_shares(bags.marginal([bags.columns.index(column)]))
-    share, floor, half = shares.mean(axis=0), priors.RARE_CLASS_FLOOR, priors.RARE_CLASS_SHARE
+    share, half = shares.mean(axis=0), priors.RARE_CLASS_SHARE
     return dict(zip(codes, floor + (1 - floor) * share / (share + half), strict=True))
 
 

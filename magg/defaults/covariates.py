@@ -71,10 +71,11 @@ class CovariateTerms:
         """For each covariate, the terms on its own pixel and then those on its surroundings."""
         terms = [kernel for name in self.bags.categorical for kernel in self._classes(name)]
         parts = {name: dims for one in self.numeric for name, dims in one.parts.items()}
-        small = {n: dims for n, dims in parts.items() if len(dims) == 1 or _has_vectors(self.bags)}
+        small = {n: dims for n, dims in parts.items() if len(dims) == 1 or has_vectors(self.bags)}
         curved = self._best(small, MOST_CURVES)
         for one in self.numeric:
-            direct, around = self._split(one.name, one.dims, self.priors.blurs)
+            sharing = self._sharing(one) * len(one.dims) / len(one.parts)
+            direct, around = self._split(one.name, one.dims, self.priors.blurs, sharing)
             own = self._lines_and_curves(one, direct, curved) if direct else []
             terms += _times(self.strengths[one.name], [*own, *around])
         return terms
@@ -94,7 +95,9 @@ class CovariateTerms:
         for name in self._best(able, _MOST_SLOPES):
             share = priors.UNASKED_SLOPE_SHARE.times(seen[name] ** 2)
             field = term(gpk.Matern12, "slope", xy, share, priors.SLOPE_LENGTHSCALE)
-            terms.append(named(self.strengths[name] * field * Column(*able[name]), f"{name}_slope"))
+            terms.append(
+                named(self.strengths[name] * field * Column(able[name][0]), f"{name}_slope")
+            )
         return terms
 
     def _classes(self, name: str) -> list[gpk.Kernel]:
@@ -104,7 +107,7 @@ class CovariateTerms:
             own = [term(Categorical, f"{name}_classes", dims, direct)] if direct else []
             return _times(_strength(priors.CLASS_STRENGTH), [*own, *around])
         contexts = self._contexts(name, dims, priors.LINKED_CLASS_BLURS)
-        weights = rare_class_weights(self.bags, name)
+        weights = rare_class_weights(self.bags, name, priors.RARE_CLASS_FLOOR)
         for context in contexts:
             sds = context.over(self.scaled, context.fitted).means().std(axis=0)
             rarity = np.array([weights[code] for code in context.patterns[:, 0]])
@@ -116,7 +119,12 @@ class CovariateTerms:
         around = _times(_strength(priors.LINKED_CLASS_CONTEXT_STRENGTH), list(contexts))
         return [*_times(_strength(class_strength(self.bags, name)), [own]), *around]
 
-    def _split(self, name: str, dims: list[int], blurs: Blurs) -> tuple[float, list[gpk.Kernel]]:
+    def _sharing(self, one: Covariate) -> int:
+        return len(one.parts) if self.priors.bands_share else 1
+
+    def _split(
+        self, name: str, dims: list[int], blurs: Blurs, sharing: float = 1
+    ) -> tuple[float, list[gpk.Kernel]]:
         """The pixel's own share of the strength, and the terms that have the rest."""
         if not (contexts := self._contexts(name, dims, blurs)):
             return 1, []
@@ -127,7 +135,7 @@ class CovariateTerms:
         claims = np.array([auto, *contexts.values()]) * np.power(seen, self.priors.power)
         direct, *others = (claims / claims.sum().clip(min=1e-300)).clip(min=_LEAST_SHARE)
         pairs = zip(contexts, others, strict=True)
-        return direct * auto, [with_variance(k, share / len(dims)) for k, share in pairs]
+        return direct * auto, [with_variance(k, share / sharing) for k, share in pairs]
 
     def _contexts(self, name: str, dims: list[int], blurs: Blurs) -> dict[Context, float]:
         """Each with its blur's weight. There are none where a covariate has no surroundings."""
@@ -145,8 +153,10 @@ class CovariateTerms:
             found[context] = blur.weight
         return found
 
-    def _lines_and_curves(self, one: Covariate, share: float, curved: list[str]) -> list[gpk.Kernel]:
-        terms, share = [], share / len(one.parts)
+    def _lines_and_curves(
+        self, one: Covariate, share: float, curved: list[str]
+    ) -> list[gpk.Kernel]:
+        terms, share = [], share / self._sharing(one)
         for name, dims in one.parts.items():
             line = share / len(dims)
             own = priors.BAND_SHARE.times(line) if len(one.parts) > 1 else line
@@ -196,7 +206,7 @@ def _numeric(bags: BagData) -> list[Covariate]:
     found = []
     for name, layer in bags.layers.items():
         each = {c: [bags.columns.index(c)] for c in layer.columns if c in bags.features}
-        if len(each) < 2 or not (_from_rasters(bags) or _has_vectors(bags)):
+        if len(each) < 2 or not (_from_rasters(bags) or has_vectors(bags)):
             found += [Covariate(column, {column: dims}) for column, dims in each.items()]
         elif _from_rasters(bags) and len(each) <= MOST_CURVES:
             found.append(Covariate(name, each))
@@ -209,8 +219,6 @@ def _from_rasters(bags: BagData) -> bool:
     return bool(bags.landscapes) or (bags.spatial == SPACE and bags.crs is not None)
 
 
-def _has_vectors(bags: BagData) -> bool:
+def has_vectors(bags: BagData) -> bool:
     """Whether a layer of several columns is one vector, as among the layers of several tables."""
     return not _from_rasters(bags) and len(bags.layers) > 1 + len(bags.labels)
-
-

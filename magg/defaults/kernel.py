@@ -23,9 +23,11 @@ from ..kinds import KINDS
 from ..methods import varying_columns
 from ..priors import LogNormal
 from .covariates import MOST_CURVES, CovariateTerms
+from .first_release import FirstCovariateTerms
 from .terms import named, term
 
 Varying = Sequence[str] | Mapping[str, Sequence[str]]
+Terms = CovariateTerms | FirstCovariateTerms
 
 
 def default_kernel(
@@ -33,15 +35,21 @@ def default_kernel(
 ) -> gpk.Kernel:
     """A level, an effect for each class, a line and a curve for each covariate, space and time.
 
-    The covariates share one budget of variance, so many bands are each held back. A continuous
+    The covariates share one budget of variance, so many of them are each held back. A continuous
     field has a rough spatial term, noise on each pixel, and in the exact model slopes that vary
     over space. `varying` names covariates whose coefficients vary over space and time; as a dict
     it names them by the place that they follow. Given the `scaling` that the model will have, as
     by `default_model`, the covariates of regions also act through their surroundings.
     """
+    return assembled(bags, exact, varying, None if bags.reader else CovariateTerms(bags, scaling))
+
+
+def assembled(bags: BagData, exact: bool, varying: Varying, covariates: Terms | None) -> gpk.Kernel:
+    """The whole sum. The terms of regions' `covariates` are made elsewhere; points have None."""
     slopes = varying_columns(bags, varying)
-    points = bags.reader is not None
-    groups = _for_points(bags, slopes) if points else _for_regions(bags, exact, slopes, scaling)
+    groups = (
+        _for_regions(bags, exact, slopes, covariates) if covariates else _for_points(bags, slopes)
+    )
     if bags.time:
         groups["space"] += _in_time(bags, [c for columns in slopes.values() for c in columns])
     wide = priors.LEVEL_VARIANCE
@@ -59,10 +67,10 @@ def default_kernel(
 
 
 def _for_regions(
-    bags: BagData, exact: bool, slopes: dict[str, list[str]], scaling: Scaling | None
+    bags: BagData, exact: bool, slopes: dict[str, list[str]], covariates: Terms
 ) -> dict[str, list[gpk.Kernel]]:
     """The terms, in groups that each have their own matrix between the targets."""
-    linked, covariates = [KINDS[kind].linked for kind in bags.kinds], CovariateTerms(bags, scaling)
+    linked = [KINDS[kind].linked for kind in bags.kinds]
     if not bags.spatial:
         return {"covariates": covariates.effects(), "space": []}
     space = _fields(bags, exact, all(linked))

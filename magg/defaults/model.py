@@ -1,5 +1,6 @@
 """Which model, likelihood and scaling some bags get when none is named."""
 
+from functools import partial
 from typing import Any
 
 import gpflow
@@ -7,6 +8,7 @@ import gpflow
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..bags.scatter import ScatterPrior
+from ..covariances.inducing import TermInducingPoints, inducing_points
 from ..errors import InputError, listed
 from ..kinds import KINDS
 from ..likelihoods import ByTarget, all_are, as_likelihood
@@ -14,7 +16,8 @@ from ..methods import REGISTERED, automatic_method, method_names, varying_column
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
 from ..models.exact.solvers import kronecker_rows
 from ..models.observations import on_own_links
-from .kernel import Varying, default_kernel
+from .first_release import FirstCovariateTerms
+from .kernel import Varying, assembled, default_kernel
 
 
 def default_model(
@@ -51,7 +54,8 @@ def default_model(
         kronecker = kernel is not None and kronecker_rows(seen, kernel, likelihood) is not None
         method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
     exact = method in ("exact", "local")
-    scatter = None if kernel or bags.are_points else _scatter(bags, scaling)
+    own = kernel is None
+    scatter = _scatter(bags, scaling) if own and not bags.are_points else None
     kernel = kernel or default_kernel(bags, exact=exact, varying=varying, scaling=scaling)
     options: Any = {"mean_function": mean_function, "scaling": scaling}
     model: Any
@@ -62,7 +66,21 @@ def default_model(
     else:
         model = MVBAgg(kernel, likelihood, link_first=link_first, **options)
     model.plane, model.scatter = bags.plane, scatter
+    if own and not bags.reader:
+        model.as_first_released = partial(_as_first_released, kernel, exact, varying)
     return model
+
+
+def _as_first_released(
+    kernel: gpflow.kernels.Kernel, exact: bool, varying: Varying, model: Any, bags: BagData
+) -> None:
+    """Give an unfitted model the first release's default kernel, in place of this one."""
+    if model.kernel is not kernel:
+        return
+    model.kernel, model.scatter = assembled(bags, exact, varying, FirstCovariateTerms(bags)), None
+    if not exact and isinstance(before := model.inducing_variable, TermInducingPoints):
+        model.place(inducing_points(bags, model.kernel))  # the checkpoint says where they lie
+        gpflow.set_trainable(model.inducing_variable, bool(before.trainable_variables))
 
 
 def _scatter(bags: BagData, scaling: Scaling) -> dict[str, ScatterPrior]:

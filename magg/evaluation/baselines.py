@@ -5,6 +5,7 @@ import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 
 from ..arrays import Array
+from ..bags import variation
 from ..bags.data import BagData
 from ..kinds import KINDS
 
@@ -26,10 +27,7 @@ def forest(train: BagData, test: BagData, seed: int) -> Array:
 
 def class_shares(bags: BagData, column: str) -> pd.DataFrame:
     """Each bag's share of each class, by its code."""
-    layer = bags.marginal([bags.columns.index(column)])
-    codes, which = np.unique(layer.values[:, 0], return_inverse=True)
-    shares = np.zeros((len(bags), len(codes)))
-    np.add.at(shares, (layer.bag, which), layer.shares)
+    codes, shares = variation.class_shares(bags.marginal([bags.columns.index(column)]))
     return pd.DataFrame(shares, columns=codes)
 
 

@@ -1,16 +1,27 @@
 """Reasons to doubt a map, in plain words."""
 
 import numpy as np
-import pandas as pd
 
-from ..arrays import Array
+from ..arrays import Array, group_means
+from ..bags.compression import thin
 from ..bags.data import BagData
-from ..bags.layer import Layer
-from ..errors import listed
-from ..protocols import History, LeaveOneOut, Model, Predictor, require, supports
-from .baselines import area_weights, class_shares
+from ..maps.components import Components
+from ..maps.signs import below_zero
+from ..protocols import (
+    GaussianProcess,
+    History,
+    LeaveOneOut,
+    Mappable,
+    Model,
+    Predictor,
+    require,
+    supports,
+)
+from .baselines import area_weights
+from .extrapolation import extrapolations
 
-_FEW, _INFORMING, _WORTH_SAYING = 20, 0.05, 0.02
+_FEW, _SUPPORTED = 20, 1
+_SAMPLED_BAGS, _SAMPLED_ROWS, _DRAWS = 256, 64, 24
 
 
 def cautions(model: Model, bags: BagData, history: History | None = None) -> list[str]:
@@ -19,10 +30,10 @@ def cautions(model: Model, bags: BagData, history: History | None = None) -> lis
         table = own.leave_one_out()
     else:
         table = require(model, Predictor).predict_bags(bags.observed())
-    return doubts(bags, table["mean"].to_numpy(), history is None or history.converged)
+    return doubts(model, bags, table["mean"].to_numpy(), history is None or history.converged)
 
 
-def doubts(bags: BagData, predicted: Array, converged: bool) -> list[str]:
+def doubts(model: Model, bags: BagData, predicted: Array, converged: bool) -> list[str]:
     """`predicted` is for the observed bags."""
     found = [] if converged else ["The fit did not converge. Give it more steps."]
     observed, units = bags.observed(), "points" if bags.reader else "regions"
@@ -36,7 +47,8 @@ def doubts(bags: BagData, predicted: Array, converged: bool) -> list[str]:
             )
         found += _against_area_weights(seen, predicted[rows])
         if not bags.reader:
-            found += _uninformed(bags.select(target=name), seen)
+            own = bags.select(target=name) if bags.targets else bags
+            found += extrapolations(own, seen) + _of_the_map(model, own)
     return list(dict.fromkeys(found))
 
 
@@ -58,41 +70,27 @@ def _against_area_weights(seen: BagData, predicted: Array) -> list[str]:
     ]
 
 
-def _uninformed(bags: BagData, seen: BagData) -> list[str]:
-    """A value is informed if a twentieth of some observed region reaches it, or is of its class."""
-    found = []
-    for name in bags.features:
-        d = [bags.columns.index(name)]
-        layer, (low, high) = bags.marginal(d), _informed(seen.marginal(d))
-        share = (
-            layer.weights[(layer.values[:, 0] < low) | (layer.values[:, 0] > high)].sum()
-            / layer.weights.sum()
-        )
-        if share > _WORTH_SAYING:
+def _of_the_map(model: Model, bags: BagData) -> list[str]:
+    """From draws at a sample of the pixels of one target, at its last time."""
+    bags = bags[bags.by_target_and_time()[-1]]
+    if bags.are_points or bags.overlay is None or not (gp := supports(model, GaussianProcess)):
+        return []
+    if not supports(model, Mappable):
+        return []
+    bags = model.aligned(bags[:: len(bags) // _SAMPLED_BAGS + 1])
+    components, layer = Components(model, bags, _DRAWS), thin(bags.matched(""), _SAMPLED_ROWS)
+    parts, found = components.at(layer.values), []
+    if components.surface and not gp.units.for_target(bags.response).warp:
+        found += below_zero(bags, components.surface.at(layer.values)[0][:, 0])
+    if detail := [f for name, f in parts.items() if name not in (*bags.places, *bags.labels)]:
+        inside = (f := np.sum(detail, axis=0)) - group_means(layer.bag, f, layer.shares)[layer.bag]
+        known = layer.shares @ inside[:, 0] ** 2
+        unknown = layer.shares @ ((inside[:, 1:] - inside[:, :1]) ** 2).mean(axis=1)
+        print("detail", known / unknown)
+        if known < _SUPPORTED * unknown:
             found.append(
-                f"On {share:.0%} of the map, {name} lies outside {low:.4g} to {high:.4g}, the "
-                "range that the observed regions inform. The map is an extrapolation there."
-            )
-    for name in bags.categorical:
-        ground, most = (
-            bags.exposure @ class_shares(bags, name) / bags.exposure.sum(),
-            class_shares(seen, name).max(),
-        )
-        rare = ground[most.reindex(ground.index, fill_value=0) < _INFORMING]
-        if rare.sum() > _WORTH_SAYING:
-            which = f" ({listed(map(int, rare.index))})" if rare.index.min() >= 0 else ""
-            found.append(
-                f"On {rare.sum():.0%} of the map, {name} has classes{which} that fill under a "
-                "twentieth of every observed region. Their values are little more than a guess."
+                f"For {bags.response} the regions cannot support fine detail: what the covariates "
+                "do within them is more uncertain than it is large. So the map falls back toward a "
+                "smooth one, and the real cells vary more than it does."
             )
     return found
-
-
-def _informed(layer: Layer) -> tuple[float, float]:
-    values = layer.values[:, 0]
-    order = np.argsort(values, kind="stable")
-    shares = pd.Series(layer.shares[order])
-    below = shares.groupby(layer.bag[order]).cumsum()
-    return values[order][below >= _INFORMING].min(), values[order][
-        below - shares <= 1 - _INFORMING
-    ].max()

@@ -91,7 +91,8 @@ def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> 
     """How f changes along one covariate, about its average, with the others held at typical values.
 
     It has `mean`, `sd`, `lower` and `upper` in the units of f, and `share`, that of the pixels near
-    each value. It is indexed by the covariate's values, or by the codes of its classes.
+    each value. It is indexed by the covariate's values, or by the codes of its classes, with
+    a `label` if they have names. The covariate's surroundings change with it.
     """
     if column not in (known := [*bags.features, *bags.categorical]):
         raise InputError(f"{column!r} is no covariate. Use one of: {listed(known, 20)}.")
@@ -102,6 +103,8 @@ def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> 
     bags = model.aligned(bags)
     d = bags.columns.index(column)
     values, share = _histogram(bags.marginal([d]), column in bags.categorical)
+    kept = ~np.isin(values, bags.knowledge.excluded.get(column, ()))
+    values, share = values[kept], share[kept]
     X = np.repeat(typical(bags), len(values), axis=0)
     X[:, d], centring = values, np.eye(len(values)) - share
     if gp:
@@ -116,7 +119,9 @@ def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> 
     lower, upper = Mean().limits(mean, sd, level, real=False)
     table = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "share": share}
     found = pd.DataFrame(table, pd.Index(values, name=column))
-    if bags.reader and column in bags.categorical:
+    if column in bags.knowledge.legends:
+        found["label"] = [bags.knowledge.class_name(column, code) for code in values]
+    elif bags.reader and column in bags.categorical:
         found["label"] = [bags.reader.names.get(code, "") for code in values]
     found.attrs = {"categorical": column in bags.categorical, "kind": bags.kind, "link": link.name}
     return found

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -48,6 +48,12 @@ class Landscape:
     coverage: pd.DataFrame | None = None  # the share of each region where each raster has data
     downsample: str = "mean"
     labels: tuple[float, ...] = ()  # the time and the target of its bags, if they have them
+    excluded: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # classes, by column
+
+    @property
+    def columns(self) -> list[str]:
+        """Of the covariates."""
+        return [name for raster in self.covariates for name in raster.columns]
 
     @cached_property
     def finest(self) -> Raster:
@@ -91,6 +97,8 @@ class Landscape:
             weight = area
             if self.weights is not None:
                 weight = area * self._density(*_under(self.weights, grid, tile, row, column))
+            for name, codes in self.excluded.items():
+                weight = np.where(np.isin(bands[self.columns.index(name)], codes), 0, weight)
             place = np.column_stack([c[row, column] for c in grid.centres(tile, self.plane)])
             row, column = (row + tile.top) // block, (column + tile.left) // block
             if block == 1:

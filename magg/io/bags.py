@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from operator import is_not
+from functools import partial, reduce
+from operator import is_not, or_
 from typing import Any, Literal
 
 import geopandas as gpd
@@ -12,6 +12,7 @@ import numpy as np
 from ..bags import stacking
 from ..bags.cutting import SPACE, cut_bags
 from ..bags.data import BagData
+from ..bags.knowledge import Limit, bounds_of
 from ..bags.layout import on_plane
 from ..bags.schema import Response, Time, responses_of
 from ..columns import has_column, numbers
@@ -20,6 +21,7 @@ from ..geometry.crs import crs_of, same_crs
 from ..geometry.landscape import Landscape
 from ..geometry.projection import plane_of
 from ..geometry.raster import Raster
+from .legends import knowledge_of
 from .rasters import Covariate, read_raster
 from .regions import read_observations, read_regions, widened
 from .times import periods
@@ -41,6 +43,8 @@ def read_bags(
     standard_error: str | Mapping[str, str] | None = None,
     like: Any = None,
     crs: Any = None,
+    minimum: Limit = None,
+    maximum: Limit = None,
 ) -> BagData:
     """Cut rasters into one bag for each region, with the exact share of each pixel it covers.
 
@@ -69,10 +73,13 @@ def read_bags(
             Default: the regions' own CRS if it is true there, or else an equal-area one about
             their middle. With it, the response column may be absent.
         crs: of regions that have none, such as a Shapefile with no .prj.
+        minimum, maximum: of a mean, or 0 for a total; or a dict of them by target. No value, draw
+            or limit lies beyond them.
     """
     if downsample not in ("mean", "max"):
         raise InputError(f'downsample is {downsample!r}. Use "mean" or "max".')
     responses = responses_of(response, kind, trials, standard_error)
+    bounds = bounds_of({one.name: one.kind for one in responses}, minimum, maximum)
     where = label(regions, "the regions"), label(table, "the table")
     frame, given = read_polygons(regions, "the regions", crs=crs, id=id), _covariates(covariates)
     check_crs_is_used(frame, crs, where[0])
@@ -92,7 +99,9 @@ def read_bags(
         now = [period.covariate(source) for source in sources]
         if bags is None or period.regions is not frame or any(map(is_not, now, sources)):
             landscape = _landscape(shapes, now[: len(given)], now[len(given) :], plane)
-            bags = cut_bags(replace(landscape, downsample=downsample))
+            told = reduce(or_, map(knowledge_of, now, landscape.covariates), bounds)
+            landscape = replace(landscape, downsample=downsample, excluded=told.excluded)
+            bags = replace(cut_bags(landscape), knowledge=told)
         for one in responses:
             own = stacking.with_response(bags, one, partial(numbers, known))
             found[one].append(

@@ -14,7 +14,9 @@ import pandas as pd
 from pyproj import CRS
 
 from ..arrays import Array
+from ..bags.construction import class_names
 from ..bags.data import BagData
+from ..bags.knowledge import Knowledge, Limit
 from ..bags.layer import Layer
 from ..bags.schema import PointColumns, Time, columns_of, counts_of, read_times, responses_of
 from ..bags.stacking import stack, with_response, with_time
@@ -82,6 +84,8 @@ def read_points(
     trials: str | Mapping[str, str] | None = None,
     standard_error: str | Mapping[str, str] | None = None,
     like: Any = None,
+    minimum: Limit = None,
+    maximum: Limit = None,
 ) -> BagData:
     """One bag for each row of a table, and for each target.
 
@@ -100,6 +104,7 @@ def read_points(
         trials, standard_error: a column, or a dict of them by target.
         like: in place of all these, read as those bags, or that fitted model's, were. The
             responses may be absent.
+        minimum, maximum: as in `read_bags`.
     """
     if like is not None:
         known = getattr(getattr(like, "layout", like), "reader", None)
@@ -107,7 +112,8 @@ def read_points(
             raise InputError(
                 "With like, give points or a model fitted to some, and no other option."
             )
-        return bags_of(known, read_point_table(known, source), label(source, "the points"))
+        bags = bags_of(known, read_point_table(known, source), label(source, "the points"))
+        return bags.within(minimum, maximum)
     classes = tuple(dict.fromkeys([*categorical, *filter(None, [group])]))
     reader = PointColumns(
         (x, y),
@@ -127,7 +133,7 @@ def read_points(
         raise InputError(f"{listed(leaked)} is both a response and a covariate. Keep one.")
     table = read_point_table(reader, source)
     reader = replace(reader, crs=table.attrs.get("crs", reader.crs))
-    return bags_of(reader, table, label(source, "the points"), first=True)
+    return bags_of(reader, table, label(source, "the points"), first=True).within(minimum, maximum)
 
 
 def bags_of(
@@ -167,7 +173,12 @@ def bags_of(
     names = [name for layer in layers.values() for name in layer.columns]
     overlay = Layer.of_points(np.hstack([layer.values for layer in layers.values()]), names)
     unseen = BagData.from_layers(
-        layers, overlay=overlay, categorical=reader.categorical, spatial=reader.xy, reader=reader
+        layers,
+        overlay=overlay,
+        categorical=reader.categorical,
+        spatial=reader.xy,
+        reader=reader,
+        knowledge=Knowledge(legends=class_names(table, reader.categorical)),
     )
     if reader.time:
         times, dates = read_times(column(table, reader.time, where), where)

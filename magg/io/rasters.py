@@ -25,12 +25,23 @@ _MOST_IN_MEMORY = 2**26  # values of one raster; a larger file is read a window 
 
 @dataclass(frozen=True)
 class Covariate:
-    """A raster (a path or an xarray) with options. Every band is used."""
+    """A raster (a path or an xarray) with options. Every band is used.
+
+    Args:
+        legend: the names of its classes: a table of codes and names, or a dict. Default: the
+            raster's own attribute table.
+        exclude: classes, by name or code, that hold none of the quantity. They have no weight.
+        effect: "direct" if it acts on its own pixel, and "context" if only its surroundings act.
+            With "auto" the regions say how much of each.
+    """
 
     source: Any
     name: str | None = None  # default: the file's stem, or the array's name
     categorical: bool = False
     variable: str | None = None  # in a NetCDF file or a Dataset that holds several
+    legend: Any = None
+    exclude: Any = ()
+    effect: str = "auto"
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import warnings
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -128,10 +128,24 @@ class Uncalculated(str):
 
 def read_sheet(path: Path, id: str) -> Rows:
     """From the row that names `id`, on the one sheet that has such a row."""
+    with _reading_workbook(path):
+        return _read_sheet(path, id)
+
+
+def sheet_rows(path: Path) -> list[tuple[Any, ...]]:
+    """All of the first sheet, as it shows."""
+    from openpyxl import load_workbook
+
+    with _reading_workbook(path), closing(load_workbook(path, data_only=True)) as book:
+        return list(book.worksheets[0].values)
+
+
+@contextmanager
+def _reading_workbook(path: Path) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # of styles and extensions
-            return _read_sheet(path, id)
+            yield
     except InputError:
         raise
     except (ValueError, OSError, KeyError, zipfile.BadZipFile, zlib.error, ParseError) as error:

@@ -2,12 +2,14 @@
 
 A coefficient is the slope of f along a feature, from one sd below its mean to one above, with the
 other features at their means. Where f is linear in the features that is the coefficient itself.
+The feature's surroundings change with it.
 It is in the units of f for each unit of the feature: log rates for counts, logits for proportions.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import gpflow
@@ -25,11 +27,12 @@ from ..bags.scaling import Scaling
 from ..bags.schema import read_times
 from ..covariances import terms_of
 from ..covariances.bases import ROWS
+from ..covariances.context import uniform_surroundings
 from ..errors import InputError, listed
 from ..geometry.grid import Grid, moments_to_xarray
 from ..geometry.output_grid import grid_of_points, output_grid
 from ..io.rasters import read_grid
-from ..protocols import GaussianProcess, Mappable, Model, is_stock_model, require
+from ..protocols import GaussianProcess, Mappable, Model, is_stock_model, require, supports
 from .bands import stack_bands
 from .integration import landscape_of, surface_of
 
@@ -97,7 +100,9 @@ def coefficient_maps(
     rng = np.random.default_rng(seed)
 
     def maps_of(own: BagData) -> xr.Dataset:
-        landscape, surface = landscape_of(own), surface_of(model, own, draws, rng)
+        gp, landscape = supports(model, GaussianProcess), landscape_of(own)
+        with uniform_surroundings(gp.kernel) if gp else nullcontext():
+            surface = surface_of(model, own, draws, rng)
         shapes = output.in_pixels(landscape.regions.loc[own.ids])
         inside = geometry_mask(shapes, output.shape, Affine.identity(), True, True)
         places = np.column_stack([c[inside] for c in output.centres(output.whole, landscape.plane)])
@@ -172,9 +177,13 @@ def _contrasts(
 
 
 def without_nugget(model: Any, posterior: Any, X: Array) -> tuple[Array, Array]:
-    """The mean [N] and covariance [N, N] of f, less the noise that each pixel has of its own."""
+    """The mean [N] and covariance [N, N] of f, less the noise that each pixel has of its own.
+
+    Each pixel has surroundings like itself.
+    """
     units = model.units
-    (mean, covariance), scaled = posterior.predict_f(X, full_cov=True), units.inputs(X)
+    with uniform_surroundings(model.kernel):
+        (mean, covariance), scaled = posterior.predict_f(X, full_cov=True), units.inputs(X)
     nugget = sum(
         term.kernel(scaled, full_cov=False).numpy() if term.is_noise() else np.zeros(len(X))
         for term in terms_of(model.kernel, X.shape[1])

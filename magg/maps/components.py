@@ -1,4 +1,4 @@
-"""The additive parts of f. Terms that read the same columns are one component."""
+"""The additive parts of f. Terms on the same columns, or on their context, are one component."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from ..arrays import Array
 from ..bags.data import BagData
 from ..covariances import Term, terms_of
 from ..covariances.bases import ROWS
+from ..covariances.context import context_of
 from ..geometry.grid import moments_to_xarray
 from ..geometry.landscape import MapTile
 from ..geometry.output_grid import output_grid
@@ -89,7 +90,8 @@ def _name(term: Term, bags: BagData) -> str:
     """By what it reads: a place, a whole layer or a column. Empty for a level, or for noise."""
     if term.is_noise():
         return ""
-    left = [bags.columns[d] for d in term.dims if not (bags.targets and d == term.width - 1)]
+    dims = context.columns if (context := context_of(term)) else term.dims
+    left = [bags.columns[d] for d in dims if not (bags.targets and d == term.width - 1)]
     wholes = {**{name: layer.columns for name, layer in bags.layers.items()}, **bags.places}
     names = []
     for name, columns in wholes.items():

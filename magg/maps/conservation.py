@@ -11,7 +11,6 @@ from scipy import sparse
 from ..arrays import Array
 from ..bags.data import BagData
 from ..errors import InputWarning, listed
-from ..kinds import KINDS
 
 _SWEEPS = 500
 
@@ -38,7 +37,8 @@ class Adjustment:
         known = np.flatnonzero(bags.is_observed & held)
         members, y = members[known], bags.y[known, None]
         total = (members @ weight)[:, None]
-        wanted = y / total if KINDS[bags.kind].extensive else y
+        kind = bags.bounded_kind()
+        wanted = y / total if kind.extensive else y
         gain, shift, weight = np.ones(sums.shape), np.zeros(sums.shape), weight[:, None]
         rounds = _disjoint_rounds(members)
         for _ in range(_SWEEPS if len(rounds) > 1 else 1):
@@ -46,7 +46,7 @@ class Adjustment:
             for some in rounds:
                 now = members[some] @ (gain * sums + shift * weight) / total[some]
                 miss[some] = np.abs(now - wanted[some]).max(axis=1)
-                a, b = KINDS[bags.kind].adjustment(now, wanted[some])
+                a, b = kind.adjustment(now, wanted[some])
                 atoms, owner = members[some].indices, members[some].tocoo().row
                 gain[atoms], shift[atoms] = (
                     gain[atoms] * a[owner],

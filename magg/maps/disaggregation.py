@@ -31,6 +31,7 @@ from ..protocols import Mappable, Model, require
 from .bands import bags_by_band, stack_bands
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of, mean_of
+from .signs import warn_below_zero
 
 _KEPT_BYTES = 2**28  # of draws kept between the two passes; any more are computed again
 
@@ -215,6 +216,8 @@ def cell_statistics(
             if name not in maps:
                 maps[name] = blank((size,))
             maps[name][cell[cell >= 0]] = values[cell >= 0]
+    if not integrator.latent:
+        warn_below_zero(bags, maps["mean"])
     amount, weight = (members @ mapped).T
     return maps, amount if kind.extensive else amount / np.where(weight > 0, weight, np.nan)
 
@@ -272,4 +275,7 @@ def _statistics(
     found["lower"], found["upper"] = limits(mean, sd, level)
     found["surface_sd"] = surface_sd
     found["surface_lower"], found["surface_upper"] = kind.surface_limits(mean, surface_sd, level)
+    if integrator.masked:
+        empty = np.bincount(group, overlaps.weight) == 0
+        found = {name: np.where(empty, np.nan, values) for name, values in found.items()}
     return overlaps.cell[first], found | ({"rate": rate} if kind.extensive else {})

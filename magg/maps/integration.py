@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array, distinct, group_shares, sum_matrix
 from ..bags.data import BagData
+from ..bags.scaling import warp_of
 from ..covariances.bases import ROWS
 from ..errors import InputError
 from ..geometry.landscape import Landscape, MapTile
@@ -52,16 +53,24 @@ class Integrator:
         if draws < 1:
             raise InputError(f"The number of draws is {draws}. Give 1 or more.")
         self.conserve = bags.standard_error is None if conserve is None else conserve
-        self.kind, self.draws, self.seed = KINDS[bags.kind], draws, seed
+        self.kind = KINDS[bags.kind] if latent else bags.bounded_kind()
+        self.draws, self.seed, self.latent = draws, seed, latent
+        self.bounded = bags.bounds is not None and not (latent or self.kind.linked)
+        # An amount is 0 where all is excluded, and an average has no value there.
+        self.masked = bool(bags.knowledge.excluded) and not self.kind.extensive
         linked, rng = self.kind.linked, np.random.default_rng(seed)
         self.surface = surface = surface_of(
-            model, bags, draws, rng, antithetic=antithetic and linked
+            model, bags, draws, rng, antithetic=antithetic and (linked or self.bounded)
         )
         self.link = Identity() if latent else surface.link or self.kind.links[0]
         _check_link(self.link, self.kind)
+        if self.bounded:
+            self.link = (surface.units and surface.units.warp) or warp_of(bags) or self.link
         self.noise = PixelNoise.of(surface, bags, self.link)
         # Under a link the mean is one of draws, whose noise hides the rounding.
-        self.dtype = np.dtype("float32" if linked else surface.precision)
+        self.dtype = np.dtype(
+            "float32" if linked else "float64" if self.bounded else surface.precision
+        )
         self.patches, self.residuals = None if latent else Patches.of(surface, bags), None
         if self.conserve and not linked:
             self.residuals = kriged_residuals(surface, bags, self.link, self.dtype)
@@ -93,6 +102,10 @@ class Integrator:
                 if self.patches:
                     held = (pixels[group[rows]] / self.patches.pixels).clip(min=1)
                     each += self.patches.variance(f[:, 0]) / held
+                if self.bounded:
+                    each *= self.link.slope(f[:, 1:]).mean(axis=1) ** 2
+                    f = self.link.mean(f)
+                    f[:, 0] = f[:, 1:].mean(axis=1)
             span = slice(group[rows].min(), group[rows].max() + 1)
             average = sum_matrix(group[rows] - span.start, share[rows])
             value[span] += f if len(first) == len(group) else average.astype(f.dtype) @ f

@@ -36,19 +36,25 @@ class Kriging:
         everywhere = bags.marginal(dims)
         everywhere = replace(everywhere, values=units.inputs(everywhere.values, dims))
         places = everywhere.take(known)
-        self.lattice = lattice = Lattice.over(everywhere.values, max(128, int(8 * len(known) ** 0.5)))
+        self.lattice = lattice = Lattice.over(
+            everywhere.values, max(128, int(8 * len(known) ** 0.5))
+        )
         self.radius = np.sqrt(np.median(np.bincount(places.bag, _squared_offsets(places))))
         reach = max(2 * self.radius, lattice.step)
         kernel = gpflow.kernels.Matern32(lengthscales=reach, active_dims=dims)
         term, self.units, self.middles = Term.of(kernel, len(bags.columns)), units, places.means()
         self.field, self.H = Field(term, lattice, noisy=False), binned(term, places, lattice)
         mixture = zip(*lattice.mixture(self.field.profile), strict=True)
-        self.K = sum(v * lattice.pair_sums(self.H, np.array([w]))[0] for w, v in mixture)
+        self.K: Any = sum(v * lattice.pair_sums(self.H, np.array([w]))[0] for w, v in mixture)
 
     @classmethod
     def of(cls, surface: Surface, bags: BagData) -> Kriging | None:
         """None for regions that have no places, or are too many."""
-        if bags.spatial and bags.overlay is not None and 0 < bags.is_observed.sum() <= _MOST_SMOOTHED:
+        if (
+            bags.spatial
+            and bags.overlay is not None
+            and 0 < bags.is_observed.sum() <= _MOST_SMOOTHED
+        ):
             return cls(bags, surface.units or Scaling())
         return None
 
@@ -120,7 +126,7 @@ class PixelNoise:
         some = bags[known[:: len(known) // _SAMPLED_BAGS + 1]]
         if not (residual := surface.overdispersion(some)):
             return cls()
-        return cls(residual / np.mean(_fine_variances(surface, some, link)))
+        return cls(residual / float(np.mean(_fine_variances(surface, some, link))))
 
     def split(
         self, surface: Surface, bags: BagData, link: Link, rng: np.random.Generator
@@ -150,7 +156,9 @@ class PixelNoise:
 
 
 def _slope(link: Link, level: Array) -> Array:
-    f = link.forward(((level - link.floor) / link.factor).clip(1e-30, 1 - 1e-9 if link.bounded else None))
+    f = link.forward(
+        ((level - link.floor) / link.factor).clip(1e-30, 1 - 1e-9 if link.bounded else None)
+    )
     return link.factor * link.slope(f)
 
 
@@ -182,8 +190,8 @@ class Patches:
         prior, units = surface.scatter, surface.units or Scaling()
         if prior is None or KINDS[bags.kind].linked or bags.overlay is None:
             return None
-        pixels = np.bincount(bags.overlay.bag, bags.overlay.pixels)
-        pixels = float(np.median(pixels[pixels > 1])) if (pixels > 1).any() else 1.0
+        sizes = np.bincount(bags.overlay.bag, bags.overlay.pixels)
+        pixels = float(np.median(sizes[sizes > 1])) if (sizes > 1).any() else 1.0
         count = (pixels**-2 + prior.patches**-2) ** -0.5  # the lesser of the two, smoothly
         usual = units.scale**2 * (count * surface.overdispersion(bags) + prior.unseen)
         return cls(lambda f: usual * prior.factor((f - units.shift) / units.scale), pixels / count)

@@ -50,6 +50,8 @@ def sample_maps(
     weights = overlaps.weight if amount else group_shares(group, overlaps.weight, overlaps.pixels)
     maps = np.full((draws, output.whole.size + 1), np.nan)  # the last takes what is off the grid
     maps[:, overlaps.cell[first]] = (sum_matrix(group, weights) @ value).T
+    if integrator.masked:
+        maps[:, overlaps.cell[first][np.bincount(group, overlaps.weight) == 0]] = np.nan
     frame = to_xarray({}, output)
     samples = maps[:, :-1].reshape(draws, *output.shape)
     array = xr.DataArray(samples, frame.coords, ("draw", "y", "x"), name=bags.response)
@@ -67,7 +69,7 @@ def realised(
     rng, count = np.random.default_rng([integrator.seed, 2**31]), members.shape[1]
     by_atom = sum_matrix(overlaps.atom, overlaps.weight, count)
     weight = overlaps.weight[:, None]
-    kind, value = KINDS[bags.kind], overlaps.value[:, 1:].astype(float)
+    kind, value = integrator.kind, overlaps.value[:, 1:].astype(float)
     if noise and overlaps.scatter.any():
         value = kind.scatter(value, overlaps.scatter[:, None], rng)
     fixed = np.zeros(count, bool)

@@ -22,6 +22,7 @@ from .bands import bags_by_band, band_name
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of, mean_of
 from .samples import realised
+from .signs import warn_below_zero
 
 _REPEATS = 5  # of the scatter, for each draw of the surface
 
@@ -48,11 +49,12 @@ def estimate_zones(
     tail, frame, added = tail_of(level), read_polygons(zones, "the zones"), dict[str, Array]()
     for key, own in bags_by_band(bags).items():
         coverage, mean, real = _draw(model, own, zones, draws, conserve, seed, _REPEATS)
+        warn_below_zero(model.aligned(own), mean)
         lower, upper = np.quantile(real, [tail, 1 - tail], axis=1)
         found = {"mean": mean, "sd": real.std(axis=1), "lower": np.minimum(lower, mean)}
         found |= {"upper": np.maximum(upper, mean), "coverage": coverage}
         if threshold is not None:
-            found["exceedance"] = np.where(coverage > 0, (real > threshold).mean(axis=1), np.nan)
+            found["exceedance"] = np.where(np.isnan(mean), np.nan, (real > threshold).mean(axis=1))
         added |= {band_name((*key, name)): values for name, values in found.items()}
     taken = {name.lower() for name in added}
     clashing = [name for name in frame.columns if str(name).lower() in taken]
@@ -109,7 +111,8 @@ def _draw(
     if not KINDS[bags.kind].extensive:  # a zone with no weight is averaged by area
         weight = weight + 1e-12 * weight.max() * overlaps.pixels / overlaps.pixels.max()
         size = into @ weight
-    size = np.where(coverage > 0, size, np.nan)
+    empty = integrator.masked & (into @ overlaps.weight == 0)
+    size = np.where((coverage > 0) & ~empty, size, np.nan)
 
     smooth = overlaps.value
     if integrator.conserve:

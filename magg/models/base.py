@@ -30,6 +30,7 @@ class LikelihoodModel(Model):
     mean_function: Any
     scaling: Scaling | None
     scatter: Mapping[str, ScatterPrior] | None = None  # by target. `default_model` sets it
+    as_first_released: Callable[[Any, BagData], None] | None = None  # and this, for old checkpoints
 
     @abstractmethod
     def _latents(self, bags: BagData) -> MeanAndVariance:
@@ -59,7 +60,7 @@ class LikelihoodModel(Model):
             X, F, tf.reshape(variance, [-1, 1]), Y
         )
         mixed = tf.reduce_logsumexp(tf.reshape(each, mean.shape), axis=1)
-        return mixed - np.log(mean.shape[1] * observed.unit)
+        return mixed - tf.math.log(mean.shape[1] * observed.unit * observed.slope[:, 0])
 
     def predict_bags(
         self, bags: BagData, *, noise: bool = True, level: float = 0.95
@@ -96,7 +97,8 @@ class LikelihoodModel(Model):
         means, variances = (tf.reshape(part, mean.shape) for part in moments)
         centre, between = tf.nn.moments(means, [1], keepdims=True)
         within = tf.reduce_mean(variances, axis=1, keepdims=True)
-        return observed.zero + observed.unit * centre, observed.unit**2 * (within + between)
+        mean, variance = observed.zero + observed.unit * centre, within + between
+        return observed.unwarped(mean, observed.unit**2 * variance)
 
     def observations(self, responses: Responses) -> Observations:
         name = responses.name
@@ -125,6 +127,16 @@ class LikelihoodModel(Model):
         for name, value in later.items():
             setattr(model, name, value)
         return model
+
+    def _check_bounds(self, bags: BagData) -> None:
+        """A fit must know of any bounds, which it does through its scaling."""
+        for name in bags.by_target():
+            warp, bounds = self.units.for_target(name).warp, bags.knowledge.bounds.get(name)
+            if bounds != (warp and (warp.minimum, warp.maximum)):
+                raise InputError(
+                    f"The bounds of {name!r} are {bounds or 'none'}, and the model's scaling has "
+                    "others. Build a new model, and let fit scale it or give it Scaling.of(bags)."
+                )
 
     def _prior_mean(self, responses: Responses) -> Any:
         """The mean function, with the shift that a link must see. Other kinds shift y instead."""

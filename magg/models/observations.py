@@ -9,11 +9,13 @@ import numpy as np
 import tensorflow as tf
 from gpflow import likelihoods as gpl
 
+from ..arrays import Array
 from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..errors import InputError
 from ..kinds import KINDS, Identity, Kind, Link
+from ..kinds.bounded import Warp
 from ..likelihoods import Binomial, NegativeBinomial, of_target
 
 _READERS = {"trials": "Binomial or BetaBinomial", "standard_error": "KnownErrorGaussian"}
@@ -33,6 +35,9 @@ class Observations(NamedTuple):
     zero: tf.Tensor  # [B, 1]
     unit: float
     link: Link  # through which pixels are averaged
+    warp: Warp | None  # within bounds y is not that, but this of it, for each unit of `size`
+    size: tf.Tensor  # [B, 1]
+    slope: tf.Tensor  # [B, 1]: the warp's, at y
 
     @classmethod
     def of(cls, responses: Responses, scaling: Scaling, likelihood: gpl.Likelihood) -> Observations:
@@ -51,7 +56,20 @@ class Observations(NamedTuple):
             if reads
             else scaling.inputs(responses.means, asinh=tf.asinh)
         )
-        return cls(kind, X, (y - zero) / unit, gain, offset, zero, unit, kind.link_or_usual(link))
+        warp, slope = scaling.warp, one
+        if warp:  # the likelihood sees the f that gives each level
+            y, slope = size * warp.forward(y / size, tf.math), warp.slope_at(y / size, tf.math)
+            X = X / slope if reads else X
+        rest = zero, unit, kind.link_or_usual(link), warp, size, slope
+        return cls(kind, X, (y - zero) / unit, gain, offset, *rest)
+
+    def unwarped(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The moments [B, 1] of y, from those of `unit * Y + zero`. They differ within bounds."""
+        if self.warp is None:
+            return mean, variance
+        size = np.where(np.array(self.size) > 0, self.size, 1)
+        level, spread = self.warp.moments(np.array(mean) / size, np.array(variance) / size**2)
+        return size * level, size**2 * spread
 
     def repeated(self, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """X, F and Y with one row for each entry of F [B, S]."""

@@ -32,7 +32,9 @@ class BasisSurface(Surface):
         self.draws, self.link = draws, model.link_for(bags)
         self.units = model.units.for_target(bags.response)
         if scatter := model.scatter:  # a lone target may be renamed
-            self.scatter = scatter[bags.response] if len(scatter) > 1 else [*scatter.values()][0]
+            self.scatter = (
+                scatter[bags.response] if len(scatter) > 1 else next(iter(scatter.values()))
+            )
         self.bases: list[Any] = []
         self.coefficients: list[Array] = []
         self.dtype: Any = np.float64

@@ -10,6 +10,7 @@ import pandas as pd
 from ..errors import InputWarning
 from ..evaluation import Validation
 from ..evaluation.cautions import doubts
+from ..maps.signs import warn_below_zero
 from ..protocols import Diagnosed, History, LeaveOneOut, Model, supports
 from .results import Results
 
@@ -39,9 +40,12 @@ def summarise(
         scores["truth_coverage"] = float(held.mean())
     if diagnosed := supports(model, Diagnosed):
         scores |= diagnosed.fit_scores()
+    if (points := results.points) is not None:
+        for own in results.bags.each_target():
+            warn_below_zero(own, points[f"{own.response}_" * bool(own.targets) + "mean"].to_numpy())
     if history:
         settled = history.converged or settings["training"]["steps"] is not None
-        for doubt in doubts(results.bags, seen["mean"].to_numpy(), settled):
+        for doubt in doubts(model, results.bags, seen["mean"].to_numpy(), settled):
             warnings.warn(doubt, InputWarning, stacklevel=1)
     return {
         "inputs": inputs,

@@ -21,7 +21,7 @@ import numpy as np
 from ..errors import InputError
 from ..io.writing import replacing
 
-FORMAT, _DOCUMENT = 1, "magg.json"
+FORMAT, _DOCUMENT = 2, "magg.json"
 
 
 class Codec(NamedTuple):

@@ -1,4 +1,7 @@
-"""What is stored of bags, and of the ground that they were cut from. These names are format 1."""
+"""What is stored of bags, and of the ground that they were cut from.
+
+These names are the format. Fields that format 2 added have defaults, so format 1 opens as it is.
+"""
 
 from typing import Any
 
@@ -21,6 +24,7 @@ from ..geometry.grid import Grid, Window
 from ..geometry.landscape import Landscape
 from ..geometry.raster import Raster
 from ..io.rasters import WindowedRaster
+from ..kinds.bounded import Warp
 from .archive import Codec, Codecs, read_archive
 
 BAGS = Codecs()
@@ -41,11 +45,22 @@ BAGS.add_fields(
     *("derived", "plane", "usual", "names"),
 )
 BAGS.add_fields(
-    Scaling, "centre", "spread", "pivot", "knee", "shift", "scale", "exposure", "targets"
+    Scaling, "centre", "spread", "pivot", "knee", "shift", "scale", "exposure", "targets", "warps"
 )
-BAGS.add_fields(Layout, "columns", "kinds", "classes", "time", "plane", "reader", "weighted")
 BAGS.add_fields(
-    Landscape, "regions", "covariates", "weights", "plane", "coverage", "downsample", "labels"
+    Layout, "columns", "kinds", "classes", "time", "plane", "reader", "weighted", "knowledge"
+)
+BAGS.add_fields(Warp, "minimum", "maximum", "softness")
+BAGS.add_fields(
+    Landscape,
+    "regions",
+    "covariates",
+    "weights",
+    "plane",
+    "coverage",
+    "downsample",
+    "labels",
+    "excluded",
 )
 BAGS.add_fields(Raster, "name", "bands", "grid", "full_grid", "categorical")
 BAGS.add_fields(

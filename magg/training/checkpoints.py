@@ -7,6 +7,7 @@ import io
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,13 +18,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..bags.data import BagData
-from ..errors import InputError
+from ..errors import InputError, InputWarning
 from ..protocols import Optimisable
-from ..storage.archive import Codecs, read_archive, write_archive
+from ..storage.archive import Codecs, check_archive, read_archive, write_archive
 from .strategies import Cluster
 
 State = dict[str, Any]
 SECONDS = 10.0  # between checkpoints, at the least
+_MARK = "default"
 
 
 class Checkpoints:
@@ -42,7 +44,7 @@ class Checkpoints:
             write_archive(found, message := io.BytesIO(), Codecs())
             found = read_archive(io.BytesIO(self.cluster.from_chief(message.getvalue())), Codecs())
         for part, digest in self.identity.items():
-            if found["identity"].get(part) != digest:
+            if part != _MARK and found["identity"].get(part) != digest:
                 raise InputError(
                     f"The checkpoint in {self.path.parent} is of other {part}. Give another "
                     "folder, or remove that one to start afresh."
@@ -56,6 +58,32 @@ class Checkpoints:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             write_archive({"identity": self.identity, "state": state()}, self.path, Codecs())
             self._written = time.monotonic()
+
+
+def follow_first_release(
+    model: Any, bags: BagData, folder: Any, cluster: Cluster
+) -> dict[str, str]:
+    """A default model goes on from the first release's checkpoint as that release's default.
+
+    Returns the mark by which its later checkpoints are told.
+    """
+    path = Path(folder, "checkpoint.magg")
+    if not (revert := getattr(model, "as_first_released", None)):
+        return {}
+    older = cluster.chief and path.exists() and check_archive(path)["format"] == 1
+    if cluster.chief and path.exists() and not older:
+        older = _MARK in read_archive(path, Codecs())["identity"]
+    if len(cluster.own) < cluster.size:
+        older = cluster.from_chief(bytes([older])) == bytes([True])
+    if not older:
+        return {}
+    message = (
+        f"The checkpoint in {folder} is of an earlier default model, which goes on from it. For "
+        "today's, which is safer, remove that folder."
+    )
+    warnings.warn(message, InputWarning, stacklevel=3)
+    revert(model, bags)
+    return {_MARK: "as first released"}
 
 
 def identity_of(model: Optimisable, bags: BagData, settings: Any) -> dict[str, str]:

@@ -17,7 +17,7 @@ from ..likelihoods import all_are
 from ..protocols import History, Model, Optimisable, SelfFitting, Variational, require, supports
 from ..storage.store import BagStore
 from .callbacks import Callback, Callbacks, tensorboard_monitor
-from .checkpoints import Checkpoints, identity_of
+from .checkpoints import Checkpoints, follow_first_release, identity_of
 from .feeds import Feed
 from .lbfgs import maximise
 from .natural import Stepper
@@ -89,12 +89,13 @@ def fit(
         history = require(model, SelfFitting).train(bags.observed(), steps=steps, seed=seed)
         return replace(history, seconds=time.perf_counter() - started)
 
-    optimisable.prepare_training(bags, scale=scale, seed=seed)
+    mark = follow_first_release(model, bags, checkpoint, cluster) if checkpoint else {}
     if variational := supports(model, Variational):
         variational.num_data, variational.precision = count, precision
+    optimisable.prepare_training(bags, scale=scale, seed=seed)
     size, shared = min(batch_size or _MOST_BAGS_AT_ONCE, count), checkpoint or cluster.size > 1
     settings = optimizer, count, size, learning_rate, gamma, decay, seed, precision
-    identity = identity_of(optimisable, bags, settings) if shared else {}
+    identity = identity_of(optimisable, bags, settings) | mark if shared else {}
     checkpoints = Checkpoints(checkpoint, identity, cluster)
     if tensorboard and cluster.chief:
         callbacks = [*callbacks, tensorboard_monitor(model, tensorboard)]

@@ -11,6 +11,7 @@ import pandas as pd
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.posteriors import PrecomputeCacheType
+from scipy import stats
 
 from ...arrays import Array
 from ...bags.batches import Responses
@@ -142,6 +143,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
     def prepare_training(self, bags: BagData, *, scale: bool, seed: int) -> None:
         if scale and self.scaling is None:
             self.scaling = Scaling.of(bags)
+        self._check_bounds(bags)
         self._fit_mean_function(bags, seed)
 
     def training_objective(self, bags: BagData) -> Objective:
@@ -157,11 +159,20 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
         It is in closed form. The hyperparameters and the scaling are not refitted.
         """
-        unit = self.summarised().each(lambda _, seen: seen.unit + 0 * seen.Y).numpy()[:, 0]
-        alpha, precision = self._left_out()
-        miss, sd = unit * alpha / precision, unit / np.sqrt(precision)
-        table = interval_table(self.bags, self.bags.y - miss, sd, level=level, noise=True)
-        return table.assign(log_density=-0.5 * (miss / sd) ** 2 - np.log(np.sqrt(2 * np.pi) * sd))
+        data, (alpha, precision) = self.summarised(), self._left_out()
+        mean, variance, log_density = np.empty((3, len(self.bags), 1))
+        for name, rows in self.bags.by_target().items():
+            seen, own = data.observed[name], precision[rows, None]
+            miss = alpha[rows, None] / own
+            guess = np.array(seen.zero + seen.unit * (seen.Y - miss))
+            mean[rows], variance[rows] = seen.unwarped(guess, seen.unit**2 / own)
+            log_density[rows] = stats.norm.logpdf(miss, 0, own**-0.5) - np.log(
+                seen.unit * seen.slope
+            )
+        table = interval_table(
+            self.bags, mean[:, 0], variance[:, 0] ** 0.5, level=level, noise=True
+        )
+        return table.assign(log_density=log_density[:, 0])
 
     def posterior(self, precompute_cache: Any = PrecomputeCacheType.TENSOR) -> ExactPosterior:
         """The model at its present parameters, factorised once for many predictions."""

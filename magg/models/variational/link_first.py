@@ -66,7 +66,7 @@ class LinkProjection:
         residuals, A = list(means), []
         for block, book in zip(blocks, books, strict=False):
             if anchors and book in anchors:
-                A.append(at(book, lambda c, W=block.whitened(anchors[book]): c @ W))
+                A.append(at(book, partial(tf.matmul, b=block.whitened(anchors[book]))))
                 continue
             A.append(at(book, block.whitened, exactly=False))
             prior = at(book, lambda X, k=block.kernel: k(X, full_cov=False)[:, None])

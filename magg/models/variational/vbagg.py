@@ -119,16 +119,22 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             gpflow.set_trainable(self.inducing_variable, False)
         if scale and self.scaling is None and not self.q_mu.numpy().any():
             self.rescale(on_own_links(Scaling.of(bags), bags, self.likelihood))
+        self._check_bounds(bags)
         self._fit_mean_function(bags, seed)
         if contexts := contexts_in(self.kernel):
             self._prepare_contexts(contexts, bags)
 
     def _prepare_contexts(self, contexts: list[Context], bags: BagData) -> None:
-        """Inducing values on a context's table would change their meaning along with it."""
+        """A context is given up where it cannot be known, and its covariate then acts directly.
+
+        That is so if the bags are only a sample of a store, and if its inducing points lie on the
+        map, as shared ones do: their values would change their meaning along with its table.
+        """
         scaled, (_, blocks) = self.units.pixels(bags), self.structure(len(bags.columns), True)
+        whole = bags.overlay is not None and (self.num_data or 0) <= bags.is_observed.sum()
         for context in contexts:
             Z = next(block.Z for block in blocks if context in contexts_in(block.kernel))
-            if context.is_off_table(Z) and bags.overlay is not None:
+            if whole and context.is_off_table(Z):
                 context.adopt(scaled)
             else:
                 context.forget()

@@ -1,0 +1,180 @@
+"""The names of a raster's classes, from a file, a dict or its own table; and which are excluded."""
+
+import csv
+import difflib
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pyogrio
+import rasterio
+import rasterio.shutil
+
+from ..arrays import Array
+from ..bags.knowledge import AUTO, Knowledge, checked_effect
+from ..errors import InputError, InputWarning, listed
+from ..geometry.raster import Raster
+from .rasters import Covariate
+from .sources import Step, arrays_of, is_labelled, is_path
+from .spreadsheets import existing, read_text, sheet_rows
+
+Legend = dict[float, str]
+_WHOLE = re.compile(r"-?\d+([.,]0*)?")
+_NO_NAME = re.compile(r"#?[\da-f]{6}([\da-f]{2})?|[\W\d_]*", re.IGNORECASE)  # a colour or a number
+_NAMING = re.compile(r"label|name|class|categor|descr", re.IGNORECASE)
+
+
+def knowledge_of(covariate: Covariate, raster: Raster) -> Knowledge:
+    """What the user says of a covariate, for each column of its raster."""
+    name, effect = raster.name, checked_effect(covariate.effect, raster.name)
+    effects = dict.fromkeys(raster.columns * (effect != AUTO), effect)
+    wanted = () if covariate.exclude is None else covariate.exclude
+    wanted = [*wanted] if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    if not covariate.categorical:
+        if covariate.legend is not None or wanted:
+            raise InputError(f"legend and exclude are for classes. Mark {name!r} as categorical.")
+        return Knowledge(effects=effects)
+    bands = getattr(raster, "bands", np.empty(0))  # one that stays in its file has none at hand
+    codes = np.sort(pd.unique(bands[np.isfinite(bands)])).astype(float)
+    if covariate.legend is None:
+        legend = own_legend(covariate.source, covariate.variable, name, codes)
+    else:
+        legend = read_legend(covariate.legend, name, codes)
+    excluded = codes_named(wanted, legend, name, codes)
+    return Knowledge(
+        effects=effects,
+        legends=dict.fromkeys(raster.columns * bool(legend), legend),
+        excluded=dict.fromkeys(raster.columns * bool(excluded), excluded),
+    )
+
+
+def read_legend(given: Any, name: str, codes: Array) -> Legend:
+    """From a dict or a table. `codes`, those in the raster, tell which column holds codes."""
+    rows: Sequence[Sequence[Any]]
+    if isinstance(given, Mapping):
+        rows, where = [["code", "name"], *given.items()], f"The legend of {name!r}"
+    elif is_path(given):
+        rows, where = _rows(existing(Path(given))), f"The legend {given}"
+    else:
+        raise InputError(
+            f"The legend of {name!r} is a {type(given).__name__}. Give a path or dict."
+        )
+    if not (legend := _legend(rows, codes, where)):
+        raise InputError(f"{where} names no class. Give it a column of codes and one of names.")
+    if len(codes) and not np.isin(codes, list(legend)).any():
+        raise InputError(
+            f"{where} has the codes {listed(map(int, legend))}, and {name!r} has "
+            f"{listed(map(int, codes))}. Give the legend of this raster."
+        )
+    if unnamed := [int(code) for code in codes if code not in legend]:
+        message = f"{where} lacks the classes {listed(unnamed)}, which show by their codes."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return legend
+
+
+def own_legend(source: Any, variable: str | None, name: str, codes: Array) -> Legend:
+    """From an attribute table, category names or CF flags. Empty if the raster has none."""
+    source = source.source if isinstance(source, Step) else source
+    if is_labelled(source):
+        with arrays_of(source, variable, name) as arrays:
+            flags = arrays[0].attrs
+        values, names = np.ravel(flags.get("flag_values", [])), flags.get("flag_meanings", "")
+        pairs = zip(values, str(names).split(), strict=False)
+        return {float(code): text.replace("_", " ") for code, text in pairs if _is_whole(code)}
+    if (beside := Path(f"{source}.vat.dbf")).is_file():
+        return _legend(_rows(beside), codes, str(beside))
+    with rasterio.MemoryFile(ext=".vrt") as text:  # rasterio shows these tables in no other way
+        rasterio.shutil.copy(source, text.name, driver="VRT")
+        band = ElementTree.fromstring(text.read()).find("VRTRasterBand")
+    if band is None:
+        return {}
+    if (table := band.find("GDALRasterAttributeTable")) is None:
+        return {float(k): one.text for k, one in enumerate(band.iter("Category")) if one.text}
+    rows: list[list[Any]] = [[one.findtext("Name") for one in table.iter("FieldDefn")]]
+    rows += [[cell.text for cell in row] for row in table.iter("Row")]
+    if (first := table.get("Row0Min")) is not None or "5" not in (
+        u.text for u in table.iter("Usage")
+    ):
+        start, step = float(first or 0), float(table.get("BinSize", 1))  # rows stand for values
+        rows = [[*row, start + step * (k - 1) if k else "row"] for k, row in enumerate(rows)]
+    return _legend(rows, codes, str(source))
+
+
+def codes_named(wanted: list[Any], legend: Legend, name: str, codes: Array) -> tuple[float, ...]:
+    """Classes, each by its code or by its name in any letter case, as codes."""
+    found: list[float] = []
+    for one in wanted:
+        text = " ".join(str(one).split()).casefold()
+        if named := [
+            c for c, own in legend.items() if isinstance(one, str) and own.casefold() == text
+        ]:
+            found += named
+        elif _is_whole(one):
+            found.append(_code(one))
+            if len(codes) and found[-1] not in codes and found[-1] not in legend:
+                message = f"{name!r} has no class {one} here to exclude. Check that code."
+                warnings.warn(message, InputWarning, stacklevel=3)
+        elif legend:
+            near = difflib.get_close_matches(str(one), legend.values(), 1)
+            raise InputError(
+                f"{name!r} has no class called {one!r} to exclude."
+                f"{''.join(f' Did you mean {own!r}?' for own in near)} "
+                f"It has: {listed(legend.values(), 50)}."
+            )
+        else:
+            raise InputError(
+                f"{name!r} has no names for its classes, so {one!r} cannot be excluded. Give its "
+                "legend, or the class's code."
+            )
+    return tuple(sorted(set(found)))
+
+
+def _rows(path: Path) -> Sequence[Sequence[Any]]:
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        return sheet_rows(path)
+    if path.suffix.lower() == ".dbf":
+        table = pyogrio.read_dataframe(path, read_geometry=False)
+        return [list(table), *table.to_numpy(object).tolist()]
+    lines = read_text(path).splitlines()
+    readings = [list(csv.reader(lines, delimiter=mark)) for mark in "\t;|,"]
+    return max(readings, key=lambda rows: sum(len(r) > 1 and any(map(_is_whole, r)) for r in rows))
+
+
+def _legend(rows: Sequence[Sequence[Any]], codes: Array, where: str) -> Legend:
+    """The columns are told by what they hold, since legends agree on no headings."""
+    cells = [[" ".join(str("" if cell is None else cell).split()) for cell in row] for row in rows]
+    body = [row for row in cells if any(map(_is_whole, row))]
+    if not body or (width := max(map(len, body))) < 2:
+        return {}
+    above = [row for row in cells[: cells.index(body[0])] if any(row)]
+    header = [*(above[-1] if above else []), *[""] * width]
+    columns = [[row[k] if k < len(row) else "" for row in body] for k in range(width)]
+
+    def as_codes(k: int) -> tuple[int, int]:
+        own = {_code(cell) for cell in columns[k] if _is_whole(cell)}
+        return len(own & set(codes)), len(own)
+
+    def as_names(k: int) -> tuple[int, bool]:
+        return len({c for c in columns[k] if not _NO_NAME.fullmatch(c)}), bool(
+            _NAMING.search(header[k])
+        )
+
+    keys, legend = max(range(width), key=as_codes), Legend()
+    names = max((k for k in range(width) if k != keys), key=as_names)
+    for cell, text in zip(columns[keys], columns[names], strict=True):
+        if text and _is_whole(cell) and legend.setdefault(_code(cell), text) != text:
+            raise InputError(f"{where} gives the code {cell} two names. Keep one.")
+    return legend if as_names(names)[0] else {}
+
+
+def _is_whole(cell: Any) -> bool:
+    return bool(_WHOLE.fullmatch(str(cell).strip()))
+
+
+def _code(cell: Any) -> float:
+    return float(str(cell).replace(",", "."))

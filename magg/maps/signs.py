@@ -1,0 +1,28 @@
+"""Noticing a map that falls below 0, of a quantity that seems never to."""
+
+import warnings
+
+import numpy as np
+
+from ..arrays import Array
+from ..bags.data import BagData
+from ..errors import InputWarning
+from ..kinds import KINDS
+
+
+def below_zero(bags: BagData, estimates: Array) -> list[str]:
+    """A caution if it applies, for the bags of one target. Under a link it never does."""
+    seen = bags.y[bags.is_observed]
+    if KINDS[bags.kind].linked or not len(seen) or seen.min() < 0 or not seen.any():
+        return []
+    if (bags.bounds and bags.bounds[0] > -np.inf) or not (estimates < -1e-9 * seen.max()).any():
+        return []
+    return [
+        f"No observation of {bags.response} is below 0, and some estimates are. If it cannot be "
+        "negative, say so with minimum = 0."
+    ]
+
+
+def warn_below_zero(bags: BagData, estimates: Array) -> None:
+    for caution in below_zero(bags, estimates):
+        warnings.warn(caution, InputWarning, stacklevel=3)
