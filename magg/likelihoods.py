@@ -25,6 +25,7 @@ __all__ = [
     "Poisson",
 ]
 _WIDER = 10  # the outliers' dispersion, over the usual one
+_SURGES = 8, 64  # times the rate
 
 
 class NegativeBinomial(ScalarLikelihood):
@@ -34,22 +35,29 @@ class NegativeBinomial(ScalarLikelihood):
 
     Without a residual, a count of 100,000 would pin its bag's rate to 0.3%. A share `outliers`
     of the bags has ten times the dispersion, so that a few odd ones do not bend the fit.
+
+    Even that tail is too light for a city among rural districts. A share `surges` of the bags has
+    8 or 64 times the rate, for a cause that no covariate shows. The moments leave those out.
     """
 
-    def __init__(self, dispersion: TensorType = 0.1, *, outliers: float = 0.0) -> None:
+    surges = 0.0  # as in format 1
+
+    def __init__(
+        self, dispersion: TensorType = 0.1, *, outliers: float = 0.0, surges: float = 0.0
+    ) -> None:
         super().__init__()
-        if not 0 <= outliers < 1:
-            raise InputError(f"outliers is {outliers}. Give a share from 0 to below 1.")
-        self.outliers = outliers
+        for name, share in ("outliers", outliers), ("surges", surges):
+            if not 0 <= share < 1:
+                raise InputError(f"{name} is {share}. Give a share from 0 to below 1.")
+        self.outliers, self.surges = outliers, surges
         self.dispersion = gpflow.Parameter(dispersion, transform=gpflow.utilities.positive(1e-6))
 
     def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
-        shape = 1 / self.dispersion
-        usual = _negative_binomial_log_prob(F, Y, shape) + np.log1p(-self.outliers)
-        if not self.outliers:
-            return usual
-        odd = _negative_binomial_log_prob(F, Y, shape / _WIDER) + np.log(self.outliers)
-        return tf.reduce_logsumexp([usual, odd], axis=0)
+        shape, rest = 1 / self.dispersion, 1 - self.surges
+        parts = [(rest * (1 - self.outliers), F, shape), (rest * self.outliers, F, shape / _WIDER)]
+        parts += [(self.surges / len(_SURGES), F + np.log(k), np.float64(1)) for k in _SURGES]
+        logs = [np.log(w) + _negative_binomial_log_prob(f, Y, r) for w, f, r in parts if w]
+        return tf.reduce_logsumexp(logs, axis=0) if len(logs) > 1 else logs[0]
 
     def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:
         return tf.exp(F)

@@ -92,7 +92,7 @@ LINKED_EFFECTS = Effects(
     power=1.0,
     blurs={"around": Blur(sd=0.37, weight=0.2)},
     # An exponential magnifies a curve's ends, so its variance and its length are held tighter.
-    curve_share=LogNormal(mode=0.03, spread=1.5),
+    curve_share=LogNormal(mode=0.03, spread=1.0),
     curve_lengthscale=LogNormal(mode=1.5, spread=0.4),
 )
 # For a covariate of which the user says that only its surroundings act, and not how far they reach.
@@ -142,14 +142,10 @@ LINKED_SPACE_LENGTHSCALE = LogNormal(mode=1.0, spread=0.5)
 TREND_VARIANCE = LogNormal(mode=0.1, spread=3.0)
 # Over half of the extent, so that it is a trend and not a second field.
 TREND_LENGTHSCALE = LogNormal(mode=2.0, spread=0.7)
-# Noise on each pixel averages away in a region, so the data seldom overrule this. It is small.
-PIXEL_NOISE_VARIANCE = LogNormal(mode=0.005, spread=1.5)
-# All the slopes that the user asks to vary: a fifth of the variance of the constant lines.
+# Noise on each pixel. The scatter of real cells is mostly added later, so this is held small.
+PIXEL_NOISE_VARIANCE = LogNormal(mode=0.003, spread=0.7)
+# All the slopes that the user asks to vary, together.
 SLOPE_VARIANCE = LogNormal(mode=0.1, spread=1.5)
-# One that the exact model lets vary unasked gets this share of its covariate's strength, times r^2.
-UNASKED_SLOPE_SHARE = LogNormal(mode=0.2, spread=1.5)
-# Below this r the regions can hardly see the slope, let alone its changes.
-LEAST_BETWEEN_SHARE_OF_SLOPES = 0.3
 # A slope needs several regions to be seen, so it changes slowly.
 SLOPE_LENGTHSCALE = LogNormal(mode=1.0, spread=0.7)
 
@@ -233,6 +229,8 @@ POINT_NOISE_VARIANCE = LogNormal(mode=0.1, spread=1.5)
 COUNT_DISPERSION = LogNormal(mode=0.05, spread=1.5)
 # The share of the regions that may scatter far more, so that a capital does not set the effects.
 COUNT_OUTLIER_SHARE = 0.1
+# The share that may have many times their expected count, as a city has where no covariate shows it.
+COUNT_SURGE_SHARE = 0.02
 # A region's real proportion lies about 0.05 from an expected one of a half.
 PROPORTION_DISPERSION = LogNormal(mode=0.01, spread=1.5)
 # Where a beta's scale starts, for shares with no trials: an sd of 0.07 at a half. It has no prior.

@@ -30,12 +30,11 @@ from ..bags.variation import (
 from ..covariances.context import Context
 from ..errors import InputError
 from ..kernels import Categorical
-from ..kernels.varying import Column
 from ..kinds import KINDS
 from .classes import class_strength, rare_class_weights
 from .terms import named, term, with_variance
 
-MOST_CURVES, _MOST_SLOPES = 12, 2  # so many covariates get such a term: the most promising
+MOST_CURVES = 12  # so many covariates get one: the most promising
 _LEAST_SHARE = 1e-4  # of a strength: a term with less would hardly be positive definite
 Blurs = dict[str, priors.Blur]
 
@@ -51,17 +50,18 @@ class Covariate(NamedTuple):
         return [d for dims in self.parts.values() for d in dims]
 
 
-class CovariateTerms:
+def covariate_terms(bags: BagData, units: Scaling | None) -> list[gpk.Kernel]:
     """Without `units`, the model's, no term for surroundings can be placed on the map."""
+    return _Builder(bags, units).effects()
 
+
+class _Builder:
     def __init__(self, bags: BagData, units: Scaling | None) -> None:
         self.bags, self.units = bags, units
         self.linked = any(KINDS[kind].linked for kind in bags.kinds)
         self.priors = priors.LINKED_EFFECTS if self.linked else priors.EFFECTS
         self.promise = association(bags)
         self.numeric = self._pooled(_numeric(bags))
-        each = self.priors.strength.shared_by(max(len(self.numeric), 1))
-        self.strengths = {one.name: _strength(each) for one in self.numeric}
 
     @cached_property
     def scaled(self) -> BagData:
@@ -77,27 +77,7 @@ class CovariateTerms:
             sharing = self._sharing(one) * len(one.dims) / len(one.parts)
             direct, around = self._split(one.name, one.dims, self.priors.blurs, sharing)
             own = self._lines_and_curves(one, direct, curved) if direct else []
-            terms += _times(self.strengths[one.name], [*own, *around])
-        return terms
-
-    def slopes(self, asked: list[str]) -> list[gpk.Kernel]:
-        """Fields that vary the slopes of the most promising covariates, though nobody asked."""
-        single = {one.name: one.dims for one in self.numeric if len(one.dims) == 1}
-        seen = {name: between_share(self.scaled.marginal(dims)) for name, dims in single.items()}
-        able = {
-            name: dims
-            for name, dims in single.items()
-            if seen[name] > priors.LEAST_BETWEEN_SHARE_OF_SLOPES
-            and self._effect(dims) != CONTEXT
-            and self.bags.columns[dims[0]] not in asked
-        }
-        terms, xy = [], self.bags.dims(*self.bags.spatial)
-        for name in self._best(able, _MOST_SLOPES):
-            share = priors.UNASKED_SLOPE_SHARE.times(seen[name] ** 2)
-            field = term(gpk.Matern12, "slope", xy, share, priors.SLOPE_LENGTHSCALE)
-            terms.append(
-                named(self.strengths[name] * field * Column(able[name][0]), f"{name}_slope")
-            )
+            terms += _times(self.priors.strength.shared_by(len(self.numeric)), [*own, *around])
         return terms
 
     def _classes(self, name: str) -> list[gpk.Kernel]:
@@ -105,7 +85,7 @@ class CovariateTerms:
         if not self.linked:
             direct, around = self._split(name, dims, priors.CLASS_BLURS)
             own = [term(Categorical, f"{name}_classes", dims, direct)] if direct else []
-            return _times(_strength(priors.CLASS_STRENGTH), [*own, *around])
+            return _times(priors.CLASS_STRENGTH, [*own, *around])
         contexts = self._contexts(name, dims, priors.LINKED_CLASS_BLURS)
         weights = rare_class_weights(self.bags, name, priors.RARE_CLASS_FLOOR)
         for context in contexts:
@@ -114,10 +94,10 @@ class CovariateTerms:
             context.weights = rarity / rarity.sum() / sds.clip(min=priors.LEAST_SD_OF_SHARES) ** 2
             with_variance(context, 1 / len(contexts))
         if self._effect(dims) == CONTEXT:
-            return _times(_strength(self.priors.strength), list(contexts))
+            return _times(self.priors.strength, list(contexts))
         own = term(partial(Categorical, weights=weights), f"{name}_classes", dims)
-        around = _times(_strength(priors.LINKED_CLASS_CONTEXT_STRENGTH), list(contexts))
-        return [*_times(_strength(class_strength(self.bags, name)), [own]), *around]
+        around = _times(priors.LINKED_CLASS_CONTEXT_STRENGTH, list(contexts))
+        return [*_times(class_strength(self.bags, name), [own]), *around]
 
     def _sharing(self, one: Covariate) -> int:
         return len(one.parts) if self.priors.bands_share else 1
@@ -191,14 +171,12 @@ class CovariateTerms:
         return region_width(self.scaled) if placed else (0.0, 0.0)
 
 
-def _strength(prior: priors.LogNormal) -> gpk.Kernel:
+def _times(prior: priors.LogNormal, terms: list[gpk.Kernel]) -> list[gpk.Kernel]:
+    """Each of the terms times one strength, which has this prior."""
     strength = named(gpk.Constant(), "strength")
     # It has orders of magnitude to cross, which would take a softplus hundreds of steps.
     strength.variance = gpflow.Parameter(1, transform=tfp.bijectors.Exp())
-    return with_variance(strength, prior)
-
-
-def _times(strength: gpk.Kernel, terms: list[gpk.Kernel]) -> list[gpk.Kernel]:
+    prior.set_on(strength.variance)
     return [named(strength * kernel, kernel.name) for kernel in terms]
 
 

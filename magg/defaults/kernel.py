@@ -22,12 +22,11 @@ from ..kernels.varying import Column
 from ..kinds import KINDS
 from ..methods import varying_columns
 from ..priors import LogNormal
-from .covariates import MOST_CURVES, CovariateTerms
-from .first_release import FirstCovariateTerms
+from .covariates import MOST_CURVES, covariate_terms
 from .terms import named, term
 
 Varying = Sequence[str] | Mapping[str, Sequence[str]]
-Terms = CovariateTerms | FirstCovariateTerms
+Slopes = dict[str, list[str]]  # the columns whose coefficients follow each place
 
 
 def default_kernel(
@@ -36,20 +35,20 @@ def default_kernel(
     """A level, an effect for each class, a line and a curve for each covariate, space and time.
 
     The covariates share one budget of variance, so many of them are each held back. A continuous
-    field has a rough spatial term, noise on each pixel, and in the exact model slopes that vary
-    over space. `varying` names covariates whose coefficients vary over space and time; as a dict
-    it names them by the place that they follow. Given the `scaling` that the model will have, as
-    by `default_model`, the covariates of regions also act through their surroundings.
+    field has noise on each pixel, and in the exact model a rough spatial term. `varying` names
+    covariates whose coefficients vary over space and time; as a dict it names them by the place
+    that they follow. Given the `scaling` that the model will have, as by `default_model`, the
+    covariates of regions also act through their surroundings.
     """
-    return assembled(bags, exact, varying, None if bags.reader else CovariateTerms(bags, scaling))
-
-
-def assembled(bags: BagData, exact: bool, varying: Varying, covariates: Terms | None) -> gpk.Kernel:
-    """The whole sum. The terms of regions' `covariates` are made elsewhere; points have None."""
     slopes = varying_columns(bags, varying)
-    groups = (
-        _for_regions(bags, exact, slopes, covariates) if covariates else _for_points(bags, slopes)
-    )
+    if bags.reader:
+        return assembled(bags, slopes, _for_points(bags, slopes))
+    space = in_space(bags, exact and not bags.are_points, slopes, priors.PIXEL_NOISE_VARIANCE)
+    return assembled(bags, slopes, {"covariates": covariate_terms(bags, scaling), "space": space})
+
+
+def assembled(bags: BagData, slopes: Slopes, groups: dict[str, list[gpk.Kernel]]) -> gpk.Kernel:
+    """With a level and time. Each group of terms has its own matrix between the targets."""
     if bags.time:
         groups["space"] += _in_time(bags, [c for columns in slopes.values() for c in columns])
     wide = priors.LEVEL_VARIANCE
@@ -66,35 +65,30 @@ def assembled(bags: BagData, exact: bool, varying: Varying, covariates: Terms | 
     return gpk.Sum([named(level, "level"), *products])
 
 
-def _for_regions(
-    bags: BagData, exact: bool, slopes: dict[str, list[str]], covariates: Terms
-) -> dict[str, list[gpk.Kernel]]:
-    """The terms, in groups that each have their own matrix between the targets."""
-    linked = [KINDS[kind].linked for kind in bags.kinds]
+def in_space(bags: BagData, rough: bool, slopes: Slopes, noise: LogNormal) -> list[gpk.Kernel]:
+    """The terms of regions on x and y, and any noise on their pixels."""
     if not bags.spatial:
-        return {"covariates": covariates.effects(), "space": []}
-    space = _fields(bags, exact, all(linked))
+        return []
+    linked, asked = [KINDS[kind].linked for kind in bags.kinds], slopes.get("space", [])
+    terms = _fields(bags, rough, all(linked))
     if bags.overlay is not None and not any(linked):
         pixel = list(range(len(bags.columns) - len(bags.labels)))
-        space.append(term(gpk.White, "pixel_noise", pixel, priors.PIXEL_NOISE_VARIANCE))
-    for name in (asked := slopes.get("space", [])):
-        space.append(_slope(bags, name, priors.SLOPE_VARIANCE.shared_by(len(asked))))
-    if exact and bags.overlay is not None:
-        space += covariates.slopes(asked)
-    return {"covariates": covariates.effects(), "space": space}
+        terms.append(term(gpk.White, "pixel_noise", pixel, noise))
+    return terms + [_slope(bags, n, priors.SLOPE_VARIANCE.shared_by(len(asked))) for n in asked]
 
 
-def _fields(bags: BagData, exact: bool, linked: bool) -> list[gpk.Kernel]:
-    xy, family = bags.dims(*bags.spatial), gpk.Matern12 if exact and not linked else gpk.Matern32
+def _fields(bags: BagData, rough: bool, linked: bool) -> list[gpk.Kernel]:
+    """A `rough` field is for the insides of regions. Inducing points could not follow it."""
+    xy, family = bags.dims(*bags.spatial), gpk.Matern12 if rough and not linked else gpk.Matern32
     variance = priors.LINKED_SPACE_VARIANCE if linked else priors.SPACE_VARIANCE
     lengthscale = priors.LINKED_SPACE_LENGTHSCALE if linked else priors.SPACE_LENGTHSCALE
     terms = [term(family, "space", xy, variance, lengthscale)]
-    if exact:
+    if rough:
         terms.append(term(gpk.RBF, "trend", xy, priors.TREND_VARIANCE, priors.TREND_LENGTHSCALE))
     return terms
 
 
-def _for_points(bags: BagData, slopes: dict[str, list[str]]) -> dict[str, list[gpk.Kernel]]:
+def _for_points(bags: BagData, slopes: Slopes) -> dict[str, list[gpk.Kernel]]:
     """Points show interactions and fine detail, which regions average away."""
     variance = priors.POINT_CLASS_VARIANCE
     effects = [term(Categorical, f"{c}_classes", bags.dims(c), variance) for c in bags.categorical]

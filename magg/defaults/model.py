@@ -11,13 +11,13 @@ from ..bags.scatter import ScatterPrior
 from ..covariances.inducing import TermInducingPoints, inducing_points
 from ..errors import InputError, listed
 from ..kinds import KINDS
-from ..likelihoods import ByTarget, all_are, as_likelihood
+from ..likelihoods import ByTarget, NegativeBinomial, all_are, as_likelihood
 from ..methods import REGISTERED, automatic_method, method_names, varying_columns
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
 from ..models.exact.solvers import kronecker_rows
 from ..models.observations import on_own_links
-from .first_release import FirstCovariateTerms
-from .kernel import Varying, assembled, default_kernel
+from .first_release import first_default_kernel
+from .kernel import Varying, default_kernel
 
 
 def default_model(
@@ -77,7 +77,10 @@ def _as_first_released(
     """Give an unfitted model the first release's default kernel, in place of this one."""
     if model.kernel is not kernel:
         return
-    model.kernel, model.scatter = assembled(bags, exact, varying, FirstCovariateTerms(bags)), None
+    model.kernel, model.scatter = first_default_kernel(bags, exact, varying), None
+    for part in (model.likelihood, *model.likelihood.submodules):
+        if isinstance(part, NegativeBinomial):
+            part.surges = 0.0
     if not exact and isinstance(before := model.inducing_variable, TermInducingPoints):
         model.place(inducing_points(bags, model.kernel))  # the checkpoint says where they lie
         gpflow.set_trainable(model.inducing_variable, bool(before.trainable_variables))

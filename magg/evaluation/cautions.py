@@ -20,7 +20,8 @@ from ..protocols import (
 from .baselines import area_weights
 from .extrapolation import extrapolations
 
-_FEW, _SUPPORTED = 20, 1
+_FEW = 20
+_SUPPORTED = 1.5  # the variance of the detail that is known, over that of the detail that is not
 _SAMPLED_BAGS, _SAMPLED_ROWS, _DRAWS = 256, 64, 24
 
 
@@ -30,11 +31,13 @@ def cautions(model: Model, bags: BagData, history: History | None = None) -> lis
         table = own.leave_one_out()
     else:
         table = require(model, Predictor).predict_bags(bags.observed())
-    return doubts(model, bags, table["mean"].to_numpy(), history is None or history.converged)
+    return doubts(bags, table["mean"].to_numpy(), history is None or history.converged, model)
 
 
-def doubts(model: Model, bags: BagData, predicted: Array, converged: bool) -> list[str]:
-    """`predicted` is for the observed bags."""
+def doubts(
+    bags: BagData, predicted: Array, converged: bool, model: Model | None = None
+) -> list[str]:
+    """`predicted` is for the observed bags. With the `model`, its map is looked at too."""
     found = [] if converged else ["The fit did not converge. Give it more steps."]
     observed, units = bags.observed(), "points" if bags.reader else "regions"
     for name, rows in observed.by_target().items():
@@ -48,7 +51,7 @@ def doubts(model: Model, bags: BagData, predicted: Array, converged: bool) -> li
         found += _against_area_weights(seen, predicted[rows])
         if not bags.reader:
             own = bags.select(target=name) if bags.targets else bags
-            found += extrapolations(own, seen) + _of_the_map(model, own)
+            found += extrapolations(own, seen) + (_of_the_map(model, own) if model else [])
     return list(dict.fromkeys(found))
 
 
@@ -86,11 +89,10 @@ def _of_the_map(model: Model, bags: BagData) -> list[str]:
         inside = (f := np.sum(detail, axis=0)) - group_means(layer.bag, f, layer.shares)[layer.bag]
         known = layer.shares @ inside[:, 0] ** 2
         unknown = layer.shares @ ((inside[:, 1:] - inside[:, :1]) ** 2).mean(axis=1)
-        print("detail", known / unknown)
         if known < _SUPPORTED * unknown:
             found.append(
                 f"For {bags.response} the regions cannot support fine detail: what the covariates "
-                "do within them is more uncertain than it is large. So the map falls back toward a "
+                "do within them is about as uncertain as it is large. So the map falls back toward a "
                 "smooth one, and the real cells vary more than it does."
             )
     return found

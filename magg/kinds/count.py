@@ -48,7 +48,9 @@ class Count(Kind):
     def default_likelihood(self, bags: Observed) -> Likelihood:
         from ..likelihoods import NegativeBinomial
 
-        likelihood = NegativeBinomial(outliers=priors.COUNT_OUTLIER_SHARE)
+        likelihood = NegativeBinomial(
+            outliers=priors.COUNT_OUTLIER_SHARE, surges=priors.COUNT_SURGE_SHARE
+        )
         priors.COUNT_DISPERSION.set_on(likelihood.dispersion)
         return likelihood
 

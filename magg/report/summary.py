@@ -45,7 +45,7 @@ def summarise(
             warn_below_zero(own, points[f"{own.response}_" * bool(own.targets) + "mean"].to_numpy())
     if history:
         settled = history.converged or settings["training"]["steps"] is not None
-        for doubt in doubts(model, results.bags, seen["mean"].to_numpy(), settled):
+        for doubt in doubts(results.bags, seen["mean"].to_numpy(), settled, model):
             warnings.warn(doubt, InputWarning, stacklevel=1)
     return {
         "inputs": inputs,
