@@ -3,7 +3,7 @@ import importlib
 import os
 import warnings
 
-REAL = ("runs", "rivals", "soybean", "targets", "varying", "precision")
+REAL = ("runs", "rivals", "soybean", "targets", "varying", "precision", "testbed")
 SUITES = (*REAL, "recipe", "resolutions", "scale", "costs", "smoothing", "landscapes")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")

@@ -54,7 +54,10 @@ class NegativeBinomial(ScalarLikelihood):
 
     def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
         shape, rest = 1 / self.dispersion, 1 - self.surges
-        parts = [(rest * (1 - self.outliers), F, shape), (rest * self.outliers, F, shape / _WIDER)]
+        parts: list[Any] = [
+            (rest * (1 - self.outliers), F, shape),
+            (rest * self.outliers, F, shape / _WIDER),
+        ]
         parts += [(self.surges / len(_SURGES), F + np.log(k), np.float64(1)) for k in _SURGES]
         logs = [np.log(w) + _negative_binomial_log_prob(f, Y, r) for w, f, r in parts if w]
         return tf.reduce_logsumexp(logs, axis=0) if len(logs) > 1 else logs[0]

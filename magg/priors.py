@@ -81,8 +81,8 @@ EFFECTS = Effects(
     blurs={"near": Blur(sd=0.08, weight=0.5), "around": Blur(sd=0.6, weight=0.5)},
     # Averaging over regions hides curvature, so a curve starts below its line.
     curve_share=LogNormal(mode=0.3, spread=1.5),
-    # A turn or two over a covariate's range.
-    curve_lengthscale=LogNormal(mode=1.5, spread=1.0),
+    # A turn or two over a covariate's range. A shorter one would follow a few regions' noise.
+    curve_lengthscale=LogNormal(mode=2.0, spread=0.5),
 )
 # What is counted is as rough as its covariates, so under a link they act mostly on their pixel.
 LINKED_EFFECTS = Effects(
@@ -229,7 +229,7 @@ POINT_NOISE_VARIANCE = LogNormal(mode=0.1, spread=1.5)
 COUNT_DISPERSION = LogNormal(mode=0.05, spread=1.5)
 # The share of the regions that may scatter far more, so that a capital does not set the effects.
 COUNT_OUTLIER_SHARE = 0.1
-# The share that may have many times their expected count, as a city has where no covariate shows it.
+# The share that may have many times their expected count, as a city that no covariate shows has.
 COUNT_SURGE_SHARE = 0.02
 # A region's real proportion lies about 0.05 from an expected one of a half.
 PROPORTION_DISPERSION = LogNormal(mode=0.01, spread=1.5)

@@ -92,7 +92,7 @@ def _of_the_map(model: Model, bags: BagData) -> list[str]:
         if known < _SUPPORTED * unknown:
             found.append(
                 f"For {bags.response} the regions cannot support fine detail: what the covariates "
-                "do within them is about as uncertain as it is large. So the map falls back toward a "
-                "smooth one, and the real cells vary more than it does."
+                "do within them is about as uncertain as it is large. So the map falls back toward "
+                "a smooth one, and the real cells vary more than it does."
             )
     return found

@@ -73,7 +73,7 @@ def test_the_kernel_for_counts_is_the_sum_of_its_stated_terms():
     ]
     a, b = np.array([[[0.5, 0, 0, 0]], [[2.0, 1, 0.6, 0.8]]])
     matern = (1 + 3**0.5) * np.exp(-(3**0.5))
-    assert_allclose(kernel(a, b), 10 + 0.5 * 0.5 * 2 + 0.1 * np.exp(-0.5) + 0.05 * matern)
+    assert_allclose(kernel(a, b), 10 + 0.15 * (0.5 * 2 + 0.03 * np.exp(-0.5)) + 0.05 * matern)
     for parameter in kernel.trainable_parameters:  # each starts where its prior peaks
         assert_allclose(parameter, parameter.prior.mode())
 
