@@ -16,6 +16,7 @@ from ..bags.scaling import Scaling
 from ..mean_functions import ElasticNet
 from . import Detail, Term, summarise
 from .codebooks import Codebooks
+from .context import context_of
 from .points import PaddedPixels, Pixels, Points
 from .summaries import Separable, as_points, at_means, dense
 from .terms import check_labels
@@ -73,6 +74,25 @@ class SummaryBatch(NamedTuple):
         summaries = tuple(at_mean if term.is_linear() else pixels(term.dims) for term in terms)
         mean = at_mean if type(mean_function) in _AFFINE else pixels(range(terms[0].width))
         return cls(summaries, mean, batch.responses)
+
+    def with_contexts(
+        self, terms: Sequence[Term], first: SummaryBatch, others: BagData
+    ) -> SummaryBatch:
+        """For two sets of bags that were summarised together, each with its own surroundings.
+
+        They may cover the same ground with other values. `others` are in standard units.
+        """
+        summaries, labels = list(self.terms), others.dims(*others.labels)
+        for t, term in enumerate(terms):
+            inner, outer = term.split(labels)
+            if context := context_of(inner):
+                known, new = (
+                    first.terms[t].inner if outer else first.terms[t],
+                    context.summary(others),
+                )
+                both = new._replace(shares=tf.concat([known.shares, new.shares], 0))
+                summaries[t] = summaries[t]._replace(inner=both) if outer else both
+        return self._replace(terms=tuple(summaries))
 
     def rounded(self) -> SummaryBatch:
         """With the weighted points, on which a kernel is costly, in single precision."""

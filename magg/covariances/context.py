@@ -110,11 +110,9 @@ class Context(gpflow.kernels.Kernel):
         return list(self.columns if self.fitted is None else self.place)
 
     def summary(self, bags: BagData) -> Histogram:
-        """Each bag as a mixture of the anchors. One that was fitted keeps what it had then."""
-        shares, new = _averages(self.over(bags, self.fitted)), ~self._are_fitted(bags)
-        if new.any():
-            shares[new] = _averages(self.over(bags[new], self.around(bags[new])))
-        return Histogram(tf.constant(self.anchors), tf.constant(shares))
+        """Each bag as a mixture of the anchors."""
+        layer = self.over(bags, self.around(bags))
+        return Histogram(tf.constant(self.anchors), tf.constant(averaging(layer) @ layer.values))
 
     def slice(self, X: TensorType, X2: TensorType | None = None) -> tuple[Any, Any]:
         table = None if self.uniform else self.fitted
@@ -139,9 +137,10 @@ class Context(gpflow.kernels.Kernel):
         return np.pad(values, [(0, 0), (0, 3 - values.shape[1])])
 
     def _fingerprints(self, bags: BagData) -> Array:
-        """A number for each bag, which changes with its place and with its values."""
-        means = bags.means()[:, [*self.place, *self.columns]]
-        return means @ np.cos(np.arange(1, 1 + means.shape[1]))
+        """A number for each bag, which changes with its values and with where they lie."""
+        layer, dims = bags.matched("A covariate's context"), [*self.place, *self.columns]
+        mixing = np.bincount(dims, np.cos(np.arange(1, 1 + len(dims))), layer.values.shape[1])
+        return averaging(layer) @ np.cos(layer.values @ mixing)
 
     def _are_fitted(self, bags: BagData) -> Array:
         own = self._fingerprints(bags)
@@ -170,10 +169,6 @@ def uniform_surroundings(kernel: gpflow.kernels.Kernel) -> Iterator[None]:
     finally:
         for context, uniform in before.items():
             context.uniform = uniform
-
-
-def _averages(layer: Layer) -> Array:
-    return averaging(layer) @ layer.values
 
 
 def _chunks(values: Array) -> list[Array]:

@@ -71,7 +71,7 @@ def register_path(kernel_type: type) -> Callable[[Summariser], Summariser]:
 def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool = False) -> Summary:
     """The summary for one term; `pairs` if it must give Kff quickly. No detail: the dense sum."""
     inner, outer = term.split(bags.dims(*bags.labels))
-    if outer is not None and not bags.are_points:
+    if outer is not None and (context_of(inner) or not bags.are_points):
         merge = pairs and not context_of(inner)  # the same places may have other surroundings
         return Separable.of(
             inner, outer, bags, partial(summarise, detail=detail, pairs=pairs), merge

@@ -275,6 +275,7 @@ def _statistics(
     found["lower"], found["upper"] = limits(mean, sd, level)
     found["surface_sd"] = surface_sd
     found["surface_lower"], found["surface_upper"] = kind.surface_limits(mean, surface_sd, level)
+    found |= {k: integrator.within(v) for k, v in found.items() if not k.endswith("sd")}
     if integrator.masked:
         empty = np.bincount(group, overlaps.weight) == 0
         found = {name: np.where(empty, np.nan, values) for name, values in found.items()}

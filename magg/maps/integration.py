@@ -55,6 +55,7 @@ class Integrator:
         self.conserve = bags.standard_error is None if conserve is None else conserve
         self.kind = KINDS[bags.kind] if latent else bags.bounded_kind()
         self.draws, self.seed, self.latent = draws, seed, latent
+        self._bounds = bags.bounds or (-np.inf, np.inf)
         self.bounded = bags.bounds is not None and not (latent or self.kind.linked)
         # An amount is 0 where all is excluded, and an average has no value there.
         self.masked = bool(bags.knowledge.excluded) and not self.kind.extensive
@@ -78,6 +79,10 @@ class Integrator:
         if self.conserve and linked and surface.scatter:
             self.noise = self.noise.split(surface, bags, self.link, rng)
             self.residuals = self.noise.smooth
+
+    def within(self, values: Array) -> Array:
+        """Sums of values that lie within the bounds can pass them by a last digit. These do not."""
+        return values.clip(*self._bounds) if self.bounded else values
 
     def integrate(self, tile: MapTile, number: int) -> Intersections:
         """The same result each time for the same tile and number."""

@@ -49,7 +49,7 @@ def sample_maps(
     amount = KINDS[bags.kind].extensive
     weights = overlaps.weight if amount else group_shares(group, overlaps.weight, overlaps.pixels)
     maps = np.full((draws, output.whole.size + 1), np.nan)  # the last takes what is off the grid
-    maps[:, overlaps.cell[first]] = (sum_matrix(group, weights) @ value).T
+    maps[:, overlaps.cell[first]] = integrator.within(sum_matrix(group, weights) @ value).T
     if integrator.masked:
         maps[:, overlaps.cell[first][np.bincount(group, overlaps.weight) == 0]] = np.nan
     frame = to_xarray({}, output)

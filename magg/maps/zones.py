@@ -123,7 +123,8 @@ def _draw(
         value=np.hstack([overlaps.value[:, :1], *[overlaps.value[:, 1:]] * repeats])
     )
     real = into @ (weight[:, None] * realised(integrator, bags, members, many)) / size[:, None]
-    return _Draws(coverage, into @ (weight * mean_of(KINDS[bags.kind], smooth)) / size, real)
+    mean = into @ (weight * mean_of(KINDS[bags.kind], smooth)) / size
+    return _Draws(coverage, integrator.within(mean), integrator.within(real))
 
 
 def _integrate(

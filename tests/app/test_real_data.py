@@ -18,12 +18,12 @@ def run(name, out):
 
 def test_bavaria(data, tmp_path):
     scores = scoring.score_cells("bavaria", run("bavaria", tmp_path))
-    assert scores["misplaced"] <= 0.27
-    assert scores["coverage"] >= 0.88
+    assert scores["misplaced"] <= 0.22
+    assert scores["coverage"] >= 0.9
 
 
 def test_dew_point(data, tmp_path):
-    assert scoring.score_cells("dew_point", run("dew_point", tmp_path))["rmse"] <= 0.85
+    assert scoring.score_cells("dew_point", run("dew_point", tmp_path))["rmse"] <= 0.8
 
 
 def test_madagascar(data, tmp_path):

@@ -236,7 +236,10 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             batch, new = data.batch, self._positions(bags)
             if new is None:
                 batch = self._summarise(concatenate([self.bags, bags]), data.terms)
-                new = old + np.arange(len(bags))
+                batch, new = (
+                    batch.with_contexts(data.terms, data.batch, scaled),
+                    old + np.arange(len(bags)),
+                )
             K = self._covariance(batch, data.terms)
             cross, prior = tf.gather(K[:old], new, axis=1), tf.gather(tf.linalg.diag_part(K), new)
             shift, variance = condition(self._dense(K[:old, :old]), data.gain * cross, prior)

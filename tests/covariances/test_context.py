@@ -1,0 +1,89 @@
+"""A covariate's surroundings, against a plain Gaussian filter and a known truth."""
+
+import gpflow
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import ndimage
+
+import magg
+from magg.covariances.context import contexts_in
+from magg.simulate import field
+from tests.making import bags_of, blocks, checkerboard, raster, regions
+
+SIDE, REGION = 48, 8
+RNG = np.random.default_rng(0)
+V = field(SIDE, 4, RNG) + field(SIDE, 0.5, RNG)
+
+
+def blurred(values, sd):
+    def blur(image):
+        return ndimage.gaussian_filter(image, sd, mode="constant")
+
+    return blur(values) / blur(np.ones_like(values))
+
+
+def read(truth, kind="mean", values=V, **options):
+    frame = regions(checkerboard(6, REGION), blocks(truth, REGION, np.mean))
+    return bags_of(frame, magg.Covariate(raster(values), "v", **options), kind=kind)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    bags = read(truth := 3 * blurred(V, 3), effect="context")
+    magg.fit(model := magg.default_model(bags), bags, progress=False)
+    return model, bags, truth
+
+
+def test_the_features_are_the_blurred_covariate(fitted):
+    model, bags, _ = fitted
+    around, X = contexts_in(model.kernel)[1], model.scaling.inputs(bags.overlay.values)
+    x, y = bags.overlay.values[:, 1:].T
+    expected = blurred((V - V.mean()) / V.std(), 0.37 * REGION)
+    expected = expected[(y.max() - y).round().astype(int), (x - x.min()).round().astype(int)]
+    assert_allclose(around.features(X, around.fitted)[:, 0], expected, atol=0.03)
+    X[:, 1] += 100  # off the table, a pixel's surroundings are like itself
+    assert_allclose(around.features(X, around.fitted)[:, 0], X[:, 0])
+
+
+def test_the_map_and_the_effect_recover_a_context(fitted):
+    model, bags, truth = fitted
+    assert np.std(magg.disaggregate(model, bags, draws=2)["mean"] - truth) < 0.05 * truth.std()
+    effect = magg.effect(model, bags, "v")
+    assert np.polyfit(effect.index, effect["mean"], 1)[0] == pytest.approx(3, rel=0.1)
+
+
+def test_a_saved_model_follows_new_rasters_and_keeps_its_own(fitted, tmp_path):
+    model, bags, truth = fitted
+    magg.save(model, tmp_path / "model")
+    model, other = magg.load(tmp_path / "model"), V.T.copy()
+    assert_allclose(model.predict_bags(bags[:5])["mean"], bags.y[:5], atol=0.02)
+    changed, expected = read(np.nan * truth, values=other), 3 * blurred(other, 3)
+    found = magg.disaggregate(model, changed, draws=2)["mean"]
+    assert np.std(found - expected) < 0.1 * truth.std() < 0.2 * np.std(truth - expected)
+    means = model.predict_bags(changed)["mean"]
+    assert_allclose(means, blocks(found, REGION, np.mean), atol=0.02)
+
+
+def test_under_a_link_the_codebooks_agree_with_the_pixels():
+    bags = read(100 * np.exp(blurred(V, 3)), "count", effect="context")
+    model = magg.default_model(bags)
+    gpflow.set_trainable(model.kernel, False)
+    magg.fit(model, bags, steps=30, progress=False)
+    maps = magg.disaggregate(model, bags, conserve=False, draws=400)
+    means = model.predict_bags(bags, noise=False)["mean"]
+    assert_allclose(means, maps["region_value"], rtol=0.04)
+    assert np.corrcoef(np.log(maps["mean"]).data.ravel(), blurred(V, 3).ravel())[0, 1] > 0.97
+
+
+def test_the_user_can_say_how_a_covariate_acts():
+    def names(effect):
+        kernel = magg.default_model(read(V, effect=effect)).kernel
+        return [part.name[2:] for part in kernel.kernels if part.name.startswith("v_")]
+
+    assert names("auto") == ["line", "curve", "near", "around"]
+    assert (names("direct"), names("context")) == (["line", "curve"], ["near", "around"])
+    with pytest.raises(magg.InputError, match="Use one of: auto, direct, context"):
+        names("near")
+    with pytest.raises(magg.InputError, match="have no surroundings"):
+        magg.default_model(magg.centroids(read(V, effect="context")))

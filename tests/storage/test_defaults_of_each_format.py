@@ -1,0 +1,36 @@
+"""Default models as each format stored them. These files are never written again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import magg
+
+STORED = Path(__file__).parents[1] / "stored"
+FIRST, SECOND = STORED / "format-1-defaults", STORED / "format-2"
+
+
+@pytest.mark.parametrize("kind", ["count", "mean"])
+@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=["1", "2"])
+def test_a_stored_model_keeps_its_map(folder, kind):
+    model, bags = (magg.load(folder / f"{kind}-{part}.magg") for part in ("model", "bags"))
+    maps, expected = magg.disaggregate(model, bags), np.load(folder / f"{kind}-map.npy")
+    assert_allclose(maps["mean"], expected[0], rtol=0.05, atol=0.02)
+    assert maps["sd"].mean() == pytest.approx(expected[1].mean(), rel=0.03)
+    assert (model.scatter is None) == (folder is FIRST)
+
+
+@pytest.mark.parametrize(("kind", "steps"), [("count", 25), ("mean", 4)])
+def test_a_default_model_goes_on_from_the_first_releases_checkpoint(tmp_path, kind, steps):
+    shutil.copy(FIRST / f"{kind}-checkpoint.magg", tmp_path / "checkpoint.magg")
+    bags, stored = (magg.load(FIRST / f"{kind}-{part}.magg") for part in ("bags", "model"))
+    for _ in range(2):  # the second time from the checkpoint that the first wrote
+        model = magg.default_model(bags)
+        with pytest.warns(magg.InputWarning, match="earlier default model"):
+            magg.fit(model, bags, steps=steps, checkpoint=tmp_path, progress=False)
+        pairs = zip(model.kernel.parameters, stored.kernel.parameters, strict=True)
+        for found, expected in pairs:
+            assert_allclose(found, expected, rtol=1e-5)
