@@ -30,6 +30,7 @@ __all__ = [
     "Objective",
     "Optimisable",
     "Predictor",
+    "Sampler",
     "SelfFitting",
     "Storable",
     "Surface",
@@ -108,6 +109,28 @@ class SelfFitting(Protocol):
 
     def train(self, bags: BagData, *, steps: int | None, seed: int) -> History:
         """Fit to some observed bags, in place."""
+
+
+State = dict[str, Any]  # numbers, texts, arrays and containers of them
+
+
+class Sampler(SelfFitting, Protocol):
+    """A model that draws chains. `magg.fit` keeps checkpoints of them; the report shows them."""
+
+    def resume(
+        self, state: State, keep: Callable[..., None], *, steps: int | None, seed: int
+    ) -> History:
+        """As `train`, from a state that is empty at first.
+
+        Wherever it could stop, it passes `keep` a function that gives its state; and with
+        `now=True` when it does stop, after Ctrl-C too.
+        """
+
+    def checkpoint_settings(self) -> list[Any]:
+        """What a checkpoint must agree on, beside the data, by its `repr`."""
+
+    def traces(self) -> pd.DataFrame:
+        """A row for each chain and draw, and a column for each quantity, the worst mixed first."""
 
 
 class Objective(NamedTuple):
@@ -268,6 +291,7 @@ class Storable(Protocol):
 _P = TypeVar("_P")
 _ABILITIES: dict[Any, str] = {
     SelfFitting: "be fitted",
+    Sampler: "be sampled in chains",
     Optimisable: "be fitted step by step",
     Variational: "be fitted on minibatches",
     Predictor: "predict bags",

@@ -84,7 +84,8 @@ def test_what_each_of_maggs_models_can_do(bags):
         magg.AggregatedGPR(means, kernel): exact | {"Mappable"},
         magg.LocalGPR(points, kernel): exact,
         magg.DistributionGPR(means, kernel): exact,
-        magg.MaxAndSmooth(bags, ranges=[3]): every | {"SelfFitting", "Mappable", "Diagnosed"},
+        magg.MaxAndSmooth(bags, ranges=[3]): every
+        | {"SelfFitting", "Sampler", "Mappable", "Diagnosed"},
     }
     for model, abilities in expected.items():
         assert {p.__name__ for p in protocols._ABILITIES if supports(model, p)} == abilities

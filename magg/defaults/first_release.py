@@ -21,12 +21,13 @@ from .kernel import Varying, assembled, in_space
 from .terms import named, term
 
 _MOST_CURVES, _MOST_SLOPES = 12, 2  # with more covariates than this, none gets such a term
+_PIXEL_NOISE = LogNormal(mode=0.005, spread=1.5)
 
 
 def first_default_kernel(bags: BagData, exact: bool, varying: Varying) -> gpk.Kernel:
     """For regions."""
     slopes, groups = varying_columns(bags, varying), _groups(bags)
-    space = in_space(bags, exact, slopes, LogNormal(mode=0.005, spread=1.5))
+    space = in_space(bags, exact, slopes, _PIXEL_NOISE)
     if space and exact and bags.overlay is not None and len(groups) <= _MOST_SLOPES:
         for name in (c for c in groups if c in bags.columns and c not in slopes.get("space", [])):
             xy, variance = bags.dims(*bags.spatial), LogNormal(mode=0.05 / len(groups), spread=1.5)

@@ -8,7 +8,9 @@ from .charts import (
     history,
     observed_against_fitted,
     relevance,
+    semivariogram,
     sobol,
+    trace,
 )
 from .maps import colour_scale, points, raster, regions
 
@@ -24,5 +26,7 @@ __all__ = [
     "raster",
     "regions",
     "relevance",
+    "semivariogram",
     "sobol",
+    "trace",
 ]

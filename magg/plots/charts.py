@@ -55,6 +55,25 @@ def history(fitted: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def trace(draws: pd.Series, ax: Axes | None = None) -> Axes:
+    """A column of a sampler's `traces`. Chains that have mixed cannot be told apart."""
+    ax = axes_or_new(ax)
+    ax.plot(draws.unstack(0), linewidth=0.5, alpha=0.7)
+    ax.set(xlabel="draw", ylabel=text(draws.name))
+    return ax
+
+
+def semivariogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """`MaxAndSmooth.semivariogram`, with its fitted curve if it has one."""
+    ax = axes_or_new(ax)
+    ax.plot(table["distance"], table["semivariance"], "o", color=DARK, markersize=4)
+    if "fitted" in table:
+        ax.plot(table["distance"], table["fitted"], color=LIGHT, zorder=1)
+    ax.set(xlabel="distance", ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    ax.xaxis.set_major_formatter(PLAIN)
+    return ax
+
+
 def correlations(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """`magg.target_correlations`."""
     return _matrix(table, table, axes_or_new(ax), "{:.2f}")

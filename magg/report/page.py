@@ -46,6 +46,7 @@ def render(model: Model, results: Results, summary: dict[str, Any]) -> str:
         simulated=results.truth is not None,
         answers=pictures.answers(results),
         fitted=pictures.fitted(results.regions, results.bags),
+        traces=pictures.traces(model),
         checks={
             name: (check.scores, pictures.validated(check))
             for name, check in results.checks.items()

@@ -20,11 +20,11 @@ from ..kinds import KINDS
 from ..maps.bands import bags_by_band, band_dims, band_name
 from ..maps.components import Components, map_components
 from ..mean_functions import as_elastic_net
-from ..protocols import GaussianProcess, Mappable, Model, supports
+from ..protocols import GaussianProcess, Mappable, Model, Sampler, supports
 from .results import Results
 
 _MOST_TARGETS, _MOST_TIMES = 8, 2  # that are shown; the files hold them all
-_MOST_EFFECTS, _MOST_COMPONENTS, _SIDE = 6, 3, 150
+_MOST_EFFECTS, _MOST_COMPONENTS, _MOST_TRACES, _SIDE = 6, 3, 3, 150
 
 
 class Picture(NamedTuple):
@@ -96,6 +96,13 @@ def fitted(table: pd.DataFrame, bags: BagData) -> list[Picture]:
         for name, rows in list(bags.by_target().items())[:_MOST_TARGETS]
         if table["observed"].iloc[rows].notna().any()
     ]
+
+
+def traces(model: Model) -> list[Picture]:
+    if not (sampler := supports(model, Sampler)):
+        return []
+    worst = islice(sampler.traces().items(), _MOST_TRACES)
+    return [Picture.of(f"The chains of {name}", plots.trace, draws) for name, draws in worst]
 
 
 def validated(check: Validation) -> list[Picture]:

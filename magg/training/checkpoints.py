@@ -19,11 +19,10 @@ import numpy as np
 from ..arrays import Array
 from ..bags.data import BagData
 from ..errors import InputError, InputWarning
-from ..protocols import Optimisable
+from ..protocols import Optimisable, Sampler, State, supports
 from ..storage.archive import Codecs, check_archive, read_archive, write_archive
 from .strategies import Cluster
 
-State = dict[str, Any]
 SECONDS = 10.0  # between checkpoints, at the least
 _MARK = "default"
 
@@ -86,12 +85,13 @@ def follow_first_release(
     return {_MARK: "as first released"}
 
 
-def identity_of(model: Optimisable, bags: BagData, settings: Any) -> dict[str, str]:
+def identity_of(model: Optimisable | Sampler, bags: BagData, settings: Any) -> dict[str, str]:
     """Digests of all that a fit depends on, but for what it changes."""
     layers = [a for k in bags.layers.values() for a in (k.values, k.weights, k.offsets)]
     known = [k for k in (bags.trials, bags.standard_error) if k is not None]
     parts = [type(model).__name__, *model.checkpoint_settings()]
-    for path, p in gpflow.utilities.parameter_dict(model).items():
+    parameters = gpflow.utilities.parameter_dict(model) if supports(model, Optimisable) else {}
+    for path, p in parameters.items():
         fixed = not p.trainable and not path.startswith((".inducing", ".q_"))
         parts += [path, p.shape, p.trainable, type(p.prior).__name__, p.numpy() if fixed else None]
     return {

@@ -14,7 +14,16 @@ from ..bags.data import BagData
 from ..bags.layout import Layout
 from ..errors import InputError
 from ..likelihoods import all_are
-from ..protocols import History, Model, Optimisable, SelfFitting, Variational, require, supports
+from ..protocols import (
+    History,
+    Model,
+    Optimisable,
+    Sampler,
+    SelfFitting,
+    Variational,
+    require,
+    supports,
+)
 from ..storage.store import BagStore
 from .callbacks import Callback, Callbacks, tensorboard_monitor
 from .checkpoints import Checkpoints, follow_first_release, identity_of
@@ -76,7 +85,7 @@ def fit(
     _check_options(optimizer, steps, batch_size, learning_rate, gamma, precision)
     if not supports(model, Optimisable):
         require(model, SelfFitting)
-    if checkpoint or tensorboard or callbacks:
+    if (checkpoint and not supports(model, Sampler)) or tensorboard or callbacks:
         require(model, Optimisable, "Give no checkpoint, tensorboard or callbacks.")
     bags, cluster = _bags_for(model, bags), Cluster(strategy_for(strategy))
     count = sum(store.observed().values()) if store else len(bags.observed())
@@ -86,7 +95,7 @@ def fit(
     model.layout = store.layout if store else Layout.of(bags.observed())
     model.plane = bags.plane
     if not (optimisable := supports(model, Optimisable)):
-        history = require(model, SelfFitting).train(bags.observed(), steps=steps, seed=seed)
+        history = _self_fitted(model, bags, steps, seed, checkpoint, cluster)
         return replace(history, seconds=time.perf_counter() - started)
 
     mark = follow_first_release(model, bags, checkpoint, cluster) if checkpoint else {}
@@ -142,6 +151,16 @@ def _choose(
             "a variational model with natural gradients."
         )
     return "lbfgs" if optimizer == "auto" else optimizer
+
+
+def _self_fitted(
+    model: Model, bags: BagData, steps: int | None, seed: int, folder: Any, cluster: Cluster
+) -> History:
+    if not folder:
+        return require(model, SelfFitting).train(bags.observed(), steps=steps, seed=seed)
+    sampler = require(model, Sampler)
+    kept = Checkpoints(folder, identity_of(sampler, bags, seed), cluster)
+    return sampler.resume(kept.start({}), kept.keep, steps=steps, seed=seed)
 
 
 def _maximised(

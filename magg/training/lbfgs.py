@@ -7,9 +7,10 @@ import tensorflow as tf
 from scipy import optimize
 
 from ..arrays import Array
+from ..protocols import State
 from ..tracing import traceable
 from .callbacks import Callbacks
-from .checkpoints import Checkpoints, State, values_of
+from .checkpoints import Checkpoints, values_of
 
 
 def maximise(

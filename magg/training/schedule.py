@@ -7,8 +7,9 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 from scipy import stats
 
+from ..protocols import State
 from .callbacks import Callbacks
-from .checkpoints import Checkpoints, State, assign, interruptions, values_of
+from .checkpoints import Checkpoints, assign, interruptions, values_of
 from .natural import Stepper
 
 _MOST_STEPS, _MOST_FAILURES = 20_000, 6

@@ -117,13 +117,15 @@ def test_run_writes_the_contracts_files_and_keeps_text_as_text(folder):
 def test_max_and_smooth_runs_from_a_config(folder):
     config = (
         CONFIG.replace('"mean"', '"count"')
-        + '[model]\nmethod = "max-and-smooth"\n[training]\nsteps = 200'
+        + '[model]\nmethod = "max-and-smooth"\n[training]\nsteps = 200\ncheckpoint = "kept"'
     )
     (folder / "c.toml").write_text(config)
     assert magg("run", folder / "c.toml", "--out", folder / "out").exit_code == 0
     observed = gpd.read_file(folder / "regions.gpkg").y
     assert_allclose(blocks(read(folder / "out/mean.tif"), 5)[:-1], observed[:-1], rtol=1e-5)
-    assert "WAIC" in (folder / "out/report.html").read_text()
+    page = (folder / "out/report.html").read_text()
+    assert "WAIC" in page and "The chains of" in page
+    assert (folder / "kept/checkpoint.magg").exists()
 
 
 def test_pixel_tables_with_the_papers_settings(tmp_path, rng):

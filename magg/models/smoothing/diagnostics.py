@@ -8,10 +8,23 @@ import warnings
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
+from scipy import optimize, special
 from scipy.spatial.distance import pdist
 
 from ...arrays import Array
+from ...errors import InputError
+from .field import Correlation
+
+
+def traces(chains: xr.Dataset) -> pd.DataFrame:
+    """A row for each chain and draw, and a column for each quantity."""
+    columns, along = {}, ["chain", "draw"]
+    for name, values in chains.data_vars.items():
+        labels = values[values.dims[2]].to_numpy() if values.ndim == 3 else [None]
+        for label, draws in zip(labels, np.moveaxis(np.atleast_3d(values), 2, 0), strict=True):
+            columns[name if label is None else f"{name}[{label}]"] = draws.ravel()
+    index = pd.MultiIndex.from_product([range(chains.sizes[k]) for k in along], names=along)
+    return pd.DataFrame(columns, index)
 
 
 def convergence(chains: xr.Dataset) -> pd.DataFrame:
@@ -19,14 +32,13 @@ def convergence(chains: xr.Dataset) -> pd.DataFrame:
     import arviz
 
     rows = {}
-    for name, values in chains.data_vars.items():
-        labels = values[values.dims[2]].to_numpy() if values.ndim == 3 else [None]
-        for label, draws in zip(labels, np.moveaxis(np.atleast_3d(values), 2, 0), strict=True):
-            half = draws.shape[1] // 2  # ArviZ compares chains, so a lone one gives its halves
-            several = draws if len(draws) > 1 else np.vstack([draws[:, :half], draws[:, -half:]])
-            with np.errstate(all="ignore"):  # a quantity that never moves has no R-hat
-                mixing = arviz.rhat(several, method="z_scale"), arviz.ess(draws, method="bulk")
-            rows[name if label is None else f"{name}[{label}]"] = draws.mean(), draws.std(), *mixing
+    for name, trace in traces(chains).items():
+        draws = trace.to_numpy().reshape(chains.sizes["chain"], -1)
+        half = draws.shape[1] // 2  # ArviZ compares chains, so a lone one gives its halves
+        several = draws if len(draws) > 1 else np.vstack([draws[:, :half], draws[:, -half:]])
+        with np.errstate(all="ignore"):  # a quantity that never moves has no R-hat
+            mixing = arviz.rhat(several, method="z_scale"), arviz.ess(draws, method="bulk")
+        rows[name] = draws.mean(), draws.std(), *mixing
     return pd.DataFrame.from_dict(rows, "index", float, ["mean", "sd", "r_hat", "ess"])
 
 
@@ -58,3 +70,28 @@ def semivariogram(places: Array, residuals: Array, bins: int) -> pd.DataFrame:
         pd.cut(distance, np.linspace(0, distance.max() / 2, bins + 1)), observed=True
     )
     return groups.mean().assign(pairs=groups.size()).reset_index(drop=True)
+
+
+def with_fitted_curve(table: pd.DataFrame, correlation: Correlation) -> pd.DataFrame:
+    """Least squares with gstat's default weights, pairs / distance^2, to favour near bins."""
+    if len(table) < 4:
+        raise InputError(
+            f"The semivariogram has only {len(table)} bins with any pairs, and a curve needs 4. "
+            "Give more bins or more regions."
+        )
+    distance, found = table["distance"].to_numpy(), table["semivariance"].to_numpy()
+    root = np.sqrt(table["pairs"].to_numpy()) / distance.clip(min=1e-3 * distance.max())
+
+    def parts(reach: float) -> Array:
+        return np.column_stack([np.ones(len(distance)), 1 - correlation(distance / reach)])
+
+    ranges = distance.max() * np.geomspace(0.01, 3, 600)
+    fits = [optimize.nnls(parts(reach) * root[:, None], found * root) for reach in ranges]
+    best = int(np.argmin([miss for _, miss in fits]))
+    (nugget, sill), table = fits[best][0], table.assign(fitted=parts(ranges[best]) @ fits[best][0])
+    table.attrs = {
+        "nugget": float(nugget),
+        "partial_sill": float(sill),
+        "range": float(ranges[best]),
+    }
+    return table

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -17,7 +18,7 @@ from ...errors import InputError
 from .samplers import Chain
 
 Correlation = Callable[[Array], Array]  # of distance / range
-_MOST_NODES = 2**21
+_MOST_NODES, _ROWS = 2**21, 2**14
 
 
 def exponential(distance: Array) -> Array:
@@ -97,16 +98,30 @@ class DenseField:
         return np.ascontiguousarray(fields.T)
 
 
+def pixels(bags: BagData) -> Iterator[tuple[Array, Array]]:
+    """Every pixel [N, D] with its weight, some at a time. The overlay may hold only blocks."""
+    if bags.landscape is None:
+        layer = bags.matched("The posterior sd")
+        for rows in np.array_split(np.arange(len(layer.values)), len(layer.values) // _ROWS + 1):
+            yield layer.values[rows], layer.weights[rows]
+    else:
+        yield from ((piece.X, piece.weight) for region in _cut(bags) for piece in region)
+
+
+def _cut(bags: BagData) -> Iterator[Iterable[Any]]:
+    assert bags.landscape is not None
+    grid = bags.landscape.finest.grid
+    for shape in grid.in_pixels(bags.landscape.regions.loc[bags.ids]):
+        yield bags.landscape.cut(shape, grid, 1)
+
+
 def _places(bags: BagData) -> Layer:
     """x and y of every pixel. The bags' own layer holds only those of blocks of them."""
     if bags.landscape is None:
         return bags.marginal(bags.dims(*bags.spatial))
-    landscape, layers = bags.landscape, []
-    grid = landscape.finest.grid
-    for shape in grid.in_pixels(landscape.regions.loc[bags.ids]):
-        rows = np.vstack(
-            [np.column_stack([p.X[:, -2:], p.weight]) for p in landscape.cut(shape, grid, 1)]
-        )
+    layers = []
+    for region in _cut(bags):
+        rows = np.vstack([np.column_stack([piece.X[:, -2:], piece.weight]) for piece in region])
         layers.append(
             Layer.from_rows(np.zeros(len(rows), int), 1, rows[:, :2], rows[:, 2], bags.spatial)
         )

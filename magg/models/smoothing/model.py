@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any, Literal
@@ -22,15 +22,15 @@ from ...covariances.bases import Design
 from ...covariances.histogram import averaging
 from ...errors import InputError, InputWarning, listed, refuse
 from ...kinds import KINDS
-from ...protocols import GaussianProcess, History, Optimisable, Surface
+from ...protocols import GaussianProcess, History, Optimisable, State, Surface
 from ..base import LikelihoodModel, held_bags
 from ..surface import BasisSurface
 from . import diagnostics
-from .field import Correlation, DenseField, exponential, white
-from .samplers import Chain, Gibbs, Priors, poisson_glm
+from .field import Correlation, DenseField, exponential, pixels, white
+from .samplers import Chain, Gibbs, Priors, Progress, poisson_glm
 
 _SMALL, _MOST_BAGS = 20, 1500
-_DRAWS, _MOST_R_HAT = 1500, 1.05
+_DRAWS, _BURN_IN, _CHAINS, _MOST_R_HAT = 1500, 500, 4, 1.05
 
 
 class MaxAndSmooth(LikelihoodModel):
@@ -52,7 +52,7 @@ class MaxAndSmooth(LikelihoodModel):
     transductive = True
     cannot = MappingProxyType(
         {
-            Optimisable: "It is sampled at once. Give no checkpoint or callbacks.",
+            Optimisable: "It is sampled at once. Give no tensorboard or callbacks.",
             GaussianProcess: "It has no kernel to take apart. See model.chains.",
         }
     )
@@ -108,16 +108,22 @@ class MaxAndSmooth(LikelihoodModel):
         return self.field.covariances() if self.field else np.zeros((1, *[len(self.bags)] * 2))
 
     def sample(
-        self, draws: int = _DRAWS, *, burn_in: int = 500, chains: int = 4, seed: int = 0
+        self, draws: int = _DRAWS, *, burn_in: int = _BURN_IN, chains: int = _CHAINS, seed: int = 0
     ) -> xr.Dataset:
         """Run the sampler. Returns `chains`."""
+        return self._sample(draws, burn_in, chains, seed, Progress())
+
+    def _sample(
+        self, draws: int, burn_in: int, chains: int, seed: int, progress: Progress
+    ) -> xr.Dataset:
+        """The GLM's draws are made all at once, so it has no `progress` to keep."""
         if draws < 8 or burn_in < 0 or chains < 1:
             raise InputError(f"{chains} chains of {draws} draws are too few. Give 1 of 8 or more.")
         rng, known, steps = np.random.default_rng(seed), self.known, burn_in + draws
         y, design, offset = self.bags.y[known], self.bag_design[known], self._offset[known]
         if self.laplace:
             gibbs = Gibbs(design, self.covariances[:, known][:, :, known], _nonzero(y), self.priors)
-            runs = gibbs.run(np.log(_nonzero(y)) - offset, steps, chains, rng)
+            runs = gibbs.run(np.log(_nonzero(y)) - offset, steps, chains, rng, progress)
         else:
             runs = [poisson_glm(design, y, offset, self.priors, steps, rng) for _ in range(chains)]
         self.draws = [Chain(*(part[burn_in:] for part in run)) for run in runs]
@@ -127,14 +133,27 @@ class MaxAndSmooth(LikelihoodModel):
         return held_bags(self.bags, given)
 
     def train(self, bags: BagData, *, steps: int | None, seed: int) -> History:
+        return self.resume({}, lambda *_, **__: None, steps=steps, seed=seed)
+
+    def resume(
+        self, state: State, keep: Callable[..., None], *, steps: int | None, seed: int
+    ) -> History:
         """The objective is the first chain's Poisson log likelihood; it converges if all agree."""
-        chains = self.sample(steps or _DRAWS, seed=seed)
+        bags, progress = self.bags.observed(), Progress(state, keep)
+        try:
+            chains = self._sample(steps or _DRAWS, _BURN_IN, _CHAINS, seed, progress)
+        finally:
+            keep(progress.state, now=True)
         if (worst := self.diagnostics()["r_hat"].max()) > _MOST_R_HAT:
             message = f"The chains disagree (R-hat {worst:.2f}). Fit again with more steps."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         log_means = chains["log_intensity"].to_numpy()[0] + np.log(bags.exposure)
         objective = diagnostics.poisson_log_likelihood(bags.y, log_means).sum(axis=1)
         return History(objective, bool(worst <= _MOST_R_HAT), "Gibbs sampling")
+
+    def checkpoint_settings(self) -> list[Any]:
+        shape = self.correlation(np.geomspace(0.01, 10, 20))
+        return [self.field_name, self.laplace, tuple(self.priors), self.ranges, shape]
 
     @property
     def pooled(self) -> Chain:
@@ -174,14 +193,31 @@ class MaxAndSmooth(LikelihoodModel):
         """`mean`, `sd`, `r_hat` and `ess` of everything in `chains`."""
         return diagnostics.convergence(self.chains)
 
+    def traces(self) -> pd.DataFrame:
+        """The same quantities by chain and draw, the worst mixed first, for `plots.trace`."""
+        return diagnostics.traces(self.chains)[self.diagnostics()["ess"].sort_values().index]
+
+    def posterior_sd(self, *, draws: int = 100, seed: int = 0) -> float:
+        """The paper's PosSD: the log intensity's posterior sd, on average over the pixels."""
+        surface = self.posterior_surface(self.bags, draws, np.random.default_rng(seed))
+        sums = np.zeros(2)
+        for X, weights in pixels(self.bags):
+            f = surface.at(X)[0]
+            sums += weights @ np.sqrt(np.mean((f[:, 1:] - f[:, :1]) ** 2, axis=1)), weights.sum()
+        return float(sums[0] / sums[1])
+
     def criteria(self) -> pd.Series:
         """`dic` and `waic`, lower being better, with their effective numbers of parameters."""
         beta, eta, *_ = self.pooled
         log_means = beta @ self.bag_design[self.known].T + eta + self._offset[self.known]
         return diagnostics.criteria(self.bags.y[self.known], log_means)
 
-    def semivariogram(self, bins: int = 15) -> pd.DataFrame:
-        """Of the least-squares residuals of the empirical log intensities, by centroid distance."""
+    def semivariogram(self, bins: int = 15, *, fitted: bool = False) -> pd.DataFrame:
+        """Of the least-squares residuals of the empirical log intensities, by centroid distance.
+
+        `fitted` adds a column of that name, the curve of the model's correlation that fits best.
+        Its `nugget`, `partial_sill` and `range` are in the table's `attrs`.
+        """
         if not self.bags.spatial:
             raise InputError(
                 "A semivariogram needs the pixels' places. Mark two columns as spatial."
@@ -190,7 +226,8 @@ class MaxAndSmooth(LikelihoodModel):
         estimates = np.log(_nonzero(y)) - self._offset[self.known]
         residuals = estimates - design @ np.linalg.lstsq(design, estimates, rcond=None)[0]
         places = self.bags.means()[self.known][:, self.bags.dims(*self.bags.spatial)]
-        return diagnostics.semivariogram(places, residuals, bins)
+        table = diagnostics.semivariogram(places, residuals, bins)
+        return diagnostics.with_fitted_curve(table, self.correlation) if fitted else table
 
     def fit_scores(self) -> dict[str, float]:
         mixing, scores = self.diagnostics(), self.criteria()[["dic", "waic"]].to_dict()

@@ -1,11 +1,13 @@
 """Samplers for log intensities `design @ beta + eta`, eta ~ N(0, variance * Sigma[range])."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, stats
 
 from ...arrays import Array
+from ...protocols import State
 
 
 class Priors(NamedTuple):
@@ -21,6 +23,27 @@ class Chain(NamedTuple):
     eta: Array  # [S, B]
     variance: Array  # [S]
     range: Array  # [S], a position in Sigmas
+
+
+class Progress:
+    """The steps that some chains have taken together, as a checkpoint holds them."""
+
+    def __init__(self, state: State | None = None, keep: Callable[..., None] | None = None) -> None:
+        draws = zip(*state["draws"], strict=True) if state else ()
+        self.steps = [(Chain(*step), (state or {})["random"]) for step in draws]
+        self.keep = keep or (lambda *_, **__: None)
+
+    def add(self, step: Chain, rng: np.random.Generator) -> None:
+        """One append, so that Ctrl-C cannot part a step from the random state that follows it."""
+        self.steps.append((step, rng.bit_generator.state))
+        self.keep(self.state)
+
+    def stacked(self) -> Chain:
+        """Each part by step and chain, [S, C, ...]."""
+        return Chain(*map(np.stack, zip(*(step for step, _ in self.steps), strict=True)))
+
+    def state(self) -> State:
+        return {"draws": list(self.stacked()), "random": self.steps[-1][1]} if self.steps else {}
 
 
 class Gibbs:
@@ -43,21 +66,30 @@ class Gibbs:
             self._whiten, self._log_det = whiten.reshape(-1, len(design)), np.log(self.sizes).sum(1)
 
     def run(
-        self, estimates: Array, steps: int, chains: int, rng: np.random.Generator
+        self,
+        estimates: Array,
+        steps: int,
+        chains: int,
+        rng: np.random.Generator,
+        progress: Progress | None = None,
     ) -> list[Chain]:
+        """It takes only those steps that its `progress` lacks."""
+        progress = progress or Progress()
         residual = estimates - self.design @ np.linalg.lstsq(self.design, estimates, rcond=None)[0]
         variance = self.field * (residual.var() + 1e-6) * rng.lognormal(size=chains)
-        which, kept = rng.integers(len(self.sizes), size=chains), []
-        for _ in range(steps):
+        which = rng.integers(len(self.sizes), size=chains)
+        if progress.steps:
+            (_, _, variance, which), rng.bit_generator.state = progress.steps[-1]
+        for _ in range(len(progress.steps), steps):
             pairs = [
                 self._effects(estimates, v, r, rng) for v, r in zip(variance, which, strict=True)
             ]
             beta, eta = map(np.array, zip(*pairs, strict=True))
             if self.field:
                 variance, which = self._covariance(eta, rng)
-            kept.append((beta, eta, variance, which))
-        stacked = [np.stack(part, axis=1) for part in zip(*kept, strict=True)]
-        return [Chain(*(part[c] for part in stacked)) for c in range(chains)]
+            progress.add(Chain(beta, eta, variance, which), rng)
+        stacked = progress.stacked()
+        return [Chain(*(part[:steps, c] for part in stacked)) for c in range(chains)]
 
     def _effects(
         self, estimates: Array, variance: float, which: int, rng: np.random.Generator

@@ -1,12 +1,15 @@
 import arviz
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
 
 import magg
 from magg import MaxAndSmooth
+from magg.models.smoothing.diagnostics import with_fitted_curve
 from magg.models.smoothing.samplers import Gibbs, Priors, poisson_glm
 from tests.making import blocks, checkerboard, raster, regions
 from tests.reference import metropolis
@@ -139,6 +142,70 @@ def test_the_semivariogram_is_half_the_mean_squared_difference(landscape, model)
     a, b = np.nonzero(np.isclose(cdist((W @ XY)[known], (W @ XY)[known]), REGION))
     first = model.semivariogram().iloc[0]
     assert_allclose(first, [REGION, np.mean((residuals[a] - residuals[b]) ** 2) / 2, len(a) / 2])
+
+
+@pytest.mark.parametrize("correlation", [lambda d: np.exp(-d), lambda d: np.exp(-(d**2))])
+def test_the_fitted_semivariogram_is_the_weighted_least_squares_one(correlation, rng):
+    def curve(distance, nugget, sill, reach):
+        return nugget + sill * (1 - correlation(distance / reach))
+
+    h, pairs = np.linspace(100, 3000, 15), rng.integers(30, 300, 15)
+    noisy = curve(h, 0.2, 0.7, 800) + 0.01 * rng.normal(size=15)
+    table = pd.DataFrame({"distance": h, "semivariance": noisy, "pairs": pairs})
+    wanted = optimize.curve_fit(curve, h, noisy, [0.2, 0.7, 800], h / np.sqrt(pairs))[0]
+    found = with_fitted_curve(table, correlation)
+    assert_allclose([found.attrs[k] for k in ("nugget", "partial_sill", "range")], wanted, 0.01)
+    assert_allclose(found["fitted"], curve(h, *wanted), 0.005)
+    with pytest.raises(magg.InputError, match="only 3 bins"):
+        with_fitted_curve(table[:3], correlation)
+
+
+def test_the_semivariogram_and_the_traces_are_drawn(model):
+    table, traces = model.semivariogram(fitted=True), model.traces()
+    dots, curve = magg.plots.semivariogram(table, Figure().subplots()).lines
+    assert_allclose([dots.get_ydata(), curve.get_ydata()], table[["semivariance", "fitted"]].T)
+    lines = magg.plots.trace(traces["coefficient[v]"], Figure().subplots()).lines
+    assert_allclose([k.get_ydata() for k in lines], model.chains["coefficient"].sel(term="v"))
+    assert traces.columns[0] == model.diagnostics()["ess"].idxmin()
+
+
+def test_the_posterior_sd_is_the_papers(landscape, model):
+    """Its eq. 11, by dense sums."""
+    (v, bags), chains = landscape, model.chains.stack(sample=("chain", "draw"))
+    known, X = W[bags.is_observed], np.column_stack([np.ones(len(v)), v])
+    lines, means, variance = X @ chains["coefficient"].to_numpy(), [], 0
+    residuals = chains["log_intensity"].to_numpy() - known @ lines
+    for reach in (2, 4, 8):
+        own, cross = chains["range"].to_numpy() == reach, np.exp(-cdist(XY, XY) / reach) @ known.T
+        gain = np.linalg.solve(known @ cross, cross.T).T
+        means.append((lines + gain @ residuals)[:, own])
+        variance += np.mean(own * chains["variance"].to_numpy()) * (1 - (gain * cross).sum(axis=1))
+    wanted = np.sqrt(variance + np.hstack(means).var(axis=1)).mean()
+    assert model.posterior_sd(draws=400) == pytest.approx(wanted, rel=0.03)
+
+
+def test_an_interrupted_sampler_goes_on_to_the_same_draws(landscape, model, tmp_path, monkeypatch):
+    step, calls = Gibbs._covariance, []
+
+    def counted(*arguments):
+        calls.append(step(*arguments))
+        if len(calls) == 700:
+            raise KeyboardInterrupt
+        return calls[-1]
+
+    monkeypatch.setattr(Gibbs, "_covariance", counted)
+    with pytest.raises(KeyboardInterrupt):
+        magg.fit(MaxAndSmooth(landscape[1], ranges=[2, 4, 8]), steps=800, checkpoint=tmp_path)
+    for steps in (1000, 900):
+        again = MaxAndSmooth(landscape[1], ranges=[2, 4, 8])
+        magg.fit(again, steps=steps, checkpoint=tmp_path)
+        assert again.chains.equals(model.chains.isel(draw=slice(steps)))
+        assert len(calls) == 1500 + 1  # only the step in hand was lost
+    for other in {"ranges": [2, 4]}, {"ranges": [2, 4, 8], "correlation": lambda d: 1 / (1 + d)}:
+        with pytest.raises(magg.InputError, match="other models"):
+            magg.fit(MaxAndSmooth(landscape[1], **other), checkpoint=tmp_path)
+    with pytest.raises(magg.InputError, match="other training settings"):
+        magg.fit(again, seed=1, checkpoint=tmp_path)
 
 
 def test_small_counts_are_warned_of():
