@@ -26,6 +26,13 @@ def test_densities_and_moments_match_scipy(likelihood, law, y, divisor):
     assert_allclose(likelihood.conditional_variance(N, F), law.var() / divisor**2, rtol=1e-6)
 
 
+def test_surges_are_geometric_about_many_times_the_rate():
+    y, likelihood = np.array([[0.0], [30], [1e3]]), likelihoods.NegativeBinomial(0.02, surges=0.04)
+    usual = stats.nbinom(50, 50 / (50 + np.exp(F))).pmf(y)
+    surged = sum(stats.geom(1 / (1 + k * np.exp(F)), loc=-1).pmf(y) for k in (8, 64)) / 2
+    assert_allclose(likelihood.log_prob(N, F, y), np.log(0.96 * usual + 0.04 * surged)[:, 0])
+
+
 def test_outliers_are_a_mixture():
     y, likelihood = np.array([[0.0], [30], [1e5]]), likelihoods.NegativeBinomial(0.02, outliers=0.1)
     usual, odd = (stats.nbinom(r, r / (r + np.exp(F))) for r in (50, 5))

@@ -56,7 +56,7 @@ class Context(gpflow.kernels.Kernel):
         self.inducing_points = units.original(self.anchors)
         self.fitted: Surroundings | None = None  # around the bags that it was built on
         self.uniform = False  # see `uniform_surroundings`
-        self.fingerprints = np.empty(0)
+        self.fingerprints = np.empty(0)  # of those bags, so that they need no new table
 
     def blur(self, bags: BagData, sd: float, reach: float) -> None:
         """Take the surroundings from these bags, by a Gaussian. `reach` is a region's width."""

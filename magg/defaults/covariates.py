@@ -39,7 +39,7 @@ _LEAST_SHARE = 1e-4  # of a strength: a term with less would hardly be positive 
 Blurs = dict[str, priors.Blur]
 
 
-class Covariate(NamedTuple):
+class Group(NamedTuple):
     """Columns that share a strength: a raster's bands, or a table's column or layer."""
 
     name: str
@@ -99,7 +99,7 @@ class _Builder:
         around = _times(priors.LINKED_CLASS_CONTEXT_STRENGTH, list(contexts))
         return [*_times(class_strength(self.bags, name), [own]), *around]
 
-    def _sharing(self, one: Covariate) -> int:
+    def _sharing(self, one: Group) -> int:
         return len(one.parts) if self.priors.bands_share else 1
 
     def _split(
@@ -133,9 +133,7 @@ class _Builder:
             found[context] = blur.weight
         return found
 
-    def _lines_and_curves(
-        self, one: Covariate, share: float, curved: list[str]
-    ) -> list[gpk.Kernel]:
+    def _lines_and_curves(self, one: Group, share: float, curved: list[str]) -> list[gpk.Kernel]:
         terms, share = [], share / self._sharing(one)
         for name, dims in one.parts.items():
             line = share / len(dims)
@@ -147,7 +145,7 @@ class _Builder:
                 terms.append(term(gpk.RBF, f"{name}_curve", dims, curve, reach))
         return terms
 
-    def _pooled(self, covariates: list[Covariate]) -> list[Covariate]:
+    def _pooled(self, covariates: list[Group]) -> list[Group]:
         """Of very many, the least promising become the bands of one."""
         free = {one.name: one.dims for one in covariates if self._effect(one.dims) == AUTO}
         if len(free) <= MOST_CURVES:
@@ -155,7 +153,7 @@ class _Builder:
         kept = self._best(free, MOST_CURVES // 2)
         rest = [d for name, dims in free.items() if name not in kept for d in dims]
         apart = [one for one in covariates if one.name in kept or one.name not in free]
-        return [*apart, Covariate("other covariates", {"other covariates": rest})]
+        return [*apart, Group("other covariates", {"other covariates": rest})]
 
     def _best(self, groups: dict[str, list[int]], count: int) -> list[str]:
         """The names, in their order, of those that follow the observations most closely."""
@@ -180,16 +178,16 @@ def _times(prior: priors.LogNormal, terms: list[gpk.Kernel]) -> list[gpk.Kernel]
     return [named(strength * kernel, kernel.name) for kernel in terms]
 
 
-def _numeric(bags: BagData) -> list[Covariate]:
+def _numeric(bags: BagData) -> list[Group]:
     found = []
     for name, layer in bags.layers.items():
         each = {c: [bags.columns.index(c)] for c in layer.columns if c in bags.features}
         if len(each) < 2 or not (_from_rasters(bags) or has_vectors(bags)):
-            found += [Covariate(column, {column: dims}) for column, dims in each.items()]
+            found += [Group(column, {column: dims}) for column, dims in each.items()]
         elif _from_rasters(bags) and len(each) <= MOST_CURVES:
-            found.append(Covariate(name, each))
+            found.append(Group(name, each))
         else:
-            found.append(Covariate(name, {name: bags.column_dims(each)}))
+            found.append(Group(name, {name: bags.column_dims(each)}))
     return found
 
 

@@ -229,6 +229,30 @@ def test_predict_needs_no_refit_and_no_responses(folder):
     )
 
 
+def test_what_the_user_knows_holds_in_a_run_and_in_its_predictions(folder):
+    v = read(folder / "v.tif")
+    cover = np.where(v > 0.8, 3, np.where(np.indices(v.shape).sum(axis=0) % 7, 1, 2))
+    write_tif(folder / "cover.tif", cover.astype("uint8"))
+    (folder / "legend.csv").write_text("code,name\n1,Meadow\n2,Lake\n3,<b>Town\n")
+    y = blocks(np.exp(1.5 * v) * (cover != 2), 5)
+    regions(checkerboard(4, 5), y).to_file(folder / "regions.gpkg")
+    (folder / "c.toml").write_text(
+        CONFIG.replace('"mean"', '"total"\nminimum = 0')
+        + '[[covariates]]\npath = "cover.tif"\ncategorical = true\nlegend = "legend.csv"\n'
+        + 'exclude = ["Lake"]\neffect = "direct"'
+    )
+    assert "Meadow" in magg("check", folder / "c.toml").output
+    out, again = folder / "out", folder / "again"
+    assert magg("run", folder / "c.toml", "--out", out).exit_code == 0
+    assert magg("predict", out / "model.magg", folder / "c.toml", "--out", again).exit_code == 0
+    mean = read(out / "mean.tif")
+    assert (read(again / "mean.tif") == mean).all()
+    assert_allclose(blocks(mean, 5), y, rtol=1e-5)
+    assert read(out / "lower.tif").min() >= 0 == read(out / "upper.tif")[cover == 2].max()
+    assert mean[cover != 2].min() > 0
+    assert "<b>Town" not in (out / "report.html").read_text()
+
+
 def test_a_full_disk_leaves_earlier_results(folder, monkeypatch):
     def full(*_, **__):
         raise OSError("No space left on device")

@@ -2,9 +2,11 @@
 
 import gpflow
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
-from scipy import ndimage
+from scipy import ndimage, special
 
 import magg
 from magg.covariances.context import contexts_in
@@ -74,6 +76,29 @@ def test_under_a_link_the_codebooks_agree_with_the_pixels():
     means = model.predict_bags(bags, noise=False)["mean"]
     assert_allclose(means, maps["region_value"], rtol=0.04)
     assert np.corrcoef(np.log(maps["mean"]).data.ravel(), blurred(V, 3).ravel())[0, 1] > 0.97
+
+
+def test_a_share_follows_the_surroundings_of_each_time():
+    years = {2000: V, 2001: V.T}
+    truth = special.expit([1.5 * blurred(values, 3) for values in years.values()])
+    frame = regions(checkerboard(6, REGION))
+    table = pd.DataFrame({"id": [*frame["id"]] * 2, "year": np.repeat([*years], 36), "n": 1e5})
+    table["y"] = blocks(truth, REGION, np.mean).ravel()
+    stack = xr.concat([*map(raster, years.values())], pd.Index([*years], name="time"))
+    covariate = magg.Covariate(stack, "v", effect="context")
+    options = {"table": table, "time": "year", "kind": "proportion", "trials": "n"}
+    bags = bags_of(frame[["id", "geometry"]], covariate, **options)
+    gpflow.set_trainable((model := magg.default_model(bags)).kernel, False)
+    magg.fit(model, bags, steps=30, progress=False)
+    found = magg.disaggregate(model, bags, conserve=False, draws=20)["mean"]
+    assert np.std(found - truth) < 0.25 * truth.std()
+
+
+def test_a_context_that_was_asked_for_is_never_given_up_in_silence():
+    model = magg.default_model(bags := read(V, effect="context"), method="variational")
+    model.place(magg.inducing_points(bags))
+    with pytest.raises(magg.InputError, match="needs inducing points by term"):
+        magg.fit(model, bags)
 
 
 def test_the_user_can_say_how_a_covariate_acts():

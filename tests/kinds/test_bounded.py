@@ -2,6 +2,7 @@
 
 import gpflow
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -50,6 +51,30 @@ def test_bounds_hold_everywhere_and_the_map_adds_up(truth, kind, bounds):
     assert_allclose(blocks(maps["mean"], 5, how), bags.y, rtol=1e-6)
     assert_allclose(blocks(draws, 5, how), np.tile(bags.y, (20, 1)), rtol=1e-6)
     assert np.corrcoef(maps["mean"].data.ravel(), truth.ravel())[0, 1] > 0.9
+
+
+def test_the_variational_model_keeps_a_bound_for_one_of_two_targets():
+    frame = regions(checkerboard(6, 5), blocks(TRUTH, 5, np.mean))
+    frame = frame.assign(z=blocks(V, 5, np.mean))
+    bags = bags_of(frame, raster(V), response=["y", "z"], kind="mean", minimum={"y": 0})
+    magg.fit(
+        model := magg.default_model(bags, method="variational"), bags, steps=15, progress=False
+    )
+    maps = magg.disaggregate(model, bags, draws=20)
+    assert maps["lower"].sel(target="y").min() >= 0 > maps["mean"].sel(target="z").min()
+    assert_allclose(blocks(maps["mean"], 5, np.mean), frame[["y", "z"]].T, atol=1e-5)
+
+
+def test_points_keep_a_bound_and_their_standard_errors_keep_their_size(rng):
+    x = rng.uniform(0, 10, 80)
+    table = pd.DataFrame({"x": x, "y": 0.0, "v": np.exp(x - 7), "error": 0.01 * np.exp(x - 7)})
+    table.loc[0, ["x", "v", "error"]] = 9, 12, 5  # far off, and it says so
+    bags = magg.read_points(table, response="v", standard_error="error", minimum=0)
+    magg.fit(model := magg.default_model(bags), progress=False)
+    found = model.predict_bags(bags, noise=False)
+    assert found["lower"].min() >= 0
+    nearest = 0.01 * bags.y.std()  # a value on the bound would need an infinite f
+    assert_allclose(found["mean"], np.maximum(np.exp(table["x"] - 7), nearest), rtol=0.05)
 
 
 def test_a_negative_map_of_a_positive_quantity_names_minimum():

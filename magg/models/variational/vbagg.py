@@ -14,6 +14,7 @@ from gpflow.posteriors import PrecomputeCacheType
 
 from ...bags.batches import JointBatch, PixelBatch, Responses, batches_by_target, joint, shuffled
 from ...bags.data import BagData
+from ...bags.knowledge import CONTEXT
 from ...bags.layout import on_plane
 from ...bags.scaling import Scaling
 from ...columns import code_of
@@ -136,6 +137,11 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             Z = next(block.Z for block in blocks if context in contexts_in(block.kernel))
             if whole and context.is_off_table(Z):
                 context.adopt(scaled)
+            elif bags.knowledge.effects.get(name := bags.columns[context.columns[0]]) == CONTEXT:
+                raise InputError(
+                    f'{name!r} has effect = "context", which needs inducing points by term and all '
+                    "the bags in memory. Leave out the shared points or the store, or that effect."
+                )
             else:
                 context.forget()
 
