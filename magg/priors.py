@@ -213,6 +213,8 @@ SCATTER_TILT_SD = 0.25
 MOST_FINE_VARIANCE_OF_COUNTS = 0.1
 # Shares are smoother than things that are counted. In logits, this is about 0.025 at a half.
 MOST_FINE_VARIANCE_OF_PROPORTIONS = 0.01
+# The length scale of that rest, in radii of the median region. Longer, large zones miss too often.
+ROUGH_RESIDUAL_REACH = 0.5
 
 # ---- Bounds
 

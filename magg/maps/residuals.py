@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
-import gpflow
 import numpy as np
+from gpflow import kernels as gpk
 from scipy import linalg, special
 
+from .. import priors
 from ..arrays import Array
 from ..bags.compression import thin
 from ..bags.data import BagData
@@ -28,41 +30,58 @@ _STEADYING = 1e-3  # regions that the lattice cannot tell apart would make the f
 Offsets = Callable[[Array], Array]  # to f's mean and draws, at pixels
 
 
+@dataclass(frozen=True, eq=False)
 class Kriging:
     """A field about a region wide, which is known by its averages over the observed regions."""
 
-    def __init__(self, bags: BagData, units: Scaling) -> None:
-        known, dims = np.flatnonzero(bags.is_observed), sorted(bags.dims(*bags.spatial))
-        everywhere = bags.marginal(dims)
-        everywhere = replace(everywhere, values=units.inputs(everywhere.values, dims))
-        places = everywhere.take(known)
-        self.lattice = lattice = Lattice.over(
-            everywhere.values, max(128, int(8 * len(known) ** 0.5))
-        )
-        self.radius = np.sqrt(np.median(np.bincount(places.bag, _squared_offsets(places))))
-        reach = max(2 * self.radius, lattice.step)
-        kernel = gpflow.kernels.Matern32(lengthscales=reach, active_dims=dims)
-        term, self.units, self.middles = Term.of(kernel, len(bags.columns)), units, places.means()
-        self.field, self.H = Field(term, lattice, noisy=False), binned(term, places, lattice)
-        mixture = zip(*lattice.mixture(self.field.profile), strict=True)
-        self.K: Any = sum(v * lattice.pair_sums(self.H, np.array([w]))[0] for w, v in mixture)
+    field: Field
+    H: Any  # [B, G]: the regions' averages of the lattice's nodes
+    middles: Array  # [B, 2]
+    radius: float  # of the median region
+    units: Scaling
 
     @classmethod
     def of(cls, surface: Surface, bags: BagData) -> Kriging | None:
-        """None for regions that have no places, or are too many."""
-        if (
-            bags.spatial
-            and bags.overlay is not None
-            and 0 < bags.is_observed.sum() <= _MOST_SMOOTHED
-        ):
-            return cls(bags, surface.units or Scaling())
-        return None
+        """A smooth one. None for regions that have no places, or are too many."""
+        known, units = np.flatnonzero(bags.is_observed), surface.units or Scaling()
+        if not (bags.spatial and bags.overlay is not None and 0 < len(known) <= _MOST_SMOOTHED):
+            return None
+        everywhere = bags.marginal(dims := sorted(bags.dims(*bags.spatial)))
+        everywhere = replace(everywhere, values=units.inputs(everywhere.values, dims))
+        places = everywhere.take(known)
+        lattice = Lattice.over(everywhere.values, max(128, int(8 * len(known) ** 0.5)))
+        radius = np.sqrt(np.median(np.bincount(places.bag, _squared_offsets(places))))
+        field = _field(gpk.Matern32, 2 * radius, bags, lattice)
+        return cls(field, binned(field.term, places, lattice), places.means(), radius, units)
+
+    def roughened(self, bags: BagData) -> Kriging:
+        """Real residuals vary at every scale, so the parts of a region differ more."""
+        reach = priors.ROUGH_RESIDUAL_REACH * self.radius
+        return replace(self, field=_field(gpk.Matern12, reach, bags, self.field.lattice))
+
+    @cached_property
+    def K(self) -> Any:
+        """The covariance of the averages, [B, B]."""
+        lattice = self.field.lattice
+        mixture = zip(*lattice.mixture(self.field.profile), strict=True)
+        return sum(v * lattice.pair_sums(self.H, np.array([w]))[0] for w, v in mixture)
+
+    @property
+    def variance(self) -> float:
+        """Of a usual region's average."""
+        return float(np.diag(self.K).mean())
 
     def through(self, averages: Array, noise: Array | float = 0.0) -> Array:
         """Its values on the lattice [G, S], from averages [B, S] with some variances of noise."""
         nugget = np.diag(_STEADYING * np.diag(self.K) + noise)
         alpha = linalg.solve(self.K + nugget, averages, assume_a="pos")
-        return self.lattice.convolve(self.field.profile, self.H.T @ alpha)
+        return self.field.lattice.convolve(self.field.profile, self.H.T @ alpha)
+
+    def errors(self, noise: Array, draws: int, rng: np.random.Generator) -> Array:
+        """Draws [G, S] of what `through` misses of the field."""
+        prior = self.field.prior(draws, rng)
+        scatter = np.sqrt(noise)[:, None] * rng.standard_normal((len(noise), draws))
+        return prior - self.through(self.H @ prior + scatter, noise)
 
     def agreement(self, averages: Array, noise: Array) -> float:
         """The probability that these [B] are of such a field, and not steps at the borders."""
@@ -77,6 +96,12 @@ class Kriging:
     def offsets(self, nodes: Array, dtype: Any) -> Offsets:
         nodes = nodes.astype(dtype, copy=False)
         return lambda X: self.field.at(self.units.inputs(X))[0].astype(dtype) @ nodes
+
+
+def _field(family: Any, reach: float, bags: BagData, lattice: Lattice) -> Field:
+    dims = sorted(bags.dims(*bags.spatial))
+    kernel = family(lengthscales=max(reach, lattice.step), active_dims=dims)
+    return Field(Term.of(kernel, len(bags.columns)), lattice, noisy=False)
 
 
 def _squared_offsets(layer: Layer) -> Array:
@@ -131,7 +156,10 @@ class PixelNoise:
     def split(
         self, surface: Surface, bags: BagData, link: Link, rng: np.random.Generator
     ) -> PixelNoise:
-        """Less fine scatter, and a smooth field that is conditioned on the regions' residuals."""
+        """Less fine scatter, and a field that is conditioned on the regions' residuals.
+
+        Its mean is a smooth field's, which is the safer, and its spread is a rough one's.
+        """
         if not (self.strength and (kriging := Kriging.of(surface, bags)) and kriging.radius):
             return self
         seen, kind = bags.observed(), KINDS[bags.kind]
@@ -143,15 +171,13 @@ class PixelNoise:
         sampling += 0 if seen.trials is None else unit / seen.trials
         residual = surface.overdispersion(seen) * np.median(unit)
         share = kind.most_fine_variance / (kind.most_fine_variance + residual)
-        variance = (1 - share) * residual / np.diag(kriging.K).mean()
-        noise = (share * residual + sampling) / variance  # relative to the field's
+        wide, fine = (1 - share) * residual, share * residual + sampling
 
-        prior = np.zeros((kriging.lattice.size, missed.shape[1]))
-        prior[:, 1:] = kriging.field.prior(missed.shape[1] - 1, rng)
-        averages = kriging.H @ prior
-        averages[:, 1:] += np.sqrt(noise)[:, None] * rng.standard_normal(averages[:, 1:].shape)
-        smooth = kriging.agreement(missed[:, 1:].mean(axis=1), noise) * missed
-        nodes = variance**0.5 * prior + kriging.through(smooth - variance**0.5 * averages, noise)
+        noise, rough = fine / wide * kriging.variance, kriging.roughened(bags)
+        agreed = kriging.agreement(missed[:, 1:].mean(axis=1), noise) * missed
+        nodes = kriging.through(agreed, noise)
+        errors = rough.errors(fine / wide * rough.variance, missed.shape[1] - 1, rng)
+        nodes[:, 1:] += np.sqrt(wide / rough.variance) * errors
         return PixelNoise(share * self.strength, kriging.offsets(nodes, np.float32))
 
 
