@@ -24,8 +24,10 @@ from .sources import Step, arrays_of, is_labelled, is_path
 from .spreadsheets import existing, read_text, sheet_rows
 
 Legend = dict[float, str]
-_WHOLE = re.compile(r"-?\d+([.,]0*)?")
-_NO_NAME = re.compile(r"#?[\da-f]{6}([\da-f]{2})?|[\W\d_]*", re.IGNORECASE)  # a colour or a number
+_WHOLE = re.compile(r"-?\d+([.,]0*)?|-?\d([.,]\d*)?[eE]\+?\d\d?")
+_NO_NAME = re.compile(
+    r"#?[\da-f]{6}([\da-f]{2})?|[\W\d_]*(e\+\d+)?", re.IGNORECASE
+)  # a colour or a number
 _NAMING = re.compile(r"label|name|class|categor|descr", re.IGNORECASE)
 
 
@@ -140,7 +142,7 @@ def _rows(path: Path) -> Sequence[Sequence[Any]]:
     if path.suffix.lower() == ".dbf":
         table = pyogrio.read_dataframe(path, read_geometry=False)
         return [list(table), *table.to_numpy(object).tolist()]
-    lines = read_text(path).splitlines()
+    lines = read_text(path).splitlines(keepends=True)
     readings = [list(csv.reader(lines, delimiter=mark)) for mark in "\t;|,"]
     return max(readings, key=lambda rows: sum(len(r) > 1 and any(map(_is_whole, r)) for r in rows))
 
@@ -173,7 +175,7 @@ def _legend(rows: Sequence[Sequence[Any]], codes: Array, where: str) -> Legend:
 
 
 def _is_whole(cell: Any) -> bool:
-    return bool(_WHOLE.fullmatch(str(cell).strip()))
+    return bool(_WHOLE.fullmatch(str(cell).strip())) and _code(cell).is_integer()
 
 
 def _code(cell: Any) -> float:

@@ -26,6 +26,7 @@ def read(source=None, kind="count", **options):
     "text",
     [
         'value,label,n\n1,Town,70\n2,"Fields, arable",1\n35,Water bodies,2\n',
+        '1.0e+00,Town\n2.0e+00,"Fields,\narable"\n3.5e+01,Water bodies\n',
         "Town;1;#ff0000\nFields, arable;2;#00ff00\nWater bodies;35;#0000ff\n",
         "CLC\tGRID\tLEVEL1\tLEVEL3\n111\t1\tLand\tTown\n211\t2\tLand\tFields, arable\n"
         "512\t35\tWater\tWater bodies\n",
