@@ -37,7 +37,7 @@ def one_fit(wave: float, name: str) -> dict[str, float]:
     maps = magg.disaggregate(model, bags, latent=True, draws=100)
     cost = {"seconds": perf_counter() - started, "GB": peak_megabytes() / 1e3}
     error, sd = maps["mean"].to_numpy() + np.log(PIXEL**2) - truth, maps["sd"].to_numpy()
-    scores = {"rmse": np.sqrt(np.mean(error**2)), "mad": np.abs(error).mean(), "sd": sd.mean()}
+    scores = {"rmse": np.sqrt(np.mean(error**2)), "mad": np.abs(error).mean(), "PosSD": sd.mean()}
     scores["coverage"] = np.mean(np.abs(error) <= 1.96 * sd)
     return scores | model.criteria()[["dic", "waic"]].to_dict() | cost
 

@@ -6,6 +6,7 @@ from time import perf_counter
 
 import numpy as np
 import pandas as pd
+from gpflow import kernels as gpk
 from mgwr.gwr import GWR
 from mgwr.sel_bw import Sel_BW
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
@@ -16,6 +17,8 @@ import magg
 from magg.app.config import read_config
 from magg.app.inputs import read_inputs
 from magg.app.job import build_model
+from magg.kernels import TaskProduct
+from magg.protocols import Model
 
 from .measuring import ROOT, command, show
 from .scoring import data
@@ -43,6 +46,36 @@ def by_magg(
 ) -> np.ndarray:
     bags = magg.read_points(train, **{"response": "log_price", "features": FEATURES} | read)
     model = magg.default_model(bags, varying=bags.features, method=method)
+    return _predicted(model, bags, test, steps)
+
+
+def by_papers_kernels(train: pd.DataFrame, test: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Those of its section 4.1.1. The task is the place and the date."""
+    bags = magg.read_points(train, response="log_price", features=FEATURES[:-1], time="date")
+    x, t = bags.column_dims(bags.features), bags.dims(*bags.spatial, "date")
+
+    def linear(dims: list[int]) -> gpk.Kernel:
+        return gpk.Linear(active_dims=dims) + gpk.Constant()
+
+    def matern(dims: list[int], each: bool = False) -> gpk.Kernel:
+        return gpk.Matern12(lengthscales=np.ones(len(dims)) if each else 1.0, active_dims=dims)
+
+    kernels = {
+        "isoVCM, linear": TaskProduct(linear(x), matern(t)),
+        "isoVCM, Matérn": TaskProduct(matern(x), matern(t)),
+        "GP on features, Matérn": matern(x),
+        "GP on features and task, linear": linear(x + t),
+        "GP on features and task, Matérn": matern(x + t),
+        "the same, with ARD": matern(x + t, each=True),
+    }
+    return {
+        k: _predicted(magg.default_model(bags, kernel=v), bags, test) for k, v in kernels.items()
+    }
+
+
+def _predicted(
+    model: Model, bags: magg.BagData, test: pd.DataFrame, steps: int | None = None
+) -> np.ndarray:
     magg.fit(model, bags, progress=False, steps=steps)
     return model.predict_bags(magg.read_points(test, like=bags))["mean"].to_numpy()
 
@@ -95,21 +128,21 @@ def protocol() -> None:
         train, test = (t.assign(dear=1.0 * (t["log_price"] > median)) for t in (train, test))
         read = {"features": features, "time": "date"}
         line = LinearRegression().fit(train[ALL], train["log_price"]).predict(test[ALL])
-        prices = by_magg(train, test, **read), by_trees(train, test), line
+        prices = {"magg": by_magg(train, test, **read), "boosted trees": by_trees(train, test)}
+        prices |= {"linear": line} | by_papers_kernels(train, test)
         X, new = ((t[ALL] - train[ALL].mean()) / (train[ALL].std() + 1e-9) for t in (train, test))
-        classes = [
-            by_magg(train, test, steps=100, **read, response="dear", kind="proportion") > 0.5,
-            *(
-                m.fit(X, train["dear"]).predict(new)
-                for m in (HistGradientBoostingClassifier(), LogisticRegression())
-            ),
-        ]
-        errors = [np.mean(guess != test["dear"]) for guess in classes]
-        rows.append([[_rmse(guess, test["log_price"]) for guess in prices], errors])
-    table = pd.DataFrame(
-        np.mean(rows, axis=0), ["rmse", "misclassified"], ["magg", "boosted trees", "linear"]
-    )
-    show(table.to_dict())
+        dear = by_magg(train, test, steps=100, **read, response="dear", kind="proportion")
+        classes = {name: guess > median for name, guess in prices.items()} | {
+            "magg": dear > 0.5,
+            "boosted trees": HistGradientBoostingClassifier().fit(X, train["dear"]).predict(new),
+            "linear": LogisticRegression().fit(X, train["dear"]).predict(new),
+        }
+        errors = {
+            name: (_rmse(guess, test["log_price"]), np.mean(classes[name] != test["dear"]))
+            for name, guess in prices.items()
+        }
+        rows.append(pd.DataFrame(errors, ["rmse", "misclassified"]))
+    show((sum(rows) / len(rows)).to_dict())
 
 
 def italy() -> None:

@@ -28,6 +28,11 @@ def problems() -> list[str]:
     return [name + more for name in (*truths, *STAND_INS, *SPARSE) for more in additions]
 
 
+def usual_problems() -> list[str]:
+    """All but the slowest, which would double the time. Those are scored when they are named."""
+    return [name for name in problems() if "/more+" not in name and "/fewer+embedding" not in name]
+
+
 def scored(name: str) -> dict[str, float]:
     warnings.simplefilter("ignore")
     truth, _, addition = name.partition("+")
@@ -58,7 +63,7 @@ def worst_cases(table: pd.DataFrame) -> dict[str, dict[str, float]]:
 
 def main(names: Sequence[str] = ()) -> None:
     """Each core takes problems in turn, in a process of its own."""
-    if unknown := set(names := names or problems()) - set(problems()):
+    if unknown := set(names := names or usual_problems()) - set(problems()):
         raise SystemExit(f"There is no problem {', '.join(unknown)}. Use: {', '.join(problems())}.")
     for threads in "OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS":
         os.environ.setdefault(threads, "1")

@@ -7,21 +7,26 @@ import pandas as pd
 from scipy import special
 
 import magg
+from magg.protocols import Model
 
 from .problem import Problem
 
 LEVEL = 0.95
 
 
-def estimates(problem: Problem) -> tuple[pd.DataFrame, list[str]]:
-    """`mean`, `sd`, `lower` and `upper` of each fine unit, and the cautions."""
-    bags, names = problem.bags(), ["mean", "sd", "lower", "upper"]
-    model = magg.default_model(bags)
-    cautions = magg.cautions(model, bags, magg.fit(model, bags, progress=False))
+def fitted(problem: Problem) -> tuple[Model, magg.BagData, list[str]]:
+    """The default model, its bags and its cautions."""
+    model = magg.default_model(bags := problem.bags())
+    return model, bags, magg.cautions(model, bags, magg.fit(model, bags, progress=False))
+
+
+def estimates(problem: Problem, model: Model, bags: magg.BagData) -> pd.DataFrame:
+    """`mean`, `sd`, `lower` and `upper` of each fine unit."""
+    names = ["mean", "sd", "lower", "upper"]
     if problem.zones is not None:
-        return pd.DataFrame(magg.estimate_zones(model, bags, problem.zones)[names]), cautions
+        return pd.DataFrame(magg.estimate_zones(model, bags, problem.zones)[names])
     maps = magg.disaggregate(model, bags, grid=problem.grid)
-    return pd.DataFrame({name: maps[name].to_numpy()[problem.inside] for name in names}), cautions
+    return pd.DataFrame({name: maps[name].to_numpy()[problem.inside] for name in names})
 
 
 def error(metric: str, truth: np.ndarray, estimate: np.ndarray) -> float:
@@ -50,5 +55,6 @@ def scores(problem: Problem, found: pd.DataFrame) -> dict[str, float]:
 
 def trial(problem: Problem) -> dict[str, float]:
     started = perf_counter()
-    found, cautions = estimates(problem)
-    return scores(problem, found) | {"cautions": len(cautions), "seconds": perf_counter() - started}
+    model, bags, cautions = fitted(problem)
+    found = scores(problem, estimates(problem, model, bags))
+    return found | {"cautions": len(cautions), "seconds": perf_counter() - started}

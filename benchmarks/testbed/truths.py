@@ -26,13 +26,16 @@ def band(path: Path, grid: Grid | None = None, number: int = 1) -> np.ndarray:
     """With NaN where it has no data; averaged onto a grid, if one is given."""
     with rasterio.open(path) as file:
         values = file.read(number, masked=True).astype(float).filled(np.nan)
-        if grid is None:
-            return values
-        places = {"src_transform": file.transform, "src_crs": file.crs, "src_nodata": np.nan}
+        return values if grid is None else averaged(values, file, grid)
+
+
+def averaged(values: np.ndarray, file: rasterio.DatasetReader, grid: Grid) -> np.ndarray:
+    """From the pixels of a file, onto a grid."""
+    places = {"src_transform": file.transform, "src_crs": file.crs, "src_nodata": np.nan}
     places |= {"dst_transform": grid.transform, "dst_crs": grid.crs, "dst_nodata": np.nan}
-    return reproject(values, np.full(grid.shape, np.nan), resampling=Resampling.average, **places)[
-        0
-    ]
+    found = np.full(grid.shape, np.nan)
+    reproject(values, found, resampling=Resampling.average, **places)
+    return found
 
 
 def covariate(name: str, values: np.ndarray, grid: Grid, categorical: bool = False) -> Covariate:
