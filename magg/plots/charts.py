@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 from ..kinds import KINDS
 from .axes import DARK, LIGHT, PLAIN, axes_or_new, text
 
-_MOST = 2000
+_MOST, _LONGEST_LABEL = 2000, 28
 
 
 def observed_against_fitted(
@@ -120,14 +120,19 @@ def effect(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         ax.vlines(x, lower, upper, color=LIGHT, linewidth=3)
         ax.plot(x, mean, "o", color=DARK, markersize=4)
         names = [f"{code:.0f}" if code >= 0 else "" for code in table.index]
-        ax.set_xticks(
-            x, table.get("label", pd.Series(names)).map(text), rotation=90 * (len(x) > 8), size=8
-        )
+        names = [_shortened(name) for name in table.get("label", names)]
+        upright = len(x) > 8 or len(x) * max(map(len, names)) > 2 * _LONGEST_LABEL
+        ax.set_xticks(x, map(text, names), rotation=90 * upright, size=8)
     else:
         ax.fill_between(x, lower, upper, color=LIGHT, alpha=0.7, linewidth=0)
         ax.plot(x, mean, color=DARK)
     ax.set(xlabel=text(table.index.name), ylabel=factor or "change from the average")
     return ax
+
+
+def _shortened(name: str) -> str:
+    """A legend's names can be whole sentences, which would leave a chart no room."""
+    return name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 10]}…{name[-9:]}"
 
 
 def _bars(values: pd.Series, ax: Axes | None) -> Axes:

@@ -92,3 +92,17 @@ def test_an_effect_on_a_count_is_a_factor(ax):
     table = pd.DataFrame({"mean": [-1.0, 1], "lower": -2.0, "upper": 2.0, "share": 0.5})
     table.attrs["kind"] = "count"
     assert_allclose(plots.effect(table, ax).lines[0].get_ydata(), np.exp([-1, 1]))
+
+
+def test_long_names_of_classes_stay_inside_the_picture():
+    names = [
+        f"Land principally occupied by agriculture, with much vegetation, {k}" for k in range(30)
+    ]
+    table = pd.DataFrame({"mean": 0.0, "lower": -1.0, "upper": 1.0, "share": 0.1, "label": names})
+    table.attrs["categorical"] = True
+    ax = magg.plots.effect(table, (figure := Figure(figsize=(5.2, 4.6))).add_subplot())
+    figure.tight_layout()
+    labels = ax.get_xticklabels()
+    assert len({label.get_text() for label in labels}) == 30
+    assert min(label.get_window_extent().y0 for label in labels) >= 0
+    assert ax.get_position().height > 0.4
