@@ -25,9 +25,8 @@ from .spreadsheets import existing, read_text, sheet_rows
 
 Legend = dict[float, str]
 _WHOLE = re.compile(r"-?\d+([.,]0*)?|-?\d([.,]\d*)?[eE]\+?\d\d?")
-_NO_NAME = re.compile(
-    r"#?[\da-f]{6}([\da-f]{2})?|[\W\d_]*(e\+\d+)?", re.IGNORECASE
-)  # a colour or a number
+# A colour or a number.
+_NO_NAME = re.compile(r"#?[\da-f]{6}([\da-f]{2})?|[\W\d_]*(e\+\d+)?", re.IGNORECASE)
 _NAMING = re.compile(r"label|name|class|categor|descr", re.IGNORECASE)
 
 

@@ -12,13 +12,14 @@ from scipy import linalg, sparse
 from ...arrays import Array
 from ...bags.data import BagData
 from ...bags.layer import Layer
+from ...covariances.bases import ROWS
 from ...covariances.histogram import averaging
 from ...covariances.lattice import Lattice, Profile
 from ...errors import InputError
 from .samplers import Chain
 
 Correlation = Callable[[Array], Array]  # of distance / range
-_MOST_NODES, _ROWS = 2**21, 2**14
+_MOST_NODES = 2**21
 
 
 def exponential(distance: Array) -> Array:
@@ -102,7 +103,7 @@ def pixels(bags: BagData) -> Iterator[tuple[Array, Array]]:
     """Every pixel [N, D] with its weight, some at a time. The overlay may hold only blocks."""
     if bags.landscape is None:
         layer = bags.matched("The posterior sd")
-        for rows in np.array_split(np.arange(len(layer.values)), len(layer.values) // _ROWS + 1):
+        for rows in np.array_split(np.arange(len(layer.values)), len(layer.values) // ROWS + 1):
             yield layer.values[rows], layer.weights[rows]
     else:
         yield from ((piece.X, piece.weight) for region in _cut(bags) for piece in region)

@@ -27,7 +27,7 @@ from ..base import LikelihoodModel, held_bags
 from ..surface import BasisSurface
 from . import diagnostics
 from .field import Correlation, DenseField, exponential, pixels, white
-from .samplers import Chain, Gibbs, Priors, Progress, poisson_glm
+from .samplers import Chain, Gibbs, Priors, Progress, keep_nothing, poisson_glm
 
 _SMALL, _MOST_BAGS = 20, 1500
 _DRAWS, _BURN_IN, _CHAINS, _MOST_R_HAT = 1500, 500, 4, 1.05
@@ -111,7 +111,7 @@ class MaxAndSmooth(LikelihoodModel):
         self, draws: int = _DRAWS, *, burn_in: int = _BURN_IN, chains: int = _CHAINS, seed: int = 0
     ) -> xr.Dataset:
         """Run the sampler. Returns `chains`."""
-        return self._sample(draws, burn_in, chains, seed, Progress())
+        return self._sample(draws, burn_in, chains, seed, Progress({}))
 
     def _sample(
         self, draws: int, burn_in: int, chains: int, seed: int, progress: Progress
@@ -133,7 +133,7 @@ class MaxAndSmooth(LikelihoodModel):
         return held_bags(self.bags, given)
 
     def train(self, bags: BagData, *, steps: int | None, seed: int) -> History:
-        return self.resume({}, lambda *_, **__: None, steps=steps, seed=seed)
+        return self.resume({}, keep_nothing, steps=steps, seed=seed)
 
     def resume(
         self, state: State, keep: Callable[..., None], *, steps: int | None, seed: int

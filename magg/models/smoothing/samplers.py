@@ -25,13 +25,16 @@ class Chain(NamedTuple):
     range: Array  # [S], a position in Sigmas
 
 
+def keep_nothing(*_: object, **__: object) -> None:
+    """Stands in for a checkpoint."""
+
+
 class Progress:
     """The steps that some chains have taken together, as a checkpoint holds them."""
 
-    def __init__(self, state: State | None = None, keep: Callable[..., None] | None = None) -> None:
-        draws = zip(*state["draws"], strict=True) if state else ()
-        self.steps = [(Chain(*step), (state or {})["random"]) for step in draws]
-        self.keep = keep or (lambda *_, **__: None)
+    def __init__(self, state: State, keep: Callable[..., None] = keep_nothing) -> None:
+        draws = zip(*state.get("draws", ()), strict=True)
+        self.steps, self.keep = [(Chain(*step), state["random"]) for step in draws], keep
 
     def add(self, step: Chain, rng: np.random.Generator) -> None:
         """One append, so that Ctrl-C cannot part a step from the random state that follows it."""
@@ -74,7 +77,7 @@ class Gibbs:
         progress: Progress | None = None,
     ) -> list[Chain]:
         """It takes only those steps that its `progress` lacks."""
-        progress = progress or Progress()
+        progress = progress or Progress({})
         residual = estimates - self.design @ np.linalg.lstsq(self.design, estimates, rcond=None)[0]
         variance = self.field * (residual.var() + 1e-6) * rng.lognormal(size=chains)
         which = rng.integers(len(self.sizes), size=chains)
