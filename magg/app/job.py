@@ -141,7 +141,7 @@ def _kernel(wanted: ModelSection, bags: BagData) -> gpflow.kernels.Kernel | None
     return multi_target(
         Targets(bags.targets, bags.dims(TARGET)),
         covariates=bags.column_dims(bags.features),
-        space=bags.dims(*bags.spatial),
+        space=bags.space_dims,
         group=bags.dims(group) if group else (),
         time=bags.dims(bags.time.column) if bags.time else (),
     )

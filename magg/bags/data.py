@@ -367,6 +367,11 @@ class BagData:
         return [name for name in self.columns if name not in others]
 
     @property
+    def space_dims(self) -> list[int]:
+        """The columns of x and y, even where a layer is called x too."""
+        return self.column_dims(self.spatial)
+
+    @property
     def class_dims(self) -> list[int]:
         """The columns that hold codes, which are never scaled or averaged."""
         return self.column_dims([*self.categorical, *[TARGET] * bool(self.targets)])

@@ -95,7 +95,7 @@ def can_be_merged(bags: BagData) -> bool:
 
 def neighbours(bags: BagData, rng: np.random.Generator) -> Array:
     """Each bag's group, [B]: a near pair, of one target and time, and any bags left over by it."""
-    group, centres = np.full(len(bags), -1), bags.means()[:, bags.dims(*bags.spatial)]
+    group, centres = np.full(len(bags), -1), bags.means()[:, bags.space_dims]
     for rows in bags.by_target_and_time():
         near = rows[KDTree(centres[rows]).query(centres[rows], min(5, len(rows)))[1]]
         for position in rng.permutation(len(rows)):

@@ -44,7 +44,7 @@ def class_shares(layer: Layer) -> tuple[Array, Array]:
 
 def region_width(bags: BagData) -> tuple[float, float]:
     """The side of a square like the median region, and of one of its pixels. Points have 0."""
-    layer = bags.marginal(bags.dims(*bags.spatial))
+    layer = bags.marginal(bags.space_dims)
     x, y = (layer.values - group_means(layer.bag, layer.values, layer.pixels)[layer.bag]).T
     xx, xy, yy = group_means(layer.bag, np.column_stack([x * x, x * y, y * y]), layer.pixels).T
     sides, pixels = np.sqrt(12 * np.sqrt((xx * yy - xy**2).clip(min=0))), _pixels(layer)
@@ -63,7 +63,7 @@ def neighbours_mean(bags: BagData, values: Array) -> Array:
         return np.broadcast_to(values.mean(axis=0), values.shape)
     means, found = bags.means(), np.empty(values.shape)
     for rows in bags.by_target_and_time():
-        places = means[rows][:, bags.dims(*bags.spatial)]
+        places = means[rows][:, bags.space_dims]
         near = KDTree(places).query(places, list(range(min(2, len(rows)), min(5, len(rows)) + 1)))[
             1
         ]

@@ -30,7 +30,7 @@ def first_default_kernel(bags: BagData, exact: bool, varying: Varying) -> gpk.Ke
     space = in_space(bags, exact, slopes, _PIXEL_NOISE)
     if space and exact and bags.overlay is not None and len(groups) <= _MOST_SLOPES:
         for name in (c for c in groups if c in bags.columns and c not in slopes.get("space", [])):
-            xy, variance = bags.dims(*bags.spatial), LogNormal(mode=0.05 / len(groups), spread=1.5)
+            xy, variance = bags.space_dims, LogNormal(mode=0.05 / len(groups), spread=1.5)
             field = term(gpk.Matern12, "slope", xy, variance, priors.SLOPE_LENGTHSCALE)
             space.append(named(field * Column(bags.columns.index(name)), f"{name}_slope"))
     return assembled(bags, slopes, {"covariates": _effects(bags, groups), "space": space})

@@ -79,7 +79,7 @@ def in_space(bags: BagData, rough: bool, slopes: Slopes, noise: LogNormal) -> li
 
 def _fields(bags: BagData, rough: bool, linked: bool) -> list[gpk.Kernel]:
     """A `rough` field is for the insides of regions. Inducing points could not follow it."""
-    xy, family = bags.dims(*bags.spatial), gpk.Matern12 if rough and not linked else gpk.Matern32
+    xy, family = bags.space_dims, gpk.Matern12 if rough and not linked else gpk.Matern32
     variance = priors.LINKED_SPACE_VARIANCE if linked else priors.SPACE_VARIANCE
     lengthscale = priors.LINKED_SPACE_LENGTHSCALE if linked else priors.SPACE_LENGTHSCALE
     terms = [term(family, "space", xy, variance, lengthscale)]
@@ -145,7 +145,7 @@ def _in_time(bags: BagData, varying: list[str]) -> list[gpk.Kernel]:
     terms = [drift(priors.TIME_VARIANCE)]
     if bags.spatial:
         pattern = priors.SPACE_TIME_VARIANCE, priors.SPACE_TIME_LENGTHSCALE
-        field = term(gpk.Matern32, "space", bags.dims(*bags.spatial), *pattern)
+        field = term(gpk.Matern32, "space", bags.space_dims, *pattern)
         terms.append(named(field * drift(), "space_time"))
     if varying:
         variance = priors.TIME_SLOPE_VARIANCE.shared_by(len(varying))
@@ -156,7 +156,7 @@ def _in_time(bags: BagData, varying: list[str]) -> list[gpk.Kernel]:
 
 def _slope(bags: BagData, name: str, variance: LogNormal) -> gpk.Kernel:
     """One covariate times a field in space."""
-    xy = bags.dims(*bags.spatial)
+    xy = bags.space_dims
     field = term(gpk.Matern32, "slope", xy, variance, priors.SLOPE_LENGTHSCALE)
     return named(field * Column(bags.columns.index(name)), f"{name}_slope")
 
@@ -184,11 +184,11 @@ def layer_kernel(bags: BagData, *, order: int = 1) -> gpk.Kernel:
     for name, layer in bags.layers.items():
         plain = [c for c in layer.columns if c in bags.features]
         if plain:
-            parts.append(named(gpk.SquaredExponential(active_dims=bags.dims(*plain)), name))
+            parts.append(named(gpk.SquaredExponential(active_dims=bags.column_dims(plain)), name))
     for name in bags.categorical:
-        parts.append(named(Categorical(active_dims=bags.dims(name)), name))
+        parts.append(named(Categorical(active_dims=bags.column_dims([name])), name))
     if bags.spatial:
-        parts.append(gpk.Matern32(active_dims=bags.dims(*bags.spatial), name="space"))
+        parts.append(gpk.Matern32(active_dims=bags.space_dims, name="space"))
     if bags.time:
         parts.append(gpk.SquaredExponential(active_dims=bags.dims(bags.time.column), name="time"))
     kernel = gpk.Sum(parts) if order == 1 else Additive(parts, order)
@@ -215,7 +215,7 @@ def starting_angles(bags: BagData) -> Array:
 
 
 def _correlation(coarse: BagData, fine: BagData) -> float:
-    xy = coarse.dims(*coarse.spatial)
+    xy = coarse.space_dims
     nearest = KDTree(coarse.means()[:, xy]).query(fine.means()[:, xy])[1]
     ranks = pd.DataFrame({"coarse": _ranks(coarse), "fine": _ranks(fine).groupby(nearest).mean()})
     return float(np.nan_to_num(ranks.corr("spearman", min_periods=5).iloc[0, 1]))

@@ -162,7 +162,7 @@ def splits(bags: BagData, scheme: str, folds: int, seed: int) -> list[tuple[Arra
     if scheme == "random":
         fold = (np.random.default_rng(seed).permutation(len(ids)) % folds)[region]
     elif bags.spatial:
-        centres = pd.DataFrame(bags.means()[:, bags.dims(*bags.spatial)]).groupby(region).mean()
+        centres = pd.DataFrame(bags.means()[:, bags.space_dims]).groupby(region).mean()
         fold = KMeans(folds, n_init=4, random_state=seed).fit_predict(centres)[region]
     else:
         raise InputError('Spatial folds need x and y. Mark them spatial, or use "random".')

@@ -110,7 +110,7 @@ def coefficient_maps(
         middle, units = typical(own), surface.units or Scaling.of_inputs(own)
         for start in range(0, len(cells), ROWS):
             X = np.repeat(middle, len(places[start : start + ROWS]), axis=0)
-            X[:, own.dims(*own.spatial)] = places[start : start + ROWS]
+            X[:, own.space_dims] = places[start : start + ROWS]
             for c, (above, below, step) in enumerate(_contrasts(units, X, held, dims)):
                 slope = (surface.at(above)[0] - (surface.at(below)[0] if c else 0)) / step
                 spread = np.sqrt(((slope[:, 1:] - slope[:, :1]) ** 2).mean(axis=1))

@@ -46,7 +46,7 @@ class Kriging:
         known, units = np.flatnonzero(bags.is_observed), surface.units or Scaling()
         if not (bags.spatial and bags.overlay is not None and 0 < len(known) <= _MOST_SMOOTHED):
             return None
-        everywhere = bags.marginal(dims := sorted(bags.dims(*bags.spatial)))
+        everywhere = bags.marginal(dims := sorted(bags.space_dims))
         everywhere = replace(everywhere, values=units.inputs(everywhere.values, dims))
         places = everywhere.take(known)
         lattice = Lattice.over(everywhere.values, max(128, int(8 * len(known) ** 0.5)))
@@ -99,7 +99,7 @@ class Kriging:
 
 
 def _field(family: Any, reach: float, bags: BagData, lattice: Lattice) -> Field:
-    dims = sorted(bags.dims(*bags.spatial))
+    dims = sorted(bags.space_dims)
     kernel = family(lengthscales=max(reach, lattice.step), active_dims=dims)
     return Field(Term.of(kernel, len(bags.columns)), lattice, noisy=False)
 

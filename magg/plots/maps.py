@@ -95,7 +95,7 @@ def points(
     if not bags.spatial:
         raise InputError("These bags have no x and y to map. Mark two columns as spatial.")
     shown = np.asarray(bags.y if values is None else values, float)
-    scale, (x, y) = scale or colour_scale(shown), bags.means()[:, bags.dims(*bags.spatial)].T
+    scale, (x, y) = scale or colour_scale(shown), bags.means()[:, bags.space_dims].T
     ax = _frame(ax, scale, label or bags.response, colours, None)
     ax.scatter(x, y, np.clip(8000 / len(x), 1, 30), shown, cmap=colours, norm=scale, linewidths=0)
     return ax

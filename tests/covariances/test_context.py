@@ -112,3 +112,16 @@ def test_the_user_can_say_how_a_covariate_acts():
         names("near")
     with pytest.raises(magg.InputError, match="have no surroundings"):
         magg.default_model(magg.centroids(read(V, effect="context")))
+
+
+def test_a_coordinate_may_have_the_name_of_its_layer(rng):
+    X = rng.normal(size=(30, 1, 3)) + 0.2 * rng.normal(size=(30, 20, 3))
+    found = []
+    for space in (["x", "y"], ["east", "north"]):  # the one layer of arrays is called x
+        bags = magg.BagData.from_arrays(
+            X, X.mean(axis=1)[:, 0], columns=["a", *space], spatial=space
+        )
+        model = magg.default_model(bags)
+        assert contexts_in(model.kernel)
+        found.append(magg.predict_pixels(model, bags, draws=4)[["mean", "sd"]])
+    assert_allclose(*found)

@@ -52,7 +52,7 @@ class LocalGPR(AggregatedGPR):
         self._posterior: LocalPosterior | None = None
 
     def places(self, X: Any) -> Array:
-        return np.asarray(X)[:, self.bags.dims(*self.bags.spatial)]
+        return np.asarray(X)[:, self.bags.space_dims]
 
     def log_marginal_likelihood(self) -> tf.Tensor:
         """The blocks' own, summed."""

@@ -119,7 +119,7 @@ def _cut(bags: BagData) -> Iterator[Iterable[Any]]:
 def _places(bags: BagData) -> Layer:
     """x and y of every pixel. The bags' own layer holds only those of blocks of them."""
     if bags.landscape is None:
-        return bags.marginal(bags.dims(*bags.spatial))
+        return bags.marginal(bags.space_dims)
     layers = []
     for region in _cut(bags):
         rows = np.vstack([np.column_stack([piece.X[:, -2:], piece.weight]) for piece in region])

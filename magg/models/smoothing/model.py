@@ -225,7 +225,7 @@ class MaxAndSmooth(LikelihoodModel):
         design, y = self.bag_design[self.known], self.bags.y[self.known]
         estimates = np.log(_nonzero(y)) - self._offset[self.known]
         residuals = estimates - design @ np.linalg.lstsq(design, estimates, rcond=None)[0]
-        places = self.bags.means()[self.known][:, self.bags.dims(*self.bags.spatial)]
+        places = self.bags.means()[self.known][:, self.bags.space_dims]
         table = diagnostics.semivariogram(places, residuals, bins)
         return diagnostics.with_fitted_curve(table, self.correlation) if fitted else table
 
@@ -268,7 +268,7 @@ class MaxAndSmooth(LikelihoodModel):
     def _node_weights(self, X: Array) -> Any:
         """The matrix [N, G] that interpolates from the field's nodes to scaled pixels."""
         assert self.field is not None
-        units, dims = self.units, self.bags.dims(*self.bags.spatial)
+        units, dims = self.units, self.bags.space_dims
         xy = X[:, dims] * units.spread[dims] + units.centre[dims]
         return self.field.lattice.weights(xy, np.ones(len(X))).astype(np.float32)
 
