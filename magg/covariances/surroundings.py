@@ -56,15 +56,19 @@ class Surroundings:
         return replace(self, lattice=lattice, times=times, sums=sums)
 
     @cached_property
-    def _blurred(self) -> Array:
-        """[T * nodes, 1 + J], with 0 along the lattice's rim."""
+    def _blurred(self) -> tf.Tensor:
+        """[T * nodes, 1 + J], with 0 along the lattice's rim.
+
+        A graph shares one tensor, where it would hold a copy of an array for each use.
+        """
         total, blur, weight = np.zeros_like(self.sums), self.blur, 1.0
         while weight == 1 or blur <= self.reach:
             sd = blur / self.lattice.step
             total += weight * ndimage.gaussian_filter(self.sums, (0, sd, sd, 0), mode="constant")
             blur, weight = 3 * blur, _FILL * weight
         total[:, [0, -1]] = total[:, :, [0, -1]] = 0
-        return total.reshape(-1, total.shape[-1])
+        with tf.init_scope():
+            return tf.constant(total.reshape(-1, total.shape[-1]))
 
     def at(self, xy: tf.Tensor, time: tf.Tensor) -> tf.Tensor:
         """The blurred sums [..., 1 + J] at places [..., 2] and the nearest times [...]."""

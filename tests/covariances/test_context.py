@@ -4,6 +4,7 @@ import gpflow
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import ndimage, special
@@ -125,3 +126,11 @@ def test_a_coordinate_may_have_the_name_of_its_layer(rng):
         assert contexts_in(model.kernel)
         found.append(magg.predict_pixels(model, bags, draws=4)[["mean", "sd"]])
     assert_allclose(*found)
+
+
+def test_a_graph_holds_no_copy_of_the_table(fitted):
+    model, bags, _ = fitted
+    context, X = contexts_in(model.kernel)[0], bags.means()
+    traced = tf.function(lambda X: context(X) + context(X, X), autograph=False)
+    graph = traced.get_concrete_function(X).graph.as_graph_def()
+    assert max(node.ByteSize() for node in graph.node) < context.fitted.sums.nbytes
