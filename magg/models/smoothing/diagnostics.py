@@ -86,9 +86,13 @@ def with_fitted_curve(table: pd.DataFrame, correlation: Correlation) -> pd.DataF
         return np.column_stack([np.ones(len(distance)), 1 - correlation(distance / reach)])
 
     ranges = distance.max() * np.geomspace(0.01, 3, 600)
-    fits = [optimize.nnls(parts(reach) * root[:, None], found * root) for reach in ranges]
-    best = int(np.argmin([miss for _, miss in fits]))
-    (nugget, sill), table = fits[best][0], table.assign(fitted=parts(ranges[best]) @ fits[best][0])
+    # At short ranges the two parts are alike, and the nnls of SciPy 1.13 fails.
+    root, size = root / root.max(), found.max() or 1.0
+    designs = (parts(reach) * root[:, None] for reach in ranges)
+    fits = [optimize.lsq_linear(A, found / size * root, (0, np.inf), "bvls") for A in designs]
+    best = int(np.argmin([fit.cost for fit in fits]))
+    nugget, sill = size * fits[best].x
+    table = table.assign(fitted=parts(ranges[best]) @ [nugget, sill])
     table.attrs = {
         "nugget": float(nugget),
         "partial_sill": float(sill),
