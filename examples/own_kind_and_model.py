@@ -58,7 +58,7 @@ class Regression(Model):
     def __init__(self, bags: magg.BagData) -> None:
         if bags.categorical or bags.targets:
             raise magg.InputError("A regression takes one target, and no classes. Leave them out.")
-        self.kind, self.dims = bags.kind, bags.dims(*bags.features)
+        self.kind, self.dims = bags.kind, [bags.columns.index(name) for name in bags.features]
 
     def design(self, X: Any) -> Any:
         return np.column_stack([np.ones(len(X)), X[:, self.dims]])
