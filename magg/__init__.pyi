@@ -3,6 +3,7 @@ from . import kernels, kinds, likelihoods, plots, protocols, simulate
 from .app.cli import main
 from .bags import BagData, Scaling
 from .bags.resolution import centroids, data_agg, data_rep, subsample
+from .bags.targets import stack
 from .covariances import Detail, register_path
 from .covariances.inducing import inducing_points
 from .defaults import default_kernel, default_model, layer_kernel
@@ -18,7 +19,8 @@ from .evaluation import (
     target_correlations,
     validate_split,
 )
-from .io import Covariate, read_bags, read_points, stack
+from .interpolation import interpolate
+from .io import Covariate, read_bags, read_points
 from .kinds import register_kind
 from .maps import (
     coefficient_maps,
@@ -84,6 +86,7 @@ __all__ = [
     "fit",
     "grow_gpu_memory",
     "inducing_points",
+    "interpolate",
     "kernels",
     "kinds",
     "layer_kernel",

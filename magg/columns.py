@@ -3,7 +3,7 @@
 import difflib
 import re
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from itertools import count
 from typing import Any
 
@@ -64,6 +64,12 @@ def class_codes(cells: pd.Series) -> Array:
     return np.array([*(code_of(c) if str(c).strip() else np.nan for c in unique), np.nan])[codes]
 
 
+def class_names_of(cells: pd.Series) -> dict[float, str]:
+    """The text of each code, for the classes that are given as text."""
+    named = (cell for cell in cells.dropna().unique() if str(cell).strip())
+    return {code_of(cell): plain(cell) for cell in named if code_of(cell) < 0}
+
+
 def plain(item: Any) -> str:
     """A label as text, without what spreadsheets add to whole numbers.
 
@@ -101,3 +107,11 @@ def distinct_names(
         used.add(fold(str(name)))
         found.append(name)
     return found
+
+
+def beside(given: Any, added: Mapping[str, Array]) -> Any:
+    """A table with some more columns. Any of its own that has one of their names gets `_input`."""
+    taken = {name.lower() for name in added}
+    clashing = [name for name in given.columns if str(name).lower() in taken]
+    names = distinct_names(clashing, [*added, *given.columns], str.lower)
+    return given.rename(columns=dict(zip(clashing, names, strict=True))).assign(**added)

@@ -113,3 +113,16 @@ def untrained(bags):
     import magg
 
     return magg.default_model(bags, kernel=gpflow.kernels.Linear(active_dims=[0]))
+
+
+def voronoi(count, side, rng, **columns):
+    """Random polygons that tile a square, with some columns."""
+    frame, seeds = box(0, 0, side, side), rng.random((count, 2)) * [side, -side] + [WEST, NORTH]
+    cells = shapely.voronoi_polygons(shapely.multipoints(seeds), extend_to=frame, ordered=True)
+    shapes = shapely.intersection(shapely.get_parts(cells), frame)
+    return gpd.GeoDataFrame(columns, geometry=shapes, crs=CRS)
+
+
+def shared_areas(first, second):
+    """[first, second], pair by pair."""
+    return shapely.area(shapely.intersection(first.geometry.to_numpy()[:, None], second.geometry))

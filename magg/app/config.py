@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from ..errors import InputError, listed
+from ..io.covariate import Covariate
 from ..io.regions import read_zones
 from ..io.spreadsheets import read_text
 from ..io.tables import is_table
@@ -37,6 +38,7 @@ else:
     import tomli as tomllib
 
 
+_FOR_SHAPES = ("measure", "layer", "table", "id")
 _FOR_POINTS = ("features", "categorical", "group", "places", "derived")
 
 
@@ -49,12 +51,26 @@ class Config(Section):
     output: OutputSection = OutputSection()
 
     @property
-    def form(self) -> Literal["points", "tables", "rasters"]:
-        """Where the covariates are: in the observations' own columns, in tables or in rasters."""
-        first = self.observations[0]
+    def form(self) -> Literal["points", "tables", "landscape"]:
+        """Where the covariates are: in the observations' columns, in tables, or on the ground."""
+        first, output = self.observations[0], self.output
         if not self.covariates:
-            return "points"
-        return "tables" if is_table(first.path) and not first.x else "rasters"
+            wanted = output.zones or output.grid or output.resolution or first.weights
+            regions = wanted and not (first.x or first.features or is_table(first.path))
+            return "landscape" if regions else "points"
+        return "tables" if is_table(first.path) and not first.x else "landscape"
+
+    @property
+    def sources(self) -> list[Covariate]:
+        """The covariates and the weights of a landscape."""
+        sections = *self.covariates, *(seen.weights for seen in self.observations)
+        return [section.source for section in sections if section]
+
+    @property
+    def has_map(self) -> bool:
+        """Whether cells are mapped, and not zones alone."""
+        asked = self.output.grid or self.output.resolution
+        return bool(asked) or any(source.is_raster for source in self.sources)
 
     @property
     def method(self) -> str:
@@ -67,12 +83,22 @@ class Config(Section):
     def paths(self) -> list[Path]:
         """All that it names."""
         sections = *self.observations, *self.covariates, self.training, self.output
-        values = (getattr(value, "path", value) for section in sections for _, value in section)
+        values = [value for section in sections for _, value in section]
+        values += [inner for value in values if isinstance(value, Section) for _, inner in value]
         return [value for value in values if isinstance(value, Path)]
 
     def read_zones(self) -> gpd.GeoDataFrame | None:
-        zones, layer = self.output.zones, self.output.zones_layer
-        return read_zones(zones, layer, self.observations[0].crs) if zones else None
+        """Those asked for; or with no map, the polygons of the first covariate or weights."""
+        if self.output.zones:
+            return read_zones(self.output.zones, self.output.zones_layer, self.observations[0].crs)
+        first = self.first_zones
+        return first and read_zones(first.source, first.layer, first.crs)
+
+    @property
+    def first_zones(self) -> Covariate | None:
+        if self.form != "landscape" or self.has_map:
+            return None
+        return next((s for s in self.sources if s.columns and "{time}" not in str(s.source)), None)
 
     @model_validator(mode="after")
     def _agrees_with_itself(self) -> Config:
@@ -127,36 +153,44 @@ def _keys_given(sections: list[Any], *keys: str) -> str:
 def _input_conflicts(config: Config) -> dict[str, Any]:
     form, seen, output = config.form, config.observations, config.output
     keys = {
-        "rasters": [
+        "landscape": [
             _keys_given(seen, *_FOR_POINTS),
             _keys_given([output], "points", "given"),
-            _keys_given(config.covariates, "columns", "spatial", "crs"),
+            _keys_given(config.covariates, "spatial"),
         ],
         "tables": [
             _keys_given(seen, "table", "crs", *_FOR_POINTS),
             _keys_given([output], "grid", "resolution", "zones", "points", "given"),
-            _keys_given(config.covariates, "legend", "exclude"),
+            _keys_given(config.covariates, "legend", "exclude", "targets", *_FOR_SHAPES),
+            _keys_given([s.weights for s in seen if s.weights], "column", "crs", *_FOR_SHAPES),
+            "a list under categorical"
+            * any(type(c.categorical) is list for c in config.covariates),
         ],
         "points": [
             _keys_given(seen, "table", "weights"),
             _keys_given([output], "zones", "conserve"),
         ],
     }
-    what = {"rasters": "rasters", "tables": "pixel tables", "points": "points with no rasters"}
+    what = {
+        "landscape": "rasters and zones",
+        "tables": "pixel tables",
+        "points": "points with no rasters",
+    }
+    responses = [name for s in seen for name in s.response]
+    unknown = [name for c in config.covariates for name in c.targets or () if name not in responses]
     strays = listed(filter(None, keys[form]))
     return {
         f"{strays} cannot be used with {what[form]}. Remove it": strays,
-        "covariates is missing. Add [[covariates]] or, for points, name x and y": form == "points"
-        and not seen[0].x
-        and not seen[0].features,
+        "covariates is missing. Add [[covariates]] or [output] zones; or for points, name x and "
+        "y": form == "points" and not (seen[0].x or seen[0].features),
         "observations.id is missing. Add it": any(
             not s.id and not s.x and form != "points" for s in seen
         ),
         "x and y go together. Name both": any(bool(s.x) != bool(s.y) for s in seen),
-        "points among rasters need a crs. Add it": form == "rasters"
+        "points among rasters need a crs. Add it": form == "landscape"
         and any(s.x and not s.crs and is_table(s.path) for s in seen),
         "several [[observations]] need rasters. Put the targets in one table": len(seen) > 1
-        and form != "rasters",
+        and form != "landscape",
         "all [[observations]] need the same time column": len({s.time for s in seen}) > 1,
         "each pixel table needs its columns. Name them": form == "tables"
         and not all(c.columns for c in config.covariates),
@@ -165,7 +199,11 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
         and (output.grid or output.resolution)
         and not any(config.model.varying.values()),
         "threshold is for zones. Give zones, or remove it": output.threshold is not None
-        and not output.zones,
+        and not (output.zones or config.first_zones),
+        "there is no raster, so nothing says where to estimate. Give zones, a grid or a resolution "
+        "under [output]": form == "landscape"
+        and not (config.has_map or output.zones or config.first_zones),
+        f"targets names {listed(unknown)}, and the responses are {listed(responses)}": unknown,
         "given names responses in the points file. Give points, and some of the responses": (
             output.given and not (output.points and set(output.given) <= set(seen[0].response))
         ),
@@ -195,12 +233,16 @@ def _model_conflicts(config: Config) -> dict[str, Any]:
             or model.inducing == "bags"
             or model.method == "max-and-smooth"
         ),
+        "a covariate's targets are for the default kernel. Remove one of them": any(
+            covariate.targets for covariate in config.covariates
+        )
+        and model.kernel != "default",
         'kernel = "multi-target" needs several responses': model.kernel == "multi-target"
         and sum(len(seen.response) for seen in config.observations) < 2,
         f"the {model.method} method is for means and totals, not a {not_gaussian}. Use "
         '"variational"': model.method in ("exact", "local") and not_gaussian,
         'the local method makes no maps from rasters. Use "auto"': model.method == "local"
-        and config.form == "rasters",
+        and config.form == "landscape",
         f'max-and-smooth is for counts, not a {unsuited_to("poisson")}. Use "auto"': (
             model.method == "max-and-smooth" and unsuited_to("poisson")
         ),

@@ -13,11 +13,13 @@ from ..bags.layout import Layout, classes_in
 from ..bags.resolution import subsample
 from ..bags.schema import time_text
 from ..bags.stacking import concatenate
+from ..bags.targets import stack
 from ..columns import column
 from ..errors import InputError, listed
 from ..geometry.grid import Grid
 from ..geometry.output_grid import grid_of_points, output_grid
-from ..io import read_bags, read_points, stack
+from ..geometry.zoning import ZoneColumn
+from ..io import Covariate, read_bags, read_points
 from ..io.pixel_tables import read_pixel_tables
 from ..io.points import bags_of, read_point_table
 from ..kinds import KINDS
@@ -41,7 +43,7 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
     try:
         inputs = _read(config, like)
     except InputError as error:
-        found = problems(config) if config.form == "rasters" and not like else []
+        found = problems(config) if config.form == "landscape" and not like else []
         if len(found := list(dict.fromkeys([str(error), *found]))) == 1:
             raise
         raise InputError("\n  - ".join([f"There are {len(found)} problems.", *found])) from error
@@ -55,7 +57,9 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
         return inputs._replace(bags=like.informed(inputs.bags))
     inputs.bags.check_informative()
     check_memory(config, inputs.fitted.observed(), inputs.grid)
-    pairs = zip(inputs.bags.layers, config.covariates, strict=False)
+    zoned = config.form == "landscape"  # where each column is a layer
+    each = (c for c in config.covariates for _ in range(len(c.columns or "1") if zoned else 1))
+    pairs = zip(inputs.bags.layers, each, strict=False)
     limits = {name: covariate.subsample for name, covariate in pairs if covariate.subsample}
     fitted = (
         subsample(inputs.fitted, limits, seed=config.training.seed) if limits else inputs.fitted
@@ -68,14 +72,14 @@ def _read(config: Config, like: Any) -> Inputs:
         return _from_points(config, like)
     if config.form == "tables":
         return _from_tables(config, like)
-    return _from_rasters(config, like)
+    return _from_landscape(config, like)
 
 
 def _from_tables(config: Config, like: Any) -> Inputs:
     seen = config.observations[0]
     bags, table = read_pixel_tables(
         seen.path,
-        [covariate.layer for covariate in config.covariates],
+        [covariate.pixel_columns for covariate in config.covariates],
         seen.responses,
         id=str(seen.id),
         weights=seen.weights.path.name if seen.weights else None,
@@ -88,18 +92,24 @@ def _from_tables(config: Config, like: Any) -> Inputs:
     return Inputs(bags, bags, table=table)
 
 
-def _from_rasters(config: Config, like: Any) -> Inputs:
-    covariates, wanted = [covariate.source for covariate in config.covariates], config.output
-    parts: list[BagData] = []
+def _from_landscape(config: Config, like: Any) -> Inputs:
+    wanted, zones = config.output, config.read_zones()
+    cells, parts = wanted.read_grid(), list[BagData]()
+    units = cells or wanted.resolution or zones  # on which any shapes are measured
+
+    def placed(source: Covariate) -> Covariate:
+        return replace(source, on=units) if source.measure else source
+
+    covariates = [placed(covariate.source) for covariate in config.covariates]
     for seen in config.observations:
         options = seen.options("id", "table", "time", "downsample", "minimum", "maximum")
-        options["weights"] = seen.weights and seen.weights.source
+        options["weights"] = seen.weights and placed(seen.weights.source)
         check_limits(config, regions := seen.read_shapes())
         parts.append(
             read_bags(regions, covariates, **options, like=parts[0] if parts and not like else like)
         )
-    bags, zones = stack(*parts) if len(parts) > 1 else parts[0], config.read_zones()
-    grid = output_grid(bags.landscapes, wanted.read_grid(), wanted.resolution)
+    bags = stack(*parts) if len(parts) > 1 else parts[0]
+    grid = output_grid(bags.landscapes, cells, wanted.resolution) if config.has_map else None
     return Inputs(bags, bags, grid, zones)
 
 
@@ -136,7 +146,7 @@ def describe(inputs: Inputs) -> list[str]:
         ends = " to ".join(dict.fromkeys(map(time_text, times[[0, -1]])))
         lines.append(f"{_times(len(times))}: {ends}")
     lines += [_describe_layer(bags, name) for name in bags.layers if name not in bags.labels]
-    lines += _describe_knowledge(bags)
+    lines += _describe_weights(bags) + _describe_knowledge(bags)
     if inputs.grid:
         (height, width), size = inputs.grid.shape, abs(inputs.grid.transform.a)
         lines.append(f"map: {width:,} x {height:,} cells of {size:.6g}, in {inputs.grid.crs.name}")
@@ -154,7 +164,18 @@ def _describe_responses(bags: BagData) -> str:
         count = f"{len(set(bags.ids)):,} regions at {_times(len(bags.by_target_and_time()))}"
     line = f"{count}, {len(y):,} with a {bags.kind} of {bags.response}"
     total = f", {y.sum():,.10g} in all" if KINDS[bags.kind].extensive else ""
+    total += ", as shares of their trials" * (bags.trials is not None)
     return f"{line}: {y.min():,.7g} to {y.max():,.7g}{total}" if len(y) else line
+
+
+def _describe_weights(bags: BagData) -> list[str]:
+    lines = []
+    for own in bags.each_target():
+        first = own[own.by_target_and_time()[0]] if own.time else own
+        if first.landscape and (weights := first.landscape.weights):
+            total = f"{first.exposure.sum():,.7g} in the regions" + " at first" * bool(bags.time)
+            lines.append(f"weights: {weights.name}, {total}")
+    return list(dict.fromkeys(lines))
 
 
 def _describe_knowledge(bags: BagData) -> list[str]:
@@ -174,6 +195,7 @@ def _describe_knowledge(bags: BagData) -> list[str]:
                 lines.append(
                     f"{what} {name}: {listed((known.class_name(name, c) for c in some), 50)}"
                 )
+    lines += [f"{name} acts on: {listed(own)}" for name, own in known.targets.items()]
     return lines + [f"the effect of {name}: {effect}" for name, effect in known.effects.items()]
 
 
@@ -190,6 +212,9 @@ def _describe_layer(bags: BagData, name: str) -> str:
         for label, values in zip(layer.columns, layer.values.T, strict=True)
     ]
     size = "" if bags.reader else f"{layer.pixels.sum():,.0f} pixels; "
+    for source in bags.landscapes[0].covariates if bags.landscapes else ():
+        if source.name == name and isinstance(source, ZoneColumn):
+            size = f"{len(source.values):,} zones; "
     covered = [g.coverage[name].min() for g in bags.landscapes if name in g.coverage]  # type: ignore[index, operator]
     share = f"; covers {min(covered):.1%} or more of every region" if covered else ""
     return f"{name}: {size}{listed(ranges, 30)}{share}"

@@ -58,7 +58,7 @@ class Job(NamedTuple):
             family = self_contained(config.method)
             bags = inputs.bags if family and family.transductive else inputs.fitted
             model = build_model(config, bags)
-            for ability in (Predictor, Storable, *[Mappable] * (inputs.grid is not None)):
+            for ability in (Predictor, Storable, *[Mappable] * bool(inputs.bags.landscapes)):
                 require(model, ability)  # now, and not after the fit
             options = config.training.model_dump(exclude={"strategy"})
             history = fit(model, bags, strategy=strategy or "single", **options)

@@ -13,11 +13,14 @@ from ..bags.data import BagData
 from ..errors import InputError
 from ..geometry.grid import Grid
 from ..geometry.output_grid import check_size, square_grid
+from ..io.covariate import Covariate
 from ..io.legends import knowledge_of
-from ..io.rasters import Covariate, read_grid, read_raster
+from ..io.measures import check_measure
+from ..io.rasters import read_grid, read_raster
 from ..io.regions import read_observations, read_regions
 from ..io.times import periods
 from ..io.vectors import label
+from ..io.zones import ZoneReader
 from ..kinds import KINDS
 from ..methods import MOST_EXACT, automatic_method, common_places
 from .config import Config
@@ -33,7 +36,7 @@ def check_limits(config: Config, regions: Any) -> None:
             f"The exact model takes at most {MOST_EXACT:,} bags, and there are {len(regions):,}. "
             'Use method = "variational".'
         )
-    if config.output.resolution and config.form == "rasters":
+    if config.output.resolution and config.form == "landscape":
         check_size(square_grid(regions.geometry, config.output.resolution))
 
 
@@ -88,8 +91,13 @@ def problems(config: Config) -> list[str]:
             tried(partial(_responses, seen, frame))
             tried(partial(check_limits, config, frame))
         for source in (raster.source for raster in (*config.covariates, seen.weights) if raster):
-            if "{time}" not in str(source.source):
+            if "{time}" in str(source.source):
+                continue
+            if source.is_raster:
                 tried(partial(_raster, source, frame))
+            elif frame is not None:
+                weights = seen.weights is not None and source == seen.weights.source
+                tried(partial(_shapes, source, frame, seen.time, weights))
     tried(config.output.read_grid)
     tried(config.read_zones)
     return list(dict.fromkeys(found))
@@ -100,6 +108,16 @@ def _responses(seen: ObservationsSection, frame: Any) -> None:
     table = seen.table and read_observations(seen.table, frame, seen.id, responses, seen.time)
     for period in periods(frame, table, seen.time, where):
         read_regions(period.regions, seen.id, responses, period.table, where)
+
+
+def _shapes(source: Covariate, frame: Any, time: str | None, weights: bool) -> None:
+    if source.measure:
+        return check_measure(source, weights)
+    reader = ZoneReader(frame.geometry, time)
+    for one in reader.opened(source, weights):
+        if time is None:
+            knowledge_of(one, reader.read(one, weights))
+    return None
 
 
 def _raster(source: Covariate, frame: Any) -> None:

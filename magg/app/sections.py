@@ -21,7 +21,9 @@ from pydantic import (
 
 from ..bags.schema import Response, responses_of
 from ..geometry.grid import Grid
+from ..geometry.measures import MEASURES
 from ..io import rasters
+from ..io.covariate import Covariate
 from ..io.pixel_tables import PixelColumns
 from ..io.regions import read_locations
 from ..io.tables import is_table
@@ -64,6 +66,14 @@ def _classes(given: list[Any]) -> list[Any]:
     return given
 
 
+def _flag_or_names(given: Any) -> bool | list[str]:
+    if type(given) is bool or (type(given) is list and all(type(one) is str for one in given)):
+        return given
+    raise ValueError(f'is {given!r}. Give true or false, or a list of columns such as ["type"]')
+
+
+_OF_SHAPES = ("measure", "layer", "crs", "table", "id")
+Measure = Annotated[str, _one_of(lambda: MEASURES)]
 File = Annotated[Path, Field(strict=False), AfterValidator(_located)]
 Count = Annotated[int, Field(gt=0)]
 one_or_more = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
@@ -90,12 +100,28 @@ class RasterPath(Section):
 
     @model_serializer
     def _as_given(self) -> Any:
-        path = str(self.path)
-        return {"path": path, "variable": self.variable} if self.variable else path
+        given = {key: str(value) for key, value in self if value is not None}
+        return given if len(given) > 1 else given["path"]
 
     @property
-    def source(self) -> rasters.Covariate:
-        return rasters.Covariate(self.path, variable=self.variable)
+    def source(self) -> Covariate:
+        return Covariate(self.path, variable=self.variable)
+
+
+class Weights(RasterPath):
+    """A raster; polygons with a `column`; or shapes with a `measure`."""
+
+    column: str | None = None
+    measure: Measure | None = None
+    layer: str | None = None
+    crs: str | None = None
+    table: File | None = None
+    id: str | None = None
+
+    @property
+    def source(self) -> Covariate:
+        options = {key: getattr(self, key) for key in ("variable", *_OF_SHAPES)}
+        return Covariate(self.path, columns=self.column, **options)
 
 
 class ObservationsSection(Section):
@@ -105,7 +131,7 @@ class ObservationsSection(Section):
     kind: Annotated[list[Annotated[str, _one_of(KINDS.keys)]], one_or_more]
     layer: str | None = None
     table: File | None = None
-    weights: RasterPath | None = None  # with pixel tables, the name of a column
+    weights: Weights | None = None  # with pixel tables, the name of a column
     downsample: Literal["mean", "max"] = "mean"
     trials: str | dict[str, str] | None = None
     standard_error: str | dict[str, str] | None = None
@@ -143,25 +169,31 @@ class ObservationsSection(Section):
 class CovariateSection(Section):
     path: File
     name: str | None = None
-    categorical: bool = False
+    categorical: Annotated[Any, AfterValidator(_flag_or_names)] = False
     variable: str | None = None
     subsample: Count | None = None
-    columns: Annotated[list[str], Field(min_length=1)] | None = None
+    columns: Annotated[Names, Field(min_length=1)] | None = None
     spatial: bool = False
     crs: str | None = None
     legend: File | None = None
     exclude: Classes = []
     effect: Literal["auto", "direct", "context"] = "auto"
+    measure: Measure | None = None
+    layer: str | None = None
+    table: File | None = None
+    id: str | None = None
+    targets: Annotated[Names, Field(min_length=1)] | None = None
 
     @property
-    def source(self) -> rasters.Covariate:
-        known = self.legend, tuple(self.exclude), self.effect
-        return rasters.Covariate(self.path, self.name, self.categorical, self.variable, *known)
+    def source(self) -> Covariate:
+        keys = "name", "categorical", "variable", "legend", "effect", "columns", "targets"
+        options = {key: getattr(self, key) for key in (*keys, *_OF_SHAPES)}
+        return Covariate(self.path, exclude=tuple(self.exclude), **options)
 
     @property
-    def layer(self) -> PixelColumns:
-        columns = self.columns or []
-        return PixelColumns(self.path, columns, self.name, self.categorical, self.spatial, self.crs)
+    def pixel_columns(self) -> PixelColumns:
+        columns, classes = self.columns or [], bool(self.categorical)
+        return PixelColumns(self.path, columns, self.name, classes, self.spatial, self.crs)
 
 
 class ModelSection(Section):

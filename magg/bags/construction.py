@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from ..arrays import Array, offsets_of
-from ..columns import class_codes, code_of, column, find_ids, has_column, numbers, plain
+from ..columns import class_codes, class_names_of, column, find_ids, has_column, numbers
 from ..errors import InputError, InputWarning, listed, refuse
 from ..kinds import KINDS
 from ..kinds.base import Observed
@@ -134,8 +134,7 @@ def class_names(
     found: dict[str, dict[float, str]] = {}
     for table in [pixels] if isinstance(pixels, pd.DataFrame) else pixels.values():
         for name in (name for name in categorical if has_column(table, name)):
-            cells = column(table, name, "the pixels").dropna().unique()
-            if names := {code_of(cell): plain(cell) for cell in cells if code_of(cell) < 0}:
+            if names := class_names_of(column(table, name, "the pixels")):
                 found[name] = names
     return found
 

@@ -1,6 +1,7 @@
 """Cutting a landscape into layers."""
 
 import warnings
+from collections.abc import Set
 from dataclasses import replace
 from typing import Any
 
@@ -14,9 +15,11 @@ from ..geometry.coverage import covered
 from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.raster import Raster, touched
+from ..geometry.zoning import Parcels, ZoneColumn
 from .data import BagData
 from .knowledge import Knowledge
 from .layer import Layer
+from .mismatches import covered_shares
 
 SPACE = ("x", "y")
 _PLACES = 1024  # a region's position is kept at this many places or more, or at every pixel
@@ -24,21 +27,39 @@ _WIDE = 256  # pixels
 _REACH = 3  # a region with no data of its own may borrow from this many pixels away
 
 
-def cut_bags(landscape: Landscape) -> BagData:
-    """One bag for each region, with no response yet."""
+def cut_bags(landscape: Landscape, known: Knowledge, unused: Set[str] = frozenset()) -> BagData:
+    """One bag for each region, with no response yet.
+
+    The `unused` columns are the covariates of other targets. They exclude no ground here, and
+    nothing is said of their gaps.
+    """
+    excluded = {name: codes for name, codes in known.excluded.items() if name not in unused}
+    landscape = replace(landscape, excluded=excluded)
     rasters, exposure, shapes = landscape.covariates, landscape.weights, landscape.regions
-    overlay = _overlay(landscape)
+    outlines = landscape.grid.in_pixels(shapes)
+    parcels = landscape.parcels(outlines, landscape.grid)
+    zoned, overlay = (
+        covered_shares(landscape, parcels, unused),
+        _overlay(landscape, outlines, parcels),
+    )
     layers, coverage = {}, {}
-    for raster in rasters:
-        mask = (
-            touched(exposure, raster.grid) if exposure and landscape.downsample == "max" else None
-        )
-        layers[raster.name], coverage[raster.name] = _own_layer(raster, landscape, mask)
-        if (exposure and mask is None) or landscape.excluded:
-            layers[raster.name] = overlay.select(raster.columns)
+    for one in rasters:
+        if isinstance(one, ZoneColumn):
+            coverage[one.name] = zoned[landscape.zoning_of(one)]
+        elif unused.isdisjoint(one.columns):
+            mask = (
+                touched(exposure, one.grid) if exposure and landscape.downsample == "max" else None
+            )
+            own, coverage[one.name] = _own_layer(one, landscape, mask)
+            if not ((exposure and mask is None) or landscape.excluded):
+                layers[one.name] = own
+        if one.name not in layers:
+            layers[one.name] = overlay.select(one.columns)
     layers["space"] = overlay.select(SPACE)
     totals = overlay.totals
-    if exposure:
+    if isinstance(exposure, ZoneColumn):
+        coverage[f"{exposure.name} (weights)"] = zoned[landscape.zoning_of(exposure)]
+    elif exposure:
         own, coverage[f"{exposure.name} (weights)"] = _own_layer(exposure, landscape, fill=False)
         if not landscape.excluded:  # its own pixels give the exact weight
             totals = np.bincount(own.bag, own.values[:, 0] * own.pixels, len(own))
@@ -50,17 +71,17 @@ def cut_bags(landscape: Landscape) -> BagData:
         overlay=overlay,
         categorical=tuple(c for raster in rasters if raster.categorical for c in raster.columns),
         spatial=SPACE,
-        knowledge=Knowledge(excluded=landscape.excluded),
+        knowledge=known,
         landscapes=(replace(landscape, coverage=pd.DataFrame(coverage, index=shapes.index)),),
     )
 
 
-def _overlay(landscape: Landscape) -> Layer:
-    """All columns on the finest raster's grid, with x and y those of small blocks of it."""
-    grid, parts = landscape.finest.grid, []
-    for shape in grid.in_pixels(landscape.regions):
+def _overlay(landscape: Landscape, outlines: Array, parcels: Parcels) -> Layer:
+    """All columns on the landscape's grid, with x and y those of small blocks of it."""
+    grid, parts = landscape.grid, []
+    for b, shape in enumerate(outlines):
         block = max(1, int(np.sqrt(shape.area / _PLACES)))
-        pieces = OverlayPieces.joined(list(landscape.cut(shape, grid, block)))
+        pieces = OverlayPieces.joined(list(landscape.pieces(parcels.owned_by(b), grid, block)))
         group, _ = distinct(pieces.row, pieces.column)
         pieces.X[:, -2:] = group_means(group, pieces.X[:, -2:], pieces.area)[group]
         parts.append(pieces)

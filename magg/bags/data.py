@@ -177,8 +177,9 @@ class BagData:
         weightless = fields["exposure"] == 0
         fields["overlay"] = fields.get("overlay") and fields["overlay"].evenly(weightless)
         layers = {name: layer.evenly(weightless) for name, layer in layers.items()}
-        bags = cls(np.arange(len(first)) if ids is None else np.asarray(ids), layers, **fields)
-        bags.checked()
+        ids = np.arange(len(first)) if ids is None else np.asarray(ids)
+        bags = cls(ids, layers, **fields)
+        bags = replace(bags, y=KINDS[bags.kind].responses(bags)).checked()
         if weightless.any():
             message = (
                 f"These regions have weights that are all 0: {listed(bags.ids[weightless])}. They "
@@ -365,6 +366,10 @@ class BagData:
         """The columns that are no class, coordinate, time or target."""
         others = self.categorical + self.labels + sum(self.places.values(), ())
         return [name for name in self.columns if name not in others]
+
+    def acting(self, columns: Iterable[str]) -> list[str]:
+        """Those of some columns that act on the one target of these bags."""
+        return [name for name in columns if name not in self.knowledge.unused_by(self.response)]
 
     @property
     def space_dims(self) -> list[int]:

@@ -23,11 +23,16 @@ class Knowledge:
     effects: Mapping[str, str] = field(default_factory=dict)  # by column, unless it is "auto"
     legends: Mapping[str, Mapping[float, str]] = field(default_factory=dict)  # by column and code
     excluded: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # codes, by column
+    targets: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by column, unless all
 
     def __or__(self, other: Knowledge) -> Knowledge:
         """Both together. Where they differ the other one holds."""
         names = [part.name for part in fields(self)]
         return Knowledge(*({**getattr(self, name), **getattr(other, name)} for name in names))
+
+    def unused_by(self, target: str) -> set[str]:
+        """The columns that are covariates of other targets only."""
+        return {column for column, targets in self.targets.items() if target not in targets}
 
     def class_name(self, column: str, code: float) -> str:
         """From the legend, or else the code.

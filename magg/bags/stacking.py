@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..columns import code_of
 from ..errors import InputError, listed
+from ..kinds import KINDS
 from .data import PER_BAG, BagData
 from .layer import Layer
 from .schema import TARGET, Response, Target, Time
@@ -47,7 +48,7 @@ def concatenate(parts: Sequence[BagData]) -> BagData:
 
 
 def with_response(bags: BagData, response: Response, value: Callable[[str], Array]) -> BagData:
-    """The bags with this response, checked. `value` gives a column by its name."""
+    """The bags with this response, as it was given. `value` gives a column by its name."""
     return replace(
         bags,
         response=response.name,
@@ -55,7 +56,13 @@ def with_response(bags: BagData, response: Response, value: Callable[[str], Arra
         y=value(response.name),
         trials=value(response.trials) if response.trials else None,
         standard_error=value(response.standard_error) if response.standard_error else None,
-    ).checked()
+    )
+
+
+def as_one_target(times: Sequence[BagData]) -> BagData:
+    """The bags `with_response` of each time, checked. All of them tell how to read the values."""
+    bags = concatenate(times) if len(times) > 1 else times[0]
+    return replace(bags, y=KINDS[bags.kind].responses(bags)).checked()
 
 
 def with_time(bags: BagData, time: Time, values: Array | float) -> BagData:

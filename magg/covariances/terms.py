@@ -13,6 +13,7 @@ from gpflow import kernels as gpk
 
 from ..arrays import Array
 from ..bags.data import BagData
+from ..bags.schema import TARGET
 from ..errors import InputError, listed
 from ..kernels import Additive, Categorical, TaskProduct, VaryingCoefficients
 from ..kernels.categorical import Indexed
@@ -201,12 +202,18 @@ def _dims(kernel: gpk.Kernel, width: int) -> tuple[int, ...]:
 
 
 def check_labels(terms: Sequence[Term], bags: BagData) -> None:
-    """Refuse a code that a kernel on named things does not know, and would give no variance."""
+    """Refuse a code that a kernel on named things does not know, and would give no variance.
+
+    A term may be of some targets alone, if others serve the rest.
+    """
     named = {id(k): k for term in terms for k in leaves(term.kernel) if isinstance(k, Indexed)}
-    for kernel in named.values():
-        dim = Term.of(kernel, len(bags.columns)).dims[-1]
+    dims = {key: Term.of(kernel, len(bags.columns)).dims[-1] for key, kernel in named.items()}
+    for key, kernel in named.items():
+        dim, known = dims[key], kernel.codes
+        if bags.columns[dim] == TARGET and set(kernel.labels) < set(bags.targets):
+            known = np.concatenate([named[other].codes for other in named if dims[other] == dim])
         values = pd.unique(bags.marginal([dim]).values[:, 0])
-        if not np.isin(values.round(6), kernel.codes).all():
+        if not np.isin(values.round(6), known).all():
             raise InputError(
                 f"Column {bags.columns[dim]!r} holds values that are not among the names of the "
                 f"kernel {kernel.name!r}: {listed(kernel.labels)}. Name them all, check its "

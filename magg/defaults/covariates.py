@@ -50,18 +50,19 @@ class Group(NamedTuple):
         return [d for dims in self.parts.values() for d in dims]
 
 
-def covariate_terms(bags: BagData, units: Scaling | None) -> list[gpk.Kernel]:
-    """Without `units`, the model's, no term for surroundings can be placed on the map."""
-    return _Builder(bags, units).effects()
+def covariate_terms(bags: BagData, units: Scaling | None, columns: list[str]) -> list[gpk.Kernel]:
+    """Of some columns. Without `units`, the model's, no surroundings can be placed on the map."""
+    return _Builder(bags, units, columns).effects()
 
 
 class _Builder:
-    def __init__(self, bags: BagData, units: Scaling | None) -> None:
+    def __init__(self, bags: BagData, units: Scaling | None, columns: list[str]) -> None:
         self.bags, self.units = bags, units
+        self.classes = [name for name in bags.categorical if name in columns]
         self.linked = any(KINDS[kind].linked for kind in bags.kinds)
         self.priors = priors.LINKED_EFFECTS if self.linked else priors.EFFECTS
         self.promise = association(bags)
-        self.numeric = self._pooled(_numeric(bags))
+        self.numeric = self._pooled(_numeric(bags, columns))
 
     @cached_property
     def scaled(self) -> BagData:
@@ -69,7 +70,7 @@ class _Builder:
 
     def effects(self) -> list[gpk.Kernel]:
         """For each covariate, the terms on its own pixel and then those on its surroundings."""
-        terms = [kernel for name in self.bags.categorical for kernel in self._classes(name)]
+        terms = [kernel for name in self.classes for kernel in self._classes(name)]
         parts = {name: dims for one in self.numeric for name, dims in one.parts.items()}
         small = {n: dims for n, dims in parts.items() if len(dims) == 1 or has_vectors(self.bags)}
         curved = self._best(small, MOST_CURVES)
@@ -178,10 +179,10 @@ def _times(prior: priors.LogNormal, terms: list[gpk.Kernel]) -> list[gpk.Kernel]
     return [named(strength * kernel, kernel.name) for kernel in terms]
 
 
-def _numeric(bags: BagData) -> list[Group]:
-    found = []
+def _numeric(bags: BagData, columns: list[str]) -> list[Group]:
+    found, features = [], set(bags.features) & set(columns)
     for name, layer in bags.layers.items():
-        each = {c: [bags.columns.index(c)] for c in layer.columns if c in bags.features}
+        each = {c: [bags.columns.index(c)] for c in layer.columns if c in features}
         if len(each) < 2 or not (_from_rasters(bags) or has_vectors(bags)):
             found += [Group(column, {column: dims}) for column, dims in each.items()]
         elif _from_rasters(bags) and len(each) <= MOST_CURVES:

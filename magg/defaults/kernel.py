@@ -1,7 +1,7 @@
 """The kernel for those who name none. Its priors are in `magg.priors`, each with its reason."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 from itertools import combinations
 from math import sqrt
 
@@ -17,6 +17,7 @@ from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..bags.schema import TARGET
+from ..errors import InputError, listed
 from ..kernels import Additive, Categorical, Targets
 from ..kernels.varying import Column
 from ..kinds import KINDS
@@ -44,11 +45,42 @@ def default_kernel(
     if bags.reader:
         return assembled(bags, slopes, _for_points(bags, slopes))
     space = in_space(bags, exact and not bags.are_points, slopes, priors.PIXEL_NOISE_VARIANCE)
-    return assembled(bags, slopes, {"covariates": covariate_terms(bags, scaling), "space": space})
+    groups, users = {}, {}
+    for number, (targets, columns) in enumerate(_by_targets(bags).items()):
+        name = "covariates" + f"_{number + 1}" * (number > 0)
+        groups[name], users[name] = covariate_terms(_of(bags, targets), scaling, columns), targets
+    return assembled(bags, slopes, groups | {"space": space}, users)
 
 
-def assembled(bags: BagData, slopes: Slopes, groups: dict[str, list[gpk.Kernel]]) -> gpk.Kernel:
-    """With a level and time. Each group of terms has its own matrix between the targets."""
+def _by_targets(bags: BagData) -> dict[tuple[str, ...], list[str]]:
+    """The covariates, by the targets on which they act."""
+    names, found = tuple(bags.targets or [bags.response]), dict[tuple[str, ...], list[str]]()
+    for column in (*bags.categorical, *bags.features):
+        wanted = bags.knowledge.targets.get(column, names)
+        if strays := [name for name in wanted if name not in names]:
+            raise InputError(
+                f"{column!r} is a covariate of {listed(strays)}, which is not among the responses: "
+                f"{listed(names)}. Mend its targets."
+            )
+        found.setdefault(tuple(name for name in names if name in wanted), []).append(column)
+    return {targets: columns for targets, columns in found.items() if targets}
+
+
+def _of(bags: BagData, targets: Sequence[str]) -> BagData:
+    rows = [own for name, own in bags.by_target().items() if name in targets]
+    return bags[np.concatenate(rows)] if 0 < len(rows) < len(bags.by_target()) else bags
+
+
+def assembled(
+    bags: BagData,
+    slopes: Slopes,
+    groups: dict[str, list[gpk.Kernel]],
+    users: Mapping[str, Sequence[str]] | None = None,
+) -> gpk.Kernel:
+    """With a level and time. Each group of terms has its own matrix between the targets.
+
+    That is of all targets, or of the group's `users`.
+    """
     if bags.time:
         groups["space"] += _in_time(bags, [c for columns in slopes.values() for c in columns])
     wide = priors.LEVEL_VARIANCE
@@ -56,9 +88,10 @@ def assembled(bags: BagData, slopes: Slopes, groups: dict[str, list[gpk.Kernel]]
     gpflow.set_trainable(level, False)
     if not bags.targets:
         return gpk.Sum([named(level, "level"), *(k for terms in groups.values() for k in terms)])
-    angles = starting_angles(bags)
+    angles = cache(partial(starting_angles, bags))
+    own = {name: tuple((users or {}).get(name, bags.targets)) for name in groups}
     products = [
-        named(gpk.Sum(terms) * _targets(bags, name, angles), terms[0].name)
+        named(gpk.Sum(terms) * _targets(bags, name, own[name], angles(own[name])), terms[0].name)
         for name, terms in groups.items()
         if terms
     ]
@@ -168,8 +201,8 @@ def _lines(dims: list[int], variance: LogNormal) -> gpk.Kernel:
     return lines
 
 
-def _targets(bags: BagData, name: str, angles: np.ndarray) -> Targets:
-    targets = Targets(bags.targets, bags.dims(TARGET), name, angles=angles)
+def _targets(bags: BagData, name: str, names: Sequence[str], angles: np.ndarray) -> Targets:
+    targets = Targets(names, bags.dims(TARGET), name, angles=angles)
     priors.TARGET_SCALE.set_on(targets.scales)
     targets.angles.prior = tfp.distributions.Normal(np.pi / 2, np.float64(priors.TARGET_ANGLE_SD))
     return targets
@@ -180,6 +213,8 @@ def layer_kernel(bags: BagData, *, order: int = 1) -> gpk.Kernel:
 
     With `order` above 1 it has the products of up to so many layers too. It has no priors.
     """
+    if bags.knowledge.targets:
+        raise InputError("Only the default kernel gives targets their own covariates. Use that.")
     parts: list[gpk.Kernel] = []
     for name, layer in bags.layers.items():
         plain = [c for c in layer.columns if c in bags.features]
@@ -195,14 +230,14 @@ def layer_kernel(bags: BagData, *, order: int = 1) -> gpk.Kernel:
     return kernel * Targets(bags.targets, bags.dims(TARGET)) if bags.targets else kernel
 
 
-def starting_angles(bags: BagData) -> Array:
+def starting_angles(bags: BagData, names: Sequence[str]) -> Array:
     """Where the targets' correlations start. From 0, minibatch steps find them only slowly.
 
     Each is the rank correlation of the coarser target's bags with the finer one's nearest.
     """
-    if not bags.spatial or set(bags.observed().by_target()) != set(bags.targets):
-        return np.full(len(bags.targets) * (len(bags.targets) - 1) // 2, np.pi / 2)
-    seen = [bags.select(target=name).observed() for name in bags.targets]
+    if not bags.spatial or set(names) - set(bags.observed().by_target()):
+        return np.full(len(names) * (len(names) - 1) // 2, np.pi / 2)
+    seen = [bags.select(target=name).observed() for name in names]
     R = np.eye(len(seen))
     for a, b in combinations(range(len(seen)), 2):
         R[a, b] = R[b, a] = _correlation(*sorted((seen[a], seen[b]), key=len))

@@ -43,7 +43,7 @@ def doubts(
     for name, rows in observed.by_target().items():
         seen = observed[rows]
         count = len(seen) if bags.reader else len(set(seen.ids))
-        if count < max(_FEW, 2 * len(bags.features)):
+        if count < max(_FEW, 2 * len(seen.acting(seen.features))):
             found.append(
                 f"Only {count} {units} have a value of {name}. With so few, the map rests more "
                 "on the priors than on the data. Find more, or use fewer covariates."
@@ -57,7 +57,7 @@ def doubts(
 
 def _against_area_weights(seen: BagData, predicted: Array) -> list[str]:
     miss, even = np.abs(predicted - seen.y), np.abs(area_weights(seen, seen) - seen.y).mean()
-    if not miss.mean() > 0.9 * even > 0:
+    if not (miss.mean() > 0.9 * even > 0 and (seen.features or seen.categorical)):
         return []
     percent, worst = round(100 * miss.mean() / even), miss.argmax()
     ratio = f"{percent}% of their error"

@@ -21,7 +21,7 @@ def extrapolations(bags: BagData, seen: BagData) -> list[str]:
 
 def _hidden(seen: BagData) -> list[str]:
     shares = {}
-    for name in (*seen.features, *seen.categorical):
+    for name in seen.acting([*seen.features, *seen.categorical]):
         layer = seen.marginal([seen.columns.index(name)])
         if seen.knowledge.effects.get(name) != CONTEXT and np.ptp(layer.values) > 0:
             measure = between_share_of_classes if name in seen.categorical else between_share
@@ -38,7 +38,7 @@ def _hidden(seen: BagData) -> list[str]:
 def _beyond_range(bags: BagData, seen: BagData) -> list[str]:
     """A value is informed if a twentieth of some observed region reaches it."""
     found = {}
-    for name in bags.features:
+    for name in bags.acting(bags.features):
         d = [bags.columns.index(name)]
         layer, (low, high) = bags.marginal(d), _informed(seen.marginal(d))
         beyond = (layer.values[:, 0] < low) | (layer.values[:, 0] > high)
@@ -57,7 +57,7 @@ def _beyond_range(bags: BagData, seen: BagData) -> list[str]:
 def _rare_classes(bags: BagData, seen: BagData) -> list[str]:
     """A class is informed if it fills a twentieth of some observed region."""
     found = []
-    for name in bags.categorical:
+    for name in bags.acting(bags.categorical):
         ground = bags.exposure @ class_shares(bags, name) / bags.exposure.sum()
         most = class_shares(seen, name).max().reindex(ground.index, fill_value=0)
         rare = ground[(most < _INFORMING) & (ground > 0)]

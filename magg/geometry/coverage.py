@@ -1,4 +1,4 @@
-"""The exact share of each pixel that a polygon covers.
+"""The exact share of each pixel that a polygon covers, and the length of a line in each.
 
 By Green's theorem, an edge that falls by dy within one pixel adds dy to every pixel on its right,
 and to its own pixel the part of dy that lies right of it. No case is special, so rings may touch
@@ -11,7 +11,7 @@ import shapely
 
 from ..arrays import Array, offsets_of
 from .grid import Window
-from .polygons import edges_of
+from .polygons import Edges, edges_of
 
 _SLIVER, _ROUNDING = 1e-6, 1e-10
 
@@ -24,38 +24,57 @@ def covered(shape: shapely.Geometry, window: Window) -> tuple[Array, Array]:
     >>> covered(shapely.box(0.5, 0, 2, 0.5), Window(0, 2, 0, 2))
     (array([0, 1]), array([0.25, 0.5 ]))
     """
+    return covered_by_each(np.array([shape]), window)[1:]
+
+
+def covered_by_each(shapes: Array, window: Window) -> tuple[Array, Array, Array]:
+    """`covered` for many shapes at once: the shape, the position and the share of each piece."""
     height, width = window.shape
-    start, end = _edges_by_pixel(shape, window)
+    edges = edges_of(shapely.orient_polygons(shapes))
+    start, end, owner = _by_pixel(edges.some(edges.start[:, 1] != edges.end[:, 1]), window)
     (x, y), fall = ((start + end) / 2).T, start[:, 1] - end[:, 1]
     x = x.clip(0, width)  # an edge left of the window acts as one on its border
     column, row = x.astype(np.int64), y.astype(np.int64).clip(max=height - 1)
-    pixel = row * (width + 2) + column
+    pixel, size = (owner * height + row) * (width + 2) + column, height * (width + 2)
+    least = _ROUNDING * _largest(owner, np.abs(fall), len(shapes))
     changes, which = np.unique(np.concatenate([pixel, pixel + 1]), return_inverse=True)
-    steps = np.concatenate([fall * (column + 1 - x), fall * (x - column)])
+    steps = np.bincount(which, np.concatenate([fall * (column + 1 - x), fall * (x - column)]))
+
+    owner, place = np.divmod(changes, size)
+    running = np.cumsum(steps)
+    running -= np.append(0, running)[np.searchsorted(owner, owner)]  # the earlier shapes' rounding
     # Single precision drops the sum's rounding, so that whole pixels have a share of exactly 1.
-    share = np.cumsum(np.bincount(which, steps)).astype(np.float32).astype(float)
+    share = running.astype(np.float32).astype(float)
+    row, column = np.divmod(place, width + 2)  # each share holds until the next change
+    run = np.minimum(np.diff(changes, append=len(shapes) * size), width - column)
+    least = np.maximum(least, _SLIVER * _largest(owner, share * (run > 0), len(shapes)))
+    run = np.where(share > least[owner], run.clip(min=0), 0)
+    position = np.repeat(row * width + column, run) + _places(run)
+    return np.repeat(owner, run), position, np.repeat(share, run)
 
-    row, column = np.divmod(changes, width + 2)  # each share holds until the next change
-    run = np.minimum(np.diff(changes, append=height * (width + 2)), width - column)
-    least = max(_SLIVER * share[run > 0].max(initial=0), _ROUNDING * np.abs(fall).max(initial=0))
-    run = np.where(share > least, run.clip(min=0), 0)
-    return np.repeat(row * width + column, run) + _places(run), np.repeat(share, run)
+
+def crossed(edges: Edges, window: Window) -> tuple[Array, Array, Array]:
+    """The parts of some edges in a window's pixels: each one's owner, position and length."""
+    start, end, owner = _by_pixel(edges, window)
+    column, row = np.floor((start + end) / 2).astype(np.int64).T
+    inside = (column >= 0) & (column < window.shape[1]) & (row < window.shape[0])
+    position, length = row * window.shape[1] + column, np.hypot(*(end - start).T)
+    return owner[inside], position[inside], length[inside]
 
 
-def _edges_by_pixel(shape: shapely.Geometry, window: Window) -> tuple[Array, Array]:
+def _by_pixel(edges: Edges, window: Window) -> Edges:
     """The edges in the window's rows, from its corner, cut so that each lies in one pixel."""
     (height, width), corner = window.shape, [window.left, window.top]
-    start, end = (ends - corner for ends in edges_of(shapely.orient_polygons(shape)))
-    rows = np.sort([start[:, 1], end[:, 1]], axis=0)
-    near = (rows[1] > 0) & (rows[0] < height) & (rows[0] < rows[1])
-    start, end = _cut(start[near], end[near], 1, height)
-    middle = (start[:, 1] + end[:, 1]) / 2
-    inside = (middle >= 0) & (middle <= height)
-    return _cut(start[inside], end[inside], 0, width)
+    edges = Edges(edges.start - corner, edges.end - corner, edges.owner)
+    rows = np.sort([edges.start[:, 1], edges.end[:, 1]], axis=0)
+    edges = _cut(edges.some((rows[1] >= 0) & (rows[0] < height)), 1, height)
+    middle = (edges.start[:, 1] + edges.end[:, 1]) / 2
+    return _cut(edges.some((middle >= 0) & (middle <= height)), 0, width)
 
 
-def _cut(start: Array, end: Array, axis: int, size: int) -> tuple[Array, Array]:
+def _cut(edges: Edges, axis: int, size: int) -> Edges:
     """Edges cut wherever they cross one of the lines 0, 1, ..., `size` of an axis."""
+    start, end, owner = edges
     low, high = np.sort([start[:, axis], end[:, axis]], axis=0)
     first, last = (np.floor(low) + 1).clip(min=0), (np.ceil(high) - 1).clip(max=size)
     crossings = (last - first + 1).clip(min=0).astype(np.int64)
@@ -65,7 +84,14 @@ def _cut(start: Array, end: Array, axis: int, size: int) -> tuple[Array, Array]:
     points = start[edge] + along * ((line - start[edge, axis]) / along[:, axis])[:, None]
     points[:, axis] = line
     offsets = offsets_of(crossings)
-    return np.insert(points, offsets[:-1], start, 0), np.insert(points, offsets[1:], end, 0)
+    ends = np.insert(points, offsets[:-1], start, 0), np.insert(points, offsets[1:], end, 0)
+    return Edges(*ends, np.repeat(owner, crossings + 1))
+
+
+def _largest(owner: Array, values: Array, count: int) -> Array:
+    largest = np.zeros(count)
+    np.maximum.at(largest, owner, values)
+    return largest
 
 
 def _places(lengths: Array) -> Array:

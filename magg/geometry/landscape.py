@@ -1,11 +1,11 @@
-"""Regions and rasters together, cut into the pieces on which every covariate is constant."""
+"""Regions, rasters and zones together, cut into the pieces on which every covariate is constant."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -15,24 +15,26 @@ from pyproj import CRS
 
 from ..arrays import Array, distinct, group_means
 from ..errors import InputError
-from .coverage import covered
+from .coverage import covered_by_each
 from .grid import Grid, Window
+from .polygons import only_polygons
 from .projection import reproject
 from .raster import Raster
+from .zoning import Parcels, ZoneColumn, Zoning
 
 _TILE = 1024  # pixels on a side that are cut at once
-_CELLS = 160  # along the side of a map's tile
 
 
 class OverlayPieces(NamedTuple):
-    """Parts of one shape. Each lies in one block of a grid, and has one value of each covariate."""
+    """Parts of shapes. Each lies in one block of a grid, and has one value of each covariate."""
 
     row: Array  # [P], of the block
     column: Array  # [P]
     X: Array  # [P, D]: the covariates, then x and y
     weight: Array  # [P]
     area: Array  # [P]
-    pixels: Array  # [P]
+    pixels: Array  # [P]. A whole zone is at least one, however small
+    owner: Array  # [P]: the shape
 
     @classmethod
     def joined(cls, parts: list[OverlayPieces]) -> OverlayPieces:
@@ -42,28 +44,53 @@ class OverlayPieces(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Landscape:
     regions: gpd.GeoSeries  # indexed by id
-    covariates: tuple[Raster, ...]
-    weights: Raster | None
+    covariates: tuple[Raster | ZoneColumn, ...]
+    weights: Raster | ZoneColumn | None
     plane: CRS  # where x, y and areas are measured
-    coverage: pd.DataFrame | None = None  # the share of each region where each raster has data
+    coverage: pd.DataFrame | None = None  # the share of each region where each source has data
     downsample: str = "mean"
     labels: tuple[float, ...] = ()  # the time and the target of its bags, if they have them
     excluded: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # classes, by column
+    fine_grid: Grid | None = None  # where there is no raster, or none as fine as the zones
 
     @property
     def columns(self) -> list[str]:
         """Of the covariates."""
         return [name for raster in self.covariates for name in raster.columns]
 
+    @property
+    def sources(self) -> list[Raster | ZoneColumn]:
+        """The covariates, and then any weights."""
+        return [*self.covariates, *filter(None, [self.weights])]
+
     @cached_property
-    def finest(self) -> Raster:
-        rasters = [*self.covariates, *filter(None, [self.weights])]
-        return min(rasters, key=lambda raster: float(f"{self.pixel_area(raster.grid):.4g}"))
+    def finest(self) -> Raster | None:
+        """Of the rasters, if there are any."""
+        rasters = (one for one in self.sources if not isinstance(one, ZoneColumn))
+        return min(rasters, key=lambda one: float(f"{self.pixel_area(one.grid):.4g}"), default=None)
+
+    @cached_property
+    def zonings(self) -> list[Zoning]:
+        """The different sets of zones."""
+        found = [one.zoning for one in self.sources if isinstance(one, ZoneColumn)]
+        return list({zoning.fingerprint: zoning for zoning in found}.values())
+
+    def zoning_of(self, column: ZoneColumn) -> int:
+        """Its place among the `zonings`."""
+        return [zoning.fingerprint for zoning in self.zonings].index(column.zoning.fingerprint)
+
+    @property
+    def grid(self) -> Grid:
+        """The one on which the regions are cut. Its cells are the bags' pixels."""
+        if self.fine_grid is not None:
+            return self.fine_grid
+        assert self.finest is not None
+        return self.finest.grid
 
     @cached_property
     def unit_area(self) -> float:
-        """The area of one of the finest raster's pixels."""
-        return self.pixel_area(self.finest.grid)
+        """The area of one pixel."""
+        return self.pixel_area(self.grid)
 
     def pixel_area(self, grid: Grid) -> float:
         """In the middle of the regions."""
@@ -74,47 +101,75 @@ class Landscape:
         inner = reproject(self.regions.representative_point(), self.plane).total_bounds
         return (inner[0] + inner[2]) / 2, (inner[1] + inner[3]) / 2
 
+    def parcels(self, shapes: Array, grid: Grid) -> Parcels:
+        """Shapes in a grid's pixel coordinates, cut by all the zones."""
+        return Parcels.of(shapes, [zoning.on(grid) for zoning in self.zonings])
+
     def cut(
-        self, shape: shapely.Geometry, grid: Grid, block: int, within: Window | None = None
+        self, shapes: Any, grid: Grid, block: int | Array, within: Window | None = None
     ) -> Iterator[OverlayPieces]:
-        """The pieces of a shape that is given in the grid's pixel coordinates.
+        """The pieces of a shape or several, which are given in the grid's pixel coordinates.
 
         Each raster is read at the centres of the grid's pixels. Those with equal values in a
-        block of `block` x `block` pixels become one piece.
+        block of `block` x `block` pixels become one piece. Each shape may have its own `block`.
         """
-        window = Window.around(shapely.bounds(shape))
-        for tile in (window.within(within) if within else window).tiles(_TILE):
-            position, share = covered(shape, tile)
-            if not len(position):
-                continue
-            row, column = np.divmod(position, tile.shape[1])
-            area = share * grid.areas(tile, self.plane)[row, column]
-            bands = [
-                band
-                for raster in self.covariates
-                for band in raster.at(*_under(raster, grid, tile, row, column))[0].T
-            ]
-            weight = area
-            if self.weights is not None:
-                weight = area * self._density(*_under(self.weights, grid, tile, row, column))
-            for name, codes in self.excluded.items():
-                weight = np.where(np.isin(bands[self.columns.index(name)], codes), 0, weight)
-            place = np.column_stack([c[row, column] for c in grid.centres(tile, self.plane)])
-            row, column = (row + tile.top) // block, (column + tile.left) // block
-            if block == 1:
-                yield OverlayPieces(
-                    row, column, np.column_stack([*bands, place]), weight, area, share
-                )
-                continue
-            group, first = distinct(row * 2**32 + column, *bands)
-            X = np.column_stack([*(band[first] for band in bands), group_means(group, place, area)])
-            sums = (np.bincount(group, part) for part in (weight, area, share))
-            yield OverlayPieces(row[first], column[first], X, *sums)
+        shapes = np.atleast_1d(np.asarray(shapes, object))
+        if within and self.zonings:
+            frame = shapely.box(within.left, within.top, within.right, within.bottom)
+            shapes = only_polygons(shapely.intersection(shapes, frame))
+        return self.pieces(self.parcels(shapes, grid), grid, block, within)
 
-    def _density(self, row: Array, column: Array) -> Array:
+    def pieces(
+        self, parcels: Parcels, grid: Grid, block: int | Array, within: Window | None = None
+    ) -> Iterator[OverlayPieces]:
+        """`cut`, of shapes that are parcels already."""
+        left, top, right, bottom = shapely.bounds(parcels.shapes).T
+        if not np.isfinite(left).any():
+            return
+        window = Window.around(shapely.total_bounds(parcels.shapes))
+        for tile in (window.within(within) if within else window).tiles(_TILE):
+            across = (right >= tile.left) & (left <= tile.right)
+            near = parcels.some(across & (bottom >= tile.top) & (top <= tile.bottom))
+            parcel, position, share = covered_by_each(near.shapes, tile)
+            if len(position):
+                own = (field[parcel] for field in (near.owner, near.zone, near.gap))
+                pixels = _Pixels(grid, tile, *np.divmod(position, tile.shape[1]), share, *own)
+                yield self._in_blocks(
+                    pixels, block if isinstance(block, int) else block[pixels.owner]
+                )
+
+    def _in_blocks(self, pixels: _Pixels, block: Any) -> OverlayPieces:
+        grid, tile, row, column, share, owner, zones, _ = pixels
+        area = share * grid.areas(tile, self.plane)[row, column]
+        bands = [band for one in self.covariates for band in self._bands(one, pixels)]
+        weight = area if self.weights is None else area * self._density(self.weights, pixels)
+        for name, codes in self.excluded.items():
+            weight = np.where(np.isin(bands[self.columns.index(name)], codes), 0, weight)
+        for zoning, zone in zip(self.zonings, zones.T, strict=True):
+            share = np.maximum(share, area / zoning.areas(self.plane)[zone].clip(min=area))
+        place = np.column_stack([c[row, column] for c in grid.centres(tile, self.plane)])
+        row, column = (row + tile.top) // block, (column + tile.left) // block
+        if np.all(block == 1):
+            X = np.column_stack([*bands, place])
+            return OverlayPieces(row, column, X, weight, area, share, owner)
+        owners = [owner] if owner[0] != owner[-1] else []
+        group, first = distinct(row * 2**32 + column, *bands, *owners)
+        X = np.column_stack([*(band[first] for band in bands), group_means(group, place, area)])
+        weight, area, share = (np.bincount(group, part) for part in (weight, area, share))
+        return OverlayPieces(row[first], column[first], X, weight, area, share, owner[first])
+
+    def _bands(self, source: Raster | ZoneColumn, pixels: _Pixels) -> Array:
+        if isinstance(source, ZoneColumn):
+            return source.values[None, pixels.zone[:, self.zoning_of(source)]]
+        return source.at(*_under(source, pixels))[0].T
+
+    def _density(self, weights: Raster | ZoneColumn, pixels: _Pixels) -> Array:
         """The weight for each unit of area: 0 where the weights have no data."""
-        assert self.weights is not None
-        part, row, column = self.weights.around(row, column)
+        if isinstance(weights, ZoneColumn):
+            which = self.zoning_of(weights)
+            zone, areas = pixels.zone[:, which], self.zonings[which].areas(self.plane)
+            return weights.values[zone] / areas[zone] * ~pixels.gap[:, which]
+        part, row, column = weights.around(*_under(weights, pixels))
         held, density = part.holds(row, column), np.zeros(len(row))
         if held.any():
             row, column = row[held], column[held]
@@ -126,56 +181,24 @@ class Landscape:
         return density
 
 
-def _under(
-    raster: Raster, grid: Grid, tile: Window, row: Array, column: Array
-) -> tuple[Array, Array]:
-    """The raster's pixels under the centres of some pixels of a tile."""
+class _Pixels(NamedTuple):
+    """Those of one tile that some parcels touch: one for each parcel in each."""
+
+    grid: Grid
+    tile: Window
+    row: Array  # in the tile
+    column: Array
+    share: Array
+    owner: Array  # these three as in `Parcels`
+    zone: Array
+    gap: Array
+
+
+def _under(raster: Raster, pixels: _Pixels) -> tuple[Array, Array]:
+    """The raster's pixels under the centres of some others."""
+    grid, tile, row, column, *_ = pixels
     if raster.grid is grid:
         return row + tile.top, column + tile.left
     x, y = grid.centres(tile, raster.grid.crs)
     across, down = raster.grid.pixels(x[row, column], y[row, column])
     return np.floor(down + 1e-9).astype(np.int64), np.floor(across + 1e-9).astype(np.int64)
-
-
-class MapTile(NamedTuple):
-    """The pieces in one tile of a map, with the cell and the atom of each."""
-
-    cell: Array  # [P]; -1 if it is off the grid
-    atom: Array  # [P]
-    X: Array  # [P, D]
-    weight: Array  # [P]
-    pixels: Array  # [P], counted in the finest raster's
-
-    @classmethod
-    def of(
-        cls, landscape: Landscape, cut: list[tuple[int, OverlayPieces]]
-    ) -> tuple[MapTile, OverlayPieces]:
-        pieces = OverlayPieces.joined([pieces for _, pieces in cut])
-        atom = np.repeat([atom for atom, _ in cut], [len(pieces.X) for _, pieces in cut])
-        X = pieces.X
-        if landscape.labels:
-            X = np.column_stack([X, np.tile(landscape.labels, (len(X), 1))])
-        return cls(atom, atom, X, pieces.weight, pieces.area / landscape.unit_area), pieces
-
-
-def map_tiles(landscape: Landscape, atoms: Array, grid: Grid) -> Iterator[MapTile]:
-    """The pieces of atoms, in the grid's pixel coordinates, a tile of cells at a time.
-
-    Cells are split until they are as fine as the finest raster. The parts of an atom that lie
-    off the grid come too, since they take their share of its total.
-    """
-    split = max(1, int(np.ceil(np.sqrt(landscape.pixel_area(grid) / landscape.unit_area) - 0.02)))
-    fine, shapes = grid.split(split), shapely.transform(atoms, lambda xy: xy * split)
-    tree, (height, width) = shapely.STRtree(atoms), grid.shape
-    for tile in Window.around(shapely.total_bounds(atoms)).tiles(
-        max(1, min(_CELLS, 1024 // split))
-    ):
-        near = np.sort(tree.query(shapely.box(tile.left, tile.top, tile.right, tile.bottom)))
-        within = Window(*(edge * split for edge in tile))
-        cut = [
-            (a, pieces) for a in near for pieces in landscape.cut(shapes[a], fine, split, within)
-        ]
-        if cut:
-            whole, (row, column, *_) = MapTile.of(landscape, cut)
-            on = (row >= 0) & (row < height) & (column >= 0) & (column < width)
-            yield whole._replace(cell=np.where(on, row * width + column, -1))

@@ -21,7 +21,7 @@ from .projection import as_drawn, reproject
 MOST_CELLS, _MOST_CELLS_OF_POINTS, _SIDE = 500_000_000, 1_000_000, 64
 
 NO_RASTERS = (
-    "These bags were not cut from rasters, so there is no ground to map. Build them with "
+    "These bags were not cut from rasters or zones, so there is no ground to map. Build them with "
     "magg.read_bags, or use magg.predict_pixels."
 )
 
@@ -29,9 +29,9 @@ NO_RASTERS = (
 def output_grid(
     landscapes: Sequence[Landscape], like: Grid | None = None, resolution: float | None = None
 ) -> Grid:
-    """A raster's grid; or square cells in the regions' CRS; or the finest covariate's grid.
+    """A raster's grid; or square cells in the regions' CRS; or the finest raster's grid.
 
-    It holds the regions of all the landscapes.
+    It holds the regions of all the landscapes. With no raster it is that on which zones are cut.
     """
     landscape = _united(landscapes)
     if like is not None and resolution is not None:
@@ -99,7 +99,7 @@ def _span(grid: Grid, landscape: Landscape) -> Window:
 
 def _finest(landscape: Landscape) -> Grid:
     """The raster's own extent, grown to hold the regions; only theirs if it is far larger."""
-    grid = landscape.finest.full_grid
+    grid = landscape.finest.full_grid if landscape.finest else landscape.grid
     span, (height, width) = _span(grid, landscape), grid.shape
     if grid.whole.size > 4 * span.size:
         return grid.cut(span)
@@ -116,6 +116,11 @@ def square_grid(regions: Any, size: float) -> Grid:
             f"{crs.axis_info[0].unit_name}. Give a cell size in that unit, "
             f"such as {float(f'{extent / 500:.1g}'):g}."
         )
+    return square_cells(bounds, size, crs)
+
+
+def square_cells(bounds: Array, size: float, crs: CRS) -> Grid:
+    """That hold some bounds, with their corners at multiples of their size."""
     (left, bottom), (right, top) = np.floor(bounds[:2] / size), np.ceil(bounds[2:] / size)
     shape = math.ceil(top - bottom), math.ceil(right - left)
     return Grid(Affine(size, 0, left * size, 0, -size, top * size), shape, crs)

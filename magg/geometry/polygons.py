@@ -8,6 +8,10 @@ from scipy import sparse
 
 from ..arrays import Array
 
+SLIVER = 0.02  # of a shape's area: as much as neighbours that were digitised apart may overlap
+_MANY = 1000
+_POLYGONS = shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON
+
 
 def valid(shapes: Array) -> Array:
     """The shapes, with invalid polygons repaired. Those that are not finite stay as they are.
@@ -31,13 +35,34 @@ def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
     return shapely.union_all(valid(parts[shapely.area(parts) > 0])) or shapely.Polygon()
 
 
-def edges_of(shape: shapely.Geometry) -> tuple[Array, Array]:
-    """The starts and the ends [E, 2] of the edges of all its rings."""
-    xy, ring = shapely.get_coordinates(
-        shapely.get_rings(shapely.get_parts(shape)), return_index=True
-    )
-    joined = ring[1:] == ring[:-1]
-    return xy[:-1][joined], xy[1:][joined]
+def only_polygons(shapes: Array) -> Array:
+    """`polygons_of` each."""
+    mixed, kept = ~np.isin(shapely.get_type_id(shapes), _POLYGONS), shapes.copy()
+    kept[mixed] = [*map(polygons_of, shapes[mixed])]
+    return kept
+
+
+class Edges(NamedTuple):
+    start: Array  # [E, 2]
+    end: Array  # [E, 2]
+    owner: Array  # [E]: the shape
+
+    def some(self, rows: Array) -> "Edges":
+        return Edges(*(field[rows] for field in self))
+
+
+def edges_of(shapes: Array) -> Edges:
+    """Of all the rings of some polygons."""
+    parts, shape = shapely.get_parts(shapes, return_index=True)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    start, end, ring = edges_of_lines(rings)
+    return Edges(start, end, shape[part[ring]])
+
+
+def edges_of_lines(lines: Array) -> Edges:
+    """Each of which is in one piece."""
+    xy, line = shapely.get_coordinates(lines, return_index=True)
+    return Edges(xy[:-1], xy[1:], line[1:]).some(line[1:] == line[:-1])
 
 
 def has_step(shapes: Array, length: float) -> Array:
@@ -46,9 +71,22 @@ def has_step(shapes: Array, length: float) -> Array:
     with np.errstate(invalid="ignore"):
         found = np.isfinite(right - left) & (right - left > length)
     for wide in np.flatnonzero(found):
-        start, end = edges_of(shapes[wide])
+        start, end, _ = edges_of(shapes[[wide]])
         found[wide] = (np.abs(end - start)[:, 0] > length).any()
     return found
+
+
+def overlaps(shapes: Array) -> tuple[Array, Array, Array]:
+    """The pairs of shapes that overlap, the earlier first, and the share of the smaller one."""
+    suspects = np.flatnonzero(shapely.area(shapes) > 0)
+    if len(suspects) > _MANY:  # most neighbours share their borders exactly, which is quick to see
+        suspects = suspects[~shapely.is_empty(shapely.coverage_invalid_edges(shapes[suspects]))]
+    suspect, other = shapely.STRtree(shapes).query(shapes[suspects], predicate="intersects")
+    pairs = np.sort([suspects[suspect], other], axis=0)
+    first, second = np.unique(pairs[:, pairs[0] < pairs[1]], axis=1)
+    shared, areas = shapely.intersection(shapes[first], shapes[second]), shapely.area(shapes)
+    share = shapely.area(shared) / np.minimum(areas[first], areas[second]).clip(min=1e-300)
+    return first[share > 0], second[share > 0], share[share > 0]
 
 
 class Partition(NamedTuple):
@@ -56,15 +94,12 @@ class Partition(NamedTuple):
     members: sparse.csr_array  # [shapes, A]: 1 where a shape holds an atom
 
 
-def partition(shapes: Array, sliver: float = 0.02) -> Partition:
+def partition(shapes: Array, sliver: float = SLIVER) -> Partition:
     """If no overlap passes `sliver` of the smaller shape, the shapes are their own atoms.
 
     Neighbours that were digitised apart overlap a little, and are still meant to be disjoint.
     """
-    first, second = shapely.STRtree(shapes).query(shapes, predicate="intersects")
-    first, second = shapes[first[first < second]], shapes[second[first < second]]
-    smaller = np.minimum(shapely.area(first), shapely.area(second))
-    if (shapely.area(shapely.intersection(first, second)) <= sliver * smaller).all():
+    if (overlaps(shapes)[2] <= sliver).all():
         return Partition(shapes, sparse.eye_array(len(shapes), format="csr"))
     edges = shapely.get_parts(shapely.union_all(shapely.boundary(shapes)))
     faces = shapely.get_parts(shapely.polygonize(edges))

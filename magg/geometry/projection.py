@@ -34,15 +34,28 @@ def reproject(shapes: gpd.GeoSeries, crs: CRS, centre: float | None = None) -> g
 
 def near(shapes: gpd.GeoSeries, others: gpd.GeoSeries) -> gpd.GeoSeries:
     """The shapes less what lies far from some others, where their CRS might not show it."""
-    bounds = reproject(others, shapes.crs).total_bounds
-    if not np.isfinite(bounds).all():
+    if (frame := _frame(others, shapes.crs)) is None:
         return shapes
-    margin = 0.1 * (bounds[2:] - bounds[:2]).max()
-    frame = shapely.box(*bounds + margin * np.array([-1, -1, 1, 1]))
     kept = reproject(shapes, shapes.crs, frame.centroid.x).to_numpy()
     beyond = ~shapely.covers(frame, kept)
     kept[beyond] = [*map(polygons_of, shapely.intersection(kept[beyond], frame))]
     return gpd.GeoSeries(kept, shapes.index, shapes.crs)
+
+
+def nearby(shapes: gpd.GeoSeries, others: gpd.GeoSeries) -> Array:
+    """Whether each shape reaches the surroundings of some others."""
+    if (frame := _frame(others, shapes.crs)) is None:
+        return np.zeros(len(shapes), bool)
+    return shapely.intersects(frame, reproject(shapes, shapes.crs, frame.centroid.x).to_numpy())
+
+
+def _frame(shapes: gpd.GeoSeries, crs: CRS) -> shapely.Geometry | None:
+    """A box around them, with a margin. None if the CRS cannot show them."""
+    bounds = reproject(shapes, crs).total_bounds
+    if not np.isfinite(bounds).all():
+        return None
+    margin = 0.1 * (bounds[2:] - bounds[:2]).max()
+    return shapely.box(*bounds + margin * np.array([-1, -1, 1, 1]))
 
 
 def as_drawn(shapes: gpd.GeoSeries) -> gpd.GeoSeries:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from rasterio.warp import Resampling, reproject
@@ -62,10 +63,12 @@ def band_names(name: str, count: int) -> list[str]:
     return [name] if count == 1 else [f"{name}_{k + 1}" for k in range(count)]
 
 
-def touched(mask: Raster, grid: Grid) -> Array:
+def touched(mask: Any, grid: Grid) -> Array:
     """Whether each pixel of `grid` holds any of the mask: its max-downsampling, [H, W]."""
     if not (isinstance(mask, Raster) and grid.whole.size <= 2**30):
-        raise InputError(f'{mask.name!r} is too large for downsample = "max". Use "mean".')
+        raise InputError(
+            f'{mask.name!r} is too large for downsample = "max", or no raster. Use "mean".'
+        )
     coarse = np.zeros(grid.shape, np.uint8)
     reproject(
         (mask.bands[0] > 0).astype(np.uint8),

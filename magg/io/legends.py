@@ -5,6 +5,7 @@ import difflib
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -19,7 +20,8 @@ from ..arrays import Array
 from ..bags.knowledge import AUTO, Knowledge, checked_effect
 from ..errors import InputError, InputWarning, listed
 from ..geometry.raster import Raster
-from .rasters import Covariate
+from ..geometry.zoning import ZoneColumn
+from .covariate import Covariate, names_in
 from .sources import Step, arrays_of, is_labelled, is_path
 from .spreadsheets import existing, read_text, sheet_rows
 
@@ -30,25 +32,33 @@ _NO_NAME = re.compile(r"#?[\da-f]{6}([\da-f]{2})?|[\W\d_]*(e\+\d+)?", re.IGNOREC
 _NAMING = re.compile(r"label|name|class|categor|descr", re.IGNORECASE)
 
 
-def knowledge_of(covariate: Covariate, raster: Raster) -> Knowledge:
+def knowledge_of(covariate: Covariate, raster: Raster | ZoneColumn) -> Knowledge:
     """What the user says of a covariate, for each column of its raster."""
     name, effect = raster.name, checked_effect(covariate.effect, raster.name)
     effects = dict.fromkeys(raster.columns * (effect != AUTO), effect)
+    targets = tuple(names_in(covariate.targets))
+    known = Knowledge(
+        effects=effects, targets=dict.fromkeys(raster.columns * bool(targets), targets)
+    )
     wanted = () if covariate.exclude is None else covariate.exclude
     wanted = [*wanted] if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
     if not covariate.categorical:
         if covariate.legend is not None or wanted:
             raise InputError(f"legend and exclude are for classes. Mark {name!r} as categorical.")
-        return Knowledge(effects=effects)
-    bands = getattr(raster, "bands", np.empty(0))  # one that stays in its file has none at hand
+        return known
+    zones = isinstance(raster, ZoneColumn)
+    # A raster that stays in its file has no values at hand.
+    bands = getattr(raster, "values" if zones else "bands", np.empty(0))
     codes = np.sort(pd.unique(bands[np.isfinite(bands)])).astype(float)
-    if covariate.legend is None:
-        legend = own_legend(covariate.source, covariate.variable, name, codes)
-    else:
+    if covariate.legend is not None:
         legend = read_legend(covariate.legend, name, codes)
+    elif isinstance(raster, ZoneColumn):
+        legend = dict(raster.legend)
+    else:
+        legend = own_legend(covariate.source, covariate.variable, name, codes)
     excluded = codes_named(wanted, legend, name, codes)
-    return Knowledge(
-        effects=effects,
+    return replace(
+        known,
         legends=dict.fromkeys(raster.columns * bool(legend), legend),
         excluded=dict.fromkeys(raster.columns * bool(excluded), excluded),
     )

@@ -93,7 +93,7 @@ def read_pixel_tables(
             parts.append(
                 stacking.with_time(part, Time(time_column, dates), time) if time_column else part
             )
-    bags = stacking.stack([stacking.concatenate(parts) for parts in found])
+    bags = stacking.stack([stacking.as_one_target(parts) for parts in found])
     return bags, next(iter(as_given.values())) if len(tables) == 1 else None
 
 

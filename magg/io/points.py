@@ -19,7 +19,7 @@ from ..bags.data import BagData
 from ..bags.knowledge import Knowledge, Limit
 from ..bags.layer import Layer
 from ..bags.schema import PointColumns, Time, columns_of, counts_of, read_times, responses_of
-from ..bags.stacking import stack, with_response, with_time
+from ..bags.stacking import as_one_target, stack, with_response, with_time
 from ..columns import class_codes, code_of, column, has_column, numbers, plain
 from ..errors import InputError, InputWarning, listed
 from ..geometry.crs import crs_of, transformer
@@ -191,7 +191,8 @@ def bags_of(
         absent = not all(has_column(table, c) or c in reader.derived for c in needed)
         return np.full(len(table), np.nan) if absent and not first else value(name)
 
-    return stack([with_response(replace(unseen, ids=ids), one, known) for one in reader.responses])
+    each = (with_response(replace(unseen, ids=ids), one, known) for one in reader.responses)
+    return stack([as_one_target([bags]) for bags in each])
 
 
 def _values(reader: PointColumns, table: pd.DataFrame, where: str) -> Any:

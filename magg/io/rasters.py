@@ -16,32 +16,14 @@ from ..arrays import Array
 from ..errors import InputError, InputWarning, listed
 from ..geometry.grid import Grid, Window
 from ..geometry.raster import Raster, band_names
+from .covariate import Covariate
 from .nodata import markers_in
 from .sources import Source, Step, is_path, opened, read_rolled
+from .vectors import holds_shapes, label
 
+_FOR_SHAPES = ("table", "id", "on", "layer", "crs")
 _MARGIN, _FARTHEST = 8, 2000  # pixels read beyond those wanted, to fill gaps from
 _MOST_IN_MEMORY = 2**26  # values of one raster; a larger file is read a window at a time
-
-
-@dataclass(frozen=True)
-class Covariate:
-    """A raster (a path or an xarray) with options. Every band is used.
-
-    Args:
-        legend: the names of its classes: a table of codes and names, or a dict. Default: the
-            raster's own attribute table.
-        exclude: classes, by name or code, that hold none of the quantity. They have no weight.
-        effect: "direct" if it acts on its own pixel, and "context" if only its surroundings act.
-            With "auto" the regions say how much of each.
-    """
-
-    source: Any
-    name: str | None = None  # default: the file's stem, or the array's name
-    categorical: bool = False
-    variable: str | None = None  # in a NetCDF file or a Dataset that holds several
-    legend: Any = None
-    exclude: Any = ()
-    effect: str = "auto"
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +77,8 @@ def read_grid(source: Any, variable: str | None = None) -> Grid | None:
 
 
 def read_raster(covariate: Covariate, around: gpd.GeoSeries, unnamed: str) -> Any:
-    source, categorical = covariate.source, covariate.categorical
+    _check_options(covariate)
+    source, categorical = covariate.source, bool(covariate.categorical)
     whole = source.source if isinstance(source, Step) else source
     own_name: Any = Path(whole).stem if is_path(whole) else None
     own_name = whole.name if isinstance(whole, xr.DataArray) else own_name
@@ -118,6 +101,19 @@ def read_raster(covariate: Covariate, around: gpd.GeoSeries, unnamed: str) -> An
     if not raster.valid.any():
         raise InputError(f"{name!r} has no data near the regions. Check its nodata value and CRS.")
     return raster
+
+
+def _check_options(covariate: Covariate) -> None:
+    where = label(covariate.source, "a raster")
+    if is_path(covariate.source) and holds_shapes(covariate.source):
+        raise InputError(
+            f"{where} holds shapes, and is no raster. Name the columns of its polygons (for "
+            "weights, the column), or what to measure: count, area, length or distance."
+        )
+    keys = [key for key in _FOR_SHAPES if getattr(covariate, key) is not None]
+    keys += ["a list of categorical columns"] * isinstance(covariate.categorical, list | tuple)
+    if keys:
+        raise InputError(f"{listed(keys)} is for shapes, and {where} is a raster. Remove it.")
 
 
 def _check(bands: Array, file: Source, name: str, categorical: bool) -> None:

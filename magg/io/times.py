@@ -18,8 +18,9 @@ import xarray as xr
 from ..bags.schema import Time, read_times, time_text
 from ..columns import column, has_column
 from ..errors import InputError, InputWarning, listed
-from .rasters import Covariate
+from .covariate import Covariate
 from .sources import Step, arrays_of, is_labelled, is_path
+from .vectors import label
 
 _NAMES = ("time", "valid_time", "date", "year")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -133,16 +134,18 @@ class Period(NamedTuple):
         """The raster of this time, under a name that is the same at all times."""
         source, name = covariate.source, covariate.name
         if isinstance(source, Mapping) and not is_labelled(source):
-            if name is None:
+            if name is None and not covariate.columns:
                 raise InputError(
                     "A dict of rasters by time needs a name. Give Covariate(..., name)."
                 )
             keys = list(source)
             source = source[keys[step_at(self._text(), self.dates, texts_of(keys), repr(name))]]
         elif is_path(source) and "{time}" in str(source):
-            name = name or Path(source).stem.replace("{time}", "").strip("_-. ")
+            stem = Path(source).stem.replace("{time}", "").strip("_-. ")
+            stem += f"_{covariate.measure}" if covariate.measure else ""
+            name = name or (None if covariate.columns else stem)
             source = str(source).replace("{time}", self._text())
-        elif not np.isnan(self.value) and is_labelled(source):
+        elif not np.isnan(self.value) and covariate.is_raster and is_labelled(source):
             where = str(source) if is_path(source) else repr(name or "a raster")
             with arrays_of(source, covariate.variable, where) as arrays:
                 axis, times = time_axis(arrays, self.column, where)
@@ -154,6 +157,24 @@ class Period(NamedTuple):
         else:
             return covariate
         return replace(covariate, source=source, name=name)
+
+    def rows(self, covariate: Covariate) -> Covariate:
+        """A column of zones at this time, if its table or its polygons have a time column."""
+        name, table = str(covariate.columns), covariate.table
+        holders = {"source": covariate.source}
+        holders |= {"table": table} if table is not None and has_column(table, name) else {}
+        changed = {}
+        for key, held in holders.items():
+            if not np.isnan(self.value) and has_column(held, self.column):
+                where = label(held, "the zones")
+                cells = column(held, self.column, where)
+                times = texts_of(given := cells.unique(), where)
+                if len(known := list(dict.fromkeys(times))) == 1:
+                    check_only_time(self._text(), self.dates, known, where)
+                    continue
+                wanted = known[step_at(self._text(), self.dates, known, where)]
+                changed[key] = held[cells.isin(given[np.array(times) == wanted])]
+        return replace(covariate, **changed) if changed else covariate
 
     def _text(self) -> str:
         if np.isnan(self.value):

@@ -2,7 +2,8 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyogrio
+import rasterio
+import shapely
 from pyproj import CRS
 
 from ..columns import distinct_names, has_column
@@ -20,6 +23,7 @@ from .spreadsheets import members_of
 from .tables import with_whole_numbers
 
 _PACKED = (".shp", ".gpkg", ".geojson", ".gdb", ".fgb", ".kml", ".gml")
+PARQUET = (".parquet", ".geoparquet")
 _KEY, _SHAPE = "magg_row", "geom"  # the columns that a GeoPackage of ours keeps for itself
 
 
@@ -66,27 +70,45 @@ def _could_be_degrees(frame: gpd.GeoDataFrame) -> bool:
     return not (np.abs(frame.total_bounds) > limits).any()
 
 
-def _read(path: Path, layer: str | None, id: str | None) -> Any:
+def holds_shapes(path: Any) -> bool:
+    """Whether a file has shapes, and no raster."""
+    if Path(path).suffix.lower() not in (*_PACKED, *PARQUET, ".zip", ".json"):
+        return False
+    try:
+        with rasterio.open(path):
+            return False
+    except rasterio.RasterioIOError:
+        return Path(path).exists()
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Meanwhile a fault in the file is an `InputError`."""
     if not path.exists():
         raise InputError(f"The file {path} does not exist. Check the path.")
     try:
-        if path.suffix.lower() in (".parquet", ".geoparquet"):
-            frame = gpd.read_parquet(path)
-            frame = with_whole_numbers(frame.reset_index(drop=not any(frame.index.names)), path)
-        else:
-            frame = _read_layer(*_layer(path, layer), id)
+        yield
     except InputError:
         raise
-    except (RuntimeError, ValueError, OSError) as error:
+    except (RuntimeError, ValueError, OSError, shapely.errors.GEOSException) as error:
         raise InputError(
             f"{path} cannot be read as polygons ({error}). Give a whole GeoPackage, GeoJSON or "
             "GeoParquet file, or a Shapefile with its .shx and .dbf."
         ) from error
+
+
+def _read(path: Path, layer: str | None, id: str | None) -> Any:
+    with reading(path):
+        if path.suffix.lower() in PARQUET:
+            frame = gpd.read_parquet(path)
+            frame = with_whole_numbers(frame.reset_index(drop=not any(frame.index.names)), path)
+        else:
+            frame = _read_layer(*layer_in(path, layer), id)
     frame.attrs["path"] = str(path)
     return frame
 
 
-def _layer(path: Path, wanted: str | None) -> tuple[str, str | None]:
+def layer_in(path: Path, wanted: str | None) -> tuple[str, str | None]:
     """The data set and its layer. GDAL would silently take the first of several."""
     held: dict[str, list[str]] = {}
     for source in _unpacked(path):

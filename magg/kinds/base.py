@@ -74,6 +74,10 @@ class Kind(ABC):
 
     # Which values are valid
 
+    def responses(self, bags: Observed) -> Array:
+        """The responses as the model takes them, from those that the user gave."""
+        return bags.y
+
     def check(self, bags: Observed) -> None:  # noqa: B027  (any finite value is, by default)
         """Refuse values that this kind cannot have. NaN stands for one that is to be predicted."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,12 +10,14 @@ from scipy import special
 
 from .. import priors
 from ..arrays import Array
-from ..errors import refuse
+from ..errors import InputWarning, refuse
 from .base import Kind, Observed
 from .links import Logit, Probit
 
 if TYPE_CHECKING:
     from gpflow.likelihoods import Likelihood
+
+_PERCENT = 100
 
 
 class Proportion(Kind):
@@ -26,9 +29,29 @@ class Proportion(Kind):
     known = "trials"
     most_fine_variance = priors.MOST_FINE_VARIANCE_OF_PROPORTIONS
 
+    def responses(self, bags: Observed) -> Array:
+        """Shares. With trials, whole numbers of which some pass 1 are successes."""
+        y, trials, name = bags.y, bags.trials, repr(bags.response)
+        if trials is None or trials.shape != y.shape:
+            return y
+        known = np.isfinite(y) & (trials > 0)
+        if not known.any() or (y[known] % 1).any() or y[known].min() < 0:
+            return y
+        if y[known].max() <= 1:
+            if (trials[y == 1] > 1).any():
+                _say(name, "0s and 1s, which are taken for shares", "successes", "their trials")
+            return y
+        remedy = "Give successes, or shares from 0 to 1: divide percentages by 100."
+        refuse(bags.ids, known & (y > trials), f"{name} has more successes than trials in", remedy)
+        if y[known].max() <= _PERCENT < trials[known].max():
+            _say(
+                name, "whole numbers up to 100, which are taken for successes", "percentages", "100"
+            )
+        return y / np.where(known, trials, np.maximum(y, 1))  # no trials: refused by name later
+
     def check(self, bags: Observed) -> None:
         outside = (bags.y < 0) | (bags.y > 1)
-        remedy = "Divide percentages by 100, and numbers of successes by their trials."
+        remedy = "Divide percentages by 100. Successes must be whole, and need their trials."
         refuse(bags.ids, outside, f"{bags.response!r} lies outside 0 to 1 in", remedy)
 
     def standard_units(self, bags: Observed) -> tuple[float, float, float]:
@@ -84,6 +107,11 @@ class Proportion(Kind):
 
     def factor_name(self, link: str) -> str | None:
         return "factor on the odds" if link == Logit.name else None
+
+
+def _say(name: str, assumed: str, other: str, divisor: str) -> None:
+    message = f"{name} holds only {assumed}. If they are {other}, divide them by {divisor}."
+    warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def _share_of_most(mean: Array, variance: Array) -> Array:

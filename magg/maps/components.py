@@ -11,8 +11,8 @@ from ..covariances import Term, terms_of
 from ..covariances.bases import ROWS
 from ..covariances.context import context_of
 from ..geometry.grid import moments_to_xarray
-from ..geometry.landscape import MapTile
 from ..geometry.output_grid import output_grid
+from ..geometry.tiles import MapTile
 from ..io.rasters import read_grid
 from ..protocols import GaussianProcess, Model, require
 from .bands import stack_bands
@@ -28,7 +28,10 @@ class Components:
         self.model = gp = require(model, GaussianProcess)
         self.scale = gp.units.for_target(bags.response).scale
         self.names = [_name(term, bags) for term in terms_of(gp.kernel, len(bags.columns))]
-        rng = np.random.default_rng(seed)
+        unused, rng = bags.knowledge.unused_by(bags.response), np.random.default_rng(seed)
+        self._unused = unused | {
+            k for k, layer in bags.layers.items() if unused >= {*layer.columns}
+        }
         self.surface = None if bags.reader else surface_of(model, bags, draws, rng)
 
     def at(self, X: Array) -> dict[str, Array]:
@@ -39,7 +42,7 @@ class Components:
         else:
             terms = [self.scale * part for part in self.surface.terms(scaled)]
         for name, values in zip(self.names, terms, strict=True):
-            if name:
+            if name and name not in self._unused:
                 found[name] = found.get(name, 0) + values
         if type(self.model.mean_function).__name__ not in ("Zero", "Constant"):
             found[_MEAN] = self.scale * self.model.mean_function(scaled).numpy() + 0 * terms[0]

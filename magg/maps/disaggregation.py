@@ -20,9 +20,9 @@ from ..bags.data import BagData
 from ..covariances.bases import ROWS
 from ..errors import InputError
 from ..geometry.grid import to_xarray
-from ..geometry.landscape import MapTile, map_tiles
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
+from ..geometry.tiles import MapTile, map_tiles
 from ..io.rasters import read_grid
 from ..io.writing import blank
 from ..kinds import Kind, Mean

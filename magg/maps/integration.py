@@ -11,8 +11,9 @@ from ..bags.data import BagData
 from ..bags.scaling import warp_of
 from ..covariances.bases import ROWS
 from ..errors import InputError
-from ..geometry.landscape import Landscape, MapTile
+from ..geometry.landscape import Landscape
 from ..geometry.output_grid import NO_RASTERS
+from ..geometry.tiles import MapTile
 from ..kinds import KINDS, Identity, Kind, Link
 from ..protocols import Mappable, Model, Surface, require
 from .residuals import Patches, PixelNoise, kriged_residuals

@@ -9,9 +9,9 @@ from scipy import sparse
 from ..arrays import Array, distinct, group_shares, sum_matrix
 from ..bags.data import BagData
 from ..geometry.grid import to_xarray
-from ..geometry.landscape import map_tiles
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
+from ..geometry.tiles import map_tiles
 from ..io.rasters import read_grid
 from ..kinds import KINDS
 from ..protocols import Mappable, Model, require
@@ -64,9 +64,10 @@ def realised(
     members: sparse.csr_array,
     overlaps: Intersections,
     noise: bool = True,
+    batch: int = 0,
 ) -> Array:
-    """Draws [n, S] of each intersection's real mean rate, proportion or value."""
-    rng, count = np.random.default_rng([integrator.seed, 2**31]), members.shape[1]
+    """Draws [n, S] of each intersection's real mean. Each `batch` has its own random numbers."""
+    rng, count = np.random.default_rng([integrator.seed, 2**31 + batch]), members.shape[1]
     by_atom = sum_matrix(overlaps.atom, overlaps.weight, count)
     weight = overlaps.weight[:, None]
     kind, value = integrator.kind, overlaps.value[:, 1:].astype(float)

@@ -1,18 +1,24 @@
 """Estimates for polygons that no one observed."""
 
+import warnings
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import shapely
+from scipy import sparse
 
 from ..arrays import Array, sum_matrix
 from ..bags.data import BagData
-from ..columns import distinct_names
+from ..columns import beside
 from ..covariances.bases import ROWS
-from ..geometry.landscape import Landscape, MapTile
-from ..geometry.polygons import partition, polygons_of
+from ..errors import InputWarning, listed
+from ..geometry.landscape import Landscape
+from ..geometry.polygons import SLIVER, partition
 from ..geometry.projection import near, reproject
+from ..geometry.tiles import MapTile
+from ..geometry.zoning import ZoneIndex
 from ..io.regions import repaired
 from ..io.vectors import label, read_polygons
 from ..kinds import KINDS
@@ -25,6 +31,7 @@ from .samples import realised
 from .signs import warn_below_zero
 
 _REPEATS = 5  # of the scatter, for each draw of the surface
+_AT_ONCE = 2**23  # values of draws
 
 
 def estimate_zones(
@@ -46,20 +53,13 @@ def estimate_zones(
     gets `_input` added. With several targets or times they are `<target>_<time>_mean` and so on.
     The other options are those of `disaggregate`.
     """
-    tail, frame, added = tail_of(level), read_polygons(zones, "the zones"), dict[str, Array]()
+    tail_of(level)
+    frame, added = read_polygons(zones, "the zones"), dict[str, Array]()
     for key, own in bags_by_band(bags).items():
-        coverage, mean, real = _draw(model, own, zones, draws, conserve, seed, _REPEATS)
-        warn_below_zero(model.aligned(own), mean)
-        lower, upper = np.quantile(real, [tail, 1 - tail], axis=1)
-        found = {"mean": mean, "sd": real.std(axis=1), "lower": np.minimum(lower, mean)}
-        found |= {"upper": np.maximum(upper, mean), "coverage": coverage}
-        if threshold is not None:
-            found["exceedance"] = np.where(np.isnan(mean), np.nan, (real > threshold).mean(axis=1))
+        found = draw_zones(model, own, frame, draws, conserve, seed).summary(level, threshold)
+        warn_below_zero(model.aligned(own), found["mean"])
         added |= {band_name((*key, name)): values for name, values in found.items()}
-    taken = {name.lower() for name in added}
-    clashing = [name for name in frame.columns if str(name).lower() in taken]
-    names = distinct_names(clashing, [*added, *frame.columns], str.lower)
-    return frame.rename(columns=dict(zip(clashing, names, strict=True))).assign(**added)
+    return beside(frame, added)
 
 
 def sample_zones(
@@ -72,34 +72,50 @@ def sample_zones(
     seed: int = 0,
 ) -> Array:
     """Joint draws [draws, zones] of the totals or means that `estimate_zones` sums up."""
-    return _draw(model, bags, zones, draws, conserve, seed, 1).real.T
+    return draw_zones(model, bags, zones, draws, conserve, seed, repeats=1).real.T
 
 
-class _Draws(NamedTuple):
+class ZoneDraws(NamedTuple):
     coverage: Array  # [Z]
     mean: Array  # [Z]
     real: Array  # [Z, draws * repeats]
 
+    def summary(self, level: float, threshold: float | None = None) -> dict[str, Array]:
+        tail, parts = tail_of(level), np.array_split(self.real, self.real.size // _AT_ONCE + 1)
+        lower, upper = np.hstack([np.quantile(part, [tail, 1 - tail], axis=1) for part in parts])
+        found = {"mean": self.mean, "sd": np.hstack([part.std(axis=1) for part in parts])}
+        found |= {"lower": np.minimum(lower, self.mean), "upper": np.maximum(upper, self.mean)}
+        found["coverage"] = self.coverage
+        if threshold is not None:
+            above = (self.real > threshold).mean(axis=1)
+            found["exceedance"] = np.where(np.isnan(self.mean), np.nan, above)
+        return found
 
-def _draw(
+
+def draw_zones(
     model: Model,
     bags: BagData,
     zones: Any,
     draws: int,
     conserve: bool | None,
     seed: int,
-    repeats: int,
-) -> _Draws:
+    *,
+    repeats: int = _REPEATS,
+    allocate: bool = False,
+) -> ZoneDraws:
+    """With `allocate`, all of a region's amount goes to the zones, if any of it lies in one."""
     require(model, Mappable)
     bags = model.aligned(bags)
     landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
     shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
-    wanted = landscape.finest.grid.in_pixels(near(shapes, landscape.regions))
+    wanted = landscape.grid.in_pixels(near(shapes, landscape.regions))
     wanted[~np.isfinite(shapely.bounds(wanted)).all(axis=1)] = shapely.Polygon()
-    atoms, members = partition(landscape.finest.grid.in_pixels(landscape.regions.loc[bags.ids]))
+    atoms, members = partition(landscape.grid.in_pixels(landscape.regions.loc[bags.ids]))
     zone_atoms, zone_members = partition(wanted, sliver=1e-6)
     integrator = Integrator(model, bags, draws, conserve, seed, antithetic=repeats > 1)
     overlaps = _integrate(integrator, landscape, atoms, zone_atoms)
+    if allocate and integrator.kind.extensive:
+        overlaps = _allocated(overlaps, members, bags.ids)
 
     into = zone_members @ sum_matrix(
         overlaps.cell.clip(min=0), 1.0 * (overlaps.cell >= 0), len(zone_atoms)
@@ -119,31 +135,48 @@ def _draw(
         by_atom = sum_matrix(overlaps.atom, overlaps.weight, len(atoms))
         adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ smooth)
         smooth = adjustment.of(smooth, overlaps.atom)
-    many = overlaps._replace(
-        value=np.hstack([overlaps.value[:, :1], *[overlaps.value[:, 1:]] * repeats])
-    )
-    real = into @ (weight[:, None] * realised(integrator, bags, members, many)) / size[:, None]
     mean = into @ (weight * mean_of(KINDS[bags.kind], smooth)) / size
-    return _Draws(coverage, integrator.within(mean), integrator.within(real))
+    real, columns = np.empty((len(frame), draws * repeats)), np.tile(np.arange(draws), repeats)
+    batches = np.array_split(np.arange(len(columns)), len(weight) * len(columns) // _AT_ONCE + 1)
+    for number, some in enumerate(filter(len, batches)):
+        own = overlaps._replace(value=overlaps.value[:, np.append(0, 1 + columns[some])])
+        values = weight[:, None] * realised(integrator, bags, members, own, batch=number)
+        real[:, some] = integrator.within(into @ values / size[:, None])
+    return ZoneDraws(coverage, integrator.within(mean), real)
+
+
+def _allocated(overlaps: Intersections, members: sparse.csr_array, ids: Array) -> Intersections:
+    """With no weight outside the zones, in the atoms that have some inside."""
+    weight, count = overlaps.weight, members.shape[1]
+    inside = np.bincount(overlaps.atom, weight * (overlaps.cell >= 0), count)
+    kept = np.where((overlaps.cell < 0) & (inside > 0)[overlaps.atom], 0, weight)
+    after, before = (members @ np.bincount(overlaps.atom, w, count) for w in (kept, weight))
+    if (partly := after < (1 - SLIVER) * before).any():
+        message = (
+            f"The targets cover only a part of these sources, and get all of their amounts: "
+            f"{listed(ids[partly])}. For that part's share alone, give allocate_total=False."
+        )
+        warnings.warn(message, InputWarning, stacklevel=4)
+    return overlaps._replace(weight=kept)
 
 
 def _integrate(
     integrator: Integrator, landscape: Landscape, atoms: Array, zones: Array
 ) -> Intersections:
     """Each atom cut by the zones, which stand for cells. The rest of an atom has the cell -1."""
-    tree, grid, done = shapely.STRtree(zones), landscape.finest.grid, []
-    cut, cells = [], []
-    for a, atom in enumerate(atoms):
-        met = tree.query(atom, predicate="intersects")
-        rest = shapely.difference(atom, shapely.union_all(zones[met])) if len(met) else atom
-        for cell, shape in zip(
-            [*met, -1], [*shapely.intersection(zones[met], atom), rest], strict=True
-        ):
-            if shape.area > 1e-9 * atom.area:
-                block = max(1, int(np.sqrt(min(atom.area / 1024, shape.area / 16))))
-                for pieces in landscape.cut(polygons_of(shape), grid, block):
-                    cut.append((a, pieces))
-                    cells.append(np.full(len(pieces.X), cell))
+    parts, outside = ZoneIndex(zones).filled(atoms)
+    cell, atom_areas = np.where(outside, -1, parts.zone), shapely.area(atoms)[parts.owner]
+    blocks = np.sqrt(np.minimum(atom_areas / 1024, shapely.area(parts.shapes) / 16))
+    blocks, parcels = (
+        blocks.astype(int).clip(min=1),
+        landscape.parcels(parts.shapes, landscape.grid),
+    )
+    ends = np.searchsorted(parts.owner[parcels.owner], np.arange(len(atoms) + 1))
+    done, cut, cells = [], [], []
+    for a, rows in enumerate(pairwise(ends)):
+        for pieces in landscape.pieces(parcels.some(slice(*rows)), landscape.grid, blocks):
+            cut.append((a, pieces))
+            cells.append(cell[pieces.owner])
         if cut and (sum(map(len, cells)) > ROWS or a == len(atoms) - 1):
             tile = MapTile.of(landscape, cut)[0]._replace(cell=np.concatenate(cells))
             done.append(integrator.integrate(tile, a))

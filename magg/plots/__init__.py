@@ -12,7 +12,7 @@ from .charts import (
     sobol,
     trace,
 )
-from .maps import colour_scale, points, raster, regions
+from .maps import colour_scale, points, raster, regions, zones
 
 __all__ = [
     "calibration",
@@ -29,4 +29,5 @@ __all__ = [
     "semivariogram",
     "sobol",
     "trace",
+    "zones",
 ]

@@ -1,19 +1,26 @@
-"""Maps of cells, regions and points. Give several the same `scale` to compare them."""
+"""Maps of cells, regions, zones and points. Give several the same `scale` to compare them."""
 
 import geopandas as gpd
 import numpy as np
+import shapely
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PathCollection
 from matplotlib.colors import CenteredNorm, Normalize, SymLogNorm
+from matplotlib.path import Path
 from numpy.typing import ArrayLike
 from pyproj import CRS
 
+from ..arrays import Array
 from ..bags.data import BagData
+from ..columns import numbers
 from ..errors import InputError, listed
 from ..geometry.projection import reproject
 from ..kinds import KINDS
 from .axes import PLAIN, axes_or_new, text
+
+_MOST_OUTLINED = 1000  # polygons
 
 
 def colour_scale(values: ArrayLike, *, centred: bool = False) -> Normalize:
@@ -70,16 +77,59 @@ def regions(
         if KINDS[bags.kind].extensive:
             cell = abs(like.rio.transform().determinant)
             values = values * cell / np.array([shape.area for shape in shapes])
+    if like is None:
+        frame = gpd.GeoDataFrame(geometry=shapes)
+        return zones(frame, values, ax, scale=scale, label=label or bags.response)
     scale = scale or colour_scale(values)
     ax = _frame(ax, scale, label or bags.response, "viridis", like)
-    fill = ScalarMappable(scale, "viridis").to_rgba(np.nan_to_num(values))
-    fill[np.isnan(values)] = (0.8, 0.8, 0.8, 1)
-    order, edge = np.argsort([-shape.area for shape in shapes]), 0.3 * (len(shapes) < 2000)
-    aspect = "auto" if like is None else None
-    gpd.GeoSeries(shapes.iloc[order]).plot(
-        ax=ax, color=fill[order], edgecolor="white", linewidth=edge, aspect=aspect
-    )
+    _fill(ax, shapes, values, scale, "viridis")
     return ax
+
+
+def zones(
+    frame: gpd.GeoDataFrame,
+    values: str | ArrayLike = "mean",
+    ax: Axes | None = None,
+    *,
+    scale: Normalize | None = None,
+    label: str | None = None,
+    colours: str = "viridis",
+) -> Axes:
+    """A choropleth of a column, such as one from `estimate_zones`; grey where it has no value."""
+    named = isinstance(values, str)
+    shown = numbers(frame, str(values), "the zones") if named else np.asarray(values, float)
+    scale = scale or colour_scale(shown)
+    ax = _frame(ax, scale, label or (values if named else ""), colours, None)
+    _fill(
+        ax,
+        reproject(frame.geometry, frame.crs) if frame.crs else frame.geometry,
+        shown,
+        scale,
+        colours,
+    )
+    ax.autoscale_view()
+    if frame.crs and frame.crs.is_geographic:
+        ax.set_aspect(1 / np.cos(np.radians(frame.total_bounds[1::2].mean())))
+    return ax
+
+
+def _fill(ax: Axes, shapes: gpd.GeoSeries, values: Array, scale: Normalize, colours: str) -> None:
+    """The largest first. geopandas takes a minute to draw 100,000."""
+    order = np.argsort(-shapely.area(shapes.to_numpy()), kind="stable")
+    parts, owner = shapely.get_parts(shapely.orient_polygons(shapes.to_numpy()[order]), True)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    xy, ring = shapely.get_coordinates(rings, return_index=True)
+    codes = np.where(np.diff(ring, prepend=-1), Path.MOVETO, Path.LINETO).astype(Path.code_type)
+    ends = np.searchsorted(owner[part[ring]], np.arange(1, len(order)))
+    fill = ScalarMappable(scale, colours).to_rgba(np.nan_to_num(values[order]))
+    fill[np.isnan(values[order])] = (0.8, 0.8, 0.8, 1)
+    paths, few = (
+        [*map(Path, np.split(xy, ends), np.split(codes, ends))],
+        len(order) < _MOST_OUTLINED,
+    )
+    edges = {"edgecolors": "white" if few else "face", "linewidths": 0.3, "antialiaseds": few}
+    ax.add_collection(PathCollection(paths, facecolors=fill, **edges), autolim=False)
+    ax.update_datalim(xy)
 
 
 def points(

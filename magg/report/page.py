@@ -43,6 +43,7 @@ def render(model: Model, results: Results, summary: dict[str, Any]) -> str:
     return template.render(
         response=results.bags.response,
         unit=unit,
+        fine="zone" if results.maps is None and results.zones is not None else "pixel",
         simulated=results.truth is not None,
         answers=pictures.answers(results),
         fitted=pictures.fitted(results.regions, results.bags),

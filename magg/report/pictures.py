@@ -7,6 +7,8 @@ from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
+import geopandas as gpd
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
@@ -15,16 +17,24 @@ from .. import plots
 from ..bags.data import BagData
 from ..evaluation import Validation, effect, linear_coefficients, relevance, target_correlations
 from ..evaluation.sensitivity import variance_shares
+from ..geometry.crs import metres_in_unit
 from ..geometry.grid import Grid
+from ..geometry.projection import reproject
 from ..kinds import KINDS
 from ..maps.bands import bags_by_band, band_dims, band_name
 from ..maps.components import Components, map_components
+from ..maps.integration import landscape_of
 from ..mean_functions import as_elastic_net
 from ..protocols import GaussianProcess, Mappable, Model, Sampler, supports
 from .results import Results
 
 _MOST_TARGETS, _MOST_TIMES = 8, 2  # that are shown; the files hold them all
 _MOST_EFFECTS, _MOST_COMPONENTS, _MOST_TRACES, _SIDE = 6, 3, 3, 150
+_SPREADS = {
+    "lower": "Lower limit of the 95% interval",
+    "upper": "Upper limit of the 95% interval",
+    "sd": "Standard deviation",
+}
 
 
 class Picture(NamedTuple):
@@ -52,12 +62,47 @@ def answers(results: Results) -> list[Answer]:
     for own in islice(bags.each_target(), _MOST_TARGETS):
         if bags.reader:
             found.append(Answer(own.response * bool(bags.targets), _points(own, results), []))
-        elif results.maps is not None:
+        elif results.maps is not None or results.zones is not None:
             bands = list(bags_by_band(own).items())
             for key, part in bands if len(bands) <= _MOST_TIMES else [bands[0], bands[-1]]:
-                maps = results.maps.sel(dict(zip(band_dims(bags), key, strict=True)))
-                found.append(Answer(band_name(key, ", "), *_maps(part, maps, results.truth)))
+                main, spreads = list[Picture](), list[Picture]()
+                if results.maps is not None:
+                    maps = results.maps.sel(dict(zip(band_dims(bags), key, strict=True)))
+                    main, spreads = _maps(part, maps, results.truth)
+                if results.zones is not None:
+                    regions, zones, more = _choropleths(part, results.zones, key, not main)
+                    main, spreads = [*main, *regions, zones], spreads or more
+                found.append(Answer(band_name(key, ", "), main, spreads))
     return found
+
+
+def _choropleths(
+    bags: BagData, zones: gpd.GeoDataFrame, key: tuple[Any, ...], alone: bool
+) -> tuple[list[Picture], Picture, list[Picture]]:
+    """The regions, the zones and their spread. Beside a map there are only the zones.
+
+    Amounts are for each square kilometre, since a large polygon holds more for its size alone.
+    """
+    ground, amount = landscape_of(bags), KINDS[bags.kind].extensive
+    regions = gpd.GeoDataFrame(geometry=reproject(ground.regions.loc[bags.ids], ground.plane))
+    placed = gpd.GeoDataFrame(geometry=reproject(zones.geometry, ground.plane))
+    found = {name: zones[band_name((*key, name))].to_numpy() for name in (*_SPREADS, "mean")}
+    share, y = zones[band_name((*key, "coverage"))].to_numpy(), bags.y
+    if amount:
+        unit = (metres_in_unit(ground.plane) / 1000) ** 2
+        area = np.where(share > 0, share * placed.area, np.nan)
+        found, y = {k: v / (unit * area) for k, v in found.items()}, y / (unit * regions.area)
+    placed, found = placed[share > 0], {k: v[share > 0] for k, v in found.items()}
+    label = bags.response + " per km²" * amount
+    drawn = partial(plots.zones, scale=plots.colour_scale(found["mean"]), label=label)
+    estimate = Picture.of("magg's zones", drawn, placed, found["mean"])
+    if not alone:
+        return [], estimate, []
+    spreads = [
+        Picture.of(_SPREADS[name], drawn, placed, found[name]) for name in ("lower", "upper")
+    ]
+    sd = Picture.of(_SPREADS["sd"], plots.zones, placed, found["sd"], label=label, colours="magma")
+    return [Picture.of("The regions", drawn, regions, y)], estimate, [*spreads, sd]
 
 
 def _points(bags: BagData, results: Results) -> list[Picture]:
@@ -84,9 +129,9 @@ def _maps(
     if truth is not None:
         main.append(Picture.of("The simulated truth", raster, truth))
     return main, [
-        Picture.of("Lower limit of the 95% interval", raster, maps["lower"]),
-        Picture.of("Upper limit of the 95% interval", raster, maps["upper"]),
-        Picture.of("Standard deviation", plots.raster, maps["sd"], label=label, colours="magma"),
+        Picture.of(_SPREADS["lower"], raster, maps["lower"]),
+        Picture.of(_SPREADS["upper"], raster, maps["upper"]),
+        Picture.of(_SPREADS["sd"], plots.raster, maps["sd"], label=label, colours="magma"),
     ]
 
 
@@ -116,6 +161,7 @@ def _explained(model: Model, bags: BagData, grid: Grid | None, named: bool) -> l
     """The shares, effects and components of one target, at its last time."""
     bags = bags if bags.reader else bags[bags.by_target_and_time()[-1]]
     prefix, shown, ranked = f"{bags.response}: " * named, [], [*bags.categorical, *bags.features]
+    ranked = bags.acting(ranked)
     if gp := supports(model, GaussianProcess):
         components = Components(model, bags)
         share = variance_shares(components, bags).iloc[0]

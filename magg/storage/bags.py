@@ -23,6 +23,7 @@ from ..errors import InputError
 from ..geometry.grid import Grid, Window
 from ..geometry.landscape import Landscape
 from ..geometry.raster import Raster
+from ..geometry.zoning import ZoneColumn, Zoning
 from ..io.rasters import WindowedRaster
 from ..kinds.bounded import Warp
 from .archive import Codec, Codecs, read_archive
@@ -35,7 +36,7 @@ BAGS.add_fields(
     *("standard_error", "response", "targets", "time", "landscapes", "reader", "crs"),
     "knowledge",
 )
-BAGS.add_fields(Knowledge, "bounds", "effects", "legends", "excluded")
+BAGS.add_fields(Knowledge, "bounds", "effects", "legends", "excluded", "targets")
 BAGS.add_fields(Target, "kind", "known")
 BAGS.add_fields(Time, "column", "dates")
 BAGS.add_fields(Response, "name", "kind", "trials", "standard_error")
@@ -61,7 +62,10 @@ BAGS.add_fields(
     "downsample",
     "labels",
     "excluded",
+    "fine_grid",
 )
+BAGS.add_fields(Zoning, "name", "shapes", "follows_regions")
+BAGS.add_fields(ZoneColumn, "name", "zoning", "values", "categorical")
 BAGS.add_fields(Raster, "name", "bands", "grid", "full_grid", "categorical")
 BAGS.add_fields(
     WindowedRaster,

@@ -60,7 +60,7 @@ def placed(shapes):
 @pytest.mark.parametrize("seed", range(4))
 def test_weights_sum_to_areas_and_maps_to_totals(monkeypatch, seed):
     monkeypatch.setattr("magg.geometry.landscape._TILE", 4)
-    monkeypatch.setattr("magg.geometry.landscape._CELLS", 6)
+    monkeypatch.setattr("magg.geometry.tiles._CELLS", 6)
     rng = np.random.default_rng(seed)
     v, loose = raster(rng.normal(size=(40, 40)), 1, -12, 12), regions(placed(awkward(rng)))
     bags = bags_of(loose, [v, raster(rng.normal(size=(20, 20)), 2.5, -13, 14)])

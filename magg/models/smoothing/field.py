@@ -111,7 +111,7 @@ def pixels(bags: BagData) -> Iterator[tuple[Array, Array]]:
 
 def _cut(bags: BagData) -> Iterator[Iterable[Any]]:
     assert bags.landscape is not None
-    grid = bags.landscape.finest.grid
+    grid = bags.landscape.grid
     for shape in grid.in_pixels(bags.landscape.regions.loc[bags.ids]):
         yield bags.landscape.cut(shape, grid, 1)
 

@@ -1,0 +1,165 @@
+"""From covariates and weights of any form to the `Landscape` of some regions at one time."""
+
+from dataclasses import replace
+from functools import reduce
+from numbers import Real
+from operator import or_
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from pyproj import CRS
+
+from ..bags.cutting import SPACE
+from ..bags.knowledge import Knowledge
+from ..errors import InputError, listed
+from ..geometry.fine_grid import fine_grid
+from ..geometry.grid import Grid, Window
+from ..geometry.landscape import Landscape
+from ..geometry.measures import OnPixels, OnZones, Units
+from ..geometry.output_grid import square_grid
+from ..geometry.polygons import partition
+from ..geometry.projection import near, reproject
+from ..geometry.raster import Raster
+from ..geometry.zoning import ZoneIndex, Zoning
+from .covariate import Covariate, as_covariates
+from .legends import knowledge_of
+from .measures import read_measure
+from .rasters import read_grid, read_raster
+from .regions import repaired, widened
+from .sources import is_path
+from .times import Period
+from .vectors import holds_shapes, label, read_polygons
+from .zones import ZoneReader
+
+_MOST_MEASURED = 2**27  # pixels
+
+
+class LandscapeReader:
+    """It keeps what does not change from one time to the next."""
+
+    def __init__(
+        self, regions: gpd.GeoSeries, covariates: Any, weights: Any, plane: CRS, time: str | None
+    ) -> None:
+        self.plane, self._zones = plane, ZoneReader(regions, time)
+        self._covariates = as_covariates(covariates)
+        self._weights = [] if weights is None else [_as_weights(weights)]
+        self._opened: dict[int, tuple[Covariate, list[Covariate]]] = {}
+        self._read: dict[int, tuple[Covariate, Any]] = {}
+        self._regions: gpd.GeoSeries | None = None
+
+    def at(self, period: Period, regions: gpd.GeoSeries) -> tuple[Landscape, Knowledge] | None:
+        """And what is known of its covariates. None if all is as it was at the last time."""
+        covariates = [one for given in self._covariates for one in self._at(period, given, False)]
+        weights = [one for given in self._weights for one in self._at(period, given, True)]
+        if len(weights) > 1:
+            columns = listed(one.columns for one in weights)
+            raise InputError(f"The weights have the columns {columns}. Name one.")
+        sources = [*covariates, *weights]
+        if self._regions is None or not _same(self._regions, regions):
+            self._read = {}
+        elif [*map(id, sources)] == [*self._read]:
+            return None
+        self._regions, before, read = regions, self._read, dict[int, Any]()
+        for measured in (False, True):
+            others = Landscape(regions, tuple(read.values()), None, self.plane)
+            for n, one in enumerate(sources):
+                if id(one) in before:
+                    read[n] = before[id(one)][1]
+                elif bool(one.measure) == measured:
+                    read[n] = self._source(one, n, n >= len(covariates), others)
+        self._read = {id(one): (one, read[n]) for n, one in enumerate(sources)}
+        found = tuple(read[n] for n in range(len(covariates)))
+        names = [one.name for one in found] + ["space", *SPACE]
+        if clash := {name for name in names if names.count(name) > 1}:
+            raise InputError(
+                f"The name {listed(clash)} is taken. Give that covariate another name."
+            )
+        landscape = Landscape(regions, found, read.get(len(found)), self.plane)
+        landscape = replace(landscape, fine_grid=fine_grid(landscape))
+        known = reduce(or_, map(knowledge_of, covariates, found), Knowledge())
+        return replace(landscape, regions=widened(regions, landscape.grid)), known
+
+    def _at(self, period: Period, given: Covariate, weights: bool) -> list[Covariate]:
+        """A covariate, or each column of its polygons: the same object unless it has changed."""
+        now = period.covariate(given)
+        if now.is_raster or now.measure:
+            return [now]
+        if id(now) not in self._opened:
+            self._opened[id(now)] = now, self._zones.opened(now, weights)
+        return [period.rows(one) for one in self._opened[id(now)][1]]
+
+    def _source(self, covariate: Covariate, number: int, weights: bool, others: Landscape) -> Any:
+        if covariate.measure:
+            return read_measure(covariate, _units(covariate.on, others), weights)
+        if not covariate.is_raster:
+            return self._zones.read(covariate, weights)
+        if weights:
+            return _weights(covariate, others.regions)
+        return read_raster(covariate, others.regions, f"covariate{number + 1}")
+
+
+def _as_weights(given: Any) -> Covariate:
+    source = replace(given) if isinstance(given, Covariate) else Covariate(given)
+    return replace(source, name=source.name or "weights") if type(source.source) is dict else source
+
+
+def _same(before: gpd.GeoSeries, now: gpd.GeoSeries) -> bool:
+    alike = before.index.equals(now.index)
+    return alike and bool(shapely.equals_identical(before.to_numpy(), now.to_numpy()).all())
+
+
+def _weights(source: Covariate, shapes: Any) -> Raster:
+    raster = read_raster(source, shapes, "weights")
+    if len(raster.columns) > 1:
+        raise InputError(f"The weights {raster.name!r} have {len(raster.columns)} bands. Give one.")
+    if isinstance(raster, Raster) and (lowest := np.nanmin(raster.bands)) < 0:
+        raise InputError(f"The weights {raster.name!r} fall to {lowest:g}. Tag that as nodata.")
+    return raster
+
+
+def _units(on: Any, others: Landscape) -> Units:
+    """What shapes are measured on: those asked for, unless one of the other sources is finer."""
+    found: list[Units] = []
+    if isinstance(on, gpd.GeoDataFrame | gpd.GeoSeries) or (is_path(on) and holds_shapes(on)):
+        frame = read_polygons(on.to_frame() if isinstance(on, gpd.GeoSeries) else on, "the zones")
+        zones = repaired(frame.geometry, frame.index.to_numpy(), label(on, "the zones"))
+        found.append(_on_zones(near(zones, others.regions), others))
+    elif on is not None:
+        grid = square_grid(others.regions, float(on)) if isinstance(on, Real) else read_grid(on)
+        found.append(_on_pixels(grid, others))
+    if others.finest:
+        found.append(_on_pixels(others.finest.full_grid, others))
+    if on is None and others.zonings:
+        finest = min(others.zonings, key=lambda one: np.median(one.areas(others.plane)))
+        found.append(_on_zones(finest.shapes, others))
+    found = found or [_on_pixels(fine_grid(others), others)]
+    units = min(found, key=lambda one: one.usual_area)
+    if isinstance(units, OnPixels) and units.grid.whole.size > _MOST_MEASURED:
+        raise InputError(
+            f"Shapes would be measured on {units.grid.whole.size:,} pixels, and the limit is "
+            f"{_MOST_MEASURED:,}. Give coarser cells, or burn the shapes into a raster."
+        )
+    return units
+
+
+def _on_pixels(grid: Grid | None, others: Landscape) -> OnPixels:
+    assert grid is not None
+    grid = grid.facing(others.regions)
+    bounds = shapely.total_bounds(grid.in_pixels(others.regions))
+    if not np.isfinite(bounds).all():
+        raise InputError("The regions cannot be shown in the grid's CRS. Check the CRS of both.")
+    part = grid.cut(Window.around(bounds + np.array([-1, -1, 1, 1])))
+    return OnPixels(part, grid, others.plane, others.pixel_area(grid))
+
+
+def _on_zones(zones: gpd.GeoSeries, others: Landscape) -> OnZones:
+    """Their parts in each region, and the rest of it. So a region has exactly its own shapes."""
+    own, regions = (reproject(one, others.plane).to_numpy() for one in (zones, others.regions))
+    parts = partition(own[shapely.area(own) > 0], sliver=1e-6).atoms
+    usual = float(np.median(shapely.area(parts))) if len(parts) else np.inf
+    if len(parts) and (shapely.area(regions) > 0).all():
+        parts = ZoneIndex(parts).filled(partition(regions, sliver=1e-6).atoms)[0].shapes
+    zoning = Zoning("the measured zones", gpd.GeoSeries(parts, crs=others.plane), True)
+    return OnZones(zoning, others.plane, usual)

@@ -1,0 +1,202 @@
+"""Covariates and weights that are the columns of polygons, or of a table joined to them."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..arrays import Array
+from ..columns import class_codes, class_names_of, column, find_ids, has_column, numbers
+from ..errors import InputError, InputWarning, listed, refuse
+from ..geometry.polygons import SLIVER, only_polygons, overlaps
+from ..geometry.projection import nearby
+from ..geometry.zoning import ZoneColumn, Zoning, fingerprint
+from .covariate import Covariate, names_in
+from .numerals import cleaned
+from .regions import repaired
+from .sources import is_path
+from .tables import read_table
+from .vectors import check_crs_is_used, label, read_polygons
+
+_ROUNDING = 1e-9  # of a zone's area
+
+
+class ZoneReader:
+    """Reads each file once, and checks each set of polygons once, for all columns and times."""
+
+    def __init__(self, regions: gpd.GeoSeries, time: str | None) -> None:
+        self._regions, self._time = regions, time
+        self._frames: dict[Any, gpd.GeoDataFrame] = {}
+        self._zonings: dict[bytes, tuple[Zoning, Array]] = {}
+
+    def opened(self, covariate: Covariate, weights: bool = False) -> list[Covariate]:
+        """One for each of its columns, with its polygons and any table in memory."""
+        source, key = covariate.source, (str(covariate.source), covariate.layer, covariate.id)
+        if (frame := self._frames.get(key) if is_path(source) else None) is None:
+            options: Any = {"crs": covariate.crs, "id": covariate.id}
+            frame = read_polygons(source, "the zones", covariate.layer, **options)
+            check_crs_is_used(frame, covariate.crs, label(frame, "the zones"))
+            self._frames |= {key: frame} if is_path(source) else {}
+        names = names_in(covariate.columns) or self._all_columns(frame, covariate)
+        classes = _classes(covariate, names)
+        classes += [name for name in frame.select_dtypes("category") if name in names]
+        table = None
+        if covariate.table is not None:
+            numeric = [name for name in names if name not in classes]
+            table = self._table(covariate, frame, numeric, classes, weights)
+        found = []
+        for name in names:
+            stem = (
+                covariate.name if len(names) == 1 else covariate.name and f"{covariate.name}_{name}"
+            )
+            one = replace(covariate, source=frame, name=stem or name, columns=name, table=table)
+            if classes and name not in classes:
+                one = replace(one, legend=None, exclude=())
+            found.append(replace(one, categorical=name in classes))
+        return found
+
+    def read(self, covariate: Covariate, weights: bool = False) -> ZoneColumn:
+        """One of those that were `opened`, at one time."""
+        name, frame = str(covariate.columns), covariate.source
+        cells, where = _cells(covariate)
+        values = class_codes(cells) if covariate.categorical else _numbers(cells, where, weights)
+        rows = _row_names(frame, covariate.id)
+        refuse(rows, np.isinf(values), f"{name!r} of {where} is infinite in", "Leave those empty.")
+        if weights:
+            fault = f"The weights {name!r} of {where} are negative in"
+            refuse(rows, values < 0, fault, "Weights must be 0 or more, or empty where unknown.")
+        zoning, kept = self.zoning(frame, covariate.id)
+        values = _filled(values[kept], zoning, rows[kept], f"{name!r} of {where}", weights)
+        legend = class_names_of(cells) if covariate.categorical else {}
+        return ZoneColumn(str(covariate.name), zoning, values, bool(covariate.categorical), legend)
+
+    def zoning(self, frame: gpd.GeoDataFrame, id: str | None = None) -> tuple[Zoning, Array]:
+        """The polygons that lie near the regions, and their rows."""
+        if (key := fingerprint(frame.geometry)) not in self._zonings:
+            where, rows = label(frame, "the zones"), _row_names(frame, id)
+            if (shapely.get_dimensions(frame.geometry.to_numpy()) < 2).all():
+                raise InputError(
+                    f"{where} holds points or lines, which have no area to carry a column. Give "
+                    "polygons, or measure these: count, length or distance."
+                )
+            shapes = repaired(frame.geometry, rows, where)
+            if not len(kept := np.flatnonzero(nearby(shapes, self._regions))):
+                raise InputError(f"{where} does not overlap the regions. Check the CRS of both.")
+            apart = _without_slivers(shapes.to_numpy()[kept], rows[kept], where)
+            self._zonings[key] = Zoning(where, gpd.GeoSeries(apart, crs=shapes.crs)), kept
+        return self._zonings[key]
+
+    def _all_columns(self, frame: gpd.GeoDataFrame, covariate: Covariate) -> list[str]:
+        others = frame.active_geometry_name, covariate.id, self._time
+        if not (names := [name for name in frame.columns if name not in others]):
+            raise InputError("Some shapes have no columns. Give them some, or name a measure.")
+        return names
+
+    def _table(
+        self,
+        covariate: Covariate,
+        frame: gpd.GeoDataFrame,
+        numeric: list[str],
+        classes: list[str],
+        weights: bool,
+    ) -> pd.DataFrame:
+        where = label(covariate.table, "the zones' table")
+        if covariate.id is None:
+            raise InputError(
+                f"{where} is joined to its polygons on id, and none is given. Name it."
+            )
+        ids = column(frame, covariate.id, label(frame, "the zones")).dropna().unique()
+        options: Any = {"counts": numeric * weights, "labels": classes, "time": self._time}
+        table = read_table(covariate.table, covariate.id, (), numeric, ids=ids, **options)
+        table.attrs["path"] = where
+        return table
+
+
+def _classes(covariate: Covariate, names: list[str]) -> list[str]:
+    given = covariate.categorical
+    classes = names * bool(given) if isinstance(given, bool | np.bool_) else names_in(given)
+    if strays := [name for name in classes if name not in names]:
+        raise InputError(
+            f"{listed(strays)} is marked categorical, and is not among the columns: "
+            f"{listed(names)}. Add it to them."
+        )
+    if len(classes) > 1 and (covariate.legend is not None or np.size(covariate.exclude or ())):
+        raise InputError(
+            f"legend and exclude are for one column of classes, and there are {listed(classes)}. "
+            "Give each as a covariate of its own."
+        )
+    return classes
+
+
+def _cells(covariate: Covariate) -> tuple[pd.Series, str]:
+    """The column, in the order of the polygons; and where it was found."""
+    name, frame, table, id = str(covariate.columns), covariate.source, covariate.table, covariate.id
+    own = label(frame, "the zones")
+    if table is None or (has_column(frame, name) and not has_column(table, name)):
+        return column(frame, name, own).reset_index(drop=True), own
+    where, ids = label(table, ""), column(frame, str(id), own).to_numpy()
+    fault = f"In {own}, several polygons have one {id!r}"
+    refuse(ids, pd.Index(ids).duplicated(), fault, "Dissolve them, or give each its own.")
+    keys = column(table, str(id), where).to_numpy()
+    row, cells = find_ids(keys, ids), column(table, name, where)
+    remedy = "Keep one row each, or name the observations' time column."
+    refuse(keys, pd.Index(row).duplicated() & (row >= 0), f"These ids repeat in {where}", remedy)
+    return cells[row >= 0].set_axis(row[row >= 0]).reindex(range(len(ids))), where
+
+
+def _numbers(cells: pd.Series, where: str, weights: bool) -> Array:
+    name = str(cells.name)
+    try:
+        plain = cleaned(cells.to_frame(name), [name], where, counts=[name] * weights)
+        return numbers(plain, name, where)
+    except InputError as error:
+        hint = "" if weights else " If it holds classes, mark it categorical."
+        raise InputError(f"{error}{hint}") from error
+
+
+def _row_names(frame: gpd.GeoDataFrame, id: str | None) -> Array:
+    if id and has_column(frame, id):
+        return column(frame, id, "the zones").to_numpy()
+    return np.char.add("row ", np.arange(1, len(frame) + 1).astype(str))
+
+
+def _without_slivers(shapes: Array, rows: Array, where: str) -> Array:
+    """Where two zones overlap a little, the earlier keeps the ground."""
+    first, second, share = overlaps(shapes)
+    if (much := share > SLIVER).any():
+        pairs = (f"{a} and {b}" for a, b in zip(rows[first[much]], rows[second[much]], strict=True))
+        raise InputError(
+            f"In {where}, zones overlap by up to {share.max():.0%} of the smaller: "
+            f"{listed(pairs)}. A place can have only one value. Cut the overlaps away, or give "
+            "each level of the zones on its own."
+        )
+    first, second, apart = first[share > _ROUNDING], second[share > _ROUNDING], shapes.copy()
+    if len(first):
+        message = (
+            f"In {where}, {len(first):,} pairs of zones overlap in slivers, of up to "
+            f"{share.max():.2g} of the smaller one's area. Each sliver goes to the earlier row."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    while len(first):
+        later, pair = np.unique(second, return_index=True)
+        apart[later] = only_polygons(shapely.difference(apart[later], shapes[first[pair]]))
+        first, second = np.delete(first, pair), np.delete(second, pair)
+    return apart
+
+
+def _filled(values: Array, zoning: Zoning, rows: Array, what: str, weights: bool) -> Array:
+    if not (empty := np.isnan(values)).any():
+        return values
+    if empty.all():
+        raise InputError(f"{what} is empty in every zone near the regions. Give it values.")
+    outcome = "have no weight" if weights else "take the nearest zone's value"
+    message = f"{what} is empty in {empty.sum():,} zones, which {outcome}: {listed(rows[empty])}."
+    warnings.warn(message, InputWarning, stacklevel=2)
+    middles, filled = shapely.centroid(zoning.shapes.to_numpy()), values.copy()
+    nearest = shapely.STRtree(middles[~empty]).nearest(middles[empty])
+    filled[empty] = 0 if weights else values[~empty][nearest]
+    return filled

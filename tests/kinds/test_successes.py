@@ -1,0 +1,66 @@
+"""Proportions that are given as whole successes."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import magg
+from tests.making import bags_of, checkerboard, raster, regions
+
+OPTIONS = {"kind": "proportion", "trials": "n"}
+
+
+def readers(y, n):
+    table = pd.DataFrame({"id": [*"abcd"], "won": y, "n": n, "x": range(4), "y": 0.0})
+    frame = regions(checkerboard(2, 2), y).assign(n=n)
+    pixels = table[["id", "x"]]
+    return [
+        lambda: bags_of(frame, raster(np.eye(4)), **OPTIONS),
+        lambda: magg.read_points(table, response="won", **OPTIONS),
+        lambda: magg.BagData.from_tables(table, pixels, id="id", response="won", **OPTIONS),
+        lambda: magg.BagData.from_arrays(np.eye(4), y, kind="proportion", trials=n),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("y", "n", "shares", "said"),
+    [
+        ([0, 1, 30, np.nan], [10, 4, 30, np.nan], [0, 0.25, 1, np.nan], None),
+        ([0, 150, 30, 1], [10, 300, 3000, 2], [0, 0.5, 0.01, 0.5], None),
+        ([0, 0.25, 1, 1], [10, 4, 30, 2], [0, 0.25, 1, 1], None),
+        ([0, 1, 1, 0], [1, 1, 1, 1], [0, 1, 1, 0], None),
+        ([0, 1, 1, 0], [9, 9, 9, 9], [0, 1, 1, 0], "taken for shares"),
+        ([45, 50, 60, 100], [1000] * 4, [0.045, 0.05, 0.06, 0.1], "taken for successes"),
+    ],
+)
+def test_every_reader_tells_successes_from_shares_or_says_what_it_assumed(y, n, shares, said):
+    for read in readers(y, n):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            assert_allclose(read().y, shares)
+        messages = [str(w.message) for w in caught if w.category is magg.InputWarning]
+        assert [said in message for message in messages] == [True] * bool(said)
+
+
+@pytest.mark.parametrize(
+    ("y", "n", "message"),
+    [
+        ([2, 11, 3, 4], [10] * 4, "more successes than trials"),
+        ([2.5, 3, 3, 4], [10] * 4, "outside 0 to 1"),
+        ([2, 3, 3, 4], [10, 10, 10, np.nan], "trials are 0, negative or missing"),
+    ],
+)
+def test_what_is_neither_is_refused(y, n, message):
+    for read in readers(y, n):
+        with pytest.raises(magg.InputError, match=message):
+            read()
+
+
+def test_a_year_of_0s_and_1s_is_read_as_the_other_years_are():
+    years = {2010: [0, 1, 1, 0], 2020: [0, 5, 1, 2]}
+    frames = [regions(checkerboard(2, 2), y).assign(n=10, year=year) for year, y in years.items()]
+    bags = bags_of(pd.concat(frames), raster(np.eye(4)), time="year", **OPTIONS)
+    assert_allclose(bags.y, np.ravel([*years.values()]) / 10)
