@@ -3,8 +3,8 @@ import importlib
 import os
 import warnings
 
-REAL = ("runs", "rivals", "soybean", "targets", "varying", "precision", "testbed")
-SUITES = (*REAL, "recipe", "resolutions", "scale", "costs", "smoothing", "landscapes")
+REAL = ("runs", "rivals", "interpolation", "soybean", "targets", "varying", "precision", "testbed")
+SUITES = (*REAL, "recipe", "resolutions", "scale", "vectors", "costs", "smoothing", "landscapes")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("suites", nargs="*", help=f"any of: {', '.join(SUITES)}. Default: all")

@@ -38,13 +38,15 @@ def area_weights(problem: Problem) -> Iterator[Guess]:
         yield Guess("by the weights", problem.flat())
     else:
         role = {"extensive_variables" if problem.kind == "count" else "intensive_variables": ["y"]}
-        yield Guess("", area_interpolate(problem.regions, _shapes(problem), **role)["y"].to_numpy())
+        yield Guess(
+            "", area_interpolate(problem.regions, shapes_of(problem), **role)["y"].to_numpy()
+        )
 
 
 def land_cover(problem: Problem) -> Iterator[Guess]:
     """Only for Bavaria: its people are kept to classes that were picked from the legend."""
     for codes in URBAN:
-        given = problem.regions, _shapes(problem), str(problem.covariates[0].source), codes, ["y"]
+        given = problem.regions, shapes_of(problem), str(problem.covariates[0].source), codes, ["y"]
         yield Guess(f"classes {codes}", masked_area_interpolate(*given)["y"].fillna(0).to_numpy())
 
 
@@ -138,7 +140,7 @@ def _sample(group: np.ndarray, most: int) -> np.ndarray:
     return shuffled.groupby(shuffled).head(most).index.to_numpy()
 
 
-def _shapes(problem: Problem) -> gpd.GeoDataFrame:
+def shapes_of(problem: Problem) -> gpd.GeoDataFrame:
     if problem.zones is not None:
         return problem.zones.to_crs(problem.regions.crs)
     (row, column), grid = np.nonzero(problem.inside), problem.grid
