@@ -63,6 +63,7 @@ class Effects:
     bands_share: bool  # whether a raster's few bands share its strength, or each has it whole
     power: float
     blurs: dict[str, Blur]
+    zonal_blurs: dict[str, Blur]  # further ones, for a column of zones
     curve_share: LogNormal  # of the line's variance
     curve_lengthscale: LogNormal  # it grows with the root of the number of columns
 
@@ -79,6 +80,7 @@ EFFECTS = Effects(
     bands_share=True,
     power=3.0,
     blurs={"near": Blur(sd=0.08, weight=0.5), "around": Blur(sd=0.6, weight=0.5)},
+    zonal_blurs={},
     # Averaging over regions hides curvature, so a curve starts below its line.
     curve_share=LogNormal(mode=0.3, spread=1.5),
     # A turn or two over a covariate's range. A shorter one would follow a few regions' noise.
@@ -91,6 +93,8 @@ LINKED_EFFECTS = Effects(
     bands_share=False,
     power=1.0,
     blurs={"around": Blur(sd=0.37, weight=0.2)},
+    # A zone's value steps at a border that someone drew, and what it stands for does not.
+    zonal_blurs={"near": Blur(sd=0.08, weight=0.5)},
     # An exponential magnifies a curve's ends, so its variance and its length are held tighter.
     curve_share=LogNormal(mode=0.03, spread=1.0),
     curve_lengthscale=LogNormal(mode=1.5, spread=0.4),

@@ -24,6 +24,7 @@ class Knowledge:
     legends: Mapping[str, Mapping[float, str]] = field(default_factory=dict)  # by column and code
     excluded: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # codes, by column
     targets: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by column, unless all
+    zonal: Mapping[str, bool] = field(default_factory=dict)  # the columns that are of zones
 
     def __or__(self, other: Knowledge) -> Knowledge:
         """Both together. Where they differ the other one holds."""

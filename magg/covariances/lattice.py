@@ -83,26 +83,34 @@ class Lattice:
         """H k(nodes, nodes) H' for the Gaussian k of each width, [J, B, B]."""
         images, sums = _images(H, self.shape[1]), np.empty((len(widths), H.shape[0], H.shape[0]))
         for j, width in enumerate(widths):
-            sums[j] = self._pair_sums(H, images, width)
+            sums[j] = self._pair_sums(H, images, np.array([width]), np.ones(1))
         return sums
 
-    def _pair_sums(self, H: sparse.csr_array, images: list[Image], width: float) -> Array:
-        if 6 * self.size < 2500 * width**2:  # a wide Gaussian has few features
+    def covariance(self, H: sparse.csr_array, profile: Profile) -> Array:
+        """H k(nodes, nodes) H' for any isotropic k, [B, B]."""
+        return self._pair_sums(H, _images(H, self.shape[1]), *self.mixture(profile))
+
+    def _pair_sums(
+        self, H: sparse.csr_array, images: list[Image], widths: Array, variances: Array
+    ) -> Array:
+        """For a sum of Gaussians. A wide one has few features, and a narrow one a short reach."""
+        wide, sums = 6 * self.size < 2500 * widths**2, np.zeros((len(images),) * 2)
+        if not wide.all():
+            downs, acrosses = ([_along(n, width) for width in widths[~wide]] for n in self.shape)
+            blurred, reach = np.zeros(self.shape), int(7 * widths[~wide].max()) + 1
+            for b, (r, c, image) in enumerate(images):
+                near = tuple(slice(max(s.start - reach, 0), s.stop + reach) for s in (r, c))
+                pairs = zip(downs, variances[~wide], strict=True)
+                left = np.hstack([down[near[0], r] @ (v * image) for down, v in pairs])
+                blurred[near] = left @ np.vstack([across[c, near[1]] for across in acrosses])
+                sums[b] = H @ blurred.ravel()
+                blurred[near] = 0
+            sums = (sums + sums.T) / 2
+        for width, variance in zip(widths[wide], variances[wide], strict=True):
             U, V = (_root(count, width) for count in self.shape)
             features = np.array([(U[r].T @ image @ V[c]).ravel() for r, c, image in images])
-            return features @ features.T
-        down, across = (_along(count, width) for count in self.shape)
-        sums, blurred, reach = (
-            np.zeros((len(images),) * 2),
-            np.zeros(self.shape),
-            int(7 * width) + 1,
-        )
-        for b, (r, c, image) in enumerate(images):
-            near = tuple(slice(max(s.start - reach, 0), s.stop + reach) for s in (r, c))
-            blurred[near] = down[near[0], r] @ image @ across[c, near[1]]
-            sums[b] = H @ blurred.ravel()
-            blurred[near] = 0
-        return (sums + sums.T) / 2
+            sums += variance * (features @ features.T)
+        return sums
 
     def convolve(self, profile: Profile, fields: Array) -> Array:
         """k(nodes, nodes) @ fields, for fields [G, S]."""

@@ -76,7 +76,8 @@ class _Builder:
         curved = self._best(small, MOST_CURVES)
         for one in self.numeric:
             sharing = self._sharing(one) * len(one.dims) / len(one.parts)
-            direct, around = self._split(one.name, one.dims, self.priors.blurs, sharing)
+            zonal = self.priors.zonal_blurs if one.name in self.bags.knowledge.zonal else {}
+            direct, around = self._split(one.name, one.dims, zonal | self.priors.blurs, sharing)
             own = self._lines_and_curves(one, direct, curved) if direct else []
             terms += _times(self.priors.strength.shared_by(len(self.numeric)), [*own, *around])
         return terms

@@ -55,19 +55,28 @@ class ZoneIndex:
     def split(self, shapes: Array) -> Parts:
         """Where polygons or lines meet the zones. They may only touch.
 
-        An intersection is slow, and zones mostly nest. So none is taken where one holds the other.
+        An intersection is slow, and zones mostly nest. So none is taken where one holds the other,
+        nor with the neighbours of a shape that whole zones fill.
         """
         holder = self.holding(shapely.point_on_surface(shapes))
         held = holder >= 0
-        held[held] = shapely.covers(self.zones[holder[held]], shapes[held])
+        held[held] = _covers(self.zones[holder[held]], shapes[held])
         rest = np.flatnonzero(~held)
         shapely.prepare(larger := shapes[rest])
-        owner, zone = self.tree.query(larger, predicate="intersects")
+        owner, zone = self.tree.query(larger)
+        inner = shapely.intersects(larger[owner], self._inner_points[zone])
+        inner[inner] = _covers(larger[owner[inner]], self.zones[zone[inner]])
+        filled = np.bincount(owner, self.areas[zone] * inner, len(rest))
+        across = ~inner & (filled <= (1 - _ROUNDING) * shapely.area(larger))[owner]
+        across[across] = shapely.intersects(larger[owner[across]], self.zones[zone[across]])
         parts = self.zones[zone]
-        across = ~shapely.covers(larger[owner], parts)
         parts[across] = shapely.intersection(larger[owner[across]], parts[across])
         whole = Parts(shapes[held], np.flatnonzero(held), holder[held])
-        return whole.joined(Parts(parts, rest[owner], zone))
+        return whole.joined(Parts(parts, rest[owner], zone).some(inner | across))
+
+    @cached_property
+    def _inner_points(self) -> Array:
+        return shapely.point_on_surface(self.zones)
 
     def filled(self, shapes: Array) -> tuple[Parts, Array]:
         """All of some polygons in parts, and which lie in no zone. Those go with the nearest."""
@@ -87,6 +96,15 @@ class ZoneIndex:
         both = parts.joined(Parts(gaps, owner, -1 - nearest))
         gap = both.zone < 0
         return both._replace(zone=np.where(gap, -1 - both.zone, both.zone)), gap
+
+
+def _covers(outer: Array, inner: Array) -> Array:
+    """Pair by pair. It is slow where borders meet, so the plain cases are settled first."""
+    found = shapely.equals_identical(outer, inner)
+    margins = (shapely.bounds(inner) - shapely.bounds(outer)) * [1, 1, -1, -1]
+    unsettled = ~found & (margins >= 0).all(axis=1)
+    found[unsettled] = shapely.covers(outer[unsettled], inner[unsettled])
+    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,17 +36,15 @@ def knowledge_of(covariate: Covariate, raster: Raster | ZoneColumn) -> Knowledge
     """What the user says of a covariate, for each column of its raster."""
     name, effect = raster.name, checked_effect(covariate.effect, raster.name)
     effects = dict.fromkeys(raster.columns * (effect != AUTO), effect)
-    targets = tuple(names_in(covariate.targets))
-    known = Knowledge(
-        effects=effects, targets=dict.fromkeys(raster.columns * bool(targets), targets)
-    )
+    targets, zones = tuple(names_in(covariate.targets)), isinstance(raster, ZoneColumn)
+    users = dict.fromkeys(raster.columns * bool(targets), targets)
+    known = Knowledge(effects=effects, targets=users, zonal={name: True} if zones else {})
     wanted = () if covariate.exclude is None else covariate.exclude
     wanted = [*wanted] if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
     if not covariate.categorical:
         if covariate.legend is not None or wanted:
             raise InputError(f"legend and exclude are for classes. Mark {name!r} as categorical.")
         return known
-    zones = isinstance(raster, ZoneColumn)
     # A raster that stays in its file has no values at hand.
     bands = getattr(raster, "values" if zones else "bands", np.empty(0))
     codes = np.sort(pd.unique(bands[np.isfinite(bands)])).astype(float)

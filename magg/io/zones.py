@@ -12,7 +12,7 @@ import shapely
 from ..arrays import Array
 from ..columns import class_codes, class_names_of, column, find_ids, has_column, numbers
 from ..errors import InputError, InputWarning, listed, refuse
-from ..geometry.polygons import SLIVER, only_polygons, overlaps
+from ..geometry.polygons import only_polygons, overlaps
 from ..geometry.projection import nearby
 from ..geometry.zoning import ZoneColumn, Zoning, fingerprint
 from .covariate import Covariate, names_in
@@ -23,6 +23,7 @@ from .tables import read_table
 from .vectors import check_crs_is_used, label, read_polygons
 
 _ROUNDING = 1e-9  # of a zone's area
+_MOST_OVERLAP = 0.05  # likewise: a digitising error is more of a zone than of a region
 
 
 class ZoneReader:
@@ -167,7 +168,7 @@ def _row_names(frame: gpd.GeoDataFrame, id: str | None) -> Array:
 def _without_slivers(shapes: Array, rows: Array, where: str) -> Array:
     """Where two zones overlap a little, the earlier keeps the ground."""
     first, second, share = overlaps(shapes)
-    if (much := share > SLIVER).any():
+    if (much := share > _MOST_OVERLAP).any():
         pairs = (f"{a} and {b}" for a, b in zip(rows[first[much]], rows[second[much]], strict=True))
         raise InputError(
             f"In {where}, zones overlap by up to {share.max():.0%} of the smaller: "

@@ -56,6 +56,7 @@ class Kind(ABC):
     known: str | None = None  # "trials" or "standard_error", if its bags may have them
     multiplicative = False  # whether `adjustment` is a plain factor, which scales the scatter too
     most_fine_variance = 1.0  # of a region's f that the default model puts down to fine scatter
+    steps_at_borders = True  # whether the rest may be each region's own, and no continuous field
 
     @property
     def linked(self) -> bool:

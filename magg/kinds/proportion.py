@@ -28,6 +28,7 @@ class Proportion(Kind):
     likelihoods = ("Binomial",)
     known = "trials"
     most_fine_variance = priors.MOST_FINE_VARIANCE_OF_PROPORTIONS
+    steps_at_borders = False
 
     def responses(self, bags: Observed) -> Array:
         """Shares. With trials, whole numbers of which some pass 1 are successes."""

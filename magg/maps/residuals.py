@@ -26,6 +26,7 @@ from ..protocols import Surface
 
 _MOST_SMOOTHED, _MOST_WEIGHED = 5000, 500  # regions: that are kriged; that are tested for agreement
 _SAMPLED_BAGS, _SAMPLED_ROWS = 256, 256  # from which the strength of the scatter is set
+_DRAWS_AT_ONCE = 32
 _STEADYING = 1e-3  # regions that the lattice cannot tell apart would make the field swing
 Offsets = Callable[[Array], Array]  # to f's mean and draws, at pixels
 
@@ -62,9 +63,7 @@ class Kriging:
     @cached_property
     def K(self) -> Any:
         """The covariance of the averages, [B, B]."""
-        lattice = self.field.lattice
-        mixture = zip(*lattice.mixture(self.field.profile), strict=True)
-        return sum(v * lattice.pair_sums(self.H, np.array([w]))[0] for w, v in mixture)
+        return self.field.lattice.covariance(self.H, self.field.profile)
 
     @property
     def variance(self) -> float:
@@ -75,13 +74,19 @@ class Kriging:
         """Its values on the lattice [G, S], from averages [B, S] with some variances of noise."""
         nugget = np.diag(_STEADYING * np.diag(self.K) + noise)
         alpha = linalg.solve(self.K + nugget, averages, assume_a="pos")
-        return self.field.lattice.convolve(self.field.profile, self.H.T @ alpha)
+        nodes = np.empty((self.H.shape[1], alpha.shape[1]))
+        for start in range(0, alpha.shape[1], _DRAWS_AT_ONCE):
+            some = slice(start, start + _DRAWS_AT_ONCE)
+            sources = self.H.T @ alpha[:, some]
+            nodes[:, some] = self.field.lattice.convolve(self.field.profile, sources)
+        return nodes
 
     def errors(self, noise: Array, draws: int, rng: np.random.Generator) -> Array:
         """Draws [G, S] of what `through` misses of the field."""
         prior = self.field.prior(draws, rng)
         scatter = np.sqrt(noise)[:, None] * rng.standard_normal((len(noise), draws))
-        return prior - self.through(self.H @ prior + scatter, noise)
+        prior -= self.through(self.H @ prior + scatter, noise)
+        return prior
 
     def agreement(self, averages: Array, noise: Array) -> float:
         """The probability that these [B] are of such a field, and not steps at the borders."""
@@ -174,10 +179,12 @@ class PixelNoise:
         wide, fine = (1 - share) * residual, share * residual + sampling
 
         noise, rough = fine / wide * kriging.variance, kriging.roughened(bags)
-        agreed = kriging.agreement(missed[:, 1:].mean(axis=1), noise) * missed
-        nodes = kriging.through(agreed, noise)
+        if kind.steps_at_borders:
+            missed = kriging.agreement(missed[:, 1:].mean(axis=1), noise) * missed
         errors = rough.errors(fine / wide * rough.variance, missed.shape[1] - 1, rng)
-        nodes[:, 1:] += np.sqrt(wide / rough.variance) * errors
+        errors *= np.sqrt(wide / rough.variance)
+        nodes = kriging.through(missed, noise)
+        nodes[:, 1:] += errors
         return PixelNoise(share * self.strength, kriging.offsets(nodes, np.float32))
 
 

@@ -30,7 +30,7 @@ from .integration import Integrator, Intersections, landscape_of, mean_of
 from .samples import realised
 from .signs import warn_below_zero
 
-_REPEATS = 5  # of the scatter, for each draw of the surface
+_REPEATS, _FEW_REPEATS = 5, 2  # of the scatter for each draw of the surface; for very many zones
 _AT_ONCE = 2**23  # values of draws
 
 
@@ -100,13 +100,14 @@ def draw_zones(
     conserve: bool | None,
     seed: int,
     *,
-    repeats: int = _REPEATS,
+    repeats: int | None = None,
     allocate: bool = False,
 ) -> ZoneDraws:
     """With `allocate`, all of a region's amount goes to the zones, if any of it lies in one."""
     require(model, Mappable)
     bags = model.aligned(bags)
     landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
+    repeats = repeats or (_REPEATS if len(frame) * draws < _AT_ONCE else _FEW_REPEATS)
     shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
     wanted = landscape.grid.in_pixels(near(shapes, landscape.regions))
     wanted[~np.isfinite(shapely.bounds(wanted)).all(axis=1)] = shapely.Polygon()
@@ -167,10 +168,8 @@ def _integrate(
     parts, outside = ZoneIndex(zones).filled(atoms)
     cell, atom_areas = np.where(outside, -1, parts.zone), shapely.area(atoms)[parts.owner]
     blocks = np.sqrt(np.minimum(atom_areas / 1024, shapely.area(parts.shapes) / 16))
-    blocks, parcels = (
-        blocks.astype(int).clip(min=1),
-        landscape.parcels(parts.shapes, landscape.grid),
-    )
+    blocks = blocks.astype(int).clip(min=1)
+    parcels = landscape.parcels(parts.shapes, landscape.grid)
     ends = np.searchsorted(parts.owner[parcels.owner], np.arange(len(atoms) + 1))
     done, cut, cells = [], [], []
     for a, rows in enumerate(pairwise(ends)):

@@ -100,13 +100,8 @@ def zones(
     shown = numbers(frame, str(values), "the zones") if named else np.asarray(values, float)
     scale = scale or colour_scale(shown)
     ax = _frame(ax, scale, label or (values if named else ""), colours, None)
-    _fill(
-        ax,
-        reproject(frame.geometry, frame.crs) if frame.crs else frame.geometry,
-        shown,
-        scale,
-        colours,
-    )
+    shapes = reproject(frame.geometry, frame.crs) if frame.crs else frame.geometry
+    _fill(ax, shapes, shown, scale, colours)
     ax.autoscale_view()
     if frame.crs and frame.crs.is_geographic:
         ax.set_aspect(1 / np.cos(np.radians(frame.total_bounds[1::2].mean())))
@@ -116,7 +111,8 @@ def zones(
 def _fill(ax: Axes, shapes: gpd.GeoSeries, values: Array, scale: Normalize, colours: str) -> None:
     """The largest first. geopandas takes a minute to draw 100,000."""
     order = np.argsort(-shapely.area(shapes.to_numpy()), kind="stable")
-    parts, owner = shapely.get_parts(shapely.orient_polygons(shapes.to_numpy()[order]), True)
+    oriented = shapely.orient_polygons(shapes.to_numpy()[order])
+    parts, owner = shapely.get_parts(oriented, return_index=True)
     rings, part = shapely.get_rings(parts, return_index=True)
     xy, ring = shapely.get_coordinates(rings, return_index=True)
     codes = np.where(np.diff(ring, prepend=-1), Path.MOVETO, Path.LINETO).astype(Path.code_type)

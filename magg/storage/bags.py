@@ -36,7 +36,7 @@ BAGS.add_fields(
     *("standard_error", "response", "targets", "time", "landscapes", "reader", "crs"),
     "knowledge",
 )
-BAGS.add_fields(Knowledge, "bounds", "effects", "legends", "excluded", "targets")
+BAGS.add_fields(Knowledge, "bounds", "effects", "legends", "excluded", "targets", "zonal")
 BAGS.add_fields(Target, "kind", "known")
 BAGS.add_fields(Time, "column", "dates")
 BAGS.add_fields(Response, "name", "kind", "trials", "standard_error")
