@@ -78,14 +78,13 @@ def cut_bags(landscape: Landscape, known: Knowledge, unused: Set[str] = frozense
 
 def _overlay(landscape: Landscape, outlines: Array, parcels: Parcels) -> Layer:
     """All columns on the landscape's grid, with x and y those of small blocks of it."""
-    grid, parts = landscape.grid, []
-    for b, shape in enumerate(outlines):
-        block = max(1, int(np.sqrt(shape.area / _PLACES)))
-        pieces = OverlayPieces.joined(list(landscape.pieces(parcels.owned_by(b), grid, block)))
-        group, _ = distinct(pieces.row, pieces.column)
+    blocks, parts = np.sqrt(shapely.area(outlines) / _PLACES).astype(int).clip(min=1), []
+    for pieces in landscape.pieces_by_run(parcels, np.arange(len(outlines)), blocks):
+        group, _ = distinct(pieces.row, pieces.column, pieces.owner)
         pieces.X[:, -2:] = group_means(group, pieces.X[:, -2:], pieces.area)[group]
         parts.append(pieces)
-    whole, offsets = OverlayPieces.joined(parts), offsets_of(np.array([len(p.X) for p in parts]))
+    whole = OverlayPieces.joined(parts)
+    offsets = offsets_of(np.bincount(whole.owner, minlength=len(outlines)))
     return Layer(whole.X, whole.weight, whole.pixels, offsets, (*landscape.columns, *SPACE))
 
 

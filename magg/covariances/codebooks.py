@@ -20,6 +20,7 @@ from .summaries import Detail
 from .terms import Term
 
 _UNCROWDED = 128  # with more bags, each keeps fewer pieces, down to a quarter
+_MANY_REGIONS = 1024  # with more, so it is with their points in space: a field hardly turns in one
 _FINER = 4
 Key = tuple[int, ...] | Context
 
@@ -59,7 +60,7 @@ def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codeb
         else:
             users = [term for term in terms if codebook_key(term) == key]
             fixed = np.any([term.fixed(categorical) for term in users], axis=0)
-            book, entry = _codebook(own, fixed, detail)
+            book, entry = _codebook(own, fixed, _for_columns(detail, columns, bags))
             if book.ndim == 2 and (~fixed).sum() == 1:
                 ordered[len(books)] = book[:, ~fixed][:, 0]
             classes += [len(books)] * (len(fixed) > 0 and bool(fixed.all()))
@@ -68,9 +69,18 @@ def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codeb
         entries.append(entry)
     coded = replace(layer, values=np.column_stack(entries).astype(np.int32)).merged()
     if detail is not None:
-        crowding = np.clip(len(bags) / _UNCROWDED, 1, 2) ** 2
-        coded = _thinned(coded, int(np.ceil(detail.pieces / crowding)), ordered, classes)
+        coded = _thinned(coded, _fewer(detail.pieces, len(bags) / _UNCROWDED), ordered, classes)
     return Codebooks(tuple(books), PixelRows.of(coded))
+
+
+def _fewer(count: int, crowding: float) -> int:
+    return int(np.ceil(count / np.clip(crowding, 1, 2) ** 2))
+
+
+def _for_columns(detail: Detail | None, columns: Sequence[int], bags: BagData) -> Detail | None:
+    if detail is None or not set(columns) <= {*bags.space_dims, *bags.dims(*bags.labels)}:
+        return detail
+    return replace(detail, points=_fewer(detail.points, len(set(bags.ids)) / _MANY_REGIONS))
 
 
 def _thinned(coded: Layer, most: int, ordered: dict[int, Array], classes: list[int]) -> Layer:

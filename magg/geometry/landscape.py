@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -23,6 +24,7 @@ from .raster import Raster
 from .zoning import Parcels, ZoneColumn, Zoning
 
 _TILE = 1024  # pixels on a side that are cut at once
+_TOGETHER = 2048  # parcels likewise
 
 
 class OverlayPieces(NamedTuple):
@@ -137,6 +139,23 @@ class Landscape:
                 yield self._in_blocks(
                     pixels, block if isinstance(block, int) else block[pixels.owner]
                 )
+
+    def pieces_by_run(
+        self, parcels: Parcels, runs: Array, blocks: Array
+    ) -> Iterator[OverlayPieces]:
+        """The pieces on its own grid, of whole `runs` at a time: rising numbers, by owner.
+
+        Very many parcels share the fixed cost of a cut, so long as they lie in one tile.
+        """
+        count, bounds = len(parcels.owner), shapely.total_bounds(parcels.shapes)
+        ends = np.append(np.flatnonzero(np.diff(runs[parcels.owner], prepend=-1)), count)
+        if count > _TOGETHER and np.prod(bounds[2:] - bounds[:2]) < _TILE**2:
+            ends = np.unique(ends[np.searchsorted(ends, [*range(0, count, _TOGETHER), count])])
+        for rows in pairwise(ends):
+            if found := list(self.pieces(parcels.some(slice(*rows)), self.grid, blocks)):
+                pieces = OverlayPieces.joined(found)
+                order = np.argsort(runs[pieces.owner], kind="stable")
+                yield OverlayPieces(*(field[order] for field in pieces))
 
     def _in_blocks(self, pixels: _Pixels, block: Any) -> OverlayPieces:
         grid, tile, row, column, share, owner, zones, _ = pixels

@@ -11,6 +11,7 @@ from ..arrays import Array
 SLIVER = 0.02  # of a shape's area: as much as neighbours that were digitised apart may overlap
 _MANY = 1000
 _POLYGONS = shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON
+_MISSING = shapely.GeometryType.MISSING
 
 
 def valid(shapes: Array) -> Array:
@@ -37,7 +38,7 @@ def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
 
 def only_polygons(shapes: Array) -> Array:
     """`polygons_of` each."""
-    mixed, kept = ~np.isin(shapely.get_type_id(shapes), _POLYGONS), shapes.copy()
+    mixed, kept = ~np.isin(shapely.get_type_id(shapes), (*_POLYGONS, _MISSING)), shapes.copy()
     kept[mixed] = [*map(polygons_of, shapes[mixed])]
     return kept
 

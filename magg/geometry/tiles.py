@@ -25,15 +25,11 @@ class MapTile(NamedTuple):
     pixels: Array  # [P], counted in those of the landscape's grid
 
     @classmethod
-    def of(
-        cls, landscape: Landscape, cut: list[tuple[int, OverlayPieces]]
-    ) -> tuple[MapTile, OverlayPieces]:
-        pieces = OverlayPieces.joined([pieces for _, pieces in cut])
-        atom = np.repeat([atom for atom, _ in cut], [len(pieces.X) for _, pieces in cut])
+    def of(cls, landscape: Landscape, pieces: OverlayPieces, cell: Array, atom: Array) -> MapTile:
         X = pieces.X
         if landscape.labels:
             X = np.column_stack([X, np.tile(landscape.labels, (len(X), 1))])
-        return cls(atom, atom, X, pieces.weight, pieces.area / landscape.unit_area), pieces
+        return cls(cell, atom, X, pieces.weight, pieces.area / landscape.unit_area)
 
 
 def map_tiles(landscape: Landscape, atoms: Array, grid: Grid) -> Iterator[MapTile]:
@@ -54,6 +50,7 @@ def map_tiles(landscape: Landscape, atoms: Array, grid: Grid) -> Iterator[MapTil
             (a, pieces) for a in near for pieces in landscape.cut(shapes[a], fine, split, within)
         ]
         if cut:
-            whole, (row, column, *_) = MapTile.of(landscape, cut)
+            row, column, *_ = whole = OverlayPieces.joined([pieces for _, pieces in cut])
+            atom = np.repeat([a for a, _ in cut], [len(pieces.X) for _, pieces in cut])
             on = (row >= 0) & (row < height) & (column >= 0) & (column < width)
-            yield whole._replace(cell=np.where(on, row * width + column, -1))
+            yield MapTile.of(landscape, whole, np.where(on, row * width + column, -1), atom)

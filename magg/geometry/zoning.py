@@ -175,6 +175,3 @@ class Parcels(NamedTuple):
 
     def some(self, rows: Array | slice) -> Parcels:
         return Parcels(*(field[rows] for field in self))
-
-    def owned_by(self, owner: int) -> Parcels:
-        return self.some(slice(*np.searchsorted(self.owner, [owner, owner + 1])))

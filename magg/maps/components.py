@@ -11,6 +11,7 @@ from ..covariances import Term, terms_of
 from ..covariances.bases import ROWS
 from ..covariances.context import context_of
 from ..geometry.grid import moments_to_xarray
+from ..geometry.landscape import OverlayPieces
 from ..geometry.output_grid import output_grid
 from ..geometry.tiles import MapTile
 from ..io.rasters import read_grid
@@ -74,9 +75,10 @@ def component_maps(
 def map_components(components: Components, bags: BagData, grid: Any) -> xr.Dataset:
     landscape, (height, width) = landscape_of(bags), grid.shape
     shapes = grid.in_pixels(landscape.regions.loc[bags.ids])
-    cut = [(0, pieces) for shape in shapes for pieces in landscape.cut(shape, grid, 1, grid.whole)]
-    tile, pieces = MapTile.of(landscape, cut)
-    cells, first = np.unique(pieces.row * width + pieces.column, return_index=True)
+    cut = [pieces for shape in shapes for pieces in landscape.cut(shape, grid, 1, grid.whole)]
+    pieces = OverlayPieces.joined(cut)
+    tile = MapTile.of(landscape, pieces, pieces.row * width + pieces.column, pieces.owner)
+    cells, first = np.unique(tile.cell, return_index=True)
     X, maps = tile.X[first], dict[str, Array]()
     centres = {k: v.mean(axis=0) for k, v in components.at(X[:: len(X) // ROWS + 1]).items()}
     for start in range(0, len(X), ROWS):

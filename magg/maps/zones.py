@@ -1,7 +1,7 @@
 """Estimates for polygons that no one observed."""
 
 import warnings
-from itertools import pairwise
+from itertools import chain
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -14,7 +14,7 @@ from ..bags.data import BagData
 from ..columns import beside
 from ..covariances.bases import ROWS
 from ..errors import InputWarning, listed
-from ..geometry.landscape import Landscape
+from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.polygons import SLIVER, partition
 from ..geometry.projection import near, reproject
 from ..geometry.tiles import MapTile
@@ -170,14 +170,12 @@ def _integrate(
     blocks = np.sqrt(np.minimum(atom_areas / 1024, shapely.area(parts.shapes) / 16))
     blocks = blocks.astype(int).clip(min=1)
     parcels = landscape.parcels(parts.shapes, landscape.grid)
-    ends = np.searchsorted(parts.owner[parcels.owner], np.arange(len(atoms) + 1))
-    done, cut, cells = [], [], []
-    for a, rows in enumerate(pairwise(ends)):
-        for pieces in landscape.pieces(parcels.some(slice(*rows)), landscape.grid, blocks):
-            cut.append((a, pieces))
-            cells.append(cell[pieces.owner])
-        if cut and (sum(map(len, cells)) > ROWS or a == len(atoms) - 1):
-            tile = MapTile.of(landscape, cut)[0]._replace(cell=np.concatenate(cells))
-            done.append(integrator.integrate(tile, a))
-            cut, cells = [], []
+    done, cut = [], list[OverlayPieces]()
+    for pieces in chain(landscape.pieces_by_run(parcels, parts.owner, blocks), [None]):
+        cut += [pieces] if pieces else []
+        if cut and (pieces is None or sum(len(some.X) for some in cut) > ROWS):
+            whole = OverlayPieces.joined(cut)
+            tile = MapTile.of(landscape, whole, cell[whole.owner], parts.owner[whole.owner])
+            done.append(integrator.integrate(tile, int(tile.atom[-1])))
+            cut = []
     return Intersections.joined(done)

@@ -12,10 +12,11 @@ from matplotlib.path import Path
 from numpy.typing import ArrayLike
 from pyproj import CRS
 
-from ..arrays import Array
+from ..arrays import Array, distinct
 from ..bags.data import BagData
 from ..columns import numbers
 from ..errors import InputError, listed
+from ..geometry.polygons import only_polygons
 from ..geometry.projection import reproject
 from ..kinds import KINDS
 from .axes import PLAIN, axes_or_new, text
@@ -109,23 +110,32 @@ def zones(
 
 
 def _fill(ax: Axes, shapes: gpd.GeoSeries, values: Array, scale: Normalize, colours: str) -> None:
-    """The largest first. geopandas takes a minute to draw 100,000."""
-    order = np.argsort(-shapely.area(shapes.to_numpy()), kind="stable")
-    oriented = shapely.orient_polygons(shapes.to_numpy()[order])
-    parts, owner = shapely.get_parts(oriented, return_index=True)
-    rings, part = shapely.get_rings(parts, return_index=True)
-    xy, ring = shapely.get_coordinates(rings, return_index=True)
-    codes = np.where(np.diff(ring, prepend=-1), Path.MOVETO, Path.LINETO).astype(Path.code_type)
-    ends = np.searchsorted(owner[part[ring]], np.arange(1, len(order)))
-    fill = ScalarMappable(scale, colours).to_rgba(np.nan_to_num(values[order]))
-    fill[np.isnan(values[order])] = (0.8, 0.8, 0.8, 1)
-    paths, few = (
-        [*map(Path, np.split(xy, ends), np.split(codes, ends))],
-        len(order) < _MOST_OUTLINED,
-    )
+    """The largest first. Very many are drawn as one path for each colour and rough size."""
+    fill = ScalarMappable(scale, colours).to_rgba(np.nan_to_num(values))
+    fill[np.isnan(values)] = (0.8, 0.8, 0.8, 1)
+    areas, few = shapely.area(shapes.to_numpy()), len(shapes) < _MOST_OUTLINED
+    sizes = np.argsort(np.argsort(areas)) if few else np.frexp(areas)[1]
+    order = np.lexsort((*fill.T, -sizes))
+    firsts = distinct(sizes[order], *fill[order].T)[1]
+    xy, codes, owner = _outlines(only_polygons(shapes.to_numpy()[order]))
+    ends, fill = np.searchsorted(owner, firsts[1:]), fill[order[firsts]]
+    paths = [*map(Path, np.split(xy, ends), np.split(codes, ends))]
     edges = {"edgecolors": "white" if few else "face", "linewidths": 0.3, "antialiaseds": few}
     ax.add_collection(PathCollection(paths, facecolors=fill, **edges), autolim=False)
     ax.update_datalim(xy)
+
+
+def _outlines(shapes: Array) -> tuple[Array, Array, Array]:
+    """The vertices of all rings, their codes in a path, and their shapes."""
+    oriented = shapely.orient_polygons(shapes)
+    xy, owner = shapely.get_coordinates(oriented, return_index=True)
+    plain = shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
+    plain &= shapely.get_num_interior_rings(shapes) == 0
+    starts = np.diff(owner, prepend=-1) > 0
+    rings = shapely.get_rings(shapely.get_parts(oriented[~plain]))
+    ring = shapely.get_coordinates(rings, return_index=True)[1]
+    starts[~plain[owner]] = np.diff(ring, prepend=-1) > 0
+    return xy, np.where(starts, Path.MOVETO, Path.LINETO).astype(Path.code_type), owner
 
 
 def points(

@@ -34,6 +34,7 @@ from .schedule import Schedule, run_steps
 from .strategies import Cluster, strategy_for
 
 _MOST_BAGS_COLLAPSED, _MOST_BAGS_AT_ONCE = 5000, 256
+_MANY_REGIONS = 2048  # with so many, a gain that matters to a map shows in one window of steps
 
 
 def fit(
@@ -122,6 +123,8 @@ def fit(
             )
             stepper = Stepper(variational, feed, seed, jit, cluster)
             schedule = Schedule.of(steps, size, count, learning_rate, gamma, decay)
+            if count >= _MANY_REGIONS and not bags.are_points:
+                schedule = replace(schedule, patience=1)
             method = f"natural gradients and Adam, {size} bags at a time"
             values, done = run_steps(stepper, schedule, checkpoints, listeners)
         else:

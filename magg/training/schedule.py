@@ -24,6 +24,7 @@ class Schedule:
     learning_rate: float
     gamma: float
     decay: bool
+    patience: int = 2  # windows with no gain, before the rates fall
 
     @classmethod
     def of(
@@ -43,10 +44,10 @@ class _Progress:
     stalls: int = 0
     failures: int = 0
 
-    def judge(self, typical: float, tolerance: float) -> None:
-        self.stalls = 0 if typical > self.best + tolerance else self.stalls + 1
+    def judge(self, typical: float, schedule: Schedule) -> None:
+        self.stalls = 0 if typical > self.best + schedule.tolerance else self.stalls + 1
         self.best = max(self.best, typical)
-        if self.stalls == 2:
+        if self.stalls >= schedule.patience:
             self.stage, self.stalls = self.stage + 1, 0
 
 
@@ -86,7 +87,7 @@ def run_steps(
             done += values.tolist()
             typical = stats.trim_mean(done[-window:] or [np.nan], 0.1)
             if len(values) and len(done) % window == 0:
-                progress.judge(typical, schedule.tolerance)
+                progress.judge(typical, schedule)
             if interrupted.is_set():
                 break
             stepper.publish()

@@ -31,7 +31,7 @@ class LinkProjection:
     A: list[tf.Tensor]  # for each block, [1 or B, n, M_block]
     books: list[int]  # each block's codebook
     means: list[tf.Tensor]  # for each codebook, [1 or B, n, 1]
-    residuals: list[tf.Tensor]  # for each codebook, [1 or B, n, 1]
+    residuals: dict[int, tf.Tensor]  # for each codebook that has any, [1 or B, n, 1]
     shared: list[bool]  # for each codebook, whether all bags share it
     rows: PixelRows
     observed: Observations
@@ -63,9 +63,9 @@ class LinkProjection:
             return tf.reshape(values, [-1, tf.shape(X)[-2], values.shape[-1]])
 
         means = [at(book, lambda X: 0 * X[:, :1]) for book in range(len(codebooks))]
-        residuals, A = list(means), []
+        residuals, A = {b: zero for b, zero in enumerate(means) if b not in (anchors or ())}, []
         for block, book in zip(blocks, books, strict=False):
-            if anchors and book in anchors:
+            if anchors and book in anchors:  # they span the term, and leave no residual
                 A.append(at(book, partial(tf.matmul, b=block.whitened(anchors[book]))))
                 continue
             A.append(at(book, block.whitened, exactly=False))
@@ -88,10 +88,13 @@ class LinkProjection:
     def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
         """Each sample of each bag is one linearised observation."""
         values = self._draw(q_mu, q_sqrt, seed)
-        rounded = [tf.cast(f, _PIECES) for f in values]
+        count = tf.size(self.rows.offsets) - 1 if self.per_bag else 1
+        rounded = [
+            tf.broadcast_to(tf.cast(f, _PIECES), [count, tf.shape(f)[1], SAMPLES]) for f in values
+        ]
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(rounded)
-            F = self._aggregate(rounded)
+            F = self._aggregate(rounded, copied=self.per_bag)
         by_value = [tf.cast(g, F.dtype) for g in tape.gradient(F, rounded)]  # [B, n, S]
         with tf.GradientTape(watch_accessed_variables=False) as outer:
             outer.watch(F)
@@ -136,30 +139,32 @@ class LinkProjection:
         return link_curvature
 
     def _draw(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> list[tf.Tensor]:
-        """f at each codebook's entries, [B, n, S]. Samples come in antithetic pairs."""
+        """f at each codebook's entries, [1 or B, n, S]. Samples come in antithetic pairs."""
         seeds = tf.unstack(tf.random.split(tf.cast(seed, tf.int64), 1 + len(self.means), "philox"))
 
-        def normal(like: tf.Tensor, shared: bool) -> tf.Tensor:
+        def normal(like: tf.Tensor, shared: bool, stream: int) -> tf.Tensor:
             own, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], SAMPLES // 2]
             if self.shard and not shared:
                 own, shape[0] = self.shard  # the same draws as on one device
-            half = tf.cast(_normal(shape, seeds.pop())[own], like.dtype)
+            half = tf.cast(_normal(shape, seeds[-1 - stream])[own], like.dtype)
             return tf.concat([half, -half], axis=-1)
 
-        v = tf.split(q_mu + q_sqrt @ normal(q_mu, True), [tf.shape(A)[-1] for A in self.A])
-        pairs = zip(self.means, self.residuals, self.shared, strict=True)
-        values = [mean + tf.sqrt(tf.maximum(r, 1e-12)) * normal(r, s) for mean, r, s in pairs]
+        v = tf.split(q_mu + q_sqrt @ normal(q_mu, True, 0), [tf.shape(A)[-1] for A in self.A])
+        values = list(self.means)
+        for book, r in self.residuals.items():
+            values[book] += tf.sqrt(tf.maximum(r, 1e-12)) * normal(r, self.shared[book], 1 + book)
         for A, book, part in zip(self.A, self.books, v, strict=True):
             flat = tf.reshape(A, [-1, tf.shape(A)[-1]]) @ part  # quicker than a batched product
-            values[book] += tf.reshape(flat, tf.shape(values[book]))
-        count = tf.size(self.rows.offsets) - 1 if self.per_bag else 1
-        return [tf.broadcast_to(f, [count, tf.shape(f)[1], SAMPLES]) for f in values]
+            values[book] += tf.reshape(flat, [-1, tf.shape(A)[-2], SAMPLES])
+        return values
 
-    def _aggregate(self, values: list[tf.Tensor]) -> tf.Tensor:
+    def _aggregate(self, values: list[tf.Tensor], copied: bool = False) -> tf.Tensor:
+        """If `copied`, each bag has its own values of a shared codebook."""
         entries, shares, *_ = self.rows
         bag = tf.cast(self.rows.bag(), entries.dtype)
-        owner, parts = bag if self.per_bag else 0, []
+        parts = []
         for book, f in enumerate(values):
+            owner = bag if copied or not self.shared[book] else 0
             rows = owner * tf.shape(f)[1] + entries[:, book]
             parts.append(tf.gather(tf.reshape(f, [-1, SAMPLES]), rows))
         average = partial(_bag_means, tf.cast(shares, _PIECES), bag, tf.size(self.observed.Y))

@@ -315,8 +315,9 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
     def _latents(self, bags: BagData) -> MeanAndVariance:
         batch, q, chunks = self._summarise(bags), self.whitened_q(), []
         rounds = _PREDICTIVE_SAMPLES // SAMPLES if isinstance(batch, CodebookBatch) else 1
-        for start in range(0, len(bags), _BAGS_AT_ONCE):
-            some = np.arange(start, min(start + _BAGS_AT_ONCE, len(bags)))
+        size = _BAGS_AT_ONCE if rounds == 1 else 3 * _BAGS_AT_ONCE  # a round has a fixed cost
+        for start in range(0, len(bags), size):
+            some = np.arange(start, min(start + size, len(bags)))
             projection = self._project(batch.take(tf.constant(some)))
             chunks.append(tf.concat([projection.latents(*q, [0, r]) for r in range(rounds)], 2))
         mean, variance = tf.concat(chunks, axis=1)
