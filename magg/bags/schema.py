@@ -83,8 +83,8 @@ def columns_of(responses: Sequence[Response]) -> list[str]:
 
 
 def counts_of(responses: Sequence[Response]) -> list[str]:
-    """The columns whose values are usually whole."""
-    counts = [one.name for one in responses if KINDS[one.kind].discrete]
+    """The columns in which a value above 1 is usually whole."""
+    counts = [one.name for one in responses if KINDS[one.kind].discrete or one.trials]
     return counts + [one.trials for one in responses if one.trials]
 
 

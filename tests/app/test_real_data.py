@@ -1,5 +1,6 @@
 """The shipped configs on the real data. Times and memory belong to benchmarks/."""
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
@@ -33,6 +34,14 @@ def test_madagascar(data, tmp_path):
         regions["observed"].sum(), rel=1e-5
     )
     assert scoring.district_sums(tmp_path)["holes"] == 0
+
+
+def test_glasgow_from_its_zones_alone(data, tmp_path):
+    found = gpd.read_file(run("glasgow", tmp_path) / "zones.gpkg")
+    truth = pd.read_csv(data / "glasgow_admissions/truth.csv")["y"].to_numpy()
+    scores = scoring.score(truth, *(found[name] for name in ("mean", "lower", "upper")))
+    assert scores["misplaced"] <= 0.067
+    assert 0.9 <= scores["coverage"] <= 0.98
 
 
 def test_jura(data, tmp_path):

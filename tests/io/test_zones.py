@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import magg
 from magg import Covariate, InputError, InputWarning
 from magg.geometry.polygons import overlaps
+from magg.geometry.zoning import ZoneIndex
 from tests.making import (
     CRS,
     bags_of,
@@ -44,8 +45,9 @@ def people_in(tracts, districts=DISTRICTS):
     return shared_areas(districts, tracts) * (tracts["people"] / tracts.area).to_numpy()
 
 
-@pytest.mark.parametrize("crs", [CRS, "EPSG:4326", "EPSG:25832"])
-def test_pieces_are_the_exact_intersections(tracts, crs):
+@pytest.mark.parametrize(("crs", "together"), [(CRS, 30), ("EPSG:4326", 999), ("EPSG:25832", 999)])
+def test_pieces_are_the_exact_intersections(tracts, crs, together, monkeypatch):
+    monkeypatch.setattr("magg.geometry.landscape._TOGETHER", together)
     bags, people = (
         read(tracts.to_crs(crs), "income", "type", categorical=["type"]),
         people_in(tracts),
@@ -58,6 +60,21 @@ def test_pieces_are_the_exact_intersections(tracts, crs):
     town = np.array([names[code] == "town" for code in classes.values[:, 0]])
     expected = people @ (tracts["type"] == "town")
     assert_allclose(np.bincount(classes.bag, classes.weights * town), expected, rtol=1e-5)
+
+
+def test_shapes_that_zones_fill_are_told_from_those_of_the_same_area():
+    cells = np.array(checkerboard(4, 100))
+    for shape in box(100, 100, 300, 300), box(130, 120, 330, 320):
+        parts, gap = ZoneIndex(cells).filled(np.array([shape]))
+        areas = np.bincount(parts.zone, shapely.area(parts.shapes), 16)
+        assert_allclose(areas, shapely.area(shapely.intersection(cells, shape)))
+        assert not gap.any()
+
+
+def test_under_a_link_a_column_of_zones_acts_on_its_near_neighbours_too(tracts):
+    covariates = [tracts[["income", "geometry"]], raster(np.eye(24), 50, name="rain")]
+    names = {k.name for k in magg.default_model(bags_of(DISTRICTS, covariates)).kernel.kernels}
+    assert {name for name in names if name.endswith("_near")} == {"income_near"}
 
 
 def test_no_zone_is_lost_however_small():

@@ -64,3 +64,14 @@ def test_a_year_of_0s_and_1s_is_read_as_the_other_years_are():
     frames = [regions(checkerboard(2, 2), y).assign(n=10, year=year) for year, y in years.items()]
     bags = bags_of(pd.concat(frames), raster(np.eye(4)), time="year", **OPTIONS)
     assert_allclose(bags.y, np.ravel([*years.values()]) / 10)
+
+
+@pytest.mark.parametrize(
+    ("cells", "shares"),
+    [("1.204 96 2.500 0", [0.301, 0.024, 0.625, 0]), ("0.125 1.000 0.500 0", None)],
+)
+def test_a_mark_in_successes_is_for_thousands_and_one_in_shares_is_not(tmp_path, cells, shares):
+    frame, path = regions(checkerboard(2, 2)).drop(columns="y"), tmp_path / "votes.csv"
+    pd.DataFrame({"id": frame["id"], "y": cells.split(), "n": 4000}).to_csv(path, index=False)
+    bags = bags_of(frame, raster(np.eye(4)), table=path, **OPTIONS)
+    assert_allclose(bags.y, shares or [*map(float, cells.split())])

@@ -125,3 +125,18 @@ def test_points_and_polygons_inform_one_surface(rng):
     assert_allclose(maps["mean"][:30].mean(), frame.y[0])
     with pytest.raises(magg.InputError, match="no area"):
         fitted(frame, "count")
+
+
+def test_shares_add_up_with_small_steps_even_where_neighbours_disagree(monkeypatch):
+    y = 0.5 + 0.15 * (-1.0) ** np.add.outer(range(4), range(4)).ravel()
+    frame = regions(checkerboard(4, 8), y).assign(n=1e5)
+    options = {"id": "id", "response": "y", "kind": "proportion", "trials": "n"}
+    bags = magg.read_bags(frame, weights=raster(np.ones((32, 32))), **options)
+    magg.fit(model := magg.default_model(bags), bags, steps=25, progress=False)
+    steps = []
+    for _ in range(2):
+        mean = magg.disaggregate(model, bags)["mean"].to_numpy()
+        assert_allclose(blocks(mean, 8, np.mean), y, atol=1e-5)
+        steps.append(np.abs(np.diff(mean, axis=1))[:, 7::8].mean())
+        monkeypatch.setattr(magg.kinds.Proportion, "steps_at_borders", True)
+    assert steps[0] < 0.8 * steps[1]

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import shapely
 from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -41,6 +42,22 @@ def test_regions_across_the_date_line_are_drawn_on_their_map(ax):
     paths = plots.regions(bags, ax, like=like).collections[0].get_paths()
     assert [[*path.get_extents().intervalx] for path in paths] == [[180, 183], [178, 180]]
     assert_allclose(ax.get_xlim(), [177.5, 183.5])
+
+
+@pytest.mark.parametrize("most_outlined", [0, 1000])
+def test_each_zone_shows_its_own_colour(ax, monkeypatch, most_outlined):
+    monkeypatch.setattr("magg.plots.maps._MOST_OUTLINED", most_outlined)
+    ring, islands = box(0, 0, 30, 30) - box(10, 10, 20, 20), box(40, 0, 50, 9) | box(40, 20, 50, 30)
+    frame = regions(
+        [box(2, 2, 8, 8), ring, islands, box(60, 0, 70, 20), None], [0, 1, 1, np.nan, 0]
+    )
+    plots.zones(frame, "y", ax, scale=Normalize(0, 1))
+    (canvas := FigureCanvasAgg(ax.figure)).draw()
+    low, high = colormaps["viridis"]([0.0, 1.0])[:, :3]
+    places = {(5, 5): low, (25, 5): high, (15, 15): 1, (45, 25): high, (45, 15): 1, (65, 5): 0.8}
+    for (x, y), colour in places.items():
+        column, row = ax.transData.transform(box(x, y, x, y).bounds[:2]).astype(int)
+        assert_allclose(np.asarray(canvas.buffer_rgba())[-row, column, :3] / 255, colour, atol=0.01)
 
 
 def test_points(ax):
