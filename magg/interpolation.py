@@ -16,7 +16,7 @@ from .evaluation.cautions import cautions
 from .io import Covariate, read_bags
 from .io.covariate import as_covariates, names_in
 from .io.vectors import read_polygons
-from .kinds import Count, Mean, Total
+from .kinds import Count, Mean, Proportion, Total
 from .kinds.base import tail_of
 from .maps.zones import draw_zones
 from .training import fit
@@ -37,6 +37,8 @@ class _Reading(NamedTuple):
         known = values[np.isfinite(values)]
         if not len(known) or known.min() < 0:
             return cls(Total.name if extensive else Mean.name)
+        if not extensive and known.min() > 0 and known.max() < 1:
+            return cls(Proportion.name)
         if not extensive:
             return cls(Mean.name, minimum=0, maximum=1 if known.max() <= 1 else None)
         return cls(Count.name, known.mean() / _MANY if (known % 1).any() else 1.0)

@@ -99,6 +99,8 @@ LINKED_EFFECTS = Effects(
     curve_share=LogNormal(mode=0.03, spread=1.0),
     curve_lengthscale=LogNormal(mode=1.5, spread=0.4),
 )
+# In place of `power`. A zone's value is an average already, so little of its variance is noise.
+ZONAL_POWER = 1.0
 # For a covariate of which the user says that only its surroundings act, and not how far they reach.
 ASKED_BLURS = {"near": Blur(sd=0.12, weight=1.0), "around": Blur(sd=0.37, weight=1.0)}
 # In pixels. A narrower blur would be the pixel again.

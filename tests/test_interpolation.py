@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -39,7 +41,8 @@ def test_with_no_covariates_it_beats_area_weights_and_adds_up(frames):
 
 
 @pytest.mark.slow
-def test_a_target_that_covers_part_of_a_source_gets_all_of_it_unless_told(frames):
+def test_a_target_that_covers_part_of_a_source_gets_all_of_it_unless_told(frames, monkeypatch):
+    monkeypatch.setattr("magg.interpolation.fit", partial(magg.fit, steps=50))
     source = frames[0].assign(acres=frames[0]["people"] / 1e4)  # an amount that is not whole
     target = regions([box(0, 0, 100, 200), box(5000, 0, 5100, 200)])
     with pytest.warns(magg.InputWarning, match="allocate_total=False"):

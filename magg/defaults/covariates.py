@@ -114,7 +114,8 @@ class _Builder:
         seen = [(between_share_of_classes if classes else between_share)(own)]
         seen += [between_share(k.over(self.scaled, k.fitted)) for k in contexts]
         auto = self._effect(dims) == AUTO
-        claims = np.array([auto, *contexts.values()]) * np.power(seen, self.priors.power)
+        power = priors.ZONAL_POWER if name in self.bags.knowledge.zonal else self.priors.power
+        claims = np.array([auto, *contexts.values()]) * np.power(seen, power)
         direct, *others = (claims / claims.sum().clip(min=1e-300)).clip(min=_LEAST_SHARE)
         pairs = zip(contexts, others, strict=True)
         return direct * auto, [with_variance(k, share / sharing) for k, share in pairs]

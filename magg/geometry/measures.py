@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import geopandas as gpd
 import numpy as np
@@ -15,7 +15,7 @@ import shapely
 from pyproj import CRS
 from scipy.spatial import KDTree
 
-from ..arrays import Array
+from ..arrays import Array, offsets_of
 from .coverage import covered_by_each, crossed
 from .crs import metres_in_unit, transformer
 from .grid import Grid
@@ -27,6 +27,7 @@ from .zoning import ZoneColumn, ZoneIndex, Zoning
 MEASURES = COUNT, AREA, LENGTH, DISTANCE = "count", "area", "length", "distance"
 _POWERS = {COUNT: 0, LENGTH: 1, AREA: 2}  # of the unit of length
 _KILOMETRE = 1000.0
+_EDGES_AT_ONCE, _MOST_POINTS = 2**19, 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,22 +138,46 @@ def densities(chunks: Iterable[gpd.GeoSeries], measure: str, units: Units) -> Ar
 def distances(chunks: Iterable[gpd.GeoSeries], units: Units) -> Array:
     """In metres, from the middle of each unit to the nearest shape; 0 inside one.
 
-    The nearest shape is found by points along the outlines, a sixteenth of a usual unit apart.
+    The nearest edges are found by points along them, a sixteenth of a usual unit apart.
     """
     places, step = units.places(), np.sqrt(units.usual_area) / 16
-    points, found = shapely.points(places), np.full(len(places), np.inf)
-    inside = shapely.STRtree(points)
+    found, waiting = np.full(len(places), np.inf), list[Array]()
+    inside = cache(lambda: shapely.STRtree(shapely.points(places)))
     for shapes in chunks:
-        if not len(placed := _on_plane(shapes, units.plane)):
-            continue
-        dense = shapely.segmentize(placed, max(step, shapely.length(placed).sum() / 2**22))
-        xy, owner = shapely.get_coordinates(dense, return_index=True)
-        away, nearest = KDTree(xy, compact_nodes=False, balanced_tree=False).query(places)
-        near = np.flatnonzero(away < found + step)
-        exact = shapely.distance(points[near], placed[owner[nearest[near]]])
-        found[near] = np.minimum(found[near], exact)
-        found[inside.query(placed[shapely.area(placed) > step**2], "intersects")[1]] = 0
+        placed = _on_plane(shapes, units.plane)
+        if len(wide := placed[shapely.area(placed) > step**2]):
+            found[inside().query(wide, "intersects")[1]] = 0
+        waiting.append(_segments(placed))
+        if sum(map(len, waiting)) > _EDGES_AT_ONCE:
+            found, waiting = np.minimum(found, _distances_to(np.vstack(waiting), places, step)), []
+    if any(map(len, waiting)):
+        found = np.minimum(found, _distances_to(np.vstack(waiting), places, step))
     return found * metres_in_unit(units.plane)
+
+
+def _segments(shapes: Array) -> Array:
+    """The ends [E, 2, 2] of all edges. A point is an edge of no length."""
+    several = shapely.get_type_id(shapes) >= shapely.GeometryType.MULTIPOINT
+    parts = np.append(shapes[~several], shapely.get_parts(shapely.get_parts(shapes[several])))
+    points, lines, polygons = (parts[shapely.get_dimensions(parts) == d] for d in range(3))
+    start, end, _ = edges_of_lines(np.append(lines, shapely.get_rings(polygons)))
+    xy = shapely.get_coordinates(points)
+    return np.stack([np.vstack([start, xy]), np.vstack([end, xy])], axis=1)
+
+
+def _distances_to(segments: Array, places: Array, step: float) -> Array:
+    start, along = segments[:, 0], segments[:, 1] - segments[:, 0]
+    lengths = np.hypot(*along.T)
+    counts = (lengths // max(step, lengths.sum() / _MOST_POINTS)).astype(np.int64) + 1
+    edge = np.repeat(np.arange(len(counts)), counts)
+    share = (np.arange(len(edge)) - offsets_of(counts)[edge] + 0.5) / counts[edge]
+    tree = KDTree(start[edge] + share[:, None] * along[edge], 32, False, balanced_tree=False)
+    found = []
+    for own in edge[tree.query(places, [1, min(2, len(edge))], workers=-1)[1].T]:  # at a corner
+        offset, squared = places - start[own], (lengths[own] ** 2).clip(min=1e-300)
+        reached = (np.einsum("nd,nd->n", offset, along[own]) / squared).clip(0, 1)
+        found.append(np.hypot(*(offset - reached[:, None] * along[own]).T))
+    return np.minimum(*found)
 
 
 def _on_plane(shapes: gpd.GeoSeries, plane: CRS) -> Array:

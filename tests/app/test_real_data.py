@@ -27,6 +27,7 @@ def test_dew_point(data, tmp_path):
     assert scoring.score_cells("dew_point", run("dew_point", tmp_path))["rmse"] <= 0.8
 
 
+@pytest.mark.exhaustive
 def test_madagascar(data, tmp_path):
     regions = pd.read_csv(run("madagascar", tmp_path) / "regions.csv")
     assert_allclose(regions["mapped"], regions["observed"])

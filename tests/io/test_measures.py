@@ -16,6 +16,7 @@ GRID = raster(np.zeros((6, 6)), 100)
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr("magg.io.measures._AT_ONCE", 25)
+    monkeypatch.setattr("magg.geometry.measures._EDGES_AT_ONCE", 100)
 
 
 def shapes_for(measure, rng, count=60):
@@ -65,8 +66,16 @@ def test_distances_reach_shapes_outside_the_regions_too(rng, measure):
     shapes = shapes_for(measure, rng, 30)
     shapes.loc[0, "geometry"] = box(0, 0, 390, 390) if measure == "area" else shapes.geometry[0]
     bags = bags_of(DISTRICTS, Covariate(shapes, measure="distance", on=100))
-    expected = CELLS.centroid.distance(shapes.union_all())
-    assert_allclose(on_cells(bags), expected, atol=1e-6)
+    excess = on_cells(bags) - CELLS.centroid.distance(shapes.union_all())
+    assert excess.between(-1e-6, 100 / 32).all()  # where two shapes are nearly as near
+    assert (excess < 1e-6).mean() > 0.95
+
+
+@pytest.mark.parametrize("count", [1, 9])
+def test_distances_to_points(rng, count):
+    shops = shapes_for("count", rng, count).centroid
+    bags = bags_of(DISTRICTS, Covariate(shops, measure="distance", on=100))
+    assert_allclose(on_cells(bags), CELLS.centroid.distance(shops.union_all()), atol=1e-6)
 
 
 def test_a_road_along_a_border_is_counted_once():

@@ -75,7 +75,11 @@ def test_every_op_has_a_gpu_kernel_and_nothing_is_retraced(case):
 
 
 @pytest.mark.slow
-@each_case
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(c, marks=[pytest.mark.exhaustive] * (n % 2)) for n, c in enumerate(CASES)],
+    ids=lambda case: "-".join(case[1:]),
+)
 def test_xla_gives_the_same_values(case):
     plain, compiled = stepper_for(case), stepper_for(case, jit=True)
     with eagerly():

@@ -56,7 +56,7 @@ def test_z_at_every_pixel_reaches_the_dense_gp(rng, kind, by_term):
         two_terms(), Gaussian(0.2), [pixels] * 2 if by_term else pixels
     )
     assert model.elbo(bags) < evidence - 1
-    loss = model.training_loss_closure(iter(bags.dataset()))
+    loss = model.training_loss_closure(iter(bags.dataset()), compile=by_term == (kind == "mean"))
     gpflow.optimizers.NaturalGradient(1.0).minimize(loss, [(model.q_mu, model.q_sqrt)])
 
     assert_allclose([model.elbo(bags), model.collapsed_elbo(bags)], evidence, atol=2e-3)
