@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..kinds import KINDS
 from .data import BagData
 from .scaling import Scaling
-from .variation import neighbours_mean, within_variance
+from .variation import class_shares, neighbours_mean, within_variance
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class ScatterPrior:
     unseen: float = 0.0  # the variance of effects that the regions cannot reveal
     tilt: float = 0.0  # the slope of the scatter's log variance on the level
     levels: tuple[float, float, float] = (0.0, 0.0, 0.0)  # the least, the usual and the greatest
+    zonal: float = 0.0  # the variance of each zone's own level, whatever its size
 
     @classmethod
     def of(cls, bags: BagData, units: Scaling) -> ScatterPrior:
@@ -39,7 +40,10 @@ class ScatterPrior:
             return cls()
         tilt, usual = _tilt(middles := (levels + around) / 2, contrasts / contrasts.mean())
         span = float(middles.min()), usual, float(middles.max())
-        return cls(unseen=_unseen(scaled, contrasts.mean()), tilt=tilt, levels=span)
+        bare = bags.landscapes and not (bags.features or bags.categorical)
+        zonal = _unexplained(scaled, levels) if bags.knowledge.zonal or bare else 0.0
+        unseen = _unseen(scaled, contrasts.mean())
+        return cls(unseen=unseen, tilt=tilt, levels=span, zonal=zonal)
 
     def factor(self, levels: Array) -> Array:
         """On the variance, at some standard levels."""
@@ -54,6 +58,21 @@ def _unseen(bags: BagData, noise: float) -> float:
     contrasts = ((means - neighbours_mean(bags, means))[:, dims] ** 2).sum(axis=0)
     doubt = 1 / (1 + priors.UNSEEN_EFFECT_VARIANCE * contrasts / noise)  # posterior over prior
     return float(priors.UNSEEN_EFFECT_VARIANCE * np.max(inside * doubt**2, initial=0))
+
+
+def _unexplained(bags: BagData, levels: Array) -> float:
+    """The variance of the contrasts between neighbouring regions, less the covariates' lines.
+
+    Zones are drawn small where things change fast, so they differ about as much, at any size.
+    """
+    classes = (class_shares(bags.marginal([d]))[1] for d in bags.column_dims(bags.categorical))
+    means = np.column_stack([levels, bags.means()[:, bags.column_dims(bags.features)], *classes])
+    means -= neighbours_mean(bags, means)
+    contrasts, X = means[:, 0], means[:, 1:]
+    if not 0 < X.shape[1] < len(X) - 2:
+        return float(np.mean(contrasts**2))
+    slopes, _, rank, _ = np.linalg.lstsq(X, contrasts, rcond=1e-6)
+    return float(np.sum((contrasts - X @ slopes) ** 2) / (len(X) - rank))
 
 
 def _tilt(levels: Array, contrasts: Array) -> tuple[float, float]:

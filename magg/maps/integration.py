@@ -106,8 +106,7 @@ class Integrator:
             else:
                 each = leftover * share[rows] / tile.pixels[rows].clip(min=1)
                 if self.patches:
-                    held = (pixels[group[rows]] / self.patches.pixels).clip(min=1)
-                    each += self.patches.variance(f[:, 0]) / held
+                    each += self.patches.variance(f[:, 0], pixels[group[rows]])
                 if self.bounded:
                     each *= self.link.slope(f[:, 1:]).mean(axis=1) ** 2
                     f = self.link.mean(f)

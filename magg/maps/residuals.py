@@ -215,8 +215,14 @@ class Patches:
     So a cell has the patches' variance, or less if it holds several.
     """
 
-    variance: Callable[[Array], Array]  # at some values of f
+    usual: float  # the variance of one, at the usual level
+    zonal: float  # that of a zone, which no size averages out
+    factor: Callable[[Array], Array]  # on both, at some values of f
     pixels: float  # in one
+
+    def variance(self, f: Array, pixels: Array) -> Array:
+        """Of cells or zones of so many pixels."""
+        return (self.usual / (pixels / self.pixels).clip(min=1) + self.zonal) * self.factor(f)
 
     @classmethod
     def of(cls, surface: Surface, bags: BagData) -> Patches | None:
@@ -227,4 +233,8 @@ class Patches:
         pixels = float(np.median(sizes[sizes > 1])) if (sizes > 1).any() else 1.0
         count = (pixels**-2 + prior.patches**-2) ** -0.5  # the lesser of the two, smoothly
         usual = units.scale**2 * (count * surface.overdispersion(bags) + prior.unseen)
-        return cls(lambda f: usual * prior.factor((f - units.shift) / units.scale), pixels / count)
+
+        def factor(f: Array) -> Array:
+            return prior.factor((f - units.shift) / units.scale)
+
+        return cls(usual, units.scale**2 * prior.zonal, factor, pixels / count)

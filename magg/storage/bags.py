@@ -78,7 +78,7 @@ BAGS.add_fields(
     "categorical",
     "variable",
 )
-BAGS.add_fields(ScatterPrior, "patches", "unseen", "tilt", "levels")
+BAGS.add_fields(ScatterPrior, "patches", "unseen", "tilt", "levels", "zonal")
 BAGS.add_fields(Grid, "transform", "shape", "crs")
 BAGS.add_fields(Window, "top", "bottom", "left", "right")
 BAGS.add("Affine", Affine, Codec(lambda t: {"terms": tuple(t)[:6]}, lambda s: Affine(*s["terms"])))

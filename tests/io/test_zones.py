@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import magg
 from magg import Covariate, InputError, InputWarning
+from magg.bags.scatter import ScatterPrior
 from magg.geometry.polygons import overlaps
 from magg.geometry.zoning import ZoneIndex
 from tests.making import (
@@ -75,6 +76,17 @@ def test_under_a_link_a_column_of_zones_acts_on_its_near_neighbours_too(tracts):
     covariates = [tracts[["income", "geometry"]], raster(np.eye(24), 50, name="rain")]
     names = {k.name for k in magg.default_model(bags_of(DISTRICTS, covariates)).kernel.kernels}
     assert {name for name in names if name.endswith("_near")} == {"income_near"}
+
+
+@pytest.mark.parametrize("sd", [0, 2])
+def test_zones_scatter_as_much_as_the_covariates_leave_between_neighbours(rng, sd):
+    districts = regions(checkerboard(12, 100))
+    tracts = districts[["geometry"]].assign(v=rng.normal(size=144))
+    districts["y"] = 5 * tracts["v"] + sd * rng.normal(size=144)
+    bags = bags_of(districts, tracts, kind="mean")
+    units = magg.Scaling.of(bags)
+    found = ScatterPrior.of(bags, units).zonal * units.scale**2
+    assert found == pytest.approx(1.25 * sd**2, rel=0.25, abs=1e-6)  # less a mean of four
 
 
 def test_no_zone_is_lost_however_small():
