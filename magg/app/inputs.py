@@ -57,14 +57,20 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
         return inputs._replace(bags=like.informed(inputs.bags))
     inputs.bags.check_informative()
     check_memory(config, inputs.fitted.observed(), inputs.grid)
-    zoned = config.form == "landscape"  # where each column is a layer
-    each = (c for c in config.covariates for _ in range(len(c.columns or "1") if zoned else 1))
-    pairs = zip(inputs.bags.layers, each, strict=False)
-    limits = {name: covariate.subsample for name, covariate in pairs if covariate.subsample}
+    limits = _subsample_limits(config, inputs.bags)
     fitted = (
         subsample(inputs.fitted, limits, seed=config.training.seed) if limits else inputs.fitted
     )
     return inputs._replace(fitted=fitted.observed())
+
+
+def _subsample_limits(config: Config, bags: BagData) -> dict[str, int]:
+    """By layer. A raster or a table is one layer, and so is each column of zones."""
+    limits = []
+    for covariate in config.covariates:
+        count = len(covariate.columns) if covariate.columns and config.form == "landscape" else 1
+        limits += [covariate.subsample] * count
+    return {name: most for name, most in zip(bags.layers, limits, strict=False) if most}
 
 
 def _read(config: Config, like: Any) -> Inputs:

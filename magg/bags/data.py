@@ -369,7 +369,8 @@ class BagData:
 
     def acting(self, columns: Iterable[str]) -> list[str]:
         """Those of some columns that act on the one target of these bags."""
-        return [name for name in columns if name not in self.knowledge.unused_by(self.response)]
+        unused = self.knowledge.unused_by(self.response)
+        return [name for name in columns if name not in unused]
 
     @property
     def space_dims(self) -> list[int]:
