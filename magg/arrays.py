@@ -40,13 +40,53 @@ def distinct(*columns: Array) -> tuple[Array, Array]:
     for column in columns:
         if count >= size:
             break
-        codes, values = pd.factorize(column)
-        if count > 1:
-            codes, values = pd.factorize(group * len(values) + codes)
-        group, count = codes, len(values)
-    first = np.empty(count if size else 0, np.int64)
+        codes, values = _codes(column)
+        if count > 1 and values > 1:
+            codes = group * values + codes
+            if count * values >= size:  # they may all differ
+                codes, values = _numbered(codes)
+            else:
+                values *= count
+        if values > 1:
+            group, count = codes, values
+    group, count = _numbered(group)
+    first = np.empty(count, np.int64)
     first[group[::-1]] = np.arange(size)[::-1]
     return group, first
+
+
+def _codes(column: Array) -> tuple[Array, int]:
+    """Whole numbers from 0 that tell the values apart, and a bound on them that is under N.
+
+    Or if all the values differ, N.
+    """
+    if column.dtype.kind in "iub" or _seems_whole(column):
+        low, high = column.min(), column.max()
+        if float(high) - float(low) < len(column) - 1 and abs(float(low)) < 2**52:
+            codes = column.astype(np.int64)
+            if column.dtype.kind != "f" or np.array_equal(codes, column):
+                return codes - int(low), int(high) - int(low) + 1
+    return _numbered(column)
+
+
+def _seems_whole(column: Array) -> bool:
+    few = column[:: len(column) // 16 + 1]
+    return column.dtype.kind == "f" and np.array_equal(few, few.round())
+
+
+def _numbered(column: Array) -> tuple[Array, int]:
+    """The values, numbered as met; and their count. A table is quicker than a hash, if it is small."""
+    size = len(column)
+    if column.dtype == np.int64 and size > 1000:
+        low = int(column.min())
+        if (span := int(column.max()) - low + 1) <= 8 * size:
+            column, rows, table = column - low, np.arange(size), np.empty(span, np.int64)
+            table[column[::-1]] = rows[::-1]
+            met = column[table[column] == rows]
+            table[met] = rows[: len(met)]
+            return table[column], len(met)
+    codes, values = pd.factorize(column)
+    return codes, len(values)
 
 
 def group_means(group: Array, values: Array, weights: Array) -> Array:
@@ -74,3 +114,25 @@ def weighted_quantiles(values: Array, weights: Array, levels: Any) -> Array:
     order = np.argsort(values)
     below = np.cumsum(weights[order]) / weights.sum()
     return values[order][np.searchsorted(below, np.asarray(levels) - 1e-9).clip(0, len(order) - 1)]
+
+
+def hashed(*columns: Any) -> Array:
+    """A random number from 0 to 2^63 for each row of some whole numbers, the same in any company.
+
+    >>> hashed(7, np.array([1, 2, 1])) % 100
+    array([28, 93, 28])
+    """
+    state = np.zeros(np.broadcast_shapes((1,), *map(np.shape, columns)), np.uint64)
+    for column in columns:  # a round of SplitMix64 for each
+        state += np.atleast_1d(column).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+            state ^= state >> np.uint64(shift)
+            state *= np.uint64(factor)
+        state ^= state >> np.uint64(31)
+    return (state >> np.uint64(1)).view(np.int64)
+
+
+def has_more_distinct(values: Array, count: int) -> bool:
+    """Whether a quick look at some rows of `values` [N, D] finds more than `count` that differ."""
+    some = values[:: len(values) // (4 * count) + 1]
+    return len(distinct(np.zeros(len(some)), *some.T)[1]) > count

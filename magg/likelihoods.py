@@ -53,14 +53,14 @@ class NegativeBinomial(ScalarLikelihood):
         self.dispersion = gpflow.Parameter(dispersion, transform=gpflow.utilities.positive(1e-6))
 
     def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
-        shape, rest = 1 / self.dispersion, 1 - self.surges
-        parts: list[Any] = [
-            (rest * (1 - self.outliers), F, shape),
-            (rest * self.outliers, F, shape / _WIDER),
-        ]
-        parts += [(self.surges / len(_SURGES), F + np.log(k), np.float64(1)) for k in _SURGES]
-        logs = [np.log(w) + _negative_binomial_log_prob(f, Y, r) for w, f, r in parts if w]
-        return tf.reduce_logsumexp(logs, axis=0) if len(logs) > 1 else logs[0]
+        rest = 1 - self.surges
+        parts = [(rest * (1 - self.outliers), 1, 1, 0), (rest * self.outliers, 1, 1 / _WIDER, 0)]
+        parts += [(self.surges / len(_SURGES), k, 0, 1) for k in _SURGES]
+        # Along a last axis: each part's share, its factors on the rate and the shape, or its shape.
+        share, rate, relative, outright = np.array([part for part in parts if part[0]], float).T
+        F, Y = tf.expand_dims(F, -1) + np.log(rate), tf.expand_dims(Y, -1)
+        logs = _negative_binomial_log_prob(F, Y, 1 / self.dispersion * relative + outright)
+        return tf.reduce_logsumexp(logs + np.log(share), axis=-1)
 
     def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:
         return tf.exp(F)

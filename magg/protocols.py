@@ -19,11 +19,13 @@ from .bags.layout import Layout, on_plane
 from .bags.scaling import Scaling
 from .bags.scatter import ScatterPrior
 from .errors import InputError, listed
+from .expansion import Expansion, Lookup, Part
 from .kinds import Link
 
 __all__ = [
     "Diagnosed",
     "History",
+    "JointlyMappable",
     "LeaveOneOut",
     "Mappable",
     "Model",
@@ -165,7 +167,7 @@ class Variational(Optimisable, Protocol):
 
     def place(self, Z: Any) -> None: ...
     def summarise(self, bags: BagData) -> Any: ...
-    def as_pieces(self, batch: Any, size: int) -> Any: ...
+    def as_pieces(self, batch: Any, size: int, jit: bool = False) -> Any: ...
     def project(self, batch: Any) -> Any: ...
     def whitened_q(self) -> tuple[Any, Any]: ...
     def hyperparameter_variables(self) -> list[Any]: ...
@@ -217,12 +219,12 @@ def interval_table(
 class Surface(ABC):
     """Joint posterior draws of f, as functions that can be evaluated at any pixels.
 
-    Maps, samples and zones are all made from one. Several threads may call `at` at once.
+    Maps, samples and zones are all made from one. `at` may be called from another thread.
     """
 
     link: Link | None = None  # from f to a pixel's level. Default: the usual one of the kind
     units: Scaling | None = None  # of the inputs that were fitted. Default: those of the mapped
-    precision = "float64"  # "float32" asks maps to `round_to` that
+    precision = "float64"  # or "float32", if that is enough for its draws. Under a link it is
     scatter: ScatterPrior | None = None  # the default model's: see docs/concepts.md
 
     @abstractmethod
@@ -238,8 +240,17 @@ class Surface(ABC):
         """
         return 0.0
 
-    def round_to(self, dtype: Any) -> None:  # noqa: B027  (it is only an offer)
-        """From now on `at` may answer in this precision, if that is quicker."""
+    def expansion(self, probe: Array) -> Expansion:
+        """The same draws as tables, which a device can read. `probe` [1, D] is any pixel.
+
+        By default there is no table, and maps call `at` for each of their tiles.
+        """
+
+        def at(X: Array) -> Lookup:
+            f, leftover = self.at(X)
+            return Lookup(None, leftover, f)
+
+        return Expansion((Part(at),), Scaling(), probe)
 
     def terms(self, X: Array) -> list[Array]:
         """Only of a `GaussianProcess`: each term of its kernel, from and to standard units."""
@@ -253,6 +264,22 @@ class Mappable(Protocol):
         """`bags`, of one target and time, say where f will be wanted.
 
         With `antithetic`, draws may come in mirrored pairs.
+        """
+
+
+class JointlyMappable(Mappable, Protocol):
+    def joint_surface(
+        self,
+        bags: BagData,
+        among: BagData,
+        draws: int,
+        rng: np.random.Generator,
+        *,
+        antithetic: bool = False,
+    ) -> Surface:
+        """`posterior_surface`, for one of the targets and times `among` some bags.
+
+        Given generators in the same state, the draws of all of those are joint.
         """
 
 
@@ -271,7 +298,14 @@ class GaussianProcess(Protocol):
     def likelihood_of(self, target: str) -> Any: ...
     def link_for(self, bags: BagData) -> Link: ...
     def posterior(self) -> Any: ...
-    def predict_components(self, Xnew: Any) -> dict[str, Any]: ...
+    def component_means(self, Xnew: Array) -> list[Array]: ...
+
+
+class Piecewise(Protocol):
+    """A model whose posterior has edges, and which blends its pieces for a map of coefficients."""
+
+    def contrasts(self, X: Array, weights: Array) -> tuple[Array, Array]:
+        """The means and variances [F, N] of `weights` [F, V] times f at inputs [V, N, D]."""
 
 
 # ---- Store me
@@ -298,6 +332,7 @@ _ABILITIES: dict[Any, str] = {
     LeaveOneOut: "leave one bag out",
     Diagnosed: "score its own fit",
     Mappable: "be mapped",
+    JointlyMappable: "draw several targets or times jointly",
     GaussianProcess: "be explained term by term",
     Storable: "be saved",
 }

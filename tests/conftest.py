@@ -18,6 +18,14 @@ def pytest_collection_finish():
     gc.freeze()  # or every full collection sweeps all of TensorFlow's objects
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu"):
+        import tensorflow as tf
+
+        if not tf.config.list_physical_devices("GPU"):
+            pytest.skip("there is no GPU")
+
+
 def pytest_runtest_logfinish():
     gc.collect()
     gc.freeze()  # and all that the earlier tests left
@@ -43,3 +51,22 @@ def data():
     if not Path(os.environ.get("MAGG_DATA", "unset")).is_dir():
         pytest.skip("MAGG_DATA does not name the folder of real data (see docs/benchmarks.md)")
     return Path(os.environ["MAGG_DATA"])
+
+
+@pytest.fixture
+def tf32(monkeypatch):
+    """magg is told that TF32 is in force, and eager float32 products are rounded to match."""
+    import tensorflow as tf
+
+    def rounded(x):
+        bits = np.array(x).view(np.uint32) & np.uint32(0xFFFFE000)
+        return bits.view(np.float32)
+
+    def matmul(a, b, **options):
+        eager = tf.executing_eagerly() and a.dtype == tf.float32
+        return usual(*(map(rounded, (a, b)) if eager else (a, b)), **options)
+
+    usual = tf.matmul
+    monkeypatch.setattr(tf, "matmul", matmul)
+    for module in "magg.products", "magg.covariances.precision":
+        monkeypatch.setattr(f"{module}.tf32_in_force", lambda: True)

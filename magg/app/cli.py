@@ -1,10 +1,7 @@
 """The `magg` command. Modules are imported late, so that help and errors come at once."""
 
-import gc
 import io
-import os
 import sys
-import tempfile
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
@@ -16,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import InputError, InputWarning, UnfinishedError
+from . import process
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="What to read and map.")]
@@ -108,26 +106,10 @@ def _job(path: Path, out: Path, notes: list[str], like: Any = None) -> Any:
 
     with (clock := Stopwatch())("read"):
         config, inputs = _read(path, out, like)
-    with clock("import"), _quiet_import():
-        _import_gpflow()
+    with clock("import"), process.quiet_import():
+        process.import_gpflow()
         from .job import Job
     return Job(config, inputs, out, clock, notes)
-
-
-def _import_gpflow() -> None:
-    """In a process that is magg's own, spare the seconds that shape checks and sweeps take."""
-    if "gpflow" in sys.modules:
-        return
-    gc.disable()
-    try:
-        import check_shapes
-
-        check_shapes.set_enable_check_shapes(False)
-        check_shapes.set_rewrite_docstrings("none")
-        import gpflow  # noqa: F401
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def _done(job: Any, written: bool) -> None:
@@ -171,28 +153,10 @@ def _told(error: BaseException | None) -> int:
     return 1 if isinstance(error, FloatingPointError | ConnectionError) else 2
 
 
-@contextmanager
-def _quiet_import() -> Iterator[None]:
-    """TensorFlow logs its start straight to the file descriptor. Show that only if it fails."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
-    kept, failed = os.dup(2), True
-    with tempfile.TemporaryFile() as log:
-        os.dup2(log.fileno(), 2)
-        try:
-            yield
-            failed = False
-        finally:
-            os.dup2(kept, 2)
-            os.close(kept)
-            if failed:
-                log.seek(0)
-                os.write(2, log.read())
-
-
 def main(args: Sequence[str] | None = None) -> None:
     """Run the `magg` command on some arguments, or on the process's own, and exit.
 
     A script that registers kinds or models ends with this, so that a config can name them.
     """
+    process.prepare()
     app(args, prog_name="magg")

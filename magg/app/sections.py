@@ -212,7 +212,7 @@ class TrainingSection(Section):
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     steps: Count | None = None
     batch_size: Count | None = None
-    learning_rate: Annotated[float, Field(gt=0)] = 0.05
+    learning_rate: Annotated[float, Field(gt=0)] | None = None
     gamma: Annotated[float, Field(gt=0, le=1)] | None = None
     decay: bool = True
     checkpoint: File | None = None

@@ -34,7 +34,7 @@ class PixelRows(NamedTuple):
     def bag(self) -> tf.Tensor:
         """The bag of each row."""
         rows = tf.range(self.shares.shape[0] or tf.size(self.shares, tf.int64), dtype=tf.int64)
-        return tf.searchsorted(self.offsets[1:], rows, side="right")
+        return tf.searchsorted(self.offsets[1:], rows, side="right", out_type=tf.int64)
 
     def take(self, bags: tf.Tensor) -> PixelRows:
         rows, offsets = ragged_rows(self.offsets, bags)

@@ -7,6 +7,8 @@ import numpy as np
 from ..arrays import Array, distinct, group_means
 from .layer import Layer
 
+_SORTED = 8  # times the rows that are wanted
+
 
 def clusters(layer: Layer, most: int, fixed: Array) -> Array:
     """Group each bag's rows into at most `most` compact clusters: the cluster of each row, [N].
@@ -81,14 +83,20 @@ def thin(layer: Layer, most: int) -> Layer:
     """
     if layer.lengths.max() <= most:
         return layer
-    ordered = layer.rows(np.lexsort((*layer.values.T[::-1], layer.bag)), layer.lengths)
-    chance = np.where(ordered.lengths[ordered.bag] <= most, 1, (most * ordered.shares).clip(max=1))
+    if layer.lengths.max() > 2 * _SORTED * most:  # sorting them all would take most of the time
+        layer = _sampled(layer, _SORTED * most)
+    return _sampled(layer.rows(np.lexsort((*layer.values.T[::-1], layer.bag)), layer.lengths), most)
+
+
+def _sampled(layer: Layer, most: int) -> Layer:
+    """At even steps of weight through each bag's rows, in their order."""
+    chance = np.where(layer.lengths[layer.bag] <= most, 1, (most * layer.shares).clip(max=1))
     running = np.cumsum(chance)
-    running -= (running - chance)[ordered.offsets[:-1]][ordered.bag]
+    running -= (running - chance)[layer.offsets[:-1]][layer.bag]
     kept = np.flatnonzero(
         (np.floor(running + 0.5) > np.floor(running - chance + 0.5)) | (chance == 1)
     )
-    few = ordered.rows(kept, np.bincount(ordered.bag[kept], minlength=len(layer)))
+    few = layer.rows(kept, np.bincount(layer.bag[kept], minlength=len(layer)))
     return replace(few, weights=few.weights / chance[kept], pixels=few.pixels / chance[kept])
 
 

@@ -56,7 +56,19 @@ class Layer:
         """The weighted mean of each column in each bag, [B, D]."""
         if len(self.values) == len(self):
             return self.values
+        return self._means.copy()
+
+    @cached_property
+    def _means(self) -> Array:
         return group_means(self.bag, self.values, self.weights)
+
+    def with_values(self, values: Array) -> Layer:
+        """The same rows with other values. What is known of the rows is not worked out again."""
+        layer = replace(self, values=values)
+        vars(layer).update(
+            {k: v for k, v in vars(self).items() if k in ("bag", "totals", "shares")}
+        )
+        return layer
 
     def concentration(self) -> Array:
         """The sum of each bag's squared pixel shares, [B]: 1 / n for n equal pixels."""
@@ -71,6 +83,8 @@ class Layer:
 
     def take(self, bags: Array) -> Layer:
         """The layer of some bags, in the order given."""
+        if np.array_equal(bags, np.arange(len(self))):
+            return self
         return self.rows(rows_of(self.offsets, bags), self.lengths[bags])
 
     def rows(self, rows: Array, lengths: Array) -> Layer:
@@ -87,10 +101,14 @@ class Layer:
 
     def merged(self) -> Layer:
         """The same layer with the equal rows of each bag merged."""
+        return self.merging()[0]
+
+    def merging(self) -> tuple[Layer, Array]:
+        """`merged`, and each row's place in it."""
         group, first = distinct(self.bag, *self.values.T)
         weights, pixels = np.bincount(group, self.weights), np.bincount(group, self.pixels)
         offsets = offsets_of(np.bincount(self.bag[first], minlength=len(self)))
-        return Layer(self.values[first], weights, pixels, offsets, self.columns)
+        return Layer(self.values[first], weights, pixels, offsets, self.columns), group
 
     @staticmethod
     def concatenate(layers: Sequence[Layer]) -> Layer:

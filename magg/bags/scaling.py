@@ -115,7 +115,7 @@ class Scaling:
 
         def scaled(layer: Layer) -> Layer:
             dims = bags.column_dims(layer.columns)
-            return replace(layer, values=self.inputs(layer.values, dims))
+            return layer.with_values(self.inputs(layer.values, dims))
 
         layers = {name: scaled(layer) for name, layer in bags.layers.items()}
         overlay = None if bags.overlay is None else scaled(bags.overlay)

@@ -45,11 +45,6 @@ class ScatterPrior:
         unseen = _unseen(scaled, contrasts.mean())
         return cls(unseen=unseen, tilt=tilt, levels=span, zonal=zonal)
 
-    def factor(self, levels: Array) -> Array:
-        """On the variance, at some standard levels."""
-        least, usual, greatest = self.levels
-        return np.exp(self.tilt * (levels.clip(least, greatest) - usual))
-
 
 def _unseen(bags: BagData, noise: float) -> float:
     """A covariate that varies within regions, and not between them, may do anything there."""
@@ -65,14 +60,20 @@ def _unexplained(bags: BagData, levels: Array) -> float:
 
     Zones are drawn small where things change fast, so they differ about as much, at any size.
     """
+    left, freedom = unexplained_contrasts(bags, levels)
+    return float(left @ left / freedom)
+
+
+def unexplained_contrasts(bags: BagData, levels: Array) -> tuple[Array, int]:
+    """Each region less its neighbours and the covariates' lines; and the degrees of freedom."""
     classes = (class_shares(bags.marginal([d]))[1] for d in bags.column_dims(bags.categorical))
     means = np.column_stack([levels, bags.means()[:, bags.column_dims(bags.features)], *classes])
     means -= neighbours_mean(bags, means)
-    contrasts, X = means[:, 0], means[:, 1:]
+    contrasts, X = means[:, 0], means[:, 1:] / np.abs(means[:, 1:]).max(axis=0).clip(min=1e-9)
     if not 0 < X.shape[1] < len(X) - 2:
-        return float(np.mean(contrasts**2))
+        return contrasts, len(X)
     slopes, _, rank, _ = np.linalg.lstsq(X, contrasts, rcond=1e-6)
-    return float(np.sum((contrasts - X @ slopes) ** 2) / (len(X) - rank))
+    return contrasts - X @ slopes, len(X) - rank
 
 
 def _tilt(levels: Array, contrasts: Array) -> tuple[float, float]:

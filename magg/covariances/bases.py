@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from gpflow import kernels as gpk
+from scipy import linalg, sparse
 
-from ..arrays import Array, distinct
+from ..arrays import Array, distinct, has_more_distinct
 from ..bags.layer import Layer
+from ..expansion import Lookup, Part, Plane
 from . import Term
 from .context import Context
 from .distances import profile_of
@@ -19,6 +21,7 @@ from .lattice import Lattice
 from .surroundings import Surroundings
 
 _CANDIDATES, _MOST_FEATURES, _TOLERANCE, _KNOTS = 2000, 512, 1e-9, 4096
+_EVERY_16TH = np.linspace(0, _KNOTS - 1, _KNOTS // 16).astype(int)
 ROWS = 2**14  # pixels evaluated at once
 
 
@@ -27,20 +30,22 @@ class _Table:
     """A function of one column, which spares a map's many tiles their calls of the kernel."""
 
     knots: Array  # [K], rising
-    values: Array  # [K, G]
-    reach: float  # how far from a knot it may be interpolated
+    values: Array  # [K, G + 1]: the features, and the variance that they leave
+    even: bool  # whether the knots are at even steps, and are interpolated; else they are all
 
-    def at(self, x: Array) -> Array | None:
-        if len(self.knots) < 2:
-            return None
-        left = (np.searchsorted(self.knots, x) - 1).clip(0, len(self.knots) - 2)
-        past, short = x - self.knots[left], self.knots[left + 1] - x
-        if np.minimum(np.abs(past), np.abs(short)).max() > self.reach:
-            return None
-        return (
-            self.values[left]
-            + (past / (past + short))[:, None] * np.diff(self.values, axis=0)[left]
-        )
+    def weights(self, x: Array) -> tuple[sparse.csr_array, Array]:
+        """The matrix [N, K] that reads it, and which of the values lie off it [N]."""
+        count, (first, last) = len(self.knots), self.knots[[0, -1]]
+        if self.even:
+            place = (x - first) * ((count - 1) / (last - first))
+            left = place.clip(0, count - 2).astype(np.int64)
+            past, off = place - left, np.abs(place - (count - 1) / 2) > (count + 1) / 2
+            index, weights = np.column_stack([left, left + 1]), np.column_stack([1 - past, past])
+        else:
+            index = np.searchsorted(self.knots, x).clip(max=count - 1)[:, None]
+            off, weights = self.knots[index[:, 0]] != x, np.ones(index.shape)
+        weights[off], starts = 0, np.arange(0, index.size + 1, index.shape[1])
+        return sparse.csr_array((weights.ravel(), index.ravel(), starts), (len(x), count)), off
 
 
 @dataclass
@@ -55,11 +60,34 @@ class Features:
 
     @classmethod
     def of(cls, term: Term, X: Array, rng: np.random.Generator) -> Features:
-        X = X[distinct(np.zeros(len(X)), *X[:, list(term.dims)].T)[1]]
-        along = X[:, term.dims[0]] if len(term.dims) == 1 else None
+        values = X[:, list(term.dims)]
+        if not (dense := has_more_distinct(values, _KNOTS) and not term.fixed([]).any()):
+            X = X[distinct(np.zeros(len(X)), *values.T)[1]]
+            dense = len(X) > _KNOTS and not term.fixed([]).any()
+        if len(term.dims) != 1 or term.is_noise() or term.is_linear():
+            return cls._pivoted(term, X, rng)
+        knots = (
+            np.linspace(values.min(), values.max(), _KNOTS)
+            if dense
+            else np.sort(X[:, term.dims[0]])
+        )
+        # A smooth curve needs few landmarks, and they are found among few candidates.
+        basis = cls._pivoted(term, term.widen(knots[_EVERY_16TH, None]), rng) if dense else None
+        if basis is None or len(basis.nodes) > len(_EVERY_16TH) // 4:
+            basis = cls._pivoted(term, X, rng)
+        if basis.complete:
+            basis.table = _Table(
+                knots, np.column_stack(basis.at(term.widen(knots[:, None]))), dense
+            )
+        return basis
+
+    @classmethod
+    def _pivoted(cls, term: Term, X: Array, rng: np.random.Generator) -> Features:
         if len(X) > _CANDIDATES:
             extremes = np.concatenate([X.argmin(axis=0), X.argmax(axis=0)])
             X = X[np.union1d(extremes, rng.choice(len(X), _CANDIDATES, replace=False))]
+        if term.is_noise():
+            return cls(term, X[:0], np.empty((0, 0)), True)
         K = term.kernel(X, X).numpy()
         L, pivots, rank, _ = linalg.lapack.dpstrf(K, tol=_TOLERANCE * K.max(), lower=True)
         kept = min(rank, _MOST_FEATURES)
@@ -68,21 +96,10 @@ class Features:
             if kept
             else L[:0, :0]
         )
-        basis = cls(term, X[pivots[:kept] - 1], inverse, rank < _MOST_FEATURES)
-        if along is not None and basis.complete and not term.is_noise():
-            dense = len(along) > _KNOTS and not term.fixed([]).any()
-            knots = np.linspace(along.min(), along.max(), _KNOTS) if dense else np.sort(along)
-            knots = np.array([-1.0, 1.0]) if term.is_linear() else knots
-            reach = np.inf if term.is_linear() else 0 if not dense else knots[1] - knots[0]
-            basis.table = _Table(
-                knots, np.column_stack(basis.at(term.widen(knots[:, None]))), reach
-            )
-        return basis
+        return cls(term, X[pivots[:kept] - 1], inverse, rank < _MOST_FEATURES)
 
     def at(self, X: Array) -> tuple[Any, Array]:
         """The basis [N, G] at some pixels, and the variance [N] that it leaves out."""
-        if self.table and (found := self.table.at(X[:, self.term.dims[0]])) is not None:
-            return found[:, :-1], found[:, -1].clip(min=0)
         value, first = distinct(np.zeros(len(X)), *X[:, list(self.term.dims)].T)
         prior = self.term.kernel(X[first], full_cov=False).numpy()
         if not len(self.nodes):
@@ -91,6 +108,32 @@ class Features:
         return features[value], (prior - np.einsum("ng,ng->n", features, features)).clip(min=0)[
             value
         ]
+
+    def part(self, coefficients: Array) -> Part:
+        """Without calls of the kernel, where a line or a table can stand for it."""
+        dims, table = list(self.term.dims), self.table
+        if self.term.is_linear() and self.complete:
+            slopes = self.at(self.term.widen(np.eye(len(dims) or 1, len(dims))))[0] @ coefficients
+            if not dims:
+                return Part(lambda X: Lookup(np.ones((len(X), 1))), slopes)
+            return Part(lambda X: Lookup(X[:, dims]), slopes)
+        if [type(factor.kernel) for factor in self.term.factors()] == [gpk.White]:
+            noise = self.at(np.zeros((1, self.term.width)))[1]
+            return Part(lambda X: Lookup(leftover=noise))
+        if table is None:
+            return Part(lambda X: Lookup(*self.at(X)), coefficients)
+
+        def at(X: Array) -> Lookup:
+            weights, off = table.weights(X[:, dims[0]])
+            leftover = (weights @ table.values[:, -1]).clip(min=0)
+            if not off.any():
+                return Lookup(weights, leftover)
+            given = np.zeros((len(X), coefficients.shape[1]))
+            features, leftover[off] = self.at(X[off])
+            given[off] = features @ coefficients
+            return Lookup(weights, leftover, given)
+
+        return Part(at, table.values[:, :-1] @ coefficients)
 
     def prior(self, count: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal((len(self.nodes), count))
@@ -111,10 +154,14 @@ class Field:
     def __post_init__(self) -> None:
         planar = self.term.planar()
         assert planar is not None
-        self.planar, self.nodes = planar, planar.inputs(self.lattice.nodes(), self.term.width)
+        self.planar = planar
         # The variance that interpolation loses, on average over a cell.
         same, side, diagonal = self.profile(np.array([0, 1, 2**0.5]))
         self._lost = max(same - (4 * same + 4 * side + diagonal) / 9, 0) * self.noisy
+
+    @property
+    def nodes(self) -> Array:
+        return self.planar.inputs(self.lattice.nodes(), self.term.width)
 
     def profile(self, distances: Array) -> Array:
         return profile_of(self.term, self.lattice, distances)
@@ -122,6 +169,12 @@ class Field:
     def at(self, X: Array) -> tuple[Any, Array]:
         xy, slope = self.planar.split(self.term, X[:, list(self.term.dims)])
         return self.lattice.weights(xy, slope), self._lost * slope**2
+
+    def part(self, coefficients: Array) -> Part:
+        plane = Plane(self.planar.xy, self.lattice.step, lambda: self.nodes)
+        return Part(
+            lambda X: Lookup(*self.at(X)), coefficients, None if self.planar.slope else plane
+        )
 
     def prior(self, count: int, rng: np.random.Generator) -> Array:
         return self.lattice.draw(self.profile, count, rng)
@@ -138,6 +191,9 @@ class Design:
 
     def at(self, X: Array) -> tuple[Any, Array]:
         return self.matrix(X), np.zeros(len(X))
+
+    def part(self, coefficients: Array) -> Part:
+        return Part(lambda X: Lookup(self.matrix(X)), coefficients)
 
 
 @dataclass
@@ -159,7 +215,10 @@ class ContextBasis:
         return self.context.anchors
 
     def at(self, X: Array) -> tuple[Any, Array]:
-        return self.context.features(X, self.table).numpy(), np.zeros(len(X))
+        return self.context.on_host(X, self.table), np.zeros(len(X))
+
+    def part(self, coefficients: Array) -> Part:
+        return Part(lambda X: Lookup(self.context.on_host(X, self.table)), coefficients)
 
     def prior(self, count: int, rng: np.random.Generator) -> Array:
         return self.sd * rng.standard_normal((len(self.nodes), count))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..arrays import Array, distinct, group_means
+from ..arrays import Array, distinct, group_means, has_more_distinct, offsets_of
 from ..bags.batches import PixelRows
 from ..bags.compression import calibrated, compress, padded, thin
 from ..bags.data import BagData
@@ -30,10 +30,18 @@ class Codebooks(NamedTuple):
 
     inputs: tuple[tf.Tensor, ...]  # [n, D] if all bags share it, else [B, n, D]
     rows: PixelRows  # their values are the entries, [P, codebooks]
+    # The entries of two sparse matrices: from each bag's own copy of the books to the pieces, and
+    # from those to the bags. They are large, so only a batch that was taken has them.
+    incidence: tuple[tf.Tensor, ...] = ()
 
     def take(self, bags: tf.Tensor) -> Codebooks:
         books = tuple(b if b.shape.rank == 2 else tf.gather(b, bags) for b in self.inputs)
-        return Codebooks(books, self.rows.take(bags))
+        rows, starts = self.rows.take(bags), offsets_of(np.array([b.shape[-2] for b in books]))
+        bag = rows.bag()
+        piece = tf.range(tf.size(bag, tf.int64))
+        places = tf.transpose(rows.values) + starts[:-1, None] + bag * starts[-1]
+        to_pieces = tf.stack([tf.tile(piece, [len(books)]), tf.reshape(places, [-1])])
+        return Codebooks(books, rows, (tf.transpose(to_pieces), tf.stack([bag, piece], axis=1)))
 
 
 def codebook_key(term: Term) -> Key:
@@ -50,11 +58,12 @@ def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codeb
     reads = {k: k.reads if isinstance(k, Context) else k for k in codebook_keys(terms)}
     dims = sorted({d for own in reads.values() for d in own}) or [0]
     layer, categorical = bags.marginal(dims), bags.class_dims
-    layer = layer.rows(np.flatnonzero(layer.weights), np.bincount(layer.bag[layer.weights > 0]))
+    if not layer.weights.all():
+        layer = layer.rows(np.flatnonzero(layer.weights), np.bincount(layer.bag[layer.weights > 0]))
     books, entries, ordered = list[tf.Tensor](), [], {}
     classes: list[int] = []
     for key, columns in reads.items():
-        own = replace(layer, values=layer.values[:, [dims.index(d) for d in columns]])
+        own = layer.with_values(layer.values[:, [dims.index(d) for d in columns]])
         if isinstance(key, Context):
             book, entry = _context_codebook(key, own, bags, detail)
         else:
@@ -67,7 +76,7 @@ def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codeb
             book = users[0].widen(book)
         books.append(tf.constant(book))
         entries.append(entry)
-    coded = replace(layer, values=np.column_stack(entries).astype(np.int32)).merged()
+    coded = layer.with_values(np.column_stack(entries).astype(np.int64)).merged()
     if detail is not None:
         coded = _thinned(coded, _fewer(detail.pieces, len(bags) / _UNCROWDED), ordered, classes)
     return Codebooks(tuple(books), PixelRows.of(coded))
@@ -104,17 +113,18 @@ def _thinned(coded: Layer, most: int, ordered: dict[int, Array], classes: list[i
 
 
 def _codebook(layer: Layer, fixed: Array, detail: Detail | None) -> tuple[Array, Array]:
-    value, first = distinct(np.zeros(len(layer.bag)), *layer.values.T)
-    if detail is None or len(first) <= detail.knots or fixed.all():
-        return layer.values[first], value
+    if detail is None or fixed.all() or not has_more_distinct(layer.values, detail.knots):
+        value, first = distinct(np.zeros(len(layer.bag)), *layer.values.T)
+        if detail is None or len(first) <= detail.knots or fixed.all():
+            return layer.values[first], value
     if (free := ~fixed & (np.ptp(layer.values, axis=0) > 0)).sum() == 1:
         along = layer.values[:, free][:, 0]
         edges = knots_for(along, detail.knots + 1)[1:-1]
         value, first = distinct(np.searchsorted(edges, along), *layer.values[:, fixed].T)
         means = group_means(value, layer.values, layer.shares)
         return np.where(free, means, layer.values[first]), value
-    row, _ = distinct(layer.bag, *layer.values.T)
-    few, cluster = compress(layer.merged(), detail.points, fixed)
+    merged, row = layer.merging()
+    few, cluster = compress(merged, detail.points, fixed)
     return padded(few)[0], cluster[row] - few.offsets[layer.bag]
 
 
@@ -122,7 +132,7 @@ def _context_codebook(
     context: Context, layer: Layer, bags: BagData, detail: Detail | None
 ) -> tuple[Array, Array]:
     """Each bag's features at a few points. Those of classes have finer detail, and more points."""
-    row, places = distinct(layer.bag, *layer.values.T)[0], layer.merged()
+    places, row = layer.merging()
     scale = np.sqrt(context.weights)
     few = replace(places, values=context.at(places.values, context.around(bags)) * scale)
     cluster = np.arange(len(few.values))

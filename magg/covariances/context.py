@@ -81,7 +81,7 @@ class Context(gpflow.kernels.Kernel):
         if self.fitted is None or self._are_fitted(bags).all():
             return self.fitted
         layer = bags.matched("A covariate's context")
-        features = np.vstack([self._own(X) for X in _chunks(layer.values)], dtype=np.float32)
+        features = np.vstack([*map(self._own_on_host, _chunks(layer.values))], dtype=np.float32)
         places = self._places(layer.values[:, self.place])
         return self.fitted.with_pixels(places, layer.pixels, features)
 
@@ -94,6 +94,14 @@ class Context(gpflow.kernels.Kernel):
         sums = table.at(place[..., :2], tf.reduce_sum(place[..., 2:], axis=-1))
         return tf.cast((sums[..., 1:] + _OWN * self._own(whole)) / (sums[..., :1] + _OWN), X.dtype)
 
+    def on_host(self, X: Array, table: Surroundings | None) -> Array:
+        """`features` of pixels [N, D] in NumPy, which is several times as quick for very many."""
+        own = self._own_on_host(X)
+        if table is None:
+            return own
+        sums = table.on_host(self._places(X[:, self.place]))
+        return (sums[:, 1:] + _OWN * own) / (sums[:, :1] + _OWN)
+
     def over(self, bags: BagData, table: Surroundings | None) -> Layer:
         """The bags' pixels as their features."""
         layer = bags.marginal(self.reads)
@@ -102,7 +110,7 @@ class Context(gpflow.kernels.Kernel):
     def at(self, values: Array, table: Surroundings | None) -> Array:
         """The features, from values [N, .] of the columns that it `reads`."""
         term = Term(self, tuple(self.reads), self.anchors.shape[1])
-        return np.vstack([self.features(term.widen(some), table) for some in _chunks(values)])
+        return np.vstack([self.on_host(term.widen(some), table) for some in _chunks(values)])
 
     @property
     def reads(self) -> list[int]:
@@ -131,6 +139,11 @@ class Context(gpflow.kernels.Kernel):
         if self.categorical:
             return tf.cast(tf.abs(values - self.patterns[:, 0]) < 0.5, values.dtype)
         return tf.tensordot(values, self.patterns.T, 1)
+
+    def _own_on_host(self, X: Array) -> Array:
+        if self.categorical:
+            return 1.0 * (np.abs(X[:, self.columns] - self.patterns[:, 0]) < 0.5)
+        return X[:, self.columns] @ self.patterns.T
 
     def _places(self, values: Array) -> Array:
         """x, y and time, which is 0 if the bags have none."""

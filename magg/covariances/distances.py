@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import tensorflow as tf
@@ -12,12 +13,14 @@ from scipy import sparse
 from ..arrays import Array
 from ..bags.batches import PixelRows
 from ..bags.layer import Layer
-from .histogram import averaging
+from ..tracing import with_gradient
+from .histogram import averaging, cubic_weights
 from .lattice import Lattice
 from .points import Pixels
 from .terms import Planar, Term
 
 _SPACING = 0.2  # between the logarithms of the bins' widths
+_FEWEST_READ, _BLURRED_AT_ONCE = 1000, 128  # points; bags
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,44 @@ class DistanceTable:
         return cls(lattice, layer, term, tf.constant(table), tf.constant(probes), fit)
 
     def Kuf(self, kernel: Kernel, Z: tf.Tensor) -> tf.Tensor:
+        """For many points, each bag is blurred by the kernel on the lattice, and read there."""
+        few = max(_FEWEST_READ, 4 * len(self.layer))
+        if not tf.executing_eagerly() or len(Z) < few or min(self.lattice.shape) < 4:
+            return self._summed(kernel, Z)
+        Z = tf.convert_to_tensor(Z)
+
+        def gradient(upstream: tf.Tensor) -> list[tf.Tensor]:
+            with tf.GradientTape() as tape:
+                tape.watch(Z)
+                value = self._summed(kernel, Z)
+            return tape.gradient(value, sources, upstream, unconnected_gradients="zero")
+
+        sources = [Z, *kernel.trainable_variables]
+        return with_gradient(tf.constant(self._read(kernel, Z.numpy())), sources, gradient)
+
+    def _read(self, kernel: Kernel, Z: Array) -> Array:
+        term, lattice = self.term._replace(kernel=kernel), self.lattice
+        H, planar = binned(term, self.layer, lattice), term.planar()
+        assert planar is not None
+        xy, slope = planar.split(term, Z[:, list(term.dims)])
+        place, ends = (xy - lattice.origin) / lattice.step, np.subtract(lattice.shape, 1)
+        down, across = map(cubic_weights, place.T, map(np.arange, lattice.shape))
+        index = down.indices.reshape(-1, 4, 1) * lattice.shape[1] + across.indices.reshape(-1, 1, 4)
+        weights = down.data.reshape(-1, 4, 1) * across.data.reshape(-1, 1, 4) * slope[:, None, None]
+        rows = weights.ravel(), index.ravel(), 16 * np.arange(len(Z) + 1)
+        reading, found = (
+            sparse.csr_array(rows, (len(Z), lattice.size)),
+            np.empty((len(Z), H.shape[0])),
+        )
+        for start in range(0, H.shape[0], _BLURRED_AT_ONCE):
+            bags = slice(start, start + _BLURRED_AT_ONCE)
+            blurred = lattice.convolve(partial(profile_of, term, lattice), H[bags].T)
+            found[:, bags] = reading @ blurred
+        if (off := ((place < -0.5) | (place > ends + 0.5)).any(axis=1)).any():
+            found[off] = self._summed(kernel, Z[off])
+        return found
+
+    def _summed(self, kernel: Kernel, Z: tf.Tensor) -> tf.Tensor:
         H, planar = binned(self.term, self.layer, self.lattice), self.term.planar()
         assert planar is not None
         X = planar.inputs(self.lattice.nodes()[H.indices], self.term.width)

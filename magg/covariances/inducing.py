@@ -20,9 +20,10 @@ from ..bags.resolution import centroids
 from ..bags.schema import TARGET
 from ..errors import InputError
 from ..kinds import KINDS
+from ..products import product
 from .context import context_of
 from .histogram import knots_for
-from .points import kernel_in_precision
+from .precision import kernel_in_precision
 from .terms import Term, terms_of
 
 _FOR_ONE_COLUMN, _FOR_SEVERAL, _SAMPLE = 16, 256, 10_000
@@ -65,10 +66,8 @@ class Block(NamedTuple):
         """The covariance of f at X with the block's whitened values, [N, M]."""
         L = self.cholesky()
         inverse = tf.linalg.triangular_solve(L, tf.eye(tf.shape(L)[0], dtype=L.dtype))
-        A = tf.matmul(
-            kernel_in_precision(self.kernel, X, self.Z), tf.cast(inverse, X.dtype), transpose_b=True
-        )
-        return tf.cast(A, L.dtype)
+        K = kernel_in_precision(self.kernel, X, self.Z)
+        return tf.cast(product(K, tf.cast(tf.transpose(inverse), X.dtype)), L.dtype)
 
 
 def terms_and_blocks(inducing: Any, kernel: Kernel) -> tuple[list[Term], list[Block]]:

@@ -63,13 +63,22 @@ class Lattice:
 
     def weights(self, xy: Array, times: Array) -> sparse.csr_array:
         """The matrix [N, G] that interpolates from the nodes to some places, row i `times[i]`."""
-        place = ((xy - self.origin) / self.step).round(7).clip(0, np.subtract(self.shape, 1 + 1e-9))
-        corner = place.astype(np.int64)
-        (u, v), width = (place - corner).T, self.shape[1]
-        near = (corner @ [width, 1])[:, None] + np.array([0, 1, width, width + 1])
-        weights = np.column_stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v])
-        entries = (weights * times[:, None]).ravel(), near.ravel(), 4 * np.arange(len(xy) + 1)
+        (row, u), (column, v) = (self._between(xy[:, axis], axis) for axis in (0, 1))
+        first, width = row * self.shape[1] + column, self.shape[1]
+        near, weights = np.empty((len(xy), 4), np.int32), np.empty((len(xy), 4))
+        below = u * times
+        for k, (step, part) in enumerate(((0, times - below), (width, below))):
+            near[:, 2 * k], near[:, 2 * k + 1] = first + step, first + step + 1
+            weights[:, 2 * k + 1] = right = part * v
+            weights[:, 2 * k] = part - right
+        entries = weights.ravel(), near.ravel(), np.arange(0, near.size + 1, 4, dtype=np.int32)
         return sparse.csr_array(entries, (len(xy), self.size))
+
+    def _between(self, x: Array, axis: int) -> tuple[Array, Array]:
+        """The node before each place on one axis, and how far past it that lies."""
+        place = ((x - self.origin[axis]) / self.step).round(7).clip(0, self.shape[axis] - 1 - 1e-9)
+        node = place.astype(np.int32)
+        return node, place - node
 
     def gaussians(self, spacing: float) -> tuple[Array, Array, Array]:
         """Widths [J] at even steps of their logarithm, distances [R], and the values [R, J]."""
@@ -112,26 +121,31 @@ class Lattice:
             sums += variance * (features @ features.T)
         return sums
 
-    def convolve(self, profile: Profile, fields: Array) -> Array:
-        """k(nodes, nodes) @ fields, for fields [G, S]."""
+    def convolve(self, profile: Profile, fields: Any) -> Array:
+        """k(nodes, nodes) @ fields, for fields [G, S] that may be sparse."""
         size, spectrum = self._spectrum(profile)
-        (rows, columns), result = (
-            self.shape,
-            np.ascontiguousarray(fields.T).reshape(-1, *self.shape),
+        (rows, columns), spectrum = self.shape, spectrum.astype(fields.dtype)
+        result = (
+            fields.T.toarray(order="C")
+            if sparse.issparse(fields)
+            else np.array(fields.T, order="C")
         )
-        for some in np.array_split(result, len(result) // 8 + 1):
+        for some in np.array_split(result.reshape(-1, rows, columns), len(result) // 8 + 1):
             waves = fft.fft(fft.rfft(some, size[1], workers=-1), size[0], axis=1, workers=-1)
             waves *= spectrum
             waves = fft.ifft(waves, axis=1, overwrite_x=True, workers=-1)[:, :rows]
             some[:] = fft.irfft(waves, size[1], workers=-1)[..., :columns]
-        return result.reshape(len(result), -1).T
+        return result.T
 
     def _spectrum(self, profile: Profile) -> tuple[list[int], Array]:
         """A torus on which the kernel does not wrap onto the lattice, and its spectrum there."""
         values = np.abs(profile(np.arange(max(self.shape) + 1.0)))
         reach = np.flatnonzero(values >= 1e-12 * values[0])[-1] + 2
         size = [fft.next_fast_len(int(n + min(n, reach)), real=True) for n in self.shape]
-        return size, fft.rfft2(profile(_wrapped_distances(size).ravel()).reshape(size)).real
+        down, across = (np.minimum(np.arange(n), n - np.arange(n)) for n in size)
+        quarter = np.hypot(*np.ogrid[: down.max() + 1, : across.max() + 1])
+        whole = profile(quarter.ravel()).reshape(quarter.shape)[np.ix_(down, across)]
+        return size, fft.rfft2(whole).real
 
     def mixture(self, profile: Profile) -> tuple[Array, Array]:
         """The widths and variances of a few Gaussians whose sum is near the kernel."""
@@ -166,18 +180,19 @@ class Lattice:
             [_root(n, w, 1e-6).astype(np.float32) for n in self.shape] for w in widths[~narrow]
         ]
         U = np.hstack([np.empty((rows, 0), np.float32), *(U for U, _ in roots)])
-        fields = np.empty((count, rows, columns))
-        for field in fields:
-            noise = rng.standard_normal(size, np.float32)
-            field[:] = fft.irfft2(fft.rfft2(noise) * gain, size)[:rows, :columns]
+        fields = np.zeros((count, rows, columns), np.float32)
+        for some in np.array_split(fields, count // 8 + 1):
+            if narrow.any():
+                noise = fft.rfft2(rng.standard_normal((len(some), *size), np.float32), workers=-1)
+                some[:] = fft.irfft2(noise * gain, size, workers=-1)[:, :rows, :columns]
             wide = [
                 np.float32(variance**0.5)
-                * rng.standard_normal((u.shape[1], v.shape[1]), np.float32)
+                * rng.standard_normal((len(some), u.shape[1], v.shape[1]), np.float32)
                 @ v.T
                 for (u, v), variance in zip(roots, variances[~narrow], strict=True)
             ]
-            field += U @ np.vstack(wide) if wide else 0
-        return fields.reshape(count, -1).T
+            some += U @ np.concatenate(wide, axis=1) if wide else 0
+        return fields.reshape(count, rows * columns).T
 
 
 def _gaussian(distance: Array, width: Array | float) -> Array:

@@ -5,15 +5,16 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
 from ..bags.batches import PixelRows
+from ..products import product
 from ..tracing import with_gradient
+from .precision import kernel_in_precision
 
 _ENTRIES = 2**21  # of a kernel matrix that is formed at once
 _ROWS = 256
@@ -105,7 +106,11 @@ def _chunked_sum(
         each: Callable[[tf.Tensor], list[tf.Tensor]], zeros: list[tf.Tensor]
     ) -> list[tf.Tensor]:
         def add(start: tf.Tensor, totals: list[tf.Tensor]) -> tuple[tf.Tensor, list[tf.Tensor]]:
-            parts = zip(totals, each(tf.range(start, tf.minimum(start + size, count))), strict=True)
+            parts = zip(
+                totals,
+                each(tf.range(start, tf.minimum(start + size, count), dtype=tf.int64)),
+                strict=True,
+            )
             return start + size, [
                 tf.ensure_shape(t + tf.convert_to_tensor(p), t.shape) for t, p in parts
             ]
@@ -150,7 +155,7 @@ class Points(NamedTuple):
         K = tf.reshape(
             kernel_in_precision(kernel, self._flat(), Z), [-1, self.X.shape[1], tf.shape(Z)[0]]
         )
-        sums = tf.cast(self.shares[:, None, :], K.dtype) @ K  # [B, 1, M]
+        sums = product(tf.cast(self.shares[:, None, :], K.dtype), K)  # [B, 1, M]
         return tf.cast(tf.transpose(sums[:, 0]), tf.float64)
 
     def Kdiag(self, kernel: Kernel) -> tf.Tensor:
@@ -177,11 +182,9 @@ class PaddedPixels(NamedTuple):
     pixels: tf.Tensor  # [B, n]
 
     @classmethod
-    def of(cls, rows: PixelRows) -> PaddedPixels:
-        slot, (starts, ends) = (
-            tf.range(tf.reduce_max(rows.offsets[1:] - rows.offsets[:-1])),
-            (rows.offsets[:-1, None], rows.offsets[1:, None]),
-        )
+    def of(cls, rows: PixelRows, most: int | None = None) -> PaddedPixels:
+        starts, ends = rows.offsets[:-1, None], rows.offsets[1:, None]
+        slot = tf.range(most or tf.reduce_max(ends - starts), dtype=tf.int64)
         X, shares, pixels = (
             tf.gather(part, tf.minimum(starts + slot, ends - 1)) for part in rows[:3]
         )
@@ -204,22 +207,3 @@ class PaddedPixels(NamedTuple):
             return tf.reduce_sum((tf.linalg.matvec(K, shares) + nugget) * shares)
 
         return tf.map_fn(one, (*self.points, self.pixels), fn_output_signature=tf.float64)
-
-
-def kernel_in_precision(
-    kernel: Kernel, X: tf.Tensor, X2: tf.Tensor | None = None, **options: Any
-) -> tf.Tensor:
-    """`kernel(X, X2)` with the dtype of X, and its gradients in double precision.
-
-    A kernel that insists on float64 is given that.
-    """
-    if X.dtype == tf.float64:
-        return kernel(X, X2, **options)
-    inputs = [tf.cast(part, X.dtype) for part in (X, X2) if part is not None]
-    lowered = {id(p): tf.cast(tf.convert_to_tensor(p), X.dtype) for p in kernel.parameters}
-    try:
-        if len(lowered) == len(kernel.variables):  # a copy of a bare variable would not be trained
-            return tf.cast(copy.deepcopy(kernel, lowered)(*inputs, **options), X.dtype)
-    except (TypeError, ValueError, tf.errors.InvalidArgumentError):
-        pass
-    return tf.cast(kernel(*(tf.cast(part, tf.float64) for part in inputs), **options), X.dtype)

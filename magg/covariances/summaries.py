@@ -13,7 +13,7 @@ from gpflow import kernels as gpk
 from gpflow.kernels import Kernel
 from scipy import sparse
 
-from ..arrays import Array, distinct
+from ..arrays import Array, distinct, has_more_distinct
 from ..bags.batches import PixelRows
 from ..bags.compression import compress, padded
 from ..bags.data import BagData
@@ -86,7 +86,7 @@ def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool =
     if path := _REGISTERED.get(type(term.kernel)):
         return path(term, layer, detail)
     fixed = term.fixed(bags.class_dims)
-    if not _has_nugget(term, layer):
+    if not has_nugget(term, term.widen(layer.values[:: len(layer.values) // 8 + 1])):
         if (histogram := _histogram(term, layer, detail.knots, bool(fixed.any()))) is not None:
             return histogram
         planar = term.planar()
@@ -138,8 +138,10 @@ def _white(term: Term, layer: Layer, detail: Detail) -> Summary:
 
 
 def _histogram(term: Term, layer: Layer, count: int, categorical: bool) -> Histogram | None:
-    value, first = distinct(*layer.values.T)
-    if len(first) <= count or (categorical and len(term.dims) == 1):
+    classes = categorical and len(term.dims) == 1
+    many = not classes and has_more_distinct(layer.values, count)
+    value, first = (np.empty(0),) * 2 if many else distinct(*layer.values.T)
+    if classes or not (many or len(first) > count):
         knots, rows = layer.values[first], np.arange(len(value) + 1)
         weights = sparse.csr_array((np.ones(len(value)), value, rows))
     elif len(term.dims) == 1:
@@ -151,9 +153,9 @@ def _histogram(term: Term, layer: Layer, count: int, categorical: bool) -> Histo
     return Histogram(tf.constant(term.widen(knots)), tf.constant(shares))
 
 
-def _has_nugget(term: Term, layer: Layer) -> bool:
+def has_nugget(term: Term, X: Array) -> bool:
     """Whether the kernel adds to its own diagonal, as one with a White inside does."""
-    X = tf.constant(term.widen(layer.values[:: len(layer.values) // 8 + 1]))
+    X = X[:: len(X) // 16 + 1]
     return not np.allclose(term.kernel(X), term.kernel(X, X), rtol=1e-6, atol=0)
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import tensorflow as tf
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from ..arrays import Array
 from .lattice import Lattice
@@ -56,28 +56,48 @@ class Surroundings:
         return replace(self, lattice=lattice, times=times, sums=sums)
 
     @cached_property
-    def _blurred(self) -> tf.Tensor:
-        """[T * nodes, 1 + J], with 0 along the lattice's rim.
-
-        A graph shares one tensor, where it would hold a copy of an array for each use.
-        """
+    def _blurred(self) -> Array:
+        """[T * nodes, 1 + J], with 0 along the lattice's rim."""
         total, blur, weight = np.zeros_like(self.sums), self.blur, 1.0
         while weight == 1 or blur <= self.reach:
             sd = blur / self.lattice.step
-            total += weight * ndimage.gaussian_filter(self.sums, (0, sd, sd, 0), mode="constant")
+            down, across = (_blurring(count, sd) for count in self.lattice.shape)
+            total += weight * np.einsum("ar,trcj,bc->tabj", down, self.sums, across, optimize=True)
             blur, weight = 3 * blur, _FILL * weight
         total[:, [0, -1]] = total[:, :, [0, -1]] = 0
+        return total.reshape(-1, total.shape[-1])
+
+    @cached_property
+    def _tensor(self) -> tf.Tensor:
+        """A graph shares one tensor, where it would hold a copy of an array for each use."""
         with tf.init_scope():
-            return tf.constant(total.reshape(-1, total.shape[-1]))
+            return tf.constant(self._blurred)
+
+    @cached_property
+    def _doubled(self) -> Array:
+        return self._blurred.astype(float)
+
+    def on_host(self, places: Array) -> Array:
+        """`at` in NumPy, for places [N, 3]."""
+        weights = self.lattice.weights(places[:, :2], np.ones(len(places)))
+        sheet = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, places[:, 2])
+        index = weights.indices + np.repeat(sheet * self.lattice.size, 4)
+        shape = len(places), len(self._blurred)
+        return sparse.csr_array((weights.data, index, weights.indptr), shape) @ self._doubled
 
     def at(self, xy: tf.Tensor, time: tf.Tensor) -> tf.Tensor:
         """The blurred sums [..., 1 + J] at places [..., 2] and the nearest times [...]."""
         (rows, columns), middles = self.lattice.shape, (self.times[1:] + self.times[:-1]) / 2
         place = (xy - np.array(self.lattice.origin)) / self.lattice.step
         place = tf.clip_by_value(place, 0, np.array([rows, columns]) - (1 + 1e-9))
-        (u, v), corner = tf.unstack(place - tf.floor(place), 2, -1), tf.cast(place, tf.int32)
-        sheet = tf.reduce_sum(tf.cast(time[..., None] > middles, tf.int32), axis=-1)
+        (u, v), corner = tf.unstack(place - tf.floor(place), 2, -1), tf.cast(place, tf.int64)
+        sheet = tf.reduce_sum(tf.cast(time[..., None] > middles, tf.int64), axis=-1)
         first = (sheet * rows + corner[..., 0]) * columns + corner[..., 1]
-        near = tf.gather(self._blurred, first[..., None] + [0, 1, columns, columns + 1])
+        near = tf.gather(self._tensor, first[..., None] + [0, 1, columns, columns + 1])
         weights = tf.stack([(1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v], axis=-1)
         return tf.reduce_sum(weights[..., None] * tf.cast(near, weights.dtype), axis=-2)
+
+
+def _blurring(count: int, sd: float) -> Array:
+    """A Gaussian filter along one axis as a matrix, whose product is quicker than the filter."""
+    return ndimage.gaussian_filter1d(np.eye(count, dtype=np.float32), sd, mode="constant")

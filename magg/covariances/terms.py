@@ -21,7 +21,7 @@ from ..kernels.varying import Column
 
 _PRODUCTS, _LINEAR = (gpk.Product, TaskProduct), (gpk.Linear, Column)
 _CLASSED = (Categorical, Indexed, gpk.Coregion)
-_ISOTROPIC = (
+ISOTROPIC = (
     gpk.SquaredExponential,
     gpk.RationalQuadratic,
     gpk.Exponential,
@@ -105,7 +105,7 @@ class Term(NamedTuple):
 
     def planar(self) -> Planar | None:
         """The term as an isotropic field on two columns, perhaps times one other column."""
-        fields = [f for f in self.factors() if type(f.kernel) in _ISOTROPIC and len(f.dims) == 2]
+        fields = [f for f in self.factors() if type(f.kernel) in ISOTROPIC and len(f.dims) == 2]
         slopes = [f for f in self.factors() if type(f.kernel) in _LINEAR and len(f.dims) == 1]
         if len(fields) != 1 or len(slopes) > 1 or len(self.factors()) != 1 + len(slopes):
             return None
@@ -142,7 +142,7 @@ def _summands(kernel: gpk.Kernel, width: int) -> list[gpk.Kernel]:
     if type(kernel) not in _PRODUCTS:
         return [kernel]
     choices = [_summands(factor, width) for factor in kernel.kernels]
-    modulated = any(type(k) in _ISOTROPIC for options in choices for k in options)
+    modulated = any(type(k) in ISOTROPIC for options in choices for k in options)
     if modulated:  # each column's slope is a field of its own
         choices = [[c for k in options for c in _columns(k, width)] for options in choices]
     if all(len(options) == 1 for options in choices):

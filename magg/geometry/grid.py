@@ -99,7 +99,7 @@ class Grid:
     def turn(self) -> int | None:
         """The number of columns after which it repeats, if it goes right round the Earth."""
         cylinder, step = Cylinder.of(self.crs), self.transform.a
-        if not cylinder or step <= 0 or self.transform.b or self.transform.d:
+        if not cylinder or step <= 0 or not self.is_upright:
             return None
         count = round(cylinder.turn / step)
         return (
@@ -174,6 +174,19 @@ class Grid:
             else:
                 break
         return x, y
+
+    def centres_at(self, window: Window, row: Array, column: Array, crs: CRS) -> list[Array]:
+        """`centres` of some of its pixels."""
+        if same_crs(self.crs, crs) and self.is_upright:
+            a, _, c, _, e, f = self.transform[:6]
+            return [a * (column + (window.left + 0.5)) + c, e * (row + (window.top + 0.5)) + f]
+        position = row * window.shape[1] + column
+        return [axis.ravel()[position] for axis in self.centres(window, crs)]
+
+    @property
+    def is_upright(self) -> bool:
+        """Whether its rows run along x."""
+        return not (self.transform.b or self.transform.d)
 
     def _projected(self, window: Window, crs: CRS, at: float) -> tuple[Array, Array]:
         """Projecting is slow, so where it is smooth it is done every few kilometres only."""

@@ -17,6 +17,7 @@ from pyproj import CRS
 from ..arrays import Array, distinct, group_means
 from ..errors import InputError
 from .coverage import covered_by_each
+from .crs import same_crs
 from .grid import Grid, Window
 from .polygons import only_polygons
 from .projection import reproject
@@ -166,14 +167,16 @@ class Landscape:
             weight = np.where(np.isin(bands[self.columns.index(name)], codes), 0, weight)
         for zoning, zone in zip(self.zonings, zones.T, strict=True):
             share = np.maximum(share, area / zoning.areas(self.plane)[zone].clip(min=area))
-        place = np.column_stack([c[row, column] for c in grid.centres(tile, self.plane)])
+        place = grid.centres_at(tile, row, column, self.plane)
         row, column = (row + tile.top) // block, (column + tile.left) // block
         if np.all(block == 1):
-            X = np.column_stack([*bands, place])
+            X = np.column_stack([*bands, *place])
             return OverlayPieces(row, column, X, weight, area, share, owner)
         owners = [owner] if owner[0] != owner[-1] else []
-        group, first = distinct(row * 2**32 + column, *bands, *owners)
-        X = np.column_stack([*(band[first] for band in bands), group_means(group, place, area)])
+        group, first = distinct(row, column, *bands, *owners)
+        X = np.column_stack(
+            [*(band[first] for band in bands), group_means(group, np.array(place).T, area)]
+        )
         weight, area, share = (np.bincount(group, part) for part in (weight, area, share))
         return OverlayPieces(row[first], column[first], X, weight, area, share, owner[first])
 
@@ -218,6 +221,14 @@ def _under(raster: Raster, pixels: _Pixels) -> tuple[Array, Array]:
     grid, tile, row, column, *_ = pixels
     if raster.grid is grid:
         return row + tile.top, column + tile.left
-    x, y = grid.centres(tile, raster.grid.crs)
-    across, down = raster.grid.pixels(x[row, column], y[row, column])
-    return np.floor(down + 1e-9).astype(np.int64), np.floor(across + 1e-9).astype(np.int64)
+    if same_crs(grid.crs, raster.grid.crs) and grid.is_upright and raster.grid.is_upright:
+        rows, columns = np.arange(tile.top, tile.bottom), np.arange(tile.left, tile.right)
+        across = raster.grid.pixels(*grid.xy(columns + 0.5, 0 * columns))[0]
+        down = raster.grid.pixels(*grid.xy(0 * rows, rows + 0.5))[1]
+        return _whole(down)[row], _whole(across)[column]
+    across, down = raster.grid.pixels(*grid.centres_at(tile, row, column, raster.grid.crs))
+    return _whole(down), _whole(across)
+
+
+def _whole(place: Array) -> Array:
+    return np.floor(place + 1e-9).astype(np.int64)

@@ -40,6 +40,12 @@ class Raster:
 
     def holds(self, row: Array, column: Array) -> Array:
         height, width = self.grid.shape
+        if (
+            len(row)
+            and 0 <= row.min() <= row.max() < height
+            and 0 <= column.min() <= column.max() < width
+        ):
+            return self.valid.ravel()[row * width + column]
         inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
         return inside & self.valid[row.clip(0, height - 1), column.clip(0, width - 1)]
 

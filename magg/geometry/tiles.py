@@ -12,13 +12,13 @@ from ..arrays import Array
 from .grid import Grid, Window
 from .landscape import Landscape, OverlayPieces
 
-_CELLS = 160  # along the side of a map's tile
+_CELLS = 512  # along the side of a map's tile
 
 
 class MapTile(NamedTuple):
     """The pieces in one tile of a map, with the cell and the atom of each."""
 
-    cell: Array  # [P]; -1 if it is off the grid
+    cell: Array  # [P]; below 0 if it is off the grid
     atom: Array  # [P]
     X: Array  # [P, D]
     weight: Array  # [P]
@@ -53,4 +53,5 @@ def map_tiles(landscape: Landscape, atoms: Array, grid: Grid) -> Iterator[MapTil
             row, column, *_ = whole = OverlayPieces.joined([pieces for _, pieces in cut])
             atom = np.repeat([a for a, _ in cut], [len(pieces.X) for _, pieces in cut])
             on = (row >= 0) & (row < height) & (column >= 0) & (column < width)
-            yield MapTile.of(landscape, whole, np.where(on, row * width + column, -1), atom)
+            off = -1 - (row % 2**31 * 2**31 + column % 2**31)
+            yield MapTile.of(landscape, whole, np.where(on, row * width + column, off), atom)

@@ -120,10 +120,10 @@ class Kind(ABC):
 
     def variance_function(self, level: Any) -> Any:
         """How the residual variance of a bag's level grows with that level."""
-        return np.ones_like(level)
+        return 1 + 0 * level
 
-    def pixel_variance(self, level: Array) -> Array:
-        """The same for a pixel of unit weight."""
+    def pixel_variance(self, level: Any) -> Any:
+        """The same for a pixel of unit weight. Maps give it a tensor, so use operators alone."""
         return self.variance_function(level)
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:

@@ -54,6 +54,16 @@ class Warp(Link):
         rise = softplus(f - self.minimum) - softplus(f - self.maximum)
         return np.minimum(self.minimum + rise, self.maximum, out=out)  # but for rounding
 
+    def inverse_of_tensor(self, f: Any) -> Any:
+        import tensorflow as tf
+
+        def softplus(x: Any) -> Any:
+            return self.softness * tf.nn.softplus(x / self.softness)
+
+        if np.isinf(self.minimum):
+            return self.maximum - softplus(self.maximum - f)
+        return self.minimum + softplus(f - self.minimum) - softplus(f - self.maximum)
+
     def slope(self, f: Any) -> Any:
         low, high = ((f - bound) / self.softness / 2 for bound in (self.minimum, self.maximum))
         return (np.tanh(low) - np.tanh(high)) / 2

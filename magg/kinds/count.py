@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # Taylor's law. At 1, people come in clumps of one size; at 2, every cell has the same cv.
 POWER = 1.5
 _MOST_UNTABLED = 1000  # gamma quantiles; a map's many more are interpolated
+_TABLED, _MOST_CV2 = 2**15, 1e12
 
 
 class Count(Kind):
@@ -57,7 +58,7 @@ class Count(Kind):
     def variance_function(self, level: Any) -> Any:
         return level**2
 
-    def pixel_variance(self, level: Array) -> Array:
+    def pixel_variance(self, level: Any) -> Any:
         return level**POWER
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
@@ -88,7 +89,7 @@ class Count(Kind):
         return rng.multinomial(whole, chances).T * (total / whole.clip(min=1))
 
     def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
-        cv2 = ((sd / mean.clip(min=1e-100)) ** 2).clip(1e-12, 1e12)
+        cv2 = ((sd / mean.clip(min=1e-100)) ** 2).clip(1 / _MOST_CV2, _MOST_CV2)
         return np.array([_gamma_quantile(cv2, p) for p in probabilities[:, 0]]) * mean
 
     def surface_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:
@@ -120,10 +121,13 @@ def _gamma_quantile(cv2: Array, probability: float) -> Array:
     """Of a gamma distribution with a mean of 1 and a variance of `cv2`."""
     if cv2.size <= _MOST_UNTABLED:
         return special.gammaincinv(1 / cv2, probability) * cv2
-    return np.interp(np.log(cv2), *_gamma_table(probability))
+    table, steps = _gamma_table(probability), _TABLED - 1
+    place = (np.log(cv2) / np.log(_MOST_CV2) + 1) * (steps / 2)
+    left = np.fmin(place, steps - 1).astype(np.int64)  # its steps are even, so it needs no search
+    return table[left] + (place - left) * np.diff(table)[left]
 
 
 @lru_cache(8)
-def _gamma_table(probability: float) -> tuple[Array, Array]:
-    cv2 = np.geomspace(1e-12, 1e12, 2**15)
-    return np.log(cv2), special.gammaincinv(1 / cv2, probability) * cv2
+def _gamma_table(probability: float) -> Array:
+    cv2 = np.geomspace(1 / _MOST_CV2, _MOST_CV2, _TABLED)
+    return special.gammaincinv(1 / cv2, probability) * cv2

@@ -44,6 +44,10 @@ class Link:
         """The derivative of `inverse`."""
         raise NotImplementedError
 
+    def inverse_of_tensor(self, f: Tensor) -> Tensor:
+        """`inverse` in TensorFlow."""
+        raise NotImplementedError
+
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         """`forward(average(inverse(f)))` in TensorFlow: from pixels [P, S] to bags [B, S]."""
         raise NotImplementedError
@@ -55,6 +59,10 @@ class Link:
             f *= self.factor
             f += self.floor
         return f
+
+    def mean_of_tensor(self, f: Tensor) -> Tensor:
+        mean = self.inverse_of_tensor(f)
+        return self.floor + self.factor * mean if self.floor or self.factor != 1 else mean
 
 
 class Identity(Link):
@@ -68,6 +76,9 @@ class Identity(Link):
 
     def slope(self, f: Any) -> Any:
         return np.ones_like(f)
+
+    def inverse_of_tensor(self, f: Tensor) -> Tensor:
+        return f
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         return average(f)
@@ -84,6 +95,11 @@ class Log(Link):
 
     def slope(self, f: Any) -> Any:
         return np.exp(f)
+
+    def inverse_of_tensor(self, f: Tensor) -> Tensor:
+        import tensorflow as tf
+
+        return tf.exp(f)
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         import tensorflow as tf
@@ -102,6 +118,11 @@ class Logit(Link):
 
     def slope(self, f: Any) -> Any:
         return special.expit(f) * special.expit(-f)
+
+    def inverse_of_tensor(self, f: Tensor) -> Tensor:
+        import tensorflow as tf
+
+        return tf.sigmoid(f)
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         import tensorflow as tf
@@ -122,9 +143,14 @@ class Probit(Link):
     def slope(self, f: Any) -> Any:
         return np.exp(-(f**2) / 2) / np.sqrt(2 * np.pi)
 
+    def inverse_of_tensor(self, f: Tensor) -> Tensor:
+        import tensorflow as tf
+
+        return tf.math.erfc(f / -(2**0.5)) / 2
+
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         import tensorflow as tf
 
-        yes, no = (average(tf.math.erfc(f * sign / 2**0.5) / 2) for sign in (-1, 1))
+        yes, no = average(self.inverse_of_tensor(f)), average(self.inverse_of_tensor(-f))
         F = tf.math.ndtri(tf.minimum(yes, no) + _TINY)  # the smaller tail keeps its precision
         return tf.where(yes <= no, F, -F)

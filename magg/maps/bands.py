@@ -8,6 +8,7 @@ import xarray as xr
 from ..bags.data import BagData
 from ..bags.schema import time_text
 from ..io.writing import blank
+from .persistence import Band, bands_of
 
 
 def bags_by_band(bags: BagData) -> dict[tuple[Any, ...], BagData]:
@@ -28,8 +29,23 @@ def band_name(key: tuple[Any, ...], separator: str = "_") -> str:
 
 def stack_bands(bags: BagData, maps_of: Callable[[BagData], xr.Dataset]) -> xr.Dataset:
     """Each band's maps along `target` and `time`; NaN where a target lacks a time or a variable."""
-    found = {key: maps_of(own) for key, own in bags_by_band(bags).items()}
-    first, names = next(iter(found.values())), band_dims(bags)
+    return _stacked({key: maps_of(own) for key, own in bags_by_band(bags).items()}, band_dims(bags))
+
+
+def stack_draws(
+    bags: BagData, drawn: Callable[[BagData, Band | None], xr.DataArray]
+) -> xr.DataArray:
+    """Joint draws likewise, with `draw` first. One band has no further axis."""
+    each = bags_by_band(bags)
+    if len(each) == 1:
+        return drawn(bags, None)
+    pairs = zip(each.items(), bands_of(bags, list(each.values())), strict=True)
+    found = {key: drawn(own, band).to_dataset(name="draws") for (key, own), band in pairs}
+    return _stacked(found, band_dims(bags))["draws"].transpose("draw", ...)
+
+
+def _stacked(found: dict[tuple[Any, ...], xr.Dataset], names: list[str]) -> xr.Dataset:
+    first = next(iter(found.values()))
     if not names:
         return first
     values = {name: list(dict.fromkeys(key[a] for key in found)) for a, name in enumerate(names)}

@@ -32,7 +32,15 @@ from ..errors import InputError, listed
 from ..geometry.grid import Grid, moments_to_xarray
 from ..geometry.output_grid import grid_of_points, output_grid
 from ..io.rasters import read_grid
-from ..protocols import GaussianProcess, Mappable, Model, is_stock_model, require, supports
+from ..protocols import (
+    GaussianProcess,
+    Mappable,
+    Model,
+    Piecewise,
+    is_stock_model,
+    require,
+    supports,
+)
 from .bands import stack_bands
 from .integration import landscape_of, surface_of
 
@@ -135,9 +143,6 @@ class _StockModel:
     def posterior(self) -> _StockModel:
         return self
 
-    def groups(self, X: Array) -> list[Array]:
-        return [np.arange(len(X))]
-
 
 def _as_gaussian_process(model: Any) -> Any:
     return _StockModel(model) if is_stock_model(model) else require(model, GaussianProcess)
@@ -195,9 +200,13 @@ def without_nugget(model: Any, posterior: Any, X: Array) -> tuple[Array, Array]:
 def _at_points(model: Any, X: Array, held: list[int], dims: list[int]) -> Array:
     """The means and sds, [2, 1 + features, N]."""
     units, posterior, count = model.units, model.posterior(), 1 + len(dims)
-    order = np.concatenate(posterior.groups(units.inputs(X)))
+    if piecewise := supports(model, Piecewise):
+        above, below, steps = zip(*_contrasts(units, X, held, dims), strict=True)
+        weights = np.hstack([np.eye(count), -np.eye(count)[:, 1:]]) / np.array(steps)[:, None]
+        mean, variance = piecewise.contrasts(np.array([*above, *below[1:]]), weights)
+        return np.array([mean, np.sqrt(variance)])
     found = np.empty((2, count, len(X)))
-    for rows in np.array_split(order, len(X) * count // _PAIRS + 1):
+    for rows in np.array_split(np.arange(len(X)), len(X) * count // _PAIRS + 1):
         above, below, steps = zip(*_contrasts(units, X[rows], held, dims), strict=True)
         inputs, half = np.vstack([*above, *below]), count * len(rows)
         mean, covariance = without_nugget(model, posterior, inputs)

@@ -1,29 +1,31 @@
-"""Averaging a model's draws where each cell of a map meets each atom of the regions."""
+"""A model's draws, made ready to be averaged where each cell meets each atom of the regions."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, distinct, group_shares, sum_matrix
+from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.scaling import warp_of
-from ..covariances.bases import ROWS
 from ..errors import InputError
 from ..geometry.landscape import Landscape
 from ..geometry.output_grid import NO_RASTERS
 from ..geometry.tiles import MapTile
 from ..kinds import KINDS, Identity, Kind, Link
-from ..protocols import Mappable, Model, Surface, require
-from .residuals import Patches, PixelNoise, kriged_residuals
+from ..protocols import JointlyMappable, Mappable, Model, Surface, require
+from .averaging import Averager, Scatter
+from .persistence import Band
+from .residuals import Residuals
 
-_POOL = 1024
-_ONE_BAND = "Joint draws are of one target at one time. Use bags.select(target=, time=)."
+_ONE_BAND = "This is of one target at one time. Use bags.select(target=, time=)."
 
 
 class Intersections(NamedTuple):
-    """Where one cell meets one atom. Maps and zones are assembled from them."""
+    """Where one cell meets one atom. Samples and zones are assembled from them."""
 
     cell: Array  # [n]
     atom: Array  # [n]
@@ -32,13 +34,9 @@ class Intersections(NamedTuple):
     value: Array  # [n, 1 + S]: its mean level, in each draw
     scatter: Array  # [n]: the variance of the real one about that
 
-    @classmethod
-    def joined(cls, overlaps: list[Intersections]) -> Intersections:
-        return cls(*(np.concatenate(field) for field in zip(*overlaps, strict=True)))
-
 
 class Integrator:
-    """Evaluates a model's draws on pieces, and averages them over intersections."""
+    """The draws of one target at one time, with what they miss of the observations."""
 
     def __init__(
         self,
@@ -47,84 +45,62 @@ class Integrator:
         draws: int,
         conserve: bool | None,
         seed: int,
+        *,
+        cells: int = 0,
         antithetic: bool = True,
         latent: bool = False,
+        band: Band | None = None,
     ) -> None:
-        """With `latent`, the values are f itself, and the bags must be means."""
+        """With `latent`, the values are f itself, and the bags must be means.
+
+        With a `band`, they are drawn jointly with those of its other bands, given the same seed.
+        """
         if draws < 1:
             raise InputError(f"The number of draws is {draws}. Give 1 or more.")
         self.conserve = bags.standard_error is None if conserve is None else conserve
-        self.kind = KINDS[bags.kind] if latent else bags.bounded_kind()
-        self.draws, self.seed, self.latent = draws, seed, latent
+        self.kind = kind = KINDS[bags.kind] if latent else bags.bounded_kind()
+        self.draws, self.seed, self.latent, self.band = draws, seed, latent, band
         self._bounds = bags.bounds or (-np.inf, np.inf)
-        self.bounded = bags.bounds is not None and not (latent or self.kind.linked)
+        self.bounded = bags.bounds is not None and not (latent or kind.linked)
         # An amount is 0 where all is excluded, and an average has no value there.
-        self.masked = bool(bags.knowledge.excluded) and not self.kind.extensive
-        linked, rng = self.kind.linked, np.random.default_rng(seed)
-        self.surface = surface = surface_of(
-            model, bags, draws, rng, antithetic=antithetic and (linked or self.bounded)
-        )
-        self.link = Identity() if latent else surface.link or self.kind.links[0]
-        _check_link(self.link, self.kind)
+        self.masked = bool(bags.knowledge.excluded) and not kind.extensive
+        rng, mirrored = np.random.default_rng(seed), antithetic and (kind.linked or self.bounded)
+        if band:
+            joint = require(model, JointlyMappable, "Draw them one by one, with bags.select.")
+            surface = joint.joint_surface(bags, band.among, draws, rng, antithetic=mirrored)
+            rng, seed = band.normals(seed), band.seed(seed)  # type: ignore[assignment]
+        else:
+            surface = surface_of(model, bags, draws, rng, antithetic=mirrored)
+        self.surface, link = surface, Identity() if latent else surface.link or kind.links[0]
+        _check_link(link, kind)
         if self.bounded:
-            self.link = (surface.units and surface.units.warp) or warp_of(bags) or self.link
-        self.noise = PixelNoise.of(surface, bags, self.link)
+            link = (surface.units and surface.units.warp) or warp_of(bags) or link
         # Under a link the mean is one of draws, whose noise hides the rounding.
-        self.dtype = np.dtype(
-            "float32" if linked else "float64" if self.bounded else surface.precision
+        dtype = "float32" if kind.linked else "float64" if self.bounded else surface.precision
+        averager = partial(
+            Averager, kind=kind, link=link, draws=draws, dtype=dtype, bounded=self.bounded
         )
-        self.patches, self.residuals = None if latent else Patches.of(surface, bags), None
-        if self.conserve and not linked:
-            self.residuals = kriged_residuals(surface, bags, self.link, self.dtype)
-        surface.round_to(self.dtype)
-        if self.conserve and linked and surface.scatter:
-            self.noise = self.noise.split(surface, bags, self.link, rng)
-            self.residuals = self.noise.smooth
+        residuals = Residuals(surface, bags, link, averager)
+        expansion, scatter = residuals.expansion, Scatter()
+        if not latent:
+            expansion, scatter = residuals.shared_out(self.conserve, rng)
+        size = max(cells, len(bags.matched("A map").values))
+        self.averager = averager(expansion, scatter=scatter, size=size, seed=seed)
 
     def within(self, values: Array) -> Array:
         """Sums of values that lie within the bounds can pass them by a last digit. These do not."""
         return values.clip(*self._bounds) if self.bounded else values
 
-    def integrate(self, tile: MapTile, number: int) -> Intersections:
-        """The same result each time for the same tile and number."""
-        group, first = distinct(tile.cell, tile.atom)
-        weight, pixels = np.bincount(group, tile.weight), np.bincount(group, tile.pixels)
-        share = group_shares(group, tile.weight, tile.pixels)
-        value = np.zeros((len(first), 1 + self.draws), self.dtype)
-        scatter = np.zeros(len(first))
-        rng = np.random.default_rng([self.seed, number])
-        for start in range(0, len(group), ROWS):
-            rows = slice(start, start + ROWS)
-            f, leftover = self.surface.at(tile.X[rows])
-            if self.residuals:
-                f += self.residuals(tile.X[rows])
-            if self.kind.linked:
-                if leftover.max() > 1e-4:
-                    f[:, 1:] += _noise(leftover, f[:, 1:].shape[1], rng)
-                f = self.link.mean(f)
-                each = self.kind.pixel_variance(f[:, 1:].mean(axis=1))
-            else:
-                each = leftover * share[rows] / tile.pixels[rows].clip(min=1)
-                if self.patches:
-                    each += self.patches.variance(f[:, 0], pixels[group[rows]])
-                if self.bounded:
-                    each *= self.link.slope(f[:, 1:]).mean(axis=1) ** 2
-                    f = self.link.mean(f)
-                    f[:, 0] = f[:, 1:].mean(axis=1)
-            span = slice(group[rows].min(), group[rows].max() + 1)
-            average = sum_matrix(group[rows] - span.start, share[rows])
-            value[span] += f if len(first) == len(group) else average.astype(f.dtype) @ f
-            scatter[span] += average @ each
-        if self.kind.linked:
-            scatter *= self.noise.strength / np.where(weight > 0, weight, np.inf)
-        return Intersections(tile.cell[first], tile.atom[first], weight, pixels, value, scatter)
-
-
-def _noise(variance: Array, draws: int, rng: np.random.Generator) -> Array:
-    """Rows from a pool of normal draws, each with a sign: far quicker than a draw for each."""
-    pool = rng.standard_normal((min(len(variance), _POOL), draws), np.float32)
-    rows = pool if len(pool) == len(variance) else pool[rng.integers(len(pool), size=len(variance))]
-    return rows * (rng.choice([-1, 1], len(rows)) * variance**0.5).astype(np.float32)[:, None]
+    def integrate(self, source: Iterable[MapTile]) -> Intersections:
+        """In an order that does not depend on the tiles. Each must hold whole intersections."""
+        found = []
+        for pieces, value, scatter in self.averager.means(source):
+            cell, atom = (field[pieces.intersections.first] for field in pieces.tile[:2])
+            value = value.astype(self.averager.dtype, copy=False)
+            found.append((cell, atom, pieces.weight, pieces.pixels, value, scatter))
+        cell, atom, *_ = fields = [np.concatenate(field) for field in zip(*found, strict=True)]
+        found, order = [], np.lexsort((atom, cell))
+        return Intersections(*(field[order] for field in fields))
 
 
 def mean_of(kind: Kind, value: Array) -> Array:

@@ -13,10 +13,11 @@ from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
 from ..geometry.tiles import map_tiles
 from ..io.rasters import read_grid
-from ..kinds import KINDS
 from ..protocols import Mappable, Model, require
+from .bands import stack_draws
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of
+from .persistence import Band
 
 
 def sample_maps(
@@ -33,29 +34,37 @@ def sample_maps(
     """Posterior draws of the map, [draw, y, x]. The options are those of `disaggregate`.
 
     With `conserve` each draw adds up to the observations. Without `noise` the draws are of the
-    smooth surface, not of real cells.
+    smooth surface, not of real cells. Several targets and times are drawn jointly, along further
+    axes after the first, so that ratios and changes can be taken draw by draw.
     """
     require(model, Mappable)
     bags = model.aligned(bags)
-    landscape = landscape_of(bags)
-    output = output_grid([landscape], read_grid(grid), resolution)
-    atoms, members = partition(output.in_pixels(landscape.regions.loc[bags.ids]))
-    integrator = Integrator(model, bags, draws, conserve, seed, antithetic=False)
-    tiles = [integrator.integrate(p, i) for i, p in enumerate(map_tiles(landscape, atoms, output))]
-    overlaps = Intersections.joined(tiles)
-    value = realised(integrator, bags, members, overlaps, noise)
-
-    group, first = distinct(overlaps.cell)
-    amount = KINDS[bags.kind].extensive
-    weights = overlaps.weight if amount else group_shares(group, overlaps.weight, overlaps.pixels)
-    maps = np.full((draws, output.whole.size + 1), np.nan)  # the last takes what is off the grid
-    maps[:, overlaps.cell[first]] = integrator.within(sum_matrix(group, weights) @ value).T
-    if integrator.masked:
-        maps[:, overlaps.cell[first][np.bincount(group, overlaps.weight) == 0]] = np.nan
+    output = output_grid(bags.landscapes, read_grid(grid), resolution)
     frame = to_xarray({}, output)
-    samples = maps[:, :-1].reshape(draws, *output.shape)
-    array = xr.DataArray(samples, frame.coords, ("draw", "y", "x"), name=bags.response)
-    return array.rio.write_crs(output.crs, inplace=True)
+
+    def drawn(own: BagData, band: Band | None) -> xr.DataArray:
+        landscape = landscape_of(own)
+        atoms, members = partition(output.in_pixels(landscape.regions.loc[own.ids]))
+        options: Any = {"cells": output.whole.size, "antithetic": False, "band": band}
+        integrator = Integrator(model, own, draws, conserve, seed, **options)
+        overlaps = integrator.integrate(map_tiles(landscape, atoms, output))
+        value = realised(integrator, own, members, overlaps, noise)
+        maps = _cells(integrator, overlaps, value, output.whole.size)
+        return xr.DataArray(maps.reshape(draws, *output.shape), frame.coords, ("draw", "y", "x"))
+
+    return stack_draws(bags, drawn).rename(bags.response).rio.write_crs(output.crs, inplace=True)
+
+
+def _cells(integrator: Integrator, overlaps: Intersections, value: Array, size: int) -> Array:
+    """[S, cells], from the intersections' values [n, S]."""
+    group, first = distinct(overlaps.cell)
+    amount, cell = integrator.kind.extensive, overlaps.cell[first].clip(min=-1)
+    weights = overlaps.weight if amount else group_shares(group, overlaps.weight, overlaps.pixels)
+    maps = np.full((value.shape[1], size + 1), np.nan)  # the last takes what is off the grid
+    maps[:, cell] = integrator.within(sum_matrix(group, weights) @ value).T
+    if integrator.masked:
+        maps[:, cell[np.bincount(group, overlaps.weight) == 0]] = np.nan
+    return maps[:, :-1]
 
 
 def realised(
@@ -67,11 +76,15 @@ def realised(
     batch: int = 0,
 ) -> Array:
     """Draws [n, S] of each intersection's real mean. Each `batch` has its own random numbers."""
-    rng, count = np.random.default_rng([integrator.seed, 2**31 + batch]), members.shape[1]
+    band, seed, count = integrator.band, integrator.seed, members.shape[1]
+    rng = np.random.default_rng([band.seed(seed) if band else seed, 2**31 + batch])
     by_atom = sum_matrix(overlaps.atom, overlaps.weight, count)
     weight = overlaps.weight[:, None]
     kind, value = integrator.kind, overlaps.value[:, 1:].astype(float)
-    if noise and overlaps.scatter.any():
+    if noise and overlaps.scatter.any() and band:
+        keys = band.keys(members, overlaps.cell, overlaps.atom, seed, batch)
+        value = band.scatter(kind, value, overlaps.scatter[:, None], keys, rng)
+    elif noise and overlaps.scatter.any():
         value = kind.scatter(value, overlaps.scatter[:, None], rng)
     fixed = np.zeros(count, bool)
     if integrator.conserve:

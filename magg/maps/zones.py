@@ -1,18 +1,19 @@
 """Estimates for polygons that no one observed."""
 
 import warnings
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import shapely
+import xarray as xr
 from scipy import sparse
 
 from ..arrays import Array, sum_matrix
 from ..bags.data import BagData
 from ..columns import beside
-from ..covariances.bases import ROWS
 from ..errors import InputWarning, listed
 from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.polygons import SLIVER, partition
@@ -24,14 +25,15 @@ from ..io.vectors import label, read_polygons
 from ..kinds import KINDS
 from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
-from .bands import bags_by_band, band_name
+from .bands import bags_by_band, band_name, stack_draws
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of, mean_of
+from .persistence import Band
 from .samples import realised
 from .signs import warn_below_zero
 
 _REPEATS, _FEW_REPEATS = 5, 2  # of the scatter for each draw of the surface; for very many zones
-_AT_ONCE = 2**23  # values of draws
+_AT_ONCE, _PIECES_AT_ONCE = 2**23, 2**17  # the first in values of draws
 
 
 def estimate_zones(
@@ -70,9 +72,21 @@ def sample_zones(
     *,
     conserve: bool | None = None,
     seed: int = 0,
-) -> Array:
-    """Joint draws [draws, zones] of the totals or means that `estimate_zones` sums up."""
-    return draw_zones(model, bags, zones, draws, conserve, seed, repeats=1).real.T
+) -> Any:
+    """Joint draws [draws, zones] of the totals or means that `estimate_zones` sums up.
+
+    With several targets or times they are a DataArray [draw, target, time, zone], and are joint
+    across those too.
+    """
+    require(model, Mappable)
+    frame, bags = read_polygons(zones, "the zones"), model.aligned(bags)
+
+    def drawn(own: BagData, band: Band | None) -> xr.DataArray:
+        found = draw_zones(model, own, frame, draws, conserve, seed, repeats=1, band=band)
+        return xr.DataArray(found.real.T, dims=("draw", "zone"))
+
+    found = stack_draws(bags, drawn)
+    return found if found.ndim > 2 else found.to_numpy()
 
 
 class ZoneDraws(NamedTuple):
@@ -102,6 +116,7 @@ def draw_zones(
     *,
     repeats: int | None = None,
     allocate: bool = False,
+    band: Band | None = None,
 ) -> ZoneDraws:
     """With `allocate`, all of a region's amount goes to the zones, if any of it lies in one."""
     require(model, Mappable)
@@ -113,8 +128,8 @@ def draw_zones(
     wanted[~np.isfinite(shapely.bounds(wanted)).all(axis=1)] = shapely.Polygon()
     atoms, members = partition(landscape.grid.in_pixels(landscape.regions.loc[bags.ids]))
     zone_atoms, zone_members = partition(wanted, sliver=1e-6)
-    integrator = Integrator(model, bags, draws, conserve, seed, antithetic=repeats > 1)
-    overlaps = _integrate(integrator, landscape, atoms, zone_atoms)
+    integrator = Integrator(model, bags, draws, conserve, seed, antithetic=repeats > 1, band=band)
+    overlaps = integrator.integrate(_tiles(landscape, atoms, zone_atoms))
     if allocate and integrator.kind.extensive:
         overlaps = _allocated(overlaps, members, bags.ids)
 
@@ -138,7 +153,8 @@ def draw_zones(
         smooth = adjustment.of(smooth, overlaps.atom)
     mean = into @ (weight * mean_of(KINDS[bags.kind], smooth)) / size
     real, columns = np.empty((len(frame), draws * repeats)), np.tile(np.arange(draws), repeats)
-    batches = np.array_split(np.arange(len(columns)), len(weight) * len(columns) // _AT_ONCE + 1)
+    rows = len(zone_atoms) + len(band.among) if band else len(weight)  # alike in all the bands
+    batches = np.array_split(np.arange(len(columns)), rows * len(columns) // _AT_ONCE + 1)
     for number, some in enumerate(filter(len, batches)):
         own = overlaps._replace(value=overlaps.value[:, np.append(0, 1 + columns[some])])
         values = weight[:, None] * realised(integrator, bags, members, own, batch=number)
@@ -161,21 +177,17 @@ def _allocated(overlaps: Intersections, members: sparse.csr_array, ids: Array) -
     return overlaps._replace(weight=kept)
 
 
-def _integrate(
-    integrator: Integrator, landscape: Landscape, atoms: Array, zones: Array
-) -> Intersections:
+def _tiles(landscape: Landscape, atoms: Array, zones: Array) -> Iterator[MapTile]:
     """Each atom cut by the zones, which stand for cells. The rest of an atom has the cell -1."""
     parts, outside = ZoneIndex(zones).filled(atoms)
     cell, atom_areas = np.where(outside, -1, parts.zone), shapely.area(atoms)[parts.owner]
     blocks = np.sqrt(np.minimum(atom_areas / 1024, shapely.area(parts.shapes) / 16))
     blocks = blocks.astype(int).clip(min=1)
     parcels = landscape.parcels(parts.shapes, landscape.grid)
-    done, cut = [], list[OverlayPieces]()
+    cut = list[OverlayPieces]()
     for pieces in chain(landscape.pieces_by_run(parcels, parts.owner, blocks), [None]):
         cut += [pieces] if pieces else []
-        if cut and (pieces is None or sum(len(some.X) for some in cut) > ROWS):
+        if cut and (pieces is None or sum(len(some.X) for some in cut) > _PIECES_AT_ONCE):
             whole = OverlayPieces.joined(cut)
-            tile = MapTile.of(landscape, whole, cell[whole.owner], parts.owner[whole.owner])
-            done.append(integrator.integrate(tile, int(tile.atom[-1])))
+            yield MapTile.of(landscape, whole, cell[whole.owner], parts.owner[whole.owner])
             cut = []
-    return Intersections.joined(done)

@@ -12,6 +12,7 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.conditionals.util import sample_mvn
 
+from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..columns import code_of
@@ -19,6 +20,7 @@ from ..covariances import Term
 from ..covariances.summaries import Detail
 from ..covariances.terms import structure_of
 from ..mean_functions import as_elastic_net
+from ..protocols import Surface
 from ..storage.archive import read_archive, write_archive
 from ..storage.bags import BAGS
 from .base import LikelihoodModel
@@ -76,6 +78,9 @@ class Cache(Generic[T]):
     def __init__(self) -> None:
         self._key: list[Any] = []
 
+    def __deepcopy__(self, memo: Any) -> "Cache[T]":
+        return Cache()
+
     def get(self, model: Any, others: Sequence[Any], make: Callable[[], T]) -> T:
         """`make()`, anew if any part of the model or any of the `others` has been replaced."""
         parts = model.likelihood, model.mean_function, model.scaling, model.detail
@@ -95,6 +100,18 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
     kernel: Any
     detail: Detail | None
     predict_f: Any
+    predict_components: Callable[..., dict[str, Component]]
+    joint_surface: Callable[..., Surface]
+
+    def posterior_surface(
+        self, bags: BagData, draws: int, rng: np.random.Generator, *, antithetic: bool = False
+    ) -> Surface:
+        """Joint draws of f over the bags of one target and time."""
+        return self.joint_surface(bags, bags, draws, rng, antithetic=antithetic)
+
+    def component_means(self, Xnew: Array) -> list[Array]:
+        """The means of `predict_components` alone, each [N, 1]."""
+        return [part.mean.numpy() for part in self.predict_components(Xnew).values()]
 
     def predict_f_samples(
         self,

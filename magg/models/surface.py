@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import gpflow
@@ -14,13 +15,16 @@ from ..bags.scaling import Scaling
 from ..covariances import Term
 from ..covariances.bases import ROWS, Basis, ContextBasis, Features, Field
 from ..covariances.context import context_of
+from ..covariances.distances import profile_of
 from ..covariances.lattice import Lattice
+from ..expansion import Expansion, Lookup, Part
 from ..kinds import KINDS
 from ..protocols import Surface
 from .base import LikelihoodModel
 from .gp import ScaledGP
 
-_MOST_NODES = 2**19
+_MOST_NODES, _FEWEST_NODES = 2**19, 100  # in all; and along a side, if there are the pixels
+_MOST_LOST = 5e-4  # of a field's correlation from one node to the next
 
 
 class BasisSurface(Surface):
@@ -37,7 +41,6 @@ class BasisSurface(Surface):
             )
         self.bases: list[Any] = []
         self.coefficients: list[Array] = []
-        self.dtype: Any = np.float64
         self._likelihood, self._mean = model.likelihood_of(bags.response), gpflow.functions.Zero()
         self._direct: dict[int, Callable[[Array], Array]] = {}  # updates that no basis can hold
         self._variances: dict[int, float] = {}  # by which the target and time multiply a basis
@@ -45,34 +48,39 @@ class BasisSurface(Surface):
     def overdispersion(self, bags: BagData) -> float:
         return KINDS[bags.kind].overdispersion(self._likelihood, self.units.inputs(bags.means()))
 
-    def round_to(self, dtype: Any) -> None:
-        self.coefficients = [c.astype(dtype, copy=False) for c in self.coefficients]
-        self.dtype = dtype
-
     def at(self, X: Array) -> tuple[Array, Array]:
-        units = self.units
-        f, leftover = self._standard(units.inputs(X))
-        if units.scale != 1:
-            f *= units.scale
-        f += units.shift
-        return f, units.scale**2 * leftover
+        return self.expansion(X[:1]).at(X)
 
-    def _standard(self, X: Array) -> tuple[Array, Array]:
-        """`at`, from and to standard units."""
-        found = [basis.at(X) for basis in self.bases]
-        dense = [i for i, (weights, _) in enumerate(found) if isinstance(weights, np.ndarray)]
-        ones = np.ones((1, 1 + self.draws), self.dtype)
-        left = np.hstack([self._mean(X).numpy(), *(found[i][0] for i in dense)], dtype=self.dtype)
-        f = left @ np.vstack([ones, *(self.coefficients[i] for i in dense)])
-        for i in set(range(len(found))) - set(dense):
-            f += found[i][0].astype(self.dtype) @ self.coefficients[i]
-        for update in self._direct.values():
-            f += update(X)
-        return f, np.sum([self._variances.get(i, 1) * v for i, (_, v) in enumerate(found)], axis=0)
+    def expansion(self, probe: Array) -> Expansion:
+        return Expansion(self._parts, self.units, probe)
+
+    @cached_property
+    def _parts(self) -> tuple[Part, ...]:
+        """In the user's units. They are made once all the bases are there."""
+        scale, parts = self.units.scale, []
+        for t, (basis, table) in enumerate(zip(self.bases, self.coefficients, strict=True)):
+            part, factor = (
+                basis.part(table if scale == 1 else scale * table),
+                self._variances.get(t, 1),
+            )
+            parts.append(part._replace(at=partial(_louder, part.at, scale**2 * factor)))
+        return *parts, Part(self._given)
+
+    def _given(self, X: Array) -> Lookup:
+        """The mean function, and the updates that no basis can hold."""
+        zero = type(self._mean) is gpflow.functions.Zero
+        mean = np.zeros((len(X), 1)) if zero else self._mean(X).numpy()
+        f = sum((update(X) for update in self._direct.values()), mean)
+        return Lookup(given=self.units.shift + self.units.scale * f)
 
     def terms(self, X: Array) -> list[Array]:
         parts = [b.at(X)[0] @ c for b, c in zip(self.bases, self.coefficients, strict=True)]
         return [f + self._direct[t](X) if t in self._direct else f for t, f in enumerate(parts)]
+
+
+def _louder(at: Callable[[Array], Lookup], factor: float, X: Array) -> Lookup:
+    found = at(X)
+    return found._replace(leftover=factor * found.leftover)
 
 
 class MatheronSurface(BasisSurface):
@@ -82,15 +90,25 @@ class MatheronSurface(BasisSurface):
     """
 
     def __init__(
-        self, model: ScaledGP, bags: BagData, draws: int, rng: np.random.Generator, antithetic: bool
+        self,
+        model: ScaledGP,
+        bags: BagData,
+        among: BagData,
+        draws: int,
+        rng: np.random.Generator,
+        antithetic: bool,
     ) -> None:
+        """Its bases and random numbers depend only on `among`, so all of their bands are joint."""
         super().__init__(model, bags, draws)
         self._rng, self._antithetic, self._detail = rng, antithetic, model.detail
         self._count = (draws + 1) // 2 if antithetic else draws
         # Reading a Parameter takes milliseconds, and there are many chunks to come.
         self._kernel, self._mean = map(gpflow.utilities.freeze, (model.kernel, model.mean_function))
         self.bags = model.units.pixels(bags)
+        self._among = self.bags if among is bags else model.units.pixels(among)
         self._labels, self._label_values = bags.dims(*bags.labels), self.bags[:1].means()
+        self._bands = self._among.means()[[rows[0] for rows in among.by_target_and_time()]]
+        self._band = int(np.abs(self._bands - self._label_values)[:, self._labels].sum(1).argmin())
 
     def follow(self, bags: BagData) -> None:
         """Once it is conditioned: from now on pixels have the surroundings of these bags."""
@@ -102,12 +120,12 @@ class MatheronSurface(BasisSurface):
         if context := context_of(term):
             self.bases.append(ContextBasis.of(term, context))
             return self.bases[-1]
-        X = np.vstack([also, term.widen(layer_of(term, self.bags).values)])
+        X = np.vstack([also, term.widen(layer_of(term, self._among).values)])
         basis: Basis | None = None
         if (planar := term.planar()) and len(X) > 1000:
             xy, detail = X[:, list(planar.xy)], self._detail
             side = min(detail.lattice if detail else 400, int(2 * len(X) ** 0.5) + 16)
-            lattice = lattice.covering(xy) if lattice else Lattice.over(xy, side)
+            lattice = lattice.covering(xy) if lattice else _fine_enough(term, xy, side)
             basis = Field(term, lattice) if lattice.size <= _MOST_NODES else None
         self.bases.append(basis or Features.of(term, X, self._rng))
         return self.bases[-1]
@@ -115,19 +133,19 @@ class MatheronSurface(BasisSurface):
     def _prior(self, outer: Term | None, X: Array, weights: Any, leftover: Array) -> Array:
         """Prior draws of the last basis: kept for this target and time, returned for those in X.
 
-        They are sums of independent fields, of which this target and time need only the first.
+        They are sums of independent fields, whose loadings are the root of the `outer` kernel.
         """
-        basis, root = self.bases[-1], _root(outer, np.vstack([self._label_values, X]))
-        prior = np.sqrt(leftover * (root[1:] ** 2).sum(axis=1, keepdims=True)) * self._normal(
-            len(X)
-        )
-        for r, loadings in enumerate(root.T):
+        basis, root = self.bases[-1], _root(outer, np.vstack([self._bands, X]))
+        own, root = root[self._band], root[len(self._bands) :]
+        prior = np.sqrt(leftover * (root**2).sum(axis=1, keepdims=True)) * self._normal(len(X))
+        kept = np.zeros(())
+        for loading, loadings in zip(own, root.T, strict=True):
             field = self._with_mean(basis.prior(self._count, self._rng))
-            prior += loadings[1:, None] * (weights @ field)
-            if r == 0:
-                field *= loadings[0]
-                self.coefficients.append(field)
-                self._variances[len(self.bases) - 1] = loadings[0] ** 2
+            prior += loadings[:, None] * (weights @ field)
+            field *= loading
+            kept = np.add(field, kept, out=field) if kept.ndim else field
+        self.coefficients.append(kept)
+        self._variances[len(self.bases) - 1] = own @ own
         return prior
 
     def _update(self, t: int, cross: Callable[[Array], Any], alpha: Array) -> None:
@@ -147,8 +165,18 @@ class MatheronSurface(BasisSurface):
         return self._with_mean(self._rng.standard_normal((rows, self._count)))
 
     def _with_mean(self, draws: Array) -> Array:
-        both = [draws, -draws] if self._antithetic else [draws]
-        return np.ascontiguousarray(np.hstack([0 * draws[:, :1], *both])[:, : 1 + self.draws])
+        found = np.zeros((len(draws), 1 + self.draws))
+        found[:, 1 : 1 + self._count] = draws
+        np.negative(found[:, 1 : 1 + self.draws - self._count], out=found[:, 1 + self._count :])
+        return found
+
+
+def _fine_enough(term: Term, xy: Array, side: int) -> Lattice:
+    """At most `side` nodes a side. A smooth field needs fewer."""
+    finest, factors = Lattice.over(xy, side), np.geomspace(1, max(side / _FEWEST_NODES, 1), 16)
+    same, *apart = profile_of(term, finest, np.append(0, factors))
+    smooth = np.cumprod(same - np.array(apart) < _MOST_LOST * same).astype(bool)
+    return Lattice.over(xy, round(side / factors[smooth].max(initial=1)))
 
 
 def _root(term: Term | None, X: Array) -> Array:

@@ -43,8 +43,14 @@ class Feed(NamedTuple):
         parts = batches_by_target(model.summarise(bags.observed()))
         counts = [int(part.responses.count) for part in parts]
         sizes = [max(n, least) for n in batch_sizes(counts, size)]
-        draws = [tf.data.Dataset.range(n).shuffle(n, seed + t) for t, n in enumerate(counts)]
-        takes = [p.padded_take(n) if jit else p.take for p, n in zip(parts, sizes, strict=True)]
+        draws, takes = [], []
+        for t, (part, count, own) in enumerate(zip(parts, counts, sizes, strict=True)):
+            order = tf.data.Dataset.range(count)
+            take = part.padded_take(-(-own // least)) if jit else part.take
+            draws.append(order if own == count else order.shuffle(count, seed + t))
+            if own == count and least == 1:  # every step has the same batch
+                take = partial(_always, take(tf.range(count, dtype=tf.int64)))
+            takes.append(take)
         return cls(_zipped(draws, sizes), takes, sizes)
 
     @classmethod
@@ -56,6 +62,7 @@ class Feed(NamedTuple):
         size: int,
         seed: int,
         least: int = 1,
+        jit: bool = False,
     ) -> Feed:
         counts, draws, batches, width = store.observed(), [], [], len(like.columns)
         for name, count in counts.items():
@@ -70,6 +77,7 @@ class Feed(NamedTuple):
                     _decoded,
                     model,
                     store.pixels,
+                    jit,
                     own._replace(count=tf.constant(count, tf.float64)),
                 )
             )
@@ -100,13 +108,17 @@ class Feed(NamedTuple):
         return self.draws.skip(start).map(shards).prefetch(2)
 
 
+def _always(batch: Any, _: tf.Tensor) -> Any:
+    return batch
+
+
 def _zipped(draws: list[tf.data.Dataset], sizes: list[int]) -> tf.data.Dataset:
     pairs = zip(draws, sizes, strict=True)
     return tf.data.Dataset.zip(tuple(draw.repeat().batch(size, True) for draw, size in pairs))
 
 
 @tf.autograph.experimental.do_not_convert
-def _decoded(model: Variational, size: int, like: Responses, records: tf.Tensor) -> Any:
+def _decoded(model: Variational, size: int, jit: bool, like: Responses, records: tf.Tensor) -> Any:
     """The inverse of `records_of`."""
     count, width = records.shape[0], like.means.shape[1]
     numbers = tf.io.decode_raw(records, tf.float64)
@@ -116,4 +128,4 @@ def _decoded(model: Variational, size: int, like: Responses, records: tf.Tensor)
     pixels = PixelRows(rows[:, :width], rows[:, width], rows[:, width + 1], offsets)
     keyed, given = {like.name: {like.kind: y}}, dict.fromkeys(like.known, known)
     responses = Responses(keyed, exposure, given, means, like.count)
-    return model.as_pieces(PixelBatch((pixels,), (pixels,), responses), size)
+    return model.as_pieces(PixelBatch((pixels,), (pixels,), responses), size, jit)

@@ -30,11 +30,10 @@ from .checkpoints import Checkpoints, follow_first_release, identity_of
 from .feeds import Feed
 from .lbfgs import maximise
 from .natural import Stepper
-from .schedule import Schedule, run_steps
+from .schedule import USUAL_RATE, Schedule, run_steps
 from .strategies import Cluster, strategy_for
 
 _MOST_BAGS_COLLAPSED, _MOST_BAGS_AT_ONCE = 5000, 256
-_MANY_REGIONS = 2048  # with so many, a gain that matters to a map shows in one window of steps
 
 
 def fit(
@@ -44,7 +43,7 @@ def fit(
     optimizer: Literal["auto", "natural", "lbfgs"] = "auto",
     steps: int | None = None,
     batch_size: int | None = None,
-    learning_rate: float = 0.05,
+    learning_rate: float | None = None,
     gamma: float | None = None,
     decay: bool = True,
     scale: bool = True,
@@ -67,7 +66,8 @@ def fit(
             likelihood. "auto" takes "lbfgs" where it can, up to 5,000 bags.
         steps: default: until converged. For max-and-smooth, each chain's draws after burn-in.
         batch_size: in bags. Default: all of them, up to 256.
-        learning_rate: Adam's, at the start.
+        learning_rate: Adam's, at the start. Default: 0.05, or 0.2 if it is to `decay` and a batch
+            has half of the bags or more.
         gamma: the natural gradient's, likewise. Default: 0.5, and less on small batches.
         decay: whether both rates fall as the objective levels off.
         scale: whether an untrained model with no scaling takes `Scaling.of(bags)`. Its
@@ -104,7 +104,7 @@ def fit(
         variational.num_data, variational.precision = count, precision
     optimisable.prepare_training(bags, scale=scale, seed=seed)
     size, shared = min(batch_size or _MOST_BAGS_AT_ONCE, count), checkpoint or cluster.size > 1
-    settings = optimizer, count, size, learning_rate, gamma, decay, seed, precision
+    settings = optimizer, count, size, learning_rate or USUAL_RATE, gamma, decay, seed, precision
     identity = identity_of(optimisable, bags, settings) | mark if shared else {}
     checkpoints = Checkpoints(checkpoint, identity, cluster)
     if tensorboard and cluster.chief:
@@ -117,14 +117,13 @@ def fit(
         listeners = Callbacks(bar, callbacks if cluster.chief else ())
         if variational and optimizer == "natural":
             feed = (
-                Feed.of_store(variational, store, bags, size, seed, cluster.size)
+                Feed.of_store(variational, store, bags, size, seed, cluster.size, jit)
                 if store
                 else Feed.of_bags(variational, bags, size, seed, cluster.size, jit)
             )
             stepper = Stepper(variational, feed, seed, jit, cluster)
-            schedule = Schedule.of(steps, size, count, learning_rate, gamma, decay)
-            if count >= _MANY_REGIONS and not bags.are_points:
-                schedule = replace(schedule, patience=1)
+            rates = learning_rate, gamma, decay
+            schedule = Schedule.of(steps, size, count, *rates, regions=not bags.are_points)
             method = f"natural gradients and Adam, {size} bags at a time"
             values, done = run_steps(stepper, schedule, checkpoints, listeners)
         else:
@@ -139,8 +138,6 @@ def _choose(
     model: Model, optimizer: str, stepped: list[str], batch_size: int | None, count: int
 ) -> Any:
     """`stepped` names the options that only natural-gradient steps have."""
-    if "jit" in stepped and {"a store", "a strategy"} & set(stepped):
-        raise InputError("XLA compiles the step of one device, on bags in memory. Leave out jit.")
     if optimizer == "natural":
         require(model, Variational, 'It has no q(u) to step. Use optimizer="auto".')
     if optimizer == "auto" and (variational := supports(model, Variational)):
@@ -182,7 +179,7 @@ def _check_options(
     optimizer: str,
     steps: int | None,
     batch_size: int | None,
-    rate: float,
+    rate: float | None,
     gamma: float | None,
     precision: str,
 ) -> None:

@@ -1,5 +1,7 @@
 """One compiled step: a natural gradient for q(u), then Adam for everything else."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import gpflow
@@ -41,9 +43,12 @@ class Stepper:
         # q is kept here, with its precision, and is copied to the model by `publish`.
         q_mu, q_sqrt = (part.numpy() for part in model.whitened_q())
         self._q = tuple(map(tf.Variable, (q_mu, q_sqrt, np.linalg.inv(q_sqrt @ q_sqrt.T))))
-        self.count = tf.Variable(0, dtype=tf.int64)
-        self._update = tf.function(self._on, autograph=False, jit_compile=True) if jit else self._on
-        self.compiled = tf.function(lambda batches: self._update(next(batches)), autograph=False)
+        with tf.device("CPU"):  # a GPU's random numbers read their seed from the host
+            self.count = tf.Variable(0, dtype=tf.int64)
+        # XLA reads variables only on its own device, so each replica then has a copy of the model.
+        self._copies = self._cluster.copies(model) if jit and self._cluster.strategy else {}
+        self._update = _xla(self._on) if jit and not self._copies else self._on
+        self.compiled = tf.function(self._next, autograph=False)
         self._batches: Any = None
 
     @property
@@ -81,8 +86,12 @@ class Stepper:
         )
         return fit - gpflow.kullback_leiblers.gauss_kl(q[0], q[1][None]), gradients, q
 
-    def _on(self, shards: tuple[JointBatch, ...]) -> tf.Tensor:
-        seed = tf.stack([self._seed, self.count.assign_add(1)])
+    def _next(self, batches: tf.data.Iterator) -> tf.Tensor:
+        with tf.device("CPU"):
+            seed = tf.stack([self._seed, self.count.assign_add(1)])
+        return self._update(next(batches), seed)
+
+    def _on(self, shards: tuple[JointBatch, ...], seed: tf.Tensor) -> tf.Tensor:
         with traceable(self.model):
             objective, gradients, q = self.evaluate(shards, seed)
             strides = _strides(self.model)
@@ -102,25 +111,54 @@ class Stepper:
             variable.assign(before + stride * (variable - before))
 
     def _replica(self, batch: JointBatch, replica: int, q: Any, seed: tf.Tensor) -> Any:
-        model, replicas = self.model, self._cluster.size
-        with tf.GradientTape() as tape:
-            spans = self._feed.spans(replica, replicas)
-            projection = model.project(batch).as_shard(spans, self._feed.sizes)
-            with tape.stop_recording():
-                sites = projection.sites(q[0], q[1], seed)
-                if model.q_mu.trainable and model.q_sqrt.trainable:
-                    q = self._natural(sites, replica, q[0], q[2])
-            fit = sites.expectation(q[0], q[1]) + model.log_prior_density() / replicas
-        by_each = tape.gradient(fit, self._hyper, unconnected_gradients="zero")
-        fit, *gradients = self._cluster.sum([fit, *(-tf.convert_to_tensor(g) for g in by_each)])
+        if copy := self._copies.get(replica):
+            # XLA cannot wait for other replicas, so it compiles what comes before their sums, and
+            # what comes after. The second part evaluates the kernel again.
+            assign(copy.hyperparameter_variables(), self._hyper)
+            with traceable(copy):
+                sums = _xla(lambda *given: _sums(self._sites(copy, replica, *given)()))(
+                    batch, q, seed
+                )
+                moved = self._natural(sums, replica, q)
+                fit, gradients, q = _xla(partial(self._gradients, copy, replica))(
+                    batch, q, seed, moved
+                )
+        else:
+            fit, gradients, q = self._gradients(self.model, replica, batch, q, seed, None)
+        fit, *gradients = self._cluster.sum([fit, *gradients])
         return fit, gradients, q
 
-    def _natural(self, sites: Sites, replica: int, q_mu: tf.Tensor, precision: tf.Tensor) -> Q:
-        J, slope, W, link_curvature, _ = sites
-        own = [tf.matmul(J * W, J, transpose_b=True), J @ slope[:, None]]
-        curvature, pull, *link_curvatures = self._cluster.sum(
-            own if link_curvature is None else [*own, link_curvature]
-        )
+    def _sites(
+        self, model: Variational, replica: int, batch: JointBatch, q: Q, seed: tf.Tensor
+    ) -> Callable[[], Sites]:
+        """The kernel is evaluated now, and the sites when they are asked for."""
+        spans = self._feed.spans(replica, self._cluster.size)
+        return partial(model.project(batch).as_shard(spans, self._feed.sizes).sites, *q[:2], seed)
+
+    def _gradients(
+        self,
+        model: Variational,
+        replica: int,
+        batch: JointBatch,
+        q: Q,
+        seed: tf.Tensor,
+        moved: Q | None,
+    ) -> tuple[tf.Tensor, list[tf.Tensor], Q]:
+        """A replica's part of the objective and of the loss's gradients, once q has `moved`."""
+        with tf.GradientTape() as tape:
+            later = self._sites(model, replica, batch, q, seed)
+            with tape.stop_recording():
+                sites = later()
+                q = moved or self._natural(_sums(sites), replica, q)
+            fit = sites.expectation(q[0], q[1]) + model.log_prior_density() / self._cluster.size
+        by_each = tape.gradient(fit, model.hyperparameter_variables(), unconnected_gradients="zero")
+        return fit, [-tf.convert_to_tensor(g) for g in by_each], q
+
+    def _natural(self, sums: list[tf.Tensor], replica: int, q: Q) -> Q:
+        if not (self.model.q_mu.trainable and self.model.q_sqrt.trainable):
+            return q
+        (J, *own), (q_mu, _, precision) = sums, q
+        curvature, pull, *link_curvatures = self._cluster.sum(own)
         optimum = tf.eye(tf.shape(J)[0], dtype=J.dtype) + curvature
         precision = (1 - self.gamma) * precision + self.gamma * optimum
         for G in link_curvatures:
@@ -135,6 +173,17 @@ class Stepper:
             (each,) = self._cluster.sum([longest * np.eye(self._cluster.size)[replica]])
             move /= tf.maximum(tf.reduce_max(each) / _LONGEST_MOVE, 1)
         return q_mu + move, q_sqrt, precision
+
+
+def _sums(sites: Sites) -> list[tf.Tensor]:
+    """J; and what adds up over replicas: the curvature, the gradient, and any link's curvature."""
+    J, slope, W, link_curvature, _ = sites
+    own = [J, tf.matmul(J * W, J, transpose_b=True), J @ slope[:, None]]
+    return own if link_curvature is None else [*own, link_curvature]
+
+
+def _xla(function: Callable[..., Any]) -> Callable[..., Any]:
+    return tf.function(lambda *given: function(*given), autograph=False, jit_compile=True)
 
 
 def _strides(model: Variational) -> dict[int, tf.Tensor]:

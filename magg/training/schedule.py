@@ -14,26 +14,43 @@ from .natural import Stepper
 
 _MOST_STEPS, _MOST_FAILURES = 20_000, 6
 _STAGES, _SLOWING = 3, 0.4  # both rates fall by this much each time that the objective levels off
+_MANY_REGIONS = 2048  # with so many, a gain that matters to a map shows in one window of steps
+USUAL_RATE, _BRISK_RATE, _BRISK_WINDOW = 0.05, 0.2, 10
 
 
 @dataclass(frozen=True)
 class Schedule:
     steps: int | None
-    window: int
+    round: int  # steps between callbacks and checkpoints
+    window: int  # steps that are judged together
     tolerance: float
     learning_rate: float
     gamma: float
-    decay: bool
-    patience: int = 2  # windows with no gain, before the rates fall
+    falls: int  # the most times that the rates fall
+    patience: int  # windows with no gain, before they do
 
     @classmethod
     def of(
-        cls, steps: int | None, size: int, count: int, rate: float, gamma: float | None, decay: bool
+        cls,
+        steps: int | None,
+        size: int,
+        count: int,
+        rate: float | None,
+        gamma: float | None,
+        decay: bool,
+        regions: bool,
     ) -> Schedule:
-        """For batches of `size` of `count` bags. A window is some whole passes through them."""
-        window = int(np.clip(np.ceil(25 * size / count) * count / size, 25, 400))
-        gamma = gamma or float(np.clip(size / count, 0.05, 0.5))
-        return cls(steps, window, 0.1 + 2e-4 * count, rate, gamma, decay)
+        """For batches of `size` of `count` bags. A round is some whole passes through them.
+
+        Where a batch has half of the bags or more, its gradient is steady enough for long steps,
+        which reach the same fit several times as soon.
+        """
+        passes = int(np.clip(np.ceil(25 * size / count) * count / size, 25, 400))
+        gamma, tolerance = gamma or float(np.clip(size / count, 0.05, 0.5)), 0.1 + 2e-4 * count
+        if rate is None and decay and 2 * size >= count:
+            return cls(steps, passes, _BRISK_WINDOW, tolerance, _BRISK_RATE, gamma, _STAGES, 1)
+        falls, patience = decay * (_STAGES - 1), 1 if regions and count >= _MANY_REGIONS else 2
+        return cls(steps, passes, passes, tolerance, rate or USUAL_RATE, gamma, falls, patience)
 
 
 @dataclass
@@ -64,22 +81,22 @@ def run_steps(
     def state() -> State:
         return {"progress": asdict(progress), "variables": values_of(stepper.variables)}
 
+    def is_over() -> bool:
+        return len(progress.objective) >= limit or (
+            progress.stage >= _STAGES and not schedule.steps
+        )
+
     start = checkpoints.start(state())
     progress = _Progress(**start["progress"])
     assign(stepper.variables, start["variables"])
     with interruptions() as interrupted:
-        while len(done := progress.objective) < limit and (
-            schedule.steps or progress.stage < _STAGES
-        ):
-            slowed = _SLOWING ** (
-                schedule.decay * min(progress.stage, _STAGES - 1) + progress.failures
-            )
+        while not is_over():
+            done = progress.objective
+            slowed = _SLOWING ** (min(progress.stage, schedule.falls) + progress.failures)
             stepper.adam.learning_rate.assign(schedule.learning_rate * slowed)
             stepper.gamma.assign(schedule.gamma * slowed)
-            before, count = (
-                values_of(stepper.state),
-                min(window - len(done) % window, limit - len(done)),
-            )
+            before, ends = values_of(stepper.state), (window, schedule.round)
+            count = min(*(end - len(done) % end for end in ends), limit - len(done))
             values = np.array([stepper.step() for _ in range(count) if not interrupted.is_set()])
             if not all(np.isfinite(part).all() for part in (values, *values_of(stepper.state))):
                 _undo(stepper, before, progress)
@@ -90,9 +107,10 @@ def run_steps(
                 progress.judge(typical, schedule)
             if interrupted.is_set():
                 break
-            stepper.publish()
-            checkpoints.keep(state)
-            callbacks.notify(len(done), typical)
+            if len(done) % schedule.round == 0 or is_over():
+                stepper.publish()
+                checkpoints.keep(state)
+                callbacks.notify(len(done), typical)
         stepper.publish()
         checkpoints.keep(state, now=True)
     return progress.objective, progress.stage >= _STAGES

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import gpflow
 import numpy as np
 import tensorflow as tf
 
@@ -73,6 +74,14 @@ class Cluster:
         name = tf.config.experimental.get_device_details(gpus[0]).get("device_name") if gpus else ""
         device = f"GPU {name}" if gpus else "CPU"
         return f"{self.size} replicas ({device})" if self.size > 1 else f"the {device}"
+
+    def copies(self, model: Any) -> dict[int, Any]:
+        """For each of this process's replicas, one whose variables are on its device."""
+        found = {}
+        for replica, device in zip(self.own, self.strategy.extended.worker_devices, strict=True):  # type: ignore[union-attr]
+            with tf.device(device):
+                found[replica] = gpflow.utilities.deepcopy(model)
+        return found
 
     def run(self, step: Callable[[int], Any]) -> Any:
         """`step(replica)` on each replica. They must all return the same."""

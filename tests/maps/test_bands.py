@@ -65,5 +65,12 @@ def test_maps_follow_the_posterior_as_borders_and_covariates_change(rng, method)
         assert_allclose(own["mean"].to_numpy().ravel(), mean[:, 0], atol=0.01)
         assert_allclose(own["sd"].to_numpy().ravel(), variance[:, 0] ** 0.5, rtol=0.15)
     assert magg.sample_maps(model, bags.select(time=2010), 2).shape == (2, 36, 36)
-    with pytest.raises(magg.InputError, match=r"bags\.select"):
-        magg.sample_maps(model, bags, 2)
+    draws = magg.sample_maps(model, bags, 1500, conserve=False, noise=False)
+    assert draws.dims == ("draw", "time", "y", "x")
+    for row, column in (3, 4), (20, 31):
+        own = draws.isel(y=row, x=column)
+        X = np.array([[field[row, column], own.x, own.y, year] for year, field in fields.items()])
+        covariance = model.predict_f(X, full_cov=True)[1][0].numpy()
+        change = np.array([-1, 1]) @ covariance @ [-1, 1]
+        assert change < 0.8 * np.trace(covariance)
+        assert float(own.diff("time").var()) == pytest.approx(change, rel=0.15)

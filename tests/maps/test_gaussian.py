@@ -100,7 +100,7 @@ def test_conserving_leaves_no_steps_at_borders(noisy):
 def test_tiles_and_passes_change_nothing(noisy, monkeypatch):
     whole = magg.disaggregate(noisy.model, noisy.bags, draws=10)
     monkeypatch.setattr("magg.geometry.tiles._CELLS", 7)
-    monkeypatch.setattr("magg.maps.disaggregation._KEPT_BYTES", 10_000)
+    monkeypatch.setattr("magg.maps.feeding.BUDGET", 10_000)
     tiled = magg.disaggregate(noisy.model, noisy.bags, draws=10)
     assert_allclose(tiled[["mean", "sd"]].to_array(), whole[["mean", "sd"]].to_array(), atol=1e-8)
 

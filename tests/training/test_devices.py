@@ -3,16 +3,19 @@
 import runpy
 from pathlib import Path
 
+import gpflow
 import numpy as np
 import pytest
 import tensorflow as tf
 from numpy.testing import assert_allclose
-from tensorflow.python.framework.kernels import get_registered_kernels_for_op
 
 import magg
+from magg.covariances.precision import kernel_in_precision
+from magg.products import product
 from magg.training.feeds import Feed
 from magg.training.natural import Stepper
-from tests import zoo
+from tests import graphs, zoo
+from tests.graphs import check_for_a_gpu, needs_registry, without_gpu_kernel
 from tests.zoo import eagerly
 
 CASES = [
@@ -23,27 +26,6 @@ CASES = [
     (magg.VBAgg, "dual", "Poisson", "Beta"),
 ]
 each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(case[1:]))
-needs_registry = pytest.mark.skipif(
-    not tf.test.is_built_with_cuda(), reason="this TensorFlow lists no GPU kernels"
-)
-
-
-def without_gpu_kernel(function):
-    graph = function.graph.as_graph_def()
-    nodes = [*graph.node, *(node for nested in graph.library.function for node in nested.node_def)]
-
-    def fits(kernel, node):
-        pairs = ((node.attr[c.name], c.allowed_values.list.type) for c in kernel.constraint)
-        typed = all(
-            set(given.list.type or [given.type]) <= set(allowed) for given, allowed in pairs
-        )
-        return typed and kernel.device_type in ("GPU", "DEFAULT")
-
-    return {
-        (node.op, *(tf.as_dtype(a.type).name for a in node.attr.values() if a.type))
-        for node in nodes
-        if not any(fits(kernel, node) for kernel in get_registered_kernels_for_op(node.op).kernel)
-    }
 
 
 def stepper_for(case, jit=False, precision="float64"):
@@ -65,13 +47,26 @@ def test_the_walk_finds_a_nested_op_that_a_gpu_lacks():
 
 
 @needs_registry
+def test_the_walk_finds_int32_sums_and_single_products_even_when_nested():
+    @tf.function(autograph=False)
+    def inner(rows, X):
+        return tf.gather(X @ X, rows + 1)
+
+    for dtype, pinned in (tf.int32, 1), (tf.int64, 0):
+        specs = tf.TensorSpec([None], dtype), tf.TensorSpec([3, 3])
+        outer = tf.function(lambda *x: inner(*x), autograph=False).get_concrete_function(*specs)
+        assert len(graphs.pinned_to_the_host(outer)) == pinned
+        assert len(graphs.rounded_by_tf32(outer)) == 1
+
+
+@needs_registry
 @each_case
-def test_every_op_has_a_gpu_kernel_and_nothing_is_retraced(case):
+def test_every_op_stays_on_a_gpu_in_full_precision_and_nothing_is_retraced(case, tf32):
     stepper = stepper_for(case, precision="float32" if case in CASES[1::3] else "float64")
     assert np.isfinite([stepper.step() for _ in range(5)]).all()
     assert stepper.compiled.experimental_get_tracing_count() == 1
-    assert not without_gpu_kernel(stepper.compiled.get_concrete_function(stepper._batches))
-    assert not without_gpu_kernel(stepper.model.predictor().compiled.get_concrete_function())
+    check_for_a_gpu(stepper.compiled.get_concrete_function(stepper._batches))
+    check_for_a_gpu(stepper.model.predictor().compiled.get_concrete_function())
 
 
 @pytest.mark.slow
@@ -101,7 +96,30 @@ def test_single_precision_is_used_and_changes_little(case):
     assert (first != second).all()
 
 
-@pytest.mark.skipif(not tf.config.list_physical_devices("GPU"), reason="there is no GPU")
+def test_products_and_their_gradients_keep_their_bits_under_tf32(rng, tf32):
+    a, b, pull = (tf.constant(rng.normal(size=(30, 30)), tf.float32) for _ in range(3))
+    with tf.GradientTape() as tape:
+        tape.watch([a, b])
+        found = product(a, b)
+    A, B, P = (np.array(x, float) for x in (a, b, pull))
+    assert np.abs(tf.matmul(a, b) - A @ B).max() > 5e-3
+    assert_allclose(
+        [found, *tape.gradient(found, [a, b], pull)], [A @ B, P @ B.T, A.T @ P], atol=3e-5
+    )
+    assert tf.config.experimental.tensor_float_32_execution_enabled()
+
+
+@pytest.mark.parametrize("slope", [False, True])
+def test_a_kernel_in_single_precision_is_not_rounded_by_tf32(rng, tf32, slope):
+    kernel = gpflow.kernels.Matern32(lengthscales=[0.2, 0.3])
+    kernel = kernel * gpflow.kernels.Linear(active_dims=[0]) if slope else kernel
+    X = tf.constant(3 + rng.normal(0, 0.3, (4, 5, 2)), tf.float32)
+    for inputs in [X], [X[0], X[1]]:
+        expected = kernel(*(tf.cast(x, tf.float64) for x in inputs))
+        assert_allclose(kernel_in_precision(kernel, *inputs), expected, atol=1e-3)
+
+
+@pytest.mark.gpu
 @each_case
 def test_a_gpu_gives_the_cpus_values(case):
     found = []

@@ -190,16 +190,22 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             terms, self.posterior().in_chunks(X, range(len(terms))), self.units, X
         )
 
-    def posterior_surface(
-        self, bags: BagData, draws: int, rng: np.random.Generator, *, antithetic: bool = False
+    def joint_surface(
+        self,
+        bags: BagData,
+        among: BagData,
+        draws: int,
+        rng: np.random.Generator,
+        *,
+        antithetic: bool = False,
     ) -> Surface:
-        """Joint draws of f over the bags of one target and time."""
+        """Joint draws of f over the bags of one of the targets and times `among` some bags."""
         require(self, Mappable)  # not every subclass is
         if bags.columns != self.bags.columns:
             raise InputError(
                 f"These bags have the columns {bags.columns}. Give {self.bags.columns}."
             )
-        surface, data = ExactSurface(self, bags, draws, rng, antithetic), self.summarised()
+        surface, data = ExactSurface(self, bags, among, draws, rng, antithetic), self.summarised()
         surface.condition(self.units.pixels(self.bags), data, self.factorised(), self.noise())
         surface.follow(surface.bags)
         return surface
@@ -333,15 +339,12 @@ class ExactPosterior:
 
     def in_chunks(self, X: tf.Tensor, terms: Sequence[int | None]) -> list[MeanAndVariance]:
         """`standard` at any number of pixels, for each of some terms."""
-        chunks = [
-            part
-            for rows in self.groups(X)
-            for part in np.array_split(rows, len(rows) // _AT_ONCE + 1)
-        ]
+        order = np.concatenate(self.groups(X))
+        chunks = np.array_split(order, len(order) // _AT_ONCE + 1)
         found = [
             tf.stack([self.standard(tf.gather(X, rows), term=t) for t in terms]) for rows in chunks
         ]
-        whole = tf.gather(tf.concat(found, axis=2), np.argsort(np.concatenate(chunks)), axis=2)
+        whole = tf.gather(tf.concat(found, axis=2), np.argsort(order), axis=2)
         return [(mean, variance) for mean, variance in whole]
 
     def groups(self, X: tf.Tensor) -> list[Array]:

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from types import MappingProxyType
 from typing import Any
 
-import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.posteriors import PrecomputeCacheType
-from scipy.spatial import KDTree
 
 from ...arrays import Array
 from ...bags.data import BagData
-from ...covariances import terms_of
+from ...covariances.summaries import has_nugget
 from ...errors import InputError
 from ...kinds import KINDS
 from ...protocols import Mappable, Objective, unsupported
-from .gpr import AggregatedGPR, ExactPosterior
-from .solvers import Dense, Solver, condition
+from ..gp import units_at
+from .gpr import AggregatedGPR
+from .neighbourhoods import LocalPosterior, tiles
+from .solvers import Dense, Solver
 
 _BLOCK, _MOST_BLOCKS = 160, 32
-_KEPT_BYTES = 2**30
 
 
 class LocalGPR(AggregatedGPR):
@@ -31,7 +29,8 @@ class LocalGPR(AggregatedGPR):
 
     The parameters maximise the summed marginal likelihoods of up to 32 blocks of 160
     points. The plane is cut into tiles, and a prediction is conditioned on the `neighbours` points
-    nearest to its tile. Predictions in different tiles are reported as independent.
+    nearest to its tile. Predictions in different tiles are reported as independent. Coefficients
+    blend those of neighbouring tiles.
     """
 
     cannot = MappingProxyType({Mappable: "It has no joint draws. Use predict_bags or predict_f."})
@@ -84,70 +83,30 @@ class LocalGPR(AggregatedGPR):
             self._posterior = LocalPosterior(self, key)
         return self._posterior
 
+    def component_means(self, Xnew: Array) -> list[Array]:
+        X = self.units.inputs(Xnew)
+        return list((self.posterior().term_means(X) * self.units.scales_at(X))[..., None])
+
+    def contrasts(self, X: Array, weights: Array) -> tuple[Array, Array]:
+        """The means and variances [F, N] of `weights` [F, V] times f at inputs [V, N, D]."""
+        X = self.units.inputs(X)
+        mean, variance = self.posterior().contrasts(X, weights)
+        shift, scale = (part.numpy()[:, 0] for part in units_at(tf.constant(X[0]), self.units))
+        prior = self.mean_function(X.reshape(-1, X.shape[2])).numpy().reshape(X.shape[:2])
+        return weights @ (shift + scale * prior) + scale * mean, scale**2 * variance
+
     def _left_out(self) -> tuple[Array, Array]:
-        posterior, (alpha, precision) = self.posterior(), np.empty((2, len(self.bags)))
-        for tile, own in enumerate(posterior.tiles):
-            rows, solver = posterior.neighbourhood(tile)
-            unit = tf.eye(len(rows), len(own), dtype=tf.float64)  # a tile's own points come first
-            alpha[own] = solver.solve(solver.error)[: len(own), 0]
-            precision[own] = tf.reduce_sum(solver.whiten(unit) ** 2, axis=0)
-        return alpha, precision
+        return self.posterior().left_out
 
-
-class LocalPosterior(ExactPosterior):
-    model: LocalGPR
-
-    def __init__(self, model: LocalGPR, key: list[Any]) -> None:
-        self.key = key
-        self.model, self._kernel = model, gpflow.utilities.freeze(model.kernel)
-        self._known = model.summarised().X, model.noise(), model._error()
-        self._terms = terms_of(self._kernel, len(model.bags.columns))
-        self._places = model.places(self._known[0])
-        whole = len(self._places) <= model.neighbours
-        self.tiles = tiles(self._places, model.neighbours if whole else model.neighbours * 3 // 8)
-        self._tile = np.empty(len(self._places), int)
-        for tile, rows in enumerate(self.tiles):
-            self._tile[rows] = tile
-        self._tree = KDTree(self._places)
-        self.neighbourhood = lru_cache(_KEPT_BYTES // (8 * model.neighbours**2) + 1)(
-            self._neighbourhood
+    def _latents(self, bags: BagData) -> MeanAndVariance:
+        rows, X = self._positions(bags), self.summarised().X
+        plain = not any(
+            has_nugget(t, X.numpy()) for t in self.summarised().terms if not t.is_noise()
         )
-
-    def update_cache(self, precompute_cache: Any = None) -> None:
-        vars(self).update(vars(self.model.posterior()))
-
-    def standard(
-        self, X: tf.Tensor, full_cov: bool = False, term: int | None = None
-    ) -> MeanAndVariance:
-        kernel, tile = self.kernel(term), self._tile_of(X)
-        mean = np.zeros((len(X), 1))
-        variance = np.zeros((1, len(X), len(X)) if full_cov else (len(X), 1))
-        for own in (np.flatnonzero(tile == t) for t in np.unique(tile)):
-            (rows, solver), some = self.neighbourhood(tile[own[0]]), tf.gather(X, own)
-            cross = kernel(tf.gather(self._known[0], rows), some)
-            place = (0, own[:, None], own) if full_cov else own
-            mean[own], variance[place] = condition(solver, cross, kernel(some, full_cov=full_cov))
-        return tf.constant(mean), tf.constant(variance)
-
-    def groups(self, X: tf.Tensor) -> list[Array]:
-        tile = self._tile_of(X)
-        return [np.flatnonzero(tile == t) for t in np.unique(tile)]
-
-    def kernel(self, term: int | None) -> gpflow.kernels.Kernel:
-        return self._kernel if term is None else self._terms[term].kernel
-
-    def _tile_of(self, X: tf.Tensor) -> Array:
-        return self._tile[self._tree.query(self.model.places(X))[1]]
-
-    def _neighbourhood(self, tile: int) -> tuple[Array, Dense]:
-        own = self.tiles[tile]
-        away = KDTree(self._places[own]).query(self._places)[0]
-        away[own] = -1
-        rows = np.concatenate([own, np.argsort(away)[len(own) : self.model.neighbours]])
-        X, noise, error = (tf.gather(part, rows) for part in self._known)
-        solver = Dense(self._kernel(X) + tf.linalg.diag(noise[:, 0]), error)
-        solver.C = None  # only a gradient needs it
-        return rows, solver
+        if rows is None or len(rows) < len(self.bags) // 8 or not plain:
+            return super()._latents(bags)
+        mean, variance = (part[rows, None] for part in self.posterior().at_own_points())
+        return self.mean_function(tf.gather(X, rows)) + mean, tf.constant(variance)
 
 
 def _blocks(places: Array) -> Array:
@@ -162,17 +121,3 @@ def _blocks(places: Array) -> Array:
         for area in np.linspace(0, len(areas), count, endpoint=False).astype(int):
             chosen.append(rng.permutation(areas[area])[:size])
     return np.array(chosen)
-
-
-def tiles(places: Array, most: int) -> list[Array]:
-    """Compact sets of nearly equal size, at most `most`, by halving along the longer side."""
-
-    def cut(rows: Array, count: int) -> list[Array]:
-        if count == 1:
-            return [rows]
-        along = places[rows][:, places[rows].std(axis=0).argmax()]
-        rows, half = rows[np.argsort(along, kind="stable")], count // 2
-        middle = len(rows) * half // count
-        return cut(rows[:middle], half) + cut(rows[middle:], count - half)
-
-    return cut(np.arange(len(places)), -(-len(places) // most))

@@ -18,6 +18,7 @@ from ..observations import Observations
 from .bound import Sites
 
 SAMPLES = 16  # of f in each evaluation of a link-first bound
+_MOST_COPIED = 256  # entries of a shared codebook, unless `sites` needs the copies
 _PIECES = tf.float32  # that pass is bound by memory, and its noise hides the rounding
 
 
@@ -37,6 +38,7 @@ class LinkProjection:
     observed: Observations
     likelihood: Likelihood
     per_bag: bool  # whether to give every bag a copy of a shared codebook, as `sites` needs
+    incidence: tuple[tf.Tensor, ...] = ()  # as in `Codebooks`
     shard: tuple[slice, int] | None = None  # its place in a batch of so many bags
 
     @classmethod
@@ -51,6 +53,7 @@ class LinkProjection:
         likelihood: Likelihood,
         per_bag: bool = True,
         anchors: Mapping[int, tf.Tensor] | None = None,
+        incidence: tuple[tf.Tensor, ...] = (),
     ) -> LinkProjection:
         """`books` gives the codebook of each block, and lastly that of the mean function.
 
@@ -60,7 +63,7 @@ class LinkProjection:
         def at(book: int, function: Any, exactly: bool = True) -> tf.Tensor:
             X = tf.cast(codebooks[book], tf.float64) if exactly else codebooks[book]
             values = function(tf.reshape(X, [-1, X.shape[-1]]))
-            return tf.reshape(values, [-1, tf.shape(X)[-2], values.shape[-1]])
+            return tf.reshape(values, [-1, _entries(X), values.shape[-1]])
 
         means = [at(book, lambda X: 0 * X[:, :1]) for book in range(len(codebooks))]
         residuals, A = {b: zero for b, zero in enumerate(means) if b not in (anchors or ())}, []
@@ -73,13 +76,16 @@ class LinkProjection:
             residuals[book] += prior - tf.reduce_sum(A[-1] ** 2, axis=-1, keepdims=True)
         means[books[-1]] += at(books[-1], mean_function)
         shared = [book.shape.rank == 2 for book in codebooks]
-        return cls(
-            A, list(books[:-1]), means, residuals, shared, rows, observed, likelihood, per_bag
-        )
+        others = rows, observed, likelihood, per_bag, incidence
+        return cls(A, list(books[:-1]), means, residuals, shared, *others)
 
-    def latents(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tuple[tf.Tensor, tf.Tensor]:
+    def latents(
+        self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any, samples: int = SAMPLES
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         """Samples of F [B, S], and their variance about each, which is 0."""
-        F = self._aggregate([tf.cast(f, _PIECES) for f in self._draw(q_mu, q_sqrt, seed)])
+        values = self._draw(q_mu, q_sqrt, self._normals(q_mu, seed, samples))
+        copied = bool(self.incidence) and all(f.shape[1] <= _MOST_COPIED for f in values)
+        F = self._aggregate(self._rounded(values, copied), copied)
         return F, tf.zeros_like(F)
 
     def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tf.Tensor:
@@ -87,11 +93,9 @@ class LinkProjection:
 
     def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
         """Each sample of each bag is one linearised observation."""
-        values = self._draw(q_mu, q_sqrt, seed)
-        count = tf.size(self.rows.offsets) - 1 if self.per_bag else 1
-        rounded = [
-            tf.broadcast_to(tf.cast(f, _PIECES), [count, tf.shape(f)[1], SAMPLES]) for f in values
-        ]
+        normals = self._normals(q_mu, seed, SAMPLES)
+        values = self._draw(q_mu, q_sqrt, normals)
+        rounded = self._rounded(values, self.per_bag)
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(rounded)
             F = self._aggregate(rounded, copied=self.per_bag)
@@ -104,72 +108,100 @@ class LinkProjection:
             slope = inner.gradient(expectation, F)
         W = tf.maximum(-outer.gradient(slope, F, unconnected_gradients="zero"), 0)
         pairs = zip(self.A, self.books, strict=True)
-        J = tf.concat([tf.matmul(by_value[book], A, transpose_a=True) for A, book in pairs], -1)
-        J = tf.transpose(tf.reshape(J, [-1, tf.shape(q_mu)[0]]))  # [M, B * S]
+        parts = [
+            tf.reshape(tf.matmul(by_value[book], A, transpose_a=True), [-1, A.shape[-1]])
+            for A, book in pairs
+        ]
+        J = tf.transpose(tf.concat(parts, -1))  # [M, B * S]
         logged = isinstance(self.observed.link, Log)
-        link_curvature = self._link_curvature(J, slope, by_value) if logged else None
+        link_curvature = self._link_curvature(parts, slope, by_value) if logged else None
 
         def nearby(q_mu: tf.Tensor, q_sqrt: tf.Tensor) -> tf.Tensor:
             """With F linear in the same draws, which spares a second pass over the pieces."""
-            moved = zip(self._draw(q_mu, q_sqrt, seed), values, by_value, strict=True)
+            moved = zip(self._draw(q_mu, q_sqrt, normals), values, by_value, strict=True)
             return self._expectation(
                 F + tf.add_n([tf.reduce_sum((a - b) * g, 1) for a, b, g in moved])
             )
 
         return Sites(J, tf.reshape(slope, [-1]), tf.reshape(W, [-1]), link_curvature, nearby)
 
-    def _link_curvature(self, J: tf.Tensor, slope: tf.Tensor, shares: list[tf.Tensor]) -> tf.Tensor:
+    def _link_curvature(
+        self, J: list[tf.Tensor], slope: tf.Tensor, shares: list[tf.Tensor]
+    ) -> tf.Tensor:
         """The Hessian of a log mean of exponentials is the features' covariance over the bag.
 
         It is what keeps a rare class from drawing huge rates. Covariances between codebooks would
-        need another pass over the pieces, and are left out.
+        need another pass over the pieces, and are left out. `J` is [B * S, .] for each block.
         """
-        owner = np.repeat(self.books, [A.shape[-1] for A in self.A])
-        link_curvature = tf.matmul(J * tf.reshape(slope, [-1]), J, transpose_b=True) * (
-            owner[:, None] == owner
-        )
-        for book in dict.fromkeys(self.books):
-            A = tf.concat([A for A, own in zip(self.A, self.books, strict=True) if own == book], -1)
+        owner, blocks = np.repeat(self.books, [A.shape[-1] for A in self.A]), []
+        for book in np.unique(self.books):
+            own = np.flatnonzero(np.equal(self.books, book))
+            A, means = (tf.concat([each[block] for block in own], -1) for each in (self.A, J))
             pull = tf.linalg.matvec(shares[book], slope)  # [B, n]
             pull = tf.reduce_sum(tf.reshape(pull, [-1, tf.size(A) // A.shape[-1]]), axis=0)
-            A, place = tf.reshape(A, [-1, A.shape[-1]]), np.eye(len(owner))[owner == book]
-            link_curvature -= tf.matmul(
-                place.T, tf.matmul(A, pull[:, None] * A, transpose_a=True) @ place
-            )
-        return link_curvature
+            A = tf.reshape(A, [-1, A.shape[-1]])
+            block = tf.matmul(means, tf.reshape(slope, [-1, 1]) * means, transpose_a=True)
+            block -= tf.matmul(A, pull[:, None] * A, transpose_a=True)
+            blocks.append(tf.pad(block, [[0, 0], [np.sum(owner < book), np.sum(owner > book)]]))
+        place = np.argsort(np.argsort(owner, kind="stable"))
+        return tf.gather(tf.gather(tf.concat(blocks, 0), place), place, axis=1)
 
-    def _draw(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> list[tf.Tensor]:
-        """f at each codebook's entries, [1 or B, n, S]. Samples come in antithetic pairs."""
+    def _normals(self, q_mu: tf.Tensor, seed: Any, samples: int) -> list[tf.Tensor]:
+        """For q, and for each codebook's residual. They come in antithetic pairs."""
         seeds = tf.unstack(tf.random.split(tf.cast(seed, tf.int64), 1 + len(self.means), "philox"))
 
         def normal(like: tf.Tensor, shared: bool, stream: int) -> tf.Tensor:
-            own, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], SAMPLES // 2]
+            own, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], samples // 2]
             if self.shard and not shared:
                 own, shape[0] = self.shard  # the same draws as on one device
             half = tf.cast(_normal(shape, seeds[-1 - stream])[own], like.dtype)
-            return tf.concat([half, -half], axis=-1)
+            return tf.ensure_shape(tf.concat([half, -half], axis=-1), [*like.shape[:-1], samples])
 
-        v = tf.split(q_mu + q_sqrt @ normal(q_mu, True, 0), [tf.shape(A)[-1] for A in self.A])
-        values = list(self.means)
-        for book, r in self.residuals.items():
-            values[book] += tf.sqrt(tf.maximum(r, 1e-12)) * normal(r, self.shared[book], 1 + book)
+        own = (normal(r, self.shared[book], 1 + book) for book, r in self.residuals.items())
+        return [normal(q_mu, True, 0), *own]
+
+    def _draw(
+        self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, normals: list[tf.Tensor]
+    ) -> list[tf.Tensor]:
+        """f at each codebook's entries, [1 or B, n, S]."""
+        v = tf.split(q_mu + q_sqrt @ normals[0], [A.shape[-1] for A in self.A])
+        values, samples = list(self.means), normals[0].shape[-1]
+        for (book, r), normal in zip(self.residuals.items(), normals[1:], strict=True):
+            values[book] += tf.sqrt(tf.maximum(r, 1e-12)) * normal
         for A, book, part in zip(self.A, self.books, v, strict=True):
-            flat = tf.reshape(A, [-1, tf.shape(A)[-1]]) @ part  # quicker than a batched product
-            values[book] += tf.reshape(flat, [-1, tf.shape(A)[-2], SAMPLES])
+            flat = tf.reshape(A, [-1, A.shape[-1]]) @ part  # quicker than a batched product
+            values[book] += tf.reshape(flat, [-1, _entries(A), samples])
         return values
 
-    def _aggregate(self, values: list[tf.Tensor], copied: bool = False) -> tf.Tensor:
+    def _rounded(self, values: list[tf.Tensor], copied: bool) -> list[tf.Tensor]:
         """If `copied`, each bag has its own values of a shared codebook."""
+        values, count = [tf.cast(f, _PIECES) for f in values], tf.size(self.observed.Y)
+        return [
+            tf.broadcast_to(f, [count, _entries(f), f.shape[-1]]) if copied and shared else f
+            for f, shared in zip(values, self.shared, strict=True)
+        ]
+
+    def _aggregate(self, values: list[tf.Tensor], copied: bool) -> tf.Tensor:
+        """F [B, S]. Sparse products are several times as quick as gathers, but XLA has none."""
         entries, shares, *_ = self.rows
-        bag = tf.cast(self.rows.bag(), entries.dtype)
-        parts = []
-        for book, f in enumerate(values):
-            owner = bag if copied or not self.shared[book] else 0
-            rows = owner * tf.shape(f)[1] + entries[:, book]
-            parts.append(tf.gather(tf.reshape(f, [-1, SAMPLES]), rows))
-        average = partial(_bag_means, tf.cast(shares, _PIECES), bag, tf.size(self.observed.Y))
-        F = self.observed.link.aggregate(tf.add_n(parts), average)
-        return tf.cast(F, shares.dtype) + self.observed.offset
+        weights, count = tf.cast(shares, _PIECES), tf.size(self.observed.Y)
+        samples = values[0].shape[-1]
+        if copied and self.incidence:
+            table, (to_pieces, to_bags) = tf.concat(values, 1), self.incidence
+            ones = tf.ones(tf.shape(to_pieces)[:1], _PIECES)
+            f = _sparse_product(to_pieces, ones, tf.size(shares), tf.reshape(table, [-1, samples]))
+            average = partial(_sparse_product, to_bags, weights, count)
+        else:
+            bag, parts = self.rows.bag(), []
+            for book, f in enumerate(values):
+                first = (
+                    bag * tf.cast(_entries(f), bag.dtype) if copied or not self.shared[book] else 0
+                )
+                parts.append(tf.gather(tf.reshape(f, [-1, samples]), first + entries[:, book]))
+            f, average = tf.add_n(parts), partial(_bag_means, weights, bag, count)
+        return (
+            tf.cast(self.observed.link.aggregate(f, average), shares.dtype) + self.observed.offset
+        )
 
     def _expectation(self, F: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(self.likelihood.log_prob(*self.observed.repeated(F))) / SAMPLES
@@ -182,10 +214,19 @@ def _normal(shape: Any, seed: tf.Tensor) -> tf.Tensor:
     return 2**0.5 * tf.math.erfinv(uniform / 2**22)
 
 
+def _entries(book: tf.Tensor) -> Any:
+    """n, of anything [..., n, .]: a number where it is known beforehand."""
+    return book.shape[-2] or tf.shape(book)[-2]
+
+
 def _bag_means(shares: tf.Tensor, bag: tf.Tensor, count: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
     """Each of `count` bags' mean [B, S] of the values [P, S] on its pieces."""
-    # The sorted sum is the quicker on a CPU. It reads its size from the data, which XLA cannot
-    # (its batches have static shapes), and for which a GPU would wait on the host.
-    if bag.shape[0] is None and not tf.config.list_physical_devices("GPU"):
-        return tf.math.segment_sum(values * shares[:, None], bag)
     return tf.math.unsorted_segment_sum(values * shares[:, None], bag, count)
+
+
+def _sparse_product(at: tf.Tensor, entries: tf.Tensor, rows: Any, dense: tf.Tensor) -> tf.Tensor:
+    shape = tf.cast([rows, tf.shape(dense)[0]], tf.int64)
+    found = tf.raw_ops.SparseTensorDenseMatMul(
+        a_indices=at, a_values=entries, a_shape=shape, b=dense
+    )
+    return tf.ensure_shape(found, [None, dense.shape[1]])

@@ -56,10 +56,6 @@ class VBAggPosterior(IndependentPosteriorSingleOutput):
                 parts.append((A @ self.q_mu[own], variance[:, None]))
         return named_components(terms, parts, self.scaling, X)
 
-    def groups(self, X: tf.Tensor) -> list[Array]:
-        """The scaled pixels that are best predicted together: all."""
-        return [np.arange(len(X))]
-
 
 class MVBAggPosterior(VBAggPosterior):
     """The same for `MVBAgg`, whose components can be predicted each at its own resolution."""

@@ -31,11 +31,11 @@ from ...protocols import Objective, Surface
 from ..gp import Cache, Component, ScaledGP
 from ..observations import check_outcomes, on_own_links
 from .bound import Collapsed, LinearProjection, Projection
-from .link_first import SAMPLES, LinkProjection
+from .link_first import LinkProjection
 from .posterior import MVBAggPosterior, PixelPredictor, VariationalSurface, VBAggPosterior
 
 Batch = PixelBatch | SummaryBatch | CodebookBatch | JointBatch
-_BAGS_AT_ONCE, _PREDICTIVE_SAMPLES = 512, 256
+_BAGS_AT_ONCE, _ROUNDS, _SAMPLES = 512, 4, 64  # of a prediction
 _SHARED_INDUCING_POINTS = 256  # that `magg.fit` gives a VBAgg
 
 
@@ -184,14 +184,17 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         check_labels(terms, scaled)
         return CodebookBatch(encode(self._coded(blocks), scaled, self.detail), Responses.of(bags))
 
-    def as_pieces(self, batch: PixelBatch, size: int) -> PixelBatch | CodebookBatch:
+    def as_pieces(self, batch: PixelBatch, size: int, jit: bool = False) -> Batch:
         """A batch whose bags all have `size` pixels, in the form that `magg.fit` needs."""
-        if not (self.link_first and KINDS[batch.responses.kind].linked):
-            return batch
         rows, width = batch.overlay[0], batch.responses.means.shape[1]
+        if not (self.link_first and KINDS[batch.responses.kind].linked):
+            if not jit:
+                return batch
+            terms = self.structure(width, True)[0]
+            return SummaryBatch.of_pixels(batch, terms, self.mean_function, self.units).padded(size)
         keys = codebook_keys(self._coded(self.structure(width, True)[1]))
         X = tf.reshape(self.units.inputs(rows.values, asinh=tf.asinh), [-1, size, width])
-        entries = tf.tile(tf.range(size)[:, None], [tf.shape(X)[0], len(keys)])
+        entries = tf.tile(tf.range(size, dtype=tf.int64)[:, None], [tf.shape(X)[0], len(keys)])
         books = tuple(k.features(X, k.fitted) if isinstance(k, Context) else X for k in keys)
         return CodebookBatch(Codebooks(books, rows._replace(values=entries)), batch.responses)
 
@@ -219,14 +222,16 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         common = blocks, self._prior_mean(batch.responses), observed, likelihood
         if isinstance(batch, CodebookBatch):
             coded = self._coded(blocks)
-            (inputs, rows), keys = batch.codebooks, codebook_keys(coded)
+            (inputs, rows, incidence), keys = batch.codebooks, codebook_keys(coded)
             books = [keys.index(codebook_key(term)) for term in coded]
             anchors = {b: self._anchors(k, batch) for b, k in enumerate(keys) if type(k) is Context}
-            return LinkProjection.of(inputs, books, rows, *common, anchors=anchors)
+            return LinkProjection.of(
+                inputs, books, rows, *common, anchors=anchors, incidence=incidence
+            )
         if isinstance(batch, PixelBatch) and self.link_first and observed.kind.linked:
             rows = batch.rows_for([d for term in self._coded(blocks) for d in term.dims])
             X = self.units.inputs(rows.values, asinh=tf.asinh)
-            rows = rows._replace(values=tf.range(tf.shape(X)[0])[:, None])
+            rows = rows._replace(values=tf.range(tf.shape(X, tf.int64)[0])[:, None])
             return LinkProjection.of([X], [0] * (len(blocks) + 1), rows, *common, per_bag=False)
         if isinstance(batch, PixelBatch):
             batch = SummaryBatch.of_pixels(batch, terms, self.mean_function, self.units)
@@ -301,12 +306,18 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         """Each additive term at pixels [N, D], by its kernel's name."""
         return self.posterior(PrecomputeCacheType.NOCACHE).predict_components(Xnew)
 
-    def posterior_surface(
-        self, bags: BagData, draws: int, rng: np.random.Generator, *, antithetic: bool = False
+    def joint_surface(
+        self,
+        bags: BagData,
+        among: BagData,
+        draws: int,
+        rng: np.random.Generator,
+        *,
+        antithetic: bool = False,
     ) -> Surface:
-        """Joint draws of f over the bags of one target and time."""
+        """Joint draws of f over the bags of one of the targets and times `among` some bags."""
         self.structure(len(bags.columns), bags.overlay is not None)  # refuses bags that misfit
-        surface = VariationalSurface(self, bags, draws, rng, antithetic)
+        surface = VariationalSurface(self, bags, among, draws, rng, antithetic)
         surface.precision = self.precision
         surface.condition(self.inducing_variable, self.whitened_q())
         surface.follow(surface.bags)
@@ -314,12 +325,14 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
 
     def _latents(self, bags: BagData) -> MeanAndVariance:
         batch, q, chunks = self._summarise(bags), self.whitened_q(), []
-        rounds = _PREDICTIVE_SAMPLES // SAMPLES if isinstance(batch, CodebookBatch) else 1
-        size = _BAGS_AT_ONCE if rounds == 1 else 3 * _BAGS_AT_ONCE  # a round has a fixed cost
-        for start in range(0, len(bags), size):
-            some = np.arange(start, min(start + size, len(bags)))
-            projection = self._project(batch.take(tf.constant(some)))
-            chunks.append(tf.concat([projection.latents(*q, [0, r]) for r in range(rounds)], 2))
+        for start in range(0, len(bags), _BAGS_AT_ONCE):
+            some = tf.range(start, min(start + _BAGS_AT_ONCE, len(bags)), dtype=tf.int64)
+            projection = self._project(batch.take(some))
+            if isinstance(projection, LinkProjection):
+                rounds = [projection.latents(*q, [0, r], _SAMPLES) for r in range(_ROUNDS)]
+                chunks.append(tf.concat(rounds, 2))
+            else:
+                chunks.append(projection.latents(*q, None))
         mean, variance = tf.concat(chunks, axis=1)
         return mean, variance
 
@@ -335,11 +348,15 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         return data
 
     def _coded(self, blocks: list[Block]) -> list[Term]:
-        """What needs a codebook: each block, and lastly the mean function."""
+        """What needs a codebook: each block, and lastly the mean function.
+
+        What reads no column can use another's.
+        """
         width = blocks[0].Z.shape[1]
         terms = [Term.of(block.kernel, width) for block in blocks]
         mean = mean_term(self.mean_function, self.kernel, width)
-        return [*terms, mean if mean.dims else next(t for t in (*terms, mean) if not context_of(t))]
+        plain = next((term for term in terms if term.dims and not context_of(term)), mean)
+        return [term if term.dims else plain for term in (*terms, mean)]
 
     def structure(self, width: int, matched: bool) -> tuple[list[Term], list[Block]]:
         """The kernel's terms and the inducing blocks, for bags of so many columns."""

@@ -1,0 +1,106 @@
+"""Draws of f as a sum of small tables, which is the form in which a device evaluates them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import Array
+
+
+class Lookup(NamedTuple):
+    """A part at some pixels: f is `basis @ table + given`."""
+
+    basis: Any = None  # [N, G]: an array, or a CSR matrix whose rows all have as many entries
+    leftover: Any = 0.0  # [N]: the variance that varies pixel by pixel
+    given: Any = 0.0  # [N, 1] or [N, 1 + S]: what no table holds
+
+
+class Plane(NamedTuple):
+    """The lattice of a field that nothing multiplies."""
+
+    dims: tuple[int, ...]  # the columns of its x and y
+    step: float
+    nodes: Callable[[], Array]  # [G, D]
+
+
+class Part(NamedTuple):
+    at: Callable[[Array], Lookup]
+    table: Array | None = None  # [G, 1 + S]: the mean, then the draws
+    plane: Plane | None = None
+
+
+class Design(NamedTuple):
+    """All parts at N pixels: f = given + dense @ one table + sum(weights * another[index])."""
+
+    given: Array  # [N, 1] or [N, 1 + S]
+    dense: Array  # [N, G]
+    index: Array  # [K, N]
+    weights: Array  # [K, N]
+    leftover: Array  # [N]
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    parts: tuple[Part, ...]
+    units: Any  # the `Scaling` whose inputs the parts take
+    probe: Array  # [1, D]: any pixel
+
+    def at(self, X: Array) -> tuple[Array, Array]:
+        """f [N, 1 + S] and the leftover variance [N], on the host, for a few pixels."""
+        X, f, leftover = self.units.inputs(X), np.zeros((len(X), 1)), np.zeros(len(X))
+        for part in self.parts:
+            basis, own, given = part.at(X)
+            f, leftover = f + given + (0 if basis is None else basis @ part.table), leftover + own
+        return f, leftover
+
+    def plus(self, field: Part) -> Expansion:
+        """With one more field. All those on its plane move to the finest of their lattices.
+
+        A map's time is that of reading the tables, and each lattice takes four rows for a pixel.
+        """
+        assert field.plane
+        planes = {p: part.plane for p, part in enumerate((*self.parts, field)) if part.plane}
+        same = [p for p, plane in planes.items() if plane.dims == field.plane.dims]
+        same.sort(key=lambda p: planes[p].step)
+        fields = [(*self.parts, field)[p] for p in same]
+        finest, X = fields[0], planes[same[0]].nodes()
+        table = sum(part.at(X).basis @ part.table for part in fields[1:]) + finest.table
+        leftover = sum(part.at(X[:1]).leftover for part in fields)  # it is the same everywhere
+        merged = Part(lambda X: Lookup(finest.at(X).basis, leftover), table)
+        others = (part for p, part in enumerate(self.parts) if p not in same)
+        return replace(self, parts=(*others, merged))
+
+    def tables(self, columns: int, dtype: Any) -> tuple[Array, Array]:
+        """Those of the dense bases [G, 1 + S], and those of the sparse ones [R, 1 + S]."""
+        dense, rows = ([self.parts[p].table for p in own] for own in self._dense_and_sparse)
+        none = np.empty((0, columns))
+        return np.vstack([none, *dense], dtype=dtype), np.vstack([none, *rows], dtype=dtype)
+
+    def design(self, X: Array, dtype: Any) -> Design:
+        count, X = len(X), self.units.inputs(X)
+        found, (dense, tabled) = [part.at(X) for part in self.parts], self._dense_and_sparse
+        index, weights, start = [np.empty((0, count), np.int64)], [np.empty((0, count))], 0
+        for basis in (found[p].basis for p in tabled):
+            index.append(start + basis.indices.reshape(count, -1).T)
+            weights.append(basis.data.reshape(count, -1).T)
+            start += basis.shape[1]
+        return Design(
+            sum((own.given for own in found), np.zeros((count, 1))).astype(dtype),
+            np.hstack([np.empty((count, 0)), *(found[p].basis for p in dense)], dtype=dtype),
+            np.vstack(index),
+            np.vstack(weights, dtype=dtype),
+            sum((own.leftover for own in found), np.zeros(count)),
+        )
+
+    @cached_property
+    def _dense_and_sparse(self) -> tuple[list[int], list[int]]:
+        X = self.units.inputs(self.probe)
+        bases = {p: part.at(X).basis for p, part in enumerate(self.parts) if part.table is not None}
+        tabled = [p for p, basis in bases.items() if sparse.issparse(basis)]
+        return [p for p in bases if p not in tabled], tabled

@@ -1,0 +1,188 @@
+"""The local model's posterior: an exact GP on the points around each tile of the plane."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.base import MeanAndVariance
+from scipy import linalg
+from scipy.spatial import KDTree
+
+from ...arrays import Array
+from ...covariances import terms_of
+from ...covariances.blocks import KernelBlocks
+from .gpr import ExactPosterior
+
+_KEPT_BYTES = 2**30
+_WORTH_COMPILING = 10**7  # values of the kernel, over all the neighbourhoods
+_AT_ONCE = 200  # inputs whose prior covariance is formed
+
+
+class Neighbourhood(NamedTuple):
+    rows: Array  # [n], with the tile's own points last
+    L: Array  # [n, n]: the Cholesky factor of their covariance C
+    alpha: Array  # [n]: C^-1 error
+
+    def whiten(self, V: Array) -> Array:
+        return linalg.solve_triangular(self.L, V, lower=True, check_finite=False)
+
+
+class LocalPosterior(ExactPosterior):
+    def __init__(self, model: Any, key: list[Any]) -> None:
+        self.key = key
+        self.model, self._kernel = model, gpflow.utilities.freeze(model.kernel)
+        self._X, self._error = model.summarised().X.numpy(), model._error().numpy()[:, 0]
+        self._prior = self._kernel(self._X, full_cov=False).numpy()
+        self._diagonal = self._prior + model.noise().numpy()[:, 0]
+        self._terms = terms_of(self._kernel, len(model.bags.columns))
+        self._places, self._size = model.places(self._X), model.neighbours
+        whole = len(self._X) <= self._size
+        self.tiles = tiles(self._places, self._size if whole else self._size * 3 // 8)
+        self._tile = np.empty(len(self._X), int)
+        for tile, rows in enumerate(self.tiles):
+            self._tile[rows] = tile
+        self._tree = KDTree(self._places)
+        self._blocks = KernelBlocks(
+            self._kernel, len(self.tiles) * self._size**2 > _WORTH_COMPILING
+        )
+        self.neighbourhood = lru_cache(_KEPT_BYTES // (8 * self._size**2) + 1)(self._neighbourhood)
+
+    def update_cache(self, precompute_cache: Any = None) -> None:
+        vars(self).update(vars(self.model.posterior()))
+
+    def standard(
+        self, X: tf.Tensor, full_cov: bool = False, term: int | None = None
+    ) -> MeanAndVariance:
+        X, kernel = np.asarray(X), self.kernel(term)
+        blocks, mean = (
+            self._blocks if term is None else KernelBlocks(kernel, False),
+            np.zeros(len(X)),
+        )
+        variance = np.zeros((len(X), len(X))) if full_cov else kernel(X, full_cov=False).numpy()
+        for own, near in self._by_tile(X):
+            A = near.whiten(cross := blocks.between(self._X[near.rows], X[own]))
+            mean[own] = near.alpha @ cross
+            if full_cov:
+                variance[np.ix_(own, own)] = kernel(X[own]) - A.T @ A
+            else:
+                variance[own] = (variance[own] - np.einsum("kn,kn->n", A, A)).clip(min=0)
+        return tf.constant(mean[:, None]), tf.constant(
+            variance[None] if full_cov else variance[:, None]
+        )
+
+    def term_means(self, X: Array) -> Array:
+        """[terms, N], from and to standard units."""
+        inputs = tf.TensorSpec([None, X.shape[1]], tf.float64)
+
+        @tf.function(
+            input_signature=[inputs, inputs, tf.TensorSpec([1, None], tf.float64)], autograph=False
+        )
+        def means(known: tf.Tensor, some: tf.Tensor, alpha: tf.Tensor) -> tf.Tensor:
+            return tf.concat([alpha @ term.kernel(known, some) for term in self._terms], 0)
+
+        found = np.empty((len(self._terms), len(X)))
+        for own, near in self._by_tile(X):
+            found[:, own] = means(self._X[near.rows], X[own], near.alpha[None])
+        return found
+
+    @cached_property
+    def left_out(self) -> tuple[Array, Array]:
+        """C^-1 error and the diagonal of C^-1, each in its own point's neighbourhood."""
+        alpha, precision = np.empty((2, len(self._X)))
+        for tile, own in enumerate(self.tiles):
+            near, last = self.neighbourhood(tile), slice(-len(own), None)
+            inverse = linalg.lapack.dtrtri(near.L[last, last], lower=True)[0]
+            alpha[own], precision[own] = near.alpha[last], (np.tril(inverse) ** 2).sum(axis=0)
+        return alpha, precision
+
+    def at_own_points(self) -> tuple[Array, Array]:
+        """`standard` at the fitted points, where it follows from what is `left_out`."""
+        alpha, precision = self.left_out
+        noisy = (term.kernel(self._X, full_cov=False) for term in self._terms if term.is_noise())
+        own = (
+            self._diagonal - self._prior + np.sum([*noisy], axis=0)
+        )  # all that no other point shares
+        explained = self._diagonal - 2 * own + own**2 * precision
+        return self._error - own * alpha, (self._prior - explained).clip(min=0)
+
+    def contrasts(self, X: Array, weights: Array) -> tuple[Array, Array]:
+        """The means and variances [F, N] of `weights` [F, V] times f at inputs [V, N, D].
+
+        The V inputs are at one place. Noise on pixels is left out. Tiles are blended as a
+        product of experts, with powers that fall smoothly to 0 one radius beyond each.
+        """
+        (count, size, width), places = X.shape, self.model.places(X[0])
+        X, prior, step = (
+            X.transpose(1, 0, 2),
+            np.empty((size, len(weights))),
+            _AT_ONCE // count or 1,
+        )
+        for start in range(0, size, step):
+            some = X[start : start + step].reshape(-1, width)
+            K = self._blocks.between(some, some).reshape(-1, count, len(some) // count, count)
+            prior[start : start + step] = np.einsum("fv,nvnw,fw->nf", weights, K, weights)
+        total, nearest = np.zeros((3, size, len(weights))), self._tree.query(places)[0]
+        for tile, own in enumerate(self.tiles):
+            beyond = KDTree(self._places[own]).query(places)[0] - nearest
+            radius = np.sqrt(self._places[own].var(axis=0).sum())
+            share = (1 - beyond / max(radius, 1e-12)).clip(min=0)
+            for rows in np.array_split(np.flatnonzero(share), np.count_nonzero(share) // 1000 + 1):
+                if len(rows):
+                    mean, told = self._told(self.neighbourhood(tile), X[rows], weights)
+                    precision = 1 / (prior[rows] - told).clip(min=1e-100)
+                    moments = np.array([np.ones(mean.shape), precision, precision * mean])
+                    total[:, rows] += (share**2 * (3 - 2 * share))[rows, None] * moments
+        return (total[2] / total[1]).T, (total[0] / total[1]).T
+
+    def _told(self, near: Neighbourhood, X: Array, weights: Array) -> tuple[Array, Array]:
+        """The means [N, F] of contrasts at inputs [N, V, D], and the variance that is explained."""
+        cross = self._blocks.between(self._X[near.rows], X.reshape(-1, X.shape[2]))
+        cross = (cross.reshape(-1, X.shape[1]) @ weights.T).reshape(len(near.rows), -1)
+        mean, told = near.alpha @ cross, (near.whiten(cross) ** 2).sum(axis=0)
+        return mean.reshape(len(X), -1), told.reshape(len(X), -1)
+
+    def groups(self, X: tf.Tensor) -> list[Array]:
+        tile = self._tile_of(X)
+        return [np.flatnonzero(tile == t) for t in np.unique(tile)]
+
+    def kernel(self, term: int | None) -> gpflow.kernels.Kernel:
+        return self._kernel if term is None else self._terms[term].kernel
+
+    def _by_tile(self, X: Array) -> Iterator[tuple[Array, Neighbourhood]]:
+        tile = self._tile_of(X)
+        return (
+            (np.flatnonzero(tile == t), self.neighbourhood(t)) for t in np.unique(tile).tolist()
+        )
+
+    def _tile_of(self, X: Any) -> Array:
+        return self._tile[self._tree.query(self.model.places(X))[1]]
+
+    def _neighbourhood(self, tile: int) -> Neighbourhood:
+        own = self.tiles[tile]
+        away = KDTree(self._places[own]).query(self._places)[0]
+        away[own] = -1
+        rows = np.concatenate([np.argsort(away)[len(own) : self._size], own])
+        C = self._blocks.between(self._X[rows], self._X[rows], lower=True)
+        np.fill_diagonal(C, self._diagonal[rows])
+        L = linalg.cholesky(C.T, overwrite_a=True, check_finite=False).T  # as LAPACK lays it out
+        alpha = linalg.cho_solve((L.T, False), self._error[rows], check_finite=False)
+        return Neighbourhood(rows, L, alpha)
+
+
+def tiles(places: Array, most: int) -> list[Array]:
+    """Compact sets of nearly equal size, at most `most`, by halving along the longer side."""
+
+    def cut(rows: Array, count: int) -> list[Array]:
+        if count == 1:
+            return [rows]
+        along = places[rows][:, places[rows].std(axis=0).argmax()]
+        rows, half = rows[np.argsort(along, kind="stable")], count // 2
+        middle = len(rows) * half // count
+        return cut(rows[:middle], half) + cut(rows[middle:], count - half)
+
+    return cut(np.arange(len(places)), -(-len(places) // most))
