@@ -3,8 +3,10 @@ import importlib
 import os
 import warnings
 
-REAL = ("runs", "rivals", "interpolation", "soybean", "targets", "varying", "precision", "testbed")
+REAL = ("speed", "runs", "rivals", "interpolation", "soybean", "targets", "varying", "precision")
+REAL += ("testbed",)
 SUITES = (*REAL, "recipe", "resolutions", "scale", "vectors", "costs", "smoothing", "landscapes")
+SUITES += ("gpu",)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("suites", nargs="*", help=f"any of: {', '.join(SUITES)}. Default: all")
@@ -12,6 +14,8 @@ chosen = parser.parse_args().suites or SUITES
 if unknown := set(chosen) - set(SUITES):
     parser.error(f"there is no suite {', '.join(unknown)}")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+if "MAGG_DATA" in os.environ:  # commands are run from other folders
+    os.environ["MAGG_DATA"] = os.path.abspath(os.environ["MAGG_DATA"])
 warnings.simplefilter("ignore")
 for name in chosen:
     print(f"\n## {name}\n", flush=True)

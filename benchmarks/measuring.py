@@ -15,12 +15,14 @@ import pandas as pd
 ROOT = Path(__file__).parents[1]
 
 
-def command(*arguments: Any) -> dict[str, float]:
-    """The wall time and peak memory of `magg ...`, its start included."""
+def command(*arguments: Any, version: Path = ROOT) -> dict[str, float]:
+    """The wall time and peak memory of `magg ...`, its start included, as that folder has it."""
     started = perf_counter()
     with tempfile.TemporaryFile() as log:
         line = [sys.executable, "-m", "magg", *map(str, arguments)]
-        _, status, usage = os.wait4(subprocess.Popen(line, stdout=log, stderr=log).pid, 0)
+        _, status, usage = os.wait4(
+            subprocess.Popen(line, stdout=log, stderr=log, cwd=version).pid, 0
+        )
         if status:
             log.seek(0)
             raise RuntimeError(log.read().decode())

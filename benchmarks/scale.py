@@ -36,6 +36,8 @@ def write_city(side: int, folder: str) -> dict[str, float]:
     for name, values in {"cover": cover, "streets": streets, "height": height}.items():
         write_raster(to_xarray({name: values}, grid)[name], Path(folder, f"{name}.tif"), name)
     Path(folder, "city.toml").write_text(CONFIG)
+    alone = CONFIG.partition("covariates")[0] + 'covariates = [{ path = "streets.tif" }]'
+    Path(folder, "streets.toml").write_text(alone)
     return {"pixels": side**2}
 
 

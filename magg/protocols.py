@@ -298,7 +298,7 @@ class GaussianProcess(Protocol):
     def likelihood_of(self, target: str) -> Any: ...
     def link_for(self, bags: BagData) -> Link: ...
     def posterior(self) -> Any: ...
-    def component_means(self, Xnew: Array) -> list[Array]: ...
+    def predict_component_means(self, Xnew: Array) -> list[Array]: ...
 
 
 class Piecewise(Protocol):
@@ -340,7 +340,7 @@ _ABILITIES: dict[Any, str] = {
 
 def supports(model: object, protocol: Callable[..., _P]) -> _P | None:
     """The model, if it has this ability; and None if it has not."""
-    if not isinstance(model, Model) or protocol in model.cannot or _missing(model, protocol):
+    if not isinstance(model, Model) or _reasons(model, protocol) or _missing(model, protocol):
         return None
     return cast(_P, model)
 
@@ -361,11 +361,16 @@ def unsupported(model: object, protocol: Any, remedy: str | None = None) -> Inpu
     """The one error for what a model cannot do."""
     if isinstance(model, Model):
         lacking = f"It lacks {listed(_missing(model, protocol))}: see docs/extending.md."
-        remedy = model.cannot.get(protocol) or remedy or lacking
+        remedy = model.cannot.get(protocol) or remedy or [*_reasons(model, protocol), lacking][0]
     else:
         remedy = "Give one of magg's models, or your own subclass of magg.protocols.Model."
     ability = _ABILITIES.get(protocol, f"act as a {protocol.__name__}")
     return InputError(f"This {type(model).__name__} cannot {ability}. {remedy}")
+
+
+def _reasons(model: Model, protocol: Any) -> list[str]:
+    """The model's own, for this protocol or for one that it builds on."""
+    return [model.cannot[own] for own in protocol.__mro__ if own in model.cannot]
 
 
 def _missing(model: Model, protocol: Any) -> list[str]:

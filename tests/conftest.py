@@ -63,7 +63,7 @@ def tf32(monkeypatch):
         return bits.view(np.float32)
 
     def matmul(a, b, **options):
-        eager = tf.executing_eagerly() and a.dtype == tf.float32
+        eager = tf.executing_eagerly() and getattr(a, "dtype", None) == tf.float32
         return usual(*(map(rounded, (a, b)) if eager else (a, b)), **options)
 
     usual = tf.matmul

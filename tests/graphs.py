@@ -1,5 +1,7 @@
 """What a GPU would make of a traced graph, read from TensorFlow's registry of kernels."""
 
+from functools import cache, lru_cache
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -18,6 +20,7 @@ PASSING = {"Placeholder", "Const", "Identity", "IdentityN", "StopGradient", "Ite
 CALLS = {"PartitionedCall", "StatefulPartitionedCall", "While", "StatelessWhile"}
 
 
+@lru_cache(1)
 def operations(function):
     """Those that its results or its side effects need, and those of any functions inside it."""
 
@@ -36,12 +39,20 @@ def operations(function):
     return found
 
 
+@cache
+def _registered(name):
+    found = get_registered_kernels_for_op(name).kernel
+    return [kernel for kernel in found if kernel.device_type in ("GPU", "DEFAULT")]
+
+
 def gpu_kernel(op):
+    attrs = op.node_def.attr
+
     def fits(kernel):
-        pairs = ((op.node_def.attr[c.name], c.allowed_values.list.type) for c in kernel.constraint)
+        pairs = ((attrs[c.name], c.allowed_values.list.type) for c in kernel.constraint)
         return all(set(given.list.type or [given.type]) <= set(own) for given, own in pairs)
 
-    kernels = [k for k in get_registered_kernels_for_op(op.type).kernel if fits(k)]
+    kernels = [k for k in _registered(op.type) if fits(k)]
     return next((k for kind in ("GPU", "DEFAULT") for k in kernels if k.device_type == kind), None)
 
 
@@ -50,13 +61,12 @@ def without_gpu_kernel(function):
     return {(op.type, *(t.dtype.name for t in op.outputs)) for op in lacking}
 
 
-def _pinned(op, tensors, arguments):
+def _pinned(op, kernel, tensors, arguments):
     """Those of an op's inputs or outputs that its GPU kernel keeps in the host's memory."""
     names, attrs = [], op.node_def.attr
     for a in arguments:
         many = attrs[a.number_attr].i if a.number_attr else 1
         names += [a.name] * (len(attrs[a.type_list_attr].list.type) if a.type_list_attr else many)
-    kernel = gpu_kernel(op)
     pairs = zip(names, tensors, strict=True)
     return [t for name, t in pairs if t.dtype != tf.resource and name in kernel.host_memory_arg]
 
@@ -84,10 +94,10 @@ def pinned_to_the_host(function):
 
     found = set()
     for op in operations(function):
-        if op.type not in PASSING | CALLS and gpu_kernel(op):
+        if op.type not in PASSING | CALLS and (kernel := gpu_kernel(op)) and kernel.host_memory_arg:
             known = op_def_registry.get(op.type)
-            held = _pinned(op, op.inputs, known.input_arg) + _pinned(
-                op, op.outputs, known.output_arg
+            held = _pinned(op, kernel, op.inputs, known.input_arg) + _pinned(
+                op, kernel, op.outputs, known.output_arg
             )
             found |= {f"{op.type} {op.name}" for t in held if not is_a_shape(t)}
     return found

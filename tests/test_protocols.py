@@ -77,11 +77,12 @@ def test_what_a_model_cannot_do_gets_one_error(bags, fault):
 def test_what_each_of_maggs_models_can_do(bags):
     means, kernel = zoo.bags_for("Gaussian"), gpflow.kernels.RBF()
     points = magg.centroids(means)
+    mapped = {"Mappable", "JointlyMappable"}
     every = {"Predictor", "Storable"}
     exact = {*every, "Optimisable", "GaussianProcess", "LeaveOneOut"}
     expected = {
-        magg.default_model(bags): exact - {"LeaveOneOut"} | {"Variational", "Mappable"},
-        magg.AggregatedGPR(means, kernel): exact | {"Mappable"},
+        magg.default_model(bags): exact - {"LeaveOneOut"} | {"Variational", *mapped},
+        magg.AggregatedGPR(means, kernel): exact | mapped,
         magg.LocalGPR(points, kernel): exact,
         magg.DistributionGPR(means, kernel): exact,
         magg.MaxAndSmooth(bags, ranges=[3]): every

@@ -39,7 +39,7 @@ class Components:
         """Each component's mean, then its draws, [N, 1 + draws]. Levels are left out."""
         scaled, found = self.model.units.inputs(X), dict[str, Array]()
         if self.surface is None:
-            terms = self.model.component_means(X)
+            terms = self.model.predict_component_means(X)
         else:
             terms = [self.scale * part for part in self.surface.terms(scaled)]
         for name, values in zip(self.names, terms, strict=True):

@@ -22,6 +22,7 @@ from ..geometry.output_grid import NO_RASTERS
 from ..kinds import KINDS, Kind
 
 _FEWEST_SHARED = 10  # regions, from which a correlation is taken
+_OVERLAP = 1.3  # on its standard error, since the contrasts of neighbours share their regions
 _FEWEST_RANKED = 64  # draws
 
 
@@ -90,7 +91,8 @@ def residual_correlations(each: list[BagData]) -> Array:
     """Of the contrasts between neighbouring regions that the covariates' lines leave.
 
     That is the finest scale that is seen, and it is taken to hold inside the regions too. Two bands
-    that do not share their regions are taken to be independent.
+    that do not share their regions are taken to be independent. Each correlation is brought one
+    standard error nearer to 0, since a chance one would narrow the interval of a change.
     """
     columns = []
     for own in each:
@@ -100,7 +102,10 @@ def residual_correlations(each: list[BagData]) -> Array:
             found = unexplained_contrasts(seen, KINDS[seen.kind].to_baseline(seen))[0]
             contrasts = pd.Series(found, _shapes(seen)).groupby(level=0).mean()
         columns.append(contrasts)
-    found = pd.concat(columns, axis=1).corr(min_periods=_FEWEST_SHARED).fillna(0).to_numpy().copy()
+    table = pd.concat(columns, axis=1)
+    found, held = table.corr(min_periods=_FEWEST_SHARED).fillna(0).to_numpy(), 1.0 * table.notna()
+    error = _OVERLAP * (1 - found**2) / np.sqrt((held.T @ held).to_numpy().clip(min=1))
+    found = np.sign(found) * (np.abs(found) - error).clip(min=0)
     np.fill_diagonal(found, 1)
     sizes, axes = np.linalg.eigh(found)  # pairs with different regions need not agree
     found = axes * sizes.clip(min=0) @ axes.T

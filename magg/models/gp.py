@@ -109,7 +109,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         """Joint draws of f over the bags of one target and time."""
         return self.joint_surface(bags, bags, draws, rng, antithetic=antithetic)
 
-    def component_means(self, Xnew: Array) -> list[Array]:
+    def predict_component_means(self, Xnew: Array) -> list[Array]:
         """The means of `predict_components` alone, each [N, 1]."""
         return [part.mean.numpy() for part in self.predict_components(Xnew).values()]
 

@@ -89,6 +89,7 @@ def run_steps(
     start = checkpoints.start(state())
     progress = _Progress(**start["progress"])
     assign(stepper.variables, start["variables"])
+    sound = values_of(stepper.state)
     with interruptions() as interrupted:
         while not is_over():
             done = progress.objective
@@ -99,8 +100,10 @@ def run_steps(
             count = min(*(end - len(done) % end for end in ends), limit - len(done))
             values = np.array([stepper.step() for _ in range(count) if not interrupted.is_set()])
             if not all(np.isfinite(part).all() for part in (values, *values_of(stepper.state))):
-                _undo(stepper, before, progress)
+                # An objective is that of the state before its step, so the first judges the last.
+                _undo(stepper, before if np.isfinite(values[:1]).all() else sound, progress)
                 continue
+            sound = before
             done += values.tolist()
             typical = stats.trim_mean(done[-window:] or [np.nan], 0.1)
             if len(values) and len(done) % window == 0:

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from gpflow import kernels as gpk
@@ -13,9 +15,14 @@ def test_tabulated_features_give_the_kernel_on_and_off_their_table(rng, family):
     X, kernel = rng.normal(0, 2, (9000, 1)), family()
     X = X.round() if family is Categorical else X
     basis = Features.of(Term.of(kernel, 1), X, rng)
-    assert basis.table.at(X[:, 0]) is not None
-    assert_allclose(
-        basis.at(X[:50])[0] @ basis.at(X[50:99])[0].T, kernel(X[:50], X[50:99]), atol=1e-5
-    )
-    features, leftover = basis.at(far := np.array([[30.0]]))
+    part = basis.part(np.eye(len(basis.nodes)))
+
+    def read(X):
+        weights, leftover, given = part.at(X)
+        return weights @ part.table + given, leftover
+
+    with mock.patch.object(family, "K", side_effect=AssertionError("the kernel was called")):
+        found = read(X[:50])[0] @ read(X[50:99])[0].T
+    assert_allclose(found, kernel(X[:50], X[50:99]), atol=1e-5)
+    features, leftover = read(far := np.array([[30.0]]))
     assert_allclose((features**2).sum() + leftover, kernel(far)[0])

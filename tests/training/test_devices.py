@@ -1,6 +1,7 @@
 """What a GPU needs of the traced graphs, which can be shown without one."""
 
 import runpy
+from contextlib import nullcontext
 from pathlib import Path
 
 import gpflow
@@ -83,6 +84,18 @@ def test_xla_gives_the_same_values(case):
     compiled.publish()
     model, X = compiled.model, zoo.bags_for(*case[2:]).overlay.values[::9]
     assert_allclose(model.predictor(chunk=7, jit=True)(X), model.predict_f(X), rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", ["Gaussian", "Poisson"])
+def test_xla_takes_the_batches_of_a_store(tmp_path, likelihood):
+    (store := magg.BagStore(tmp_path, pixels=8)).append(zoo.bags_for(likelihood))
+    found = []
+    for jit in False, True:
+        model = zoo.build(magg.MVBAgg, "primal", likelihood)[0]
+        with nullcontext() if jit else eagerly():
+            found.append(magg.fit(model, store, steps=3, batch_size=4, jit=jit, progress=False))
+    assert_allclose(found[0].objective, found[1].objective, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

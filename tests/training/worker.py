@@ -28,6 +28,7 @@ def fitted(strategy="single", steps=90, **options):
 
 
 def main(strategy, result, checkpoint=None, death=None):
+    strategy, jit = strategy.removesuffix("+xla"), strategy.endswith("+xla")
     if strategy == "mirrored":
         cpu = tf.config.list_physical_devices("CPU")[0]
         tf.config.set_visible_devices([], "GPU")
@@ -48,7 +49,8 @@ def main(strategy, result, checkpoint=None, death=None):
 
     if death == "unannounced":  # only the chief has callbacks
         checkpoints.Checkpoints.keep = die
-    np.save(result, fitted(strategy or "single", checkpoint=checkpoint, callbacks=[watch]))
+    options = {"checkpoint": checkpoint, "callbacks": [watch], "jit": jit}
+    np.save(result, fitted(strategy or "single", **options))
 
 
 if __name__ == "__main__":

@@ -83,7 +83,7 @@ class LocalGPR(AggregatedGPR):
             self._posterior = LocalPosterior(self, key)
         return self._posterior
 
-    def component_means(self, Xnew: Array) -> list[Array]:
+    def predict_component_means(self, Xnew: Array) -> list[Array]:
         X = self.units.inputs(Xnew)
         return list((self.posterior().term_means(X) * self.units.scales_at(X))[..., None])
 

@@ -80,10 +80,11 @@ class LinkProjection:
         return cls(A, list(books[:-1]), means, residuals, shared, *others)
 
     def latents(
-        self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any, samples: int = SAMPLES
+        self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, *seeds: Any
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Samples of F [B, S], and their variance about each, which is 0."""
-        values = self._draw(q_mu, q_sqrt, self._normals(q_mu, seed, samples))
+        """Samples of F [B, S] for each seed, and their variance about each, which is 0."""
+        each = zip(*(self._normals(q_mu, seed) for seed in seeds), strict=True)
+        values = self._draw(q_mu, q_sqrt, [tf.concat(normals, -1) for normals in each])
         copied = bool(self.incidence) and all(f.shape[1] <= _MOST_COPIED for f in values)
         F = self._aggregate(self._rounded(values, copied), copied)
         return F, tf.zeros_like(F)
@@ -93,7 +94,7 @@ class LinkProjection:
 
     def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
         """Each sample of each bag is one linearised observation."""
-        normals = self._normals(q_mu, seed, SAMPLES)
+        normals = self._normals(q_mu, seed)
         values = self._draw(q_mu, q_sqrt, normals)
         rounded = self._rounded(values, self.per_bag)
         with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -146,16 +147,16 @@ class LinkProjection:
         place = np.argsort(np.argsort(owner, kind="stable"))
         return tf.gather(tf.gather(tf.concat(blocks, 0), place), place, axis=1)
 
-    def _normals(self, q_mu: tf.Tensor, seed: Any, samples: int) -> list[tf.Tensor]:
+    def _normals(self, q_mu: tf.Tensor, seed: Any) -> list[tf.Tensor]:
         """For q, and for each codebook's residual. They come in antithetic pairs."""
         seeds = tf.unstack(tf.random.split(tf.cast(seed, tf.int64), 1 + len(self.means), "philox"))
 
         def normal(like: tf.Tensor, shared: bool, stream: int) -> tf.Tensor:
-            own, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], samples // 2]
+            own, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], SAMPLES // 2]
             if self.shard and not shared:
                 own, shape[0] = self.shard  # the same draws as on one device
             half = tf.cast(_normal(shape, seeds[-1 - stream])[own], like.dtype)
-            return tf.ensure_shape(tf.concat([half, -half], axis=-1), [*like.shape[:-1], samples])
+            return tf.ensure_shape(tf.concat([half, -half], axis=-1), [*like.shape[:-1], SAMPLES])
 
         own = (normal(r, self.shared[book], 1 + book) for book, r in self.residuals.items())
         return [normal(q_mu, True, 0), *own]

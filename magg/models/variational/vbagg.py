@@ -35,7 +35,8 @@ from .link_first import LinkProjection
 from .posterior import MVBAggPosterior, PixelPredictor, VariationalSurface, VBAggPosterior
 
 Batch = PixelBatch | SummaryBatch | CodebookBatch | JointBatch
-_BAGS_AT_ONCE, _ROUNDS, _SAMPLES = 512, 4, 64  # of a prediction
+_BAGS_AT_ONCE = 512
+_SEEDS = np.array([(0, r) for r in range(16)]).reshape(4, 4, 2)  # of a prediction, four at a time
 _SHARED_INDUCING_POINTS = 256  # that `magg.fit` gives a VBAgg
 
 
@@ -329,8 +330,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             some = tf.range(start, min(start + _BAGS_AT_ONCE, len(bags)), dtype=tf.int64)
             projection = self._project(batch.take(some))
             if isinstance(projection, LinkProjection):
-                rounds = [projection.latents(*q, [0, r], _SAMPLES) for r in range(_ROUNDS)]
-                chunks.append(tf.concat(rounds, 2))
+                chunks.append(tf.concat([projection.latents(*q, *own) for own in _SEEDS], 2))
             else:
                 chunks.append(projection.latents(*q, None))
         mean, variance = tf.concat(chunks, axis=1)

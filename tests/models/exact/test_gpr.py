@@ -1,6 +1,7 @@
 import gpflow
 import numpy as np
 import pytest
+import tensorflow as tf
 from gpflow import kernels as gpk
 from gpflow.likelihoods import Gaussian
 from numpy.testing import assert_allclose
@@ -96,3 +97,18 @@ def test_counts_and_too_many_bags_are_refused():
         AggregatedGPR(BagData.from_arrays([[1.0]], [3], kind="count"), gpk.RBF())
     with pytest.raises(InputError, match="at most 5,000"):
         AggregatedGPR(BagData.from_arrays(np.ones((5001, 1)), np.ones(5001)), gpk.RBF())
+
+
+@pytest.mark.parametrize("family", [gpflow.kernels.Matern12, gpflow.kernels.RBF])
+def test_many_pixels_are_read_off_the_lattice_as_the_sum_gives_them(rng, family):
+    X = rng.uniform(0, 1, (9, 1, 3)) + rng.uniform(0, 0.3, (9, 150, 3))
+    bags = magg.BagData.from_arrays(X, rng.normal(size=9), columns=["v", "x", "y"])
+    field = family(lengthscales=0.3, active_dims=[1, 2])
+    model = magg.AggregatedGPR(bags, field + field * gpflow.kernels.Linear(active_dims=[0]))
+    pixels, found = tf.constant(rng.uniform(-0.1, 1.4, (1200, 3))), []
+    for parts in [pixels], tf.split(pixels, 2):  # the halves are too few for the lattice
+        with tf.GradientTape() as tape:
+            moments = tf.concat([tf.concat(model.predict_f(part), 1) for part in parts], 0)
+        found.append((moments, tape.gradient(moments, field.trainable_variables)))
+    assert 0 < np.abs(found[0][0] - found[1][0]).max() < 2e-3
+    assert_allclose(found[0][1], found[1][1], rtol=1e-3)

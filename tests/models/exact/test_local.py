@@ -4,6 +4,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import magg
+from magg.covariances.blocks import KernelBlocks
 
 
 def test_it_is_near_the_exact_model_and_equals_it_with_every_neighbour(rng):
@@ -23,3 +24,44 @@ def test_it_is_near_the_exact_model_and_equals_it_with_every_neighbour(rng):
         assert_allclose(
             model.leave_one_out()["mean"], exact.leave_one_out()["mean"], atol=tolerance
         )
+
+
+def sloping(rng, count):
+    table = pd.DataFrame(rng.uniform(0, 10, (count, 2)), columns=["x", "y"])
+    table["u"] = rng.normal(size=count)
+    table["v"] = 5 + table.u * (1 + 0.1 * table.x) + rng.normal(0, 0.5, count)
+    bags = magg.read_points(table, response="v", features=["u"])
+    field = gpflow.kernels.Matern32(lengthscales=5.0, active_dims=bags.dims("space"))
+    kernel = field + field * gpflow.kernels.Linear(active_dims=bags.dims("u"))
+    return bags, kernel + gpflow.kernels.White(0.05), {"scaling": magg.Scaling.of(bags)}
+
+
+def test_with_every_neighbour_its_shortcuts_give_the_exact_models_values(rng):
+    bags, kernel, options = sloping(rng, 60)
+    options["mean_function"] = gpflow.functions.Linear(np.ones((3, 1)))
+    exact, local = (
+        family(bags, kernel, **options) for family in (magg.AggregatedGPR, magg.LocalGPR)
+    )
+    assert_allclose(local.predict_bags(bags), exact.predict_bags(bags), atol=1e-8)
+    assert_allclose(magg.coefficients(local, bags), magg.coefficients(exact, bags), atol=1e-8)
+    X = bags.means()[:9] + 0.1
+    assert_allclose(local.predict_component_means(X), exact.predict_component_means(X), atol=1e-8)
+
+
+def test_coefficients_have_no_step_where_tiles_meet(rng):
+    bags, kernel, options = sloping(rng, 300)
+    model, X = magg.LocalGPR(bags, kernel, neighbours=80, **options), np.zeros((300, 3))
+    X[:, bags.dims("space")] = np.linspace([0.5, 1], [9.5, 9], len(X))
+    above, below = (X + np.eye(3)[bags.dims("u")] * sign for sign in (0.5, -0.5))
+    tiled = model.predict_f(above)[0] - model.predict_f(below)[0]
+    blended = magg.coefficients(model, X, bags.dims("u")).to_numpy()
+    assert np.abs(np.diff(blended, axis=0)).max() < 0.2 * np.abs(np.diff(tiled, axis=0)).max()
+    assert_allclose(blended[:, 2], 1 + 0.1 * X[:, bags.dims("space")[0]], atol=0.3)
+
+
+def test_compiled_blocks_are_the_kernels_values(rng):
+    kernel, X = sloping(rng, 5)[1], rng.normal(size=(450, 3))
+    blocks = KernelBlocks(kernel, jit=True)
+    assert_allclose(blocks.between(X, X[:230]), kernel(X, X[:230]), atol=1e-9)
+    assert_allclose(np.tril(blocks.between(X, X, lower=True)), np.tril(kernel(X, X)), atol=1e-7)
+    assert blocks._block
