@@ -75,7 +75,7 @@ def _seems_whole(column: Array) -> bool:
 
 
 def _numbered(column: Array) -> tuple[Array, int]:
-    """The values, numbered as met; and their count. A table is quicker than a hash, if it is small."""
+    """The values, numbered as met; and their count. A small table is quicker than a hash."""
     size = len(column)
     if column.dtype == np.int64 and size > 1000:
         low = int(column.min())

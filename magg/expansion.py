@@ -31,16 +31,16 @@ class Plane(NamedTuple):
 
 class Part(NamedTuple):
     at: Callable[[Array], Lookup]
-    table: Array | None = None  # [G, 1 + S]: the mean, then the draws
+    table: Any = None  # [G, 1 + S]: the mean, then the draws. None if all is given
     plane: Plane | None = None
 
 
 class Design(NamedTuple):
-    """All parts at N pixels: f = given + dense @ one table + sum(weights * another[index])."""
+    """All parts at N pixels: f = given + dense @ one table + sum(weights * another[places])."""
 
     given: Array  # [N, 1] or [N, 1 + S]
     dense: Array  # [N, G]
-    index: Array  # [K, N]
+    places: Array  # [K, N]
     weights: Array  # [K, N]
     leftover: Array  # [N]
 

@@ -93,9 +93,8 @@ def _sampled(layer: Layer, most: int) -> Layer:
     chance = np.where(layer.lengths[layer.bag] <= most, 1, (most * layer.shares).clip(max=1))
     running = np.cumsum(chance)
     running -= (running - chance)[layer.offsets[:-1]][layer.bag]
-    kept = np.flatnonzero(
-        (np.floor(running + 0.5) > np.floor(running - chance + 0.5)) | (chance == 1)
-    )
+    running += 0.5
+    kept = np.flatnonzero((np.floor(running) > running - chance) | (chance == 1))
     few = layer.rows(kept, np.bincount(layer.bag[kept], minlength=len(layer)))
     return replace(few, weights=few.weights / chance[kept], pixels=few.pixels / chance[kept])
 

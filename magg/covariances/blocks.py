@@ -10,7 +10,7 @@ _ROWS, _COLUMNS = 400, 200
 
 
 class KernelBlocks:
-    """A sum of many terms makes a pass over memory for each of its ops, and XLA makes one in all."""
+    """A sum of many terms passes over memory once for each of its ops, and under XLA once."""
 
     def __init__(self, kernel: Kernel, jit: bool) -> None:
         self.kernel, self._block = kernel, None

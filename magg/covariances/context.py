@@ -153,7 +153,7 @@ class Context(gpflow.kernels.Kernel):
         """A number for each bag, which changes with its values and with where they lie."""
         layer, dims = bags.matched("A covariate's context"), [*self.place, *self.columns]
         mixing = np.bincount(dims, np.cos(np.arange(1, 1 + len(dims))), layer.values.shape[1])
-        return averaging(layer) @ np.cos(layer.values @ mixing)
+        return np.bincount(layer.bag, layer.shares * np.cos(layer.values @ mixing), len(layer))
 
     def _are_fitted(self, bags: BagData) -> Array:
         own = self._fingerprints(bags)

@@ -2,7 +2,7 @@
 
 import copy
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import tensorflow as tf
 from gpflow import kernels as gpk
@@ -40,7 +40,7 @@ def _lowered(kernel: gpk.Kernel, dtype: tf.DType) -> gpk.Kernel | None:
     values = {id(p): tf.cast(tf.convert_to_tensor(p), dtype) for p in kernel.parameters}
     lowered = copy.deepcopy(kernel, values)
     for leaf in leaves(lowered) if guarded else ():
-        vars(leaf)["scaled_squared_euclid_dist"] = partial(_squared_distances, leaf)
+        cast(Any, leaf).scaled_squared_euclid_dist = partial(_squared_distances, leaf)
     return lowered
 
 

@@ -154,9 +154,9 @@ class Averager:
             continued = start > 0 and group[order[start - 1]] == own[0]
             place = Place(pieces, rows, atom[firsts], slice(own[0], own[-1] + 1), continued)
             sums = source.weight[padded] * real, slot, own - own[0], share[padded] * real
-            yield place, Tile(*self._draws(pieces, padded, keys), *sums)
+            yield place, Tile._make([*self._draws(pieces, padded, keys), *sums])
 
-    def _draws(self, pieces: Pieces, rows: Array, keys: Array | None) -> tuple[Array, ...]:
+    def _draws(self, pieces: Pieces, rows: Array, keys: Array | None) -> Any:
         """The fields of a tile that give its draws and their scatter."""
         given, dense, index, weights, leftover = self.expansion.design(
             pieces.tile.X.take(rows, 0), self.dtype

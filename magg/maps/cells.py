@@ -79,7 +79,8 @@ def _conserving(
     large = size >= _FEWEST_CELLS * len(bags) and len(layer.values) > 4 * _SAMPLE * len(bags)
     if apart and large:
         weight, kept = members.T @ bags.exposure, []
-        sums = weight[:, None] * (members.T @ averager.over_bags(thin(layer, _SAMPLE))[0])
+        levels = averager.over_bags(thin(integrator.residuals.sample, _SAMPLE))[0]
+        sums = weight[:, None] * (members.T @ levels)
     else:
         kept = list[tuple[Place, Tile]]()
         first = _keeping(averager.tiles(source(), by_cell=True), kept)

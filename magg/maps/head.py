@@ -30,7 +30,7 @@ class Tile(NamedTuple):
 
     given: Any
     dense: Any
-    index: Any
+    places: Any
     weights: Any
     noise: Any  # [N]: the variance that each piece adds to its intersection's mean, outright
     patchiness: Any  # [N]: and that which is multiplied by a function of its level
@@ -55,7 +55,7 @@ class Recipe(NamedTuple):
         columns = tile.dense.shape[1]
         few = columns if columns <= _MOST_BY_HAND else None
         return cls(
-            link, variance, bounded, jit and tf.test.is_built_with_xla(), tile.index.shape[0], few
+            link, variance, bounded, jit and tf.test.is_built_with_xla(), tile.places.shape[0], few
         )
 
 
@@ -142,7 +142,7 @@ def _draws(recipe: Recipe, tables: Tables, tile: Tile) -> tf.Tensor:
     for g in range(recipe.columns or 0):
         f += tile.dense[:, g, None] * tables.dense[g]
     for k in range(recipe.entries):
-        f += tile.weights[k, :, None] * tf.gather(tables.rows, tile.index[k])
+        f += tile.weights[k, :, None] * tf.gather(tables.rows, tile.places[k])
     return f
 
 

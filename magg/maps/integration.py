@@ -80,7 +80,7 @@ class Integrator:
         averager = partial(
             Averager, kind=kind, link=link, draws=draws, dtype=dtype, bounded=self.bounded
         )
-        residuals = Residuals(surface, bags, link, averager)
+        self.residuals = residuals = Residuals(surface, bags, link, averager)
         expansion, scatter = residuals.expansion, Scatter()
         if not latent:
             expansion, scatter = residuals.shared_out(self.conserve, rng)

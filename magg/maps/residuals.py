@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..bags.compression import thin
 from ..bags.data import BagData
+from ..bags.layer import Layer
 from ..expansion import Expansion
 from ..kinds import KINDS, Link
 from ..protocols import Surface
@@ -32,6 +33,11 @@ class Residuals:
         self.expansion = surface.expansion(bags.matched("A map").values[:1])
         self._averager = averager
 
+    @cached_property
+    def sample(self) -> Layer:
+        """The rows that stand for each bag."""
+        return thin(self.bags.matched("A map"), _ROWS)
+
     def shared_out(self, conserve: bool, rng: np.random.Generator) -> tuple[Expansion, Scatter]:
         """The surface with the residuals' smooth part, and the scatter that is left.
 
@@ -42,16 +48,18 @@ class Residuals:
         if not (conserve and (kriging := self._kriging)):
             return self.expansion, self._patches()
         seen, forward = self.bags.observed(), self.link.forward
-        missed = forward(self.kind.levels(seen)[:, None]) - forward(self._levels(seen)[0])
+        reached = self._levels(np.flatnonzero(self.bags.is_observed))[0]
+        missed = forward(self.kind.levels(seen)[:, None]) - forward(reached)
         return self.expansion.plus(kriging.field.part(kriging.through(missed))), self._patches()
 
     @cached_property
     def _kriging(self) -> Kriging | None:
         return Kriging.of(self.bags, self.expansion.units)
 
-    def _levels(self, bags: BagData) -> tuple[Array, Array]:
-        """Each bag's [B, 1 + S]; and under a link, its pixels' mean `pixel_variance` [B]."""
-        layer = thin(bags.matched("A map"), _ROWS_UNDER_A_LINK if self.kind.linked else _ROWS)
+    def _levels(self, bags: Array) -> tuple[Array, Array]:
+        """Of some bags [B, 1 + S]; and under a link, its pixels' mean `pixel_variance` [B]."""
+        layer = self.sample.take(bags)
+        layer = thin(layer, _ROWS_UNDER_A_LINK) if self.kind.linked else layer
         averager = self._averager(self.expansion, scatter=Scatter(1.0), size=len(layer.values))
         return averager.over_bags(layer)
 
@@ -66,10 +74,10 @@ class Residuals:
         known = np.flatnonzero(bags.is_observed if bags.is_observed.any() else bags.exposure > 0)
         if not len(known):
             return self.expansion, Scatter()
-        seen = bags[known if kriging else known[:: len(known) // _SAMPLED_BAGS + 1]]
+        seen = bags[known := known if kriging else known[:: len(known) // _SAMPLED_BAGS + 1]]
         if not (residual := self.surface.overdispersion(seen)):
             return self.expansion, Scatter()
-        reached, inside = self._levels(seen)
+        reached, inside = self._levels(known)
         usual = self.kind.variance_function(reached[:, 1:].mean(axis=1))
         strength = residual / float(np.mean(inside / seen.exposure / usual))
         if not (kriging and kriging.radius):

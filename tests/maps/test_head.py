@@ -129,7 +129,8 @@ def test_every_op_stays_on_a_gpu_in_full_precision(case, tf32):
     head.compiled.cache_clear()
     (problem := Problem(case)).check()
     head.compiled.cache_clear()
-    assert len(graphs := problem.averager._head.graphs) == 4
+    graphs = problem.averager._head.graphs
+    assert len(graphs) == 4
     for function in graphs.values():
         check_for_a_gpu(function)
 
