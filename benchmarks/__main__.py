@@ -4,7 +4,7 @@ import os
 import warnings
 
 REAL = ("speed", "runs", "rivals", "interpolation", "soybean", "targets", "varying", "precision")
-REAL += ("testbed",)
+REAL += ("changes", "testbed")
 SUITES = (*REAL, "recipe", "resolutions", "scale", "vectors", "costs", "smoothing", "landscapes")
 SUITES += ("gpu",)
 

@@ -61,12 +61,8 @@ class Averager:
         bounded: bool = False,
     ) -> None:
         """For about `size` pieces. Under a link and with a `seed`, each has noise of its own."""
-        self.expansion, self.scatter, self.dtype, self.columns = (
-            expansion,
-            scatter,
-            dtype,
-            1 + draws,
-        )
+        self.expansion, self.scatter = expansion, scatter
+        self.dtype, self.columns = dtype, 1 + draws
         self._linked, self._seed = kind.linked, seed if kind.linked else None
         dense, rows = expansion.tables(self.columns, dtype)
         self._pool = len(rows)
@@ -125,17 +121,13 @@ class Averager:
                 *found, spread, last = self._run(head.moments, tile, *adjustment, carried)
                 each[:, place.rows] = [part.numpy()[: len(place.rows)] for part in found]
                 variance[place.groups] = spread.numpy()[: len(variance[place.groups])]
-            yield (
-                pieces,
-                pieces.intersections.summed(pieces.share * each[0]),
-                pieces.intersections.summed(each[1]),
-                variance,
-            )
+            summed = pieces.intersections.summed
+            yield pieces, summed(pieces.share * each[0]), summed(each[1]), variance
 
     def _by_slot(self, values: Array | None, place: Place) -> tf.Tensor | None:
         if values is None:
             return None
-        return tf.constant(values[np.resize(place.atoms, min(len(values), self.rows))])
+        return tf.constant(values[np.resize(place.atoms, min(len(values), self.rows))], self.dtype)
 
     def _run(self, function: Any, tile: Tile, *others: Any, **static: Any) -> Any:
         self._head = self._head or Head(Recipe.of(*self._recipe, tile), self._tables)
@@ -158,9 +150,8 @@ class Averager:
 
     def _draws(self, pieces: Pieces, rows: Array, keys: Array | None) -> Any:
         """The fields of a tile that give its draws and their scatter."""
-        given, dense, index, weights, leftover = self.expansion.design(
-            pieces.tile.X.take(rows, 0), self.dtype
-        )
+        X = pieces.tile.X.take(rows, 0)
+        given, dense, index, weights, leftover = self.expansion.design(X, self.dtype)
         if keys is not None:
             index = np.vstack([index, self._pool + keys[rows] // 2 % _POOL])
             sd = (1 - 2 * (keys[rows] % 2)) * np.sqrt(leftover)

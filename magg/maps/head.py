@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from .. import products
 from ..kinds import Link
-from ..products import product
 
 _MOST_BY_HAND = 4  # dense columns that are not worth a matrix product
 
@@ -46,17 +46,17 @@ class Recipe(NamedTuple):
     link: Link
     pixel_variance: Callable[[Any], Any] | None  # of a kind that has a link
     bounded: bool
-    jit: bool  # whether XLA compiles it. The map is then large, and may add up to only 1e-7
+    jit: bool
+    tf32: bool
     entries: int  # K
     columns: int | None  # G, if it is small
 
     @classmethod
     def of(cls, link: Link, variance: Any, bounded: bool, jit: bool, tile: Tile) -> Recipe:
-        columns = tile.dense.shape[1]
+        (entries, _), (_, columns) = tile.places.shape, tile.dense.shape
+        devices = jit and tf.test.is_built_with_xla(), products.tf32_in_force()
         few = columns if columns <= _MOST_BY_HAND else None
-        return cls(
-            link, variance, bounded, jit and tf.test.is_built_with_xla(), tile.places.shape[0], few
-        )
+        return cls(link, variance, bounded, *devices, entries, few)
 
 
 def sums(
@@ -86,17 +86,11 @@ def moments(
     earlier tiles held of the first cell. It is None where every piece is a cell of its own.
     """
     levels, scatter = _levels(recipe, tables, tile)
-
-    def adjusted(dtype: tf.DType) -> tf.Tensor:
-        found = tf.cast(levels, dtype)
-        found = found if gain is None else found * tf.gather(tf.cast(gain, dtype), tile.slot)
-        return found if shift is None else found + tf.gather(tf.cast(shift, dtype), tile.slot)
-
-    mean, levels = (
-        _mean(recipe, adjusted(levels.dtype if recipe.jit else tf.float64)),
-        adjusted(levels.dtype),
-    )
-    centre = tf.cast(mean, levels.dtype)
+    if gain is not None:
+        levels *= tf.gather(gain, tile.slot)
+    if shift is not None:
+        levels += tf.gather(shift, tile.slot)
+    mean = centre = _mean(recipe, levels)
     if carried is not None:
         parts = levels * tf.cast(tile.share, levels.dtype)[:, None]
         levels = tf.math.unsorted_segment_sum(parts, tile.group, tf.size(tile.group))
@@ -138,7 +132,7 @@ def _draws(recipe: Recipe, tables: Tables, tile: Tile) -> tf.Tensor:
     """f [N, 1 + S]. Rows are added one by one, which XLA fuses into a single pass."""
     f = tile.given
     if recipe.columns is None:
-        f += product(tile.dense, tables.dense)
+        f += products.product(tile.dense, tables.dense)
     for g in range(recipe.columns or 0):
         f += tile.dense[:, g, None] * tables.dense[g]
     for k in range(recipe.entries):

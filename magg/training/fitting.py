@@ -67,7 +67,7 @@ def fit(
         steps: default: until converged. For max-and-smooth, each chain's draws after burn-in.
         batch_size: in bags. Default: all of them, up to 256.
         learning_rate: Adam's, at the start. Default: 0.05, or 0.2 if it is to `decay` and a batch
-            has half of the bags or more.
+            has half of the bags or more, unless there are classes under a link.
         gamma: the natural gradient's, likewise. Default: 0.5, and less on small batches.
         decay: whether both rates fall as the objective levels off.
         scale: whether an untrained model with no scaling takes `Scaling.of(bags)`. Its
@@ -122,8 +122,7 @@ def fit(
                 else Feed.of_bags(variational, bags, size, seed, cluster.size, jit)
             )
             stepper = Stepper(variational, feed, seed, jit, cluster)
-            rates = learning_rate, gamma, decay
-            schedule = Schedule.of(steps, size, count, *rates, regions=not bags.are_points)
+            schedule = Schedule.of(steps, size, count, learning_rate, gamma, decay, bags)
             method = f"natural gradients and Adam, {size} bags at a time"
             values, done = run_steps(stepper, schedule, checkpoints, listeners)
         else:

@@ -111,20 +111,17 @@ class Stepper:
             variable.assign(before + stride * (variable - before))
 
     def _replica(self, batch: JointBatch, replica: int, q: Any, seed: tf.Tensor) -> Any:
+        given = batch, q, seed
         if copy := self._copies.get(replica):
             # XLA cannot wait for other replicas, so it compiles what comes before their sums, and
             # what comes after. The second part evaluates the kernel again.
             assign(copy.hyperparameter_variables(), self._hyper)
+            before = _xla(lambda *given: _sums(self._sites(copy, replica, *given)()))
+            after = _xla(partial(self._gradients, copy, replica))
             with traceable(copy):
-                sums = _xla(lambda *given: _sums(self._sites(copy, replica, *given)()))(
-                    batch, q, seed
-                )
-                moved = self._natural(sums, replica, q)
-                fit, gradients, q = _xla(partial(self._gradients, copy, replica))(
-                    batch, q, seed, moved
-                )
+                fit, gradients, q = after(*given, self._natural(before(*given), replica, q))
         else:
-            fit, gradients, q = self._gradients(self.model, replica, batch, q, seed, None)
+            fit, gradients, q = self._gradients(self.model, replica, *given, None)
         fit, *gradients = self._cluster.sum([fit, *gradients])
         return fit, gradients, q
 

@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 from scipy import stats
 
+from ..bags.data import BagData
+from ..kinds import KINDS
 from ..protocols import State
 from .callbacks import Callbacks
 from .checkpoints import Checkpoints, assign, interruptions, values_of
@@ -38,18 +40,23 @@ class Schedule:
         rate: float | None,
         gamma: float | None,
         decay: bool,
-        regions: bool,
+        bags: BagData,
     ) -> Schedule:
-        """For batches of `size` of `count` bags. A round is some whole passes through them.
+        """For batches of `size` of `count` bags like these. A round is some whole passes through them.
 
         Where a batch has half of the bags or more, its gradient is steady enough for long steps,
-        which reach the same fit several times as soon.
+        which reach the same fit several times as soon. Not so with classes under a link: the rate
+        of a nearly empty class is held down by rare draws, and it takes many steps to meet those.
         """
         passes = int(np.clip(np.ceil(25 * size / count) * count / size, 25, 400))
         gamma, tolerance = gamma or float(np.clip(size / count, 0.05, 0.5)), 0.1 + 2e-4 * count
-        if rate is None and decay and 2 * size >= count:
+        linked = any(KINDS[kind].linked for kind in bags.kinds)
+        if rate is None and decay and 2 * size >= count and not (linked and bags.categorical):
             return cls(steps, passes, _BRISK_WINDOW, tolerance, _BRISK_RATE, gamma, _STAGES, 1)
-        falls, patience = decay * (_STAGES - 1), 1 if regions and count >= _MANY_REGIONS else 2
+        falls, patience = (
+            decay * (_STAGES - 1),
+            2 if bags.are_points or count < _MANY_REGIONS else 1,
+        )
         return cls(steps, passes, passes, tolerance, rate or USUAL_RATE, gamma, falls, patience)
 
 

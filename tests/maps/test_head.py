@@ -126,9 +126,7 @@ def test_so_does_xla(case):
 @needs_registry
 @pytest.mark.parametrize("case", ["count", "proportion", "bounded"])
 def test_every_op_stays_on_a_gpu_in_full_precision(case, tf32):
-    head.compiled.cache_clear()
     (problem := Problem(case)).check()
-    head.compiled.cache_clear()
     graphs = problem.averager._head.graphs
     assert len(graphs) == 4
     for function in graphs.values():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import gpflow
 import numpy as np
 import pytest
@@ -10,6 +12,8 @@ from scipy import special, stats
 import magg
 from magg import BagData, InputError, MVBAgg, VBAgg, fit
 from magg.kernels import Categorical
+from magg.training.schedule import Schedule
+from tests import zoo
 from tests.making import ragged
 from tests.reference import metropolis
 
@@ -187,3 +191,20 @@ def test_inducing_points_suit_their_terms(rng):
     assert (classes[:, 0].tolist(), len(curve), len(space)) == ([2, 7, 11], 16, 20)
     assert_allclose(magg.inducing_points(bags)[:, 1:], [x[:, 1:].mean(0) for x in X])
     assert set(magg.inducing_points(bags, count=12)[:, 0]) <= {2, 7, 11}
+
+
+def test_long_steps_are_only_for_steady_gradients_and_reach_the_same_fit(bags):
+    def rate(bags, size=9, given=None, decay=True):
+        return Schedule.of(None, size, 9, given, None, decay, bags).learning_rate
+
+    means, counts = zoo.bags_for("Gaussian"), zoo.bags_for("Poisson")
+    assert rate(means) == rate(replace(counts, categorical=())) == 0.2
+    assert rate(counts) == rate(means, size=4) == rate(means, decay=False) == 0.05
+    found = []
+    for given in None, 0.05:
+        model = MVBAgg(gpk.RBF(), Gaussian())
+        history = fit(model, bags, optimizer="natural", learning_rate=given, progress=False)
+        found.append((history.steps, float(model.elbo(bags))))
+    (few, brisk), (many, usual) = found
+    assert few < many / 2
+    assert brisk == pytest.approx(usual, abs=1)

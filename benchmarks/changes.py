@@ -1,0 +1,39 @@
+"""The intervals of changes between years, from joint draws and from draws of each year alone."""
+
+from itertools import combinations
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+
+import magg
+from magg.app.config import read_config
+from magg.app.inputs import read_inputs
+
+from .measuring import ROOT, show
+from .scoring import data
+
+DRAWS = 1000
+
+
+def scores(draws: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    """Of the 95% intervals for every pair of years. `draws` is [draw, year, zone]."""
+    first, second = np.array([*combinations(range(len(truth)), 2)]).T
+    lower, upper = np.quantile(draws[:, second] - draws[:, first], [0.025, 0.975], axis=0)
+    change = truth[second] - truth[first]
+    missed = np.maximum(lower - change, 0) + np.maximum(change - upper, 0)
+    width = np.mean(upper - lower)
+    return {"coverage": np.mean(missed == 0), "width": width, "score": width + 40 * missed.mean()}
+
+
+def main() -> None:
+    inputs = read_inputs(read_config(ROOT / "configs" / "glasgow_years.toml"))
+    bags, zones, started = inputs.bags, inputs.zones, perf_counter()
+    history = magg.fit(model := magg.default_model(bags), bags, progress=False)
+    joint = magg.sample_zones(model, bags, zones, DRAWS)
+    print(f"{history}; with the draws, {perf_counter() - started:.0f} s")
+    table = pd.read_csv(data("glasgow_admissions", "truth_by_year.csv"))
+    truth = table.pivot(index="year", columns="zone", values="y")[zones["zone"]].to_numpy()
+    rng, years = np.random.default_rng(0), joint.transpose("time", ...).to_numpy()
+    alone = np.stack([rng.permutation(year) for year in years], axis=1)
+    show({"joint": scores(joint.to_numpy(), truth), "each year alone": scores(alone, truth)})
