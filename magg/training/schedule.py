@@ -42,7 +42,7 @@ class Schedule:
         decay: bool,
         bags: BagData,
     ) -> Schedule:
-        """For batches of `size` of `count` bags like these. A round is some whole passes through them.
+        """For batches of `size` of `count` such bags. A round is some whole passes through them.
 
         Where a batch has half of the bags or more, its gradient is steady enough for long steps,
         which reach the same fit several times as soon. Not so with classes under a link: the rate
