@@ -10,9 +10,6 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
-from sklearn import linear_model
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import KFold
 
 from .arrays import Array
 from .bags.data import BagData
@@ -95,6 +92,10 @@ class ElasticNet(gpflow.functions.MeanFunction):
         self.fit(scaling.pixels(bags).means(), y, targets=bool(bags.targets), seed=seed)
 
     def _best(self, X: Array, y: Array, seed: int) -> tuple[Any, tuple[float, float]]:
+        from sklearn import linear_model
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.model_selection import KFold
+
         # scikit-learn's alpha is alpha * (1 + ridge), and its l1_ratio (1 - ridge) / (1 + ridge).
         folds, found = KFold(min(_FOLDS, len(y)), shuffle=True, random_state=seed), []
         for ridge in _RIDGES if self.ridge is None else [self.ridge]:

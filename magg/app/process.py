@@ -1,5 +1,6 @@
 """Settings for the whole process, which only the `magg` command may make, since it is its own."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -10,16 +11,20 @@ from contextlib import contextmanager
 
 # For glibc's mallopt: M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
 _ALLOCATOR = {-1: 2**28, -3: 2**25, -8: 1}
+_OBJECTS_BETWEEN_SWEEPS = 50_000
 
 
 def prepare() -> None:
     """Before anything large is imported. A script that has imported it already keeps its settings.
 
     Idle BLAS threads spin on the cores that TensorFlow needs. And glibc hands freed arrays back to
-    the system, from which the next ones must be fetched again, page by page.
+    the system, from which the next ones must be fetched again, page by page. Python's sweeps for
+    cycles take a second in all, and find little, since arrays are freed without them.
     """
     if "numpy" in sys.modules:
         return
+    gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
+    atexit.register(gc.freeze)  # spares the last sweeps
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         for setting in _ALLOCATOR.items():

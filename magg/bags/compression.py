@@ -84,11 +84,11 @@ def thin(layer: Layer, most: int) -> Layer:
     if layer.lengths.max() <= most:
         return layer
     if layer.lengths.max() > 2 * _SORTED * most:  # sorting them all would take most of the time
-        layer = _sampled(layer, _SORTED * most)
-    return _sampled(layer.rows(np.lexsort((*layer.values.T[::-1], layer.bag)), layer.lengths), most)
+        layer = sampled(layer, _SORTED * most)
+    return sampled(layer.sorted(), most)
 
 
-def _sampled(layer: Layer, most: int) -> Layer:
+def sampled(layer: Layer, most: int) -> Layer:
     """At even steps of weight through each bag's rows, in their order."""
     chance = np.where(layer.lengths[layer.bag] <= most, 1, (most * layer.shares).clip(max=1))
     running = np.cumsum(chance)

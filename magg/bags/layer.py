@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from ..arrays import Array, distinct, group_means, offsets_of, rows_of
 
 _WORTH_MERGING = 100_000  # rows. A larger layer was merged, if at all, when it was cut
+_LONG = 64  # rows. Such bags are sorted one by one, in the cache, at a quarter of the cost
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,8 +91,15 @@ class Layer:
 
     def rows(self, rows: Array, lengths: Array) -> Layer:
         """Some rows, dealt out to bags of the given lengths."""
-        picked = self.values[rows], self.weights[rows], self.pixels[rows]
+        picked = self.values.take(rows, 0), self.weights[rows], self.pixels[rows]
         return Layer(*picked, offsets_of(lengths), self.columns)
+
+    def sorted(self) -> Layer:
+        """With each bag's rows in the order of the first column, and of the next where they tie."""
+        if len(self.values) < _LONG * len(self):
+            return self.rows(np.lexsort((*self.values.T[::-1], self.bag)), self.lengths)
+        each = (a + np.lexsort(self.values[a:b].T[::-1]) for a, b in pairwise(self.offsets))
+        return self.rows(np.concatenate(list(each)), self.lengths)
 
     def select(self, columns: Sequence[str]) -> Layer:
         """Some columns, with the rows of a bag that then coincide merged."""

@@ -1,5 +1,7 @@
 """Very many values of one kernel, in blocks of one shape that XLA compiles."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel
@@ -7,6 +9,7 @@ from gpflow.kernels import Kernel
 from ..arrays import Array
 
 _ROWS, _COLUMNS = 400, 200
+_IN_FLIGHT = 3  # blocks: one is too small to keep two cores busy
 
 
 class KernelBlocks:
@@ -33,10 +36,20 @@ class KernelBlocks:
         block: tf.types.experimental.Callable, X: Array, X2: Array, lower: bool
     ) -> Array:
         K = np.zeros((len(X), len(X2)))
-        for top in range(0, len(X), _ROWS):
+
+        def fill(corner: tuple[int, int]) -> None:
+            top, left = corner
             rows = tf.constant(np.resize(X[top : top + _ROWS], (_ROWS, X.shape[1])))
-            for left in range(0, min(len(X2), top + _ROWS) if lower else len(X2), _COLUMNS):
-                columns = np.resize(X2[left : left + _COLUMNS], (_COLUMNS, X.shape[1]))
-                part = K[top : top + _ROWS, left : left + _COLUMNS]
-                part[:] = block(rows, tf.constant(columns)).numpy()[: len(part), : part.shape[1]]
+            columns = tf.constant(np.resize(X2[left : left + _COLUMNS], (_COLUMNS, X.shape[1])))
+            part = K[top : top + _ROWS, left : left + _COLUMNS]
+            part[:] = block(rows, columns).numpy()[: len(part), : part.shape[1]]
+
+        corners = [
+            (top, left)
+            for top in range(0, len(X), _ROWS)
+            for left in range(0, min(len(X2), top + _ROWS) if lower else len(X2), _COLUMNS)
+        ]
+        list(map(fill, corners[:1]))  # alone, since it may have to be traced and compiled
+        with ThreadPoolExecutor(_IN_FLIGHT) as pool:
+            list(pool.map(fill, corners[1:]))
         return K

@@ -11,7 +11,6 @@ from gpflow.base import TensorType
 from gpflow.covariances import Kuf, Kuu
 from gpflow.inducing_variables import InducingPoints, InducingVariables
 from gpflow.kernels import Kernel
-from sklearn.cluster import KMeans
 
 from ..arrays import Array, distinct
 from ..bags.data import BagData
@@ -189,6 +188,8 @@ def _far_out(bags: BagData, dims: list[int]) -> Array:
 
 def _k_means(layer: Layer, fixed: Array, count: int, rng: np.random.Generator) -> Array:
     """Centres of the pixels, with every bag weighing the same. Classes are never averaged."""
+    from sklearn.cluster import KMeans
+
     group, first = distinct(*layer.values.T)
     order = np.lexsort(layer.values[first].T)  # so that the order of the pixels changes nothing
     X, weights = layer.values[first][order], np.bincount(group, layer.shares + 1e-12)[order]

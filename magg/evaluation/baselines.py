@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from sklearn.ensemble import RandomForestRegressor
 
 from ..arrays import Array
 from ..bags import variation
@@ -19,6 +18,8 @@ def area_weights(train: BagData, test: BagData) -> Array:
 
 def forest(train: BagData, test: BagData, seed: int) -> Array:
     """On the bags' means and class shares."""
+    from sklearn.ensemble import RandomForestRegressor
+
     X, kind = _features(train), KINDS[train.kind]
     trees = RandomForestRegressor(200, random_state=seed).fit(X.to_numpy(), kind.to_baseline(train))
     guess = trees.predict(_features(test).reindex(columns=X.columns, fill_value=0).to_numpy())

@@ -80,7 +80,7 @@ def _by_layer(bags: BagData, columns: list[str]) -> list[list[str]]:
 
 
 def _informed(layer: Layer) -> tuple[float, float]:
-    order = np.argsort(layer.values[:, 0], kind="stable")
-    values, shares = layer.values[order, 0], pd.Series(layer.shares[order])
-    below = shares.groupby(layer.bag[order]).cumsum()
+    layer = layer.sorted()
+    values, shares = layer.values[:, 0], pd.Series(layer.shares)
+    below = shares.groupby(layer.bag).cumsum()
     return values[below >= _INFORMING].min(), values[below - shares <= 1 - _INFORMING].max()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Array, group_means, weighted_quantiles
-from ..bags.compression import thin
+from ..bags.compression import sampled, thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..columns import code_of
@@ -25,6 +25,7 @@ from ..protocols import GaussianProcess, Mappable, Model, require, supports
 
 NOISE, _PIXELS, _POINTS, _STEPS = "noise", 20_000, 1000, 40
 _SAMPLE, _DRAWS = 300, 100
+_FOR_QUANTILES = 2**18  # rows
 
 
 def sobol_indices(model: Model, bags: BagData, *, by_bag: bool = False) -> Any:
@@ -132,7 +133,8 @@ def _histogram(layer: Layer, categorical: bool) -> tuple[Array, Array]:
     if categorical:
         values, nearest = np.unique(x, return_inverse=True)
     else:
-        low, high = weighted_quantiles(x, layer.shares, [0.002, 0.998])
+        some = sampled(layer, max(_FOR_QUANTILES // len(layer), 64))
+        low, high = weighted_quantiles(some.values[:, 0], some.shares, [0.002, 0.998])
         values = np.unique(np.linspace(low, high, _STEPS))
         nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)
     return values, np.bincount(nearest, layer.shares, len(values)) / len(layer)

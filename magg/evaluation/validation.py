@@ -9,7 +9,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from sklearn.cluster import KMeans
 from tqdm.auto import tqdm
 
 from ..arrays import Array
@@ -162,6 +161,8 @@ def splits(bags: BagData, scheme: str, folds: int, seed: int) -> list[tuple[Arra
     if scheme == "random":
         fold = (np.random.default_rng(seed).permutation(len(ids)) % folds)[region]
     elif bags.spatial:
+        from sklearn.cluster import KMeans
+
         centres = pd.DataFrame(bags.means()[:, bags.space_dims]).groupby(region).mean()
         fold = KMeans(folds, n_init=4, random_state=seed).fit_predict(centres)[region]
     else:

@@ -19,7 +19,8 @@ from .kriging import Kriging
 
 # Rows that stand for a bag. What they miss is put right exactly, by a factor or a shift. A shift
 # would show as a step at the border sooner than a factor does among the scatter of counts.
-_ROWS_UNDER_A_LINK, _ROWS = 256, 4096
+_ROWS_UNDER_A_LINK, _ROWS = 1024, 4096
+_FEWER_ROWS = 256  # under a link, for the residuals alone
 _SAMPLED_BAGS = 256  # from which the strength of the scatter is set, if they are not all kriged
 
 
@@ -36,7 +37,7 @@ class Residuals:
     @cached_property
     def sample(self) -> Layer:
         """The rows that stand for each bag."""
-        return thin(self.bags.matched("A map"), _ROWS)
+        return thin(self.bags.matched("A map"), _ROWS_UNDER_A_LINK if self.kind.linked else _ROWS)
 
     def shared_out(self, conserve: bool, rng: np.random.Generator) -> tuple[Expansion, Scatter]:
         """The surface with the residuals' smooth part, and the scatter that is left.
@@ -59,7 +60,7 @@ class Residuals:
     def _levels(self, bags: Array) -> tuple[Array, Array]:
         """Of some bags [B, 1 + S]; and under a link, its pixels' mean `pixel_variance` [B]."""
         layer = self.sample.take(bags)
-        layer = thin(layer, _ROWS_UNDER_A_LINK) if self.kind.linked else layer
+        layer = thin(layer, _FEWER_ROWS) if self.kind.linked else layer
         averager = self._averager(self.expansion, scatter=Scatter(1.0), size=len(layer.values))
         return averager.over_bags(layer)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from ..bags.data import BagData
 from ..kinds import KINDS
@@ -112,7 +112,7 @@ def run_steps(
                 continue
             sound = before
             done += values.tolist()
-            typical = stats.trim_mean(done[-window:] or [np.nan], 0.1)
+            typical = scipy.stats.trim_mean(done[-window:] or [np.nan], 0.1)
             if len(values) and len(done) % window == 0:
                 progress.judge(typical, schedule)
             if interrupted.is_set():

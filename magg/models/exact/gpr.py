@@ -11,7 +11,6 @@ import pandas as pd
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.posteriors import PrecomputeCacheType
-from scipy import stats
 
 from ...arrays import Array
 from ...bags.batches import Responses
@@ -166,9 +165,8 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             miss = alpha[rows, None] / own
             guess = np.array(seen.zero + seen.unit * (seen.Y - miss))
             mean[rows], variance[rows] = seen.unwarped(guess, seen.unit**2 / own)
-            log_density[rows] = stats.norm.logpdf(miss, 0, own**-0.5) - np.log(
-                seen.unit * seen.slope
-            )
+            standard = (np.log(own / (2 * np.pi)) - own * miss**2) / 2
+            log_density[rows] = standard - np.log(seen.unit * seen.slope)
         table = interval_table(
             self.bags, mean[:, 0], variance[:, 0] ** 0.5, level=level, noise=True
         )

@@ -12,7 +12,6 @@ from gpflow.posteriors import PrecomputeCacheType
 
 from ...arrays import Array
 from ...bags.data import BagData
-from ...covariances.summaries import has_nugget
 from ...errors import InputError
 from ...kinds import KINDS
 from ...protocols import Mappable, Objective, unsupported
@@ -100,10 +99,7 @@ class LocalGPR(AggregatedGPR):
 
     def _latents(self, bags: BagData) -> MeanAndVariance:
         rows, X = self._positions(bags), self.summarised().X
-        plain = not any(
-            has_nugget(t, X.numpy()) for t in self.summarised().terms if not t.is_noise()
-        )
-        if rows is None or len(rows) < len(self.bags) // 8 or not plain:
+        if rows is None or len(rows) < len(self.bags) // 8 or self.posterior().hides_noise():
             return super()._latents(bags)
         mean, variance = (part[rows, None] for part in self.posterior().at_own_points())
         return self.mean_function(tf.gather(X, rows)) + mean, tf.constant(variance)

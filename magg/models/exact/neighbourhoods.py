@@ -16,6 +16,7 @@ from scipy.spatial import KDTree
 from ...arrays import Array
 from ...covariances import terms_of
 from ...covariances.blocks import KernelBlocks
+from ...covariances.summaries import has_nugget
 from .gpr import ExactPosterior
 
 _KEPT_BYTES = 2**30
@@ -100,6 +101,10 @@ class LocalPosterior(ExactPosterior):
             alpha[own], precision[own] = near.alpha[last], (np.tril(inverse) ** 2).sum(axis=0)
         return alpha, precision
 
+    def hides_noise(self) -> bool:
+        """Whether any is inside a term that is not all noise. `at_own_points` would miss that."""
+        return any(has_nugget(term, self._X) for term in self._terms if not term.is_noise())
+
     def at_own_points(self) -> tuple[Array, Array]:
         """`standard` at the fitted points, where it follows from what is `left_out`."""
         alpha, precision = self.left_out
@@ -164,14 +169,22 @@ class LocalPosterior(ExactPosterior):
 
     def _neighbourhood(self, tile: int) -> Neighbourhood:
         own = self.tiles[tile]
-        away = KDTree(self._places[own]).query(self._places)[0]
-        away[own] = -1
-        rows = np.concatenate([np.argsort(away)[len(own) : self._size], own])
+        rows = np.concatenate([self._around(own), own])
         C = self._blocks.between(self._X[rows], self._X[rows], lower=True)
         np.fill_diagonal(C, self._diagonal[rows])
         L = linalg.cholesky(C.T, overwrite_a=True, check_finite=False).T  # as LAPACK lays it out
         alpha = linalg.cho_solve((L.T, False), self._error[rows], check_finite=False)
         return Neighbourhood(rows, L, alpha)
+
+    def _around(self, own: Array) -> Array:
+        """The other points of a tile's neighbourhood: those nearest to any of its own."""
+        places, count = self._places[own], min(self._size, len(self._X))
+        # So many lie within this reach of one of its points, so none is needed from further off.
+        reach = 1.001 * self._tree.query(places[0], [count])[0][0]
+        beside = np.abs(self._places - self._places.clip(places.min(0), places.max(0)))
+        near = np.setdiff1d(np.flatnonzero(beside.max(axis=1) <= reach), own)
+        away = KDTree(places).query(self._places[near])[0]
+        return near[np.argsort(away, kind="stable")[: count - len(own)]]
 
 
 def tiles(places: Array, most: int) -> list[Array]:

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, stats
+import scipy
+from scipy import linalg, optimize
 
 from ...arrays import Array
 from ...protocols import State
@@ -135,7 +136,7 @@ def poisson_glm(
         method="trust-exact",
     ).x
     root = linalg.solve_triangular(np.linalg.cholesky(curvature(mode)).T, np.eye(len(mode)))
-    proposal = stats.multivariate_t(np.zeros(len(mode)), df=10)
+    proposal = scipy.stats.multivariate_t(np.zeros(len(mode)), df=10)
     unit = proposal.rvs(steps, random_state=rng).reshape(steps, -1)
     candidates = mode + unit @ root.T
     weights = log_density(candidates) - np.atleast_1d(proposal.logpdf(unit))
