@@ -22,6 +22,7 @@ from .persistence import Band
 from .residuals import Residuals
 
 _ONE_BAND = "This is of one target at one time. Use bags.select(target=, time=)."
+_MOST_LEVEL_IN_SINGLE = 1000  # sds from 0: float32 then rounds by a ten-thousandth of one
 
 
 class Intersections(NamedTuple):
@@ -75,8 +76,7 @@ class Integrator:
         _check_link(link, kind)
         if self.bounded:
             link = (surface.units and surface.units.warp) or warp_of(bags) or link
-        # Under a link the mean is one of draws, whose noise hides the rounding.
-        dtype = "float32" if kind.linked else "float64" if self.bounded else surface.precision
+        dtype = _precision(surface, kind, self.bounded)
         averager = partial(
             Averager, kind=kind, link=link, draws=draws, dtype=dtype, bounded=self.bounded
         )
@@ -122,6 +122,15 @@ def surface_of(
     if len(bags.by_target_and_time()) > 1:
         raise InputError(_ONE_BAND)
     return require(model, Mappable).posterior_surface(bags, draws, rng, antithetic=antithetic)
+
+
+def _precision(surface: Surface, kind: Kind, bounded: bool) -> str:
+    """Of the draws. Under a link the mean is one of draws, whose noise hides the rounding."""
+    if kind.linked:
+        return "float32"
+    units = surface.units
+    far_from_zero = units is not None and abs(units.shift) > _MOST_LEVEL_IN_SINGLE * units.scale
+    return "float64" if bounded or far_from_zero else surface.precision
 
 
 def _check_link(link: Link, kind: Kind) -> None:

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from magg import BagData
@@ -21,6 +22,14 @@ def test_classes_are_never_averaged(rng):
     few, _ = compress(BagData.from_arrays([X]).overlay, 8, np.array([True, False]))
     for code in (1, 4, 9):
         assert few.weights[few.values[:, 0] == code].sum() == np.sum(X[:, 0] == code)
+
+
+@pytest.mark.parametrize("rows", [5, 300])
+def test_short_and_long_bags_are_sorted_alike(rng, rows):
+    X = [rng.integers(3, size=(count, 3)) for count in (rows, 1, 2 * rows)]
+    layer = BagData.from_arrays(X, weights=[1 + own.sum(axis=1) for own in X]).overlay.sorted()
+    assert layer.values.tolist() == [row for own in X for row in sorted(own.tolist())]
+    assert_allclose(layer.weights, 1 + layer.values.sum(axis=1))
 
 
 def test_thinning_keeps_a_rare_class_and_a_heavy_row(rng):

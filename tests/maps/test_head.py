@@ -194,6 +194,18 @@ def test_a_sample_of_large_regions_conserves_as_a_whole_pass_does(rng, kind, mon
     assert ratio.std() < 0.015
 
 
+def test_single_precision_does_not_round_away_a_field_far_from_zero(rng):
+    y, v = 1e7 + rng.normal(0, 0.1, 4), smooth_field(12, 2, rng)
+    frame = regions(checkerboard(2, 6), y)
+    bags = magg.read_bags(frame, {"v": raster(v)}, response="y", kind="mean")
+    kernel, maps = gpk.RBF(active_dims=[0]) + gpk.Matern32(active_dims=[1, 2]), []
+    Z, units = magg.inducing_points(bags, kernel, count=8), magg.Scaling.of(bags)
+    model = magg.MVBAgg(kernel, KINDS["mean"].default_likelihood(bags), Z, scaling=units)
+    for model.precision in "float64", "float32":
+        maps.append(magg.disaggregate(model, bags, draws=10)[["mean", "sd"]].to_array())
+    assert_allclose(*maps, rtol=0, atol=1e-5)
+
+
 def test_tiles_can_be_projected_while_others_are_used(monkeypatch):
     """PROJ ends the process if that is done in one of TensorFlow's threads."""
     model, bags = stored("count")

@@ -78,3 +78,28 @@ def test_the_interval_of_a_change_holds_whether_or_not_the_scatter_lasts(rng, la
         assert 0.82 < np.mean((lower <= change) & (change <= upper)) < 0.97
         assert np.mean(upper - lower) < 5 * change.std()
     assert_allclose(blocks(maps.to_numpy(), 4)[0], blocks(truth, 4))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [True, pytest.param(False, marks=pytest.mark.exhaustive)])
+def test_the_interval_of_cases_for_each_person_holds(rng, shared):
+    v, scatter = smooth_field(40, 3, rng), rng.gamma(2, 0.5, (2, 40, 40))[[0, 0 if shared else 1]]
+    truth = rng.poisson(2000 * np.array([np.exp(0.5 * v), 0.2 * np.exp(0.2 * v)]) * (0.1 + scatter))
+    people, cases = blocks(truth, 4)
+    frame = regions(checkerboard(10, 4)).assign(people=people, cases=cases)
+    bags = magg.read_bags(frame, {"v": raster(v)}, response=["people", "cases"], kind="count")
+    targets = magg.kernels.Targets(["people", "cases"], [3])
+    kernel = (gpk.Linear(active_dims=[0]) + gpk.Constant()) * targets
+    model = magg.default_model(bags, kernel=kernel)
+    with eagerly():
+        magg.fit(model, bags, progress=False, steps=25)
+
+    maps = magg.sample_maps(model, bags, 100)
+    zones = magg.sample_zones(model, bags, regions(checkerboard(20, 2)), 100)
+    for draws, real in (maps, truth), (zones, blocks(truth, 2)):
+        ratio = draws.sel(target="cases") / draws.sel(target="people").clip(min=1)
+        lower, upper = np.quantile(ratio, [0.05, 0.95], axis=0)
+        real = real[1] / real[0]
+        assert np.mean((lower <= real) & (real <= upper)) > 0.85
+        # Independent scatter would make the first several times as wide as the ratios' own spread.
+        assert np.median(upper - lower) < np.ptp(np.quantile(real, [0.05, 0.95]))

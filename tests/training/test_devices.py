@@ -133,12 +133,13 @@ def test_a_kernel_in_single_precision_is_not_rounded_by_tf32(rng, tf32, slope):
 
 
 @pytest.mark.gpu
+@pytest.mark.parametrize("options", [{}, {"precision": "float32"}, {"jit": True}], ids=str)
 @each_case
-def test_a_gpu_gives_the_cpus_values(case):
+def test_a_gpu_gives_the_cpus_values(case, options):
     found = []
     for device in ("CPU:0", "GPU:0"):
         with tf.device(device):
-            stepper = stepper_for(case)
+            stepper = stepper_for(case, **options)
             found.append([stepper.step() for _ in range(4)])
     assert "GPU" in found[1][0].device
     assert_allclose(*found, rtol=1e-3)

@@ -1,7 +1,9 @@
 import gpflow
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
 
 import magg
 from magg.covariances.blocks import KernelBlocks
@@ -57,6 +59,19 @@ def test_coefficients_have_no_step_where_tiles_meet(rng):
     blended = magg.coefficients(model, X, bags.dims("u")).to_numpy()
     assert np.abs(np.diff(blended, axis=0)).max() < 0.2 * np.abs(np.diff(tiled, axis=0)).max()
     assert_allclose(blended[:, 2], 1 + 0.1 * X[:, bags.dims("space")[0]], atol=0.3)
+
+
+@pytest.mark.parametrize("crowded", [False, True])
+def test_a_neighbourhood_holds_the_points_nearest_to_its_tile(rng, crowded):
+    places = rng.normal(size=(400, 2)) ** 3
+    places = places.round() if crowded else places  # many at each place
+    table = pd.DataFrame(places, columns=["x", "y"]).assign(v=rng.normal(size=400))
+    bags = magg.read_points(table, response="v")
+    posterior = magg.LocalGPR(bags, gpflow.kernels.RBF(), neighbours=40).posterior()
+    for tile, own in enumerate(posterior.tiles):
+        rows, away = posterior.neighbourhood(tile).rows, cdist(places, places[own]).min(axis=1)
+        assert len(set(rows)) == 40
+        assert_allclose(np.sort(away[rows]), np.sort(away)[:40], atol=1e-9)
 
 
 def test_compiled_blocks_are_the_kernels_values(rng):
