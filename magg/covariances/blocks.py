@@ -1,12 +1,16 @@
-"""Very many values of one kernel, in blocks of one shape that XLA compiles."""
+"""Very many values of one kernel, in blocks of one shape."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from gpflow.kernels import Kernel
+from gpflow.kernels import Kernel, Sum
+from scipy.spatial.distance import pdist, squareform
 
 from ..arrays import Array
+from .terms import ISOTROPIC, Term
 
 _ROWS, _COLUMNS = 400, 200
 _IN_FLIGHT = 3  # blocks: one is too small to keep two cores busy
@@ -53,3 +57,42 @@ class KernelBlocks:
         with ThreadPoolExecutor(_IN_FLIGHT) as pool:
             list(pool.map(fill, corners[1:]))
         return K
+
+
+def partition(
+    kernel: Kernel, chosen: Callable[[Kernel], bool]
+) -> tuple[list[Kernel], list[Kernel]]:
+    """The kernels of a sum that are chosen, and the others."""
+    parts = kernel.kernels if type(kernel) is Sum else [kernel]
+    return [k for k in parts if chosen(k)], [k for k in parts if not chosen(k)]
+
+
+def within_blocks(kernel: Kernel, X: Array) -> tf.Tensor:
+    """Each block's own matrix [B, n, n], at inputs [B, n, D] that stay as a fit goes on.
+
+    An isotropic kernel with one length scale needs only the distances, and each of those once.
+    """
+    plain, others = partition(kernel, lambda k: type(k) in ISOTROPIC and not k.ard)
+    matrices = [_batched(k, tf.constant(X)) for k in others]
+    if plain:
+        count, size = X.shape[:2]
+        pair = squareform(np.arange(1, size * (size - 1) // 2 + 1))  # 0 on the diagonal
+        values = tf.gather(tf.add_n([_by_distance(k, X) for k in plain]), pair.ravel())
+        matrices.append(tf.reshape(tf.transpose(values), [count, size, size]))
+    return tf.add_n(matrices)
+
+
+def _by_distance(kernel: Any, X: Array) -> tf.Tensor:
+    """[1 + pairs, B]: at a distance of 0, and then at that of each pair."""
+    own = X[..., list(Term.of(kernel, X.shape[2]).dims)]
+    with tf.init_scope():  # a graph would hold copies of an array
+        distances = tf.constant(np.column_stack([np.append(0, pdist(block)) for block in own]))
+    r = distances * (1 / kernel.lengthscales)
+    return kernel.K_r(r) if hasattr(kernel, "K_r") else kernel.K_r2(r * r)
+
+
+def _batched(kernel: Kernel, X: tf.Tensor) -> tf.Tensor:
+    try:
+        return tf.ensure_shape(kernel(X), [*X.shape[:2], X.shape[1]])
+    except (ValueError, tf.errors.InvalidArgumentError):  # a kernel written for matrices
+        return tf.stack([kernel(block) for block in tf.unstack(X)])

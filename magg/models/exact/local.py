@@ -12,6 +12,7 @@ from gpflow.posteriors import PrecomputeCacheType
 
 from ...arrays import Array
 from ...bags.data import BagData
+from ...covariances.blocks import within_blocks
 from ...errors import InputError
 from ...kinds import KINDS
 from ...protocols import Mappable, Objective, unsupported
@@ -55,14 +56,10 @@ class LocalGPR(AggregatedGPR):
     def log_marginal_likelihood(self) -> tf.Tensor:
         """The blocks' own, summed."""
         with tf.init_scope():
-            rows = _blocks(self.places(self.summarised().X))
-        X, noise, error = (
-            tf.gather(x, rows) for x in (self.summarised().X, self.noise(), self._error())
-        )
-        try:
-            K = tf.ensure_shape(self.kernel(X), [*rows.shape, rows.shape[1]])
-        except (ValueError, tf.errors.InvalidArgumentError):  # a kernel written for matrices
-            K = tf.stack([self.kernel(block) for block in tf.unstack(X)])
+            X = self.summarised().X.numpy()
+        rows = _blocks(self.places(X))
+        noise, error = (tf.gather(x, rows) for x in (self.noise(), self._error()))
+        K = within_blocks(self.kernel, X[rows])
         return Dense(K + tf.linalg.diag(noise[..., 0]), error).log_density()
 
     def training_objective(self, bags: BagData) -> Objective:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -13,14 +13,15 @@ from gpflow.base import MeanAndVariance
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from ...arrays import Array
-from ...covariances import terms_of
-from ...covariances.blocks import KernelBlocks
+from ...arrays import Array, distinct
+from ...covariances import Term, terms_of
+from ...covariances.blocks import KernelBlocks, partition
 from ...covariances.summaries import has_nugget
 from .gpr import ExactPosterior
 
 _KEPT_BYTES = 2**30
 _WORTH_COMPILING = 10**7  # values of the kernel, over all the neighbourhoods
+_MOST_TABLED = 2**22  # values of the kernel
 _AT_ONCE = 200  # inputs whose prior covariance is formed
 
 
@@ -48,9 +49,8 @@ class LocalPosterior(ExactPosterior):
         for tile, rows in enumerate(self.tiles):
             self._tile[rows] = tile
         self._tree = KDTree(self._places)
-        self._blocks = KernelBlocks(
-            self._kernel, len(self.tiles) * self._size**2 > _WORTH_COMPILING
-        )
+        self._jit = len(self.tiles) * self._size**2 > _WORTH_COMPILING
+        self._blocks = KernelBlocks(self._kernel, self._jit)
         self.neighbourhood = lru_cache(_KEPT_BYTES // (8 * self._size**2) + 1)(self._neighbourhood)
 
     def update_cache(self, precompute_cache: Any = None) -> None:
@@ -132,24 +132,45 @@ class LocalPosterior(ExactPosterior):
             K = self._blocks.between(some, some).reshape(-1, count, len(some) // count, count)
             prior[start : start + step] = np.einsum("fv,nvnw,fw->nf", weights, K, weights)
         total, nearest = np.zeros((3, size, len(weights))), self._tree.query(places)[0]
+        between = self._contrasting(X, weights)
         for tile, own in enumerate(self.tiles):
             beyond = KDTree(self._places[own]).query(places)[0] - nearest
             radius = np.sqrt(self._places[own].var(axis=0).sum())
             share = (1 - beyond / max(radius, 1e-12)).clip(min=0)
             for rows in np.array_split(np.flatnonzero(share), np.count_nonzero(share) // 1000 + 1):
                 if len(rows):
-                    mean, told = self._told(self.neighbourhood(tile), X[rows], weights)
+                    cross = between((near := self.neighbourhood(tile)).rows, rows)
+                    mean = (near.alpha @ cross).reshape(len(rows), -1)
+                    told = (near.whiten(cross) ** 2).sum(axis=0).reshape(mean.shape)
                     precision = 1 / (prior[rows] - told).clip(min=1e-100)
                     moments = np.array([np.ones(mean.shape), precision, precision * mean])
                     total[:, rows] += (share**2 * (3 - 2 * share))[rows, None] * moments
         return (total[2] / total[1]).T, (total[0] / total[1]).T
 
-    def _told(self, near: Neighbourhood, X: Array, weights: Array) -> tuple[Array, Array]:
-        """The means [N, F] of contrasts at inputs [N, V, D], and the variance that is explained."""
-        cross = self._blocks.between(self._X[near.rows], X.reshape(-1, X.shape[2]))
-        cross = (cross.reshape(-1, X.shape[1]) @ weights.T).reshape(len(near.rows), -1)
-        mean, told = near.alpha @ cross, (near.whiten(cross) ** 2).sum(axis=0)
-        return mean.reshape(len(X), -1), told.reshape(len(X), -1)
+    def _contrasting(self, X: Array, weights: Array) -> Callable[[Array, Array], Array]:
+        """The covariances [n, N * F] of some fitted points with some contrasts at inputs [., V, D].
+
+        Kernels that read no place are often the same for all contrasts, and are evaluated once.
+        """
+        count, width = X.shape[1:]
+        space = set(self.model.bags.space_dims)
+        others, placed = partition(self._kernel, lambda k: space.isdisjoint(Term.of(k, width).dims))
+        rest = np.delete(X, list(space), axis=2).reshape(len(X), -1)
+        kind, first = distinct(np.zeros(len(X)), *rest.T)
+        blocks, table = self._blocks, None
+        if others and placed and len(self._X) * len(first) * count <= _MOST_TABLED:
+            blocks = KernelBlocks(gpflow.kernels.Sum(placed), self._jit)
+            table = gpflow.kernels.Sum(others)(self._X, X[first].reshape(-1, width)).numpy()
+            table = table.reshape(len(self._X), -1, count) @ weights.T
+
+        def between(known: Array, some: Array) -> Array:
+            cross = blocks.between(self._X[known], X[some].reshape(-1, width))
+            cross = (cross.reshape(-1, count) @ weights.T).reshape(len(known), len(some), -1)
+            if table is not None:
+                cross += table[known].take(kind[some], axis=1)
+            return cross.reshape(len(known), -1)
+
+        return between
 
     def groups(self, X: tf.Tensor) -> list[Array]:
         tile = self._tile_of(X)

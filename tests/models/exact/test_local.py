@@ -2,11 +2,12 @@ import gpflow
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 import magg
-from magg.covariances.blocks import KernelBlocks
+from magg.covariances.blocks import KernelBlocks, within_blocks
 
 
 def test_it_is_near_the_exact_model_and_equals_it_with_every_neighbour(rng):
@@ -40,6 +41,7 @@ def sloping(rng, count):
 
 def test_with_every_neighbour_its_shortcuts_give_the_exact_models_values(rng):
     bags, kernel, options = sloping(rng, 60)
+    kernel += gpflow.kernels.Matern12(active_dims=bags.dims("u"))  # which reads no place
     options["mean_function"] = gpflow.functions.Linear(np.ones((3, 1)))
     exact, local = (
         family(bags, kernel, **options) for family in (magg.AggregatedGPR, magg.LocalGPR)
@@ -72,6 +74,18 @@ def test_a_neighbourhood_holds_the_points_nearest_to_its_tile(rng, crowded):
         rows, away = posterior.neighbourhood(tile).rows, cdist(places, places[own]).min(axis=1)
         assert len(set(rows)) == 40
         assert_allclose(np.sort(away[rows]), np.sort(away)[:40], atol=1e-9)
+
+
+def test_matrices_from_distances_and_their_gradients_are_gpflows(rng):
+    gpk, X = gpflow.kernels, rng.normal(size=(3, 7, 3))
+    kernel = gpk.Matern52(0.7, 2.0, active_dims=[2, 0]) + gpk.RBF(lengthscales=0.6) + gpk.White()
+    kernel += gpk.RationalQuadratic(active_dims=slice(1, 3)) + gpk.Matern32(1.0, [1.0, 2.0, 3.0])
+    with tf.GradientTape(persistent=True) as tape:
+        found, expected = within_blocks(kernel, X), kernel(X)
+    assert_allclose(found, expected, atol=1e-10)
+    pull, variables = tf.constant(rng.normal(size=found.shape)), kernel.trainable_variables
+    gradients = (np.hstack(tape.gradient(K, variables, pull)) for K in (found, expected))
+    assert_allclose(*gradients, atol=1e-9)
 
 
 def test_compiled_blocks_are_the_kernels_values(rng):
