@@ -18,7 +18,7 @@ from magg.training.natural import Stepper
 
 from .measuring import isolated, milliseconds, peak_megabytes, show
 
-BAGS, BATCH, STEPS = 307, 50, 20_000
+BAGS, BATCH = 307, 50
 SIZES = {"space": (500, 2), "evi": (100, 1), "pr": (100, 1), "tmmx": (100, 1)}
 
 
@@ -113,9 +113,8 @@ def magg_fit(method: str, batch_size: int | None) -> dict[str, float]:
 
 def main() -> None:
     base = isolated(baseline_step)
-    base["seconds a fit"] = base["ms a step"] * STEPS / 1e3
     rows = {
-        "recipe (fit extrapolated to 20,000 steps)": base,
+        "step, the recipe": base,
         "step, 307 shared points": isolated(magg_step, True, False),
         "step, 307 points by term": isolated(magg_step, False, False),
         "step, 307 points by term, XLA": isolated(magg_step, False, True),
@@ -124,6 +123,6 @@ def main() -> None:
         "fit, minibatches of 50": isolated(magg_fit, "variational", BATCH),
     }
     for row in rows.values():
-        cost = "ms a step" if "ms a step" in row else "seconds a fit"
-        row |= {"times faster": base[cost] / row[cost], "memory ratio": row["MB"] / base["MB"]}
+        row["times faster"] = base["ms a step"] / row.get("ms a step", np.nan)
+        row["memory ratio"] = row["MB"] / base["MB"]
     show(rows)
