@@ -90,9 +90,10 @@ def thin(layer: Layer, most: int) -> Layer:
 
 def sampled(layer: Layer, most: int) -> Layer:
     """At even steps of weight through each bag's rows, in their order."""
-    chance = np.where(layer.lengths[layer.bag] <= most, 1, (most * layer.shares).clip(max=1))
-    running = np.cumsum(chance)
-    running -= (running - chance)[layer.offsets[:-1]][layer.bag]
+    chance = np.minimum(most * layer.shares, 1)
+    chance[np.repeat(layer.lengths <= most, layer.lengths)] = 1
+    running, starts = np.cumsum(chance), layer.offsets[:-1]
+    running -= np.repeat(running[starts] - chance[starts], layer.lengths)
     running += 0.5
     kept = np.flatnonzero((np.floor(running) > running - chance) | (chance == 1))
     few = layer.rows(kept, np.bincount(layer.bag[kept], minlength=len(layer)))

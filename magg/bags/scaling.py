@@ -102,7 +102,9 @@ class Scaling:
         if np.any(knee):
             bent = (knee > 0).astype(float)
             X = asinh((X - pivot) / np.where(bent, knee, 1)) * bent + X * (1 - bent)
-        return (X - centre) / spread
+        X = X - centre
+        X /= spread  # an array is spared a second copy
+        return X
 
     def original(self, X: Array) -> Array:
         """Whole inputs [..., D] back in the user's units."""

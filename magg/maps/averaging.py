@@ -150,7 +150,7 @@ class Averager:
 
     def _draws(self, pieces: Pieces, rows: Array, keys: Array | None) -> Any:
         """The fields of a tile that give its draws and their scatter."""
-        X = pieces.tile.X.take(rows, 0)
+        X = np.asfortranarray(pieces.tile.X.take(rows, 0))  # each part reads a few columns
         given, dense, index, weights, leftover = self.expansion.design(X, self.dtype)
         if keys is not None:
             index = np.vstack([index, self._pool + keys[rows] // 2 % _POOL])

@@ -17,6 +17,7 @@ from ..errors import InputWarning
 from ..geometry.tiles import MapTile
 from ..io.writing import blank
 from ..kinds import Kind
+from ..threads import in_threads
 from . import feeding
 from .averaging import Place, Tiles
 from .conservation import Adjustment
@@ -38,22 +39,28 @@ def cell_statistics(
 ) -> tuple[dict[str, Array], Array]:
     """Every cell's statistics, and each region's mapped value."""
     kind, count, maps = integrator.kind, members.shape[1], dict[str, Array]()
+
+    def finished(stored: _Moments) -> tuple[Array, dict[str, Array]]:
+        found = atoms.applied(kind, stored.whole())
+        on = slice(None) if found.cell.min() >= 0 else found.cell >= 0
+        return found.cell[on], {k: v[on] for k, v in _statistics(integrator, found, level).items()}
+
     tiles, each_draw = _conserving(integrator, bags, members, source, size)
-    totals = np.zeros((3, count))
+    totals, runs = np.zeros((3, count)), 0
     with SpooledTemporaryFile(feeding.BUDGET) as file:
         for found in _moments(integrator, tiles, each_draw):
             sums = found.weight, found.weight * found.mean, found.weight**2 * found.scatter
             totals += [np.bincount(found.atom, each, count) for each in sums]
-            pickle.dump(found, file)
+            pickle.dump(found.packed(), file, pickle.HIGHEST_PROTOCOL)
+            runs += 1
         atoms = _Atoms.of(kind, bags if each_draw else None, members, *totals)
-        end, _ = file.tell(), file.seek(0)
-        while file.tell() < end:
-            found = atoms.applied(kind, pickle.load(file))
-            on = slice(None) if found.cell.min() >= 0 else found.cell >= 0
-            for name, values in _statistics(integrator, found, level).items():
-                if name not in maps:
-                    maps[name] = blank((size,))
-                maps[name][found.cell[on]] = values[on]
+        file.seek(0)
+        for cells, statistics in in_threads(finished, (pickle.load(file) for _ in range(runs))):
+            maps = maps or dict(
+                zip(statistics, in_threads(blank, [(size,)] * len(statistics)), strict=True)
+            )
+            for name, values in statistics.items():
+                maps[name][cells] = values
     if not integrator.latent:
         warn_below_zero(bags, maps["mean"])
     amount, weight = members @ atoms.amount, members @ atoms.weight
@@ -111,6 +118,18 @@ class _Moments(NamedTuple):
     share: Array  # [n]: of its cell
     mean: Array  # [n]
     scatter: Array  # [n]: the variance of its real mean about any draw
+
+    def packed(self) -> "_Moments":
+        """Without what goes without saying where each cell has one intersection."""
+        if len(self.cell) < len(self.atom):
+            return self
+        return self._replace(within=np.empty(0), share=np.empty(0), atom=self.atom.astype(np.int32))
+
+    def whole(self) -> "_Moments":
+        """The inverse of `packed`."""
+        if len(self.within):
+            return self
+        return self._replace(within=np.arange(len(self.cell)), share=np.ones(len(self.cell)))
 
 
 def _moments(

@@ -14,7 +14,7 @@ from .head import Tile
 BUDGET = 2**28  # bytes: for the draws of one tile; and again for the tiles that are kept or ahead
 _COPIES = 6  # of a tile's draws, in double precision, that are alive at once without XLA
 # With more rows XLA's scratch passes 32 MB, which glibc fetches from the system for each tile.
-_FEWEST_ROWS, _MOST_ROWS, _MOST_AHEAD = 16, 2**13, 64
+_FEWEST_ROWS, _MOST_ROWS, _MOST_AHEAD = 16, 2**14, 64
 T = TypeVar("T")
 
 

@@ -96,18 +96,22 @@ def moments(
         levels = tf.math.unsorted_segment_sum(parts, tile.group, tf.size(tile.group))
         levels = tf.tensor_scatter_nd_add(levels, tf.zeros([1, 1], tf.int64), carried)
         centre, carried = _mean(recipe, levels), tf.gather(levels, tile.group[-1:])
-    return mean, scatter, tf.abs(_over_draws(tf.square(levels - centre[:, None]))), carried
+    return mean, scatter, _over_draws(recipe, tf.square(levels - centre[:, None])), carried
 
 
 def _mean(recipe: Recipe, levels: tf.Tensor) -> tf.Tensor:
     """Column 0 holds the posterior mean only where the draws pass through no link."""
-    return _over_draws(levels) if recipe.pixel_variance else levels[:, 0]
+    return _over_draws(recipe, levels) if recipe.pixel_variance else levels[:, 0]
 
 
-def _over_draws(values: tf.Tensor) -> tf.Tensor:
-    """The mean of all columns but the first. XLA would copy a slice, at three times the cost."""
-    count = tf.cast(tf.shape(values)[1] - 1, values.dtype)
-    return (tf.reduce_sum(values, axis=1) - values[:, 0]) / count
+def _over_draws(recipe: Recipe, values: tf.Tensor) -> tf.Tensor:
+    """The mean of all columns but the first.
+
+    XLA would copy a slice. On a CPU its product takes half the time of its sum.
+    """
+    drawn = tf.cast(tf.range(tf.shape(values, tf.int64)[1]) > 0, values.dtype)
+    total = tf.reduce_sum(values * drawn, 1) if recipe.tf32 else tf.linalg.matvec(values, drawn)
+    return total / tf.reduce_sum(drawn)
 
 
 def _levels(recipe: Recipe, tables: Tables, tile: Tile) -> tuple[tf.Tensor, tf.Tensor]:
@@ -117,14 +121,14 @@ def _levels(recipe: Recipe, tables: Tables, tile: Tile) -> tuple[tf.Tensor, tf.T
         tape.watch(f)
         levels = recipe.link.mean_of_tensor(f)
     if recipe.pixel_variance:
-        mean = tf.cast(_over_draws(levels), tf.float64)
+        mean = tf.cast(_over_draws(recipe, levels), tf.float64)
         return levels, tile.patchiness * recipe.pixel_variance(mean)
     slope, least, usual, most = tf.unstack(tables.tilt, 4)
     within = tf.clip_by_value(tf.cast(f[:, 0], tf.float64), least, most)
     scatter = tile.noise + tile.patchiness * tf.exp(slope * (within - usual))
     if recipe.bounded:
-        scatter *= _over_draws(tape.gradient(levels, f)) ** 2
-        levels = tf.concat([_over_draws(levels)[:, None], levels[:, 1:]], 1)
+        scatter *= _over_draws(recipe, tape.gradient(levels, f)) ** 2
+        levels = tf.concat([_over_draws(recipe, levels)[:, None], levels[:, 1:]], 1)
     return levels, scatter
 
 

@@ -17,9 +17,10 @@ from ..geometry.output_grid import NO_RASTERS
 from ..geometry.tiles import MapTile
 from ..kinds import KINDS, Identity, Kind, Link
 from ..protocols import JointlyMappable, Mappable, Model, Surface, require
+from ..threads import meanwhile
 from .averaging import Averager, Scatter
 from .persistence import Band
-from .residuals import Residuals
+from .residuals import Residuals, sample_of
 
 _ONE_BAND = "This is of one target at one time. Use bags.select(target=, time=)."
 _MOST_LEVEL_IN_SINGLE = 1000  # sds from 0: float32 then rounds by a ten-thousandth of one
@@ -66,6 +67,7 @@ class Integrator:
         # An amount is 0 where all is excluded, and an average has no value there.
         self.masked = bool(bags.knowledge.excluded) and not kind.extensive
         rng, mirrored = np.random.default_rng(seed), antithetic and (kind.linked or self.bounded)
+        sample = meanwhile(sample_of, bags)
         if band:
             joint = require(model, JointlyMappable, "Draw them one by one, with bags.select.")
             surface = joint.joint_surface(bags, band.among, draws, rng, antithetic=mirrored)
@@ -80,7 +82,7 @@ class Integrator:
         averager = partial(
             Averager, kind=kind, link=link, draws=draws, dtype=dtype, bounded=self.bounded
         )
-        self.residuals = residuals = Residuals(surface, bags, link, averager)
+        self.residuals = residuals = Residuals(surface, bags, sample(), link, averager)
         expansion, scatter = residuals.expansion, Scatter()
         if not latent:
             expansion, scatter = residuals.shared_out(self.conserve, rng)

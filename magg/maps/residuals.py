@@ -14,6 +14,7 @@ from ..bags.layer import Layer
 from ..expansion import Expansion
 from ..kinds import KINDS, Link
 from ..protocols import Surface
+from ..threads import meanwhile
 from .averaging import Averager, Scatter
 from .kriging import Kriging
 
@@ -24,20 +25,25 @@ _FEWER_ROWS = 256  # under a link, for the residuals alone
 _SAMPLED_BAGS = 256  # from which the strength of the scatter is set, if they are not all kriged
 
 
+def sample_of(bags: BagData) -> Layer:
+    """The rows that stand for each bag."""
+    return thin(bags.matched("A map"), _ROWS_UNDER_A_LINK if KINDS[bags.kind].linked else _ROWS)
+
+
 class Residuals:
     """Of the bags of one target and time."""
 
     def __init__(
-        self, surface: Surface, bags: BagData, link: Link, averager: Callable[..., Averager]
+        self,
+        surface: Surface,
+        bags: BagData,
+        sample: Layer,
+        link: Link,
+        averager: Callable[..., Averager],
     ) -> None:
         self.surface, self.bags, self.link, self.kind = surface, bags, link, KINDS[bags.kind]
         self.expansion = surface.expansion(bags.matched("A map").values[:1])
-        self._averager = averager
-
-    @cached_property
-    def sample(self) -> Layer:
-        """The rows that stand for each bag."""
-        return thin(self.bags.matched("A map"), _ROWS_UNDER_A_LINK if self.kind.linked else _ROWS)
+        self.sample, self._averager = sample, averager
 
     def shared_out(self, conserve: bool, rng: np.random.Generator) -> tuple[Expansion, Scatter]:
         """The surface with the residuals' smooth part, and the scatter that is left.
@@ -78,17 +84,19 @@ class Residuals:
         seen = bags[known := known if kriging else known[:: len(known) // _SAMPLED_BAGS + 1]]
         if not (residual := self.surface.overdispersion(seen)):
             return self.expansion, Scatter()
+        both = meanwhile(_smooth_and_rough, kriging, bags) if kriging and kriging.radius else None
         reached, inside = self._levels(known)
         usual = self.kind.variance_function(reached[:, 1:].mean(axis=1))
         strength = residual / float(np.mean(inside / seen.exposure / usual))
-        if not (kriging and kriging.radius):
+        if not (kriging and both):
             return self.expansion, Scatter(strength)
-        nodes, share = self._field(kriging, seen, reached, residual, rng)
+        nodes, share = self._field(*both(), seen, reached, residual, rng)
         return self.expansion.plus(kriging.field.part(nodes)), Scatter(share * strength)
 
     def _field(
         self,
         kriging: Kriging,
+        rough: Kriging,
         seen: BagData,
         reached: Array,
         residual: float,
@@ -108,13 +116,13 @@ class Residuals:
         share = kind.most_fine_variance / (kind.most_fine_variance + residual)
         wide, fine = (1 - share) * residual, share * residual + sampling
 
-        noise, rough = fine / wide * kriging.variance, kriging.roughened(self.bags)
+        noise = fine / wide * kriging.variance
         if kind.steps_at_borders:
             missed = kriging.agreement(missed[:, 1:].mean(axis=1), noise) * missed
+        smooth = meanwhile(kriging.through, missed, noise, np.float32)
         errors = rough.errors(fine / wide * rough.variance, missed.shape[1] - 1, rng)
         errors *= np.sqrt(wide / rough.variance)
-        nodes = kriging.through(missed, noise, np.float32)
-        nodes[:, 1:] += errors
+        (nodes := smooth())[:, 1:] += errors
         return nodes, share
 
     def _patches(self) -> Scatter:
@@ -137,6 +145,13 @@ class Residuals:
 
         least, middle, most = units.shift + units.scale * np.array(prior.levels)
         return Scatter(variance=variance, tilt=(prior.tilt / units.scale, least, middle, most))
+
+
+def _smooth_and_rough(smooth: Kriging, bags: BagData) -> tuple[Kriging, Kriging]:
+    """With their covariances worked out."""
+    rough = smooth.roughened(bags)
+    _ = smooth.K, rough.K
+    return smooth, rough
 
 
 def _slope(link: Link, level: Array) -> Array:

@@ -1,0 +1,34 @@
+"""Putting a second core to NumPy's work, which lets go of the interpreter's lock.
+
+Results never depend on the number of threads: each is made by one, and they come in order.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+_MOST_THREADS = 4  # more would mostly wait for the lock
+S, T = TypeVar("S"), TypeVar("T")
+
+
+def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
+    """`map`, with only a few items under way at once. An error is raised in its turn."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    count, begun = min(cores or 1, _MOST_THREADS), deque[Future[T]]()
+    with ThreadPoolExecutor(count) as pool:
+        for item in items:
+            begun.append(pool.submit(function, item))
+            if len(begun) > count:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
+
+
+def meanwhile(function: Callable[..., T], *arguments: Any) -> Callable[[], T]:
+    """Start a call in another thread. What is returned waits for its result, or its error."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return future.result
