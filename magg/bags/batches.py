@@ -146,3 +146,10 @@ def shuffled(whole: Any, batch_size: int | None, *, seed: int, repeat: bool) -> 
         return joint([part.take(some) for part, some in pairs])
 
     return tf.data.Dataset.zip(tuple(orders)).map(take).prefetch(2)
+
+
+def running_ahead(dataset: tf.data.Dataset, count: int) -> tf.data.Dataset:
+    """It prefetches so many elements, and has no tuner, whose thread can take seconds to end."""
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    return dataset.prefetch(count).with_options(options)

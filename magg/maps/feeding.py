@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import tensorflow as tf
 
+from ..bags.batches import running_ahead
 from .head import Tile
 
 BUDGET = 2**28  # bytes: for the draws of one tile; and again for the tiles that are kept or ahead
@@ -55,7 +56,7 @@ def prefetched(items: Iterable[tuple[T, Tile]]) -> Iterator[tuple[T, Tile]]:
     with ThreadPoolExecutor(1) as maker:
         try:
             dataset = tf.data.Dataset.from_generator(tiles, output_signature=signature)
-            yield from ((labels.popleft(), tile) for tile in dataset.prefetch(ahead))
+            yield from ((labels.popleft(), tile) for tile in running_ahead(dataset, ahead))
         finally:
             pending.clear()  # TensorFlow may keep the function, and must not keep the map with it
     if failures:

@@ -16,6 +16,7 @@ from ..bags.batches import (
     Responses,
     batch_sizes,
     batches_by_target,
+    running_ahead,
 )
 from ..bags.data import BagData
 from ..protocols import Variational
@@ -105,7 +106,7 @@ class Feed(NamedTuple):
                 for r in cluster.own
             )
 
-        return self.draws.skip(start).map(shards).prefetch(2)
+        return running_ahead(self.draws.skip(start).map(shards), 2)
 
 
 def _always(batch: Any, _: tf.Tensor) -> Any:
