@@ -18,6 +18,7 @@ from ..io.tables import write_table
 from ..io.vectors import write_polygons
 from ..io.writing import files_in, write_raster
 from ..report.results import Results, wide
+from ..threads import in_threads
 from .config import Config
 
 UNFINISHED = "unfinished.magg"  # the fitted model, until the results are whole
@@ -98,9 +99,8 @@ def _write_coefficients(maps: xr.Dataset, response: str, folder: Path) -> None:
 def write_results(results: Results, summary: dict[str, Any], folder: Path) -> None:
     response = results.bags.response
     write_table(wide(results.regions).reset_index(allow_duplicates=True), folder / "regions.csv")
-    for name in RASTERS:
-        if results.maps is not None and name in results.maps:
-            write_raster(results.maps[name], folder / f"{name}.tif", response)
+    maps = [results.maps[n] for n in RASTERS if n in results.maps] if results.maps else []
+    list(in_threads(lambda one: write_raster(one, folder / f"{one.name}.tif", response), maps))
     for name, table in (("pixels", results.pixels), ("points", results.points)):
         if table is not None:
             write_table(table, folder / f"{name}.csv")

@@ -14,6 +14,7 @@ from ..bags.batches import PixelRows
 from ..bags.compression import calibrated, compress, padded, thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
+from ..threads import in_threads
 from .context import Context, context_of
 from .histogram import knots_for
 from .summaries import Detail
@@ -62,18 +63,24 @@ def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codeb
         layer = layer.rows(np.flatnonzero(layer.weights), np.bincount(layer.bag[layer.weights > 0]))
     books, entries, ordered = list[tf.Tensor](), [], {}
     classes: list[int] = []
-    for key, columns in reads.items():
-        own = layer.with_values(layer.values[:, [dims.index(d) for d in columns]])
+    users = {key: [term for term in terms if codebook_key(term) == key] for key in reads}
+    unaveraged = {
+        k: np.any([t.fixed(categorical) for t in own], axis=0) for k, own in users.items()
+    }
+
+    def coded_by(key: Key) -> tuple[Array, Array]:
+        own = layer.with_values(layer.values[:, [dims.index(d) for d in reads[key]]])
         if isinstance(key, Context):
-            book, entry = _context_codebook(key, own, bags, detail)
-        else:
-            users = [term for term in terms if codebook_key(term) == key]
-            fixed = np.any([term.fixed(categorical) for term in users], axis=0)
-            book, entry = _codebook(own, fixed, _for_columns(detail, columns, bags))
+            return _context_codebook(key, own, bags, detail)
+        return _codebook(own, unaveraged[key], _for_columns(detail, reads[key], bags))
+
+    for key, (book, entry) in zip(reads, in_threads(coded_by, reads), strict=True):
+        if not isinstance(key, Context):
+            fixed = unaveraged[key]
             if book.ndim == 2 and (~fixed).sum() == 1:
                 ordered[len(books)] = book[:, ~fixed][:, 0]
             classes += [len(books)] * (len(fixed) > 0 and bool(fixed.all()))
-            book = users[0].widen(book)
+            book = users[key][0].widen(book)
         books.append(tf.constant(book))
         entries.append(entry)
     coded = layer.with_values(np.column_stack(entries).astype(np.int64)).merged()
