@@ -16,14 +16,19 @@ from .scoring import data
 DRAWS = 1000
 
 
+def changes(values: np.ndarray) -> np.ndarray:
+    """Between every pair of years, of values [..., year, zone]."""
+    first, second = np.array([*combinations(range(values.shape[-2]), 2)]).T
+    return values[..., second, :] - values[..., first, :]
+
+
 def scores(draws: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    """Of the 95% intervals for every pair of years. `draws` is [draw, year, zone]."""
-    first, second = np.array([*combinations(range(len(truth)), 2)]).T
-    lower, upper = np.quantile(draws[:, second] - draws[:, first], [0.025, 0.975], axis=0)
-    change = truth[second] - truth[first]
-    missed = np.maximum(lower - change, 0) + np.maximum(change - upper, 0)
-    width = np.mean(upper - lower)
-    return {"coverage": np.mean(missed == 0), "width": width, "score": width + 40 * missed.mean()}
+    """Of the 95% intervals; and the errors' root mean square, in the draws' own sds."""
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    missed = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    width, z = np.mean(upper - lower), (truth - draws.mean(axis=0)) / draws.std(axis=0)
+    found = {"coverage": np.mean(missed == 0), "width": width, "score": width + 40 * missed.mean()}
+    return found | {"error / sd": np.sqrt(np.mean(z**2))}
 
 
 def main() -> None:
@@ -36,4 +41,6 @@ def main() -> None:
     truth = table.pivot(index="year", columns="zone", values="y")[zones["zone"]].to_numpy()
     rng, years = np.random.default_rng(0), joint.transpose("time", ...).to_numpy()
     alone = np.stack([rng.permutation(year) for year in years], axis=1)
-    show({"joint": scores(joint.to_numpy(), truth), "each year alone": scores(alone, truth)})
+    drawn = {"changes, joint": joint.to_numpy(), "changes, each year alone": alone}
+    rows = {name: scores(changes(draws), changes(truth)) for name, draws in drawn.items()}
+    show(rows | {"the counts themselves": scores(joint.to_numpy(), truth)})

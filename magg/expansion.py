@@ -77,10 +77,14 @@ class Expansion:
         return replace(self, parts=(*others, merged))
 
     def tables(self, columns: int, dtype: Any) -> tuple[Array, Array]:
-        """Those of the dense bases [G, 1 + S], and those of the sparse ones [R, 1 + S]."""
+        """Those of the dense bases [G, 1 + S], and those of the sparse ones [R, 1 + S].
+
+        The second is large, and so stays in single precision if all its parts came so.
+        """
         dense, rows = ([self.parts[p].table for p in own] for own in self._dense_and_sparse)
-        none = np.empty((0, columns))
-        return np.vstack([none, *dense], dtype=dtype), np.vstack([none, *rows], dtype=dtype)
+        none, single = np.empty((0, columns)), all(table.dtype == np.float32 for table in rows)
+        stacked = np.vstack([none, *rows], dtype=np.float32 if single else dtype)
+        return np.vstack([none, *dense], dtype=dtype), stacked
 
     def design(self, X: Array, dtype: Any) -> Design:
         count, X = len(X), self.units.inputs(X)

@@ -1,6 +1,7 @@
 """Putting a second core to NumPy's work, which lets go of the interpreter's lock.
 
-Results never depend on the number of threads: each is made by one, and they come in order.
+Results never depend on the number of threads: each is made by one, and they come in order. Give
+them arithmetic, not the reading of inputs: readers change the warnings' filters, which all share.
 """
 
 import os

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 # For glibc's mallopt: M_TRIM_THRESHOLD, M_MMAP_THRESHOLD and M_ARENA_MAX.
-_ALLOCATOR = {-1: 2**28, -3: 2**25, -8: 1, -4: 0}
+_ALLOCATOR = {-1: 2**28, -3: 2**25, -8: 1}
 _OBJECTS_BETWEEN_SWEEPS = 50_000
 
 

@@ -16,7 +16,6 @@ from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.raster import Raster, touched
 from ..geometry.zoning import Parcels, ZoneColumn
-from ..threads import meanwhile
 from .data import BagData
 from .knowledge import Knowledge
 from .layer import Layer
@@ -39,8 +38,10 @@ def cut_bags(landscape: Landscape, known: Knowledge, unused: Set[str] = frozense
     rasters, exposure, shapes = landscape.covariates, landscape.weights, landscape.regions
     outlines = landscape.grid.in_pixels(shapes)
     parcels = landscape.parcels(outlines, landscape.grid)
-    zoned = covered_shares(landscape, parcels, unused)
-    cut = meanwhile(_overlay, landscape, outlines, parcels)
+    zoned, overlay = (
+        covered_shares(landscape, parcels, unused),
+        _overlay(landscape, outlines, parcels),
+    )
     layers, coverage = {}, {}
     for one in rasters:
         if isinstance(one, ZoneColumn):
@@ -52,11 +53,8 @@ def cut_bags(landscape: Landscape, known: Knowledge, unused: Set[str] = frozense
             own, coverage[one.name] = _own_layer(one, landscape, mask)
             if not ((exposure and mask is None) or landscape.excluded):
                 layers[one.name] = own
-    overlay = cut()
-    layers = {
-        one.name: layers[one.name] if one.name in layers else overlay.select(one.columns)
-        for one in rasters
-    }
+        if one.name not in layers:
+            layers[one.name] = overlay.select(one.columns)
     layers["space"] = overlay.select(SPACE)
     totals = overlay.totals
     if isinstance(exposure, ZoneColumn):

@@ -59,7 +59,7 @@ class KernelBlocks:
         return K
 
 
-def partition(
+def split_sum(
     kernel: Kernel, chosen: Callable[[Kernel], bool]
 ) -> tuple[list[Kernel], list[Kernel]]:
     """The kernels of a sum that are chosen, and the others."""
@@ -72,7 +72,7 @@ def within_blocks(kernel: Kernel, X: Array) -> tf.Tensor:
 
     An isotropic kernel with one length scale needs only the distances, and each of those once.
     """
-    plain, others = partition(kernel, lambda k: type(k) in ISOTROPIC and not k.ard)
+    plain, others = split_sum(kernel, lambda k: type(k) in ISOTROPIC and not k.ard)
     matrices = [_batched(k, tf.constant(X)) for k in others]
     if plain:
         count, size = X.shape[:2]

@@ -68,12 +68,12 @@ class Averager:
         self._pool = len(rows)
         if self._seed is not None:
             pool = np.random.default_rng([self._seed, 1]).standard_normal((_POOL, draws))
-            rows = np.vstack([rows, np.pad(pool, [(0, 0), (1, 0)])], dtype=dtype)
+            rows = np.vstack([rows, np.pad(pool, [(0, 0), (1, 0)])], dtype=rows.dtype)
         self._tables = Tables(*map(tf.constant, (dense, rows, np.array(scatter.tilt, float))))
         variance = kind.pixel_variance if kind.linked else None
         self._recipe = link, variance, bounded, size * draws >= _WORTH_COMPILING
         self._head: Head | None = None
-        self.rows = rows_in_a_tile(size, self.columns + len(dense) // 2)
+        self.rows = rows_in_a_tile(size, self.columns + len(dense) // 2, dtype)
 
     def tiles(self, source: Iterable[MapTile], *, by_cell: bool) -> Tiles:
         """Grouped by cell or by intersection."""

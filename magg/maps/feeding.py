@@ -14,14 +14,16 @@ from .head import Tile
 
 BUDGET = 2**28  # bytes: for the draws of one tile; and again for the tiles that are kept or ahead
 _COPIES = 6  # of a tile's draws, in double precision, that are alive at once without XLA
-# With more rows XLA's scratch passes 32 MB, which glibc fetches from the system for each tile.
-_FEWEST_ROWS, _MOST_ROWS, _MOST_AHEAD = 16, 2**14, 64
+# With longer columns XLA's scratch passes 32 MB, which glibc fetches from the system for each tile.
+_LONGEST_COLUMN = 2**16  # bytes
+_FEWEST_ROWS, _MOST_AHEAD = 16, 64
 T = TypeVar("T")
 
 
-def rows_in_a_tile(pieces: int, width: int) -> int:
+def rows_in_a_tile(pieces: int, width: int, dtype: Any = float) -> int:
     """A power of two, for a map of about so many pieces, with so many values for each."""
-    most = min(BUDGET // (8 * _COPIES * width), 2 * pieces, _MOST_ROWS)
+    most = min(BUDGET // (8 * _COPIES * width), 2 * pieces)
+    most = min(most, _LONGEST_COLUMN // np.dtype(dtype).itemsize)
     return max(2 ** int(np.log2(max(most, 1))), _FEWEST_ROWS)
 
 

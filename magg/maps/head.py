@@ -21,7 +21,7 @@ class Tables(NamedTuple):
     """What stays on the device for a whole map. Column 0 is the mean, and S draws follow."""
 
     dense: tf.Tensor  # [G, 1 + S], in the precision of the draws
-    rows: tf.Tensor  # [R, 1 + S], likewise
+    rows: tf.Tensor  # [R, 1 + S], in that or in single precision
     tilt: tf.Tensor  # [4]: the slope of the scatter's log variance on f; the least, usual, most f
 
 
@@ -140,7 +140,7 @@ def _draws(recipe: Recipe, tables: Tables, tile: Tile) -> tf.Tensor:
     for g in range(recipe.columns or 0):
         f += tile.dense[:, g, None] * tables.dense[g]
     for k in range(recipe.entries):
-        f += tile.weights[k, :, None] * tf.gather(tables.rows, tile.places[k])
+        f += tile.weights[k, :, None] * tf.cast(tf.gather(tables.rows, tile.places[k]), f.dtype)
     return f
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from gpflow import kernels as gpk
+from gpflow.utilities import freeze
 from scipy import linalg, special
 
 from .. import priors
@@ -89,7 +90,7 @@ class Kriging:
 
 def _field(family: Any, reach: float, bags: BagData, lattice: Lattice) -> Field:
     dims = sorted(bags.space_dims)
-    kernel = family(lengthscales=max(reach, lattice.step), active_dims=dims)
+    kernel = freeze(family(lengthscales=max(reach, lattice.step), active_dims=dims))
     return Field(Term.of(kernel, len(bags.columns)), lattice, noisy=False)
 
 

@@ -227,11 +227,24 @@ def test_an_error_among_later_tiles_is_raised_as_it_was():
     assert seen == [0, 1, 2, 3, 4]
 
 
-def test_a_tile_keeps_within_the_budget():
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_tile_keeps_within_the_budget(dtype):
     for draws in 2, 200, 20_000:
-        rows = feeding.rows_in_a_tile(10**9, draws)
+        rows = feeding.rows_in_a_tile(10**9, draws, dtype)
         assert 6 * 8 * rows * draws <= feeding.BUDGET
         assert rows >= min(8192, feeding.BUDGET // (12 * 8 * draws))
+
+
+def test_a_table_that_came_in_single_precision_stays_so_and_loses_nothing(rng):
+    table, X = rng.normal(size=(20, 1 + DRAWS)).astype(np.float32), np.arange(20.0)[:, None]
+    tabled = sparse.eye_array(20, format="csr") / 3
+    part = Part(lambda X: Lookup(tabled[X[:, 0].astype(int)]), table)
+    expansion, each = Expansion((part,), magg.Scaling(), X[:1]), np.arange(20)
+    options = {"draws": DRAWS, "dtype": "float64", "size": 20}
+    averager = Averager(expansion, KINDS["mean"], Identity(), Scatter(), **options)
+    ((_, means, _),) = averager.means([MapTile(each, each, X, np.ones(20), np.ones(20))])
+    assert averager._tables.rows.dtype == tf.float32
+    assert_allclose(means, table.astype(float) / 3, rtol=1e-14)
 
 
 def test_a_value_that_no_table_holds_is_still_right():

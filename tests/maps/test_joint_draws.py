@@ -54,6 +54,14 @@ def test_two_targets_are_drawn_as_exact_conditioning_has_them(rng):
     )
 
 
+def fitted_draws(bags, kernel):
+    """Of the cells, and of zones of 2 x 2."""
+    model, zones = magg.default_model(bags, kernel=kernel), regions(checkerboard(20, 2))
+    with eagerly():
+        magg.fit(model, bags, progress=False, steps=25)
+    return magg.sample_maps(model, bags, 100), magg.sample_zones(model, bags, zones, 100)
+
+
 @pytest.mark.parametrize("lasting", [True, False])
 def test_the_interval_of_a_change_holds_whether_or_not_the_scatter_lasts(rng, lasting):
     v, years = smooth_field(40, 3, rng), (2000, 2001)
@@ -66,12 +74,7 @@ def test_the_interval_of_a_change_holds_whether_or_not_the_scatter_lasts(rng, la
     correlation = residual_correlations([bags.select(time=year) for year in years])[0, 1]
     assert correlation == pytest.approx(1.0 * lasting, abs=0.25)
     kernel = gpk.Linear(active_dims=[0]) + gpk.Constant() + gpk.Linear(active_dims=[3])
-    model = magg.default_model(bags, kernel=kernel)
-    with eagerly():
-        magg.fit(model, bags, progress=False, steps=25)
-
-    maps = magg.sample_maps(model, bags, 100)
-    zones = magg.sample_zones(model, bags, regions(checkerboard(20, 2)), 100)
+    maps, zones = fitted_draws(bags, kernel)
     for draws, real in (maps, truth), (zones, blocks(truth, 2)):
         lower, upper = np.quantile(draws[:, 1].data - draws[:, 0].data, [0.05, 0.95], axis=0)
         change = real[1] - real[0]
@@ -90,12 +93,7 @@ def test_the_interval_of_cases_for_each_person_holds(rng, shared):
     bags = magg.read_bags(frame, {"v": raster(v)}, response=["people", "cases"], kind="count")
     targets = magg.kernels.Targets(["people", "cases"], [3])
     kernel = (gpk.Linear(active_dims=[0]) + gpk.Constant()) * targets
-    model = magg.default_model(bags, kernel=kernel)
-    with eagerly():
-        magg.fit(model, bags, progress=False, steps=25)
-
-    maps = magg.sample_maps(model, bags, 100)
-    zones = magg.sample_zones(model, bags, regions(checkerboard(20, 2)), 100)
+    maps, zones = fitted_draws(bags, kernel)
     for draws, real in (maps, truth), (zones, blocks(truth, 2)):
         ratio = draws.sel(target="cases") / draws.sel(target="people").clip(min=1)
         lower, upper = np.quantile(ratio, [0.05, 0.95], axis=0)

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from ...arrays import Array, distinct
 from ...covariances import Term, terms_of
-from ...covariances.blocks import KernelBlocks, partition
+from ...covariances.blocks import KernelBlocks, split_sum
 from ...covariances.summaries import has_nugget
 from .gpr import ExactPosterior
 
@@ -154,7 +154,7 @@ class LocalPosterior(ExactPosterior):
         """
         count, width = X.shape[1:]
         space = set(self.model.bags.space_dims)
-        others, placed = partition(self._kernel, lambda k: space.isdisjoint(Term.of(k, width).dims))
+        others, placed = split_sum(self._kernel, lambda k: space.isdisjoint(Term.of(k, width).dims))
         rest = np.delete(X, list(space), axis=2).reshape(len(X), -1)
         kind, first = distinct(np.zeros(len(X)), *rest.T)
         blocks, table = self._blocks, None
