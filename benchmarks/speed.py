@@ -59,7 +59,7 @@ def main() -> None:
             configs[f"{side**2:,} pixels"] = folder / "streets.toml"
         for name in *configs, "predict_f":
             found = {"release": [], "now": []}
-            for _ in range(1 if name in ("predict_f", f"{2805**2:,} pixels") else TURNS):
+            for _ in range(1 if name == "predict_f" else TURNS):
                 for each, version in zip(found.values(), (release, ROOT), strict=True):
                     out = Path(tempfile.mkdtemp(dir=scratch))
                     each.append(

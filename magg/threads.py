@@ -11,7 +11,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 _MOST_THREADS = 4  # more would mostly wait for the lock
-S, T = TypeVar("S"), TypeVar("T")
+S = TypeVar("S")
+T = TypeVar("T")
 
 
 def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
