@@ -1,6 +1,7 @@
 """Whole jobs beside the first release, which is taken from the repository's history.
 
 The two versions take turns, since a shared machine's speed drifts, and each time is the median.
+One job runs by name: `python -m benchmarks.speed bavaria`.
 """
 
 import json
@@ -8,6 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,8 @@ from .scale import write_city
 
 RELEASE = "6dab058af26c8ff1c1668df1fe68c8187b9f6ecc"
 TURNS = int(os.environ.get("MAGG_TURNS", "3"))
+CITIES = {"city": 887, "large_city": 2805}  # pixels along a side
+JOBS = ("bavaria", "lucas_county", *CITIES, "predict_f")
 PREDICT_F = """
 import sys, time, numpy as np, magg
 data = sys.argv[1] + "/dew_point/"
@@ -42,31 +46,41 @@ def predict_f(version: Path) -> dict[str, float]:
     return {"seconds": float(done.stdout.split()[-1])}
 
 
-def main() -> None:
+def checked_out(folder: Path) -> Path:
+    folder.mkdir()
+    files = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=files.stdout, check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder, ROOT / "magg"], check=True)
+    return folder
+
+
+def config_of(job: str, scratch: str) -> Path:
+    if job not in CITIES:
+        return Path("configs", f"{job}.toml")
+    folder = tempfile.mkdtemp(dir=scratch)
+    isolated(write_city, CITIES[job], folder)
+    return Path(folder, "streets.toml")
+
+
+def main(jobs: Sequence[str] = JOBS) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        (release := Path(scratch, "release")).mkdir()
-        files = subprocess.run(
-            ["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x", "-C", release], input=files.stdout, check=True)
-        subprocess.run(
-            [sys.executable, "-m", "compileall", "-q", release, ROOT / "magg"], check=True
-        )
-        configs = {name: Path("configs", f"{name}.toml") for name in ("bavaria", "lucas_county")}
-        for side in 887, 2805:
-            (folder := Path(scratch, str(side))).mkdir()
-            isolated(write_city, side, str(folder))
-            configs[f"{side**2:,} pixels"] = folder / "streets.toml"
-        for name in *configs, "predict_f":
-            found = {"release": [], "now": []}
-            for _ in range(1 if name == "predict_f" else TURNS):
-                for each, version in zip(found.values(), (release, ROOT), strict=True):
-                    out = Path(tempfile.mkdtemp(dir=scratch))
-                    each.append(
-                        run(version, configs[name], out) if name in configs else predict_f(version)
-                    )
+        versions = checked_out(Path(scratch, "release")), ROOT
+        for job in jobs:
+            if job == "predict_f":
+                turns = [[predict_f(version) for version in versions]]
+            else:
+                config = config_of(job, scratch)
+                turns = [
+                    [run(each, config, Path(tempfile.mkdtemp(dir=scratch))) for each in versions]
+                    for _ in range(TURNS)
+                ]
             old, new = (
-                {k: np.median([t[k] for t in own]) for k in own[0]} for own in found.values()
+                {key: np.median([turn[key] for turn in own]) for key in own[0]}
+                for own in zip(*turns, strict=True)
             )
             ratios = {key: old[key] / new[key] for key in old}
-            show({(name, "release"): old, (name, "now"): new, (name, "ratio"): ratios})
+            show({(job, "release"): old, (job, "now"): new, (job, "ratio"): ratios})
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or JOBS)
