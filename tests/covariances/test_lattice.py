@@ -16,6 +16,18 @@ def test_convolution_is_the_matrix_product(rng):
     )
 
 
+def test_a_mixture_of_gaussians_is_the_kernel_at_every_range():
+    distances = np.unique(DISTANCES)
+    for reach in np.geomspace(0.5, 3000, 300):
+
+        def matern(r, reach=reach):
+            return (1 + r / reach + (r / reach) ** 2 / 3) * np.exp(-r / reach)
+
+        widths, variances = LATTICE.mixture(matern)
+        found = np.exp(-0.5 * (distances[:, None] / widths) ** 2) @ variances
+        assert_allclose(found, matern(distances), atol=1e-3)
+
+
 @pytest.mark.parametrize(
     "profile",
     [

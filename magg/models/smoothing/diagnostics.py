@@ -86,7 +86,6 @@ def with_fitted_curve(table: pd.DataFrame, correlation: Correlation) -> pd.DataF
         return np.column_stack([np.ones(len(distance)), 1 - correlation(distance / reach)])
 
     ranges = distance.max() * np.geomspace(0.01, 3, 600)
-    # At short ranges the two parts are alike, and the nnls of SciPy 1.13 fails.
     root, size = root / root.max(), found.max() or 1.0
     designs = (parts(reach) * root[:, None] for reach in ranges)
     fits = [optimize.lsq_linear(A, found / size * root, (0, np.inf), "bvls") for A in designs]
