@@ -8,7 +8,7 @@ import numpy as np
 
 import magg
 from magg.geometry.grid import to_xarray
-from magg.io.writing import write_raster
+from magg.io.geotiffs import write_raster
 from magg.simulate import districts, field as smooth_field, square_grid, sums_over
 from magg.training.feeds import Feed
 from magg.training.natural import Stepper

@@ -4,6 +4,7 @@ from .app.cli import main
 from .bags import BagData, Scaling
 from .bags.resolution import centroids, data_agg, data_rep, subsample
 from .bags.targets import stack
+from .compute import Compute
 from .covariances import Detail, register_path
 from .covariances.inducing import inducing_points
 from .defaults import default_kernel, default_model, layer_kernel
@@ -55,6 +56,7 @@ __all__ = [
     "AggregatedGPR",
     "BagData",
     "BagStore",
+    "Compute",
     "Covariate",
     "Detail",
     "DistributionGPR",

@@ -1,8 +1,13 @@
 """What magg raises and warns of when the fault lies in its input."""
 
-from collections.abc import Iterable
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+_FILTERS = threading.RLock()
 
 
 class InputError(ValueError):
@@ -18,9 +23,18 @@ class UnfinishedError(Exception):
 
     def __init__(self, stage: str, kept: Path) -> None:
         super().__init__(
-            f'The run stopped at its "{stage}" stage. The fitted model is kept in {kept}. To go on '
-            f'with no refit: magg predict "{kept}" CONFIG.toml --out "{kept.parent}"'
+            f'The run stopped at its "{stage}" stage. The fitted model is kept in {kept}. A large '
+            "job goes on from it with the same command. Any job does with: "
+            f'magg predict "{kept}" CONFIG.toml --out "{kept.parent}"'
         )
+
+
+@contextmanager
+def ignoring(category: type[Warning]) -> Iterator[None]:
+    """Meanwhile such warnings are not given. Threads take turns, since they share the filters."""
+    with _FILTERS, warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield
 
 
 def listed(items: Iterable[Any], most: int = 8) -> str:

@@ -1,7 +1,6 @@
 """Putting a second core to NumPy's work, which lets go of the interpreter's lock.
 
-Results never depend on the number of threads: each is made by one, and they come in order. Give
-them arithmetic, not the reading of inputs: readers change the warnings' filters, which all share.
+Results never depend on the number of threads: each is made by one, and they come in order.
 """
 
 import os
@@ -15,10 +14,14 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 
-def in_threads(function: Callable[[S], T], items: Iterable[S]) -> Iterator[T]:
+def cores() -> int:
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return own or 1
+
+
+def in_threads(function: Callable[[S], T], items: Iterable[S], count: int = 0) -> Iterator[T]:
     """`map`, with only a few items under way at once. An error is raised in its turn."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count, begun = min(cores or 1, _MOST_THREADS), deque[Future[T]]()
+    count, begun = count or min(cores(), _MOST_THREADS), deque[Future[T]]()
     with ThreadPoolExecutor(count) as pool:
         for item in items:
             begun.append(pool.submit(function, item))

@@ -1,5 +1,6 @@
 """The `magg` command. Modules are imported late, so that help and errors come at once."""
 
+import errno
 import io
 import sys
 import traceback
@@ -18,6 +19,10 @@ from . import process
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="What to read and map.")]
 Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the results go.")]
+_FULL_DISK = (
+    "The disk is full, or allows no file so large. Any earlier results are kept. Free some space "
+    "and give the same command, which goes on from the finished tiles; or give another --out."
+)
 
 
 def _version(wanted: bool) -> None:
@@ -37,23 +42,23 @@ def _magg(
 
 @app.command()
 def check(config: ConfigPath) -> None:
-    """Read the inputs and say what was found. Nothing is fitted."""
-    with _reporting():
-        _read(config, None)
+    """Read the inputs, say what was found, and foretell memory, disk and time. Nothing is fitted."""
+    with _reporting(), _read(config, None):
+        pass
 
 
 @app.command()
 def run(config: ConfigPath, out: Folder) -> None:
-    """Read, fit, map and report."""
-    with _reporting() as notes:
-        _done(job := _job(config, out, notes), job.run())
+    """Read, fit, map and report. After a kill, the same command goes on."""
+    with _reporting() as notes, _job(config, out, notes) as job:
+        _done(job, job.run())
 
 
 @app.command()
 def validate(config: ConfigPath, out: Folder) -> None:
     """Run, and cross-validate beside simple baselines."""
-    with _reporting() as notes:
-        _done(job := _job(config, out, notes), job.run(validate=True))
+    with _reporting() as notes, _job(config, out, notes) as job:
+        _done(job, job.run(validate=True))
 
 
 @app.command()
@@ -65,8 +70,7 @@ def predict(
     """A saved model on the config's covariates and outputs, with no refit."""
     from ..storage.bags import read_layout
 
-    with _reporting() as notes:
-        job = _job(config, out, notes, read_layout(model))
+    with _reporting() as notes, _job(config, out, notes, read_layout(model)) as job:
         from ..models.saving import load
 
         job.finish(load(model), None, {})
@@ -81,35 +85,42 @@ def demo(out: Folder = Path("magg-demo")) -> None:
     with _reporting() as notes:
         print("The demo's landscape and people are simulated.")
         config, truth = write_inputs(out / "simulated")
-        _done(job := _job(config, out, notes), job.run(truth=truth))
+        with _job(config, out, notes) as job:
+            _done(job, job.run(truth=truth))
 
 
-def _read(path: Path, out: Path | None, like: Any = None) -> tuple[Any, Any]:
+@contextmanager
+def _read(path: Path, out: Path | None, like: Any = None) -> Iterator[tuple[Any, Any, Any]]:
+    """The config, its inputs and a stopwatch. Meanwhile tiles run where the config says."""
+    from ..compute import Compute
     from ..io.writing import finish_moves
     from .config import read_config
+    from .forecast import Forecast
     from .inputs import describe, read_inputs
-    from .outputs import check_folder
-    from .preflight import gigabytes
+    from .outputs import Stopwatch, check_folder
+    from .resuming import TILES
 
-    config = read_config(path)
+    config, clock = read_config(path), Stopwatch()
     if out:
         check_folder(config, out)
         finish_moves(out)
-    inputs = read_inputs(config, like)
-    memory = f"memory: about {gigabytes(config, inputs.bags, inputs.grid):.1f} GB"
-    print(*describe(inputs), memory, sep="\n", flush=True)
-    return config, inputs
+    folder = out / TILES if out and config.is_resumable else None
+    with Compute(**config.compute.model_dump(), folder=folder):
+        with clock("read"):
+            inputs = read_inputs(config, like)
+        forecast = Forecast.of(config, inputs, clock.total, fitted=like is None)
+        print(*describe(inputs), *forecast.lines(), sep="\n", flush=True)
+        forecast.check(out)
+        yield config, inputs, clock
 
 
-def _job(path: Path, out: Path, notes: list[str], like: Any = None) -> Any:
-    from .outputs import Stopwatch
-
-    with (clock := Stopwatch())("read"):
-        config, inputs = _read(path, out, like)
-    with clock("import"), process.quiet_import():
-        process.import_gpflow()
-        from .job import Job
-    return Job(config, inputs, out, clock, notes)
+@contextmanager
+def _job(path: Path, out: Path, notes: list[str], like: Any = None) -> Iterator[Any]:
+    with _read(path, out, like) as (config, inputs, clock):
+        with clock("import"), process.quiet_import():
+            process.import_gpflow()
+            from .job import Job
+        yield Job(config, inputs, out, clock, notes)
 
 
 def _done(job: Any, written: bool) -> None:
@@ -144,12 +155,17 @@ def _reporting() -> Iterator[list[str]]:
 def _told(error: BaseException | None) -> int:
     """Say what went wrong. Returns the exit status."""
     if isinstance(error, KeyboardInterrupt):
-        print("Stopped. With a checkpoint, the same command goes on.", file=sys.stderr)
+        print(
+            "Stopped. The same command goes on from any finished tiles or checkpoint.",
+            file=sys.stderr,
+        )
         return 130
     if not isinstance(error, InputError | OSError | FloatingPointError):
         traceback.print_exception(error)
         return 1
     print(f"Error: {error}", file=sys.stderr)
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        print(_FULL_DISK, file=sys.stderr)
     return 1 if isinstance(error, FloatingPointError | ConnectionError) else 2
 
 

@@ -22,6 +22,7 @@ from ..io.spreadsheets import read_text
 from ..io.tables import is_table
 from ..kinds import KINDS
 from .sections import (
+    ComputeSection,
     CovariateSection,
     ModelSection,
     ObservationsSection,
@@ -49,6 +50,7 @@ class Config(Section):
     training: TrainingSection = TrainingSection()
     validation: ValidationSection = ValidationSection()
     output: OutputSection = OutputSection()
+    compute: ComputeSection = ComputeSection()
 
     @property
     def form(self) -> Literal["points", "tables", "landscape"]:
@@ -78,6 +80,11 @@ class Config(Section):
         model = self.model
         variational = self.training.stepped or model.inducing == "bags" or model.train_inducing
         return "variational" if model.method == "auto" and variational else model.method
+
+    @property
+    def is_resumable(self) -> bool:
+        """Workers that train together must all do the same, whatever their own disks hold."""
+        return self.training.strategy != "multi-worker"
 
     @property
     def paths(self) -> list[Path]:
@@ -180,6 +187,8 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
     unknown = [name for c in config.covariates for name in c.targets or () if name not in responses]
     strays = listed(filter(None, keys[form]))
     return {
+        f"pixels cannot be used with {what[form]}. Remove it": form != "landscape"
+        and any(s.pixels != "auto" for s in seen),
         f"{strays} cannot be used with {what[form]}. Remove it": strays,
         "covariates is missing. Add [[covariates]] or [output] zones; or for points, name x and "
         "y": form == "points" and not (seen[0].x or seen[0].features),

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from ..io.writing import write_raster
+from ..io.geotiffs import write_raster
 from ..simulate import country
 
 _CONFIG = """\

@@ -25,7 +25,9 @@ from ..io.points import bags_of, read_point_table
 from ..kinds import KINDS
 from ..methods import varying_columns
 from .config import Config
-from .preflight import check_limits, check_memory, problems
+from .preflight import check_limits, problems
+
+_LARGE = 2**20  # cells
 
 
 class Inputs(NamedTuple):
@@ -36,6 +38,12 @@ class Inputs(NamedTuple):
     table: pd.DataFrame | None = None  # the pixels or the new points, as they were given
     points: BagData | None = None  # those new points
     slopes: Grid | None = None  # of the maps of varying coefficients, where there is no `grid`
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its fit is worth keeping for the same command to go on from."""
+        sampled = any(ground.sample for ground in self.bags.landscapes)
+        return sampled or bool(self.grid and self.grid.whole.size > _LARGE)
 
 
 def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
@@ -56,7 +64,6 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
             like.check(own)
         return inputs._replace(bags=like.informed(inputs.bags))
     inputs.bags.check_informative()
-    check_memory(config, inputs.fitted.observed(), inputs.grid)
     limits = _subsample_limits(config, inputs.bags)
     fitted = (
         subsample(inputs.fitted, limits, seed=config.training.seed) if limits else inputs.fitted
@@ -108,7 +115,7 @@ def _from_landscape(config: Config, like: Any) -> Inputs:
 
     covariates = [placed(covariate.source) for covariate in config.covariates]
     for seen in config.observations:
-        options = seen.options("id", "table", "time", "downsample", "minimum", "maximum")
+        options = seen.options("id", "table", "time", "downsample", "minimum", "maximum", "pixels")
         options["weights"] = seen.weights and placed(seen.weights.source)
         check_limits(config, regions := seen.read_shapes())
         parts.append(
@@ -153,6 +160,8 @@ def describe(inputs: Inputs) -> list[str]:
         lines.append(f"{_times(len(times))}: {ends}")
     lines += [_describe_layer(bags, name) for name in bags.layers if name not in bags.labels]
     lines += _describe_weights(bags) + _describe_knowledge(bags)
+    if sizes := [ground.sample for ground in bags.landscapes if ground.sample]:
+        lines.append(f"sample: about {max(sizes):,} pixels of a region are fitted; all are mapped")
     if inputs.grid:
         (height, width), size = inputs.grid.shape, abs(inputs.grid.transform.a)
         lines.append(f"map: {width:,} x {height:,} cells of {size:.6g}, in {inputs.grid.crs.name}")

@@ -26,7 +26,7 @@ from ..kernels import Targets, multi_target
 from ..maps import coefficient_maps, disaggregate, estimate_zones, predict_pixels
 from ..mean_functions import ElasticNet
 from ..methods import varying_columns
-from ..models.saving import save
+from ..models.saving import load, save
 from ..protocols import History, Mappable, Predictor, Storable, Variational, require, supports
 from ..report.page import render
 from ..report.results import Results, wide
@@ -35,7 +35,8 @@ from ..training import fit
 from ..training.strategies import Cluster, strategy_for
 from .config import Config
 from .inputs import Inputs, describe
-from .outputs import UNFINISHED, Stopwatch, earlier_results, write_results
+from .outputs import Stopwatch, earlier_results, write_results, write_summary
+from .resuming import UNFINISHED, fit_key, forget_tiles, record_fit, recorded_fit
 from .sections import ModelSection
 
 _LIKELIHOODS = {"poisson": likelihoods.Poisson, "binomial": likelihoods.Binomial}
@@ -54,22 +55,23 @@ class Job(NamedTuple):
         strategy = strategy_for(config.training.strategy)  # workers must meet before any model
         if validate:
             splits(inputs.fitted, config.validation.scheme, config.validation.folds, 0)  # or refuse
-        with self.clock("fit"):
-            family = self_contained(config.method)
-            bags = inputs.bags if family and family.transductive else inputs.fitted
-            model = build_model(config, bags)
-            for ability in (Predictor, Storable, *[Mappable] * bool(inputs.bags.landscapes)):
-                require(model, ability)  # now, and not after the fit
-            options = config.training.model_dump(exclude={"strategy"})
-            history = fit(model, bags, strategy=strategy or "single", **options)
-        if not Cluster(strategy).chief:
-            return False
-        print(
-            f"Fitted {type(model).__name__} ({history.method}) in {history.steps} steps.",
-            flush=True,
-        )
-        self.out.mkdir(parents=True, exist_ok=True)
-        save(model, kept := self.out / UNFINISHED)
+        key = fit_key(config, inputs) if config.is_resumable and inputs.is_large else None
+        kept = self.out / UNFINISHED
+        if key and (recorded := recorded_fit(self.out, key)):
+            print(f"Going on from the fit in {kept}, and from any finished tiles.", flush=True)
+            model, (history, notes) = load(kept), recorded
+            self.notes[:] = dict.fromkeys([*self.notes, *notes])
+        else:
+            with self.clock("fit"):
+                model, history = self._fitted(strategy)
+            if not Cluster(strategy).chief:
+                return False
+            name = type(model).__name__
+            print(f"Fitted {name} ({history.method}) in {history.steps} steps.", flush=True)
+            self.out.mkdir(parents=True, exist_ok=True)
+            save(model, kept)
+            if key:
+                record_fit(self.out, key, history, self.notes)
         try:
             self.finish(model, history, self._validated() if validate else {}, truth)
         except (Exception, KeyboardInterrupt) as error:
@@ -87,6 +89,9 @@ class Job(NamedTuple):
         with self.clock("map"):
             results = predict(model, self.config, self.inputs)._replace(checks=checks, truth=truth)
         with staged(self.out, earlier_results(self.out)) as scratch:
+            with self.clock("write"):
+                save(model, scratch / "model.magg")
+                results = write_results(results, scratch)
             with self.clock("report"):
                 inputs, settings = describe(self.inputs), self.config.model_dump(mode="json")
                 summary = summarise(
@@ -94,10 +99,18 @@ class Job(NamedTuple):
                 )
                 page = render(model, results, summary)
                 (scratch / "report.html").write_text(page, encoding="utf-8")
-            with self.clock("write"):
-                save(model, scratch / "model.magg")
-                summary["seconds"] = self.clock.seconds
-                write_results(results, summary, scratch)
+            write_summary(summary | {"seconds": self.clock.seconds}, scratch)
+        forget_tiles(self.out)
+
+    def _fitted(self, strategy: Any) -> tuple[Any, History]:
+        config, inputs = self.config, self.inputs
+        family = self_contained(config.method)
+        bags = inputs.bags if family and family.transductive else inputs.fitted
+        model = build_model(config, bags)
+        for ability in (Predictor, Storable, *[Mappable] * bool(inputs.bags.landscapes)):
+            require(model, ability)  # now, and not after the fit
+        options = config.training.model_dump(exclude={"strategy"})
+        return model, fit(model, bags, strategy=strategy or "single", **options)
 
     def _validated(self) -> dict[str, Validation]:
         bags, wanted, checks = self.inputs.fitted, self.config.validation, {}
@@ -158,7 +171,7 @@ def predict(model: Any, config: Config, inputs: Inputs) -> Results:
             model, bags, inputs.zones, threshold=wanted.threshold, **options
         )
     if inputs.grid is not None:
-        found["maps"] = disaggregate(model, bags, grid=inputs.grid, **options)
+        found["maps"] = disaggregate(model, bags, grid=inputs.grid, lazy=True, **options)
         regions["mapped"] = found["maps"]["region_value"].to_numpy()
     if inputs.points is not None and inputs.table is not None:
         table = wide(model.predict_bags(inputs.points).drop(columns="observed"))
@@ -166,13 +179,16 @@ def predict(model: Any, config: Config, inputs: Inputs) -> Results:
     if config.form == "tables":
         found["pixels"] = _pixels(model, inputs, str(seen.id), options)
     if names := [c for own in varying_columns(bags, config.model.varying).values() for c in own]:
+        grid, names = inputs.grid or inputs.slopes, [*dict.fromkeys(names)]
         found["coefficients"] = coefficient_maps(
-            model, bags, [*dict.fromkeys(names)], grid=inputs.grid or inputs.slopes, **drawing
+            model, bags, names, grid=grid, lazy=True, **drawing
         )
     keys = [seen.id or "row", *[seen.time] * bool(bags.time)]
     keys = distinct_names(keys, [*wide(regions), TARGET])
     regions = regions.rename_axis([*keys, *regions.index.names[len(keys) :]])
-    return Results(bags, regions, inputs.grid, new_points=inputs.points, **found)
+    return Results(
+        bags, regions, inputs.grid, slopes=inputs.slopes, new_points=inputs.points, **found
+    )
 
 
 def _pixels(model: Any, inputs: Inputs, id: str, options: Any) -> pd.DataFrame | None:

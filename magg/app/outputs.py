@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,16 @@ import xarray as xr
 
 from ..columns import distinct_names
 from ..errors import InputError
+from ..geometry.grid import Grid
+from ..io.geotiffs import read_overviews, write_rasters
+from ..io.mosaics import is_pattern
 from ..io.tables import write_table
 from ..io.vectors import write_polygons
-from ..io.writing import files_in, write_raster
+from ..io.writing import files_in
 from ..report.results import Results, wide
-from ..threads import in_threads
 from .config import Config
 
-UNFINISHED = "unfinished.magg"  # the fitted model, until the results are whole
+_MOST_SHOWN = 1200  # cells along a side of a map in the report
 _LONGEST = 60  # letters of a coefficient's name in its files'
 RASTERS = ("mean", "sd", "lower", "upper", "rate", "surface_sd", "surface_lower", "surface_upper")
 FILES = (
@@ -75,6 +78,15 @@ def check_folder(config: Config, folder: Path) -> None:
             raise InputError(
                 f"The result {folder / name} would replace an input. Give another --out."
             )
+        for path in filter(is_pattern, inputs):
+            own = (folder / name).resolve()
+            if fnmatchcase(str(own), str(path).replace("**/", "*")) and (
+                "**" in str(path) or len(own.parts) == len(path.parts)
+            ):
+                raise InputError(
+                    f"The result {folder / name} would be taken for a tile of {path}. Give "
+                    "another --out."
+                )
 
 
 def earlier_results(folder: Path) -> list[str]:
@@ -86,30 +98,46 @@ def earlier_results(folder: Path) -> list[str]:
         return []
 
 
-def _write_coefficients(maps: xr.Dataset, response: str, folder: Path) -> None:
+def _write_coefficients(maps: xr.Dataset, grid: Grid, response: str, folder: Path) -> xr.Dataset:
+    """Returns the means, as the report shows them."""
     folder.mkdir()
     names = maps["coefficient"].to_numpy()
     # Some disks ignore letter case, and most take no more than 255 bytes in a name.
     stems = (re.sub(r"[^\w.-]", "_", name).lstrip(".")[:_LONGEST] for name in names)
-    for name, stem in zip(names, distinct_names(stems, fold=str.casefold), strict=True):
-        for part in ("mean", "sd"):
-            write_raster(maps[part].sel(coefficient=name), folder / f"{stem}_{part}.tif", response)
+    files = dict(zip(names, distinct_names(stems, fold=str.casefold), strict=True))
+    each = {
+        folder / f"{stem}_{part}.tif": maps[part].sel(coefficient=name, drop=True)
+        for name, stem in files.items()
+        for part in ("mean", "sd")
+    }
+    write_rasters(each, response)
+    paths = {name: folder / f"{stem}_mean.tif" for name, stem in files.items()}
+    return read_overviews(paths, next(iter(each.values())), grid, _MOST_SHOWN)
 
 
-def write_results(results: Results, summary: dict[str, Any], folder: Path) -> None:
-    response = results.bags.response
+def write_results(results: Results, folder: Path) -> Results:
+    """Returns them with overviews of the files in place of the maps, which may be very large."""
+    response, maps, grid = results.bags.response, results.maps, results.grid or results.slopes
     write_table(wide(results.regions).reset_index(allow_duplicates=True), folder / "regions.csv")
-    maps = [results.maps[n] for n in RASTERS if n in results.maps] if results.maps else []
-    list(in_threads(lambda one: write_raster(one, folder / f"{one.name}.tif", response), maps))
+    if maps is not None and grid:
+        paths = {name: folder / f"{name}.tif" for name in RASTERS if name in maps}
+        write_rasters({path: maps[name] for name, path in paths.items()}, response)
+        results = results._replace(maps=read_overviews(paths, maps["mean"], grid, _MOST_SHOWN))
     for name, table in (("pixels", results.pixels), ("points", results.points)):
         if table is not None:
             write_table(table, folder / f"{name}.csv")
     if results.checks:
         tables = {name: check.predictions for name, check in results.checks.items()}
         write_table(pd.concat(tables, names=["check"]).reset_index(), folder / "validation.csv")
-    if results.coefficients is not None:
-        _write_coefficients(results.coefficients, response, folder / "coefficients")
+    if results.coefficients is not None and grid:
+        shown = _write_coefficients(results.coefficients, grid, response, folder / "coefficients")
+        results = results._replace(coefficients=shown)
     if results.zones is not None:
         write_polygons(results.zones, folder / "zones.gpkg")
+    return results
+
+
+def write_summary(summary: dict[str, Any], folder: Path) -> None:
+    """Last, since it lists the other files."""
     text = json.dumps(summary | {"files": files_in(folder)}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")

@@ -20,9 +20,12 @@ from pydantic import (
 )
 
 from ..bags.schema import Response, responses_of
+from ..compute.machine import bytes_in
+from ..errors import InputError
 from ..geometry.grid import Grid
 from ..geometry.measures import MEASURES
 from ..io import rasters
+from ..io.bags import FEWEST_SAMPLED
 from ..io.covariate import Covariate
 from ..io.pixel_tables import PixelColumns
 from ..io.regions import read_locations
@@ -70,6 +73,20 @@ def _flag_or_names(given: Any) -> bool | list[str]:
     if type(given) is bool or (type(given) is list and all(type(one) is str for one in given)):
         return given
     raise ValueError(f'is {given!r}. Give true or false, or a list of columns such as ["type"]')
+
+
+def _sample(given: Any) -> int | str:
+    if given in ("auto", "all") or (type(given) is int and given >= FEWEST_SAMPLED):
+        return given
+    raise ValueError(f'is {given!r}. Give {FEWEST_SAMPLED} or more, "auto" or "all"')
+
+
+def _size(given: Any) -> str | float:
+    try:
+        bytes_in(given)
+    except InputError as error:
+        raise ValueError(str(error).removeprefix("memory ").rstrip(".")) from error
+    return given
 
 
 _OF_SHAPES = ("measure", "layer", "crs", "table", "id")
@@ -146,6 +163,7 @@ class ObservationsSection(Section):
     derived: dict[str, str] = {}
     minimum: Limit = None
     maximum: Limit = None
+    pixels: Annotated[Any, AfterValidator(_sample)] = "auto"
 
     def options(self, *keys: str) -> dict[str, Any]:
         """What is observed, and some more keys, as a reader takes them."""
@@ -249,3 +267,9 @@ class OutputSection(Section):
 
     def read_grid(self) -> Grid | None:
         return rasters.read_grid(self.grid and self.grid.source)
+
+
+class ComputeSection(Section):
+    workers: Count | None = None
+    memory: Annotated[Any, AfterValidator(_size)] = None
+    scheduler: Annotated[str, Field(min_length=1)] | None = None

@@ -9,21 +9,24 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array, distinct, group_means, offsets_of
+from ..arrays import Array, distinct, group_means, group_shares, offsets_of
 from ..errors import InputError, InputWarning, listed
 from ..geometry.coverage import covered
 from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
+from ..geometry.overview import Overview
 from ..geometry.raster import Raster, touched
 from ..geometry.zoning import Parcels, ZoneColumn
 from .data import BagData
 from .knowledge import Knowledge
 from .layer import Layer
 from .mismatches import covered_shares
+from .streaming import Survey, sampled_pieces
 
 SPACE = ("x", "y")
 _PLACES = 1024  # a region's position is kept at this many places or more, or at every pixel
 _WIDE = 256  # pixels
+_MOST_OWN = 2**21  # pixels of a raster that is a layer on its own grid, where bags hold a sample
 _REACH = 3  # a region with no data of its own may borrow from this many pixels away
 
 
@@ -38,32 +41,39 @@ def cut_bags(landscape: Landscape, known: Knowledge, unused: Set[str] = frozense
     rasters, exposure, shapes = landscape.covariates, landscape.weights, landscape.regions
     outlines = landscape.grid.in_pixels(shapes)
     parcels = landscape.parcels(outlines, landscape.grid)
-    zoned, overlay = (
-        covered_shares(landscape, parcels, unused),
-        _overlay(landscape, outlines, parcels),
-    )
+    zoned = covered_shares(landscape, parcels, unused)
+    used = [one for one in rasters if not isinstance(one, ZoneColumn)]
+    used = [one for one in used if unused.isdisjoint(one.columns)]
+    surveys = _surveys(landscape, [*used, *[exposure] * hasattr(exposure, "grid")])
     layers, coverage = {}, {}
     for one in rasters:
         if isinstance(one, ZoneColumn):
             coverage[one.name] = zoned[landscape.zoning_of(one)]
-        elif unused.isdisjoint(one.columns):
+        elif one in surveys:
+            coverage[one.name] = _reported(one.name, shapes.index, surveys[one], fill=True)
+        elif one in used:
             mask = (
                 touched(exposure, one.grid) if exposure and landscape.downsample == "max" else None
             )
             own, coverage[one.name] = _own_layer(one, landscape, mask)
             if not ((exposure and mask is None) or landscape.excluded):
                 layers[one.name] = own
-        if one.name not in layers:
-            layers[one.name] = overlay.select(one.columns)
-    layers["space"] = overlay.select(SPACE)
+    overlay, overview = _overlay(landscape, outlines, parcels)
+    columns = {one.name: one.columns for one in rasters} | {"space": SPACE}
+    layers = {name: layers.get(name) or overlay.select(own) for name, own in columns.items()}
     totals = overlay.totals
     if isinstance(exposure, ZoneColumn):
         coverage[f"{exposure.name} (weights)"] = zoned[landscape.zoning_of(exposure)]
     elif exposure:
-        own, coverage[f"{exposure.name} (weights)"] = _own_layer(exposure, landscape, fill=False)
+        if survey := surveys.get(exposure):
+            shares, exact = _reported(exposure.name, shapes.index, survey, False), survey.totals
+        else:
+            own, shares = _own_layer(exposure, landscape, fill=False)
+            exact = np.bincount(own.bag, own.values[:, 0] * own.pixels, len(own))
+        coverage[f"{exposure.name} (weights)"] = shares
         if not landscape.excluded:  # its own pixels give the exact weight
-            totals = np.bincount(own.bag, own.values[:, 0] * own.pixels, len(own))
-            totals[overlay.totals == 0] = 0  # a sliver of weight that holds no pixel's centre
+            totals = np.where(totals == 0, 0, exact)  # unless it is a sliver that holds no centre
+    table = pd.DataFrame(coverage, index=shapes.index)
     return BagData.from_layers(
         layers,
         ids=shapes.index.to_numpy(),
@@ -72,20 +82,57 @@ def cut_bags(landscape: Landscape, known: Knowledge, unused: Set[str] = frozense
         categorical=tuple(c for raster in rasters if raster.categorical for c in raster.columns),
         spatial=SPACE,
         knowledge=known,
-        landscapes=(replace(landscape, coverage=pd.DataFrame(coverage, index=shapes.index)),),
+        landscapes=(replace(landscape, coverage=table, overview=overview),),
     )
 
 
-def _overlay(landscape: Landscape, outlines: Array, parcels: Parcels) -> Layer:
+def every_pixel(bags: BagData) -> Layer:
+    """The overlay of bags of one target and time. If that is a sample, they are cut again."""
+    ground, overlay = bags.landscape, bags.matched("A prediction of pixels")
+    if ground is None or not ground.sample:
+        return overlay
+    ground = replace(ground, regions=ground.regions.loc[bags.ids], sample=None)
+    outlines = ground.grid.in_pixels(ground.regions)
+    whole = _overlay(ground, outlines, ground.parcels(outlines, ground.grid))[0]
+    values = np.column_stack([whole.values, np.tile(ground.labels, (len(whole.values), 1))])
+    return replace(whole, values=values, columns=overlay.columns).evenly(bags.exposure == 0)
+
+
+def _surveys(landscape: Landscape, rasters: list[Any]) -> dict[Any, Survey]:
+    """Of the rasters that are too large to be layers on their own grids."""
+    by_grid: dict[Any, list[Any]] = {}
+    for one in rasters if landscape.sample else ():
+        # With downsample = "max", a coarser covariate's layer is one that no overlay can give.
+        masked = landscape.downsample == "max" and landscape.weights not in (None, one)
+        if one.grid == landscape.grid or (one.grid.whole.size > _MOST_OWN and not masked):
+            by_grid.setdefault(one.grid.key, []).append(one)
+    found = (zip(own, Survey.of(own, landscape, _REACH), strict=True) for own in by_grid.values())
+    return {one: survey for pairs in found for one, survey in pairs}
+
+
+def _overlay(
+    landscape: Landscape, outlines: Array, parcels: Parcels
+) -> tuple[Layer, Overview | None]:
     """All columns on the landscape's grid, with x and y those of small blocks of it."""
-    blocks, parts = np.sqrt(shapely.area(outlines) / _PLACES).astype(int).clip(min=1), []
-    for pieces in landscape.pieces_by_run(parcels, np.arange(len(outlines)), blocks):
-        group, _ = distinct(pieces.row, pieces.column, pieces.owner)
-        pieces.X[:, -2:] = group_means(group, pieces.X[:, -2:], pieces.area)[group]
-        parts.append(pieces)
-    whole = OverlayPieces.joined(parts)
+    blocks = np.sqrt(shapely.area(outlines) / _PLACES).astype(int).clip(min=1)
+    if landscape.sample:
+        whole, overview = sampled_pieces(landscape, parcels)
+        own = blocks[whole.owner]
+        whole = _at_blocks(whole._replace(row=whole.row // own, column=whole.column // own), True)
+    else:
+        runs = landscape.pieces_by_run(parcels, np.arange(len(outlines)), blocks)
+        whole, overview = OverlayPieces.joined([_at_blocks(run, False) for run in runs]), None
     offsets = offsets_of(np.bincount(whole.owner, minlength=len(outlines)))
-    return Layer(whole.X, whole.weight, whole.pixels, offsets, (*landscape.columns, *SPACE))
+    columns = (*landscape.columns, *SPACE)
+    return Layer(whole.X, whole.weight, whole.pixels, offsets, columns), overview
+
+
+def _at_blocks(pieces: OverlayPieces, weighted: bool) -> OverlayPieces:
+    """A sample's places are averaged by weight, which keeps the means that it was made to have."""
+    group, _ = distinct(pieces.row, pieces.column, pieces.owner)
+    shares = group_shares(group, pieces.weight, pieces.area) if weighted else pieces.area
+    pieces.X[:, -2:] = group_means(group, pieces.X[:, -2:], shares)[group]
+    return pieces
 
 
 def _own_layer(
@@ -107,8 +154,8 @@ def _own_layer(
         sums = np.bincount(group, area), np.bincount(group, share)
         span = np.array([0, len(first)])
         bags.append(Layer(values[first].astype(float), *sums, span, tuple(raster.columns)))
-    _report(raster.name, landscape.regions.index, np.array(shares), np.array(distances), gaps, fill)
-    return Layer.concatenate(bags), np.array(shares)
+    survey = Survey(np.array(shares), np.array(distances), np.array(gaps), np.empty(0))
+    return Layer.concatenate(bags), _reported(raster.name, landscape.regions.index, survey, fill)
 
 
 def _windows(shape: shapely.Geometry) -> list[Window]:
@@ -135,7 +182,9 @@ def _pixels(
     return row, column, share, area, *raster.at(row, column)
 
 
-def _report(name: str, ids: Any, shares: Array, distances: Array, gaps: int, fill: bool) -> None:
+def _reported(name: str, ids: Any, survey: Survey, fill: bool) -> Array:
+    """The covered shares, once any gaps have been refused or warned of."""
+    shares, distances, gaps = survey.shares, survey.distances, int(survey.gaps.sum())
     if fill and (distances > _REACH).any():
         raise InputError(
             f"{name!r} has no data in these regions: {listed(ids[distances > 0])}. "
@@ -151,3 +200,4 @@ def _report(name: str, ids: Any, shares: Array, distances: Array, gaps: int, fil
             InputWarning,
             stacklevel=4,
         )
+    return shares

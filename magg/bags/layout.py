@@ -125,7 +125,7 @@ def on_plane(bags: BagData, plane: str | None) -> BagData:
         layers={name: moved(layer) for name, layer in bags.layers.items()},
         overlay=bags.overlay and moved(bags.overlay),
         exposure=exposure,
-        landscapes=tuple(replace(ground, plane=new) for ground in bags.landscapes),
+        landscapes=tuple(ground.on_plane(new) for ground in bags.landscapes),
         reader=bags.reader and replace(bags.reader, plane=plane),
         crs=bags.crs and plane,
     )

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import gpflow
@@ -22,6 +23,7 @@ from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.scaling import Scaling
 from ..bags.variation import class_shares
+from ..geometry.landscape import Landscape
 from .histogram import Histogram, averaging
 from .surroundings import Surroundings
 from .terms import Term, leaves
@@ -40,12 +42,14 @@ class Context(gpflow.kernels.Kernel):
     is taken to have surroundings like itself.
     """
 
+    units: Scaling | None = None
+
     def __init__(self, bags: BagData, units: Scaling, dims: Sequence[int], name: str) -> None:
         """On some columns of bags that are in these standard `units`. See `blur`."""
         place = bags.column_dims([*bags.spatial, *(bags.time[:1] if bags.time else ())])
         super().__init__(place)
         self.place = np.array(place)  # the columns of x, y and any time
-        self._name, self.columns = name, np.array(dims)
+        self._name, self.columns, self.units = name, np.array(dims), units
         self.variance = gpflow.Parameter(1.0, transform=gpflow.utilities.positive())
         self.categorical, layer = dims[0] in bags.class_dims, bags.marginal(dims)
         # Row j holds the values of the columns at which feature j is 1, and the others are 0.
@@ -80,10 +84,27 @@ class Context(gpflow.kernels.Kernel):
         """The table for some bags. Their own pixels count, and the fitted ones elsewhere."""
         if self.fitted is None or self._are_fitted(bags).all():
             return self.fitted
-        layer = bags.matched("A covariate's context")
-        features = np.vstack([*map(self._own_on_host, _chunks(layer.values))], dtype=np.float32)
-        places = self._places(layer.values[:, self.place])
-        return self.fitted.with_pixels(places, layer.pixels, features)
+        table, large = self.fitted, [g for g in bags.landscapes if g.overview and self.units]
+        if len(large) < max(len(bags.landscapes), 1):
+            layer = bags.matched("A covariate's context")
+            features = np.vstack([*map(self._own_on_host, _chunks(layer.values))], dtype=np.float32)
+            places = self._places(layer.values[:, self.place])
+            table = table.with_pixels(places, layer.pixels, features)
+        for ground in large:
+            table = table.with_pixels(*self._blocks(ground))
+        return table
+
+    def _blocks(self, ground: Landscape) -> tuple[Array, Array, Array]:
+        """The places, sizes and features of an overview's blocks, which hold every pixel."""
+        overview, units, columns = ground.overview, self.units, list(self.columns)
+        assert overview is not None and units is not None
+        times = np.tile(ground.labels[: len(self.place) - 2], (len(overview.xy), 1))
+        places = self._places(units.inputs(np.column_stack([overview.xy, times]), self.place))
+        if self.categorical:
+            each = [overview.mean(columns[0], partial(np.equal, c)) for c in self.patterns[:, 0]]
+            return places, overview.pixels, np.column_stack(each)
+        each = [overview.mean(d, partial(units.inputs, dims=[d])) for d in columns]
+        return places, overview.pixels, np.column_stack(each) @ self.patterns.T
 
     def features(self, X: Any, table: Surroundings | None) -> tf.Tensor:
         """c [..., J] at whole inputs [..., D]."""

@@ -9,11 +9,11 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from tqdm.auto import tqdm
 
 from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.resolution import can_be_merged, centroids, merged, neighbours
+from ..compute.progress import counted
 from ..defaults import default_model
 from ..errors import InputError, InputWarning
 from ..kinds import KINDS
@@ -82,7 +82,7 @@ def cross_validate(
     bags, tables = bags.observed(), []
     options: Any = {"seed": seed, "progress": False}
     every = splits(bags, scheme, folds, seed)
-    for fold, masks in enumerate(tqdm(every, "Validating", disable=None if progress else True)):
+    for fold, masks in enumerate(counted(every, "Validating", "folds", shown=progress)):
         train, test = (bags[mask] for mask in masks)
         if absent := set(bags.by_target()) - set(train.by_target()):
             raise InputError(f"Fold {fold + 1} leaves nothing of {absent} to fit. Use other folds.")

@@ -53,11 +53,31 @@ class Window(NamedTuple):
         rows = max(self.top, other.top), min(self.bottom, other.bottom)
         return Window(*rows, max(self.left, other.left), min(self.right, other.right))
 
-    def tiles(self, side: int) -> list[Window]:
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def meets(self, windows: Array) -> Array:
+        """Which of some others share a pixel with it. They are rows [N, 4] of their fields."""
+        top, bottom, left, right = windows.T
+        rows = (top < self.bottom) & (bottom > self.top)
+        return np.flatnonzero(rows & (left < self.right) & (right > self.left))
+
+    def relative_to(self, other: Window) -> Window:
+        """Counted from another's corner."""
+        return self.moved(Window(-other.top, 0, -other.left, 0))
+
+    def moved(self, by: Window) -> Window:
+        """The inverse of `relative_to`."""
+        rows = self.top + by.top, self.bottom + by.top
+        return Window(*rows, self.left + by.left, self.right + by.left)
+
+    def tiles(self, side: int, *, aligned: bool = False) -> list[Window]:
+        """Row by row. If `aligned`, they are cut at multiples of `side`, as files' blocks are."""
         return [
             Window(top, top + side, left, left + side).within(self)
-            for top in range(self.top, self.bottom, side)
-            for left in range(self.left, self.right, side)
+            for top in range(self.top - aligned * (self.top % side), self.bottom, side)
+            for left in range(self.left - aligned * (self.left % side), self.right, side)
         ]
 
 
@@ -70,6 +90,11 @@ class Grid:
     @property
     def whole(self) -> Window:
         return Window(0, self.shape[0], 0, self.shape[1])
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        """Plain values that tell it from any other grid."""
+        return *map(float, self.transform[:6]), *map(int, self.shape), self.crs.srs
 
     def cut(self, window: Window) -> Grid:
         moved = self.transform @ Affine.translation(window.left, window.top)

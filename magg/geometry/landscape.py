@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -15,10 +16,12 @@ import shapely
 from pyproj import CRS
 
 from ..arrays import Array, distinct, group_means
+from ..compute import digest
 from ..errors import InputError
 from .coverage import covered_by_each
-from .crs import same_crs
+from .crs import same_crs, transformer
 from .grid import Grid, Window
+from .overview import Overview
 from .polygons import only_polygons
 from .projection import reproject
 from .raster import Raster
@@ -26,6 +29,7 @@ from .zoning import Parcels, ZoneColumn, Zoning
 
 _TILE = 1024  # pixels on a side that are cut at once
 _TOGETHER = 2048  # parcels likewise
+_PREPARED = threading.Lock()  # GEOS lets only one thread at a time use a prepared shape
 
 
 class OverlayPieces(NamedTuple):
@@ -38,6 +42,9 @@ class OverlayPieces(NamedTuple):
     area: Array  # [P]
     pixels: Array  # [P]. A whole zone is at least one, however small
     owner: Array  # [P]: the shape
+
+    def some(self, rows: Any) -> OverlayPieces:
+        return OverlayPieces(*(field[rows] for field in self))
 
     @classmethod
     def joined(cls, parts: list[OverlayPieces]) -> OverlayPieces:
@@ -55,6 +62,8 @@ class Landscape:
     labels: tuple[float, ...] = ()  # the time and the target of its bags, if they have them
     excluded: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # classes, by column
     fine_grid: Grid | None = None  # where there is no raster, or none as fine as the zones
+    sample: int | None = None  # if its bags hold no more than about so many pixels each
+    overview: Overview | None = None  # then: what they leave out of each place's surroundings
 
     @property
     def columns(self) -> list[str]:
@@ -65,6 +74,27 @@ class Landscape:
     def sources(self) -> list[Raster | ZoneColumn]:
         """The covariates, and then any weights."""
         return [*self.covariates, *filter(None, [self.weights])]
+
+    @cached_property
+    def checksum(self) -> str:
+        """Of all that its pieces depend on, but for the shapes that are cut."""
+        sources = [(one.name, one.checksum, _placing(one)) for one in self.sources]
+        rest = self.weights is None, self.plane.srs, self.labels, dict(self.excluded)
+        return digest(sources, _placing(self), self.unit_area, rest)
+
+    def on_plane(self, plane: CRS) -> Landscape:
+        if (overview := self.overview) is not None:
+            xy = transformer(self.plane, plane).transform(*overview.xy.T)
+            overview = overview._replace(xy=np.column_stack(xy))
+        return replace(self, plane=plane, overview=overview)
+
+    def for_tiles(self) -> Landscape:
+        """With only what cutting needs, which is what a cluster's workers are sent."""
+        bare = replace(self, regions=self.regions.iloc[:0], coverage=None, overview=None)
+        vars(bare).update(
+            {name: getattr(self, name) for name in ("finest", "unit_area", "_middle")}
+        )
+        return bare
 
     @cached_property
     def finest(self) -> Raster | None:
@@ -106,7 +136,8 @@ class Landscape:
 
     def parcels(self, shapes: Array, grid: Grid) -> Parcels:
         """Shapes in a grid's pixel coordinates, cut by all the zones."""
-        return Parcels.of(shapes, [zoning.on(grid) for zoning in self.zonings])
+        with _PREPARED:
+            return Parcels.of(shapes, [zoning.on(grid) for zoning in self.zonings])
 
     def cut(
         self, shapes: Any, grid: Grid, block: int | Array, within: Window | None = None
@@ -142,21 +173,22 @@ class Landscape:
                 )
 
     def pieces_by_run(
-        self, parcels: Parcels, runs: Array, blocks: Array
+        self, parcels: Parcels, runs: Array, blocks: Array, within: Window | None = None
     ) -> Iterator[OverlayPieces]:
         """The pieces on its own grid, of whole `runs` at a time: rising numbers, by owner.
 
-        Very many parcels share the fixed cost of a cut, so long as they lie in one tile.
+        Parcels share the fixed cost of a cut if they are very many and lie in one tile, or if
+        only what is `within` one is wanted.
         """
         count, bounds = len(parcels.owner), shapely.total_bounds(parcels.shapes)
         ends = np.append(np.flatnonzero(np.diff(runs[parcels.owner], prepend=-1)), count)
-        if count > _TOGETHER and np.prod(bounds[2:] - bounds[:2]) < _TILE**2:
+        if within or (count > _TOGETHER and np.prod(bounds[2:] - bounds[:2]) < _TILE**2):
             ends = np.unique(ends[np.searchsorted(ends, [*range(0, count, _TOGETHER), count])])
         for rows in pairwise(ends):
-            if found := list(self.pieces(parcels.some(slice(*rows)), self.grid, blocks)):
+            if found := list(self.pieces(parcels.some(slice(*rows)), self.grid, blocks, within)):
                 pieces = OverlayPieces.joined(found)
                 order = np.argsort(runs[pieces.owner], kind="stable")
-                yield OverlayPieces(*(field[order] for field in pieces))
+                yield pieces if (np.diff(order) > 0).all() else pieces.some(order)
 
     def _in_blocks(self, pixels: _Pixels, block: Any) -> OverlayPieces:
         grid, tile, row, column, share, owner, zones, _ = pixels
@@ -191,16 +223,23 @@ class Landscape:
             which = self.zoning_of(weights)
             zone, areas = pixels.zone[:, which], self.zonings[which].areas(self.plane)
             return weights.values[zone] / areas[zone] * ~pixels.gap[:, which]
-        part, row, column = weights.around(*_under(weights, pixels))
-        held, density = part.holds(row, column), np.zeros(len(row))
-        if held.any():
-            row, column = row[held], column[held]
-            span = Window(row.min(), row.max() + 1, column.min(), column.max() + 1)
-            areas = part.grid.areas(span, self.plane)[row - span.top, column - span.left]
-            density[held] = part.bands[0, row, column] / areas
+        density = np.zeros(len(pixels.row))
+        for which, part, row, column in weights.parts(*_under(weights, pixels)):
+            held, own = part.holds(row, column), np.zeros(len(row))
+            if held.any():
+                row, column = row[held], column[held]
+                span = Window(row.min(), row.max() + 1, column.min(), column.max() + 1)
+                areas = part.grid.areas(span, self.plane)[row - span.top, column - span.left]
+                own[held] = part.bands[0, row, column] / areas
+            density[which] = own
         if density.min() < 0:
             raise InputError(f"The weights {part.name!r} fall below 0. Tag that value as nodata.")
         return density
+
+
+def _placing(source: Any) -> Any:
+    grid = getattr(source, "grid", None)
+    return grid and grid.key
 
 
 class _Pixels(NamedTuple):

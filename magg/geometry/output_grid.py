@@ -18,7 +18,7 @@ from .grid import Grid, Window
 from .landscape import Landscape
 from .projection import as_drawn, reproject
 
-MOST_CELLS, _MOST_CELLS_OF_POINTS, _SIDE = 500_000_000, 1_000_000, 64
+MOST_CELLS, _MOST_CELLS_OF_POINTS, _SIDE = 50_000_000_000, 1_000_000, 64
 
 NO_RASTERS = (
     "These bags were not cut from rasters or zones, so there is no ground to map. Build them with "

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from rasterio.warp import Resampling, reproject
 from scipy import ndimage
 from scipy.spatial import KDTree
 
 from ..arrays import Array
 from ..errors import InputError
-from .grid import Grid
+from .grid import Grid, Window
+
+_MOST_TOUCHED, _MASK_SIDE = 2**30, 4096  # pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +35,21 @@ class Raster:
     def columns(self) -> list[str]:
         return band_names(self.name, len(self.bands))
 
-    def around(self, row: Array, column: Array) -> tuple[Raster, Array, Array]:
-        """A part in memory that holds some pixels, and their rows and columns in it."""
-        return self, row, column
+    @property
+    def classes(self) -> Array:
+        return np.sort(pd.unique(self.bands[np.isfinite(self.bands)]))
+
+    @cached_property
+    def checksum(self) -> str:
+        return hashlib.sha256(np.ascontiguousarray(self.bands).data).hexdigest()
+
+    def part(self, window: Window) -> Raster:
+        """A window of its grid, which must lie within that."""
+        return replace(self, bands=self.bands[(..., *window.slices)], grid=self.grid.cut(window))
+
+    def parts(self, row: Array, column: Array) -> Iterator[tuple[Any, Raster, Array, Array]]:
+        """As a `WindowedRaster` gives them. All pixels lie in one, which is itself."""
+        yield slice(None), self, row, column
 
     @cached_property
     def valid(self) -> Array:
@@ -71,18 +88,21 @@ def band_names(name: str, count: int) -> list[str]:
 
 def touched(mask: Any, grid: Grid) -> Array:
     """Whether each pixel of `grid` holds any of the mask: its max-downsampling, [H, W]."""
-    if not (isinstance(mask, Raster) and grid.whole.size <= 2**30):
+    if not (hasattr(mask, "part") and grid.whole.size <= _MOST_TOUCHED):
         raise InputError(
-            f'{mask.name!r} is too large for downsample = "max", or no raster. Use "mean".'
+            f'downsample = "max" needs {mask.name!r} to be a raster, and covariates of at most '
+            f'{_MOST_TOUCHED:,} pixels. Use "mean".'
         )
-    coarse = np.zeros(grid.shape, np.uint8)
-    reproject(
-        (mask.bands[0] > 0).astype(np.uint8),
-        coarse,
-        src_transform=mask.grid.transform,
-        src_crs=mask.grid.crs,
-        dst_transform=grid.transform,
-        dst_crs=grid.crs,
-        resampling=Resampling.max,
-    )
-    return coarse > 0
+    found, coarse = np.zeros(grid.shape, bool), np.zeros(grid.shape, np.uint8)
+    for part in map(mask.part, mask.grid.whole.tiles(_MASK_SIDE)):
+        reproject(
+            (part.bands[0] > 0).astype(np.uint8),
+            coarse,
+            src_transform=part.grid.transform,
+            src_crs=part.grid.crs,
+            dst_transform=grid.transform,
+            dst_crs=grid.crs,
+            resampling=Resampling.max,
+        )
+        found |= coarse > 0
+    return found

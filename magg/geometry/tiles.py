@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from ..arrays import Array
+from ..compute import digest
 from .grid import Grid, Window
 from .landscape import Landscape, OverlayPieces
 
@@ -32,26 +33,61 @@ class MapTile(NamedTuple):
         return cls(cell, atom, X, pieces.weight, pieces.area / landscape.unit_area)
 
 
-def map_tiles(landscape: Landscape, atoms: Array, grid: Grid) -> Iterator[MapTile]:
-    """The pieces of atoms, in the grid's pixel coordinates, a tile of cells at a time.
+class Tiling(NamedTuple):
+    """The square tiles of a grid that some shapes reach, each with the numbers of those shapes."""
+
+    shapes: Array  # in the grid's pixel coordinates
+    tiles: list[tuple[Window, Array]]
+
+    @classmethod
+    def of(cls, shapes: Array, side: int) -> Tiling:
+        windows = Window.around(shapely.total_bounds(shapes)).tiles(side, aligned=True)
+        top, bottom, left, right = np.array(windows).T
+        tree = shapely.STRtree(shapely.box(left, top, right, bottom))
+        shape, tile = tree.query(shapes, "intersects" if len(windows) > 1 else None)
+        order = np.lexsort((shape, tile))
+        met, starts = np.unique(tile[order], return_index=True)
+        near = np.split(shape[order], starts[1:])
+        return cls(shapes, [(windows[t], own) for t, own in zip(met, near, strict=True)])
+
+    @property
+    def key(self) -> str:
+        return digest(shapely.to_wkb(self.shapes), [tuple(window) for window, _ in self.tiles])
+
+
+class MapCutter(NamedTuple):
+    """Cuts atoms, in a map's pixel coordinates, into the pieces under its cells.
 
     Cells are split until they are as fine as the landscape's grid. The parts of an atom that lie
     off the grid come too, since they take their share of its total.
     """
-    split = max(1, int(np.ceil(np.sqrt(landscape.pixel_area(grid) / landscape.unit_area) - 0.02)))
-    fine, shapes = grid.split(split), shapely.transform(atoms, lambda xy: xy * split)
-    tree, (height, width) = shapely.STRtree(atoms), grid.shape
-    for tile in Window.around(shapely.total_bounds(atoms)).tiles(
-        max(1, min(_CELLS, 1024 // split))
-    ):
-        near = np.sort(tree.query(shapely.box(tile.left, tile.top, tile.right, tile.bottom)))
-        within = Window(*(edge * split for edge in tile))
-        cut = [
-            (a, pieces) for a in near for pieces in landscape.cut(shapes[a], fine, split, within)
-        ]
-        if cut:
-            row, column, *_ = whole = OverlayPieces.joined([pieces for _, pieces in cut])
-            atom = np.repeat([a for a, _ in cut], [len(pieces.X) for _, pieces in cut])
+
+    landscape: Landscape
+    atoms: Array
+    grid: Grid
+    split: int
+
+    @classmethod
+    def of(cls, landscape: Landscape, atoms: Array, grid: Grid) -> MapCutter:
+        ratio = np.sqrt(landscape.pixel_area(grid) / landscape.unit_area)
+        return cls(landscape.for_tiles(), atoms, grid, max(1, int(np.ceil(ratio - 0.02))))
+
+    def tiling(self) -> Tiling:
+        return Tiling.of(self.atoms, max(1, _CELLS // self.split))
+
+    def __call__(self, tile: tuple[Window, Array]) -> Iterator[MapTile]:
+        """One, unless the atoms only touch the tile."""
+        (window, near), split, (height, width) = tile, self.split, self.grid.shape
+        shapes = shapely.transform(self.atoms[near], lambda xy: xy * split)
+        within = Window(*(edge * split for edge in window))
+        if cut := list(self.landscape.cut(shapes, self.grid.split(split), split, within)):
+            row, column, *_ = whole = OverlayPieces.joined(cut) if len(cut) > 1 else cut[0]
             on = (row >= 0) & (row < height) & (column >= 0) & (column < width)
-            off = -1 - (row % 2**31 * 2**31 + column % 2**31)
-            yield MapTile.of(landscape, whole, np.where(on, row * width + column, off), atom)
+            cell = np.where(on, row * width + column, -1 - (row % 2**31 * 2**31 + column % 2**31))
+            yield MapTile.of(self.landscape, whole, cell, near[whole.owner])
+
+
+def map_tiles(landscape: Landscape, atoms: Array, grid: Grid) -> Iterator[MapTile]:
+    """All that a `MapCutter` gives."""
+    cutter = MapCutter.of(landscape, atoms, grid)
+    return (pieces for tile in cutter.tiling().tiles for pieces in cutter(tile))

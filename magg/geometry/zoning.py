@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -115,6 +115,10 @@ class Zoning:
     _indexes: dict[Grid, ZoneIndex] = field(default_factory=dict, init=False, repr=False)
     _areas: dict[CRS, Array] = field(default_factory=dict, init=False, repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy's zones would no longer be prepared."""
+        return vars(self) | {"_indexes": {}}
+
     @cached_property
     def fingerprint(self) -> bytes:
         """The same for the same polygons, so that they cut the regions only once."""
@@ -152,6 +156,14 @@ class ZoneColumn:
     @property
     def columns(self) -> list[str]:
         return [self.name]
+
+    @property
+    def classes(self) -> Array:
+        return np.unique(self.values[np.isfinite(self.values)])
+
+    @property
+    def checksum(self) -> str:
+        return hashlib.sha256(self.zoning.fingerprint + self.values.tobytes()).hexdigest()
 
 
 class Parcels(NamedTuple):

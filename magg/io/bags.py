@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..bags.cutting import cut_bags
 from ..bags.data import BagData
 from ..bags.knowledge import Knowledge, Limit, bounds_of
 from ..bags.schema import Response, Time, responses_of
+from ..bags.streaming import sample_size
 from ..columns import has_column, numbers
 from ..errors import InputError
 from ..geometry.crs import crs_of
@@ -21,6 +23,8 @@ from .landscapes import LandscapeReader
 from .regions import read_observations, read_regions
 from .times import periods
 from .vectors import check_crs_is_used, label, read_polygons
+
+FEWEST_SAMPLED = 32  # pixels
 
 
 def read_bags(
@@ -40,6 +44,7 @@ def read_bags(
     crs: Any = None,
     minimum: Limit = None,
     maximum: Limit = None,
+    pixels: int | Literal["auto", "all"] = "auto",
 ) -> BagData:
     """Cut rasters and zones into one bag for each region, with the exact share of each it covers.
 
@@ -74,9 +79,16 @@ def read_bags(
         crs: of regions that have none, such as a Shapefile with no .prj.
         minimum, maximum: of a mean, or 0 for a total; or a dict of them by target. No value, draw
             or limit lies beyond them.
+        pixels: about how many each bag holds: a weighted sample of a larger region, with its
+            exact weight, means, variances and shares of classes. With "auto" bags hold all, up to
+            two million together. Maps and zones use every pixel in any case.
     """
     if downsample not in ("mean", "max"):
         raise InputError(f'downsample is {downsample!r}. Use "mean" or "max".')
+    if pixels not in ("auto", "all") and not (
+        isinstance(pixels, Integral) and pixels >= FEWEST_SAMPLED
+    ):
+        raise InputError(f'pixels is {pixels!r}. Give {FEWEST_SAMPLED} or more, "auto" or "all".')
     responses = responses_of(response, kind, trials, standard_error)
     bounds = bounds_of({one.name: one.kind for one in responses}, minimum, maximum)
     where = label(regions, "the regions"), label(table, "the table")
@@ -92,11 +104,15 @@ def read_bags(
         frame = frame.assign(
             **{one.name: np.nan for one in responses if not has_column(frame, one.name)}
         )
-    for period in periods(frame, table, time, where):
+    for period in (every := list(periods(frame, table, time, where))):
         shapes, known = read_regions(period.regions, id, responses, period.table, where)
         if changed := reader.at(period, shapes):
             landscape, told = changed
-            bags = _cut_for(responses, replace(landscape, downsample=downsample), bounds | told)
+            sample: Any = None if pixels == "all" else pixels
+            if pixels == "auto":
+                sample = sample_size(landscape, len(every) * len(responses))
+            landscape = replace(landscape, downsample=downsample, sample=sample)
+            bags = _cut_for(responses, landscape, bounds | told)
         for one in responses:
             own = stacking.with_response(bags[one], one, partial(numbers, known))
             found[one].append(

@@ -2,7 +2,7 @@
 
 import math
 import operator
-import warnings
+import sys
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,13 +14,14 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 
 from ..arrays import Array
-from ..errors import InputError, InputWarning, listed
+from ..errors import InputError, listed
 from ..geometry.crs import WGS84, Cylinder, metres_in_unit
 from ..geometry.grid import Grid, Window
 from .nodata import Packing
 
 _KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
 _FILLS = ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals")
+_SAMPLED = 256  # pixels along a side
 _UNWRITTEN = -32767  # NetCDF's default fill for 16 bits. Its others are found as markers
 
 
@@ -160,7 +161,13 @@ class ArrayRaster:
             count = math.prod(size for dim, size in array.sizes.items() if dim not in dims)
             self.packings += [_packing(array)] * count
         flagged = any("flag_meanings" in a.attrs and "flag_values" in a.attrs for a in self._arrays)
-        self.legend = "flag meanings" * flagged
+        self.legend, self.cautions = "flag meanings" * flagged, set[str]()
+
+    @property
+    def steps(self) -> str:
+        """The values along its other axes, by which two tiles are known to have the same bands."""
+        axes = (array[d] for array in self._arrays for d in array.dims if d not in self._place.dims)
+        return repr([(axis.to_numpy().tolist(), axis.attrs.get("units")) for axis in axes])
 
     def read(self, window: Window) -> Array:
         """Unpacked floats [K, H, W], with NaN where there is no data."""
@@ -169,10 +176,12 @@ class ArrayRaster:
         span = {y: slice(rows.min(), rows.max() + 1), x: slice(columns.min(), columns.max() + 1)}
         bands = []
         for array in self._arrays:
-            part = array.variable.isel(span).compute().transpose(..., y, x).to_numpy()
+            part = _computed(array.variable.isel(span)).transpose(..., y, x).to_numpy()
             part = part[..., rows - rows.min(), :][..., columns - columns.min()]
             values = _decoded(part.reshape(-1, *window.shape), array.attrs)
-            values[self._invalid(values, array)] = np.nan
+            invalid = self._invalid(values, array)
+            if not self._has_stale_range(array, values, invalid):
+                values[invalid] = np.nan
             bands.append(values)
         return np.concatenate(bands)
 
@@ -196,14 +205,28 @@ class ArrayRaster:
                 own = values if unpacked else packing.stored(values)
                 limit = _unsigned(limit, array.attrs | array.encoding, packing.dtype)
                 invalid |= beyond(own, limit[0].astype(own.dtype))
-        if "dtype" not in array.encoding and invalid.any() and (invalid | np.isnan(values)).all():
-            message = (
+        return invalid
+
+    def _has_stale_range(self, array: xr.DataArray, values: Array, invalid: Array) -> bool:
+        """Whether nothing is valid in this window, nor in a sample of the whole array."""
+        if "dtype" in array.encoding or not (invalid.any() and (invalid | np.isnan(values)).all()):
+            return False
+        strides = {d: slice(None, None, array.sizes[d] // _SAMPLED + 1) for d in self._place.dims}
+        some = _decoded(_computed(array.variable.isel(strides)).to_numpy(), array.attrs)
+        if stale := bool((self._invalid(some, array) | np.isnan(some)).all()):
+            self.cautions.add(
                 f"Every value of {self._name} lies outside its valid range, which is taken to be "
                 "left from other units, and is ignored."
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
-            return np.zeros(values.shape, bool)
-        return invalid
+        return stale
+
+
+def _computed(part: xr.Variable) -> xr.Variable:
+    """In this thread, which may be a Dask worker's; unless its chunks are held by a cluster."""
+    if part.chunks is None or not (graph := part.__dask_graph__()):
+        return part.compute()
+    held = "distributed" in sys.modules and sys.modules["distributed"].futures_of(graph)
+    return part.compute() if held else part.compute(scheduler="synchronous")
 
 
 def _packing(array: xr.DataArray) -> Packing:

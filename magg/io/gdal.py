@@ -1,6 +1,5 @@
 """Raster files and virtual mosaics, through GDAL."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,7 +13,7 @@ from pyproj import CRS
 from rasterio.enums import ColorInterp
 
 from ..arrays import Array
-from ..errors import InputError, InputWarning, listed
+from ..errors import InputError, ignoring, listed
 from ..geometry.grid import Grid, Window
 from .nodata import Packing
 
@@ -24,6 +23,8 @@ _FIT_SINGLE = ("Byte", "Int8", "Int16", "UInt16", "Float32")
 
 class GdalRaster:
     """An open file. Its alpha bands are masks, and its other bands are values."""
+
+    steps = ""  # as in `ArrayRaster`
 
     def __init__(self, file: rasterio.DatasetReader, as_written: rasterio.DatasetReader) -> None:
         """They differ for a mosaic, which is read with its gaps as NaN."""
@@ -39,12 +40,12 @@ class GdalRaster:
         packings = [Packing(kind, a, b, nodata is not None) for kind, a, b, nodata in tags]
         self.packings = [packings[k] for k in self._values]
         self.legend = "a colour table" * (ColorInterp.palette in as_written.colorinterp)
+        self.cautions = set[str]()
         if file.driver == "GTI" and file.nodata is None and not alphas:
-            message = (
+            self.cautions.add(
                 f"The tile index {self._path} has no nodata value, so any gap between its tiles "
                 "reads as 0. Give it one: gdaltindex -nodata."
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
 
     def read(self, window: Window) -> Array:
         """Unpacked floats [K, H, W], with NaN where there is no data."""
@@ -66,11 +67,10 @@ class GdalRaster:
     def _opaque(self, band: int, alpha: Array) -> Array:
         shown = alpha[alpha > 0]
         if len(shown) > 16 and np.mean(shown == shown.max()) < 0.25:
-            message = (
+            self.cautions.add(
                 f"Band {band + 1} of {self._path} is marked as alpha, so it is only a mask, but it "
                 f"looks like data. To use it: gdal_translate -colorinterp_{band + 1} undefined."
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
         return alpha > 0
 
 
@@ -86,13 +86,12 @@ def open_gdal(path: Any, variable: str | None = None) -> Iterator[GdalRaster]:
     except rasterio.errors.RasterioError as error:
         raise InputError(
             f"{path} cannot be read as a raster ({error.__cause__ or error}). Give a whole "
-            "GeoTIFF, NetCDF or VRT file."
+            "GeoTIFF, NetCDF, Zarr or VRT file."
         ) from error
 
 
 def _open(name: Any) -> rasterio.DatasetReader:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+    with ignoring(rasterio.errors.NotGeoreferencedWarning):
         return rasterio.open(name)
 
 

@@ -21,7 +21,6 @@ from ..geometry.measures import OnPixels, OnZones, Units
 from ..geometry.output_grid import square_grid
 from ..geometry.polygons import partition
 from ..geometry.projection import near, reproject
-from ..geometry.raster import Raster
 from ..geometry.zoning import ZoneIndex, Zoning
 from .covariate import Covariate, as_covariates
 from .legends import knowledge_of
@@ -95,9 +94,8 @@ class LandscapeReader:
             return read_measure(covariate, _units(covariate.on, others), weights)
         if not covariate.is_raster:
             return self._zones.read(covariate, weights)
-        if weights:
-            return _weights(covariate, others.regions)
-        return read_raster(covariate, others.regions, f"covariate{number + 1}")
+        unnamed = "weights" if weights else f"covariate{number + 1}"
+        return read_raster(covariate, others.regions, unnamed, weights=weights)
 
 
 def _as_weights(given: Any) -> Covariate:
@@ -108,15 +106,6 @@ def _as_weights(given: Any) -> Covariate:
 def _same(before: gpd.GeoSeries, now: gpd.GeoSeries) -> bool:
     alike = before.index.equals(now.index)
     return alike and bool(shapely.equals_identical(before.to_numpy(), now.to_numpy()).all())
-
-
-def _weights(source: Covariate, shapes: Any) -> Raster:
-    raster = read_raster(source, shapes, "weights")
-    if len(raster.columns) > 1:
-        raise InputError(f"The weights {raster.name!r} have {len(raster.columns)} bands. Give one.")
-    if isinstance(raster, Raster) and (lowest := np.nanmin(raster.bands)) < 0:
-        raise InputError(f"The weights {raster.name!r} fall to {lowest:g}. Tag that as nodata.")
-    return raster
 
 
 def _units(on: Any, others: Landscape) -> Units:

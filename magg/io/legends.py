@@ -11,7 +11,6 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
-import pandas as pd
 import pyogrio
 import rasterio
 import rasterio.shutil
@@ -22,7 +21,7 @@ from ..errors import InputError, InputWarning, listed
 from ..geometry.raster import Raster
 from ..geometry.zoning import ZoneColumn
 from .covariate import Covariate, names_in
-from .sources import Step, arrays_of, is_labelled, is_path
+from .sources import Step, arrays_of, first_file, is_labelled, is_path
 from .spreadsheets import existing, read_text, sheet_rows
 
 Legend = dict[float, str]
@@ -45,9 +44,7 @@ def knowledge_of(covariate: Covariate, raster: Raster | ZoneColumn) -> Knowledge
         if covariate.legend is not None or wanted:
             raise InputError(f"legend and exclude are for classes. Mark {name!r} as categorical.")
         return known
-    # A raster that stays in its file has no values at hand.
-    bands = getattr(raster, "values" if zones else "bands", np.empty(0))
-    codes = np.sort(pd.unique(bands[np.isfinite(bands)])).astype(float)
+    codes = np.array(raster.classes, float)
     if covariate.legend is not None:
         legend = read_legend(covariate.legend, name, codes)
     elif isinstance(raster, ZoneColumn):
@@ -89,6 +86,7 @@ def read_legend(given: Any, name: str, codes: Array) -> Legend:
 def own_legend(source: Any, variable: str | None, name: str, codes: Array) -> Legend:
     """From an attribute table, category names or CF flags. Empty if the raster has none."""
     source = source.source if isinstance(source, Step) else source
+    source = first_file(source) if is_path(source) else source
     if is_labelled(source):
         with arrays_of(source, variable, name) as arrays:
             flags = arrays[0].attrs

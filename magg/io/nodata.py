@@ -1,10 +1,13 @@
 """Values that stand for "no data" in a raster that does not say so."""
 
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
+from ..errors import InputWarning, listed
 
 _ABSURD = 1e30  # no measurement is beyond this
 _NINES = [10.0**digits - 1 for digits in range(4, 13)]
@@ -48,20 +51,68 @@ class Markers(NamedTuple):
     likely: list[float]
 
 
-def markers_in(band: Array, packing: Packing) -> Markers:
-    """The customary markers among a band's extremes that lie far from all its other values."""
+def markers_to_blank(
+    bands: Iterable[Array], packings: Sequence[Packing], name: str, categorical: bool
+) -> tuple[Array, ...]:
+    """Those of each band, with a warning. `extremes_of` its parts serve as well as the band."""
+    found, blanked, kept = [], set(), set()
+    for band, packing in zip(bands, packings, strict=True):
+        sure, likely = markers_in(band, packing)
+        found.append(np.array(sure if categorical else sure + likely))  # a class may be any number
+        blanked |= {_written(packing.stored(marker)) for marker in found[-1]}
+        kept |= {f"{marker:g}" for marker in likely if categorical}
+    if blanked:
+        message = (
+            f"{name!r} holds {listed(sorted(blanked), 3)}, far from its other values, with no "
+            "nodata tag. Those pixels are treated as missing."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    if kept:
+        message = (
+            f"{name!r} holds {listed(sorted(kept))}, which is kept as a class. If it stands for "
+            "missing data, tag it as nodata."
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return tuple(found)
+
+
+def blank_markers(bands: Iterable[Array], markers: Sequence[Array]) -> None:
+    for band, own in zip(bands, markers, strict=True):
+        if len(own):
+            band[np.isin(band, own) | (np.abs(band) > _ABSURD)] = np.nan
+
+
+def _written(marker: Any) -> str:
+    return f"{marker:.0f}" if abs(marker) < 1e10 and marker % 1 == 0 else f"{marker:.6g}"
+
+
+def extremes_of(band: Array, packing: Packing) -> Array:
+    """Any values at its ends that may be markers, and the least and the greatest of the rest."""
+    suspects, ends = _peeled(band, packing)
+    return np.array([*suspects, *ends], band.dtype)
+
+
+def suspects_in(band: Array, packing: Packing) -> Array:
+    """The first part of `extremes_of`."""
+    return np.array(_peeled(band, packing)[0], band.dtype)
+
+
+def _peeled(band: Array, packing: Packing) -> tuple[list[Any], set[Any]]:
     likely = np.array([] if packing.tagged else [*_LIKELY, *_IN_BYTES.get(packing.dtype, ())])
     rest, suspects, customary = band, [], np.append(_SURE, likely)
     while rest.size and not np.isnan(low := np.fmin.reduce(rest, axis=None)):
         ends = {low, np.fmax.reduce(rest, axis=None)}
         found = [v for v in ends if abs(v) > _ABSURD or _among(packing.stored(v), customary)]
         if not found:
-            break
+            return suspects, ends
         suspects += found
         rest = rest[~np.isin(rest, found) & ~(np.abs(rest) > _ABSURD)]
-    else:
-        ends = set()
+    return suspects, set()
 
+
+def markers_in(band: Array, packing: Packing) -> Markers:
+    """The customary markers among a band's extremes that lie far from all its other values."""
+    suspects, ends = _peeled(band, packing)
     others, markers = [packing.stored(end) for end in ends], Markers([], [])
     for value in suspects:
         marker = packing.stored(value)

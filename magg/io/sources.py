@@ -1,12 +1,12 @@
 """A raster of any form, opened to be read a window at a time.
 
-NetCDF files are opened as xarrays, so that a file and its xarray are read by the same code.
+NetCDF and Zarr are opened as xarrays, so that a file and its xarray are read by the same code.
 """
 
 import os
-import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -14,13 +14,14 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array
-from ..errors import InputError
+from ..errors import InputError, ignoring
 from ..geometry.crs import Cylinder
 from ..geometry.grid import Grid, Window
 from .cf import ArrayRaster, UnplacedError
 from .gdal import GdalRaster, one_variable, open_gdal
+from .mosaics import Mosaic, MosaicRaster, is_pattern, matches
 
-Source = ArrayRaster | GdalRaster
+Source = ArrayRaster | GdalRaster | MosaicRaster
 _CLASSIC, _SUFFIXES = (b"CDF\x01", b"CDF\x02"), (".nc", ".nc4", ".cdf", ".netcdf")
 
 
@@ -37,7 +38,14 @@ def is_path(source: Any) -> bool:
 
 
 def is_labelled(source: Any) -> bool:
-    return is_netcdf(source) if is_path(source) else isinstance(source, xr.DataArray | xr.Dataset)
+    if not is_path(source):
+        return isinstance(source, xr.DataArray | xr.Dataset)
+    return is_netcdf(first := first_file(source)) or is_zarr(first)
+
+
+def first_file(path: Any) -> Any:
+    """Of a pattern, whose tiles all have its axes and its legend; or else the path itself."""
+    return matches(path)[0] if is_pattern(path) else path
 
 
 @contextmanager
@@ -46,7 +54,7 @@ def arrays_of(
 ) -> Iterator[list[xr.DataArray]]:
     """Of a source that `is_labelled`. With no variable named, a Dataset gives all of its own."""
     if is_path(source):
-        with open_netcdf(source, variable, any_variable) as array:
+        with open_variable(first_file(source), variable, any_variable) as array:
             yield [array]
     elif isinstance(source, xr.Dataset):
         held = rasters_in(source)
@@ -65,10 +73,17 @@ def opened(
 ) -> Iterator[Source]:
     """`name` stands for an xarray in messages."""
     step = {source.axis: source.number} if isinstance(source, Step) else {}
-    source = source.source if isinstance(source, Step) else source
+    given, source = source, source.source if isinstance(source, Step) else source
+    if is_path(source) and is_pattern(source):
+        whole = partial(opened, variable=variable, name=name, any_variable=any_variable)
+        source = Mosaic.of(source, whole)
     if is_path(source) and not Path(source).exists():
         raise InputError(f"The raster {source} does not exist. Check the path.")
-    if is_labelled(source):
+    if isinstance(source, Mosaic):
+        yield MosaicRaster(
+            source, lambda path: opened(in_place_of(given, path), variable, name, any_variable)
+        )
+    elif is_labelled(source):
         with arrays_of(source, variable, name, any_variable) as arrays:
             arrays = [array.isel(step, drop=True, missing_dims="ignore") for array in arrays]
             try:
@@ -84,6 +99,11 @@ def opened(
             yield file
     else:
         raise InputError(f"{name} is a {type(source).__name__}. Give a path or an xarray.")
+
+
+def in_place_of(given: Any, source: Any) -> Any:
+    """Another source, at the same step if the given one is a `Step`."""
+    return given._replace(source=source) if isinstance(given, Step) else source
 
 
 def read_rolled(source: Source, grid: Grid, window: Window) -> Array:
@@ -109,6 +129,13 @@ def is_netcdf(path: Any) -> bool:
     return start in _CLASSIC or (start == b"\x89HDF" and Path(path).suffix.lower() in _SUFFIXES)
 
 
+def is_zarr(path: Any) -> bool:
+    """A group. A bare array has no coordinates for xarray, and is left to GDAL."""
+    if (listing := Path(path, "zarr.json")).is_file():
+        return b'"group"' in listing.read_bytes()
+    return Path(path, ".zgroup").is_file()
+
+
 def _start(path: Path) -> bytes:
     if not path.is_file():
         return b""
@@ -117,7 +144,7 @@ def _start(path: Path) -> bytes:
 
 
 @contextmanager
-def open_netcdf(path: Any, variable: str | None, any_variable: bool) -> Iterator[xr.DataArray]:
+def open_variable(path: Any, variable: str | None, any_variable: bool) -> Iterator[xr.DataArray]:
     """One variable, which is read when it is indexed. One in a group is called group/name."""
     with ExitStack() as stack:
         groups = {name: stack.enter_context(group) for name, group in _groups(path).items()}
@@ -149,12 +176,13 @@ def rasters_in(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
 def _groups(path: Any) -> dict[str, xr.Dataset]:
     options: Any = {"decode_times": False, "decode_timedelta": False, "cache": False}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xr.SerializationWarning)  # of several fill values
+        with ignoring(xr.SerializationWarning):  # of several fill values
+            if is_zarr(path):
+                return xr.open_groups(path, engine="zarr", consolidated=False, **options)
             if _start(Path(path)) in _CLASSIC:
                 return {"/": xr.open_dataset(path, engine="scipy", **options)}
             return xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **options)
     except (OSError, ValueError, TypeError, KeyError, IndexError) as error:
         raise InputError(
-            f"{path} cannot be read as a raster ({error}). Give a whole NetCDF file."
+            f"{path} cannot be read as a raster ({error}). Give a whole NetCDF file or Zarr store."
         ) from error

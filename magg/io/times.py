@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..bags.schema import Time, read_times, time_text
 from ..columns import column, has_column
 from ..errors import InputError, InputWarning, listed
 from .covariate import Covariate
+from .mosaics import stem_of
 from .sources import Step, arrays_of, is_labelled, is_path
 from .vectors import label
 
@@ -141,7 +141,7 @@ class Period(NamedTuple):
             keys = list(source)
             source = source[keys[step_at(self._text(), self.dates, texts_of(keys), repr(name))]]
         elif is_path(source) and "{time}" in str(source):
-            stem = Path(source).stem.replace("{time}", "").strip("_-. ")
+            stem = stem_of(source).replace("{time}", "").strip("_-. ")
             stem += f"_{covariate.measure}" if covariate.measure else ""
             name = name or (None if covariate.columns else stem)
             source = str(source).replace("{time}", self._text())

@@ -11,12 +11,10 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import rasterio
 import xarray as xr
 
-from ..bags.schema import time_text
+from ..geometry.lazy import each_window
 
-_ROWS = 256  # written at once: one row of tiles
 _MOST_IN_MEMORY = 2**24  # cells of one map
 _PREFIX, _MOVES = ".magg-", "moves.json"
 _SIDECARS = (".aux.xml", ".ovr", "-wal", "-shm")  # GDAL's and QGIS's, which describe the old file
@@ -34,26 +32,14 @@ def blank(shape: tuple[int, ...]) -> np.ndarray:
     return cells
 
 
-def write_raster(array: xr.DataArray, path: Path, name: str) -> None:
-    """One band, called `name`; or one for each target and time, called `<target>_<time>`."""
-    height, width = array.shape[-2:]
-    targets = array["target"].to_numpy() if "target" in array.dims else [name]
-    times = [f"_{time_text(t)}" for t in array["time"].to_numpy()] if "time" in array.dims else [""]
-    bands = [f"{target}{time}" for target in targets for time in times]
-    profile = {"crs": array.rio.crs, "transform": array.rio.transform(), "nodata": np.nan}
-    options = {"compress": "deflate", "zlevel": 1, "tiled": True, "bigtiff": "if_safer"}
-    with rasterio.open(
-        path, "w", "GTiff", width, height, len(bands), dtype="float32", **profile, **options
-    ) as file:
-        for top in range(0, height, _ROWS):
-            rows = array.data[..., top : top + _ROWS, :].astype(np.float32)
-            window = (top, top + rows.shape[-2]), (0, width)
-            file.write(rows.reshape(len(bands), -1, width), window=window)
-        file.descriptions = bands
-    # GDAL writes its last tiles as it closes, and only logs a failure there.
-    with rasterio.open(path) as file:
-        for _, window in list(file.block_windows(1))[-2 * (width // _ROWS + 1) :]:
-            file.read(window=window)
+def loaded(maps: xr.Dataset) -> xr.Dataset:
+    """Lazy maps of one shape, with their values at hand."""
+    arrays = [*maps.data_vars.values()]
+    values = [blank(array.shape) for array in arrays]
+    for index, window, found in each_window(arrays, "Finishing"):
+        for whole, part in zip(values, found, strict=True):
+            whole[(*index, ..., *window.slices)] = part
+    return maps.copy(data=dict(zip(maps.data_vars, values, strict=True)))
 
 
 @contextmanager
@@ -97,11 +83,15 @@ def staged(folder: Path, earlier: Sequence[str], seal: str = "summary.json") -> 
 
 
 def finish_moves(folder: Path) -> None:
-    """Put in place the results of a run that was killed while it moved them."""
-    for listing in folder.glob(f"{_PREFIX}*/{_MOVES}"):
-        _move(folder, json.loads(listing.read_text("utf-8")))
-        listing.unlink()
-        shutil.rmtree(listing.parent)
+    """Put in place the results of a run that was killed while it moved them.
+
+    What one that was killed sooner had half written is deleted, since it may be very large.
+    """
+    for scratch in (new.parent for new in [*folder.glob(f"{_PREFIX}*/new")]):
+        if (listing := scratch / _MOVES).exists():
+            _move(folder, json.loads(listing.read_text("utf-8")))
+            listing.unlink()
+        shutil.rmtree(scratch)
 
 
 def files_in(folder: Path) -> list[str]:

@@ -75,6 +75,10 @@ class Averager:
         self._head: Head | None = None
         self.rows = rows_in_a_tile(size, self.columns + len(dense) // 2, dtype)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A cluster's worker traces its own graphs."""
+        return vars(self) | {"_head": None}
+
     def tiles(self, source: Iterable[MapTile], *, by_cell: bool) -> Tiles:
         """Grouped by cell or by intersection."""
         each = (pieces for tile in source for pieces in Pieces.of(tile, self.rows))
@@ -85,23 +89,27 @@ class Averager:
         sums, sizes = np.zeros((count, self.columns)), np.zeros((2, count))
         slots = tf.zeros(min(count, self.rows))
         for place, tile in tiles:
-            found, scatter = self._run(head.sums, tile, slots, by_atom=True)
+            found, scatter, _ = self._run(head.sums, tile, slots, by_atom=True)
             sums[place.atoms] += found.numpy()[: len(place.atoms)]
             own, rows = place.pieces.tile, place.rows
             for size, each in zip(sizes, (own.weight[rows], scatter.numpy()), strict=True):
                 size += np.bincount(own.atom[rows], each[: len(rows)], count)
         return sizes[0], sums, sizes[1]
 
-    def means(self, source: Iterable[MapTile]) -> Iterator[tuple[Pieces, Array, Array]]:
-        """Each intersection's mean level [n, 1 + S], and the variance [n] of the real one."""
+    def means(self, source: Iterable[MapTile]) -> Iterator[tuple[Pieces, Array, Array, Array]]:
+        """Each intersection's mean level [n, 1 + S], the variance [n] of the real one, and the part
+        of that which is independent from piece to piece.
+        """
         slots = tf.zeros(self.rows)
         for pieces, own in groupby(self.tiles(source, by_cell=False), lambda item: item[0].pieces):
-            means, scatter = np.zeros((len(pieces.weight), self.columns)), np.empty(len(pieces))
+            means = np.zeros((len(pieces.weight), self.columns))
+            scatter = np.empty((2, len(pieces)))
             for place, tile in own:
-                found, each = self._run(head.sums, tile, slots, by_atom=False)
+                found, *each = self._run(head.sums, tile, slots, by_atom=False)
                 means[place.groups] += found.numpy()[: len(means[place.groups])]
-                scatter[place.rows] = each.numpy()[: len(place.rows)]
-            yield pieces, means, pieces.intersections.summed(scatter)
+                scatter[:, place.rows] = [part.numpy()[: len(place.rows)] for part in each]
+            summed = pieces.intersections.summed
+            yield pieces, means, summed(scatter[0]), summed(scatter[1])
 
     def over_bags(self, layer: Layer) -> tuple[Array, Array]:
         """Each bag's level [B, 1 + S], and the variance [B] of the real one."""

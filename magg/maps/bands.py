@@ -1,12 +1,17 @@
 """Maps of several targets and times. Each target at each time is one band."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.schema import time_text
+from ..geometry.grid import Window
+from ..geometry.lazy import Index, lazy_variable
 from ..io.writing import blank
 from .persistence import Band, bands_of
 
@@ -27,9 +32,12 @@ def band_name(key: tuple[Any, ...], separator: str = "_") -> str:
     return separator.join(part if isinstance(part, str) else time_text(part) for part in key)
 
 
-def stack_bands(bags: BagData, maps_of: Callable[[BagData], xr.Dataset]) -> xr.Dataset:
+def stack_bands(
+    bags: BagData, maps_of: Callable[[BagData], xr.Dataset], *, lazy: bool = False
+) -> xr.Dataset:
     """Each band's maps along `target` and `time`; NaN where a target lacks a time or a variable."""
-    return _stacked({key: maps_of(own) for key, own in bags_by_band(bags).items()}, band_dims(bags))
+    found = {key: maps_of(own) for key, own in bags_by_band(bags).items()}
+    return _stacked(found, band_dims(bags), lazy)
 
 
 def stack_draws(
@@ -44,7 +52,9 @@ def stack_draws(
     return _stacked(found, band_dims(bags))["draws"].transpose("draw", ...)
 
 
-def _stacked(found: dict[tuple[Any, ...], xr.Dataset], names: list[str]) -> xr.Dataset:
+def _stacked(
+    found: dict[tuple[Any, ...], xr.Dataset], names: list[str], lazy: bool = False
+) -> xr.Dataset:
     first = next(iter(found.values()))
     if not names:
         return first
@@ -52,12 +62,25 @@ def _stacked(found: dict[tuple[Any, ...], xr.Dataset], names: list[str]) -> xr.D
     if "time" in values:
         values["time"].sort()
     joined = xr.Dataset(coords={**first.coords, **values})
+    bands: dict[Any, dict[Index, xr.Variable]] = {}
     for key, maps in found.items():
         place = tuple(values[name].index(part) for name, part in zip(names, key, strict=True))
         for name, array in maps.data_vars.items():
-            if name not in joined:
-                shape = (*map(len, values.values()), *array.shape)
-                joined[name] = (*names, *array.dims), blank(shape), array.attrs
-                joined[name].encoding = array.encoding
-            joined[name].data[place] = array
+            bands.setdefault(name, {})[place] = array.variable
+    for name, each in bands.items():
+        one = next(iter(each.values()))
+        dims, shape = (*names, *one.dims), (*map(len, values.values()), *one.shape)
+        if lazy:
+            joined[name] = lazy_variable(dims, shape, partial(_window_of, each, len(names)))
+        else:
+            joined[name] = dims, blank(shape)
+            for place, band in each.items():
+                joined[name].data[place] = band
+        joined[name].attrs, joined[name].encoding = one.attrs, one.encoding
     return joined
+
+
+def _window_of(bands: dict[Index, xr.Variable], axes: int, index: Index, window: Window) -> Array:
+    if (band := bands.get(index[:axes])) is None:
+        return np.full(window.shape, np.nan)
+    return band[(*index[axes:], *window.slices)].to_numpy()

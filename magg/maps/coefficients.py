@@ -15,6 +15,7 @@ from typing import Any
 import gpflow
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 from affine import Affine
 from pyproj import CRS
@@ -29,14 +30,17 @@ from ..covariances import terms_of
 from ..covariances.bases import ROWS
 from ..covariances.context import uniform_surroundings
 from ..errors import InputError, listed
-from ..geometry.grid import Grid, moments_to_xarray
+from ..geometry.grid import Grid, Window, moments_to_xarray
+from ..geometry.lazy import lazy_dataset
 from ..geometry.output_grid import grid_of_points, output_grid
 from ..io.rasters import read_grid
+from ..io.writing import loaded
 from ..protocols import (
     GaussianProcess,
     Mappable,
     Model,
     Piecewise,
+    Surface,
     is_stock_model,
     require,
     supports,
@@ -82,6 +86,7 @@ def coefficient_maps(
     time: Any = None,
     draws: int = 200,
     seed: int = 0,
+    lazy: bool = False,
 ) -> xr.Dataset:
     """`mean` and `sd` [coefficient, y, x], with the options and further axes of `disaggregate`.
 
@@ -112,20 +117,41 @@ def coefficient_maps(
         with uniform_surroundings(gp.kernel) if gp else nullcontext():
             surface = surface_of(model, own, draws, rng)
         shapes = output.in_pixels(landscape.regions.loc[own.ids])
-        inside = geometry_mask(shapes, output.shape, Affine.identity(), True, True)
-        places = np.column_stack([c[inside] for c in output.centres(output.whole, landscape.plane)])
-        found, cells = np.full((2, 1 + len(dims), inside.size), np.nan), np.flatnonzero(inside)
-        middle, units = typical(own), surface.units or Scaling.of_inputs(own)
-        for start in range(0, len(cells), ROWS):
-            X = np.repeat(middle, len(places[start : start + ROWS]), axis=0)
-            X[:, own.space_dims] = places[start : start + ROWS]
-            for c, (above, below, step) in enumerate(_contrasts(units, X, held, dims)):
-                slope = (surface.at(above)[0] - (surface.at(below)[0] if c else 0)) / step
-                spread = np.sqrt(((slope[:, 1:] - slope[:, :1]) ** 2).mean(axis=1))
-                found[:, c, cells[start : start + ROWS]] = slope[:, 0], spread
-        return _labelled(found, names, output)
+        tree, middle = shapely.STRtree(shapes), typical(own)
+        units = surface.units or Scaling.of_inputs(own)
 
-    return stack_bands(bags, maps_of)
+        def read(window: Window) -> dict[str, Array]:
+            found = np.full((2, 1 + len(dims), window.size), np.nan)
+            near = shapes[
+                tree.query(shapely.box(window.left, window.top, window.right, window.bottom))
+            ]
+            if len(near):
+                corner = Affine.translation(window.left, window.top)
+                cells = np.flatnonzero(geometry_mask(near, window.shape, corner, True, True))
+                places = np.column_stack(
+                    [c.flat[cells] for c in output.centres(window, landscape.plane)]
+                )
+                for start in range(0, len(cells), ROWS):
+                    X = np.repeat(middle, len(places[start : start + ROWS]), axis=0)
+                    X[:, own.space_dims] = places[start : start + ROWS]
+                    found[..., cells[start : start + ROWS]] = _drawn(
+                        surface, _contrasts(units, X, held, dims)
+                    )
+            return dict(zip(("mean", "sd"), found.reshape(2, -1, *window.shape), strict=True))
+
+        maps = lazy_dataset(read, ["mean", "sd"], output, {"coefficient": [INTERCEPT, *names]})
+        return maps if lazy else loaded(maps)
+
+    return stack_bands(bags, maps_of, lazy=lazy)
+
+
+def _drawn(surface: Surface, contrasts: list[tuple[Array, Array, float]]) -> Array:
+    """Their means and sds, [2, 1 + features, N]."""
+    found = []
+    for c, (above, below, step) in enumerate(contrasts):
+        slope = (surface.at(above)[0] - (surface.at(below)[0] if c else 0)) / step
+        found.append([slope[:, 0], np.sqrt(((slope[:, 1:] - slope[:, :1]) ** 2).mean(axis=1))])
+    return np.swapaxes(found, 0, 1)
 
 
 class _StockModel:

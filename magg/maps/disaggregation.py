@@ -1,6 +1,7 @@
 """`disaggregate`: the mean, sd and interval of every cell."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,21 @@ import xarray as xr
 from scipy import sparse
 
 from ..arrays import Array
+from ..bags.cutting import every_pixel
 from ..bags.data import BagData
 from ..errors import InputError
-from ..geometry.grid import to_xarray
+from ..geometry.grid import Window
+from ..geometry.lazy import lazy_dataset
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
-from ..geometry.tiles import MapTile, map_tiles
+from ..geometry.tiles import MapCutter, MapTile
 from ..io.rasters import read_grid
+from ..io.writing import loaded
 from ..kinds import Mean
 from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
 from .bands import bags_by_band, stack_bands
-from .cells import cell_statistics
+from .cells import Cells, Source, cell_statistics
 from .integration import Integrator, landscape_of
 
 _AT_ONCE = 2**18  # pixels of bags that have no geometry
@@ -37,6 +41,7 @@ def disaggregate(
     level: float = 0.95,
     draws: int = 200,
     seed: int = 0,
+    lazy: bool = False,
 ) -> xr.Dataset:
     """Map a fitted model over the regions of `bags`, a tile at a time.
 
@@ -49,6 +54,9 @@ def disaggregate(
             for proportions the logit or the probit. It is not conserved.
         level: the probability that an interval holds.
         draws: of the posterior. An sd has a relative error near 1 / sqrt(2 draws).
+        lazy: whether the maps are left out of memory, and each window is made when it is read.
+            The draws are still taken at once, and what they give is kept on disk: 20 bytes or so
+            for each cell, in `TMPDIR` or the folder of a `magg.Compute`.
 
     Returns:
         `mean`, `sd`, `lower` and `upper` of each cell's real value, NaN outside the regions: a
@@ -67,24 +75,42 @@ def disaggregate(
         landscape, own = landscape_of(own), replace(own, kind=Mean.name) if latent else own
         atoms, members = partition(output.in_pixels(landscape.regions.loc[own.ids]))
         options: Any = {"latent": latent, "cells": output.whole.size}
-        maps, values = cell_statistics(
-            _integrator(model, own, draws, False if latent else conserve, seed, level, **options),
-            own,
-            members,
-            lambda: map_tiles(landscape, atoms, output),
-            output.whole.size,
-            level,
-        )
-        if landscape.weights is None:
-            maps.pop("rate", None)
-        by_region.append(values)
-        return to_xarray({k: v.reshape(output.shape) for k, v in maps.items()}, output)
+        integrator = _integrator(model, own, draws, not latent and conserve, seed, level, **options)
+        tiling = (cutter := MapCutter.of(landscape, atoms, output)).tiling()
 
-    dataset = stack_bands(bags, maps_of)
+        def ground() -> Any:
+            return landscape.checksum, output.key, tiling.key
+
+        source = Source(cutter, tiling.tiles, output.whole.size, ground)
+        cells, values = cell_statistics(integrator, own, members, source, level)
+        by_region.append(values)
+        names = [name for name in cells.names if name != "rate" or landscape.weights is not None]
+        windows = np.array([window for window, _ in tiling.tiles])
+        maps = lazy_dataset(partial(_window_of, cells, windows, output.shape[1]), names, output)
+        return maps if lazy else loaded(maps)
+
+    dataset = stack_bands(bags, maps_of, lazy=lazy)
     order = np.argsort(np.concatenate(bags.by_target_and_time()))
     dataset["region_value"] = xr.DataArray(np.concatenate(by_region)[order], {"region": bags.ids})
     kind = Mean.name if latent else ", ".join(bags.kinds)
     return dataset.assign_attrs(response=bags.response, kind=kind, level=level)
+
+
+def _window_of(cells: Cells, tiles: Array, width: int, window: Window) -> dict[str, Array]:
+    """Of a map so wide, whose `tiles` [T, 4] are the fields of `Window`s."""
+    maps = {name: np.full(window.size, np.nan) for name in cells.names}
+    for number in window.meets(tiles):
+        for cell, found in cells.of_tile(number):
+            row, column = np.divmod(cell, width)
+            row, column = row - window.top, column - window.left
+            inside = (
+                (row >= 0) & (row < window.shape[0]) & (column >= 0) & (column < window.shape[1])
+            )
+            some = slice(None) if inside.all() else inside
+            place = (row * window.shape[1] + column)[some]
+            for name, values in found.items():
+                maps[name][place] = values[some]
+    return {name: values.reshape(window.shape) for name, values in maps.items()}
 
 
 def predict_pixels(
@@ -102,18 +128,13 @@ def predict_pixels(
         return pd.concat([predict_pixels(model, own, **options) for own in bands.values()])
     require(model, Mappable)
     bags = model.aligned(bags)
-    layer = bags.matched("A prediction of pixels")
+    layer = every_pixel(bags)
     weights = layer.weights * (bags.exposure > 0)[layer.bag]
     whole = MapTile(np.arange(len(layer.bag)), layer.bag, layer.values, weights, layer.pixels)
     starts = range(0, len(whole.X), _AT_ONCE)
-    maps, _ = cell_statistics(
-        _integrator(model, bags, draws, conserve, seed, level),
-        bags,
-        sparse.eye_array(len(bags), format="csr"),
-        lambda: (MapTile(*(x[i : i + _AT_ONCE] for x in whole)) for i in starts),
-        len(whole.X),
-        level,
-    )
+    tiles = [MapTile(*(x[i : i + _AT_ONCE] for x in whole)) for i in starts]
+    integrator = _integrator(model, bags, draws, conserve, seed, level)
+    maps = _of_pieces(integrator, bags, tiles, len(whole.X), level)
     index = bags.index[layer.bag]
     inputs = pd.DataFrame(layer.values, index, list(layer.columns)).drop(columns=list(bags.labels))
     return pd.concat([inputs, pd.DataFrame(maps, index)], axis=1)
@@ -127,9 +148,19 @@ def predict_members(
     weights = layer.shares * members.exposure[layer.bag]
     whole = MapTile(layer.bag, parent[layer.bag], layer.values, weights, layer.pixels)
     integrator = _integrator(model, wholes, 200, None, seed, 0.95)
-    own = sparse.eye_array(len(wholes), format="csr")
-    maps, _ = cell_statistics(integrator, wholes, own, lambda: [whole], len(members), 0.95)
+    maps = _of_pieces(integrator, wholes, [whole], len(members), 0.95)
     return pd.DataFrame(maps)[["mean", "sd", "lower", "upper"]]
+
+
+def _of_pieces(
+    integrator: Integrator, bags: BagData, tiles: list[MapTile], cells: int, level: float
+) -> dict[str, Array]:
+    """Of pieces that are at hand, whose atoms are the bags."""
+    source, own = (
+        Source(lambda tile: [tile], tiles, cells),
+        sparse.eye_array(len(bags), format="csr"),
+    )
+    return cell_statistics(integrator, bags, own, source, level)[0].of_all(source)
 
 
 def _integrator(

@@ -61,15 +61,15 @@ class Recipe(NamedTuple):
 
 def sums(
     recipe: Recipe, tables: Tables, tile: Tile, slots: tf.Tensor, *, by_atom: bool
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Each atom's weighted sums or each group's means [slots, 1 + S], and the scatter [N].
+) -> tuple[tf.Tensor, ...]:
+    """Each atom's weighted sums or each group's means [slots, 1 + S], and the rest of `_levels`.
 
     `slots` is any vector of that length, since XLA compiles for shapes and not for values.
     """
-    levels, scatter = _levels(recipe, tables, tile)
+    levels, *scatter = _levels(recipe, tables, tile)
     group, weight = (tile.slot, tile.weight) if by_atom else (tile.group, tile.share)
     weighted = tf.cast(levels, tf.float64) * weight[:, None]
-    return tf.math.unsorted_segment_sum(weighted, group, tf.size(slots)), scatter
+    return tf.math.unsorted_segment_sum(weighted, group, tf.size(slots)), *scatter
 
 
 def moments(
@@ -85,7 +85,7 @@ def moments(
     The `gain` and `shift` [slots, 1 + S] make each draw add up. `carried` [1, 1 + S] is what
     earlier tiles held of the first cell. It is None where every piece is a cell of its own.
     """
-    levels, scatter = _levels(recipe, tables, tile)
+    levels, scatter, _ = _levels(recipe, tables, tile)
     if gain is not None:
         levels *= tf.gather(gain, tile.slot)
     if shift is not None:
@@ -114,22 +114,27 @@ def _over_draws(recipe: Recipe, values: tf.Tensor) -> tf.Tensor:
     return total / tf.reduce_sum(drawn)
 
 
-def _levels(recipe: Recipe, tables: Tables, tile: Tile) -> tuple[tf.Tensor, tf.Tensor]:
-    """The pieces' levels [N, 1 + S] and their scatter [N]."""
+def _levels(recipe: Recipe, tables: Tables, tile: Tile) -> tuple[tf.Tensor, ...]:
+    """The pieces' levels [N, 1 + S], their scatter [N], and its independent part [N].
+
+    The rest is that of patches, which do not average out piece by piece.
+    """
     f = _draws(recipe, tables, tile)
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(f)
         levels = recipe.link.mean_of_tensor(f)
     if recipe.pixel_variance:
         mean = tf.cast(_over_draws(recipe, levels), tf.float64)
-        return levels, tile.patchiness * recipe.pixel_variance(mean)
+        scatter = tile.patchiness * recipe.pixel_variance(mean)
+        return levels, scatter, scatter
     slope, least, usual, most = tf.unstack(tables.tilt, 4)
     within = tf.clip_by_value(tf.cast(f[:, 0], tf.float64), least, most)
-    scatter = tile.noise + tile.patchiness * tf.exp(slope * (within - usual))
+    scatter, noise = tile.noise + tile.patchiness * tf.exp(slope * (within - usual)), tile.noise
     if recipe.bounded:
-        scatter *= _over_draws(recipe, tape.gradient(levels, f)) ** 2
+        squeeze = _over_draws(recipe, tape.gradient(levels, f)) ** 2
+        scatter, noise = scatter * squeeze, noise * squeeze
         levels = tf.concat([_over_draws(recipe, levels)[:, None], levels[:, 1:]], 1)
-    return levels, scatter
+    return levels, scatter, noise
 
 
 def _draws(recipe: Recipe, tables: Tables, tile: Tile) -> tf.Tensor:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, distinct, group_shares, sum_matrix
 from ..bags.data import BagData
 from ..bags.scaling import warp_of
+from ..compute import TileStore, digest, kept_tiles
 from ..errors import InputError
 from ..geometry.landscape import Landscape
 from ..geometry.output_grid import NO_RASTERS
@@ -23,6 +24,7 @@ from .persistence import Band
 from .residuals import Residuals, sample_of
 
 _ONE_BAND = "This is of one target at one time. Use bags.select(target=, time=)."
+_PROBES = 4096  # pixels, at which draws are known again
 _MOST_LEVEL_IN_SINGLE = 1000  # sds from 0: float32 then rounds by a ten-thousandth of one
 
 
@@ -35,6 +37,40 @@ class Intersections(NamedTuple):
     pixels: Array  # [n]
     value: Array  # [n, 1 + S]: its mean level, in each draw
     scatter: Array  # [n]: the variance of the real one about that
+    independent: Array  # [n]: the part of that which averages out piece by piece
+
+    @classmethod
+    def of(cls, averager: Averager, source: Iterable[MapTile]) -> Intersections:
+        """In an order that does not depend on the tiles. Each must hold whole intersections."""
+        none, values = np.empty(0, np.int64), np.empty((0, averager.columns), averager.dtype)
+        found = [cls(none, none, *np.empty((2, 0)), values, *np.empty((2, 0)))]
+        for pieces, value, *scatter in averager.means(source):
+            cell, atom = (field[pieces.intersections.first] for field in pieces.tile[:2])
+            value = value.astype(averager.dtype, copy=False)
+            found.append(cls(cell, atom, pieces.weight, pieces.pixels, value, *scatter))
+        return cls.joined(found)
+
+    @classmethod
+    def joined(cls, parts: list[Intersections]) -> Intersections:
+        """By cell and then by atom. The list is emptied, so that its memory is not held twice."""
+        cell, atom, *_ = fields = [np.concatenate(field) for field in zip(*parts, strict=True)]
+        parts.clear()
+        order = np.lexsort((atom, cell))
+        return cls(*(field[order] for field in fields))
+
+    def merged(self, patches: Callable[[Array], Array]) -> Intersections:
+        """With the parts that tiles cut one into as one again. `patches` is `Scatter.variance`."""
+        group, first = distinct(self.cell, self.atom)
+        if len(first) == len(group):
+            return self
+        share = group_shares(group, self.weight, self.pixels)
+        weight, pixels = np.bincount(group, self.weight), np.bincount(group, self.pixels)
+        independent = np.bincount(group, share**2 * self.independent)
+        strength = (self.scatter - self.independent) / patches(self.pixels).clip(min=1e-300)
+        scatter = independent + patches(pixels) * np.bincount(group, share * strength)
+        value = (sum_matrix(group, share) @ self.value).astype(self.value.dtype)
+        sizes = self.cell[first], self.atom[first], weight, pixels
+        return Intersections(*sizes, value, scatter, independent)
 
 
 class Integrator:
@@ -62,8 +98,8 @@ class Integrator:
         self.conserve = bags.standard_error is None if conserve is None else conserve
         self.kind = kind = KINDS[bags.kind] if latent else bags.bounded_kind()
         self.draws, self.seed, self.latent, self.band = draws, seed, latent, band
-        self._bounds = bags.bounds or (-np.inf, np.inf)
         self.bounded = bags.bounds is not None and not (latent or kind.linked)
+        self.bounds = bags.bounds if self.bounded else None
         # An amount is 0 where all is excluded, and an average has no value there.
         self.masked = bool(bags.knowledge.excluded) and not kind.extensive
         rng, mirrored = np.random.default_rng(seed), antithetic and (kind.linked or self.bounded)
@@ -88,21 +124,23 @@ class Integrator:
             expansion, scatter = residuals.shared_out(self.conserve, rng)
         size = max(cells, len(bags.matched("A map").values))
         self.averager = averager(expansion, scatter=scatter, size=size, seed=seed)
+        self._settings = kind.name, link, dtype, draws, seed, self.conserve, bags.y, bags.exposure
 
     def within(self, values: Array) -> Array:
         """Sums of values that lie within the bounds can pass them by a last digit. These do not."""
-        return values.clip(*self._bounds) if self.bounded else values
+        return values.clip(*self.bounds) if self.bounds else values
 
-    def integrate(self, source: Iterable[MapTile]) -> Intersections:
-        """In an order that does not depend on the tiles. Each must hold whole intersections."""
-        found = []
-        for pieces, value, scatter in self.averager.means(source):
-            cell, atom = (field[pieces.intersections.first] for field in pieces.tile[:2])
-            value = value.astype(self.averager.dtype, copy=False)
-            found.append((cell, atom, pieces.weight, pieces.pixels, value, scatter))
-        cell, atom, *_ = fields = [np.concatenate(field) for field in zip(*found, strict=True)]
-        found, order = [], np.lexsort((atom, cell))
-        return Intersections(*(field[order] for field in fields))
+    def kept_tiles(self, stage: str, count: int, ground: Callable[[], Any]) -> TileStore | None:
+        """Those of these very draws, if tiles are kept. `ground` gives all else that they need."""
+        scatter = self.averager.scatter
+        sizes = scatter.strength, *scatter.variance(np.array([1.0, 1e9])), *scatter.tilt
+        rounded = [f"{size:.5g}" for size in sizes]
+        store = kept_tiles(stage, count, lambda: digest(self._settings, rounded, ground()))
+        if store:
+            X = self.residuals.sample.values
+            f, leftover = self.averager.expansion.at(X[:: len(X) // _PROBES + 1])
+            store.agree_on(np.column_stack([f[:, :3], leftover]))
+        return store
 
 
 def mean_of(kind: Kind, value: Array) -> Array:

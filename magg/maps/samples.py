@@ -47,7 +47,7 @@ def sample_maps(
         atoms, members = partition(output.in_pixels(landscape.regions.loc[own.ids]))
         options: Any = {"cells": output.whole.size, "antithetic": False, "band": band}
         integrator = Integrator(model, own, draws, conserve, seed, **options)
-        overlaps = integrator.integrate(map_tiles(landscape, atoms, output))
+        overlaps = Intersections.of(integrator.averager, map_tiles(landscape, atoms, output))
         value = realised(integrator, own, members, overlaps, noise)
         maps = _cells(integrator, overlaps, value, output.whole.size)
         return xr.DataArray(maps.reshape(draws, *output.shape), frame.coords, ("draw", "y", "x"))

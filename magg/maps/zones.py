@@ -14,17 +14,20 @@ from scipy import sparse
 from ..arrays import Array, sum_matrix
 from ..bags.data import BagData
 from ..columns import beside
+from ..compute import Arrays, each_tile
 from ..errors import InputWarning, listed
+from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.polygons import SLIVER, partition
 from ..geometry.projection import near, reproject
-from ..geometry.tiles import MapTile
-from ..geometry.zoning import ZoneIndex
+from ..geometry.tiles import MapTile, Tiling
+from ..geometry.zoning import Parcels, ZoneIndex
 from ..io.regions import repaired
 from ..io.vectors import label, read_polygons
 from ..kinds import KINDS
 from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
+from .averaging import Averager
 from .bands import bags_by_band, band_name, stack_draws
 from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of, mean_of
@@ -34,6 +37,7 @@ from .signs import warn_below_zero
 
 _REPEATS, _FEW_REPEATS = 5, 2  # of the scatter for each draw of the surface; for very many zones
 _AT_ONCE, _PIECES_AT_ONCE = 2**23, 2**17  # the first in values of draws
+_SIDE = 512  # pixels, of a tile
 
 
 def estimate_zones(
@@ -129,7 +133,7 @@ def draw_zones(
     atoms, members = partition(landscape.grid.in_pixels(landscape.regions.loc[bags.ids]))
     zone_atoms, zone_members = partition(wanted, sliver=1e-6)
     integrator = Integrator(model, bags, draws, conserve, seed, antithetic=repeats > 1, band=band)
-    overlaps = integrator.integrate(_tiles(landscape, atoms, zone_atoms))
+    overlaps = _intersections(integrator, landscape, atoms, zone_atoms)
     if allocate and integrator.kind.extensive:
         overlaps = _allocated(overlaps, members, bags.ids)
 
@@ -177,17 +181,49 @@ def _allocated(overlaps: Intersections, members: sparse.csr_array, ids: Array) -
     return overlaps._replace(weight=kept)
 
 
-def _tiles(landscape: Landscape, atoms: Array, zones: Array) -> Iterator[MapTile]:
+def _intersections(
+    integrator: Integrator, landscape: Landscape, atoms: Array, zones: Array
+) -> Intersections:
     """Each atom cut by the zones, which stand for cells. The rest of an atom has the cell -1."""
     parts, outside = ZoneIndex(zones).filled(atoms)
     cell, atom_areas = np.where(outside, -1, parts.zone), shapely.area(atoms)[parts.owner]
     blocks = np.sqrt(np.minimum(atom_areas / 1024, shapely.area(parts.shapes) / 16))
-    blocks = blocks.astype(int).clip(min=1)
     parcels = landscape.parcels(parts.shapes, landscape.grid)
-    cut = list[OverlayPieces]()
-    for pieces in chain(landscape.pieces_by_run(parcels, parts.owner, blocks), [None]):
-        cut += [pieces] if pieces else []
-        if cut and (pieces is None or sum(len(some.X) for some in cut) > _PIECES_AT_ONCE):
-            whole = OverlayPieces.joined(cut)
-            yield MapTile.of(landscape, whole, cell[whole.owner], parts.owner[whole.owner])
-            cut = []
+    labels, tiling = (
+        (cell, parts.owner, blocks.astype(int).clip(min=1)),
+        Tiling.of(parcels.shapes, _SIDE),
+    )
+    task = _IntegrateZones(integrator.averager, landscape.for_tiles(), parcels, *labels, len(zones))
+    store = integrator.kept_tiles(
+        "zones", len(tiling.tiles), lambda: (landscape.checksum, tiling.key, parcels[1:], labels)
+    )
+    found = each_tile("Zones", task, [*enumerate(tiling.tiles)], store)
+    whole = Intersections.joined([Intersections(**arrays) for arrays in found])
+    return whole.merged(integrator.averager.scatter.variance)
+
+
+class _IntegrateZones(NamedTuple):
+    """Gives the parts of the intersections that lie in one tile. It is sent to a cluster."""
+
+    averager: Averager
+    landscape: Landscape
+    parcels: Parcels
+    cell: Array  # these three are by the parcels' owners
+    atom: Array
+    blocks: Array
+    count: int  # of cells
+
+    def __call__(self, numbered: tuple[int, tuple[Window, Array]]) -> Arrays:
+        offset = numbered[0] * (self.count + 1)  # so that each tile has its own random numbers
+        found = Intersections.of(self.averager, self._tiles(*numbered[1], self.cell + offset))
+        return found._replace(cell=found.cell - offset)._asdict()
+
+    def _tiles(self, window: Window, near: Array, cell: Array) -> Iterator[MapTile]:
+        ground, cut = self.landscape, list[OverlayPieces]()
+        runs = ground.pieces_by_run(self.parcels.some(near), self.atom, self.blocks, window)
+        for pieces in chain(runs, [None]):
+            cut += [pieces] if pieces else []
+            if cut and (pieces is None or sum(len(some.X) for some in cut) > _PIECES_AT_ONCE):
+                whole = OverlayPieces.joined(cut)
+                yield MapTile.of(ground, whole, cell[whole.owner], self.atom[whole.owner])
+                cut = []

@@ -64,18 +64,19 @@ class BasisSurface(Surface):
                 self._variances.get(t, 1),
             )
             parts.append(part._replace(at=partial(_louder, part.at, scale**2 * factor)))
-        return *parts, Part(self._given)
-
-    def _given(self, X: Array) -> Lookup:
-        """The mean function, and the updates that no basis can hold."""
-        zero = type(self._mean) is gpflow.functions.Zero
-        mean = np.zeros((len(X), 1)) if zero else self._mean(X).numpy()
-        f = sum((update(X) for update in self._direct.values()), mean)
-        return Lookup(given=self.units.shift + self.units.scale * f)
+        given = partial(_given, self._mean, self._direct, self.units)  # with no hold on the bags
+        return *parts, Part(given)
 
     def terms(self, X: Array) -> list[Array]:
         parts = [b.at(X)[0] @ c for b, c in zip(self.bases, self.coefficients, strict=True)]
         return [f + self._direct[t](X) if t in self._direct else f for t, f in enumerate(parts)]
+
+
+def _given(mean: Any, direct: dict[int, Any], units: Scaling, X: Array) -> Lookup:
+    """The mean function, and the updates that no basis can hold."""
+    level = np.zeros((len(X), 1)) if type(mean) is gpflow.functions.Zero else mean(X).numpy()
+    f = sum((update(X) for update in direct.values()), level)
+    return Lookup(given=units.shift + units.scale * f)
 
 
 def _louder(at: Callable[[Array], Lookup], factor: float, X: Array) -> Lookup:
@@ -149,9 +150,11 @@ class MatheronSurface(BasisSurface):
         return prior
 
     def _update(self, t: int, cross: Callable[[Array], Any], alpha: Array) -> None:
+        labels, values = self._labels, self._label_values
+
         def update(X: Array) -> Array:
             X = X.copy()
-            X[:, self._labels] = self._label_values[:, self._labels]
+            X[:, labels] = values[:, labels]
             return np.vstack(
                 [cross(X[i : i + ROWS]).numpy() @ alpha for i in range(0, len(X), ROWS)]
             )

@@ -22,6 +22,7 @@ from ..kinds import KINDS
 from .axes import PLAIN, axes_or_new, text
 
 _MOST_OUTLINED = 1000  # polygons
+_MOST_SHOWN = 1200  # cells along a side
 
 
 def colour_scale(values: ArrayLike, *, centred: bool = False) -> Normalize:
@@ -48,14 +49,19 @@ def raster(
     """One map, such as `maps["mean"]` or one coefficient's."""
     if others := set(array.dims) - {"x", "y"}:
         raise InputError(f"The map has the axes {listed(others)} too. Pick one with .sel(...).")
-    step = max(array.shape) // 1200 + 1
-    scale = scale or colour_scale(array)
-    ax = _frame(ax, scale, array.name if label is None else label, colours, array)
+    shown = _thinned(array)
+    scale = scale or colour_scale(shown)
+    ax = _frame(ax, scale, array.name if label is None else label, colours, shown)
     transform = array.rio.transform()
     (left, top), (right, bottom) = transform @ (0, 0), transform @ array.shape[::-1]
-    image, extent = array.data[::step, ::step], (left, right, bottom, top)
-    ax.imshow(image, colours, scale, aspect=ax.get_aspect(), extent=extent)
+    ax.imshow(shown.data, colours, scale, aspect=ax.get_aspect(), extent=(left, right, bottom, top))
     return ax
+
+
+def _thinned(array: xr.DataArray) -> xr.DataArray:
+    """In memory, though the whole may not be."""
+    step = -(-max(array.shape) // _MOST_SHOWN)
+    return array.isel(x=slice(None, None, step), y=slice(None, None, step)).compute()
 
 
 def regions(
@@ -82,7 +88,7 @@ def regions(
         frame = gpd.GeoDataFrame(geometry=shapes)
         return zones(frame, values, ax, scale=scale, label=label or bags.response)
     scale = scale or colour_scale(values)
-    ax = _frame(ax, scale, label or bags.response, "viridis", like)
+    ax = _frame(ax, scale, label or bags.response, "viridis", _thinned(like))
     _fill(ax, shapes, values, scale, "viridis")
     return ax
 

@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -68,7 +69,7 @@ def answers(results: Results) -> list[Answer]:
                 main, spreads = list[Picture](), list[Picture]()
                 if results.maps is not None:
                     maps = results.maps.sel(dict(zip(band_dims(bags), key, strict=True)))
-                    main, spreads = _maps(part, maps, results.truth)
+                    main, spreads = _maps(part, maps, results)
                 if results.zones is not None:
                     regions, zones, more = _choropleths(part, results.zones, key, not main)
                     main, spreads = [*main, *regions, zones], spreads or more
@@ -117,10 +118,10 @@ def _points(bags: BagData, results: Results) -> list[Picture]:
     return [*shown, Picture.of("Their standard deviation", plots.points, new, sd, colours="magma")]
 
 
-def _maps(
-    bags: BagData, maps: xr.Dataset, truth: xr.DataArray | None
-) -> tuple[list[Picture], list[Picture]]:
-    mean, amount = maps["mean"], KINDS[bags.kind].extensive
+def _maps(bags: BagData, maps: xr.Dataset, results: Results) -> tuple[list[Picture], list[Picture]]:
+    mean, amount, truth = maps["mean"].compute(), KINDS[bags.kind].extensive, results.truth
+    if amount and results.grid:  # an overview shows the average of the cells in each of its own
+        bags = replace(bags, y=bags.y * mean.size / results.grid.whole.size)
     label, scale = bags.response + " per cell" * amount, plots.colour_scale(mean)
     raster = partial(plots.raster, scale=scale, label=label)
     first = "The regions" + ", spread evenly" * amount
@@ -211,11 +212,11 @@ def _slopes(results: Results) -> list[Picture]:
     """The maps of varying coefficients, at the last time."""
     if results.coefficients is None:
         return []
-    bags, maps, shown = results.bags, results.coefficients["mean"], []
+    bags, maps, shown = results.bags, results.coefficients, []
     maps = maps.isel(time=-1) if "time" in maps.dims else maps
     for target in list(bags.by_target())[:_MOST_TARGETS]:
         slopes = maps.sel(target=target) if bags.targets else maps
-        for name in slopes["coefficient"].to_numpy()[1:]:
+        for name in list(slopes)[1:]:
             caption = f"The slope of {target} on {name}"
-            shown.append(Picture.of(caption, plots.raster, slopes.sel(coefficient=name), label=""))
+            shown.append(Picture.of(caption, plots.raster, slopes[name], label=""))
     return shown

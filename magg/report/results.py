@@ -16,12 +16,13 @@ class Results(NamedTuple):
     bags: BagData  # all that were predicted, observed or not
     regions: pd.DataFrame  # their `predict_bags`
     grid: Grid | None = None
-    maps: xr.Dataset | None = None  # on that grid
+    maps: xr.Dataset | None = None  # on that grid; or once they are written, averaged for show
     pixels: pd.DataFrame | None = None
     zones: gpd.GeoDataFrame | None = None
     new_points: BagData | None = None
     points: pd.DataFrame | None = None  # the predictions at those
-    coefficients: xr.Dataset | None = None
+    coefficients: xr.Dataset | None = None  # once written, each one's mean is a variable
+    slopes: Grid | None = None  # of those, where there is no `grid`
     checks: Mapping[str, Any] = MappingProxyType({})  # validations, by name
     truth: xr.DataArray | None = None  # only of a simulated landscape
 

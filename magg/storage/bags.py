@@ -3,6 +3,7 @@
 These names are the format. Fields that format 2 added have defaults, so format 1 opens as it is.
 """
 
+from dataclasses import fields
 from typing import Any
 
 import geopandas as gpd
@@ -22,12 +23,16 @@ from ..bags.schema import PointColumns, Response, Target, Time
 from ..errors import InputError
 from ..geometry.grid import Grid, Window
 from ..geometry.landscape import Landscape
+from ..geometry.overview import Mixture, Overview
 from ..geometry.raster import Raster
 from ..geometry.zoning import ZoneColumn, Zoning
-from ..io.rasters import WindowedRaster
+from ..io.mosaics import Mosaic
+from ..io.sources import Step, is_path
+from ..io.windowed import WindowedRaster
 from ..kinds.bounded import Warp
 from .archive import Codec, Codecs, read_archive
 
+_MOST_SAVED = 2**26  # values of a raster
 BAGS = Codecs()
 BAGS.add_fields(Layer, "values", "weights", "pixels", "offsets", "columns")
 BAGS.add_fields(
@@ -63,21 +68,16 @@ BAGS.add_fields(
     "labels",
     "excluded",
     "fine_grid",
+    "sample",
+    "overview",
 )
+BAGS.add_fields(Overview, "xy", "pixels", "columns")
+BAGS.add_fields(Mixture, "block", "value", "share")
 BAGS.add_fields(Zoning, "name", "shapes", "follows_regions")
 BAGS.add_fields(ZoneColumn, "name", "zoning", "values", "categorical")
 BAGS.add_fields(Raster, "name", "bands", "grid", "full_grid", "categorical")
-BAGS.add_fields(
-    WindowedRaster,
-    "name",
-    "path",
-    "window",
-    "count",
-    "grid",
-    "full_grid",
-    "categorical",
-    "variable",
-)
+BAGS.add_fields(Mosaic, "pattern", "paths", "windows", "grid")
+BAGS.add_fields(Step, "source", "axis", "number")
 BAGS.add_fields(ScatterPrior, "patches", "unseen", "tilt", "levels", "zonal")
 BAGS.add_fields(Grid, "transform", "shape", "crs")
 BAGS.add_fields(Window, "top", "bottom", "left", "right")
@@ -90,6 +90,22 @@ BAGS.add(
         lambda t: {"data": t.to_numpy(), "index": t.index.to_numpy(), "columns": list(t)},
         lambda state: pd.DataFrame(**state),
     ),
+)
+
+
+def _windowed(raster: WindowedRaster) -> dict[str, Any]:
+    """Only where it is, if it is large and in files. Saved bags hold any other raster's values."""
+    source = raster.path.source if isinstance(raster.path, Step) else raster.path
+    in_files = is_path(source) or isinstance(source, Mosaic)
+    if in_files and raster.window.size * raster.count > _MOST_SAVED:
+        return {field.name: getattr(raster, field.name) for field in fields(raster)}
+    return {"whole": raster.part(raster.grid.whole)}
+
+
+BAGS.add(
+    "WindowedRaster",
+    WindowedRaster,
+    Codec(_windowed, lambda state: state.get("whole") or WindowedRaster(**state)),
 )
 
 

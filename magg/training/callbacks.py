@@ -5,18 +5,21 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from gpflow import monitor
-from tqdm.auto import tqdm
 
 from ..errors import InputError
 
 Callback = Callable[..., Any]
+_STILL_TO_COME = 1.25  # times the steps so far, once they pass the usual number
 
 
 class Callbacks(NamedTuple):
-    bar: tqdm
+    bar: Any
     functions: Sequence[Callback]
+    open_ended: bool = False  # whether the fit runs until it converges, so that its end is a guess
 
     def notify(self, step: int, objective: float) -> None:
+        if self.open_ended:
+            self.bar.total = max(self.bar.total, round(_STILL_TO_COME * step))
         self.bar.set_postfix(objective=f"{objective:.1f}", refresh=False)
         self.bar.update(step - self.bar.n)
         for callback in self.functions:

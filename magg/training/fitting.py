@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 import gpflow
 import numpy as np
-from tqdm.auto import tqdm
 
 from ..bags.data import BagData
 from ..bags.layout import Layout
+from ..compute.progress import progress_bar
 from ..errors import InputError
 from ..likelihoods import all_are
 from ..protocols import (
@@ -34,6 +34,7 @@ from .schedule import USUAL_RATE, Schedule, run_steps
 from .strategies import Cluster, strategy_for
 
 _MOST_BAGS_COLLAPSED, _MOST_BAGS_AT_ONCE = 5000, 256
+_USUAL_STEPS = {"natural": 200, "lbfgs": 40}  # a first guess, for the time left
 
 
 def fit(
@@ -112,9 +113,9 @@ def fit(
     if progress := progress and cluster.chief:
         print(f"Fitting {count:,} bags on {cluster}, in {precision}.", flush=True)
 
-    bar = tqdm(total=steps, desc="Fitting", unit=" steps", disable=None if progress else True)
+    bar = progress_bar("Fitting", steps or _USUAL_STEPS[optimizer], "steps", shown=progress)
     with bar, cluster.naming_lost_workers():
-        listeners = Callbacks(bar, callbacks if cluster.chief else ())
+        listeners = Callbacks(bar, callbacks if cluster.chief else (), open_ended=not steps)
         if variational and optimizer == "natural":
             feed = (
                 Feed.of_store(variational, store, bags, size, seed, cluster.size, jit)
@@ -127,6 +128,7 @@ def fit(
             values, done = run_steps(stepper, schedule, checkpoints, listeners)
         else:
             method, values, done = _maximised(optimisable, bags, steps, checkpoints, listeners)
+        bar.total = bar.n
     if steps is None and not done:
         message = f"The fit stopped unconverged after {len(values)} steps. Call fit again to go on."
         warnings.warn(message, RuntimeWarning, stacklevel=2)

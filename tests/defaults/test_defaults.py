@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import magg
 from magg import BagData
 from magg.app.config import Config
+from magg.app.forecast import matrix_bytes
 from magg.app.job import build_model
-from magg.app.preflight import gigabytes
 from tests import zoo
 
 
@@ -41,7 +41,7 @@ def test_the_method_and_the_memory_that_check_foretells(count, options, family):
     model, exact = build_model(config, bags), family is magg.AggregatedGPR
     assert type(model) is family
     assert not exact or model.kronecker == ("kernel" in options)
-    matrices = gigabytes(config, bags, None) - 1.3
+    matrices = matrix_bytes(config, bags) / 1e9
     assert (matrices == pytest.approx(480 * count**2 / 1e9, rel=0.01)) == exact
 
 

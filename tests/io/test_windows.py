@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import magg
-from magg.io import rasters, writing
+from magg.io import geotiffs, rasters, writing
 from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, regions, write_tif
 
@@ -26,14 +26,14 @@ def test_rasters_and_maps_by_windows_equal_those_in_memory(rng, tmp_path, monkey
     _, expected = mapped()
     monkeypatch.setattr(rasters, "_MOST_IN_MEMORY", 10)
     monkeypatch.setattr(writing, "_MOST_IN_MEMORY", 10)
-    monkeypatch.setattr(writing, "_ROWS", 7)
+    monkeypatch.setattr("magg.geometry.lazy.SIDE", 7)
     bags, found = mapped()
     assert isinstance(bags.landscape.weights, rasters.WindowedRaster)
     owner = found.data  # a copy of a memmap is a memmap too, but lives in memory
     while isinstance(owner, np.ndarray):
         owner = owner.base
     assert isinstance(owner, mmap.mmap)
-    writing.write_raster(found, tmp_path / "mean.tif", "y")
+    geotiffs.write_raster(found, tmp_path / "mean.tif", "y")
     written = rasters.read_raster(magg.Covariate(tmp_path / "mean.tif"), frame.geometry, "")
     assert_allclose(
         written.at(*np.indices((30, 30)).reshape(2, -1))[0][:, 0], expected.data.ravel(), atol=1e-5

@@ -73,7 +73,7 @@ class Problem:
     def found(self):
         averager, source, found = self.averager, [self.tile], {}
         found["sums"] = averager.atom_sums(averager.tiles(source, by_cell=True), ATOMS)[1]
-        for pieces, means, scatter in averager.means(source):
+        for pieces, means, scatter, _ in averager.means(source):
             for n, row in enumerate(pieces.intersections.first):
                 found[pieces.tile.cell[row], pieces.tile.atom[row]] = [*means[n], scatter[n]]
         tiles = averager.tiles(source, by_cell=True)
@@ -242,7 +242,7 @@ def test_a_table_that_came_in_single_precision_stays_so_and_loses_nothing(rng):
     expansion, each = Expansion((part,), magg.Scaling(), X[:1]), np.arange(20)
     options = {"draws": DRAWS, "dtype": "float64", "size": 20}
     averager = Averager(expansion, KINDS["mean"], Identity(), Scatter(), **options)
-    ((_, means, _),) = averager.means([MapTile(each, each, X, np.ones(20), np.ones(20))])
+    ((_, means, *_),) = averager.means([MapTile(each, each, X, np.ones(20), np.ones(20))])
     assert averager._tables.rows.dtype == tf.float32
     assert_allclose(means, table.astype(float) / 3, rtol=1e-14)
 

@@ -101,7 +101,7 @@ class DenseField:
 
 def pixels(bags: BagData) -> Iterator[tuple[Array, Array]]:
     """Every pixel [N, D] with its weight, some at a time. The overlay may hold only blocks."""
-    if bags.landscape is None:
+    if bags.landscape is None or bags.landscape.sample:
         layer = bags.matched("The posterior sd")
         for rows in np.array_split(np.arange(len(layer.values)), len(layer.values) // ROWS + 1):
             yield layer.values[rows], layer.weights[rows]
@@ -118,7 +118,7 @@ def _cut(bags: BagData) -> Iterator[Iterable[Any]]:
 
 def _places(bags: BagData) -> Layer:
     """x and y of every pixel. The bags' own layer holds only those of blocks of them."""
-    if bags.landscape is None:
+    if bags.landscape is None or bags.landscape.sample:
         return bags.marginal(bags.space_dims)
     layers = []
     for region in _cut(bags):

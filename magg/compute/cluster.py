@@ -1,0 +1,162 @@
+"""Tiles as tasks on a Dask cluster that the user started. Dask redoes those of a lost worker."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import socket
+import sys
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from ..errors import InputError
+
+_TO_CONNECT, _TO_ASK_AGAIN, _FOR_A_WORKER = 5, 2, 300  # seconds
+_GO_ON = "Finished tiles are kept if the job has a folder, as the command line's does"
+_LOADING = threading.Lock()
+_LOADED: dict[str, Callable[[Any], Any]] = {}  # on a worker: its last two tasks, by name
+
+
+class DaskCluster:
+    def __init__(self, scheduler: Any) -> None:
+        """Of a Client, which is left open; or of whatever a Client can connect to."""
+        try:
+            import distributed
+        except ImportError as error:
+            raise InputError(
+                "A scheduler needs Dask. Install it with pip install 'magg[cluster]', or leave "
+                "scheduler out to work on this machine."
+            ) from error
+        self._owned, self._client = not isinstance(scheduler, distributed.Client), scheduler
+        try:
+            if self._owned:
+                self._client = distributed.Client(
+                    scheduler, timeout=_TO_CONNECT, set_as_default=False
+                )
+            self._address = self._client.scheduler.address
+            self._threads, self._asked = sum(self._client.nthreads().values()), time.monotonic()
+        except Exception as error:  # Dask has many for a bad address
+            raise InputError(
+                f"No Dask scheduler answers at {scheduler} ({error}). Start one with dask "
+                'scheduler and give its address, such as "tcp://10.0.0.5:8786"; or leave '
+                "scheduler out to work on this machine."
+            ) from error
+
+    def __str__(self) -> str:
+        return f"{self.threads()} threads of the Dask cluster at {self._address}"
+
+    def close(self) -> None:
+        if self._owned:
+            with suppress(OSError):
+                self._client.close(timeout=_TO_CONNECT)
+
+    def threads(self) -> int:
+        """Of all its workers, which may come and go."""
+        if time.monotonic() > self._asked + _TO_ASK_AGAIN:
+            with self._naming_failures():
+                self._threads = sum(self._client.nthreads().values())
+            self._asked = time.monotonic()
+        return self._threads
+
+    @contextmanager
+    def running(self, task: Callable[[Any], Any]) -> Iterator[Callable[[Any], Any]]:
+        """Gives a function that starts the task on one tile. The task is sent only once."""
+        name, own_version, futures = uuid.uuid4().hex, version("magg"), list[Any]()
+
+        @cache
+        def sent() -> Any:
+            # Scattered data would be lost with the workers. The scheduler holds a task's argument.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                return self._client.submit(bytes, _pickled(task), key=f"magg-tables-{name}")
+
+        def submit(tile: Any) -> Any:
+            arguments = name, own_version, sent(), pickle.dumps(tile)
+            with self._naming_failures():
+                future = self._client.submit(_run, *arguments, key=f"magg-tile-{uuid.uuid4()}")
+            futures[:] = [*(one for one in futures if not one.done()), future]
+            return future
+
+        try:
+            yield submit
+        finally:
+            if self._client.status == "running":
+                with suppress(OSError):
+                    self._client.cancel([one for one in futures if not one.done()])
+
+    def result(self, future: Any) -> Any:
+        import distributed
+
+        alone = 0
+        while True:
+            with self._naming_failures(), suppress(distributed.TimeoutError):
+                distributed.wait(future, timeout=_TO_ASK_AGAIN)
+            if future.done():
+                with self._naming_failures():
+                    return future.result()
+            alone = 0 if self.threads() else alone + _TO_ASK_AGAIN
+            start = f"Start one with: dask worker {self._address}"
+            if alone == _TO_ASK_AGAIN:
+                print(f"The cluster has no workers; waiting. {start}", file=sys.stderr, flush=True)
+            if alone >= _FOR_A_WORKER:
+                raise ConnectionError(f"The cluster has had no workers for {alone} s. {start}")
+
+    @contextmanager
+    def _naming_failures(self) -> Iterator[None]:
+        import distributed
+
+        try:
+            yield
+        except distributed.KilledWorker as error:
+            raise ConnectionError(
+                "Several workers died on one tile, as they do when memory runs out or magg cannot "
+                "be imported. Give each the same magg, and 2 GB or more with --memory-limit. "
+                f"{_GO_ON}."
+            ) from error
+        except Exception as error:
+            lost = isinstance(error, CancelledError | distributed.comm.CommClosedError)
+            if not lost and self._client.status == "running":
+                raise
+            raise ConnectionError(
+                f"The Dask scheduler at {self._address} was lost. Start it again. {_GO_ON}."
+            ) from error
+
+
+def _pickled(task: Any) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(task)
+    except (TypeError, AttributeError, ValueError, pickle.PicklingError) as error:
+        raise InputError(
+            f"This work cannot be sent to the cluster ({error}). Give rasters as paths and a "
+            "model whose surface can be pickled, or work on this machine."
+        ) from error
+
+
+def _run(name: str, wanted: str, task: bytes, tile: bytes) -> Any:
+    """On a worker."""
+    where = f"the Dask worker on {socket.gethostname()}"
+    if version("magg") != wanted:
+        raise InputError(f"This is magg {wanted}, and {where} has {version('magg')}. Match them.")
+    with _LOADING:
+        if name not in _LOADED:
+            os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # workers may share a card
+            for old in list(_LOADED)[:-1]:
+                del _LOADED[old]
+            _LOADED[name] = pickle.loads(task)
+        loaded = _LOADED[name]
+    try:
+        return loaded(pickle.loads(tile))
+    except InputError as error:
+        raise InputError(
+            f"{error} That is on {where}. Every worker needs the rasters at the same paths."
+        ) from error

@@ -1,0 +1,44 @@
+"""The memory and the disk that this process may use."""
+
+import os
+import re
+import shutil
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*([kmgt])(i?)b?", re.IGNORECASE)
+
+
+def memory() -> float:
+    """In bytes: the machine's, or a container's if that is less."""
+    if not hasattr(os, "sysconf"):
+        return float("inf")
+    limits = (Path(path).read_text().strip() for path in _CONTAINER_LIMITS if Path(path).is_file())
+    whole = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([whole, *(int(limit) for limit in limits if limit.isdigit())])
+
+
+def free_disk(folder: Path) -> int:
+    """In bytes, where a folder is or would be."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    return shutil.disk_usage(nearest).free
+
+
+def bytes_in(size: Any) -> float:
+    """Of a size with its unit, or a number of bytes.
+
+    >>> bytes_in("4 GB"), bytes_in("512MiB")
+    (4000000000.0, 536870912.0)
+    """
+    found = 0.0
+    if isinstance(size, Real):
+        found = float(size)
+    elif parts := _SIZE.fullmatch(str(size).strip()):
+        found = float(parts[1]) * (1024 if parts[3] else 1000) ** " kmgt".index(parts[2].lower())
+    if not found >= 1e6:
+        raise InputError(f'memory is {size!r}. Give a size with its unit, such as "4 GB".')
+    return found

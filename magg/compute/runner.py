@@ -1,0 +1,146 @@
+"""`Compute`: the threads or the Dask cluster that tiles run on."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..errors import InputError
+from ..threads import cores
+from . import machine
+from .cluster import DaskCluster
+from .progress import progress_bar, skip
+from .store import Arrays, TileStore
+
+BYTES_OF_A_WORKER = 2e8  # for the tile that it has under way
+_SHARE_FOR_WORKERS = 0.25  # of the memory. The rest is for TensorFlow, the bags and the model
+_FEWEST_KEPT = 5  # tiles. Fewer are done again in seconds
+_ENTERED: ContextVar[tuple[Compute, ...]] = ContextVar("compute", default=())
+T = TypeVar("T")
+
+
+class Compute:
+    """Where `read_bags`, `disaggregate` and `estimate_zones` work, within a `with` block.
+
+    They work tile by tile. No setting here changes a result.
+
+    Args:
+        scheduler: a Dask `Client` or cluster, or a scheduler's address, whose workers take the
+            tiles. They need the same magg, and the rasters at the same paths. Default: this
+            machine.
+        workers: the tiles that this machine has under way at once. Default: its cores.
+        memory: what to try to stay within, such as "4 GB", by having fewer under way. Default:
+            the machine's.
+        folder: where finished tiles are kept, so that the same calls go on from them after a
+            kill. Tiles of other inputs or another model are never used. Delete it afterwards.
+        progress: whether a stage that takes a while shows its time left.
+
+    >>> with Compute(workers=8, memory="4 GB") as compute:
+    ...     compute.workers
+    5
+    """
+
+    def __init__(
+        self,
+        scheduler: Any = None,
+        *,
+        workers: int | None = None,
+        memory: str | float | None = None,
+        folder: Any = None,
+        progress: bool = True,
+    ) -> None:
+        if workers is not None and not (workers >= 1 and workers % 1 == 0):
+            raise InputError(f"workers is {workers!r}. Give 1 or more, or leave it out.")
+        self.memory = machine.memory() if memory is None else machine.bytes_in(memory)
+        most = max(_SHARE_FOR_WORKERS * self.memory / BYTES_OF_A_WORKER, 1)
+        self.workers = int(min(workers or cores(), most))
+        self.folder, self.progress = None if folder is None else Path(folder).absolute(), progress
+        self._scheduler = scheduler
+        self._cluster: DaskCluster | None = None
+
+    def __enter__(self) -> Compute:
+        if self._scheduler is not None and self not in _ENTERED.get():
+            self._cluster = DaskCluster(self._scheduler)
+        _ENTERED.set((*_ENTERED.get(), self))
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        _ENTERED.set(_ENTERED.get()[:-1])
+        if self._cluster and self not in _ENTERED.get():
+            self._cluster.close()
+            self._cluster = None
+
+    def __repr__(self) -> str:
+        return f"Compute({self._cluster or f'{self.workers} workers on this machine'})"
+
+
+def current() -> Compute:
+    """That of the innermost `with` block; or this machine, with nothing kept."""
+    return entered[-1] if (entered := _ENTERED.get()) else Compute()
+
+
+def cluster_threads() -> int:
+    """Of the current cluster's workers, in all. 0 with no cluster."""
+    return cluster.threads() if (cluster := current()._cluster) else 0
+
+
+def kept_tiles(stage: str, count: int, key: Callable[[], str]) -> TileStore | None:
+    """Where so many tiles last, if they do. The `key` is a `digest` of all that they depend on."""
+    folder = current().folder
+    return TileStore(folder / f"{stage}-{key()}") if folder and count >= _FEWEST_KEPT else None
+
+
+def each_tile(
+    label: str,
+    task: Callable[[T], Arrays],
+    tiles: Sequence[T],
+    store: TileStore | None = None,
+    *,
+    here: bool = False,
+) -> Iterator[Arrays]:
+    """`map(task, tiles)`, in order, with only a few under way at once.
+
+    A tile that is in the `store` is not done again, and the others are put there. Unless it is to
+    run `here`, the task may be pickled and sent to a cluster. It must give no warnings.
+    """
+    compute = current()
+    cluster = None if here else compute._cluster
+    begun: deque[tuple[int, Any]] = deque()
+
+    def finished() -> Arrays:
+        number, found = begun.popleft()
+        if isinstance(found, dict):
+            skip(bar)
+            return found
+        arrays = cluster.result(found) if cluster else found.result()
+        if store:
+            store.put(number, arrays)
+        bar.update()
+        return arrays
+
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(label, len(tiles), "tiles", shown=compute.progress))
+        threads = min(compute.workers, len(tiles))
+        submit = stack.enter_context(cluster.running(task) if cluster else _threads(task, threads))
+        for number, tile in enumerate(tiles):
+            found = store.get(number) if store else None
+            begun.append((number, submit(tile) if found is None else found))
+            while begun and len(begun) > 2 * (cluster.threads() + 1 if cluster else threads):
+                yield finished()
+        while begun:
+            yield finished()
+
+
+@contextmanager
+def _threads(task: Callable[[T], Arrays], count: int) -> Iterator[Callable[[T], Any]]:
+    pool = ThreadPoolExecutor(max(count, 1))
+    try:
+        yield partial(pool.submit, task)
+    finally:
+        pool.shutdown(cancel_futures=True)

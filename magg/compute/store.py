@@ -1,0 +1,90 @@
+"""What finished tiles gave: in memory while it is small, and else in a file for each tile."""
+
+import hashlib
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
+import zipfile
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+
+Arrays = dict[str, Array]
+_MOST_IN_MEMORY = 2**27  # bytes
+
+
+class TileStore:
+    """Arrays by the number of their tile. Those in a `folder` outlive the process."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        self.folder, self._held, self._room = folder, dict[int, Arrays](), _MOST_IN_MEMORY
+        self._lasting = folder is not None
+
+    def get(self, number: int) -> Arrays | None:
+        """None if it was never put, or if its file was cut short, as by a power cut."""
+        if number in self._held or self.folder is None:
+            return self._held.get(number)
+        try:
+            with (self.folder / f"{number}.npz").open("rb") as file, np.load(file) as arrays:
+                return dict(arrays)
+        except (FileNotFoundError, zipfile.BadZipFile, EOFError, ValueError):
+            return None
+
+    def __getitem__(self, number: int) -> Arrays:
+        if (found := self.get(number)) is None:
+            raise OSError(f"A finished tile in {self.folder} is gone or damaged. Map it again.")
+        return found
+
+    def put(self, number: int, arrays: Arrays) -> None:
+        self._room -= sum(array.nbytes for array in arrays.values())
+        if self._room >= 0 and not self._lasting:
+            self._held[number] = arrays
+            return
+        if self.folder is None:
+            self.folder = Path(tempfile.mkdtemp(prefix="magg-"))
+            weakref.finalize(self, shutil.rmtree, self.folder, True)
+        self.folder.mkdir(parents=True, exist_ok=True)
+        scratch = self.folder / f"{uuid.uuid4().hex}.part"
+        try:
+            with scratch.open("wb") as file:
+                np.savez(file, **arrays)  # type: ignore[arg-type]
+            os.replace(scratch, self.folder / f"{number}.npz")
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.folder)) from error
+        finally:
+            scratch.unlink(missing_ok=True)
+
+    def agree_on(self, signature: Array) -> None:
+        """Forget tiles that were made with other numbers than these, beyond their rounding."""
+        earlier = (self.get(-1) or {}).get("signature", np.empty(0))
+        tolerance = 1e-5 * np.ptp(signature, axis=0) + 1e-7 * np.abs(signature)
+        if earlier.shape != signature.shape or not (abs(earlier - signature) <= tolerance).all():
+            if self._lasting and self.folder and self.folder.exists():
+                shutil.rmtree(self.folder)
+            self.put(-1, {"signature": signature})
+
+
+def digest(*parts: Any) -> str:
+    """A name that changes with any of some arrays, texts, numbers and containers of them."""
+    state = hashlib.sha256(version("magg").encode())
+
+    def add(part: Any) -> None:
+        if isinstance(part, np.ndarray) and part.dtype != object:
+            state.update(f"{part.dtype}{part.shape}".encode())
+            state.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
+        elif isinstance(part, list | tuple | np.ndarray | Mapping):
+            state.update(f"[{len(part)}".encode())
+            for inner in part.items() if isinstance(part, Mapping) else part:
+                add(inner)
+        else:
+            state.update(part if isinstance(part, bytes) else f"{part!r},".encode())
+
+    add(parts)
+    return state.hexdigest()[:24]

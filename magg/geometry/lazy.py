@@ -1,0 +1,112 @@
+"""Maps as xarrays whose values are made only when they are read, a window at a time."""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from ..arrays import Array
+from ..compute.progress import progress_bar
+from ..compute.runner import current
+from ..threads import in_threads
+from .grid import Grid, Window, to_xarray
+
+SIDE = 512  # of the windows that are read. A map's tiles and a file's blocks line up with them
+Index = tuple[int, ...]  # along the axes before y and x
+_LAST = threading.local()
+
+
+def lazy_dataset(
+    read: Callable[[Window], Mapping[str, Array]],
+    names: Sequence[str],
+    grid: Grid,
+    axes: Mapping[str, Sequence[Any]] | None = None,
+) -> xr.Dataset:
+    """`read` gives a window of all the variables at once, each [*axes, rows, columns]."""
+    axes, frame, shared = axes or {}, to_xarray({}, grid), _Remembering(read)
+    dims, shape = (*axes, "y", "x"), (*map(len, axes.values()), *grid.shape)
+    found = {name: lazy_variable(dims, shape, partial(shared.one, name)) for name in names}
+    for variable in found.values():
+        variable.encoding["grid_mapping"] = "spatial_ref"
+    return xr.Dataset(found, {**frame.coords, **axes})
+
+
+def lazy_variable(
+    dims: Sequence[Any], shape: Index, read: Callable[[Index, Window], Array]
+) -> xr.Variable:
+    chunks = {"preferred_chunks": dict.fromkeys(dims[-2:], SIDE)}
+    return xr.Variable(dims, indexing.LazilyIndexedArray(_Windows(shape, read)), encoding=chunks)
+
+
+def each_window(
+    arrays: Sequence[xr.DataArray], label: str
+) -> Iterator[tuple[Index, Window, list[Array]]]:
+    """All of some maps of one shape, by target and time. Read together, each tile is made once."""
+
+    def read(place: tuple[Index, Window]) -> tuple[Index, Window, list[Array]]:
+        key = *place[0], ..., *place[1].slices
+        return *place, [array.variable[key].to_numpy() for array in arrays]
+
+    *lead, height, width = arrays[0].shape
+    windows, compute = Window(0, height, 0, width).tiles(SIDE), current()
+    outer = sum(dim in ("target", "time") for dim in arrays[0].dims)  # others come with a tile
+    places = [*product(np.ndindex(*lead[:outer]), windows)]
+    with progress_bar(label, len(places), "tiles", shown=compute.progress) as bar:
+        for found in in_threads(read, places, compute.workers):
+            yield found
+            bar.update()
+
+
+class _Remembering:
+    """Each thread keeps the last window that it read, of whichever maps."""
+
+    def __init__(self, read: Callable[[Window], Mapping[str, Array]]) -> None:
+        self._read = read
+
+    def one(self, name: str, index: Index, window: Window) -> Array:
+        if getattr(_LAST, "place", None) != (place := (weakref.ref(self), window)):
+            _LAST.maps, _LAST.place = self._read(window), place
+        return _LAST.maps[name][index]
+
+
+class _Windows(BackendArray):
+    def __init__(self, shape: Index, read: Callable[[Index, Window], Array]) -> None:
+        self.shape, self.dtype, self._read = shape, np.dtype(float), read
+
+    def __deepcopy__(self, _: Any) -> _Windows:
+        return self  # nothing can change it
+
+    def __getitem__(self, key: Any) -> Any:
+        basic = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, basic, self._values)
+
+    def _values(self, key: tuple[Any, ...]) -> Array:
+        wanted = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        *lead, rows, columns = each = [np.atleast_1d(own) for own in wanted]
+        found = np.empty([*map(len, each)])
+        for place in np.ndindex(*found.shape[:-2]):
+            index = tuple(int(axis[k]) for axis, k in zip(lead, place, strict=True))
+            for (top, down, r), (left, across, c) in product(_by_tile(rows), _by_tile(columns)):
+                window = Window(top, top + SIDE, left, left + SIDE)
+                window = window.within(Window(0, self.shape[-2], 0, self.shape[-1]))
+                found[(*place, down, across)] = self._read(index, window)[r, c]
+        return found.reshape([len(own) for own in wanted if np.ndim(own)])
+
+
+def _by_tile(wanted: Array) -> list[tuple[int, slice, slice]]:
+    """For rising rows at even steps: each tile's first row, their places, and theirs in it."""
+    step = int(wanted[1] - wanted[0]) if len(wanted) > 1 else 1
+    tiles, starts, counts = np.unique(wanted // SIDE, return_index=True, return_counts=True)
+    return [
+        (tile * SIDE, slice(a, a + n), slice(wanted[a] % SIDE, wanted[a + n - 1] % SIDE + 1, step))
+        for tile, a, n in zip(tiles.tolist(), starts, counts, strict=True)
+    ]

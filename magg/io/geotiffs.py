@@ -1,0 +1,171 @@
+"""Maps to Cloud Optimized GeoTIFFs, a window at a time; and their overviews back again."""
+
+from __future__ import annotations
+
+import errno
+import math
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+import xarray as xr
+from affine import Affine
+from rasterio._err import CPLE_BaseError
+from rasterio.enums import Resampling
+
+from ..arrays import Array
+from ..bags.schema import time_text
+from ..compute.progress import progress_bar
+from ..compute.runner import current
+from ..geometry.grid import Grid, Window, to_xarray
+from ..geometry.lazy import SIDE, Index, each_window, lazy_variable
+from ..threads import in_threads
+
+_GDAL_CACHE = 2**27  # bytes. Its own default is a twentieth of the machine's memory
+_SMALL_BLOCK, _MANY_BANDS = 256, 16  # pixels on a side, where a block holds so many bands or more
+
+
+def write_raster(array: xr.DataArray, path: Path, name: str) -> None:
+    """One band, called `name`; or one for each target and time, called `<target>_<time>`."""
+    write_rasters({path: array}, name)
+
+
+def write_rasters(maps: Mapping[Path, xr.DataArray], name: str) -> None:
+    """`write_raster` for maps that have the same axes, with overviews and statistics.
+
+    GDAL makes such a file only as a copy of another, so the windows go to a plain one first.
+    """
+    first, folder, compute = next(iter(maps.values())), next(iter(maps)).parent, current()
+    with (
+        tempfile.TemporaryDirectory(prefix=".plain-", dir=folder) as scratch,
+        _naming_failures(folder),
+        rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE),
+    ):
+        plain = [Path(scratch, f"{number}.tif") for number in range(len(maps))]
+        statistics = _write_plain(plain, [*maps.values()], _band_names(first, name))
+        each = zip(plain, maps, statistics, strict=True)
+        compress = partial(_compress, threads=-(-compute.workers // len(maps)))
+        with progress_bar("Compressing", len(maps), "files", shown=compute.progress) as bar:
+            for _ in in_threads(lambda one: compress(*one), each, compute.workers):
+                bar.update()
+
+
+def _band_names(array: xr.DataArray, name: str) -> list[str]:
+    targets = array["target"].to_numpy() if "target" in array.dims else [name]
+    times = [f"_{time_text(t)}" for t in array["time"].to_numpy()] if "time" in array.dims else [""]
+    return [f"{target}{time}" for target in targets for time in times]
+
+
+@dataclass
+class _Statistics:
+    """Of one band's cells that have a value, so far."""
+
+    count: int = 0
+    mean: float = 0.0
+    squares: float = 0.0  # about the mean
+    least: float = math.inf
+    most: float = -math.inf
+
+    def add(self, values: Array) -> None:
+        if count := len(values := values[np.isfinite(values)].astype(float)):
+            mean, whole = float(values.mean()), self.count + count
+            self.squares += count * (values.var() + (mean - self.mean) ** 2 * self.count / whole)
+            self.mean += (mean - self.mean) * count / whole
+            self.least, self.most = min(self.least, values.min()), max(self.most, values.max())
+            self.count = whole
+
+    def tags(self, cells: int) -> dict[str, float]:
+        found = {"VALID_PERCENT": 100 * self.count / cells}
+        if self.count:
+            found |= {"MINIMUM": self.least, "MAXIMUM": self.most, "MEAN": self.mean}
+            found["STDDEV"] = math.sqrt(self.squares / self.count)
+        return {f"STATISTICS_{key}": float(value) for key, value in found.items()}
+
+
+def _write_plain(
+    paths: list[Path], arrays: list[xr.DataArray], bands: list[str]
+) -> list[list[_Statistics]]:
+    """Uncompressed, and with no room taken by blocks that are all empty."""
+    *lead, height, width = (first := arrays[0]).shape
+    block = min(SIDE, 16 * -(-max(height, width) // 16))
+    profile: Any = {"crs": first.rio.crs, "transform": first.rio.transform(), "nodata": np.nan}
+    profile |= {"dtype": "float32", "tiled": True, "blockxsize": block, "blockysize": block}
+    profile |= {"interleave": "band", "sparse_ok": True, "bigtiff": "if_safer"}
+    statistics = [[_Statistics() for _ in bands] for _ in paths]
+    with ExitStack() as stack:
+        opening = (
+            rasterio.open(p, "w", "GTiff", width, height, len(bands), **profile) for p in paths
+        )
+        files = [*map(stack.enter_context, opening)]
+        for index, window, found in each_window(arrays, "Writing"):
+            band = int(np.ravel_multi_index(index, lead)) if lead else 0
+            for file, own, values in zip(files, statistics, found, strict=True):
+                if not np.isnan(values := values.astype(np.float32)).all():
+                    file.write(values, band + 1, window=(window[:2], window[2:]))
+                    own[band].add(values)
+        for file, own in zip(files, statistics, strict=True):
+            file.descriptions = bands
+            for band, one in enumerate(own, 1):
+                file.update_tags(band, **one.tags(height * width))
+    return statistics
+
+
+def _compress(plain: Path, path: Path, statistics: list[_Statistics], threads: int) -> None:
+    with rasterio.open(plain) as file:
+        block = _SMALL_BLOCK if file.count >= _MANY_BANDS else SIDE
+        levels = math.ceil(math.log2(max(file.shape) / _SMALL_BLOCK))
+        options: Any = {"compress": "deflate", "level": 1, "bigtiff": "if_safer"}
+        options |= {"blocksize": block, "overview_resampling": "average", "num_threads": threads}
+        options |= {"overview_count": max(levels, 1)} if min(file.shape) > 1 else {}
+        rasterio.shutil.copy(file, path, driver="COG", **options)
+    plain.unlink()
+    # GDAL writes its last blocks as it closes, and only logs a failure there. They read as empty.
+    with rasterio.open(path) as file:
+        windows = (window for _, window in file.block_windows(1))
+        held = sum(np.isfinite(file.read(window=window)).sum(axis=(1, 2)) for window in windows)
+    if [*np.ravel(held)] != [band.count for band in statistics]:
+        raise rasterio.RasterioIOError(f"a part of {path.name} was lost")
+
+
+@contextmanager
+def _naming_failures(folder: Path) -> Iterator[None]:
+    """GDAL does not say why a write failed."""
+    try:
+        yield
+    except (rasterio.errors.RasterioError, CPLE_BaseError) as error:
+        free = shutil.disk_usage(folder).free / 1e9
+        cause = f"A map could not be written ({error.__cause__ or error}); {free:.1f} GB are free"
+        raise OSError(errno.ENOSPC, cause) from error
+
+
+def read_overviews(
+    paths: Mapping[str, Path], like: xr.DataArray, grid: Grid, side: int
+) -> xr.Dataset:
+    """Maps that were written `like` one on this grid, averaged to at most `side` cells a side.
+
+    A band is read when it is used.
+    """
+    step = -(-max(grid.shape) // side)
+    height, width = shape = -(-grid.shape[0] // step), -(-grid.shape[1] // step)
+    scale = Affine.scale(grid.shape[1] / width, grid.shape[0] / height)
+    frame, lead = to_xarray({}, Grid(grid.transform @ scale, shape, grid.crs)), like.shape[:-2]
+
+    def read(path: Path, index: Index, window: Window) -> Array:
+        band = int(np.ravel_multi_index(index, lead)) if lead else 0
+        span = [*np.multiply(window[:2], scale.e)], [*np.multiply(window[2:], scale.a)]
+        options: Any = {"out_shape": window.shape, "resampling": Resampling.average}
+        with rasterio.open(path) as file:
+            return file.read(band + 1, window=rasterio.windows.Window.from_slices(*span), **options)
+
+    found = {
+        k: lazy_variable(like.dims, (*lead, *shape), partial(read, p)) for k, p in paths.items()
+    }
+    return xr.Dataset(found, {**frame.coords, **{dim: like[dim].data for dim in like.dims[:-2]}})

@@ -1,0 +1,148 @@
+"""What is worked out on each tile of a map. These are sent to a cluster's workers.
+
+So they hold the draws' tables and where the rasters are, and never the bags.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..compute import Arrays
+from ..geometry.tiles import MapTile
+from . import feeding
+from .averaging import Averager, Place, Tiles
+from .conservation import Adjustment
+from .head import Tile
+from .pieces import Grouping
+
+Cutter = Callable[[Any], Iterable[MapTile]]  # gives the pieces of a tile
+
+
+class Moments(NamedTuple):
+    """Of some whole cells [C], and of their intersections [n]."""
+
+    cell: Array  # [C]
+    smooth: Array  # [C]: the variance over the draws
+    within: Array  # [n]: its cell, among these
+    atom: Array  # [n]
+    weight: Array  # [n]
+    share: Array  # [n]: of its cell
+    mean: Array  # [n]
+    scatter: Array  # [n]: the variance of its real mean about any draw
+
+    def packed(self, dtype: Any) -> Arrays:
+        """In few bytes: without what goes without saying where each cell has one intersection."""
+        found = {name: field.astype(dtype) for name, field in self._asdict().items()}
+        whole = {"cell": np.diff(self.cell), "atom": self.atom, "within": self.within}
+        found |= {name: _narrowed(field) for name, field in whole.items()}
+        found["first"] = self.cell[:1]  # the others are steps from it
+        if len(self.cell) == len(self.atom):
+            del found["within"], found["share"]
+        return found
+
+    @classmethod
+    def unpacked(cls, arrays: Arrays) -> Moments:
+        cell = np.cumsum(np.append(arrays["first"], arrays["cell"]))
+        found = {"cell": cell, "within": np.arange(len(cell)), "share": np.ones(len(cell))}
+        for name in set(cls._fields[1:]) & set(arrays):
+            found[name] = arrays[name].astype(float if arrays[name].dtype.kind == "f" else np.int64)
+        return cls(**found)
+
+
+def _narrowed(whole: Array) -> Array:
+    largest = int(np.abs(whole).max(initial=0))
+    return whole.astype(np.min_scalar_type(-largest - 1))
+
+
+def runs_in(found: Arrays) -> Iterator[Moments]:
+    """Those that `TakeMoments` gave for one tile."""
+    runs: dict[str, Arrays] = {}
+    for name, array in found.items():
+        if "." in name:
+            runs.setdefault(name.split(".")[0], {})[name.split(".")[1]] = array
+    return map(Moments.unpacked, runs.values())
+
+
+class Feeder:
+    """Cuts a tile for the head. What a first pass cut is kept for a second, within a budget."""
+
+    def __init__(self, averager: Averager, cutter: Cutter) -> None:
+        self.averager, self._cutter = averager, cutter
+        self._kept, self._room = dict[Any, list[tuple[Place, Tile]]](), feeding.BUDGET
+
+    def __getstate__(self) -> dict[str, Any]:
+        """On a cluster, the second pass is another task."""
+        return vars(self) | {"_kept": {}, "_room": 0}
+
+    def tiles(self, tile: Any) -> Tiles:
+        return self._kept.pop(id(tile), None) or self.averager.tiles(
+            self._cutter(tile), by_cell=True
+        )
+
+    def keeping(self, tile: Any) -> Iterator[tuple[Place, Tile]]:
+        kept = list[tuple[Place, Tile]]()
+        for place, own in self.tiles(tile):
+            pieces = place.pieces
+            self._room -= feeding.size_of(own) + pieces.nbytes * len(place.rows) // len(pieces)
+            kept.append((place, own)) if self._room > 0 else kept.clear()
+            yield place, own
+        self._kept[id(tile)] = kept
+
+
+class SumDraws(NamedTuple):
+    """Gives the `atoms` in a tile, with their `weight` and each draw's weighted `sums` there."""
+
+    feeder: Feeder
+    count: int  # of atoms in all
+
+    def __call__(self, tile: Any) -> Arrays:
+        weight, sums, _ = self.feeder.averager.atom_sums(self.feeder.keeping(tile), self.count)
+        atoms = np.flatnonzero(weight)
+        return {"atoms": atoms, "weight": weight[atoms], "sums": sums[atoms]}
+
+
+class TakeMoments(NamedTuple):
+    """Gives a tile's `Moments`, and its `atoms` with their `totals` and their `lowest` means."""
+
+    feeder: Feeder
+    gain: Array | None  # [A, 1 + S]: these two make each draw add up
+    shift: Array | None
+    factor: Array | None  # [A]: on the scatter
+    dtype: Any
+
+    @classmethod
+    def of(
+        cls, feeder: Feeder, adjustment: Adjustment | None, multiplicative: bool, dtype: Any
+    ) -> TakeMoments:
+        gain = adjustment.gain if adjustment and (adjustment.gain != 1).any() else None
+        shift = adjustment.shift if adjustment and adjustment.shift.any() else None
+        factor = gain[:, 1:].mean(axis=1) ** 2 if gain is not None and multiplicative else None
+        return cls(feeder, gain, shift, factor, dtype)
+
+    def __call__(self, tile: Any) -> Arrays:
+        found, atoms, totals, lowest = {}, [np.empty(0, int)], [np.empty((3, 0))], [np.empty(0)]
+        for run, own in enumerate(self._moments(tile)):
+            found |= {f"{run}.{name}": array for name, array in own.packed(self.dtype).items()}
+            atom = own.atom - (least := own.atom.min())
+            held, low = np.flatnonzero(np.bincount(atom)), np.full(atom.max() + 1, np.inf)
+            sums = own.weight, own.weight * own.mean, own.weight**2 * own.scatter
+            shown = (own.weight > 0) & (own.cell >= 0)[own.within]
+            np.minimum.at(low, atom[shown], own.mean[shown])
+            atoms.append(least + held)
+            totals.append(np.array([np.bincount(atom, each)[held] for each in sums]))
+            lowest.append(low[held])
+        by_atom = {"atoms": atoms, "totals": totals, "lowest": lowest}
+        return found | {name: np.concatenate(parts, axis=-1) for name, parts in by_atom.items()}
+
+    def _moments(self, tile: Any) -> Iterator[Moments]:
+        each = self.feeder.averager.moments(self.feeder.tiles(tile), self.gain, self.shift)
+        for pieces, mean, scatter, smooth in each:
+            first, cells = pieces.intersections.first, pieces.cells
+            atom, within = pieces.tile.atom[first], Grouping(cells.group[first], cells.first)
+            scatter = scatter if self.factor is None else scatter * self.factor[atom]
+            share, cell = within.shares(pieces.weight, pieces.pixels), pieces.tile.cell[cells.first]
+            yield Moments(cell, smooth, within.group, atom, pieces.weight, share, mean, scatter)
