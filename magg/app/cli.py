@@ -42,7 +42,7 @@ def _magg(
 
 @app.command()
 def check(config: ConfigPath) -> None:
-    """Read the inputs, say what was found, and foretell memory, disk and time. Nothing is fitted."""
+    """Read the inputs, say what was found, and foretell memory, disk and time. Fit nothing."""
     with _reporting(), _read(config, None):
         pass
 

@@ -51,9 +51,10 @@ def sample_of(pieces: OverlayPieces, most: int, categorical: Sequence[bool]) -> 
 
 def _standardised(values: Array, shares: Array) -> Array:
     """All 0 for a column that is constant where there is weight, but for rounding."""
-    offset = values - (mean := shares @ values)
+    mean = float(shares @ values)
+    offset = values - mean
     sd = np.sqrt(shares @ offset**2)
-    return offset / sd if sd > 1e-12 * abs(mean) else 0 * offset
+    return offset / sd if sd > 1e-12 * abs(mean) else np.zeros(len(values))
 
 
 def _importance(shares: Array, areas: Array, scores: list[Array], codes: list[Array]) -> Array:
@@ -65,7 +66,7 @@ def _importance(shares: Array, areas: Array, scores: list[Array], codes: list[Ar
     if codes:
         claims.append(sum(shares / np.bincount(c, shares).clip(min=1e-300)[c] for c in codes))
     claims = [claim / total for claim in claims if (total := claim.sum()) > 0]
-    return sum(claims) / len(claims)
+    return np.mean(claims, axis=0)
 
 
 def _indispensable(shares: Array, scores: list[Array], codes: list[Array]) -> Array:

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +53,7 @@ def sampled_pieces(landscape: Landscape, parcels: Parcels) -> tuple[OverlayPiece
     task = _Sampler(landscape.for_tiles(), parcels, block)
 
     def key() -> str:
-        return digest(landscape.checksum, landscape.sample, tiling.key, parcels[1:], task[2:])
+        return digest(landscape.checksum, landscape.sample, tiling.key, parcels[1:], block)
 
     last = np.zeros(count, int)
     for number, (_, near) in enumerate(tiling.tiles):
@@ -73,7 +75,8 @@ def sampled_pieces(landscape: Landscape, parcels: Parcels) -> tuple[OverlayPiece
     return whole, Overview.joined(overviews)
 
 
-class _Sampler(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Sampler:
     landscape: Landscape
     parcels: Parcels
     block: int  # the side of an overview's
@@ -103,7 +106,7 @@ class _Sampler(NamedTuple):
 
 def _by_owner(pieces: OverlayPieces) -> list[OverlayPieces]:
     ends = [*np.flatnonzero(np.diff(pieces.owner, prepend=-1)), len(pieces.owner)]
-    return [pieces.some(slice(*rows)) for rows in zip(ends, ends[1:], strict=False)]
+    return [pieces.some(slice(*rows)) for rows in pairwise(ends)]
 
 
 class Survey(NamedTuple):
@@ -134,7 +137,8 @@ class Survey(NamedTuple):
         return [cls(*own) for own in zip(1 - missing / area, distances, gaps, totals, strict=True)]
 
 
-class _Surveyor(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Surveyor:
     rasters: Sequence[Any]
     shapes: Array
     plane: CRS

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -141,6 +140,6 @@ def each_tile(
 def _threads(task: Callable[[T], Arrays], count: int) -> Iterator[Callable[[T], Any]]:
     pool = ThreadPoolExecutor(max(count, 1))
     try:
-        yield partial(pool.submit, task)
+        yield lambda tile: pool.submit(task, tile)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -54,7 +54,7 @@ class TileStore:
         scratch = self.folder / f"{uuid.uuid4().hex}.part"
         try:
             with scratch.open("wb") as file:
-                np.savez(file, **arrays)  # type: ignore[arg-type]
+                np.savez(file, **arrays)
             os.replace(scratch, self.folder / f"{number}.npz")
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self.folder)) from error

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,8 @@ class Tiling(NamedTuple):
         return digest(shapely.to_wkb(self.shapes), [tuple(window) for window, _ in self.tiles])
 
 
-class MapCutter(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class MapCutter:
     """Cuts atoms, in a map's pixel coordinates, into the pieces under its cells.
 
     Cells are split until they are as fine as the landscape's grid. The parts of an atom that lie

@@ -99,7 +99,7 @@ def suspects_in(band: Array, packing: Packing) -> Array:
 
 def _peeled(band: Array, packing: Packing) -> tuple[list[Any], set[Any]]:
     likely = np.array([] if packing.tagged else [*_LIKELY, *_IN_BYTES.get(packing.dtype, ())])
-    rest, suspects, customary = band, [], np.append(_SURE, likely)
+    rest, suspects, customary = band, list[Any](), np.append(_SURE, likely)
     while rest.size and not np.isnan(low := np.fmin.reduce(rest, axis=None)):
         ends = {low, np.fmax.reduce(rest, axis=None)}
         found = [v for v in ends if abs(v) > _ABSURD or _among(packing.stored(v), customary)]

@@ -56,14 +56,15 @@ def read_raster(
             raise InputError(f"The weights {name!r} have {count} bands. Give one.")
         window, lasting = _window(full, around, name), _lasting(whole, file)
         raster: Any
+        values: Any
         if lasting is not None and window.size * max(count / _MOST_BANDS, 1) > _MOST_IN_MEMORY:
             where = in_place_of(source, lasting), window, count, full.cut(window), full
             raster = WindowedRaster(name, *where, categorical, covariate.variable)
             raster, values = _scanned(raster, file)
         else:
-            values = read_rolled(file, full, window)
-            blank_markers(values, markers_to_blank(values, file.packings, name, categorical))
-            raster = Raster(name, values, full.cut(window), full, categorical)
+            values = bands = read_rolled(file, full, window)
+            blank_markers(bands, markers_to_blank(bands, file.packings, name, categorical))
+            raster = Raster(name, bands, full.cut(window), full, categorical)
     for caution in sorted(file.cautions):
         warnings.warn(caution, InputWarning, stacklevel=2)
     if categorical and (np.array(raster.classes) % 1).any():

@@ -128,7 +128,8 @@ class Scan(NamedTuple):
         return cls(extremes, classes, cautions, checksum, every("landmarks"))
 
 
-class _Scanner(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Scanner:
     raster: WindowedRaster
 
     def __call__(self, tile: Window) -> Arrays:

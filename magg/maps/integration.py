@@ -43,7 +43,8 @@ class Intersections(NamedTuple):
     def of(cls, averager: Averager, source: Iterable[MapTile]) -> Intersections:
         """In an order that does not depend on the tiles. Each must hold whole intersections."""
         none, values = np.empty(0, np.int64), np.empty((0, averager.columns), averager.dtype)
-        found = [cls(none, none, *np.empty((2, 0)), values, *np.empty((2, 0)))]
+        empty = np.empty(0)
+        found = [cls(none, none, empty, empty, values, empty, empty)]
         for pieces, value, *scatter in averager.means(source):
             cell, atom = (field[pieces.intersections.first] for field in pieces.tile[:2])
             value = value.astype(averager.dtype, copy=False)

@@ -6,6 +6,7 @@ So they hold the draws' tables and where the rasters are, and never the bags.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,7 +94,8 @@ class Feeder:
         self._kept[id(tile)] = kept
 
 
-class SumDraws(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class SumDraws:
     """Gives the `atoms` in a tile, with their `weight` and each draw's weighted `sums` there."""
 
     feeder: Feeder
@@ -105,7 +107,8 @@ class SumDraws(NamedTuple):
         return {"atoms": atoms, "weight": weight[atoms], "sums": sums[atoms]}
 
 
-class TakeMoments(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class TakeMoments:
     """Gives a tile's `Moments`, and its `atoms` with their `totals` and their `lowest` means."""
 
     feeder: Feeder
@@ -124,7 +127,8 @@ class TakeMoments(NamedTuple):
         return cls(feeder, gain, shift, factor, dtype)
 
     def __call__(self, tile: Any) -> Arrays:
-        found, atoms, totals, lowest = {}, [np.empty(0, int)], [np.empty((3, 0))], [np.empty(0)]
+        found: Arrays = {}
+        atoms, totals, lowest = [np.empty(0, int)], [np.empty((3, 0))], [np.empty(0)]
         for run, own in enumerate(self._moments(tile)):
             found |= {f"{run}.{name}": array for name, array in own.packed(self.dtype).items()}
             atom = own.atom - (least := own.atom.min())

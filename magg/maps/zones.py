@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from itertools import chain
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -202,7 +203,8 @@ def _intersections(
     return whole.merged(integrator.averager.scatter.variance)
 
 
-class _IntegrateZones(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _IntegrateZones:
     """Gives the parts of the intersections that lie in one tile. It is sent to a cluster."""
 
     averager: Averager
