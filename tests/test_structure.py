@@ -21,6 +21,7 @@ WITHOUT_TENSORFLOW = (
     *("magg.kinds", "magg.geometry", "magg.io", "magg.bags", "magg.priors", "magg.protocols"),
     *("magg.methods", "magg.storage", "magg.simulate", "magg.plots", "magg.report.results"),
     *("magg.app.cli", "magg.app.config", "magg.app.inputs", "magg.app.outputs"),
+    *("magg.compute", "magg.app.forecast"),
 )
 
 

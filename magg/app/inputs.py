@@ -122,7 +122,9 @@ def _from_landscape(config: Config, like: Any) -> Inputs:
             read_bags(regions, covariates, **options, like=parts[0] if parts and not like else like)
         )
     bags = stack(*parts) if len(parts) > 1 else parts[0]
-    grid = output_grid(bags.landscapes, cells, wanted.resolution) if config.has_map else None
+    if not config.has_map:
+        return Inputs(bags, bags, zones=zones)
+    grid = output_grid(bags.landscapes, cells, wanted.resolution, lazy=True)
     return Inputs(bags, bags, grid, zones)
 
 

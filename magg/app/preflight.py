@@ -30,7 +30,7 @@ def check_limits(config: Config, regions: Any) -> None:
             'Use method = "variational".'
         )
     if config.output.resolution and config.form == "landscape":
-        check_size(square_grid(regions.geometry, config.output.resolution))
+        check_size(square_grid(regions.geometry, config.output.resolution), lazy=True)
 
 
 def problems(config: Config) -> list[str]:

@@ -18,14 +18,15 @@ from pyproj import CRS
 from ..arrays import Array, distinct
 from ..compute import Arrays, digest, each_tile, kept_tiles
 from ..geometry.coverage import covered_by_each
-from ..geometry.grid import Window
+from ..geometry.grid import Grid, Window
 from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.overview import Overview
 from ..geometry.tiles import Tiling
-from ..geometry.zoning import Parcels
+from ..geometry.zoning import Parcels, ZoneColumn
 from .sampling import sample_of
 
-_MOST_PIXELS = 2**21  # of all bags together that are held whole
+_MOST_PIXELS, _MOST_PIECES = 2**23, 2**21  # of all bags together, where they are held whole
+_CLASSES_IN_A_BLOCK = 4  # of one raster, as a rule
 _ROWS, _FEWEST_ROWS, _MOST_ROWS = 2**20, 128, 2**14  # that are sampled: in all, and of one bag
 _ROWS_FOR_A_COLUMN = 8  # at least, so that a sample can be made to have all its moments
 _PILED = 4  # times the rows that are wanted, before a region's parts are sampled again
@@ -38,10 +39,25 @@ def sample_size(landscape: Landscape, cuts: int = 1) -> int | None:
 
     It depends on the inputs alone, so that a job gives the same map on any machine.
     """
-    if shapely.area(landscape.grid.in_pixels(landscape.regions)).sum() * cuts <= _MOST_PIXELS:
+    pixels = _pixels(landscape, landscape.grid)
+    if pixels * cuts <= _MOST_PIXELS and min(pixels, _pieces(landscape)) * cuts <= _MOST_PIECES:
         return None
     fewest = max(_FEWEST_ROWS, _ROWS_FOR_A_COLUMN * len(landscape.columns))
     return max(min(_ROWS // (cuts * len(landscape.regions)), _MOST_ROWS), fewest)
+
+
+def _pixels(landscape: Landscape, grid: Grid) -> float:
+    return float(shapely.area(grid.in_pixels(landscape.regions)).sum())
+
+
+def _pieces(landscape: Landscape) -> float:
+    """Roughly. Like pixels in a block are one piece, so fine classes add few."""
+    rasters = [one for one in landscape.covariates if not isinstance(one, ZoneColumn)]
+    finest = max(
+        (_pixels(landscape, one.grid) for one in rasters if not one.categorical), default=0
+    )
+    blocks = finest + _BLOCKS_OF_A_REGION * len(landscape.regions)
+    return blocks * _CLASSES_IN_A_BLOCK ** sum(one.categorical for one in rasters)
 
 
 def sampled_pieces(landscape: Landscape, parcels: Parcels) -> tuple[OverlayPieces, Overview]:

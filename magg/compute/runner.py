@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from copy import copy
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -82,6 +83,18 @@ class Compute:
 def current() -> Compute:
     """That of the innermost `with` block; or this machine, with nothing kept."""
     return entered[-1] if (entered := _ENTERED.get()) else Compute()
+
+
+@contextmanager
+def showing_progress(shown: bool) -> Iterator[None]:
+    """The `current` one, with no bars meanwhile unless they are to be `shown`."""
+    own = copy(current())
+    own.progress &= shown
+    token = _ENTERED.set((*_ENTERED.get(), own))
+    try:
+        yield
+    finally:
+        _ENTERED.reset(token)
 
 
 def cluster_threads() -> int:

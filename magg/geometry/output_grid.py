@@ -18,7 +18,8 @@ from .grid import Grid, Window
 from .landscape import Landscape
 from .projection import as_drawn, reproject
 
-MOST_CELLS, _MOST_CELLS_OF_POINTS, _SIDE = 50_000_000_000, 1_000_000, 64
+MOST_CELLS, _MOST_CELLS_AT_ONCE = 50_000_000_000, 500_000_000  # of a lazy map, and of any other
+_MOST_CELLS_OF_POINTS, _SIDE = 1_000_000, 64
 
 NO_RASTERS = (
     "These bags were not cut from rasters or zones, so there is no ground to map. Build them with "
@@ -27,7 +28,11 @@ NO_RASTERS = (
 
 
 def output_grid(
-    landscapes: Sequence[Landscape], like: Grid | None = None, resolution: float | None = None
+    landscapes: Sequence[Landscape],
+    like: Grid | None = None,
+    resolution: float | None = None,
+    *,
+    lazy: bool = False,
 ) -> Grid:
     """A raster's grid; or square cells in the regions' CRS; or the finest raster's grid.
 
@@ -44,7 +49,7 @@ def output_grid(
         grid = _finest(landscape)
     if grid.transform.b or grid.transform.d:
         raise InputError("The map's grid would be rotated. Give a north-up grid, or a resolution.")
-    return check_size(grid)
+    return check_size(grid, lazy=lazy)
 
 
 def _united(landscapes: Sequence[Landscape]) -> Landscape:
@@ -83,12 +88,14 @@ def grid_of_points(
     return grid
 
 
-def check_size(grid: Grid) -> Grid:
-    if grid.whole.size > MOST_CELLS:
-        size = abs(grid.transform.a) * (2 * grid.whole.size / MOST_CELLS) ** 0.5
+def check_size(grid: Grid, *, lazy: bool) -> Grid:
+    if grid.whole.size > (most := MOST_CELLS if lazy else _MOST_CELLS_AT_ONCE):
+        size = abs(grid.transform.a) * (2 * grid.whole.size / most) ** 0.5
         raise InputError(
-            f"The map would have {grid.whole.size:,} cells, and the limit is {MOST_CELLS:,}. "
+            f"The map would have {grid.whole.size:,} cells, and the limit is {most:,}. "
             f"Give a coarser grid, or a resolution of {size:.2g} or more."
+            + " Or ask disaggregate for a lazy map."
+            * (grid.whole.size <= MOST_CELLS)
         )
     return grid
 

@@ -29,6 +29,7 @@ class Scatter(NamedTuple):
     strength: float = 0.0  # under a link
     variance: Callable[[Array], Array] = np.zeros_like  # else: of cells of so many pixels
     tilt: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)  # as in `Tables`
+    patch: float = 0.0  # in pixels. Under a link, smaller cells scatter no more than one of these
 
 
 class Place(NamedTuple):
@@ -170,6 +171,8 @@ class Averager:
         if self._linked:
             weight = pieces.weight[group]
             patchiness = self.scatter.strength / np.where(weight > 0, weight, np.inf)
+            if self.scatter.patch:
+                patchiness *= (pieces.pixels[group] / self.scatter.patch).clip(max=1)
         else:
             patchiness = self.scatter.variance(pieces.pixels[group])
         noise = leftover * share**2 / pieces.tile.pixels[rows].clip(min=1)

@@ -109,7 +109,7 @@ def coefficient_maps(
         joined = xr.concat(list(maps.values()), xr.DataArray(list(maps), dims="target"))
         return joined if bags.targets else maps[bags.response]
     bags = bags if time is None else bags.select(time=time)
-    output = output_grid(bags.landscapes, read_grid(grid), resolution)
+    output = output_grid(bags.landscapes, read_grid(grid), resolution, lazy=lazy)
     rng = np.random.default_rng(seed)
 
     def maps_of(own: BagData) -> xr.Dataset:

@@ -69,7 +69,7 @@ def disaggregate(
         raise InputError("A latent map has nothing to add up to. Leave out conserve.")
     require(model, Mappable)
     bags = model.aligned(bags)
-    output, by_region = output_grid(bags.landscapes, read_grid(grid), resolution), []
+    output, by_region = output_grid(bags.landscapes, read_grid(grid), resolution, lazy=lazy), []
 
     def maps_of(own: BagData) -> xr.Dataset:
         landscape, own = landscape_of(own), replace(own, kind=Mean.name) if latent else own

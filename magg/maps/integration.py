@@ -135,6 +135,7 @@ class Integrator:
         """Those of these very draws, if tiles are kept. `ground` gives all else that they need."""
         scatter = self.averager.scatter
         sizes = scatter.strength, *scatter.variance(np.array([1.0, 1e9])), *scatter.tilt
+        sizes += (scatter.patch,)
         rounded = [f"{size:.5g}" for size in sizes]
         store = kept_tiles(stage, count, lambda: digest(self._settings, rounded, ground()))
         if store:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import priors
 from ..arrays import Array
 from ..bags.compression import thin
 from ..bags.data import BagData
@@ -75,7 +76,8 @@ class Residuals:
 
         The strength is that at which the regions scatter, on average, as the model has learnt. That
         takes their residuals for the sum of independent scatter inside them, which is the most that
-        they allow. So the default model puts a part of them in a smooth field instead.
+        they allow. So the default model puts a part of them in a smooth field instead. Below the
+        size of a patch, the variance grows no more.
         """
         bags, kriging = self.bags, self._kriging if kriged else None
         known = np.flatnonzero(bags.is_observed if bags.is_observed.any() else bags.exposure > 0)
@@ -88,10 +90,12 @@ class Residuals:
         reached, inside = self._levels(known)
         usual = self.kind.variance_function(reached[:, 1:].mean(axis=1))
         strength = residual / float(np.mean(inside / seen.exposure / usual))
+        patch = residual * _usual_pixels(bags) / priors.MOST_VARIANCE_OF_A_PATCH
         if not (kriging and both):
-            return self.expansion, Scatter(strength)
+            return self.expansion, Scatter(strength, patch=patch)
         nodes, share = self._field(*both(), seen, reached, residual, rng)
-        return self.expansion.plus(kriging.field.part(nodes)), Scatter(share * strength)
+        scatter = Scatter(share * strength, patch=share * patch)
+        return self.expansion.plus(kriging.field.part(nodes)), scatter
 
     def _field(
         self,
@@ -135,8 +139,7 @@ class Residuals:
         bags, prior, units = self.bags, self.surface.scatter, self.surface.units
         if prior is None or units is None or bags.overlay is None:
             return Scatter()
-        sizes = np.bincount(bags.overlay.bag, bags.overlay.pixels)
-        pixels = float(np.median(sizes[sizes > 1])) if (sizes > 1).any() else 1.0
+        pixels = _usual_pixels(bags)
         count = (pixels**-2 + prior.patches**-2) ** -0.5  # the lesser of the two, smoothly
         usual = count * self.surface.overdispersion(bags) + prior.unseen
 
@@ -145,6 +148,12 @@ class Residuals:
 
         least, middle, most = units.shift + units.scale * np.array(prior.levels)
         return Scatter(variance=variance, tilt=(prior.tilt / units.scale, least, middle, most))
+
+
+def _usual_pixels(bags: BagData) -> float:
+    """Of a region, points aside."""
+    sizes = np.bincount((layer := bags.matched("A map")).bag, layer.pixels)
+    return float(np.median(sizes[sizes > 1])) if (sizes > 1).any() else 1.0
 
 
 def _smooth_and_rough(smooth: Kriging, bags: BagData) -> tuple[Kriging, Kriging]:

@@ -12,6 +12,7 @@ import numpy as np
 from ..bags.data import BagData
 from ..bags.layout import Layout
 from ..compute.progress import progress_bar
+from ..compute.runner import showing_progress
 from ..errors import InputError
 from ..likelihoods import all_are
 from ..protocols import (
@@ -97,7 +98,8 @@ def fit(
     model.layout = store.layout if store else Layout.of(bags.observed())
     model.plane = bags.plane
     if not (optimisable := supports(model, Optimisable)):
-        history = _self_fitted(model, bags, steps, seed, checkpoint, cluster)
+        with showing_progress(progress):
+            history = _self_fitted(model, bags, steps, seed, checkpoint, cluster)
         return replace(history, seconds=time.perf_counter() - started)
 
     mark = follow_first_release(model, bags, checkpoint, cluster) if checkpoint else {}

@@ -162,6 +162,7 @@ def test_impossible_grids_are_refused(noisy):
     cases = {
         "cell size in that unit": {"resolution": 1000},
         "limit is": {"resolution": 1e-3},
+        "limit is 50,000,000,000": {"resolution": 1e-4, "lazy": True},
         "Keep one": {"resolution": 1, "grid": raster(np.ones((2, 2)))},
         "does not overlap": {"grid": raster(np.ones((2, 2)), west=900)},
         "level is 95": {"level": 95},

@@ -8,6 +8,8 @@ import scipy
 from scipy import linalg, optimize
 
 from ...arrays import Array
+from ...compute.progress import counted
+from ...compute.runner import current
 from ...protocols import State
 
 
@@ -84,7 +86,8 @@ class Gibbs:
         which = rng.integers(len(self.sizes), size=chains)
         if progress.steps:
             (_, _, variance, which), rng.bit_generator.state = progress.steps[-1]
-        for _ in range(len(progress.steps), steps):
+        left = range(len(progress.steps), steps)
+        for _ in counted(left, "Sampling", "steps", shown=current().progress):
             pairs = [
                 self._effects(estimates, v, r, rng) for v, r in zip(variance, which, strict=True)
             ]
