@@ -1,6 +1,6 @@
 """The memory, disk and time that a job will take, each to within a factor of two or so.
 
-docs/large-jobs.md has the formulas, and `python -m benchmarks forecast` holds them against runs.
+The constants are fitted to runs, which `python -m benchmarks forecast` holds them against.
 """
 
 from __future__ import annotations
@@ -11,37 +11,113 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 
 from ..bags.data import BagData
 from ..compute import machine
 from ..compute.runner import BYTES_OF_A_WORKER, cluster_threads, current
 from ..errors import InputError, InputWarning
-from ..geometry.raster import Raster
-from ..kinds import KINDS
-from ..methods import automatic_method, common_places, varying_columns
 from ..threads import cores
 from .config import Config
 from .inputs import Inputs
 from .resuming import TILES
+from .workload import Fit, Workload
+
+_TENSORFLOW = 1.1e9  # bytes, with the other libraries
+_OF_A_VALUE, _OF_MOMENTS = 4.0, 20.0  # bytes for a cell: in one file; and until it is written
+_OF_THE_REST = 4e6  # bytes: the report, the model and the tables
+_REFUSED_MEMORY, _REFUSED_DISK = 1.5, 2.0  # times what there is. Less is only warned of
+_PROBE = 0.02  # seconds, on the machine whose times these are
 
 
 class Forecast(NamedTuple):
-    memory: float
-    disk: float
-    results: float
+    memory: float  # bytes, at the peak
+    disk: float  # bytes, at the peak
+    results: float  # bytes, at the end
     seconds: float
 
     @classmethod
     def of(cls, config: Config, inputs: Inputs, read: float, *, fitted: bool) -> Forecast:
-        return cls(1, 1, 1, 1)
+        """Of `magg run`, or of `predict` if nothing is `fitted`. Reading took `read` seconds."""
+        work = Workload.of(config, inputs)
+        tiles = min(current().workers, work.pieces / 2**18) * BYTES_OF_A_WORKER
+        memory = _TENSORFLOW + 3 * work.held + tiles + _matrix_bytes(work.fit)
+        results = _OF_THE_REST + _OF_A_VALUE * work.files * work.cells
+        # Each file is made as a copy of a plain one, with overviews that add a third.
+        disk = results + (_OF_MOMENTS + _OF_A_VALUE * work.files / 3) * work.cells
+        seconds = fitted * _fitting(config, work.fit) + _mapping(config, inputs, work)
+        return cls(memory, disk, results, read + _slowness() * seconds)
 
     def lines(self) -> list[str]:
-        return []
+        return [
+            f"memory: about {self.memory / 1e9:.1f} GB",
+            f"disk: about {_size(self.disk)}, of which the results keep {_size(self.results)}",
+            f"time: about {_duration(self.seconds)}",
+        ]
 
     def check(self, out: Path | None) -> None:
-        pass
+        """Refuse a job that cannot end, and warn of one that may not."""
+        needed, have, wanted = self.memory / 1e9, machine.memory() / 1e9, current().memory / 1e9
+        remedy = 'Use method = "variational", fewer pixels or workers (docs/large-jobs.md).'
+        if needed > _REFUSED_MEMORY * have:
+            raise InputError(
+                f"This job needs about {needed:.0f} GB, and the machine has {have:.0f}. {remedy}"
+            )
+        if needed > wanted:
+            message = f"This job needs about {needed:.1f} GB, and is to stay within {wanted:.1f}."
+            warnings.warn(f"{message} {remedy}", InputWarning, stacklevel=1)
+        if out is None:
+            return
+        kept = sum(path.stat().st_size for path in out.glob(f"{TILES}/*/*.npz"))
+        if self.disk - kept > (free := machine.free_disk(out)):
+            message = (
+                f"This job needs about {_size(self.disk - kept)} of disk, and {out} has "
+                f"{_size(free)} free. Free some, or give another --out or a coarser grid."
+            )
+            if self.disk - kept > _REFUSED_DISK * free:
+                raise InputError(message)
+            warnings.warn(message, InputWarning, stacklevel=1)
 
 
-def matrix_bytes(config, bags):
-    return 0
+def matrix_bytes(config: Config, bags: BagData) -> float:
+    """What the model holds for pairs of bags."""
+    return _matrix_bytes(Fit.of(config, bags))
+
+
+def _matrix_bytes(fit: Fit) -> float:
+    if fit.method == "exact":
+        return 480.0 * fit.places**2
+    return min(30_000.0 * fit.bags, 1e9) * fit.are_points
+
+
+def _fitting(config: Config, fit: Fit) -> float:
+    return 10.0
+
+
+def _mapping(config: Config, inputs: Inputs, work: Workload) -> float:
+    return 10.0 + 5e-6 * work.pieces / max(cluster_threads(), cores())
+
+
+def _slowness() -> float:
+    """Of this machine's cores, by some work like a map's."""
+    values, times = np.linspace(0, 1, 2**18), []
+    for _ in range(5):
+        started = time.perf_counter()
+        order = np.argsort(np.sin(1e3 * values), kind="stable")
+        np.bincount(order // 64, np.exp(values[order]))
+        times.append(time.perf_counter() - started)
+    return float(np.median(times)) / _PROBE
+
+
+def _size(size: float) -> str:
+    return f"{size / 1e6:.0f} MB" if size < 1e9 else f"{size / 1e9:,.1f} GB"
+
+
+def _duration(seconds: float) -> str:
+    """
+    >>> _duration(47), _duration(700), _duration(1e5)
+    ('47 s', '12 minutes', '28 hours')
+    """
+    for unit, size in ("days", 86400), ("hours", 3600), ("minutes", 60):
+        if seconds >= 3 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:.0f} s"

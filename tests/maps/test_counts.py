@@ -140,3 +140,16 @@ def test_shares_add_up_with_small_steps_even_where_neighbours_disagree(monkeypat
         steps.append(np.abs(np.diff(mean, axis=1))[:, 7::8].mean())
         monkeypatch.setattr(magg.kinds.Proportion, "steps_at_borders", True)
     assert steps[0] < 0.8 * steps[1]
+
+
+def test_the_cells_of_very_large_regions_have_intervals_that_hold(rng):
+    """Were a region's residual the sum of its pixels' own, each would be almost surely empty."""
+    v = smooth_field(400, 10, rng)
+    truth = rng.poisson(20 * np.exp(0.5 * v + 0.4 * smooth_field(400, 30, rng)))
+    bags = magg.read_bags(
+        regions(checkerboard(4, 100), blocks(truth, 100)), raster(v), response="y", kind="count"
+    )
+    magg.fit(model := magg.default_model(bags), bags)
+    maps = magg.disaggregate(model, bags, draws=20)
+    assert ((maps["lower"] <= truth) & (truth <= maps["upper"])).mean() > 0.95
+    assert 3 < (maps["sd"] / maps["mean"]).median() < 5
