@@ -98,7 +98,7 @@ class DaskCluster:
         alone = 0
         while True:
             with self._naming_failures(), suppress(distributed.TimeoutError):
-                distributed.wait(future, timeout=_TO_ASK_AGAIN)
+                future.exception(timeout=_TO_ASK_AGAIN)
             if future.done():
                 with self._naming_failures():
                     return future.result()

@@ -1,5 +1,6 @@
 """A small job that counts as large, once the sizes of tiles and the limits are lowered."""
 
+import gpflow
 import numpy as np
 
 import magg
@@ -20,6 +21,7 @@ LOWERED = {
 CONFIG = """
 covariates = [{ path = "v/*.tif" }, { path = "cover.tif", categorical = true }]
 output = { zones = "zones.gpkg", draws = 20 }
+model = { kernel = "layers" }
 training = { steps = 5 }
 [observations]
 path = "regions.gpkg"
@@ -33,6 +35,13 @@ pixels = 200
 def lower_limits(monkeypatch):
     for name, value in LOWERED.items():
         monkeypatch.setattr(name, value)
+
+
+def plain_model(bags):
+    """It maps at once, for tests of where things go."""
+    own = gpflow.kernels.Linear(active_dims=[0])
+    kernel = own + gpflow.kernels.Matern32(0.1, active_dims=bags.space_dims)
+    return magg.default_model(bags, kernel=kernel)
 
 
 def write_tiles(array, folder, side=40):

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import magg
 from magg.compute import TileStore
 from tests.app.test_cli import ROOT, magg as command, read
-from tests.compute.country import CONFIG
+from tests.compute.country import CONFIG, plain_model
 
 pytestmark = pytest.mark.usefixtures("tiled")
 LOCAL = "--host", "127.0.0.1", "--no-dashboard"
@@ -71,7 +71,8 @@ def cluster(tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_the_command_gives_the_same_map_on_a_cluster(country, cluster):
+def test_the_command_gives_the_same_map_on_a_cluster(country, cluster, monkeypatch):
+    monkeypatch.setattr("magg.app.job.render", lambda *_: "")
     folder, before = country.folder, sum(cluster.tiles_done())
     (folder / "d.toml").write_text(CONFIG + f'[compute]\nscheduler = "{cluster.address}"')
     for name in "cd":
@@ -82,7 +83,9 @@ def test_the_command_gives_the_same_map_on_a_cluster(country, cluster):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["variational", "max-and-smooth"])
+@pytest.mark.parametrize(
+    "method", ["variational", pytest.param("max-and-smooth", marks=pytest.mark.exhaustive)]
+)
 def test_the_map_is_the_same_although_a_worker_is_killed(country, cluster, monkeypatch, method):
     def put(self, number, arrays, usual=TileStore.put):
         if number == 1 and not killed:
@@ -108,7 +111,7 @@ def test_the_map_is_the_same_although_a_worker_is_killed(country, cluster, monke
 
 @pytest.mark.slow
 def test_a_raster_that_the_workers_cannot_see_is_named(country, cluster):
-    model = magg.default_model(bags := country.bags())
+    model = plain_model(bags := country.bags())
     (country.folder / "cover.tif").unlink()
     with magg.Compute(cluster.address), pytest.raises(magg.InputError, match=r"cover.tif.*worker"):
         magg.disaggregate(model, bags, draws=4)
@@ -144,6 +147,7 @@ def test_an_unreachable_scheduler_is_refused_before_anything_is_read(country, mo
     )
 
 
+@pytest.mark.slow
 def test_without_dask_one_machine_works_and_a_scheduler_names_the_extra(country):
     code = """if True:
         import sys

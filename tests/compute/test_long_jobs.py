@@ -1,11 +1,11 @@
 """The command on a job of many tiles: killed on the way, short of disk, and foretold."""
 
 import json
+import os
 import re
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
@@ -23,6 +23,7 @@ from magg.app.cli import main
 from magg.compute import TileStore
 from tests.compute.country import lower_limits
 lower_limits(pytest.MonkeyPatch())
+pytest.MonkeyPatch().setattr("magg.app.job.render", lambda *_: "")
 """
 KILLED = """
 def put(self, number, arrays, usual=TileStore.put):
@@ -55,17 +56,19 @@ def run(folder, out="out", command="run"):
 
 @pytest.fixture
 def made(monkeypatch):
-    """The stage and the number of each tile that is made and kept."""
+    """The stage and the number of each tile that is made and kept. The report is left empty."""
 
     def put(self, number, arrays, usual=TileStore.put):
         found.append((self.folder and self.folder.name.split("-")[0], number))
         usual(self, number, arrays)
 
     found = []
+    monkeypatch.setattr("magg.app.job.render", lambda *_: "")
     monkeypatch.setattr(TileStore, "put", put)
     return found
 
 
+@pytest.mark.slow
 def test_after_a_kill_the_same_command_goes_on_from_the_finished_tiles(country, made):
     folder = country.folder
     assert run_with(KILLED, folder).returncode == -signal.SIGKILL
@@ -73,24 +76,24 @@ def test_after_a_kill_the_same_command_goes_on_from_the_finished_tiles(country, 
     assert ("Going on" in output, "Fitting" in output) == (True, False)
     assert made == [("map", number) for number in range(5, 9)]
     run(folder, "fresh")
-    assert {*map(Path.name.fget, (folder / "out").iterdir())} == {
-        *map(Path.name.fget, (folder / "fresh").iterdir())
-    }
+    assert sorted(os.listdir(folder / "out")) == sorted(os.listdir(folder / "fresh"))
     for name in "mean", "sd", "upper":
         assert_allclose(*(read(folder / out / f"{name}.tif") for out in ("out", "fresh")), 1e-6)
     zones = (gpd.read_file(folder / out / "zones.gpkg")["sd"] for out in ("out", "fresh"))
     assert_allclose(*zones, rtol=1e-6)
 
 
-def test_a_stopped_job_starts_afresh_on_other_observations(country, monkeypatch):
+def test_a_stopped_job_starts_afresh_on_other_observations(country, monkeypatch, made):
     with monkeypatch.context() as patch:
         patch.setattr("magg.app.job.write_results", lambda *_: 1 / 0)
         assert magg("run", country.folder / "c.toml", "--out", country.folder / "out").exit_code
     country.regions.assign(level=-country.regions.level).to_file(country.folder / "regions.gpkg")
-    assert "Going on" not in run(country.folder)
+    made.clear()
+    assert ("Going on" in run(country.folder), ("map", 0) in made) == (False, True)
     assert np.abs(read(country.folder / "out/mean.tif") + country.level).mean() < 1
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_keeps_the_earlier_results(country, made):
     run(folder := country.folder)
     earlier = {path: path.read_bytes() for path in (folder / "out").iterdir()}
@@ -102,6 +105,7 @@ def test_a_full_disk_is_named_and_keeps_the_earlier_results(country, made):
     assert ("Going on" in run(folder), made) == (True, [])
 
 
+@pytest.mark.slow
 def test_validate_predict_and_the_report_work_on_a_sample(country):
     (folder := country.folder).joinpath("c.toml").write_text(CONFIG + "[validation]\nfolds = 2")
     assert "sample: about 200 pixels" in run(folder, command="validate")

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import magg
 from magg.io.windowed import WindowedRaster
 from magg.simulate import sums_over
-from tests.compute.country import SIDE, lower_limits
+from tests.compute.country import SIDE, lower_limits, plain_model
 from tests.making import blocks, box, raster, regions, write_bands
 
 
@@ -60,7 +60,7 @@ def test_a_region_far_larger_than_a_tile_keeps_its_rarest_class(tmp_path, tiled,
 
 @pytest.mark.parametrize("kind", ["mean", "count"])
 def test_tiles_and_threads_change_no_map_and_no_zone(country, monkeypatch, kind):
-    model = magg.default_model(bags := country.bags(kind))
+    model = plain_model(bags := country.bags(kind))
     magg.fit(model, bags, steps=3, progress=False)
 
     def results(bags):
@@ -79,7 +79,7 @@ def test_tiles_and_threads_change_no_map_and_no_zone(country, monkeypatch, kind)
     assert_allclose(found_zones["sd"], zones["sd"], rtol=0.1)
 
 
-@pytest.mark.parametrize("kind", ["mean", "count"])
+@pytest.mark.parametrize("kind", ["mean", pytest.param("count", marks=pytest.mark.exhaustive)])
 def test_the_map_from_a_sample_adds_up_and_is_that_from_all_pixels(country, monkeypatch, kind):
     whole = country.bags(kind)
     expected = magg.disaggregate(fitted(whole), whole)
@@ -94,18 +94,19 @@ def test_the_map_from_a_sample_adds_up_and_is_that_from_all_pixels(country, monk
     assert float((found["sd"] / expected["sd"]).median()) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_sample_sees_the_same_surroundings(country, monkeypatch):
     """The context of a covariate comes from all pixels, so one model gives one surface."""
     model = fitted(whole := country.bags())
-    expected = magg.disaggregate(model, whole, conserve=False)
+    expected = magg.disaggregate(model, whole, conserve=False, draws=2)
     lower_limits(monkeypatch)
-    found = magg.disaggregate(model, country.bags(pixels=40), conserve=False)
+    found = magg.disaggregate(model, country.bags(pixels=40), conserve=False, draws=2)
     assert rms(found["mean"] - expected["mean"]) < 0.01 * country.level.std()
 
 
 def test_sampled_bags_are_saved_whole_and_give_every_pixel(country, tiled):
     bags = country.bags(pixels=64)
-    model = magg.default_model(bags)
+    model = plain_model(bags)
     (store := magg.BagStore(country.folder / "store")).append(bags)
     magg.save(model, country.folder / "m.magg")
     found = magg.disaggregate(magg.load(country.folder / "m.magg"), next(iter(store)), draws=4)
@@ -114,7 +115,7 @@ def test_sampled_bags_are_saved_whole_and_give_every_pixel(country, tiled):
 
 
 def test_a_lazy_map_is_read_by_windows_and_by_dask(country, tiled):
-    model = magg.default_model(bags := country.bags())
+    model = plain_model(bags := country.bags())
     maps, lazy = (magg.disaggregate(model, bags, draws=4, lazy=lazy) for lazy in (False, True))
     assert not lazy["mean"].variable._in_memory
     for key in np.s_[5, 70], np.s_[20:70:3, ::-1], np.s_[[90, 2, 40], 31:33], np.s_[3:3]:
@@ -130,14 +131,14 @@ def test_lazy_maps_of_several_targets_and_times(tiled, rng):
     frame = regions(shapes * 2, np.tile(blocks(v, 20, np.mean), 2), [*"abcd"] * 2)
     frame = frame.assign(year=np.repeat([2000, 2001], 4), z=rng.normal(size=8))
     bags = magg.read_bags(frame, raster(v), id="id", response=["y", "z"], kind="mean", time="year")
-    model = magg.default_model(bags)
+    model = plain_model(bags)
     lazy = magg.disaggregate(model, bags, draws=4, lazy=True)
     assert (lazy["mean"].shape, lazy["mean"].variable._in_memory) == ((2, 2, 40, 40), False)
     xr.testing.assert_allclose(lazy, magg.disaggregate(model, bags, draws=4))
 
 
 def test_kept_tiles_serve_only_the_same_model_and_the_same_rasters(country, tiled):
-    model = magg.default_model(bags := country.bags(pixels=64))
+    model = plain_model(bags := country.bags(pixels=64))
 
     def both(bags, **options):
         with magg.Compute(folder=country.folder / "kept"):

@@ -1,6 +1,5 @@
 """Rasters in the forms that large ones come in; and maps as Cloud Optimized GeoTIFFs."""
 
-import dask
 import numpy as np
 import pytest
 import rasterio
@@ -9,6 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import magg
+from magg.io import cf
 from magg.io.geotiffs import write_raster
 from magg.io.windowed import WindowedRaster
 from tests.compute.country import lower_limits, write_tiles
@@ -73,13 +73,13 @@ def test_a_dask_array_is_never_computed_whole(monkeypatch, rng):
     lower_limits(monkeypatch)
     array, sizes = raster(rng.normal(size=(90, 90))).chunk(10), []
 
-    def get(graph, keys, **options):
-        sizes.append(len([*dask.core.flatten(keys)]))
-        return dask.get(graph, keys, **options)
+    def computed(variable, usual=cf._computed):
+        sizes.append(variable.size)
+        return usual(variable)
 
-    with dask.config.set(scheduler=get):
-        bags_of(array, pixels=100)
-    assert 0 < max(sizes) <= 36
+    monkeypatch.setattr(cf, "_computed", computed)
+    bags_of(array, pixels=100)
+    assert 0 < max(sizes) <= 50**2
 
 
 @pytest.mark.parametrize("windowed", [False, True])
