@@ -4,9 +4,9 @@ import os
 import warnings
 
 REAL = ("speed", "runs", "rivals", "interpolation", "soybean", "targets", "varying", "precision")
-REAL += ("changes", "testbed")
+REAL += ("changes", "testbed", "forecast")
 SUITES = (*REAL, "recipe", "resolutions", "scale", "vectors", "costs", "smoothing", "landscapes")
-SUITES += ("gpu",)
+SUITES += ("country", "gpu")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("suites", nargs="*", help=f"any of: {', '.join(SUITES)}. Default: all")

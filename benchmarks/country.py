@@ -1,17 +1,27 @@
-"""A simulated country of any size, written a tile at a time: people by district, and streets."""
+"""A simulated country of any size, from a folder of tiles to written maps."""
 
+import json
+import tempfile
+from functools import partial
 from pathlib import Path
+from time import perf_counter
 
+import distributed
 import numpy as np
 import rasterio
 import shapely
 from scipy import ndimage
 
+import magg
+from magg.compute import TileStore, each_tile
 from magg.geometry.coverage import covered_by_each
 from magg.geometry.grid import Grid
 from magg.geometry.tiles import Tiling
 from magg.simulate import districts, field, square_grid
 
+from .measuring import command, isolated, show
+
+SIZES = (2805, 198), (8870, 774)  # pixels on a side, and regions
 _TILE, _COARSE = 2048, 256  # pixels on a side: of a file, and of the fields that span the country
 CONFIG = """
 covariates = [{ path = "streets/*.tif", name = "streets" }]
@@ -70,3 +80,46 @@ def scores(folder: Path, out: Path) -> dict[str, float]:
 def _read(path: Path, bounds: tuple[float, ...]) -> np.ndarray:
     with rasterio.open(path) as file:
         return file.read(1, window=file.window(*bounds))
+
+
+def run(folder: Path, more: str = "") -> dict[str, float]:
+    """`more` follows the keys of [observations]."""
+    (config := folder / "run.toml").write_text(CONFIG + more)
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        found = command("run", config, "--out", out := Path(scratch))
+        stages = json.loads((out / "summary.json").read_text())["seconds"]
+        return found | stages | scores(folder, out)
+
+
+def _moments(cells: int, _: int) -> dict[str, np.ndarray]:
+    return {name: np.ones(cells, np.float32) for name in "abcde"}
+
+
+def gathering(client: distributed.Client, folder: Path, tiles: int = 200) -> dict[str, float]:
+    """How fast the command's own process can take in tiles that cost the workers nothing."""
+    task, store = partial(_moments, cells := 512**2), TileStore(folder / "gathered")
+    with magg.Compute(client, progress=False):
+        list(each_tile("", task, range(8)))
+        started = perf_counter()
+        for _ in each_tile("", task, range(tiles), store):
+            pass
+    return {"ns a cell": 1e9 * (perf_counter() - started) / (tiles * cells)}
+
+
+def variations(folder: Path) -> None:
+    rows = {"another seed": run(folder, "[training]\nseed = 1")}
+    rows |= {f"pixels = {n}": run(folder, f"pixels = {n}") for n in (128, '"all"')}
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with distributed.Client(n_workers=2, set_as_default=False, **options) as client:
+        rows["two workers"] = run(folder, f'[compute]\nscheduler = "{client.scheduler.address}"')
+        show(rows)
+        show({"gathering": gathering(client, folder)})
+
+
+def main() -> None:
+    for side, regions in SIZES:
+        with tempfile.TemporaryDirectory() as folder:
+            pixels = isolated(write_country, side, regions, folder)["pixels"]
+            show({f"{pixels:,.0f} pixels": run(Path(folder))})
+            if side == SIZES[0][0]:
+                variations(Path(folder))

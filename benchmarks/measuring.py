@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -27,6 +28,16 @@ def command(*arguments: Any, version: Path = ROOT) -> dict[str, float]:
             log.seek(0)
             raise RuntimeError(log.read().decode())
     return {"seconds": perf_counter() - started, "GB": usage.ru_maxrss / 1e6}
+
+
+def folder_bytes(folder: Path) -> int:
+    """On the disk now, while files may come and go."""
+    found = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with suppress(FileNotFoundError):
+                found += 512 * os.stat(Path(parent, name)).st_blocks
+    return found
 
 
 def isolated(function: Callable[..., dict[str, float]], *arguments: Any) -> dict[str, float]:

@@ -1,6 +1,5 @@
-"""Many pixels, from files to written maps; and many regions, on minibatches."""
+"""Many regions, on minibatches; and the city that other suites map."""
 
-import tempfile
 from pathlib import Path
 
 import gpflow
@@ -13,7 +12,7 @@ from magg.simulate import districts, field as smooth_field, square_grid, sums_ov
 from magg.training.feeds import Feed
 from magg.training.natural import Stepper
 
-from .measuring import command, isolated, milliseconds, peak_megabytes, show
+from .measuring import isolated, milliseconds, peak_megabytes, show
 
 CONFIG = """
 observations = { path = "wards.gpkg", id = "district", response = "people", kind = "count" }
@@ -56,12 +55,4 @@ def many_regions(count: int) -> dict[str, float]:
 
 
 def main() -> None:
-    rows = {}
-    for side in (887, 2805):
-        with tempfile.TemporaryDirectory() as folder:
-            pixels = isolated(write_city, side, folder)["pixels"]
-            rows[f"{pixels:,} pixels"] = command(
-                "run", Path(folder, "city.toml"), "--out", Path(folder, "out")
-            )
-    show(rows)
     show({f"{count:,} regions": isolated(many_regions, count) for count in (2000, 20_000, 40_000)})

@@ -219,12 +219,12 @@ SCATTER_TILT_SD = 0.25
 MOST_FINE_VARIANCE_OF_COUNTS = 0.1
 # Shares are smoother than things that are counted. In logits, this is about 0.025 at a half.
 MOST_FINE_VARIANCE_OF_PROPORTIONS = 0.01
+# The length scale of that rest, in radii of the median region. Longer, large zones miss too often.
+ROUGH_RESIDUAL_REACH = 0.5
 # However small a cell, its count at a usual level has an sd of at most four times its mean. The
 # finest scatter comes in patches, such as blocks of houses. With no limit, the pixels of a very
 # large region would each be taken for almost surely empty.
 MOST_VARIANCE_OF_A_PATCH = 16.0
-# The length scale of the smooth rest, in radii of the median region. Longer, large zones miss too often.
-ROUGH_RESIDUAL_REACH = 0.5
 
 # ---- Bounds
 

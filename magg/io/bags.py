@@ -81,7 +81,7 @@ def read_bags(
             or limit lies beyond them.
         pixels: about how many each bag holds: a weighted sample of a larger region, with its
             exact weight, means, variances and shares of classes. With "auto" bags hold all, up to
-            two million together. Maps and zones use every pixel in any case.
+            about two million distinct ones together. Maps and zones use every pixel in any case.
     """
     if downsample not in ("mean", "max"):
         raise InputError(f'downsample is {downsample!r}. Use "mean" or "max".')

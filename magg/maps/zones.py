@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
-from itertools import chain
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import geopandas as gpd
