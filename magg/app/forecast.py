@@ -22,11 +22,12 @@ from .inputs import Inputs
 from .resuming import TILES
 from .workload import Fit, Workload
 
-_TENSORFLOW = 1.1e9  # bytes, with the other libraries
+_TENSORFLOW = 1.3e9  # bytes, with the other libraries
 _OF_A_VALUE, _OF_MOMENTS = 4.0, 20.0  # bytes for a cell: in one file; and until it is written
 _OF_THE_REST = 4e6  # bytes: the report, the model and the tables
 _REFUSED_MEMORY, _REFUSED_DISK = 1.5, 2.0  # times what there is. Less is only warned of
-_PROBE = 0.02  # seconds, on the machine whose times these are
+_PROBE, _STARTING = 0.27, 10.0  # seconds, on the machine whose times these are
+_TILE = 2**18  # pixels
 
 
 class Forecast(NamedTuple):
@@ -39,12 +40,12 @@ class Forecast(NamedTuple):
     def of(cls, config: Config, inputs: Inputs, read: float, *, fitted: bool) -> Forecast:
         """Of `magg run`, or of `predict` if nothing is `fitted`. Reading took `read` seconds."""
         work = Workload.of(config, inputs)
-        tiles = min(current().workers, work.pieces / 2**18) * BYTES_OF_A_WORKER
+        tiles = min(current().workers, work.pieces / _TILE) * BYTES_OF_A_WORKER
         memory = _TENSORFLOW + 3 * work.held + tiles + _matrix_bytes(work.fit)
         results = _OF_THE_REST + _OF_A_VALUE * work.files * work.cells
         # Each file is made as a copy of a plain one, with overviews that add a third.
         disk = results + (_OF_MOMENTS + _OF_A_VALUE * work.files / 3) * work.cells
-        seconds = fitted * _fitting(config, work.fit) + _mapping(config, inputs, work)
+        seconds = _STARTING + fitted * _fitting(config, work.fit) + _mapping(config, inputs, work)
         return cls(memory, disk, results, read + _slowness() * seconds)
 
     def lines(self) -> list[str]:
@@ -86,26 +87,52 @@ def matrix_bytes(config: Config, bags: BagData) -> float:
 def _matrix_bytes(fit: Fit) -> float:
     if fit.method == "exact":
         return 480.0 * fit.places**2
-    return min(30_000.0 * fit.bags, 1e9) * fit.are_points
+    if fit.method == "max-and-smooth":
+        return 1e9 + 2000.0 * fit.bags**2
+    if fit.are_points:
+        return min(30_000.0 * fit.bags, 1e9)
+    return 6e5 * min(fit.bags, 1000) + 25_000.0 * fit.bags + 80.0 * min(fit.bags, 5000) ** 2
 
 
 def _fitting(config: Config, fit: Fit) -> float:
-    return 10.0
+    """In seconds. Unless the steps are given, their number is a guess, and the least sure."""
+    steps, size = config.training.steps, float(fit.places)
+    if fit.method == "exact":
+        usual, cube = (25, 1e-10) if fit.places == fit.bags else (100, 5e-10)
+        return 6 + (steps or usual) * (2e-7 * size**2 * fit.terms**0.5 + cube * size**3)
+    if fit.method == "local":
+        return 10 + 5e-4 * size
+    if fit.method == "max-and-smooth":
+        return 15 + 1e-8 * size**3 + (500 + (steps or 1500)) * (1.5e-3 + 3e-8 * size**2)
+    batch = min(config.training.batch_size or 256, size)
+    usual = 70 if 2 * batch >= size and not fit.is_slow else 325
+    return 10 + 1e-3 * size * fit.terms + (steps or usual) * (0.03 + 4e-4 * batch * fit.terms)
 
 
 def _mapping(config: Config, inputs: Inputs, work: Workload) -> float:
-    return 10.0 + 5e-6 * work.pieces / max(cluster_threads(), cores())
+    """In seconds. A cluster's workers share the passes, and this machine writes."""
+    here = min(current().workers, cores())
+    terms, draws = work.fit.terms, config.output.draws
+    one_pass = 2.4e-6 * work.pixels + 1e-6 * (3 + 2 * terms) * (0.3 + draws / 285) * work.pieces
+    passes = (inputs.grid is not None) + (inputs.zones is not None) + work.slopes
+    tiles = 1 + work.pixels / _TILE
+    shared = passes * one_pass / min(cluster_threads() or here, tiles)
+    return 4 + (3 + work.bands) * min(passes, 2) + 2 * work.slopes + shared + _writing(work, here)
+
+
+def _writing(work: Workload, threads: int) -> float:
+    """The files and the report."""
+    report = 6 + 0.8 * min(work.fit.terms, 12) + 0.03 * min(work.fit.bags, 1000) * bool(work.cells)
+    return report + 4.4e-7 * work.files * work.cells / min(threads, work.files or 1)
 
 
 def _slowness() -> float:
-    """Of this machine's cores, by some work like a map's."""
-    values, times = np.linspace(0, 1, 2**18), []
-    for _ in range(5):
-        started = time.perf_counter()
+    """Of this machine, by a moment's work like a map's. That tells only a part, so it is damped."""
+    values, started = np.linspace(0, 1, 2**18), time.perf_counter()
+    for _ in range(8):
         order = np.argsort(np.sin(1e3 * values), kind="stable")
         np.bincount(order // 64, np.exp(values[order]))
-        times.append(time.perf_counter() - started)
-    return float(np.median(times)) / _PROBE
+    return ((time.perf_counter() - started) / _PROBE) ** 0.75
 
 
 def _size(size: float) -> str:

@@ -24,6 +24,7 @@ class Fit(NamedTuple):
     places: int  # the side of the exact model's matrices: fewer on the Kronecker path
     terms: int  # of the kernel, roughly
     are_points: bool
+    is_slow: bool  # whether it has classes under a link, which take many steps
 
     @classmethod
     def of(cls, config: Config, bags: BagData) -> Fit:
@@ -35,7 +36,8 @@ class Fit(NamedTuple):
             method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
         places = len(seen) // len(seen.by_target()) if kronecker else len(seen)
         terms = len(bags.features) + len(bags.categorical) + len(bags.places)
-        return cls(method, len(seen), places, terms, bags.reader is not None)
+        slow = bool(bags.categorical) and any(KINDS[kind].linked for kind in bags.kinds)
+        return cls(method, len(seen), places, terms, bags.reader is not None, slow)
 
 
 class Workload(NamedTuple):
