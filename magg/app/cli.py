@@ -131,6 +131,8 @@ def _done(job: Any, written: bool) -> None:
 @contextmanager
 def _reporting() -> Iterator[list[str]]:
     """Print warnings plainly and keep them for the report; turn bad input into status 2."""
+    from ..compute.progress import logging_to_stdout
+
     notes: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -138,7 +140,7 @@ def _reporting() -> Iterator[list[str]]:
             notes.append(str(message))
             print(f"Warning: {message}", file=sys.stderr)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), logging_to_stdout():
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = show

@@ -2,6 +2,8 @@
 
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from tqdm import tqdm as terminal_bar
@@ -11,6 +13,7 @@ _QUIET_SECONDS = 1.0  # a stage that ends sooner shows no bar
 _SECONDS_TO_A_LINE = 10.0  # in a log, at first. The gap grows, so that a day's log stays short
 _GROWTH = 1.1
 _COUNT = "{n_fmt}/{total_fmt} {unit}, {elapsed} so far, about {remaining} left{postfix}"
+_LOG = ContextVar("log", default="stderr")
 T = TypeVar("T")
 
 
@@ -23,6 +26,16 @@ def progress_bar(label: str, total: int, unit: str, *, shown: bool = True) -> An
         return tqdm(**options, bar_format=form, delay=_QUIET_SECONDS, smoothing=0.05)
     form, gap = "{desc}: {percentage:.0f}%, " + _COUNT, _SECONDS_TO_A_LINE
     return _Lines(**options, bar_format=form, delay=gap, mininterval=gap, miniters=1, smoothing=0)
+
+
+@contextmanager
+def logging_to_stdout() -> Iterator[None]:
+    """For a command whose standard error stream holds nothing but its warnings and errors."""
+    token = _LOG.set("stdout")
+    try:
+        yield
+    finally:
+        _LOG.reset(token)
 
 
 def counted(items: Sequence[T], label: str, unit: str, *, shown: bool = True) -> Iterator[T]:
@@ -43,7 +56,7 @@ def skip(bar: Any, count: int = 1) -> None:
 
 class _Lines(terminal_bar):
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
-        print(self, file=sys.stderr, flush=True)
+        print(self, file=getattr(sys, _LOG.get()), flush=True)
         self.mininterval *= _GROWTH
         return True
 

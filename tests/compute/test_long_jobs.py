@@ -1,17 +1,20 @@
 """The command on a job of many tiles: killed on the way, short of disk, and foretold."""
 
+import io
 import json
 import os
 import re
 import signal
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 
 import geopandas as gpd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from magg.app import cli
 from magg.compute import TileStore
 from tests.app.test_cli import ROOT, magg, read
 from tests.compute.country import CONFIG
@@ -137,3 +140,12 @@ def test_a_job_that_cannot_fit_on_the_disk_is_refused_before_the_fit(country, mo
     result = magg("run", country.folder / "c.toml", "--out", country.folder / "out")
     assert (result.exit_code, "Fitt" in result.output) == (2, False)
     assert re.search("needs about .* of disk.* free", result.output)
+
+
+def test_the_commands_log_of_progress_is_apart_from_its_warnings(country, monkeypatch):
+    monkeypatch.setattr("magg.compute.progress._SECONDS_TO_A_LINE", 1e-9)
+    with redirect_stdout(io.StringIO()) as log, redirect_stderr(io.StringIO()) as errors:
+        cli.check(country.folder / "c.toml")
+    stages = re.findall(r"^(.*): \d+%, .* left$", log.getvalue(), re.MULTILINE)
+    assert [*dict.fromkeys(stages)] == ["Checking v", "Checking cover", "Finding gaps", "Reading"]
+    assert errors.getvalue() == ""

@@ -123,6 +123,8 @@ def test_a_lazy_map_is_read_by_windows_and_by_dask(country, tiled):
     chunked = lazy["mean"].chunk({"y": 32, "x": 32})
     assert (chunked.rio.crs, chunked.rio.transform()) == (maps.rio.crs, maps.rio.transform())
     xr.testing.assert_equal(chunked.compute(), maps["mean"])
+    lazy[["mean", "sd"]].chunk({"y": 64, "x": 64}).to_zarr(path := country.folder / "maps.zarr")
+    assert_allclose(xr.open_zarr(path)["sd"], maps["sd"])
 
 
 def test_lazy_maps_of_several_targets_and_times(tiled, rng):
