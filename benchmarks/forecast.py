@@ -9,8 +9,7 @@ from pathlib import Path
 from .country import SIZES, write_country
 from .measuring import ROOT, command, folder_bytes, isolated, show
 
-# The forecast's constants were fitted to the first of these.
-FITTED = "bavaria", "dew_point", "olinda", "glasgow", "jura", "lucas_county", "africa_surveys"
+# The forecast's constants were fitted to the country and to other configs than these.
 HELD_OUT = "madagascar", "glasgow_years", "italy_pga"
 
 
@@ -48,7 +47,7 @@ def ratios(config: Path) -> dict[str, float]:
     }
 
 
-def main(names: Sequence[str] = (*FITTED, *HELD_OUT, "country")) -> None:
+def main(names: Sequence[str] = (*HELD_OUT, "country")) -> None:
     rows = {}
     for name in names:
         with tempfile.TemporaryDirectory() as folder:
