@@ -309,7 +309,7 @@ def test_points_with_several_targets_a_time_and_a_group(tmp_path, rng):
         assert np.nanmean(file.read(), axis=(1, 2)) == pytest.approx([1.5, -10], rel=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_targets_with_their_own_regions_through_time(tmp_path, rng):
     fields, rows = {year: smooth_field(12, 1.5, rng) for year in (2010, 2020)}, []
     for year, v in fields.items():

@@ -58,7 +58,7 @@ def test_a_region_far_larger_than_a_tile_keeps_its_rarest_class(tmp_path, tiled,
     assert_allclose(np.sort(layer.values[:, 0])[[0, -1]], [v.min(), v.max()])
 
 
-@pytest.mark.parametrize("kind", ["mean", "count"])
+@pytest.mark.parametrize("kind", [pytest.param("mean", marks=pytest.mark.exhaustive), "count"])
 def test_tiles_and_threads_change_no_map_and_no_zone(country, monkeypatch, kind):
     model = plain_model(bags := country.bags(kind))
     magg.fit(model, bags, steps=3, progress=False)

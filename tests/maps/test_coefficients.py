@@ -23,7 +23,7 @@ def sales(rng, count):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, pytest.param({"batch_size": 100, "steps": 125}, marks=pytest.mark.slow)]
+    "options", [{}, pytest.param({"batch_size": 100, "steps": 125}, marks=pytest.mark.exhaustive)]
 )
 def test_a_known_surface_is_recovered_from_points(rng, options):
     table = sales(rng, 300).assign(price=lambda t: t.f + rng.normal(0, 0.1, 300))

@@ -73,7 +73,7 @@ def test_every_op_stays_on_a_gpu_in_full_precision_and_nothing_is_retraced(case,
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(c, marks=[pytest.mark.exhaustive] * (n % 2)) for n, c in enumerate(CASES)],
+    [pytest.param(c, marks=[pytest.mark.exhaustive] * (n % 3 > 0)) for n, c in enumerate(CASES)],
     ids=lambda case: "-".join(case[1:]),
 )
 def test_xla_gives_the_same_values(case):

@@ -53,7 +53,9 @@ def two_workers():
     ]
 
 
-@pytest.mark.parametrize("strategy", ["mirrored", "mirrored+xla"])
+@pytest.mark.parametrize(
+    "strategy", ["mirrored", pytest.param("mirrored+xla", marks=pytest.mark.exhaustive)]
+)
 def test_two_devices_with_3_and_2_bags_give_one_devices_fit(start, alone, tmp_path, strategy):
     finish(start(strategy, tmp_path / "found.npy"))
     assert_allclose(np.load(tmp_path / "found.npy"), alone, rtol=1e-4, atol=1e-5)
