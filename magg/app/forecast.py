@@ -24,7 +24,7 @@ from .workload import Fit, Workload
 
 _TENSORFLOW = 1.3e9  # bytes, with the other libraries
 _OF_A_VALUE, _OF_MOMENTS = 4.0, 20.0  # bytes for a cell: in one file; and until it is written
-_OF_THE_REST = 4e6  # bytes: the report, the model and the tables
+_OF_A_REPORT, _OF_A_MODEL = 1e6, 1.2e6  # bytes. The second is for each target and time
 _REFUSED_MEMORY, _REFUSED_DISK = 1.5, 2.0  # times what there is. Less is only warned of
 _PROBE, _STARTING = 0.27, 10.0  # seconds, on the machine whose times these are
 _TILE = 2**18  # pixels
@@ -42,9 +42,12 @@ class Forecast(NamedTuple):
         work = Workload.of(config, inputs)
         tiles = min(current().workers, work.pieces / _TILE) * BYTES_OF_A_WORKER
         memory = _TENSORFLOW + 3 * work.held + tiles + _matrix_bytes(work.fit)
-        results = _OF_THE_REST + _OF_A_VALUE * work.files * work.cells
-        # Each file is made as a copy of a plain one, with overviews that add a third.
-        disk = results + (_OF_MOMENTS + _OF_A_VALUE * work.files / 3) * work.cells
+        model = _OF_A_MODEL * work.bands if work.fit.method == "variational" else work.held / 3
+        written = model + _OF_A_VALUE * work.files * work.cells  # first in a plain copy of each
+        results, disk = (
+            _OF_A_REPORT + written,
+            _OF_A_REPORT + 2 * written + _OF_MOMENTS * work.cells,
+        )
         seconds = _STARTING + fitted * _fitting(config, work.fit) + _mapping(config, inputs, work)
         return cls(memory, disk, results, read + _slowness() * seconds)
 
@@ -122,7 +125,8 @@ def _mapping(config: Config, inputs: Inputs, work: Workload) -> float:
 
 def _writing(work: Workload, threads: int) -> float:
     """The files and the report."""
-    report = 6 + 0.8 * min(work.fit.terms, 12) + 0.03 * min(work.fit.bags, 1000) * bool(work.cells)
+    regions = min(work.fit.bags, 1000) * (work.cells > 0 and not work.fit.are_points)
+    report = 6 + 0.8 * min(work.fit.terms, 12) + 0.03 * regions
     return report + 4.4e-7 * work.files * work.cells / min(threads, work.files or 1)
 
 
