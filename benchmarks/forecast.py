@@ -8,9 +8,15 @@ from pathlib import Path
 
 from .country import SIZES, write_country
 from .measuring import ROOT, command, folder_bytes, isolated, show
+from .scale import write_city
+from .vectors import write_zones
 
-# The forecast's constants were fitted to the country and to other configs than these.
-HELD_OUT = "madagascar", "glasgow_years", "italy_pga"
+# Of these, only the country was used to set the forecast's constants.
+SIMULATED = {
+    "city": (write_city, 887),
+    "zones": (write_zones, 100_000, 3000),
+    "country": (write_country, *SIZES[0]),
+}
 
 
 def foretold(config: str) -> dict[str, float]:
@@ -47,15 +53,15 @@ def ratios(config: Path) -> dict[str, float]:
     }
 
 
-def main(names: Sequence[str] = (*HELD_OUT, "country")) -> None:
+def main(names: Sequence[str] = ("madagascar", *SIMULATED)) -> None:
+    """Any config of the repository's may be named too."""
     rows = {}
     for name in names:
         with tempfile.TemporaryDirectory() as folder:
-            if name == "country":
-                isolated(write_country, *SIZES[0], folder)
-            rows[name] = ratios(
-                Path(folder if name == "country" else ROOT / "configs", f"{name}.toml")
-            )
+            if name in SIMULATED:
+                isolated(*SIMULATED[name], folder)
+            where = folder if name in SIMULATED else ROOT / "configs"
+            rows[name] = ratios(Path(where, f"{name}.toml"))
     show(rows)
 
 

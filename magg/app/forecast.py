@@ -120,7 +120,8 @@ def _mapping(config: Config, inputs: Inputs, work: Workload) -> float:
     passes = (inputs.grid is not None) + (inputs.zones is not None) + work.slopes
     tiles = 1 + work.pixels / _TILE
     shared = passes * one_pass / min(cluster_threads() or here, tiles)
-    return 4 + (3 + work.bands) * min(passes, 2) + 2 * work.slopes + shared + _writing(work, here)
+    tables = (7 * work.bands + 2 * work.slopes) * bool(passes)
+    return 4 + tables + shared + _writing(work, here)
 
 
 def _writing(work: Workload, threads: int) -> float:
@@ -136,7 +137,7 @@ def _slowness() -> float:
     for _ in range(8):
         order = np.argsort(np.sin(1e3 * values), kind="stable")
         np.bincount(order // 64, np.exp(values[order]))
-    return ((time.perf_counter() - started) / _PROBE) ** 0.75
+    return ((time.perf_counter() - started) / _PROBE) ** 0.5
 
 
 def _size(size: float) -> str:

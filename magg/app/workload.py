@@ -36,6 +36,7 @@ class Fit(NamedTuple):
             method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
         places = len(seen) // len(seen.by_target()) if kronecker else len(seen)
         terms = len(bags.features) + len(bags.categorical) + len(bags.places)
+        terms *= 2 if bags.time or bags.targets else 1  # one is shared, and one is their own
         slow = bool(bags.categorical) and any(KINDS[kind].linked for kind in bags.kinds)
         return cls(method, len(seen), places, terms, bags.reader is not None, slow)
 
