@@ -43,10 +43,11 @@ class Forecast(NamedTuple):
         tiles = min(current().workers, work.pieces / _TILE) * BYTES_OF_A_WORKER
         memory = _TENSORFLOW + 3 * work.held + tiles + _matrix_bytes(work.fit)
         model = _OF_A_MODEL * work.bands if work.fit.method == "variational" else work.held / 3
+        rest = _OF_A_REPORT + work.tables
         written = model + _OF_A_VALUE * work.files * work.cells  # first in a plain copy of each
         results, disk = (
-            _OF_A_REPORT + written,
-            _OF_A_REPORT + 2 * written + _OF_MOMENTS * work.cells,
+            rest + written,
+            rest + 2 * written + _OF_MOMENTS * work.cells,
         )
         seconds = _STARTING + fitted * _fitting(config, work.fit) + _mapping(config, inputs, work)
         return cls(memory, disk, results, read + _slowness() * seconds)

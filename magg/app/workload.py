@@ -52,6 +52,7 @@ class Workload(NamedTuple):
     cells: float  # of the map, inside the regions
     files: int  # of maps
     slopes: int  # coefficients that are mapped, with the intercept
+    tables: float  # bytes, of the zones and the tables that are written
 
     @classmethod
     def of(cls, config: Config, inputs: Inputs) -> Workload:
@@ -72,7 +73,17 @@ class Workload(NamedTuple):
         names = {c for own in varying_columns(bags, config.model.varying).values() for c in own}
         slopes = len(names) + bool(names)
         sizes = max(pixels, cells), max(pieces, cells), cells, files + 2 * slopes, slopes
-        return cls(Fit.of(config, inputs.fitted), held, bands, *sizes)
+        return cls(Fit.of(config, inputs.fitted), held, bands, *sizes, _tables(inputs, bands))
+
+
+def _tables(inputs: Inputs, bands: int) -> float:
+    found = 100.0 * len(inputs.bags)
+    if (zones := inputs.zones) is not None:
+        found += 16 * shapely.get_num_coordinates(zones.geometry.to_numpy()).sum()
+        found += len(zones) * (300 + 10 * zones.shape[1] + 50 * bands)
+    if (table := inputs.table) is not None:
+        found += len(table) * (10 * table.shape[1] + 100 * bands)
+    return float(found)
 
 
 def _inside(ground: Landscape, grid: Grid) -> float:
