@@ -11,7 +11,6 @@ from .measuring import ROOT, command, folder_bytes, isolated, show
 from .scale import write_city
 from .vectors import write_zones
 
-# Of these, only the country was used to set the forecast's constants.
 SIMULATED = {
     "city": (write_city, 887),
     "zones": (write_zones, 100_000, 3000),
