@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bags.data import BagData
 from ..compute import machine
 from ..compute.runner import BYTES_OF_A_WORKER, cluster_threads, current
 from ..errors import InputError, InputWarning
@@ -41,14 +40,12 @@ class Forecast(NamedTuple):
         """Of `magg run`, or of `predict` if nothing is `fitted`. Reading took `read` seconds."""
         work = Workload.of(config, inputs)
         tiles = min(current().workers, work.pieces / _TILE) * BYTES_OF_A_WORKER
-        memory = _TENSORFLOW + 3 * work.held + tiles + _matrix_bytes(work.fit)
+        memory = _TENSORFLOW + 3 * work.held + tiles + matrix_bytes(work.fit)
         model = _OF_A_MODEL * work.bands if work.fit.method == "variational" else work.held / 3
         rest = _OF_A_REPORT + work.tables
         written = model + _OF_A_VALUE * work.files * work.cells  # first in a plain copy of each
-        results, disk = (
-            rest + written,
-            rest + 2 * written + _OF_MOMENTS * work.cells,
-        )
+        results = rest + written
+        disk = results + written + _OF_MOMENTS * work.cells
         seconds = _STARTING + fitted * _fitting(config, work.fit) + _mapping(config, inputs, work)
         return cls(memory, disk, results, read + _slowness() * seconds)
 
@@ -83,12 +80,8 @@ class Forecast(NamedTuple):
             warnings.warn(message, InputWarning, stacklevel=1)
 
 
-def matrix_bytes(config: Config, bags: BagData) -> float:
+def matrix_bytes(fit: Fit) -> float:
     """What the model holds for pairs of bags."""
-    return _matrix_bytes(Fit.of(config, bags))
-
-
-def _matrix_bytes(fit: Fit) -> float:
     if fit.method == "exact":
         return 480.0 * fit.places**2
     if fit.method == "max-and-smooth":

@@ -7,8 +7,6 @@ from typing import NamedTuple
 import shapely
 
 from ..bags.data import BagData
-from ..geometry.grid import Grid
-from ..geometry.landscape import Landscape
 from ..geometry.raster import Raster
 from ..kinds import KINDS
 from ..methods import automatic_method, common_places, varying_columns
@@ -65,9 +63,9 @@ class Workload(NamedTuple):
         pixels = pieces = len(bags.overlay.values) if bags.overlay else 0.0
         cells = grid.whole.size if grid else 0.0
         if grounds:
-            pixels = bands * max(_inside(ground, ground.grid) for ground in grounds)
+            pixels = bands * max(ground.pixels_on(ground.grid) for ground in grounds)
             pieces = pixels if any(ground.sample for ground in grounds) else pieces
-            cells = bands * min(cells, max(_inside(g, grid) for g in grounds)) if grid else 0.0
+            cells = bands * min(cells, max(g.pixels_on(grid) for g in grounds)) if grid else 0.0
         rate = any(ground.weights is not None for ground in grounds)
         files = (_STATISTICS + rate) * (inputs.grid is not None)
         names = {c for own in varying_columns(bags, config.model.varying).values() for c in own}
@@ -84,7 +82,3 @@ def _tables(inputs: Inputs, bands: int) -> float:
     if (table := inputs.table) is not None:
         found += len(table) * (10 * table.shape[1] + 100 * bands)
     return float(found)
-
-
-def _inside(ground: Landscape, grid: Grid) -> float:
-    return float(shapely.area(grid.in_pixels(ground.regions)).sum())

@@ -18,7 +18,7 @@ from pyproj import CRS
 from ..arrays import Array, distinct
 from ..compute import Arrays, digest, each_tile, kept_tiles
 from ..geometry.coverage import covered_by_each
-from ..geometry.grid import Grid, Window
+from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.overview import Overview
 from ..geometry.tiles import Tiling
@@ -39,22 +39,18 @@ def sample_size(landscape: Landscape, cuts: int = 1) -> int | None:
 
     It depends on the inputs alone, so that a job gives the same map on any machine.
     """
-    pixels = _pixels(landscape, landscape.grid)
+    pixels = landscape.pixels_on(landscape.grid)
     if pixels * cuts <= _MOST_PIXELS and min(pixels, _pieces(landscape)) * cuts <= _MOST_PIECES:
         return None
     fewest = max(_FEWEST_ROWS, _ROWS_FOR_A_COLUMN * len(landscape.columns))
     return max(min(_ROWS // (cuts * len(landscape.regions)), _MOST_ROWS), fewest)
 
 
-def _pixels(landscape: Landscape, grid: Grid) -> float:
-    return float(shapely.area(grid.in_pixels(landscape.regions)).sum())
-
-
 def _pieces(landscape: Landscape) -> float:
     """Roughly. Like pixels in a block are one piece, so fine classes add few."""
     rasters = [one for one in landscape.covariates if not isinstance(one, ZoneColumn)]
     finest = max(
-        (_pixels(landscape, one.grid) for one in rasters if not one.categorical), default=0
+        (landscape.pixels_on(one.grid) for one in rasters if not one.categorical), default=0
     )
     blocks = finest + _BLOCKS_OF_A_REGION * len(landscape.regions)
     return blocks * _CLASSES_IN_A_BLOCK ** sum(one.categorical for one in rasters)

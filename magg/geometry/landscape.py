@@ -129,6 +129,10 @@ class Landscape:
         """In the middle of the regions."""
         return grid.pixel_area(*self._middle, self.plane)
 
+    def pixels_on(self, grid: Grid) -> float:
+        """How many of a grid's the regions cover, added up."""
+        return float(shapely.area(grid.in_pixels(self.regions)).sum())
+
     @cached_property
     def _middle(self) -> tuple[float, float]:
         inner = reproject(self.regions.representative_point(), self.plane).total_bounds

@@ -11,6 +11,7 @@ from magg import BagData
 from magg.app.config import Config
 from magg.app.forecast import matrix_bytes
 from magg.app.job import build_model
+from magg.app.workload import Fit
 from tests import zoo
 
 
@@ -41,7 +42,7 @@ def test_the_method_and_the_memory_that_check_foretells(count, options, family):
     model, exact = build_model(config, bags), family is magg.AggregatedGPR
     assert type(model) is family
     assert not exact or model.kronecker == ("kernel" in options)
-    matrices = matrix_bytes(config, bags) / 1e9
+    matrices = matrix_bytes(Fit.of(config, bags)) / 1e9
     assert (matrices == pytest.approx(480 * count**2 / 1e9, rel=0.01)) == exact
 
 
