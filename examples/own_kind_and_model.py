@@ -36,8 +36,8 @@ class Concentration(Kind):
         likelihood.shape.assign(25.0)  # a relative error of a fifth
         return likelihood
 
-    def variance_function(self, level: Any) -> Any:
-        return level**2
+    def variance_function(self, levels: Any) -> Any:
+        return levels**2
 
     def scatter(self, levels: Any, variance: Any, rng: np.random.Generator) -> Any:
         shape = levels.mean(axis=1, keepdims=True) ** 2 / variance
@@ -47,8 +47,8 @@ class Concentration(Kind):
         cv2 = ((sd / mean) ** 2).clip(min=1e-12)
         return stats.gamma.ppf(probabilities, 1 / cv2, scale=mean * cv2)
 
-    def adjustment(self, level: Any, wanted: Any) -> tuple[Any, Any]:
-        return wanted / level, np.zeros_like(level)
+    def adjustment(self, levels: Any, wanted: Any) -> tuple[Any, Any]:
+        return wanted / levels, np.zeros_like(levels)
 
 
 @magg.register_model("regression")

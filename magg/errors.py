@@ -11,11 +11,52 @@ _FILTERS = threading.RLock()
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the cause and the remedy."""
+    """The input cannot be used. The message names the cause and the remedy.
+
+    Examples:
+        >>> import magg
+        >>> try:
+        ...     magg.BagData.from_arrays([[1.0]], [2.0], kind="average")
+        ... except magg.InputError as error:
+        ...     print(error)
+        kind is 'average'. Use one of: count, total, mean, proportion...
+    """
 
 
 class InputWarning(UserWarning):
-    """The input was used, after a repair that its owner should know of."""
+    """The input was used after a repair or a guess; or there is a reason to doubt a result.
+
+    Examples:
+        To make every such warning stop a script:
+
+        >>> import warnings, magg
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", magg.InputWarning)
+        ...     magg.BagData.from_arrays([[1.0], [2.0]], [0, 4], kind="count", weights=[[0], [1]])
+        Traceback (most recent call last):
+        magg.errors.InputWarning: These regions have weights that are all 0: 0. ...
+    """
+
+
+class Caution(str):
+    """A reason to doubt a map. As a text it is what was found, and then what to do about it.
+
+    Cautions with one `topic` say the same thing in different ways, so a report gives one of them.
+    After a `grave` one, the map's detail should not be used.
+    """
+
+    finding: str
+    remedy: str
+    topic: str
+    grave: bool
+
+    def __new__(cls, finding: str, remedy: str, topic: str = "", grave: bool = False) -> "Caution":
+        self = super().__new__(cls, f"{finding} {remedy}")
+        self.finding, self.remedy, self.topic, self.grave = finding, remedy, topic or finding, grave
+        return self
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.finding, self.remedy
 
 
 class UnfinishedError(Exception):

@@ -57,23 +57,37 @@ def interpolate(
     draws: int = 200,
     seed: int = 0,
 ) -> gpd.GeoDataFrame:
-    """Estimate columns of `source` for the polygons of `target`, as tobler's `area_interpolate`.
+    """Estimate columns of some polygons for other polygons, as tobler's `area_interpolate` does.
 
     Each variable gets a default model of its own, whose cautions are given as warnings. One that is
     never negative stays so, and an intensive one that lies from 0 to 1 stays there.
 
     Args:
-        source, target: polygons, as GeoDataFrames or paths, in any CRS.
+        source: the polygons that have values, as a GeoDataFrame or a path, in any CRS.
+        target: the polygons that want them, likewise.
         extensive_variables: columns that add up, such as people. Their sums are kept.
+            Default: none.
         intensive_variables: columns that are averages, such as a rate. Their means are kept.
-        covariates, weights: as in `read_bags`; or the names of columns of `target`.
+            Default: none.
+        covariates: what may explain them: names of columns of `target`, or as in `read_bags`.
+        weights: who or what is counted or averaged over, likewise. Default: area.
         allocate_total: whether all of a source's amount goes to the targets, even where they cover
             only a part of it. If not, that part gets its share.
-        level, draws, seed: as in `disaggregate`.
+        level: the probability that an interval holds the real value.
+        draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
+        seed: of the random numbers. The same seed gives the same result.
 
     Returns:
         The target's rows and columns, and for each variable `v`: `v`, `v_sd`, `v_lower` and
         `v_upper`. They are NaN outside the sources. A column of such a name gets `_input` added.
+
+    Examples:
+        >>> import magg
+        >>> rng, truth = np.random.default_rng(0), np.tile(np.arange(20.0), (20, 1))
+        >>> source, target = (magg.simulate.regions(truth, count, rng) for count in (20, 5))
+        >>> found = magg.interpolate(source, target[["geometry"]], intensive_variables="mean")
+        >>> (found["mean"] - target["mean"]).abs().max() < 0.3
+        True
     """
     tail_of(level)
     source, target = read_polygons(source, "the source"), read_polygons(target, "the target")

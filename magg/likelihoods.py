@@ -29,15 +29,23 @@ _SURGES = 8, 64  # times the rate
 
 
 class NegativeBinomial(ScalarLikelihood):
-    """Poisson about exp(F) times a gamma residual: Var y = mean + dispersion * mean^2.
+    """Counts that vary more than Poisson ones do. It is the default for counts.
 
-    Counts need not be whole.
+        y ~ Poisson(exp(F) * gamma residual),    Var y = mean + dispersion * mean^2
 
-    Without a residual, a count of 100,000 would pin its bag's rate to 0.3%. A share `outliers`
-    of the bags has ten times the dispersion, so that a few odd ones do not bend the fit.
+    With no residual, a count of 100,000 would pin its bag's rate to 0.3%. Counts need not be whole.
 
-    Even that tail is too light for a city among rural districts. A share `surges` of the bags has
-    8 or 64 times the rate, for a cause that no covariate shows. The moments leave those out.
+    Args:
+        dispersion: where the residual's variance starts. It is trained.
+        outliers: the share of the bags that have ten times the dispersion, so that a few odd ones
+            do not bend the fit.
+        surges: the share that have 8 or 64 times the rate, for a cause that no covariate shows,
+            such as a city among rural districts. The moments leave those out.
+
+    Examples:
+        >>> X, F = np.zeros((1, 1)), np.log([[100.0]])
+        >>> NegativeBinomial(0.1).conditional_variance(X, F).numpy().round()
+        array([[1100.]])
     """
 
     surges = 0.0  # as in format 1
@@ -76,7 +84,17 @@ def _negative_binomial_log_prob(F: tf.Tensor, Y: tf.Tensor, r: tf.Tensor) -> tf.
 
 
 class Binomial(ScalarLikelihood):
-    """A proportion Y out of X trials, with a mean of sigmoid(F)."""
+    """A proportion y out of a known number of trials, X, with no residual.
+
+        X y ~ Binomial(X, p),    p = sigmoid(F),    Var y = p (1 - p) / X
+
+    Args:
+        **kwargs: those of GPflow's `ScalarLikelihood`.
+
+    Examples:
+        >>> Binomial().conditional_variance(np.array([[25.0]]), np.zeros((1, 1))).numpy()
+        array([[0.01]])
+    """
 
     reads = "trials"
 
@@ -92,7 +110,19 @@ class Binomial(ScalarLikelihood):
 
 
 class BetaBinomial(Binomial):
-    """Binomial about a beta residual whose shapes sum to 1 / dispersion."""
+    """A proportion y out of X trials, with a residual. It is the default where trials are known.
+
+        X y ~ Binomial(X, q),    q ~ Beta(p / d, (1 - p) / d),    p = sigmoid(F)
+        Var y = p (1 - p) / X * (1 + X d) / (1 + d)
+
+    Args:
+        dispersion: where d starts. It is trained.
+
+    Examples:
+        >>> trials, F = np.array([[1e9]]), np.zeros((1, 1))  # so many leave only the residual
+        >>> BetaBinomial(0.25).conditional_variance(trials, F).numpy().round(3)
+        array([[0.05]])
+    """
 
     def __init__(self, dispersion: TensorType = 0.02) -> None:
         super().__init__()
@@ -117,7 +147,18 @@ def _log_ways(yes: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
 
 
 class KnownErrorGaussian(Gaussian):
-    """Var y = X^2 + variance: a known standard error X, and a residual that is learnt."""
+    """Survey estimates, each with a known standard error X. It is the default where bags have one.
+
+        y ~ Normal(F, X^2 + variance)
+
+    Args:
+        variance: where that of the residual starts, in standard units. It is trained.
+
+    Examples:
+        >>> error, F = np.array([[3.0]]), np.zeros((1, 1))
+        >>> KnownErrorGaussian(1.0).conditional_variance(error, F).numpy()
+        array([[10.]])
+    """
 
     reads = "standard_error"
 
@@ -129,7 +170,18 @@ class KnownErrorGaussian(Gaussian):
 
 
 class ByTarget(SwitchedLikelihood):
-    """A likelihood for each target, by name. A model makes one of a dict."""
+    """A likelihood for each target. A model makes one of a dict, so you need not.
+
+        y_b ~ likelihoods[the target of bag b]
+
+    Args:
+        likelihoods: by the targets' names.
+
+    Examples:
+        >>> both = ByTarget({"cases": Poisson(), "income": Gaussian()})
+        >>> type(both["cases"]).__name__
+        'Poisson'
+    """
 
     def __init__(self, likelihoods: Mapping[str, Likelihood]) -> None:
         super().__init__(list(likelihoods.values()))

@@ -21,15 +21,24 @@ _RIDGES, _FOLDS = (0.0, 0.05, 0.2, 0.5, 0.9), 5
 
 
 class ElasticNet(gpflow.functions.MeanFunction):
-    """For each target, the b that minimises
+    """A linear mean function that drops useless covariates: the multi-target paper's linear part.
+
+    For each target it is intercept + X b, with the b that minimises
 
         |y - intercept - X b|^2 / (2n) + alpha * ridge * |b|^2 + alpha * (1 - ridge) * |b|_1.
 
-    `alpha` and `ridge` (the paper's lambda) are cross-validated unless they are given. It has no
-    trainable parameters: `magg.fit` fits it first, and then the GP to its residuals.
+    It has no trainable parameters: `magg.fit` fits it first, and then the GP to its residuals.
 
     Args:
         active_dims: the columns of X. Default: all; in bags, all but places, classes and times.
+        alpha: the penalty's strength, above 0. Default: cross-validated.
+        ridge: its share that is squared, from 0 to below 1: the paper's lambda.
+            Default: cross-validated.
+
+    Examples:
+        >>> X = np.random.default_rng(0).normal(size=(50, 2))
+        >>> ElasticNet(alpha=0.01, ridge=0).fit(X, 3 * X[:, 0]).coefficients.round(1) + 0
+        array([[3., 0.]])
     """
 
     FITTED = ("active_dims", "codes", "coefficients", "intercepts", "chosen")  # what `fit` sets

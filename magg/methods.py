@@ -23,9 +23,25 @@ _M = TypeVar("_M", bound=type[Model])
 
 
 def register_model(name: str) -> Callable[[_M], _M]:
-    """Decorate a `Model` that is built from bags alone, so that `method = name` takes it.
+    """Add a model of your own, so that `default_model` and a config take it as a `method`.
 
-    That holds for `default_model` and in a config. `magg.load` then knows the class too.
+    `magg.load` then knows the class too.
+
+    Args:
+        name: the method's.
+
+    Returns:
+        A decorator for a subclass of `magg.protocols.Model` that is built from bags alone.
+
+    Examples:
+        >>> import magg
+        >>> @magg.register_model("overall-mean")
+        ... class OverallMean(magg.protocols.Model):
+        ...     def __init__(self, bags):
+        ...         self.mean = bags.y.mean()
+        >>> bags = magg.BagData.from_arrays([[1.0], [5.0]], [2.0, 4.0])
+        >>> magg.default_model(bags, method="overall-mean").mean
+        3.0
     """
 
     def register(model: _M) -> _M:

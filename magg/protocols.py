@@ -43,16 +43,33 @@ __all__ = [
 
 
 class Model:
-    """It remembers the bags that it was fitted to, and holds other bags against them."""
+    """The base of every model, yours too. It remembers what it was fitted to, and checks new bags.
 
-    layout: Layout | None = None  # `magg.fit` sets it
-    plane: str | None = None  # on which its x and y are measured: that of the first bags it met
-    transductive: ClassVar[bool] = False  # whether it must be built with all that it predicts
-    # Why it lacks a protocol, with the remedy. This also takes away one that it inherits.
+    Add the members of each protocol below that you need. A model need not be a GP, nor use
+    TensorFlow.
+
+    Attributes:
+        layout: the columns, kinds and classes that were fitted. `magg.fit` sets it.
+        plane: the CRS in which its x and y are measured: that of the first bags that it met.
+        transductive: whether it must be built with all the bags that it is to predict.
+        cannot: by protocol, why it lacks that one, with the remedy. This also takes away one that
+            it inherits.
+
+    Examples:
+        >>> class Sketch(Model):
+        ...     cannot = {Mappable: "It has no pixels. Use MVBAgg."}
+        >>> require(Sketch(), Mappable)
+        Traceback (most recent call last):
+        magg.errors.InputError: This Sketch cannot be mapped. It has no pixels. Use MVBAgg.
+    """
+
+    layout: Layout | None = None
+    plane: str | None = None
+    transductive: ClassVar[bool] = False
     cannot: ClassVar[Mapping[type, str]] = {}
 
     def check(self, bags: BagData) -> None:
-        """Refuse bags that are not laid out as those that were fitted."""
+        """Refuse `bags` that are not laid out as those that were fitted."""
         if not isinstance(bags, BagData):
             raise InputError(f"These are a {type(bags).__name__}. Give bags, or use predict_f.")
         if self.layout is not None:
@@ -60,14 +77,14 @@ class Model:
                 self.layout.check(bags[rows] if len(rows) < len(bags) else bags)
 
     def aligned(self, bags: BagData) -> BagData:
-        """The bags, checked, with the model's bounds, and their x and y measured on its plane."""
+        """The `bags`, checked, with the model's bounds, and their x and y measured on its plane."""
         if isinstance(bags, BagData):
             bags = on_plane(bags, self.plane)
         self.check(bags)
         return self.layout.informed(bags) if self.layout else bags
 
     def training_bags(self, given: BagData | None) -> BagData:
-        """The bags to fit, from those that `magg.fit` is given."""
+        """The bags to fit, from those that `magg.fit` is `given`, which may be None."""
         if given is None:
             name = type(self).__name__
             raise InputError(f"This {name} holds no data. Call magg.fit(model, bags).")
@@ -75,7 +92,7 @@ class Model:
         return on_plane(given, self.plane)
 
     def description(self, bags: BagData) -> dict[str, str]:
-        """For summary.json and the report: its `name`, and perhaps its `likelihood`."""
+        """For the report on these `bags`: a dict with its `name`, and perhaps its `likelihood`."""
         return {"name": type(self).__name__}
 
 
@@ -84,15 +101,27 @@ class Model:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class History:
-    """How a fit went."""
+    """How a fit went. `magg.fit` returns one, and `magg.plots.history` draws it.
 
-    objective: Array  # at each step: the bound or marginal likelihood, plus the log prior
+    Args:
+        objective: at each step: the bound or the marginal likelihood, plus the log prior.
+        converged: whether the objective had levelled off, or a sampler's chains agreed.
+        method: the optimiser or sampler, in words.
+        seconds: that it took. `magg.fit` sets it.
+
+    Examples:
+        >>> History(np.array([-90.0, -12.0, -11.9]), True, "L-BFGS")
+        History(L-BFGS: converged after 3 steps, 0.0 s)
+    """
+
+    objective: Array
     converged: bool
     method: str
-    seconds: float = 0.0  # `magg.fit` sets it
+    seconds: float = 0.0
 
     @property
     def steps(self) -> int:
+        """The number of steps that were taken."""
         return len(self.objective)
 
     def _repr_html_(self) -> str:
@@ -107,22 +136,40 @@ class History:
 
 
 class SelfFitting(Protocol):
-    """A model that needs no optimiser, such as a sampler or one in closed form."""
+    """A model that needs no optimiser, such as a sampler or one in closed form.
+
+    Examples:
+        >>> import magg
+        >>> class OverallMean(Model):
+        ...     def train(self, bags, *, steps, seed):
+        ...         self.mean = bags.y.mean()
+        ...         return History(np.zeros(1), True, "an average")
+        >>> _ = magg.fit(model := OverallMean(), BagData.from_arrays([[1], [5]], [2.0, 4.0]))
+        >>> model.mean
+        3.0
+    """
 
     def train(self, bags: BagData, *, steps: int | None, seed: int) -> History:
-        """Fit to some observed bags, in place."""
+        """Fit to some observed `bags`, in place. `steps` and `seed` are those of `magg.fit`."""
 
 
 State = dict[str, Any]  # numbers, texts, arrays and containers of them
 
 
 class Sampler(SelfFitting, Protocol):
-    """A model that draws chains. `magg.fit` keeps checkpoints of them; the report shows them."""
+    """A model that draws chains. `magg.fit` keeps checkpoints of them; the report shows them.
+
+    Examples:
+        >>> import magg
+        >>> counts = BagData.from_arrays([[1], [2], [3]], [40, 80, 90], kind="count")
+        >>> supports(magg.MaxAndSmooth(counts, field="none"), Sampler) is not None
+        True
+    """
 
     def resume(
         self, state: State, keep: Callable[..., None], *, steps: int | None, seed: int
     ) -> History:
-        """As `train`, from a state that is empty at first.
+        """As `train`, with its `steps` and `seed`, from a `state` that is empty at first.
 
         Wherever it could stop, it passes `keep` a function that gives its state; and with
         `now=True` when it does stop, after Ctrl-C too.
@@ -136,19 +183,42 @@ class Sampler(SelfFitting, Protocol):
 
 
 class Objective(NamedTuple):
-    method: str  # its name in a `History`
-    function: Callable[[], Any]  # gives the tensor that is to be maximised
+    """What L-BFGS maximises for an `Optimisable` model.
+
+    Args:
+        method: its name in a `History`.
+        function: gives the tensor that is to be maximised.
+        variables: the TensorFlow variables that are changed to do so.
+        finish: called at the best point, after Ctrl-C too. Default: it does nothing.
+
+    Examples:
+        >>> import tensorflow as tf
+        >>> slope = tf.Variable(1.0, dtype=tf.float64)
+        >>> float(Objective("least squares", lambda: -((slope - 3) ** 2), [slope]).function())
+        -4.0
+    """
+
+    method: str
+    function: Callable[[], Any]
     variables: Sequence[Any]
-    finish: Callable[[], None] = lambda: None  # called at the best point, after Ctrl-C too
+    finish: Callable[[], None] = lambda: None
 
 
 class Optimisable(Protocol):
-    """A `gpflow.Module` that L-BFGS fits, with checkpoints, callbacks and TensorBoard."""
+    """A `gpflow.Module` that L-BFGS fits, with checkpoints, callbacks and TensorBoard.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> require(model, Optimisable).training_objective(bags).function().shape
+        TensorShape([])
+    """
 
     def prepare_training(self, bags: BagData, *, scale: bool, seed: int) -> None:
-        """Settle what is not optimised, such as the scaling."""
+        """Settle what is not optimised, for the `bags`, `scale` and `seed` of `magg.fit`."""
 
-    def training_objective(self, bags: BagData) -> Objective: ...
+    def training_objective(self, bags: BagData) -> Objective:
+        """What is to be maximised on these `bags`."""
 
     def checkpoint_settings(self) -> list[Any]:
         """What a checkpoint must agree on, beside the data and the parameters, by its `repr`."""
@@ -178,25 +248,55 @@ class Variational(Optimisable, Protocol):
 
 
 class Predictor(Protocol):
+    """A model that predicts whole bags, as `cross_validate` and `cautions` need.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> list(require(model, Predictor).predict_bags(bags))
+        ['observed', 'mean', 'sd', 'lower', 'upper']
+    """
+
     def predict_bags(
         self, bags: BagData, *, noise: bool = True, level: float = 0.95
     ) -> pd.DataFrame:
-        """An `interval_table` of a new observation of each bag; without `noise`, of its mean."""
+        """An `interval_table` at this `level`, of a new observation of each of the `bags`.
+
+        Without `noise` it is of the bag's expected value.
+        """
 
     def predict_log_density(self, bags: BagData) -> Any:
-        """Of each bag's response, in the response's own units: an array or a tensor, [B]."""
+        """Of the response of each of the `bags`, in its own units: an array or a tensor, [B]."""
 
 
 class LeaveOneOut(Protocol):
-    """Cautions and the report use it in place of fitted values, which flatter a model."""
+    """A model that predicts each of its own `bags` from the others, with no refit.
+
+    Cautions and the report use that in place of fitted values, which flatter a model.
+
+    Examples:
+        >>> import magg
+        >>> len(require(magg.simulate.example_model(), LeaveOneOut).leave_one_out())
+        30
+    """
 
     bags: BagData  # those that were fitted
 
     def leave_one_out(self, *, level: float = 0.95) -> pd.DataFrame:
-        """An `interval_table` of each of them, predicted from the others."""
+        """An `interval_table` at this `level`, of each of them."""
 
 
 class Diagnosed(Protocol):
+    """A model that has figures of its own to report.
+
+    Examples:
+        >>> class Forest(Model):
+        ...     def fit_scores(self):
+        ...         return {"out_of_bag_rmse": 0.4}
+        >>> require(Forest(), Diagnosed).fit_scores()
+        {'out_of_bag_rmse': 0.4}
+    """
+
     def fit_scores(self) -> dict[str, float]:
         """Figures of its own for summary.json and the report, such as how well chains mix."""
 
@@ -204,7 +304,25 @@ class Diagnosed(Protocol):
 def interval_table(
     bags: BagData, mean: Array, sd: Array, *, level: float, noise: bool
 ) -> pd.DataFrame:
-    """`observed`, `mean`, `sd`, and the limits of each bag's kind: `lower` and `upper`."""
+    """The table that a model's `predict_bags` returns, with limits that suit the bags' kind.
+
+    Args:
+        bags: those that were predicted.
+        mean: of each, in the response's units.
+        sd: of each, likewise.
+        level: the probability that an interval holds the real value.
+        noise: whether they are of observations, whose limits are whole if they are counts.
+
+    Returns:
+        `observed`, `mean`, `sd`, `lower` and `upper`, by `bags.index`.
+
+    Examples:
+        >>> bags = BagData.from_arrays([[1.0]], [11.0])
+        >>> interval_table(bags, np.array([10.0]), np.ones(1), level=0.95, noise=True).round(2)
+            observed  mean   sd  lower  upper
+        id
+        0       11.0  10.0  1.0   8.04  11.96
+    """
     lower, upper = np.empty((2, len(bags)))
     for name, rows in bags.by_target().items():
         kind = bags.bounded_kind(name)
@@ -219,24 +337,40 @@ def interval_table(
 class Surface(ABC):
     """Joint posterior draws of f, as functions that can be evaluated at any pixels.
 
-    Maps, samples and zones are all made from one. `at` may be called from another thread.
+    Maps, samples and zones are all made from one. A subclass writes `at`, which may be called from
+    another thread; and under a link `overdispersion`, or its intervals will be too narrow.
+
+    Attributes:
+        link: from f to a pixel's level. Default: the usual one of the kind.
+        units: the `Scaling` of the inputs that were fitted. Default: that of the mapped ones.
+        precision: "float64"; or "float32", if that is enough for its draws. Under a link it is.
+        scatter: the default model's prior on the scatter of real cells. Leave it None.
+
+    Examples:
+        >>> class Line(Surface):
+        ...     slopes = np.array([2.0, 1.9, 2.2])  # the posterior mean, and two draws
+        ...     def at(self, X):
+        ...         return X[:, :1] * self.slopes, np.zeros(len(X))
+        >>> Line().at(np.array([[10.0]]))[0]
+        array([[20., 19., 22.]])
     """
 
-    link: Link | None = None  # from f to a pixel's level. Default: the usual one of the kind
-    units: Scaling | None = None  # of the inputs that were fitted. Default: those of the mapped
-    precision = "float64"  # or "float32", if that is enough for its draws. Under a link it is
-    scatter: ScatterPrior | None = None  # the default model's: see docs/concepts.md
+    link: Link | None = None
+    units: Scaling | None = None
+    precision = "float64"
+    scatter: ScatterPrior | None = None
 
     @abstractmethod
     def at(self, X: Array) -> tuple[Array, Array]:
-        """f [N, 1 + draws] at pixels [N, D], and the variance [N] that varies pixel by pixel.
+        """f [N, 1 + draws] at pixels `X` [N, D], and the variance [N] that varies pixel by pixel.
 
         Column 0 is the posterior mean. Both arrays are new, since the caller writes to them.
         """
 
     def overdispersion(self, bags: BagData) -> float:
-        """Under a link: the residual variance of these bags' levels, over the kind's
-        `variance_function`. Real cells scatter about the surface to match it; at 0 they do not.
+        """Under a link: the residual variance of these `bags`, over the `variance_function`.
+
+        Real cells scatter about the surface to match it. At 0 they do not.
         """
         return 0.0
 
@@ -253,21 +387,39 @@ class Surface(ABC):
         return Expansion((Part(at),), Scaling(), probe)
 
     def terms(self, X: Array) -> list[Array]:
-        """Only of a `GaussianProcess`: each term of its kernel, from and to standard units."""
+        """Each term of a kernel at pixels `X`, in standard units. Only magg's own GPs need it."""
         raise NotImplementedError
 
 
 class Mappable(Protocol):
+    """A model that can draw f at pixels, as maps, samples, zones and effects need.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> surface = require(model, Mappable).posterior_surface(bags, 8, np.random.default_rng(0))
+        >>> surface.at(bags.means())[0].shape
+        (30, 9)
+    """
+
     def posterior_surface(
         self, bags: BagData, draws: int, rng: np.random.Generator, *, antithetic: bool = False
     ) -> Surface:
-        """`bags`, of one target and time, say where f will be wanted.
+        """So many `draws` of f, made with `rng`, for the pixels of `bags` of one target and time.
 
-        With `antithetic`, draws may come in mirrored pairs.
+        With `antithetic`, they may come in mirrored pairs.
         """
 
 
 class JointlyMappable(Mappable, Protocol):
+    """A model whose draws are joint across targets and times, as ratios and changes need.
+
+    Examples:
+        >>> import magg
+        >>> supports(magg.simulate.example_model(), JointlyMappable) is not None
+        True
+    """
+
     def joint_surface(
         self,
         bags: BagData,
@@ -277,9 +429,10 @@ class JointlyMappable(Mappable, Protocol):
         *,
         antithetic: bool = False,
     ) -> Surface:
-        """`posterior_surface`, for one of the targets and times `among` some bags.
+        """`posterior_surface`, for the `bags` of one of the targets and times `among` some others.
 
-        Given generators in the same state, the draws of all of those are joint.
+        Given an `rng` in the same state, and the same `draws` and `antithetic`, the draws of all
+        of those are joint.
         """
 
 
@@ -312,12 +465,20 @@ class Piecewise(Protocol):
 
 
 class Storable(Protocol):
+    """A model that `magg.save` can write and `magg.load` can read.
+
+    Examples:
+        >>> import magg
+        >>> "kernel" in require(magg.simulate.example_model(), Storable).get_state()
+        True
+    """
+
     def get_state(self) -> dict[str, Any]:
         """Numbers, texts, arrays, containers, bags and GPflow's parts. The layout is added."""
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Any:
-        """The model again."""
+        """The model again, from the `state` that `get_state` gave."""
 
 
 # ---- Asking
@@ -339,7 +500,19 @@ _ABILITIES: dict[Any, str] = {
 
 
 def supports(model: object, protocol: Callable[..., _P]) -> _P | None:
-    """The model, if it has this ability; and None if it has not."""
+    """Ask whether a model has an ability.
+
+    Args:
+        model: any object.
+        protocol: one of those above, such as `Mappable`.
+
+    Returns:
+        The model if it has, and None if it has not.
+
+    Examples:
+        >>> supports(Model(), Mappable) is None
+        True
+    """
     if not isinstance(model, Model) or _reasons(model, protocol) or _missing(model, protocol):
         return None
     return cast(_P, model)
@@ -351,7 +524,21 @@ def is_stock_model(model: object) -> bool:
 
 
 def require(model: object, protocol: Callable[..., _P], remedy: str | None = None) -> _P:
-    """The model, if it has this ability. If it has not, an error says so, with the `remedy`."""
+    """Insist that a model has an ability. If it has not, an `InputError` says so.
+
+    Args:
+        model: any object.
+        protocol: one of those above, such as `Mappable`.
+        remedy: what the error tells the user to do. Default: it names the missing members.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> require(Model(), Storable, "Fit it again instead.")
+        Traceback (most recent call last):
+        magg.errors.InputError: This Model cannot be saved. Fit it again instead.
+    """
     if (able := supports(model, protocol)) is None:
         raise unsupported(model, protocol, remedy)
     return able

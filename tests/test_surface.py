@@ -8,6 +8,8 @@ import magg
 from magg.app.config import Config
 
 LISTED = Path(__file__).with_name("surface.txt")
+BAG_METHODS = "from_arrays", "from_tables", "loc", "select", "observed", "dims", "dataset"
+MODEL_METHODS = "predict_bags", "predict_components", "predictor", "dataset", "collapsed_elbo"
 
 
 def signature(name, item):
@@ -22,9 +24,9 @@ def surface():
             item, full = getattr(module, name), f"{module.__name__}.{name}"
             plain = inspect.ismodule(item) or name in ("BagData", "InputError", "InputWarning")
             yield full if plain or not item.__module__.startswith("magg") else signature(full, item)
-    for name in ("from_arrays", "from_tables", "loc", "select", "observed", "dims", "dataset"):
+    for name in BAG_METHODS:
         yield signature(f"BagData.{name}", getattr(magg.BagData, name))
-    for name in ("predict_bags", "predict_components", "predictor", "dataset", "collapsed_elbo"):
+    for name in MODEL_METHODS:
         yield signature(f"MVBAgg.{name}", getattr(magg.MVBAgg, name))
     for section, field in Config.model_fields.items():
         keys = (get_args(field.annotation) or [field.annotation])[0].model_fields

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..errors import InputError, InputWarning, UnfinishedError
+from ..errors import Caution, InputError, InputWarning, UnfinishedError
 from . import process
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -137,7 +137,8 @@ def _reporting() -> Iterator[list[str]]:
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in notes:
-            notes.append(str(message))
+            given = message.args[0] if isinstance(message, Warning) and message.args else message
+            notes.append(given if isinstance(given, Caution) else str(message))
             print(f"Warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings(), logging_to_stdout():
@@ -172,9 +173,18 @@ def _told(error: BaseException | None) -> int:
 
 
 def main(args: Sequence[str] | None = None) -> None:
-    """Run the `magg` command on some arguments, or on the process's own, and exit.
+    """Run the `magg` command from Python, and exit with its status.
 
     A script that registers kinds or models ends with this, so that a config can name them.
+
+    Args:
+        args: what follows `magg` on a command line. Default: the script's own arguments.
+
+    Examples:
+        >>> import contextlib, magg
+        >>> with contextlib.suppress(SystemExit):
+        ...     magg.main(["--version"])
+        magg 0...
     """
     process.prepare()
     app(args, prog_name="magg")

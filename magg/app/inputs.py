@@ -1,6 +1,8 @@
 """From a config to its bags. No TensorFlow is needed."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -26,6 +28,7 @@ from ..kinds import KINDS
 from ..methods import varying_columns
 from .config import Config
 from .preflight import check_limits, problems
+from .units import units_of
 
 _LARGE = 2**20  # cells
 
@@ -38,6 +41,7 @@ class Inputs(NamedTuple):
     table: pd.DataFrame | None = None  # the pixels or the new points, as they were given
     points: BagData | None = None  # those new points
     slopes: Grid | None = None  # of the maps of varying coefficients, where there is no `grid`
+    units: Mapping[str, str] = MappingProxyType({})  # by response and column, where they are known
 
     @property
     def is_large(self) -> bool:
@@ -55,6 +59,7 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
         if len(found := list(dict.fromkeys([str(error), *found]))) == 1:
             raise
         raise InputError("\n  - ".join([f"There are {len(found)} problems.", *found])) from error
+    inputs = inputs._replace(units=units_of(config, inputs.bags))
     if varying_columns(inputs.bags, config.model.varying) and inputs.grid is None:
         bags, wanted = inputs.bags, config.output
         grid = grid_of_points(bags.coordinates(), bags.plane, wanted.read_grid(), wanted.resolution)

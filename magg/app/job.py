@@ -31,6 +31,7 @@ from ..protocols import History, Mappable, Predictor, Storable, Variational, req
 from ..report.page import render
 from ..report.results import Results, wide
 from ..report.summary import summarise
+from ..report.verdict import verdict_on
 from ..training import fit
 from ..training.strategies import Cluster, strategy_for
 from .config import Config
@@ -38,6 +39,7 @@ from .inputs import Inputs, describe
 from .outputs import Stopwatch, earlier_results, write_results, write_summary
 from .resuming import UNFINISHED, fit_key, forget_tiles, record_fit, recorded_fit
 from .sections import ModelSection
+from .styles import write_styles
 
 _LIKELIHOODS = {"poisson": likelihoods.Poisson, "binomial": likelihoods.Binomial}
 
@@ -92,15 +94,19 @@ class Job(NamedTuple):
             with self.clock("write"):
                 save(model, scratch / "model.magg")
                 results = write_results(results, scratch)
+                write_styles(results, scratch, self.out)
             with self.clock("report"):
                 inputs, settings = describe(self.inputs), self.config.model_dump(mode="json")
                 summary = summarise(
                     model, history, results, inputs=inputs, settings=settings, notes=self.notes
                 )
-                page = render(model, results, summary)
+                verdict = verdict_on(results, summary)
+                page = render(model, results, summary, verdict)
                 (scratch / "report.html").write_text(page, encoding="utf-8")
-            write_summary(summary | {"seconds": self.clock.seconds}, scratch)
+            summary |= {"verdict": verdict.headline, "seconds": self.clock.seconds}
+            write_summary(summary, scratch)
         forget_tiles(self.out)
+        print(verdict.headline)
 
     def _fitted(self, strategy: Any) -> tuple[Any, History]:
         config, inputs = self.config, self.inputs
@@ -186,9 +192,8 @@ def predict(model: Any, config: Config, inputs: Inputs) -> Results:
     keys = [seen.id or "row", *[seen.time] * bool(bags.time)]
     keys = distinct_names(keys, [*wide(regions), TARGET])
     regions = regions.rename_axis([*keys, *regions.index.names[len(keys) :]])
-    return Results(
-        bags, regions, inputs.grid, slopes=inputs.slopes, new_points=inputs.points, **found
-    )
+    found |= {"slopes": inputs.slopes, "new_points": inputs.points, "units": inputs.units}
+    return Results(bags, regions, inputs.grid, **found)
 
 
 def _pixels(model: Any, inputs: Inputs, id: str, options: Any) -> pd.DataFrame | None:

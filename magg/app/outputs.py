@@ -18,17 +18,21 @@ from ..errors import InputError
 from ..geometry.grid import Grid
 from ..io.geotiffs import read_overviews, write_rasters
 from ..io.mosaics import is_pattern
+from ..io.qgis import is_users_style
 from ..io.tables import write_table
 from ..io.vectors import write_polygons
 from ..io.writing import files_in
+from ..report.labels import band_units
 from ..report.results import Results, wide
 from .config import Config
 
-_MOST_SHOWN = 1200  # cells along a side of a map in the report
+_MOST_SHOWN, _MOST_ALONG = 1200**2, 4096  # cells of a map in the report, and along its side
 _LONGEST = 60  # letters of a coefficient's name in its files'
+_OF_A_COEFFICIENT = r"coefficients/[\w.-]+\.(tif|qml)"
 RASTERS = ("mean", "sd", "lower", "upper", "rate", "surface_sd", "surface_lower", "surface_upper")
 FILES = (
     *(f"{name}.tif" for name in RASTERS),
+    *(f"{name}.qml" for name in (*RASTERS, "zones")),
     *(
         "regions.csv",
         "pixels.csv",
@@ -93,7 +97,8 @@ def earlier_results(folder: Path) -> list[str]:
     """The files that the last run in a folder wrote. Any others there are the user's."""
     try:
         names = json.loads((folder / "summary.json").read_text("utf-8"))["files"]
-        return [n for n in names if n in FILES or re.fullmatch(r"coefficients/[\w.-]+\.tif", n)]
+        own = (n for n in names if n in FILES or re.fullmatch(_OF_A_COEFFICIENT, n))
+        return [name for name in own if not is_users_style(folder / name)]
     except (OSError, ValueError, KeyError, TypeError):
         return []
 
@@ -112,7 +117,12 @@ def _write_coefficients(maps: xr.Dataset, grid: Grid, response: str, folder: Pat
     }
     write_rasters(each, response)
     paths = {name: folder / f"{stem}_mean.tif" for name, stem in files.items()}
-    return read_overviews(paths, next(iter(each.values())), grid, _MOST_SHOWN)
+    return read_overviews(paths, next(iter(each.values())), grid, _shown_side(grid))
+
+
+def _shown_side(grid: Grid) -> int:
+    """The most cells along the longer side of its map in the report."""
+    return min(_MOST_ALONG, int(max(grid.shape) * (_MOST_SHOWN / grid.whole.size) ** 0.5))
 
 
 def write_results(results: Results, folder: Path) -> Results:
@@ -121,8 +131,10 @@ def write_results(results: Results, folder: Path) -> Results:
     write_table(wide(results.regions).reset_index(allow_duplicates=True), folder / "regions.csv")
     if maps is not None and grid:
         paths = {name: folder / f"{name}.tif" for name in RASTERS if name in maps}
-        write_rasters({path: maps[name] for name, path in paths.items()}, response)
-        results = results._replace(maps=read_overviews(paths, maps["mean"], grid, _MOST_SHOWN))
+        units = {path: band_units(results, name) for name, path in paths.items()}
+        write_rasters({path: maps[name] for name, path in paths.items()}, response, units)
+        shown = read_overviews(paths, maps["mean"], grid, _shown_side(grid))
+        results = results._replace(maps=shown)
     for name, table in (("pixels", results.pixels), ("points", results.points)):
         if table is not None:
             write_table(table, folder / f"{name}.csv")

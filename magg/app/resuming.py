@@ -9,6 +9,7 @@ import numpy as np
 
 from ..bags.data import PER_BAG
 from ..compute import digest
+from ..errors import Caution
 from ..io.writing import replacing
 from ..protocols import History
 from .config import Config
@@ -41,9 +42,8 @@ def record_fit(out: Path, key: str, history: History, notes: list[str]) -> None:
     told["converged"] = bool(history.converged)
     (out / TILES).mkdir(exist_ok=True)
     with replacing(out / _RECORD) as file:
-        file.write(
-            json.dumps({"key": _of_file(out, key), "history": told, "notes": notes}).encode()
-        )
+        kept = [vars(note) if isinstance(note, Caution) else note for note in notes]
+        file.write(json.dumps({"key": _of_file(out, key), "history": told, "notes": kept}).encode())
 
 
 def recorded_fit(out: Path, key: str) -> tuple[History, list[str]] | None:
@@ -55,7 +55,8 @@ def recorded_fit(out: Path, key: str) -> tuple[History, list[str]] | None:
     except (OSError, ValueError):
         return None
     told = record["history"] | {"objective": np.array(record["history"]["objective"])}
-    return History(**told), record["notes"]
+    notes = [Caution(**note) if isinstance(note, dict) else note for note in record["notes"]]
+    return History(**told), notes
 
 
 def forget_tiles(out: Path) -> None:

@@ -89,6 +89,12 @@ def _size(given: Any) -> str | float:
     return given
 
 
+def _units(given: Any) -> str | dict[str, str]:
+    if any(type(one) is not str for one in (given.values() if type(given) is dict else [given])):
+        raise ValueError(f'is {given!r}. Give a text such as "t/ha", or a table of them by column')
+    return given
+
+
 _OF_SHAPES = ("measure", "layer", "crs", "table", "id")
 Measure = Annotated[str, _one_of(lambda: MEASURES)]
 File = Annotated[Path, Field(strict=False), AfterValidator(_located)]
@@ -97,6 +103,7 @@ one_or_more = BeforeValidator(lambda value: value if isinstance(value, list) els
 _by_place = BeforeValidator(lambda value: value if isinstance(value, dict) else {"space": value})
 Names = Annotated[list[str], one_or_more]
 Limit = Annotated[Any, AfterValidator(_limit)]
+Units = Annotated[Any, AfterValidator(_units)]
 Classes = Annotated[list[Any], one_or_more, AfterValidator(_classes)]
 
 
@@ -164,6 +171,7 @@ class ObservationsSection(Section):
     minimum: Limit = None
     maximum: Limit = None
     pixels: Annotated[Any, AfterValidator(_sample)] = "auto"
+    units: Units = {}
 
     def options(self, *keys: str) -> dict[str, Any]:
         """What is observed, and some more keys, as a reader takes them."""
@@ -201,6 +209,7 @@ class CovariateSection(Section):
     table: File | None = None
     id: str | None = None
     targets: Annotated[Names, Field(min_length=1)] | None = None
+    units: Units = {}
 
     @property
     def source(self) -> Covariate:

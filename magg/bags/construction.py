@@ -204,14 +204,14 @@ def check_responses(bags: Observed, weights: str) -> None:
     )
     kind.check(bags)
     if bags.trials is not None:
-        if kind.known != "trials":
-            suited = KINDS.quoted(lambda other: other.known == "trials")
+        if kind.precision_column != "trials":
+            suited = KINDS.quoted(lambda other: other.precision_column == "trials")
             raise InputError(f"trials are given for a {kind.name}. Use kind = {suited}.")
         remedy = "Give 1 or more, or leave the response empty."
         refuse(ids, known & ~(bags.trials > 0), "The trials are 0, negative or missing in", remedy)
     if bags.standard_error is not None:
-        if kind.known != "standard_error":
-            suited = KINDS.quoted(lambda other: other.known == "standard_error")
+        if kind.precision_column != "standard_error":
+            suited = KINDS.quoted(lambda other: other.precision_column == "standard_error")
             raise InputError(
                 f"A standard error is given for a {kind.name}. Use kind = {suited} for estimates "
                 "with a known error."

@@ -41,17 +41,31 @@ PER_BAG = ("ids", "y", "exposure", "trials", "standard_error")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BagData:
-    """Keyed, ragged bags with one layer for each resolution.
+    """Observations of regions, together with the pixels that make up each region.
 
-    Build one with `from_arrays`, `from_tables`, `magg.read_bags` or `magg.read_points`. A pixel's
-    inputs are the layers' columns side by side, in the order of `columns`; a kernel's
+    A *bag* is one observation and its weighted pixels. A *layer* holds all the bags' pixels at one
+    resolution. Build bags with `magg.read_bags`, `magg.read_points`, `from_tables` or
+    `from_arrays`, and not with this constructor. They never change: each method returns new ones.
+
+    A pixel's inputs are the layers' columns side by side, in the order of `columns`, and a kernel's
     `active_dims` index them. With several targets or times, a region has a bag for each.
+    `bags[:50]` and `bags[mask]` are subsets by position.
 
-    >>> bags = BagData.from_arrays([[1.0, 2.0, 3.0], [5.0]], y=[2.1, 4.8], ids=["a", "b"])
-    >>> bags
-    BagData(2 bags, mean 'y'; x: 4 pixels)
-    >>> bags.loc("b").y
-    array([4.8])
+    Attributes:
+        ids: each bag's region, [B].
+        y: the observed values, [B]; NaN where a bag is to be predicted, not fitted.
+        exposure: each bag's whole weight, [B]: its area, or its sum of the weights.
+        response: the name of what is observed.
+        kind: "count", "total", "mean" or "proportion".
+        layers: the pixels at each resolution, by name.
+        targets: the responses by name, if there are several.
+
+    Examples:
+        >>> bags = BagData.from_arrays([[1.0, 2.0, 3.0], [5.0]], y=[2.1, 4.8], ids=["a", "b"])
+        >>> bags
+        BagData(2 bags, mean 'y'; x: 4 pixels)
+        >>> bags.means().ravel()
+        array([2., 5.])
     """
 
     ids: Array  # [B]
@@ -91,10 +105,31 @@ class BagData:
         minimum: Limit = None,
         maximum: Limit = None,
     ) -> BagData:
-        """Bags from one [n, D] array for each bag, or a dict of such lists, one for each layer.
+        """Bags from pixels that you have already sorted into their regions.
 
-        `weights` and `columns` follow the form of `X`. With `matched`, row i of a bag is the same
-        pixel in every layer. `minimum` and `maximum` are as in `magg.read_bags`.
+        Args:
+            X: an array [n, D] or [n] for each bag; or a dict of such lists, one for each layer.
+            y: each bag's observed value, or NaN. Default: none is observed.
+            kind: "count", "total", "mean" or "proportion".
+            weights: of the pixels, in the form of `X`: exposure, or averaging weights. Default: 1.
+            ids: a name for each bag. Default: its position.
+            columns: the columns' names; for a dict of layers, by layer. Default: after the layer.
+            categorical: the columns that hold codes of classes.
+            spatial: the two columns that are x and y, on a plane.
+            trials: for a proportion, each bag's number of trials. Default: unknown.
+            standard_error: for a mean or a total, each bag's, in the units of `y`. Default: none.
+            matched: whether row i of a bag is the same pixel in every layer.
+            response: the name of what is observed.
+            minimum: the least that a value can be, as in `magg.read_bags`. Default: none.
+            maximum: the most, likewise. Default: none.
+
+        Returns:
+            The bags, checked.
+
+        Examples:
+            >>> layers = {"soil": [[1, 2, 3, 4], [5, 6]], "rain": [[70], [90]]}
+            >>> BagData.from_arrays(layers, [2.5, 4.0], response="yield")
+            BagData(2 bags, mean 'yield'; soil: 6 pixels, rain: 2 pixels)
         """
         layers = layers_from_arrays(X, weights, columns)
         bags = cls.from_layers(
@@ -134,12 +169,34 @@ class BagData:
         minimum: Limit = None,
         maximum: Limit = None,
     ) -> BagData:
-        """Bags from a table of observations and a table of pixels, or a dict of them by layer.
+        """Bags from a table with a row for each region, and tables with a row for each pixel.
 
-        `columns` picks each table's covariates (default: all but `id`, `weights` and `position`).
-        `position` names coordinate columns that every table has; the layers are then matched,
-        each pixel of the finest taking the nearest pixel of its bag in the others. `minimum` and
-        `maximum` are as in `magg.read_bags`.
+        Args:
+            observations: the regions' ids and values.
+            pixels: their ids and covariates; or a dict of such tables, one for each layer.
+            id: the column that names the region, in every table.
+            response: the column of observed values. An empty one is predicted, not fitted.
+            kind: "count", "total", "mean" or "proportion".
+            columns: the covariates; for a dict, by layer. Default: all columns but `id`, `weights`
+                and `position`.
+            weights: the pixels' column of exposure or averaging weights. Default: 1 for each.
+            categorical: the columns that hold classes.
+            spatial: the two columns that are x and y, on a plane.
+            position: coordinate columns that every table has. The layers are then matched: each
+                pixel of the finest takes the nearest pixel of its bag in the others.
+            trials: for a proportion, the observations' column of trials. Default: unknown.
+            standard_error: for a mean or a total, their column of those. Default: none.
+            minimum: the least that a value can be, as in `magg.read_bags`. Default: none.
+            maximum: the most, likewise. Default: none.
+
+        Returns:
+            The bags, in the order of `observations`.
+
+        Examples:
+            >>> farms = pd.DataFrame({"farm": ["a", "b"], "yield": [2.5, 4.0]})
+            >>> pixels = pd.DataFrame({"farm": ["a", "a", "b"], "soil": [1.0, 2.0, 6.0]})
+            >>> BagData.from_tables(farms, pixels, id="farm", response="yield").means().ravel()
+            array([1.5, 6. ])
         """
         ids = column(observations, id, "the observations").to_numpy()
         layers, overlay = layers_from_tables(
@@ -263,7 +320,18 @@ class BagData:
         return replace(self, layers=layers, overlay=overlay, **per_bag).narrowed()
 
     def loc(self, ids: Any) -> BagData:
-        """The bags with one id or several, in the order given."""
+        """Pick bags by their regions' ids.
+
+        Args:
+            ids: one id, or several.
+
+        Returns:
+            Their bags, in the order given.
+
+        Examples:
+            >>> BagData.from_arrays([[1.0], [5.0]], [2.1, 4.8], ids=["a", "b"]).loc("b").y
+            array([4.8])
+        """
         wanted = np.atleast_1d(ids)
         found, absent = pd.Index(self.ids).get_indexer_non_unique(wanted)
         if len(absent):
@@ -271,7 +339,22 @@ class BagData:
         return self[found]
 
     def select(self, *, target: str | None = None, time: Any = None) -> BagData:
-        """The bags of one target, one time, or both."""
+        """Pick the bags of one target, one time, or both.
+
+        Args:
+            target: a response's name. Default: all.
+            time: a number or a date, as in the time column. Default: all.
+
+        Returns:
+            Those bags.
+
+        Examples:
+            >>> import magg
+            >>> wheat = BagData.from_arrays([[1.0], [5.0]], [2.1, 4.8], response="wheat")
+            >>> oats = BagData.from_arrays([[2.0]], [3.3], response="oats")
+            >>> magg.stack(wheat, oats).select(target="oats").y
+            array([3.3])
+        """
         chosen, index = np.ones(len(self), bool), self.index.to_frame()
         if target is not None:
             chosen &= (
@@ -412,7 +495,20 @@ class BagData:
         return tuple(name for layer in self.layers.values() for name in layer.columns)
 
     def dims(self, *names: str) -> list[int]:
-        """The `active_dims` of some layers or columns."""
+        """Find the `active_dims` with which a kernel reads some layers or columns.
+
+        Args:
+            *names: of layers, which stand for all their columns, or of single columns.
+
+        Returns:
+            Positions among `columns`.
+
+        Examples:
+            >>> import magg
+            >>> bags = magg.simulate.example_bags()
+            >>> bags.columns, bags.dims("space")
+            (('elevation', 'x', 'y'), [1, 2])
+        """
         found: list[int] = []
         for name in names:
             if name not in self.layers and name not in self.columns:
@@ -431,7 +527,15 @@ class BagData:
         return ~np.isnan(self.y) & (self.exposure > 0)
 
     def observed(self) -> BagData:
-        """The bags that have a response to fit."""
+        """Leave out the bags that have no response to fit.
+
+        Returns:
+            The others. If there are none, it raises an `InputError`.
+
+        Examples:
+            >>> BagData.from_arrays([[1.0], [5.0]], [np.nan, 4.8]).observed().ids
+            array([1])
+        """
         known = self.is_observed
         if not known.any():
             raise InputError(
@@ -482,6 +586,19 @@ class BagData:
 
         A model sums over these pixel by pixel. `model.dataset(bags)` gives the same batches
         summarised for the model's kernel, which is much faster.
+
+        Args:
+            batch_size: in bags. Default: all of them.
+            seed: of the shuffling.
+            repeat: whether it goes on for ever, or ends after one pass.
+
+        Returns:
+            Batches that a variational model's `elbo` and `training_loss` take.
+
+        Examples:
+            >>> bags = BagData.from_arrays([[1.0, 2.0], [5.0], [3.0], [4.0]], [2, 5, 3, 4])
+            >>> len(list(bags.dataset(2, repeat=False)))
+            2
         """
         from .batches import PixelBatch, joint, shuffled
 

@@ -10,7 +10,7 @@ import pandas as pd
 from pyproj import CRS
 
 from ..arrays import Array
-from ..errors import InputError, InputWarning, listed
+from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.crs import metres_in_unit, same_crs, transformer
 from ..kinds import KINDS
 from .data import BagData
@@ -78,8 +78,9 @@ class Layout:
         for name, seen in self.classes.items():
             if new := np.setdiff1d(classes_in(bags, name), seen).tolist():
                 which = listed(bags.knowledge.class_name(name, code) for code in new)
-                message = (
-                    f"{name!r} has classes that were not fitted: {which}. They take their prior."
+                message = Caution(
+                    f"{name!r} has classes that were not fitted: {which}. They take their prior.",
+                    "Recode them as classes that were, or fit again with regions that hold them.",
                 )
                 warnings.warn(message, InputWarning, stacklevel=3)
 

@@ -14,15 +14,45 @@ from .layer import Layer
 
 
 def data_rep(bags: BagData) -> BagData:
-    """One layer at the finest resolution, the coarser values repeated (Data-Rep)."""
+    """Resample to the finest resolution, by repeating the coarser values.
+
+    It is the multiresolution paper's Data-Rep: a rival to keeping each layer as it is.
+
+    Args:
+        bags: whose layers are matched, as those of `read_bags` are.
+
+    Returns:
+        The same observations, with one layer that has all the columns.
+
+    Examples:
+        >>> import magg
+        >>> layers = {"soil": [[1, 2, 3, 4]], "rain": [[70, 70, 90, 90]]}
+        >>> bags = magg.BagData.from_arrays(layers, [2.5], matched=True)
+        >>> [layer.values.shape for layer in magg.data_rep(bags).layers.values()]
+        [(4, 2)]
+    """
     return _one_layer(bags, bags.matched("Data-Rep"))
 
 
 def data_agg(bags: BagData, to: str) -> BagData:
-    """One layer at the resolution of layer `to`, the others averaged over its pixels (Data-Agg).
+    """Resample to one layer's resolution, by averaging the others over its pixels.
 
-    A category takes its commonest class. Pixels of `to` that lie in one bag and have equal values
-    cannot be told apart, and are averaged together.
+    It is the multiresolution paper's Data-Agg. A category takes its commonest class. Pixels of `to`
+    that lie in one bag and have equal values cannot be told apart, and are averaged together.
+
+    Args:
+        bags: whose layers are matched, as those of `read_bags` are.
+        to: the name of the layer whose pixels are kept.
+
+    Returns:
+        The same observations, with one layer that has all the columns.
+
+    Examples:
+        >>> import magg
+        >>> layers = {"soil": [[1, 2, 3, 4]], "rain": [[70, 70, 90, 90]]}
+        >>> bags = magg.BagData.from_arrays(layers, [2.5], matched=True)
+        >>> [layer.values.tolist() for layer in magg.data_agg(bags, "rain").layers.values()]
+        [[[1.5, 70.0], [3.5, 90.0]]]
     """
     if to not in bags.layers:
         raise InputError(f"No layer is called {to!r}. Use one of: {listed(bags.layers)}.")
@@ -40,7 +70,20 @@ def _one_layer(bags: BagData, layer: Layer) -> BagData:
 
 
 def centroids(bags: BagData) -> BagData:
-    """Each bag as one pixel at its mean. A GP on these is the centroid GP."""
+    """Shrink each bag to one pixel at its mean. A GP on these is the *centroid GP*, a baseline.
+
+    Args:
+        bags: any. A category takes its commonest class.
+
+    Returns:
+        The same observations, as bags of one pixel.
+
+    Examples:
+        >>> import magg
+        >>> magg.centroids(magg.BagData.from_arrays([[1, 2, 6], [5, 7]], [2.1, 4.8])).overlay.values
+        array([[3.],
+               [6.]])
+    """
     parts = [
         _averaged(layer, layer.bag, bags.categorical + bags.labels)
         for layer in bags.layers.values()
@@ -53,7 +96,25 @@ def centroids(bags: BagData) -> BagData:
 
 
 def subsample(bags: BagData, most: int | dict[str, int], *, seed: int = 0) -> BagData:
-    """A fixed random sample of at most `most` rows of each bag, for all layers or by layer."""
+    """Keep a fixed random sample of each bag's pixels, as the multiresolution paper does.
+
+    magg does not need it to be fast. For large rasters see `pixels` in `read_bags`, whose sample
+    keeps each region's means.
+
+    Args:
+        bags: any.
+        most: how many distinct pixels a bag keeps: in every layer, or as a dict by layer.
+        seed: of the random numbers. The same seed gives the same result.
+
+    Returns:
+        The same observations, with fewer pixels.
+
+    Examples:
+        >>> import magg
+        >>> bags = magg.BagData.from_arrays([range(100)], [2.1])
+        >>> magg.subsample(bags, 10).layers["x"].values.shape
+        (10, 1)
+    """
     limits = most if isinstance(most, dict) else dict.fromkeys(bags.layers, most)
     if not set(limits) <= set(bags.layers) or min(limits.values(), default=0) < 1:
         raise InputError(f"most is {most}. Give 1 or more, by layer: {listed(bags.layers)}.")

@@ -23,10 +23,30 @@ _SKEWED, _SKEWED_WITH_NO_LINK = 2.0, 5.0
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Inputs become (x - centre) / spread, and f is `shift + scale * (standard f)`.
+    """The change between your units and the standard ones in which a model's parameters are.
 
-    A column with a `knee` above 0 is first drawn in by asinh((x - pivot) / knee), which is linear
-    near the pivot and logarithmic far from it. The defaults change nothing.
+        standard x = (x - centre) / spread,    f = shift + scale * standard f
+
+    `magg.fit` chooses one for you. In a training loop of your own, give the model
+    `Scaling.of(bags)`. The defaults below change nothing.
+
+    Args:
+        centre: of each column, in its own units.
+        spread: of each column, likewise.
+        pivot: of each column that has a knee.
+        knee: above 0 for a skewed column, which is first drawn in by asinh((x - pivot) / knee).
+            That is linear near the pivot, and logarithmic far from it.
+        shift: the usual value of f.
+        scale: the usual spread of f.
+        exposure: the usual weight of a bag, by which totals are divided as well.
+        targets: with several, each one's shift, scale and exposure. Default: none.
+        warps: by response, the way from f to a value within its bounds. Default: none.
+
+    Examples:
+        >>> import magg
+        >>> scaling = Scaling.of(magg.BagData.from_arrays([[10.0], [30.0]], [1.0, 3.0]))
+        >>> scaling.centre, scaling.spread
+        (array([20.]), array([10.]))
     """
 
     centre: Any = 0.0  # [D]
@@ -41,10 +61,17 @@ class Scaling:
 
     @classmethod
     def of(cls, bags: BagData, *, tame: bool = False, straight: Sequence[str] = ()) -> Scaling:
-        """Standardise over the bags' pixels; with `tame`, draw in the tails of skewed columns.
+        """Standardise over some bags' pixels and responses.
 
-        Categories are left as they are, and x and y share a spread so that distances keep.
-        Coordinates, time and the `straight` columns are never drawn in.
+        Classes are left as they are, and x and y share a spread, so that distances keep.
+
+        Args:
+            bags: those that will be fitted.
+            tame: whether the tails of skewed covariates are drawn in, as in the default model.
+            straight: covariates that never are. Nor are coordinates and the time.
+
+        Returns:
+            The scaling, for a model's `scaling=`.
         """
         inputs = _input_units(bags, set(bags.features) - set(straight) if tame else set())
         if unseen := set(bags.targets) - set(bags.observed().by_target()):

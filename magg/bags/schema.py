@@ -102,7 +102,7 @@ def responses_of(
 
     def each(given: Any, what: str) -> list[str | None]:
         if not isinstance(given, Mapping):
-            suited = [KINDS[kind].known == what for kind in kinds]
+            suited = [KINDS[kind].precision_column == what for kind in kinds]
             return [given if takes or not any(suited) else None for takes in suited]
         if strays := set(given) - set(names):
             raise InputError(f"{listed(strays)} is no response. Use one of: {listed(names)}.")

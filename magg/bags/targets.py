@@ -18,10 +18,24 @@ from .layout import on_plane
 
 
 def stack(*parts: BagData) -> BagData:
-    """Several targets as one set of bags. Each keeps its own regions and kind.
+    """Join several responses, the *targets*, so that one model learns from them all.
 
-    Bags from `read_bags` may each have their own covariates, which then act on that target alone.
-    Covariates of one name are taken to be the same. Other bags need the same columns, in order.
+    Each keeps its own regions and kind. Bags from `read_bags` may each have their own covariates,
+    which then act on that target alone; covariates of one name are taken to be the same. Other bags
+    need the same columns, in the same order.
+
+    Args:
+        *parts: bags whose responses have different names.
+
+    Returns:
+        All the bags, with a last column, `target`, that says which response each is of.
+
+    Examples:
+        >>> import magg
+        >>> wheat = magg.BagData.from_arrays([[1.0], [5.0]], [2.1, 4.8], response="wheat")
+        >>> pests = magg.BagData.from_arrays([[2.0]], [30], response="pests", kind="count")
+        >>> magg.stack(wheat, pests)
+        BagData(3 bags, mean 'wheat', count 'pests'; x: 3 pixels)
     """
     if not parts:
         raise InputError("There is nothing to stack. Give some bags.")

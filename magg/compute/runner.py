@@ -35,15 +35,17 @@ class Compute:
             tiles. They need the same magg, and the rasters at the same paths. Default: this
             machine.
         workers: the tiles that this machine has under way at once. Default: its cores.
-        memory: what to try to stay within, such as "4 GB", by having fewer under way. Default:
-            the machine's.
+        memory: what to try to stay within, by having fewer under way: bytes, or a text such as
+            "4 GB". Default: the machine's.
         folder: where finished tiles are kept, so that the same calls go on from them after a
             kill. Tiles of other inputs or another model are never used. Delete it afterwards.
+            Default: they are not kept.
         progress: whether a stage that takes a while shows its time left.
 
-    >>> with Compute(workers=8, memory="4 GB") as compute:
-    ...     compute.workers
-    5
+    Examples:
+        >>> with Compute(workers=8, memory="4 GB") as compute:
+        ...     compute.workers  # there is memory for no more
+        5
     """
 
     def __init__(

@@ -105,12 +105,27 @@ def inducing_points(
     count: int | None = None,
     seed: int = 0,
 ) -> Array | list[Array]:
-    """Inducing points in the bags' own units.
+    """Place the inducing points of a variational model. `magg.fit` does so if you give none.
 
-    With a kernel, a list with some for each of its terms: the classes of a category, 16 along one
-    column, and `count` k-means centres (default: 256, fewer for few bags or many such terms)
-    over several. A term that reads the target or the time has them for each, up to 6 times.
-    Without, one array for all terms: `count` k-means centres, or else one centre for each bag.
+    Args:
+        bags: those that will be fitted.
+        kernel: with one, each of its terms gets its own points: the classes of a category, 16 along
+            one column, and k-means centres over several. A term that reads the target or the time
+            has them for each, up to 6 times. Default: all terms share one set.
+        count: the number of k-means centres. Default: with a kernel 256, or fewer for few bags or
+            many such terms; without, one point at each bag's mean.
+        seed: of the random numbers. The same seed gives the same result.
+
+    Returns:
+        An array [M, D] in the bags' own units; or with a kernel, a list of one for each term.
+
+    Examples:
+        >>> import magg
+        >>> bags = magg.simulate.example_bags()
+        >>> magg.inducing_points(bags).shape
+        (30, 3)
+        >>> [len(Z) for Z in magg.inducing_points(bags, magg.layer_kernel(bags), count=40)]
+        [16, 40]
     """
     if count is not None and count < 1:
         raise InputError(f"count is {count}. Give 1 or more inducing points.")

@@ -28,12 +28,27 @@ from .terms import Term
 
 @dataclass(frozen=True)
 class Detail:
-    """How finely bags are summarised. Raising a number tightens its path's error."""
+    """How finely a model summarises each bag's pixels. Higher numbers are slower, and more exact.
 
-    knots: int = 128  # of a histogram; columns with no more values than this are exact
-    points: int = 16  # for each bag, where no other path fits; smaller bags are exact
-    lattice: int = 200  # nodes along a side, under a pair-distance table
-    pieces: int = 1024  # for each bag, when the link comes first; a quarter for 256 bags or more
+    If a fitted length scale is much shorter than a bag, raise `points`.
+
+    Args:
+        knots: of the histogram of one column. A column with no more values than this is exact.
+        points: that stand for each bag where no other summary fits. Smaller bags are exact.
+        lattice: the nodes along a side of the lattice on which the exact model measures distances.
+        pieces: that each bag keeps for counts and proportions; a quarter with 256 bags or more.
+
+    Examples:
+        >>> import gpflow, magg
+        >>> kernel, noise = gpflow.kernels.Matern32(), gpflow.likelihoods.Gaussian()
+        >>> magg.MVBAgg(kernel, noise, detail=magg.Detail(points=64)).detail
+        Detail(knots=128, points=64, lattice=200, pieces=1024)
+    """
+
+    knots: int = 128
+    points: int = 16
+    lattice: int = 200
+    pieces: int = 1024
 
     def __post_init__(self) -> None:
         if self.knots < 4 or min(self.points, self.lattice, self.pieces) < 1:
@@ -56,9 +71,35 @@ _REGISTERED: dict[type, Summariser] = {}
 
 
 def register_path(kernel_type: type) -> Callable[[Summariser], Summariser]:
-    """Decorate `path(term, layer, detail) -> Summary` to serve terms of exactly this type.
+    """Give a kernel of your own a faster way to be averaged over bags. None is needed.
 
-    The layer holds the term's columns; `term.widen` makes whole inputs of them.
+    Args:
+        kernel_type: the class that it serves. Subclasses are not served, since they may change
+            the formula.
+
+    Returns:
+        A decorator for a function `path(term, layer, detail)`. The layer holds the term's columns,
+        and `term.widen` makes whole inputs of them. The function returns a summary: a NamedTuple of
+        tensors with `Kuf(kernel, Z)`, `Kdiag(kernel)`, `Kff(kernel)` and `take(bags)`.
+
+    Examples:
+        A linear kernel's average over a bag is its value at the bag's mean:
+
+        >>> import gpflow, magg, tensorflow as tf
+        >>> from typing import NamedTuple
+        >>> class Slope(gpflow.kernels.Linear): ...
+        >>> class AtMeans(NamedTuple):
+        ...     X: tf.Tensor
+        ...     def Kuf(self, kernel, Z): return kernel(Z, self.X)
+        ...     def Kdiag(self, kernel): return kernel(self.X, full_cov=False)
+        ...     def Kff(self, kernel): return kernel(self.X)
+        ...     def take(self, bags): return AtMeans(tf.gather(self.X, bags))
+        >>> @magg.register_path(Slope)
+        ... def at_means(term, layer, detail):
+        ...     return AtMeans(tf.constant(term.widen(layer.means())))
+        >>> bags = magg.BagData.from_arrays([[0, 2], [1, 3], [2, 4]], [2.0, 4.0, 6.0])
+        >>> magg.AggregatedGPR(bags, Slope()).predict_bags(bags)["mean"].round(1).tolist()
+        [2.0, 4.0, 6.0]
     """
 
     def register(path: Summariser) -> Summariser:

@@ -33,13 +33,29 @@ Slopes = dict[str, list[str]]  # the columns whose coefficients follow each plac
 def default_kernel(
     bags: BagData, *, exact: bool = False, varying: Varying = (), scaling: Scaling | None = None
 ) -> gpk.Kernel:
-    """A level, an effect for each class, a line and a curve for each covariate, space and time.
+    """The kernel of `default_model`, to look at or to add to.
 
-    The covariates share one budget of variance, so many of them are each held back. A continuous
-    field has noise on each pixel, and in the exact model a rough spatial term. `varying` names
-    covariates whose coefficients vary over space and time; as a dict it names them by the place
-    that they follow. Given the `scaling` that the model will have, as by `default_model`, the
-    covariates of regions also act through their surroundings.
+        k = level + sum over covariates (classes, or line + curve) + space + time
+
+    The covariates share one budget of variance, so many of them are each held back. Means and
+    totals also have noise on each pixel. Every parameter has a prior, in standard units.
+
+    Args:
+        bags: those that will be fitted.
+        exact: whether it is for `AggregatedGPR`, which can carry a rougher field in space.
+        varying: covariates whose coefficients vary over space and time; or for points with several
+            places, a dict of them by the place that they follow.
+        scaling: the one that the model will have. With it, the covariates of regions also act
+            through their surroundings. Default: only on their own pixels.
+
+    Returns:
+        A sum of GPflow kernels, each named after what it reads.
+
+    Examples:
+        >>> import magg
+        >>> bags = magg.simulate.example_bags()
+        >>> [term.name for term in magg.default_kernel(bags).kernels]
+        ['level', 'elevation_line', 'elevation_curve', 'space', 'pixel_noise']
     """
     slopes = varying_columns(bags, varying)
     if bags.reader:
@@ -209,9 +225,25 @@ def _targets(bags: BagData, name: str, names: Sequence[str], angles: np.ndarray)
 
 
 def layer_kernel(bags: BagData, *, order: int = 1) -> gpk.Kernel:
-    """The multiresolution paper's kernel: a squared exponential on each layer, Matern 3/2 on space.
+    """The multiresolution paper's kernel, which has one term for each layer and no priors.
 
-    With `order` above 1 it has the products of up to so many layers too. It has no priors.
+        k = sum over layers of SquaredExponential(layer's columns) + Matern32(x, y)
+
+    A category gets a `Categorical` term, a time a squared exponential, and several targets multiply
+    the whole by `Targets`.
+
+    Args:
+        bags: those that will be fitted.
+        order: above 1, the products of up to so many terms are added, as in `kernels.Additive`.
+
+    Returns:
+        A GPflow kernel.
+
+    Examples:
+        >>> import magg
+        >>> bags = magg.simulate.example_bags()
+        >>> [(term.name, type(term).__name__) for term in magg.layer_kernel(bags).kernels]
+        [('elevation', 'SquaredExponential'), ('space', 'Matern32')]
     """
     if bags.knowledge.targets:
         raise InputError("Only the default kernel gives targets their own covariates. Use that.")

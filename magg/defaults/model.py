@@ -30,12 +30,33 @@ def default_model(
     mean_function: gpflow.functions.MeanFunction | None = None,
     link_first: bool = True,
 ) -> Any:
-    """An unfitted model for some bags. A `kernel` or a `likelihood` replaces the default one.
+    """Build the model that suits some bags. It is then fitted with `magg.fit`.
 
-    For Gaussian means and totals "auto" is exact, up to 1,000 regions or 1,500 points, and local
-    for more points; with a kernel that has the Kronecker structure it is exact up to 5,000 places.
-    Otherwise it is variational. `varying` is as in `default_kernel`. The other methods are
-    "variational", "exact", "local", "max-and-smooth" and those of `register_model`.
+    Args:
+        bags: those that will be fitted.
+        method: "exact", "local", "variational", "max-and-smooth", or a name from `register_model`.
+            For means and totals, "auto" is exact up to 1,000 regions or 1,500 points (5,000 places
+            where the kernel has the Kronecker structure), and local for more points. For all else
+            it is variational.
+        varying: covariates whose coefficients vary over space and time, as in `default_kernel`.
+        kernel: any GPflow kernel, in standard units. Default: `default_kernel`.
+        likelihood: a GPflow likelihood, or a dict of them by target. Default: Gaussian for means
+            and totals, negative binomial for counts, and for proportions beta-binomial, beta or
+            Bernoulli.
+        mean_function: a GPflow mean function, or an `ElasticNet`. Default: zero, in standard units.
+        link_first: whether counts and proportions average their pixels' rates, as in the world.
+            If not, they average f and then apply the link, as in the papers.
+
+    Returns:
+        An unfitted `AggregatedGPR`, `LocalGPR`, `MVBAgg` or `MaxAndSmooth`, or one of your own.
+
+    Examples:
+        >>> import magg
+        >>> bags = magg.simulate.example_bags()
+        >>> type(magg.default_model(bags)).__name__
+        'AggregatedGPR'
+        >>> type(magg.default_model(bags, method="variational")).__name__
+        'MVBAgg'
     """
     if method not in method_names():
         raise InputError(f"method is {method!r}. Use one of: {listed(method_names())}.")

@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Array, group_means
 from ..bags.compression import thin
 from ..bags.data import BagData
+from ..errors import Caution
 from ..maps.components import Components
 from ..maps.signs import below_zero
 from ..protocols import (
@@ -23,10 +24,30 @@ from .extrapolation import extrapolations
 _FEW = 20
 _SUPPORTED = 1.5  # the variance of the detail that is known, over that of the detail that is not
 _SAMPLED_BAGS, _SAMPLED_ROWS, _DRAWS = 256, 64, 24
+UNCONVERGED = Caution("The fit did not converge.", "Give it more steps.")
 
 
 def cautions(model: Model, bags: BagData, history: History | None = None) -> list[str]:
-    """What a reader of the map should be told. `bags` are all that are mapped, observed or not."""
+    """Reasons to doubt a model's map, in plain words. Each ends with what to do.
+
+    They say when the fit did not converge, the regions are few, it is no better than spreading
+    evenly, an effect or a part of the map is extrapolated, or the data cannot support fine detail.
+    An empty list is no proof that the map is right: see `validate_split`.
+
+    Args:
+        model: a fitted model.
+        bags: all that are mapped, observed or not.
+        history: what `magg.fit` returned. Default: the fit is taken to have converged.
+
+    Returns:
+        A text for each caution.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> print(magg.cautions(model, bags[:8])[0])
+        Only 8 regions have a value of temperature. With so few, ...
+    """
     if (own := supports(model, LeaveOneOut)) and len(own.bags) == len(bags.observed()):
         table = own.leave_one_out()
     else:
@@ -38,16 +59,17 @@ def doubts(
     bags: BagData, predicted: Array, converged: bool, model: Model | None = None
 ) -> list[str]:
     """`predicted` is for the observed bags. With the `model`, its map is looked at too."""
-    found = [] if converged else ["The fit did not converge. Give it more steps."]
+    found: list[str] = [] if converged else [UNCONVERGED]
     observed, units = bags.observed(), "points" if bags.reader else "regions"
     for name, rows in observed.by_target().items():
         seen = observed[rows]
         count = len(seen) if bags.reader else len(set(seen.ids))
         if count < max(_FEW, 2 * len(seen.acting(seen.features))):
-            found.append(
+            finding = (
                 f"Only {count} {units} have a value of {name}. With so few, the map rests more "
-                "on the priors than on the data. Find more, or use fewer covariates."
+                "on the priors than on the data."
             )
+            found.append(Caution(finding, "Find more, or use fewer covariates."))
         found += _against_area_weights(seen, predicted[rows])
         if not bags.reader:
             own = bags.select(target=name) if bags.targets else bags
@@ -60,17 +82,24 @@ def _against_area_weights(seen: BagData, predicted: Array) -> list[str]:
     if not (miss.mean() > 0.9 * even > 0 and (seen.features or seen.categorical)):
         return []
     percent, worst = round(100 * miss.mean() / even), miss.argmax()
-    ratio = f"{percent}% of their error"
+    ratio, topic = f"{percent}% of their error", area_weights_topic(seen.response)
     if percent <= 100:
-        return [
+        finding = (
             f"For {seen.response} the fit is hardly better than area weights ({ratio}), so the "
-            "covariates explain little of it. Find others."
-        ]
-    return [
+            "covariates explain little of it."
+        )
+        return [Caution(finding, "Find others.", topic)]
+    finding = (
         f"For {seen.response} the fit is worse than area weights ({ratio}). It misses "
-        f"{seen.ids[worst]} most: {predicted[worst]:,.7g} for {seen.y[worst]:,.7g} observed. Check "
-        "the values and shapes there and nearby, or find other covariates."
-    ]
+        f"{seen.ids[worst]} most: {predicted[worst]:,.7g} for {seen.y[worst]:,.7g} observed."
+    )
+    remedy = "Check the values and shapes there and nearby, or find other covariates."
+    return [Caution(finding, remedy, topic, grave=True)]
+
+
+def area_weights_topic(target: str) -> str:
+    """That of the fit's caution and of the validations', which all compare with area weights."""
+    return f"{target} beside area weights"
 
 
 def _of_the_map(model: Model, bags: BagData) -> list[str]:
@@ -90,9 +119,11 @@ def _of_the_map(model: Model, bags: BagData) -> list[str]:
         known = layer.shares @ inside[:, 0] ** 2
         unknown = layer.shares @ ((inside[:, 1:] - inside[:, :1]) ** 2).mean(axis=1)
         if known < _SUPPORTED * unknown:
-            found.append(
+            finding = (
                 f"For {bags.response} the regions cannot support fine detail: what the covariates "
                 "do within them is about as uncertain as it is large. So the map falls back toward "
                 "a smooth one, and the real cells vary more than it does."
             )
+            remedy = "Read its broad pattern and its intervals, not single cells."
+            found.append(Caution(finding, remedy))
     return found

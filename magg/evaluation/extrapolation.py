@@ -7,7 +7,7 @@ from ..bags.data import BagData
 from ..bags.knowledge import CONTEXT
 from ..bags.layer import Layer
 from ..bags.variation import between_share, between_share_of_classes
-from ..errors import listed
+from ..errors import Caution, listed
 from .baselines import class_shares
 
 _INFORMING, _WORTH_SAYING = 0.05, 0.02  # shares of a region, and of the map
@@ -27,9 +27,12 @@ def _hidden(seen: BagData) -> list[str]:
             measure = between_share_of_classes if name in seen.categorical else between_share
             shares[name] = measure(layer)
     return [
-        f"The effect of {listed(names)} is mostly extrapolated: only {share:.1%} of its variance "
-        "lies between the regions, and the rest within them, where no fit can see it. Its real "
-        "effect may be far from the map's. Smaller regions or some points would show it."
+        Caution(
+            f"The effect of {listed(names)} is mostly extrapolated: only {share:.1%} of its "
+            "variance lies between the regions, and the rest within them, where no fit can see it.",
+            "The real effect may be far from the map's. Add smaller regions or some points, which "
+            "would show it; or run again without the covariate, and see what changes.",
+        )
         for names in _by_layer(seen, [name for name in shares if shares[name] < _LEAST_BETWEEN])
         for share in [np.mean([shares[name] for name in names])]
     ]
@@ -49,25 +52,31 @@ def _beyond_range(bags: BagData, seen: BagData) -> list[str]:
             )
             found[name] = share, text
     return [
-        max(found[name] for name in names)[1] + f" So it is for {listed(names)}." * (len(names) > 1)
+        Caution(
+            max(found[name] for name in names)[1]
+            + f" So it is for {listed(names)}." * (len(names) > 1),
+            "Check such places against what you know of them, or add observations there.",
+        )
         for names in _by_layer(bags, list(found))
     ]
 
 
 def _rare_classes(bags: BagData, seen: BagData) -> list[str]:
     """A class is informed if it fills a twentieth of some observed region."""
-    found = []
+    found: list[str] = []
     for name in bags.acting(bags.categorical):
         ground = bags.exposure @ class_shares(bags, name) / bags.exposure.sum()
         most = class_shares(seen, name).max().reindex(ground.index, fill_value=0)
         rare = ground[(most < _INFORMING) & (ground > 0)]
         if rare.sum() > _WORTH_SAYING:
             names = (bags.knowledge.class_name(name, code) for code in rare.index)
-            found.append(
+            finding = (
                 f"On {rare.sum():.0%} of the map, {name} has classes ({listed(names)}) that fill "
                 "under a twentieth of every observed region. Their values are little more than a "
                 "guess."
             )
+            remedy = "Merge them with like classes, or exclude those that hold nothing."
+            found.append(Caution(finding, remedy))
     return found
 
 

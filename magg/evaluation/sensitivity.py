@@ -29,11 +29,26 @@ _FOR_QUANTILES = 2**18  # rows
 
 
 def sobol_indices(model: Model, bags: BagData, *, by_bag: bool = False) -> Any:
-    """Shares of Var(the posterior mean of f) + noise, over the pixels, which sum to one.
+    """The share of the map's variance that each covariate, space and noise account for.
 
-    A component has its variance, and a pair `a & b` twice its covariance, which may be negative.
-    Every bag weighs the same. With `by_bag` there is a row for each, from its own pixels alone.
-    With several targets there is a column for each.
+    The variance is that of the posterior mean of f over the pixels, plus noise. A component has
+    its own variance, and a pair `a & b` twice their covariance, which may be negative. Every bag
+    weighs the same.
+
+    Args:
+        model: a fitted model.
+        bags: over whose pixels the variance is taken.
+        by_bag: whether each bag gets its own shares, from its own pixels alone.
+
+    Returns:
+        A Series of shares that sum to 1. With several targets it is a table with a column for each,
+        and with `by_bag` one with a row for each bag.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> magg.sobol_indices(model, bags).idxmax()
+        'elevation'
     """
     require(model, GaussianProcess)
     bags = model.aligned(bags)
@@ -89,11 +104,28 @@ def _noise(model: GaussianProcess, bags: BagData, X: Array) -> Array:
 
 
 def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> pd.DataFrame:
-    """How f changes along one covariate, about its average, with the others held at typical values.
+    """How f changes along one covariate, with the others held at typical values.
 
-    It has `mean`, `sd`, `lower` and `upper` in the units of f, and `share`, that of the pixels near
-    each value. It is indexed by the covariate's values, or by the codes of its classes, with
-    a `label` if they have names. The covariate's surroundings change with it.
+    f is the value itself for a mean, the log rate for a count, and the logit for a proportion.
+    The covariate's surroundings change with it. An effect is an association, and need be no cause.
+
+    Args:
+        model: a fitted model.
+        bags: of one target. They give the covariate's range and the typical values.
+        column: the covariate's name.
+        level: the probability that the band holds the real effect.
+
+    Returns:
+        `mean`, `sd`, `lower` and `upper` of f about its average, and the `share` of the pixels near
+        each value. It is indexed by the covariate's values, or by the codes of its classes, with a
+        `label` if they have names. `magg.plots.effect` draws it.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> curve = magg.effect(model, bags, "elevation")["mean"]
+        >>> round(np.polyfit(curve.index, curve, 1)[0], 3)  # °C for each metre
+        -0.006
     """
     if column not in (known := [*bags.features, *bags.categorical]):
         raise InputError(f"{column!r} is no covariate. Use one of: {listed(known, 20)}.")
@@ -141,10 +173,28 @@ def _histogram(layer: Layer, categorical: bool) -> tuple[Array, Array]:
 
 
 def target_correlations(model: Model, bags: BagData) -> pd.DataFrame:
-    """The prior correlation between the targets' f at one pixel, about their levels.
+    """How closely several targets go together, as the model has learnt it.
 
-    It pools the kernel's terms by their variance over the bags. Each `Targets` kernel has its own
-    `correlations()`.
+    It is the prior correlation of their f at one pixel, with the kernel's terms pooled by their
+    variance over the bags. Each `Targets` kernel also has its own `correlations()`.
+
+    Args:
+        model: a model of several targets.
+        bags: those that it was fitted to.
+
+    Returns:
+        A square table by target, with values from -1 to 1.
+
+    Examples:
+        >>> import gpflow, magg
+        >>> X, y = [[0.0], [1.0], [2.0]], [1.0, 2.0, 4.0]
+        >>> bags = magg.stack(*(magg.BagData.from_arrays(X, y, response=name) for name in "ab"))
+        >>> targets = magg.kernels.Targets(bags.targets, bags.dims("target"), angles=np.pi / 3)
+        >>> model = magg.AggregatedGPR(bags, gpflow.kernels.RBF(active_dims=[0]) * targets)
+        >>> magg.target_correlations(model, bags)
+             a    b
+        a  1.0  0.5
+        b  0.5  1.0
     """
     gp = require(model, GaussianProcess)
     if not any(isinstance(leaf, Targets) for leaf in leaves(gp.kernel)):
@@ -161,10 +211,24 @@ def target_correlations(model: Model, bags: BagData) -> pd.DataFrame:
 
 
 def relevance(model: Model, bags: BagData) -> pd.DataFrame:
-    """Each column's `lengthscale` in its own units, and `relevance`: its sd over that.
+    """How quickly f changes with each column, by the kernel's length scales.
 
-    There is a row for each column of each stationary kernel, the most relevant first. Where a
-    skewed column's tails are drawn in, its length scale is that at its median, and grows outwards.
+    Where a skewed column's tails are drawn in, its length scale is that at its median, and grows
+    outwards.
+
+    Args:
+        model: a fitted model.
+        bags: those that it was fitted to.
+
+    Returns:
+        A row for each column of each stationary kernel, the most relevant first: its `lengthscale`,
+        in the column's own units, and its `relevance`, the column's sd over that.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> sorted(set(magg.relevance(model, bags).index.get_level_values("column")))
+        ['elevation', 'x', 'y']
     """
     gp, rows, width = require(model, GaussianProcess), [], len(bags.columns)
     knee = np.asarray(gp.units.knee)
@@ -180,10 +244,26 @@ def relevance(model: Model, bags: BagData) -> pd.DataFrame:
 
 
 def linear_coefficients(model: Model, bags: BagData) -> pd.DataFrame:
-    """Each feature's slope for each target, in the user's units.
+    """One slope for each covariate and target.
 
-    They are the elastic net's, if the model has one. If not, they are `magg.coefficients`
-    averaged over the bags.
+    They are the elastic net's, if the model has one. If not, they are `magg.coefficients` averaged
+    over the bags.
+
+    Args:
+        model: a fitted model.
+        bags: those that it was fitted to.
+
+    Returns:
+        A row for each covariate and a column for each target, in units of f for each unit of the
+        covariate.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> magg.linear_coefficients(model, bags).round(3)
+                   temperature
+        feature
+        elevation       -0.006
     """
     gp, found = require(model, GaussianProcess), {}
     for name, rows in bags.by_target().items():

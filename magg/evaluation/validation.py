@@ -3,35 +3,58 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.resolution import can_be_merged, centroids, merged, neighbours
 from ..compute.progress import counted
 from ..defaults import default_model
-from ..errors import InputError, InputWarning
+from ..errors import Caution, InputError, InputWarning
 from ..kinds import KINDS
 from ..maps.disaggregation import predict_members
 from ..protocols import Mappable, Model, Predictor, require
 from ..training import fit
 from .baselines import area_weights, forest
+from .cautions import area_weights_topic
 from .scores import calibration, scores
 
 Builder = Callable[[BagData], Any]
 MAGG, EVEN = "magg", "area weights"
+_NO_BETTER = 0.95  # of the error of area weights
+_TOO_FEW, _BY_CHANCE = 0.9, 0.01  # a coverage, and the chance of one so low if the intervals hold
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
-    predictions: pd.DataFrame  # indexed by target, method and id
-    scores: pd.DataFrame  # by target and method
-    calibration: pd.DataFrame  # magg's coverage at each level, for each target
+    """What `cross_validate` and `validate_split` return. It prints as its `scores`.
+
+    Args:
+        predictions: every held-out one, with `observed`, by target, method and id.
+        scores: by target and method. `rmse`, `mae` and `crps` are errors in the response's units,
+            `coverage` is the share inside the 95% intervals, `log_density` is the mean of that, and
+            `error_ratio` is the MAE over that of area weights.
+        calibration: magg's coverage at levels from 0.1 to 0.95, with a column for each target.
+
+    Examples:
+        >>> import gpflow, magg
+        >>> def build(bags):
+        ...     return magg.AggregatedGPR(bags, gpflow.kernels.Linear(active_dims=[0]))
+        >>> bags = magg.simulate.example_bags()
+        >>> check = magg.cross_validate(bags, build, folds=2, baselines=False, progress=False)
+        >>> check.scores.index.tolist()
+        [('temperature', 'magg'), ('temperature', 'area weights')]
+    """
+
+    predictions: pd.DataFrame
+    scores: pd.DataFrame
+    calibration: pd.DataFrame
 
     @classmethod
     def of(cls, predictions: pd.DataFrame, bags: BagData) -> Validation:
@@ -41,13 +64,9 @@ class Validation:
         even = table.xs(EVEN, level=1)["mae"].reindex(table.index, level=0)
         table["error_ratio"] = table["mae"] / even
         held = {t: calibration(own, kinds[t]) for (t, m), own in groups.items() if m == MAGG}
-        for target, ratio in table.xs(MAGG, level=1)["error_ratio"].items():
-            if ratio > 0.95:
-                message = (
-                    f"For {target}, the model does no better than area weights on regions that it "
-                    f"has not seen ({ratio:.0%} of their error). Find covariates that explain more."
-                )
-                warnings.warn(message, InputWarning, stacklevel=3)
+        for target, row in table.xs(MAGG, level=1).iterrows():
+            for caution in _failures(str(target), row, len(groups[target, MAGG])):
+                warnings.warn(caution, InputWarning, stacklevel=3)
         predictions = predictions.sort_index(level=[0, 1], sort_remaining=False, kind="stable")
         return cls(predictions, table.rename_axis(["target", "method"]), pd.DataFrame(held))
 
@@ -56,6 +75,24 @@ class Validation:
 
     def _repr_html_(self) -> str:
         return self.scores.to_html(na_rep="", float_format="{:.4g}".format)
+
+
+def _failures(target: str, scores: pd.Series, count: int) -> Iterator[Caution]:
+    """From magg's scores on so many held-out observations."""
+    if (ratio := scores["error_ratio"]) > _NO_BETTER:
+        finding = (
+            f"For {target}, the model does no better than area weights on regions that it has not "
+            f"seen ({ratio:.0%} of their error)."
+        )
+        remedy = "Find covariates that explain more."
+        yield Caution(finding, remedy, area_weights_topic(target), grave=ratio > 1)
+    held = scores.get("coverage", np.nan)
+    if held < _TOO_FEW and stats.binom.cdf(round(held * count), count, 0.95) < _BY_CHANCE:
+        yield Caution(
+            f"For {target}, only {held:.0%} of the held-out values lie in their 95% intervals.",
+            "Take the intervals to be too narrow, and see what the missed places have in common.",
+            f"the coverage of {target}",
+        )
 
 
 def cross_validate(
@@ -69,15 +106,33 @@ def cross_validate(
     progress: bool = True,
     **training: Any,
 ) -> Validation:
-    """Predict whole bags from the others, beside area weights, a centroid GP and a forest.
+    """Predict regions that the model has not seen, beside simpler methods.
 
-    `error_ratio` is a method's mean absolute error over that of area weights.
+    The regions are dealt into folds, and each fold is predicted by a model fitted to the others.
+    It warns if the model does no better than area weights, or if its intervals are too narrow.
 
     Args:
-        build: makes a new model for some bags, so that nothing is carried from fold to fold.
-        scheme: "spatial" holds out compact blocks of regions, and "forward" later times.
-        baselines: whether to fit the centroid GP and the forest too.
-        training: the options of `magg.fit`.
+        bags: the observed ones among them are used.
+        build: a function that makes a new model for some bags, so that nothing is carried from
+            fold to fold.
+        scheme: "random"; "spatial", which holds out compact blocks; or "forward", later times.
+        folds: their number. Each takes one fit.
+        baselines: whether a centroid GP and a random forest are scored too, besides area weights.
+        seed: of the random numbers. The same seed gives the same result.
+        progress: whether a long run shows its time left.
+        **training: options for `magg.fit`.
+
+    Returns:
+        The scores, the calibration and every prediction.
+
+    Examples:
+        >>> import gpflow, magg
+        >>> def build(bags):
+        ...     return magg.AggregatedGPR(bags, gpflow.kernels.Linear(active_dims=[0]))
+        >>> bags = magg.simulate.example_bags()
+        >>> check = magg.cross_validate(bags, build, folds=2, baselines=False, progress=False)
+        >>> check.scores.loc[("temperature", "magg"), "error_ratio"] < 0.3
+        True
     """
     bags, tables = bags.observed(), []
     options: Any = {"seed": seed, "progress": False}
@@ -108,10 +163,30 @@ def cross_validate(
 def validate_split(
     bags: BagData, build: Builder = default_model, *, seed: int = 0, **training: Any
 ) -> Validation:
-    """Merge neighbouring regions, fit to the merged ones, and split those back as a map would.
+    """Test disaggregation itself: merge neighbouring regions, fit, and split them again.
 
-    It tests disaggregation itself, one level above the pixels. The arguments and the result are
-    those of `cross_validate`.
+    The split is scored against the real regions, beside area weights. That is one level above the
+    pixels, which are harder to get right, so read its error as a lower bound.
+
+    Args:
+        bags: six observed regions or more, with an x and a y.
+        build: a function that makes a new model for some bags.
+        seed: of the random numbers. The same seed gives the same result.
+        **training: options for `magg.fit`.
+
+    Returns:
+        The scores, the calibration and every prediction.
+
+    Examples:
+        >>> import gpflow, magg
+        >>> def build(bags):
+        ...     line = gpflow.kernels.Linear(active_dims=bags.dims("elevation"))
+        ...     field = gpflow.kernels.Matern32(active_dims=bags.dims("space"))
+        ...     return magg.AggregatedGPR(bags, line + field)
+        >>> bags = magg.simulate.example_bags()
+        >>> check = magg.validate_split(bags, build)
+        >>> check.scores.loc[("temperature", "magg"), "error_ratio"] < 0.3
+        True
     """
     bags, tables = bags.observed(), []
     if not can_be_merged(bags):

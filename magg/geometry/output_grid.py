@@ -13,7 +13,7 @@ from affine import Affine
 from pyproj import CRS
 
 from ..arrays import Array
-from ..errors import InputError, InputWarning
+from ..errors import Caution, InputError, InputWarning
 from .grid import Grid, Window
 from .landscape import Landscape
 from .projection import as_drawn, reproject
@@ -141,5 +141,8 @@ def _check_overlap(grid: Grid, landscape: Landscape) -> None:
     if (share := inside / shapely.area(shapes).sum()) == 0:
         raise InputError("The grid does not overlap the regions. Check the CRS of both.")
     if share < 0.995:
-        message = f"The grid holds {share:.1%} of the regions' area. The rest is left off the map."
+        message = Caution(
+            f"The grid holds {share:.1%} of the regions' area. The rest is left off the map.",
+            "If you want it too, give a larger grid, or a resolution.",
+        )
         warnings.warn(message, InputWarning, stacklevel=4)

@@ -8,7 +8,7 @@ import shapely
 from pyproj import CRS, Geod
 
 from ..arrays import Array
-from ..errors import InputError, InputWarning
+from ..errors import Caution, InputError, InputWarning
 from .crs import WGS84, Cylinder, metres_in_unit, on_earth, same_crs, transformer
 from .polygons import has_step, polygons_of, valid
 
@@ -128,9 +128,10 @@ def plane_for(crs: CRS, xy: Array) -> CRS:
         planes, errors = planes[1:], errors[1:]
     chosen = int(np.argmax(errors[:, 1] <= errors[:, 1].min() + _DISTANCE))
     if errors[chosen, 1] > np.log(_WORTH_SAYING):
-        message = (
+        message = Caution(
             "The places span too much of the Earth for one plane, on which some distances are "
-            "doubled or halved. Areas are right. For true distances, map each continent apart."
+            "doubled or halved. Areas are right.",
+            "For true distances, map each continent apart.",
         )
         warnings.warn(message, InputWarning, stacklevel=4)
     return planes[chosen]

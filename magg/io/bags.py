@@ -46,9 +46,10 @@ def read_bags(
     maximum: Limit = None,
     pixels: int | Literal["auto", "all"] = "auto",
 ) -> BagData:
-    """Cut rasters and zones into one bag for each region, with the exact share of each it covers.
+    """Read regions and their covariates: the first step to a map.
 
-    Each raster becomes a layer on its own grid, and each column of zones a layer of its own. A last
+    Each region becomes a *bag* of the pixels that it covers, with its exact share of each. Every
+    raster keeps its own grid and CRS, as a *layer*, and each column of zones is a layer too. A last
     layer, `space`, holds the pixels' x and y. Where a covariate has no data, the nearest pixel or
     zone that has stands in, with a warning.
 
@@ -59,29 +60,42 @@ def read_bags(
             zones, each of whose columns is a covariate; or `Covariate`s, which have the options.
         response: the column of observed values, or several: the targets. An empty value is
             predicted, not fitted.
-        kind: "count", "total", "mean" or "proportion"; one, or one for each target.
+        kind: "count" (people), "total" (tonnes), "mean" (a yield) or "proportion" (from 0 to 1);
+            one, or one for each target.
         id: the column that names the regions. Default: the row's index.
-        table: a CSV file or DataFrame that holds the responses, joined on `id`.
+        table: a CSV file or DataFrame that holds the responses, joined on `id`. Default: the
+            regions hold them.
         time: a column of numbers or ISO dates, in the regions, the table or both. A raster that
             changes is a path with `{time}` in it, a NetCDF file or an xarray with a time axis, or
-            a `Covariate` of a dict by time.
+            a `Covariate` of a dict by time. Default: there is one time.
         weights: exposure for counts, or averaging weights, in any form that a covariate has: a
             raster, one column of zones, or measured shapes. Default: area. A region with no weight
             and a value of 0 is not fitted.
         downsample: how `weights`, such as a crop mask, reach a coarser covariate's pixels. With
             "max", a pixel counts in full if any weight falls in it.
-        trials: the column of trials, for a proportion; or a dict of them by target. With it, the
-            response is shares or whole successes.
-        standard_error: the column of known sampling errors, for a mean or a total; likewise.
+        trials: for a proportion, the column of trials, or a dict of them by target. With it, the
+            response is shares or whole successes. Default: unknown.
+        standard_error: for a mean or a total, the column of known sampling errors, in the
+            response's units; likewise. Default: none.
         like: a fitted model, other bags or a store, on whose plane x, y and areas are measured.
-            Default: the regions' own CRS if it is true there, or else an equal-area one about
-            their middle. With it, the response column may be absent.
-        crs: of regions that have none, such as a Shapefile with no .prj.
-        minimum, maximum: of a mean, or 0 for a total; or a dict of them by target. No value, draw
-            or limit lies beyond them.
+            With it, the response column may be absent. Default: the regions' own CRS if it is true
+            there, or else an equal-area one about their middle.
+        crs: of regions that have none, such as a Shapefile with no .prj. Default: their own.
+        minimum: the least that a mean can be, or 0 for a total; or a dict of them by target. No
+            value, draw or limit lies below it. Default: none.
+        maximum: the most, likewise. Default: none.
         pixels: about how many each bag holds: a weighted sample of a larger region, with its
             exact weight, means, variances and shares of classes. With "auto" bags hold all, up to
             about two million distinct ones together. Maps and zones use every pixel in any case.
+
+    Returns:
+        The bags, for `default_model`, `fit` and `disaggregate`.
+
+    Examples:
+        >>> import magg
+        >>> districts, _, elevation, _ = magg.simulate.country()
+        >>> magg.read_bags(districts, elevation, id="district", response="people", kind="count")
+        BagData(70 bags, count 'people'; elevation: 2,500 pixels, space: 2,500 pixels)
     """
     if downsample not in ("mean", "max"):
         raise InputError(f'downsample is {downsample!r}. Use "mean" or "max".')

@@ -162,6 +162,7 @@ class ArrayRaster:
             self.packings += [_packing(array)] * count
         flagged = any("flag_meanings" in a.attrs and "flag_values" in a.attrs for a in self._arrays)
         self.legend, self.cautions = "flag meanings" * flagged, set[str]()
+        self.units = str(arrays[0].attrs.get("units", ""))
 
     @property
     def steps(self) -> str:

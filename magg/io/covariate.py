@@ -9,39 +9,51 @@ import geopandas as gpd
 
 @dataclass(frozen=True)
 class Covariate:
-    """A raster, polygons with columns, or shapes to measure; with options.
+    """A covariate or some weights, with options: a raster, zones with columns, or shapes.
+
+    `read_bags` takes a bare raster too. Wrap it in this to say more about it.
 
     Args:
         source: a path, an xarray or a GeoDataFrame. Every band of a raster is used.
-        name: default: the file's stem, the array's name or the column's.
-        categorical: whether it holds classes; for polygons, the columns that do.
-        variable: in a NetCDF file or a Dataset that holds several.
+        name: what results call it. Default: the file's stem, the array's name or the column's.
+        categorical: whether it holds classes; for zones, the columns that do.
+        variable: of a NetCDF file or a Dataset that holds several. Default: the only one.
         legend: the names of its classes: a table of codes and names, or a dict. Default: the
             raster's own attribute table, or the column's text.
         exclude: classes, by name or code, that hold none of the quantity. They have no weight.
         effect: "direct" if it acts on its own pixel, and "context" if only its surroundings act.
             With "auto" the regions say how much of each.
-        columns: of polygons that do not overlap. Each is a covariate. Weights have one, which is
-            spread evenly over each polygon. Default, for a GeoDataFrame: all of them.
-        table: a CSV file or DataFrame that holds those columns, joined on `id`. It, or else the
-            polygons, may have the observations' time column.
-        measure: of footprints, lines or points: "count", "area", "length" or "distance". As a
-            covariate the first three are for each square kilometre, and the last is in metres.
+        columns: of zones, which are polygons that do not overlap. Each is a covariate. Weights have
+            one, which is spread evenly over each zone. Default, for a GeoDataFrame: all of them.
+        table: a CSV file or DataFrame that holds those columns. It, or else the zones, may have the
+            observations' time column. Default: the zones hold them.
+        id: the column on which `table` is joined. Default: none.
+        measure: of footprints, lines or points: "count" (for each km²), "area" (a share of the
+            ground), "length" (km for each km²) or "distance" (metres). As weights the first three
+            are a number, m² and m. Default: nothing is measured.
         on: what is measured, unless a raster is finer: polygons, a raster's grid, or cells of
             this size in the regions' CRS. Default: the finest raster, or else the finest zones.
-        layer: in a file of shapes that has several.
-        crs: of shapes that have none.
+        layer: of a file of shapes that has several. Default: the only one.
+        crs: of shapes that have none. Default: their own.
         targets: the responses on which it acts. Default: all.
+
+    Examples:
+        >>> import magg
+        >>> districts, cover, *_ = magg.simulate.country()
+        >>> names = {1: "Forest", 2: "Fields", 3: "Suburbs", 4: "Towns"}
+        >>> cover = magg.Covariate(cover, categorical=True, legend=names, exclude=["Forest"])
+        >>> magg.read_bags(districts, cover, response="people", kind="count").categorical
+        ('land_cover',)
     """
 
     source: Any
     name: str | None = None
     categorical: bool | str | Sequence[str] = False
     variable: str | None = None
+    _: KW_ONLY
     legend: Any = None
     exclude: Any = ()
     effect: str = "auto"
-    _: KW_ONLY
     columns: str | Sequence[str] | None = None
     table: Any = None
     id: str | None = None

@@ -40,7 +40,7 @@ class GdalRaster:
         packings = [Packing(kind, a, b, nodata is not None) for kind, a, b, nodata in tags]
         self.packings = [packings[k] for k in self._values]
         self.legend = "a colour table" * (ColorInterp.palette in as_written.colorinterp)
-        self.cautions = set[str]()
+        self.cautions, self.units = set[str](), as_written.units[0] or ""
         if file.driver == "GTI" and file.nodata is None and not alphas:
             self.cautions.add(
                 f"The tile index {self._path} has no nodata value, so any gap between its tiles "

@@ -38,8 +38,11 @@ def write_raster(array: xr.DataArray, path: Path, name: str) -> None:
     write_rasters({path: array}, name)
 
 
-def write_rasters(maps: Mapping[Path, xr.DataArray], name: str) -> None:
-    """`write_raster` for maps that have the same axes, with overviews and statistics.
+def write_rasters(
+    maps: Mapping[Path, xr.DataArray], name: str, units: Mapping[Path, list[str]] | None = None
+) -> None:
+    """`write_raster` for maps that have the same axes, with overviews, statistics and the `units`
+    of each band.
 
     GDAL makes such a file only as a copy of another, so the windows go to a plain one first.
     """
@@ -50,7 +53,8 @@ def write_rasters(maps: Mapping[Path, xr.DataArray], name: str) -> None:
         rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE),
     ):
         plain = [Path(scratch, f"{number}.tif") for number in range(len(maps))]
-        statistics = _write_plain(plain, [*maps.values()], _band_names(first, name))
+        named = [(units or {}).get(path) for path in maps]
+        statistics = _write_plain(plain, [*maps.values()], _band_names(first, name), named)
         each = zip(plain, maps, statistics, strict=True)
         compress = partial(_compress, threads=-(-compute.workers // len(maps)))
         with progress_bar("Compressing", len(maps), "files", shown=compute.progress) as bar:
@@ -91,7 +95,7 @@ class _Statistics:
 
 
 def _write_plain(
-    paths: list[Path], arrays: list[xr.DataArray], bands: list[str]
+    paths: list[Path], arrays: list[xr.DataArray], bands: list[str], units: list[list[str] | None]
 ) -> list[list[_Statistics]]:
     """Uncompressed, and with no room taken by blocks that are all empty."""
     *lead, height, width = (first := arrays[0]).shape
@@ -111,8 +115,8 @@ def _write_plain(
                 if not np.isnan(values := values.astype(np.float32)).all():
                     file.write(values, band + 1, window=(window[:2], window[2:]))
                     own[band].add(values)
-        for file, own in zip(files, statistics, strict=True):
-            file.descriptions = bands
+        for file, own, named in zip(files, statistics, units, strict=True):
+            file.descriptions, file.units = bands, named or [""] * len(bands)
             for band, one in enumerate(own, 1):
                 file.update_tags(band, **one.tags(height * width))
     return statistics

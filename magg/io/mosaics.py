@@ -89,7 +89,7 @@ class MosaicRaster:
         self.mosaic, self.grid, self._opened = mosaic, mosaic.grid, opened
         self.cautions = set[str]()
         with opened(mosaic.paths[0]) as file:
-            self.packings, self.legend = file.packings, file.legend
+            self.packings, self.legend, self.units = file.packings, file.legend, file.units
 
     def read(self, window: Window) -> Array:
         """Unpacked floats [K, H, W], with NaN where there is no data."""

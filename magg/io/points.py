@@ -87,24 +87,41 @@ def read_points(
     minimum: Limit = None,
     maximum: Limit = None,
 ) -> BagData:
-    """One bag for each row of a table, and for each target.
+    """Read observations at points, whose covariates are columns of the same table.
+
+    Each row becomes a bag of one pixel, for each target. For points that take their covariates from
+    rasters, use `read_bags`.
 
     Args:
         source: a table or a file of points, as a path or a DataFrame.
         response: a column, or several: the targets. An empty value is predicted, not fitted.
         kind: one, or one for each target. A "proportion" of 0s and 1s is a classification.
-        x, y, crs: the place. With no CRS it is plain and planar; degrees are projected.
+        x: the column of eastings or longitudes.
+        y: that of northings or latitudes.
+        crs: of those; degrees are projected. Default: the file's, or else a plain plane.
         id: the column that names the rows. Default: their position.
         features: covariates. An empty cell takes the column's median, with a warning.
         categorical: covariates that hold classes, or the tasks of a `Hierarchy`.
-        group: a column of classes. The spatial term is shared only within a class.
-        time: a column of numbers or of ISO dates.
-        places: further pairs of coordinates by name, such as {"station": ["sx", "sy"]}.
-        derived: further columns by name, such as {"log_area": "log(area)"}.
-        trials, standard_error: a column, or a dict of them by target.
-        like: in place of all these, read as those bags, or that fitted model's, were. The
-            responses may be absent.
-        minimum, maximum: as in `read_bags`.
+        group: a column of classes. The spatial term is shared only within a class. Default: none.
+        time: a column of numbers or of ISO dates. Default: there is one time.
+        places: further pairs of coordinates by name, such as `{"station": ["sx", "sy"]}`.
+            Default: none.
+        derived: further columns by name, such as `{"log_area": "log(area)"}`. Default: none.
+        trials: for a proportion, their column, or a dict of them by target. Default: unknown.
+        standard_error: for a mean or a total, likewise. Default: none.
+        like: a fitted model or other points, whose options are taken in place of all these. The
+            responses may then be absent. Default: none.
+        minimum: the least that a value can be, as in `read_bags`. Default: none.
+        maximum: the most, likewise. Default: none.
+
+    Returns:
+        The bags, in the order of the rows.
+
+    Examples:
+        >>> import magg
+        >>> sales = pd.DataFrame({"x": [0, 1], "y": [3, 2], "area": [80, 120], "price": [2.0, 3.1]})
+        >>> magg.read_points(sales, response="price", features=["area"]).columns
+        ('area', 'x', 'y')
     """
     if like is not None:
         known = getattr(getattr(like, "layout", like), "reader", None)

@@ -17,7 +17,7 @@ from ..geometry.raster import Raster
 from .covariate import Covariate
 from .mosaics import MosaicRaster, stem_of
 from .nodata import blank_markers, markers_to_blank
-from .sources import Source, Step, in_place_of, is_path, opened, read_rolled
+from .sources import Source, Step, first_file, in_place_of, is_path, opened, read_rolled
 from .vectors import holds_shapes, label
 from .windowed import MARGIN, Scan, WindowedRaster
 
@@ -33,6 +33,12 @@ def read_grid(source: Any, variable: str | None = None) -> Grid | None:
         source, variable = source.source, source.variable
     with opened(source, variable, "the grid", any_variable=True) as file:
         return file.grid
+
+
+def read_units(covariate: Covariate) -> str:
+    """Those that a raster's file names for its first band, if any."""
+    with opened(first_file(covariate.source), covariate.variable, "a raster") as file:
+        return file.units
 
 
 def read_raster(

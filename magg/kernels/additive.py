@@ -11,9 +11,21 @@ from ..errors import InputError
 
 
 class Additive(gpflow.kernels.Kernel):
-    """k = s_1 sum_i k_i + s_2 sum_{i<j} k_i k_j + ..., up to `order` (Duvenaud et al. 2011).
+    """Sums of products of kernels: main effects, and interactions (Duvenaud et al. 2011).
 
-    Each kernel picks its columns with `active_dims`. `orders[r - 1].variance` is s_r.
+        k = s_1 sum_i k_i + s_2 sum_{i<j} k_i k_j + ...
+
+    `orders[r - 1].variance` is s_r. It starts at 1 for r = 1, and at a quarter for each order more.
+
+    Args:
+        kernels: the k_i. Each picks its columns with `active_dims`.
+        order: the most kernels that are multiplied together.
+        name: what summaries and plots call it. Default: the class's name.
+
+    Examples:
+        >>> parts = [gpflow.kernels.Linear(active_dims=[d]) for d in (0, 1)]
+        >>> Additive(parts)(tf.constant([[1.0, 2.0]], tf.float64)).numpy()  # 1 + 4 + (1 * 4) / 4
+        array([[6.]])
     """
 
     def __init__(

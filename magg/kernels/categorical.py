@@ -15,10 +15,24 @@ from ..errors import InputError, listed
 
 
 class Categorical(gpflow.kernels.Kernel):
-    """k(x, x') = variance if x and x' are the same class, else 0.
+    """An effect of its own for each class, such as each kind of land cover.
 
-    Each class has its own effect, and one that was never observed takes its prior. `weights`
-    multiplies the variance of some classes of the first column, by their codes.
+        k(x, x') = variance if x and x' are the same class, and else 0
+
+    A class that was never observed takes its prior.
+
+    Args:
+        variance: of the effects, in standard units.
+        active_dims: the columns that it reads, as `bags.dims` gives them. Default: all.
+        name: what summaries and plots call it. Default: the class's name.
+        weights: factors on the variance of some classes of the first column, by their codes.
+            Default: 1 for all.
+
+    Examples:
+        >>> Categorical(2.0)(np.array([[7.0], [7.0], [3.0]])).numpy()
+        array([[2., 2., 0.],
+               [2., 2., 0.],
+               [0., 0., 2.]])
     """
 
     def __init__(

@@ -13,9 +13,25 @@ from .categorical import Indexed
 
 
 class Hierarchy(Indexed):
-    """Each task is its parent plus a step of its own: G = (I - A)^-1 diag(variances) (I - A')^-1.
+    """Tasks in a tree, such as towns in counties. Each is its parent plus a step of its own.
 
-    `parents` maps each task to its parent, or to None for a root. A[child, parent] is 1.
+        k = (I - A)^-1 diag(variances) (I - A')^-1,    A[child, parent] = 1
+
+    So two tasks share the variances of their common ancestors. Read the tasks' column as
+    `categorical`, or outside magg's models make it with `encode`.
+
+    Args:
+        parents: each task's parent, or None for a root.
+        variances: of the steps, in standard units: one for all, or one for each task.
+        active_dims: the column that holds the task. Default: the last.
+        name: what summaries and plots call it. Default: the class's name.
+
+    Examples:
+        >>> Hierarchy({"Ayr": "Scotland", "Oban": "Scotland"}).table()
+                  Ayr  Oban  Scotland
+        Ayr       2.0   1.0       1.0
+        Oban      1.0   2.0       1.0
+        Scotland  1.0   1.0       1.0
     """
 
     def __init__(
@@ -42,9 +58,23 @@ class Hierarchy(Indexed):
 
 
 class GraphLaplacian(Indexed):
-    """variance * pinv(D + R - M), for symmetric edge weights M with row sums D.
+    """Tasks in a network, such as neighbouring districts. Those that are joined are alike.
 
-    `regulariser` is the diagonal of R. Where it is 0 throughout, the tasks' effects sum to 0.
+        k = variance * pinv(D + R - M),    D = diag(the row sums of M)
+
+    Args:
+        tasks: their names.
+        weights: M, the symmetric weights of the edges, with a row and a column for each task.
+        regulariser: the diagonal of R. Where it is 0 throughout, the tasks' effects sum to 0.
+        variance: in standard units.
+        active_dims: the column that holds the task. Default: the last.
+        name: what summaries and plots call it. Default: the class's name.
+
+    Examples:
+        >>> GraphLaplacian(["a", "b"], [[0, 1], [1, 0]], regulariser=1.0).table().round(2)
+              a     b
+        a  0.67  0.33
+        b  0.33  0.67
     """
 
     def __init__(

@@ -15,10 +15,25 @@ from .categorical import Categorical, Indexed
 
 
 class Targets(Indexed):
-    """k(a, b) = scales[a] scales[b] (S'S)[a, b], where S has unit columns given by angles.
+    """Correlations between several targets. Multiply another kernel by it.
+
+        k(a, b) = scales[a] scales[b] (S'S)[a, b]
 
     Column o of S is (cos p1, sin p1 cos p2, ..., sin p1 ... sin po, 0, ...), so any m(m - 1) / 2
-    angles give a correlation matrix. They start at right angles: uncorrelated targets.
+    angles p give a valid correlation matrix.
+
+    Args:
+        names: of the m targets, such as `bags.targets`.
+        active_dims: the column that holds the target: `bags.dims("target")`. Default: the last.
+        name: what summaries and plots call it. Default: the class's name.
+        scales: where each target's sd starts, in standard units.
+        angles: where they start, in radians. Right angles make the targets uncorrelated.
+
+    Examples:
+        >>> Targets(["tv", "radio"], angles=np.pi / 3).correlations()
+                tv  radio
+        tv     1.0    0.5
+        radio  0.5    1.0
     """
 
     def __init__(
@@ -39,6 +54,7 @@ class Targets(Indexed):
         return self.scales[:, None] * self._correlation() * self.scales
 
     def correlations(self) -> pd.DataFrame:
+        """The correlations between the targets, as a square table."""
         return pd.DataFrame(self._correlation().numpy(), list(self.labels), list(self.labels))
 
     def stack(self, X: Any, Y: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -76,9 +92,27 @@ def multi_target(
     group: Sequence[int] = (),
     time: Sequence[int] = (),
 ) -> gpk.Kernel:
-    """(covariates with ARD + space x group + time) x targets, all squared exponentials.
+    """The multi-target paper's kernel, of squared exponentials.
 
-    Each argument gives the columns of its part, as `bags.dims` does; a part with none is left out.
+        k = (k_covariates + k_space * [same group] + k_time) * k_targets
+
+    Each list gives the columns of one part, as `bags.dims` does. A part with none is left out.
+
+    Args:
+        targets: the kernel that correlates the targets.
+        covariates: each gets its own length scale.
+        space: x and y.
+        group: a column of classes, such as urban and rural, within which space is shared.
+        time: its column.
+
+    Returns:
+        A GPflow kernel.
+
+    Examples:
+        >>> targets = Targets(["tv", "radio"], [2], angles=np.pi / 3)
+        >>> tv, radio = (targets.label([[0.0, 0.0]], name) for name in ("tv", "radio"))
+        >>> multi_target(targets, space=[0, 1])(tv, radio).numpy()
+        array([[0.5]])
     """
     parts: list[gpk.Kernel] = []
     if len(covariates):

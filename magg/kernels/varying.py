@@ -33,11 +33,22 @@ class Column(gpk.Kernel):
 
 
 class VaryingCoefficients(gpk.Kernel):
-    """The primal form: k = sum_j x_j x'_j (k_j(t, t') + offsets[j]), for f = sum_j w_j(t) x_j.
+    """A linear model whose coefficients w_j vary with some task columns t, such as the place.
 
-    `tasks` maps the column of each x_j to k_j, which picks its own task columns with
-    `active_dims`, or to None for a constant coefficient. The key None is the intercept.
-    `offset` starts the variance of each coefficient's constant part.
+        f = sum_j w_j(t) x_j,    k = sum_j x_j x'_j (k_j(t, t') + offsets[j])
+
+    It is the primal form of Bussas et al. (2017).
+
+    Args:
+        tasks: by the position of each x_j, its kernel k_j, which picks the task columns with
+            `active_dims`; or None, for a constant coefficient. The key None is the intercept.
+        offset: where the variance of each coefficient's constant part starts.
+        name: what summaries and plots call it. Default: the class's name.
+
+    Examples:
+        >>> kernel = VaryingCoefficients({0: gpflow.kernels.Matern12(active_dims=[1])})
+        >>> kernel(np.array([[2.0, 0.0]]), np.array([[3.0, 0.0]])).numpy()  # 2 * 3 * (1 + 1)
+        array([[12.]])
     """
 
     def __init__(
@@ -72,9 +83,22 @@ class VaryingCoefficients(gpk.Kernel):
 
 
 class TaskProduct(gpk.Product):
-    """The dual form: k = features(x, x') tasks(t, t'), with any kernel on the features.
+    """A function of the features that changes with the task: the dual form of Bussas et al. (2017).
 
-    With a `Linear` one it is the primal form in which all coefficients share `tasks`.
+        k = features(x, x') * tasks(t, t')
+
+    With `Linear` features it is the primal form in which all coefficients share `tasks`.
+
+    Args:
+        features: any kernel on the covariates' columns.
+        tasks: any kernel on the task columns, such as the place and the time.
+        name: what summaries and plots call it. Default: the class's name.
+
+    Examples:
+        >>> line = gpflow.kernels.Linear(active_dims=[0])
+        >>> kernel = TaskProduct(line, gpflow.kernels.Matern12(active_dims=[1]))
+        >>> kernel(np.array([[2.0, 0.0]]), np.array([[3.0, 1.0]])).numpy().round(2)  # 6 / e
+        array([[2.21]])
     """
 
     def __init__(

@@ -41,22 +41,43 @@ class Observed(Protocol):
 
 
 class Kind(ABC):
-    """All that depends on what is observed. A subclass sets `name`, and what else differs.
+    """All that depends on what is observed. Derive from it to add a kind of your own.
 
-    A pixel's **level** is its value for each unit of weight: the inverse link of f. A bag's level
-    is the weighted mean of its pixels'.
+    A subclass sets `name`, writes `default_likelihood`, `scatter`, `quantiles` and `adjustment`,
+    and overrides whatever else differs. Then `register_kind` makes it known.
+
+    A pixel's *level* is its value for each unit of weight: the inverse link of f. A bag's level is
+    the weighted mean of its pixels'. In the methods, `levels` are such values, `level` is an
+    interval's probability, and `bags` are those of one target.
+
+    Attributes:
+        name: what `kind=` and a config call it.
+        extensive: whether y is the bag's level times its weight, and so adds up.
+        discrete: whether values are whole numbers, with sampling noise in every cell.
+        links: those that a map can follow. The first is the usual one.
+        likelihoods: which of "Gaussian", "StudentT", "Poisson", "NegativeBinomial" and "Binomial"
+            can describe it. Any other likelihood is always allowed.
+        precision_column: "trials" or "standard_error", if its bags may have them.
+        multiplicative: whether `adjustment` is a plain factor, which scales the scatter too.
+        most_fine_variance: of a region's f, that the default model puts down to fine scatter.
+        steps_at_borders: whether the rest may be each region's own, and no continuous field.
+
+    Examples:
+        >>> import magg
+        >>> count = magg.kinds.KINDS["count"]
+        >>> isinstance(count, Kind), count.extensive, count.links[0].name
+        (True, True, 'log')
     """
 
     name: str
-    extensive = False  # whether y is the bag's level times its weight, and so adds up
-    discrete = False  # whether values are whole numbers, with sampling noise in every cell
-    links: tuple[Link, ...] = (Identity(),)  # that a map can follow; the first is the usual one
-    # Which of Gaussian, StudentT, Poisson, NegativeBinomial and Binomial can describe it.
+    extensive = False
+    discrete = False
+    links: tuple[Link, ...] = (Identity(),)
     likelihoods: tuple[str, ...] = ()
-    known: str | None = None  # "trials" or "standard_error", if its bags may have them
-    multiplicative = False  # whether `adjustment` is a plain factor, which scales the scatter too
-    most_fine_variance = 1.0  # of a region's f that the default model puts down to fine scatter
-    steps_at_borders = True  # whether the rest may be each region's own, and no continuous field
+    precision_column: str | None = None
+    multiplicative = False
+    most_fine_variance = 1.0
+    steps_at_borders = True
 
     @property
     def linked(self) -> bool:
@@ -76,23 +97,23 @@ class Kind(ABC):
     # Which values are valid
 
     def responses(self, bags: Observed) -> Array:
-        """The responses as the model takes them, from those that the user gave."""
+        """The responses of `bags` as the model takes them, from those that the user gave, [B]."""
         return bags.y
 
     def check(self, bags: Observed) -> None:  # noqa: B027  (any finite value is, by default)
-        """Refuse values that this kind cannot have. NaN stands for one that is to be predicted."""
+        """Refuse `bags` with values that this kind cannot have. NaN is one to be predicted."""
 
     def check_informative(self, bags: Observed) -> None:  # noqa: B027
-        """Refuse observed values that are valid one by one, and together leave nothing to map."""
+        """Refuse `bags` whose values are each valid, and together leave nothing to map."""
 
     # How pixels add up
 
     def levels(self, bags: Observed) -> Array:
-        """The weighted mean that each bag's pixels must have."""
+        """The weighted mean that the pixels of each of the `bags` must have, [B]."""
         return bags.y / bags.exposure if self.extensive else bags.y
 
     def standard_units(self, bags: Observed) -> tuple[float, float, float]:
-        """The shift and the scale of f, and the usual weight of a bag, for `Scaling`.
+        """The shift and the scale of f, and the usual weight of the `bags`, for `Scaling`.
 
         Under a link only the shift is used, and the others are 1.
         """
@@ -102,32 +123,33 @@ class Kind(ABC):
     # The link and the likelihood
 
     def follows(self, link: Link) -> bool:
+        """Whether `link` is one of its `links`."""
         return any(own.name == link.name for own in self.links)
 
     def link_or_usual(self, link: Link) -> Link:
-        """The link through which pixels are averaged, under a likelihood that has this one."""
+        """The link through which pixels are averaged, under a likelihood that has this `link`."""
         return link if self.follows(link) else self.links[0]
 
     def link_fault(self, link: Link, shift: float) -> str | None:
-        """Why a likelihood with this link cannot even be fitted, if it cannot."""
+        """Why a likelihood with this `link` cannot be fitted, or None. `shift` is the usual f."""
         return None
 
     @abstractmethod
     def default_likelihood(self, bags: Observed) -> Likelihood:
-        """With its priors. Import GPflow inside it, so that inputs are checked without."""
+        """For these `bags`, with its priors. Import GPflow inside it, so that checks stay quick."""
 
     # How real cells scatter about the surface. Only a kind with a link needs the first three
 
-    def variance_function(self, level: Any) -> Any:
-        """How the residual variance of a bag's level grows with that level."""
-        return 1 + 0 * level
+    def variance_function(self, levels: Any) -> Any:
+        """How the residual variance of bags grows with their `levels`, up to a constant factor."""
+        return 1 + 0 * levels
 
-    def pixel_variance(self, level: Any) -> Any:
-        """The same for a pixel of unit weight. Maps give it a tensor, so use operators alone."""
-        return self.variance_function(level)
+    def pixel_variance(self, levels: Any) -> Any:
+        """The same for pixels of unit weight. `levels` may be a tensor, so use operators alone."""
+        return self.variance_function(levels)
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
-        """That residual variance over `variance_function`, for bags with the scaled inputs X.
+        """That factor, in a fitted `likelihood`, for bags with the standardised inputs `X`.
 
         By default all of the likelihood's variance is residual, and none is sampling noise.
         """
@@ -136,47 +158,60 @@ class Kind(ABC):
         return float(np.mean(variance / self.variance_function(mean)))
 
     def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
-        """The likelihood's residual as a variance of standard f, at the usual level `shift`."""
+        """The residual of a `likelihood` with this `link`, as a variance of standard f.
+
+        `X` [N, D] are standardised inputs, and `shift` is the usual f.
+        """
         link, residual = self.link_or_usual(link), self.overdispersion(likelihood, X)
         return residual * self.variance_function(link.inverse(shift)) / link.slope(shift) ** 2
 
-    def cell_scatter(self, level: Array, smooth: Array, scatter: Array) -> Array:
-        """As much of the variance `scatter` as can be added to the surface's, `smooth`."""
+    def cell_scatter(self, levels: Array, smooth: Array, scatter: Array) -> Array:
+        """How much of the variance `scatter` cells at `levels` can have beyond `smooth`.
+
+        `smooth` is the variance of the surface there. Only a bounded value needs less than all.
+        """
         return scatter
 
     @abstractmethod
     def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
-        """Draws of real levels, about those of the surface [n, S], with these variances [n, 1]."""
+        """Real levels, drawn with `rng` about smooth `levels` [n, S], with `variance` [n, 1]."""
 
     def sampling_variance(self, amount: Array) -> Array:
-        """Of a `discrete` value, about the amount that is expected."""
+        """The variance of a `discrete` value about the `amount` that is expected."""
         return np.zeros_like(amount)
 
     def sample(self, amounts: Array, conserved: bool, rng: np.random.Generator) -> Array:
-        """`discrete` values about amounts [n, S]. If `conserved`, each column keeps its sum."""
+        """`discrete` values, drawn with `rng` about `amounts` [n, S].
+
+        If `conserved`, each column keeps its sum.
+        """
         return amounts
 
     # The limits
 
     @abstractmethod
     def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
-        """[K, N], of the distribution with each mean and sd [N], at probabilities [K, 1]."""
+        """[K, N], of the distribution with each `mean` and `sd` [N], at `probabilities` [K, 1]."""
 
     def interval(self, mean: Array, sd: Array, level: float) -> Array:
-        """The central one, [2, N]."""
+        """The central interval [2, N] of the probability `level`, for each `mean` and `sd`."""
         return self.quantiles(mean, sd, np.array([[tail_of(level)], [1 - tail_of(level)]]))
 
     def limits(self, mean: Array, sd: Array, level: float, *, real: bool) -> tuple[Array, Array]:
-        """An `interval` that always holds the mean; rounded outwards for `real`, whole values."""
+        """The lower and upper limits at this `level`, for each `mean` and `sd`.
+
+        They always hold the mean. Those of `real`, whole values are rounded outwards.
+        """
         lower, upper = self.interval(mean, sd, level)
         if real and self.discrete:
             lower, upper = np.where(sd > 0, [np.floor(lower), np.ceil(upper)], mean)
         return np.fmin(lower, mean), np.fmax(upper, mean)
 
     def cell_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:
-        """Of real cells, in the default model's maps. A whole value's upper limit is the nearest.
+        """`limits` at this `level` for the `mean` and `sd` of real cells, in the default model.
 
-        That is close to the negative binomial's. Rounded up, it would be 1 in the emptiest cell.
+        A whole value's upper limit is the nearest, which is close to the negative binomial's.
+        Rounded up, it would be 1 in the emptiest cell.
         """
         if not self.discrete:
             return self.limits(mean, sd, level, real=True)
@@ -185,31 +220,34 @@ class Kind(ABC):
         return np.fmin(lower, mean), np.fmax(upper, mean)
 
     def surface_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:
-        """Of the smooth surface alone."""
+        """`limits` at this `level` for the `mean` and `sd` of the smooth surface alone."""
         return self.limits(mean, sd, level, real=False)
 
     # How a draw is made to add up
 
     @abstractmethod
-    def adjustment(self, level: Array, wanted: Array) -> tuple[Array, Array]:
-        """The gain and shift [B, S] that take levels [B, S] to `wanted`, and keep pixels valid."""
+    def adjustment(self, levels: Array, wanted: Array) -> tuple[Array, Array]:
+        """The gain and the shift that take bags' `levels` to `wanted`, and keep pixels valid.
+
+        All are [B, S]. Each pixel's level becomes gain * level + shift, so that a draw adds up.
+        """
 
     # Its baseline, and its words in a report
 
     def to_baseline(self, bags: Observed) -> Array:
-        """What a plain regression on the bags should learn."""
+        """What a plain regression on the `bags`, such as validation's forest, should learn."""
         return self.levels(bags)
 
     def from_baseline(self, guess: Array) -> Array:
-        """Levels, from such a regression's predictions."""
+        """Levels, from such a regression's `guess`."""
         return guess
 
     def latent_name(self, link: str, response: str) -> str:
-        """What f is, under the link of this name."""
+        """What a report calls f, under the `link` of this name, for the `response` of that."""
         return f"the {link} of {response}" if self.linked else response
 
     def factor_name(self, link: str) -> str | None:
-        """What the exponential of an effect is, if that means anything under this link."""
+        """What a plot calls the exponential of an effect under this `link`, or else None."""
         return None
 
 
@@ -242,7 +280,27 @@ _K = TypeVar("_K", bound=type[Kind])
 
 
 def register_kind(kind: _K) -> _K:
-    """Decorate a subclass of `Kind`, so that `kind=` and a config take its `name`."""
+    """Add a kind of observation, so that `kind=` and a config take its name. It is a decorator.
+
+    Args:
+        kind: a subclass of `Kind`, with a `name` of its own.
+
+    Returns:
+        The same class.
+
+    Examples:
+        >>> import magg
+        >>> @magg.register_kind
+        ... class Depth(magg.kinds.Mean):
+        ...     name = "depth"
+        ...     def check(self, bags):
+        ...         if (bags.y < 0).any():
+        ...             raise magg.InputError("A depth is below 0. Mend it.")
+        >>> magg.BagData.from_arrays([[1.0]], [-2.0], kind="depth")
+        Traceback (most recent call last):
+        magg.errors.InputError: A depth is below 0. Mend it.
+        >>> _ = magg.kinds.KINDS.pop("depth")  # and it is gone again
+    """
     if not (isinstance(kind, type) and issubclass(kind, Kind) and "name" in vars(kind)):
         raise InputError(f"{kind!r} is no kind. Give a subclass of Kind with a name of its own.")
     if kind.name in KINDS and type(KINDS[kind.name]).__module__ != kind.__module__:

@@ -100,10 +100,10 @@ class Bounded(Mean):
     def _unit(self, level: Array) -> Array:
         return np.clip((level - self._origin) / self._span, 0, self._most)  # but for rounding
 
-    def cell_scatter(self, level: Array, smooth: Array, scatter: Array) -> Array:
+    def cell_scatter(self, levels: Array, smooth: Array, scatter: Array) -> Array:
         square = self._span**2
         return square * self._like.cell_scatter(
-            self._unit(level), smooth / square, scatter / square
+            self._unit(levels), smooth / square, scatter / square
         )
 
     def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
@@ -115,6 +115,6 @@ class Bounded(Mean):
         found = self._like.quantiles(self._unit(mean), sd / abs(self._span), own)
         return self._origin + self._span * found
 
-    def adjustment(self, level: Array, wanted: Array) -> tuple[Array, Array]:
-        gain, shift = self._like.adjustment(self._unit(level), self._unit(wanted))
+    def adjustment(self, levels: Array, wanted: Array) -> tuple[Array, Array]:
+        gain, shift = self._like.adjustment(self._unit(levels), self._unit(wanted))
         return gain, self._origin * (1 - gain) + self._span * shift

@@ -24,7 +24,16 @@ _TABLED, _MOST_CV2 = 2**15, 1e12
 
 
 class Count(Kind):
-    """y is the bag's weight times its mean of exp(f). Cells are Poisson about a gamma rate."""
+    """A number of people, cases or things: `kind="count"`.
+
+        y ~ NegativeBinomial(W sum_j s_j exp f(x_j))
+
+    W is the bag's weight, and s_j pixel j's share of it. Real cells are Poisson about a gamma rate.
+
+    Examples:
+        >>> Count().limits(np.array([3.0]), np.array([2.0]), 0.95, real=True)
+        (array([0.]), array([8.]))
+    """
 
     name = "count"
     extensive = discrete = multiplicative = True
@@ -55,11 +64,11 @@ class Count(Kind):
         priors.COUNT_DISPERSION.set_on(likelihood.dispersion)
         return likelihood
 
-    def variance_function(self, level: Any) -> Any:
-        return level**2
+    def variance_function(self, levels: Any) -> Any:
+        return levels**2
 
-    def pixel_variance(self, level: Any) -> Any:
-        return level**POWER
+    def pixel_variance(self, levels: Any) -> Any:
+        return levels**POWER
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
         from ..likelihoods import dispersion_of
@@ -99,10 +108,10 @@ class Count(Kind):
         lower, upper = mean * np.exp(z * spread - spread**2 / 2)
         return lower, upper
 
-    def adjustment(self, level: Array, wanted: Array) -> tuple[Array, Array]:
+    def adjustment(self, levels: Array, wanted: Array) -> tuple[Array, Array]:
         """A factor. Only a region with nothing to scale is filled evenly."""
-        factor = wanted / level.clip(min=1e-300)
-        return np.where(level > 0, factor, 1), np.where(level > 0, 0, wanted)
+        factor = wanted / levels.clip(min=1e-300)
+        return np.where(levels > 0, factor, 1), np.where(levels > 0, 0, wanted)
 
     def to_baseline(self, bags: Observed) -> Array:
         return np.log(np.maximum(bags.y, 0.5) / bags.exposure)

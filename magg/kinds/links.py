@@ -19,41 +19,60 @@ _TINY = 1e-30
 
 @dataclass(frozen=True)
 class Link:
-    """The mean of an observation is `floor + factor * inverse(F)`.
+    """The way between f and the mean of an observation. Derive from it for a link of your own.
+
+        mean = floor + factor * inverse(F)
 
     The base class stands for a link that magg does not know, and cannot map.
+
+    Args:
+        floor: added to the mean. GPflow's probit keeps 0.001 from 0 and from 1.
+        factor: on the mean, as in `Poisson(binsize)` and `Gamma(shape)`.
+        positive: whether the mean is never below 0.
+        description: for errors, as in "This Gamma likelihood has the log link".
+
+    Attributes:
+        name: by which two links are known to be the same.
+        bounded: whether the mean lies between 0 and 1.
+
+    Examples:
+        >>> Log(factor=3).mean(np.zeros(1))
+        array([3.])
     """
 
     name: ClassVar[str] = "unknown"
-    bounded: ClassVar[bool] = False  # whether the mean lies between 0 and 1
+    bounded: ClassVar[bool] = False
 
-    floor: float = 0.0  # GPflow's probit keeps 0.001 from 0 and from 1
-    factor: float = 1.0  # as in Poisson(binsize) and Gamma(shape)
-    positive: bool = False  # whether the mean is never below 0
-    origin: str = ""  # for errors, as in "This Gamma likelihood has the log link"
+    floor: float = 0.0
+    factor: float = 1.0
+    positive: bool = False
+    description: str = ""
 
     def forward(self, mean: Any) -> Any:
-        """f, from the mean."""
+        """f, from the `mean`."""
         raise NotImplementedError
 
     def inverse(self, f: Any, out: Array | None = None) -> Any:
-        """The mean, from f. Like a ufunc, it writes to `out` if that is given."""
+        """The mean, from `f`. Like a ufunc, it writes to `out` if that is given."""
         raise NotImplementedError
 
     def slope(self, f: Any) -> Any:
-        """The derivative of `inverse`."""
+        """The derivative of `inverse` at `f`."""
         raise NotImplementedError
 
     def inverse_of_tensor(self, f: Tensor) -> Tensor:
-        """`inverse` in TensorFlow."""
+        """`inverse` of a tensor `f`, in TensorFlow."""
         raise NotImplementedError
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
-        """`forward(average(inverse(f)))` in TensorFlow: from pixels [P, S] to bags [B, S]."""
+        """From pixels' `f` [P, S] to bags' F [B, S], in TensorFlow, through their `average`.
+
+        It is forward(average(inverse(f))), written so that it does not overflow.
+        """
         raise NotImplementedError
 
     def mean(self, f: Array) -> Array:
-        """With the floor and the factor. It overwrites `f`."""
+        """`inverse`, with the floor and the factor. It overwrites `f`."""
         self.inverse(f, out=f)
         if self.floor or self.factor != 1:
             f *= self.factor
@@ -61,11 +80,19 @@ class Link:
         return f
 
     def mean_of_tensor(self, f: Tensor) -> Tensor:
+        """`mean` of a tensor `f`, in TensorFlow."""
         mean = self.inverse_of_tensor(f)
         return self.floor + self.factor * mean if self.floor or self.factor != 1 else mean
 
 
 class Identity(Link):
+    """mean = f. It is the link of means and totals. The arguments are those of `Link`.
+
+    Examples:
+        >>> Identity().inverse(2.0)
+        2.0
+    """
+
     name = "identity"
 
     def forward(self, mean: Any) -> Any:
@@ -85,6 +112,13 @@ class Identity(Link):
 
 
 class Log(Link):
+    """mean = exp(f). It is the link of counts. The arguments are those of `Link`.
+
+    Examples:
+        >>> Log().inverse(0.0)
+        1.0
+    """
+
     name = "log"
 
     def forward(self, mean: Any) -> Any:
@@ -108,6 +142,13 @@ class Log(Link):
 
 
 class Logit(Link):
+    """mean = 1 / (1 + exp(-f)). It is the link of proportions. The arguments are those of `Link`.
+
+    Examples:
+        >>> Logit().inverse(0.0)
+        0.5
+    """
+
     name, bounded = "logit", True
 
     def forward(self, mean: Any) -> Any:
@@ -132,6 +173,13 @@ class Logit(Link):
 
 
 class Probit(Link):
+    """mean = Phi(f), the normal CDF, as in GPflow's `Bernoulli`. The arguments are those of `Link`.
+
+    Examples:
+        >>> Probit().inverse(1.96).round(3)
+        0.975
+    """
+
     name, bounded = "probit", True
 
     def forward(self, mean: Any) -> Any:

@@ -17,11 +17,20 @@ if TYPE_CHECKING:
 
 
 class Mean(Kind):
-    """y is the weighted mean of f, plus noise. Cells are normal about the surface."""
+    """An average over a region, such as a yield or a temperature: `kind="mean"`.
+
+        y = sum_j s_j f(x_j) + Gaussian noise
+
+    s_j is pixel j's share of the weight. Real cells are normal about the surface.
+
+    Examples:
+        >>> Mean().interval(np.array([10.0]), np.array([1.0]), 0.95).round(2).ravel()
+        array([ 8.04, 11.96])
+    """
 
     name = "mean"
     likelihoods = ("Gaussian", "StudentT")
-    known = "standard_error"
+    precision_column = "standard_error"
 
     def standard_units(self, bags: Observed) -> tuple[float, float, float]:
         levels = self.levels(bags)
@@ -59,5 +68,5 @@ class Mean(Kind):
     def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
         return mean + special.ndtri(probabilities) * sd
 
-    def adjustment(self, level: Array, wanted: Array) -> tuple[Array, Array]:
-        return np.ones(level.shape), wanted - level
+    def adjustment(self, levels: Array, wanted: Array) -> tuple[Array, Array]:
+        return np.ones(levels.shape), wanted - levels

@@ -21,12 +21,21 @@ _PERCENT = 100
 
 
 class Proportion(Kind):
-    """y is the weighted mean of sigmoid(f). Cells are beta about the surface."""
+    """A share from 0 to 1, such as a turnout or a prevalence: `kind="proportion"`.
+
+        E y = sum_j s_j sigmoid f(x_j)
+
+    s_j is pixel j's share of the weight. Real cells are beta about the surface.
+
+    Examples:
+        >>> Proportion().interval(np.array([0.05]), np.array([0.05]), 0.95).round(2).ravel()
+        array([0.  , 0.18])
+    """
 
     name = "proportion"
     links = (Logit(), Probit())
     likelihoods = ("Binomial",)
-    known = "trials"
+    precision_column = "trials"
     most_fine_variance = priors.MOST_FINE_VARIANCE_OF_PROPORTIONS
     steps_at_borders = False
 
@@ -73,8 +82,8 @@ class Proportion(Kind):
             return Bernoulli(tf.sigmoid)
         return Beta(tf.sigmoid, scale=priors.BETA_SCALE)
 
-    def variance_function(self, level: Any) -> Any:
-        return level * (1 - level)
+    def variance_function(self, levels: Any) -> Any:
+        return levels * (1 - levels)
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
         from ..likelihoods import dispersion_of
@@ -83,9 +92,9 @@ class Proportion(Kind):
             return super().overdispersion(likelihood, X)
         return dispersion / (1 + dispersion)
 
-    def cell_scatter(self, level: Array, smooth: Array, scatter: Array) -> Array:
+    def cell_scatter(self, levels: Array, smooth: Array, scatter: Array) -> Array:
         """That of the beta draws of `scatter`, which cannot pass 0 or 1."""
-        return (level * (1 - level) - smooth).clip(min=0) * _share_of_most(level, scatter)
+        return (levels * (1 - levels) - smooth).clip(min=0) * _share_of_most(levels, scatter)
 
     def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
         mean = levels.mean(axis=1, keepdims=True)
@@ -98,10 +107,10 @@ class Proportion(Kind):
         size = ((1 - inner) / (inner * cv2) - 1).clip(1e-3, 1e12)
         return special.betaincinv(inner * size, (1 - inner) * size, probabilities)
 
-    def adjustment(self, level: Array, wanted: Array) -> tuple[Array, Array]:
+    def adjustment(self, levels: Array, wanted: Array) -> tuple[Array, Array]:
         """Pixels shrink towards 0 or towards 1, so they stay between them."""
-        down, up = wanted / level.clip(min=1e-300), (1 - wanted) / (1 - level).clip(min=1e-300)
-        return np.where(wanted <= level, down, up), np.where(wanted <= level, 0, 1 - up)
+        down, up = wanted / levels.clip(min=1e-300), (1 - wanted) / (1 - levels).clip(min=1e-300)
+        return np.where(wanted <= levels, down, up), np.where(wanted <= levels, 0, 1 - up)
 
     def latent_name(self, link: str, response: str) -> str:
         return "the probit" if link == Probit.name else "the log odds"

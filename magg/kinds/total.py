@@ -5,7 +5,17 @@ from .mean import Mean
 
 
 class Total(Mean):
-    """y is the bag's weight times its mean of f, plus noise. All else is as for a mean."""
+    """An amount that adds up and is no count, such as tonnes of a crop: `kind="total"`.
+
+        y = W sum_j s_j f(x_j) + Gaussian noise
+
+    W is the bag's weight, and s_j pixel j's share of it. All else is as for a mean.
+
+    Examples:
+        >>> import magg
+        >>> Total().levels(magg.BagData.from_arrays([[1, 2, 3, 4]], [10], kind="total"))
+        array([2.5])
+    """
 
     name = "total"
     extensive = True

@@ -53,12 +53,25 @@ _PAIRS = 256
 
 
 def coefficients(model: Any, at: Any, features: Sequence[Any] | None = None) -> pd.DataFrame:
-    """`<feature>_mean` and `<feature>_sd` of each coefficient, and of the intercept.
+    """Each covariate's slope at some places, with its uncertainty.
+
+    A coefficient is the slope of f from one sd below the covariate's mean to one above, with the
+    others at their means. Where f is linear in them, that is the usual coefficient.
 
     Args:
         model: one of magg's, or any GPflow model with a full covariance, such as GPRFITC.
         at: bags, whose centres and times are used; or inputs [N, D].
-        features: names; or with inputs, the positions of all the features. Default: all.
+        features: the covariates' names; or with inputs, the positions of all of them. Default: all.
+
+    Returns:
+        A row for each place, with `<feature>_mean` and `<feature>_sd` in units of f for each unit
+        of the covariate; and the same for the `intercept`.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> magg.coefficients(model, bags[:2])["elevation_mean"].round(3).tolist()
+        [-0.006, -0.006]
     """
     gp = _as_gaussian_process(model)
     if isinstance(at, BagData):
@@ -88,10 +101,32 @@ def coefficient_maps(
     seed: int = 0,
     lazy: bool = False,
 ) -> xr.Dataset:
-    """`mean` and `sd` [coefficient, y, x], with the options and further axes of `disaggregate`.
+    """Map the `coefficients` of a model that was built with `varying`.
 
-    For points the map covers the cells near them, about 64 on a side unless a `grid` or a
-    `resolution` is given, at one `time` (default: the last). Every place of a point is in its cell.
+    For points the map covers the cells near them, about 64 on a side unless a grid or a resolution
+    is given. Every place of a point is then in its cell.
+
+    Args:
+        model: a fitted model.
+        bags: over whose regions, or near whose points, the map lies.
+        features: the covariates' names. Default: all.
+        grid: a raster, as a path or an xarray, whose grid is copied. Default: the finest raster's.
+        resolution: in place of `grid`, a cell's side, in the units of the regions' CRS.
+        time: the one that is mapped. Default: for points the last, and for regions all.
+        draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
+        seed: of the random numbers. The same seed gives the same result.
+        lazy: whether a map of regions is left out of memory, as in `disaggregate`.
+
+    Returns:
+        `mean` and `sd` [coefficient, y, x], with the `intercept` first; and axes for any targets
+        and times.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> slopes = magg.coefficient_maps(model, bags, draws=20)["mean"]
+        >>> round(float(slopes.sel(coefficient="elevation").mean()), 3)
+        -0.006
     """
     names = _chosen(bags, features)
     held, dims = bags.column_dims(bags.features), bags.column_dims(names)

@@ -59,10 +59,26 @@ def component_maps(
     draws: int = 100,
     seed: int = 0,
 ) -> xr.Dataset:
-    """`mean` and `sd` [component, y, x] at the centre of each cell, in the units of f.
+    """Take a map apart: what each covariate adds to f, and what space adds.
 
     A component's level cannot be told from the others', so each is shown about its own average.
-    The options are those of `disaggregate`.
+
+    Args:
+        model: a fitted model.
+        bags: from `read_bags`, over whose regions the maps lie.
+        grid: a raster, as a path or an xarray, whose grid is copied. Default: the finest raster's.
+        resolution: in place of `grid`, a cell's side, in the units of the regions' CRS.
+        draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
+        seed: of the random numbers. The same seed gives the same result.
+
+    Returns:
+        `mean` and `sd` [component, y, x] at the centre of each cell, in the units of f.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> magg.component_maps(model, bags, draws=20)["component"].values.tolist()
+        ['elevation', 'space']
     """
     require(model, GaussianProcess)
     bags = model.aligned(bags)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..arrays import Array
 from ..bags.data import BagData
-from ..errors import InputWarning, listed
+from ..errors import Caution, InputWarning, listed
 
 _SWEEPS = 500
 
@@ -29,9 +29,10 @@ class Adjustment:
         """From each atom's weight [A], and its weighted sums of values [A, S]."""
         held = members @ weight > 0
         if (lost := bags.is_observed & ~held & (bags.y != 0)).any():
-            message = (
+            message = Caution(
                 f"These regions have too little weight to be found on the map's grid, and their "
-                f"values are left off it: {listed(bags.ids[lost])}. Use the weights' own grid."
+                f"values are left off it: {listed(bags.ids[lost])}.",
+                "Use the weights' own grid.",
             )
             warnings.warn(message, InputWarning, stacklevel=4)
         known = np.flatnonzero(bags.is_observed & held)
@@ -55,9 +56,10 @@ class Adjustment:
             if len(rounds) <= 1 or miss.max() <= 1e-10 * np.abs(wanted).max():
                 return cls(gain, shift)
         if (off := miss > 1e-4 * np.abs(wanted).max()).any():
-            message = (
+            message = Caution(
                 f"Overlapping regions disagree, so no map adds up to them all: "
-                f"{listed(bags.ids[known][off])}. The smallest regions are kept exact."
+                f"{listed(bags.ids[known][off])}. The smallest regions are kept exact.",
+                "Check their values, or drop the regions that you trust least.",
             )
             warnings.warn(message, InputWarning, stacklevel=4)
         return cls(gain, shift)

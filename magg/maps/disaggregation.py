@@ -43,27 +43,40 @@ def disaggregate(
     seed: int = 0,
     lazy: bool = False,
 ) -> xr.Dataset:
-    """Map a fitted model over the regions of `bags`, a tile at a time.
+    """Make the map: an estimate and an interval for every cell of the regions.
+
+    It works a tile at a time. `magg.Compute` says where the tiles run.
 
     Args:
-        grid: a raster (a path or an xarray) whose grid is copied. Default: the finest covariate's.
-        resolution: or a cell size, in the units of the regions' CRS.
-        conserve: whether the map adds up to the observations. Default: unless they have
+        model: a fitted model.
+        bags: from `read_bags`: the fitted ones, or others with the same covariates.
+        grid: a raster, as a path or an xarray, whose grid is copied. Default: the finest raster's.
+        resolution: in place of `grid`, a cell's side, in the units of the regions' CRS.
+        conserve: whether the result adds up to the observations. Default: it does, unless they have
             standard errors.
         latent: whether to map f itself: for counts the log of the rate for each unit of weight,
             for proportions the logit or the probit. It is not conserved.
-        level: the probability that an interval holds.
-        draws: of the posterior. An sd has a relative error near 1 / sqrt(2 draws).
+        level: the probability that an interval holds the real value.
+        draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
+        seed: of the random numbers. The same seed gives the same result.
         lazy: whether the maps are left out of memory, and each window is made when it is read.
             The draws are still taken at once, and what they give is kept on disk: 20 bytes or so
             for each cell, in `TMPDIR` or the folder of a `magg.Compute`.
 
     Returns:
-        `mean`, `sd`, `lower` and `upper` of each cell's real value, NaN outside the regions: a
-        count for counts and totals. `surface_sd`, `surface_lower` and `surface_upper` leave out
-        the scatter of real cells. Counts and totals with weights also have a `rate`.
+        Maps [y, x] with their CRS, in the response's units, and NaN outside the regions. `mean`,
+        `sd`, `lower` and `upper` are of each cell's real value: for counts and totals, the amount
+        in the cell. `surface_sd`, `surface_lower` and `surface_upper` leave out the scatter of real
+        cells. Counts and totals with weights also have a `rate`, for each unit of weight.
         `region_value` is the map's sum or mean over each region's own share of the cells, in the
         order of the bags. With several targets or times the maps have those axes too.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> maps = magg.disaggregate(model, bags, draws=20)
+        >>> maps["mean"].shape, np.allclose(maps["region_value"], bags.y)
+        ((30, 30), True)
     """
     if latent and conserve:
         raise InputError("A latent map has nothing to add up to. Leave out conserve.")
@@ -122,7 +135,28 @@ def predict_pixels(
     draws: int = 200,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """`disaggregate` for bags with no geometry: a row for each of their matched pixels, by bag."""
+    """`disaggregate` for bags from tables or arrays, which have no grid to be mapped on.
+
+    Args:
+        model: a fitted model.
+        bags: with one layer, or with layers that are matched.
+        conserve: whether the result adds up to the observations. Default: it does, unless they have
+            standard errors.
+        level: the probability that an interval holds the real value.
+        draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
+        seed: of the random numbers. The same seed gives the same result.
+
+    Returns:
+        A row for each pixel, indexed by its bag: its covariates, and then `mean`, `sd`, `lower`,
+        `upper` and the other results of `disaggregate`.
+
+    Examples:
+        >>> import gpflow, magg
+        >>> bags = magg.BagData.from_arrays([[0, 2], [1, 3], [2, 4]], [2.0, 4.0, 6.0])
+        >>> model = magg.AggregatedGPR(bags, gpflow.kernels.Linear())  # y is twice the mean x
+        >>> magg.predict_pixels(model, bags)["mean"].round(1).tolist()
+        [0.0, 4.0, 2.0, 6.0, 4.0, 8.0]
+    """
     if len(bands := bags_by_band(bags)) > 1:
         options: Any = {"conserve": conserve, "level": level, "draws": draws, "seed": seed}
         return pd.concat([predict_pixels(model, own, **options) for own in bands.values()])

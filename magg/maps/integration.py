@@ -177,9 +177,9 @@ def _precision(surface: Surface, kind: Kind, bounded: bool) -> str:
 
 def _check_link(link: Link, kind: Kind) -> None:
     if not kind.follows(link):
-        origin = link.origin or f"This model has the {link.name} link"
+        has = link.description or f"This model has the {link.name} link"
         raise InputError(
-            f"{origin}, and a map of a {kind.name} needs the "
+            f"{has}, and a map of a {kind.name} needs the "
             f"{' or the '.join(own.name for own in kind.links)} link. {KINDS.remedy_for(link)}; or "
             "map f itself, with latent=True."
         )

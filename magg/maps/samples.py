@@ -31,11 +31,32 @@ def sample_maps(
     noise: bool = True,
     seed: int = 0,
 ) -> xr.DataArray:
-    """Posterior draws of the map, [draw, y, x]. The options are those of `disaggregate`.
+    """Draw whole maps that are each consistent with the data.
 
-    With `conserve` each draw adds up to the observations. Without `noise` the draws are of the
-    smooth surface, not of real cells. Several targets and times are drawn jointly, along further
-    axes after the first, so that ratios and changes can be taken draw by draw.
+    Use them for the interval of anything that you work out from a map: do the sum on each draw, and
+    take quantiles. Several targets and times are drawn jointly, so ratios and changes can be taken
+    draw by draw. All the draws are held in memory.
+
+    Args:
+        model: a fitted model.
+        bags: from `read_bags`, over whose regions the maps lie.
+        draws: their number.
+        grid: a raster, as a path or an xarray, whose grid is copied. Default: the finest raster's.
+        resolution: in place of `grid`, a cell's side, in the units of the regions' CRS.
+        conserve: whether the result adds up to the observations. Default: it does, unless they have
+            standard errors.
+        noise: whether they are of real cells, with their scatter, or of the smooth surface.
+        seed: of the random numbers. The same seed gives the same result.
+
+    Returns:
+        An xarray [draw, y, x] in the response's units, with any targets and times after `draw`.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> maps = magg.sample_maps(model, bags, 20)
+        >>> (maps < 13).sum(["x", "y"]).shape  # the number of cold cells, in each draw
+        (20,)
     """
     require(model, Mappable)
     bags = model.aligned(bags)

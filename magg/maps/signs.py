@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..bags.data import BagData
-from ..errors import InputWarning
+from ..errors import Caution, InputWarning
 from ..kinds import KINDS
 
 
@@ -17,10 +17,8 @@ def below_zero(bags: BagData, estimates: Array) -> list[str]:
         return []
     if (bags.bounds and bags.bounds[0] > -np.inf) or not (estimates < -1e-9 * seen.max()).any():
         return []
-    return [
-        f"No observation of {bags.response} is below 0, and some estimates are. If it cannot be "
-        "negative, say so with minimum = 0."
-    ]
+    finding = f"No observation of {bags.response} is below 0, and some estimates are."
+    return [Caution(finding, "If it cannot be negative, say so with minimum = 0.")]
 
 
 def warn_below_zero(bags: BagData, estimates: Array) -> None:

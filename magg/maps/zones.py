@@ -52,13 +52,35 @@ def estimate_zones(
     draws: int = 200,
     seed: int = 0,
 ) -> gpd.GeoDataFrame:
-    """The zones' own columns, in their order, with the total or mean of each.
+    """Estimate the total or the mean in polygons of your own, which no one observed.
 
-    Adds `mean`, `sd`, `lower` and `upper`, from joint draws; `coverage`, the share of the zone
-    that lies in the regions, which is all that the estimate describes; and with a `threshold`,
-    `exceedance`, the probability of lying above it. A column that has one of these names already
-    gets `_input` added. With several targets or times they are `<target>_<time>_mean` and so on.
-    The other options are those of `disaggregate`.
+    Do not add up the limits of a map's cells: their errors partly cancel. This takes joint draws.
+
+    Args:
+        model: a fitted model.
+        bags: from `read_bags`, whose regions the zones overlap.
+        zones: polygons, as a path or a GeoDataFrame, in any CRS. They may overlap.
+        threshold: a value, in the response's units, whose exceedance is wanted. Default: none.
+        conserve: whether the result adds up to the observations. Default: it does, unless they have
+            standard errors.
+        level: the probability that an interval holds the real value.
+        draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
+        seed: of the random numbers. The same seed gives the same result.
+
+    Returns:
+        The zones, in their order, with `mean`, `sd`, `lower` and `upper`; `coverage`, the share of
+        the zone that lies in the regions, which is all that the estimate describes; and with a
+        threshold `exceedance`, the probability of lying above it. A column that has one of these
+        names already gets `_input` added. With several targets or times they are
+        `<target>_<time>_mean` and so on.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> zones = magg.simulate.regions(np.ones((30, 30)), 3, np.random.default_rng(1))
+        >>> found = magg.estimate_zones(model, bags, zones[["geometry"]], threshold=10, draws=20)
+        >>> found["exceedance"].tolist()
+        [1.0, 1.0, 1.0]
     """
     tail_of(level)
     frame, added = read_polygons(zones, "the zones"), dict[str, Array]()
@@ -78,10 +100,27 @@ def sample_zones(
     conserve: bool | None = None,
     seed: int = 0,
 ) -> Any:
-    """Joint draws [draws, zones] of the totals or means that `estimate_zones` sums up.
+    """The joint draws behind `estimate_zones`, for differences, ratios and ranks of zones.
 
-    With several targets or times they are a DataArray [draw, target, time, zone], and are joint
-    across those too.
+    Args:
+        model: a fitted model.
+        bags: from `read_bags`, whose regions the zones overlap.
+        zones: polygons, as a path or a GeoDataFrame, in any CRS.
+        draws: their number.
+        conserve: whether the result adds up to the observations. Default: it does, unless they have
+            standard errors.
+        seed: of the random numbers. The same seed gives the same result.
+
+    Returns:
+        An array [draws, zones] of totals or means. With several targets or times it is a DataArray
+        [draw, target, time, zone], and is joint across those too.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> zones = magg.simulate.regions(np.ones((30, 30)), 3, np.random.default_rng(1))
+        >>> magg.sample_zones(model, bags, zones, 20).shape
+        (20, 3)
     """
     require(model, Mappable)
     frame, bags = read_polygons(zones, "the zones"), model.aligned(bags)

@@ -65,9 +65,24 @@ class LikelihoodModel(Model):
     def predict_bags(
         self, bags: BagData, *, noise: bool = True, level: float = 0.95
     ) -> pd.DataFrame:
-        """`observed`, `mean`, `sd`, `lower` and `upper` for each bag, indexed by `bags.index`.
+        """Predict the value of whole regions or points, observed or not.
 
-        Without `noise` they describe the bag's expected value, not a new observation of it.
+        This is the model alone: nothing is made to add up.
+
+        Args:
+            bags: with the covariates that were fitted.
+            noise: whether it is a new observation that is predicted, or only its expected value.
+            level: the probability that an interval holds the real value.
+
+        Returns:
+            `observed`, `mean`, `sd`, `lower` and `upper` in the response's units, by `bags.index`.
+
+        Examples:
+            >>> import magg
+            >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+            >>> table = model.predict_bags(bags)
+            >>> (table["mean"] - table["observed"]).abs().max() < 0.1
+            True
         """
         mean, variance = np.array(
             self._by_target(bags, lambda own: tf.concat(self._moments(own, noise), 1))

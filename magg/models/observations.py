@@ -44,7 +44,7 @@ class Observations(NamedTuple):
         kind, y = KINDS[responses.kind], responses.keyed[responses.name][responses.kind]
         reads, link = _check(kind, responses, likelihood), link_of(likelihood, kind)
         if fault := kind.link_fault(link, scaling.shift):
-            raise InputError(f"{link.origin}, so {fault}. {KINDS.remedy_for(link)}.")
+            raise InputError(f"{link.description}, so {fault}. {KINDS.remedy_for(link)}.")
         # An amount's weight multiplies f where there is no link, and adds to it under the log.
         one, exposure = tf.ones_like(y), responses.exposure
         size = exposure if kind.extensive and not kind.linked else one
@@ -96,9 +96,9 @@ def link_of(likelihood: gpl.Likelihood, kind: Kind) -> Link:
         factor = 1.0 if isinstance(link, Identity) or np.isclose(factor, 1, 1e-9) else factor
         if factor > 0 and np.allclose(floor + factor * base, mean, rtol=1e-6, atol=1e-9):
             link = replace(link, floor=float(floor), factor=float(factor))
-            return replace(link, positive=positive, origin=f"{has} the {link.name} link")
+            return replace(link, positive=positive, description=f"{has} the {link.name} link")
     function = getattr(getattr(likelihood, "invlink", None), "__name__", "of its own")
-    return Link(positive=positive, origin=f"{has} the inverse link {function}")
+    return Link(positive=positive, description=f"{has} the inverse link {function}")
 
 
 def on_own_links(scaling: Scaling, bags: BagData, likelihood: gpl.Likelihood) -> Scaling:

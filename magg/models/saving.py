@@ -21,7 +21,22 @@ _BUILT_IN = (VBAgg, MVBAgg, AggregatedGPR, LocalGPR, DistributionGPR, MaxAndSmoo
 
 
 def save(item: Any, path: Any) -> None:
-    """Write a model, or bags, to one file. An earlier file stays whole until this one is."""
+    """Write a model, or bags, to one file, which every later release of magg opens.
+
+    An earlier file stays whole until this one is. An exact, local or max-and-smooth model holds the
+    bags that it was fitted to, so share it as you would share the data.
+
+    Args:
+        item: a model, or bags.
+        path: the file, which by custom ends in `.magg`.
+
+    Examples:
+        >>> import pathlib, tempfile, magg
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     magg.save(magg.simulate.example_bags(), path := pathlib.Path(folder, "bags.magg"))
+        ...     len(magg.load(path))
+        30
+    """
     if not isinstance(item, BagData):
         if not isinstance(item, Model):
             raise InputError(
@@ -32,12 +47,23 @@ def save(item: Any, path: Any) -> None:
 
 
 def load(path: Any, *, classes: Iterable[Any] = ()) -> Any:
-    """What `save` wrote. No code is run from the file.
+    """Read what `save` or `magg run` wrote. No code is run from the file.
 
     Args:
+        path: the file.
         classes: your own models, kernels, likelihoods, mean functions and plain functions that
             the file needs. They are matched by name. A model is made by its `from_state`; the
             others get their saved attributes without `__init__`.
+
+    Returns:
+        The model, or the bags.
+
+    Examples:
+        >>> import pathlib, tempfile, magg
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     magg.save(magg.simulate.example_model(), path := pathlib.Path(folder, "model.magg"))
+        ...     type(magg.load(path)).__name__
+        'AggregatedGPR'
     """
     registered = [family for family in REGISTERED.values() if "get_state" in vars(family)]
     return read_archive(path, _codecs([*registered, *classes]))

@@ -17,7 +17,22 @@ _MOST, _LONGEST_LABEL = 2000, 28
 def observed_against_fitted(
     table: pd.DataFrame, ax: Axes | None = None, *, label: str = ""
 ) -> Axes:
-    """A table from `predict_bags`, `leave_one_out` or a validation, with its intervals."""
+    """Predictions against observations. Dots should lie near the diagonal, and bars cross it.
+
+    Args:
+        table: from `predict_bags`, `leave_one_out` or a validation.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+        label: the response's name and units, for the axes.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> magg.plots.observed_against_fitted(model.predict_bags(bags), label="°C").get_xlabel()
+        'observed °C'
+    """
     seen, ax = table.dropna(subset="observed"), axes_or_new(ax)
     seen = seen.iloc[:: len(seen) // _MOST + 1]
     ax.vlines(seen["observed"], seen["lower"], seen["upper"], color=LIGHT, linewidth=1)
@@ -36,7 +51,19 @@ def observed_against_fitted(
 
 
 def calibration(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """`Validation.calibration`. Below the diagonal, the intervals are too narrow."""
+    """Whether intervals hold as often as they claim. Below the diagonal, they are too narrow.
+
+    Args:
+        table: a validation's `calibration`.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> calibration(pd.DataFrame({"cases": [0.46, 0.93]}, [0.5, 0.95])).get_xlabel()
+        'level of the interval'
+    """
     ax = axes_or_new(ax)
     ax.plot([0, 1], [0, 1], color="grey", linewidth=0.8)
     for (target, held), marker in zip(table.items(), cycle("os^Dv"), strict=False):
@@ -47,7 +74,20 @@ def calibration(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def history(fitted: Any, ax: Axes | None = None) -> Axes:
-    """The objective at each step of a `History`, without its first plunge."""
+    """The objective at each step of a fit, without its first plunge. It should level off.
+
+    Args:
+        fitted: the `History` that `magg.fit` returned.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magg
+        >>> magg.plots.history(magg.History(np.array([-90, -12, -11]), True, "")).get_ylabel()
+        'objective'
+    """
     ax, values = axes_or_new(ax), fitted.objective
     ax.plot(np.arange(len(values)) + 1, values, color=DARK, linewidth=1)
     low, high = np.quantile(values, [0.05, 1])
@@ -56,7 +96,20 @@ def history(fitted: Any, ax: Axes | None = None) -> Axes:
 
 
 def trace(draws: pd.Series, ax: Axes | None = None) -> Axes:
-    """A column of a sampler's `traces`. Chains that have mixed cannot be told apart."""
+    """A sampler's chains, each in its own colour. Chains that have mixed cannot be told apart.
+
+    Args:
+        draws: one column of the model's `traces()`, indexed by chain and draw.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> index = pd.MultiIndex.from_product([range(2), range(3)])
+        >>> len(trace(pd.Series([5, 7, 6, 6, 5, 7], index, name="range")).lines)
+        2
+    """
     ax = axes_or_new(ax)
     ax.plot(draws.unstack(0), linewidth=0.5, alpha=0.7)
     ax.set(xlabel="draw", ylabel=text(draws.name))
@@ -64,7 +117,19 @@ def trace(draws: pd.Series, ax: Axes | None = None) -> Axes:
 
 
 def semivariogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """`MaxAndSmooth.semivariogram`, with its fitted curve if it has one."""
+    """How residuals differ with their distance apart. They are related up to where it levels off.
+
+    Args:
+        table: from `MaxAndSmooth.semivariogram`, with its fitted curve if it has one.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> semivariogram(pd.DataFrame({"distance": [1, 2], "semivariance": [3, 4]})).get_xlabel()
+        'distance'
+    """
     ax = axes_or_new(ax)
     ax.plot(table["distance"], table["semivariance"], "o", color=DARK, markersize=4)
     if "fitted" in table:
@@ -75,24 +140,77 @@ def semivariogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def correlations(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """`magg.target_correlations`."""
+    """The correlations between targets: red where they rise together, and blue where they do not.
+
+    Args:
+        table: from `magg.target_correlations`.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> table = pd.DataFrame([[1, 0.6], [0.6, 1]], ["tv", "radio"], ["tv", "radio"])
+        >>> correlations(table).texts[1].get_text()
+        '0.60'
+    """
     return _matrix(table, table, axes_or_new(ax), "{:.2f}")
 
 
 def coefficients(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """`magg.linear_coefficients`. Their units differ, so colour shows only the sign."""
+    """Each covariate's slope for each target. Their units differ, so colour shows only the sign.
+
+    Args:
+        table: from `magg.linear_coefficients`.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> coefficients(pd.DataFrame({"price": [2.5, -1]}, ["area", "age"])).texts[0].get_text()
+        '2.5'
+    """
     return _matrix(table, 0.35 * np.sign(table), axes_or_new(ax), "{:.3g}")
 
 
 def relevance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """`magg.relevance`."""
+    """How quickly f changes with each column. A long bar is a short length scale.
+
+    Args:
+        table: from `magg.relevance`.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> magg.plots.relevance(magg.relevance(model, bags)).get_xlabel()
+        'sd / length scale'
+    """
     ax = _bars(table["relevance"].set_axis([f"{c} in {t}" for t, c in table.index]), ax)
     ax.set(xscale="log", xlabel="sd / length scale")
     return ax
 
 
 def sobol(shares: pd.Series, ax: Axes | None = None, *, most: int = 10) -> Axes:
-    """`magg.sobol_indices`, the largest first."""
+    """What accounts for the map's variance, the largest share first.
+
+    Args:
+        shares: from `magg.sobol_indices`, for one target.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+        most: how many are shown.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = sobol(pd.Series({"space": 0.2, "elevation": 0.7, "noise": 0.1}), most=2)
+        >>> [label.get_text() for label in ax.get_yticklabels()]
+        ['elevation', 'space']
+    """
     ax = _bars(shares[shares.abs().nlargest(most).index], ax)
     ax.xaxis.set_major_formatter(PercentFormatter(1, 0))
     ax.set_xlabel("share of the variance")
@@ -100,7 +218,23 @@ def sobol(shares: pd.Series, ax: Axes | None = None, *, most: int = 10) -> Axes:
 
 
 def effect(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """`magg.effect`, with its band, over the covariate's histogram. A log rate becomes a factor."""
+    """A covariate's effect with its band, over its histogram. A log rate is shown as a factor.
+
+    Where the histogram is low, few pixels inform the curve.
+
+    Args:
+        table: from `magg.effect`.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> magg.plots.effect(magg.effect(model, bags, "elevation")).get_xlabel()
+        'elevation'
+    """
     ax, classes = axes_or_new(ax), table.attrs.get("categorical")
     kind = KINDS.get(table.attrs.get("kind", ""))
     factor = kind and kind.factor_name(table.attrs.get("link", kind.links[0].name))

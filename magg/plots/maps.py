@@ -26,7 +26,22 @@ _MOST_SHOWN = 1200  # cells along a side
 
 
 def colour_scale(values: ArrayLike, *, centred: bool = False) -> Normalize:
-    """Logarithmic above the small values if they are skewed amounts. The extremes do not set it."""
+    """A colour scale that several maps can share, so that they can be compared.
+
+    It is logarithmic above the small values if they are skewed amounts. The extremes do not set it.
+
+    Args:
+        values: those that it must show.
+        centred: whether it is symmetric about 0, as for a difference.
+
+    Returns:
+        A matplotlib norm, for `scale=`.
+
+    Examples:
+        >>> scale = colour_scale(np.linspace(0, 1000, 1001))
+        >>> round(scale.vmin), round(scale.vmax)
+        (2, 998)
+    """
     known = np.ravel(values)
     known = np.asarray(known[:: len(known) // 1_000_003 + 1], float)
     known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
@@ -46,7 +61,23 @@ def raster(
     label: str | None = None,
     colours: str = "viridis",
 ) -> Axes:
-    """One map, such as `maps["mean"]` or one coefficient's."""
+    """A map of cells. One of over 1,200 cells on a side is thinned to that.
+
+    Args:
+        array: one map [y, x], such as `maps["mean"]`. Pick a target or a time with `.sel` first.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+        scale: from `colour_scale`. Default: the map's own.
+        label: of the colour bar. Default: the array's name.
+        colours: the name of a matplotlib colour map.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magg
+        >>> magg.plots.raster(magg.simulate.raster(np.eye(4))).images[0].get_size()
+        (4, 4)
+    """
     if others := set(array.dims) - {"x", "y"}:
         raise InputError(f"The map has the axes {listed(others)} too. Pick one with .sel(...).")
     shown = _thinned(array)
@@ -72,9 +103,24 @@ def regions(
     scale: Normalize | None = None,
     label: str | None = None,
 ) -> Axes:
-    """The observations; grey where there is none.
+    """A map of the observations. A region that has none is grey.
 
-    With a map as `like`, they take its frame, and counts and totals are spread over its cells.
+    Args:
+        bags: from `read_bags`, of one target and time.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+        like: a map whose frame is taken. Counts and totals are then spread evenly over its cells,
+            so that the two can be compared. Default: each region shows its whole value.
+        scale: from `colour_scale`. Default: the values' own.
+        label: of the colour bar. Default: the response's name.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magg
+        >>> bags = magg.simulate.example_bags()
+        >>> len(magg.plots.regions(bags).collections[0].get_paths())
+        30
     """
     if bags.landscape is None:
         raise InputError("Give bags from read_bags, of one target and time: bags.select(...).")
@@ -102,7 +148,25 @@ def zones(
     label: str | None = None,
     colours: str = "viridis",
 ) -> Axes:
-    """A choropleth of a column, such as one from `estimate_zones`; grey where it has no value."""
+    """A map of polygons, each in the colour of its value. One that has none is grey.
+
+    Args:
+        frame: polygons, such as those from `estimate_zones` or `interpolate`.
+        values: the name of a column, or a value for each polygon.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+        scale: from `colour_scale`. Default: the values' own.
+        label: of the colour bar. Default: the column's name.
+        colours: the name of a matplotlib colour map.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magg
+        >>> districts = magg.simulate.country().districts
+        >>> len(magg.plots.zones(districts, "people").collections[0].get_paths())
+        70
+    """
     named = isinstance(values, str)
     shown = numbers(frame, str(values), "the zones") if named else np.asarray(values, float)
     scale = scale or colour_scale(shown)
@@ -153,13 +217,37 @@ def points(
     label: str | None = None,
     colours: str = "viridis",
 ) -> Axes:
-    """A value at each bag's centre. Default: its response."""
+    """A map with a dot at each point, or at each region's centre.
+
+    Args:
+        bags: with an x and a y.
+        values: one for each bag. Default: its response.
+        ax: the matplotlib axes to draw on. Default: those of a new figure.
+        scale: from `colour_scale`. Default: the values' own.
+        label: of the colour bar. Default: the response's name.
+        colours: the name of a matplotlib colour map.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import magg
+        >>> bags = magg.simulate.example_bags()
+        >>> magg.plots.points(bags).collections[0].get_offsets().shape
+        (30, 2)
+    """
     if not bags.spatial:
         raise InputError("These bags have no x and y to map. Mark two columns as spatial.")
     shown = np.asarray(bags.y if values is None else values, float)
-    scale, (x, y) = scale or colour_scale(shown), bags.means()[:, bags.space_dims].T
-    ax = _frame(ax, scale, label or bags.response, colours, None)
-    ax.scatter(x, y, np.clip(8000 / len(x), 1, 30), shown, cmap=colours, norm=scale, linewidths=0)
+    xy = bags.means()[:, bags.space_dims]
+    return dots(xy, shown, ax, scale or colour_scale(shown), label or bags.response, colours)
+
+
+def dots(
+    xy: Array, values: Array, ax: Axes | None, scale: Normalize, label: str, colours: str
+) -> Axes:
+    ax, (x, y) = _frame(ax, scale, label, colours, None), xy.T
+    ax.scatter(x, y, np.clip(8000 / len(x), 1, 30), values, cmap=colours, norm=scale, linewidths=0)
     return ax
 
 

@@ -1,5 +1,6 @@
 """report.html: one file that opens offline."""
 
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -8,8 +9,14 @@ import numpy as np
 
 from ..protocols import Model
 from . import pictures
+from .explorer import bokeh_scripts, packed
+from .frame import Frame
+from .labels import number, units
+from .layers import bands_of
 from .results import Results, wide
+from .verdict import Verdict
 
+MOST_BYTES, _LEAST_ROOM = 14_000_000, 200_000  # of the page; and that its map gets in any case
 _ROWS = 500
 _HEADINGS = {
     "rmse": "RMSE",
@@ -33,43 +40,59 @@ _SCORES = {
 }
 
 
-def render(model: Model, results: Results, summary: dict[str, Any]) -> str:
+def render(model: Model, results: Results, summary: dict[str, Any], verdict: Verdict) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["number"] = _number
-    template = environment.from_string(
-        files("magg.report").joinpath("page.html").read_text("utf-8")
-    )
+    environment.filters |= {"number": number, "percent": _percent}
     unit, regions = "point" if results.bags.reader else "region", wide(results.regions)
-    return template.render(
+    bands = bands_of(results, frame) if (frame := Frame.of(results)) else []
+    named = {target: units(results, target) for target in results.bags.by_target()}
+    page = partial(
+        environment.from_string(_file("page.html")).render,
+        style=_file("page.css"),
+        scripts=[*bokeh_scripts(), _file("explorer.js")] if bands else [],
         response=results.bags.response,
         unit=unit,
+        units=named,
         fine="zone" if results.maps is None and results.zones is not None else "pixel",
         simulated=results.truth is not None,
-        answers=pictures.answers(results),
-        fitted=pictures.fitted(results.regions, results.bags),
+        verdict=verdict,
+        stills=pictures.stills(bands, frame) if frame else [],
+        fitted=pictures.fitted(results),
         traces=pictures.traces(model),
         checks={
-            name: (check.scores, pictures.validated(check))
+            name: (check.scores, pictures.validated(check, results))
             for name, check in results.checks.items()
         },
         headings=_HEADINGS,
         drivers=pictures.drivers(model, results),
-        scores=[_score(key, value, unit) for key, value in summary["scores"].items()],
+        scores=[_score(key, value, unit, named) for key, value in summary["scores"].items()],
         regions=regions.head(_ROWS).reset_index(allow_duplicates=True),
         keys=regions.index.nlevels,
         more=max(len(regions) - _ROWS, 0),
         summary=summary,
     )
+    bare = page(data="", notes=[])
+    if not frame:
+        return bare
+    whole = results.grid.whole.size if results.grid else 0
+    data, notes = packed(bands, frame, whole, max(MOST_BYTES - len(bare.encode()), _LEAST_ROOM))
+    if len(bands) < len(results.bags.by_target_and_time()) and not results.bags.reader:
+        notes.append("Only some of the targets and times are shown. The files hold them all.")
+    return page(data=data, notes=notes)
 
 
-def _score(key: str, value: float, unit: str) -> tuple[str, str]:
+def _file(name: str) -> str:
+    return files("magg.report").joinpath(name).read_text("utf-8")
+
+
+def _score(key: str, value: float, unit: str, named: dict[str, str]) -> tuple[str, str]:
     name, _, target = key.partition(":")
     meaning, form = _SCORES.get(name, (name.replace("_", " "), ""))  # or one of a model's own
     meaning = meaning.replace("region", unit).replace("Region", unit.title())
-    return f"{target}{': ' * bool(target)}{meaning}", form.format(value) or _number(value)
+    if name.endswith("rmse"):
+        meaning += f", in {named.get(target) or next(iter(named.values()))}"
+    return f"{target}{': ' * bool(target)}{meaning}", form.format(value) or number(value)
 
 
-def _number(value: float) -> str:
-    if np.isnan(value):
-        return ""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+def _percent(value: float) -> str:
+    return f"{value:.0%}" if np.isfinite(value) else ""

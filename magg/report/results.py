@@ -25,6 +25,7 @@ class Results(NamedTuple):
     slopes: Grid | None = None  # of those, where there is no `grid`
     checks: Mapping[str, Any] = MappingProxyType({})  # validations, by name
     truth: xr.DataArray | None = None  # only of a simulated landscape
+    units: Mapping[str, str] = MappingProxyType({})  # by response and column, where they are known
 
 
 def wide(table: pd.DataFrame) -> pd.DataFrame:

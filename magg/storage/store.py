@@ -19,10 +19,25 @@ from .bags import BAGS
 
 
 class BagStore:
-    """A folder of bags that need not fit in memory together. `magg.fit` takes one for bags.
+    """A folder of bags that need not fit in memory together: for many thousands of regions.
 
-    Iterating gives back each part whole. Training streams `pixels` weighted pixels of each bag,
-    which keep its means; a smaller bag is exact. An existing store keeps its own `pixels`.
+    `magg.fit` takes a store in place of bags, and iterating over it gives back each part whole.
+    For few regions of very many pixels, `read_bags` needs none.
+
+    Args:
+        folder: where the parts are kept. If it holds a store, that is opened.
+        pixels: how many weighted pixels of each bag are streamed in training. They keep its means,
+            and a smaller bag is exact. An existing store keeps its own number.
+
+    Examples:
+        >>> import tempfile, magg
+        >>> bags = magg.simulate.example_bags()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     store = magg.BagStore(folder)
+        ...     store.append(bags[:20])
+        ...     store.append(bags[20:])
+        ...     [len(part) for part in store]
+        [20, 10]
     """
 
     def __init__(self, folder: Any, *, pixels: int = 64) -> None:

@@ -58,31 +58,45 @@ def fit(
     callbacks: Sequence[Callback] = (),
     progress: bool = True,
 ) -> History:
-    """Fit a model to the bags that have a response, in place.
+    """Fit a model to the bags that have a response. The model is changed in place.
 
     Args:
-        model: if it has no inducing points they are placed, and kept fixed.
-        bags: or a `BagStore`. The exact model and max-and-smooth hold their own.
+        model: one of magg's, or your own. If it has no inducing points they are placed, and fixed.
+        bags: or a `BagStore`. Default: the model's own, if it is exact, local or max-and-smooth.
         optimizer: "natural" takes natural-gradient steps for q(u) and Adam steps for the rest, on
             minibatches. "lbfgs" maximises the exact or the collapsed objective of a Gaussian
             likelihood. "auto" takes "lbfgs" where it can, up to 5,000 bags.
-        steps: default: until converged. For max-and-smooth, each chain's draws after burn-in.
+        steps: their number; for max-and-smooth, each chain's draws after burn-in. Default: until
+            the fit has converged.
         batch_size: in bags. Default: all of them, up to 256.
         learning_rate: Adam's, at the start. Default: 0.05, or 0.2 if it is to `decay` and a batch
             has half of the bags or more, unless there are classes under a link.
         gamma: the natural gradient's, likewise. Default: 0.5, and less on small batches.
         decay: whether both rates fall as the objective levels off.
         scale: whether an untrained model with no scaling takes `Scaling.of(bags)`. Its
-            parameters are then in standard units, and its predictions in the user's.
+            parameters are then in standard units, and its predictions in yours.
+        seed: of the random numbers. The same seed gives the same result.
         jit: whether XLA compiles the step.
         precision: with "float32" a variational model evaluates its kernels and maps in single
             precision. Parameters and factorisations stay double.
-        strategy: "mirrored", "multi-worker" or a `tf.distribute` strategy, over whose replicas
-            each batch is shared out.
+        strategy: "single", "mirrored", "multi-worker" or a `tf.distribute` strategy, over whose
+            replicas each batch is shared out.
         checkpoint: a folder. The same call goes on from the state that is kept there.
-        tensorboard: a folder for its logs.
+            Default: none is kept.
+        tensorboard: a folder for its logs. Default: none are written.
         callbacks: each is called as `callback(step, objective=value)` after every 25 to 400
             steps, or every iteration of L-BFGS. A `gpflow.monitor.Monitor` is one.
+        progress: whether it names its device, and shows its time left.
+
+    Returns:
+        How the fit went.
+
+    Examples:
+        >>> import gpflow, magg
+        >>> bags = magg.simulate.example_bags()
+        >>> model = magg.AggregatedGPR(bags, gpflow.kernels.RBF(active_dims=bags.dims("elevation")))
+        >>> magg.fit(model, progress=False).converged
+        True
     """
     started, store = time.perf_counter(), bags if isinstance(bags, BagStore) else None
     _check_options(optimizer, steps, batch_size, learning_rate, gamma, precision)

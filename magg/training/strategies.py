@@ -21,7 +21,14 @@ _PATIENCE = 600  # seconds for which a worker may be silent
 
 
 def grow_gpu_memory() -> None:
-    """Have TensorFlow take a GPU's memory as it needs it. Call this before building a model."""
+    """Have TensorFlow take a GPU's memory as it needs it, and not all at once.
+
+    Call this before building a model. With no GPU it does nothing. The command line needs none.
+
+    Examples:
+        >>> import magg
+        >>> magg.grow_gpu_memory()
+    """
     for gpu in tf.config.list_physical_devices("GPU"):
         tf.config.experimental.set_memory_growth(gpu, True)
 

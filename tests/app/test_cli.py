@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 
 from magg.app.cli import app
 from magg.simulate import field as smooth_field
+from tests.browser import Report
 from tests.making import blocks, box, checkerboard, regions, write_tif
 
 ROOT = Path(__file__).parents[2]
@@ -175,6 +176,8 @@ def test_pixel_tables_with_the_papers_settings(tmp_path, rng):
         ("regions.gpkg", "v.tif", "cannot be read as polygons"),
         ("v.tif", "${MAGG_UNSET}/v.tif", "MAGG_UNSET}, which is not set"),
         ('"mean"', "mean", "not valid TOML"),
+        ('"mean"', '"mean"\nunits = 5', 'units is 5. Give a text such as "t/ha"'),
+        ('"v.tif"', '"v.tif"\nunits = { w = "m" }', "units names w. Use any of: v."),
         ('"mean"', '"count"\n[model]\nmethod = "exact"', "exact method is for means and totals"),
         ('"mean"', '"mean"\n[training]\nsteps = -1', "training.steps is -1"),
         ('"mean"', '"mean"\n[output]\nresolution = 1000', "cell size in that unit"),
@@ -274,7 +277,8 @@ def test_validate(folder):
     assert set(scores) == {"calibration", "magg", "area weights", "centroid GP", "forest"}
     assert scores["magg"]["rmse"] < scores["forest"]["rmse"]
     assert summary["split"]["y"]["magg"]["error_ratio"] < 0.5
-    assert "Splitting merged regions" in (folder / "out/report.html").read_text()
+    assert "Splitting merged regions" in (page := (folder / "out/report.html").read_text())
+    assert f"was {summary['split']['y']['magg']['error_ratio']:.0%} of that of spreading" in page
 
 
 def test_points_with_several_targets_a_time_and_a_group(tmp_path, rng):
@@ -307,6 +311,11 @@ def test_points_with_several_targets_a_time_and_a_group(tmp_path, rng):
     with rasterio.open(tmp_path / "out/coefficients/v_mean.tif") as file:
         assert file.descriptions == ("a", "b")
         assert np.nanmean(file.read(), axis=(1, 2)) == pytest.approx([1.5, -10], rel=0.1)
+    with Report(tmp_path / "out") as report:
+        report.page.select_option("#bands", "b")
+        report.page.wait_for_function("document.querySelector('#legend div').textContent == 'b'")
+        row, value = report.first_numbers(r"New point in row (\d+)\nEstimate: (\S+)")
+        assert value == pytest.approx(found["b_mean"][row - 1], rel=1e-3)
 
 
 @pytest.mark.exhaustive

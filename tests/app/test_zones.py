@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from shapely import Point
 
 from tests.app.test_cli import magg, read
+from tests.browser import Report
 from tests.making import voronoi
 
 CONFIG = """
@@ -25,7 +27,7 @@ columns = ["income", "type"]
 categorical = ["type"]
 """
 SHOPS = '\n[[covariates]]\npath = "shops.parquet"\nmeasure = "distance"\n'
-TABLES = {"model.magg", "regions.csv", "report.html", "summary.json", "zones.gpkg"}
+TABLES = {"model.magg", "regions.csv", "report.html", "summary.json", "zones.gpkg", "zones.qml"}
 
 
 @pytest.fixture
@@ -67,6 +69,13 @@ def test_a_job_with_no_raster_writes_zones_and_predicts_them_again(folder):
     config.write_text(CONFIG + SHOPS + "[output]\nresolution = 100")
     assert magg("predict", out / "model.magg", config, "--out", again).exit_code == 0
     assert np.nanmean(read(again / "mean.tif")) == pytest.approx(zones["truth"].mean(), abs=6)
+    with Report(out) as report:
+        name, estimate = report.numbers(0.5, 0.5, r"Zone in row (\d+)\nEstimate: (\S+)")
+        assert estimate == pytest.approx(zones["mean"][name - 1], rel=1e-3)
+        left, bottom, right, top = (placed := zones.to_crs("EPSG:3035")).total_bounds
+        assert (
+            placed.geometry[name - 1].distance(Point((left + right) / 2, (bottom + top) / 2)) < 20
+        )
 
 
 @pytest.mark.exhaustive

@@ -13,9 +13,25 @@ from .gpr import AggregatedGPR
 
 
 class DistributionGPR(AggregatedGPR):
-    """Distribution regression: variance * exp(-|m_a - m_b|^2 / (2 lengthscale^2)) between bags.
+    """Distribution regression: a GP on whole bags, which compares the spread of their pixels.
 
-    m_b is bag b's mean embedding under `kernel`. There is no f on pixels, so it predicts bags only.
+        k(a, b) = variance * exp(-|m_a - m_b|^2 / (2 lengthscale^2))
+
+    m_b is bag b's mean embedding under `kernel`. It is a rival in the multiresolution paper. There
+    is no f on pixels, so it predicts bags, and makes no map.
+
+    Args:
+        *args: the bags, the kernel and the likelihood, as in `AggregatedGPR`.
+        variance: where that parameter starts, in standard units.
+        lengthscale: likewise.
+        **kwargs: its `mean_function`, `scaling` and `detail`.
+
+    Examples:
+        >>> import magg
+        >>> bags = magg.BagData.from_arrays([[-0.1, 0.1], [-3.0, 3.0]], [-1.0, 1.0])  # equal means
+        >>> model = magg.DistributionGPR(bags, gpflow.kernels.RBF())
+        >>> model.predict_bags(bags)["mean"].round().tolist()
+        [-1.0, 1.0]
     """
 
     cannot = MappingProxyType({Mappable: "It has no values at pixels. Use AggregatedGPR."})

@@ -38,11 +38,29 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
     gpflow.models.GPModel,
     gpflow.models.InternalDataTrainingLossMixin,
 ):
-    """y_b = (the average of f over bag b) + Gaussian noise, with no approximation of f.
+    """The exact GP for means and totals of up to 5,000 regions: GPflow's `GPR`, with bags for data.
 
-    The arguments are those of `MVBAgg`, after the bags, which the model keeps as GPflow's GPR does.
-    `kronecker` says afterwards whether that structure is used, as it is for points at each of
-    which every target is seen, under a kernel that is one product with `Targets`.
+        y_b = sum_j s_bj f(x_bj) + noise,    f ~ GP(mean_function, kernel)
+
+    s_bj is pixel j's share of bag b's weight. For a total, the sum is multiplied by that weight.
+
+    Args:
+        bags: the data, which the model keeps.
+        kernel: any GPflow kernel on a pixel's columns. Its parameters are in standard units.
+        likelihood: a Gaussian one, or a dict of them by target. Default: a variance of 0.1.
+        mean_function: a GPflow one, in standard units. Default: zero.
+        scaling: of inputs and responses. Default: `magg.fit` chooses it.
+        detail: how finely bags are summarised. None sums over every pair of pixels.
+        kronecker: whether to use that structure where it holds: for points at each of which every
+            target is seen, under one product with `Targets`. The attribute says if it is in use.
+
+    Examples:
+        >>> import magg
+        >>> bags = magg.BagData.from_arrays([[0, 2], [1, 3], [2, 4]], [2.0, 4.0, 6.0])
+        >>> model = magg.AggregatedGPR(bags, gpflow.kernels.Linear())  # y is twice the mean x
+        >>> mean, variance = model.predict_f([[5.0]])
+        >>> mean.numpy().round()
+        array([[10.]])
     """
 
     _most_bags: float = MOST_EXACT
@@ -154,9 +172,15 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         return super().get_state() | {"bags": self.bags.detached()}
 
     def leave_one_out(self, *, level: float = 0.95) -> pd.DataFrame:
-        """Each bag's response predicted from the others, as `predict_bags` and with `log_density`.
+        """Predict each fitted bag from all the others, in closed form.
 
-        It is in closed form. The hyperparameters and the scaling are not refitted.
+        The hyperparameters and the scaling are not refitted.
+
+        Args:
+            level: the probability that an interval holds the real value.
+
+        Returns:
+            A table like that of `predict_bags`, with each observation's `log_density` too.
         """
         data, (alpha, precision) = self.summarised(), self._left_out()
         mean, variance, log_density = np.empty((3, len(self.bags), 1))

@@ -25,12 +25,26 @@ _BLOCK, _MOST_BLOCKS = 160, 32
 
 
 class LocalGPR(AggregatedGPR):
-    """An exact GP in each neighbourhood, with parameters that all neighbourhoods share.
+    """An `AggregatedGPR` for any number of points, which predicts each from its neighbours.
 
-    The parameters maximise the summed marginal likelihoods of up to 32 blocks of 160
-    points. The plane is cut into tiles, and a prediction is conditioned on the `neighbours` points
-    nearest to its tile. Predictions in different tiles are reported as independent. Coefficients
-    blend those of neighbouring tiles.
+    All neighbourhoods share one set of parameters, which maximise the summed marginal likelihoods
+    of up to 32 blocks of 160 points. The plane is cut into tiles, and a prediction is exact given
+    the points nearest to its tile. Predictions in different tiles are reported as independent, so
+    it makes no joint draws. Coefficients blend those of neighbouring tiles.
+
+    Args:
+        bags: means at points that have an x and a y.
+        *args: the kernel and the likelihood, as in `AggregatedGPR`.
+        neighbours: the number of points on which a prediction is conditioned.
+        **kwargs: its `mean_function`, `scaling` and `detail`.
+
+    Examples:
+        >>> import gpflow, magg, pandas as pd
+        >>> line = pd.DataFrame({"x": np.arange(50.0), "y": 0.0, "v": np.sin(np.arange(50) / 5)})
+        >>> bags = magg.read_points(line, response="v")
+        >>> model = magg.LocalGPR(bags, gpflow.kernels.RBF(lengthscales=8), neighbours=20)
+        >>> np.allclose(model.predict_bags(bags)["mean"], line["v"], atol=0.2)
+        True
     """
 
     cannot = MappingProxyType({Mappable: "It has no joint draws. Use predict_bags or predict_f."})

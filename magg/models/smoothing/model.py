@@ -20,7 +20,7 @@ from ...bags.data import BagData
 from ...bags.scaling import Scaling
 from ...covariances.bases import Design
 from ...covariances.histogram import averaging
-from ...errors import InputError, InputWarning, listed, refuse
+from ...errors import Caution, InputError, InputWarning, listed, refuse
 from ...kinds import KINDS
 from ...protocols import GaussianProcess, History, Optimisable, State, Surface
 from ..base import LikelihoodModel, held_bags
@@ -34,19 +34,32 @@ _DRAWS, _BURN_IN, _CHAINS, _MOST_R_HAT = 1500, 500, 4, 1.05
 
 
 class MaxAndSmooth(LikelihoodModel):
-    """y_b ~ Poisson(exposure_b * exp(the bag's average of x'beta + eta)), with a dense field eta.
+    """A sampled model of up to 1,500 large counts (Pakrashi et al. 2024).
+
+        y_b ~ Poisson(exposure_b * exp(the bag's average of x'beta + eta)),    eta ~ GP
 
     Each count's likelihood is replaced by its Laplace approximation, so that Gibbs sampling is
-    conjugate. The link comes after the averaging.
+    conjugate. Unlike magg's other models it averages over its hyperparameters. The link comes after
+    the averaging.
 
     Args:
-        bags: counts. Those with no response are predicted.
-        field: "gp"; or its rivals, "white" noise and "none".
+        bags: counts, best of 20 or more. Those with no response are predicted.
+        field: eta is a "gp"; or for its rivals, "white" noise or "none".
         laplace: False, with no field, keeps the Poisson likelihood: a Bayesian GLM.
         correlation: any isotropic one, as a NumPy function of distance / range.
-        ranges: the range's uniform prior, in the units of x and y. Default: 61 from two pixels
-            to a quarter of the extent.
-        priors: (sd, shape, scale) for the standardised covariates' coefficients and the variance.
+        ranges: the values of the range's uniform prior, in the units of x and y. Default: 61, from
+            two pixels to a quarter of the extent.
+        priors: the sd of the standardised covariates' coefficients, and the shape and the scale of
+            the field's variance, which is inverse gamma. Default: the paper's.
+
+    Examples:
+        >>> import magg
+        >>> x = np.linspace(0, 1, 20)
+        >>> bags = magg.BagData.from_arrays(x[:, None], 1000 * np.exp(2 * x), kind="count")
+        >>> model = magg.MaxAndSmooth(bags, field="none")
+        >>> chains = model.sample(200, burn_in=50)
+        >>> model.diagnostics()["mean"].iloc[:2].round(1).tolist()  # log(1000), and the slope
+        [6.9, 2.0]
     """
 
     transductive = True
@@ -110,7 +123,17 @@ class MaxAndSmooth(LikelihoodModel):
     def sample(
         self, draws: int = _DRAWS, *, burn_in: int = _BURN_IN, chains: int = _CHAINS, seed: int = 0
     ) -> xr.Dataset:
-        """Run the sampler. Returns `chains`."""
+        """Run the sampler, as `magg.fit(model)` does.
+
+        Args:
+            draws: that each chain keeps.
+            burn_in: the draws that it drops first.
+            chains: their number.
+            seed: of the random numbers. The same seed gives the same result.
+
+        Returns:
+            `chains`: the draws by chain and draw, in your units, as ArviZ reads them.
+        """
         return self._sample(draws, burn_in, chains, seed, Progress({}))
 
     def _sample(
@@ -307,9 +330,12 @@ def _check(bags: BagData, field: str, laplace: bool) -> None:
             f'field is {field!r}. Use "gp", "white" or "none"; without laplace, "none".'
         )
     if laplace and (small := bags.is_observed & (bags.y < _SMALL)).any():
-        warnings.warn(
+        finding = (
             f"Max-and-smooth's Laplace step is poor for counts below {_SMALL}, and takes 0 as 1/2: "
-            f'{listed(bags.ids[small])}. method = "variational" has the exact likelihood.',
+            f"{listed(bags.ids[small])}."
+        )
+        warnings.warn(
+            Caution(finding, 'Use method = "variational", which has the exact likelihood.'),
             InputWarning,
             stacklevel=3,
         )

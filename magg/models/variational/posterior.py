@@ -20,7 +20,22 @@ from ..surface import MatheronSurface
 
 
 class VBAggPosterior(IndependentPosteriorSingleOutput):
-    """f at pixels. `predict_f` uses the cache, and `fused_predict_f` does without."""
+    """GPflow's cached posterior of a `VBAgg`, in your units. Get one from `model.posterior()`.
+
+    Its `predict_f` uses the cache, and `fused_predict_f` does without.
+
+    Args:
+        *args: those of GPflow's `IndependentPosteriorSingleOutput`.
+        scaling: the model's.
+        **kwargs: likewise GPflow's.
+
+    Examples:
+        >>> import gpflow, magg
+        >>> model = magg.VBAgg(gpflow.kernels.RBF(2.0), gpflow.likelihoods.Gaussian(), [[1.0]])
+        >>> mean, variance = model.posterior().predict_f([[0.5]])  # unfitted, so it is the prior
+        >>> variance.numpy().round(3)
+        array([[2.]])
+    """
 
     def __init__(self, *args: Any, scaling: Scaling, **kwargs: Any) -> None:
         self.scaling = scaling
@@ -58,7 +73,21 @@ class VBAggPosterior(IndependentPosteriorSingleOutput):
 
 
 class MVBAggPosterior(VBAggPosterior):
-    """The same for `MVBAgg`, whose components can be predicted each at its own resolution."""
+    """The same for an `MVBAgg`, whose terms can be predicted each at its own resolution.
+
+    Args:
+        *args: those of GPflow's `IndependentPosteriorSingleOutput`.
+        scaling: the model's.
+        **kwargs: likewise GPflow's.
+
+    Examples:
+        >>> import gpflow, magg
+        >>> soil = gpflow.kernels.RBF(active_dims=[0], name="soil")
+        >>> rain = gpflow.kernels.RBF(active_dims=[1], name="rain")
+        >>> model = magg.MVBAgg(soil + rain, gpflow.likelihoods.Gaussian(), [[0.0, 0.0]])
+        >>> list(model.posterior().predict_layer([[0.5], [1.5]], dims=[1]))
+        ['rain']
+    """
 
     def predict_layer(self, values: TensorType, dims: Sequence[int]) -> dict[str, Component]:
         """The components that read no more than the columns `dims`, at values [N, len(dims)]."""

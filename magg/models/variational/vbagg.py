@@ -41,20 +41,35 @@ _SHARED_INDUCING_POINTS = 256  # that `magg.fit` gives a VBAgg
 
 
 class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in place of arrays
-    """A sparse variational GP that is observed through its averages over bags of pixels.
+    """GPflow's `SVGP`, observed through bags of pixels (Law et al. 2018).
+
+        y_b ~ likelihood(sum_j s_bj g(f(x_bj))),    f ~ GP(mean_function, kernel)
+
+    s_bj is pixel j's share of bag b's weight. g is the identity for means and totals, exp for
+    counts and the sigmoid for proportions. q(u) is whitened, and has a full covariance. Its layers
+    must be matched, as those of `read_bags` are; `MVBAgg` does without, and is the usual choice.
 
     Args:
-        kernel: any GPflow kernel on a pixel's columns. Its parameters are in scaled units.
+        kernel: any GPflow kernel on a pixel's columns. Its parameters are in standard units.
         likelihood: any GPflow likelihood with one latent function, or a dict of them by target.
         inducing_variable: points [M, D] in the bags' own units, or a list with some for each term
             of the kernel. Default: `magg.fit` places them.
+        mean_function: a GPflow one, in standard units. Default: zero.
         link_first: whether a count or a proportion averages g(f) over its pixels, or takes g of
             the average of f as the papers do. The first makes the bound a sampled one.
         scaling: of inputs and responses. Default: `magg.fit` chooses it.
-        detail: how finely bags are summarised; None sums over every pixel.
+        detail: how finely bags are summarised. None sums over every pixel.
         num_data: the number of bags in all. Default: as many as the batch was drawn from.
+        q_mu: where the mean of q(u) starts, [M, 1]. Default: 0.
+        q_sqrt: where the root of its covariance starts, [1, M, M]. Default: the identity.
 
-    q(u) is whitened and has a full covariance.
+    Examples:
+        >>> import magg
+        >>> bags = magg.BagData.from_arrays([[0, 2], [1, 3], [2, 4]], [2.0, 4.0, 6.0])
+        >>> model = magg.VBAgg(gpflow.kernels.Linear(), gpflow.likelihoods.Gaussian(0.01), [[1.0]])
+        >>> model.assign_optimal_q(bags)  # or magg.fit(model, bags)
+        >>> model.predict_f([[5.0]])[0].numpy().round()
+        array([[10.]])
     """
 
     inducing_variable: Any
@@ -202,7 +217,24 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
     def dataset(
         self, bags: BagData, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True
     ) -> tf.data.Dataset:
-        """Shuffled minibatches of the observed bags, summarised once for this model."""
+        """Shuffled minibatches for a training loop of your own, summarised once for this kernel.
+
+        Args:
+            bags: the observed ones among them are used.
+            batch_size: in bags. Default: all of them.
+            seed: of the shuffling.
+            repeat: whether it goes on for ever, or ends after one pass.
+
+        Returns:
+            Batches that `elbo`, `training_loss` and `training_loss_closure` take.
+
+        Examples:
+            >>> import magg
+            >>> bags = magg.BagData.from_arrays([[0, 2], [1, 3], [2, 4], [3]], [2.0, 4.0, 6.0, 6.0])
+            >>> model = magg.MVBAgg(gpflow.kernels.RBF(), gpflow.likelihoods.Gaussian(), [[1.0]])
+            >>> len([model.elbo(batch) for batch in model.dataset(bags, 2, repeat=False)])
+            2
+        """
         return shuffled(self.summarise(bags.observed()), batch_size, seed=seed, repeat=repeat)
 
     def project(self, batch: Batch) -> Projection:
@@ -252,7 +284,21 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         return expectation - self.prior_kl()
 
     def collapsed_elbo(self, data: BagData | Batch) -> tf.Tensor:
-        """The bound at its best q(u), for a Gaussian likelihood and all the bags (Titsias 2009)."""
+        """The bound at its best q(u), for a Gaussian likelihood (Titsias 2009).
+
+        Args:
+            data: all the bags, or one batch that holds them all.
+
+        Returns:
+            A scalar, for the responses in standard units. No `elbo` is higher.
+
+        Examples:
+            >>> import magg
+            >>> bags = magg.BagData.from_arrays([[0, 2], [1, 3], [2, 4]], [2.0, 4.0, 6.0])
+            >>> model = magg.MVBAgg(gpflow.kernels.RBF(), gpflow.likelihoods.Gaussian(), [[1.0]])
+            >>> bool(model.collapsed_elbo(bags) > model.elbo(bags))
+            True
+        """
         return Collapsed.of(self.project(self._batch(data))).bound()
 
     def assign_optimal_q(self, data: BagData | Batch) -> None:
@@ -300,11 +346,40 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         )
 
     def predictor(self, *, chunk: int = 4096, jit: bool = False) -> PixelPredictor:
-        """`predict_f` at the present parameters, compiled, for more pixels than fit at once."""
+        """`predict_f` at the present parameters, compiled, for more pixels than fit at once.
+
+        Args:
+            chunk: how many pixels are predicted at once.
+            jit: whether XLA compiles it.
+
+        Returns:
+            A function from pixels [N, D] to the mean and the variance of f, each [N, 1].
+
+        Examples:
+            >>> import magg
+            >>> model = magg.MVBAgg(gpflow.kernels.RBF(), gpflow.likelihoods.Gaussian(), [[1.0]])
+            >>> mean, variance = model.predictor()(np.zeros((10_000, 1)))
+            >>> tuple(mean.shape)
+            (10000, 1)
+        """
         return PixelPredictor(self.posterior(), chunk, jit)
 
     def predict_components(self, Xnew: TensorType) -> dict[str, Component]:
-        """Each additive term at pixels [N, D], by its kernel's name."""
+        """Predict each term of the kernel apart.
+
+        Args:
+            Xnew: pixels [N, D], in the bags' own units.
+
+        Returns:
+            By the name of each term's kernel, its `mean` and `variance` [N, 1], in the units of f.
+
+        Examples:
+            >>> import magg
+            >>> kernel = gpflow.kernels.RBF(name="trend") + gpflow.kernels.Matern12(name="bumps")
+            >>> model = magg.MVBAgg(kernel, gpflow.likelihoods.Gaussian(), [[1.0]])
+            >>> list(model.predict_components([[0.5]]))
+            ['trend', 'bumps']
+        """
         return self.posterior(PrecomputeCacheType.NOCACHE).predict_components(Xnew)
 
     def joint_surface(
@@ -384,8 +459,34 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
 class MVBAgg(VBAgg):
     """`VBAgg` for layers at different resolutions, which need not be matched.
 
+        y_b ~ likelihood(sum over terms t of the average of f_t over bag b, in its own layer)
+
     Each term of a sum of kernels is averaged over the layer that holds its `active_dims`. Only a
     term that spans layers, or a link that comes first, needs those layers matched.
+
+    Args:
+        kernel: any GPflow kernel on a pixel's columns. Its parameters are in standard units.
+        likelihood: any GPflow likelihood with one latent function, or a dict of them by target.
+        inducing_variable: points [M, D] in the bags' own units, or a list with some for each term
+            of the kernel. Default: `magg.fit` places them.
+        mean_function: a GPflow one, in standard units. Default: zero.
+        link_first: whether counts and proportions average their pixels' rates, as in `VBAgg`.
+        scaling: of inputs and responses. Default: `magg.fit` chooses it.
+        detail: how finely bags are summarised. None sums over every pixel.
+        num_data: the number of bags in all. Default: as many as the batch was drawn from.
+        q_mu: where the mean of q(u) starts, [M, 1]. Default: 0.
+        q_sqrt: where the root of its covariance starts, [1, M, M]. Default: the identity.
+
+    Examples:
+        >>> import magg
+        >>> layers = {"soil": [[0, 2], [1, 3], [2, 4]], "rain": [[1], [0], [1]]}
+        >>> bags = magg.BagData.from_arrays(layers, [5.0, 4.0, 9.0])  # 2 soil + 3 rain
+        >>> soil, rain = (gpflow.kernels.Linear(active_dims=bags.dims(name)) for name in layers)
+        >>> Z = magg.inducing_points(bags, soil + rain)
+        >>> model = magg.MVBAgg(soil + rain, gpflow.likelihoods.Gaussian(0.01), Z)
+        >>> model.assign_optimal_q(bags)  # or magg.fit(model, bags)
+        >>> model.predict_f([[10.0, 1.0]])[0].numpy().round()
+        array([[23.]])
     """
 
     _posterior_class = MVBAggPosterior

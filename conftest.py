@@ -1,0 +1,24 @@
+"""For the examples in docstrings. The other tests' fixtures are in tests/conftest.py."""
+
+import sys
+
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def example(request):
+    """An example runs without GPflow's slow shape checks, and leaves no figure or model behind."""
+    if not isinstance(request.node, pytest.DoctestItem):
+        yield
+        return
+    from check_shapes import disable_check_shapes
+
+    from magg.methods import REGISTERED
+
+    before = dict(REGISTERED)
+    with disable_check_shapes():
+        yield
+    REGISTERED.clear()
+    REGISTERED.update(before)
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

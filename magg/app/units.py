@@ -1,0 +1,44 @@
+"""The units of a job's responses and covariates, for the report and the rasters' bands."""
+
+from ..bags.data import BagData
+from ..errors import InputError, listed
+from ..io.rasters import read_units
+from .config import Config
+from .sections import CovariateSection
+
+_OF_MEASURES = {
+    "count": "per km²",
+    "area": "share of the ground",
+    "length": "km per km²",
+    "distance": "m",
+}
+
+
+def units_of(config: Config, bags: BagData) -> dict[str, str]:
+    """By response and column: those in the config, or else a raster's own or a measure's."""
+    found: dict[str, str] = {}
+    for seen in config.observations:
+        found |= _by_column(seen.units, seen.response, [*seen.response, *seen.features])
+    layers = iter(bags.layers.values())
+    for section in config.covariates:
+        columns = section.columns or []
+        if config.form == "landscape":  # a raster is one layer, and so is each column of zones
+            columns = [name for _ in range(len(columns) or 1) for name in next(layers).columns]
+            found |= dict.fromkeys(columns, _own_units(section))
+        found |= _by_column(section.units, columns, columns)
+    return {name: text for name, text in found.items() if text}
+
+
+def _own_units(section: CovariateSection) -> str:
+    if section.source.is_raster and "{time}" not in str(section.path):
+        return read_units(section.source)
+    return _OF_MEASURES.get(section.measure or "", "")
+
+
+def _by_column(given: str | dict[str, str], usual: list[str], known: list[str]) -> dict[str, str]:
+    """One text is for all the `usual` columns."""
+    if isinstance(given, str):
+        return dict.fromkeys(usual, given)
+    if strays := set(given) - set(known):
+        raise InputError(f"units names {listed(sorted(strays))}. Use any of: {listed(known, 20)}.")
+    return given

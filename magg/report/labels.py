@@ -1,0 +1,69 @@
+"""The words that go with a result's numbers."""
+
+import numpy as np
+
+from ..bags.data import BagData
+from ..geometry.crs import metres_in_unit
+from ..geometry.grid import Grid
+from ..kinds import KINDS
+from .results import Results
+
+
+def number(value: float) -> str:
+    """Four figures, or all that lie before the point.
+
+    >>> number(1234567.8), number(0.012345), number(float("nan"))
+    ('1,234,568', '0.01235', '')
+    """
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def units(results: Results, target: str) -> str:
+    """What follows a value of one target: "people", "t/ha" or "as a share"; or else its name."""
+    bounded = KINDS[results.bags.kind_of(target)].links[0].bounded
+    return results.units.get(target, f"{target}, as a share" if bounded else target)
+
+
+def cell_units(results: Results, target: str) -> str:
+    return units(results, target) + " per cell" * KINDS[results.bags.kind_of(target)].extensive
+
+
+def rate_units(results: Results, target: str) -> str:
+    own = _of_target(results.bags, target)
+    own = own[own.by_target_and_time()[0]] if own.time else own
+    weights = own.landscape and own.landscape.weights
+    return f"{units(results, target)} per unit of {weights.name if weights else 'weight'}"
+
+
+def band_units(results: Results, raster: str) -> list[str]:
+    """Of each band of one of the result rasters; empty where they are not known."""
+    assert results.maps is not None
+    sizes, of = results.maps.sizes, rate_units if raster == "rate" else cell_units
+    targets = results.maps["target"].to_numpy() if "target" in sizes else [results.bags.response]
+    known = (t in results.units or KINDS[results.bags.kind_of(t)].extensive for t in targets)
+    each = [of(results, str(t)) * is_known for t, is_known in zip(targets, known, strict=True)]
+    return [text for text in each for _ in range(sizes.get("time", 1))]
+
+
+def with_units(results: Results, name: str) -> str:
+    """A response's or a covariate's name for an axis, as in "elevation (m)"."""
+    return f"{name} ({results.units[name]})" if name in results.units else name
+
+
+def cell_size(grid: Grid) -> str:
+    """As in "100 m", "2 km by 3 km" or "0.05°"."""
+    a, b, _, d, e, _ = grid.transform[:6]
+
+    def text(side: float) -> str:
+        if grid.crs.is_geographic:
+            return f"{side:.4g}°"
+        metres = side * metres_in_unit(grid.crs)
+        return f"{metres / 1000:.4g} km" if metres > 999.9 else f"{metres:.4g} m"
+
+    return " by ".join(dict.fromkeys(map(text, (np.hypot(a, d), np.hypot(b, e)))))
+
+
+def _of_target(bags: BagData, target: str) -> BagData:
+    return bags.select(target=target) if bags.targets else bags

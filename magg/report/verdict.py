@@ -1,0 +1,169 @@
+"""What the report says first: what was mapped, how far to trust it, and what to do."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..bags.data import BagData
+from ..errors import Caution, listed
+from ..evaluation.cautions import UNCONVERGED
+from ..kinds import KINDS
+from .labels import cell_size, cell_units, number
+from .results import Results
+
+_MANY_CELLS = 5000  # in a region of counts, beyond which it says little of one cell's scatter
+
+
+class Advice(NamedTuple):
+    findings: list[str]
+    remedy: str
+
+
+class Verdict(NamedTuple):
+    level: str  # "failed", "doubtful", "untested" or "passed"
+    headline: str
+    mapped: list[str]
+    evidence: list[str]
+    cautions: list[Advice]
+    repairs: list[str]  # the other warnings, which are of the inputs
+
+
+def verdict_on(results: Results, summary: dict[str, Any]) -> Verdict:
+    """From the results and their `summarise`."""
+    cautions = _cautions(summary)
+    advice: dict[str, list[str]] = {}
+    for caution in cautions:
+        advice.setdefault(caution.remedy, []).append(caution.finding)
+    these = "this map" if results.maps is not None else "these estimates"
+    count = "is a caution" if len(advice) == 1 else f"are {len(advice)} cautions"
+    if any(caution.grave for caution in cautions):
+        level, headline = "failed", f"Do not rely on {these}: the model failed a check."
+    elif cautions:
+        level, headline = "doubtful", f"Use {these} with care: there {count}."
+    elif results.checks:
+        level, headline = "passed", "The model passed the checks that your data allow."
+    else:
+        level, headline = "untested", "No fault was found, but the model has not been tested."
+    return Verdict(
+        level,
+        headline,
+        [_mapped(results, own) for own in results.bags.each_target()],
+        [*_evidence(results, summary)],
+        [Advice(findings, remedy) for remedy, findings in advice.items()],
+        [note for note in summary["warnings"] if not isinstance(note, Caution)],
+    )
+
+
+def _cautions(summary: dict[str, Any]) -> list[Caution]:
+    """One of each topic, and the grave ones first."""
+    found = [note for note in summary["warnings"] if isinstance(note, Caution)]
+    if summary["fit"] and not summary["fit"]["converged"]:  # also if the user chose its steps
+        found.append(UNCONVERGED)
+    by_topic: dict[str, Caution] = {}
+    for caution in sorted(found, key=lambda caution: not caution.grave):
+        by_topic.setdefault(caution.topic, caution)
+    return [*by_topic.values()]
+
+
+def _mapped(results: Results, bags: BagData) -> str:
+    """Of one target."""
+    name, seen, extensive = bags.response, bags.is_observed, KINDS[bags.kind].extensive
+    count = seen.sum() if bags.reader else len(set(bags.ids[seen]))
+    times = 1 if bags.reader else len(bags.by_target_and_time())
+    known = f"“{name}” is known for {count:,} {'point' if bags.reader else 'region'}"
+    known += "s" * int(count != 1) + f" at {times} times" * (times > 1) + f", as a {bags.kind}"
+    if extensive and times == 1 and count:
+        known += (
+            f": {number(bags.y[seen].sum())} {results.units.get(name, '')}".rstrip() + " in all"
+        )
+    covariates = bags.acting([*bags.features, *bags.categorical])
+    layers = [key for key, layer in bags.layers.items() if set(layer.columns) & set(covariates)]
+    helped = listed(layers if bags.landscapes else covariates)
+    return (
+        f"{known if count else f'No value of “{name}” was given'}. "
+        f"magg has estimated it for {' and '.join(_places(results))}, from "
+        f"{f'{helped} and ' * bool(helped)}{'position' if bags.spatial else 'the observations'}."
+        + " The map agrees exactly with each region's value."
+        * _adds_up(results, name)
+    )
+
+
+def _places(results: Results) -> list[str]:
+    found = []
+    if results.maps is not None and results.grid:
+        found.append(f"cells of {cell_size(results.grid)} (mean.tif)")
+    tables = {"zones (zones.gpkg)": results.zones, "pixels (pixels.csv)": results.pixels}
+    tables["new points (points.csv)"] = results.points
+    found += [f"{len(table):,} {what}" for what, table in tables.items() if table is not None]
+    return found or ["each of them (regions.csv)"]
+
+
+def _adds_up(results: Results, target: str) -> bool:
+    table = results.regions.iloc[results.bags.by_target()[target]].dropna(subset="observed")
+    if "mapped" not in table or not len(table):
+        return False
+    small = 1e-6 * table["observed"].abs().max()
+    return bool(np.allclose(table["mapped"], table["observed"], 1e-4, small))
+
+
+def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
+    bags, unit = results.bags, "point" if results.bags.reader else "region"
+    tests = {
+        "cross_validation": f"{unit.title()}s were left out of the fit and predicted.",
+        "split": "Neighbouring regions were merged, and the model split them again.",
+    }
+    for name, check in results.checks.items():
+        rival = "the overall mean" if bags.reader else "spreading evenly"
+        scores = check.scores.xs("magg", level="method")
+        yield " ".join([tests[name], *(_score(scores, t, rival) for t in scores.index)])
+    if not summary["fit"]:
+        yield (
+            "A saved model was used as it is. The cautions in the report of its own run still "
+            "hold. Where these covariates go beyond the fitted ones, it is extrapolating."
+        )
+    elif not results.checks:
+        yield (
+            f"The model has not been tested on {unit}s that it did not see. To do that, give the "
+            "same config to magg validate."
+        )
+    yield from _typical_cell(results)
+    if not bags.reader:
+        yield (
+            "No check on regions can see inside them. magg assumes that what holds between "
+            "regions also holds within them, so a covariate that only goes with the quantity, "
+            "and does not place it, can mislead with no caution."
+        )
+    cells = results.grid.whole.size / len(set(bags.ids)) if results.grid else 0
+    if cells > _MANY_CELLS and any(KINDS[kind].discrete for kind in bags.kinds):
+        yield (
+            "A region has thousands of cells, so the interval of one cell comes mostly from a "
+            "prior, and may be far too wide. For sums over areas, ask for zones."
+        )
+
+
+def _typical_cell(results: Results) -> Iterator[str]:
+    """The one with the median estimate, where there is one map and every cell of it is at hand."""
+    if (
+        (maps := results.maps) is None
+        or not results.grid
+        or maps["mean"].shape != results.grid.shape
+    ):
+        return
+    mean = maps["mean"].to_numpy().ravel()
+    if len(held := np.flatnonzero(np.isfinite(mean) & (mean != 0))):
+        cell = np.unravel_index(held[np.argsort(mean[held])[len(held) // 2]], results.grid.shape)
+        value, lower, upper = (number(float(maps[k][cell])) for k in ("mean", "lower", "upper"))
+        yield (
+            f"A typical estimate is {value} {cell_units(results, results.bags.response)}, with a "
+            f"95% interval from {lower} to {upper}."
+        )
+
+
+def _score(scores: Any, target: str, rival: str) -> str:
+    row, whose = scores.loc[target], f"For {target} the" if len(scores) > 1 else "The"
+    parts = [f"error was {row['error_ratio']:.0%} of that of {rival}"]
+    parts *= bool(np.isfinite(row["error_ratio"]))
+    if np.isfinite(held := row.get("coverage", np.nan)):
+        parts.append(f"95% intervals held {held:.0%} of the real values")
+    return f"{whose} {', and the '.join(parts)}." if parts else ""
