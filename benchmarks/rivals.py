@@ -96,7 +96,7 @@ def _picture(bags: magg.BagData, mean: xr.DataArray, truth: xr.DataArray) -> Non
     magg.plots.raster(truth, axes[2], **options).set_title("the census")
     for bar in figure.axes[3:5]:
         bar.remove()
-    figure.savefig(ROOT / "docs" / "bavaria.png", dpi=110)
+    figure.savefig(ROOT / "docs" / "images" / "bavaria.png", dpi=110)
 
 
 def _in_blocks(problem: Problem, draws: np.ndarray) -> dict[str, float]:

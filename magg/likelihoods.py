@@ -88,9 +88,6 @@ class Binomial(ScalarLikelihood):
 
         X y ~ Binomial(X, p),    p = sigmoid(F),    Var y = p (1 - p) / X
 
-    Args:
-        **kwargs: those of GPflow's `ScalarLikelihood`.
-
     Examples:
         >>> Binomial().conditional_variance(np.array([[25.0]]), np.zeros((1, 1))).numpy()
         array([[0.01]])

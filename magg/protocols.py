@@ -185,7 +185,7 @@ class Sampler(SelfFitting, Protocol):
 class Objective(NamedTuple):
     """What L-BFGS maximises for an `Optimisable` model.
 
-    Args:
+    Attributes:
         method: its name in a `History`.
         function: gives the tensor that is to be maximised.
         variables: the TensorFlow variables that are changed to do so.

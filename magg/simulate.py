@@ -119,7 +119,7 @@ def regions(truth: Array, count: int, rng: np.random.Generator) -> gpd.GeoDataFr
 class Country(NamedTuple):
     """The simulated country that `country` returns. It is 20 km across.
 
-    Args:
+    Attributes:
         districts: 70 polygons, with a name in `district` and a count in `people`.
         land_cover: at 100 m. The classes 1 to 4 are forest, fields, suburbs and towns.
         elevation: in metres, at 400 m.

@@ -29,23 +29,24 @@ def parameters(item):
     if inspect.isclass(item) and (
         getattr(item, "_is_protocol", False)
         or issubclass(item, Exception)
-        or item is magg.BagData
+        or item in (magg.BagData, magg.likelihoods.Binomial)  # whose arguments are GPflow's
         or magg.kinds.Link in item.__bases__
     ):
         return []
     return [p for p in inspect.signature(item).parameters.values() if p.name != "self"]
 
 
-def arguments(text):
-    """What the docstring's Args say of each."""
-    block = re.search(r"^Args:\n((?: .*\n?)+)", text, re.M)
+def entries(text, heading):
+    """What one section of a docstring says of each name."""
+    block = re.search(rf"^{heading}:\n((?: .*\n?)+)", text, re.M)
     parts = re.split(r"^    \**(\w+): ", block[1] if block else "", flags=re.M)
     return dict(zip(parts[1::2], parts[2::2], strict=True))
 
 
 def faults(name, item):
     text = inspect.cleandoc(item.__doc__ or "")
-    told, taken = arguments(text), parameters(item)
+    is_record = inspect.isclass(item) and issubclass(item, tuple)
+    told, taken = entries(text, "Attributes" if is_record else "Args"), parameters(item)
     if [*told] != [p.name for p in taken]:
         yield f"its Args are {[*told]}"
     for p in taken:

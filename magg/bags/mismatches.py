@@ -68,7 +68,7 @@ def _count_slivers(
     share = np.bincount(parcels.owner, amounts * sliver, len(ids)) / whole
     if share.max() > _WORTH_SAYING:
         message = (
-            f"The zones of {zoning.name} reach over the regions' borders in "
+            f"In {zoning.name}, zones reach over the regions' borders in "
             f"{len(np.unique(pair[sliver])):,} slivers, which count by their area. They hold the "
             f"most {what} in {ids[share.argmax()]}: {share.max():.2%}. If that is too much, snap "
             "the borders together."
