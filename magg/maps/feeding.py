@@ -56,6 +56,9 @@ def prefetched(items: Iterable[tuple[T, Tile]]) -> Iterator[tuple[T, Tile]]:
     signature = Tile(*(tf.TensorSpec([None] * field.ndim, field.dtype) for field in like))
     ahead = int(np.clip(BUDGET // 4 // size_of(like), 1, _MOST_AHEAD))
     with ThreadPoolExecutor(1) as maker:
+        # That thread starts here. Started by one of TensorFlow's, it would inherit their taking the
+        # smallest floats for 0, with which SciPy's KDTree recurses until the process dies.
+        maker.submit(int).result()
         try:
             dataset = tf.data.Dataset.from_generator(tiles, output_signature=signature)
             yield from ((labels.popleft(), tile) for tile in running_ahead(dataset, ahead))

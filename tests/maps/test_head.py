@@ -253,3 +253,10 @@ def test_a_value_that_no_table_holds_is_still_right():
     X[:, bags.column_dims(bags.features)[0]] += [0, 0.01, 0.3, -0.3]
     surface = model.posterior_surface(bags, 2, np.random.default_rng(0))
     assert_allclose(surface.at(X)[0][:, 0], model.predict_f(X)[0][:, 0], atol=2e-3)
+
+
+def test_tiles_are_made_where_the_smallest_floats_are_not_taken_for_0():
+    """They are in TensorFlow's threads and any that those start, where a KDTree may crash."""
+    tile = head.Tile(*[np.zeros(2)] * len(head.Tile._fields))
+    items = ((np.nextafter(0.0, 1.0) > 0, tile) for _ in range(8))
+    assert [kept for kept, _ in feeding.prefetched(items)] == [True] * 8
