@@ -78,8 +78,8 @@ def interpolate(
         seed: of the random numbers. The same seed gives the same result.
 
     Returns:
-        The target's rows and columns, and for each variable `v`: `v`, `v_sd`, `v_lower` and
-        `v_upper`. They are NaN outside the sources. A column of such a name gets `_input` added.
+        The target's rows and columns. Each variable `v` adds `v`, `v_sd`, `v_lower` and `v_upper`,
+        which are NaN outside the sources. A column that has such a name gets `_input` added.
 
     Examples:
         >>> import magg

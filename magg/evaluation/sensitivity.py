@@ -221,8 +221,8 @@ def relevance(model: Model, bags: BagData) -> pd.DataFrame:
         bags: those that it was fitted to.
 
     Returns:
-        A row for each column of each stationary kernel, the most relevant first: its `lengthscale`,
-        in the column's own units, and its `relevance`, the column's sd over that.
+        A row for each column of each stationary kernel, the most relevant first. Its `lengthscale`
+        is in the column's own units, and its `relevance` is the column's sd over that.
 
     Examples:
         >>> import magg

@@ -247,7 +247,8 @@ def dots(
     xy: Array, values: Array, ax: Axes | None, scale: Normalize, label: str, colours: str
 ) -> Axes:
     ax, (x, y) = _frame(ax, scale, label, colours, None), xy.T
-    ax.scatter(x, y, np.clip(8000 / len(x), 1, 30), values, cmap=colours, norm=scale, linewidths=0)
+    size = np.clip(8000 / max(len(x), 1), 1, 30)
+    ax.scatter(x, y, size, values, cmap=colours, norm=scale, linewidths=0)
     return ax
 
 

@@ -121,7 +121,7 @@ const plot = Bokeh.Plotting.figure({
   min_border: 0,
   outline_line_color: null,
   background_fill_color: "#f4f6f8",
-  lod_threshold: null,
+  lod_threshold: 5000, // more shapes than this are thinned while the map moves
 });
 plot.toolbar.active_scroll = wheel;
 plot.center = []; // no grid lines

@@ -18,7 +18,7 @@ from ..maps.bands import band_dims, band_name
 from ..maps.integration import landscape_of
 from .frame import Frame
 from .labels import cell_units, rate_units, units
-from .results import Results
+from .results import Results, zones_inside
 
 MOST_TARGETS = 8  # that are shown; the files hold them all
 _MOST_TIMES, _MOST_VALUES = 12, 600_000  # beyond the second, only the first and last time
@@ -118,8 +118,7 @@ def _zone_outlines(results: Results, frame: Frame) -> tuple[Outlines, Array] | N
     """Of those that lie in the regions, and which those are."""
     if (zones := results.zones) is None:
         return None
-    shares = [name for name in zones if str(name).split("_")[-1] == "coverage"]
-    inside = (zones[shares].select_dtypes("number") > 0).any(axis=1).to_numpy()
+    inside = zones_inside(zones)
     return Outlines(frame.placed(zones.geometry[inside]), [*_names(zones)[inside]]), inside
 
 

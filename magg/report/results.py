@@ -8,6 +8,7 @@ import geopandas as gpd
 import pandas as pd
 import xarray as xr
 
+from ..arrays import Array
 from ..bags.data import BagData
 from ..geometry.grid import Grid
 
@@ -35,3 +36,9 @@ def wide(table: pd.DataFrame) -> pd.DataFrame:
     groups = table.groupby(level=-1, sort=False)
     parts = [own.droplevel(-1).add_prefix(f"{target}_") for target, own in groups]
     return pd.concat(parts, axis=1, sort=False)
+
+
+def zones_inside(zones: gpd.GeoDataFrame) -> Array:
+    """Whether each lies in the regions of any target or time, by its `coverage`."""
+    shares = [name for name in zones if str(name).split("_")[-1] == "coverage"]
+    return (zones[shares].select_dtypes("number") > 0).any(axis=1).to_numpy()

@@ -10,7 +10,7 @@ from ..errors import Caution, listed
 from ..evaluation.cautions import UNCONVERGED
 from ..kinds import KINDS
 from .labels import cell_size, cell_units, number
-from .results import Results
+from .results import Results, zones_inside
 
 _MANY_CELLS = 5000  # in a region of counts, beyond which it says little of one cell's scatter
 
@@ -43,6 +43,8 @@ def verdict_on(results: Results, summary: dict[str, Any]) -> Verdict:
         level, headline = "doubtful", f"Use {these} with care: there {count}."
     elif results.checks:
         level, headline = "passed", "The model passed the checks that your data allow."
+    elif not summary["fit"]:
+        level, headline = "untested", "A saved model was used, and was not checked here."
     else:
         level, headline = "untested", "No fault was found, but the model has not been tested."
     return Verdict(
@@ -93,8 +95,11 @@ def _places(results: Results) -> list[str]:
     found = []
     if results.maps is not None and results.grid:
         found.append(f"cells of {cell_size(results.grid)} (mean.tif)")
-    tables = {"zones (zones.gpkg)": results.zones, "pixels (pixels.csv)": results.pixels}
-    tables["new points (points.csv)"] = results.points
+    if results.zones is not None:
+        inside = zones_inside(results.zones)
+        some = f"the {inside.sum():,} that lie in the regions, of " * (not inside.all())
+        found.append(f"{some}{len(inside):,} zones (zones.gpkg)")
+    tables = {"pixels (pixels.csv)": results.pixels, "new points (points.csv)": results.points}
     found += [f"{len(table):,} {what}" for what, table in tables.items() if table is not None]
     return found or ["each of them (regions.csv)"]
 
@@ -119,8 +124,8 @@ def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
         yield " ".join([tests[name], *(_score(scores, t, rival) for t in scores.index)])
     if not summary["fit"]:
         yield (
-            "A saved model was used as it is. The cautions in the report of its own run still "
-            "hold. Where these covariates go beyond the fitted ones, it is extrapolating."
+            "The cautions in the report of the model's own run still hold. Where these covariates "
+            "go beyond the fitted ones, it is extrapolating."
         )
     elif not results.checks:
         yield (

@@ -56,7 +56,7 @@ def test_a_few_misses_that_chance_explains_bring_no_caution():
 def test_a_model_that_was_not_tested_never_passes():
     assert verdict().level == "untested"
     assert "magg validate" in verdict().evidence[0]
-    assert "saved model" in verdict(fit=None).evidence[0]
+    assert "was not checked" in verdict(fit=None).headline
     assert verdict(converged=False).cautions == [
         (["The fit did not converge."], "Give it more steps.")
     ]
@@ -80,3 +80,11 @@ def test_a_remedy_is_given_once_and_repairs_are_no_cautions():
     assert found.cautions == [(["Of a.", "Of b."], "Do this.")]
     assert found.repairs == ["A ring was repaired."]
     assert found.headline == "Use these estimates with care: there is a caution."
+
+
+def test_zones_outside_the_regions_are_not_said_to_be_estimated():
+    results = Results(
+        BAGS, pd.DataFrame({"observed": BAGS.y}), zones=pd.DataFrame({"coverage": [0, 0.5, 1]})
+    )
+    (said,) = verdict_on(results, {"warnings": [], "fit": None}).mapped
+    assert "for the 2 that lie in the regions, of 3 zones" in said

@@ -132,7 +132,7 @@ class MaxAndSmooth(LikelihoodModel):
             seed: of the random numbers. The same seed gives the same result.
 
         Returns:
-            `chains`: the draws by chain and draw, in your units, as ArviZ reads them.
+            The draws by chain and draw, in your units, as ArviZ reads them. `chains` keeps them.
         """
         return self._sample(draws, burn_in, chains, seed, Progress({}))
 
