@@ -33,7 +33,9 @@ def _version(wanted: bool) -> None:
 
 @app.callback()
 def _magg(
-    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show it.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Show the version.")
+    ] = False,
 ) -> None:
     """Regional values and rasters in, a pixel map with intervals out."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # names may have letters that its encoding lacks

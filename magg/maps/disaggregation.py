@@ -147,7 +147,7 @@ def predict_pixels(
         seed: of the random numbers. The same seed gives the same result.
 
     Returns:
-        A row for each pixel, indexed by its bag, with its covariates and then `mean`, `sd`, `lower`,
+        A row for each pixel, indexed by its bag, with its covariates, `mean`, `sd`, `lower`,
         `upper` and the other results of `disaggregate`.
 
     Examples:
