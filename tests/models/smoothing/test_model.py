@@ -210,6 +210,6 @@ def test_an_interrupted_sampler_goes_on_to_the_same_draws(landscape, model, tmp_
 
 def test_small_counts_are_warned_of():
     bags = magg.BagData.from_arrays([[0.0], [1.0], [2.0]], [0, 3, 500], kind="count")
-    with pytest.warns(magg.InputWarning, match='0, 1. method = "variational"'):
+    with pytest.warns(magg.InputWarning, match='0, 1. Use method = "variational"'):
         model = MaxAndSmooth(bags, field="none")
     assert np.isfinite(model.sample(50)["log_intensity"]).all()
