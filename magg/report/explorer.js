@@ -109,6 +109,8 @@ function framed(layers) {
 }
 
 Bokeh.logger.set_level("warn");
+// Else a drag that starts after a short rest is taken for a long press, and moves nothing.
+Bokeh.require("core/ui_gestures").UIGestures.press_threshold = 3_600_000; // ms
 await open(data.bands[0]);
 const wheel = new Bokeh.WheelZoomTool({ zoom_on_axis: false });
 const plot = Bokeh.Plotting.figure({

@@ -103,6 +103,7 @@ def test_the_map_switches_zooms_and_pans(out):
         assert span() == pytest.approx(whole / 2, rel=0.2)
         report.page.mouse.move(*report.place(0.6, 0.5))
         report.page.mouse.down()
+        report.page.wait_for_timeout(500)  # a hand may rest before it drags
         report.page.mouse.move(*report.place(0.4, 0.5), steps=5)
         report.page.mouse.up()
         assert x_at(0.51) - start == pytest.approx(whole / 4, rel=0.4)
