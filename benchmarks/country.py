@@ -88,6 +88,7 @@ def run(folder: Path, more: str = "") -> dict[str, float]:
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         found = command("run", config, "--out", out := Path(scratch))
         stages = json.loads((out / "summary.json").read_text())["seconds"]
+        found["report, MB"] = (out / "report.html").stat().st_size / 1e6
         return found | stages | scores(folder, out)
 
 

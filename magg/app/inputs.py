@@ -170,8 +170,8 @@ def describe(inputs: Inputs) -> list[str]:
     if sizes := [ground.sample for ground in bags.landscapes if ground.sample]:
         lines.append(f"sample: about {max(sizes):,} pixels of a region are fitted; all are mapped")
     if inputs.grid:
-        (height, width), size = inputs.grid.shape, abs(inputs.grid.transform.a)
-        lines.append(f"map: {width:,} x {height:,} cells of {size:.6g}, in {inputs.grid.crs.name}")
+        (height, width), size = inputs.grid.shape, inputs.grid.cell_size
+        lines.append(f"map: {width:,} x {height:,} cells of {size}, in {inputs.grid.crs.name}")
     if inputs.zones is not None:
         lines.append(f"zones: {len(inputs.zones):,}")
     if inputs.points is not None and inputs.table is not None:
@@ -238,5 +238,6 @@ def _describe_layer(bags: BagData, name: str) -> str:
         if source.name == name and isinstance(source, ZoneColumn):
             size = f"{len(source.values):,} zones; "
     covered = [g.coverage[name].min() for g in bags.landscapes if name in g.coverage]  # type: ignore[index, operator]
-    share = f"; covers {min(covered):.1%} or more of every region" if covered else ""
+    least = "all" if np.allclose(covered, 1) else f"{min(covered):.1%} or more"
+    share = f"; covers {least} of every region" if covered else ""
     return f"{name}: {size}{listed(ranges, 30)}{share}"

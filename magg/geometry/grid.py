@@ -96,6 +96,25 @@ class Grid:
         """Plain values that tell it from any other grid."""
         return *map(float, self.transform[:6]), *map(int, self.shape), self.crs.srs
 
+    @property
+    def cell_size(self) -> str:
+        """In words.
+
+        >>> Grid(Affine.scale(2000, -500), (1, 1), CRS(3035)).cell_size
+        '2 km by 500 m'
+        >>> Grid(Affine.scale(0.05, -0.05), (1, 1), WGS84).cell_size
+        '0.05°'
+        """
+        a, b, _, d, e, _ = self.transform[:6]
+
+        def text(side: float) -> str:
+            if self.crs.is_geographic:
+                return f"{side:.4g}°"
+            metres = side * metres_in_unit(self.crs)
+            return f"{metres / 1000:.4g} km" if metres > 999.9 else f"{metres:.4g} m"
+
+        return " by ".join(dict.fromkeys(map(text, (np.hypot(a, d), np.hypot(b, e)))))
+
     def cut(self, window: Window) -> Grid:
         moved = self.transform @ Affine.translation(window.left, window.top)
         return Grid(moved, window.shape, self.crs)

@@ -3,8 +3,6 @@
 import numpy as np
 
 from ..bags.data import BagData
-from ..geometry.crs import metres_in_unit
-from ..geometry.grid import Grid
 from ..kinds import KINDS
 from .results import Results
 
@@ -50,19 +48,6 @@ def band_units(results: Results, raster: str) -> list[str]:
 def with_units(results: Results, name: str) -> str:
     """A response's or a covariate's name for an axis, as in "elevation (m)"."""
     return f"{name} ({results.units[name]})" if name in results.units else name
-
-
-def cell_size(grid: Grid) -> str:
-    """As in "100 m", "2 km by 3 km" or "0.05°"."""
-    a, b, _, d, e, _ = grid.transform[:6]
-
-    def text(side: float) -> str:
-        if grid.crs.is_geographic:
-            return f"{side:.4g}°"
-        metres = side * metres_in_unit(grid.crs)
-        return f"{metres / 1000:.4g} km" if metres > 999.9 else f"{metres:.4g} m"
-
-    return " by ".join(dict.fromkeys(map(text, (np.hypot(a, d), np.hypot(b, e)))))
 
 
 def _of_target(bags: BagData, target: str) -> BagData:

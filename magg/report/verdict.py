@@ -9,7 +9,7 @@ from ..bags.data import BagData
 from ..errors import Caution, listed
 from ..evaluation.cautions import UNCONVERGED
 from ..kinds import KINDS
-from .labels import cell_size, cell_units, number
+from .labels import cell_units, number
 from .results import Results, zones_inside
 
 _MANY_CELLS = 5000  # in a region of counts, beyond which it says little of one cell's scatter
@@ -94,7 +94,7 @@ def _mapped(results: Results, bags: BagData) -> str:
 def _places(results: Results) -> list[str]:
     found = []
     if results.maps is not None and results.grid:
-        found.append(f"cells of {cell_size(results.grid)} (mean.tif)")
+        found.append(f"cells of {results.grid.cell_size} (mean.tif)")
     if results.zones is not None:
         inside = zones_inside(results.zones)
         some = f"the {inside.sum():,} that lie in the regions, of " * (not inside.all())

@@ -244,7 +244,8 @@ def test_what_the_user_knows_holds_in_a_run_and_in_its_predictions(folder):
         + '[[covariates]]\npath = "cover.tif"\ncategorical = true\nlegend = "legend.csv"\n'
         + 'exclude = ["Lake"]\neffect = "direct"'
     )
-    assert "Meadow" in magg("check", folder / "c.toml").output
+    said = magg("check", folder / "c.toml").output
+    assert "Meadow" in said and "covers all of every region" in said and "cells of 1 m," in said
     out, again = folder / "out", folder / "again"
     assert magg("run", folder / "c.toml", "--out", out).exit_code == 0
     assert magg("predict", out / "model.magg", folder / "c.toml", "--out", again).exit_code == 0
