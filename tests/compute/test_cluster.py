@@ -71,6 +71,7 @@ def cluster(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_command_gives_the_same_map_on_a_cluster(country, cluster, monkeypatch):
     monkeypatch.setattr("magg.app.job.render", lambda *_: "")
     folder, before = country.folder, sum(cluster.tiles_done())

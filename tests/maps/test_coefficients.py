@@ -44,6 +44,7 @@ def test_a_known_surface_is_recovered_from_points(rng, options):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_classification(rng):
     table = sales(rng, 700)
     chance = 1 / (1 + np.exp(-3 * table.f))

@@ -73,7 +73,7 @@ def test_every_op_stays_on_a_gpu_in_full_precision_and_nothing_is_retraced(case,
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(c, marks=[pytest.mark.exhaustive] * (n % 3 > 0)) for n, c in enumerate(CASES)],
+    [CASES[0], *(pytest.param(case, marks=pytest.mark.exhaustive) for case in CASES[1:])],
     ids=lambda case: "-".join(case[1:]),
 )
 def test_xla_gives_the_same_values(case):
@@ -87,7 +87,9 @@ def test_xla_gives_the_same_values(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("likelihood", ["Gaussian", "Poisson"])
+@pytest.mark.parametrize(
+    "likelihood", [pytest.param("Gaussian", marks=pytest.mark.exhaustive), "Poisson"]
+)
 def test_xla_takes_the_batches_of_a_store(tmp_path, likelihood):
     (store := magg.BagStore(tmp_path, pixels=8)).append(zoo.bags_for(likelihood))
     found = []
