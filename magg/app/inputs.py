@@ -238,6 +238,8 @@ def _describe_layer(bags: BagData, name: str) -> str:
         if source.name == name and isinstance(source, ZoneColumn):
             size = f"{len(source.values):,} zones; "
     covered = [g.coverage[name].min() for g in bags.landscapes if name in g.coverage]  # type: ignore[index, operator]
+    line = f"{name}: {size}{listed(ranges, 30)}"
+    if not covered:
+        return line
     least = "all" if np.allclose(covered, 1) else f"{min(covered):.1%} or more"
-    share = f"; covers {least} of every region" if covered else ""
-    return f"{name}: {size}{listed(ranges, 30)}{share}"
+    return f"{line}; covers {least} of every region"
