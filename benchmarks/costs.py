@@ -26,7 +26,7 @@ def step_time(size: int, count: int, precision: str) -> float:
 
 def main() -> None:
     rows = {}
-    for device in ["CPU", *["GPU"] * bool(tf.config.list_physical_devices("GPU"))]:
+    for device in ["CPU", *["GPU"] * bool(tf.config.get_visible_devices("GPU"))]:
         with tf.device(device):
             times = np.array([step_time(b, M, "float64") for b, M in SIZES])
             single = step_time(*SIZES[-1], "float32")

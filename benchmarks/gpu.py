@@ -12,6 +12,7 @@ import tensorflow as tf
 import magg
 from magg.app.config import read_config
 from magg.app.inputs import read_inputs
+from magg.devices import missing_gpu
 
 from . import costs
 from .measuring import ROOT, show
@@ -35,12 +36,13 @@ def maps(devices: list[str]) -> dict[str, dict[str, float]]:
 
 
 def main() -> None:
-    if gpus := tf.config.list_physical_devices("GPU"):
+    if gpus := tf.config.get_visible_devices("GPU"):
         # The tests go first, since this process keeps the card's memory once it has used it.
         subprocess.run([sys.executable, "-m", "pytest", "-q", "-m", "gpu"], cwd=ROOT, check=True)
         print(*map(tf.config.experimental.get_device_details, gpus))
     else:
         print("There is no GPU, so its tests are not run, and only the CPU is timed.")
+        print(missing_gpu())
     print(f"TensorFlow {tf.__version__}")
     costs.main()
     show(maps(["CPU", *["GPU"] * bool(gpus)]))

@@ -55,6 +55,12 @@ class Caution(str):
         self.finding, self.remedy, self.topic, self.grave = finding, remedy, topic or finding, grave
         return self
 
+    @classmethod
+    def from_text(cls, text: str) -> "Caution":
+        """Its last sentence is the remedy."""
+        finding, _, remedy = text.rpartition(". ")
+        return cls(f"{finding}.", remedy)
+
     def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
         return self.finding, self.remedy
 

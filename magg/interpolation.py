@@ -1,27 +1,34 @@
 """`interpolate`: from one set of polygons to another, in one call."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import geopandas as gpd
 import numpy as np
+import shapely
 
 from .arrays import Array
+from .bags.knowledge import Limit
 from .columns import beside, numbers
 from .defaults import default_model
-from .errors import InputError, InputWarning, listed
+from .errors import Caution, InputError, InputWarning, listed
 from .evaluation.cautions import cautions
+from .geometry.polygons import SLIVER, valid
+from .geometry.projection import plane_of, reproject
 from .io import Covariate, read_bags
 from .io.covariate import as_covariates, names_in
+from .io.numerals import cleaned
 from .io.vectors import read_polygons
-from .kinds import Count, Mean, Proportion, Total
+from .kinds import KINDS, Count, Mean, Proportion, Total
 from .kinds.base import tail_of
 from .maps.zones import draw_zones
 from .training import fit
 
-_MANY = 1e6  # units in the average source, when an amount that is not whole is counted
+_FEWEST_UNITS = 100  # in the average source, when an amount that is not whole is counted
+_PERCENT = 100
+_MISSING = ("unknown", "predict", "zero")
 
 
 class _Reading(NamedTuple):
@@ -31,17 +38,37 @@ class _Reading(NamedTuple):
     unit: float = 1.0  # of the response that is fitted, in the variable's own
     minimum: float | None = None
     maximum: float | None = None
+    guessed_maximum: bool = False
 
-    @classmethod
-    def of(cls, values: Array, extensive: bool) -> "_Reading":
-        known = values[np.isfinite(values)]
-        if not len(known) or known.min() < 0:
-            return cls(Total.name if extensive else Mean.name)
-        if not extensive and known.min() > 0 and known.max() < 1:
-            return cls(Proportion.name)
-        if not extensive:
-            return cls(Mean.name, minimum=0, maximum=1 if known.max() <= 1 else None)
-        return cls(Count.name, known.mean() / _MANY if (known % 1).any() else 1.0)
+
+def _reading(name: str, values: Array, extensive: bool, told: dict[str, Any]) -> _Reading:
+    """What the user has `told` of its kind, minimum and maximum; and the rest from its values."""
+    known, kind = values[np.isfinite(values)], told["kind"]
+    if not len(known):
+        raise InputError(f"{name!r} is empty in every source. Give it values.")
+    if kind is not None:
+        if KINDS[kind].extensive != extensive:
+            wanted = "extensive" if KINDS[kind].extensive else "intensive"
+            raise InputError(f"{name!r} is a {kind}. Name it among the {wanted}_variables.")
+        if KINDS[kind].precision_column == "trials":  # its maximum is the whole
+            return _Reading(kind, told["maximum"] or (_PERCENT if known.max() > 1 else 1.0))
+        return _Reading(kind, 1.0, told["minimum"], told["maximum"])
+    below, signed = np.unique(known[known < 0]), Total.name if extensive else Mean.name
+    if len(below) == 1 and not below[0] % 1 and told["minimum"] is None:
+        raise InputError(
+            f"{name!r} holds {below[0]:g}, and no other negative value. If that marks a missing "
+            f'one, make it NaN. If it is real, give kind="{signed}".'
+        )
+    if told["minimum"] or told["maximum"] is not None or len(below):
+        least = 0 if told["minimum"] is None and not len(below) else told["minimum"]
+        return _Reading(signed, 1.0, least, told["maximum"])
+    if extensive:
+        whole = np.allclose(known, known.round(), rtol=1e-5, atol=0)
+        return _Reading(Count.name, 1.0 if whole else min(known.mean() / _FEWEST_UNITS, 1.0))
+    if known.min() > 0 and known.max() < 1:
+        return _Reading(Proportion.name, guessed_maximum=True)
+    most = next((most for most in (1, _PERCENT) if known.max() <= most * (1 + 1e-9)), None)
+    return _Reading(Mean.name, 1.0, 0, most and max(most, known.max()), most is not None)
 
 
 def interpolate(
@@ -56,11 +83,16 @@ def interpolate(
     level: float = 0.95,
     draws: int = 200,
     seed: int = 0,
+    kind: str | Mapping[str, str] | None = None,
+    minimum: Limit = None,
+    maximum: Limit = None,
+    missing: Literal["unknown", "predict", "zero"] = "unknown",
 ) -> gpd.GeoDataFrame:
     """Estimate columns of some polygons for other polygons, as tobler's `area_interpolate` does.
 
-    Each variable gets a default model of its own, whose cautions are given as warnings. One that is
-    never negative stays so, and an intensive one that lies from 0 to 1 stays there.
+    Each variable gets a default model of its own, whose cautions are given as warnings. Unless you
+    say otherwise, one that is never negative stays so, and an intensive one that lies from 0 to 1,
+    or from 0 to 100, stays there.
 
     Args:
         source: the polygons that have values, as a GeoDataFrame or a path, in any CRS.
@@ -72,10 +104,19 @@ def interpolate(
         covariates: what may explain them: names of columns of `target`, or as in `read_bags`.
         weights: who or what is counted or averaged over, likewise. Default: area.
         allocate_total: whether all of a source's amount goes to the targets, even where they cover
-            only a part of it. If not, that part gets its share.
+            only a part of it. If not, that part gets its share. So it does in any case where they
+            only graze the source: they cover under a tenth of it, and none lies mostly in it.
         level: the probability that an interval holds the real value.
         draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
         seed: of the random numbers. The same seed gives the same result.
+        kind: as in `read_bags`, or a dict of kinds by variable. A variable with a kind has no
+            bounds but those that you give. A "proportion" may be in percent. Default: its values tell.
+        minimum: the least that an average can be, or 0 for an amount; or a dict of them by
+            variable. Default: see above.
+        maximum: the most, likewise. Default: see above.
+        missing: what the amount of a source with no value is: "unknown", so that the targets that
+            reach it get NaN; one to "predict", which adds to the total; or "zero". An average is
+            always predicted there.
 
     Returns:
         The target's rows and columns. Each variable `v` adds `v`, `v_sd`, `v_lower` and `v_upper`,
@@ -96,24 +137,82 @@ def interpolate(
         raise InputError("There is nothing to interpolate. Name extensive or intensive variables.")
     if both := [name for name in amounts if name in averages]:
         raise InputError(f"{listed(both)} is named as extensive and as intensive. Keep one.")
-    values = {name: numbers(source, name, "the source") for name in (*amounts, *averages)}
+    if missing not in _MISSING:
+        raise InputError(f"missing is {missing!r}. Use one of: {listed(_MISSING)}.")
+    names, told = [*amounts, *averages], {"kind": kind, "minimum": minimum, "maximum": maximum}
+    for key, given in told.items():
+        if strays := set(given) - set(names) if isinstance(given, Mapping) else None:
+            raise InputError(f"{key} names {listed(strays)}. Use any of: {listed(names)}.")
+    plain, readings = cleaned(source, names, "the source"), {}
+    for name in names:
+        own = {
+            k: given.get(name) if isinstance(given, Mapping) else given for k, given in told.items()
+        }
+        y = numbers(plain, name, "the source")
+        readings[name] = y, _reading(name, y, name in amounts, own)
     covariates = [_of_target(one, target) for one in as_covariates(covariates)]
     weights = None if weights is None else _of_target(as_covariates([weights])[0], target)
-    found, ids = {}, source.index.to_flat_index() if source.index.is_unique else None
-    for name, y in values.items():
-        kind, unit, minimum, maximum = _Reading.of(y, name in amounts)
-        regions = gpd.GeoDataFrame({name: y / unit}, ids, geometry=source.geometry.array)
-        options: Any = {"kind": kind, "weights": weights, "minimum": minimum, "maximum": maximum}
-        bags = read_bags(regions, covariates, response=name, **options)
+    ids = source.index.to_flat_index() if source.index.is_unique else None
+    found = {}
+    for name, (y, reading) in readings.items():
+        regions = gpd.GeoDataFrame({name: y / reading.unit}, ids, geometry=source.geometry.array)
+        regions, unknown = _with_missing(
+            regions, name, target, missing if name in amounts else None
+        )
+        options = {key: getattr(reading, key) for key in told}
+        bags = read_bags(regions, covariates, response=name, weights=weights, **options)
         bags.check_informative()
         history = fit(model := default_model(bags), bags, progress=False, seed=seed)
         for caution in cautions(model, bags, history):
             warnings.warn(caution, InputWarning, stacklevel=2)
         drawn = draw_zones(model, bags, target, draws, True, seed, allocate=allocate_total)
         summary = drawn.summary(level)
-        found[name] = unit * summary["mean"]
-        found |= {f"{name}_{part}": unit * summary[part] for part in ("sd", "lower", "upper")}
+        for part in "mean", "sd", "lower", "upper":
+            column = name if part == "mean" else f"{name}_{part}"
+            found[column] = np.where(unknown, np.nan, reading.unit * summary[part])
+        if reading.guessed_maximum:
+            _tell_of_cap(name, reading.maximum or 1, summary["upper"])
     return beside(target, found)
+
+
+def _with_missing(
+    regions: gpd.GeoDataFrame, name: str, target: gpd.GeoDataFrame, missing: str | None
+) -> tuple[gpd.GeoDataFrame, Array]:
+    """The sources to read, and which targets cannot be known. An average has no `missing`."""
+    empty, unknown = regions[name].isna().to_numpy(), np.zeros(len(target), bool)
+    if missing == "zero":
+        return regions.fillna({name: 0}), unknown
+    if not empty.any() or missing == "predict":
+        return regions, unknown
+    message = f"These sources have no value of {name!r}: {listed(regions.index[empty])}."
+    if missing is None:
+        warnings.warn(f"{message} They are predicted.", InputWarning, stacklevel=3)
+        return regions, unknown
+    plane = plane_of(regions.geometry)
+    holes, shapes = (
+        valid(reproject(one.geometry, plane).to_numpy()) for one in (regions[empty], target)
+    )
+    shape, hole = shapely.STRtree(holes).query(shapes, "intersects")
+    shared = shapely.area(shapely.intersection(shapes[shape], holes[hole]))
+    smaller = np.minimum(shapely.area(shapes[shape]), shapely.area(holes[hole]))
+    unknown[shape[shared > SLIVER * smaller]] = True
+    warnings.warn(
+        f"{message} The {unknown.sum():,} targets that reach them get NaN. To fill them, give "
+        'missing="predict" or missing="zero".',
+        InputWarning,
+        stacklevel=3,
+    )
+    return regions[~empty], unknown
+
+
+def _tell_of_cap(name: str, most: float, upper: Array) -> None:
+    """Where a maximum that was only guessed holds some result down."""
+    if (upper > 0.95 * most).any():
+        message = Caution(
+            f"No source has {name!r} above {most:g}, which is taken for the most that it can be.",
+            f'If it can be more, give kind="{Mean.name}" and minimum=0.',
+        )
+        warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _of_target(covariate: Covariate, target: gpd.GeoDataFrame) -> Covariate:

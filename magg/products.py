@@ -8,14 +8,14 @@ from typing import Any
 
 import tensorflow as tf
 
+from .devices import gpus
 from .tracing import with_gradient
 
 SCOPE = "split_product"  # the name of the ops whose factors are safe to round
 
 
 def tf32_in_force() -> bool:
-    gpus = tf.config.list_physical_devices("GPU")
-    return bool(gpus) and tf.config.experimental.tensor_float_32_execution_enabled()
+    return bool(gpus()) and tf.config.experimental.tensor_float_32_execution_enabled()
 
 
 def product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:

@@ -20,9 +20,9 @@ def pytest_collection_finish():
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu"):
-        import tensorflow as tf
+        from magg.devices import gpus
 
-        if not tf.config.list_physical_devices("GPU"):
+        if not gpus():
             pytest.skip("there is no GPU")
 
 

@@ -6,7 +6,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import metadata
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,7 +18,11 @@ from . import process
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="What to read and map.")]
-Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the results go.")]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the results go.")]
+Overwrite = Annotated[
+    bool,
+    typer.Option("--overwrite", help="Replace files that magg did not write, but never an input."),
+]
 _FULL_DISK = (
     "The disk is full, or allows no file so large. Any earlier results are kept. Free some space "
     "and give the same command, which goes on from the finished tiles; or give another --out."
@@ -45,84 +49,98 @@ def _magg(
 @app.command()
 def check(config: ConfigPath) -> None:
     """Read the inputs, say what was found, and foretell memory, disk and time. Fit nothing."""
-    with _reporting(), _read(config, None):
+    from .config import read_config
+
+    with _reporting(), _read(read_config(config), None):
         pass
 
 
 @app.command()
-def run(config: ConfigPath, out: Folder) -> None:
+def run(config: ConfigPath, out: Out, overwrite: Overwrite = False) -> None:
     """Read, fit, map and report. After a kill, the same command goes on."""
-    with _reporting() as notes, _job(config, out, notes) as job:
-        _done(job, job.run())
+    _carry_out(config, out, overwrite)
 
 
 @app.command()
-def validate(config: ConfigPath, out: Folder) -> None:
+def validate(config: ConfigPath, out: Out, overwrite: Overwrite = False) -> None:
     """Run, and cross-validate beside simple baselines."""
-    with _reporting() as notes, _job(config, out, notes) as job:
-        _done(job, job.run(validate=True))
+    _carry_out(config, out, overwrite, validate=True)
 
 
 @app.command()
 def predict(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model.magg from a run.")],
     config: ConfigPath,
-    out: Folder,
+    out: Out,
+    overwrite: Overwrite = False,
 ) -> None:
     """A saved model on the config's covariates and outputs, with no refit."""
-    from ..storage.bags import read_layout
-
-    with _reporting() as notes, _job(config, out, notes, read_layout(model)) as job:
-        from ..models.saving import load
-
-        job.finish(load(model), None, {})
-        _done(job, True)
+    _carry_out(config, out, overwrite, model=model)
 
 
 @app.command()
-def demo(out: Folder = Path("magg-demo")) -> None:
+def demo(out: Out = Path("magg-demo"), overwrite: Overwrite = False) -> None:
     """The whole job on a simulated landscape, with the truth shown beside the map."""
-    from .demo import write_inputs
+    from .config import read_config
+    from .demo import place_inputs
+    from .folder import Folder
 
-    with _reporting() as notes:
+    with _reporting() as notes, (folder := Folder(out, overwrite)).locked():
         print("The demo's landscape and people are simulated.")
-        config, truth = write_inputs(out / "simulated")
-        with _job(config, out, notes) as job:
+        path, truth = place_inputs(folder)
+        with _job(read_config(path), folder, notes) as job:
             _done(job, job.run(truth=truth))
 
 
-@contextmanager
-def _read(path: Path, out: Path | None, like: Any = None) -> Iterator[tuple[Any, Any, Any]]:
-    """The config, its inputs and a stopwatch. Meanwhile tiles run where the config says."""
-    from ..compute import Compute
-    from ..io.writing import finish_moves
+def _carry_out(
+    path: Path, out: Path, overwrite: bool, *, validate: bool = False, model: Path | None = None
+) -> None:
     from .config import read_config
+    from .folder import Folder
+
+    with _reporting() as notes:
+        config, folder = read_config(path), Folder(out, overwrite)
+        with (
+            folder.locked() if config.is_chief or model else nullcontext(),
+            _job(config, folder, notes, validate, model) as job,
+        ):
+            _done(job, job.use(model) if model else job.run(validate))
+
+
+@contextmanager
+def _read(config: Any, out: Path | None, like: Any = None) -> Iterator[tuple[Any, Any]]:
+    """The config's inputs and a stopwatch. Meanwhile tiles run where the config says."""
+    from ..compute import Compute
     from .forecast import Forecast
     from .inputs import describe, read_inputs
-    from .outputs import Stopwatch, check_folder
+    from .outputs import Stopwatch, rehearse_zones
     from .resuming import TILES
 
-    config, clock = read_config(path), Stopwatch()
-    if out:
-        check_folder(config, out)
-        finish_moves(out)
-    folder = out / TILES if out and config.is_resumable else None
+    clock, folder = Stopwatch(), out / TILES if out and config.is_resumable else None
     with Compute(**config.compute.model_dump(), folder=folder):
         with clock("read"):
             inputs = read_inputs(config, like)
+            rehearse_zones(config, inputs)
         forecast = Forecast.of(config, inputs, clock.total, fitted=like is None)
         print(*describe(inputs), *forecast.lines(), sep="\n", flush=True)
         forecast.check(out)
-        yield config, inputs, clock
+        yield inputs, clock
 
 
 @contextmanager
-def _job(path: Path, out: Path, notes: list[str], like: Any = None) -> Iterator[Any]:
-    with _read(path, out, like) as (config, inputs, clock):
+def _job(
+    config: Any, folder: Any, notes: list[str], validate: bool = False, model: Path | None = None
+) -> Iterator[Any]:
+    from ..storage.bags import read_layout
+
+    folder.check_inputs(config)
+    with _read(config, folder.path, model and read_layout(model)) as (inputs, clock):
+        if config.is_chief or model:
+            folder.check_results(config, validate=validate, model=model)
         with clock("import"), process.quiet_import():
             process.import_gpflow()
             from .job import Job
-        yield Job(config, inputs, out, clock, notes)
+        yield Job(config, inputs, folder, clock, notes)
 
 
 def _done(job: Any, written: bool) -> None:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import json
+import os
 import re
 import sys
 from pathlib import Path
@@ -87,6 +89,18 @@ class Config(Section):
         return self.training.strategy != "multi-worker"
 
     @property
+    def is_chief(self) -> bool:
+        """Whether this process writes the results. Of workers that train together, one does."""
+        if self.training.strategy != "multi-worker":
+            return True
+        try:
+            told = json.loads(os.environ["TF_CONFIG"])
+            first = "chief" if "chief" in told["cluster"] else "worker"
+            return (told["task"]["type"], int(told["task"]["index"])) == (first, 0)
+        except (KeyError, TypeError, ValueError):  # the strategy says what is wrong
+            return True
+
+    @property
     def paths(self) -> list[Path]:
         """All that it names."""
         sections = *self.observations, *self.covariates, self.training, self.output
@@ -126,6 +140,8 @@ def read_config(path: Path) -> Config:
     except ValidationError as error:
         problems = "\n  ".join(_explain(problem) for problem in error.errors())
         raise InputError(f"In {path}:\n  {problems}") from error
+    except (RecursionError, OverflowError, ValueError) as error:
+        raise InputError(f"{path} has a huge number, or is nested too deep. Mend it.") from error
 
 
 def _explain(problem: Any) -> str:
@@ -168,8 +184,10 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
         "tables": [
             _keys_given(seen, "table", "crs", *_FOR_POINTS),
             _keys_given([output], "grid", "resolution", "zones", "points", "given"),
-            _keys_given(config.covariates, "legend", "exclude", "targets", *_FOR_SHAPES),
-            _keys_given([s.weights for s in seen if s.weights], "column", "crs", *_FOR_SHAPES),
+            _keys_given(config.covariates, "legend", "exclude", "targets", "gaps", *_FOR_SHAPES),
+            _keys_given(
+                [s.weights for s in seen if s.weights], "column", "crs", "gaps", *_FOR_SHAPES
+            ),
             "a list under categorical"
             * any(type(c.categorical) is list for c in config.covariates),
         ],

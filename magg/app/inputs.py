@@ -102,7 +102,8 @@ def _from_tables(config: Config, like: Any) -> Inputs:
         id=str(seen.id),
         weights=seen.weights.path.name if seen.weights else None,
         time_column=seen.time,
-        plane=like and like.plane,
+        decimal=seen.decimal,
+        like=like,
     )
     told = [covariate for covariate in config.covariates if covariate.effect != AUTO]
     effects = {name: covariate.effect for covariate in told for name in covariate.columns or ()}
@@ -120,7 +121,9 @@ def _from_landscape(config: Config, like: Any) -> Inputs:
 
     covariates = [placed(covariate.source) for covariate in config.covariates]
     for seen in config.observations:
-        options = seen.options("id", "table", "time", "downsample", "minimum", "maximum", "pixels")
+        options = seen.options(
+            "id", "table", "time", "downsample", "minimum", "maximum", "pixels", "decimal"
+        )
         options["weights"] = seen.weights and placed(seen.weights.source)
         check_limits(config, regions := seen.read_shapes())
         parts.append(
@@ -135,9 +138,11 @@ def _from_landscape(config: Config, like: Any) -> Inputs:
 
 def _from_points(config: Config, like: Any) -> Inputs:
     seen, wanted = config.observations[0], config.output
-    keys = "id", "crs", "features", "categorical", "group", "time", "places", "derived"
+    keys = "id", "crs", "features", "categorical", "group", "time", "places", "derived", "decimal"
     options = {"x": seen.x or "x", "y": seen.y or "y", **seen.options(*keys)}
-    bags = read_points(seen.path, **{"like": like} if like else options)
+    if like:
+        options = {"like": like, "given_as": seen.given_as, "decimal": seen.decimal}
+    bags = read_points(seen.path, **options)
     bags = bags.within(seen.minimum, seen.maximum)
     if config.model.kernel != "multi-target":  # which may have a Kronecker structure
         check_limits(config, bags.observed() if not like else [])

@@ -1,5 +1,6 @@
 """`magg run`, `validate` and `predict`, once their inputs are read."""
 
+import shutil
 import warnings
 from functools import partial
 from pathlib import Path
@@ -35,9 +36,10 @@ from ..report.verdict import verdict_on
 from ..training import fit
 from ..training.strategies import Cluster, strategy_for
 from .config import Config
+from .folder import MODEL, UNFINISHED, Folder, write_summary
 from .inputs import Inputs, describe
-from .outputs import Stopwatch, earlier_results, write_results, write_summary
-from .resuming import UNFINISHED, fit_key, forget_tiles, record_fit, recorded_fit
+from .outputs import Stopwatch, write_results
+from .resuming import fit_key, forget_tiles, record_fit, recorded_fit
 from .sections import ModelSection
 from .styles import write_styles
 
@@ -47,9 +49,13 @@ _LIKELIHOODS = {"poisson": likelihoods.Poisson, "binomial": likelihoods.Binomial
 class Job(NamedTuple):
     config: Config
     inputs: Inputs
-    out: Path
+    folder: Folder
     clock: Stopwatch
     notes: list[str]
+
+    @property
+    def out(self) -> Path:
+        return self.folder.path
 
     def run(self, validate: bool = False, truth: xr.DataArray | None = None) -> bool:
         """Whether results were written, as they are only by the chief of several workers."""
@@ -70,29 +76,34 @@ class Job(NamedTuple):
                 return False
             name = type(model).__name__
             print(f"Fitted {name} ({history.method}) in {history.steps} steps.", flush=True)
-            self.out.mkdir(parents=True, exist_ok=True)
             save(model, kept)
             if key:
                 record_fit(self.out, key, history, self.notes)
         try:
-            self.finish(model, history, self._validated() if validate else {}, truth)
+            self._finish(model, kept, history, self._validated() if validate else {}, truth)
         except (Exception, KeyboardInterrupt) as error:
             raise UnfinishedError(self.clock.stage, kept) from error
         kept.unlink()
         return True
 
-    def finish(
+    def use(self, saved: Path) -> bool:
+        """A saved model, with no fit."""
+        self._finish(load(saved), saved, None, {})
+        return True
+
+    def _finish(
         self,
         model: Any,
+        saved: Path,
         history: History | None,
         checks: dict[str, Validation],
         truth: xr.DataArray | None = None,
     ) -> None:
         with self.clock("map"):
             results = predict(model, self.config, self.inputs)._replace(checks=checks, truth=truth)
-        with staged(self.out, earlier_results(self.out)) as scratch:
+        with staged(self.out, partial(self.folder.replaced_by, model=saved)) as scratch:
             with self.clock("write"):
-                save(model, scratch / "model.magg")
+                shutil.copyfile(saved, scratch / MODEL)
                 results = write_results(results, scratch)
                 write_styles(results, scratch, self.out)
             with self.clock("report"):

@@ -1,14 +1,10 @@
 """What a run leaves in its folder."""
 
-import json
 import re
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -16,35 +12,17 @@ import xarray as xr
 from ..columns import distinct_names
 from ..errors import InputError
 from ..geometry.grid import Grid
+from ..io.geopackage import encoded, write_polygons
 from ..io.geotiffs import read_overviews, write_rasters
-from ..io.mosaics import is_pattern
-from ..io.qgis import is_users_style
 from ..io.tables import write_table
-from ..io.vectors import write_polygons
-from ..io.writing import files_in
 from ..report.labels import band_units
 from ..report.results import Results, wide
 from .config import Config
+from .folder import RASTERS
+from .inputs import Inputs
 
 _MOST_SHOWN, _MOST_ALONG = 1200**2, 4096  # cells of a map in the report, and along its side
 _LONGEST = 60  # letters of a coefficient's name in its files'
-_OF_A_COEFFICIENT = r"coefficients/[\w.-]+\.(tif|qml)"
-RASTERS = ("mean", "sd", "lower", "upper", "rate", "surface_sd", "surface_lower", "surface_upper")
-FILES = (
-    *(f"{name}.tif" for name in RASTERS),
-    *(f"{name}.qml" for name in (*RASTERS, "zones")),
-    *(
-        "regions.csv",
-        "pixels.csv",
-        "points.csv",
-        "zones.gpkg",
-        "coefficients",
-        "validation.csv",
-        "model.magg",
-        "summary.json",
-        "report.html",
-    ),
-)
 
 
 class Stopwatch:
@@ -63,44 +41,16 @@ class Stopwatch:
         return sum(self.seconds.values())
 
 
-def check_folder(config: Config, folder: Path) -> None:
-    """Refuse a folder that cannot take the results, or where one would replace an input."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file. Give a folder for --out.")
+def rehearse_zones(config: Config, inputs: Inputs) -> None:
+    """Refuse zones that a GeoPackage cannot hold, with as many results as they will have."""
+    if inputs.zones is None:
+        return
+    results = 5 + (config.output.threshold is not None)
+    results *= len(inputs.bags.by_target_and_time())
     try:
-        tempfile.TemporaryFile(dir=nearest).close()
+        encoded(inputs.zones, results)
     except OSError as error:
-        raise InputError(
-            f"Nothing can be written in {nearest} ({error.strerror}). Give another --out."
-        ) from error
-    inputs = {path.resolve() for path in config.paths}
-    for name in FILES:
-        if (folder / name).is_dir() and "." in name:
-            raise InputError(f"{folder / name} is a folder. Move it, or give another --out.")
-        if any(path.is_relative_to((folder / name).resolve()) for path in inputs):
-            raise InputError(
-                f"The result {folder / name} would replace an input. Give another --out."
-            )
-        for path in filter(is_pattern, inputs):
-            own = (folder / name).resolve()
-            if fnmatchcase(str(own), str(path).replace("**/", "*")) and (
-                "**" in str(path) or len(own.parts) == len(path.parts)
-            ):
-                raise InputError(
-                    f"The result {folder / name} would be taken for a tile of {path}. Give "
-                    "another --out."
-                )
-
-
-def earlier_results(folder: Path) -> list[str]:
-    """The files that the last run in a folder wrote. Any others there are the user's."""
-    try:
-        names = json.loads((folder / "summary.json").read_text("utf-8"))["files"]
-        own = (n for n in names if n in FILES or re.fullmatch(_OF_A_COEFFICIENT, n))
-        return [name for name in own if not is_users_style(folder / name)]
-    except (OSError, ValueError, KeyError, TypeError):
-        return []
+        raise InputError(str(error)) from error
 
 
 def _write_coefficients(maps: xr.Dataset, grid: Grid, response: str, folder: Path) -> xr.Dataset:
@@ -147,9 +97,3 @@ def write_results(results: Results, folder: Path) -> Results:
     if results.zones is not None:
         write_polygons(results.zones, folder / "zones.gpkg")
     return results
-
-
-def write_summary(summary: dict[str, Any], folder: Path) -> None:
-    """Last, since it lists the other files."""
-    text = json.dumps(summary | {"files": files_in(folder)}, indent=2, allow_nan=False)
-    (folder / "summary.json").write_text(text + "\n", encoding="utf-8")

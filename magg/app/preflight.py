@@ -54,10 +54,10 @@ def problems(config: Config) -> list[str]:
         for source in (raster.source for raster in (*config.covariates, seen.weights) if raster):
             if "{time}" in str(source.source):
                 continue
+            weights = seen.weights is not None and source == seen.weights.source
             if source.is_raster:
-                tried(partial(_raster, source, frame))
+                tried(partial(_raster, source, frame, weights))
             elif frame is not None:
-                weights = seen.weights is not None and source == seen.weights.source
                 tried(partial(_shapes, source, frame, seen.time, weights))
     tried(config.output.read_grid)
     tried(config.read_zones)
@@ -66,9 +66,11 @@ def problems(config: Config) -> list[str]:
 
 def _responses(seen: ObservationsSection, frame: Any) -> None:
     responses, where = seen.responses, (str(seen.path), label(seen.table, ""))
-    table = seen.table and read_observations(seen.table, frame, seen.id, responses, seen.time)
+    table = seen.table and read_observations(
+        seen.table, frame, seen.id, responses, seen.time, seen.decimal
+    )
     for period in periods(frame, table, seen.time, where):
-        read_regions(period.regions, seen.id, responses, period.table, where)
+        read_regions(period.regions, seen.id, responses, period.table, where, seen.decimal)
 
 
 def _shapes(source: Covariate, frame: Any, time: str | None, weights: bool) -> None:
@@ -81,8 +83,8 @@ def _shapes(source: Covariate, frame: Any, time: str | None, weights: bool) -> N
     return None
 
 
-def _raster(source: Covariate, frame: Any) -> None:
+def _raster(source: Covariate, frame: Any, weights: bool) -> None:
     if frame is None or shapely.is_missing(frame.geometry.to_numpy()).all():
         read_grid(source.source, source.variable)
     else:
-        knowledge_of(source, read_raster(source, frame.geometry, ""))
+        knowledge_of(source, read_raster(source, frame.geometry, "", weights=weights))

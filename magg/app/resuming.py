@@ -2,36 +2,32 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..bags.data import PER_BAG
 from ..compute import digest
+from ..compute.keys import software
 from ..errors import Caution
 from ..io.writing import replacing
 from ..protocols import History
 from .config import Config
+from .folder import UNFINISHED
 from .inputs import Inputs
 
 TILES = ".magg-tiles"
-UNFINISHED = "unfinished.magg"  # the fitted model, until the results are whole
 _RECORD = f"{TILES}/fit.json"
 _OF_A_MODEL = "sums", "map", "zones"  # the stages whose tiles are of no use with another
 
 
 def fit_key(config: Config, inputs: Inputs) -> str:
-    """It changes with all that a fit depends on."""
-    bags, fitted = inputs.bags, inputs.fitted
-    layers = [layer for layer in (*fitted.layers.values(), fitted.overlay) if layer]
-    return digest(
-        config.model_dump(mode="json", include={"model", "training"}),
-        [(one.columns, one.values, one.weights, one.pixels, one.offsets) for one in layers],
-        [getattr(bags, name) for name in (*PER_BAG, "response", "kinds", "categorical", "plane")],
-        [ground.checksum for ground in bags.landscapes],
-        bags.knowledge,
-    )
+    """It changes with the code, the bags, and any setting but those that only act after the fit."""
+    settings = config.model_dump(mode="json", exclude={"output", "validation", "compute"})
+    bags = [replace(own, landscapes=()) for own in (inputs.bags, inputs.fitted)]
+    grounds = [(ground.checksum, ground.regions) for ground in inputs.bags.landscapes]
+    return digest(software(), settings, bags[: 1 + (inputs.fitted is not inputs.bags)], grounds)
 
 
 def record_fit(out: Path, key: str, history: History, notes: list[str]) -> None:

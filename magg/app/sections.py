@@ -32,6 +32,7 @@ from ..io.regions import read_locations
 from ..io.tables import is_table
 from ..io.vectors import check_crs_is_used, read_polygons
 from ..kinds import KINDS
+from ..kinds.proportion import PERCENTAGES, SHARES, SUCCESSES
 from ..methods import method_names
 
 
@@ -75,6 +76,13 @@ def _flag_or_names(given: Any) -> bool | list[str]:
     raise ValueError(f'is {given!r}. Give true or false, or a list of columns such as ["type"]')
 
 
+def _given_as(given: Any) -> Any:
+    for one in given.values() if type(given) is dict else [given]:
+        if one not in (SHARES, PERCENTAGES, SUCCESSES):
+            raise ValueError(f'is {one!r}. Give "{SHARES}", "{PERCENTAGES}" or "{SUCCESSES}"')
+    return given
+
+
 def _sample(given: Any) -> int | str:
     if given in ("auto", "all") or (type(given) is int and given >= FEWEST_SAMPLED):
         return given
@@ -95,7 +103,8 @@ def _units(given: Any) -> str | dict[str, str]:
     return given
 
 
-_OF_SHAPES = ("measure", "layer", "crs", "table", "id")
+_OF_SHAPES = ("measure", "layer", "crs", "table", "id", "decimal")
+Decimal = Literal[".", ","]
 Measure = Annotated[str, _one_of(lambda: MEASURES)]
 File = Annotated[Path, Field(strict=False), AfterValidator(_located)]
 Count = Annotated[int, Field(gt=0)]
@@ -141,10 +150,12 @@ class Weights(RasterPath):
     crs: str | None = None
     table: File | None = None
     id: str | None = None
+    gaps: Literal["empty"] | None = None
+    decimal: Decimal | None = None
 
     @property
     def source(self) -> Covariate:
-        options = {key: getattr(self, key) for key in ("variable", *_OF_SHAPES)}
+        options = {key: getattr(self, key) for key in ("variable", "gaps", *_OF_SHAPES)}
         return Covariate(self.path, columns=self.column, **options)
 
 
@@ -172,10 +183,12 @@ class ObservationsSection(Section):
     maximum: Limit = None
     pixels: Annotated[Any, AfterValidator(_sample)] = "auto"
     units: Units = {}
+    given_as: Annotated[Any, AfterValidator(_given_as)] = None
+    decimal: Decimal | None = None
 
     def options(self, *keys: str) -> dict[str, Any]:
         """What is observed, and some more keys, as a reader takes them."""
-        found = self.model_dump(include={"response", "trials", "standard_error", *keys})
+        found = self.model_dump(include={"response", "trials", "standard_error", "given_as", *keys})
         return found | {"kind": self.kind[0] if len(self.kind) == 1 else self.kind}
 
     @property
@@ -186,7 +199,9 @@ class ObservationsSection(Section):
         """Polygons; or the rows of a table, as points among the rasters."""
         if self.x and self.y and is_table(self.path):
             xy = self.x, self.y
-            return read_locations(self.path, xy, self.crs, self.id, self.responses, self.time)
+            return read_locations(
+                self.path, xy, self.crs, self.id, self.responses, self.time, self.decimal
+            )
         frame = read_polygons(self.path, "the regions", self.layer, crs=self.crs, id=self.id)
         check_crs_is_used(frame, self.crs, str(self.path))
         return frame
@@ -195,7 +210,7 @@ class ObservationsSection(Section):
 class CovariateSection(Section):
     path: File
     name: str | None = None
-    categorical: Annotated[Any, AfterValidator(_flag_or_names)] = False
+    categorical: Annotated[Any, AfterValidator(_flag_or_names)] = None
     variable: str | None = None
     subsample: Count | None = None
     columns: Annotated[Names, Field(min_length=1)] | None = None
@@ -210,17 +225,19 @@ class CovariateSection(Section):
     id: str | None = None
     targets: Annotated[Names, Field(min_length=1)] | None = None
     units: Units = {}
+    gaps: Literal["nearest"] | None = None
+    decimal: Decimal | None = None
 
     @property
     def source(self) -> Covariate:
-        keys = "name", "categorical", "variable", "legend", "effect", "columns", "targets"
+        keys = "name", "categorical", "variable", "legend", "effect", "columns", "targets", "gaps"
         options = {key: getattr(self, key) for key in (*keys, *_OF_SHAPES)}
         return Covariate(self.path, exclude=tuple(self.exclude), **options)
 
     @property
     def pixel_columns(self) -> PixelColumns:
-        columns, classes = self.columns or [], bool(self.categorical)
-        return PixelColumns(self.path, columns, self.name, classes, self.spatial, self.crs)
+        rest = self.categorical, self.spatial, self.crs, self.decimal
+        return PixelColumns(self.path, self.columns or [], self.name, *rest)
 
 
 class ModelSection(Section):

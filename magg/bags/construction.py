@@ -14,6 +14,7 @@ from ..columns import class_codes, class_names_of, column, find_ids, has_column,
 from ..errors import InputError, InputWarning, listed, refuse
 from ..kinds import KINDS
 from ..kinds.base import Observed
+from ..kinds.proportion import as_shares
 from .layer import Layer
 
 
@@ -189,6 +190,15 @@ def check_layer(ids: Array, name: str, layer: Layer) -> None:
         f"{where} weights that are all 0",
         "Their value has nowhere to go: mend the weights, or drop these bags.",
     )
+
+
+def responses_as_given(bags: Observed, given_as: str | None) -> Array:
+    """The responses as the model takes them. With no `given_as` their kind must tell how."""
+    if given_as is None:
+        return KINDS[bags.kind].responses(bags)
+    if KINDS[bags.kind].precision_column != "trials":
+        raise InputError(f"given_as is for a proportion, and this is a {bags.kind}. Remove it.")
+    return as_shares(bags, given_as)
 
 
 def check_responses(bags: Observed, weights: str) -> None:

@@ -1,6 +1,5 @@
 """Cutting a landscape into layers."""
 
-import warnings
 from collections.abc import Set
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array, distinct, group_means, group_shares, offsets_of
-from ..errors import InputError, InputWarning, listed
+from ..errors import InputError, listed
 from ..geometry.coverage import covered
 from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
@@ -18,6 +17,7 @@ from ..geometry.overview import Overview
 from ..geometry.raster import Raster, touched
 from ..geometry.zoning import Parcels, ZoneColumn
 from .data import BagData
+from .gaps import GapRules, Gaps, is_hole
 from .knowledge import Knowledge
 from .layer import Layer
 from .mismatches import covered_shares
@@ -30,18 +30,20 @@ _MOST_OWN = 2**21  # pixels of a raster that is a layer on its own grid, where b
 _REACH = 3  # a region with no data of its own may borrow from this many pixels away
 
 
-def cut_bags(landscape: Landscape, known: Knowledge, unused: Set[str] = frozenset()) -> BagData:
+def cut_bags(
+    landscape: Landscape, known: Knowledge, unused: Set[str], rules: GapRules | None = None
+) -> BagData:
     """One bag for each region, with no response yet.
 
     The `unused` columns are the covariates of other targets. They exclude no ground here, and
-    nothing is said of their gaps.
+    nothing is said of their gaps. With no `rules`, the others' have been judged before.
     """
     excluded = {name: codes for name, codes in known.excluded.items() if name not in unused}
     landscape = replace(landscape, excluded=excluded)
     rasters, exposure, shapes = landscape.covariates, landscape.weights, landscape.regions
     outlines = landscape.grid.in_pixels(shapes)
     parcels = landscape.parcels(outlines, landscape.grid)
-    zoned = covered_shares(landscape, parcels, unused)
+    zoned = covered_shares(landscape, parcels, unused, rules)
     used = [one for one in rasters if not isinstance(one, ZoneColumn)]
     used = [one for one in used if unused.isdisjoint(one.columns)]
     surveys = _surveys(landscape, [*used, *[exposure] * hasattr(exposure, "grid")])
@@ -50,12 +52,13 @@ def cut_bags(landscape: Landscape, known: Knowledge, unused: Set[str] = frozense
         if isinstance(one, ZoneColumn):
             coverage[one.name] = zoned[landscape.zoning_of(one)]
         elif one in surveys:
-            coverage[one.name] = _reported(one.name, shapes.index, surveys[one], fill=True)
+            coverage[one.name] = _judged(one, landscape, surveys[one], rules)
         elif one in used:
             mask = (
                 touched(exposure, one.grid) if exposure and landscape.downsample == "max" else None
             )
-            own, coverage[one.name] = _own_layer(one, landscape, mask)
+            own, survey = _own_layer(one, landscape, mask)
+            coverage[one.name] = _judged(one, landscape, survey, rules)
             if not ((exposure and mask is None) or landscape.excluded):
                 layers[one.name] = own
     overlay, overview = _overlay(landscape, outlines, parcels)
@@ -65,12 +68,12 @@ def cut_bags(landscape: Landscape, known: Knowledge, unused: Set[str] = frozense
     if isinstance(exposure, ZoneColumn):
         coverage[f"{exposure.name} (weights)"] = zoned[landscape.zoning_of(exposure)]
     elif exposure:
-        if survey := surveys.get(exposure):
-            shares, exact = _reported(exposure.name, shapes.index, survey, False), survey.totals
+        if exposure in surveys:
+            survey, exact = surveys[exposure], surveys[exposure].totals
         else:
-            own, shares = _own_layer(exposure, landscape, fill=False)
+            own, survey = _own_layer(exposure, landscape, fill=False)
             exact = np.bincount(own.bag, own.values[:, 0] * own.pixels, len(own))
-        coverage[f"{exposure.name} (weights)"] = shares
+        coverage[f"{exposure.name} (weights)"] = _judged(exposure, landscape, survey, rules)
         if not landscape.excluded:  # its own pixels give the exact weight
             totals = np.where(totals == 0, 0, exact)  # unless it is a sliver that holds no centre
     table = pd.DataFrame(coverage, index=shapes.index)
@@ -137,13 +140,14 @@ def _at_blocks(pieces: OverlayPieces, weighted: bool) -> OverlayPieces:
 
 def _own_layer(
     raster: Raster, landscape: Landscape, mask: Array | None = None, fill: bool = True
-) -> tuple[Layer, Array]:
-    """A raster's pixels on its own grid, and the share of each region in which it has data."""
-    bags, shares, distances, gaps = [], [], [], 0
+) -> tuple[Layer, Survey]:
+    """A raster's pixels on its own grid, and where it has data."""
+    bags, shares, holes, distances, gaps = [], [], [], [], 0
     for shape in raster.grid.in_pixels(landscape.regions):
         parts = [_pixels(raster, shape, window, landscape) for window in _windows(shape)]
         row, column, share, area, values, away = map(np.concatenate, zip(*parts, strict=True))
         shares.append(1 - area[away > 0].sum() / area.sum())
+        holes.append(area[is_hole(away, share)].sum() / area.sum())
         distances.append(away.min())
         gaps += np.count_nonzero(away)
         if not fill:
@@ -154,8 +158,7 @@ def _own_layer(
         sums = np.bincount(group, area), np.bincount(group, share)
         span = np.array([0, len(first)])
         bags.append(Layer(values[first].astype(float), *sums, span, tuple(raster.columns)))
-    survey = Survey(np.array(shares), np.array(distances), np.array(gaps), np.empty(0))
-    return Layer.concatenate(bags), _reported(raster.name, landscape.regions.index, survey, fill)
+    return Layer.concatenate(bags), Survey(*map(np.array, (shares, holes, distances, gaps, ())))
 
 
 def _windows(shape: shapely.Geometry) -> list[Window]:
@@ -182,22 +185,18 @@ def _pixels(
     return row, column, share, area, *raster.at(row, column)
 
 
-def _reported(name: str, ids: Any, survey: Survey, fill: bool) -> Array:
+def _judged(raster: Raster, landscape: Landscape, survey: Survey, rules: GapRules | None) -> Array:
     """The covered shares, once any gaps have been refused or warned of."""
-    shares, distances, gaps = survey.shares, survey.distances, int(survey.gaps.sum())
-    if fill and (distances > _REACH).any():
+    ids, weights = landscape.regions.index, raster is landscape.weights
+    if not weights and (survey.distances > _REACH).any():
         raise InputError(
-            f"{name!r} has no data in these regions: {listed(ids[distances > 0])}. "
+            f"{raster.name!r} has no data in these regions: {listed(ids[survey.distances > 0])}. "
             "Give a raster that covers them, or drop them."
         )
-    if gaps:
-        least = np.argsort(shares, kind="stable")[: max(3, np.count_nonzero(distances))]
-        worst = [f"{ids[b]} ({shares[b]:.1%})" for b in least if shares[b] < 1]
-        outcome = "take the nearest value" if fill else "have no weight"
-        warnings.warn(
-            f"{name!r} has no data in {gaps:,} pixels of {np.sum(shares < 1)} regions; they "
-            f"{outcome}. Least covered: {listed(worst)}.",
-            InputWarning,
-            stacklevel=4,
-        )
-    return shares
+    if rules and (count := int(survey.gaps.sum())):
+        regions = np.sum(survey.shares < 1)
+        found = f"{raster.name!r} has no data in {count:,} pixels of {regions} regions"
+        gaps = Gaps(found, survey.shares, survey.holes)
+        areas = pd.Series(shapely.area(landscape.grid.in_pixels(landscape.regions)), ids)
+        rules.of_weights(gaps, areas) if weights else rules.of_covariate(raster.name, gaps, areas)
+    return survey.shares

@@ -24,6 +24,7 @@ from .construction import (
     class_names,
     layers_from_arrays,
     layers_from_tables,
+    responses_as_given,
     side_by_side,
 )
 from .knowledge import Knowledge, Limit, bounds_of, check_within
@@ -104,6 +105,7 @@ class BagData:
         response: str = "y",
         minimum: Limit = None,
         maximum: Limit = None,
+        given_as: str | None = None,
     ) -> BagData:
         """Bags from pixels that you have already sorted into their regions.
 
@@ -122,6 +124,8 @@ class BagData:
             response: the name of what is observed.
             minimum: the least that a value can be, as in `magg.read_bags`. Default: none.
             maximum: the most, likewise. Default: none.
+            given_as: for a proportion: "shares", "percentages" or "successes". Default: the values
+                must tell.
 
         Returns:
             The bags, checked.
@@ -144,6 +148,7 @@ class BagData:
             standard_error=standard_error,
             response=response,
             knowledge=bounds_of({response: kind}, minimum, maximum),
+            given_as=given_as,
         )
         if y is None and not KINDS[kind].extensive:
             fault = f"A {kind} is to be predicted for bags whose weights are all 0"
@@ -168,6 +173,7 @@ class BagData:
         standard_error: str | None = None,
         minimum: Limit = None,
         maximum: Limit = None,
+        given_as: str | None = None,
     ) -> BagData:
         """Bags from a table with a row for each region, and tables with a row for each pixel.
 
@@ -188,6 +194,8 @@ class BagData:
             standard_error: for a mean or a total, their column of those. Default: none.
             minimum: the least that a value can be, as in `magg.read_bags`. Default: none.
             maximum: the most, likewise. Default: none.
+            given_as: for a proportion: "shares", "percentages" or "successes". Default: the values
+                must tell.
 
         Returns:
             The bags, in the order of `observations`.
@@ -215,10 +223,13 @@ class BagData:
             standard_error=standard_error and numbers(observations, standard_error),
             response=response,
             knowledge=names | bounds_of({response: kind}, minimum, maximum),
+            given_as=given_as,
         )
 
     @classmethod
-    def from_layers(cls, layers: Mapping[str, Layer], y: Any = None, **fields: Any) -> BagData:
+    def from_layers(
+        cls, layers: Mapping[str, Layer], y: Any = None, given_as: str | None = None, **fields: Any
+    ) -> BagData:
         """Convert and validate, once. `fields` are the other attributes of the class."""
         if not layers:
             raise InputError("There are no layers. Give at least one covariate.")
@@ -236,7 +247,7 @@ class BagData:
         layers = {name: layer.evenly(weightless) for name, layer in layers.items()}
         ids = np.arange(len(first)) if ids is None else np.asarray(ids)
         bags = cls(ids, layers, **fields)
-        bags = replace(bags, y=KINDS[bags.kind].responses(bags)).checked()
+        bags = replace(bags, y=responses_as_given(bags, given_as)).checked()
         if weightless.any():
             message = (
                 f"These regions have weights that are all 0: {listed(bags.ids[weightless])}. They "

@@ -17,6 +17,7 @@ from .data import BagData
 from .knowledge import Knowledge
 from .layer import Layer
 from .schema import PointColumns, Time
+from .support import Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Layout:
     reader: PointColumns | None
     weighted: bool  # whether a raster gave the weights
     knowledge: Knowledge = field(default_factory=Knowledge)
+    support: dict[str, Support] = field(default_factory=dict)  # by response, since format 3
 
     @classmethod
     def of(cls, bags: BagData) -> Layout:
@@ -37,6 +39,17 @@ class Layout:
         weighted = any(ground.weights is not None for ground in bags.landscapes)
         rest = bags.time, bags.plane, bags.reader, weighted, bags.knowledge
         return cls(bags.columns, kinds, classes, *rest)
+
+    def fitted_to(self, bags: BagData, counts: dict[str, int] | None = None) -> Layout:
+        """With what some observed bags support. They may be a sample of so many, by target."""
+        support = {own.response: Support.of(own) for own in bags.each_target()}
+        if counts:
+            support = {k: own._replace(observations=counts[k]) for k, own in support.items()}
+        return replace(self, support=support)
+
+    def support_of(self, response: str) -> Support | None:
+        """A lone target may be renamed."""
+        return self.support.get(next(iter(self.kinds)) if len(self.kinds) == 1 else response)
 
     def informed(self, bags: BagData) -> BagData:
         """The bags with the bounds and the names of classes that were fitted."""

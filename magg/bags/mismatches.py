@@ -4,50 +4,78 @@ import warnings
 from collections.abc import Set
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from ..arrays import Array
-from ..errors import InputWarning, listed, refuse
+from ..errors import Caution, InputWarning, listed, refuse
 from ..geometry.landscape import Landscape
 from ..geometry.polygons import SLIVER
 from ..geometry.zoning import Parcels, ZoneColumn
+from .gaps import GapRules, Gaps
 
 _THIN = 200  # a sliver's squared perimeter is over so many times its area: 50 times as long as wide
 _WORTH_SAYING = 1e-6  # of a region
 
 
-def covered_shares(landscape: Landscape, parcels: Parcels, unused: Set[str]) -> list[Array]:
-    """The share of each region that lies in each zoning. Any mismatch is counted in a warning.
+def covered_shares(
+    landscape: Landscape, parcels: Parcels, unused: Set[str], rules: GapRules | None
+) -> list[Array]:
+    """The share of each region that lies in each zoning. Any mismatch is judged by the `rules`.
 
     The `unused` covariates are those of other targets, which need not cover these regions.
     """
-    ids, areas, found = landscape.regions.index, shapely.area(parcels.shapes), []
+    ids, areas, shares = landscape.regions.index, shapely.area(parcels.shapes), []
     whole = np.bincount(parcels.owner, areas, len(ids))
     weights = landscape.weights if isinstance(landscape.weights, ZoneColumn) else None
     columns = [
         c for c in landscape.covariates if isinstance(c, ZoneColumn) and c.name not in unused
     ]
     for k, zoning in enumerate(landscape.zonings):
-        gap, name = parcels.gap[:, k], zoning.name
-        found.append(share := 1 - np.bincount(parcels.owner, areas * gap, len(ids)) / whole)
-        outcomes = []
-        if any(landscape.zoning_of(column) == k for column in columns):
+        shares.append(1 - np.bincount(parcels.owner, areas * parcels.gap[:, k], len(ids)) / whole)
+        users = [c for c in (*columns, weights) if c and landscape.zoning_of(c) == k]
+        if any(column is not weights for column in users):
             remedy = "Give zones that cover them, or drop them. Scattered shapes need a measure."
-            refuse(ids, share < SLIVER, f"No zone of {name} covers these regions", remedy)
-            outcomes.append("take the nearest zone's covariates")
-        if weights and landscape.zoning_of(weights) == k:
-            outcomes.append("have no weight")
-        if outcomes and (short := np.flatnonzero(share < 1 - _WORTH_SAYING)).size:
-            worst = (f"{ids[b]} ({share[b]:.2%})" for b in short[np.argsort(share[short])])
-            message = (
-                f"{name} leaves {np.isin(parcels.owner[gap], short).sum():,} gaps in "
-                f"{len(short):,} regions; they {' and '.join(outcomes)}. Least covered: "
-                f"{listed(worst, 3)}."
-            )
-            warnings.warn(message, InputWarning, stacklevel=4)
-        if outcomes and not zoning.follows_regions:
+            fault = f"No zone of {zoning.name} covers these regions"
+            refuse(ids, shares[k] < SLIVER, fault, remedy)
+        if not rules:
+            continue
+        for column in users:
+            gaps = _gaps_of(column, landscape, parcels, column is weights)
+            if gaps and column is weights:
+                rules.of_weights(gaps, pd.Series(whole, ids))
+            elif gaps:
+                rules.of_covariate(column.name, gaps, pd.Series(whole, ids))
+        if users and not zoning.follows_regions:
             _count_slivers(landscape, parcels, k, weights)
-    return found
+    return shares
+
+
+def _gaps_of(
+    column: ZoneColumn, landscape: Landscape, parcels: Parcels, weights: bool
+) -> Gaps | None:
+    """The ground between its zones, and those of them whose cell is empty."""
+    k, count = landscape.zoning_of(column), len(landscape.regions)
+    between, zone, areas = parcels.gap[:, k], parcels.zone[:, k], shapely.area(parcels.shapes)
+
+    def share(parts: Array) -> Array:
+        return np.bincount(parcels.owner, areas * parts, count) / np.bincount(parcels.owner, areas)
+
+    empty = ~between & np.isin(zone, [*column.empty])
+    if not (short := share(between | empty) > _WORTH_SAYING).any():
+        return None
+    findings, name = [], column.zoning.name
+    if gaps := np.sum(between & short[parcels.owner]):
+        findings.append(f"{name} leaves {gaps:,} gaps in {short.sum():,} regions")
+    if len(zones := np.unique(zone[empty])):
+        rows = listed(column.empty[number] for number in zones)
+        findings.append(f"{column.name!r} of {name} is empty in {len(zones):,} zones ({rows})")
+    # A thin gap is of borders that were drawn apart. And the smallest zone may weigh the most.
+    holes = share(empty | (between & (shapely.length(parcels.shapes) ** 2 <= _THIN * areas)))
+    if weights:
+        mostly_inside = areas > 0.5 * column.zoning.on(landscape.grid).areas[zone]
+        holes[parcels.owner[empty & mostly_inside]] = 1
+    return Gaps(", and ".join(findings), 1 - share(between | empty), holes)
 
 
 def _count_slivers(
@@ -67,10 +95,11 @@ def _count_slivers(
     whole = np.bincount(parcels.owner, amounts, len(ids)).clip(min=1e-300)
     share = np.bincount(parcels.owner, amounts * sliver, len(ids)) / whole
     if share.max() > _WORTH_SAYING:
-        message = (
+        finding = (
             f"In {zoning.name}, zones reach over the regions' borders in "
             f"{len(np.unique(pair[sliver])):,} slivers, which count by their area. They hold the "
-            f"most {what} in {ids[share.argmax()]}: {share.max():.2%}. If that is too much, snap "
-            "the borders together."
+            f"most {what} in {ids[share.argmax()]}: {share.max():.2%}."
         )
+        remedy = "If that is too much, snap the borders together."
+        message = Caution(finding, remedy) if share.max() > SLIVER else f"{finding} {remedy}"
         warnings.warn(message, InputWarning, stacklevel=5)

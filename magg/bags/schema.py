@@ -10,6 +10,7 @@ import pandas as pd
 from ..arrays import Array
 from ..errors import InputError, listed
 from ..kinds import KINDS
+from ..kinds.proportion import SUCCESSES
 
 TARGET = "target"  # the name of the column, and of its layer
 _DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)
@@ -72,10 +73,15 @@ class Response(NamedTuple):
     kind: str
     trials: str | None = None
     standard_error: str | None = None
+    given_as: str | None = None  # of a proportion
 
     @property
     def columns(self) -> list[str]:
         return [name for name in (self.name, self.trials, self.standard_error) if name]
+
+    @property
+    def may_be_successes(self) -> bool:
+        return bool(self.trials) and self.given_as in (None, SUCCESSES)
 
 
 def columns_of(responses: Sequence[Response]) -> list[str]:
@@ -84,12 +90,12 @@ def columns_of(responses: Sequence[Response]) -> list[str]:
 
 def counts_of(responses: Sequence[Response]) -> list[str]:
     """The columns in which a value above 1 is usually whole."""
-    counts = [one.name for one in responses if KINDS[one.kind].discrete or one.trials]
+    counts = [one.name for one in responses if KINDS[one.kind].discrete or one.may_be_successes]
     return counts + [one.trials for one in responses if one.trials]
 
 
 def responses_of(
-    response: Any, kind: Any, trials: Any, standard_error: Any
+    response: Any, kind: Any, trials: Any, standard_error: Any, given_as: Any = None
 ) -> tuple[Response, ...]:
     """One column of trials or errors serves every target whose kind takes them."""
     names = [response] if isinstance(response, str) else list(response)
@@ -108,7 +114,7 @@ def responses_of(
             raise InputError(f"{listed(strays)} is no response. Use one of: {listed(names)}.")
         return [given.get(name) for name in names]
 
-    known = each(trials, "trials"), each(standard_error, "standard_error")
+    known = each(trials, "trials"), each(standard_error, "standard_error"), each(given_as, "trials")
     return tuple(map(Response, names, kinds, *known))
 
 
@@ -129,3 +135,4 @@ class PointColumns:
     plane: str | None = None  # where distances are measured
     usual: Mapping[str, float] = field(default_factory=dict)  # each feature's median
     names: Mapping[float, str] = field(default_factory=dict)  # of the classes, by their codes
+    decimal: str | None = None

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..columns import code_of
 from ..errors import InputError, listed
-from ..kinds import KINDS
+from .construction import responses_as_given
 from .data import PER_BAG, BagData
 from .layer import Layer
 from .schema import TARGET, Response, Target, Time
@@ -59,10 +59,10 @@ def with_response(bags: BagData, response: Response, value: Callable[[str], Arra
     )
 
 
-def as_one_target(times: Sequence[BagData]) -> BagData:
+def as_one_target(times: Sequence[BagData], response: Response) -> BagData:
     """The bags `with_response` of each time, checked. All of them tell how to read the values."""
     bags = concatenate(times) if len(times) > 1 else times[0]
-    return replace(bags, y=KINDS[bags.kind].responses(bags)).checked()
+    return replace(bags, y=responses_as_given(bags, response.given_as)).checked()
 
 
 def with_time(bags: BagData, time: Time, values: Array | float) -> BagData:

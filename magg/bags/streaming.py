@@ -23,6 +23,7 @@ from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.overview import Overview
 from ..geometry.tiles import Tiling
 from ..geometry.zoning import Parcels, ZoneColumn
+from .gaps import is_hole
 from .sampling import sample_of
 
 _MOST_PIXELS, _MOST_PIECES = 2**23, 2**21  # of all bags together, where they are held whole
@@ -125,6 +126,7 @@ class Survey(NamedTuple):
     """Of each region [B], from the pixels of one raster on its own grid."""
 
     shares: Array  # in which it has data
+    holes: Array  # in which it has none, beyond its rim
     distances: Array  # in pixels, to its nearest data: 0 if it has any
     gaps: Array  # pixels with none
     totals: Array  # of the first band, by the share of each pixel
@@ -138,15 +140,16 @@ class Survey(NamedTuple):
         def key() -> str:
             return digest(landscape.checksum, [one.name for one in rasters], tiling.key, reach)
 
-        sums, distances = np.zeros((4, len(rasters), len(shapes))), np.inf
+        sums, distances = np.zeros((5, len(rasters), len(shapes))), np.inf
         distances += sums[0]
         store = kept_tiles("cover", len(tiling.tiles), key)
         results = each_tile("Finding gaps", task, tiling.tiles, store)
         for found, (_, near) in zip(results, tiling.tiles, strict=True):
             sums[..., near] += found["sums"]
             distances[:, near] = np.minimum(distances[:, near], found["distances"])
-        area, missing, gaps, totals = sums
-        return [cls(*own) for own in zip(1 - missing / area, distances, gaps, totals, strict=True)]
+        area, missing, holes, gaps, totals = sums
+        fields = 1 - missing / area, holes / area, distances, gaps, totals
+        return [cls(*own) for own in zip(*fields, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +164,7 @@ class _Surveyor:
         owner, position, share = covered_by_each(self.shapes[near], window)
         row, column = np.divmod(position, window.shape[1])
         area = share * grid.areas(window, self.plane)[row, column]
-        sums = np.zeros((4, len(self.rasters), len(near)))
+        sums = np.zeros((5, len(self.rasters), len(near)))
         distances = np.full(sums.shape[1:], np.inf)
         wider = Window(*np.add(window, self.reach * np.array([-1, 1, -1, 1])).tolist())
         wider = wider.within(grid.whole)
@@ -171,7 +174,13 @@ class _Surveyor:
             if wider.size and len(row):
                 values, away = raster.part(wider).at(row, column)
             gap = away > 0
-            each = area, area * gap, gap, share * np.where(gap, 0, values[:, 0])
+            each = (
+                area,
+                area * gap,
+                area * is_hole(away, share),
+                gap,
+                share * np.where(gap, 0, values[:, 0]),
+            )
             sums[:, r] = [np.bincount(owner, part, len(near)) for part in each]
             np.minimum.at(distances[r], owner, np.where(away > self.reach, np.inf, away))
         return {"sums": sums, "distances": distances}

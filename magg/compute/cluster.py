@@ -17,7 +17,8 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, InputWarning
+from .keys import own_code
 
 _TO_CONNECT, _TO_ASK_AGAIN, _FOR_A_WORKER = 5, 2, 300  # seconds
 _GO_ON = "Finished tiles are kept if the job has a folder, as the command line's does"
@@ -42,7 +43,7 @@ class DaskCluster:
                     scheduler, timeout=_TO_CONNECT, set_as_default=False
                 )
             self._address = self._client.scheduler.address
-            self._threads, self._asked = sum(self._client.nthreads().values()), time.monotonic()
+            self._count_workers()
         except Exception as error:  # Dask has many for a bad address
             raise InputError(
                 f"No Dask scheduler answers at {scheduler} ({error}). Start one with dask "
@@ -59,17 +60,22 @@ class DaskCluster:
                 self._client.close(timeout=_TO_CONNECT)
 
     def threads(self) -> int:
-        """Of all its workers, which may come and go."""
+        """Of all its workers that take tasks. They may come, go and be paused."""
         if time.monotonic() > self._asked + _TO_ASK_AGAIN:
             with self._naming_failures():
-                self._threads = sum(self._client.nthreads().values())
-            self._asked = time.monotonic()
+                self._count_workers()
         return self._threads
+
+    def _count_workers(self) -> None:
+        workers = self._client.scheduler_info(n_workers=-1)["workers"].values()
+        self._threads = sum(one["nthreads"] for one in workers if one["status"] == "running")
+        self._paused = sum(one["status"] == "paused" for one in workers)
+        self._asked = time.monotonic()
 
     @contextmanager
     def running(self, task: Callable[[Any], Any]) -> Iterator[Callable[[Any], Any]]:
         """Gives a function that starts the task on one tile. The task is sent only once."""
-        name, own_version, futures = uuid.uuid4().hex, version("magg"), list[Any]()
+        name, futures = uuid.uuid4().hex, list[Any]()
 
         @cache
         def sent() -> Any:
@@ -79,7 +85,7 @@ class DaskCluster:
                 return self._client.submit(bytes, _pickled(task), key=f"magg-tables-{name}")
 
         def submit(tile: Any) -> Any:
-            arguments = name, own_version, sent(), pickle.dumps(tile)
+            arguments = name, _installation(), sent(), pickle.dumps(tile)
             with self._naming_failures():
                 future = self._client.submit(_run, *arguments, key=f"magg-tile-{uuid.uuid4()}")
             futures[:] = [*(one for one in futures if not one.done()), future]
@@ -103,11 +109,14 @@ class DaskCluster:
                 with self._naming_failures():
                     return future.result()
             alone = 0 if self.threads() else alone + _TO_ASK_AGAIN
-            start = f"Start one with: dask worker {self._address}"
+            lack, remedy = "no workers", f"Start one with: dask worker {self._address}"
+            if self._paused:
+                lack += f" but {self._paused} that Dask has paused, as it does when memory is short"
+                remedy += " --memory-limit 3GB"
             if alone == _TO_ASK_AGAIN:
-                print(f"The cluster has no workers; waiting. {start}", file=sys.stderr, flush=True)
+                print(f"The cluster has {lack}; waiting. {remedy}", file=sys.stderr, flush=True)
             if alone >= _FOR_A_WORKER:
-                raise ConnectionError(f"The cluster has had no workers for {alone} s. {start}")
+                raise ConnectionError(f"For {alone} s the cluster has had {lack}. {remedy}")
 
     @contextmanager
     def _naming_failures(self) -> Iterator[None]:
@@ -142,17 +151,25 @@ def _pickled(task: Any) -> bytes:
         ) from error
 
 
+@cache
+def _installation() -> str:
+    """What the workers must share: tasks hold Python's bytecode, and tiles are of magg's code."""
+    python = "{}.{}".format(*sys.version_info)
+    return f"magg {version('magg')} (code {own_code()[:8]}) on Python {python}"
+
+
 def _run(name: str, wanted: str, task: bytes, tile: bytes) -> Any:
     """On a worker."""
     where = f"the Dask worker on {socket.gethostname()}"
-    if version("magg") != wanted:
-        raise InputError(f"This is magg {wanted}, and {where} has {version('magg')}. Match them.")
+    if _installation() != wanted:
+        raise InputError(f"This is {wanted}, and {where} has {_installation()}. Match them.")
     with _LOADING:
         if name not in _LOADED:
             os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")  # workers may share a card
             for old in list(_LOADED)[:-1]:
                 del _LOADED[old]
             _LOADED[name] = pickle.loads(task)
+            _tell_of_missing_gpu(where)
         loaded = _LOADED[name]
     try:
         return loaded(pickle.loads(tile))
@@ -160,3 +177,14 @@ def _run(name: str, wanted: str, task: bytes, tile: bytes) -> Any:
         raise InputError(
             f"{error} That is on {where}. Every worker needs the rasters at the same paths."
         ) from error
+
+
+def _tell_of_missing_gpu(where: str) -> None:
+    """Dask gives the warning in the process that sent the task."""
+    if "tensorflow" in sys.modules:  # tasks that only read need none
+        import distributed
+
+        from ..devices import missing_gpu
+
+        if message := missing_gpu():
+            distributed.warn(f"On {where}: {message}", InputWarning)

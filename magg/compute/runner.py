@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..threads import cores
 from . import machine
 from .cluster import DaskCluster
+from .keys import digest, software
 from .progress import progress_bar, skip
 from .store import Arrays, TileStore
 
@@ -107,7 +108,9 @@ def cluster_threads() -> int:
 def kept_tiles(stage: str, count: int, key: Callable[[], str]) -> TileStore | None:
     """Where so many tiles last, if they do. The `key` is a `digest` of all that they depend on."""
     folder = current().folder
-    return TileStore(folder / f"{stage}-{key()}") if folder and count >= _FEWEST_KEPT else None
+    if not folder or count < _FEWEST_KEPT:
+        return None
+    return TileStore(folder / f"{stage}-{digest(software(), key())}")
 
 
 def each_tile(

@@ -1,16 +1,12 @@
 """What finished tiles gave: in memory while it is small, and else in a file for each tile."""
 
-import hashlib
 import os
 import shutil
 import tempfile
 import uuid
 import weakref
 import zipfile
-from collections.abc import Mapping
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -69,22 +65,3 @@ class TileStore:
             if self._lasting and self.folder and self.folder.exists():
                 shutil.rmtree(self.folder)
             self.put(-1, {"signature": signature})
-
-
-def digest(*parts: Any) -> str:
-    """A name that changes with any of some arrays, texts, numbers and containers of them."""
-    state = hashlib.sha256(version("magg").encode())
-
-    def add(part: Any) -> None:
-        if isinstance(part, np.ndarray) and part.dtype != object:
-            state.update(f"{part.dtype}{part.shape}".encode())
-            state.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
-        elif isinstance(part, list | tuple | np.ndarray | Mapping):
-            state.update(f"[{len(part)}".encode())
-            for inner in part.items() if isinstance(part, Mapping) else part:
-                add(inner)
-        else:
-            state.update(part if isinstance(part, bytes) else f"{part!r},".encode())
-
-    add(parts)
-    return state.hexdigest()[:24]

@@ -10,6 +10,7 @@ from gpflow.kernels import Kernel, Sum
 from scipy.spatial.distance import pdist, squareform
 
 from ..arrays import Array
+from ..devices import current_device
 from .terms import ISOTROPIC, Term
 
 _ROWS, _COLUMNS = 400, 200
@@ -39,14 +40,15 @@ class KernelBlocks:
     def _in_blocks(
         block: tf.types.experimental.Callable, X: Array, X2: Array, lower: bool
     ) -> Array:
-        K = np.zeros((len(X), len(X2)))
+        K, device = np.zeros((len(X), len(X2))), current_device()
 
         def fill(corner: tuple[int, int]) -> None:
             top, left = corner
             rows = tf.constant(np.resize(X[top : top + _ROWS], (_ROWS, X.shape[1])))
             columns = tf.constant(np.resize(X2[left : left + _COLUMNS], (_COLUMNS, X.shape[1])))
             part = K[top : top + _ROWS, left : left + _COLUMNS]
-            part[:] = block(rows, columns).numpy()[: len(part), : part.shape[1]]
+            with tf.device(device):
+                part[:] = block(rows, columns).numpy()[: len(part), : part.shape[1]]
 
         corners = [
             (top, left)

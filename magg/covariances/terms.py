@@ -206,6 +206,13 @@ def check_labels(terms: Sequence[Term], bags: BagData) -> None:
 
     A term may be of some targets alone, if others serve the rest.
     """
+    for kernel in (k for term in terms for k in leaves(term.kernel) if type(k) is gpk.Coregion):
+        dim = Term.of(kernel, len(bags.columns)).dims[-1]
+        if not np.isin(bags.marginal([dim]).values, range(kernel.output_dim)).all():
+            raise InputError(
+                f"A Coregion kernel reads {bags.columns[dim]!r}, which must hold whole numbers "
+                f"from 0 to {kernel.output_dim - 1}. Mark it categorical, or it is scaled."
+            )
     named = {id(k): k for term in terms for k in leaves(term.kernel) if isinstance(k, Indexed)}
     dims = {key: Term.of(kernel, len(bags.columns)).dims[-1] for key, kernel in named.items()}
     for key, kernel in named.items():

@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Array, group_means
 from ..bags.compression import thin
 from ..bags.data import BagData
+from ..bags.support import Support, other_units
 from ..errors import Caution
 from ..maps.components import Components
 from ..maps.signs import below_zero
@@ -19,9 +20,9 @@ from ..protocols import (
     supports,
 )
 from .baselines import area_weights
-from .extrapolation import extrapolations
 
 _FEW = 20
+_FEWEST_COMPARED = 8  # new regions. Area weights are taken from those, and fit fewer too well
 _SUPPORTED = 1.5  # the variance of the detail that is known, over that of the detail that is not
 _SAMPLED_BAGS, _SAMPLED_ROWS, _DRAWS = 256, 64, 24
 UNCONVERGED = Caution("The fit did not converge.", "Give it more steps.")
@@ -36,7 +37,7 @@ def cautions(model: Model, bags: BagData, history: History | None = None) -> lis
 
     Args:
         model: a fitted model.
-        bags: all that are mapped, observed or not.
+        bags: all that are mapped, observed or not: those that were fitted, or new ones.
         history: what `magg.fit` returned. Default: the fit is taken to have converged.
 
     Returns:
@@ -48,32 +49,58 @@ def cautions(model: Model, bags: BagData, history: History | None = None) -> lis
         >>> print(magg.cautions(model, bags[:8])[0])
         Only 8 regions have a value of temperature. With so few, ...
     """
-    if (own := supports(model, LeaveOneOut)) and len(own.bags) == len(bags.observed()):
+    converged = history is None or history.converged
+    if not bags.is_observed.any():
+        return doubts(bags, np.empty(0), converged, model)
+    own = supports(model, LeaveOneOut)
+    if own and len(own.bags) == len(bags.observed()) and _same(own.bags, bags.observed()):
         table = own.leave_one_out()
     else:
         table = require(model, Predictor).predict_bags(bags.observed())
-    return doubts(bags, table["mean"].to_numpy(), history is None or history.converged, model)
+    return doubts(bags, table["mean"].to_numpy(), converged, model)
+
+
+def _same(held: BagData, given: BagData) -> bool:
+    return np.array_equal(held.y, given.y) and np.allclose(held.means(), given.means())
 
 
 def doubts(
-    bags: BagData, predicted: Array, converged: bool, model: Model | None = None
+    bags: BagData,
+    predicted: Array,
+    converged: bool,
+    model: Model | None = None,
+    *,
+    fitted: bool = True,
 ) -> list[str]:
-    """`predicted` is for the observed bags. With the `model`, its map is looked at too."""
+    """`predicted` is for the observed bags, which need not be those that were `fitted`.
+
+    With the `model`, its map is looked at too, and the bags are held against those that it saw.
+    """
     found: list[str] = [] if converged else [UNCONVERGED]
-    observed, units = bags.observed(), "points" if bags.reader else "regions"
-    for name, rows in observed.by_target().items():
-        seen = observed[rows]
-        count = len(seen) if bags.reader else len(set(seen.ids))
-        if count < max(_FEW, 2 * len(seen.acting(seen.features))):
+    every, units = np.full(len(bags), np.nan), "points" if bags.reader else "regions"
+    every[bags.is_observed] = predicted
+    for (name, rows), own in zip(bags.by_target().items(), bags.each_target(), strict=True):
+        seen = own.observed() if own.is_observed.any() else None
+        support = model.layout.support_of(name) if model and model.layout else None
+        count = support and support.observations
+        if seen and fitted:
+            count, support = len(seen if bags.reader else {*seen.ids}), support or Support.of(seen)
+        if count and count < max(_FEW, 2 * len(own.acting(own.features))):
             finding = (
                 f"Only {count} {units} have a value of {name}. With so few, the map rests more "
                 "on the priors than on the data."
             )
             found.append(Caution(finding, "Find more, or use fewer covariates."))
-        found += _against_area_weights(seen, predicted[rows])
-        if not bags.reader:
-            own = bags.select(target=name) if bags.targets else bags
-            found += extrapolations(own, seen) + (_of_the_map(model, own) if model else [])
+        if seen and (fitted or len(seen) >= _FEWEST_COMPARED):
+            found += _against_area_weights(seen, every[rows][own.is_observed])
+        if support and bags.reader:
+            found += support.beyond_range(own)
+        elif support:
+            found += support.hidden(own) + support.beyond_range(own) + support.rare_classes(own)
+        if model and (gp := supports(model, GaussianProcess)):
+            found += other_units(model.aligned(own), gp.units, anywhere=not support)
+        if model and not bags.reader:
+            found += _of_the_map(model, own)
     return list(dict.fromkeys(found))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -77,10 +77,10 @@ class Landscape:
 
     @cached_property
     def checksum(self) -> str:
-        """Of all that its pieces depend on, but for the shapes that are cut."""
-        sources = [(one.name, one.checksum, _placing(one)) for one in self.sources]
-        rest = self.weights is None, self.plane.srs, self.labels, dict(self.excluded)
-        return digest(sources, _placing(self), self.unit_area, rest)
+        """Of all its fields, but for the shapes that are cut and what is found by cutting them."""
+        skipped = "regions", "coverage", "overview", "covariates", "weights"
+        own = {one.name: getattr(self, one.name) for one in fields(self) if one.name not in skipped}
+        return digest(own, [*map(_described, self.sources)], self.weights is None, self.unit_area)
 
     def on_plane(self, plane: CRS) -> Landscape:
         if (overview := self.overview) is not None:
@@ -241,9 +241,11 @@ class Landscape:
         return density
 
 
-def _placing(source: Any) -> Any:
-    grid = getattr(source, "grid", None)
-    return grid and grid.key
+def _described(source: Any) -> Any:
+    """All its fields, with its checksum in place of its values and of where they lie."""
+    names = (one.name for one in fields(source) if one.name not in ("bands", "path", "zoning"))
+    crs = source.zoning.shapes.crs if isinstance(source, ZoneColumn) else None
+    return {name: getattr(source, name) for name in names}, source.checksum, crs
 
 
 class _Pixels(NamedTuple):

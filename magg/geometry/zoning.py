@@ -152,6 +152,7 @@ class ZoneColumn:
     values: Array  # [Z]
     categorical: bool = False
     legend: Mapping[float, str] = field(default_factory=dict)  # of classes that were given as text
+    empty: Mapping[int, str] = field(default_factory=dict)  # the zones that were filled, by name
 
     @property
     def columns(self) -> list[str]:

@@ -11,6 +11,7 @@ import numpy as np
 from ..bags import stacking
 from ..bags.cutting import cut_bags
 from ..bags.data import BagData
+from ..bags.gaps import GapRules
 from ..bags.knowledge import Knowledge, Limit, bounds_of
 from ..bags.schema import Response, Time, responses_of
 from ..bags.streaming import sample_size
@@ -19,6 +20,7 @@ from ..errors import InputError
 from ..geometry.crs import crs_of
 from ..geometry.landscape import Landscape
 from ..geometry.projection import plane_of
+from ..kinds import KINDS
 from .landscapes import LandscapeReader
 from .regions import read_observations, read_regions
 from .times import periods
@@ -45,13 +47,15 @@ def read_bags(
     minimum: Limit = None,
     maximum: Limit = None,
     pixels: int | Literal["auto", "all"] = "auto",
+    given_as: str | Mapping[str, str] | None = None,
+    decimal: str | None = None,
 ) -> BagData:
     """Read regions and their covariates: the first step to a map.
 
     Each region becomes a *bag* of the pixels that it covers, with its exact share of each. Every
     raster keeps its own grid and CRS, as a *layer*, and each column of zones is a layer too. A last
     layer, `space`, holds the pixels' x and y. Where a covariate has no data, the nearest pixel or
-    zone that has stands in, with a warning.
+    zone that has stands in, with a warning. See `Covariate` for large gaps.
 
     Args:
         regions: polygons, as a path or a GeoDataFrame. They may overlap or nest. For a mean or a
@@ -87,6 +91,10 @@ def read_bags(
         pixels: about how many each bag holds: a weighted sample of a larger region, with its
             exact weight, means, variances and shares of classes. With "auto" bags hold all, up to
             about two million distinct ones together. Maps and zones use every pixel in any case.
+        given_as: for a proportion, whether the response is "shares", "percentages" or "successes";
+            or a dict of that by target. Results are shares. Default: its values must tell.
+        decimal: "." or ",", for columns in which a number such as 1.204 can be read in two ways.
+            Default: that is an error, unless the column or its neighbours settle it.
 
     Returns:
         The bags, for `default_model`, `fit` and `disaggregate`.
@@ -103,42 +111,43 @@ def read_bags(
         isinstance(pixels, Integral) and pixels >= FEWEST_SAMPLED
     ):
         raise InputError(f'pixels is {pixels!r}. Give {FEWEST_SAMPLED} or more, "auto" or "all".')
-    responses = responses_of(response, kind, trials, standard_error)
+    responses = responses_of(response, kind, trials, standard_error, given_as)
     bounds = bounds_of({one.name: one.kind for one in responses}, minimum, maximum)
     where = label(regions, "the regions"), label(table, "the table")
     frame = read_polygons(regions, "the regions", crs=crs, id=id)
     check_crs_is_used(frame, crs, where[0])
-    table = None if table is None else read_observations(table, frame, id, responses, time)
+    table = None if table is None else read_observations(table, frame, id, responses, time, decimal)
     known_plane = getattr(getattr(like, "layout", like), "plane", None)
     plane = crs_of(known_plane) if known_plane else plane_of(frame.geometry)
 
     found: dict[Response, list[BagData]] = {one: [] for one in responses}
-    reader = LandscapeReader(frame.geometry, covariates, weights, plane, time)
+    reader = LandscapeReader(frame.geometry, covariates, weights, plane, time, like)
+    amounts = any(KINDS[one.kind].extensive for one in responses)
     if like is not None and table is None:  # regions that are only to be predicted
         frame = frame.assign(
             **{one.name: np.nan for one in responses if not has_column(frame, one.name)}
         )
     for period in (every := list(periods(frame, table, time, where))):
-        shapes, known = read_regions(period.regions, id, responses, period.table, where)
+        shapes, known = read_regions(period.regions, id, responses, period.table, where, decimal)
         if changed := reader.at(period, shapes):
             landscape, told = changed
             sample: Any = None if pixels == "all" else pixels
             if pixels == "auto":
                 sample = sample_size(landscape, len(every) * len(responses))
             landscape = replace(landscape, downsample=downsample, sample=sample)
-            bags = _cut_for(responses, landscape, bounds | told)
+            bags = _cut_for(responses, landscape, bounds | told, reader.rules(amounts))
         for one in responses:
             own = stacking.with_response(bags[one], one, partial(numbers, known))
             found[one].append(
                 stacking.with_time(own, Time(time, period.dates), period.value) if time else own
             )
-    return stacking.stack([*map(stacking.as_one_target, found.values())])
+    return stacking.stack([stacking.as_one_target(found[one], one) for one in responses])
 
 
 def _cut_for(
-    responses: Sequence[Response], landscape: Landscape, known: Knowledge
+    responses: Sequence[Response], landscape: Landscape, known: Knowledge, rules: GapRules
 ) -> dict[Response, BagData]:
     """Targets that have the same covariates share one cut."""
     unused = {one: frozenset(known.unused_by(one.name)) for one in responses}
-    cuts = {own: cut_bags(landscape, known, own) for own in dict.fromkeys(unused.values())}
+    cuts = {own: cut_bags(landscape, known, own, rules) for own in dict.fromkeys(unused.values())}
     return {one: cuts[own] for one, own in unused.items()}

@@ -217,7 +217,7 @@ class ArrayRaster:
         if stale := bool((self._invalid(some, array) | np.isnan(some)).all()):
             self.cautions.add(
                 f"Every value of {self._name} lies outside its valid range, which is taken to be "
-                "left from other units, and is ignored."
+                "left from other units, and is ignored. Mend the range, or remove it."
             )
         return stale
 

@@ -16,7 +16,8 @@ class Covariate:
     Args:
         source: a path, an xarray or a GeoDataFrame. Every band of a raster is used.
         name: what results call it. Default: the file's stem, the array's name or the column's.
-        categorical: whether it holds classes; for zones, the columns that do.
+        categorical: whether it holds classes; for zones, the columns that do. Default: a few whole
+            values are taken for classes, with a caution, and where that is doubtful it is an error.
         variable: of a NetCDF file or a Dataset that holds several. Default: the only one.
         legend: the names of its classes: a table of codes and names, or a dict. Default: the
             raster's own attribute table, or the column's text.
@@ -36,6 +37,11 @@ class Covariate:
         layer: of a file of shapes that has several. Default: the only one.
         crs: of shapes that have none. Default: their own.
         targets: the responses on which it acts. Default: all.
+        gaps: what to do where it has no data. For weights "empty" says that nothing is there. For
+            a covariate "nearest" says that the nearest value will do. Default: large gaps are an
+            error or a caution.
+        decimal: "." or ",", for columns in which a number such as 1.204 can be read in two ways.
+            Default: that is an error, unless the column or its neighbours settle it.
 
     Examples:
         >>> import magg
@@ -48,7 +54,7 @@ class Covariate:
 
     source: Any
     name: str | None = None
-    categorical: bool | str | Sequence[str] = False
+    categorical: bool | str | Sequence[str] | None = None
     variable: str | None = None
     _: KW_ONLY
     legend: Any = None
@@ -62,6 +68,8 @@ class Covariate:
     layer: str | None = None
     crs: Any = None
     targets: str | Sequence[str] | None = None
+    gaps: str | None = None
+    decimal: str | None = None
 
     @property
     def is_raster(self) -> bool:

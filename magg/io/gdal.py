@@ -1,13 +1,14 @@
 """Raster files and virtual mosaics, through GDAL."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
+import pyogrio
 import rasterio
 from pyproj import CRS
 from rasterio.enums import ColorInterp
@@ -18,6 +19,7 @@ from ..geometry.grid import Grid, Window
 from .nodata import Packing
 
 _SOURCES = ("SimpleSource", "ComplexSource", "AveragedSource")
+_LINKS = ("SourceFilename", "SourceDataset", "SrcDataSource")
 _FIT_SINGLE = ("Byte", "Int8", "Int16", "UInt16", "Float32")
 
 
@@ -41,11 +43,7 @@ class GdalRaster:
         self.packings = [packings[k] for k in self._values]
         self.legend = "a colour table" * (ColorInterp.palette in as_written.colorinterp)
         self.cautions, self.units = set[str](), as_written.units[0] or ""
-        if file.driver == "GTI" and file.nodata is None and not alphas:
-            self.cautions.add(
-                f"The tile index {self._path} has no nodata value, so any gap between its tiles "
-                "reads as 0. Give it one: gdaltindex -nodata."
-            )
+        self.zero_in_gaps = file.driver == "GTI" and file.nodata is None and not alphas
 
     def read(self, window: Window) -> Array:
         """Unpacked floats [K, H, W], with NaN where there is no data."""
@@ -128,11 +126,33 @@ def grid_of(file: rasterio.DatasetReader) -> Grid:
     )
 
 
-def is_virtual(path: Path) -> bool:
+def is_virtual(path: Path, tag: bytes = b"<VRTDataset") -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return b"<VRTDataset" in file.read(1024)
+        return tag in file.read(1024)
+
+
+def files_behind(path: Path) -> set[Path]:
+    """A file, and all that it points to at any depth, if it is a VRT or a tile index."""
+    files, waiting = set[Path](), [path]
+    while waiting:
+        if (file := waiting.pop()).resolve() not in files:
+            files.add(file.resolve())
+            for name in _names_in(file):  # each may be relative to either, or to this process
+                waiting += [file.parent / name, file.resolve().parent / name, Path(name)]
+    return files
+
+
+def _names_in(path: Path) -> list[str]:
+    with suppress(ElementTree.ParseError, RuntimeError):  # its reader says what is wrong
+        if is_virtual(path) or is_virtual(path, b"<OGRVRTDataSource"):
+            elements = ElementTree.parse(path).iter()
+            return [one.text.strip() for one in elements if one.tag in _LINKS and one.text]
+        if path.name.endswith((".gti.gpkg", ".gti.fgb")):
+            index = pyogrio.read_dataframe(path, read_geometry=False)
+            return [*index.get("location", ())]
+    return []
 
 
 def with_gaps(path: Path, within: tuple[Path, ...] = ()) -> str:

@@ -12,6 +12,7 @@ import shapely
 from pyproj import CRS
 
 from ..bags.cutting import SPACE
+from ..bags.gaps import EMPTY, NEAREST, GapRules
 from ..bags.knowledge import Knowledge
 from ..errors import InputError, listed
 from ..geometry.fine_grid import fine_grid
@@ -22,9 +23,10 @@ from ..geometry.output_grid import square_grid
 from ..geometry.polygons import partition
 from ..geometry.projection import near, reproject
 from ..geometry.zoning import ZoneIndex, Zoning
+from .classes import decided_by
 from .covariate import Covariate, as_covariates
 from .legends import knowledge_of
-from .measures import read_measure
+from .measures import read_measure, tell_of_voids
 from .rasters import read_grid, read_raster
 from .regions import repaired, widened
 from .sources import is_path
@@ -39,11 +41,24 @@ class LandscapeReader:
     """It keeps what does not change from one time to the next."""
 
     def __init__(
-        self, regions: gpd.GeoSeries, covariates: Any, weights: Any, plane: CRS, time: str | None
+        self,
+        regions: gpd.GeoSeries,
+        covariates: Any,
+        weights: Any,
+        plane: CRS,
+        time: str | None,
+        like: Any = None,
     ) -> None:
         self.plane, self._zones = plane, ZoneReader(regions, time)
         self._covariates = as_covariates(covariates)
         self._weights = [] if weights is None else [_as_weights(weights)]
+        for given, word in (self._covariates, NEAREST), (self._weights, EMPTY):
+            if strays := [one.gaps for one in given if one.gaps not in (None, word)]:
+                raise InputError(
+                    f'gaps is {strays[0]!r}. Use "{EMPTY}" for weights, "{NEAREST}" for a '
+                    "covariate, or leave it out."
+                )
+        self._decided, self._filled = decided_by(like), set[str]()
         self._opened: dict[int, tuple[Covariate, list[Covariate]]] = {}
         self._read: dict[int, tuple[Covariate, Any]] = {}
         self._regions: gpd.GeoSeries | None = None
@@ -70,6 +85,8 @@ class LandscapeReader:
                     read[n] = self._source(one, n, n >= len(covariates), others)
         self._read = {id(one): (one, read[n]) for n, one in enumerate(sources)}
         found = tuple(read[n] for n in range(len(covariates)))
+        self._decided |= {name: one.categorical for one in found for name in one.columns}
+        self._filled |= {one.name for one, told in zip(found, covariates, strict=True) if told.gaps}
         names = [one.name for one in found] + ["space", *SPACE]
         if clash := {name for name in names if names.count(name) > 1}:
             raise InputError(
@@ -79,6 +96,11 @@ class LandscapeReader:
         landscape = replace(landscape, fine_grid=fine_grid(landscape))
         known = reduce(or_, map(knowledge_of, covariates, found), Knowledge())
         return replace(landscape, regions=widened(regions, landscape.grid)), known
+
+    def rules(self, amounts: bool) -> GapRules:
+        """For the gaps of what has been read. `amounts` is whether counts or totals are mapped."""
+        weighted = bool(self._weights) or any(np.size(one.exclude) for one in self._covariates)
+        return GapRules(self._filled, any(one.gaps for one in self._weights), amounts, weighted)
 
     def _at(self, period: Period, given: Covariate, weights: bool) -> list[Covariate]:
         """A covariate, or each column of its polygons: the same object unless it has changed."""
@@ -91,11 +113,16 @@ class LandscapeReader:
 
     def _source(self, covariate: Covariate, number: int, weights: bool, others: Landscape) -> Any:
         if covariate.measure:
-            return read_measure(covariate, _units(covariate.on, others), weights)
+            measured = read_measure(covariate, units := _units(covariate.on, others), weights)
+            if weights and not covariate.gaps:
+                tell_of_voids(measured, others.regions, units)
+            return measured
         if not covariate.is_raster:
-            return self._zones.read(covariate, weights)
+            return self._zones.read(covariate, weights, self._decided)
         unnamed = "weights" if weights else f"covariate{number + 1}"
-        return read_raster(covariate, others.regions, unnamed, weights=weights)
+        return read_raster(
+            covariate, others.regions, unnamed, weights=weights, decided=self._decided
+        )
 
 
 def _as_weights(given: Any) -> Covariate:

@@ -40,7 +40,7 @@ def knowledge_of(covariate: Covariate, raster: Raster | ZoneColumn) -> Knowledge
     known = Knowledge(effects=effects, targets=users, zonal={name: True} if zones else {})
     wanted = () if covariate.exclude is None else covariate.exclude
     wanted = [*wanted] if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-    if not covariate.categorical:
+    if not raster.categorical:
         if covariate.legend is not None or wanted:
             raise InputError(f"legend and exclude are for classes. Mark {name!r} as categorical.")
         return known

@@ -1,6 +1,7 @@
 """Covariates and weights that are measured from footprints, lines or points, in bounded memory."""
 
 import json
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ import pyogrio
 import shapely
 from pyarrow import parquet
 
-from ..errors import InputError, listed
+from ..bags.gaps import EMPTY
+from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry import measures
 from ..geometry.measures import AREA, DISTANCE, LENGTH, MEASURES, Units
 from ..geometry.raster import Raster
+from ..geometry.voids import Voids
 from ..geometry.zoning import ZoneColumn
 from .covariate import Covariate
 from .sources import is_path
@@ -37,6 +40,25 @@ def read_measure(covariate: Covariate, units: Units, weights: bool = False) -> R
         raise InputError(f"None of {where} lies in the regions. Check the CRS of both.")
     stem = covariate.layer or (Path(source).stem if is_path(source) else "")
     return units.holding(covariate.name or f"{stem}_{measure}".lstrip("_"), values)
+
+
+def tell_of_voids(weights: Raster | ZoneColumn, regions: gpd.GeoSeries, units: Units) -> None:
+    """Measured weights cannot tell empty ground from ground that their file leaves out."""
+    voids = Voids.of(weights, regions, units.plane, units.usual_area)
+    if voids.share:
+        message = (
+            f"The weights {weights.name!r} are 0 on about {voids.share:.0%} of the regions' "
+            "ground. A count or a total is mapped as a certain 0 there."
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
+    if voids.cut_off:
+        message = Caution(
+            f"The shapes of the weights {weights.name!r} seem to stop short: they end abruptly at "
+            f"{voids.cut_off:.1%} of the ground, which has none. It lies in: "
+            f"{listed(regions.index[voids.regions])}.",
+            f'Check that the file is whole. If nothing is there, give them gaps = "{EMPTY}".',
+        )
+        warnings.warn(message, InputWarning, stacklevel=1)
 
 
 def check_measure(covariate: Covariate, weights: bool) -> None:

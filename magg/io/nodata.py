@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..errors import InputWarning, listed
+from ..errors import Caution, InputWarning, listed
 
 _ABSURD = 1e30  # no measurement is beyond this
 _NINES = [10.0**digits - 1 for digits in range(4, 13)]
@@ -55,17 +55,20 @@ def markers_to_blank(
     bands: Iterable[Array], packings: Sequence[Packing], name: str, categorical: bool
 ) -> tuple[Array, ...]:
     """Those of each band, with a warning. `extremes_of` its parts serve as well as the band."""
-    found, blanked, kept = [], set(), set()
+    found, blanked, kept, doubtful = [], set(), set(), False
     for band, packing in zip(bands, packings, strict=True):
         sure, likely = markers_in(band, packing)
         found.append(np.array(sure if categorical else sure + likely))  # a class may be any number
         blanked |= {_written(packing.stored(marker)) for marker in found[-1]}
         kept |= {f"{marker:g}" for marker in likely if categorical}
+        doubtful |= bool(likely) and not categorical
     if blanked:
         message = (
             f"{name!r} holds {listed(sorted(blanked), 3)}, far from its other values, with no "
             "nodata tag. Those pixels are treated as missing."
         )
+        if doubtful:
+            message = Caution(message, "If that is a real value, tag another one as nodata.")
         warnings.warn(message, InputWarning, stacklevel=3)
     if kept:
         message = (

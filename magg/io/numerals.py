@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import pandas as pd
 
 from ..columns import column
-from ..errors import InputError, InputWarning, listed
+from ..errors import Caution, InputError, InputWarning, listed
 
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"}
 # Marks for a value that is withheld or not available.
@@ -26,11 +26,15 @@ def cleaned(
     where: str,
     separator: str = ",",
     counts: Sequence[str] = (),
+    decimal: str | None = None,
 ) -> pd.DataFrame:
     """The table with the numbers in some columns made plain, and NaN for those that are unknown.
 
-    In the columns that hold `counts`, 1.204 and 1,204 are both taken for 1204.
+    In the columns that hold `counts`, 1.204 and 1,204 are both taken for 1204, unless the
+    `decimal` mark is given.
     """
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal is {decimal!r}. Use "." or ",".')
     changed = {}
 
     def decimal_marks() -> set[str]:
@@ -53,7 +57,7 @@ def cleaned(
         if not pd.api.types.is_numeric_dtype(cells):
             written = cells.map(lambda cell: isinstance(cell, str)).astype(bool)
             text = cells[written].astype(object).str.strip()
-            plain = _plain(text, separator, where, name in counts, decimal_marks)
+            plain = _plain(text, separator, where, name in counts, decimal, decimal_marks)
             cells = cells.astype(object).mask(written, plain.astype(object))
         changed[cells.name] = _without_sentinels(cells, where)
     table = table.copy(deep=False)
@@ -76,13 +80,19 @@ def _without_sentinels(cells: pd.Series, where: str) -> pd.Series:
 
 
 def _plain(
-    cells: pd.Series, separator: str, path: str, counts: bool, decimal_marks: Callable[[], set[str]]
+    cells: pd.Series,
+    separator: str,
+    path: str,
+    counts: bool,
+    decimal: str | None,
+    decimal_marks: Callable[[], set[str]],
 ) -> pd.Series:
     """Numbers with a decimal point and no grouping, where the column shows which mark is which."""
     if (withheld := cells.str.casefold().isin(_WITHHELD)).any():
-        message = (
+        message = Caution(
             f"In column {cells.name!r} of {path}, {withheld.sum():,} values are withheld "
-            f"({listed(cells[withheld].unique())}), and are taken for missing."
+            f"({listed(cells[withheld].unique())}), and are taken for missing.",
+            "If they were withheld for being small, expect their estimates to be too high.",
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     cells = cells.mask(withheld | cells.str.casefold().isin(_MISSING))
@@ -90,6 +100,8 @@ def _plain(
     if text.str.endswith("-").any():  # as accounting programs write a negative
         text = text.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
     readings = _readings(text)
+    if decimal in readings:
+        return readings[decimal].reindex(cells.index)
     if len(readings) == 2 and not readings["."].equals(readings[","]):
         where = f"In column {cells.name!r} of {path}"
         return _settled(text, readings, separator, where, counts, decimal_marks).reindex(
@@ -126,30 +138,21 @@ def _settled(
     mark, other = ".," if "." in example else ",."
     # What writes 812 for a whole number does not write 3.450 for a fraction.
     padded = text[marked].str.endswith("0").any() and not marked.all()
+    remedy = 'Name the decimal mark, with decimal = "." or decimal = ",".'
+    point, usual = None, "," if separator == ";" else "."
     if counts and (padded or not text[marked].str.endswith("000").all()):
-        message = (
-            f"{where}, {example!r} is read as {readings[other][marked].iloc[0]}, since these are "
-            "counts. If it is a fraction, write a fourth decimal."
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
-        return readings[other]
-    if mark == "," or separator == ";":
-        if len(marks := decimal_marks()) == 1:
-            point = marks.pop()
-            message = (
-                f"{where}, {example!r} is read as {readings[point][marked].iloc[0]}, since other "
-                f"columns have {point!r} for their decimal mark."
-            )
-            warnings.warn(message, InputWarning, stacklevel=3)
-            return readings[point]
+        if mark != usual or not marked.all():  # or else they may be estimates, to three places
+            point, why = other, "these are counts"
+    elif mark == "." == usual and not (padded or counts):
+        return readings["."]
+    if point is None and len(marks := decimal_marks()) == 1:
+        point = marks.pop()
+        why = f"other columns have {point!r} for their decimal mark"
+    if point is None:
         raise InputError(
-            f"{where}, {example!r} may have a decimal mark or a thousands separator. Save it with "
-            "commas between cells, decimal points and no thousands separators."
+            f"{where}, {example!r} may have a decimal mark or a thousands separator. {remedy}"
         )
-    if padded or counts:
-        message = (
-            f"{where}, {example!r} is read with a decimal point. If those points stand between "
-            "thousands, remove them."
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
-    return readings["."]
+    finding = f"{where}, {example!r} is read as {readings[point][marked].iloc[0]}, since {why}."
+    sure = mark == "," != usual and point == "."  # as an English spreadsheet writes thousands
+    warnings.warn(finding if sure else Caution(finding, remedy), InputWarning, stacklevel=3)
+    return readings[point]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from ..columns import column, has_column, numbers
 from ..errors import InputError
 from ..geometry.crs import crs_of, transformer
 from ..geometry.projection import plane_for
+from .classes import are_classes, decided_by, whole_values
 from .tables import read_table
 from .times import periods
 
@@ -26,9 +27,10 @@ class PixelColumns(NamedTuple):
     path: Path
     columns: list[str]
     name: str | None
-    categorical: bool
+    categorical: bool | None
     spatial: bool
     crs: str | None
+    decimal: str | None
 
 
 def read_pixel_tables(
@@ -39,14 +41,16 @@ def read_pixel_tables(
     id: str,
     weights: str | None,
     time_column: str | None,
-    plane: str | None,
+    decimal: str | None,
+    like: Any,
 ) -> tuple[BagData, pd.DataFrame | None]:
     """The bags; and the pixel table as it was given, if there is just one."""
-    layers, columns, tables = {}, {}, {}
+    layers, columns, tables, plane = {}, {}, {}, like and like.plane
     for path in dict.fromkeys(c.path for c in covariates):
         own = [c for c in covariates if c.path == path and not c.categorical]
         numeric = [name for c in own for name in c.columns]
-        tables[path] = read_table(path, id, numeric, optional=[weights] if weights else [])
+        mark = next((c.decimal for c in own if c.decimal), None)
+        tables[path] = read_table(path, id, numeric, [weights] if weights else [], decimal=mark)
     ids = np.concatenate([column(t, id, str(path)).unique() for path, t in tables.items()])
     observations = read_table(
         source,
@@ -55,6 +59,7 @@ def read_pixel_tables(
         counts=counts_of(responses),
         time=time_column,
         ids=pd.unique(ids),
+        decimal=decimal,
     )
     as_given = {path: table.copy() for path, table in tables.items()}
     spatial = [c for c in covariates if c.spatial]
@@ -73,6 +78,7 @@ def read_pixel_tables(
                 tables[covariate.path], names, covariate.crs, plane, str(covariate.path)
             )
 
+    classes = [name for c in covariates for name in _classes(c, tables[c.path], decided_by(like))]
     found: list[list[BagData]] = [[] for _ in responses]
     for rows, _, time, dates, _ in periods(observations, None, time_column, (str(source), "")):
         now = {path: _at(table, time_column, time) for path, table in tables.items()}
@@ -83,7 +89,7 @@ def read_pixel_tables(
             response=responses[0].name,
             columns=columns,
             weights=weights,
-            categorical=[n for c in covariates if c.categorical for n in c.columns],
+            categorical=classes,
             spatial=spatial[0].columns if spatial else [],
         )
         for parts, one in zip(found, responses, strict=True):
@@ -93,8 +99,21 @@ def read_pixel_tables(
             parts.append(
                 stacking.with_time(part, Time(time_column, dates), time) if time_column else part
             )
-    bags = stacking.stack([stacking.as_one_target(parts) for parts in found])
+    bags = stacking.stack([*map(stacking.as_one_target, found, responses)])
     return bags, next(iter(as_given.values())) if len(tables) == 1 else None
+
+
+def _classes(covariate: PixelColumns, table: pd.DataFrame, decided: dict[str, bool]) -> list[str]:
+    """The columns that hold classes: as they are marked, as they were fitted, or as they look."""
+    if covariate.categorical is not None or covariate.spatial:
+        return covariate.columns * bool(covariate.categorical)
+
+    def looks_so(name: str) -> bool:
+        return are_classes(
+            name, whole_values(numbers(table, name, str(covariate.path))), len(table)
+        )
+
+    return [c for c in covariate.columns if (decided[c] if c in decided else looks_so(c))]
 
 
 def _at(pixels: pd.DataFrame, name: str | None, time: float) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from ..bags.layer import Layer
 from ..bags.schema import PointColumns, Time, columns_of, counts_of, read_times, responses_of
 from ..bags.stacking import as_one_target, stack, with_response, with_time
 from ..columns import class_codes, code_of, column, has_column, numbers, plain
-from ..errors import InputError, InputWarning, listed
+from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.crs import crs_of, transformer
 from ..geometry.projection import plane_for
 from .numerals import cleaned
@@ -29,6 +29,8 @@ from .sources import is_path
 from .tables import is_table, read_table
 from .vectors import label, read_polygons
 
+_FEW_EMPTY = 0.02  # of a feature's cells
+_QUOTED = 120  # letters of a formula, in a message
 _OPERATORS: dict[type, Any] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -57,12 +59,21 @@ def read_point_table(reader: PointColumns, source: Any) -> pd.DataFrame:
         table = pd.DataFrame(frame.drop(columns=frame.geometry.name))
         table[reader.xy[0]], table[reader.xy[1]] = shapes.x, shapes.y
         held = [name for name in dict.fromkeys(numeric) if has_column(table, name)]
-        table = cleaned(table, held, label(source, "the points"), counts=counts)
+        table = cleaned(
+            table, held, label(source, "the points"), counts=counts, decimal=reader.decimal
+        )
         table.attrs["crs"] = shapes.crs.srs
         return table
     labels = [*reader.categorical, *filter(None, [reader.id])]
     return read_table(
-        source, reader.xy[0], [], numeric, counts=counts, labels=labels, time=reader.time
+        source,
+        reader.xy[0],
+        [],
+        numeric,
+        counts=counts,
+        labels=labels,
+        time=reader.time,
+        decimal=reader.decimal,
     )
 
 
@@ -86,6 +97,8 @@ def read_points(
     like: Any = None,
     minimum: Limit = None,
     maximum: Limit = None,
+    given_as: str | Mapping[str, str] | None = None,
+    decimal: str | None = None,
 ) -> BagData:
     """Read observations at points, whose covariates are columns of the same table.
 
@@ -109,10 +122,12 @@ def read_points(
         derived: further columns by name, such as `{"log_area": "log(area)"}`. Default: none.
         trials: for a proportion, their column, or a dict of them by target. Default: unknown.
         standard_error: for a mean or a total, likewise. Default: none.
-        like: a fitted model or other points, whose options are taken in place of all these. The
-            responses may then be absent. Default: none.
+        like: a fitted model or other points, whose options are taken in place of all those above.
+            The responses may then be absent. Default: none.
         minimum: the least that a value can be, as in `read_bags`. Default: none.
         maximum: the most, likewise. Default: none.
+        given_as: for a proportion, as in `read_bags`. Default: its values must tell.
+        decimal: the decimal mark, likewise. Default: the columns must tell.
 
     Returns:
         The bags, in the order of the rows.
@@ -129,12 +144,21 @@ def read_points(
             raise InputError(
                 "With like, give points or a model fitted to some, and no other option."
             )
+        if given_as:
+            names, kinds, *_ = zip(*known.responses, strict=True)
+            told = zip(
+                known.responses, responses_of(names, kinds, None, None, given_as), strict=True
+            )
+            known = replace(
+                known, responses=tuple(a._replace(given_as=b.given_as) for a, b in told)
+            )
+        known = replace(known, decimal=decimal or known.decimal)
         bags = bags_of(known, read_point_table(known, source), label(source, "the points"))
         return bags.within(minimum, maximum)
     classes = tuple(dict.fromkeys([*categorical, *filter(None, [group])]))
     reader = PointColumns(
         (x, y),
-        responses_of(response, kind, trials, standard_error),
+        responses_of(response, kind, trials, standard_error, given_as),
         None if crs is None else crs_of(crs).srs,
         id,
         tuple(name for name in features if name not in classes),
@@ -143,6 +167,7 @@ def read_points(
         time,
         {name: tuple(pair) for name, pair in (places or {}).items()},
         dict(derived or {}),
+        decimal=decimal,
     )
     if any(len(pair) != 2 for pair in reader.places.values()):
         raise InputError(f"places is {places}. Give each two columns: x, then y.")
@@ -209,7 +234,9 @@ def bags_of(
         return np.full(len(table), np.nan) if absent and not first else value(name)
 
     each = (with_response(replace(unseen, ids=ids), one, known) for one in reader.responses)
-    return stack([as_one_target([bags]) for bags in each])
+    return stack(
+        [as_one_target([bags], one) for bags, one in zip(each, reader.responses, strict=True)]
+    )
 
 
 def _values(reader: PointColumns, table: pd.DataFrame, where: str) -> Any:
@@ -251,6 +278,8 @@ def _filled(values: Array, name: str, usual: float, where: str) -> Array:
         message = (
             f"{name!r} is empty in {empty:,} rows of {where}; they take its median, {usual:g}."
         )
+        if empty > _FEW_EMPTY * len(values):
+            message = Caution(message, "The intervals there are too narrow. Fill them, or drop it.")
         warnings.warn(message, InputWarning, stacklevel=4)
     return np.where(np.isnan(values), usual, values)
 
@@ -299,8 +328,14 @@ def evaluate_formula(formula: str, named: Callable[[str], Array]) -> Array:
                     return _FUNCTIONS[name](*map(value, arguments))
         raise _refusal(formula)
 
-    with np.errstate(all="ignore"):
-        return value(_parsed(formula))
+    try:
+        with np.errstate(all="ignore"):
+            return value(_parsed(formula))
+    except (OverflowError, RecursionError) as error:
+        raise InputError(
+            f"The formula {_quoted(formula)} has a number that is too large, or too many "
+            "terms. Simplify it."
+        ) from error
 
 
 def names_in(formula: str) -> list[str]:
@@ -313,12 +348,16 @@ def names_in(formula: str) -> list[str]:
 def _parsed(formula: str) -> ast.expr:
     try:
         return ast.parse(" ".join(formula.split()), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError) as error:
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise _refusal(formula) from error
+
+
+def _quoted(formula: str) -> str:
+    return repr(formula if len(formula) <= _QUOTED else f"{formula[:_QUOTED]}...")
 
 
 def _refusal(formula: str) -> InputError:
     return InputError(
-        f"The formula {formula!r} cannot be read. Use columns, numbers, + - * / ** and: "
+        f"The formula {_quoted(formula)} cannot be read. Use columns, numbers, + - * / ** and: "
         f"{listed(_FUNCTIONS, 20)}."
     )

@@ -1,6 +1,7 @@
 """Rasters from files and from xarray, as floats with NaN where they hold no data."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,10 @@ import shapely
 import xarray as xr
 
 from ..arrays import Array
-from ..errors import InputError, InputWarning, listed
+from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.grid import Grid, Window
 from ..geometry.raster import Raster
+from .classes import UNDECIDED, are_classes, steps_in, whole_values
 from .covariate import Covariate
 from .mosaics import MosaicRaster, stem_of
 from .nodata import blank_markers, markers_to_blank
@@ -21,7 +23,7 @@ from .sources import Source, Step, first_file, in_place_of, is_path, opened, rea
 from .vectors import holds_shapes, label
 from .windowed import MARGIN, Scan, WindowedRaster
 
-_FOR_SHAPES = ("table", "id", "on", "layer", "crs")
+_FOR_SHAPES = ("table", "id", "on", "layer", "crs", "decimal")
 _MOST_IN_MEMORY, _MOST_BANDS = 2**22, 16  # pixels of one raster, and fewer with more bands
 
 
@@ -42,9 +44,18 @@ def read_units(covariate: Covariate) -> str:
 
 
 def read_raster(
-    covariate: Covariate, around: gpd.GeoSeries, unnamed: str, *, weights: bool = False
+    covariate: Covariate,
+    around: gpd.GeoSeries,
+    unnamed: str,
+    *,
+    weights: bool = False,
+    decided: Mapping[str, bool] = UNDECIDED,
 ) -> Any:
-    """The part around some shapes: a `Raster`, or if it is large a `WindowedRaster`."""
+    """The part around some shapes: a `Raster`, or if it is large a `WindowedRaster`.
+
+    One that is not marked holds classes if that was `decided` for its name, at another time or in
+    a fit; and else if it looks so.
+    """
     _check_options(covariate)
     source, categorical = covariate.source, bool(covariate.categorical)
     whole = source.source if isinstance(source, Step) else source
@@ -52,11 +63,6 @@ def read_raster(
     own_name = whole.name if isinstance(whole, xr.DataArray) else own_name
     name = str(covariate.name or covariate.variable or own_name or unnamed)
     with opened(source, covariate.variable, repr(name)) as file:
-        if file.legend and not categorical:
-            file.cautions.add(
-                f"{name!r} has {file.legend}, as maps of classes do, and is read as numbers. If it "
-                "holds classes, mark it categorical."
-            )
         full, count = file.grid.facing(around), len(file.packings)
         if weights and count > 1:
             raise InputError(f"The weights {name!r} have {count} bands. Give one.")
@@ -66,14 +72,25 @@ def read_raster(
         if lasting is not None and window.size * max(count / _MOST_BANDS, 1) > _MOST_IN_MEMORY:
             where = in_place_of(source, lasting), window, count, full.cut(window), full
             raster = WindowedRaster(name, *where, categorical, covariate.variable)
-            raster, values = _scanned(raster, file)
+            raster, values, steps = _scanned(raster, file)
         else:
             values = bands = read_rolled(file, full, window)
             blank_markers(bands, markers_to_blank(bands, file.packings, name, categorical))
-            raster = Raster(name, bands, full.cut(window), full, categorical)
-    for caution in sorted(file.cautions):
-        warnings.warn(caution, InputWarning, stacklevel=2)
-    if categorical and (np.array(raster.classes) % 1).any():
+            raster, steps = Raster(name, bands, full.cut(window), full, categorical), None
+    if getattr(file, "zero_in_gaps", False) and not (weights and covariate.gaps):
+        raise InputError(
+            f"The tile index {whole} has no nodata value, so any gap between its tiles would read "
+            "as 0. Give it one: gdaltindex -nodata."
+        )
+    for text in sorted(file.cautions):
+        warnings.warn(Caution.from_text(text), InputWarning, stacklevel=2)
+    if covariate.categorical is None and not weights:
+        known = decided.get(raster.columns[0])
+        if known or (known is None and _holds_classes(raster, steps, file.legend)):
+            raster = replace(raster, categorical=True)
+    if steps is not None and not raster.categorical:
+        raster = replace(raster, classes=())
+    if raster.categorical and (np.array(raster.classes) % 1).any():
         raise InputError(
             f"{name!r} is marked categorical and holds fractions. Give whole class codes "
             "(resample classes by nearest neighbour), or drop the mark."
@@ -86,6 +103,17 @@ def read_raster(
     return raster
 
 
+def _holds_classes(raster: Any, steps: Array | None, legend: str) -> bool:
+    """A windowed one's `steps` are known from its scan."""
+    if len(raster.columns) > 1 and not legend:
+        return False
+    if steps is None:
+        codes, steps = whole_values(raster.bands), steps_in(raster.bands[0])
+    else:
+        codes = np.array(raster.classes)
+    return are_classes(raster.name, codes, raster.grid.whole.size, steps, legend)
+
+
 def _lasting(source: Any, file: Source) -> Any:
     """What can be opened again later, anywhere. None for an xarray that is only in memory."""
     if isinstance(file, MosaicRaster):
@@ -96,15 +124,17 @@ def _lasting(source: Any, file: Source) -> Any:
     return None if all(array.variable._in_memory for array in arrays) else source
 
 
-def _scanned(raster: WindowedRaster, file: Source) -> tuple[WindowedRaster, list[Array]]:
-    """With what holds for all its windows; and the extremes of each band's data."""
-    extremes, classes, cautions, checksum, landmarks = Scan.of(raster)
+def _scanned(
+    raster: WindowedRaster, file: Source
+) -> tuple[WindowedRaster, list[Array], Array | None]:
+    """With what holds for all its windows; the extremes of each band's data; and its steps."""
+    extremes, classes, steps, cautions, checksum, landmarks = Scan.of(raster)
     file.cautions |= cautions
     markers = markers_to_blank(extremes, file.packings, raster.name, raster.categorical)
     blank_markers([*extremes, classes], [*markers, np.concatenate(markers)])
     codes = tuple(classes[np.isfinite(classes)].tolist())
     known: Any = {"markers": markers, "classes": codes, "checksum": checksum}
-    return replace(raster, **known, landmarks=landmarks), extremes
+    return replace(raster, **known, landmarks=landmarks), extremes, steps
 
 
 def _check_options(covariate: Covariate) -> None:

@@ -1,6 +1,5 @@
 """Polygons, the observations that belong to them, and zones."""
 
-import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,18 +13,18 @@ import shapely
 from ..arrays import Array
 from ..bags.schema import Response, columns_of, counts_of
 from ..columns import column, find_ids, numbers
-from ..errors import InputError, InputWarning, listed
+from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.crs import Cylinder, crs_of
 from ..geometry.grid import Grid
 from ..geometry.polygons import has_step, polygons_of, valid
 from ..geometry.projection import as_drawn, reproject
 from ..kinds import KINDS
+from .geopackage import for_geopackage
 from .numerals import cleaned
 from .tables import read_table
-from .vectors import for_geopackage, label, read_polygons, write_polygons
+from .vectors import label, read_polygons
 
 _SURELY_ACROSS = 340 / 360  # of a turn: an edge so long needs no word that it crosses the seam
-_REHEARSED = 100  # zones
 
 
 def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False) -> gpd.GeoSeries:
@@ -45,10 +44,10 @@ def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False
     if cylinder := Cylinder.of(shapes.crs):
         doubtful = cylinder.torn(given) & ~has_step(given, _SURELY_ACROSS * cylinder.turn)
         if doubtful.any():
-            message = (
+            message = Caution(
                 f"In {where}, these have an edge that spans over 270 degrees, which is taken the "
-                f"short way round the Earth: {listed(ids[doubtful])}. If that is wrong, add a "
-                "vertex half way along it."
+                f"short way round the Earth: {listed(ids[doubtful])}.",
+                "If that is wrong, add a vertex half way along it.",
             )
             warnings.warn(message, InputWarning, stacklevel=3)
     return gpd.GeoSeries(
@@ -62,13 +61,16 @@ def read_observations(
     id: str | None,
     responses: Sequence[Response],
     time: str | None,
+    decimal: str | None,
 ) -> pd.DataFrame:
     """The table that holds the regions' responses."""
     if id is None:
         raise InputError("A table is joined to the regions on id, and none is given. Name it.")
     ids = column(regions, id, label(regions, "the regions")).dropna().unique()
     counts = counts_of(responses)
-    return read_table(source, id, columns_of(responses), counts=counts, time=time, ids=ids)
+    return read_table(
+        source, id, columns_of(responses), counts=counts, time=time, ids=ids, decimal=decimal
+    )
 
 
 def read_regions(
@@ -77,6 +79,7 @@ def read_regions(
     responses: Sequence[Response],
     table: pd.DataFrame | None,
     labels: tuple[str, str],
+    decimal: str | None,
 ) -> tuple[gpd.GeoSeries, pd.DataFrame]:
     """One shape for each id, and the responses' columns as numbers, both indexed by id."""
     where, values, counts = labels[0], columns_of(responses), counts_of(responses)
@@ -87,7 +90,7 @@ def read_regions(
         raise InputError(f"In {where}, these rows have no {id!r}: {rows}. Give each an id.")
     shapes = reproject(repaired(frame.geometry, ids, where, points), frame.crs).set_axis(ids)
     if table is None:
-        plain = cleaned(frame, values, where, counts=counts)
+        plain = cleaned(frame, values, where, counts=counts, decimal=decimal)
         known = pd.DataFrame({name: numbers(plain, name, where) for name in values}, index=ids)
     else:
         known = _joined(pd.unique(ids), table, str(id), values, labels[1])
@@ -102,6 +105,8 @@ def read_regions(
         message = (
             f"In {where}, rows with one id became one region, its value counted once: {again}."
         )
+        if not points and table is None:  # an amount may be each row's own
+            message = Caution(message, "If each row has its own amount, give each its own id.")
         warnings.warn(message, InputWarning, stacklevel=3)
         whole = shapes.groupby(level=0, sort=False).agg(shapely.union_all)
         shapes, known = gpd.GeoSeries(whole, crs=shapes.crs), known[~known.index.duplicated()]
@@ -137,7 +142,10 @@ def _joined(
             "the time column."
         )
     if absent := list(np.delete(ids, found)):
-        message = f"These regions have no row in {where}, and are predicted: {listed(absent)}."
+        message = Caution(
+            f"These regions have no row in {where}, and are predicted: {listed(absent)}.",
+            "Add their rows: with 0 if they have none, or with an empty cell if that is unknown.",
+        )
         warnings.warn(message, InputWarning, stacklevel=4)
     known = pd.DataFrame({name: numbers(table, name, where) for name in values}, index=ids[found])
     return known.reindex(ids)
@@ -150,29 +158,34 @@ def read_locations(
     id: str | None,
     responses: Sequence[Response],
     time: str | None,
+    decimal: str | None,
 ) -> gpd.GeoDataFrame:
     """The rows of a table, as points among the rasters."""
     counts, labels = counts_of(responses), [id] if id else []
     table = read_table(
-        path, xy[0], xy, columns_of(responses), counts=counts, labels=labels, time=time
+        path,
+        xy[0],
+        xy,
+        columns_of(responses),
+        counts=counts,
+        labels=labels,
+        time=time,
+        decimal=decimal,
     )
     points = gpd.points_from_xy(*(numbers(table, name, str(path)) for name in xy))
     return gpd.GeoDataFrame(table, geometry=points, crs=crs_of(crs))
 
 
 def read_zones(path: Path, layer: str | None, crs: str | None) -> gpd.GeoDataFrame:
-    """Repaired, and known to be fit for a GeoPackage. With no CRS they take the regions' `crs`."""
+    """Repaired, with columns fit for a GeoPackage. With no CRS they take the regions' `crs`."""
     try:
         zones = read_polygons(path, "the zones", layer)
     except InputError:
         zones = read_polygons(path, "the zones", layer, crs=crs)
-        message = f"{path} has no CRS that fits it, and is taken to be in the regions': {crs}."
+        message = Caution(
+            f"{path} has no CRS that fits it, and is taken to be in the regions': {crs}.",
+            "If that is wrong, assign it its own in a GIS.",
+        )
         warnings.warn(message, InputWarning, stacklevel=2)
     zones.geometry = repaired(zones.geometry, zones.index.to_numpy(), str(path)).array
-    zones = for_geopackage(zones)
-    with tempfile.TemporaryDirectory() as scratch:
-        try:
-            write_polygons(zones.head(_REHEARSED), Path(scratch, "zones.gpkg"))
-        except OSError as error:
-            raise InputError(f"With the columns of {path}, {error}. Drop or mend those.") from error
-    return zones
+    return for_geopackage(zones, str(path))

@@ -68,6 +68,7 @@ def read_table(
     labels: Sequence[str] = (),
     time: str | None = None,
     ids: Any = None,
+    decimal: str | None = None,
 ) -> pd.DataFrame:
     """A table whose header is the first row that names `id`, less its totals and notes.
 
@@ -76,6 +77,7 @@ def read_table(
         counts: those of them that hold counts.
         labels, time: other columns that will be read. Every row needs a time.
         ids: those of the regions. Every row must have one of them.
+        decimal: the decimal mark, where a column does not show it.
     """
     where = "the table" if isinstance(source, pd.DataFrame) else str(source)
     table, separator, overlong = _cells(source, id)
@@ -96,7 +98,7 @@ def read_table(
     if where.lower().endswith(_WORKBOOKS):
         _check_calculated(table, used, where)
     _check_keys(table, id, ids, time, where)
-    return cleaned(table, names, where, separator, counts).reset_index(drop=True)
+    return cleaned(table, names, where, separator, counts, decimal).reset_index(drop=True)
 
 
 def _cells(source: Any, id: str) -> tuple[pd.DataFrame, str, dict[int, int]]:

@@ -16,7 +16,7 @@ import xarray as xr
 
 from ..bags.schema import Time, read_times, time_text
 from ..columns import column, has_column
-from ..errors import InputError, InputWarning, listed
+from ..errors import Caution, InputError, InputWarning, listed
 from .covariate import Covariate
 from .mosaics import stem_of
 from .sources import Step, arrays_of, is_labelled, is_path
@@ -81,7 +81,10 @@ def check_only_time(wanted: str, dates: bool, times: list[str], where: str) -> N
     try:
         step_at(wanted, dates, times, where)
     except InputError:
-        message = f"{where} has only the time {times[0]}, which serves for the others too."
+        message = Caution(
+            f"{where} has only the time {times[0]}, which serves for the others too.",
+            "If it changes with time, give it for each.",
+        )
         warnings.warn(message, InputWarning, stacklevel=2)
 
 
@@ -102,9 +105,10 @@ def step_at(wanted: str, dates: bool, times: list[str], where: str) -> int:
             remedy = "If that is a spreadsheet's number for a day, format the column as dates"
         raise InputError(f"{where} has {held} {wanted}; it has {listed(times)}. {remedy}.")
     if dates and times[found[0]][:10] != wanted[:10]:
-        message = (
+        message = Caution(
             f"The dates of {where} are not the observations'. Each observation takes the one step "
-            "of its month or year."
+            "of its month or year.",
+            "If its steps stand for other periods, give them the observations' dates.",
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     return found[0]

@@ -16,15 +16,15 @@ import shapely
 from pyproj import CRS
 
 from ..columns import distinct_names, has_column
-from ..errors import InputError, InputWarning, listed
+from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.crs import Cylinder, crs_of, same_crs
+from .geopackage import KEY
 from .sources import is_path
 from .spreadsheets import members_of
 from .tables import with_whole_numbers
 
 _PACKED = (".shp", ".gpkg", ".geojson", ".gdb", ".fgb", ".kml", ".gml")
 PARQUET = (".parquet", ".geoparquet")
-_KEY, _SHAPE = "magg_row", "geom"  # the columns that a GeoPackage of ours keeps for itself
 
 
 def label(source: Any, otherwise: str) -> str:
@@ -59,7 +59,10 @@ def check_crs_is_used(frame: gpd.GeoDataFrame, crs: Any, where: str) -> None:
     if crs is not None and not same_crs(frame.crs, given := crs_of(crs)):
         known = CRS(frame.crs).to_epsg()
         if known is None or known != given.to_epsg():
-            message = f"{where} has its own CRS, {frame.crs.name}, so crs = {crs!r} is not used."
+            message = Caution(
+                f"{where} has its own CRS, {frame.crs.name}, so crs = {crs!r} is not used.",
+                "If the file's is wrong, assign it the right one in a GIS. If not, remove crs.",
+            )
             warnings.warn(message, InputWarning, stacklevel=3)
 
 
@@ -117,7 +120,7 @@ def layer_in(path: Path, wanted: str | None) -> tuple[str, str | None]:
                 held.setdefault(name, []).append(source)
     names = [name for name, sources in held.items() for _ in sources]
     if not names:
-        return str(path), None
+        return _literal(path), None
     if names.count(wanted or "") == 1 or (wanted is None and len(names) == 1):
         return held[wanted or names[0]][0], wanted or names[0]
     raise InputError(
@@ -133,7 +136,12 @@ def _unpacked(path: Path) -> list[str]:
     names = members_of(path) if path.suffix.lower() == ".zip" else []
     inner = (part for name in names for part in (Path(name), Path(name).parent))
     found = dict.fromkeys(part.as_posix() for part in inner if part.suffix.lower() in _PACKED)
-    return [f"/vsizip/{path.absolute()}/{name}" for name in found] or [str(path)]
+    return [f"/vsizip/{path.absolute()}/{name}" for name in found] or [_literal(path)]
+
+
+def _literal(path: Path) -> str:
+    """pyogrio takes what stands before a "!" for an archive, but leaves GDAL's own paths alone."""
+    return f"/vsisubfile/0,{path.absolute()}" if "!" in str(path) else str(path)
 
 
 def _read_layer(source: str, layer: str | None, id: str | None) -> Any:
@@ -154,7 +162,7 @@ def _read_layer(source: str, layer: str | None, id: str | None) -> Any:
 
     key = info["fid_column"] or ("id" if info["driver"] == "GeoJSON" else "fid")
     asked = id is not None and id.strip().casefold() == key.casefold()
-    if not has_column(frame, key) and len(frame) and (asked or key.lower() not in ("fid", _KEY)):
+    if not has_column(frame, key) and len(frame) and (asked or key.lower() not in ("fid", KEY)):
         counted = np.array_equal(keys, np.arange(len(keys)))
         if info["driver"] != "GeoJSON" or ((asked or not counted) and _has_ids(source, keys)):
             frame.insert(0, key, keys)
@@ -172,31 +180,3 @@ def _has_ids(source: str, keys: Sequence[int]) -> bool:
         return not np.array_equal(keys, np.arange(len(keys)))
     features = json.loads(Path(source).read_bytes().decode("utf-8-sig", "replace")).get("features")
     return sorted(str(one.get("id")) for one in features or ()) == sorted(map(str, keys))
-
-
-def for_geopackage(frame: gpd.GeoDataFrame, added: Sequence[str] = ()) -> gpd.GeoDataFrame:
-    """With column names that a GeoPackage can hold, also beside those that will be `added`."""
-    shape, own = frame.active_geometry_name, [*frame.columns]
-    fields = [str(name) for name in own if name != shape]
-    names = distinct_names(fields, [*added, _KEY, _SHAPE, shape], str.lower)
-    if changed := [
-        f"{old!r} to {new!r}" for old, new in zip(fields, names, strict=True) if old != new
-    ]:
-        message = (
-            "A GeoPackage keeps some names for itself, and ignores the letter case of the others. "
-            f"These columns of {label(frame, 'the zones')} are renamed: {listed(changed)}."
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    names.insert(own.index(shape), shape)
-    frame = frame.set_axis(names, axis="columns")
-    for name in frame.select_dtypes("geometry").columns.drop(shape):  # it holds only one
-        frame[name] = frame[name].to_wkt()
-    return frame
-
-
-def write_polygons(frame: gpd.GeoDataFrame, path: Path) -> None:
-    # GeoPackage takes a column called fid for its own key, and would reorder the rows by it.
-    try:
-        for_geopackage(frame).to_file(path, index=False, layer_options={"FID": _KEY})
-    except (RuntimeError, ValueError, TypeError) as error:  # how pyogrio reports a full disk too
-        raise OSError(f"{path.name} cannot be written: {error}") from error

@@ -15,6 +15,7 @@ from ..arrays import Array, distinct
 from ..compute import Arrays, digest, each_tile
 from ..geometry.grid import Grid, Window
 from ..geometry.raster import Raster, band_names
+from .classes import steps_in, whole_values
 from .nodata import blank_markers, extremes_of, markers_to_blank, suspects_in
 from .sources import opened, read_rolled
 
@@ -22,7 +23,7 @@ MARGIN = 8  # pixels read beyond those wanted, to fill gaps from
 _FARTHEST = 512  # and the most. Beyond it, gaps are filled from `landmarks`
 _LANDMARKS = 16  # of each tile
 _SIDE, _MOST_VALUES = 1024, 2**24  # of a window that is read at once
-_FEW = 64  # fractions, which are enough to refuse a raster of classes
+_FEW = 64  # fractions, which are enough to refuse a raster of classes; or values, to suspect none
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +109,8 @@ class Scan(NamedTuple):
     """What one pass through a raster finds, so that all its windows are then read alike."""
 
     extremes: list[Array]  # of each band: all that `markers_to_blank` looks at
-    classes: Array
+    classes: Array  # or if it is not marked, enough of its values to tell whether it has any
+    steps: Array
     cautions: set[str]
     checksum: str
     landmarks: Array
@@ -125,7 +127,9 @@ class Scan(NamedTuple):
         extremes = [np.unique(every(str(band))) for band in range(raster.count)]
         cautions = {*every("cautions").tolist()}
         classes, checksum = np.unique(every("classes")), digest(every("checksum"))
-        return cls(extremes, classes, cautions, checksum, every("landmarks"))
+        return cls(
+            extremes, classes, every("steps").sum(axis=0), cautions, checksum, every("landmarks")
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +141,12 @@ class _Scanner:
         with opened(raster.path, raster.variable, raster.name) as file:
             bands = read_rolled(file, raster.full_grid, tile)
         found = {str(k): extremes_of(band, file.packings[k]) for k, band in enumerate(bands)}
-        codes = pd.unique(bands[np.isfinite(bands)]) if raster.categorical else np.empty(0)
+        if raster.categorical:
+            codes = pd.unique(bands[np.isfinite(bands)])
+        else:
+            codes = whole_values(bands)[:_FEW]
         found["classes"] = np.append(codes[codes % 1 == 0], codes[codes % 1 != 0][:_FEW])
+        found["steps"] = steps_in(bands[0])[None]
         plain = np.isfinite(bands).all(axis=0)
         for k, band in enumerate(bands):  # which of these are markers is not yet known
             if len(suspects := suspects_in(found[str(k)], file.packings[k])):

@@ -5,7 +5,7 @@ import math
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -57,9 +57,12 @@ def replacing(path: Any) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def staged(folder: Path, earlier: Sequence[str], seal: str = "summary.json") -> Iterator[Path]:
-    """A scratch folder whose files take the place of the `earlier` ones once they are all whole.
+def staged(
+    folder: Path, earlier: Callable[[list[str]], Sequence[str]], seal: str = "summary.json"
+) -> Iterator[Path]:
+    """A scratch folder whose files take the place of earlier ones once they are all whole.
 
+    `earlier` is then given the new names. It returns those that are to go, or refuses.
     The earlier files all move out before any new one moves in, so the folder never holds some of
     each. The file `seal` leaves first and comes last: where it is, the results are whole. The moves
     are listed beforehand, so that a failure can undo them and the next run can finish them.
@@ -69,7 +72,7 @@ def staged(folder: Path, earlier: Sequence[str], seal: str = "summary.json") -> 
     try:
         (scratch / "new").mkdir()
         yield scratch / "new"
-        moves = _planned(scratch, earlier, seal)
+        moves = _planned(scratch, earlier(files_in(scratch / "new")), seal)
         try:
             _move(folder, moves)
         except BaseException:
@@ -109,7 +112,8 @@ def _planned(scratch: Path, earlier: Sequence[str], seal: str) -> list[tuple[str
         with (scratch / "new" / name).open("rb+") as file:
             os.fsync(file.fileno())
     old = dict.fromkeys(name + end for name in (seal, *new, *earlier) for end in ("", *_SIDECARS))
-    moves = [(name, f"{scratch.name}/old/{name}") for name in old if (folder / name).is_file()]
+    there = (name for name in old if (folder / name).is_file() or (folder / name).is_symlink())
+    moves = [(name, f"{scratch.name}/old/{name}") for name in there]
     moves += [(f"{scratch.name}/new/{name}", name) for name in new]
     with replacing(scratch / _MOVES) as file:
         file.write(json.dumps(moves).encode())
@@ -119,6 +123,6 @@ def _planned(scratch: Path, earlier: Sequence[str], seal: str) -> list[tuple[str
 def _move(folder: Path, moves: Iterable[Sequence[str]]) -> None:
     """Those that have been made already are passed over."""
     for source, destination in ([folder / name for name in move] for move in moves):
-        if source.exists() and not destination.exists():
+        if os.path.lexists(source) and not os.path.lexists(destination):
             destination.parent.mkdir(parents=True, exist_ok=True)
             os.replace(source, destination)

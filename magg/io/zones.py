@@ -1,6 +1,7 @@
 """Covariates and weights that are the columns of polygons, or of a table joined to them."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..errors import InputError, InputWarning, listed, refuse
 from ..geometry.polygons import only_polygons, overlaps
 from ..geometry.projection import nearby
 from ..geometry.zoning import ZoneColumn, Zoning, fingerprint
+from .classes import UNDECIDED, are_classes, whole_values
 from .covariate import Covariate, names_in
 from .numerals import cleaned
 from .regions import repaired
@@ -57,23 +59,35 @@ class ZoneReader:
             one = replace(covariate, source=frame, name=stem or name, columns=name, table=table)
             if classes and name not in classes:
                 one = replace(one, legend=None, exclude=())
-            found.append(replace(one, categorical=name in classes))
+            unmarked = covariate.categorical is None and name not in classes
+            found.append(replace(one, categorical=None if unmarked else name in classes))
         return found
 
-    def read(self, covariate: Covariate, weights: bool = False) -> ZoneColumn:
-        """One of those that were `opened`, at one time."""
+    def read(
+        self, covariate: Covariate, weights: bool = False, decided: Mapping[str, bool] = UNDECIDED
+    ) -> ZoneColumn:
+        """One of those that were `opened`, at one time. `decided` is as in `read_raster`."""
         name, frame = str(covariate.columns), covariate.source
         cells, where = _cells(covariate)
-        values = class_codes(cells) if covariate.categorical else _numbers(cells, where, weights)
+        if covariate.categorical:
+            values = class_codes(cells)
+        else:
+            values = _numbers(cells, where, weights, covariate.decimal)
         rows = _row_names(frame, covariate.id)
         refuse(rows, np.isinf(values), f"{name!r} of {where} is infinite in", "Leave those empty.")
         if weights:
             fault = f"The weights {name!r} of {where} are negative in"
             refuse(rows, values < 0, fault, "Weights must be 0 or more, or empty where unknown.")
         zoning, kept = self.zoning(frame, covariate.id)
-        values = _filled(values[kept], zoning, rows[kept], f"{name!r} of {where}", weights)
+        values, rows, own = values[kept], rows[kept], str(covariate.name)
+        empty = {int(zone): str(rows[zone]) for zone in np.flatnonzero(np.isnan(values))}
+        classes = bool(covariate.categorical)
+        if covariate.categorical is None and not weights:
+            codes = whole_values(values)
+            classes = decided[own] if own in decided else are_classes(own, codes, len(values))
+        values = _filled(values, zoning, f"{name!r} of {where}", weights)
         legend = class_names_of(cells) if covariate.categorical else {}
-        return ZoneColumn(str(covariate.name), zoning, values, bool(covariate.categorical), legend)
+        return ZoneColumn(own, zoning, values, classes, legend, empty)
 
     def zoning(self, frame: gpd.GeoDataFrame, id: str | None = None) -> tuple[Zoning, Array]:
         """The polygons that lie near the regions, and their rows."""
@@ -112,7 +126,15 @@ class ZoneReader:
             )
         ids = column(frame, covariate.id, label(frame, "the zones")).dropna().unique()
         options: Any = {"counts": numeric * weights, "labels": classes, "time": self._time}
-        table = read_table(covariate.table, covariate.id, (), numeric, ids=ids, **options)
+        table = read_table(
+            covariate.table,
+            covariate.id,
+            (),
+            numeric,
+            ids=ids,
+            decimal=covariate.decimal,
+            **options,
+        )
         table.attrs["path"] = where
         return table
 
@@ -149,10 +171,12 @@ def _cells(covariate: Covariate) -> tuple[pd.Series, str]:
     return cells[row >= 0].set_axis(row[row >= 0]).reindex(range(len(ids))), where
 
 
-def _numbers(cells: pd.Series, where: str, weights: bool) -> Array:
+def _numbers(cells: pd.Series, where: str, weights: bool, decimal: str | None) -> Array:
     name = str(cells.name)
     try:
-        plain = cleaned(cells.to_frame(name), [name], where, counts=[name] * weights)
+        plain = cleaned(
+            cells.to_frame(name), [name], where, counts=[name] * weights, decimal=decimal
+        )
         return numbers(plain, name, where)
     except InputError as error:
         hint = "" if weights else " If it holds classes, mark it categorical."
@@ -189,14 +213,12 @@ def _without_slivers(shapes: Array, rows: Array, where: str) -> Array:
     return apart
 
 
-def _filled(values: Array, zoning: Zoning, rows: Array, what: str, weights: bool) -> Array:
+def _filled(values: Array, zoning: Zoning, what: str, weights: bool) -> Array:
+    """An empty cell has no weight, or the nearest zone's value. That is judged as bags are cut."""
     if not (empty := np.isnan(values)).any():
         return values
     if empty.all():
         raise InputError(f"{what} is empty in every zone near the regions. Give it values.")
-    outcome = "have no weight" if weights else "take the nearest zone's value"
-    message = f"{what} is empty in {empty.sum():,} zones, which {outcome}: {listed(rows[empty])}."
-    warnings.warn(message, InputWarning, stacklevel=2)
     middles, filled = shapely.centroid(zoning.shapes.to_numpy()), values.copy()
     nearest = shapely.STRtree(middles[~empty]).nearest(middles[empty])
     filled[empty] = 0 if weights else values[~empty][nearest]

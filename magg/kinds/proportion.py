@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,14 +9,16 @@ from scipy import special
 
 from .. import priors
 from ..arrays import Array
-from ..errors import InputWarning, refuse
+from ..errors import InputError, refuse
 from .base import Kind, Observed
 from .links import Logit, Probit
 
 if TYPE_CHECKING:
     from gpflow.likelihoods import Likelihood
 
+SHARES, PERCENTAGES, SUCCESSES = "shares", "percentages", "successes"
 _PERCENT = 100
+_IF_PERCENTAGES = f'Divide percentages by 100, or add given_as = "{PERCENTAGES}".'
 
 
 class Proportion(Kind):
@@ -40,28 +41,32 @@ class Proportion(Kind):
     steps_at_borders = False
 
     def responses(self, bags: Observed) -> Array:
-        """Shares. With trials, whole numbers of which some pass 1 are successes."""
+        """Shares. With trials, whole numbers are successes, unless they may be something else."""
         y, trials, name = bags.y, bags.trials, repr(bags.response)
         if trials is None or trials.shape != y.shape:
             return y
         known = np.isfinite(y) & (trials > 0)
-        if not known.any() or (y[known] % 1).any() or y[known].min() < 0:
-            return y
-        if y[known].max() <= 1:
-            if (trials[y == 1] > 1).any():
-                _say(name, "0s and 1s, which are taken for shares", "successes", "their trials")
-            return y
-        remedy = "Give successes, or shares from 0 to 1: divide percentages by 100."
-        refuse(bags.ids, known & (y > trials), f"{name} has more successes than trials in", remedy)
-        if y[known].max() <= _PERCENT < trials[known].max():
-            _say(
-                name, "whole numbers up to 100, which are taken for successes", "percentages", "100"
+        y, trials = y[known], trials[known]
+        if not known.any() or (y % 1).any() or y.min() < 0:
+            return bags.y
+        if y.max() <= 1:
+            other, size, doubtful = SHARES, 1, (trials[y == 1] > 1).any()
+        else:
+            other, size = PERCENTAGES, _PERCENT
+            # Of few trials, only some percentages can come about.
+            rounded = np.abs(np.round(y * trials / size) * size / trials - y) <= 0.5 + 1e-9
+            doubtful = y.max() <= size and (rounded.all() or trials.max() > size)
+        if doubtful and (y <= trials).all() and (trials[y > 0] != size).any():
+            raise InputError(
+                f"{name} may be successes, which make {y.sum() / trials.sum():.3g} of the trials, "
+                f"or {other}, which make {np.average(y / size, weights=trials):.3g}. Say which, "
+                f'with given_as = "{SUCCESSES}" or given_as = "{other}".'
             )
-        return y / np.where(known, trials, np.maximum(y, 1))  # no trials: refused by name later
+        return bags.y if other == SHARES else as_shares(bags, SUCCESSES)
 
     def check(self, bags: Observed) -> None:
         outside = (bags.y < 0) | (bags.y > 1)
-        remedy = "Divide percentages by 100. Successes must be whole, and need their trials."
+        remedy = f"{_IF_PERCENTAGES} Successes must be whole, and need their trials."
         refuse(bags.ids, outside, f"{bags.response!r} lies outside 0 to 1 in", remedy)
 
     def standard_units(self, bags: Observed) -> tuple[float, float, float]:
@@ -119,9 +124,22 @@ class Proportion(Kind):
         return "factor on the odds" if link == Logit.name else None
 
 
-def _say(name: str, assumed: str, other: str, divisor: str) -> None:
-    message = f"{name} holds only {assumed}. If they are {other}, divide them by {divisor}."
-    warnings.warn(message, InputWarning, stacklevel=4)
+def as_shares(bags: Observed, given_as: str) -> Array:
+    """From 0 to 1, from responses that are given in one of three ways."""
+    y, trials, name = bags.y, bags.trials, repr(bags.response)
+    if given_as == SHARES:
+        return y
+    if given_as == PERCENTAGES:
+        refuse(bags.ids, y > _PERCENT, f"{name} is above 100% in", "Check those values.")
+        return y / _PERCENT
+    if given_as != SUCCESSES:
+        known = f'"{SHARES}", "{PERCENTAGES}" or "{SUCCESSES}"'
+        raise InputError(f"given_as is {given_as!r}. Use {known}.")
+    if trials is None or trials.shape != y.shape:
+        raise InputError(f"The successes in {name} need their trials, one for each. Give trials.")
+    fault = f"{name} has more successes than trials in"
+    refuse(bags.ids, (y > trials) & (trials > 0), fault, _IF_PERCENTAGES)
+    return y / np.where(trials > 0, trials, np.maximum(y, 1))  # no trials: refused by name later
 
 
 def _share_of_most(mean: Array, variance: Array) -> Array:

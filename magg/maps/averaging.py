@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from ..arrays import Array, distinct
 from ..bags.layer import Layer
+from ..devices import current_device, deterministic
 from ..expansion import Expansion
 from ..geometry.tiles import MapTile
 from ..kinds import Kind, Link
@@ -74,11 +75,12 @@ class Averager:
         variance = kind.pixel_variance if kind.linked else None
         self._recipe = link, variance, bounded, size * draws >= _WORTH_COMPILING
         self._head: Head | None = None
+        self._device = current_device()
         self.rows = rows_in_a_tile(size, self.columns + len(dense) // 2, dtype)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A cluster's worker traces its own graphs."""
-        return vars(self) | {"_head": None}
+        """A cluster's worker traces its own graphs, on its own device."""
+        return vars(self) | {"_head": None, "_device": ""}
 
     def tiles(self, source: Iterable[MapTile], *, by_cell: bool) -> Tiles:
         """Grouped by cell or by intersection."""
@@ -88,7 +90,7 @@ class Averager:
     def atom_sums(self, tiles: Tiles, count: int) -> tuple[Array, Array, Array]:
         """Each atom's weight [A], its weighted sums [A, 1 + S], and its pieces' scatter [A]."""
         sums, sizes = np.zeros((count, self.columns)), np.zeros((2, count))
-        slots = tf.zeros(min(count, self.rows))
+        slots = np.zeros(min(count, self.rows), np.float32)
         for place, tile in tiles:
             found, scatter, _ = self._run(head.sums, tile, slots, by_atom=True)
             sums[place.atoms] += found.numpy()[: len(place.atoms)]
@@ -101,7 +103,7 @@ class Averager:
         """Each intersection's mean level [n, 1 + S], the variance [n] of the real one, and the part
         of that which is independent from piece to piece.
         """
-        slots = tf.zeros(self.rows)
+        slots = np.zeros(self.rows, np.float32)
         for pieces, own in groupby(self.tiles(source, by_cell=False), lambda item: item[0].pieces):
             means = np.zeros((len(pieces.weight), self.columns))
             scatter = np.empty((2, len(pieces)))
@@ -121,7 +123,7 @@ class Averager:
         self, tiles: Tiles, gain: Array | None, shift: Array | None
     ) -> Iterator[tuple[Pieces, Array, Array, Array]]:
         """Each intersection's mean and scatter, and each cell's variance over the draws."""
-        nothing = last = tf.zeros([1, self.columns], self.dtype)
+        nothing = last = np.zeros([1, self.columns], self.dtype)
         for pieces, own in groupby(tiles, lambda item: item[0].pieces):
             each, variance = np.empty((2, len(pieces))), np.empty(len(pieces.cells))
             for place, tile in own:
@@ -133,14 +135,17 @@ class Averager:
             summed = pieces.intersections.summed
             yield pieces, summed(pieces.share * each[0]), summed(each[1]), variance
 
-    def _by_slot(self, values: Array | None, place: Place) -> tf.Tensor | None:
+    def _by_slot(self, values: Array | None, place: Place) -> Array | None:
         if values is None:
             return None
-        return tf.constant(values[np.resize(place.atoms, min(len(values), self.rows))], self.dtype)
+        return values[np.resize(place.atoms, min(len(values), self.rows))].astype(self.dtype)
 
     def _run(self, function: Any, tile: Tile, *others: Any, **static: Any) -> Any:
-        self._head = self._head or Head(Recipe.of(*self._recipe, tile), self._tables)
-        return self._head(function, tile, *others, **static)
+        """On the device of the thread that made this, whichever thread calls it."""
+        with tf.device(self._device), deterministic():
+            self._head = self._head or Head(Recipe.of(*self._recipe, tile), self._tables)
+            tensors = (other if other is None else tf.convert_to_tensor(other) for other in others)
+            return self._head(function, tile, *tensors, **static)
 
     def _cut(self, pieces: Pieces, by_cell: bool) -> Iterator[tuple[Place, Tile]]:
         source, groups = pieces.tile, pieces.cells if by_cell else pieces.intersections

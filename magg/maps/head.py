@@ -157,18 +157,19 @@ class Head:
         self.graphs: dict[Any, Any] = {}  # those that it has used
 
     def __call__(self, function: Any, tile: Tile, *others: Any, **static: Any) -> Any:
-        inputs = self.tables, tile, *others
-        key = function, self.recipe, *(other is None for other in others), *static.values()
+        recipe, inputs = self.recipe, (self.tables, tile, *others)  # another thread may change it
+        key = function, recipe, *(other is None for other in others), *static.values()
         if key not in self.graphs:
             specs = tf.nest.map_structure(_of_any_size, inputs)
-            self.graphs[key] = compiled(function, self.recipe, specs, **static)
+            self.graphs[key] = compiled(function, recipe, specs, **static)
         try:
             return self.graphs[key](*inputs)
-        except (tf.errors.InternalError, tf.errors.UnknownError, tf.errors.UnimplementedError):
-            if not self.recipe.jit:
+        except tf.errors.OpError:
+            # XLA needs CUDA's compiler and cuDNN too, whose absence raises errors of many kinds.
+            # Any that is not XLA's is raised again without it.
+            if not recipe.jit:
                 raise
-            # XLA needs CUDA's compiler too, which many machines lack.
-            self.recipe = self.recipe._replace(jit=False)
+            self.recipe = recipe._replace(jit=False)
             return self(function, tile, *others, **static)
 
 

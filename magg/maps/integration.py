@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,15 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, distinct, group_shares, sum_matrix
-from ..bags.data import BagData
+from ..bags.data import PER_BAG, BagData
 from ..bags.scaling import warp_of
+from ..bags.support import other_units
 from ..compute import TileStore, digest, kept_tiles
-from ..errors import InputError
+from ..devices import deterministic, warn_of_missing_gpu
+from ..errors import InputError, InputWarning
 from ..geometry.landscape import Landscape
 from ..geometry.output_grid import NO_RASTERS
 from ..geometry.tiles import MapTile
 from ..kinds import KINDS, Identity, Kind, Link
-from ..protocols import JointlyMappable, Mappable, Model, Surface, require
+from ..protocols import (
+    GaussianProcess,
+    JointlyMappable,
+    Mappable,
+    Model,
+    Surface,
+    require,
+    supports,
+)
 from ..threads import meanwhile
 from .averaging import Averager, Scatter
 from .persistence import Band
@@ -77,6 +88,7 @@ class Intersections(NamedTuple):
 class Integrator:
     """The draws of one target at one time, with what they miss of the observations."""
 
+    @deterministic()
     def __init__(
         self,
         model: Model,
@@ -96,6 +108,8 @@ class Integrator:
         """
         if draws < 1:
             raise InputError(f"The number of draws is {draws}. Give 1 or more.")
+        warn_of_missing_gpu()
+        _warn_of_other_ground(model, bags)
         self.conserve = bags.standard_error is None if conserve is None else conserve
         self.kind = kind = KINDS[bags.kind] if latent else bags.bounded_kind()
         self.draws, self.seed, self.latent, self.band = draws, seed, latent, band
@@ -125,7 +139,8 @@ class Integrator:
             expansion, scatter = residuals.shared_out(self.conserve, rng)
         size = max(cells, len(bags.matched("A map").values))
         self.averager = averager(expansion, scatter=scatter, size=size, seed=seed)
-        self._settings = kind.name, link, dtype, draws, seed, self.conserve, bags.y, bags.exposure
+        known = [getattr(bags, name) for name in PER_BAG], bags.bounds, self.masked
+        self._settings = kind.name, repr(link), dtype, draws, seed, self.conserve, mirrored, known
 
     def within(self, values: Array) -> Array:
         """Sums of values that lie within the bounds can pass them by a last digit. These do not."""
@@ -164,6 +179,17 @@ def surface_of(
     if len(bags.by_target_and_time()) > 1:
         raise InputError(_ONE_BAND)
     return require(model, Mappable).posterior_surface(bags, draws, rng, antithetic=antithetic)
+
+
+def _warn_of_other_ground(model: Model, bags: BagData) -> None:
+    """Of covariates so unlike the fitted ones that the map is of no use."""
+    if model.layout is None:
+        return
+    support, gp = model.layout.support_of(bags.response), supports(model, GaussianProcess)
+    cautions = support.beyond_range(bags) if support else []
+    for caution in cautions + (other_units(bags, gp.units, anywhere=not support) if gp else []):
+        if caution.grave:
+            warnings.warn(caution, InputWarning, stacklevel=1)
 
 
 def _precision(surface: Surface, kind: Kind, bounded: bool) -> str:

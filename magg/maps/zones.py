@@ -39,6 +39,7 @@ from .signs import warn_below_zero
 _REPEATS, _FEW_REPEATS = 5, 2  # of the scatter for each draw of the surface; for very many zones
 _AT_ONCE, _PIECES_AT_ONCE = 2**23, 2**17  # the first in values of draws
 _SIDE = 512  # pixels, of a tile
+_GRAZED = 0.1  # of a region
 
 
 def estimate_zones(
@@ -162,7 +163,7 @@ def draw_zones(
     allocate: bool = False,
     band: Band | None = None,
 ) -> ZoneDraws:
-    """With `allocate`, all of a region's amount goes to the zones, if any of it lies in one."""
+    """With `allocate`, all of a region's amount goes to the zones, unless they only graze it."""
     require(model, Mappable)
     bags = model.aligned(bags)
     landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
@@ -175,7 +176,8 @@ def draw_zones(
     integrator = Integrator(model, bags, draws, conserve, seed, antithetic=repeats > 1, band=band)
     overlaps = _intersections(integrator, landscape, atoms, zone_atoms)
     if allocate and integrator.kind.extensive:
-        overlaps = _allocated(overlaps, members, bags.ids)
+        whole = sparse.diags_array(shapely.area(wanted)) @ zone_members  # of each atom's zone
+        overlaps = _allocated(overlaps, members, bags.ids, whole.max(axis=0).toarray().ravel())
 
     into = zone_members @ sum_matrix(
         overlaps.cell.clip(min=0), 1.0 * (overlaps.cell >= 0), len(zone_atoms)
@@ -206,11 +208,21 @@ def draw_zones(
     return ZoneDraws(coverage, integrator.within(mean), real)
 
 
-def _allocated(overlaps: Intersections, members: sparse.csr_array, ids: Array) -> Intersections:
-    """With no weight outside the zones, in the atoms that have some inside."""
-    weight, count = overlaps.weight, members.shape[1]
-    inside = np.bincount(overlaps.atom, weight * (overlaps.cell >= 0), count)
-    kept = np.where((overlaps.cell < 0) & (inside > 0)[overlaps.atom], 0, weight)
+def _allocated(
+    overlaps: Intersections, members: sparse.csr_array, ids: Array, areas: Array
+) -> Intersections:
+    """With no weight outside the zones, in the atoms that have some inside.
+
+    An atom is only grazed, and keeps its own, if the zones cover little of it and lie mostly in
+    others. Borders that were drawn apart do that. `areas` are those of the zones, in pixels.
+    """
+    weight, pixels, count = overlaps.weight, overlaps.pixels, members.shape[1]
+    zoned = overlaps.cell >= 0
+    covered = np.bincount(overlaps.atom, pixels * zoned, count)
+    wanted = covered >= _GRAZED * np.bincount(overlaps.atom, pixels, count)
+    wanted[overlaps.atom[zoned & (pixels > 0.5 * areas[overlaps.cell])]] = True
+    wanted &= np.bincount(overlaps.atom, weight * zoned, count) > 0
+    kept = np.where(~zoned & wanted[overlaps.atom], 0, weight)
     after, before = (members @ np.bincount(overlaps.atom, w, count) for w in (kept, weight))
     if (partly := after < (1 - SLIVER) * before).any():
         message = (

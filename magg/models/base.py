@@ -14,6 +14,7 @@ from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..bags.scatter import ScatterPrior
+from ..devices import deterministic
 from ..errors import InputError
 from ..kinds import KINDS, Link
 from ..likelihoods import of_target
@@ -89,6 +90,7 @@ class LikelihoodModel(Model):
         )
         return interval_table(bags, mean, np.sqrt(variance.clip(min=0)), level=level, noise=noise)
 
+    @deterministic()
     def _by_target(self, bags: BagData, columns: Callable[[BagData], tf.Tensor]) -> list[tf.Tensor]:
         """The columns [B] that a function gives for the bags of each target, in the bags' order."""
         bags = self.aligned(bags)

@@ -1,6 +1,7 @@
 """summary.json: the scores of a fit, with its warnings and settings."""
 
 import warnings
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -29,7 +30,7 @@ def summarise(
     `inputs` describes what was read, and `settings` is the config. Any cautions are given as
     warnings, which the caller collects in `notes`.
     """
-    scores, seen = _scores("fitted", results.regions), results.regions.dropna(subset="observed")
+    scores, seen = _scores("fitted", results.regions), results.regions[results.bags.is_observed]
     if history and (exact := supports(model, LeaveOneOut)):
         left_out = exact.leave_one_out()
         scores |= _scores("leave_one_out", left_out)
@@ -43,10 +44,13 @@ def summarise(
     if (points := results.points) is not None:
         for own in results.bags.each_target():
             warn_below_zero(own, points[f"{own.response}_" * bool(own.targets) + "mean"].to_numpy())
-    if history:
-        settled = history.converged or settings["training"]["steps"] is not None
-        for doubt in doubts(results.bags, seen["mean"].to_numpy(), settled, model):
-            warnings.warn(doubt, InputWarning, stacklevel=1)
+    settled = not history or history.converged or settings["training"]["steps"] is not None
+    cautions = doubts(results.bags, seen["mean"].to_numpy(), settled, model, fitted=bool(history))
+    if (new := results.new_points) is not None:
+        unseen = replace(new, y=np.full(len(new), np.nan))
+        cautions += doubts(unseen, np.empty(0), True, model, fitted=False)
+    for caution in cautions:
+        warnings.warn(caution, InputWarning, stacklevel=1)
     return {
         "inputs": inputs,
         "model": model.description(results.bags),

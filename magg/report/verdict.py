@@ -44,7 +44,10 @@ def verdict_on(results: Results, summary: dict[str, Any]) -> Verdict:
     elif results.checks:
         level, headline = "passed", "The model passed the checks that your data allow."
     elif not summary["fit"]:
-        level, headline = "untested", "A saved model was used, and was not checked here."
+        level, headline = (
+            "untested",
+            "A saved model was used, and its accuracy was not checked here.",
+        )
     else:
         level, headline = "untested", "No fault was found, but the model has not been tested."
     return Verdict(
@@ -124,8 +127,8 @@ def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
         yield " ".join([tests[name], *(_score(scores, t, rival) for t in scores.index)])
     if not summary["fit"]:
         yield (
-            "The cautions in the report of the model's own run still hold. Where these covariates "
-            "go beyond the fitted ones, it is extrapolating."
+            "A saved model was used. Its covariates were held against the fitted ones, and the "
+            "cautions in the report of its own run still hold."
         )
     elif not results.checks:
         yield (
@@ -137,7 +140,13 @@ def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
         yield (
             "No check on regions can see inside them. magg assumes that what holds between "
             "regions also holds within them, so a covariate that only goes with the quantity, "
-            "and does not place it, can mislead with no caution."
+            "and does not place it, can mislead with no caution. Where a relation runs the other "
+            "way within regions, the intervals are too narrow."
+        )
+    if any(KINDS[kind].linked for kind in bags.kinds) and any(bags.knowledge.zonal.values()):
+        yield (
+            "Small zones can differ more than their regions suggest. The intervals of counts and "
+            "proportions are then too narrow, and no check on regions can show it."
         )
     cells = results.grid.whole.size / len(set(bags.ids)) if results.grid else 0
     if cells > _MANY_CELLS and any(KINDS[kind].discrete for kind in bags.kinds):

@@ -7,6 +7,8 @@ types in a `Codecs` table can be made.
 from __future__ import annotations
 
 import json
+import math
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
@@ -21,7 +23,8 @@ import numpy as np
 from ..errors import InputError
 from ..io.writing import replacing
 
-FORMAT, _DOCUMENT = 2, "magg.json"
+FORMAT, _DOCUMENT = 3, "magg.json"
+_LONGEST_DOCUMENT = 2**29  # bytes: the ids of many millions of regions
 
 
 class Codec(NamedTuple):
@@ -106,6 +109,8 @@ def check_archive(path: Any) -> Any:
         raise InputError(f"The file {path} does not exist. Check the path.")
     try:
         with zipfile.ZipFile(path) as archive:
+            if archive.getinfo(_DOCUMENT).file_size > _LONGEST_DOCUMENT:
+                raise ValueError("the document is too long")
             document = json.loads(archive.read(_DOCUMENT))
         newer = document["format"] > FORMAT
     except _DAMAGE as error:
@@ -129,8 +134,7 @@ def read_archive(path: Any, codecs: Codecs, part: str | None = None) -> Any:
             case {"objects": parts}:
                 return np.array([decode(part) for part in parts], object)
             case {"array": number, "scalar": scalar}:
-                with archive.open(f"{number}.npy") as member:
-                    array = np.lib.format.read_array(member, allow_pickle=False)
+                array = _read_array(archive, f"{number}.npy")
                 return array[()] if scalar else array
             case {"dict": pairs}:
                 return {decode(key): decode(value) for key, value in pairs}
@@ -158,11 +162,27 @@ def read_archive(path: Any, codecs: Codecs, part: str | None = None) -> Any:
         raise _damaged(path) from error
 
 
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """NumPy takes the memory that a header asks for before it reads, so that is checked first."""
+    with archive.open(name) as member:
+        old = np.lib.format.read_magic(member) == (1, 0)
+        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read(member)
+        if math.prod(shape) * max(dtype.itemsize, 1) > archive.getinfo(name).file_size:
+            raise ValueError(f"{name} is shorter than its header says")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
     EOFError,
-    KeyError,
+    LookupError,
+    ArithmeticError,
+    RuntimeError,  # of too deep a nesting, and of a zip that is encrypted
+    SyntaxError,
+    tokenize.TokenError,  # these two of an array's header
     TypeError,
     ValueError,
     AttributeError,

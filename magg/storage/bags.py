@@ -1,6 +1,6 @@
 """What is stored of bags, and of the ground that they were cut from.
 
-These names are the format. Fields that format 2 added have defaults, so format 1 opens as it is.
+These names are the format. Fields that a later format added have defaults, so earlier ones open.
 """
 
 from dataclasses import fields
@@ -20,6 +20,7 @@ from ..bags.layout import Layout
 from ..bags.scaling import Scaling
 from ..bags.scatter import ScatterPrior
 from ..bags.schema import PointColumns, Response, Target, Time
+from ..bags.support import Support
 from ..errors import InputError
 from ..geometry.grid import Grid, Window
 from ..geometry.landscape import Landscape
@@ -44,18 +45,28 @@ BAGS.add_fields(
 BAGS.add_fields(Knowledge, "bounds", "effects", "legends", "excluded", "targets", "zonal")
 BAGS.add_fields(Target, "kind", "known")
 BAGS.add_fields(Time, "column", "dates")
-BAGS.add_fields(Response, "name", "kind", "trials", "standard_error")
+BAGS.add_fields(Response, "name", "kind", "trials", "standard_error", "given_as")
 BAGS.add_fields(
     PointColumns,
     *("xy", "responses", "crs", "id", "features", "categorical", "group", "time", "places"),
-    *("derived", "plane", "usual", "names"),
+    *("derived", "plane", "usual", "names", "decimal"),
 )
 BAGS.add_fields(
     Scaling, "centre", "spread", "pivot", "knee", "shift", "scale", "exposure", "targets", "warps"
 )
 BAGS.add_fields(
-    Layout, "columns", "kinds", "classes", "time", "plane", "reader", "weighted", "knowledge"
+    Layout,
+    "columns",
+    "kinds",
+    "classes",
+    "time",
+    "plane",
+    "reader",
+    "weighted",
+    "knowledge",
+    "support",
 )
+BAGS.add_fields(Support, "observations", "ranges", "classes", "between")
 BAGS.add_fields(Warp, "minimum", "maximum", "softness")
 BAGS.add_fields(
     Landscape,

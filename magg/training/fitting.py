@@ -13,6 +13,7 @@ from ..bags.data import BagData
 from ..bags.layout import Layout
 from ..compute.progress import progress_bar
 from ..compute.runner import showing_progress
+from ..devices import deterministic, warn_of_missing_gpu
 from ..errors import InputError
 from ..likelihoods import all_are
 from ..protocols import (
@@ -38,6 +39,7 @@ _MOST_BAGS_COLLAPSED, _MOST_BAGS_AT_ONCE = 5000, 256
 _USUAL_STEPS = {"natural": 200, "lbfgs": 40}  # a first guess, for the time left
 
 
+@deterministic()
 def fit(
     model: Model,
     bags: BagData | BagStore | None = None,
@@ -105,11 +107,14 @@ def fit(
     if (checkpoint and not supports(model, Sampler)) or tensorboard or callbacks:
         require(model, Optimisable, "Give no checkpoint, tensorboard or callbacks.")
     bags, cluster = _bags_for(model, bags), Cluster(strategy_for(strategy))
+    warn_of_missing_gpu()
     count = sum(store.observed().values()) if store else len(bags.observed())
     stepped = {"a store": store, "jit": jit, "a strategy": cluster.strategy}
     stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
     optimizer = _choose(model, optimizer, [k for k, v in stepped.items() if v], batch_size, count)
-    model.layout = store.layout if store else Layout.of(bags.observed())
+    seen = bags.observed()
+    layout = store.layout if store and store.layout else Layout.of(seen)
+    model.layout = layout.fitted_to(seen, store.observed() if store else None)
     model.plane = bags.plane
     if not (optimisable := supports(model, Optimisable)):
         with showing_progress(progress):

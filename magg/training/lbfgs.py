@@ -1,6 +1,7 @@
 """L-BFGS, for the objectives that have no noise."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -54,10 +55,18 @@ def maximise(
     def state() -> State:
         return {"start": start, "seen": list(seen.values())}
 
+    def tried(x: Array) -> list[Any]:
+        try:
+            return [part.numpy() for part in evaluate(tf.constant(x))]
+        except (tf.errors.InvalidArgumentError, tf.errors.InternalError):
+            if best == -np.inf:  # or else the graph has run before, and these values are at fault
+                raise
+            return [np.float64(np.nan), np.full(len(x), np.nan)]
+
     def loss(x: Array) -> tuple[float, Array]:
         nonlocal best, best_x
         if x.tobytes() not in seen:
-            seen[x.tobytes()] = x.copy(), *(part.numpy() for part in evaluate(tf.constant(x)))
+            seen[x.tobytes()] = x.copy(), *tried(x)
         _, value, gradient = seen[x.tobytes()]
         if np.isfinite(value) and np.isfinite(gradient).all():
             best, best_x = max((best, best_x), (value, x.copy()), key=lambda pair: pair[0])

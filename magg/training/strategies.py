@@ -15,6 +15,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
+from ..devices import current_device, gpus
 from ..errors import InputError
 
 _PATIENCE = 600  # seconds for which a worker may be silent
@@ -29,7 +30,7 @@ def grow_gpu_memory() -> None:
         >>> import magg
         >>> magg.grow_gpu_memory()
     """
-    for gpu in tf.config.list_physical_devices("GPU"):
+    for gpu in gpus():
         tf.config.experimental.set_memory_growth(gpu, True)
 
 
@@ -77,9 +78,10 @@ class Cluster:
         self.chief = 0 in self.own
 
     def __str__(self) -> str:
-        gpus = tf.config.list_physical_devices("GPU")
-        name = tf.config.experimental.get_device_details(gpus[0]).get("device_name") if gpus else ""
-        device = f"GPU {name}" if gpus else "CPU"
+        device, _, number = current_device().partition(":")
+        if device == "GPU":
+            details = tf.config.experimental.get_device_details(gpus()[int(number) % len(gpus())])
+            device = f"GPU {details.get('device_name', number)}"
         return f"{self.size} replicas ({device})" if self.size > 1 else f"the {device}"
 
     def copies(self, model: Any) -> dict[int, Any]:

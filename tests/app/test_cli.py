@@ -264,9 +264,14 @@ def test_a_full_disk_leaves_earlier_results(folder, monkeypatch):
     (folder / "out").mkdir()
     (folder / "out/mean.tif").write_text("earlier")
     (folder / "c.toml").write_text(CONFIG + "[training]\nsteps = 1")
-    monkeypatch.setattr("magg.app.outputs.json.dumps", full)
-    assert magg("run", folder / "c.toml", "--out", folder / "out").exit_code == 2
-    assert [path.read_text() for path in (folder / "out").iterdir()] == ["earlier"]
+    monkeypatch.setattr("magg.app.job.write_summary", full)
+    result = magg("run", folder / "c.toml", "--out", folder / "out", "--overwrite")
+    assert (result.exit_code, "No space left" in result.output) == (2, True)
+    assert sorted(path.name for path in (folder / "out").iterdir()) == [
+        "mean.tif",
+        "unfinished.magg",
+    ]
+    assert (folder / "out/mean.tif").read_text() == "earlier"
 
 
 @pytest.mark.slow

@@ -35,7 +35,7 @@ def test_only_a_few_tiles_are_under_way_and_they_come_in_order():
 def test_finished_tiles_are_not_done_again_unless_their_file_is_damaged(tmp_path):
     with magg.Compute(folder=tmp_path):
         squares(range(4), kept_tiles("squares", 9, lambda: "key"))
-        (path := tmp_path / "squares-key/2.npz").write_bytes(path.read_bytes()[:100])
+        (path := next(tmp_path.glob("squares-*/2.npz"))).write_bytes(path.read_bytes()[:100])
         found = squares(range(9), kept_tiles("squares", 9, lambda: "key"), done := [])
     assert (found, sorted(done)) == ([n**2 for n in range(9)], [2, 4, 5, 6, 7, 8])
 

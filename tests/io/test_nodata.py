@@ -28,7 +28,7 @@ def check_gap(source, bands=1):
     if bands == 1:
         with pytest.warns(InputWarning):
             classes = bags_of(FRAME, Covariate(source, "v", True)).layers["v"].values
-            weighted = bags_of(FRAME, raster(VALUES), weights=source)
+            weighted = bags_of(FRAME, raster(VALUES), weights=Covariate(source, gaps="empty"))
         assert set(classes.ravel()) == set(range(5, 12))
         assert_allclose(weighted.exposure[0], (VALUES * ~GAP)[:, :4].sum())
 
@@ -78,9 +78,8 @@ def test_untagged_markers(tmp_path, dtype, marker):
 def test_ordinary_values_that_look_like_markers_stay(values):
     with warnings.catch_warnings():
         warnings.simplefilter("error", InputWarning)
-        assert set(bags_of(FRAME, {"v": raster(values)}).layers["v"].values.ravel()) == set(
-            values.ravel()
-        )
+        bags = bags_of(FRAME, Covariate(raster(values), "v", categorical=False))
+        assert set(bags.layers["v"].values.ravel()) == set(values.ravel())
 
 
 def mosaic(folder, windows, name="v.vrt"):
@@ -121,13 +120,13 @@ def test_an_xarray_from_rioxarray_keeps_its_nodata_and_packing(tmp_path):
         check_gap(rioxarray.open_rasterio(path, **options).load())
 
 
-def test_a_colour_table_that_is_read_as_numbers_gets_a_warning(tmp_path):
+def test_a_colour_table_that_is_not_marked_gives_classes(tmp_path):
     with rasterio.open(
         path := write_bands(tmp_path / "v.tif", VALUES[None].astype("uint8")), "r+"
     ) as file:
         file.write_colormap(1, {code: (code, 0, 0, 255) for code in range(12)})
-    with pytest.warns(InputWarning, match="colour table.*categorical"):
-        bags_of(FRAME, path)
+    with pytest.warns(InputWarning, match="taken for classes"):
+        assert bags_of(FRAME, path).categorical == ("v",)
     with warnings.catch_warnings():
         warnings.simplefilter("error", InputWarning)
         assert bags_of(FRAME, Covariate(path, categorical=True)).categorical == ("v",)

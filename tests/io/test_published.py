@@ -11,8 +11,9 @@ import pandas as pd
 import pytest
 
 from magg import InputError, InputWarning, read_points
+from magg.io.geopackage import write_polygons
 from magg.io.tables import write_table
-from magg.io.vectors import read_polygons, write_polygons
+from magg.io.vectors import read_polygons
 from tests.making import CRS, bags_of, checkerboard, raster, regions
 
 COUNTS, IDS = [1204, 812, 15630, 660], [101, 102, 103, 104]

@@ -49,7 +49,7 @@ def test_text_is_not_written_as_a_formula(tmp_path):
 
 def test_a_failed_write_leaves_earlier_results(tmp_path):
     (tmp_path / "a").write_text("old")
-    with pytest.raises(OSError, match="full"), staged(tmp_path, ["a"]) as scratch:
+    with pytest.raises(OSError, match="full"), staged(tmp_path, lambda _: ["a"]) as scratch:
         (scratch / "a").write_text("new")
         raise OSError("full")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]

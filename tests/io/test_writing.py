@@ -35,7 +35,7 @@ def stopped(folder, monkeypatch, failing):
 
     with monkeypatch.context() as patch, pytest.raises(PermissionError):
         patch.setattr(os, "replace", move)
-        with staged(folder, ["a.tif", "parts/b.tif"]) as scratch:
+        with staged(folder, lambda _: ["a.tif", "parts/b.tif"]) as scratch:
             write(scratch, NEW)
 
 

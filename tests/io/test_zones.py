@@ -176,10 +176,10 @@ def test_a_sliver_of_overlap_goes_to_the_earlier_zone_and_is_counted():
 
 
 def test_a_gap_takes_the_nearest_zone_has_no_weight_and_is_counted():
-    with pytest.warns(InputWarning, match=r"3 gaps in 3 regions.*r1 \(99.00%\)"):
+    with pytest.warns(InputWarning, match=r"3 gaps in 3 regions.*r1 \(99.0%\)"):
         bags = read(halves(-4), "v")
     assert bags.exposure.sum() == pytest.approx(120)
-    with pytest.warns(InputWarning, match="nearest zone"):
+    with pytest.warns(InputWarning, match="nearest value"):
         assert_allclose(
             bags_of(DISTRICTS, halves(-4)[["v", "geometry"]]).exposure, 400**2, rtol=1e-6
         )
@@ -204,9 +204,11 @@ def test_zones_that_match_get_no_warning(tracts):
 def test_empty_cells_take_a_neighbours_value_or_no_weight():
     tracts = regions(checkerboard(3, 400)[:3]).assign(v=[np.nan, 2, 7], people=[1, 2, None])
     with pytest.warns(InputWarning) as said:
-        bags = read(tracts, "v", districts=DISTRICTS[:3].assign(y=[1, 1, 0]))
+        weights = magg.Covariate(tracts, columns="people", gaps="empty")
+        districts = DISTRICTS[:3].assign(y=[1, 1, 0])
+        bags = bags_of(districts, magg.Covariate(tracts, columns="v"), weights=weights)
     assert_allclose([bags.means()[:, 0], bags.exposure], [[2, 2, 7], [1, 2, 0]], rtol=1e-6)
-    assert "empty in 1 zones, which take the nearest zone's value: row 1" in str(said[0].message)
+    assert "empty in 1 zones (row 1); they take the nearest value" in str(said[0].message)
 
 
 @pytest.mark.parametrize(

@@ -13,36 +13,58 @@ from tests.making import bags_of, checkerboard, raster, regions
 OPTIONS = {"kind": "proportion", "trials": "n"}
 
 
-def readers(y, n):
+def readers(y, n, **told):
+    options = OPTIONS | told
     table = pd.DataFrame({"id": [*"abcd"], "won": y, "n": n, "x": range(4), "y": 0.0})
     frame = regions(checkerboard(2, 2), y).assign(n=n)
     pixels = table[["id", "x"]]
     return [
-        lambda: bags_of(frame, raster(np.eye(4)), **OPTIONS),
-        lambda: magg.read_points(table, response="won", **OPTIONS),
-        lambda: magg.BagData.from_tables(table, pixels, id="id", response="won", **OPTIONS),
-        lambda: magg.BagData.from_arrays(np.eye(4), y, kind="proportion", trials=n),
+        lambda: bags_of(frame, raster(np.eye(4)), **options),
+        lambda: magg.read_points(table, response="won", **options),
+        lambda: magg.BagData.from_tables(table, pixels, id="id", response="won", **options),
+        lambda: magg.BagData.from_arrays(np.eye(4), y, kind="proportion", trials=n, **told),
     ]
 
 
 @pytest.mark.parametrize(
-    ("y", "n", "shares", "said"),
+    ("y", "n", "shares"),
     [
-        ([0, 1, 30, np.nan], [10, 4, 30, np.nan], [0, 0.25, 1, np.nan], None),
-        ([0, 150, 30, 1], [10, 300, 3000, 2], [0, 0.5, 0.01, 0.5], None),
-        ([0, 0.25, 1, 1], [10, 4, 30, 2], [0, 0.25, 1, 1], None),
-        ([0, 1, 1, 0], [1, 1, 1, 1], [0, 1, 1, 0], None),
-        ([0, 1, 1, 0], [9, 9, 9, 9], [0, 1, 1, 0], "taken for shares"),
-        ([45, 50, 60, 100], [1000] * 4, [0.045, 0.05, 0.06, 0.1], "taken for successes"),
+        ([0, 1, 30, np.nan], [10, 4, 30, np.nan], [0, 0.25, 1, np.nan]),
+        ([0, 150, 30, 1], [10, 300, 3000, 2], [0, 0.5, 0.01, 0.5]),
+        ([0, 0.25, 1, 1], [10, 4, 30, 2], [0, 0.25, 1, 1]),
+        ([0, 1, 1, 0], [1, 1, 1, 1], [0, 1, 1, 0]),
+        ([45, 50, 60, 100], [100] * 4, [0.45, 0.5, 0.6, 1]),
     ],
 )
-def test_every_reader_tells_successes_from_shares_or_says_what_it_assumed(y, n, shares, said):
+def test_every_reader_tells_successes_from_shares(y, n, shares):
     for read in readers(y, n):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", magg.InputWarning)
             assert_allclose(read().y, shares)
-        messages = [str(w.message) for w in caught if w.category is magg.InputWarning]
-        assert [said in message for message in messages] == [True] * bool(said)
+
+
+@pytest.mark.parametrize(
+    ("y", "n", "other", "size", "levels"),
+    [
+        ([0, 1, 1, 0], 9, "shares", 1, "0.0556 .* 0.5"),
+        ([45, 50, 60, 100], 1000, "percentages", 100, "0.0638 .* 0.637"),
+        ([10, 20, 30, 40], 50, "percentages", 100, "0.5 .* 0.25"),
+    ],
+)
+def test_two_readings_are_both_given_and_a_key_chooses(y, n, other, size, levels):
+    for read in readers(y, [n] * 4):
+        with pytest.raises(magg.InputError, match=f'{levels}. .* given_as = "{other}"'):
+            read()
+    for given_as, whole in ("successes", n), (other, size):
+        for read in readers(y, [n] * 4, given_as=given_as):
+            assert_allclose(read().y, np.divide(y, whole))
+
+
+def test_percentages_need_no_trials_and_only_proportions_are_given_so():
+    options = {"X": [[0], [1]], "y": [12.5, 100], "given_as": "percentages"}
+    assert_allclose(magg.BagData.from_arrays(**options, kind="proportion").y, [0.125, 1])
+    with pytest.raises(magg.InputError, match="is for a proportion"):
+        magg.BagData.from_arrays(**options)
 
 
 @pytest.mark.parametrize(

@@ -81,7 +81,7 @@ def test_files_that_cannot_be_opened_say_why(tmp_path):
         "cut short": lambda: path.write_bytes(path.read_bytes()[:-100]),
         "not a file that magg wrote": lambda: path.write_text("id,value"),
         "Upgrade magg": lambda: rewritten(
-            path, lambda text: json.dumps(json.loads(text) | {"format": 3})
+            path, lambda text: json.dumps(json.loads(text) | {"format": 4})
         ),
         "needs os.getcwd": lambda: rewritten(
             path, lambda text: text.replace("user.ForMatrices", "os.getcwd")

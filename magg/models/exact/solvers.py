@@ -53,9 +53,9 @@ class Kronecker:
         self, K: tf.Tensor, B: tf.Tensor, noise: tf.Tensor, error: tf.Tensor, rows: np.ndarray
     ) -> None:
         self.K, self.B, self.noise, self.error, self.rows = K, B, noise, error, rows
-        self.s, self.V = tf.linalg.eigh(K)
+        self.s, self.V = _eigh(K)
         self.s, root = tf.maximum(self.s, 0), noise**-0.5
-        self.l, U = tf.linalg.eigh(root[:, None] * B * root)
+        self.l, U = _eigh(root[:, None] * B * root)
         self.U, self.spectrum = root[:, None] * U, self.l[:, None] * self.s + 1  # [T, T], [T, N]
 
     def whiten(self, V: tf.Tensor) -> tf.Tensor:
@@ -88,6 +88,13 @@ class Kronecker:
 
 
 Solver = Dense | Kronecker
+
+
+def _eigh(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """NaN for a matrix that is not finite, as a Cholesky factor is. TensorFlow's would raise."""
+    finite = tf.reduce_all(tf.math.is_finite(matrix))
+    values, vectors = tf.linalg.eigh(tf.where(finite, matrix, tf.zeros_like(matrix)))
+    return values, tf.where(finite, vectors, tf.constant(np.nan, vectors.dtype))
 
 
 def condition(solver: Solver, cross: tf.Tensor, prior: tf.Tensor) -> MeanAndVariance:

@@ -1,0 +1,99 @@
+"""The ground on which measured shapes give no weight, and where their file seems to stop short."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from pyproj import CRS
+from scipy import ndimage
+
+from ..arrays import Array
+from .grid import Grid
+from .output_grid import square_cells
+from .projection import reproject
+from .raster import Raster
+from .zoning import ZoneColumn, ZoneIndex
+
+_SIDE = 256  # points along the regions' longer side, at which the ground is looked at
+_BLOCKS = (4, 6, 8, 12, 16)  # points on a side, of the blocks in which holes are looked for
+_MOST_MARKS = 2**20
+# A missing tile leaves a hole of so many blocks or more, which fills so much of its bounding box,
+# and so much of the ring around that box has shapes. Country between villages leaves none such.
+_LEAST_HOLE, _FILLED, _BORDERED = 12, 0.7, 0.7
+_BEYOND, _ENOUGH = 0.15, 200  # of the ground past the last shape, where so many points have some
+
+
+class Voids(NamedTuple):
+    share: float  # of the regions' ground that has no weight
+    cut_off: float  # that which lies where the shapes end abruptly
+    regions: Array  # the positions of those that reach it, the most affected first
+
+    @classmethod
+    def of(
+        cls, weights: Raster | ZoneColumn, regions: gpd.GeoSeries, plane: CRS, unit_area: float
+    ) -> "Voids":
+        """The weights were measured on pixels or zones of about `unit_area`."""
+        bounds = reproject(regions, plane).total_bounds
+        size = max(bounds[2:] - bounds[:2]) / _SIDE
+        lattice = square_cells(bounds, size, plane)
+        row, column = np.indices(lattice.shape).reshape(2, -1)
+        points = shapely.points(column + 0.5, row + 0.5)
+        owner = ZoneIndex(lattice.in_pixels(regions)).holding(points).reshape(lattice.shape)
+        if not (inside := owner >= 0).any():
+            return cls(0.0, 0.0, np.empty(0, int))
+        weighs, marks = _weighing(weights, lattice, points)
+        held = weighs | (np.histogramdd(marks.T, [np.arange(n + 1) for n in lattice.shape])[0] > 0)
+        cut = _beyond(held & inside, inside)
+        for block in (block for block in _BLOCKS if (block * size) ** 2 >= unit_area):
+            for hole in _holes(_coarse(held, block) > 0, _coarse(inside, block) > 0.5):
+                cut |= hole.repeat(block, 0).repeat(block, 1)[: len(cut), : cut.shape[1]]
+        sizes = np.bincount(owner[inside], minlength=len(regions))
+        lost = np.bincount(owner[cut & inside], minlength=len(regions)) / sizes.clip(min=1)
+        order = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost)]
+        return cls(1 - float(weighs[inside].mean()), float(cut[inside].mean()), order)
+
+
+def _weighing(weights: Raster | ZoneColumn, lattice: Grid, points: Array) -> tuple[Array, Array]:
+    """Whether each point has weight; and the rows and columns of the units that have, [2, N]."""
+    if isinstance(weights, ZoneColumn):
+        index, some = ZoneIndex(lattice.in_pixels(weights.zoning.shapes)), weights.values > 0
+        marks = shapely.get_coordinates(shapely.point_on_surface(index.zones[some])).T
+        return np.append(some, False)[index.holding(points)].reshape(lattice.shape), marks[::-1]
+    grid, some = weights.grid, weights.bands[0] > 0
+    column, row = np.nan_to_num(grid.pixels(*lattice.centres(lattice.whole, grid.crs)))
+    under = row.astype(int).clip(0, len(some) - 1), column.astype(int).clip(0, some.shape[1] - 1)
+    cells = np.flatnonzero(some)
+    row, column = np.divmod(cells[:: len(cells) // _MOST_MARKS + 1], some.shape[1])
+    places = reproject(
+        gpd.GeoSeries.from_xy(*grid.xy(column + 0.5, row + 0.5), crs=grid.crs), lattice.crs
+    )
+    return some[under], np.array(lattice.pixels(places.x.to_numpy(), places.y.to_numpy()))[::-1]
+
+
+def _coarse(mask: Array, block: int) -> Array:
+    """Its share of each block."""
+    padded = np.pad(mask, [(0, -n % block) for n in mask.shape])
+    return padded.reshape(len(padded) // block, block, -1, block).mean(axis=(1, 3))
+
+
+def _beyond(held: Array, inside: Array) -> Array:
+    """The ground past the last shape on any side, where that is much."""
+    cut = np.zeros(held.shape, bool)
+    for along in np.indices(held.shape) if held.sum() >= _ENOUGH else ():
+        for side in along < along[held].min(), along > along[held].max():
+            if side[inside].mean() > _BEYOND:
+                cut |= side
+    return cut
+
+
+def _holes(held: Array, inside: Array) -> Iterator[Array]:
+    labels, _ = ndimage.label(ndimage.binary_opening(inside & ~held, np.ones((3, 3))))
+    for number, span in enumerate(ndimage.find_objects(labels), 1):
+        hole, box = labels == number, np.zeros(held.shape, bool)
+        box[span] = True
+        ring = ndimage.binary_dilation(box) & ~box & inside
+        square = hole.sum() >= max(_LEAST_HOLE, _FILLED * (box & inside).sum())
+        if square and ring.sum() >= 8 and held[ring].mean() >= _BORDERED:
+            yield hole
