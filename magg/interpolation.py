@@ -110,7 +110,8 @@ def interpolate(
         draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
         seed: of the random numbers. The same seed gives the same result.
         kind: as in `read_bags`, or a dict of kinds by variable. A variable with a kind has no
-            bounds but those that you give. A "proportion" may be in percent. Default: its values tell.
+            bounds but those that you give. A "proportion" may be in percent. Default: its values
+            tell.
         minimum: the least that an average can be, or 0 for an amount; or a dict of them by
             variable. Default: see above.
         maximum: the most, likewise. Default: see above.

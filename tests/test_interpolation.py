@@ -77,3 +77,80 @@ def test_bad_calls_are_refused_before_any_fit(frames):
     for message, options in refusals.items():
         with pytest.raises(magg.InputError, match=message):
             magg.interpolate(source, target, **options)
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    monkeypatch.setattr("magg.interpolation.fit", partial(magg.fit, steps=30))
+
+
+def test_percentages_stay_below_100_unless_the_user_says_that_they_are_none(frames):
+    source, target = frames
+    source = source.assign(served=(90 + 12 * source["age"]).clip(upper=100))
+    with pytest.warns(magg.InputWarning, match="taken for the most that it can be"):
+        found = magg.interpolate(source, target, None, "served")
+    assert 0 <= found["served_lower"].min() < 99 < found["served_upper"].max() <= 100
+    assert magg.interpolate(source, target, None, "served", kind="mean")["served"].max() > 100
+    told = magg.interpolate(source, target, None, "served", maximum={"served": 100.5})
+    assert 100 < told["served_upper"].max() <= 100.5
+
+
+@pytest.mark.slow
+def test_a_proportion_may_be_in_percent(frames, quick):
+    source, target = frames
+    percent = 50 + 20 * source["age"]
+    source = source.assign(percent=percent, share=percent / 100)
+    found = magg.interpolate(source, target, None, ["percent", "share"], kind="proportion")
+    assert_allclose(found["percent_upper"], 100 * found["share_upper"], rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("marker", [np.nan, -9999])
+def test_a_source_with_no_value_adds_nothing_to_the_total_unless_told(frames, quick, marker):
+    source, target = frames[0].copy(), regions(checkerboard(12, 100))
+    source.loc[0, "people"], within = marker, [0, 1, 12, 13]
+    known = source["people"][1:].sum()
+    with pytest.warns(magg.InputWarning, match="no value of 'people': 0. The 4 targets"):
+        found = magg.interpolate(source, target, "people")
+    assert np.flatnonzero(found["people"].isna()).tolist() == within
+    assert found["people_lower"].min() >= 0
+    assert found["people"].sum() == pytest.approx(known, rel=1e-5)
+    missing = "zero" if marker < 0 else "predict"
+    filled = magg.interpolate(source, target, "people", missing=missing)["people"]
+    added = 0 if missing == "zero" else frames[0]["people"][0]
+    assert filled[within].sum() == pytest.approx(added, rel=0.4)
+
+
+@pytest.mark.slow
+def test_targets_that_only_graze_a_source_do_not_get_all_of_it(frames, quick):
+    source = frames[0]
+    some = source.iloc[[0, 8, 10, 21, 31]]
+    target = some[["geometry"]].set_geometry(some.translate(0.5, -0.5))
+    assert_allclose(magg.interpolate(source, target, "people")["people"], some["people"], 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1, 0.01])
+def test_intervals_do_not_jump_when_amounts_stop_being_whole(frames, quick, size):
+    source, target = frames
+    whole = (size * source["people"]).round()
+    source = source.assign(a=whole, b=whole * (1 + 1e-9), c=whole * 1.01)
+    found = magg.interpolate(source, target, [*"abc"][: 2 + (size == 1)])
+    assert_allclose(found["b_sd"], found["a_sd"], rtol=0.15)
+    if size == 1:
+        assert found["c_sd"].mean() == pytest.approx(found["a_sd"].mean(), rel=0.05)
+
+
+def test_what_is_told_of_a_variable_must_suit_it(frames):
+    source, target = frames
+    refusals = {
+        "Name it among the intensive": {"kind": "mean"},
+        "kind names peple": {"kind": {"peple": "count"}},
+        "missing is 'drop'": {"missing": "drop"},
+    }
+    for message, options in refusals.items():
+        with pytest.raises(magg.InputError, match=message):
+            magg.interpolate(source, target, "people", **options)
+    source.loc[3, "people"] = -1
+    with pytest.raises(magg.InputError, match=r'holds -1, .* kind="total"'):
+        magg.interpolate(source, target, "people")

@@ -1,4 +1,4 @@
-"""The public names, arguments and config keys. A released line may never leave surface.txt."""
+"""The public names, arguments and config keys. One that leaves needs its step in CHANGELOG.md."""
 
 import inspect
 from pathlib import Path

@@ -1,13 +1,12 @@
 """The ground on which measured shapes give no weight, and where their file seems to stop short."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import shapely
+from numpy.lib.stride_tricks import sliding_window_view
 from pyproj import CRS
-from scipy import ndimage
 
 from ..arrays import Array
 from .grid import Grid
@@ -17,11 +16,13 @@ from .raster import Raster
 from .zoning import ZoneColumn, ZoneIndex
 
 _SIDE = 256  # points along the regions' longer side, at which the ground is looked at
-_BLOCKS = (4, 6, 8, 12, 16)  # points on a side, of the blocks in which holes are looked for
+_BLOCKS = (2, 3, 4, 5, 6, 8, 10)  # points on a side, of the blocks in which holes are looked for
 _MOST_MARKS = 2**20
-# A missing tile leaves a hole of so many blocks or more, which fills so much of its bounding box,
-# and so much of the ring around that box has shapes. Country between villages leaves none such.
-_LEAST_HOLE, _FILLED, _BORDERED = 12, 0.7, 0.7
+# A missing tile leaves an empty square of so many blocks a side, with shapes in so many of those
+# along two of its sides. Towards open country shapes thin out, and seldom line up so.
+_LINED = {8: 13, 10: 14}
+# Or the square is a lone one: so many of all the other blocks have shapes.
+_LONE = {4: 0.95, 6: 0.8}
 _BEYOND, _ENOUGH = 0.15, 200  # of the ground past the last shape, where so many points have some
 
 
@@ -46,9 +47,11 @@ class Voids(NamedTuple):
         weighs, marks = _weighing(weights, lattice, points)
         held = weighs | (np.histogramdd(marks.T, [np.arange(n + 1) for n in lattice.shape])[0] > 0)
         cut = _beyond(held & inside, inside)
-        for block in (block for block in _BLOCKS if (block * size) ** 2 >= unit_area):
-            for hole in _holes(_coarse(held, block) > 0, _coarse(inside, block) > 0.5):
-                cut |= hole.repeat(block, 0).repeat(block, 1)[: len(cut), : cut.shape[1]]
+        for block in (block for block in _BLOCKS if (block * size) ** 2 >= 0.99 * unit_area):
+            for shift in 0, block // 2:
+                own, within = (_coarse(np.pad(x, [(shift, 0)] * 2), block) for x in (held, inside))
+                holes = _holes(own > 0, within).repeat(block, 0).repeat(block, 1)
+                cut |= holes[shift : shift + len(cut), shift : shift + cut.shape[1]]
         sizes = np.bincount(owner[inside], minlength=len(regions))
         lost = np.bincount(owner[cut & inside], minlength=len(regions)) / sizes.clip(min=1)
         order = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost)]
@@ -88,12 +91,19 @@ def _beyond(held: Array, inside: Array) -> Array:
     return cut
 
 
-def _holes(held: Array, inside: Array) -> Iterator[Array]:
-    labels, _ = ndimage.label(ndimage.binary_opening(inside & ~held, np.ones((3, 3))))
-    for number, span in enumerate(ndimage.find_objects(labels), 1):
-        hole, box = labels == number, np.zeros(held.shape, bool)
-        box[span] = True
-        ring = ndimage.binary_dilation(box) & ~box & inside
-        square = hole.sum() >= max(_LEAST_HOLE, _FILLED * (box & inside).sum())
-        if square and ring.sum() >= 8 and held[ring].mean() >= _BORDERED:
-            yield hole
+def _holes(held: Array, inside: Array) -> Array:
+    """The empty squares that lie mostly `inside` the regions, and are lone or lined with shapes."""
+    holes = np.zeros(held.shape, bool)
+    for side in (side for side in (*_LONE, *_LINED) if side <= min(held.shape)):
+        squares = sliding_window_view(np.pad(held, 1), (side + 2, side + 2))
+        within = sliding_window_view(inside, (side, side)).mean(axis=(2, 3)) > 0.75
+        corners = np.argwhere(within & ~squares[..., 1:-1, 1:-1].any(axis=(2, 3)))
+        empty = squares[corners[:, 0], corners[:, 1]]
+        edges = empty[:, 0, 1:-1], empty[:, -1, 1:-1], empty[:, 1:-1, 0], empty[:, 1:-1, -1]
+        lining = np.sort(np.sum(edges, axis=2), axis=0)[-2:].sum(axis=0)
+        own = np.zeros(held.shape, bool)
+        for top, left in corners[lining >= _LINED.get(side, 0)]:
+            own[top : top + side, left : left + side] = True
+        others = held[~own & (inside > 0.5)]
+        holes |= own & (others.sum() >= _LONE.get(side, 0) * len(others))
+    return holes

@@ -53,8 +53,8 @@ def tell_of_voids(weights: Raster | ZoneColumn, regions: gpd.GeoSeries, units: U
         warnings.warn(message, InputWarning, stacklevel=1)
     if voids.cut_off:
         message = Caution(
-            f"The shapes of the weights {weights.name!r} seem to stop short: they end abruptly at "
-            f"{voids.cut_off:.1%} of the ground, which has none. It lies in: "
+            f"The shapes of the weights {weights.name!r} seem to stop short: they end abruptly, "
+            f"and leave {voids.cut_off:.1%} of the ground or more with none. It lies in: "
             f"{listed(regions.index[voids.regions])}.",
             f'Check that the file is whole. If nothing is there, give them gaps = "{EMPTY}".',
         )

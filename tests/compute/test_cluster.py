@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 
 import distributed
@@ -13,7 +14,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import magg
-from magg.compute import TileStore
+from magg.compute import TileStore, each_tile
+from magg.compute.cluster import _installation, _run
 from tests.app.test_cli import ROOT, magg as command, read
 from tests.compute.country import CONFIG, plain_model
 
@@ -168,3 +170,46 @@ def test_without_dask_one_machine_works_and_a_scheduler_names_the_extra(country)
     )
     assert alone.returncode == 0, alone.stderr
     assert (asked.returncode, "pip install 'magg[cluster]'" in asked.stderr) == (2, True)
+
+
+@pytest.fixture
+def inner_cluster():
+    """In this process, on the loopback address."""
+    options = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as own,
+        distributed.Client(own, set_as_default=False) as client,
+    ):
+        yield own.workers[0], client
+
+
+def test_a_paused_worker_is_named_and_not_waited_for_for_ever(inner_cluster, monkeypatch, capsys):
+    worker, client = inner_cluster
+    monkeypatch.setattr("magg.compute.cluster._TO_ASK_AGAIN", 0.25)
+    monkeypatch.setattr("magg.compute.cluster._FOR_A_WORKER", 1.5)
+    worker.memory_manager.memory_pause_fraction = 1e-9
+    with magg.Compute(client), pytest.raises(ConnectionError, match="1 that Dask has paused"):
+        while client.scheduler_info(n_workers=-1)["workers"][worker.address]["status"] != "paused":
+            time.sleep(0.05)
+        list(each_tile("Waiting", lambda tile: {}, [0]))
+    assert "paused, as it does when memory is short; waiting" in capsys.readouterr().err
+
+
+def test_a_worker_with_another_python_is_refused_before_it_loads_any_bytecode():
+    ours, python = _installation(), "Python {}.{}".format(*sys.version_info)
+    with pytest.raises(magg.InputError, match=f"on Python 3.9, and the Dask worker .* {python}"):
+        _run("task", ours.replace(python, "Python 3.9"), b"no pickle", b"")
+
+
+def test_a_worker_that_finds_no_gpu_beside_cudas_wheels_says_so(inner_cluster, monkeypatch):
+    monkeypatch.setattr("magg.devices.missing_gpu", lambda: "No GPU.")
+    said = []
+    monkeypatch.setattr("distributed.warn", lambda *given: said.append(given))
+    with magg.Compute(inner_cluster[1]):
+        list(each_tile("Mapping", lambda tile: {}, [0, 1]))
+    assert [(text[-7:], kind) for text, kind in said] == [("No GPU.", magg.InputWarning)]

@@ -158,3 +158,21 @@ def test_dates_are_read_only_where_they_have_one_reading():
     assert read_times(["01/02/1970", "01/13/1970"], "")[0].tolist() == [1, 12]
     with pytest.raises(InputError, match="cannot be read"):
         read_times(["01/02/1970", "03/02/1970"], "")
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "a * 1" + "0" * 400,
+        "a * 1" + "0" * 5000,
+        "a * 1e999",
+        "9 ** 9 ** 9",
+        "a" + " + a" * 2000,
+        "-" * 9000 + "a",
+    ],
+    ids=["huge", "huger", "infinite", "power", "long", "deep"],
+)
+def test_a_huge_formula_is_an_error(formula):
+    table = pd.DataFrame({"x": [0, 1], "y": [0, 1], "a": [1.0, 2.0]})
+    with pytest.raises(magg.InputError, match="formula"):
+        magg.read_points(table, response="b", derived={"b": formula})

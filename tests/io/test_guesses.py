@@ -192,7 +192,7 @@ def weighed_by(xy, on_zones=False, **options):
 @pytest.mark.parametrize("on_zones", [False, True])
 def test_footprints_say_what_they_force_to_zero_and_where_a_tile_is_missing(rng, on_zones):
     xy = houses(rng, 4000)
-    xy = xy[~((xy > [30, 20]) & (xy < [40, 30])).all(axis=1)]
+    xy = xy[~((xy > [24, 20] if on_zones else xy > [30, 26]) & (xy < [40, 36])).all(axis=1)]
     with cautioned("It lies in: r4") as caught:
         bags = weighed_by(xy, on_zones)
     weights = bags.landscape.weights

@@ -261,3 +261,19 @@ def test_tiles_are_made_where_the_smallest_floats_are_not_taken_for_0():
     tile = head.Tile(*[np.zeros(2)] * len(head.Tile._fields))
     items = ((np.nextafter(0.0, 1.0) > 0, tile) for _ in range(8))
     assert [kept for kept, _ in feeding.prefetched(items)] == [True] * 8
+
+
+@pytest.mark.parametrize("error", ["Unavailable", "FailedPrecondition", "Internal", "NotFound"])
+def test_a_map_goes_on_without_xla_whatever_that_raises(monkeypatch, error):
+    def fail(*_):
+        raise getattr(tf.errors, f"{error}Error")(None, None, "No PTX compiler")
+
+    def compiled(function, recipe, *given, usual=head.compiled, **static):
+        return fail if recipe.jit or always else usual(function, recipe, *given, **static)
+
+    always = False
+    monkeypatch.setattr(head, "compiled", compiled)
+    Problem("count", jit=True).check()
+    always = True
+    with pytest.raises(tf.errors.OpError, match="No PTX"):
+        Problem("count", jit=True).check()

@@ -4,23 +4,33 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import magg
 
 STORED = Path(__file__).parents[1] / "stored"
-FIRST, SECOND = STORED / "format-1-defaults", STORED / "format-2"
+FIRST, SECOND, THIRD = (STORED / f"format-{name}" for name in ("1-defaults", 2, 3))
 
 
 @pytest.mark.parametrize("kind", ["count", "mean"])
-@pytest.mark.parametrize("folder", [FIRST, SECOND], ids=["1", "2"])
+@pytest.mark.parametrize("folder", [FIRST, SECOND, THIRD], ids=["1", "2", "3"])
 def test_a_stored_model_keeps_its_map(folder, kind):
     model, bags = (magg.load(folder / f"{kind}-{part}.magg") for part in ("model", "bags"))
     maps, expected = magg.disaggregate(model, bags), np.load(folder / f"{kind}-map.npy")
     assert_allclose(maps["mean"], expected[0], rtol=0.05, atol=0.02)
     assert maps["sd"].mean() == pytest.approx(expected[1].mean(), rel=0.03)
     assert (model.scatter is None) == (folder is FIRST)
+    assert bool(model.layout.support) == (folder is THIRD)
+
+
+def test_format_3_holds_what_a_model_has_seen_and_how_points_were_read():
+    model, bags = (magg.load(THIRD / f"mean-{part}.magg") for part in ("model", "bags"))
+    support, values = model.layout.support["y"], bags.layers["v"].values
+    assert (support.observations, support.ranges) == (16, {"v": (values.min(), values.max())})
+    new = pd.DataFrame({"x": [2], "y": [2], "won": ["7,125"]})
+    assert_allclose(magg.read_points(new, like=magg.load(THIRD / "points-bags.magg")).y, 0.07125)
 
 
 @pytest.mark.parametrize(("kind", "steps"), [("count", 25), ("mean", 4)])

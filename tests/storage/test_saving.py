@@ -136,3 +136,29 @@ def test_format_1_checkpoints_and_stores_still_open(tmp_path):
     assert steps == [27]
     assert history.objective[-2:].min() > history.objective[:2].max()
     assert history.objective[-1] == pytest.approx(history.objective[24], rel=0.1)
+
+
+def npy(header):
+    return b"\x93NUMPY\x01\x00" + len(header).to_bytes(2, "little") + header.encode()
+
+
+@pytest.mark.parametrize(
+    ("content", "array"),
+    [
+        ("[" * 100_000 + "]" * 100_000, ""),
+        ('{"same": ' * 900 + "0" + "}" * 900, ""),
+        ("9" * 5000, ""),
+        (None, f"{{'descr': '<f8', 'fortran_order': False, 'shape': ({10**13},)}}"),
+        (None, f"{{'descr': '<f8', 'fortran_order': False, 'shape': ({10**30}, 0)}}"),
+        (None, "{'descr': " + "(" * 5000),
+        (None, " " * 60_000),
+    ],
+    ids=["nested", "nested less", "long", "huge", "huger", "unclosed", "long header"],
+)
+def test_a_huge_header_or_deep_nesting_is_an_error(tmp_path, content, array):
+    content = content or '{"array": 0, "scalar": false}'
+    with zipfile.ZipFile(tmp_path / "model.magg", "w") as archive:
+        archive.writestr("magg.json", f'{{"format": 2, "content": {content}}}')
+        archive.writestr("0.npy", npy(array))
+    with pytest.raises(magg.InputError, match="not a file that magg wrote"):
+        magg.load(tmp_path / "model.magg")
