@@ -37,7 +37,7 @@ class Voids(NamedTuple):
     ) -> "Voids":
         """The weights were measured on pixels or zones of about `unit_area`."""
         bounds = reproject(regions, plane).total_bounds
-        size = max(bounds[2:] - bounds[:2]) / _SIDE
+        size = max(bounds[2:] - bounds[:2]) / _SIDE or 1.0  # a lone point has no extent
         lattice = square_cells(bounds, size, plane)
         row, column = np.indices(lattice.shape).reshape(2, -1)
         points = shapely.points(column + 0.5, row + 0.5)
