@@ -132,7 +132,7 @@ class Folder(NamedTuple):
 
     def check_inputs(self, config: Config) -> None:
         """Refuse a job that reads a file with the name and the place of a result."""
-        named = [Path(str(path).replace("{time}", "*")) for path in config.paths]
+        named = [Path(str(path).replace("{time}", "[0-9]*")) for path in config.paths]
         inputs = {file.resolve() for path in named for file in _files_of(path)}
         patterns = [path.resolve() for path in named if is_pattern(path)]
         for name in (*_FILES, UNFINISHED, _COEFFICIENTS):

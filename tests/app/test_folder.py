@@ -11,6 +11,7 @@ import pytest
 import rasterio.shutil
 from numpy.testing import assert_allclose
 
+from magg.app.config import Config, tomllib
 from magg.app.demo import place_inputs
 from magg.app.folder import Folder
 from magg.errors import InputError
@@ -197,3 +198,15 @@ def test_zones_whose_results_would_not_fit_are_refused_before_the_fit(out, count
     result = run(out)
     assert (result.exit_code, "Fitt" in result.output) == (status, not status)
     assert ("1,999 fields" in result.output) == bool(status)
+
+
+def test_a_raster_of_one_time_is_an_input_too_and_its_folder_may_take_the_results(out):
+    def check(path):
+        config = tomllib.loads(CONFIG.replace("v.tif", path))
+        Folder(out).check_inputs(Config.model_validate(config, context=out.parent))
+
+    write_tif(out / "mean.tif", read(out.parent / "v.tif"))
+    rasterio.shutil.copy(out / "mean.tif", out.parent / "v_2020.vrt", driver="VRT")
+    check("out/{time}.tif")
+    with pytest.raises(InputError, match="would replace an input"):
+        check("v_{time}.vrt")
