@@ -83,14 +83,14 @@ class Folder(NamedTuple):
                 raise InputError(f"{own} is a file. Move it, or give another --out.")
             held = (f"{_COEFFICIENTS}/{path.name}" for path in own.glob("*.tif"))
             names += [name for name in held if re.fullmatch(_OF_A_COEFFICIENT, name)]
-        self.replaced_by(names, model)
+        self.make_way_for(names, model)
         if model is None and os.path.lexists(self.path / UNFINISHED):
             try:
                 check_archive(self.path / UNFINISHED)
             except InputError:
                 self.refuse([UNFINISHED])
 
-    def replaced_by(self, names: Iterable[str], model: Path | None) -> list[str]:
+    def make_way_for(self, names: Iterable[str], model: Path | None) -> list[str]:
         """The last run's results, which make way for these. Any other file in their way is refused.
 
         A `model` that already lies in its place is copied over itself, so nothing of it is lost.
@@ -104,7 +104,7 @@ class Folder(NamedTuple):
         return earlier
 
     def refuse(self, names: list[str]) -> None:
-        """Some files that are the user's, and would be replaced."""
+        """Refuse to replace some files of the user's, unless they are to be overwritten."""
         if names and not self.overwrite:
             raise InputError(
                 f"In {self.path}, magg did not write these files, or they have changed since: "
@@ -133,7 +133,7 @@ class Folder(NamedTuple):
     def check_inputs(self, config: Config) -> None:
         """Refuse a job that reads a file with the name and the place of a result."""
         named = [Path(str(path).replace("{time}", "[0-9]*")) for path in config.paths]
-        inputs = {file.resolve() for path in named for file in _files_of(path)}
+        inputs = {file for path in named for file in _files_of(path)}
         patterns = [path.resolve() for path in named if is_pattern(path)]
         for name in (*_FILES, UNFINISHED, _COEFFICIENTS):
             own = (self.path / name).resolve()

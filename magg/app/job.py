@@ -101,7 +101,7 @@ class Job(NamedTuple):
     ) -> None:
         with self.clock("map"):
             results = predict(model, self.config, self.inputs)._replace(checks=checks, truth=truth)
-        with staged(self.out, partial(self.folder.replaced_by, model=saved)) as scratch:
+        with staged(self.out, partial(self.folder.make_way_for, model=saved)) as scratch:
             with self.clock("write"):
                 shutil.copyfile(saved, scratch / MODEL)
                 results = write_results(results, scratch)

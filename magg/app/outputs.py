@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from ..columns import distinct_names
-from ..errors import InputError
 from ..geometry.grid import Grid
 from ..io.geopackage import encoded, write_polygons
 from ..io.geotiffs import read_overviews, write_rasters
@@ -47,10 +46,7 @@ def rehearse_zones(config: Config, inputs: Inputs) -> None:
         return
     results = 5 + (config.output.threshold is not None)
     results *= len(inputs.bags.by_target_and_time())
-    try:
-        encoded(inputs.zones, results)
-    except OSError as error:
-        raise InputError(str(error)) from error
+    encoded(inputs.zones, results)
 
 
 def _write_coefficients(maps: xr.Dataset, grid: Grid, response: str, folder: Path) -> xr.Dataset:

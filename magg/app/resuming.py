@@ -25,9 +25,9 @@ _OF_A_MODEL = "sums", "map", "zones"  # the stages whose tiles are of no use wit
 def fit_key(config: Config, inputs: Inputs) -> str:
     """It changes with the code, the bags, and any setting but those that only act after the fit."""
     settings = config.model_dump(mode="json", exclude={"output", "validation", "compute"})
-    bags = [replace(own, landscapes=()) for own in (inputs.bags, inputs.fitted)]
+    bags = [replace(own, landscapes=()) for own in dict.fromkeys([inputs.bags, inputs.fitted])]
     grounds = [(ground.checksum, ground.regions) for ground in inputs.bags.landscapes]
-    return digest(software(), settings, bags[: 1 + (inputs.fitted is not inputs.bags)], grounds)
+    return digest(software(), settings, bags, grounds)
 
 
 def record_fit(out: Path, key: str, history: History, notes: list[str]) -> None:

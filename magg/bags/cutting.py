@@ -43,6 +43,7 @@ def cut_bags(
     rasters, exposure, shapes = landscape.covariates, landscape.weights, landscape.regions
     outlines = landscape.grid.in_pixels(shapes)
     parcels = landscape.parcels(outlines, landscape.grid)
+    areas = pd.Series(shapely.area(outlines), shapes.index)
     zoned = covered_shares(landscape, parcels, unused, rules)
     used = [one for one in rasters if not isinstance(one, ZoneColumn)]
     used = [one for one in used if unused.isdisjoint(one.columns)]
@@ -52,13 +53,13 @@ def cut_bags(
         if isinstance(one, ZoneColumn):
             coverage[one.name] = zoned[landscape.zoning_of(one)]
         elif one in surveys:
-            coverage[one.name] = _judged(one, landscape, surveys[one], rules)
+            coverage[one.name] = _judged(one.name, surveys[one], areas, rules)
         elif one in used:
             mask = (
                 touched(exposure, one.grid) if exposure and landscape.downsample == "max" else None
             )
             own, survey = _own_layer(one, landscape, mask)
-            coverage[one.name] = _judged(one, landscape, survey, rules)
+            coverage[one.name] = _judged(one.name, survey, areas, rules)
             if not ((exposure and mask is None) or landscape.excluded):
                 layers[one.name] = own
     overlay, overview = _overlay(landscape, outlines, parcels)
@@ -73,7 +74,8 @@ def cut_bags(
         else:
             own, survey = _own_layer(exposure, landscape, fill=False)
             exact = np.bincount(own.bag, own.values[:, 0] * own.pixels, len(own))
-        coverage[f"{exposure.name} (weights)"] = _judged(exposure, landscape, survey, rules)
+        shares = _judged(exposure.name, survey, areas, rules, weights=True)
+        coverage[f"{exposure.name} (weights)"] = shares
         if not landscape.excluded:  # its own pixels give the exact weight
             totals = np.where(totals == 0, 0, exact)  # unless it is a sliver that holds no centre
     table = pd.DataFrame(coverage, index=shapes.index)
@@ -185,18 +187,20 @@ def _pixels(
     return row, column, share, area, *raster.at(row, column)
 
 
-def _judged(raster: Raster, landscape: Landscape, survey: Survey, rules: GapRules | None) -> Array:
-    """The covered shares, once any gaps have been refused or warned of."""
-    ids, weights = landscape.regions.index, raster is landscape.weights
+def _judged(
+    name: str, survey: Survey, areas: pd.Series, rules: GapRules | None, weights: bool = False
+) -> Array:
+    """The covered shares, once any gaps have been refused or warned of. `areas` are by region."""
     if not weights and (survey.distances > _REACH).any():
         raise InputError(
-            f"{raster.name!r} has no data in these regions: {listed(ids[survey.distances > 0])}. "
+            f"{name!r} has no data in these regions: {listed(areas.index[survey.distances > 0])}. "
             "Give a raster that covers them, or drop them."
         )
     if rules and (count := int(survey.gaps.sum())):
-        regions = np.sum(survey.shares < 1)
-        found = f"{raster.name!r} has no data in {count:,} pixels of {regions} regions"
+        found = f"{name!r} has no data in {count:,} pixels of {np.sum(survey.shares < 1)} regions"
         gaps = Gaps(found, survey.shares, survey.holes)
-        areas = pd.Series(shapely.area(landscape.grid.in_pixels(landscape.regions)), ids)
-        rules.of_weights(gaps, areas) if weights else rules.of_covariate(raster.name, gaps, areas)
+        if weights:
+            rules.of_weights(gaps, areas)
+        else:
+            rules.of_covariate(name, gaps, areas)
     return survey.shares

@@ -19,7 +19,7 @@ _FILLED_MAP, _FILLED_REGION = 0.02, 0.25  # shares beyond which a covariate's ar
 
 
 def is_hole(away: Array, share: Array) -> Array:
-    """Of pixels so far from the data, and with so much in a region.
+    """Whether pixels lie in a hole, by their distance from the data and their share in a region.
 
     A raster that was clipped to the regions lacks some pixels on their rim, and those are none.
     """
@@ -27,7 +27,7 @@ def is_hole(away: Array, share: Array) -> Array:
 
 
 class Gaps(NamedTuple):
-    """Those of one source."""
+    """Where one covariate, or the weights, has no data."""
 
     found: str  # in words, with no full stop
     covered: Array  # [B]: the share of each region that has data
@@ -37,10 +37,10 @@ class Gaps(NamedTuple):
 class GapRules(NamedTuple):
     """What is known of a job, by which its gaps are judged."""
 
-    filled: Set[str] = frozenset()  # the covariates whose gaps are to take the nearest value
-    empty: bool = False  # whether gaps in the weights are empty ground
-    amounts: bool = False  # whether a count or a total is mapped, which is 0 where nothing weighs
-    weighted: bool = False  # whether some ground may have no weight, and so need no covariates
+    filled: Set[str]  # the covariates whose gaps are to take the nearest value
+    empty: bool  # whether gaps in the weights are empty ground
+    amounts: bool  # whether a count or a total is mapped, which is 0 where nothing weighs
+    weighted: bool  # whether some ground may have no weight, and so need no covariates
 
     def of_weights(self, gaps: Gaps, areas: pd.Series) -> None:
         """`areas` are the regions', by id."""

@@ -41,7 +41,7 @@ def covered_shares(
         if not rules:
             continue
         for column in users:
-            gaps = _gaps_of(column, landscape, parcels, column is weights)
+            gaps = _gaps_of(column, landscape, parcels, areas)
             if gaps and column is weights:
                 rules.of_weights(gaps, pd.Series(whole, ids))
             elif gaps:
@@ -52,11 +52,11 @@ def covered_shares(
 
 
 def _gaps_of(
-    column: ZoneColumn, landscape: Landscape, parcels: Parcels, weights: bool
+    column: ZoneColumn, landscape: Landscape, parcels: Parcels, areas: Array
 ) -> Gaps | None:
-    """The ground between its zones, and those of them whose cell is empty."""
+    """The ground between its zones, and any whose cell is empty. `areas` are the parcels'."""
     k, count = landscape.zoning_of(column), len(landscape.regions)
-    between, zone, areas = parcels.gap[:, k], parcels.zone[:, k], shapely.area(parcels.shapes)
+    between, zone = parcels.gap[:, k], parcels.zone[:, k]
 
     def share(parts: Array) -> Array:
         return np.bincount(parcels.owner, areas * parts, count) / np.bincount(parcels.owner, areas)
@@ -72,7 +72,7 @@ def _gaps_of(
         findings.append(f"{column.name!r} of {name} is empty in {len(zones):,} zones ({rows})")
     # A thin gap is of borders that were drawn apart. And the smallest zone may weigh the most.
     holes = share(empty | (between & (shapely.length(parcels.shapes) ** 2 <= _THIN * areas)))
-    if weights:
+    if column is landscape.weights:
         mostly_inside = areas > 0.5 * column.zoning.on(landscape.grid).areas[zone]
         holes[parcels.owner[empty & mostly_inside]] = 1
     return Gaps(", and ".join(findings), 1 - share(between | empty), holes)

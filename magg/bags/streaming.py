@@ -66,7 +66,7 @@ def sampled_pieces(landscape: Landscape, parcels: Parcels) -> tuple[OverlayPiece
     task = _Sampler(landscape.for_tiles(), parcels, block)
 
     def key() -> str:
-        return digest(landscape.checksum, landscape.sample, tiling.key, parcels[1:], block)
+        return digest(landscape.checksum, tiling.key, parcels[1:], block)
 
     last = np.zeros(count, int)
     for number, (_, near) in enumerate(tiling.tiles):

@@ -22,7 +22,7 @@ _UNITS = "Check that it has the units that were fitted"
 
 
 class Support(NamedTuple):
-    """Of one target. A value is informed if a twentieth of some observed region reaches it."""
+    """What the fitted regions of one target inform: the values that a twentieth of one reaches."""
 
     observations: int  # regions or points
     ranges: dict[str, tuple[float, float]]  # that are informed, by column
@@ -46,7 +46,7 @@ class Support(NamedTuple):
         return support
 
     def hidden(self, bags: BagData) -> list[Caution]:
-        """Of covariates that vary almost only within the regions."""
+        """Cautions about covariates that vary almost only within the regions."""
         slight = [name for name, share in self.between.items() if share < _LEAST_BETWEEN]
         return [
             Caution(
@@ -100,7 +100,7 @@ class Support(NamedTuple):
 
 
 def other_units(bags: BagData, scaling: Scaling, anywhere: bool = False) -> list[Caution]:
-    """Of covariates whose level or spread is far from that on which a model was `scaling`d.
+    """Cautions about covariates whose level or spread is far from that in a model's `scaling`.
 
     That shows metres given for feet, which lie within the fitted range. A part of the ground, or
     one of several times, may differ in any case. So it is said only of the same ground, unless

@@ -17,7 +17,7 @@ from pyproj import CRS
 def digest(*parts: Any) -> str:
     """A name that changes with any of some arrays, shapes, texts, numbers and containers of them.
 
-    Of a dataclass every field counts, so one that is added later cannot be forgotten.
+    Of a dataclass the type and every field count, so one that is added later is not forgotten.
     """
     state = hashlib.sha256()
 
@@ -30,6 +30,7 @@ def digest(*parts: Any) -> str:
             for inner in part.items() if isinstance(part, Mapping) else part:
                 add(inner)
         elif is_dataclass(part):
+            add(type(part).__name__)
             add({one.name: getattr(part, one.name) for one in fields(part) if one.init})
         elif isinstance(part, gpd.GeoSeries):
             add([part.to_wkb().to_numpy(), part.index.to_numpy(), part.crs])
@@ -52,7 +53,7 @@ def own_code() -> str:
 
 @cache
 def software() -> str:
-    """That, with the versions of all the libraries that magg needs."""
+    """A digest of `own_code` and the versions of all the libraries that magg needs."""
     needed = (line for line in metadata.requires("magg") or () if ";" not in line)
     names = sorted(re.split(r"[^\w.-]", line)[0] for line in needed)
     versions = [[one.version for one in metadata.distributions(name=name)] for name in names]

@@ -44,7 +44,7 @@ def steps_in(band: Array) -> Array:
 def are_classes(
     name: str, codes: Array, count: int, steps: Array | None = None, legend: str = ""
 ) -> bool:
-    """Of `count` values, with the `whole_values` and for a raster the `steps_in` them.
+    """Whether `count` values are classes, by their `whole_values` and any `steps_in` them.
 
     `legend` names what its file has that maps of classes have. Two values are the same to the
     model either way. A guess is a caution, and where there is no safe one the user is asked.

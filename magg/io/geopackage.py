@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns import distinct_names
-from ..errors import InputWarning, listed
+from ..errors import InputError, InputWarning, listed
 
 KEY, _SHAPE = "magg_row", "geom"  # the columns that a GeoPackage of ours keeps for itself
 _MOST_FIELDS = 1998  # SQLite's 2,000 columns, less those two
@@ -46,10 +46,8 @@ def _storable(cells: pd.Series) -> pd.Series:
         return gpd.GeoSeries(cells).to_wkt()
     if dtype == np.float16:
         return cells.astype(np.float32)
-    if dtype.kind == "u" and dtype.itemsize == 8 and not (cells >= 2**63).any():
-        return cells.astype("Int64")
     if dtype.kind == "u" and dtype.itemsize == 8:
-        return cells.astype("string")
+        return cells.astype("string" if (cells >= 2**63).any() else "Int64")
     if dtype.kind in "mc" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
         return cells.astype(str).mask(cells.isna())
     return cells
@@ -58,7 +56,7 @@ def _storable(cells: pd.Series) -> pd.Series:
 def encoded(frame: gpd.GeoDataFrame, spare: int = 0, layer: str = "zones") -> memoryview:
     """The file's bytes, if it has room for so many `spare` fields as well."""
     if (count := frame.shape[1] - 1 + spare) > _MOST_FIELDS:
-        raise OSError(
+        raise InputError(
             f"{layer}.gpkg would have {count:,} fields, {spare:,} of them results, and a "
             f"GeoPackage holds {_MOST_FIELDS:,}. Give zones with fewer columns, or fewer targets "
             "or times."
@@ -70,7 +68,7 @@ def encoded(frame: gpd.GeoDataFrame, spare: int = 0, layer: str = "zones") -> me
         for_geopackage(frame).to_file(file, driver="GPKG", **options)
     except (RuntimeError, ValueError, TypeError, OverflowError) as error:
         message = f"{layer}.gpkg cannot be written: {error}. Drop or mend that column."
-        raise OSError(message) from error
+        raise InputError(message) from error
     return file.getbuffer()
 
 

@@ -140,7 +140,7 @@ class Integrator:
         size = max(cells, len(bags.matched("A map").values))
         self.averager = averager(expansion, scatter=scatter, size=size, seed=seed)
         known = [getattr(bags, name) for name in PER_BAG], bags.bounds, self.masked
-        self._settings = kind.name, repr(link), dtype, draws, seed, self.conserve, mirrored, known
+        self._settings = kind.name, link, dtype, draws, seed, self.conserve, mirrored, known
 
     def within(self, values: Array) -> Array:
         """Sums of values that lie within the bounds can pass them by a last digit. These do not."""
@@ -182,7 +182,7 @@ def surface_of(
 
 
 def _warn_of_other_ground(model: Model, bags: BagData) -> None:
-    """Of covariates so unlike the fitted ones that the map is of no use."""
+    """Warn of covariates so unlike the fitted ones that the map is of no use."""
     if model.layout is None:
         return
     support, gp = model.layout.support_of(bags.response), supports(model, GaussianProcess)

@@ -108,11 +108,11 @@ def fit(
         require(model, Optimisable, "Give no checkpoint, tensorboard or callbacks.")
     bags, cluster = _bags_for(model, bags), Cluster(strategy_for(strategy))
     warn_of_missing_gpu()
-    count = sum(store.observed().values()) if store else len(bags.observed())
+    seen = bags.observed()
+    count = sum(store.observed().values()) if store else len(seen)
     stepped = {"a store": store, "jit": jit, "a strategy": cluster.strategy}
     stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
     optimizer = _choose(model, optimizer, [k for k, v in stepped.items() if v], batch_size, count)
-    seen = bags.observed()
     layout = store.layout if store and store.layout else Layout.of(seen)
     model.layout = layout.fitted_to(seen, store.observed() if store else None)
     model.plane = bags.plane
