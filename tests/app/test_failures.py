@@ -114,3 +114,9 @@ def test_a_name_that_the_console_cannot_show(tmp_path):
     ascii = os.environ | {"PYTHONIOENCODING": "ascii"}
     done = subprocess.run(command, env=ascii, capture_output=True, check=True)
     assert rb"wysoko\u015b\u0107: 400 pixels" in done.stdout
+
+
+@pytest.mark.parametrize("value", ["9" * 5000, "[" * 5000 + "]" * 5000], ids=["huge", "deep"])
+def test_a_huge_number_or_deep_nesting_in_a_config_is_an_error(tmp_path, value):
+    result = run(tmp_path, f"{CONFIG}[training]\nsteps = {value}", "check")
+    assert (result.exit_code, "a huge number, or is nested too deep" in result.output) == (2, True)

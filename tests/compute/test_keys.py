@@ -15,6 +15,7 @@ from magg.app.job import predict
 from magg.app.resuming import fit_key
 from magg.app.sections import Weights
 from magg.compute import digest, kept_tiles
+from magg.kinds.links import Logit, Probit
 from tests.compute.country import SIDE, Country, lower_limits, plain_model
 from tests.making import raster, voronoi
 
@@ -231,3 +232,7 @@ def test_nothing_is_used_that_other_code_has_kept(files, tmp_path, monkeypatch):
     for module in "compute.runner", "app.resuming":  # which would keep its first answer
         monkeypatch.setattr(f"magg.{module}.software", magg.compute.keys.software.__wrapped__)
     assert not set(before) & set(kept())
+
+
+def test_a_digest_tells_apart_types_that_have_the_same_fields():
+    assert digest(Logit()) == digest(Logit()) != digest(Probit())

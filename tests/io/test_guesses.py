@@ -12,6 +12,8 @@ import shapely
 from numpy.testing import assert_allclose
 
 import magg
+from magg.app.config import read_config
+from magg.app.inputs import read_inputs
 from magg.errors import Caution
 from magg.simulate import field
 from tests.compute.country import lower_limits, write_tiles
@@ -248,3 +250,29 @@ def test_the_other_guesses_that_can_matter_are_cautions(rng):
     for words, read in reads.items():
         with cautioned(words):
             read()
+
+
+def test_columns_of_pixel_tables_are_judged_alike(tmp_path):
+    def read(told=""):
+        (tmp_path / "c.toml").write_text(
+            'observations = { path = "y.csv", id = "id", response = "y", kind = "mean" }\n'
+            f'[[covariates]]\npath = "pixels.csv"\ncolumns = ["use", "height"]\n{told}'
+        )
+        return read_inputs(read_config(tmp_path / "c.toml")).bags
+
+    FRAME[["id", "y"]].to_csv(tmp_path / "y.csv", index=False)
+    pixels = {"id": [*FRAME["id"]] * 4, "use": np.arange(36) % 4, "height": np.arange(36)}
+    pd.DataFrame(pixels).to_csv(tmp_path / "pixels.csv", index=False)
+    with cautioned("'use' holds only 4"):
+        assert read().categorical == ("use",)
+    with cautioned():
+        assert read("categorical = false").categorical == ()
+
+
+def test_a_tile_index_with_no_nodata_value_is_refused_unless_its_gaps_are_empty(tmp_path):
+    tile, index = write_tif(tmp_path / "w.tif", np.ones((SIDE, SIDE))), tmp_path / "w.gti.gpkg"
+    regions([box(0, 0, SIDE, SIDE)]).assign(location=str(tile)).to_file(index)
+    for given in {"covariates": index}, {"covariates": V, "weights": index}:
+        with pytest.raises(magg.InputError, match="gdaltindex -nodata"):
+            bags_of(FRAME, **given)
+    assert_allclose(bags_of(FRAME, V, weights=magg.Covariate(index, gaps="empty")).exposure, 400)

@@ -97,3 +97,11 @@ def test_a_mark_in_successes_is_for_thousands_and_one_in_shares_is_not(tmp_path,
     pd.DataFrame({"id": frame["id"], "y": cells.split(), "n": 4000}).to_csv(path, index=False)
     bags = bags_of(frame, raster(np.eye(4)), table=path, **OPTIONS)
     assert_allclose(bags.y, shares or [*map(float, cells.split())])
+
+
+def test_new_points_may_be_told_what_the_fitted_ones_showed():
+    table = pd.DataFrame({"x": [0, 1], "y": 0.0, "won": [40, 150], "n": 1000})
+    fitted = magg.read_points(table, response="won", **OPTIONS)
+    with pytest.raises(magg.InputError, match="given_as"):
+        magg.read_points(table[:1], like=fitted)
+    assert_allclose(magg.read_points(table[:1], like=fitted, given_as="successes").y, 0.04)
