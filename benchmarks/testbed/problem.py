@@ -29,7 +29,7 @@ class Problem:
     grid: Grid  # on which covariates are added
     inside: np.ndarray | None = None  # [H, W]
     zones: gpd.GeoDataFrame | None = None
-    weights: Path | None = None
+    weights: Path | magg.Covariate | None = None
 
     def bags(self) -> magg.BagData:
         trials = "trials" if "trials" in self.regions else None

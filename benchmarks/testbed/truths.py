@@ -92,8 +92,8 @@ def olinda() -> Problem:
     return Problem("count", "misplaced", *units, seen, covariates, grid, None, tracts[["geometry"]])
 
 
-def described(case: str) -> Problem:
-    """One of the folders that have a case.json."""
+def described(case: str, burnt: bool = False) -> Problem:
+    """One of the folders that have a case.json. Zones' columns may be `burnt` into rasters."""
     about = json.loads(data(case, "case.json").read_text())
     regions, kind = gpd.read_file(data(case, "regions.gpkg")), about["kind"]
     covariates = [
@@ -105,10 +105,17 @@ def described(case: str) -> Problem:
         truth = band(data(case, "truth.tif"))
         return on_cells(kind, about["metric"], truth, grid, regions, covariates)
     zones, truth = gpd.read_file(data(case, "fine.gpkg")), pd.read_csv(data(case, "truth.csv"))["y"]
-    size = zones["trials" if kind == "proportion" else "exposure"].to_numpy(float)
+    weights = next((name for name in ("trials", "exposure") if name in zones), None)
+    size = (zones[weights] if weights else zones.area).to_numpy(float)
     truth = truth.to_numpy(float) / (size if kind == "proportion" else 1)
     units = truth, size, pd.Index(regions["region"]).get_indexer(zones["region"])
-    rest = tuple(covariates), grid, None, zones[["geometry"]], data(case, about["weights"])
+    if burnt:
+        weighing = data(case, about["weights"])
+    else:
+        classes = about["categorical_columns"] or False
+        covariates = [Covariate(zones, columns=about["columns"], categorical=classes)]
+        weighing = Covariate(zones, columns=weights) if about["weights"] else None
+    rest = tuple(covariates), grid, None, zones[["geometry"]], weighing
     return Problem(kind, about["metric"], *units, regions, *rest).with_truth(truth)
 
 
@@ -175,8 +182,8 @@ REAL = {
     "olinda": olinda,
     "dew_point": dew_point,
     "rosas": partial(described, "rosas_corn"),
-    "poland": partial(described, "poland_votes"),
-    "glasgow": partial(described, "glasgow_admissions"),
+    "poland": partial(described, "poland_votes", burnt=True),
+    "glasgow": partial(described, "glasgow_admissions", burnt=True),
     "barro": barro,
 }
 STAND_INS = {
