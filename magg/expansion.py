@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,18 +21,10 @@ class Lookup(NamedTuple):
     given: Any = 0.0  # [N, 1] or [N, 1 + S]: what no table holds
 
 
-class Plane(NamedTuple):
-    """The lattice of a field that nothing multiplies."""
-
-    dims: tuple[int, ...]  # the columns of its x and y
-    step: float
-    nodes: Callable[[], Array]  # [G, D]
-
-
 class Part(NamedTuple):
     at: Callable[[Array], Lookup]
     table: Any = None  # [G, 1 + S]: the mean, then the draws. None if all is given
-    plane: Plane | None = None
+    reads: tuple[int, ...] = ()  # the columns, if it is one term of a kernel; no time or target
 
 
 class Design(NamedTuple):
@@ -59,23 +51,6 @@ class Expansion:
             f, leftover = f + given + (0 if basis is None else basis @ part.table), leftover + own
         return f, leftover
 
-    def plus(self, field: Part) -> Expansion:
-        """With one more field. All those on its plane move to the finest of their lattices.
-
-        A map's time is that of reading the tables, and each lattice takes four rows for a pixel.
-        """
-        assert field.plane
-        planes = {p: part.plane for p, part in enumerate((*self.parts, field)) if part.plane}
-        same = [p for p, plane in planes.items() if plane.dims == field.plane.dims]
-        same.sort(key=lambda p: planes[p].step)
-        fields = [(*self.parts, field)[p] for p in same]
-        finest, X = fields[0], planes[same[0]].nodes()
-        table = sum(part.at(X).basis @ part.table for part in fields[1:]) + finest.table
-        leftover = sum(part.at(X[:1]).leftover for part in fields)  # it is the same everywhere
-        merged = Part(lambda X: Lookup(finest.at(X).basis, leftover), table)
-        others = (part for p, part in enumerate(self.parts) if p not in same)
-        return replace(self, parts=(*others, merged))
-
     def tables(self, columns: int, dtype: Any) -> tuple[Array, Array]:
         """Those of the dense bases [G, 1 + S], and those of the sparse ones [R, 1 + S].
 
@@ -87,7 +62,8 @@ class Expansion:
         return np.vstack([none, *dense], dtype=dtype), stacked
 
     def design(self, X: Array, dtype: Any) -> Design:
-        count, X = len(X), self.units.inputs(X)
+        """At inputs in standard units."""
+        count = len(X)
         found, (dense, tabled) = [part.at(X) for part in self.parts], self._dense_and_sparse
         index, weights, start = [np.empty((0, count), np.int64)], [np.empty((0, count))], 0
         for basis in (found[p].basis for p in tabled):

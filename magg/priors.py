@@ -68,6 +68,26 @@ class Effects:
     curve_lengthscale: LogNormal  # it grows with the root of the number of columns
 
 
+@dataclass(frozen=True, kw_only=True)
+class PowerLaw:
+    """The prior of the residual's variance v at each length h, where regions are W wide.
+
+    log v = log(share V) + exponent log(h / W) + bend min(log(h / W), 0) + a departure
+
+    V is the variance of f between the regions. Each term is normal, and each sd is of a logarithm.
+    """
+
+    share: float
+    share_sd: float
+    exponent: float
+    exponent_sd: float
+    bend_sd: float  # regions show the law only down to their own size
+    departure_sd: float  # of each length
+    pixel_nugget: float  # the mean departure of each pixel's own variance
+    zone_nugget: float  # and of each zone's
+    nugget_sd: float
+
+
 # f is centred already. This is wide enough to leave the level free, and is not learnt.
 LEVEL_VARIANCE = 10.0
 
@@ -206,25 +226,40 @@ TARGET_ANGLE_SD = 1.0
 # The strongest correlation to start from. The estimate behind the start is rough.
 STRONGEST_STARTING_CORRELATION = 0.8
 
-# ---- The scatter of real cells, which averages away in a region
+# ---- The residual process
 
-# A continuous field's residual in a region is the average of about so many independent patches.
-PATCHES_IN_A_REGION = 19.0
+RESIDUAL = PowerLaw(
+    share=0.1,
+    share_sd=1.5,
+    exponent=0.0,
+    exponent_sd=0.3,
+    bend_sd=0.2,
+    departure_sd=0.5,
+    pixel_nugget=0.0,
+    zone_nugget=0.0,
+    nugget_sd=0.7,
+)
+# Taylor's law: the variance of a rate grows as its mean to the power of 2 plus this.
+COUNT_TILT = -0.5
+# The sds of the slopes of the log variance on the level of f, and on the log of a region's area.
+TILT_SDS = (0.15, 0.2)
+# The variance follows the level only this far beyond the regions' own, in units of the level.
+TILTED_BEYOND = 0.5
+# The variance of a zone's nugget falls as its weight to this power: half way to independent parts.
+ZONE_SIZE_POWER = 0.4
+# Zones whose log weights differ by less than this are all of one size, and have no line on it.
+LEAST_SD_OF_ZONE_SIZES = 0.2
+# Of f, for one sd of a zone's log weight. Zones are drawn small where there is much to count.
+ZONE_LINE_SD = 0.3
+# Of the factor on a covariate's fitted effect, which was shrunk and took the residual for noise.
+EFFECT_FACTOR_SD = 0.5
 # The variance that a covariate may explain unseen, as a share of that between the regions.
-UNSEEN_EFFECT_VARIANCE = 0.7
-# The sd of a normal prior on how the log of the scatter's variance grows with a standard level.
-SCATTER_TILT_SD = 0.25
-# Fine scatter averages out, so it can leave a region's f only so far off: a count by about 30%.
-# The rest of a larger residual is smooth.
-MOST_FINE_VARIANCE_OF_COUNTS = 0.1
-# Shares are smoother than things that are counted. In logits, this is about 0.025 at a half.
-MOST_FINE_VARIANCE_OF_PROPORTIONS = 0.01
-# The length scale of that rest, in radii of the median region. Longer, large zones miss too often.
-ROUGH_RESIDUAL_REACH = 0.5
-# However small a cell, its count at a usual level has an sd of at most four times its mean. The
-# finest scatter comes in patches, such as blocks of houses. With no limit, the pixels of a very
-# large region would each be taken for almost surely empty.
-MOST_VARIANCE_OF_A_PATCH = 16.0
+UNSEEN_SHARE = 0.5
+# It counts as unseen by the share of its variance that lies within the regions, to this power.
+UNSEEN_POWER = 4.0
+# However small a cell, the log of its rate has at most this variance. A gamma of that shape is
+# already nearly 0 in half of the cells.
+MOST_SCATTER_OF_A_RATE = 6.0
 
 # ---- Bounds
 
@@ -247,3 +282,4 @@ COUNT_SURGE_SHARE = 0.02
 PROPORTION_DISPERSION = LogNormal(mode=0.01, spread=1.5)
 # Where a beta's scale starts, for shares with no trials: an sd of 0.07 at a half. It has no prior.
 BETA_SCALE = 50.0
+MOST_TILT = 5.0

@@ -16,11 +16,10 @@ from typing_extensions import get_protocol_members
 from .arrays import Array
 from .bags.data import BagData
 from .bags.layout import Layout, on_plane
-from .bags.scaling import Scaling
-from .bags.scatter import ScatterPrior
+from .bags.scaling import Scaling, warp_of
 from .errors import InputError, listed
 from .expansion import Expansion, Lookup, Part
-from .kinds import Link
+from .kinds import KINDS, Link
 
 __all__ = [
     "Diagnosed",
@@ -338,13 +337,13 @@ class Surface(ABC):
     """Joint posterior draws of f, as functions that can be evaluated at any pixels.
 
     Maps, samples and zones are all made from one. A subclass writes `at`, which may be called from
-    another thread; and under a link `overdispersion`, or its intervals will be too narrow.
+    another thread. magg adds the residual process, for whatever the draws miss of the regions.
 
     Attributes:
         link: from f to a pixel's level. Default: the usual one of the kind.
         units: the `Scaling` of the inputs that were fitted. Default: that of the mapped ones.
         precision: "float64"; or "float32", if that is enough for its draws. Under a link it is.
-        scatter: the default model's prior on the scatter of real cells. Leave it None.
+        complete: whether the draws hold a residual of their own, so that none is added.
 
     Examples:
         >>> class Line(Surface):
@@ -358,7 +357,7 @@ class Surface(ABC):
     link: Link | None = None
     units: Scaling | None = None
     precision = "float64"
-    scatter: ScatterPrior | None = None
+    complete = False
 
     @abstractmethod
     def at(self, X: Array) -> tuple[Array, Array]:
@@ -367,12 +366,18 @@ class Surface(ABC):
         Column 0 is the posterior mean. Both arrays are new, since the caller writes to them.
         """
 
-    def overdispersion(self, bags: BagData) -> float:
-        """Under a link: the residual variance of these `bags`, over the `variance_function`.
-
-        Real cells scatter about the surface to match it. At 0 they do not.
-        """
-        return 0.0
+    def link_for(self, bags: BagData) -> Link:
+        """From f to the level of a pixel of these `bags`, within any bounds that they have."""
+        kind = KINDS[bags.kind]
+        link = self.link or kind.links[0]
+        if not kind.follows(link):
+            has = link.description or f"This model has the {link.name} link"
+            raise InputError(
+                f"{has}, and a map of a {kind.name} needs the "
+                f"{' or the '.join(own.name for own in kind.links)} link. "
+                f"{KINDS.remedy_for(link)}; or map f itself, with latent=True."
+            )
+        return (bags.bounds and self.units and self.units.warp) or warp_of(bags) or link
 
     def expansion(self, probe: Array) -> Expansion:
         """The same draws as tables, which a device can read. `probe` [1, D] is any pixel.
@@ -452,6 +457,12 @@ class GaussianProcess(Protocol):
     def link_for(self, bags: BagData) -> Link: ...
     def posterior(self) -> Any: ...
     def predict_component_means(self, Xnew: Array) -> list[Array]: ...
+
+
+class WithResidual(GaussianProcess, Mappable, Protocol):
+    """A model that keeps the law of its residual process, which `magg.fit` samples."""
+
+    residual: Any  # a `Law` for each target, by name. None if the kernel is all of f
 
 
 class Piecewise(Protocol):

@@ -129,7 +129,8 @@ def _overlay(
         whole, overview = OverlayPieces.joined([_at_blocks(run, False) for run in runs]), None
     offsets = offsets_of(np.bincount(whole.owner, minlength=len(outlines)))
     columns = (*landscape.columns, *SPACE)
-    return Layer(whole.X, whole.weight, whole.pixels, offsets, columns), overview
+    zones = whole.zones if whole.zones.size else None
+    return Layer(whole.X, whole.weight, whole.pixels, offsets, columns, zones), overview
 
 
 def _at_blocks(pieces: OverlayPieces, weighted: bool) -> OverlayPieces:

@@ -27,6 +27,7 @@ class Layer:
     pixels: Array  # [N]
     offsets: Array  # [B + 1]
     columns: tuple[str, ...]
+    zones: Array | None = None  # [N, 2], of an overlay with zones: as in `OverlayPieces`
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -92,7 +93,8 @@ class Layer:
     def rows(self, rows: Array, lengths: Array) -> Layer:
         """Some rows, dealt out to bags of the given lengths."""
         picked = self.values.take(rows, 0), self.weights[rows], self.pixels[rows]
-        return Layer(*picked, offsets_of(lengths), self.columns)
+        zones = None if self.zones is None else self.zones[rows]
+        return Layer(*picked, offsets_of(lengths), self.columns, zones)
 
     def sorted(self) -> Layer:
         """With each bag's rows in the order of the first column, and of the next where they tie."""
@@ -122,12 +124,14 @@ class Layer:
     @staticmethod
     def concatenate(layers: Sequence[Layer]) -> Layer:
         """The bags of several layers with the same columns, one after another."""
+        zones = [layer.zones for layer in layers if layer.zones is not None]
         return Layer(
             np.concatenate([layer.values for layer in layers]),
             np.concatenate([layer.weights for layer in layers]),
             np.concatenate([layer.pixels for layer in layers]),
             offsets_of(np.concatenate([layer.lengths for layer in layers])),
             layers[0].columns,
+            np.concatenate(zones) if len(zones) == len(layers) else None,
         )
 
     @staticmethod

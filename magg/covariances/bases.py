@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 
 from ..arrays import Array, distinct, has_more_distinct
 from ..bags.layer import Layer
-from ..expansion import Lookup, Part, Plane
+from ..expansion import Lookup, Part
 from . import Term
 from .context import Context
 from .distances import profile_of
@@ -148,7 +148,6 @@ class Field:
 
     term: Term
     lattice: Lattice
-    noisy: bool = True  # whether the term varies between the nodes too
     complete: bool = True
 
     def __post_init__(self) -> None:
@@ -157,7 +156,7 @@ class Field:
         self.planar = planar
         # The variance that interpolation loses, on average over a cell.
         same, side, diagonal = self.profile(np.array([0, 1, 2**0.5]))
-        self._lost = max(same - (4 * same + 4 * side + diagonal) / 9, 0) * self.noisy
+        self._lost = max(same - (4 * same + 4 * side + diagonal) / 9, 0)
 
     @property
     def nodes(self) -> Array:
@@ -171,10 +170,7 @@ class Field:
         return self.lattice.weights(xy, slope), self._lost * slope**2
 
     def part(self, coefficients: Array) -> Part:
-        plane = Plane(self.planar.xy, self.lattice.step, lambda: self.nodes)
-        return Part(
-            lambda X: Lookup(*self.at(X)), coefficients, None if self.planar.slope else plane
-        )
+        return Part(lambda X: Lookup(*self.at(X)), coefficients)
 
     def prior(self, count: int, rng: np.random.Generator) -> Array:
         return self.lattice.draw(self.profile, count, rng)

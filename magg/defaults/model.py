@@ -7,7 +7,6 @@ import gpflow
 
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
-from ..bags.scatter import ScatterPrior
 from ..covariances.inducing import TermInducingPoints, inducing_points
 from ..errors import InputError, listed
 from ..kinds import KINDS
@@ -76,7 +75,6 @@ def default_model(
         method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
     exact = method in ("exact", "local")
     own = kernel is None
-    scatter = _scatter(bags, scaling) if own and not bags.are_points else None
     kernel = kernel or default_kernel(bags, exact=exact, varying=varying, scaling=scaling)
     options: Any = {"mean_function": mean_function, "scaling": scaling}
     model: Any
@@ -86,7 +84,7 @@ def default_model(
         )
     else:
         model = MVBAgg(kernel, likelihood, link_first=link_first, **options)
-    model.plane, model.scatter = bags.plane, scatter
+    model.plane, model.residual = bags.plane, None if bags.are_points else {}
     if own and not bags.reader:
         model.as_first_released = partial(_as_first_released, kernel, exact, varying)
     return model
@@ -98,17 +96,13 @@ def _as_first_released(
     """Give an unfitted model the first release's default kernel, in place of this one."""
     if model.kernel is not kernel:
         return
-    model.kernel, model.scatter = first_default_kernel(bags, exact, varying), None
+    model.kernel = first_default_kernel(bags, exact, varying)
     for part in (model.likelihood, *model.likelihood.submodules):
         if isinstance(part, NegativeBinomial):
             part.surges = 0.0
     if not exact and isinstance(before := model.inducing_variable, TermInducingPoints):
         model.place(inducing_points(bags, model.kernel))  # the checkpoint says where they lie
         gpflow.set_trainable(model.inducing_variable, bool(before.trainable_variables))
-
-
-def _scatter(bags: BagData, scaling: Scaling) -> dict[str, ScatterPrior]:
-    return {own.response: ScatterPrior.of(own, scaling) for own in bags.observed().each_target()}
 
 
 def self_contained(method: str) -> Any:

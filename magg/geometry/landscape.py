@@ -42,6 +42,7 @@ class OverlayPieces(NamedTuple):
     area: Array  # [P]
     pixels: Array  # [P]. A whole zone is at least one, however small
     owner: Array  # [P]: the shape
+    zones: Array  # [P, 2]: the number and the log weight of its finest zone; [P, 0] with none
 
     def some(self, rows: Any) -> OverlayPieces:
         return OverlayPieces(*(field[rows] for field in self))
@@ -205,16 +206,28 @@ class Landscape:
             share = np.maximum(share, area / zoning.areas(self.plane)[zone].clip(min=area))
         place = grid.centres_at(tile, row, column, self.plane)
         row, column = (row + tile.top) // block, (column + tile.left) // block
+        finest = self._finest_zones(zones)
         if np.all(block == 1):
             X = np.column_stack([*bands, *place])
-            return OverlayPieces(row, column, X, weight, area, share, owner)
+            return OverlayPieces(row, column, X, weight, area, share, owner, finest)
         owners = [owner] if owner[0] != owner[-1] else []
-        group, first = distinct(row, column, *bands, *owners)
+        group, first = distinct(row, column, *bands, *owners, *finest.T[:1])
         X = np.column_stack(
             [*(band[first] for band in bands), group_means(group, np.array(place).T, area)]
         )
         weight, area, share = (np.bincount(group, part) for part in (weight, area, share))
-        return OverlayPieces(row[first], column[first], X, weight, area, share, owner[first])
+        sizes = weight, area, share
+        return OverlayPieces(row[first], column[first], X, *sizes, owner[first], finest[first])
+
+    def _finest_zones(self, zones: Array) -> Array:
+        """From the pixels' zones in each zoning. Unless the weights are theirs, they weigh by area."""
+        if not self.zonings:
+            return np.empty((len(zones), 0))
+        which = int(np.argmax([len(zoning.shapes) for zoning in self.zonings]))
+        sizes, weights = self.zonings[which].areas(self.plane), self.weights
+        if isinstance(weights, ZoneColumn) and self.zoning_of(weights) == which:
+            sizes = weights.values
+        return np.column_stack([zones[:, which], np.log(sizes[zones[:, which]].clip(min=1e-300))])
 
     def _bands(self, source: Raster | ZoneColumn, pixels: _Pixels) -> Array:
         if isinstance(source, ZoneColumn):

@@ -25,13 +25,17 @@ class MapTile(NamedTuple):
     X: Array  # [P, D]
     weight: Array  # [P]
     pixels: Array  # [P], counted in those of the landscape's grid
+    zones: Array  # as in `OverlayPieces`
 
     @classmethod
     def of(cls, landscape: Landscape, pieces: OverlayPieces, cell: Array, atom: Array) -> MapTile:
         X = pieces.X
         if landscape.labels:
             X = np.column_stack([X, np.tile(landscape.labels, (len(X), 1))])
-        return cls(cell, atom, X, pieces.weight, pieces.area / landscape.unit_area)
+        return cls(cell, atom, X, pieces.weight, pieces.area / landscape.unit_area, pieces.zones)
+
+    def some(self, rows: Array | slice) -> MapTile:
+        return MapTile(*(field[rows] for field in self))
 
 
 class Tiling(NamedTuple):

@@ -43,7 +43,7 @@ class Observed(Protocol):
 class Kind(ABC):
     """All that depends on what is observed. Derive from it to add a kind of your own.
 
-    A subclass sets `name`, writes `default_likelihood`, `scatter`, `quantiles` and `adjustment`,
+    A subclass sets `name`, writes `default_likelihood`, `quantiles` and `adjustment`,
     and overrides whatever else differs. Then `register_kind` makes it known.
 
     A pixel's *level* is its value for each unit of weight: the inverse link of f. A bag's level is
@@ -58,9 +58,7 @@ class Kind(ABC):
         likelihoods: which of "Gaussian", "StudentT", "Poisson", "NegativeBinomial" and "Binomial"
             can describe it. Any other likelihood is always allowed.
         precision_column: "trials" or "standard_error", if its bags may have them.
-        multiplicative: whether `adjustment` is a plain factor, which scales the scatter too.
-        most_fine_variance: of a region's f, that the default model puts down to fine scatter.
-        steps_at_borders: whether the rest may be each region's own, and no continuous field.
+        tilt: the slope of the residual's log variance on f, a priori.
 
     Examples:
         >>> import magg
@@ -75,9 +73,7 @@ class Kind(ABC):
     links: tuple[Link, ...] = (Identity(),)
     likelihoods: tuple[str, ...] = ()
     precision_column: str | None = None
-    multiplicative = False
-    most_fine_variance = 1.0
-    steps_at_borders = True
+    tilt = 0.0
 
     @property
     def linked(self) -> bool:
@@ -138,18 +134,19 @@ class Kind(ABC):
     def default_likelihood(self, bags: Observed) -> Likelihood:
         """For these `bags`, with its priors. Import GPflow inside it, so that checks stay quick."""
 
-    # How real cells scatter about the surface. Only a kind with a link needs the first three
+    # The noise in an observation
+
+    def noisy_levels(self, bags: Observed) -> tuple[Array, Array]:
+        """The `levels` of the `bags`, off any end of the link, and their variances by sampling."""
+        errors = np.zeros(len(bags.y)) if bags.standard_error is None else bags.standard_error
+        return self.levels(bags), (errors / (bags.exposure if self.extensive else 1)) ** 2
 
     def variance_function(self, levels: Any) -> Any:
         """How the residual variance of bags grows with their `levels`, up to a constant factor."""
         return 1 + 0 * levels
 
-    def pixel_variance(self, levels: Any) -> Any:
-        """The same for pixels of unit weight. `levels` may be a tensor, so use operators alone."""
-        return self.variance_function(levels)
-
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
-        """That factor, in a fitted `likelihood`, for bags with the standardised inputs `X`.
+        """The factor on `variance_function` in a fitted `likelihood`, at standard inputs `X`.
 
         By default all of the likelihood's variance is residual, and none is sampling noise.
         """
@@ -164,17 +161,6 @@ class Kind(ABC):
         """
         link, residual = self.link_or_usual(link), self.overdispersion(likelihood, X)
         return residual * self.variance_function(link.inverse(shift)) / link.slope(shift) ** 2
-
-    def cell_scatter(self, levels: Array, smooth: Array, scatter: Array) -> Array:
-        """How much of the variance `scatter` cells at `levels` can have beyond `smooth`.
-
-        `smooth` is the variance of the surface there. Only a bounded value needs less than all.
-        """
-        return scatter
-
-    @abstractmethod
-    def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
-        """Real levels, drawn with `rng` about smooth `levels` [n, S], with `variance` [n, 1]."""
 
     def sampling_variance(self, amount: Array) -> Array:
         """The variance of a `discrete` value about the `amount` that is expected."""
@@ -208,7 +194,7 @@ class Kind(ABC):
         return np.fmin(lower, mean), np.fmax(upper, mean)
 
     def cell_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:
-        """`limits` at this `level` for the `mean` and `sd` of real cells, in the default model.
+        """`limits` at this `level` for the `mean` and `sd` of real cells or zones.
 
         A whole value's upper limit is the nearest, which is close to the negative binomial's.
         Rounded up, it would be 1 in the emptiest cell.
@@ -216,7 +202,7 @@ class Kind(ABC):
         if not self.discrete:
             return self.limits(mean, sd, level, real=True)
         lower, upper = self.interval(mean, sd, level)
-        lower, upper = np.where(sd > 0, [np.floor(lower), np.round(upper)], mean)
+        lower, upper = np.where(sd > 1e-6 * mean, [np.floor(lower), np.round(upper)], mean)
         return np.fmin(lower, mean), np.fmax(upper, mean)
 
     def surface_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:

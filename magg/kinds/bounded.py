@@ -40,6 +40,10 @@ class Warp(Link):
         softness = priors.SOFTNESS * (spread if spread > 1e-12 * gap else gap or 1.0)
         return cls(minimum=low, maximum=high, softness=min(softness, (high - low) / 4))
 
+    @property
+    def range(self) -> tuple[float, float]:
+        return self.minimum, self.maximum
+
     def forward(self, mean: Any, math: Any = np) -> Any:
         """Pass `tf.math` for a tensor."""
         above, below = self._room(mean, math)
@@ -87,8 +91,8 @@ class Warp(Link):
 
 
 class Bounded(Mean):
-    """A kind as maps and limits see it within bounds. The distance from one bound scatters and
-    adds up as a rate does, and the place between two as a proportion does."""
+    """A kind as maps and limits see it within bounds. The distance from one bound has the
+    limits and adds up as a rate does, and the place between two as a proportion does."""
 
     def __init__(self, kind: Kind, bounds: tuple[float, float]) -> None:
         self.name, self.extensive, (low, high) = kind.name, kind.extensive, bounds
@@ -99,16 +103,6 @@ class Bounded(Mean):
 
     def _unit(self, level: Array) -> Array:
         return np.clip((level - self._origin) / self._span, 0, self._most)  # but for rounding
-
-    def cell_scatter(self, levels: Array, smooth: Array, scatter: Array) -> Array:
-        square = self._span**2
-        return square * self._like.cell_scatter(
-            self._unit(levels), smooth / square, scatter / square
-        )
-
-    def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
-        drawn = self._like.scatter(self._unit(levels), variance / self._span**2, rng)
-        return self._origin + self._span * drawn
 
     def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
         own = probabilities if self._span > 0 else 1 - probabilities

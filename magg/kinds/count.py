@@ -17,8 +17,6 @@ from .links import Link, Log
 if TYPE_CHECKING:
     from gpflow.likelihoods import Likelihood
 
-# Taylor's law. At 1, people come in clumps of one size; at 2, every cell has the same cv.
-POWER = 1.5
 _MOST_UNTABLED = 1000  # gamma quantiles; a map's many more are interpolated
 _TABLED, _MOST_CV2 = 2**15, 1e12
 
@@ -28,7 +26,7 @@ class Count(Kind):
 
         y ~ NegativeBinomial(W sum_j s_j exp f(x_j))
 
-    W is the bag's weight, and s_j pixel j's share of it. Real cells are Poisson about a gamma rate.
+    W is the bag's weight, and s_j pixel j's share of it. Real cells are Poisson about their rate.
 
     Examples:
         >>> Count().limits(np.array([3.0]), np.array([2.0]), 0.95, real=True)
@@ -36,10 +34,10 @@ class Count(Kind):
     """
 
     name = "count"
-    extensive = discrete = multiplicative = True
+    extensive = discrete = True
     links = (Log(),)
     likelihoods = ("NegativeBinomial", "Poisson")
-    most_fine_variance = priors.MOST_FINE_VARIANCE_OF_COUNTS
+    tilt = priors.COUNT_TILT
 
     def check(self, bags: Observed) -> None:
         remedy = 'A count is 0 or more; use kind = "total" for amounts that can be negative.'
@@ -64,11 +62,12 @@ class Count(Kind):
         priors.COUNT_DISPERSION.set_on(likelihood.dispersion)
         return likelihood
 
+    def noisy_levels(self, bags: Observed) -> tuple[Array, Array]:
+        levels = (bags.y + 0.5) / bags.exposure
+        return levels, levels / bags.exposure
+
     def variance_function(self, levels: Any) -> Any:
         return levels**2
-
-    def pixel_variance(self, levels: Any) -> Any:
-        return levels**POWER
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
         from ..likelihoods import dispersion_of
@@ -79,11 +78,6 @@ class Count(Kind):
 
     def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
         return np.log1p(self.overdispersion(likelihood, X))
-
-    def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
-        shape = levels.mean(axis=1, keepdims=True) ** 2 / variance.clip(min=1e-300)
-        shape = shape.clip(1e-8, 1e12)
-        return levels * rng.gamma(shape, 1 / shape, levels.shape)
 
     def sampling_variance(self, amount: Array) -> Array:
         return amount

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from scipy import special
 
+from .. import priors
 from ..arrays import Array
 
 if TYPE_CHECKING:
@@ -48,6 +49,18 @@ class Link:
     positive: bool = False
     description: str = ""
 
+    @property
+    def curved(self) -> bool:
+        """Whether the average of some levels may differ from the level of their average f."""
+        return self.name != Identity.name
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The least and the most that `forward` takes, a little inside its ends."""
+        with np.errstate(all="ignore"):
+            least, most = self.inverse(np.array([-np.inf, np.inf]))
+        return least + _TINY, most * (1 - 1e-12)
+
     def forward(self, mean: Any) -> Any:
         """f, from the `mean`."""
         raise NotImplementedError
@@ -81,7 +94,16 @@ class Link:
 
     def mean_of_tensor(self, f: Tensor) -> Tensor:
         """`mean` of a tensor `f`, in TensorFlow."""
-        mean = self.inverse_of_tensor(f)
+        return self._stretched(self.inverse_of_tensor(f))
+
+    def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
+        """Real levels about the `mean` of `f`, from normal `noise` of this `variance`, on tensors.
+
+        magg's own links keep that mean.
+        """
+        return self.mean_of_tensor(f + noise)
+
+    def _stretched(self, mean: Tensor) -> Tensor:
         return self.floor + self.factor * mean if self.floor or self.factor != 1 else mean
 
 
@@ -135,6 +157,16 @@ class Log(Link):
 
         return tf.exp(f)
 
+    def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
+        """Wilson and Hilferty's cube, which is near a gamma. It is often all but 0, as ground is."""
+        import tensorflow as tf
+
+        held = tf.minimum(variance, priors.MOST_SCATTER_OF_A_RATE)
+        # The last term makes up, to within 1%, for what the cut at 0 does to the mean.
+        root = 1 + noise * tf.sqrt(held / (9 * variance + _TINY)) - held / 9 + held * held / 680
+        root = tf.maximum(root, 0.01)  # a region that is drawn empty can still be scaled up
+        return self.mean_of_tensor(f) * root * root * root
+
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         import tensorflow as tf
 
@@ -164,6 +196,9 @@ class Logit(Link):
         import tensorflow as tf
 
         return tf.sigmoid(f)
+
+    def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
+        return self.mean_of_tensor(f * (1 + np.pi / 8 * variance) ** 0.5 + noise)
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         import tensorflow as tf
@@ -195,6 +230,9 @@ class Probit(Link):
         import tensorflow as tf
 
         return tf.math.erfc(f / -(2**0.5)) / 2
+
+    def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
+        return self.mean_of_tensor(f * (1 + variance) ** 0.5 + noise)
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         import tensorflow as tf

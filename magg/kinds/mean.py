@@ -62,9 +62,6 @@ class Mean(Kind):
     def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
         return self.overdispersion(likelihood, X)
 
-    def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
-        return levels + np.sqrt(variance) * rng.standard_normal(levels.shape)
-
     def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
         return mean + special.ndtri(probabilities) * sd
 

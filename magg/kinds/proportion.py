@@ -26,7 +26,7 @@ class Proportion(Kind):
 
         E y = sum_j s_j sigmoid f(x_j)
 
-    s_j is pixel j's share of the weight. Real cells are beta about the surface.
+    s_j is pixel j's share of the weight. The limits of real cells are a beta's.
 
     Examples:
         >>> Proportion().interval(np.array([0.05]), np.array([0.05]), 0.95).round(2).ravel()
@@ -37,8 +37,6 @@ class Proportion(Kind):
     links = (Logit(), Probit())
     likelihoods = ("Binomial",)
     precision_column = "trials"
-    most_fine_variance = priors.MOST_FINE_VARIANCE_OF_PROPORTIONS
-    steps_at_borders = False
 
     def responses(self, bags: Observed) -> Array:
         """Shares. With trials, whole numbers are successes, unless they may be something else."""
@@ -87,6 +85,16 @@ class Proportion(Kind):
             return Bernoulli(tf.sigmoid)
         return Beta(tf.sigmoid, scale=priors.BETA_SCALE)
 
+    def noisy_levels(self, bags: Observed) -> tuple[Array, Array]:
+        """Outcomes of 0 and 1 are single trials. Other shares with no trials are exact."""
+        if bags.trials is None and not np.isin(bags.y[bags.is_observed], (0, 1)).all():
+            gaps = np.minimum(bags.y, 1 - bags.y)
+            nearest = gaps[gaps > 0].min() / 2
+            return bags.y.clip(nearest, 1 - nearest), np.zeros(len(gaps))
+        trials = 1 if bags.trials is None else bags.trials
+        levels = (bags.y * trials + 0.5) / (trials + 1)
+        return levels, levels * (1 - levels) / (trials + 1)
+
     def variance_function(self, levels: Any) -> Any:
         return levels * (1 - levels)
 
@@ -96,15 +104,6 @@ class Proportion(Kind):
         if (dispersion := dispersion_of(likelihood)) is None:
             return super().overdispersion(likelihood, X)
         return dispersion / (1 + dispersion)
-
-    def cell_scatter(self, levels: Array, smooth: Array, scatter: Array) -> Array:
-        """That of the beta draws of `scatter`, which cannot pass 0 or 1."""
-        return (levels * (1 - levels) - smooth).clip(min=0) * _share_of_most(levels, scatter)
-
-    def scatter(self, levels: Array, variance: Array, rng: np.random.Generator) -> Array:
-        mean = levels.mean(axis=1, keepdims=True)
-        size = 1 / _share_of_most(mean, variance).clip(min=1e-12) - 1
-        return rng.beta((levels * size).clip(min=1e-12), ((1 - levels) * size).clip(min=1e-12))
 
     def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
         inner = mean.clip(1e-100, 1 - 1e-15)
@@ -140,8 +139,3 @@ def as_shares(bags: Observed, given_as: str) -> Array:
     fault = f"{name} has more successes than trials in"
     refuse(bags.ids, (y > trials) & (trials > 0), fault, _IF_PERCENTAGES)
     return y / np.where(trials > 0, trials, np.maximum(y, 1))  # no trials: refused by name later
-
-
-def _share_of_most(mean: Array, variance: Array) -> Array:
-    """A variance over p (1 - p), which no distribution between 0 and 1 can pass."""
-    return (variance / (mean * (1 - mean)).clip(min=1e-300)).clip(max=0.99)

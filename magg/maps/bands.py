@@ -13,7 +13,7 @@ from ..bags.schema import time_text
 from ..geometry.grid import Window
 from ..geometry.lazy import Index, lazy_variable
 from ..io.writing import blank
-from .persistence import Band, bands_of
+from ..residual.bands import Band, bands_of
 
 
 def bags_by_band(bags: BagData) -> dict[tuple[Any, ...], BagData]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +16,11 @@ from ..compute import TileStore, each_tile
 from ..errors import InputWarning
 from ..kinds import Kind
 from .conservation import Adjustment
-from .integration import Integrator
+from .integration import Integrator, rows_as_tile
 from .passes import Cutter, Feeder, Moments, SumDraws, TakeMoments, runs_in
 from .signs import warn_below_zero
 
-_SAMPLE, _FEWEST_CELLS = 512, 256  # for each region: rows that stand for it; cells, if they may
+_SAMPLE, _FEWEST_CELLS = 1024, 256  # for each region: rows that stand for it; cells, if they may
 _MOST_IN_DOUBLE = 2**22  # cells. The moments of more are kept in single precision
 
 
@@ -45,18 +44,18 @@ def cell_statistics(
     kind, feeder = integrator.kind, Feeder(integrator.averager, source.cutter)
     each_draw = _conserving(integrator, bags, members, feeder, source)
     dtype = np.float32 if source.cells > _MOST_IN_DOUBLE else float
-    task = TakeMoments.of(feeder, each_draw, kind.multiplicative, dtype)
+    task = TakeMoments.of(feeder, each_draw, dtype)
     store = _kept(integrator, "map", members, source) or TileStore()
-    totals, lowest = np.zeros((3, members.shape[1])), np.full(members.shape[1], np.inf)
+    totals, lowest = np.zeros((2, members.shape[1])), np.full(members.shape[1], np.inf)
     for found in each_tile("Mapping", task, source.tiles, store, here=not source.ground):
         np.add.at(totals.T, found["atoms"], found["totals"].T)
         np.minimum.at(lowest, found["atoms"], found["lowest"])
-    atoms = _Atoms.of(kind, bags if each_draw else None, members, *totals)
+    atoms = _Atoms.of(bags if each_draw else None, members, *totals)
     if not integrator.latent:
         shown = np.isfinite(lowest)
         warn_below_zero(bags, atoms.gain[shown] * lowest[shown] + atoms.shift[shown])
     amount, weight = members @ atoms.amount, members @ atoms.weight
-    options = level, bool(integrator.surface.scatter), integrator.bounds, integrator.masked
+    options = level, integrator.bounds, integrator.masked
     mapped = amount if kind.extensive else amount / np.where(weight > 0, weight, np.nan)
     return Cells(store, atoms, kind, *options), mapped
 
@@ -84,13 +83,15 @@ def _conserving(
         return None
     apart = members.nnz == len(bags) == count and np.diff(members.indptr).all()
     sampled = bags.landscape is not None and bags.landscape.sample
-    many = sampled or len(layer.values) > 4 * _SAMPLE * len(bags)
+    many = sampled or len(layer.values) > 2 * _SAMPLE * len(bags)
     if apart and many and source.cells >= _FEWEST_CELLS * len(bags):
         weight = members.T @ bags.exposure
-        levels = averager.over_bags(thin(integrator.residuals.sample, _SAMPLE))[0]
-        sums = weight[:, None] * (members.T @ levels)
+        sample = thin(layer, _SAMPLE)
+        tile = rows_as_tile(sample, sample.bag, sample.bag, sample.shares)
+        levels = averager.atom_sums(averager.tiles([tile], by_cell=True), count)[1]
+        sums = weight[:, None, None] * levels[members.indices.argsort()]
     else:
-        weight, sums = np.zeros(count), np.zeros((count, averager.columns))
+        weight, sums = np.zeros(count), np.zeros((count, 2, averager.columns))
         task, store = SumDraws(feeder, count), _kept(integrator, "sums", members, source)
         for found in each_tile("Adding up", task, source.tiles, store, here=not source.ground):
             weight[found["atoms"]] += found["weight"]
@@ -107,42 +108,28 @@ class _Atoms(NamedTuple):
     amount: Array
     gain: Array  # these two make the mean add up exactly
     shift: Array
-    variance: Array  # of its real amount, had that not been observed
-    fixed: Array  # whether it was
+    fixed: Array  # whether it was observed
 
     @classmethod
     def of(
-        cls,
-        kind: Kind,
-        conserved: BagData | None,
-        members: sparse.csr_array,
-        weight: Array,
-        amount: Array,
-        scatter: Array,
+        cls, conserved: BagData | None, members: sparse.csr_array, weight: Array, amount: Array
     ) -> _Atoms:
         gain, shift, fixed = np.ones(len(weight)), 0 * weight, np.zeros(len(weight), bool)
         if conserved is not None:
-            last = Adjustment.to_match(conserved, members, weight, amount[:, None])
-            gain, shift = last.gain[:, 0], last.shift[:, 0]
-            fixed = members[conserved.is_observed].sum(axis=0) > 0
-        amount = gain * amount + shift * weight
-        variance = gain ** (2 * kind.multiplicative) * scatter + kind.sampling_variance(amount)
-        return cls(weight, amount, gain, shift, variance, fixed)
+            last = Adjustment.to_match(conserved, members, weight, amount)
+            gain, shift, fixed = last.gain, last.shift, members[conserved.is_observed].sum(0) > 0
+        return cls(weight, gain * amount + shift * weight, gain, shift, fixed)
 
-    def applied(self, kind: Kind, found: Moments) -> Moments:
-        """With sampling noise in the scatter, and less what the atoms' values tell of that."""
-        atom, weight, gain = found.atom, found.weight, self.gain[found.atom]
-        mean, smooth = gain * found.mean + self.shift[atom], found.smooth
-        own = kind.sampling_variance(mean) / np.where(weight > 0, weight, np.inf)
-        own += found.scatter * gain**2 if kind.multiplicative else found.scatter
-        if kind.multiplicative:
-            smooth = smooth * np.bincount(found.within, found.share * gain) ** 2
-        # The intersection's move for each unit of its atom's excess.
-        whole = self.amount if kind.multiplicative else self.weight
-        pull = (self.fixed / np.where(whole > 0, whole, np.inf))[atom]
-        pull = pull * mean if kind.multiplicative else pull
-        scatter = (own * (1 - 2 * pull * weight) + pull**2 * self.variance[atom]).clip(min=0)
-        return found._replace(mean=mean, smooth=smooth, scatter=scatter)
+    def applied(self, kind: Kind, moments: Moments) -> Moments:
+        """With the mean put right, and with sampling noise, less what a known total takes of it."""
+        atom, weight, gain = moments.atom, moments.weight, self.gain[moments.atom]
+        mean = gain * moments.mean + self.shift[atom]
+        known = (self.fixed / np.where(self.amount > 0, self.amount, np.inf))[atom] * weight * mean
+        noise = kind.sampling_variance(mean) * (1 - known).clip(min=0)
+        noise *= moments.share**2 / np.where(weight > 0, weight, np.inf)
+        factor = np.bincount(moments.within, moments.share * gain) ** 2
+        scatter = factor * moments.scatter + np.bincount(moments.within, noise)
+        return moments._replace(mean=mean, smooth=factor * moments.smooth, scatter=scatter)
 
 
 class Cells(NamedTuple):
@@ -152,7 +139,6 @@ class Cells(NamedTuple):
     atoms: _Atoms
     kind: Kind
     level: float
-    default_scatter: bool  # whether the model is the default one, which has limits of its own
     bounds: tuple[float, float] | None
     masked: bool  # whether a cell with no weight has no value
 
@@ -176,18 +162,13 @@ class Cells(NamedTuple):
         return maps
 
     def _statistics(self, moments: Moments) -> dict[str, Array]:
-        kind, (_, smooth, within, _, weight, share, rate, scatter) = self.kind, moments
+        kind, (_, smooth, scatter, within, _, weight, share, rate) = self.kind, moments
         if len(smooth) < len(rate):
-            rate, scatter, weight = (
-                np.bincount(within, each) for each in (share * rate, share**2 * scatter, weight)
-            )
-        scatter, size = kind.cell_scatter(rate, smooth, scatter), weight if kind.extensive else 1.0
+            rate, weight = np.bincount(within, share * rate), np.bincount(within, weight)
+        size = weight if kind.extensive else 1.0
         mean, sd, smooth_sd = size * rate, size * np.sqrt(smooth + scatter), size * np.sqrt(smooth)
-        limits = kind.cell_limits if self.default_scatter else partial(kind.limits, real=True)
-        real, surface = (
-            limits(mean, sd, self.level),
-            kind.surface_limits(mean, smooth_sd, self.level),
-        )
+        real = kind.cell_limits(mean, sd, self.level)
+        surface = kind.surface_limits(mean, smooth_sd, self.level)
         found = dict(zip(self.names, (mean, sd, *real, smooth_sd, *surface), strict=False))
         if self.bounds:  # sums of values that lie within them can pass them by a last digit
             found |= {k: v.clip(*self.bounds) for k, v in found.items() if not k.endswith("sd")}

@@ -17,7 +17,7 @@ _SWEEPS = 500
 
 @dataclass(frozen=True)
 class Adjustment:
-    """value -> gain * value + shift, for each atom and draw: both are [A, S]."""
+    """value -> gain * value + shift, for each atom and draw: both are [A, ...]."""
 
     gain: Array
     shift: Array
@@ -26,7 +26,8 @@ class Adjustment:
     def to_match(
         cls, bags: BagData, members: sparse.csr_array, weight: Array, sums: Array
     ) -> Adjustment:
-        """From each atom's weight [A], and its weighted sums of values [A, S]."""
+        """From each atom's weight [A], and its weighted sums of values [A, ...]."""
+        shape, sums = sums.shape, sums.reshape(len(sums), -1)
         held = members @ weight > 0
         if (lost := bags.is_observed & ~held & (bags.y != 0)).any():
             message = Caution(
@@ -54,7 +55,7 @@ class Adjustment:
                     shift[atoms] * a[owner] + b[owner],
                 )
             if len(rounds) <= 1 or miss.max() <= 1e-10 * np.abs(wanted).max():
-                return cls(gain, shift)
+                return cls(gain.reshape(shape), shift.reshape(shape))
         if (off := miss > 1e-4 * np.abs(wanted).max()).any():
             message = Caution(
                 f"Overlapping regions disagree, so no map adds up to them all: "
@@ -62,7 +63,7 @@ class Adjustment:
                 "Check their values, or drop the regions that you trust least.",
             )
             warnings.warn(message, InputWarning, stacklevel=4)
-        return cls(gain, shift)
+        return cls(gain.reshape(shape), shift.reshape(shape))
 
     def of(self, value: Array, atom: Array) -> Array:
         adjusted = self.gain[atom]

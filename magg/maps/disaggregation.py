@@ -25,7 +25,7 @@ from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
 from .bands import bags_by_band, stack_bands
 from .cells import Cells, Source, cell_statistics
-from .integration import Integrator, landscape_of
+from .integration import Integrator, landscape_of, rows_as_tile
 
 _AT_ONCE = 2**18  # pixels of bags that have no geometry
 
@@ -54,8 +54,8 @@ def disaggregate(
         resolution: in place of `grid`, a cell's side, in the units of the regions' CRS.
         conserve: whether the result adds up to the observations. Default: it does, unless they have
             standard errors.
-        latent: whether to map f itself: for counts the log of the rate for each unit of weight,
-            for proportions the logit or the probit. It is not conserved.
+        latent: whether to map the kernel's f: for counts the log of the rate for each unit of
+            weight, for proportions the logit or the probit. It has no residual and is not conserved.
         level: the probability that an interval holds the real value.
         draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
         seed: of the random numbers. The same seed gives the same result.
@@ -164,9 +164,9 @@ def predict_pixels(
     bags = model.aligned(bags)
     layer = every_pixel(bags)
     weights = layer.weights * (bags.exposure > 0)[layer.bag]
-    whole = MapTile(np.arange(len(layer.bag)), layer.bag, layer.values, weights, layer.pixels)
+    whole = rows_as_tile(layer, np.arange(len(layer.bag)), layer.bag, weights)
     starts = range(0, len(whole.X), _AT_ONCE)
-    tiles = [MapTile(*(x[i : i + _AT_ONCE] for x in whole)) for i in starts]
+    tiles = [whole.some(slice(i, i + _AT_ONCE)) for i in starts]
     integrator = _integrator(model, bags, draws, conserve, seed, level)
     maps = _of_pieces(integrator, bags, tiles, len(whole.X), level)
     index = bags.index[layer.bag]
@@ -180,7 +180,7 @@ def predict_members(
     """Bags that make up larger ones, `wholes[parent]`, as the cells of a map of those."""
     layer = members.matched("Splitting regions")
     weights = layer.shares * members.exposure[layer.bag]
-    whole = MapTile(layer.bag, parent[layer.bag], layer.values, weights, layer.pixels)
+    whole = rows_as_tile(layer, layer.bag, parent[layer.bag], weights)
     integrator = _integrator(model, wholes, 200, None, seed, 0.95)
     maps = _of_pieces(integrator, wholes, [whole], len(members), 0.95)
     return pd.DataFrame(maps)[["mean", "sd", "lower", "upper"]]

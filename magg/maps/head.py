@@ -1,11 +1,11 @@
 """The part of a map that grows with pixels times draws: compiled functions on tiles of one shape.
 
-They know a model only as tables, so one graph serves every model with the same link.
+They know a model only as tables, so one graph serves every model with the same link. Each draw
+has two levels at a piece: that of the surface, and the real one, which adds the scatter.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -22,7 +22,8 @@ class Tables(NamedTuple):
 
     dense: tf.Tensor  # [G, 1 + S], in the precision of the draws
     rows: tf.Tensor  # [R, 1 + S], in that or in single precision
-    tilt: tf.Tensor  # [4]: the slope of the scatter's log variance on f; the least, usual, most f
+    pool: tf.Tensor  # [P, 1 + S], likewise: the scatter's draws
+    variances: tf.Tensor  # [J, 1 + S]: of each of its sources
 
 
 class Tile(NamedTuple):
@@ -32,8 +33,8 @@ class Tile(NamedTuple):
     dense: Any
     places: Any
     weights: Any
-    noise: Any  # [N]: the variance that each piece adds to its intersection's mean, outright
-    patchiness: Any  # [N]: and that which is multiplied by a function of its level
+    picks: Any  # [J, N]: its rows of the pool
+    loads: Any  # [J, N]: and its weights on them
     weight: Any  # [N]
     slot: Any  # [N]: its atom, numbered within the tile
     group: Any  # [N]: its cell or its intersection, numbered within the tile
@@ -44,32 +45,28 @@ class Recipe(NamedTuple):
     """All that changes the graph."""
 
     link: Link
-    pixel_variance: Callable[[Any], Any] | None  # of a kind that has a link
-    bounded: bool
     jit: bool
     tf32: bool
     entries: int  # K
+    sources: int  # J
     columns: int | None  # G, if it is small
 
     @classmethod
-    def of(cls, link: Link, variance: Any, bounded: bool, jit: bool, tile: Tile) -> Recipe:
-        (entries, _), (_, columns) = tile.places.shape, tile.dense.shape
+    def of(cls, link: Link, jit: bool, tile: Tile) -> Recipe:
+        columns = tile.dense.shape[1]
         devices = jit and tf.test.is_built_with_xla(), products.tf32_in_force()
         few = columns if columns <= _MOST_BY_HAND else None
-        return cls(link, variance, bounded, *devices, entries, few)
+        return cls(link, *devices, tile.places.shape[0], tile.picks.shape[0], few)
 
 
-def sums(
-    recipe: Recipe, tables: Tables, tile: Tile, slots: tf.Tensor, *, by_atom: bool
-) -> tuple[tf.Tensor, ...]:
-    """Each atom's weighted sums or each group's means [slots, 1 + S], and the rest of `_levels`.
+def sums(recipe: Recipe, tables: Tables, tile: Tile, slots: tf.Tensor, *, by_atom: bool) -> Any:
+    """Each atom's weighted sums or each group's means: [slots, 1 + S], of both levels.
 
     `slots` is any vector of that length, since XLA compiles for shapes and not for values.
     """
-    levels, *scatter = _levels(recipe, tables, tile)
     group, weight = (tile.slot, tile.weight) if by_atom else (tile.group, tile.share)
-    weighted = tf.cast(levels, tf.float64) * weight[:, None]
-    return tf.math.unsorted_segment_sum(weighted, group, tf.size(slots)), *scatter
+    weighted = (tf.cast(one, tf.float64) * weight[:, None] for one in _levels(recipe, tables, tile))
+    return [tf.math.unsorted_segment_sum(one, group, tf.size(slots)) for one in weighted]
 
 
 def moments(
@@ -80,28 +77,31 @@ def moments(
     shift: tf.Tensor | None,
     carried: tf.Tensor | None,
 ) -> tuple[tf.Tensor, ...]:
-    """Each piece's mean and scatter, each cell's variance [N], and the last cell's draws [1, .].
+    """Each piece's mean; each cell's variance over the surfaces, and that of its scatter, all [N];
+    and the last cell's draws [2, 1 + S].
 
-    The `gain` and `shift` [slots, 1 + S] make each draw add up. `carried` [1, 1 + S] is what
+    The `gain` and `shift` [2, slots, 1 + S] make each draw of both levels add up. `carried` is what
     earlier tiles held of the first cell. It is None where every piece is a cell of its own.
     """
-    levels, scatter, _ = _levels(recipe, tables, tile)
-    if gain is not None:
-        levels *= tf.gather(gain, tile.slot)
-    if shift is not None:
-        levels += tf.gather(shift, tile.slot)
-    mean = centre = _mean(recipe, levels)
+    both = list(_levels(recipe, tables, tile))
+    for k in range(2):
+        both[k] *= 1 if gain is None else tf.gather(gain[k], tile.slot)
+        both[k] += 0 if shift is None else tf.gather(shift[k], tile.slot)
+    mean = centre = _mean(recipe, both[0])
     if carried is not None:
-        parts = levels * tf.cast(tile.share, levels.dtype)[:, None]
-        levels = tf.math.unsorted_segment_sum(parts, tile.group, tf.size(tile.group))
-        levels = tf.tensor_scatter_nd_add(levels, tf.zeros([1, 1], tf.int64), carried)
-        centre, carried = _mean(recipe, levels), tf.gather(levels, tile.group[-1:])
-    return mean, scatter, _over_draws(recipe, tf.square(levels - centre[:, None])), carried
+        for k in range(2):
+            parts = both[k] * tf.cast(tile.share, mean.dtype)[:, None]
+            cells = tf.math.unsorted_segment_sum(parts, tile.group, tf.size(tile.group))
+            both[k] = tf.tensor_scatter_nd_add(cells, tf.zeros([1, 1], tf.int64), carried[k, None])
+        centre = _mean(recipe, both[0])
+        carried = tf.concat([tf.gather(cells, tile.group[-1:]) for cells in both], 0)
+    errors = both[0] - centre[:, None], both[1] - both[0]  # which are uncorrelated
+    return mean, *(_over_draws(recipe, tf.square(error)) for error in errors), carried
 
 
 def _mean(recipe: Recipe, levels: tf.Tensor) -> tf.Tensor:
     """Column 0 holds the posterior mean only where the draws pass through no link."""
-    return _over_draws(recipe, levels) if recipe.pixel_variance else levels[:, 0]
+    return _over_draws(recipe, levels) if recipe.link.curved else levels[:, 0]
 
 
 def _over_draws(recipe: Recipe, values: tf.Tensor) -> tf.Tensor:
@@ -114,39 +114,23 @@ def _over_draws(recipe: Recipe, values: tf.Tensor) -> tf.Tensor:
     return total / tf.reduce_sum(drawn)
 
 
-def _levels(recipe: Recipe, tables: Tables, tile: Tile) -> tuple[tf.Tensor, ...]:
-    """The pieces' levels [N, 1 + S], their scatter [N], and its independent part [N].
-
-    The rest is that of patches, which do not average out piece by piece.
-    """
-    f = _draws(recipe, tables, tile)
-    with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch(f)
-        levels = recipe.link.mean_of_tensor(f)
-    if recipe.pixel_variance:
-        mean = tf.cast(_over_draws(recipe, levels), tf.float64)
-        scatter = tile.patchiness * recipe.pixel_variance(mean)
-        return levels, scatter, scatter
-    slope, least, usual, most = tf.unstack(tables.tilt, 4)
-    within = tf.clip_by_value(tf.cast(f[:, 0], tf.float64), least, most)
-    scatter, noise = tile.noise + tile.patchiness * tf.exp(slope * (within - usual)), tile.noise
-    if recipe.bounded:
-        squeeze = _over_draws(recipe, tape.gradient(levels, f)) ** 2
-        scatter, noise = scatter * squeeze, noise * squeeze
-        levels = tf.concat([_over_draws(recipe, levels)[:, None], levels[:, 1:]], 1)
-    return levels, scatter, noise
-
-
-def _draws(recipe: Recipe, tables: Tables, tile: Tile) -> tf.Tensor:
-    """f [N, 1 + S]. Rows are added one by one, which XLA fuses into a single pass."""
+def _levels(recipe: Recipe, tables: Tables, tile: Tile) -> tuple[tf.Tensor, tf.Tensor]:
+    """The pieces' levels on the surface, and their real ones, each [N, 1 + S]."""
     f = tile.given
     if recipe.columns is None:
         f += products.product(tile.dense, tables.dense)
     for g in range(recipe.columns or 0):
         f += tile.dense[:, g, None] * tables.dense[g]
-    for k in range(recipe.entries):
-        f += tile.weights[k, :, None] * tf.cast(tf.gather(tables.rows, tile.places[k]), f.dtype)
-    return f
+    f += _looked_up(tables.rows, tile.places, tile.weights, recipe.entries)
+    noise = _looked_up(tables.pool, tile.picks, tile.loads, recipe.sources)
+    variance = sum(tile.loads[j, :, None] ** 2 * tables.variances[j] for j in range(recipe.sources))
+    return recipe.link.mean_of_tensor(f), recipe.link.scattered(f, noise, variance)
+
+
+def _looked_up(table: tf.Tensor, places: tf.Tensor, weights: tf.Tensor, count: int) -> tf.Tensor:
+    """Rows are added one by one, which XLA fuses into a single pass."""
+    rows = (tf.cast(tf.gather(table, places[k]), weights.dtype) for k in range(count))
+    return sum(weights[k, :, None] * row for k, row in enumerate(rows))
 
 
 class Head:

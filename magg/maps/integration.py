@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from ..arrays import Array, distinct, group_shares, sum_matrix
+from ..arrays import Array, sum_matrix
 from ..bags.data import PER_BAG, BagData
-from ..bags.scaling import warp_of
+from ..bags.layer import Layer
 from ..bags.support import other_units
 from ..compute import TileStore, digest, kept_tiles
 from ..devices import deterministic, warn_of_missing_gpu
@@ -19,7 +19,7 @@ from ..errors import InputError, InputWarning
 from ..geometry.landscape import Landscape
 from ..geometry.output_grid import NO_RASTERS
 from ..geometry.tiles import MapTile
-from ..kinds import KINDS, Identity, Kind, Link
+from ..kinds import KINDS, Identity, Kind
 from ..protocols import (
     GaussianProcess,
     JointlyMappable,
@@ -29,10 +29,11 @@ from ..protocols import (
     require,
     supports,
 )
-from ..threads import meanwhile
-from .averaging import Averager, Scatter
-from .persistence import Band
-from .residuals import Residuals, sample_of
+from ..residual.bands import Band, Normals
+from ..residual.conditioning import conditioned, smoothly_adding_up
+from ..residual.inference import law_for
+from .averaging import Averager
+from .conservation import Adjustment
 
 _ONE_BAND = "This is of one target at one time. Use bags.select(target=, time=)."
 _PROBES = 4096  # pixels, at which draws are known again
@@ -46,21 +47,17 @@ class Intersections(NamedTuple):
     atom: Array  # [n]
     weight: Array  # [n]
     pixels: Array  # [n]
-    value: Array  # [n, 1 + S]: its mean level, in each draw
-    scatter: Array  # [n]: the variance of the real one about that
-    independent: Array  # [n]: the part of that which averages out piece by piece
+    value: Array  # [n, ...]: the draws of its mean level
 
     @classmethod
-    def of(cls, averager: Averager, source: Iterable[MapTile]) -> Intersections:
-        """In an order that does not depend on the tiles. Each must hold whole intersections."""
-        none, values = np.empty(0, np.int64), np.empty((0, averager.columns), averager.dtype)
-        empty = np.empty(0)
-        found = [cls(none, none, empty, empty, values, empty, empty)]
-        for pieces, value, *scatter in averager.means(source):
+    def of(cls, averager: Averager, source: Iterable[MapTile], kept: Any = ...) -> Intersections:
+        """In an order that does not depend on the tiles. `kept` indexes the averager's draws."""
+        none, values = np.empty(0, np.int64), np.empty((0, 2, averager.columns), averager.dtype)
+        parts = [cls(none, none, np.empty(0), np.empty(0), values[kept])]
+        for pieces, value in averager.means(source):
             cell, atom = (field[pieces.intersections.first] for field in pieces.tile[:2])
-            value = value.astype(averager.dtype, copy=False)
-            found.append(cls(cell, atom, pieces.weight, pieces.pixels, value, *scatter))
-        return cls.joined(found)
+            parts.append(cls(cell, atom, pieces.weight, pieces.pixels, value[kept].copy()))
+        return cls.joined(parts)
 
     @classmethod
     def joined(cls, parts: list[Intersections]) -> Intersections:
@@ -70,23 +67,9 @@ class Intersections(NamedTuple):
         order = np.lexsort((atom, cell))
         return cls(*(field[order] for field in fields))
 
-    def merged(self, patches: Callable[[Array], Array]) -> Intersections:
-        """With the parts that tiles cut one into as one again. `patches` is `Scatter.variance`."""
-        group, first = distinct(self.cell, self.atom)
-        if len(first) == len(group):
-            return self
-        share = group_shares(group, self.weight, self.pixels)
-        weight, pixels = np.bincount(group, self.weight), np.bincount(group, self.pixels)
-        independent = np.bincount(group, share**2 * self.independent)
-        strength = (self.scatter - self.independent) / patches(self.pixels).clip(min=1e-300)
-        scatter = independent + patches(pixels) * np.bincount(group, share * strength)
-        value = (sum_matrix(group, share) @ self.value).astype(self.value.dtype)
-        sizes = self.cell[first], self.atom[first], weight, pixels
-        return Intersections(*sizes, value, scatter, independent)
-
 
 class Integrator:
-    """The draws of one target at one time, with what they miss of the observations."""
+    """The draws of one target at one time, residual included, ready to be reduced to any parts."""
 
     @deterministic()
     def __init__(
@@ -98,7 +81,7 @@ class Integrator:
         seed: int,
         *,
         cells: int = 0,
-        antithetic: bool = True,
+        for_moments: bool = True,
         latent: bool = False,
         band: Band | None = None,
     ) -> None:
@@ -112,35 +95,51 @@ class Integrator:
         _warn_of_other_ground(model, bags)
         self.conserve = bags.standard_error is None if conserve is None else conserve
         self.kind = kind = KINDS[bags.kind] if latent else bags.bounded_kind()
-        self.draws, self.seed, self.latent, self.band = draws, seed, latent, band
-        self.bounded = bags.bounds is not None and not (latent or kind.linked)
-        self.bounds = bags.bounds if self.bounded else None
+        self.bags, self.latent = bags, latent
+        self.bounds = None if latent or kind.linked else bags.bounds
         # An amount is 0 where all is excluded, and an average has no value there.
         self.masked = bool(bags.knowledge.excluded) and not kind.extensive
-        rng, mirrored = np.random.default_rng(seed), antithetic and (kind.linked or self.bounded)
-        sample = meanwhile(sample_of, bags)
+        rng, mirrored = (
+            np.random.default_rng(seed),
+            for_moments and bool(kind.linked or self.bounds),
+        )
         if band:
             joint = require(model, JointlyMappable, "Draw them one by one, with bags.select.")
             surface = joint.joint_surface(bags, band.among, draws, rng, antithetic=mirrored)
-            rng, seed = band.normals(seed), band.seed(seed)  # type: ignore[assignment]
         else:
             surface = surface_of(model, bags, draws, rng, antithetic=mirrored)
-        self.surface, link = surface, Identity() if latent else surface.link or kind.links[0]
-        _check_link(link, kind)
-        if self.bounded:
-            link = (surface.units and surface.units.warp) or warp_of(bags) or link
-        dtype = _precision(surface, kind, self.bounded)
-        averager = partial(
-            Averager, kind=kind, link=link, draws=draws, dtype=dtype, bounded=self.bounded
-        )
-        self.residuals = residuals = Residuals(surface, bags, sample(), link, averager)
-        expansion, scatter = residuals.expansion, Scatter()
-        if not latent:
-            expansion, scatter = residuals.shared_out(self.conserve, rng)
-        size = max(cells, len(bags.matched("A map").values))
-        self.averager = averager(expansion, scatter=scatter, size=size, seed=seed)
+        link, layer = Identity() if latent else surface.link_for(bags), bags.matched("A map")
+        law = None if latent or surface.complete else law_for(model, bags, seed)
+        normals = Normals(seed, draws, band, mirrored, for_moments)
+        drawn = conditioned(surface.expansion(layer.values[:1]), law, bags, link, normals)
+        if self.conserve and law is None and not kind.linked:
+            drawn = smoothly_adding_up(drawn, bags, link)
+        dtype = _precision(surface, kind, bool(self.bounds))
+        self.averager = Averager(drawn, link, dtype, max(cells, len(layer.values)))
+        self._rng = np.random.default_rng([seed, band.number if band else 0, 1])
         known = [getattr(bags, name) for name in PER_BAG], bags.bounds, self.masked
         self._settings = kind.name, link, dtype, draws, seed, self.conserve, mirrored, known
+
+    def adding_up(self, members: sparse.csr_array, overlaps: Intersections, value: Array) -> Array:
+        """Some draws [n, S] of the intersections, each made to meet the observations."""
+        value = value.astype(float)
+        if not self.conserve:
+            return value
+        by_atom = sum_matrix(overlaps.atom, overlaps.weight, members.shape[1])
+        adjustment = Adjustment.to_match(self.bags, members, by_atom.sum(axis=1), by_atom @ value)
+        return adjustment.of(value, overlaps.atom)
+
+    def sampled(self, members: sparse.csr_array, overlaps: Intersections, value: Array) -> Array:
+        """Those draws with the sampling noise of whole values, which keeps each known total."""
+        if not self.kind.discrete:
+            return value
+        fixed = self.conserve & (members[self.bags.is_observed].sum(axis=0) > 0)
+        weight, order = overlaps.weight[:, None], np.argsort(overlaps.atom, kind="stable")
+        counts, ends = value * weight, np.cumsum(np.bincount(overlaps.atom))[:-1]
+        for atom, rows in enumerate(np.split(order, ends)):
+            if len(rows):
+                counts[rows] = self.kind.sample(counts[rows], fixed[atom], self._rng)
+        return counts / np.where(weight > 0, weight, np.inf)
 
     def within(self, values: Array) -> Array:
         """Sums of values that lie within the bounds can pass them by a last digit. These do not."""
@@ -148,21 +147,18 @@ class Integrator:
 
     def kept_tiles(self, stage: str, count: int, ground: Callable[[], Any]) -> TileStore | None:
         """Those of these very draws, if tiles are kept. `ground` gives all else that they need."""
-        scatter = self.averager.scatter
-        sizes = scatter.strength, *scatter.variance(np.array([1.0, 1e9])), *scatter.tilt
-        sizes += (scatter.patch,)
-        rounded = [f"{size:.5g}" for size in sizes]
-        store = kept_tiles(stage, count, lambda: digest(self._settings, rounded, ground()))
+        store = kept_tiles(stage, count, lambda: digest(self._settings, ground()))
         if store:
-            X = self.residuals.sample.values
-            f, leftover = self.averager.expansion.at(X[:: len(X) // _PROBES + 1])
-            store.agree_on(np.column_stack([f[:, :3], leftover]))
+            X, draws = self.bags.matched("A map").values, self.averager.draws
+            f, leftover = draws.expansion.at(X[:: len(X) // _PROBES + 1])
+            law = np.resize(np.log(draws.variances[:, 1:].sum(axis=1) + 1e-300), len(f))
+            store.agree_on(np.column_stack([f[:, :3], leftover, law]))
         return store
 
 
-def mean_of(kind: Kind, value: Array) -> Array:
-    """The posterior mean. Column 0 holds it only where the draws pass through no link."""
-    return value[:, 1:].mean(axis=1, dtype=float) if kind.linked else value[:, 0]
+def rows_as_tile(layer: Layer, cell: Array, atom: Array, weight: Array) -> MapTile:
+    zones = np.empty((len(cell), 0)) if layer.zones is None else layer.zones
+    return MapTile(cell, atom, layer.values, weight, layer.pixels, zones)
 
 
 def landscape_of(bags: BagData) -> Landscape:
@@ -199,13 +195,3 @@ def _precision(surface: Surface, kind: Kind, bounded: bool) -> str:
     units = surface.units
     far_from_zero = units is not None and abs(units.shift) > _MOST_LEVEL_IN_SINGLE * units.scale
     return "float64" if bounded or far_from_zero else surface.precision
-
-
-def _check_link(link: Link, kind: Kind) -> None:
-    if not kind.follows(link):
-        has = link.description or f"This model has the {link.name} link"
-        raise InputError(
-            f"{has}, and a map of a {kind.name} needs the "
-            f"{' or the '.join(own.name for own in kind.links)} link. {KINDS.remedy_for(link)}; or "
-            "map f itself, with latent=True."
-        )

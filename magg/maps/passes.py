@@ -27,13 +27,13 @@ class Moments(NamedTuple):
     """Of some whole cells [C], and of their intersections [n]."""
 
     cell: Array  # [C]
-    smooth: Array  # [C]: the variance over the draws
+    smooth: Array  # [C]: the variance of its level on the surface
+    scatter: Array  # [C]: and of its real level about that
     within: Array  # [n]: its cell, among these
     atom: Array  # [n]
     weight: Array  # [n]
     share: Array  # [n]: of its cell
     mean: Array  # [n]
-    scatter: Array  # [n]: the variance of its real mean about any draw
 
     def packed(self, dtype: Any) -> Arrays:
         """In few bytes: without what goes without saying where each cell has one intersection."""
@@ -102,7 +102,7 @@ class SumDraws:
     count: int  # of atoms in all
 
     def __call__(self, tile: Any) -> Arrays:
-        weight, sums, _ = self.feeder.averager.atom_sums(self.feeder.keeping(tile), self.count)
+        weight, sums = self.feeder.averager.atom_sums(self.feeder.keeping(tile), self.count)
         atoms = np.flatnonzero(weight)
         return {"atoms": atoms, "weight": weight[atoms], "sums": sums[atoms]}
 
@@ -112,28 +112,24 @@ class TakeMoments:
     """Gives a tile's `Moments`, and its `atoms` with their `totals` and their `lowest` means."""
 
     feeder: Feeder
-    gain: Array | None  # [A, 1 + S]: these two make each draw add up
+    gain: Array | None  # [A, 2, 1 + S]: these two make each draw add up
     shift: Array | None
-    factor: Array | None  # [A]: on the scatter
     dtype: Any
 
     @classmethod
-    def of(
-        cls, feeder: Feeder, adjustment: Adjustment | None, multiplicative: bool, dtype: Any
-    ) -> TakeMoments:
+    def of(cls, feeder: Feeder, adjustment: Adjustment | None, dtype: Any) -> TakeMoments:
         gain = adjustment.gain if adjustment and (adjustment.gain != 1).any() else None
         shift = adjustment.shift if adjustment and adjustment.shift.any() else None
-        factor = gain[:, 1:].mean(axis=1) ** 2 if gain is not None and multiplicative else None
-        return cls(feeder, gain, shift, factor, dtype)
+        return cls(feeder, gain, shift, dtype)
 
     def __call__(self, tile: Any) -> Arrays:
         found: Arrays = {}
-        atoms, totals, lowest = [np.empty(0, int)], [np.empty((3, 0))], [np.empty(0)]
+        atoms, totals, lowest = [np.empty(0, int)], [np.empty((2, 0))], [np.empty(0)]
         for run, own in enumerate(self._moments(tile)):
             found |= {f"{run}.{name}": array for name, array in own.packed(self.dtype).items()}
             atom = own.atom - (least := own.atom.min())
             held, low = np.flatnonzero(np.bincount(atom)), np.full(atom.max() + 1, np.inf)
-            sums = own.weight, own.weight * own.mean, own.weight**2 * own.scatter
+            sums = own.weight, own.weight * own.mean
             shown = (own.weight > 0) & (own.cell >= 0)[own.within]
             np.minimum.at(low, atom[shown], own.mean[shown])
             atoms.append(least + held)
@@ -144,9 +140,8 @@ class TakeMoments:
 
     def _moments(self, tile: Any) -> Iterator[Moments]:
         each = self.feeder.averager.moments(self.feeder.tiles(tile), self.gain, self.shift)
-        for pieces, mean, scatter, smooth in each:
+        for pieces, mean, (smooth, scatter) in each:
             first, cells = pieces.intersections.first, pieces.cells
             atom, within = pieces.tile.atom[first], Grouping(cells.group[first], cells.first)
-            scatter = scatter if self.factor is None else scatter * self.factor[atom]
             share, cell = within.shares(pieces.weight, pieces.pixels), pieces.tile.cell[cells.first]
-            yield Moments(cell, smooth, within.group, atom, pieces.weight, share, mean, scatter)
+            yield Moments(cell, smooth, scatter, within.group, atom, pieces.weight, share, mean)

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array, distinct, group_shares, hashed
+from ..arrays import Array, distinct, group_shares
 from ..geometry.tiles import MapTile
 
 
@@ -46,7 +46,7 @@ class Pieces:
         alone = np.bincount(cells.group)[cells.group] == 1
         if cells.single or (count := int(alone.sum())) < fewest:
             return [cls(tile, cells)]
-        own, rest = (MapTile(*(field[rows] for field in tile)) for rows in (alone, ~alone))
+        own, rest = tile.some(alone), tile.some(~alone)
         each = np.arange(count)
         return [cls(own, Grouping(each, each)), cls(rest, Grouping(*distinct(rest.cell)))]
 
@@ -56,7 +56,7 @@ class Pieces:
     @property
     def nbytes(self) -> int:
         """Once all that follows is known."""
-        return self.tile.X.nbytes + 8 * 11 * len(self)
+        return self.tile.X.nbytes + self.tile.zones.nbytes + 8 * 11 * len(self)
 
     @cached_property
     def intersections(self) -> Grouping:
@@ -78,11 +78,3 @@ class Pieces:
     def share(self) -> Array:
         """Each piece's, of its intersection."""
         return self.intersections.shares(self.tile.weight, self.tile.pixels)
-
-    def keys(self, seed: int) -> Array:
-        """A random number for each piece, which does not depend on how the map is cut."""
-        group, rank = self.intersections.group, np.zeros(len(self), np.int64)
-        if not self.intersections.single:
-            order = np.argsort(group, kind="stable")
-            rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
-        return hashed(seed, self.tile.cell, self.tile.atom + 2**32 * rank)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
 
 from ..arrays import Array, distinct, group_shares, sum_matrix
 from ..bags.data import BagData
@@ -14,10 +13,9 @@ from ..geometry.polygons import partition
 from ..geometry.tiles import map_tiles
 from ..io.rasters import read_grid
 from ..protocols import Mappable, Model, require
+from ..residual.bands import Band
 from .bands import stack_draws
-from .conservation import Adjustment
 from .integration import Integrator, Intersections, landscape_of
-from .persistence import Band
 
 
 def sample_maps(
@@ -66,10 +64,12 @@ def sample_maps(
     def drawn(own: BagData, band: Band | None) -> xr.DataArray:
         landscape = landscape_of(own)
         atoms, members = partition(output.in_pixels(landscape.regions.loc[own.ids]))
-        options: Any = {"cells": output.whole.size, "antithetic": False, "band": band}
+        options: Any = {"cells": output.whole.size, "for_moments": False, "band": band}
         integrator = Integrator(model, own, draws, conserve, seed, **options)
-        overlaps = Intersections.of(integrator.averager, map_tiles(landscape, atoms, output))
-        value = realised(integrator, own, members, overlaps, noise)
+        tiles = map_tiles(landscape, atoms, output)
+        overlaps = Intersections.of(integrator.averager, tiles, np.s_[:, int(noise), 1:])
+        value = integrator.adding_up(members, overlaps, overlaps.value)
+        value = integrator.sampled(members, overlaps, value) if noise else value
         maps = _cells(integrator, overlaps, value, output.whole.size)
         return xr.DataArray(maps.reshape(draws, *output.shape), frame.coords, ("draw", "y", "x"))
 
@@ -86,36 +86,3 @@ def _cells(integrator: Integrator, overlaps: Intersections, value: Array, size: 
     if integrator.masked:
         maps[:, cell[np.bincount(group, overlaps.weight) == 0]] = np.nan
     return maps[:, :-1]
-
-
-def realised(
-    integrator: Integrator,
-    bags: BagData,
-    members: sparse.csr_array,
-    overlaps: Intersections,
-    noise: bool = True,
-    batch: int = 0,
-) -> Array:
-    """Draws [n, S] of each intersection's real mean. Each `batch` has its own random numbers."""
-    band, seed, count = integrator.band, integrator.seed, members.shape[1]
-    rng = np.random.default_rng([band.seed(seed) if band else seed, 2**31 + batch])
-    by_atom = sum_matrix(overlaps.atom, overlaps.weight, count)
-    weight = overlaps.weight[:, None]
-    kind, value = integrator.kind, overlaps.value[:, 1:].astype(float)
-    if noise and overlaps.scatter.any() and band:
-        keys = band.keys(members, overlaps.cell, overlaps.atom, seed, batch)
-        value = band.scatter(kind, value, overlaps.scatter[:, None], keys, rng)
-    elif noise and overlaps.scatter.any():
-        value = kind.scatter(value, overlaps.scatter[:, None], rng)
-    fixed = np.zeros(count, bool)
-    if integrator.conserve:
-        adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ value)
-        value = adjustment.of(value, overlaps.atom)
-        fixed = members[bags.is_observed].sum(axis=0) > 0
-    if not (noise and kind.discrete):
-        return value
-    counts, order = value * weight, np.argsort(overlaps.atom, kind="stable")
-    for atom, rows in enumerate(np.split(order, np.cumsum(np.bincount(overlaps.atom))[:-1])):
-        if len(rows):
-            counts[rows] = kind.sample(counts[rows], fixed[atom], rng)
-    return counts / np.where(weight > 0, weight, np.inf)

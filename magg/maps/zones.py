@@ -25,18 +25,15 @@ from ..geometry.tiles import MapTile, Tiling
 from ..geometry.zoning import Parcels, ZoneIndex
 from ..io.regions import repaired
 from ..io.vectors import label, read_polygons
-from ..kinds import KINDS
+from ..kinds import Kind
 from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
+from ..residual.bands import Band
 from .averaging import Averager
 from .bands import bags_by_band, band_name, stack_draws
-from .conservation import Adjustment
-from .integration import Integrator, Intersections, landscape_of, mean_of
-from .persistence import Band
-from .samples import realised
+from .integration import Integrator, Intersections, landscape_of
 from .signs import warn_below_zero
 
-_REPEATS, _FEW_REPEATS = 5, 2  # of the scatter for each draw of the surface; for very many zones
 _AT_ONCE, _PIECES_AT_ONCE = 2**23, 2**17  # the first in values of draws
 _SIDE = 512  # pixels, of a tile
 _GRAZED = 0.1  # of a region
@@ -127,7 +124,7 @@ def sample_zones(
     frame, bags = read_polygons(zones, "the zones"), model.aligned(bags)
 
     def drawn(own: BagData, band: Band | None) -> xr.DataArray:
-        found = draw_zones(model, own, frame, draws, conserve, seed, repeats=1, band=band)
+        found = draw_zones(model, own, frame, draws, conserve, seed, for_moments=False, band=band)
         return xr.DataArray(found.real.T, dims=("draw", "zone"))
 
     found = stack_draws(bags, drawn)
@@ -135,15 +132,15 @@ def sample_zones(
 
 
 class ZoneDraws(NamedTuple):
+    kind: Kind
     coverage: Array  # [Z]
     mean: Array  # [Z]
-    real: Array  # [Z, draws * repeats]
+    sd: Array  # [Z]
+    real: Array  # [Z, draws]
 
     def summary(self, level: float, threshold: float | None = None) -> dict[str, Array]:
-        tail, parts = tail_of(level), np.array_split(self.real, self.real.size // _AT_ONCE + 1)
-        lower, upper = np.hstack([np.quantile(part, [tail, 1 - tail], axis=1) for part in parts])
-        found = {"mean": self.mean, "sd": np.hstack([part.std(axis=1) for part in parts])}
-        found |= {"lower": np.minimum(lower, self.mean), "upper": np.maximum(upper, self.mean)}
+        lower, upper = self.kind.cell_limits(self.mean, self.sd, level)
+        found = {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
         found["coverage"] = self.coverage
         if threshold is not None:
             above = (self.real > threshold).mean(axis=1)
@@ -159,7 +156,7 @@ def draw_zones(
     conserve: bool | None,
     seed: int,
     *,
-    repeats: int | None = None,
+    for_moments: bool = True,
     allocate: bool = False,
     band: Band | None = None,
 ) -> ZoneDraws:
@@ -167,13 +164,12 @@ def draw_zones(
     require(model, Mappable)
     bags = model.aligned(bags)
     landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
-    repeats = repeats or (_REPEATS if len(frame) * draws < _AT_ONCE else _FEW_REPEATS)
     shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
     wanted = landscape.grid.in_pixels(near(shapes, landscape.regions))
     wanted[~np.isfinite(shapely.bounds(wanted)).all(axis=1)] = shapely.Polygon()
     atoms, members = partition(landscape.grid.in_pixels(landscape.regions.loc[bags.ids]))
     zone_atoms, zone_members = partition(wanted, sliver=1e-6)
-    integrator = Integrator(model, bags, draws, conserve, seed, antithetic=repeats > 1, band=band)
+    integrator = Integrator(model, bags, draws, conserve, seed, for_moments=for_moments, band=band)
     overlaps = _intersections(integrator, landscape, atoms, zone_atoms)
     if allocate and integrator.kind.extensive:
         whole = sparse.diags_array(shapely.area(wanted)) @ zone_members  # of each atom's zone
@@ -186,26 +182,21 @@ def draw_zones(
     share = np.nan_to_num(pixels * landscape.unit_area / area).clip(max=1)
     coverage = np.where((share.round(4) == 0) & (pixels >= 1), share, share.round(4))
     weight, size = overlaps.weight, np.ones(len(frame))
-    if not KINDS[bags.kind].extensive:  # a zone with no weight is averaged by area
+    if not integrator.kind.extensive:  # a zone with no weight is averaged by area
         weight = weight + 1e-12 * weight.max() * overlaps.pixels / overlaps.pixels.max()
         size = into @ weight
     empty = integrator.masked & (into @ overlaps.weight == 0)
     size = np.where((coverage > 0) & ~empty, size, np.nan)
 
-    smooth = overlaps.value
-    if integrator.conserve:
-        by_atom = sum_matrix(overlaps.atom, overlaps.weight, len(atoms))
-        adjustment = Adjustment.to_match(bags, members, by_atom.sum(axis=1), by_atom @ smooth)
-        smooth = adjustment.of(smooth, overlaps.atom)
-    mean = into @ (weight * mean_of(KINDS[bags.kind], smooth)) / size
-    real, columns = np.empty((len(frame), draws * repeats)), np.tile(np.arange(draws), repeats)
-    rows = len(zone_atoms) + len(band.among) if band else len(weight)  # alike in all the bands
-    batches = np.array_split(np.arange(len(columns)), rows * len(columns) // _AT_ONCE + 1)
-    for number, some in enumerate(filter(len, batches)):
-        own = overlaps._replace(value=overlaps.value[:, np.append(0, 1 + columns[some])])
-        values = weight[:, None] * realised(integrator, bags, members, own, batch=number)
-        real[:, some] = integrator.within(into @ values / size[:, None])
-    return ZoneDraws(coverage, integrator.within(mean), real)
+    smooth, real = both = np.empty((2, len(frame), 1 + draws))
+    for some in np.array_split(np.arange(1 + draws), len(weight) * draws // _AT_ONCE + 1):
+        for k in range(2 * bool(len(some))):
+            value = integrator.adding_up(members, overlaps, overlaps.value[:, k, some])
+            value = integrator.sampled(members, overlaps, value) if k else value
+            both[k][:, some] = integrator.within(into @ (weight[:, None] * value) / size[:, None])
+    mean = smooth[:, 1:].mean(axis=1) if integrator.averager.link.curved else smooth[:, 0]
+    variance = np.mean(((smooth - mean[:, None]) ** 2 + (real - smooth) ** 2)[:, 1:], axis=1)
+    return ZoneDraws(integrator.kind, coverage, integrator.within(mean), variance**0.5, real[:, 1:])
 
 
 def _allocated(
@@ -245,13 +236,12 @@ def _intersections(
         (cell, parts.owner, blocks.astype(int).clip(min=1)),
         Tiling.of(parcels.shapes, _SIDE),
     )
-    task = _IntegrateZones(integrator.averager, landscape.for_tiles(), parcels, *labels, len(zones))
+    task = _IntegrateZones(integrator.averager, landscape.for_tiles(), parcels, *labels)
     store = integrator.kept_tiles(
         "zones", len(tiling.tiles), lambda: (landscape.checksum, tiling.key, parcels[1:], labels)
     )
-    found = each_tile("Zones", task, [*enumerate(tiling.tiles)], store)
-    whole = Intersections.joined([Intersections(**arrays) for arrays in found])
-    return whole.merged(integrator.averager.scatter.variance)
+    found = each_tile("Zones", task, tiling.tiles, store)
+    return Intersections.joined([Intersections(**arrays) for arrays in found])
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,19 +254,16 @@ class _IntegrateZones:
     cell: Array  # these three are by the parcels' owners
     atom: Array
     blocks: Array
-    count: int  # of cells
 
-    def __call__(self, numbered: tuple[int, tuple[Window, Array]]) -> Arrays:
-        offset = numbered[0] * (self.count + 1)  # so that each tile has its own random numbers
-        found = Intersections.of(self.averager, self._tiles(*numbered[1], self.cell + offset))
-        return found._replace(cell=found.cell - offset)._asdict()
+    def __call__(self, tile: tuple[Window, Array]) -> Arrays:
+        return Intersections.of(self.averager, self._tiles(*tile))._asdict()
 
-    def _tiles(self, window: Window, near: Array, cell: Array) -> Iterator[MapTile]:
+    def _tiles(self, window: Window, near: Array) -> Iterator[MapTile]:
         ground, cut = self.landscape, list[OverlayPieces]()
         runs = ground.pieces_by_run(self.parcels.some(near), self.atom, self.blocks, window)
         for pieces in chain(runs, [None]):
             cut += [pieces] if pieces else []
             if cut and (pieces is None or sum(len(some.X) for some in cut) > _PIECES_AT_ONCE):
                 whole = OverlayPieces.joined(cut)
-                yield MapTile.of(ground, whole, cell[whole.owner], self.atom[whole.owner])
+                yield MapTile.of(ground, whole, self.cell[whole.owner], self.atom[whole.owner])
                 cut = []

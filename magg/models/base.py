@@ -13,12 +13,12 @@ from gpflow.likelihoods import Likelihood
 from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
-from ..bags.scatter import ScatterPrior
 from ..devices import deterministic
 from ..errors import InputError
 from ..kinds import KINDS, Link
 from ..likelihoods import of_target
 from ..protocols import Model, interval_table
+from ..residual.law import Law
 from .observations import Observations, link_of
 
 
@@ -30,8 +30,9 @@ class LikelihoodModel(Model):
     likelihood: Likelihood
     mean_function: Any
     scaling: Scaling | None
-    scatter: Mapping[str, ScatterPrior] | None = None  # by target. `default_model` sets it
-    as_first_released: Callable[[Any, BagData], None] | None = None  # and this, for old checkpoints
+    # By target, once `fit` has sampled them. None if the kernel is all of f, and else at first {}.
+    residual: Mapping[str, Law] | None = None
+    as_first_released: Callable[[Any, BagData], None] | None = None  # for old checkpoints
 
     @abstractmethod
     def _latents(self, bags: BagData) -> MeanAndVariance:
@@ -133,13 +134,13 @@ class LikelihoodModel(Model):
         return super().description(bags) | {"likelihood": " and ".join(dict.fromkeys(names))}
 
     def get_state(self) -> dict[str, Any]:
-        names = *self._stored_arguments, *self._stored_attributes, "scatter"
+        names = *self._stored_arguments, *self._stored_attributes, "residual"
         return {name: getattr(self, name) for name in names}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Any:
         later = {name: state.pop(name) for name in cls._stored_attributes}
-        later["scatter"] = state.pop("scatter", None)  # format 1 has none
+        later["residual"] = state.pop("residual", None)
         model = cls(**state)
         for name, value in later.items():
             setattr(model, name, value)

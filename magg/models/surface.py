@@ -35,18 +35,13 @@ class BasisSurface(Surface):
     def __init__(self, model: LikelihoodModel, bags: BagData, draws: int) -> None:
         self.draws, self.link = draws, model.link_for(bags)
         self.units = model.units.for_target(bags.response)
-        if scatter := model.scatter:  # a lone target may be renamed
-            self.scatter = (
-                scatter[bags.response] if len(scatter) > 1 else next(iter(scatter.values()))
-            )
+        self.complete = model.residual is None and not KINDS[bags.kind].linked
+        self._reads: dict[int, tuple[int, ...]] = {}  # the columns of each term
         self.bases: list[Any] = []
         self.coefficients: list[Array] = []
-        self._likelihood, self._mean = model.likelihood_of(bags.response), gpflow.functions.Zero()
+        self._mean = gpflow.functions.Zero()
         self._direct: dict[int, Callable[[Array], Array]] = {}  # updates that no basis can hold
         self._variances: dict[int, float] = {}  # by which the target and time multiply a basis
-
-    def overdispersion(self, bags: BagData) -> float:
-        return KINDS[bags.kind].overdispersion(self._likelihood, self.units.inputs(bags.means()))
 
     def at(self, X: Array) -> tuple[Array, Array]:
         return self.expansion(X[:1]).at(X)
@@ -59,29 +54,28 @@ class BasisSurface(Surface):
         """In the user's units. They are made once all the bases are there."""
         scale, parts = self.units.scale, []
         for t, (basis, table) in enumerate(zip(self.bases, self.coefficients, strict=True)):
-            part, factor = (
-                basis.part(table if scale == 1 else scale * table),
-                self._variances.get(t, 1),
-            )
-            parts.append(part._replace(at=partial(_louder, part.at, scale**2 * factor)))
-        given = partial(_given, self._mean, self._direct, self.units)  # with no hold on the bags
-        return *parts, Part(given)
+            part = basis.part(table if scale == 1 else scale * table)
+            at = partial(_in_units, part.at, self._direct.get(t), scale, self._variances.get(t, 1))
+            parts.append(Part(at, part.table, self._reads.get(t, ())))
+        return *parts, Part(partial(_mean_function, self._mean, self.units))  # no hold on the bags
 
     def terms(self, X: Array) -> list[Array]:
         parts = [b.at(X)[0] @ c for b, c in zip(self.bases, self.coefficients, strict=True)]
         return [f + self._direct[t](X) if t in self._direct else f for t, f in enumerate(parts)]
 
 
-def _given(mean: Any, direct: dict[int, Any], units: Scaling, X: Array) -> Lookup:
-    """The mean function, and the updates that no basis can hold."""
+def _mean_function(mean: Any, units: Scaling, X: Array) -> Lookup:
     level = np.zeros((len(X), 1)) if type(mean) is gpflow.functions.Zero else mean(X).numpy()
-    f = sum((update(X) for update in direct.values()), level)
-    return Lookup(given=units.shift + units.scale * f)
+    return Lookup(given=units.shift + units.scale * level)
 
 
-def _louder(at: Callable[[Array], Lookup], factor: float, X: Array) -> Lookup:
-    found = at(X)
-    return found._replace(leftover=factor * found.leftover)
+def _in_units(
+    at: Callable[[Array], Lookup], update: Any, scale: float, variance: float, X: Array
+) -> Lookup:
+    """A basis, with any `update` that it cannot hold, and its leftover in the user's units."""
+    basis, leftover, given = at(X)
+    given = given + scale * update(X) if update else given
+    return Lookup(basis, scale**2 * variance * leftover, given)
 
 
 class MatheronSurface(BasisSurface):
@@ -118,7 +112,12 @@ class MatheronSurface(BasisSurface):
 
     def _add(self, term: Term, also: Array, lattice: Lattice | None) -> Basis:
         """A basis over the bags' pixels and some more."""
-        if context := context_of(term):
+        context, reads = context_of(term), term.dims
+        if term.is_noise():  # with no link, it is a fit's stand-in for the residual's finest scale
+            reads = () if KINDS[self.bags.kind].linked else tuple(self.bags.space_dims)
+        reads = context.columns.tolist() if context else reads
+        self._reads[len(self.bases)] = tuple(d for d in reads if d not in self._labels)
+        if context:
             self.bases.append(ContextBasis.of(term, context))
             return self.bases[-1]
         X = np.vstack([also, term.widen(layer_of(term, self._among).values)])

@@ -22,6 +22,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.writing import replacing
+from .migrations import migrated
 
 FORMAT, _DOCUMENT = 3, "magg.json"
 _LONGEST_DOCUMENT = 2**29  # bytes: the ids of many millions of regions
@@ -154,7 +155,7 @@ def read_archive(path: Any, codecs: Codecs, part: str | None = None) -> Any:
 
     try:
         with zipfile.ZipFile(path) as archive:
-            content = document["content"]
+            content = migrated(document)["content"]
             return decode(content.get("state", {}).get(part) if part else content)
     except InputError:
         raise

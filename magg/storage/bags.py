@@ -18,7 +18,6 @@ from ..bags.knowledge import Knowledge
 from ..bags.layer import Layer
 from ..bags.layout import Layout
 from ..bags.scaling import Scaling
-from ..bags.scatter import ScatterPrior
 from ..bags.schema import PointColumns, Response, Target, Time
 from ..bags.support import Support
 from ..errors import InputError
@@ -35,7 +34,7 @@ from .archive import Codec, Codecs, read_archive
 
 _MOST_SAVED = 2**26  # values of a raster
 BAGS = Codecs()
-BAGS.add_fields(Layer, "values", "weights", "pixels", "offsets", "columns")
+BAGS.add_fields(Layer, "values", "weights", "pixels", "offsets", "columns", "zones")
 BAGS.add_fields(
     BagData,
     *("ids", "layers", "y", "exposure", "kind", "overlay", "categorical", "spatial", "trials"),
@@ -89,7 +88,6 @@ BAGS.add_fields(ZoneColumn, "name", "zoning", "values", "categorical")
 BAGS.add_fields(Raster, "name", "bands", "grid", "full_grid", "categorical")
 BAGS.add_fields(Mosaic, "pattern", "paths", "windows", "grid")
 BAGS.add_fields(Step, "source", "axis", "number")
-BAGS.add_fields(ScatterPrior, "patches", "unseen", "tilt", "levels", "zonal")
 BAGS.add_fields(Grid, "transform", "shape", "crs")
 BAGS.add_fields(Window, "top", "bottom", "left", "right")
 BAGS.add("Affine", Affine, Codec(lambda t: {"terms": tuple(t)[:6]}, lambda s: Affine(*s["terms"])))

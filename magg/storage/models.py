@@ -18,6 +18,7 @@ from ..errors import InputError
 from ..kernels.varying import Column
 from ..mean_functions import ElasticNet
 from ..protocols import Model, Storable, require
+from ..residual.law import Corrections, Law, Scales, Spread
 from .archive import Codec, Codecs
 from .bags import BAGS
 
@@ -58,6 +59,10 @@ class ModelCodecs(Codecs):
         self.add_fields(Detail, "knots", "points", "lattice", "pieces")
         self.add_fields(Lattice, "origin", "step", "shape")
         self.add_fields(Surroundings, "blur", "reach", "lattice", "times", "sums")
+        self.add_fields(Law, "scales", "variances", "spread", "corrections", "unseen")
+        self.add_fields(Scales, "lengths", "pixel", "dims")
+        self.add_fields(Spread, "width", "levels", "unit", "tilts", "zone_sizes")
+        self.add_fields(Corrections, "columns", "centres", "mean", "root")
 
     def name_of(self, item: Any) -> str:
         if isinstance(item, tf.Tensor | tf.Variable):

@@ -26,6 +26,7 @@ from ..protocols import (
     require,
     supports,
 )
+from ..residual.inference import fit_residual
 from ..storage.store import BagStore
 from .callbacks import Callback, Callbacks, tensorboard_monitor
 from .checkpoints import Checkpoints, follow_first_release, identity_of
@@ -150,6 +151,7 @@ def fit(
         else:
             method, values, done = _maximised(optimisable, bags, steps, checkpoints, listeners)
         bar.total = bar.n
+    fit_residual(model, bags, seed)
     if steps is None and not done:
         message = f"The fit stopped unconverged after {len(values)} steps. Call fit again to go on."
         warnings.warn(message, RuntimeWarning, stacklevel=2)

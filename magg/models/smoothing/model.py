@@ -264,6 +264,7 @@ class MaxAndSmooth(LikelihoodModel):
         self._positions(bags)  # refuses others than its own
         chain, surface = self.pooled, BasisSurface(self, bags, draws)
         picked = rng.choice(len(chain.beta), draws, replace=draws > len(chain.beta))
+        surface.complete = True  # its field is its residual
         surface.bases.append(Design(self.design))
         surface.coefficients.append(
             np.column_stack([chain.beta.mean(axis=0), chain.beta[picked].T])

@@ -1,0 +1,128 @@
+"""The residual process across targets and times. Each target at each time is one band.
+
+A cell that holds more people than its covariates say does so again next year. Were its residual
+drawn afresh for each year, a change's interval would be as wide as those of two unknown values.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from ..arrays import Array, hashed
+from ..bags.data import BagData
+from ..bags.variation import class_shares, neighbours_mean
+from ..errors import InputError
+from ..geometry.output_grid import NO_RASTERS
+from ..kinds import KINDS
+
+_FEWEST_SHARED = 10  # regions, from which a correlation is taken
+_OVERLAP = 1.3  # on its standard error, since the contrasts of neighbours share their regions
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """One target at one time, as a part of a joint draw."""
+
+    among: BagData
+    number: int
+    loadings: Array  # [R]: of its residual, on independent sources that all the bands share
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """Standard normal draws [., 1 + S], with the mean, 0, in the first column."""
+
+    seed: int
+    draws: int
+    band: Band | None = None
+    mirrored: bool = False  # whether the second half of the draws is minus the first
+    for_moments: bool = False  # whether only their means and variances are wanted
+
+    @property
+    def count(self) -> int:
+        """Of the draws that are independent."""
+        return (self.draws + 1) // 2 if self.mirrored else self.draws
+
+    def alike(self, values: Array) -> Array:
+        """From one value for each independent draw, one for each draw."""
+        return np.resize(values, self.draws)
+
+    def shared(self, source: int, rows: int, *, scaled: bool = False) -> Array:
+        """Correlated with those of the same `source` in the other bands.
+
+        For moments, each `scaled` row has a variance of just 1, which spares an sd some noise.
+        """
+        loadings = self.band.loadings if self.band else np.ones(1)
+        drawn = sum(w * self._drawn(rows, 0, source, r) for r, w in enumerate(loadings) if w)
+        if scaled and self.for_moments:
+            drawn /= np.sqrt(np.sum(drawn**2, axis=1, keepdims=True) / self.draws)
+        return drawn
+
+    def own(self, rows: int) -> Array:
+        """Independent of all other bands'."""
+        return self._drawn(rows, 1, self.band.number if self.band else 0)
+
+    def of_target(self, code: float) -> Callable[[int], Array]:
+        """The same at all of one target's times."""
+        return lambda rows: self._drawn(rows, 2, int(code))
+
+    def _drawn(self, rows: int, *stream: int) -> Array:
+        rng = np.random.default_rng(hashed(self.seed, *stream))
+        half = rng.standard_normal((rows, self.count))
+        return np.hstack([np.zeros((rows, 1)), half, -half[:, : self.draws - self.count]])
+
+
+def bands_of(bags: BagData, each: list[BagData]) -> list[Band]:
+    """From some bags, and from those of `each` of their targets and times."""
+    root = np.linalg.cholesky(residual_correlations(each) + 1e-9 * np.eye(len(each)))
+    return [Band(bags, number, loadings) for number, loadings in enumerate(root)]
+
+
+def residual_correlations(each: list[BagData]) -> Array:
+    """Of the contrasts between neighbouring regions that the covariates' lines leave.
+
+    That is the finest scale that is seen, and it is taken to hold inside the regions too. Two bands
+    that do not share their regions are taken to be independent. Each correlation is brought one
+    standard error nearer to 0, since a chance one would narrow the interval of a change.
+    """
+    columns = []
+    for own in each:
+        contrasts = pd.Series(dtype=float)
+        if own.is_observed.sum() >= _FEWEST_SHARED:
+            seen = own.observed()
+            contrasts = (
+                pd.Series(_unexplained_contrasts(seen), _shapes(seen)).groupby(level=0).mean()
+            )
+        columns.append(contrasts)
+    table = pd.concat(columns, axis=1)
+    found, held = table.corr(min_periods=_FEWEST_SHARED).fillna(0).to_numpy(), 1.0 * table.notna()
+    error = _OVERLAP * (1 - found**2) / np.sqrt((held.T @ held).to_numpy().clip(min=1))
+    found = np.sign(found) * (np.abs(found) - error).clip(min=0)
+    np.fill_diagonal(found, 1)
+    sizes, axes = np.linalg.eigh(found)  # pairs with different regions need not agree
+    found = axes * sizes.clip(min=0) @ axes.T
+    return found / np.sqrt(np.outer(np.diag(found), np.diag(found)))
+
+
+def _unexplained_contrasts(bags: BagData) -> Array:
+    """Each region less its neighbours and the covariates' lines."""
+    classes = (class_shares(bags.marginal([d]))[1] for d in bags.column_dims(bags.categorical))
+    levels, features = KINDS[bags.kind].to_baseline(bags), bags.column_dims(bags.features)
+    means = np.column_stack([levels, bags.means()[:, features], *classes])
+    means -= neighbours_mean(bags, means)
+    contrasts, X = means[:, 0], means[:, 1:] / np.abs(means[:, 1:]).max(axis=0).clip(min=1e-9)
+    if not 0 < X.shape[1] < len(X) - 2:
+        return contrasts
+    return contrasts - X @ np.linalg.lstsq(X, contrasts, rcond=1e-6)[0]
+
+
+def _shapes(bags: BagData) -> Array:
+    if bags.landscape is None:
+        raise InputError(NO_RASTERS)
+    shapes = shapely.to_wkb(bags.landscape.regions.loc[bags.ids].to_numpy())
+    return hashed(pd.util.hash_array(shapes))

@@ -1,0 +1,190 @@
+"""A model's draws with the residual process in them, each conditioned once on the regions.
+
+By Matheron's rule, a draw is one from the prior plus the kriging of what that misses.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, hashed
+from ..bags.data import BagData
+from ..columns import code_of
+from ..expansion import Expansion, Lookup, Part
+from ..geometry.tiles import MapTile
+from ..kinds import Link, Log
+from . import terms
+from .bands import Normals
+from .fields import pooled
+from .law import Corrections, Law, Scales, Spread
+from .regions import Regions, sample_of
+from .scatter import POOL, Scatter
+
+MODE, CAP = 1, 2.0
+_ROUNDS = 3
+_BUMPS = 4096  # rows of the pool of a field that a lattice holds
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """All that the head reads. Column 0 of each table is the mean, and S draws follow."""
+
+    expansion: Expansion
+    scatter: Scatter
+    pool: Array  # [J * POOL, 1 + S]: the scatter's draws
+    variances: Array  # [J, 1 + S]: of each of its sources
+    zone_line: Array  # [1, 1 + S]: the slope on a zone's size
+
+    def zone_size(self, tile: MapTile) -> Array:
+        law = self.scatter.law
+        if law and law.spread.zone_sizes and tile.zones.size:
+            return law.spread.zone_size(tile.zones)
+        return np.zeros(len(tile.X))
+
+
+def conditioned(
+    expansion: Expansion, law: Law | None, bags: BagData, link: Link, normals: Normals
+) -> Draws:
+    """For the bags of one target and time. With no `law`, the model's terms are all of f."""
+    dims, line, fields = tuple(bags.space_dims), np.zeros((1, 1 + normals.draws)), np.empty(0, int)
+    columns = np.zeros(normals.draws, int)
+    if law is not None:
+        columns = normals.alike(np.arange(normals.count) % len(law.variances))
+        expansion, line, tabled = _with_residual(expansion, law, columns, bags, link, normals)
+        fields = np.setdiff1d(np.arange(len(law.scales.lengths)), tabled)
+    scatter = Scatter(law, fields, dims)
+    variances = np.pad(scatter.variances(columns), [(0, 0), (1, 0)])
+    # A source has the same numbers in every band, whichever of the fields a lattice holds there.
+    names = [-1, *fields, *range(-2, -1 - len(variances) + len(fields), -1)]
+    pairs = zip(names, variances, strict=True)
+    pool = np.vstack([np.sqrt(v) * normals.shared(name, POOL, scaled=True) for name, v in pairs])
+    return Draws(expansion, scatter, pool, variances, line)
+
+
+def _with_residual(
+    expansion: Expansion, law: Law, columns: Array, bags: BagData, link: Link, normals: Normals
+) -> tuple[Expansion, Array, Array]:
+    """Also the draws of the zones' line, and the fields that its lattice holds."""
+    rows, dims, usual = sample_of(bags, expansion.units), law.scales.dims, law.variances.mean(0)
+    parts, line = _corrected(expansion.parts, law, normals.of_target(code_of(bags.response)))
+    # The fit's own fields give the process its mean. Their errors stand for its coarse scales only
+    # as far as these regions are unobserved, since no conditioning could narrow those there.
+    unobserved = 1 - bags.is_observed.mean()
+    spatial = [_scaled(p, 1, unobserved**0.5) for p in parts if terms.is_spatial(p, dims)]
+    parts = [part for part in parts if not terms.is_spatial(part, dims)]
+    zoned = law.spread.zone_sizes and rows.zones is not None
+    sizes = law.spread.zone_size(rows.zones) if zoned else np.zeros(len(rows.values))  # type: ignore[arg-type]
+    base = terms.expected(parts, rows, link, normals.draws) + line[0, 0] * sizes
+    regions = Regions(bags, rows, link, law.scales, law.spread, base)
+    nodes = _at_nodes(spatial, regions, 1 + normals.draws)
+    for _ in range(_ROUNDS * bool(len(regions.known))):
+        regions.refine(usual, regions.at_rows(nodes[:, :1])[:, 0])
+
+    variances = np.vstack([0 * usual, law.variances[columns]])
+    variances[:, ~regions.fine] *= 1 - unobserved
+    bumps = []
+    for k, (_, keys) in zip(regions.tabled, regions.bumps if dims else [], strict=True):
+        index, signs = pooled(hashed(keys, k), _BUMPS)
+        pool = (normals.shared(1000 + k, _BUMPS) * np.sqrt(variances[:, k])).astype(np.float32)
+        bumps.append(signs[:, None].astype(np.float32) * pool[index])
+    nodes = nodes + regions.at_nodes(bumps)
+    if len(regions.known):
+        drawn, leftover = terms.averages(parts, rows, regions.J)
+        drawn = drawn + np.outer(regions.J @ sizes, line)
+        noise = np.sqrt(regions.noise(variances) + leftover[:, None])
+        missed = (
+            regions.residual[:, None] - (drawn - drawn[:, :1]) - noise * normals.own(len(noise))
+        )
+        missed -= regions.J @ regions.reading @ nodes if len(nodes) > 1 else nodes
+        nodes = nodes + regions.kriging(usual)(missed)[0]
+    if isinstance(link, Log) and len(regions.tabled):
+        if MODE == 0:
+            nodes -= _excess(regions, usual)[:, None]
+        errors = nodes - nodes[:, :1]
+        errors *= np.sqrt(CAP / np.mean(errors**2, axis=1, keepdims=True).clip(min=CAP))
+        nodes = nodes[:, :1] + errors
+        if MODE == 1:
+            nodes[:, 1:] -= np.log(np.exp(errors[:, 1:]).mean(axis=1, keepdims=True))
+    return replace(expansion, parts=(*parts, _part(regions, nodes))), line, regions.tabled
+
+
+def _excess(regions: Regions, variances: Array) -> Array:
+    """What the log of the mean rate would gain where the fine fields vary more than is usual, [G]."""
+    fine = variances[regions.tabled][regions.fine[regions.tabled]].sum()
+    return ((regions.amplitude**2 - 1) * fine / 2).clip(max=2).astype(np.float32)
+
+
+def smoothly_adding_up(draws: Draws, bags: BagData, link: Link) -> Draws:
+    """The draws of a model that has no residual process, each moved to meet the observations.
+
+    A shift for each region would add up as well, and would leave steps at the borders.
+    """
+    expansion = draws.expansion
+    scales = Scales.of(bags, expansion.units)
+    if not (scales.dims and bags.is_observed.any()):
+        return draws
+    rows = sample_of(bags, expansion.units)
+    width = scales.pixel * np.sqrt(np.median(np.bincount(rows.bag, rows.pixels)))
+    spread = Spread(width, (0.0, 0.0, 0.0), 1.0, np.zeros(2), None)
+    regions = Regions(
+        bags, rows, link, scales, spread, terms.values(expansion.parts, rows.values)[:, 0]
+    )
+    regions.sampling[:] = 0
+    drawn = terms.averages(expansion.parts, rows, regions.J)[0]
+    variances = np.append(np.minimum(scales.lengths / width, 1) ** 4, [1e-6, 0])
+    nodes = regions.kriging(variances)(regions.residual[:, None] - (drawn - drawn[:, :1]))[0]
+    parts = (*expansion.parts, _part(regions, nodes))
+    return replace(draws, expansion=replace(expansion, parts=parts))
+
+
+def _corrected(
+    parts: tuple[Part, ...], law: Law, normal: Callable[[int], Array]
+) -> tuple[list[Part], Array]:
+    """The parts with each covariate's effect times its factor; and the zones' line, [1, 1 + S]."""
+    corrections: Corrections = law.corrections
+    weights = corrections.mean[:, None] + corrections.root @ normal(len(corrections.mean))
+    factors = dict(zip(corrections.columns, 1 + weights, strict=False))
+    scaled = [
+        part
+        if set(part.reads) & set(law.scales.dims) or part.reads not in factors
+        else _scaled(part, factors[part.reads], 1)
+        for part in parts
+    ]
+    level = Part(lambda X: Lookup(np.ones((len(X), 1))), -corrections.centres[None] @ weights)
+    line = weights[len(factors) :].sum(axis=0, keepdims=True)
+    return [*scaled, level], line
+
+
+def _scaled(part: Part, on_mean: Any, on_errors: float) -> Part:
+    """With its mean times a factor, which may be one for each draw, and its errors times another."""
+
+    def scaled(values: Any) -> Any:
+        if not np.ndim(values):
+            return values
+        return (values[:, :1] * (on_mean - on_errors) + on_errors * values).astype(values.dtype)
+
+    def at(X: Array) -> Lookup:
+        lookup = part.at(X)
+        return lookup._replace(given=scaled(lookup.given))
+
+    return Part(at, scaled(part.table), part.reads)
+
+
+def _at_nodes(parts: list[Part], regions: Regions, columns: int) -> Array:
+    if regions.lattice is None or not parts:
+        return np.zeros((1, columns), np.float32)
+    X = np.repeat(regions.rows.values[:1], regions.lattice.size, axis=0)
+    X[:, regions.scales.dims] = regions.lattice.nodes()
+    return terms.values(parts, X, columns).astype(np.float32)
+
+
+def _part(regions: Regions, nodes: Array) -> Part:
+    """It keeps no hold on the regions, since a cluster's workers are sent it."""
+    lattice, dims = regions.lattice, regions.scales.dims
+    if lattice is None or len(nodes) == 1:
+        return Part(lambda X: Lookup(np.ones((len(X), 1))), nodes)
+    return Part(lambda X: Lookup(lattice.weights(X[:, dims], np.ones(len(X)))), nodes)

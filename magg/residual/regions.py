@@ -1,0 +1,189 @@
+"""The residual process averaged over some regions, with the link linearised about the map.
+
+    link(a region's level) = link(the level of the pilot) + J (f - pilot)
+
+The pilot is the posterior mean so far. Fields that a lattice can hold are averaged exactly. Finer
+ones, and the nuggets, are taken to be independent from region to region.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import splu
+
+from ..arrays import Array, distinct, sum_matrix
+from ..bags.compression import thin
+from ..bags.data import BagData
+from ..bags.layer import Layer
+from ..bags.scaling import Scaling
+from ..covariances.lattice import Lattice
+from ..kinds import KINDS, Link
+from .fields import PATCH, splines
+from .law import PIXEL, ZONE, Scales, Spread
+
+_ROWS, _FEWEST_ROWS, _ALL_ROWS = 2048, 64, 2**19  # that stand for a region; and for all of them
+_STEPS_IN_A_REGION, _STEPS_IN_A_LENGTH, _MOST_NODES = 10, 1.5, 2**18
+_FINE = 1.1  # region widths. Up to this length, a field's variance follows the level
+_DAMPING = 0.65  # of a step of the pilot under a link
+_JITTER = 1e-4  # of the variance that a field as wide as a region has, or the like
+
+
+def sample_of(bags: BagData, units: Scaling) -> Layer:
+    """The rows that stand for each bag, in standard units."""
+    layer = thin(bags.matched("A map"), int(np.clip(_ALL_ROWS // len(bags), _FEWEST_ROWS, _ROWS)))
+    return layer.with_values(units.inputs(layer.values))
+
+
+def observations(bags: BagData, link: Link) -> tuple[Array, Array]:
+    """The f that would give each bag its observed level, and the variance of that by sampling."""
+    levels, variance = KINDS[bags.kind].noisy_levels(bags)
+    f = link.forward(((levels - link.floor) / link.factor).clip(*link.range))
+    return f, variance / (link.factor * link.slope(f)) ** 2
+
+
+class Regions:
+    """The bags of one target and time. Those that are observed are the rows of its matrices."""
+
+    def __init__(
+        self, bags: BagData, rows: Layer, link: Link, scales: Scales, spread: Spread, base: Array
+    ) -> None:
+        """`base` [N] is f at the `rows`, but for the residual."""
+        self.rows, self.link, self.scales, self.spread, self.base = rows, link, scales, spread, base
+        self.known = np.flatnonzero(bags.is_observed)
+        self.seen, self.sampling = observations(bags, link)
+        self.lattice, self.tabled = None, np.empty(0, int)  # the fields that the lattice holds
+        if scales.dims:
+            self._lay_lattice(rows.values[:, scales.dims])
+        self.fine = np.append(scales.lengths <= _FINE * spread.width, [True, True])
+        missed = np.where(bags.is_observed, self.seen - self._aggregated(base), 0)
+        self.linearise(base + missed[rows.bag] / 2)
+
+    def _lay_lattice(self, xy: Array) -> None:
+        low, span, lengths = xy.min(axis=0), np.ptp(xy, axis=0), self.scales.lengths
+        step = max(self.spread.width / _STEPS_IN_A_REGION, lengths[0] / _STEPS_IN_A_LENGTH / 1.01)
+        step = max(step, np.sqrt(span.prod() / _MOST_NODES), span.max() / _MOST_NODES**0.5 / 8)
+        # A pixel's place may be that of a block of them, so the lattice reaches a little further.
+        rows, columns = (span // step).astype(int) + 6
+        self.lattice = Lattice((low[0] - 2 * step, low[1] - 2 * step), step, (rows, columns))
+        self.tabled = np.flatnonzero(lengths >= _STEPS_IN_A_LENGTH * step)
+        self.bumps = [splines(self.lattice, length) for length in lengths[self.tabled]]
+        self.reading = self.lattice.weights(xy, np.ones(len(xy)))  # [N, G]
+        areas = np.bincount(self.rows.bag, self.rows.pixels) * self.scales.pixel**2
+        sizes = np.log(areas / self.spread.width**2).clip(-4, 4)[self.rows.bag]
+        self._sizes = self._at_nodes(sizes, self.rows.pixels / areas[self.rows.bag] ** 0.5, 0.0)
+
+    def _at_nodes(self, values: Array, weights: Array, usual: float) -> Array:
+        """The average of some values [N] around each node."""
+        assert self.lattice is not None
+        sums = (self.reading.T @ np.column_stack([weights * values, weights])).T
+        above, below = ndimage.gaussian_filter(sums.reshape(2, *self.lattice.shape), (0, 0.7, 0.7))
+        return np.divide(above, below, np.full(above.shape, usual), where=below > 0).ravel()
+
+    def _aggregated(self, f: Array) -> Array:
+        levels = np.bincount(self.rows.bag, self.rows.shares * self.link.inverse(f))
+        return self.link.forward(levels.clip(*self.link.range))
+
+    def linearise(self, pilot: Array) -> None:
+        """About f at the rows, [N]."""
+        rows, known, spread = self.rows, self.known, self.spread
+        pull = rows.shares * self.link.slope(pilot).clip(min=1e-100)
+        pull /= np.bincount(rows.bag, pull)[rows.bag]
+        self.pilot, self.pull = pilot, pull
+        self.J = sparse.csr_array(sum_matrix(rows.bag, pull, len(rows)))[known]
+        self.residual = (self.seen - self._aggregated(pilot))[known] + self.J @ (pilot - self.base)
+        self.diagonals = self._independent(pull * spread.by_level(pilot))[:, known]
+        self.causes = np.column_stack([self.J @ spread.level(pilot), np.zeros(len(known))])
+        self.H: list[sparse.csr_array] = []  # [B, n]: the regions' averages of each field's bumps
+        if self.lattice is not None:
+            weights = rows.weights + 1e-9 * rows.weights.mean()
+            usual = float(self.link.inverse(spread.levels[1]))
+            levels = self._at_nodes(self.link.inverse(pilot), weights, usual)
+            self.amplitude = spread.by_level(self.link.forward(levels.clip(*self.link.range)))
+            self.amplitude *= np.exp(spread.tilts[1] * self._sizes / 2)
+            plain = self.J @ self.reading
+            tilted, self.causes[:, 1] = (
+                plain @ sparse.diags_array(self.amplitude),
+                plain @ self._sizes,
+            )
+            pairs = zip(self.fine[self.tabled], self.bumps, strict=True)
+            self.H = [(tilted if fine else plain) @ values for fine, (values, _) in pairs]
+
+    def _independent(self, pull: Array) -> Array:
+        """The variance of each bag's average of each part that no lattice holds, [K + 2, B]."""
+        rows, scales = self.rows, self.scales
+        whole = np.bincount(rows.bag, pull) ** 2
+        nugget = np.bincount(rows.bag, pull**2 / rows.pixels.clip(min=1))
+        patches = PATCH * (scales.lengths[:, None] / scales.pixel) ** 2 * nugget
+        variances = np.vstack([1 / (1 / patches + 1 / whole), nugget, 0 * nugget])
+        variances[self.tabled] = 0
+        if self.spread.zone_sizes and rows.zones is not None:
+            part, first = distinct(rows.bag, rows.zones[:, 0])
+            shares = np.bincount(part, pull * self.spread.by_zone_size(rows.zones))
+            variances[ZONE] = np.bincount(rows.bag[first], shares**2)
+        return variances
+
+    def grams(self) -> Array:
+        """The regions' covariance under each field and nugget, at a variance of 1: [K + 2, B, B]."""
+        grams = self.diagonals[:, :, None] * np.eye(len(self.known))
+        for k, H in zip(self.tabled, self.H, strict=True):
+            grams[k] = (H @ H.T).toarray()
+        return grams
+
+    def noise(self, variances: Array) -> Array:
+        """The variance [B, S] that is each region's own, for some draws [S, K + 2] of the law."""
+        return self.diagonals.T @ variances.T + self.sampling[self.known, None]
+
+    def kriging(self, variances: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """From residuals [B, S], the posterior mean of the fields [G, S] and of the rest [B, S].
+
+        The regions' covariance is sparse for the fine fields, and of low rank for the others. So
+        the others' bumps are kept as unknowns of one sparse system, at any number of regions.
+        """
+        own = self.diagonals.T @ variances + _JITTER * variances[self.fine][:PIXEL].sum()
+        own += _JITTER * variances[PIXEL] * self.diagonals[PIXEL]
+        C = sparse.diags_array(own + self.sampling[self.known])
+        wide = [sparse.csr_array(np.full((len(own), 1), 10 * variances.sum() ** 0.5))]  # a level
+        for k, H in zip(self.tabled, self.H, strict=True):
+            if self.fine[k]:
+                C = C + variances[k] * (H @ H.T)
+            else:
+                wide.append(variances[k] ** 0.5 * H[:, np.unique(H.indices)])
+        U = sparse.hstack(wide)
+        system = sparse.block_array([[C, U], [U.T, -sparse.eye_array(U.shape[1])]], format="csc")
+        factors = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+
+        def posterior_mean(residuals: Array) -> tuple[Array, Array]:
+            solution = factors.solve(np.pad(residuals, [(0, U.shape[1]), (0, 0)]))
+            alpha, level = solution[: len(own)], wide[0].data[0] * solution[len(own)]
+            bumps = [variances[k] * (H.T @ alpha) for k, H in zip(self.tabled, self.H, strict=True)]
+            return self.at_nodes(bumps) + level.astype(np.float32), own[:, None] * alpha
+
+        return posterior_mean
+
+    def at_nodes(self, bumps: list[Array]) -> Array:
+        """The sum of the fields [G, S], from the heights [n, S] of each one's bumps."""
+        total = np.zeros((1, 1), np.float32)
+        for k, (values, _), heights in zip(self.tabled, self.bumps if bumps else [], bumps):  # noqa: B905
+            values = sparse.diags_array(self.amplitude) @ values if self.fine[k] else values
+            total = total + values.astype(np.float32) @ heights.astype(np.float32)
+        return total
+
+    def at_rows(self, nodes: Array) -> Array:
+        """Values [G, S] on the lattice, or [1, S] for all of it, at the rows."""
+        return self.reading @ nodes if len(nodes) > 1 else np.tile(nodes, (len(self.base), 1))
+
+    def refine(self, variances: Array, added: Array | float = 0.0) -> None:
+        """Move the pilot towards the posterior mean. `added` [N] is known beside the base."""
+        added = added + np.zeros(len(self.base))
+        nodes, rest = self.kriging(variances)((self.residual - self.J @ added)[:, None])
+        own = np.zeros(len(self.rows))
+        own[self.known] = rest[:, 0]
+        mean = self.base + added + self.at_rows(nodes)[:, 0] + own[self.rows.bag]
+        self.linearise(self.pilot + (_DAMPING if self.link.curved else 1) * (mean - self.pilot))
+
+    def with_tilts(self, tilts: Array) -> None:
+        self.spread = replace(self.spread, tilts=tilts)

@@ -1,0 +1,71 @@
+"""A model's own terms at the rows that stand for some bags, as the residual process needs them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, sum_matrix
+from ..bags.layer import Layer
+from ..expansion import Part
+from ..kinds import Link
+
+_AT_ONCE = 2**15  # rows
+_LIFTED_BY = 8  # draws
+
+
+def is_spatial(part: Part, dims: Sequence[int]) -> bool:
+    """Whether it reads only x and y, and so is the fit's stand-in for the residual process."""
+    return bool(part.reads) and set(part.reads) <= set(dims)
+
+
+def effect_of(part: Part, dims: Sequence[int]) -> tuple[int, ...]:
+    """The covariates whose effect it is a part of; none for a level, a field or a whole model."""
+    return tuple(d for d in part.reads if d not in dims)
+
+
+def _chunks(count: int) -> Iterator[slice]:
+    return (slice(start, start + _AT_ONCE) for start in range(0, count, _AT_ONCE))
+
+
+def values(parts: Sequence[Part], X: Array, columns: int = 1) -> Array:
+    """The sum of some parts at standard inputs: its mean, and its first draws, [N, columns]."""
+    total = np.zeros((len(X), columns))
+    for rows in _chunks(len(X)):
+        for part in parts:
+            basis, _, given = part.at(X[rows])
+            total[rows] += given[:, :columns] if np.ndim(given) else given
+            total[rows] += 0 if basis is None else basis @ part.table[:, :columns]
+    return total
+
+
+def expected(parts: Sequence[Part], rows: Layer, link: Link, draws: int) -> Array:
+    """The f [N] that gives each row its expected level, which a link lifts above that of its mean.
+
+    What a draw adds to a whole region is left out, since the region's observation settles it.
+    """
+    f = values(parts, rows.values, 1 + min(draws, _LIFTED_BY) * link.curved)
+    if f.shape[1] == 1:
+        return f[:, 0]
+    pull = rows.shares * link.slope(f[:, 0]).clip(min=1e-100)
+    averaging = sum_matrix(rows.bag, pull / np.bincount(rows.bag, pull)[rows.bag])
+    errors = f[:, 1:] - f[:, :1]
+    errors -= (averaging @ errors)[rows.bag]
+    levels = (link.inverse(f[:, :1] + errors) + link.inverse(f[:, :1] - errors)).mean(axis=1) / 2
+    return link.forward(levels.clip(*link.range))
+
+
+def averages(parts: Sequence[Part], rows: Layer, J: Any) -> tuple[Array, Array]:
+    """J times the parts' sum, [B, 1 + S]; and the variance [B] of J times what they leave out."""
+    J, total, noise = J.tocsc(), np.zeros((J.shape[0], 1)), np.zeros(J.shape[0])
+    for some in _chunks(len(rows.values)):
+        weights, leftover = J[:, some], np.zeros(len(rows.values[some]))
+        for part in parts:
+            basis, unexplained, given = part.at(rows.values[some])
+            total = total + (weights @ given if np.ndim(given) else given)
+            total = total + (0 if basis is None else weights @ basis @ part.table)
+            leftover += unexplained
+        noise += weights.power(2) @ (leftover / rows.pixels[some].clip(min=1))
+    return total, noise
