@@ -88,6 +88,18 @@ class PowerLaw:
     nugget_sd: float
 
 
+@dataclass(frozen=True, kw_only=True)
+class Clumps:
+    tilt: float
+    share: float
+    in_fields: float
+    in_nugget: float
+    onset: float
+    decay: float
+    steps: float
+    sd: float
+
+
 # f is centred already. This is wide enough to leave the level free, and is not learnt.
 LEVEL_VARIANCE = 10.0
 
@@ -235,12 +247,13 @@ RESIDUAL = PowerLaw(
     exponent_sd=0.3,
     bend_sd=0.2,
     departure_sd=0.5,
-    pixel_nugget=0.0,
-    zone_nugget=0.0,
+    pixel_nugget=1.0,
+    zone_nugget=1.0,
     nugget_sd=0.7,
 )
-# Taylor's law: the variance of a rate grows as its mean to the power of 2 plus this.
-COUNT_TILT = -0.5
+CLUMPS = Clumps(
+    tilt=-0.5, share=0.04, in_fields=0.1, in_nugget=0.3, onset=1.5, decay=1.5, steps=1.0, sd=0.7
+)
 # The sds of the slopes of the log variance on the level of f, and on the log of a region's area.
 TILT_SDS = (0.15, 0.2)
 # The variance follows the level only this far beyond the regions' own, in units of the level.
@@ -259,7 +272,7 @@ UNSEEN_SHARE = 0.5
 UNSEEN_POWER = 4.0
 # However small a cell, the log of its rate has at most this variance. A gamma of that shape is
 # already nearly 0 in half of the cells.
-MOST_SCATTER_OF_A_RATE = 6.0
+MOST_SCATTER_OF_A_RATE = 12.0
 
 # ---- Bounds
 
@@ -282,4 +295,5 @@ COUNT_SURGE_SHARE = 0.02
 PROPORTION_DISPERSION = LogNormal(mode=0.01, spread=1.5)
 # Where a beta's scale starts, for shares with no trials: an sd of 0.07 at a half. It has no prior.
 BETA_SCALE = 50.0
-MOST_TILT = 5.0
+TILTED_BELOW, TILTED_ABOVE = 5.0, 5.0
+MOST_VARIANCE_OF_A_LOG_RATE = 2.0

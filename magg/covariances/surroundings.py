@@ -27,6 +27,10 @@ class Surroundings:
     times: Array  # [T], rising
     sums: Array  # [T, rows, columns, 1 + J]: the area, which is about 1, and area times feature
 
+    def __deepcopy__(self, memo: dict[int, object]) -> Surroundings:
+        """It never changes, so a kernel's copies share it, and what is worked out from it."""
+        return self
+
     @classmethod
     def blank(cls, places: Array, blur: float, reach: float, features: int) -> Surroundings:
         """With no pixels yet, and a lattice that suits these places [N, 3]."""

@@ -58,7 +58,7 @@ class Kind(ABC):
         likelihoods: which of "Gaussian", "StudentT", "Poisson", "NegativeBinomial" and "Binomial"
             can describe it. Any other likelihood is always allowed.
         precision_column: "trials" or "standard_error", if its bags may have them.
-        tilt: the slope of the residual's log variance on f, a priori.
+        clumped: whether it comes in clumps, so that a rate is the less even the lower it is.
 
     Examples:
         >>> import magg
@@ -73,7 +73,7 @@ class Kind(ABC):
     links: tuple[Link, ...] = (Identity(),)
     likelihoods: tuple[str, ...] = ()
     precision_column: str | None = None
-    tilt = 0.0
+    clumped = False
 
     @property
     def linked(self) -> bool:

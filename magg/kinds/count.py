@@ -34,10 +34,9 @@ class Count(Kind):
     """
 
     name = "count"
-    extensive = discrete = True
+    extensive = discrete = clumped = True
     links = (Log(),)
     likelihoods = ("NegativeBinomial", "Poisson")
-    tilt = priors.COUNT_TILT
 
     def check(self, bags: Observed) -> None:
         remedy = 'A count is 0 or more; use kind = "total" for amounts that can be negative.'

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import priors
 from ..arrays import Array, hashed
 from ..bags.data import BagData
 from ..columns import code_of
@@ -24,7 +25,6 @@ from .law import Corrections, Law, Scales, Spread
 from .regions import Regions, sample_of
 from .scatter import POOL, Scatter
 
-MODE, CAP = 1, 2.0
 _ROUNDS = 3
 _BUMPS = 4096  # rows of the pool of a field that a lattice holds
 
@@ -41,9 +41,7 @@ class Draws:
 
     def zone_size(self, tile: MapTile) -> Array:
         law = self.scatter.law
-        if law and law.spread.zone_sizes and tile.zones.size:
-            return law.spread.zone_size(tile.zones)
-        return np.zeros(len(tile.X))
+        return law.spread.zone_size(tile.zones, len(tile.X)) if law else np.zeros(len(tile.X))
 
 
 def conditioned(
@@ -76,8 +74,7 @@ def _with_residual(
     unobserved = 1 - bags.is_observed.mean()
     spatial = [_scaled(p, 1, unobserved**0.5) for p in parts if terms.is_spatial(p, dims)]
     parts = [part for part in parts if not terms.is_spatial(part, dims)]
-    zoned = law.spread.zone_sizes and rows.zones is not None
-    sizes = law.spread.zone_size(rows.zones) if zoned else np.zeros(len(rows.values))  # type: ignore[arg-type]
+    sizes = law.spread.zone_size(rows.zones, len(rows.values))
     base = terms.expected(parts, rows, link, normals.draws) + line[0, 0] * sizes
     regions = Regions(bags, rows, link, law.scales, law.spread, base)
     nodes = _at_nodes(spatial, regions, 1 + normals.draws)
@@ -86,36 +83,36 @@ def _with_residual(
 
     variances = np.vstack([0 * usual, law.variances[columns]])
     variances[:, ~regions.fine] *= 1 - unobserved
-    bumps = []
-    for k, (_, keys) in zip(regions.tabled, regions.bumps if dims else [], strict=True):
-        index, signs = pooled(hashed(keys, k), _BUMPS)
-        pool = (normals.shared(1000 + k, _BUMPS) * np.sqrt(variances[:, k])).astype(np.float32)
-        bumps.append(signs[:, None].astype(np.float32) * pool[index])
-    nodes = nodes + regions.at_nodes(bumps)
+    nodes = nodes + _prior(regions, variances, normals)
     if len(regions.known):
         drawn, leftover = terms.averages(parts, rows, regions.J)
         drawn = drawn + np.outer(regions.J @ sizes, line)
         noise = np.sqrt(regions.noise(variances) + leftover[:, None])
-        missed = (
-            regions.residual[:, None] - (drawn - drawn[:, :1]) - noise * normals.own(len(noise))
-        )
-        missed -= regions.J @ regions.reading @ nodes if len(nodes) > 1 else nodes
-        nodes = nodes + regions.kriging(usual)(missed)[0]
-    if isinstance(link, Log) and len(regions.tabled):
-        if MODE == 0:
-            nodes -= _excess(regions, usual)[:, None]
-        errors = nodes - nodes[:, :1]
-        errors *= np.sqrt(CAP / np.mean(errors**2, axis=1, keepdims=True).clip(min=CAP))
-        nodes = nodes[:, :1] + errors
-        if MODE == 1:
-            nodes[:, 1:] -= np.log(np.exp(errors[:, 1:]).mean(axis=1, keepdims=True))
+        errors = drawn - drawn[:, :1] + noise * normals.own(len(noise))
+        kriging = regions.kriging(usual)
+        nodes = nodes + kriging(regions.residual[:, None] - errors - regions.averages(nodes))[0]
+    if isinstance(link, Log):
+        nodes = _tamed(nodes)
+    if link.curved and len(regions.known):
+        nodes -= kriging(regions.lift(nodes)[:, None])[0]
     return replace(expansion, parts=(*parts, _part(regions, nodes))), line, regions.tabled
 
 
-def _excess(regions: Regions, variances: Array) -> Array:
-    """What the log of the mean rate would gain where the fine fields vary more than is usual, [G]."""
-    fine = variances[regions.tabled][regions.fine[regions.tabled]].sum()
-    return ((regions.amplitude**2 - 1) * fine / 2).clip(max=2).astype(np.float32)
+def _prior(regions: Regions, variances: Array, normals: Normals) -> Array:
+    """Draws [G, 1 + S] of the fields that the lattice holds, for their variances [1 + S, K + 2]."""
+    heights = []
+    for k, (_, keys) in zip(regions.tabled, regions.bumps, strict=True):
+        index, signs = pooled(hashed(keys, k), _BUMPS)
+        pool = normals.shared(_BUMPS + k, _BUMPS) * np.sqrt(variances[:, k])
+        heights.append(signs[:, None].astype(np.float32) * pool.astype(np.float32)[index])
+    return regions.at_nodes(heights)
+
+
+def _tamed(nodes: Array) -> Array:
+    """With the variance of a log rate held in. Beyond that, one draw would make the whole mean."""
+    errors, most = nodes - nodes[:, :1], priors.MOST_VARIANCE_OF_A_LOG_RATE
+    errors *= np.sqrt(most / np.mean(errors[:, 1:] ** 2, axis=1, keepdims=True).clip(min=most))
+    return np.add(errors, nodes[:, :1], out=errors)
 
 
 def smoothly_adding_up(draws: Draws, bags: BagData, link: Link) -> Draws:
@@ -129,7 +126,7 @@ def smoothly_adding_up(draws: Draws, bags: BagData, link: Link) -> Draws:
         return draws
     rows = sample_of(bags, expansion.units)
     width = scales.pixel * np.sqrt(np.median(np.bincount(rows.bag, rows.pixels)))
-    spread = Spread(width, (0.0, 0.0, 0.0), 1.0, np.zeros(2), None)
+    spread = Spread(width, (0.0, 0.0, 0.0), 1.0, np.zeros(2), False, None)
     regions = Regions(
         bags, rows, link, scales, spread, terms.values(expansion.parts, rows.values)[:, 0]
     )

@@ -38,7 +38,7 @@ def splines(lattice: Lattice, length: float) -> tuple[sparse.csr_array, Array]:
         axes.append(sparse.csr_array(entries))
         numbers.append(np.arange(nearest[0] - 1, nearest[-1] + 2))
     keys = hashed(numbers[0][:, None], numbers[1]).ravel()
-    return sparse.csr_array(sparse.kron(axes[0], axes[1], format="csr")), keys
+    return sparse.csr_array(sparse.kron(axes[0], axes[1], format="csr"), dtype=np.float32), keys
 
 
 def patches(xy: Array, length: float, number: int) -> Array:

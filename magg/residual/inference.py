@@ -28,7 +28,6 @@ from .regions import Regions, observations, sample_of
 _BLOCK, _MOST_BLOCKS = 200, 6  # regions in one; and those that are used
 _ROUNDS, _DRAWS, _BURN_IN = 4, 200, 20
 _MOST_UNSEEN = 3  # covariates
-_SURFACE_DRAWS = 8
 
 
 def fit_residual(model: Model, bags: BagData, seed: int) -> None:
@@ -61,7 +60,7 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     rng, corrected = np.random.default_rng(seed), scales is not None
 
     def surface_of(some: BagData) -> Surface:
-        return model.posterior_surface(some, _SURFACE_DRAWS, rng)
+        return model.posterior_surface(some, terms.FEW_DRAWS, rng)
 
     times = [bags[rows] for rows in bags.by_target_and_time()]
     chosen = [(own, rows) for own in times if own.is_observed.any() for rows in _blocks(own)]
@@ -71,16 +70,21 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     units, link = surface.units or Scaling(), surface.link_for(bags)
     scales, sample = scales or Scales.of(bags, units), sample_of(bags, units)
     variance = _variance_between(times, link, units)
-    spread = _spread(bags, sample, link, scales, variance)
-    prior = Prior.of(scales, spread.width, variance)
-    blocks = [
-        _Block(own[rows], surfaces[id(own)], scales, spread, variance, corrected)
-        for own, rows in chosen
-    ]
+    width, zone_sizes = _width(sample, scales), _zone_sizes(sample)
+    blocks = [_Block(own[rows], surfaces[id(own)], scales) for own, rows in chosen]
+    kind = KINDS[bags.kind]
+    unit = 1.0 if kind.linked else variance**0.5
+    tilts = np.array([kind.clumped * priors.CLUMPS.tilt, 0.0])
+    spread = Spread(
+        width, _levels(blocks, kind.linked, unit), unit, tilts, kind.clumped, zone_sizes
+    )
+    for block in blocks:
+        block.start(spread, variance, corrected)
+    prior = Prior.of(scales, width, variance, _contrast(blocks) if kind.clumped else None)
     posterior = _Posterior(blocks, prior, spread.tilts)
     for _ in range(_ROUNDS):
         posterior.find_mode()
-    variances = prior.variances(posterior.sample(rng))
+    variances = np.array([prior.variances(z) for z in posterior.sample(rng)])
     corrections = Corrections(
         tuple(blocks[0].effects) if blocks else (),
         posterior.centres,
@@ -118,15 +122,36 @@ def _variance_between(times: list[BagData], link: Link, units: Scaling) -> float
     return variance if variance > 1e-12 * units.scale**2 else units.scale**2
 
 
-def _spread(bags: BagData, sample: Layer, link: Link, scales: Scales, variance: float) -> Spread:
-    """With the tilts that are expected a priori."""
-    kind, sizes = KINDS[bags.kind], np.bincount(sample.bag, sample.pixels)
-    width = scales.pixel * np.sqrt(np.median(sizes[sizes > 1]) if (sizes > 1).any() else 1)
-    f = observations(bags.observed(), link)[0] if bags.is_observed.any() else np.zeros(1)
-    unit = 1.0 if kind.linked else variance**0.5
-    margin = priors.TILTED_BEYOND * unit * bags.is_observed.any()
-    levels = float(f.min() - margin), float(f.mean()), float(f.max() + margin)
-    return Spread(float(width), levels, unit, np.array([kind.tilt, 0.0]), _zone_sizes(sample))
+def _width(sample: Layer, scales: Scales) -> float:
+    """Of the median region, points aside."""
+    sizes = np.bincount(sample.bag, sample.pixels)
+    return float(scales.pixel * np.sqrt(np.median(sizes[sizes > 1]) if (sizes > 1).any() else 1))
+
+
+def _levels(blocks: list[_Block], linked: bool, unit: float) -> tuple[float, float, float]:
+    if not blocks:
+        return 0.0, 0.0, 0.0
+    seen = np.concatenate([observations(b.bags, b.link)[0] for b in blocks])
+    margin = priors.TILTED_BEYOND * unit
+    if not linked:
+        return float(seen.min() - margin), float(seen.mean()), float(seen.max() + margin)
+    lifts = []
+    for b in blocks:
+        pull = b.rows.shares * b.link.slope(b.base).clip(min=1e-100)
+        whole = b.link.forward(np.bincount(b.rows.bag, b.rows.shares * b.link.inverse(b.base)))
+        lifts.append(np.bincount(b.rows.bag, pull * b.base) / np.bincount(b.rows.bag, pull) - whole)
+    usual = float(np.mean(seen + np.concatenate(lifts)))
+    return usual - priors.TILTED_BELOW, usual, usual + priors.TILTED_ABOVE
+
+
+def _contrast(blocks: list[_Block]) -> float:
+    """The squared cv of the levels that the covariates give the pixels of the median region."""
+    each = [np.empty(0)]
+    for block in blocks:
+        rows, levels = block.rows, block.link.inverse(block.base)
+        first, second = (np.bincount(rows.bag, rows.shares * levels**power) for power in (1, 2))
+        each.append(second / first**2 - 1)
+    return float(np.median(np.concatenate(each)).clip(min=0)) if blocks else 0.0
 
 
 def _zone_sizes(sample: Layer) -> tuple[float, float] | None:
@@ -158,22 +183,23 @@ def _unseen(bags: BagData, sample: Layer, variance: float) -> Array:
 class _Block:
     """Some regions, and the features [N, F] at their rows whose weights are the corrections."""
 
-    def __init__(
-        self,
-        bags: BagData,
-        surface: Surface,
-        scales: Scales,
-        spread: Spread,
-        variance: float,
-        corrected: bool,
-    ) -> None:
-        link, dims = surface.link_for(bags), scales.dims
-        rows = sample_of(bags, surface.units or Scaling())
-        every = surface.expansion(bags.matched("A map").values[:1]).parts
+    def __init__(self, bags: BagData, surface: Surface, scales: Scales) -> None:
+        self.bags, self.scales, self.link = bags, scales, surface.link_for(bags)
+        self.rows = sample_of(bags, surface.units or Scaling())
+        self.every = surface.expansion(bags.matched("A map").values[:1]).parts
         # A term that reads x and y has fitted the residual too, and would hide it.
-        self.parts = parts = [part for part in every if not set(part.reads) & set(dims)]
-        base = terms.expected(parts, rows, link, _SURFACE_DRAWS)
-        self.regions = Regions(bags, rows, link, scales, spread, base)
+        self.parts = [part for part in self.every if not set(part.reads) & set(scales.dims)]
+        self.base = terms.expected(self.parts, self.rows, self.link, terms.FEW_DRAWS)
+
+    def start(self, spread: Spread, variance: float, corrected: bool) -> None:
+        bags, rows, parts, base, dims = (
+            self.bags,
+            self.rows,
+            self.parts,
+            self.base,
+            self.scales.dims,
+        )
+        self.regions, every = Regions(bags, rows, self.link, self.scales, spread, base), self.every
         names = [terms.effect_of(part, dims) for part in parts]
         self.effects = list(dict.fromkeys(filter(None, names))) if corrected else []
         features = [
@@ -181,13 +207,15 @@ class _Block:
             for name in self.effects
         ]
         self.sds = [priors.EFFECT_FACTOR_SD] * len(features)
-        if corrected and spread.zone_sizes and rows.zones is not None:
-            features.append(spread.zone_size(rows.zones))
+        if corrected and spread.has_zones(rows.zones):
+            features.append(spread.zone_size(rows.zones, len(base)))
             self.sds.append(spread.unit * priors.ZONE_LINE_SD)
         self.features = np.column_stack([np.empty((len(base), 0)), *features])
         hidden = {d for part in every for d in terms.effect_of(part, dims)}
         self._lines = sorted(hidden - {d for name in names for d in name} - {*bags.class_dims})
         self._variance = variance
+        drawn, self._leftover = terms.averages(parts, rows, self.regions.J)
+        self.errors = (drawn[:, 1:] - drawn[:, :1]) / terms.FEW_DRAWS**0.5
         self.summarise()
 
     def summarise(self) -> None:
@@ -196,9 +224,7 @@ class _Block:
         self.grams, self.U = regions.grams(), regions.J @ self.features
         lines = regions.J @ regions.rows.values[:, self._lines]  # stand for the terms left out
         noise = regions.sampling[regions.known] + 1e-6 * self._variance
-        noise += terms.averages(
-            [p for p in self.parts if p.table is None], regions.rows, regions.J
-        )[1]
+        noise += self._leftover
         self.fixed = self._variance * (10 + lines @ lines.T) + np.diag(noise)
 
     def covariance(self, variances: Array) -> Array:
@@ -209,7 +235,7 @@ class _Posterior:
     """Of z, in which the prior of the log variances is standard normal, and of the two tilts."""
 
     def __init__(self, blocks: Sequence[_Block], prior: Prior, tilts: Array) -> None:
-        self.blocks, self.prior, self.z = blocks, prior, np.zeros(prior.loadings.shape[1])
+        self.blocks, self.prior, self.z = blocks, prior, np.zeros(prior.loadings.shape[-1])
         self.expected_tilts = self.tilts = tilts
         self.sds = np.array(blocks[0].sds if blocks else [])
 
@@ -219,10 +245,13 @@ class _Posterior:
 
     def _factorised(self, block: _Block, C: Array) -> tuple[Array, Array, float]:
         """With the corrections integrated out: the Cholesky factor, C^-1 r and the log density."""
-        U, residual = (block.U - self.centres) * self.sds, block.regions.residual
+        U, residual = (
+            (block.U - self.centres) * self.sds,
+            np.column_stack([block.regions.residual, block.errors]),
+        )
         L = linalg.cholesky(C + U @ U.T, lower=True, check_finite=False)
         alpha = linalg.cho_solve((L, True), residual, check_finite=False)
-        return L, alpha, -residual @ alpha / 2 - np.log(np.diag(L)).sum()
+        return L, alpha, -np.vdot(residual, alpha) / 2 - np.log(np.diag(L)).sum()
 
     def log_density(self, z: Array) -> float:
         variances = self.prior.variances(z)
@@ -249,9 +278,9 @@ class _Posterior:
             L, alpha, density = self._factorised(
                 block, block.covariance(variances * ~fine) + tilted
             )
-            W = np.outer(alpha, alpha) - linalg.cho_solve((L, True), np.eye(len(L)))
+            W = alpha @ alpha.T - linalg.cho_solve((L, True), np.eye(len(L)))
             traces = np.where(fine, *(np.tensordot(block.grams, w) for w in (W * tilting, W)))
-            by_z = self.prior.loadings.T @ (variances * traces)
+            by_z = np.tensordot(self.prior.parts(z) * traces, self.prior.loadings, 2)
             value -= density
             gradient -= np.append(by_z, causes.T @ (W * tilted).sum(axis=1)) / 2
         return value, gradient

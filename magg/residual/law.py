@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from .. import priors
 from ..arrays import Array
@@ -49,25 +50,35 @@ class Spread:
     levels: tuple[float, float, float]  # of f: the least that counts, the usual, and the most
     unit: float  # of those
     tilts: Array  # [2]: the slopes of the log variance on the level, and on the log area
+    clumped: bool  # whether the pixels' nugget grows faster still as the level falls
     zone_sizes: tuple[float, float] | None  # the mean and sd of the zones' log weights
 
     def level(self, f: Array) -> Array:
         least, usual, most = self.levels
-        return ((f.clip(least, most) - usual) / self.unit).clip(-priors.MOST_TILT, priors.MOST_TILT)
+        return (f.clip(least, most) - usual) / self.unit
 
     def by_level(self, f: Array) -> Array:
         """The factor on an sd."""
         return np.exp(self.tilts[0] * self.level(f) / 2)
 
-    def zone_size(self, zones: Array) -> Array:
-        """The standard log weight of each piece's zone."""
-        assert self.zone_sizes is not None
+    def of_nugget(self, f: Array) -> Array:
+        """The further factor on the sd of a pixel's nugget."""
+        return np.exp(self.clumped * priors.CLUMPS.tilt * self.level(f) / 2)
+
+    def has_zones(self, zones: Array | None) -> bool:
+        """Whether both the law and some pieces have."""
+        return self.zone_sizes is not None and zones is not None and zones.size > 0
+
+    def zone_size(self, zones: Any, count: int) -> Array:
+        """The standard log weight of the zone of each of so many pieces; 0 if they have none."""
+        if not (self.zone_sizes and self.has_zones(zones)):
+            return np.zeros(count)
         return ((zones[:, 1] - self.zone_sizes[0]) / self.zone_sizes[1]).clip(-3, 3)
 
     def by_zone_size(self, zones: Array) -> Array:
         """The factor on the sd of a zone's nugget."""
-        assert self.zone_sizes is not None
-        return np.exp(-priors.ZONE_SIZE_POWER * self.zone_sizes[1] * self.zone_size(zones) / 2)
+        logs = self.zone_size(zones, len(zones)) * (self.zone_sizes or (0, 0))[1]
+        return np.exp(-priors.ZONE_SIZE_POWER * logs / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,23 +103,39 @@ class Law:
 
 
 class Prior(NamedTuple):
-    """The log variances [K + 2] are `centre + loadings @ z`, where z is standard normal."""
+    """The variances [K + 2] are a sum of two log-normal parts: the power law, and the clumps."""
 
-    centre: Array
-    loadings: Array
+    centres: Array  # [2, K + 2]: the medians
+    loadings: Array  # [2, K + 2, Z]: of their logs, on some standard normals z
 
     @classmethod
-    def of(cls, scales: Scales, width: float, variance: float) -> Prior:
-        """For regions of this median width, between which f has this variance."""
-        law, count = priors.RESIDUAL, len(scales.lengths)
+    def of(cls, scales: Scales, width: float, variance: float, contrast: float | None) -> Prior:
+        """For regions of this median width, between which f has this variance.
+
+        `contrast` is the squared cv of the rates that the covariates give the pixels of a region.
+        It is None for what does not come in clumps.
+        """
+        law, clumps, count = priors.RESIDUAL, priors.CLUMPS, len(scales.lengths)
         logs = np.log(np.append(scales.lengths, [scales.pixel, 3 * scales.pixel]) / width)
         # The finest field fades as its length nears the pixel's, so that no variance jumps.
-        faded = (np.log(scales.lengths / scales.pixel) / np.log(RATIO) + 0.5).clip(1e-6, 1)
-        offsets = np.append(np.log(faded), [law.pixel_nugget, law.zone_nugget])
-        centre = np.log(law.share * variance) + law.exponent * logs + offsets
+        faded = (np.log(scales.lengths / scales.pixel) / np.log(RATIO) + 0.5).clip(0, 1)
+        shares = law.share * np.append(faded, [law.pixel_nugget, law.zone_nugget])
+        centres = np.array([shares * variance * np.exp(law.exponent * logs), 0 * logs])
+        if contrast is not None:
+            finest = clumps.in_fields * contrast * (scales.pixel / scales.lengths) ** clumps.decay
+            centres[1, :PIXEL] = faded * (clumps.share * variance + finest)
+            centres[1, PIXEL] = clumps.in_nugget * contrast
+            centres[1] *= (1 - np.exp(logs.clip(max=0) / clumps.onset)) ** 2
         departures = np.diag([*[law.departure_sd] * count, law.nugget_sd, law.nugget_sd])
         shared = law.share_sd + 0 * logs, law.exponent_sd * logs, law.bend_sd * logs.clip(max=0)
-        return cls(centre, np.column_stack([*shared, departures]))
+        loadings = linalg.block_diag(
+            np.column_stack([*shared, departures]), clumps.sd * np.eye(count + 2)
+        )
+        loadings = loadings.reshape(2, count + 2, -1)
+        return cls(centres, loadings)
+
+    def parts(self, z: Array) -> Array:
+        return self.centres * np.exp(self.loadings @ z)
 
     def variances(self, z: Array) -> Array:
-        return np.exp(self.centre + z @ self.loadings.T)
+        return self.parts(z).sum(axis=0)

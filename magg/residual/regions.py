@@ -15,6 +15,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
+from .. import priors
 from ..arrays import Array, distinct, sum_matrix
 from ..bags.compression import thin
 from ..bags.data import BagData
@@ -24,6 +25,7 @@ from ..covariances.lattice import Lattice
 from ..kinds import KINDS, Link
 from .fields import PATCH, splines
 from .law import PIXEL, ZONE, Scales, Spread
+from .terms import FEW_DRAWS, lifted, pull_of
 
 _ROWS, _FEWEST_ROWS, _ALL_ROWS = 2048, 64, 2**19  # that stand for a region; and for all of them
 _STEPS_IN_A_REGION, _STEPS_IN_A_LENGTH, _MOST_NODES = 10, 1.5, 2**18
@@ -56,6 +58,7 @@ class Regions:
         self.known = np.flatnonzero(bags.is_observed)
         self.seen, self.sampling = observations(bags, link)
         self.lattice, self.tabled = None, np.empty(0, int)  # the fields that the lattice holds
+        self.bumps: list[tuple[sparse.csr_array, Array]] = []  # of each, as `splines` gives them
         if scales.dims:
             self._lay_lattice(rows.values[:, scales.dims])
         self.fine = np.append(scales.lengths <= _FINE * spread.width, [True, True])
@@ -90,9 +93,7 @@ class Regions:
     def linearise(self, pilot: Array) -> None:
         """About f at the rows, [N]."""
         rows, known, spread = self.rows, self.known, self.spread
-        pull = rows.shares * self.link.slope(pilot).clip(min=1e-100)
-        pull /= np.bincount(rows.bag, pull)[rows.bag]
-        self.pilot, self.pull = pilot, pull
+        self.pilot, pull = pilot, pull_of(pilot, rows, self.link)
         self.J = sparse.csr_array(sum_matrix(rows.bag, pull, len(rows)))[known]
         self.residual = (self.seen - self._aggregated(pilot))[known] + self.J @ (pilot - self.base)
         self.diagonals = self._independent(pull * spread.by_level(pilot))[:, known]
@@ -117,10 +118,17 @@ class Regions:
         rows, scales = self.rows, self.scales
         whole = np.bincount(rows.bag, pull) ** 2
         nugget = np.bincount(rows.bag, pull**2 / rows.pixels.clip(min=1))
-        patches = PATCH * (scales.lengths[:, None] / scales.pixel) ** 2 * nugget
+        patches = (
+            PATCH
+            * (scales.lengths[:, None] / scales.pixel) ** 2
+            * np.sqrt(nugget * whole / np.bincount(rows.bag, rows.pixels))
+        )
+        nugget = np.bincount(
+            rows.bag, (pull * self.spread.of_nugget(self.pilot)) ** 2 / rows.pixels.clip(min=1)
+        )
         variances = np.vstack([1 / (1 / patches + 1 / whole), nugget, 0 * nugget])
         variances[self.tabled] = 0
-        if self.spread.zone_sizes and rows.zones is not None:
+        if rows.zones is not None and self.spread.zone_sizes:
             part, first = distinct(rows.bag, rows.zones[:, 0])
             shares = np.bincount(part, pull * self.spread.by_zone_size(rows.zones))
             variances[ZONE] = np.bincount(rows.bag[first], shares**2)
@@ -145,6 +153,9 @@ class Regions:
         """
         own = self.diagonals.T @ variances + _JITTER * variances[self.fine][:PIXEL].sum()
         own += _JITTER * variances[PIXEL] * self.diagonals[PIXEL]
+        pairs = zip(self.tabled, self.H, strict=True)
+        fine = sum(variances[k] * H.power(2).sum(axis=1) for k, H in pairs if self.fine[k])
+        own += self.spread.clumped * priors.CLUMPS.steps * fine
         C = sparse.diags_array(own + self.sampling[self.known])
         wide = [sparse.csr_array(np.full((len(own), 1), 10 * variances.sum() ** 0.5))]  # a level
         for k, H in zip(self.tabled, self.H, strict=True):
@@ -164,13 +175,26 @@ class Regions:
 
         return posterior_mean
 
-    def at_nodes(self, bumps: list[Array]) -> Array:
+    def at_nodes(self, heights: list[Array]) -> Array:
         """The sum of the fields [G, S], from the heights [n, S] of each one's bumps."""
         total = np.zeros((1, 1), np.float32)
-        for k, (values, _), heights in zip(self.tabled, self.bumps if bumps else [], bumps):  # noqa: B905
-            values = sparse.diags_array(self.amplitude) @ values if self.fine[k] else values
-            total = total + values.astype(np.float32) @ heights.astype(np.float32)
+        for fine in True, False:  # each scale is added in place, since the table may be large
+            for k, (values, _), each in zip(self.tabled, self.bumps, heights, strict=True):
+                if self.fine[k] == fine:
+                    field = values @ each.astype(np.float32, copy=False)
+                    total = np.add(field, total, out=field)
+            total *= self.amplitude[:, None] if fine and len(total) > 1 else 1
         return total
+
+    def averages(self, nodes: Array) -> Array:
+        """J times values [G, S] on the lattice, or [1, S] for all of it."""
+        return self.J @ self.reading @ nodes if len(nodes) > 1 else nodes
+
+    def lift(self, nodes: Array) -> Array:
+        """What the errors in draws [G, 1 + S] of the fields add to each region's f, by the link."""
+        errors = self.at_rows(nodes[:, 1 : 1 + FEW_DRAWS] - nodes[:, :1])
+        raised = self._aggregated(lifted(self.pilot, errors, self.rows, self.link))
+        return (raised - self._aggregated(self.pilot))[self.known]
 
     def at_rows(self, nodes: Array) -> Array:
         """Values [G, S] on the lattice, or [1, S] for all of it, at the rows."""

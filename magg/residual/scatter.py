@@ -55,8 +55,8 @@ class Scatter:
                 if not law.scales.dims and length < law.spread.width:
                     keys = hashed(own, k)  # no one knows which pixels share a patch
                 sources.append((keys, amplitude * np.sqrt((area / pixels).clip(max=1))))
-            sources.append((own, amplitude / np.sqrt(pixels)))
-            if law.spread.zone_sizes and tile.zones.size:
+            sources.append((own, amplitude * law.spread.of_nugget(f) / np.sqrt(pixels)))
+            if law.spread.has_zones(tile.zones):
                 zone = hashed(tile.zones[:, 0].astype(np.int64))
                 sources.append((zone, amplitude * law.spread.by_zone_size(tile.zones)))
             elif law.spread.zone_sizes:

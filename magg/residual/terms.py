@@ -13,7 +13,7 @@ from ..expansion import Part
 from ..kinds import Link
 
 _AT_ONCE = 2**15  # rows
-_LIFTED_BY = 8  # draws
+FEW_DRAWS = 8  # that show how far a model is unsure
 
 
 def is_spatial(part: Part, dims: Sequence[int]) -> bool:
@@ -42,19 +42,25 @@ def values(parts: Sequence[Part], X: Array, columns: int = 1) -> Array:
 
 
 def expected(parts: Sequence[Part], rows: Layer, link: Link, draws: int) -> Array:
-    """The f [N] that gives each row its expected level, which a link lifts above that of its mean.
+    """The f [N] that gives each row its expected level, from the first few of so many draws."""
+    f = values(parts, rows.values, 1 + min(draws, FEW_DRAWS) * link.curved)
+    return lifted(f[:, 0], f[:, 1:] - f[:, :1], rows, link) if link.curved else f[:, 0]
 
-    What a draw adds to a whole region is left out, since the region's observation settles it.
+
+def lifted(f: Array, errors: Array, rows: Layer, link: Link) -> Array:
+    """The f [N] that gives the level which some errors [N, S] about `f` give on average.
+
+    What an error adds to a whole region is left out, since the region's observation settles it.
     """
-    f = values(parts, rows.values, 1 + min(draws, _LIFTED_BY) * link.curved)
-    if f.shape[1] == 1:
-        return f[:, 0]
-    pull = rows.shares * link.slope(f[:, 0]).clip(min=1e-100)
-    averaging = sum_matrix(rows.bag, pull / np.bincount(rows.bag, pull)[rows.bag])
-    errors = f[:, 1:] - f[:, :1]
-    errors -= (averaging @ errors)[rows.bag]
-    levels = (link.inverse(f[:, :1] + errors) + link.inverse(f[:, :1] - errors)).mean(axis=1) / 2
+    errors = errors - (sum_matrix(rows.bag, pull_of(f, rows, link)) @ errors)[rows.bag]
+    levels = (link.inverse(f[:, None] + errors) + link.inverse(f[:, None] - errors)).mean(1) / 2
     return link.forward(levels.clip(*link.range))
+
+
+def pull_of(f: Array, rows: Layer, link: Link) -> Array:
+    """How far each row's f moves that of its bag, [N]. Those of a bag add up to 1."""
+    pull = rows.shares * link.slope(f).clip(min=1e-100)
+    return pull / np.bincount(rows.bag, pull)[rows.bag]
 
 
 def averages(parts: Sequence[Part], rows: Layer, J: Any) -> tuple[Array, Array]:
