@@ -72,7 +72,7 @@ class Effects:
 class PowerLaw:
     """The prior of the residual's variance v at each length h, where regions are W wide.
 
-    log v = log(share V) + exponent log(h / W) + bend min(log(h / W), 0) + a departure
+        log v = log(share V) + exponent log(h / W) + bend min(log(h / W), 0) + a departure
 
     V is the variance of f between the regions. Each term is normal, and each sd is of a logarithm.
     """
@@ -81,23 +81,30 @@ class PowerLaw:
     share_sd: float
     exponent: float
     exponent_sd: float
-    bend_sd: float  # regions show the law only down to their own size
+    bend_sd: float
     departure_sd: float  # of each length
-    pixel_nugget: float  # the mean departure of each pixel's own variance
-    zone_nugget: float  # and of each zone's
+    nugget: float  # the variance of a pixel's and of a zone's, over that of a field of its length
     nugget_sd: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class Clumps:
-    tilt: float
+    """What the residual of counts has besides, since people and things gather.
+
+    At a length h of n pixels, with c the squared cv of the rates that covariates give in a region:
+
+        v = (share V + in_fields c n^-decay) (1 - (h / W)^(1 / onset))^2,   and in_nugget c
+    """
+
     share: float
     in_fields: float
     in_nugget: float
-    onset: float
     decay: float
-    steps: float
-    sd: float
+    onset: float
+    sd: float  # of the log of each
+    tilt: float  # the slope of the log variance on the log rate; for a pixel's nugget, twice that
+    steps: float  # the variance of a region's own level, over that which the fine fields give it
+    zone_slope: float  # of the log rate on a zone's log weight, over the root of V, up to V = 1
 
 
 # f is centred already. This is wide enough to leave the level free, and is not learnt.
@@ -238,40 +245,63 @@ TARGET_ANGLE_SD = 1.0
 # The strongest correlation to start from. The estimate behind the start is rough.
 STRONGEST_STARTING_CORRELATION = 0.8
 
-# ---- The residual process
+# ---- The residual process. `python -m benchmarks priors` chooses those that are marked as learnt
 
+# Regions show the law down to their own size. Below that it is an extrapolation, and may bend.
 RESIDUAL = PowerLaw(
+    # Covariates explain some of V, and several lengths share the rest. The regions soon move it.
     share=0.1,
     share_sd=1.5,
-    exponent=0.0,
+    exponent=0.0,  # learnt
     exponent_sd=0.3,
     bend_sd=0.2,
     departure_sd=0.5,
-    pixel_nugget=1.0,
-    zone_nugget=1.0,
+    nugget=1.0,  # learnt
     nugget_sd=0.7,
 )
+# Clumps average out, so regions that the covariates explain well say nothing against them.
 CLUMPS = Clumps(
-    tilt=-0.5, share=0.04, in_fields=0.1, in_nugget=0.3, onset=1.5, decay=1.5, steps=1.0, sd=0.7
+    share=0.04,
+    # Where covariates show people gathered on a little of the ground, they gather within it too.
+    in_fields=0.1,
+    in_nugget=0.3,
+    decay=1.5,
+    onset=1.5,
+    sd=0.7,
+    # Taylor's law: the variance of a rate grows as its mean to the power of 2 plus this.
+    tilt=-0.5,  # learnt
+    # Borders are often drawn where a town ends, so a residual spills over them only in part.
+    steps=1.0,  # learnt
+    # Zones are drawn small where there is much to count, so that they hold about as much each.
+    zone_slope=-0.4,
 )
-# The sds of the slopes of the log variance on the level of f, and on the log of a region's area.
-TILT_SDS = (0.15, 0.2)
-# The variance follows the level only this far beyond the regions' own, in units of the level.
+# Of the slope of the log variance on a level in sds: it may double from one end to the middle.
+LEVEL_TILT_SD = 0.25
+# A link has taken up most of that already, and a logit or a log rate spans many units.
+LINKED_LEVEL_TILT_SD = 0.15
+# Of its slope on the log of a region's area. Regions too are drawn small where things change fast.
+SIZE_TILT_SD = 0.2
+# With no link, the variance follows the level only this many sds beyond the regions' own.
 TILTED_BEYOND = 0.5
-# The variance of a zone's nugget falls as its weight to this power: half way to independent parts.
+# Under a link, down to about a hundredth of the usual rate, where most ground is empty.
+TILTED_BELOW = 5.0
+# And up to twenty times that rate. The busiest places still differ among themselves.
+TILTED_ABOVE = 3.0
+# The variance of a zone's nugget falls as its weight to this power. Independent parts would give 1.
 ZONE_SIZE_POWER = 0.4
-# Zones whose log weights differ by less than this are all of one size, and have no line on it.
+# Zones whose log weights differ by less than this are of about one size, and are taken to be.
 LEAST_SD_OF_ZONE_SIZES = 0.2
-# Of f, for one sd of a zone's log weight. Zones are drawn small where there is much to count.
-ZONE_LINE_SD = 0.3
-# Of the factor on a covariate's fitted effect, which was shrunk and took the residual for noise.
+# Of the line on a zone's size and of each bump of its curve, over the root of V. As a covariate's.
+ZONE_SIZE_SD = 0.3
+# Of the factor on a covariate's fitted effect, which was shrunk, and took the residual for noise.
 EFFECT_FACTOR_SD = 0.5
-# The variance that a covariate may explain unseen, as a share of that between the regions.
+# The variance that a covariate may explain unseen, as a share of V.
 UNSEEN_SHARE = 0.5
 # It counts as unseen by the share of its variance that lies within the regions, to this power.
 UNSEEN_POWER = 4.0
-# However small a cell, the log of its rate has at most this variance. A gamma of that shape is
-# already nearly 0 in half of the cells.
+# Of the fields' errors at one place. With more, a few hundred draws could not give a mean rate.
+MOST_VARIANCE_OF_A_LOG_RATE = 2.0
+# The squared cv of a piece's scatter. At that, it is all but empty in half of the draws.
 MOST_SCATTER_OF_A_RATE = 12.0
 
 # ---- Bounds

@@ -45,7 +45,7 @@ class Averager:
         """For about `size` pieces."""
         self.draws, self.link, self.dtype, self.columns = draws, link, dtype, draws.pool.shape[1]
         dense, rows = draws.expansion.tables(self.columns, dtype)
-        dense = np.vstack([dense, draws.zone_line], dtype=dtype)
+        dense = np.vstack([dense, draws.by_zone], dtype=dtype)
         scatter = draws.pool.astype(np.float32), draws.variances.astype(dtype)
         self._tables = Tables(*map(tf.constant, (dense, rows, *scatter)))
         self._means = dense[:, 0], rows[:, 0].copy()
@@ -135,7 +135,7 @@ class Averager:
         expansion = self.draws.expansion
         X = expansion.units.inputs(np.asfortranarray(pieces.X))  # each part reads a few columns
         given, dense, places, weights, leftover = expansion.design(X, self.dtype)
-        dense = np.hstack([dense, self.draws.zone_size(pieces)[:, None]], dtype=self.dtype)
+        dense = np.hstack([dense, self.draws.zone_features(pieces)], dtype=self.dtype)
         mean = given[:, 0] + dense @ self._means[0] + (weights * self._means[1][places]).sum(axis=0)
         picks, loads = self.draws.scatter.design(pieces, X, mean, leftover)
         return given, dense, places, weights, picks, loads.astype(self.dtype)

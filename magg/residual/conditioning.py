@@ -37,22 +37,26 @@ class Draws:
     scatter: Scatter
     pool: Array  # [J * POOL, 1 + S]: the scatter's draws
     variances: Array  # [J, 1 + S]: of each of its sources
-    zone_line: Array  # [1, 1 + S]: the slope on a zone's size
+    by_zone: Array  # [., 1 + S]: the weights of the zones' features
 
-    def zone_size(self, tile: MapTile) -> Array:
-        law = self.scatter.law
-        return law.spread.zone_size(tile.zones, len(tile.X)) if law else np.zeros(len(tile.X))
+    def zone_features(self, tile: MapTile) -> Array:
+        law, count = self.scatter.law, len(tile.X)
+        return law.spread.zone_features(tile.zones, count) if law else np.empty((count, 0))
 
 
 def conditioned(
     expansion: Expansion, law: Law | None, bags: BagData, link: Link, normals: Normals
 ) -> Draws:
     """For the bags of one target and time. With no `law`, the model's terms are all of f."""
-    dims, line, fields = tuple(bags.space_dims), np.zeros((1, 1 + normals.draws)), np.empty(0, int)
+    dims, by_zone, fields = (
+        tuple(bags.space_dims),
+        np.empty((0, 1 + normals.draws)),
+        np.empty(0, int),
+    )
     columns = np.zeros(normals.draws, int)
     if law is not None:
         columns = normals.alike(np.arange(normals.count) % len(law.variances))
-        expansion, line, tabled = _with_residual(expansion, law, columns, bags, link, normals)
+        expansion, by_zone, tabled = _with_residual(expansion, law, columns, bags, link, normals)
         fields = np.setdiff1d(np.arange(len(law.scales.lengths)), tabled)
     scatter = Scatter(law, fields, dims)
     variances = np.pad(scatter.variances(columns), [(0, 0), (1, 0)])
@@ -60,22 +64,22 @@ def conditioned(
     names = [-1, *fields, *range(-2, -1 - len(variances) + len(fields), -1)]
     pairs = zip(names, variances, strict=True)
     pool = np.vstack([np.sqrt(v) * normals.shared(name, POOL, scaled=True) for name, v in pairs])
-    return Draws(expansion, scatter, pool, variances, line)
+    return Draws(expansion, scatter, pool, variances, by_zone)
 
 
 def _with_residual(
     expansion: Expansion, law: Law, columns: Array, bags: BagData, link: Link, normals: Normals
 ) -> tuple[Expansion, Array, Array]:
-    """Also the draws of the zones' line, and the fields that its lattice holds."""
+    """Also the weights of the zones' features, and the fields that its lattice holds."""
     rows, dims, usual = sample_of(bags, expansion.units), law.scales.dims, law.variances.mean(0)
-    parts, line = _corrected(expansion.parts, law, normals.of_target(code_of(bags.response)))
+    parts, by_zone = _corrected(expansion.parts, law, normals.of_target(code_of(bags.response)))
     # The fit's own fields give the process its mean. Their errors stand for its coarse scales only
     # as far as these regions are unobserved, since no conditioning could narrow those there.
     unobserved = 1 - bags.is_observed.mean()
     spatial = [_scaled(p, 1, unobserved**0.5) for p in parts if terms.is_spatial(p, dims)]
     parts = [part for part in parts if not terms.is_spatial(part, dims)]
-    sizes = law.spread.zone_size(rows.zones, len(rows.values))
-    base = terms.expected(parts, rows, link, normals.draws) + line[0, 0] * sizes
+    sizes = law.spread.zone_features(rows.zones, len(rows.values))
+    base = terms.expected(parts, rows, link, normals.draws) + sizes @ by_zone[:, 0]
     regions = Regions(bags, rows, link, law.scales, law.spread, base)
     nodes = _at_nodes(spatial, regions, 1 + normals.draws)
     for _ in range(_ROUNDS * bool(len(regions.known))):
@@ -86,7 +90,7 @@ def _with_residual(
     nodes = nodes + _prior(regions, variances, normals)
     if len(regions.known):
         drawn, leftover = terms.averages(parts, rows, regions.J)
-        drawn = drawn + np.outer(regions.J @ sizes, line)
+        drawn = drawn + regions.J @ sizes @ by_zone
         noise = np.sqrt(regions.noise(variances) + leftover[:, None])
         errors = drawn - drawn[:, :1] + noise * normals.own(len(noise))
         kriging = regions.kriging(usual)
@@ -95,7 +99,7 @@ def _with_residual(
         nodes = _tamed(nodes)
     if link.curved and len(regions.known):
         nodes -= kriging(regions.lift(nodes)[:, None])[0]
-    return replace(expansion, parts=(*parts, _part(regions, nodes))), line, regions.tabled
+    return replace(expansion, parts=(*parts, _part(regions, nodes))), by_zone, regions.tabled
 
 
 def _prior(regions: Regions, variances: Array, normals: Normals) -> Array:
@@ -141,7 +145,7 @@ def smoothly_adding_up(draws: Draws, bags: BagData, link: Link) -> Draws:
 def _corrected(
     parts: tuple[Part, ...], law: Law, normal: Callable[[int], Array]
 ) -> tuple[list[Part], Array]:
-    """The parts with each covariate's effect times its factor; and the zones' line, [1, 1 + S]."""
+    """The parts with each covariate's effect times its factor; and the zones' weights."""
     corrections: Corrections = law.corrections
     weights = corrections.mean[:, None] + corrections.root @ normal(len(corrections.mean))
     factors = dict(zip(corrections.columns, 1 + weights, strict=False))
@@ -152,8 +156,7 @@ def _corrected(
         for part in parts
     ]
     level = Part(lambda X: Lookup(np.ones((len(X), 1))), -corrections.centres[None] @ weights)
-    line = weights[len(factors) :].sum(axis=0, keepdims=True)
-    return [*scaled, level], line
+    return [*scaled, level], weights[len(factors) :]
 
 
 def _scaled(part: Part, on_mean: Any, on_errors: float) -> Part:

@@ -81,7 +81,7 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     for block in blocks:
         block.start(spread, variance, corrected)
     prior = Prior.of(scales, width, variance, _contrast(blocks) if kind.clumped else None)
-    posterior = _Posterior(blocks, prior, spread.tilts)
+    posterior = _Posterior(blocks, prior, spread.tilts, kind.linked)
     for _ in range(_ROUNDS):
         posterior.find_mode()
     variances = np.array([prior.variances(z) for z in posterior.sample(rng)])
@@ -206,10 +206,13 @@ class _Block:
             terms.values(list(compress(parts, (n == name for n in names))), rows.values)[:, 0]
             for name in self.effects
         ]
-        self.sds = [priors.EFFECT_FACTOR_SD] * len(features)
-        if corrected and spread.has_zones(rows.zones):
-            features.append(spread.zone_size(rows.zones, len(base)))
-            self.sds.append(spread.unit * priors.ZONE_LINE_SD)
+        self.means, self.sds = [0.0] * len(features), [priors.EFFECT_FACTOR_SD] * len(features)
+        if corrected and spread.zone_sizes:
+            features += [*spread.zone_features(rows.zones, len(base)).T]
+            unit, bumps = min(variance**0.5, spread.unit), len(features) - len(self.sds) - 1
+            slope = spread.clumped * priors.CLUMPS.zone_slope * spread.zone_sizes[1] * unit
+            self.means += [slope, *[0.0] * bumps]
+            self.sds += [priors.ZONE_SIZE_SD * unit] * (1 + bumps)
         self.features = np.column_stack([np.empty((len(base), 0)), *features])
         hidden = {d for part in every for d in terms.effect_of(part, dims)}
         self._lines = sorted(hidden - {d for name in names for d in name} - {*bags.class_dims})
@@ -234,10 +237,12 @@ class _Block:
 class _Posterior:
     """Of z, in which the prior of the log variances is standard normal, and of the two tilts."""
 
-    def __init__(self, blocks: Sequence[_Block], prior: Prior, tilts: Array) -> None:
+    def __init__(self, blocks: Sequence[_Block], prior: Prior, tilts: Array, linked: bool) -> None:
         self.blocks, self.prior, self.z = blocks, prior, np.zeros(prior.loadings.shape[-1])
         self.expected_tilts = self.tilts = tilts
-        self.sds = np.array(blocks[0].sds if blocks else [])
+        by_level = priors.LINKED_LEVEL_TILT_SD if linked else priors.LEVEL_TILT_SD
+        self.tilt_sds = np.array([by_level, priors.SIZE_TILT_SD])
+        self.means, self.sds = np.array([blocks[0].means, blocks[0].sds] if blocks else [[], []])
 
     @property
     def centres(self) -> Array:
@@ -245,11 +250,9 @@ class _Posterior:
 
     def _factorised(self, block: _Block, C: Array) -> tuple[Array, Array, float]:
         """With the corrections integrated out: the Cholesky factor, C^-1 r and the log density."""
-        U, residual = (
-            (block.U - self.centres) * self.sds,
-            np.column_stack([block.regions.residual, block.errors]),
-        )
-        L = linalg.cholesky(C + U @ U.T, lower=True, check_finite=False)
+        U = block.U - self.centres
+        residual = np.column_stack([block.regions.residual - U @ self.means, block.errors])
+        L = linalg.cholesky(C + U * self.sds**2 @ U.T, lower=True, check_finite=False)
         alpha = linalg.cho_solve((L, True), residual, check_finite=False)
         return L, alpha, -np.vdot(residual, alpha) / 2 - np.log(np.diag(L)).sum()
 
@@ -266,7 +269,7 @@ class _Posterior:
 
         The change is taken to be the same all over each region.
         """
-        z, sds = both[:-2], np.array(priors.TILT_SDS)
+        z, sds = both[:-2], self.tilt_sds
         away = (self.tilts - self.expected_tilts) / sds + both[-2:]
         variances, value = self.prior.variances(z), (z @ z + away @ away) / 2
         gradient = np.append(z, away)
@@ -291,7 +294,7 @@ class _Posterior:
         bounds = [(-6, 6)] * len(self.z) + [(-3, 3)] * 2
         options = {"maxiter": 30, "ftol": 1e-6}
         best = optimize.minimize(self.loss, start, jac=True, bounds=bounds, options=options).x
-        self.z, self.tilts = best[:-2], self.tilts + best[-2:] * priors.TILT_SDS
+        self.z, self.tilts = best[:-2], self.tilts + best[-2:] * self.tilt_sds
         variances = self.prior.variances(self.z)
         weights, centres = self.corrections(variances)[0], self.centres
         for block in self.blocks:
@@ -301,7 +304,7 @@ class _Posterior:
 
     def corrections(self, variances: Array) -> tuple[Array, Array]:
         """Their posterior mean, and a root of their covariance."""
-        precision, pull = np.diag(self.sds**-2.0), np.zeros(len(self.sds))
+        precision, pull = np.diag(self.sds**-2.0), self.means / self.sds**2
         for block in self.blocks:
             weighted = linalg.solve(block.covariance(variances), block.U - self.centres).T
             precision += weighted @ (block.U - self.centres)

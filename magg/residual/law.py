@@ -15,6 +15,8 @@ from ..bags.scaling import Scaling
 from ..bags.variation import region_width
 
 RATIO = 2.5  # between one length and the next
+_PIXELS_ACROSS_A_ZONE = 3  # the median one, on the grid that zones are cut on
+_KNOTS = np.linspace(-2.5, 2.5, 6)  # of the curve on a zone's standard log weight
 PIXEL, ZONE = -2, -1  # the places of the two nuggets among the variances, after the fields'
 
 
@@ -69,21 +71,29 @@ class Spread:
         """Whether both the law and some pieces have."""
         return self.zone_sizes is not None and zones is not None and zones.size > 0
 
-    def zone_size(self, zones: Any, count: int) -> Array:
-        """The standard log weight of the zone of each of so many pieces; 0 if they have none."""
-        if not (self.zone_sizes and self.has_zones(zones)):
-            return np.zeros(count)
-        return ((zones[:, 1] - self.zone_sizes[0]) / self.zone_sizes[1]).clip(-3, 3)
-
     def by_zone_size(self, zones: Array) -> Array:
         """The factor on the sd of a zone's nugget."""
-        logs = self.zone_size(zones, len(zones)) * (self.zone_sizes or (0, 0))[1]
-        return np.exp(-priors.ZONE_SIZE_POWER * logs / 2)
+        assert self.zone_sizes
+        return np.exp(-priors.ZONE_SIZE_POWER * self.zone_sizes[1] * self._size(zones) / 2)
+
+    def zone_features(self, zones: Any, count: int) -> Array:
+        """For so many pieces, a line on their zones' size and the bumps of a curve: [N, 7] or none."""
+        if not self.has_zones(zones):
+            return np.zeros((count, (1 + len(_KNOTS)) * bool(self.zone_sizes)))
+        size = self._size(zones)[:, None]
+        return np.hstack([size, np.exp(-((size - _KNOTS) ** 2) / 2)])
+
+    def _size(self, zones: Array) -> Array:
+        assert self.zone_sizes
+        return ((zones[:, 1] - self.zone_sizes[0]) / self.zone_sizes[1]).clip(-3, 3)
 
 
 @dataclass(frozen=True, eq=False)
 class Corrections:
-    """The posterior of the factors on the covariates' effects, less 1; then of the zones' line."""
+    """The posterior of the factors on the covariates' effects, less 1.
+
+    After them come the weights of any `zone_features`.
+    """
 
     columns: tuple[tuple[int, ...], ...]  # that each effect reads
     centres: Array  # [F]: the averages of the effects, which the factors leave alone
@@ -116,23 +126,21 @@ class Prior(NamedTuple):
         It is None for what does not come in clumps.
         """
         law, clumps, count = priors.RESIDUAL, priors.CLUMPS, len(scales.lengths)
-        logs = np.log(np.append(scales.lengths, [scales.pixel, 3 * scales.pixel]) / width)
+        pixels = np.append(scales.lengths / scales.pixel, [1, _PIXELS_ACROSS_A_ZONE])
+        logs = np.log(pixels * scales.pixel / width)
         # The finest field fades as its length nears the pixel's, so that no variance jumps.
-        faded = (np.log(scales.lengths / scales.pixel) / np.log(RATIO) + 0.5).clip(0, 1)
-        shares = law.share * np.append(faded, [law.pixel_nugget, law.zone_nugget])
+        faded = (np.log(pixels[:count]) / np.log(RATIO) + 0.5).clip(0, 1)
+        shares = law.share * np.append(faded, [law.nugget, law.nugget])
         centres = np.array([shares * variance * np.exp(law.exponent * logs), 0 * logs])
         if contrast is not None:
-            finest = clumps.in_fields * contrast * (scales.pixel / scales.lengths) ** clumps.decay
-            centres[1, :PIXEL] = faded * (clumps.share * variance + finest)
+            finest = clumps.in_fields * contrast * pixels[:count] ** -clumps.decay
+            centres[1, :count] = faded * (clumps.share * variance + finest)
             centres[1, PIXEL] = clumps.in_nugget * contrast
-            centres[1] *= (1 - np.exp(logs.clip(max=0) / clumps.onset)) ** 2
+            centres[1] *= np.expm1(logs.clip(max=0) / clumps.onset) ** 2
         departures = np.diag([*[law.departure_sd] * count, law.nugget_sd, law.nugget_sd])
         shared = law.share_sd + 0 * logs, law.exponent_sd * logs, law.bend_sd * logs.clip(max=0)
-        loadings = linalg.block_diag(
-            np.column_stack([*shared, departures]), clumps.sd * np.eye(count + 2)
-        )
-        loadings = loadings.reshape(2, count + 2, -1)
-        return cls(centres, loadings)
+        each = np.column_stack([*shared, departures]), clumps.sd * np.eye(count + 2)
+        return cls(centres, linalg.block_diag(*each).reshape(2, count + 2, -1))
 
     def parts(self, z: Array) -> Array:
         return self.centres * np.exp(self.loadings @ z)
