@@ -107,6 +107,16 @@ class Clumps:
     zone_slope: float  # of the log rate on a zone's log weight, over the root of V, up to V = 1
 
 
+@dataclass(frozen=True, kw_only=True)
+class White:
+    """A residual that is nearly all independent from pixel to pixel, or from zone to zone."""
+
+    chance: float
+    share: float  # its variance, over V
+    sd: float  # of the log of that
+    fields: float  # the factor on the power law's variances
+
+
 # f is centred already. This is wide enough to leave the level free, and is not learnt.
 LEVEL_VARIANCE = 10.0
 
@@ -259,6 +269,9 @@ RESIDUAL = PowerLaw(
     nugget=1.0,  # learnt
     nugget_sd=0.7,
 )
+# No real truth is so, but a noisy measurement may be. The regions tell: they are then uncorrelated,
+# and are off by no more than noise of a plausible size would leave them.
+WHITE = White(chance=0.2, share=0.3, sd=1.2, fields=0.003)
 # Clumps average out, so regions that the covariates explain well say nothing against them.
 CLUMPS = Clumps(
     share=0.04,

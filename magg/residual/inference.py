@@ -1,16 +1,9 @@
-"""Sampling the law of the residual process, given the regions and the covariates' effects.
-
-Once the link is linearised, the regions are normal, with a covariance that is a weighted sum of
-fixed matrices. Many regions are taken in compact blocks, whose likelihoods are multiplied.
-"""
+"""The last stage of a fit: sampling the law of each target's residual process."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from itertools import compress
-
 import numpy as np
-from scipy import linalg, optimize
+from scipy import special
 
 from .. import priors
 from ..arrays import Array, distinct
@@ -19,14 +12,15 @@ from ..bags.layer import Layer
 from ..bags.scaling import Scaling
 from ..bags.variation import within_variance
 from ..covariances import terms_of
-from ..kinds import KINDS, Link
-from ..protocols import Mappable, Model, Surface, WithResidual, require, supports
-from . import terms
+from ..kinds import KINDS, Kind, Link
+from ..protocols import Mappable, Model, WithResidual, require, supports
+from .blocks import Block, Explained, compact_groups
 from .law import Corrections, Law, Prior, Scales, Spread
-from .regions import Regions, observations, sample_of
+from .posterior import Posterior
+from .regions import observations, sample_of
+from .terms import FEW_DRAWS, pull_of
 
-_BLOCK, _MOST_BLOCKS = 200, 6  # regions in one; and those that are used
-_ROUNDS, _DRAWS, _BURN_IN = 4, 200, 20
+_MOST_BLOCKS, _ROUNDS, _DRAWS = 6, 4, 200
 _MOST_UNSEEN = 3  # covariates
 
 
@@ -57,61 +51,43 @@ def law_for(model: Model, bags: BagData, seed: int) -> Law:
 
 def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) -> Law:
     """The law of one target. Only a fit, which has its `scales`, corrects the effects."""
-    rng, corrected = np.random.default_rng(seed), scales is not None
-
-    def surface_of(some: BagData) -> Surface:
-        return model.posterior_surface(some, terms.FEW_DRAWS, rng)
-
+    rng, corrected, kind = np.random.default_rng(seed), scales is not None, KINDS[bags.kind]
     times = [bags[rows] for rows in bags.by_target_and_time()]
-    chosen = [(own, rows) for own in times if own.is_observed.any() for rows in _blocks(own)]
-    chosen = [chosen[i] for i in _evenly(len(chosen), _MOST_BLOCKS)]
-    surfaces = {id(own): surface_of(own) for own in dict.fromkeys(own for own, _ in chosen)}
-    surface = next(iter(surfaces.values()), None) or surface_of(times[0])
-    units, link = surface.units or Scaling(), surface.link_for(bags)
+    groups = [(t, rows) for t, own in enumerate(times) for rows in compact_groups(own)]
+    evenly = np.linspace(0, len(groups) - 1, min(len(groups), _MOST_BLOCKS)).round().astype(int)
+    used = sorted({groups[g][0] for g in evenly} or {0})
+    surfaces = {t: model.posterior_surface(times[t], FEW_DRAWS, rng) for t in used}
+    units, link = surfaces[used[0]].units or Scaling(), surfaces[used[0]].link_for(bags)
     scales, sample = scales or Scales.of(bags, units), sample_of(bags, units)
+    explained = [
+        Explained(times[t][rows], surfaces[t], scales) for t, rows in (groups[g] for g in evenly)
+    ]
+
     variance = _variance_between(times, link, units)
-    width, zone_sizes = _width(sample, scales), _zone_sizes(sample)
-    blocks = [_Block(own[rows], surfaces[id(own)], scales) for own, rows in chosen]
-    kind = KINDS[bags.kind]
-    unit = 1.0 if kind.linked else variance**0.5
-    tilts = np.array([kind.clumped * priors.CLUMPS.tilt, 0.0])
-    spread = Spread(
-        width, _levels(blocks, kind.linked, unit), unit, tilts, kind.clumped, zone_sizes
-    )
-    for block in blocks:
-        block.start(spread, variance, corrected)
-    prior = Prior.of(scales, width, variance, _contrast(blocks) if kind.clumped else None)
-    posterior = _Posterior(blocks, prior, spread.tilts, kind.linked)
+    spread = _spread(explained, sample, kind, scales, variance)
+    blocks = [Block(one, spread, variance, corrected) for one in explained]
+    prior = Prior.of(scales, spread.width, variance, _contrast(explained) if kind.clumped else None)
+    by_level = priors.LINKED_LEVEL_TILT_SD if kind.linked else priors.LEVEL_TILT_SD
+    tilting = spread.tilts, np.array([by_level, priors.SIZE_TILT_SD])
+    posterior = Posterior(blocks, prior, *tilting)
     for _ in range(_ROUNDS):
-        posterior.find_mode()
-    variances = np.array([prior.variances(z) for z in posterior.sample(rng)])
-    corrections = Corrections(
-        tuple(blocks[0].effects) if blocks else (),
-        posterior.centres,
-        *posterior.corrections(variances.mean(axis=0)),
-    )
-    spread = blocks[0].regions.spread if blocks else spread
+        posterior.find_mode(tilting=True)
+        posterior.relinearise()
+    white = Posterior(blocks, prior.whitened(variance, bool(spread.zone_sizes)), *tilting)
+    variances = _either(posterior, white, rng)
+    effects, spread = (blocks[0].effects, blocks[0].regions.spread) if blocks else ((), spread)
+    corrections = Corrections(effects, posterior.centres, *posterior.corrections(variances.mean(0)))
     return Law(scales, variances, spread, corrections, _unseen(bags, sample, variance))
 
 
-def _evenly(count: int, most: int) -> Array:
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
-
-
-def _blocks(bags: BagData) -> list[Array]:
-    """The observed bags, halved along their longer side until each part is small."""
-    places = bags.means()[:, bags.space_dims] if bags.spatial else np.zeros((len(bags), 1))
-
-    def halved(rows: Array) -> list[Array]:
-        if (count := -(-len(rows) // _BLOCK)) == 1:
-            return [np.sort(rows)]
-        along = places[rows, places[rows].std(axis=0).argmax()]
-        parts = np.split(
-            rows[np.argsort(along, kind="stable")], [len(rows) * (count // 2) // count]
-        )
-        return [block for part in parts for block in halved(part)]
-
-    return halved(np.flatnonzero(bags.is_observed))
+def _either(usual: Posterior, white: Posterior, rng: np.random.Generator) -> Array:
+    """Draws of the variances from two laws, each as often as it is probable."""
+    for posterior in usual, white:
+        posterior.find_mode(tilting=False)
+    (first, evidence), (second, for_white) = usual.laplace(), white.laplace()
+    count = round(_DRAWS * special.expit(for_white - evidence + special.logit(priors.WHITE.chance)))
+    draws = usual.sample(first, _DRAWS - count, rng), white.sample(second, count, rng)
+    return rng.permutation(np.vstack(draws))
 
 
 def _variance_between(times: list[BagData], link: Link, units: Scaling) -> float:
@@ -122,36 +98,39 @@ def _variance_between(times: list[BagData], link: Link, units: Scaling) -> float
     return variance if variance > 1e-12 * units.scale**2 else units.scale**2
 
 
-def _width(sample: Layer, scales: Scales) -> float:
-    """Of the median region, points aside."""
+def _spread(
+    explained: list[Explained], sample: Layer, kind: Kind, scales: Scales, variance: float
+) -> Spread:
+    """With the tilts that are expected a priori."""
     sizes = np.bincount(sample.bag, sample.pixels)
-    return float(scales.pixel * np.sqrt(np.median(sizes[sizes > 1]) if (sizes > 1).any() else 1))
+    width = scales.pixel * np.sqrt(np.median(sizes[sizes > 1]) if (sizes > 1).any() else 1)
+    unit, levels = 1.0 if kind.linked else variance**0.5, (0.0, 0.0, 0.0)
+    if explained:
+        f = np.concatenate([*map(_where_it_lies, explained)])
+        usual, margin = float(f.mean()), priors.TILTED_BEYOND * unit
+        levels = float(f.min() - margin), usual, float(f.max() + margin)
+        if kind.linked:
+            levels = usual - priors.TILTED_BELOW, usual, usual + priors.TILTED_ABOVE
+    tilts = np.array([kind.clumped * priors.CLUMPS.tilt, 0.0])
+    return Spread(float(width), levels, unit, tilts, kind.clumped, _zone_sizes(sample))
 
 
-def _levels(blocks: list[_Block], linked: bool, unit: float) -> tuple[float, float, float]:
-    if not blocks:
-        return 0.0, 0.0, 0.0
-    seen = np.concatenate([observations(b.bags, b.link)[0] for b in blocks])
-    margin = priors.TILTED_BEYOND * unit
-    if not linked:
-        return float(seen.min() - margin), float(seen.mean()), float(seen.max() + margin)
-    lifts = []
-    for b in blocks:
-        pull = b.rows.shares * b.link.slope(b.base).clip(min=1e-100)
-        whole = b.link.forward(np.bincount(b.rows.bag, b.rows.shares * b.link.inverse(b.base)))
-        lifts.append(np.bincount(b.rows.bag, pull * b.base) / np.bincount(b.rows.bag, pull) - whole)
-    usual = float(np.mean(seen + np.concatenate(lifts)))
-    return usual - priors.TILTED_BELOW, usual, usual + priors.TILTED_ABOVE
+def _where_it_lies(explained: Explained) -> Array:
+    """Each region's f at the pixels that make its value: for people, in its towns."""
+    rows, f, link = explained.rows, explained.f, explained.link
+    whole = link.forward(np.bincount(rows.bag, rows.shares * link.inverse(f)).clip(*link.range))
+    above = np.bincount(rows.bag, pull_of(f, rows, link) * f) - whole
+    return observations(explained.bags, link)[0] + above
 
 
-def _contrast(blocks: list[_Block]) -> float:
+def _contrast(explained: list[Explained]) -> float:
     """The squared cv of the levels that the covariates give the pixels of the median region."""
-    each = [np.empty(0)]
-    for block in blocks:
-        rows, levels = block.rows, block.link.inverse(block.base)
+    each = []
+    for one in explained:
+        rows, levels = one.rows, one.link.inverse(one.f)
         first, second = (np.bincount(rows.bag, rows.shares * levels**power) for power in (1, 2))
         each.append(second / first**2 - 1)
-    return float(np.median(np.concatenate(each)).clip(min=0)) if blocks else 0.0
+    return max(float(np.median(np.concatenate(each))), 0) if each else 0.0
 
 
 def _zone_sizes(sample: Layer) -> tuple[float, float] | None:
@@ -178,160 +157,3 @@ def _unseen(bags: BagData, sample: Layer, variance: float) -> Array:
     shares = claims[most] / claims[most].sum() * min(claims.sum(), 1) if most else np.empty(0)
     slopes = np.sqrt(priors.UNSEEN_SHARE * variance * shares / total[most])
     return np.column_stack([dims[most], means.mean(axis=0)[most], slopes])
-
-
-class _Block:
-    """Some regions, and the features [N, F] at their rows whose weights are the corrections."""
-
-    def __init__(self, bags: BagData, surface: Surface, scales: Scales) -> None:
-        self.bags, self.scales, self.link = bags, scales, surface.link_for(bags)
-        self.rows = sample_of(bags, surface.units or Scaling())
-        self.every = surface.expansion(bags.matched("A map").values[:1]).parts
-        # A term that reads x and y has fitted the residual too, and would hide it.
-        self.parts = [part for part in self.every if not set(part.reads) & set(scales.dims)]
-        self.base = terms.expected(self.parts, self.rows, self.link, terms.FEW_DRAWS)
-
-    def start(self, spread: Spread, variance: float, corrected: bool) -> None:
-        bags, rows, parts, base, dims = (
-            self.bags,
-            self.rows,
-            self.parts,
-            self.base,
-            self.scales.dims,
-        )
-        self.regions, every = Regions(bags, rows, self.link, self.scales, spread, base), self.every
-        names = [terms.effect_of(part, dims) for part in parts]
-        self.effects = list(dict.fromkeys(filter(None, names))) if corrected else []
-        features = [
-            terms.values(list(compress(parts, (n == name for n in names))), rows.values)[:, 0]
-            for name in self.effects
-        ]
-        self.means, self.sds = [0.0] * len(features), [priors.EFFECT_FACTOR_SD] * len(features)
-        if corrected and spread.zone_sizes:
-            features += [*spread.zone_features(rows.zones, len(base)).T]
-            unit, bumps = min(variance**0.5, spread.unit), len(features) - len(self.sds) - 1
-            slope = spread.clumped * priors.CLUMPS.zone_slope * spread.zone_sizes[1] * unit
-            self.means += [slope, *[0.0] * bumps]
-            self.sds += [priors.ZONE_SIZE_SD * unit] * (1 + bumps)
-        self.features = np.column_stack([np.empty((len(base), 0)), *features])
-        hidden = {d for part in every for d in terms.effect_of(part, dims)}
-        self._lines = sorted(hidden - {d for name in names for d in name} - {*bags.class_dims})
-        self._variance = variance
-        drawn, self._leftover = terms.averages(parts, rows, self.regions.J)
-        self.errors = (drawn[:, 1:] - drawn[:, :1]) / terms.FEW_DRAWS**0.5
-        self.summarise()
-
-    def summarise(self) -> None:
-        """All that the likelihood needs, about the present pilot."""
-        regions = self.regions
-        self.grams, self.U = regions.grams(), regions.J @ self.features
-        lines = regions.J @ regions.rows.values[:, self._lines]  # stand for the terms left out
-        noise = regions.sampling[regions.known] + 1e-6 * self._variance
-        noise += self._leftover
-        self.fixed = self._variance * (10 + lines @ lines.T) + np.diag(noise)
-
-    def covariance(self, variances: Array) -> Array:
-        return np.tensordot(variances, self.grams, 1) + self.fixed
-
-
-class _Posterior:
-    """Of z, in which the prior of the log variances is standard normal, and of the two tilts."""
-
-    def __init__(self, blocks: Sequence[_Block], prior: Prior, tilts: Array, linked: bool) -> None:
-        self.blocks, self.prior, self.z = blocks, prior, np.zeros(prior.loadings.shape[-1])
-        self.expected_tilts = self.tilts = tilts
-        by_level = priors.LINKED_LEVEL_TILT_SD if linked else priors.LEVEL_TILT_SD
-        self.tilt_sds = np.array([by_level, priors.SIZE_TILT_SD])
-        self.means, self.sds = np.array([blocks[0].means, blocks[0].sds] if blocks else [[], []])
-
-    @property
-    def centres(self) -> Array:
-        return np.vstack([b.U for b in self.blocks]).mean(axis=0) if self.blocks else self.sds
-
-    def _factorised(self, block: _Block, C: Array) -> tuple[Array, Array, float]:
-        """With the corrections integrated out: the Cholesky factor, C^-1 r and the log density."""
-        U = block.U - self.centres
-        residual = np.column_stack([block.regions.residual - U @ self.means, block.errors])
-        L = linalg.cholesky(C + U * self.sds**2 @ U.T, lower=True, check_finite=False)
-        alpha = linalg.cho_solve((L, True), residual, check_finite=False)
-        return L, alpha, -np.vdot(residual, alpha) / 2 - np.log(np.diag(L)).sum()
-
-    def log_density(self, z: Array) -> float:
-        variances = self.prior.variances(z)
-        try:
-            each = [self._factorised(b, b.covariance(variances))[2] for b in self.blocks]
-        except linalg.LinAlgError:
-            return -np.inf
-        return float(sum(each) - z @ z / 2)
-
-    def loss(self, both: Array) -> tuple[float, Array]:
-        """Minus the log density of z and of a change to the tilts, in prior sds; and its gradient.
-
-        The change is taken to be the same all over each region.
-        """
-        z, sds = both[:-2], self.tilt_sds
-        away = (self.tilts - self.expected_tilts) / sds + both[-2:]
-        variances, value = self.prior.variances(z), (z @ z + away @ away) / 2
-        gradient = np.append(z, away)
-        for block in self.blocks:
-            fine, causes = block.regions.fine, block.regions.causes * sds
-            amplitude = np.exp(causes @ both[-2:] / 2)
-            tilting = np.outer(amplitude, amplitude)
-            tilted = tilting * np.tensordot(variances * fine, block.grams, 1)
-            L, alpha, density = self._factorised(
-                block, block.covariance(variances * ~fine) + tilted
-            )
-            W = alpha @ alpha.T - linalg.cho_solve((L, True), np.eye(len(L)))
-            traces = np.where(fine, *(np.tensordot(block.grams, w) for w in (W * tilting, W)))
-            by_z = np.tensordot(self.prior.parts(z) * traces, self.prior.loadings, 2)
-            value -= density
-            gradient -= np.append(by_z, causes.T @ (W * tilted).sum(axis=1)) / 2
-        return value, gradient
-
-    def find_mode(self) -> None:
-        """One round: the most probable law, and then the link linearised about its map."""
-        start = np.append(self.z, [0, 0])
-        bounds = [(-6, 6)] * len(self.z) + [(-3, 3)] * 2
-        options = {"maxiter": 30, "ftol": 1e-6}
-        best = optimize.minimize(self.loss, start, jac=True, bounds=bounds, options=options).x
-        self.z, self.tilts = best[:-2], self.tilts + best[-2:] * self.tilt_sds
-        variances = self.prior.variances(self.z)
-        weights, centres = self.corrections(variances)[0], self.centres
-        for block in self.blocks:
-            block.regions.with_tilts(self.tilts)
-            block.regions.refine(variances, (block.features - centres) @ weights)
-            block.summarise()
-
-    def corrections(self, variances: Array) -> tuple[Array, Array]:
-        """Their posterior mean, and a root of their covariance."""
-        precision, pull = np.diag(self.sds**-2.0), self.means / self.sds**2
-        for block in self.blocks:
-            weighted = linalg.solve(block.covariance(variances), block.U - self.centres).T
-            precision += weighted @ (block.U - self.centres)
-            pull += weighted @ block.regions.residual
-        covariance = np.linalg.inv(precision)
-        return covariance @ pull, np.linalg.cholesky(covariance)
-
-    def sample(self, rng: np.random.Generator) -> Array:
-        """Draws of z, by elliptical slice sampling about Laplace's approximation."""
-        mode, step = np.append(self.z, [0, 0]), 1e-4
-        nudged = [self.loss(mode + step * unit)[1] for unit in np.eye(len(mode))[:-2]]
-        hessian = ((np.array(nudged) - self.loss(mode)[1]) / step)[:, :-2]
-        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-        root = axes / np.sqrt(curvatures.clip(min=0.5)) @ axes.T
-
-        def log_ratio(u: Array) -> float:
-            return self.log_density(self.z + root @ u) + u @ u / 2
-
-        u, draws = np.zeros(len(root)), []
-        current = log_ratio(u)
-        for _ in range(_BURN_IN + _DRAWS):
-            other, least = rng.standard_normal(len(u)), current - rng.exponential()
-            angle = high = rng.uniform(0, 2 * np.pi)
-            low = high - 2 * np.pi
-            while (current := log_ratio(new := u * np.cos(angle) + other * np.sin(angle))) < least:
-                low, high = (angle, high) if angle < 0 else (low, angle)
-                angle = rng.uniform(low, high)
-            u = new
-            draws.append(self.z + root @ u)
-        return rng.permutation(draws[_BURN_IN:])

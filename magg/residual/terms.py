@@ -21,11 +21,6 @@ def is_spatial(part: Part, dims: Sequence[int]) -> bool:
     return bool(part.reads) and set(part.reads) <= set(dims)
 
 
-def effect_of(part: Part, dims: Sequence[int]) -> tuple[int, ...]:
-    """The covariates whose effect it is a part of; none for a level, a field or a whole model."""
-    return tuple(d for d in part.reads if d not in dims)
-
-
 def _chunks(count: int) -> Iterator[slice]:
     return (slice(start, start + _AT_ONCE) for start in range(0, count, _AT_ONCE))
 

@@ -1,0 +1,95 @@
+"""The likelihood of the residual's law, for a compact block of regions.
+
+Once the link is linearised, the regions are normal, with a covariance that is a weighted sum of
+fixed matrices. The likelihoods of the blocks are multiplied.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import priors
+from ..arrays import Array
+from ..bags.data import BagData
+from ..bags.scaling import Scaling
+from ..protocols import Surface
+from . import terms
+from .law import Scales, Spread
+from .regions import Regions, sample_of
+
+_BLOCK = 200  # regions
+
+
+def compact_groups(bags: BagData) -> list[Array]:
+    """The observed bags, halved along their longer side until each part is a block."""
+    places = bags.means()[:, bags.space_dims] if bags.spatial else np.zeros((len(bags), 1))
+
+    def halved(rows: Array) -> list[Array]:
+        if (count := -(-len(rows) // _BLOCK)) <= 1:
+            return [np.sort(rows)] * count
+        along = places[rows, places[rows].std(axis=0).argmax()]
+        middle = len(rows) * (count // 2) // count
+        parts = np.split(rows[np.argsort(along, kind="stable")], [middle])
+        return [group for part in parts for group in halved(part)]
+
+    return halved(np.flatnonzero(bags.is_observed))
+
+
+class Explained:
+    """What a model's terms explain of some observed bags.
+
+    A term that reads x and y is left out. It has fitted the residual too, and would hide it.
+    """
+
+    def __init__(self, bags: BagData, surface: Surface, scales: Scales) -> None:
+        self.bags, self.scales, self.link = bags, scales, surface.link_for(bags)
+        self.rows = sample_of(bags, surface.units or Scaling())
+        every = surface.expansion(bags.matched("A map").values[:1]).parts
+        self.parts = [part for part in every if not set(part.reads) & set(scales.dims)]
+        self.f = terms.expected(self.parts, self.rows, self.link, terms.FEW_DRAWS)
+        read = {d for part in self.parts for d in part.reads} | {*bags.class_dims, *scales.dims}
+        self.lost = sorted({d for part in every for d in part.reads} - read)  # with those terms
+
+    def effects(self) -> dict[tuple[int, ...], Array]:
+        """Each covariate's, at the rows, by the columns that it reads."""
+        names = dict.fromkeys(part.reads for part in self.parts if part.reads)
+        groups = {name: [part for part in self.parts if part.reads == name] for name in names}
+        return {name: terms.values(parts, self.rows.values)[:, 0] for name, parts in groups.items()}
+
+
+class Block:
+    """residual ~ N(U corrections, sum_k variance_k grams_k + fixed).
+
+    Each of the `errors` counts as a further residual, so the model's own doubt is averaged over.
+    """
+
+    def __init__(
+        self, explained: Explained, spread: Spread, variance: float, corrected: bool
+    ) -> None:
+        rows, self._lost, self._variance = explained.rows, explained.lost, variance
+        self.regions = Regions(
+            explained.bags, rows, explained.link, explained.scales, spread, explained.f
+        )
+        effects = explained.effects() if corrected else {}
+        sizes = spread.zone_features(rows.zones, len(rows.values))[:, : None if corrected else 0]
+        self.effects, self.features = tuple(effects), np.column_stack([*effects.values(), sizes])
+        # The prior of the corrections. Of the zones' features, the first is the line.
+        unit, count = min(variance**0.5, spread.unit), len(effects)
+        self.means, self.sds = np.zeros((2, self.features.shape[1]))
+        self.sds[:count], self.sds[count:] = priors.EFFECT_FACTOR_SD, priors.ZONE_SIZE_SD * unit
+        if spread.clumped and spread.zone_sizes and corrected:
+            self.means[count] = priors.CLUMPS.zone_slope * spread.zone_sizes[1] * unit
+        drawn, self._leftover = terms.averages(explained.parts, rows, self.regions.J)
+        self.errors = (drawn[:, 1:] - drawn[:, :1]) / terms.FEW_DRAWS**0.5
+        self.summarise()
+
+    def summarise(self) -> None:
+        """About the regions' present pilot."""
+        regions = self.regions
+        self.grams, self.U = regions.grams(), regions.J @ self.features
+        lines = regions.J @ regions.rows.values[:, self._lost]  # stand for the terms left out
+        noise = regions.sampling[regions.known] + self._leftover + 1e-6 * self._variance
+        self.fixed = self._variance * (priors.LEVEL_VARIANCE + lines @ lines.T) + np.diag(noise)
+
+    def covariance(self, variances: Array) -> Array:
+        return np.tensordot(variances, self.grams, 1) + self.fixed
