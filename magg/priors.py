@@ -171,6 +171,10 @@ DECISIVE_CLASS_STRENGTH = LogNormal(mode=16.0, spread=0.25)
 DECISIVE_EXPLAINED = 0.85
 # They must also differ that much: the variance is at most this times their rates' squared cv.
 CLASS_VARIANCE_PER_CONTRAST = 4.0
+# A fit can tell apart the rates of so many classes, or of one for every two regions.
+CLASSES_TOLD_APART = 48
+# With twice as many it would pile each region's count onto a few of them, at any cost in the prior.
+CROWDED_CLASS_STRENGTH = LogNormal(mode=1.0, spread=0.05)
 # Under a link the classes nearby only adjust a pixel's rate, as a town is denser than a village.
 LINKED_CLASS_BLURS = {"near": Blur(sd=0.08, weight=1.0)}
 # By about a tenth, for a usual difference in those classes' shares.
@@ -245,6 +249,10 @@ SPACE_TIME_VARIANCE = LogNormal(mode=0.02, spread=1.5)
 SPACE_TIME_LENGTHSCALE = LogNormal(mode=1.0, spread=0.7)
 # All the slopes that vary over time, together. They are expected to drift least of all.
 TIME_SLOPE_VARIANCE = LogNormal(mode=0.01, spread=1.5)
+# All the slopes that differ from date to date. Most do not, and it is lax since some reverse.
+DATE_SLOPE_VARIANCE = LogNormal(mode=0.002, spread=2.0)
+# Short and lax, since one date's weather says little of the next's.
+DATE_LENGTHSCALE = LogNormal(mode=0.2, spread=1.5)
 
 # ---- Several targets
 

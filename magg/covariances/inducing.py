@@ -23,10 +23,13 @@ from ..products import product
 from .context import context_of
 from .histogram import knots_for
 from .precision import kernel_in_precision
-from .terms import Term, terms_of
+from .terms import Term, leaves, terms_of
 
 _FOR_ONE_COLUMN, _FOR_SEVERAL, _SAMPLE = 16, 256, 10_000
-_IN_ALL, _TIMES = 768, 6  # over all the fields; and the most times at which a term has points
+_IN_ALL, _TIMES = (
+    768,
+    6,
+)  # over all the fields; and the most times at which a smooth term has points
 
 
 class TermInducingPoints(InducingVariables):
@@ -154,10 +157,12 @@ def _is_field(term: Term) -> bool:
 def _labels(outer: Term | None, bags: BagData) -> Array:
     """The times and targets at which a term has inducing points, [R, labels]."""
     means, options = bags.means(), []
+    factors = leaves(outer.kernel) if outer else []
+    most = max((getattr(k, "inducing_times", _TIMES) for k in factors), default=_TIMES)
     for name, d in zip(bags.labels, bags.dims(*bags.labels), strict=True):
         values = np.unique(means[:, d])[: None if outer and d in outer.dims else 1]
-        many = name != TARGET and len(values) > _TIMES
-        options.append(np.linspace(values[0], values[-1], _TIMES) if many else values)
+        many = name != TARGET and len(values) > most
+        options.append(np.linspace(values[0], values[-1], most) if many else values)
     return np.array(list(itertools.product(*options)))
 
 

@@ -1,5 +1,7 @@
 """How far the rates of classes may differ under a link, where an exponential magnifies them."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import optimize
 
@@ -36,7 +38,16 @@ def class_strength(bags: BagData, column: str) -> LogNormal:
             most = np.clip(priors.CLASS_VARIANCE_PER_CONTRAST * contrast, idle.mode, decisive.mode)
             trust = np.clip(explained / priors.DECISIVE_EXPLAINED, 0, 1)
             found.append(trust * np.log(most / idle.mode) / np.log(decisive.mode / idle.mode))
-    return idle.towards(decisive, max(found, default=0))
+    prior = idle.towards(decisive, max(found, default=0))
+    crowded = replace(most := priors.CROWDED_CLASS_STRENGTH, mode=min(prior.mode, most.mode))
+    return prior.towards(crowded, _crowding(bags, column))
+
+
+def _crowding(bags: BagData, column: str) -> float:
+    """From 0, where the regions can tell each class's rate, to 1, where they are far too few."""
+    classes = len(np.unique(bags.marginal([bags.columns.index(column)]).values))
+    told = max(priors.CLASSES_TOLD_APART, len(np.unique(bags.ids[bags.is_observed])) / 2)
+    return float(np.clip(np.log2(classes / told), 0, 1))
 
 
 def _mixture(shares: Array, levels: Array) -> tuple[float, float]:

@@ -15,8 +15,10 @@ from scipy.spatial import KDTree
 from .. import priors
 from ..arrays import Array
 from ..bags.data import BagData
+from ..bags.knowledge import CONTEXT
 from ..bags.scaling import Scaling
 from ..bags.schema import TARGET
+from ..bags.variation import association
 from ..errors import InputError, listed
 from ..kernels import Additive, Categorical, Targets
 from ..kernels.varying import Column
@@ -26,6 +28,7 @@ from ..priors import LogNormal
 from .covariates import MOST_CURVES, covariate_terms
 from .terms import named, term
 
+_MOST_DATED, _DATES = 4, 256  # covariates with a slope for each time; and their inducing points
 Varying = Sequence[str] | Mapping[str, Sequence[str]]
 Slopes = dict[str, list[str]]  # the columns whose coefficients follow each place
 
@@ -38,7 +41,7 @@ def default_kernel(
         k = level + sum over covariates (classes, or line + curve) + space + time
 
     The covariates share one budget of variance, so many of them are each held back. Means and
-    totals also have noise on each pixel. Every parameter has a prior, in standard units.
+    totals also have noise on each pixel. With several times, slopes may differ between them. Every parameter has a prior, in standard units.
 
     Args:
         bags: those that will be fitted.
@@ -57,6 +60,13 @@ def default_kernel(
         >>> [term.name for term in magg.default_kernel(bags).kernels]
         ['level', 'elevation_line', 'elevation_curve', 'space', 'pixel_noise']
     """
+    return kernel_for(bags, exact, varying, scaling, dated=True)
+
+
+def kernel_for(
+    bags: BagData, exact: bool, varying: Varying, scaling: Scaling | None, *, dated: bool
+) -> gpk.Kernel:
+    """If it is `dated`, the covariates' slopes may differ from one time to the next."""
     slopes = varying_columns(bags, varying)
     if bags.reader:
         return assembled(bags, slopes, _for_points(bags, slopes))
@@ -65,6 +75,7 @@ def default_kernel(
     for number, (targets, columns) in enumerate(_by_targets(bags).items()):
         name = "covariates" + f"_{number + 1}" * (number > 0)
         groups[name], users[name] = covariate_terms(_of(bags, targets), scaling, columns), targets
+        groups[name] += _by_date(_of(bags, targets), columns) if dated else []
     return assembled(bags, slopes, groups | {"space": space}, users)
 
 
@@ -200,6 +211,24 @@ def _in_time(bags: BagData, varying: list[str]) -> list[gpk.Kernel]:
         variance = priors.TIME_SLOPE_VARIANCE.shared_by(len(varying))
         lines = term(gpk.Linear, "lines", bags.column_dims(varying), variance)
         terms.append(named(lines * drift(), "time_slopes"))
+    return terms
+
+
+def _by_date(bags: BagData, columns: list[str]) -> list[gpk.Kernel]:
+    """For the most promising covariates, a slope that is rough in time: a lapse rate may reverse."""
+    if (
+        not bags.time
+        or len(np.unique(bags.marginal(when := bags.dims(bags.time.column)).values)) < 2
+    ):
+        return []
+    direct = [c for c in bags.features if c in columns and bags.knowledge.effects.get(c) != CONTEXT]
+    dims = np.array(bags.column_dims(direct), int)
+    terms, best = [], dims[np.argsort(-association(bags)[dims], kind="stable")[:_MOST_DATED]]
+    for d in np.sort(best).tolist():
+        variance = priors.DATE_SLOPE_VARIANCE.shared_by(len(best))
+        dates = term(gpk.Matern12, "date", when, variance, priors.DATE_LENGTHSCALE)
+        dates.inducing_times = _DATES // len(best)
+        terms.append(named(dates * Column(d), f"{bags.columns[d]}_by_date"))
     return terms
 
 

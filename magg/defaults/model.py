@@ -16,7 +16,7 @@ from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
 from ..models.exact.solvers import kronecker_rows
 from ..models.observations import on_own_links
 from .first_release import first_default_kernel
-from .kernel import Varying, default_kernel
+from .kernel import Varying, default_kernel, kernel_for
 
 
 def default_model(
@@ -86,23 +86,32 @@ def default_model(
         model = MVBAgg(kernel, likelihood, link_first=link_first, **options)
     model.plane, model.residual = bags.plane, None if bags.are_points else {}
     if own and not bags.reader:
-        model.as_first_released = partial(_as_first_released, kernel, exact, varying)
+        model.as_released = partial(_as_released, kernel, exact, varying)
     return model
 
 
-def _as_first_released(
-    kernel: gpflow.kernels.Kernel, exact: bool, varying: Varying, model: Any, bags: BagData
-) -> None:
-    """Give an unfitted model the first release's default kernel, in place of this one."""
-    if model.kernel is not kernel:
-        return
-    model.kernel = first_default_kernel(bags, exact, varying)
-    for part in (model.likelihood, *model.likelihood.submodules):
-        if isinstance(part, NegativeBinomial):
-            part.surges = 0.0
+def _as_released(
+    kernel: gpflow.kernels.Kernel,
+    exact: bool,
+    varying: Varying,
+    model: Any,
+    bags: BagData,
+    format: int,
+) -> bool:
+    """Give an unfitted model the default kernel that wrote an earlier format, if that differs."""
+    if model.kernel is not kernel or (format == 2 and not bags.time):
+        return False
+    if format == 2:
+        model.kernel = kernel_for(bags, exact, varying, model.scaling, dated=False)
+    else:
+        model.kernel = first_default_kernel(bags, exact, varying)
+        for part in (model.likelihood, *model.likelihood.submodules):
+            if isinstance(part, NegativeBinomial):
+                part.surges = 0.0
     if not exact and isinstance(before := model.inducing_variable, TermInducingPoints):
         model.place(inducing_points(bags, model.kernel))  # the checkpoint says where they lie
         gpflow.set_trainable(model.inducing_variable, bool(before.trainable_variables))
+    return True
 
 
 def self_contained(method: str) -> Any:

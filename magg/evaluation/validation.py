@@ -14,6 +14,7 @@ from scipy import stats
 from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.resolution import can_be_merged, centroids, merged, neighbours
+from ..bags.schema import time_text
 from ..compute.progress import counted
 from ..defaults import default_model
 from ..errors import Caution, InputError, InputWarning
@@ -28,6 +29,7 @@ from .scores import calibration, scores
 Builder = Callable[[BagData], Any]
 MAGG, EVEN = "magg", "area weights"
 _NO_BETTER = 0.95  # of the error of area weights
+_WORSE = 0.1  # the chance that any time is called worse than area weights, where all are as good
 _TOO_FEW, _BY_CHANCE = 0.9, 0.01  # a coverage, and the chance of one so low if the intervals hold
 
 
@@ -41,6 +43,7 @@ class Validation:
             `coverage` is the share inside the 95% intervals, `log_density` is the mean of that, and
             `error_ratio` is the MAE over that of area weights.
         calibration: magg's coverage at levels from 0.1 to 0.95, with a column for each target.
+        by_time: magg's `scores` by target and time, if there are several times. Else None.
 
     Examples:
         >>> import gpflow, magg
@@ -55,6 +58,7 @@ class Validation:
     predictions: pd.DataFrame
     scores: pd.DataFrame
     calibration: pd.DataFrame
+    by_time: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, predictions: pd.DataFrame, bags: BagData) -> Validation:
@@ -65,10 +69,14 @@ class Validation:
         table["error_ratio"] = table["mae"] / even
         held = {t: calibration(own, kinds[t]) for (t, m), own in groups.items() if m == MAGG}
         for target, row in table.xs(MAGG, level=1).iterrows():
-            for caution in _failures(str(target), row, len(groups[target, MAGG])):
+            count, no_better = len(groups[target, MAGG]), row["error_ratio"] > _NO_BETTER
+            for caution in _failures(str(target), row, count, no_better, _BY_CHANCE):
                 warnings.warn(caution, InputWarning, stacklevel=3)
+        by_time = _by_time(groups, kinds) if bags.time else None
         predictions = predictions.sort_index(level=[0, 1], sort_remaining=False, kind="stable")
-        return cls(predictions, table.rename_axis(["target", "method"]), pd.DataFrame(held))
+        return cls(
+            predictions, table.rename_axis(["target", "method"]), pd.DataFrame(held), by_time
+        )
 
     def __repr__(self) -> str:
         return self.scores.to_string(na_rep="", float_format="{:.4g}".format)
@@ -77,9 +85,36 @@ class Validation:
         return self.scores.to_html(na_rep="", float_format="{:.4g}".format)
 
 
-def _failures(target: str, scores: pd.Series, count: int) -> Iterator[Caution]:
+def _by_time(groups: dict[Any, pd.DataFrame], kinds: dict[str, str]) -> pd.DataFrame | None:
+    """One time may fail where all of them together pass. Among many, some would by chance."""
+    pairs = {
+        (target, time): (own, groups[target, EVEN].xs(time, level="time"))
+        for target in kinds
+        if (target, MAGG) in groups
+        for time, own in groups[target, MAGG].groupby(level="time")
+    }
+    if len({time for _, time in pairs}) < 2:
+        return None
+    table = pd.DataFrame({key: scores(own, kinds[key[0]]) for key, (own, _) in pairs.items()}).T
+    table["error_ratio"] = table["mae"] / [scores(even, "")["mae"] for _, even in pairs.values()]
+    for (target, time), both in pairs.items():
+        errors = [np.abs(one["mean"] - one["observed"]).to_numpy() for one in both]
+        enough = len(errors[0]) > 2 and np.ptp(errors[0] - errors[1]) > 0
+        worse = enough and stats.ttest_rel(*errors, alternative="greater").pvalue < _WORSE / len(
+            pairs
+        )
+        name, row = f"{target} at {time_text(time)}", table.loc[target, time]
+        for caution in _failures(name, row, len(errors[0]), worse, _BY_CHANCE / len(pairs)):
+            warnings.warn(caution, InputWarning, stacklevel=4)
+    return table.rename_axis(["target", "time"])
+
+
+def _failures(
+    target: str, scores: pd.Series, count: int, no_better: bool, by_chance: float
+) -> Iterator[Caution]:
     """From magg's scores on so many held-out observations."""
-    if (ratio := scores["error_ratio"]) > _NO_BETTER:
+    if no_better:
+        ratio = scores["error_ratio"]
         finding = (
             f"For {target}, the model does no better than area weights on regions that it has not "
             f"seen ({ratio:.0%} of their error)."
@@ -87,7 +122,7 @@ def _failures(target: str, scores: pd.Series, count: int) -> Iterator[Caution]:
         remedy = "Find covariates that explain more."
         yield Caution(finding, remedy, area_weights_topic(target), grave=ratio > 1)
     held = scores.get("coverage", np.nan)
-    if held < _TOO_FEW and stats.binom.cdf(round(held * count), count, 0.95) < _BY_CHANCE:
+    if held < _TOO_FEW and stats.binom.cdf(round(held * count), count, 0.95) < by_chance:
         yield Caution(
             f"For {target}, only {held:.0%} of the held-out values lie in their 95% intervals.",
             "Take the intervals to be too narrow, and see what the missed places have in common.",
@@ -109,7 +144,8 @@ def cross_validate(
     """Predict regions that the model has not seen, beside simpler methods.
 
     The regions are dealt into folds, and each fold is predicted by a model fitted to the others.
-    It warns if the model does no better than area weights, or if its intervals are too narrow.
+    It warns if the model does no better than area weights, or if its intervals are too narrow:
+    for any target, and at any one time.
 
     Args:
         bags: the observed ones among them are used.

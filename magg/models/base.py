@@ -32,7 +32,7 @@ class LikelihoodModel(Model):
     scaling: Scaling | None
     # By target, once `fit` has sampled them. None if the kernel is all of f, and else at first {}.
     residual: Mapping[str, Law] | None = None
-    as_first_released: Callable[[Any, BagData], None] | None = None  # for old checkpoints
+    as_released: Callable[[Any, BagData, int], bool] | None = None  # for old checkpoints
 
     @abstractmethod
     def _latents(self, bags: BagData) -> MeanAndVariance:

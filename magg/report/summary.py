@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..bags.schema import time_text
 from ..errors import InputWarning
 from ..evaluation import Validation
 from ..evaluation.cautions import doubts
@@ -64,12 +65,14 @@ def summarise(
 
 
 def _nested(check: Validation) -> dict[str, Any]:
-    """By target: each method's scores, and magg's coverage at each level."""
+    """By target: each method's scores, magg's at each time, and its coverage at each level."""
     found: dict[str, Any] = {
         t: {"calibration": held.to_dict()} for t, held in check.calibration.items()
     }
     for (target, method), row in check.scores.iterrows():
         found[target][method] = row[np.isfinite(row)].to_dict()
+    for (target, time), row in check.by_time.iterrows() if check.by_time is not None else ():
+        found[target].setdefault("by_time", {})[time_text(time)] = row[np.isfinite(row)].to_dict()
     return found
 
 

@@ -20,11 +20,11 @@ from ..arrays import Array
 from ..bags.data import BagData
 from ..errors import InputError, InputWarning
 from ..protocols import Optimisable, Sampler, State, supports
-from ..storage.archive import Codecs, check_archive, read_archive, write_archive
+from ..storage.archive import FORMAT, Codecs, check_archive, read_archive, write_archive
 from .strategies import Cluster
 
 SECONDS = 10.0  # between checkpoints, at the least
-_MARK = "default"
+_MARK, _MARKS = "default", {1: "as first released", 2: "as released with format 2"}
 
 
 class Checkpoints:
@@ -59,30 +59,27 @@ class Checkpoints:
             self._written = time.monotonic()
 
 
-def follow_first_release(
-    model: Any, bags: BagData, folder: Any, cluster: Cluster
-) -> dict[str, str]:
-    """A default model goes on from the first release's checkpoint as that release's default.
+def follow_release(model: Any, bags: BagData, folder: Any, cluster: Cluster) -> dict[str, str]:
+    """A default model goes on from an earlier release's checkpoint as that release's default.
 
     Returns the mark by which its later checkpoints are told.
     """
-    path = Path(folder, "checkpoint.magg")
-    if not (revert := getattr(model, "as_first_released", None)):
+    path, format = Path(folder, "checkpoint.magg"), FORMAT
+    if not (revert := getattr(model, "as_released", None)):
         return {}
-    older = cluster.chief and path.exists() and check_archive(path)["format"] == 1
-    if cluster.chief and path.exists() and not older:
-        older = _MARK in read_archive(path, Codecs())["identity"]
+    if cluster.chief and path.exists():
+        mark = read_archive(path, Codecs())["identity"].get(_MARK)
+        format = next((n for n in _MARKS if _MARKS[n] == mark), check_archive(path)["format"])
     if len(cluster.own) < cluster.size:
-        older = cluster.from_chief(bytes([older])) == bytes([True])
-    if not older:
+        format = cluster.from_chief(bytes([format]))[0]
+    if format not in _MARKS or not revert(model, bags, format):
         return {}
     message = (
         f"The checkpoint in {folder} is of an earlier default model, which goes on from it. For "
         "today's, which is safer, remove that folder."
     )
     warnings.warn(message, InputWarning, stacklevel=3)
-    revert(model, bags)
-    return {_MARK: "as first released"}
+    return {_MARK: _MARKS[format]}
 
 
 def identity_of(model: Optimisable | Sampler, bags: BagData, settings: Any) -> dict[str, str]:

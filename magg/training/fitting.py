@@ -29,7 +29,7 @@ from ..protocols import (
 from ..residual.inference import fit_residual
 from ..storage.store import BagStore
 from .callbacks import Callback, Callbacks, tensorboard_monitor
-from .checkpoints import Checkpoints, follow_first_release, identity_of
+from .checkpoints import Checkpoints, follow_release, identity_of
 from .feeds import Feed
 from .lbfgs import maximise
 from .natural import Stepper
@@ -122,7 +122,7 @@ def fit(
             history = _self_fitted(model, bags, steps, seed, checkpoint, cluster)
         return replace(history, seconds=time.perf_counter() - started)
 
-    mark = follow_first_release(model, bags, checkpoint, cluster) if checkpoint else {}
+    mark = follow_release(model, bags, checkpoint, cluster) if checkpoint else {}
     if variational := supports(model, Variational):
         variational.num_data, variational.precision = count, precision
     optimisable.prepare_training(bags, scale=scale, seed=seed)
