@@ -23,7 +23,6 @@ class Concentration(Kind):
 
     name = "concentration"
     links = (Log(),)
-    multiplicative = True
 
     def check(self, bags: Any) -> None:
         if (faulty := bags.y <= 0).any():
@@ -38,10 +37,6 @@ class Concentration(Kind):
 
     def variance_function(self, levels: Any) -> Any:
         return levels**2
-
-    def scatter(self, levels: Any, variance: Any, rng: np.random.Generator) -> Any:
-        shape = levels.mean(axis=1, keepdims=True) ** 2 / variance
-        return levels * rng.gamma(shape, 1 / shape, levels.shape)
 
     def quantiles(self, mean: Any, sd: Any, probabilities: Any) -> Any:
         cv2 = ((sd / mean) ** 2).clip(min=1e-12)
@@ -123,12 +118,6 @@ class Plane(Surface):
 
     def at(self, X: Any) -> tuple[Any, Any]:
         return self.model.design(X) @ self.slopes, np.zeros(len(X))
-
-    def overdispersion(self, bags: magg.BagData) -> float:
-        kind, f = KINDS[bags.kind], self.model.design(bags.means()) @ self.model.slopes
-        link = kind.links[0]
-        variance = self.model.noise * link.slope(f) ** 2
-        return float(np.mean(variance / kind.variance_function(link.inverse(f))))
 
 
 if __name__ == "__main__":

@@ -82,6 +82,7 @@ class PowerLaw:
     exponent: float
     exponent_sd: float
     bend_sd: float
+    reach: float  # below W, log(h / W) levels off at minus this in the terms that are uncertain
     departure_sd: float  # of each length
     nugget: float  # the variance of a pixel's and of a zone's, over that of a field of its length
     nugget_sd: float
@@ -273,13 +274,15 @@ RESIDUAL = PowerLaw(
     exponent=0.0,  # learnt
     exponent_sd=0.3,
     bend_sd=0.2,
+    # A slope seen between regions is not trusted to go on below a tenth of their width.
+    reach=2.5,
     departure_sd=0.5,
     nugget=1.0,  # learnt
     nugget_sd=0.7,
 )
 # No real truth is so, but a noisy measurement may be. The regions tell: they are then uncorrelated,
 # and are off by no more than noise of a plausible size would leave them.
-WHITE = White(chance=0.2, share=0.3, sd=1.2, fields=0.003)
+WHITE = White(chance=0.2, share=0.5, sd=1.2, fields=0.003)
 # Clumps average out, so regions that the covariates explain well say nothing against them.
 CLUMPS = Clumps(
     share=0.04,
@@ -296,6 +299,8 @@ CLUMPS = Clumps(
     # Zones are drawn small where there is much to count, so that they hold about as much each.
     zone_slope=-0.4,
 )
+# A residual this many times the median one is an outlier. A normal one never is: that is 5.4 sds.
+OUTLYING = 8.0
 # Of the slope of the log variance on a level in sds: it may double from one end to the middle.
 LEVEL_TILT_SD = 0.25
 # A link has taken up most of that already, and a logit or a log rate spans many units.

@@ -15,7 +15,7 @@ from ..arrays import Array
 if TYPE_CHECKING:
     from tensorflow import Tensor
 
-_TINY = 1e-30
+_TINY, _MOST_SHARE = 1e-30, 0.8
 
 
 @dataclass(frozen=True)
@@ -198,7 +198,7 @@ class Logit(Link):
         return tf.sigmoid(f)
 
     def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
-        return self.mean_of_tensor(f * (1 + np.pi / 8 * variance) ** 0.5 + noise)
+        return self.mean_of_tensor(_spread_out(f, noise, np.pi / 8 * variance))
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         import tensorflow as tf
@@ -232,7 +232,7 @@ class Probit(Link):
         return tf.math.erfc(f / -(2**0.5)) / 2
 
     def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
-        return self.mean_of_tensor(f * (1 + variance) ** 0.5 + noise)
+        return self.mean_of_tensor(_spread_out(f, noise, variance))
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         import tensorflow as tf
@@ -240,3 +240,14 @@ class Probit(Link):
         yes, no = average(self.inverse_of_tensor(f)), average(self.inverse_of_tensor(-f))
         F = tf.math.ndtri(tf.minimum(yes, no) + _TINY)  # the smaller tail keeps its precision
         return tf.where(yes <= no, F, -F)
+
+
+def _spread_out(f: Tensor, noise: Tensor, share: Tensor) -> Tensor:
+    """A probit with the mean of `f`, whose level has the variance that a straight link would give.
+
+    `share` is the noise's variance as a probit's, and cannot reach 1: a level is then 0 or 1.
+    """
+    import tensorflow as tf
+
+    held = tf.minimum(share, _MOST_SHARE)
+    return (f + noise * tf.sqrt(held / (share + _TINY))) / tf.sqrt(1 - held)

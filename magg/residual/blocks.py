@@ -89,6 +89,9 @@ class Block:
         self.grams, self.U = regions.grams(), regions.J @ self.features
         lines = regions.J @ regions.rows.values[:, self._lost]  # stand for the terms left out
         noise = regions.sampling[regions.known] + self._leftover + 1e-6 * self._variance
+        # A region far from all the others, such as a 0 among thousands, must not set their law.
+        away = (regions.residual - np.median(regions.residual)) ** 2
+        noise += (away - priors.OUTLYING**2 * np.median(away) - 9 * noise).clip(min=0)
         self.fixed = self._variance * (priors.LEVEL_VARIANCE + lines @ lines.T) + np.diag(noise)
 
     def covariance(self, variances: Array) -> Array:

@@ -48,17 +48,17 @@ def conditioned(
     expansion: Expansion, law: Law | None, bags: BagData, link: Link, normals: Normals
 ) -> Draws:
     """For the bags of one target and time. With no `law`, the model's terms are all of f."""
-    dims, by_zone, fields = (
-        tuple(bags.space_dims),
-        np.empty((0, 1 + normals.draws)),
-        np.empty(0, int),
-    )
-    columns = np.zeros(normals.draws, int)
+    by_zone, fields = np.empty((0, 1 + normals.draws)), np.empty(0, int)
+    columns = np.zeros(normals.draws, int)  # the draw of the law that each follows
     if law is not None:
         columns = normals.alike(np.arange(normals.count) % len(law.variances))
-        expansion, by_zone, tabled = _with_residual(expansion, law, columns, bags, link, normals)
-        fields = np.setdiff1d(np.arange(len(law.scales.lengths)), tabled)
-    scatter = Scatter(law, fields, dims)
+        parts, by_zone = _corrected(expansion.parts, law, normals.of_target(code_of(bags.response)))
+        expansion, fields = replace(expansion, parts=parts), np.flatnonzero(law.is_fine)
+        # With nothing to be conditioned on, the fit's own fields stand for the coarse scales.
+        if bags.is_observed.any():
+            expansion, tabled = _with_fields(expansion, by_zone, law, columns, bags, link, normals)
+            fields = np.setdiff1d(np.arange(len(law.scales.lengths)), tabled)
+    scatter = Scatter(law, fields, tuple(bags.space_dims))
     variances = np.pad(scatter.variances(columns), [(0, 0), (1, 0)])
     # A source has the same numbers in every band, whichever of the fields a lattice holds there.
     names = [-1, *fields, *range(-2, -1 - len(variances) + len(fields), -1)]
@@ -67,12 +67,18 @@ def conditioned(
     return Draws(expansion, scatter, pool, variances, by_zone)
 
 
-def _with_residual(
-    expansion: Expansion, law: Law, columns: Array, bags: BagData, link: Link, normals: Normals
-) -> tuple[Expansion, Array, Array]:
-    """Also the weights of the zones' features, and the fields that its lattice holds."""
+def _with_fields(
+    expansion: Expansion,
+    by_zone: Array,
+    law: Law,
+    columns: Array,
+    bags: BagData,
+    link: Link,
+    normals: Normals,
+) -> tuple[Expansion, Array]:
+    """With the fields that a lattice can hold, conditioned on the regions; and which those are."""
     rows, dims, usual = sample_of(bags, expansion.units), law.scales.dims, law.variances.mean(0)
-    parts, by_zone = _corrected(expansion.parts, law, normals.of_target(code_of(bags.response)))
+    parts = list(expansion.parts)
     # The fit's own fields give the process its mean. Their errors stand for its coarse scales only
     # as far as these regions are unobserved, since no conditioning could narrow those there.
     unobserved = 1 - bags.is_observed.mean()
@@ -82,24 +88,22 @@ def _with_residual(
     base = terms.expected(parts, rows, link, normals.draws) + sizes @ by_zone[:, 0]
     regions = Regions(bags, rows, link, law.scales, law.spread, base)
     nodes = _at_nodes(spatial, regions, 1 + normals.draws)
-    for _ in range(_ROUNDS * bool(len(regions.known))):
+    for _ in range(_ROUNDS):
         regions.refine(usual, regions.at_rows(nodes[:, :1])[:, 0])
 
     variances = np.vstack([0 * usual, law.variances[columns]])
     variances[:, ~regions.fine] *= 1 - unobserved
     nodes = nodes + _prior(regions, variances, normals)
-    if len(regions.known):
-        drawn, leftover = terms.averages(parts, rows, regions.J)
-        drawn = drawn + regions.J @ sizes @ by_zone
-        noise = np.sqrt(regions.noise(variances) + leftover[:, None])
-        errors = drawn - drawn[:, :1] + noise * normals.own(len(noise))
-        kriging = regions.kriging(usual)
-        nodes = nodes + kriging(regions.residual[:, None] - errors - regions.averages(nodes))[0]
+    drawn, leftover = terms.averages(parts, rows, regions.J)
+    drawn = drawn + regions.J @ sizes @ by_zone
+    noise = np.sqrt(regions.noise(variances) + leftover[:, None]) * normals.own(len(leftover))
+    errors, kriging = drawn - drawn[:, :1] + noise, regions.kriging(usual)
+    nodes = nodes + kriging(regions.residual[:, None] - errors - regions.averages(nodes))[0]
     if isinstance(link, Log):
         nodes = _tamed(nodes)
-    if link.curved and len(regions.known):
+    if link.curved:
         nodes -= kriging(regions.lift(nodes)[:, None])[0]
-    return replace(expansion, parts=(*parts, _part(regions, nodes))), by_zone, regions.tabled
+    return replace(expansion, parts=(*parts, _part(regions, nodes))), regions.tabled
 
 
 def _prior(regions: Regions, variances: Array, normals: Normals) -> Array:
@@ -130,13 +134,13 @@ def smoothly_adding_up(draws: Draws, bags: BagData, link: Link) -> Draws:
         return draws
     rows = sample_of(bags, expansion.units)
     width = scales.pixel * np.sqrt(np.median(np.bincount(rows.bag, rows.pixels)))
-    spread = Spread(width, (0.0, 0.0, 0.0), 1.0, np.zeros(2), False, None)
+    spread = Spread(width, (0.0, 0.0, 0.0), 1.0, np.zeros(2), False, False, None)
     regions = Regions(
         bags, rows, link, scales, spread, terms.values(expansion.parts, rows.values)[:, 0]
     )
     regions.sampling[:] = 0
     drawn = terms.averages(expansion.parts, rows, regions.J)[0]
-    variances = np.append(np.minimum(scales.lengths / width, 1) ** 4, [1e-6, 0])
+    variances = np.append(np.exp(-2 * np.log(scales.lengths / width * 1.2) ** 2), [1e-6, 0])
     nodes = regions.kriging(variances)(regions.residual[:, None] - (drawn - drawn[:, :1]))[0]
     parts = (*expansion.parts, _part(regions, nodes))
     return replace(draws, expansion=replace(expansion, parts=parts))
@@ -144,7 +148,7 @@ def smoothly_adding_up(draws: Draws, bags: BagData, link: Link) -> Draws:
 
 def _corrected(
     parts: tuple[Part, ...], law: Law, normal: Callable[[int], Array]
-) -> tuple[list[Part], Array]:
+) -> tuple[tuple[Part, ...], Array]:
     """The parts with each covariate's effect times its factor; and the zones' weights."""
     corrections: Corrections = law.corrections
     weights = corrections.mean[:, None] + corrections.root @ normal(len(corrections.mean))
@@ -156,7 +160,7 @@ def _corrected(
         for part in parts
     ]
     level = Part(lambda X: Lookup(np.ones((len(X), 1))), -corrections.centres[None] @ weights)
-    return [*scaled, level], weights[len(factors) :]
+    return (*scaled, level), weights[len(factors) :]
 
 
 def _scaled(part: Part, on_mean: Any, on_errors: float) -> Part:

@@ -112,7 +112,9 @@ def _spread(
         if kind.linked:
             levels = usual - priors.TILTED_BELOW, usual, usual + priors.TILTED_ABOVE
     tilts = np.array([kind.clumped * priors.CLUMPS.tilt, 0.0])
-    return Spread(float(width), levels, unit, tilts, kind.clumped, _zone_sizes(sample))
+    return Spread(
+        float(width), levels, unit, tilts, kind.clumped, kind.links[0].bounded, _zone_sizes(sample)
+    )
 
 
 def _where_it_lies(explained: Explained) -> Array:

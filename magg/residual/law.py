@@ -52,8 +52,13 @@ class Spread:
     levels: tuple[float, float, float]  # of f: the least that counts, the usual, and the most
     unit: float  # of those
     tilts: Array  # [2]: the slopes of the log variance on the level, and on the log area
-    clumped: bool  # whether the pixels' nugget grows faster still as the level falls
+    clumped: bool  # as the kind is
+    bounded: bool  # as the link is
     zone_sizes: tuple[float, float] | None  # the mean and sd of the zones' log weights
+
+    def is_fine(self, scales: Scales) -> Array:
+        """Whether each field is no longer than a region is wide, and so follows the level."""
+        return scales.lengths <= 1.1 * self.width
 
     def level(self, f: Array) -> Array:
         least, usual, most = self.levels
@@ -64,8 +69,14 @@ class Spread:
         return np.exp(self.tilts[0] * self.level(f) / 2)
 
     def of_nugget(self, f: Array) -> Array:
-        """The further factor on the sd of a pixel's nugget."""
-        return np.exp(self.clumped * priors.CLUMPS.tilt * self.level(f) / 2)
+        """The further factor on the sd of a pixel's nugget.
+
+        With it, the variance of clumps grows about as their rate, and that of a share as p (1 - p).
+        """
+        if self.bounded:
+            least, usual, most = self.levels
+            return np.cosh(f.clip(least, most) / 2) / np.cosh(usual / 2)
+        return self.by_level(f) ** self.clumped
 
     def has_zones(self, zones: Array | None) -> bool:
         """Whether both the law and some pieces have."""
@@ -111,6 +122,10 @@ class Law:
     corrections: Corrections
     unseen: Array  # [U, 3]: a column that the regions hardly see, its mean, and its slope's sd
 
+    @property
+    def is_fine(self) -> Array:
+        return self.spread.is_fine(self.scales)
+
 
 class Prior(NamedTuple):
     """The variances [K + 2] are a sum of two log-normal parts: the power law, and the clumps."""
@@ -138,7 +153,12 @@ class Prior(NamedTuple):
             centres[1, PIXEL] = clumps.in_nugget * contrast
             centres[1] *= np.expm1(logs.clip(max=0) / clumps.onset) ** 2
         departures = np.diag([*[law.departure_sd] * count, law.nugget_sd, law.nugget_sd])
-        shared = law.share_sd + 0 * logs, law.exponent_sd * logs, law.bend_sd * logs.clip(max=0)
+        below = law.reach * np.tanh(logs.clip(max=0) / law.reach)
+        shared = (
+            law.share_sd + 0 * logs,
+            law.exponent_sd * (below + logs.clip(min=0)),
+            law.bend_sd * below,
+        )
         each = np.column_stack([*shared, departures]), clumps.sd * np.eye(count + 2)
         return cls(centres, linalg.block_diag(*each).reshape(2, count + 2, -1))
 

@@ -29,7 +29,6 @@ from .terms import FEW_DRAWS, lifted, pull_of
 
 _ROWS, _FEWEST_ROWS, _ALL_ROWS = 2048, 64, 2**19  # that stand for a region; and for all of them
 _STEPS_IN_A_REGION, _STEPS_IN_A_LENGTH, _MOST_NODES = 10, 1.5, 2**18
-_FINE = 1.1  # region widths. Up to this length, a field's variance follows the level
 _DAMPING = 0.65  # of a step of the pilot under a link
 _JITTER = 1e-4  # of the variance that a field as wide as a region has, or the like
 
@@ -61,7 +60,7 @@ class Regions:
         self.bumps: list[tuple[sparse.csr_array, Array]] = []  # of each, as `splines` gives them
         if scales.dims:
             self._lay_lattice(rows.values[:, scales.dims])
-        self.fine = np.append(scales.lengths <= _FINE * spread.width, [True, True])
+        self.fine = np.append(spread.is_fine(scales), [True, True])
         missed = np.where(bags.is_observed, self.seen - self._aggregated(base), 0)
         self.linearise(base + missed[rows.bag] / 2)
 

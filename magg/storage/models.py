@@ -61,7 +61,9 @@ class ModelCodecs(Codecs):
         self.add_fields(Surroundings, "blur", "reach", "lattice", "times", "sums")
         self.add_fields(Law, "scales", "variances", "spread", "corrections", "unseen")
         self.add_fields(Scales, "lengths", "pixel", "dims")
-        self.add_fields(Spread, "width", "levels", "unit", "tilts", "clumped", "zone_sizes")
+        self.add_fields(
+            Spread, "width", "levels", "unit", "tilts", "clumped", "bounded", "zone_sizes"
+        )
         self.add_fields(Corrections, "columns", "centres", "mean", "root")
 
     def name_of(self, item: Any) -> str:

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import magg
-from magg.kinds import KINDS, Count, Kind, Logit, Mean, Proportion
+from magg.kinds import KINDS, Count, Identity, Kind, Log, Logit, Mean, Probit, Proportion
 
 MEAN, SD = np.array([0.05, 0.3, 0.8]), np.array([0.04, 0.1, 0.15])
 SIZE = MEAN * (1 - MEAN) / SD**2 - 1
@@ -20,12 +21,37 @@ every_kind = pytest.mark.parametrize("name", sorted(KINDS))
 
 
 @every_kind
-def test_limits_and_scatter_follow_one_distribution(name, rng):
-    kind, known = KINDS[name], DISTRIBUTIONS[name]
-    assert_allclose(kind.interval(MEAN, SD, 0.9), known.interval(0.9))
-    draws = kind.scatter(np.tile(MEAN[:, None], 20_000), SD[:, None] ** 2, rng)
-    assert_allclose(known.cdf(np.quantile(draws, 0.2, axis=1)), 0.2, atol=0.01)
-    assert_allclose(draws.std(axis=1), SD, rtol=0.03)
+def test_limits_are_those_of_the_kinds_distribution(name):
+    assert_allclose(KINDS[name].interval(MEAN, SD, 0.9), DISTRIBUTIONS[name].interval(0.9))
+
+
+@pytest.mark.parametrize(
+    ("link", "variances"),
+    [
+        (Identity(), [0.1, 9]),
+        (Log(factor=2), [0.1, 1, 4, 12]),
+        (Logit(), [0.1, 0.8]),
+        (Probit(), [0.05, 0.3]),
+    ],
+)
+def test_scatter_keeps_the_mean_and_has_the_variance_that_the_linearised_link_gives(
+    link, variances
+):
+    z, f = stats.norm.ppf((np.arange(50_000) + 0.5) / 50_000), np.array([[-0.7], [0.2]])
+    for variance in variances:
+        real = link.scattered(
+            *map(tf.constant, (f, variance**0.5 * z, np.float64(variance)))
+        ).numpy()
+        assert_allclose(real.mean(axis=1, keepdims=True), link.mean(f.copy()), rtol=0.02)
+        slope = link.factor * link.slope(f[:, 0])
+        assert_allclose(real.std(axis=1), slope * variance**0.5, rtol=0.1)
+
+
+def test_a_rate_that_scatters_much_is_often_empty_as_a_gamma_is():
+    z = stats.norm.ppf((np.arange(50_000) + 0.5) / 50_000)
+    real = Log().scattered(*map(tf.constant, (0 * z, 2 * z, np.float64(4)))).numpy()
+    assert np.mean(real < 0.01) == pytest.approx(stats.gamma(0.25, scale=4).cdf(0.01), abs=0.09)
+    assert stats.lognorm(np.log(5) ** 0.5, scale=5**-0.5).cdf(0.01) < 0.01  # with the same moments
 
 
 @every_kind
@@ -36,7 +62,6 @@ def test_an_adjustment_reaches_the_observation_and_keeps_pixels_valid(name, rng)
     assert_allclose(adjusted.mean(axis=1), MEAN)
     low, high = DISTRIBUTIONS[name].support()
     assert ((low <= adjusted.T) & (high >= adjusted.T)).all()
-    assert kind.multiplicative == (not shift.any())
 
 
 @every_kind

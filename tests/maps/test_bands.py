@@ -57,6 +57,7 @@ def test_maps_follow_the_posterior_as_borders_and_covariates_change(rng, method)
     gpflow.set_trainable(kernel, False)
     with eagerly():
         magg.fit(model, bags, progress=False, steps=1)
+    model.residual = None  # the kernel is all of f
     maps = magg.disaggregate(model, bags, conserve=False, draws=1000)
     assert maps["time"].to_numpy().tolist() == [2000, 2010]
     for year, field in fields.items():

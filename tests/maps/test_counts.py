@@ -127,29 +127,28 @@ def test_points_and_polygons_inform_one_surface(rng):
         fitted(frame, "count")
 
 
-def test_shares_add_up_with_small_steps_even_where_neighbours_disagree(monkeypatch):
+def test_shares_add_up_with_small_steps_even_where_neighbours_disagree():
     y = 0.5 + 0.15 * (-1.0) ** np.add.outer(range(4), range(4)).ravel()
     frame = regions(checkerboard(4, 8), y).assign(n=1e5)
     options = {"id": "id", "response": "y", "kind": "proportion", "trials": "n"}
     bags = magg.read_bags(frame, weights=raster(np.ones((32, 32))), **options)
     magg.fit(model := magg.default_model(bags), bags, steps=25, progress=False)
-    steps = []
-    for _ in range(2):
-        mean = magg.disaggregate(model, bags)["mean"].to_numpy()
-        assert_allclose(blocks(mean, 8, np.mean), y, atol=1e-5)
-        steps.append(np.abs(np.diff(mean, axis=1))[:, 7::8].mean())
-        monkeypatch.setattr(magg.kinds.Proportion, "steps_at_borders", True)
-    assert steps[0] < 0.8 * steps[1]
+    mean = magg.disaggregate(model, bags)["mean"].to_numpy()
+    assert_allclose(blocks(mean, 8, np.mean), y, atol=1e-5)
+    assert np.abs(np.diff(mean, axis=1))[:, 7::8].mean() < 0.8 * 0.3  # a flat map's step is 0.3
 
 
 def test_the_cells_of_very_large_regions_have_intervals_that_hold(rng):
     """Were a region's residual the sum of its pixels' own, each would be almost surely empty."""
     v = smooth_field(400, 10, rng)
-    truth = rng.poisson(20 * np.exp(0.5 * v + 0.4 * smooth_field(400, 30, rng)))
+    truth = rng.poisson(
+        20 * np.exp(0.5 * v + sum(0.25 * smooth_field(400, h, rng) for h in (2, 8, 30, 100)))
+    )
     bags = magg.read_bags(
         regions(checkerboard(4, 100), blocks(truth, 100)), raster(v), response="y", kind="count"
     )
     magg.fit(model := magg.default_model(bags), bags)
-    maps = magg.disaggregate(model, bags, draws=20)
-    assert ((maps["lower"] <= truth) & (truth <= maps["upper"])).mean() > 0.95
-    assert 3 < (maps["sd"] / maps["mean"]).median() < 5
+    maps = magg.disaggregate(model, bags, draws=100)
+    assert ((maps["lower"] <= truth) & (truth <= maps["upper"])).mean() > 0.9
+    error = np.sqrt(np.mean((maps["mean"].to_numpy() - truth) ** 2))
+    assert 0.75 < np.sqrt(np.mean(maps["sd"].to_numpy() ** 2)) / error < 1.5

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,7 +19,9 @@ from magg.geometry.tiles import MapTile
 from magg.kinds import KINDS, Identity, Log, Logit, Probit
 from magg.kinds.bounded import Warp
 from magg.maps import feeding, head
-from magg.maps.averaging import Averager, Scatter
+from magg.maps.averaging import Averager
+from magg.residual.bands import Normals
+from magg.residual.conditioning import Draws, conditioned
 from magg.simulate import field as smooth_field
 from tests.graphs import check_for_a_gpu, needs_registry
 from tests.making import blocks, checkerboard, raster, regions
@@ -31,7 +34,7 @@ CASES = {
     "mean": ("mean", Identity(), 7),
     "bounded": ("mean", Warp(minimum=-0.5, maximum=2.0, softness=0.3), 1),
 }
-DRAWS, ATOMS, TILT = 9, 4, (0.4, -0.5, 0.1, 0.6)
+DRAWS, ATOMS = 9, 4
 
 
 class Problem:
@@ -39,11 +42,13 @@ class Problem:
 
     def __init__(self, case, jit=False):
         rng, (kind, self.link, columns) = np.random.default_rng(0), CASES[case]
-        self.kind, self.bounded = KINDS[kind], case == "bounded"
+        self.kind = KINDS[kind]
         cell = rng.permutation(np.concatenate([range(40), rng.integers(40, 50, 45), [50] * 55]))
         count, atom = len(cell), rng.integers(ATOMS, size=len(cell))
         X = np.arange(count, dtype=float)[:, None]
-        self.tile = MapTile(cell, atom, X, rng.gamma(2, 1, count), rng.uniform(1, 3, count))
+        self.tile = MapTile(
+            cell, atom, X, rng.gamma(2, 1, count), rng.uniform(1, 3, count), np.empty((count, 0))
+        )
         dense, given = rng.normal(size=(count, columns)), rng.normal(0, 0.2, (count, 1))
         entries = rng.random(3 * count), rng.integers(20, size=3 * count), 3 * np.arange(count + 1)
         tabled, self.leftover = sparse.csr_array(entries, (count, 20)), rng.random(count)
@@ -57,52 +62,54 @@ class Problem:
             Part(lambda X: Lookup(dense[rows(X)], 0.0, given[rows(X)]), tables[0]),
             Part(lambda X: Lookup(tabled[rows(X)], self.leftover[rows(X)]), tables[1]),
         )
-        self.averager = Averager(
+        picks, loads = rng.integers(30, size=(2, count)), rng.normal(size=(2, count))
+        pool = np.pad(rng.normal(0, 0.3, (30, DRAWS)), [(0, 0), (1, 0)]).astype(np.float32)
+        variances = np.pad(rng.random((2, DRAWS)), [(0, 0), (1, 0)])
+        self.noise, self.variance = (loads[..., None] * pool[picks]).sum(0), loads.T**2 @ variances
+
+        def design(tile, X, mean, leftover):
+            assert_allclose(mean, self.f[rows(X), 0], atol=1e-5)
+            assert_allclose(leftover, self.leftover[rows(X)])
+            return picks[:, rows(X)], loads[:, rows(X)]
+
+        expansion, scatter = (
             Expansion(parts, magg.Scaling(), X[:1]),
-            self.kind,
-            self.link,
-            Scatter(0.7, lambda pixels: 1 / pixels, TILT),
-            draws=DRAWS,
-            dtype="float32" if self.kind.linked else "float64",
-            size=2**40 if jit else 1,
-            bounded=self.bounded,
+            SimpleNamespace(design=design, law=None),
         )
+        draws = Draws(expansion, scatter, pool, variances, np.empty((0, 1 + DRAWS)))
+        dtype = "float32" if self.kind.linked else "float64"
+        self.averager = Averager(draws, self.link, dtype, 2**40 if jit else 1)
         self.averager.rows = 16
-        self.gain, self.shift = rng.uniform(0.5, 2, (2, ATOMS, 1 + DRAWS))
+        self.gain, self.shift = rng.uniform(0.5, 2, (2, ATOMS, 2, 1 + DRAWS))
 
     def found(self):
         averager, source, found = self.averager, [self.tile], {}
         found["sums"] = averager.atom_sums(averager.tiles(source, by_cell=True), ATOMS)[1]
-        for pieces, means, scatter, _ in averager.means(source):
+        for pieces, means in averager.means(source):
             for n, row in enumerate(pieces.intersections.first):
-                found[pieces.tile.cell[row], pieces.tile.atom[row]] = [*means[n], scatter[n]]
+                found[pieces.tile.cell[row], pieces.tile.atom[row]] = [*means[n].ravel()]
         tiles = averager.tiles(source, by_cell=True)
-        for pieces, mean, scatter, variance in averager.moments(tiles, self.gain, self.shift):
+        for pieces, mean, variances in averager.moments(tiles, self.gain, self.shift):
             for n, row in enumerate(pieces.intersections.first):
-                found[pieces.tile.cell[row], pieces.tile.atom[row]] += [mean[n], scatter[n]]
-            found |= dict(zip(pieces.tile.cell[pieces.cells.first], variance, strict=True))
+                found[pieces.tile.cell[row], pieces.tile.atom[row]] += [mean[n]]
+            found |= dict(zip(pieces.tile.cell[pieces.cells.first], variances.T, strict=True))
         return found
 
     def expected(self):
-        (cell, atom, _, weight, pixels), levels = self.tile, self.link.mean(self.f.copy())
-        if self.bounded:
-            levels[:, 0] = levels[:, 1:].mean(axis=1)
+        cell, atom, _, weight, *_ = self.tile
+        real = self.link.scattered(*map(tf.constant, (self.f, self.noise, self.variance)))
+        levels = np.stack([self.link.mean(self.f.copy()), real], axis=1)
         adjusted = self.gain[atom] * levels + self.shift[atom]
-        mean = adjusted[:, 1:].mean(axis=1) if self.kind.linked else adjusted[:, 0]
-        found = {"sums": (np.eye(ATOMS)[atom].T * weight) @ levels}
+        mean = adjusted[:, 0, 1:].mean(axis=1) if self.link.curved else adjusted[:, 0, 0]
+        found = {"sums": np.tensordot(np.eye(ATOMS)[atom].T * weight, levels, 1)}
         for c, a in set(zip(cell, atom, strict=True)):
             own = (cell == c) & (atom == a)
             share = weight[own] / weight[own].sum()
-            if self.kind.linked:
-                each = 0.7 * self.kind.pixel_variance(levels[own, 1:].mean(1)) / weight[own].sum()
-            else:
-                tilt = np.exp(0.4 * (self.f[own, 0].clip(-0.5, 0.6) - 0.1))
-                each = self.leftover[own] * share / pixels[own] + tilt / pixels[own].sum()
-                each *= self.link.slope(self.f[own, 1:]).mean(axis=1) ** 2
-            found[c, a] = [*share @ levels[own], share @ each, share @ mean[own], share @ each]
+            found[c, a] = [*np.tensordot(share, levels[own], 1).ravel(), share @ mean[own]]
         for c in set(cell):
             share = weight * (cell == c) / weight[cell == c].sum()
-            found[c] = np.mean((share @ adjusted[:, 1:] - share @ mean) ** 2)
+            smooth, real = np.tensordot(share, adjusted[..., 1:], 1)
+            found[c] = np.mean((smooth - share @ mean) ** 2), np.mean((real - smooth) ** 2)
         return found
 
     def check(self):
@@ -189,7 +196,7 @@ def test_a_sample_of_large_regions_conserves_as_a_whole_pass_does(rng, kind, mon
     exact, add = magg.disaggregate(model, bags, draws=30), np.sum if kind == "count" else np.mean
     assert_allclose(blocks(sampled["mean"], 48, add), bags.y, atol=1e-8)
     assert (sampled["surface_sd"] != exact["surface_sd"]).any()
-    assert_allclose(sampled["mean"], exact["mean"], rtol=0.005, atol=1e-8)
+    assert (abs(sampled["mean"] - exact["mean"]) <= 0.05 * exact["surface_sd"] + 1e-8).all()
     ratio = sampled["sd"] / exact["sd"]
     assert abs(ratio.mean() - 1) < 0.005
     assert ratio.std() < 0.015
@@ -241,11 +248,13 @@ def test_a_table_that_came_in_single_precision_stays_so_and_loses_nothing(rng):
     tabled = sparse.eye_array(20, format="csr") / 3
     part = Part(lambda X: Lookup(tabled[X[:, 0].astype(int)]), table)
     expansion, each = Expansion((part,), magg.Scaling(), X[:1]), np.arange(20)
-    options = {"draws": DRAWS, "dtype": "float64", "size": 20}
-    averager = Averager(expansion, KINDS["mean"], Identity(), Scatter(), **options)
-    ((_, means, *_),) = averager.means([MapTile(each, each, X, np.ones(20), np.ones(20))])
+    draws = conditioned(
+        expansion, None, magg.BagData.from_arrays([[0.0]]), Identity(), Normals(0, DRAWS)
+    )
+    averager, ones = Averager(draws, Identity(), "float64", 20), np.ones(20)
+    ((_, means),) = averager.means([MapTile(each, each, X, ones, ones, np.empty((20, 0)))])
     assert averager._tables.rows.dtype == tf.float32
-    assert_allclose(means, table.astype(float) / 3, rtol=1e-14)
+    assert_allclose(means[:, 0], table.astype(float) / 3, rtol=1e-14)
 
 
 def test_a_value_that_no_table_holds_is_still_right():

@@ -56,18 +56,16 @@ def test_proportions(rng, size, trials):
 
 
 @pytest.mark.parametrize("trials", [None, "n"])
-def test_cells_scatter_just_as_much_as_the_likelihood_says(trials):
-    """Each region is one cell, so its variance is the Beta's: p (1 - p) / (1 + scale)."""
-    frame = regions(checkerboard(3, 1), np.full(9, 0.3)).assign(n=10**9)
-    bags = bags_of(frame, raster(V[:3, :3]), kind="proportion", trials=trials)
-    likelihood = (
-        magg.likelihoods.BetaBinomial(0.5) if trials else gpflow.likelihoods.Beta(scale=2.0)
-    )
-    model = magg.default_model(bags, kernel=gpflow.kernels.Constant(1e-9), likelihood=likelihood)
-    model.place(bags.means()[:1])
-    maps = magg.disaggregate(model, bags, conserve=False)
-    assert_allclose(maps["mean"], 0.3, atol=1e-3)
-    assert_allclose(maps["sd"] ** 2, 0.21 / 3, rtol=0.01)
-    assert magg.sample_maps(model, bags, 4000, conserve=False).var() == pytest.approx(
-        0.07, rel=0.03
-    )
+def test_a_cell_that_is_a_region_scatters_as_much_as_the_others_do(rng, trials):
+    """Each region is one cell, and half of them are to be predicted."""
+    truth = rng.beta(0.3 * 20, 0.7 * 20, 400)
+    y = np.where(np.arange(400) % 2, np.nan, truth)
+    frame = regions(checkerboard(20, 1), y).assign(n=10**9)
+    bags = bags_of(frame, raster(V[:20, :20]), kind="proportion", trials=trials)
+    model = magg.default_model(bags, kernel=gpflow.kernels.Constant())
+    magg.fit(model, bags, steps=50, progress=False)
+    maps = magg.disaggregate(model, bags)[["mean", "sd"]].to_array().to_numpy().reshape(2, -1)
+    assert_allclose(maps[0, ::2], truth[::2], atol=1e-6)
+    assert_allclose(maps[1, ::2], 0, atol=1e-6)
+    assert maps[0, 1::2].mean() == pytest.approx(0.3, abs=0.02)
+    assert np.mean(maps[1, 1::2] ** 2) == pytest.approx(0.21 / 21, rel=0.3)

@@ -8,7 +8,7 @@ from gpflow import kernels as gpk
 from numpy.testing import assert_allclose
 
 import magg
-from magg.maps.persistence import residual_correlations
+from magg.residual.bands import residual_correlations
 from magg.simulate import field as smooth_field
 from tests.making import blocks, box, checkerboard, raster, regions
 from tests.reference import condition, matern32

@@ -1,5 +1,7 @@
 """Maps follow the likelihood's own link, or refuse it by name."""
 
+from dataclasses import replace
+
 import gpflow
 import numpy as np
 import pytest
@@ -45,7 +47,7 @@ def test_the_map_averages_to_what_the_likelihood_predicts(rng, kind, likelihood)
     model.place(Z := magg.inducing_points(bags, model.kernel))
     size = sum(map(len, Z))
     model.place(Z, 0.3 * rng.normal(size=(size, 1)), 0.01 * np.eye(size)[None])
-    mapped = magg.disaggregate(model, bags, conserve=False)["region_value"]
+    mapped = magg.disaggregate(model, replace(bags, y=np.nan * bags.y))["region_value"]
     assert_allclose(mapped, model.predict_bags(bags)["mean"], rtol=2e-3)
 
 

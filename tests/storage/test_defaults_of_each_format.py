@@ -20,8 +20,13 @@ def test_a_stored_model_keeps_its_map(folder, kind):
     model, bags = (magg.load(folder / f"{kind}-{part}.magg") for part in ("model", "bags"))
     maps, expected = magg.disaggregate(model, bags), np.load(folder / f"{kind}-map.npy")
     assert_allclose(maps["mean"], expected[0], rtol=0.05, atol=0.02)
-    assert maps["sd"].mean() == pytest.approx(expected[1].mean(), rel=0.03)
-    assert (model.scatter is None) == (folder is FIRST)
+    same_model = folder is THIRD or (folder is FIRST and kind == "mean")
+    if same_model:  # the others' intervals are now the residual process's
+        assert maps["sd"].mean() == pytest.approx(expected[1].mean(), rel=0.03)
+    else:
+        assert 1 / 3 < maps["sd"].mean() / expected[1].mean() < 3
+    assert (model.residual is None) == (folder is FIRST)
+    assert bool(model.residual) == (folder is THIRD)
     assert bool(model.layout.support) == (folder is THIRD)
 
 
