@@ -4,7 +4,7 @@ import os
 import warnings
 
 REAL = ("speed", "runs", "rivals", "interpolation", "soybean", "targets", "varying", "precision")
-REAL += ("changes", "testbed", "forecast")
+REAL += ("changes", "truths", "priors", "evidence", "testbed", "forecast")
 SUITES = (*REAL, "recipe", "resolutions", "scale", "vectors", "costs", "smoothing", "landscapes")
 SUITES += ("country", "gpu", "export")
 

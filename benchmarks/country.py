@@ -67,14 +67,20 @@ def _write(values: np.ndarray, grid: Grid, path: Path) -> None:
 
 def scores(folder: Path, out: Path) -> dict[str, float]:
     """Of the written maps, against the truth."""
-    sums = np.zeros(4)
+    sums = np.zeros(6)
     for path in sorted((folder / "truth").glob("*.tif")):
         with rasterio.open(path) as file:
             truth, bounds = file.read(1), file.bounds
-        mean, lower, upper = (_read(out / f"{n}.tif", bounds) for n in ("mean", "lower", "upper"))
+        names = "mean", "sd", "lower", "upper"
+        mean, sd, lower, upper = (_read(out / f"{name}.tif", bounds) for name in names)
         held = (lower <= truth) & (truth <= upper)
-        sums += [x.sum(dtype=float) for x in (np.abs(mean - truth) / 2, truth, held, truth >= 0)]
-    return {"misplaced": sums[0] / sums[1], "coverage": sums[2] / sums[3]}
+        each = np.abs(mean - truth) / 2, truth, held, truth >= 0, sd**2, (mean - truth) ** 2
+        sums += [x.sum(dtype=float) for x in each]
+    return {
+        "misplaced": sums[0] / sums[1],
+        "coverage": sums[2] / sums[3],
+        "sd / error": (sums[4] / sums[5]) ** 0.5,
+    }
 
 
 def _read(path: Path, bounds: tuple[float, ...]) -> np.ndarray:

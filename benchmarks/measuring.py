@@ -5,8 +5,10 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from multiprocessing import get_context
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -48,6 +50,14 @@ def isolated(function: Callable[..., dict[str, float]], *arguments: Any) -> dict
     if done.returncode:
         raise RuntimeError(done.stderr)
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def on_each_core(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Each core takes items in turn, in a process of its own. For scores, and never for times."""
+    for threads in "OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS":
+        os.environ.setdefault(threads, "1")
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        return list(pool.map(function, items))
 
 
 def peak_megabytes() -> float:

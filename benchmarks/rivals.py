@@ -15,7 +15,7 @@ from .measuring import ROOT, show
 from .scoring import crps, score
 from .testbed.problem import Problem
 from .testbed.scores import error, estimates, fitted
-from .testbed.truths import REAL, truth_named
+from .testbed.truths import ON_RASTERS, truth_named
 
 _DRAWS = 200
 
@@ -33,7 +33,7 @@ def best_guesses(name: str) -> dict[str, Guess]:
 
 def main() -> None:
     rows, settings, foretold = {}, {}, {}
-    for name in REAL:
+    for name in ON_RASTERS:
         problem, guesses = truth_named(name), best_guesses(name)
         model, bags, _ = fitted(problem)
         found, draws = estimates(problem, model, bags), _draws(problem, model, bags)

@@ -105,6 +105,7 @@ class Clumps:
     sd: float  # of the log of each
     tilt: float  # the slope of the log variance on the log rate; for a pixel's nugget, twice that
     steps: float  # the variance of a region's own level, over that which the fine fields give it
+    within: float  # a numeric covariate's slope within regions, over that between them
     zone_slope: float  # of the log rate on a zone's log weight, over the root of V, up to V = 1
 
 
@@ -295,9 +296,11 @@ CLUMPS = Clumps(
     # Taylor's law: the variance of a rate grows as its mean to the power of 2 plus this.
     tilt=-0.5,  # learnt
     # Borders are often drawn where a town ends, so a residual spills over them only in part.
-    steps=1.0,  # learnt
+    steps=1.0,
     # Zones are drawn small where there is much to count, so that they hold about as much each.
     zone_slope=-0.4,
+    # Some of what goes with a count from region to region only goes with it by region.
+    within=0.85,  # learnt
 )
 # A residual this many times the median one is an outlier. A normal one never is: that is 5.4 sds.
 OUTLYING = 8.0

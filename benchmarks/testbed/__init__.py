@@ -1,29 +1,25 @@
 """The defaults on many problems with a real truth. Try any change of them here first.
 
-A problem is named `<truth>[/fewer or /more][+<addition>]`. To score only some:
-`python -m benchmarks.testbed dew_point dew_point+redundant`.
+Its core is the real truths as they are given: see `benchmarks/truths.py`. The problems here add
+covariates to some, and change their regions. One is named `<truth>[/fewer or /more][+<addition>]`.
+To score only some: `python -m benchmarks.testbed dew_point dew_point+redundant`.
 """
 
-import os
 import warnings
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import pandas as pd
 
-from ..measuring import show
+from ..measuring import on_each_core, show
 from .additions import ADDITIONS, with_addition
 from .scores import trial
-from .truths import REAL, SPARSE, STAND_INS, truth_named
+from .truths import ON_RASTERS, REAL, SPARSE, STAND_INS, truth_named
 
-# No default was chosen by these truths, nor by the added covariates of this seed.
-HELD_OUT = ("glasgow", "madagascar_heat", "olinda_elevation", "house_sales", "madagascar_sparse")
 SEED = 1
 
 
 def problems() -> list[str]:
-    truths = [name + grouping for name in REAL for grouping in ("", "/fewer", "/more")]
+    truths = [name + grouping for name in ON_RASTERS for grouping in ("", "/fewer", "/more")]
     additions = ["", *(f"+{name}" for name in ADDITIONS)]
     return [name + more for name in (*truths, *STAND_INS, *SPARSE) for more in additions]
 
@@ -42,34 +38,32 @@ def scored(name: str) -> dict[str, float]:
     return found
 
 
-def worst_cases(table: pd.DataFrame) -> dict[str, dict[str, float]]:
+def summarise(table: pd.DataFrame) -> None:
     """`harm` is a problem's error over that of the same truth with nothing added."""
-    found = {}
-    for held_out, own in table.groupby(table.index.str.startswith(HELD_OUT)):
-        found["held out" if held_out else "chosen on"] = {
-            "problems": len(own),
-            "median ratio": own["ratio"].median(),
-            "worst ratio": own["ratio"].max(),
-            "over 1.02 of flat": (own["ratio"] > 1.02).sum(),
-            "worst harm": own["harm"].max(),
-            "harm over 1.05": (own["harm"] > 1.05).sum(),
-            "hold under 90%": (own["coverage"] < 0.9).sum(),
-            "hold over 98%": (own["coverage"] > 0.98).sum(),
-            "top tenth under 90%": (own["tenth 10"] < 0.9).sum(),
-            "top tenth over 98%": (own["tenth 10"] > 0.98).sum(),
-        }
-    return found
+    plain = table["error"].reindex([name.partition("+")[0] for name in table.index]).to_numpy()
+    table.insert(2, "harm", table["error"] / plain)
+    show(table.to_dict("index"))
+    harms = table["harm"].groupby([name.partition("+")[2] for name in table.index])
+    each = {
+        "problems": "size",
+        "median": "median",
+        "worst": "max",
+        "over 1.05": lambda x: (x > 1.05).sum(),
+    }
+    show(harms.agg(**each).drop("", errors="ignore").to_dict("index"))
+    counts = {
+        "median ratio": table["ratio"].median(),
+        "worst ratio": table["ratio"].max(),
+        "over 1.02 of flat": (table["ratio"] > 1.02).sum(),
+        "least coverage": table["coverage"].min(),
+        "hold under 90%": (table["coverage"] < 0.9).sum(),
+        "randomised over 98%": (table["randomised"] > 0.98).sum(),
+        "top tenth under 85%": (table["top tenth"] < 0.85).sum(),
+    }
+    show({f"{len(table)} problems": counts})
 
 
 def main(names: Sequence[str] = ()) -> None:
-    """Each core takes problems in turn, in a process of its own."""
-    if unknown := set(names := names or usual_problems()) - set(problems()):
+    if unknown := set(names := names or usual_problems()) - {*problems(), *REAL}:
         raise SystemExit(f"There is no problem {', '.join(unknown)}. Use: {', '.join(problems())}.")
-    for threads in "OMP_NUM_THREADS", "TF_NUM_INTRAOP_THREADS", "TF_NUM_INTEROP_THREADS":
-        os.environ.setdefault(threads, "1")
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        table = pd.DataFrame(list(pool.map(scored, names)), names)
-    plain = table["error"].reindex([name.partition("+")[0] for name in names]).to_numpy()
-    table.insert(2, "harm", table["error"] / plain)
-    show(table.to_dict("index"))
-    show(worst_cases(table))
+    summarise(pd.DataFrame(on_each_core(scored, names), names))

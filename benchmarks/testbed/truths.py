@@ -177,7 +177,14 @@ def thinned(source: Callable[[], Problem], share: float) -> Problem:
 barro = partial(described, "barro_trees")
 people_of_madagascar = partial(_madagascar, "population", "count")
 
-REAL = {
+_DESCRIBED = """
+barro_trees boston_values brazil_cattle colombia_malaria cook_soil glasgow_admissions
+gorilla_nests jakarta_population los_angeles_race mexico_languages murchison_gold nyc_poverty
+peru_votes poland_votes rosas_corn singapore_population tokyo_deaths vineyard_heat
+"""
+DESCRIBED = {name: partial(described, name) for name in _DESCRIBED.split()}
+REAL = {"bavaria": bavaria, "olinda": olinda, "dew_point": dew_point} | DESCRIBED
+ON_RASTERS = {  # to which covariates are added
     "bavaria": bavaria,
     "olinda": olinda,
     "dew_point": dew_point,
@@ -208,7 +215,7 @@ def truth_named(name: str) -> Problem:
     """`<real truth>/fewer` has a third of the regions, and `/more` up to three times as many."""
     name, _, grouping = name.partition("/")
     if not grouping:
-        return (REAL | STAND_INS | SPARSE)[name]()
+        return (REAL | ON_RASTERS | STAND_INS | SPARSE)[name]()
     given = truth_named(name)
     fewer, more = len(given.regions) // 3, min(3 * len(given.regions), len(given.truth) // 3)
     return given.regrouped({"fewer": fewer, "more": more}[grouping])

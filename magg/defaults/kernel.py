@@ -41,7 +41,8 @@ def default_kernel(
         k = level + sum over covariates (classes, or line + curve) + space + time
 
     The covariates share one budget of variance, so many of them are each held back. Means and
-    totals also have noise on each pixel. With several times, slopes may differ between them. Every parameter has a prior, in standard units.
+    totals also have noise on each pixel. With several times, slopes may differ between them.
+    Every parameter has a prior, in standard units.
 
     Args:
         bags: those that will be fitted.
@@ -215,7 +216,7 @@ def _in_time(bags: BagData, varying: list[str]) -> list[gpk.Kernel]:
 
 
 def _by_date(bags: BagData, columns: list[str]) -> list[gpk.Kernel]:
-    """For the most promising covariates, a slope that is rough in time: a lapse rate may reverse."""
+    """For the most promising covariates, a slope that is rough in time, and so may reverse."""
     if (
         not bags.time
         or len(np.unique(bags.marginal(when := bags.dims(bags.time.column)).values)) < 2

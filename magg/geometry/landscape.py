@@ -220,7 +220,7 @@ class Landscape:
         return OverlayPieces(row[first], column[first], X, *sizes, owner[first], finest[first])
 
     def _finest_zones(self, zones: Array) -> Array:
-        """From the pixels' zones in each zoning. Unless the weights are theirs, they weigh by area."""
+        """From the pixels' zones in each zoning. They weigh by area, unless they have weights."""
         if not self.zonings:
             return np.empty((len(zones), 0))
         which = int(np.argmax([len(zoning.shapes) for zoning in self.zonings]))

@@ -15,7 +15,10 @@ from ..arrays import Array
 if TYPE_CHECKING:
     from tensorflow import Tensor
 
-_TINY, _MOST_SHARE = 1e-30, 0.8
+_TINY = 1e-30
+# Of the most variance that a share can have, p (1 - p), about so much may be scatter.
+_MOST_SHARE = 0.8
+_MOST_LOGIT_VARIANCE = 4.0  # beyond it, `scattered` would not keep the mean
 
 
 @dataclass(frozen=True)
@@ -158,7 +161,7 @@ class Log(Link):
         return tf.exp(f)
 
     def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
-        """Wilson and Hilferty's cube, which is near a gamma. It is often all but 0, as ground is."""
+        """Wilson and Hilferty's cube, which is near a gamma. It is often all but empty."""
         import tensorflow as tf
 
         held = tf.minimum(variance, priors.MOST_SCATTER_OF_A_RATE)
@@ -198,7 +201,13 @@ class Logit(Link):
         return tf.sigmoid(f)
 
     def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
-        return self.mean_of_tensor(_spread_out(f, noise, np.pi / 8 * variance))
+        """Near a half it is as the probit's, and in either tail it is a log-normal."""
+        import tensorflow as tf
+
+        held = tf.minimum(variance, _MOST_LOGIT_VARIANCE)
+        held /= 1 - tf.minimum(np.pi / 2 * tf.sigmoid(f) * tf.sigmoid(-f) * held, _MOST_SHARE)
+        outwards = held / 2 * tf.tanh(f * (np.pi / 4) / (1 + tf.sqrt(1 + np.pi / 8 * held)))
+        return self.mean_of_tensor(f + outwards + noise * tf.sqrt(held / (variance + _TINY)))
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         import tensorflow as tf
@@ -232,7 +241,13 @@ class Probit(Link):
         return tf.math.erfc(f / -(2**0.5)) / 2
 
     def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
-        return self.mean_of_tensor(_spread_out(f, noise, variance))
+        """The noise is stretched, so that the level varies as much as under a straight link."""
+        import tensorflow as tf
+
+        held = tf.minimum(variance, _MOST_SHARE)
+        return self.mean_of_tensor(
+            (f + noise * tf.sqrt(held / (variance + _TINY))) / tf.sqrt(1 - held)
+        )
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
         import tensorflow as tf
@@ -240,14 +255,3 @@ class Probit(Link):
         yes, no = average(self.inverse_of_tensor(f)), average(self.inverse_of_tensor(-f))
         F = tf.math.ndtri(tf.minimum(yes, no) + _TINY)  # the smaller tail keeps its precision
         return tf.where(yes <= no, F, -F)
-
-
-def _spread_out(f: Tensor, noise: Tensor, share: Tensor) -> Tensor:
-    """A probit with the mean of `f`, whose level has the variance that a straight link would give.
-
-    `share` is the noise's variance as a probit's, and cannot reach 1: a level is then 0 or 1.
-    """
-    import tensorflow as tf
-
-    held = tf.minimum(share, _MOST_SHARE)
-    return (f + noise * tf.sqrt(held / (share + _TINY))) / tf.sqrt(1 - held)

@@ -20,7 +20,7 @@ from .integration import Integrator, rows_as_tile
 from .passes import Cutter, Feeder, Moments, SumDraws, TakeMoments, runs_in
 from .signs import warn_below_zero
 
-_SAMPLE, _FEWEST_CELLS = 1024, 256  # for each region: rows that stand for it; cells, if they may
+_SAMPLE, _FEWEST_CELLS = 2048, 256  # for each region: rows that stand for it; cells, if they may
 _MOST_IN_DOUBLE = 2**22  # cells. The moments of more are kept in single precision
 
 

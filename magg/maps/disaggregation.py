@@ -55,7 +55,8 @@ def disaggregate(
         conserve: whether the result adds up to the observations. Default: it does, unless they have
             standard errors.
         latent: whether to map the kernel's f: for counts the log of the rate for each unit of
-            weight, for proportions the logit or the probit. It has no residual and is not conserved.
+            weight, for proportions the logit or the probit. It lacks the residual process, and is
+            not conserved.
         level: the probability that an interval holds the real value.
         draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
         seed: of the random numbers. The same seed gives the same result.

@@ -58,7 +58,8 @@ class Normals:
         For moments, each `scaled` row has a variance of just 1, which spares an sd some noise.
         """
         loadings = self.band.loadings if self.band else np.ones(1)
-        drawn = sum(w * self._drawn(rows, 0, source, r) for r, w in enumerate(loadings) if w)
+        each = (w * self._drawn(rows, 0, source, r) for r, w in enumerate(loadings) if w)
+        drawn = sum(each, np.zeros((rows, 1 + self.draws)))
         if scaled and self.for_moments:
             drawn /= np.sqrt(np.sum(drawn**2, axis=1, keepdims=True) / self.draws)
         return drawn

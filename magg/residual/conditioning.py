@@ -48,18 +48,21 @@ def conditioned(
     expansion: Expansion, law: Law | None, bags: BagData, link: Link, normals: Normals
 ) -> Draws:
     """For the bags of one target and time. With no `law`, the model's terms are all of f."""
-    by_zone, fields = np.empty((0, 1 + normals.draws)), np.empty(0, int)
+    by_zone, fields, widening = np.empty((0, 1 + normals.draws)), np.empty(0, int), 1.0
     columns = np.zeros(normals.draws, int)  # the draw of the law that each follows
     if law is not None:
         columns = normals.alike(np.arange(normals.count) % len(law.variances))
         parts, by_zone = _corrected(expansion.parts, law, normals.of_target(code_of(bags.response)))
         expansion, fields = replace(expansion, parts=parts), np.flatnonzero(law.is_fine)
-        # With nothing to be conditioned on, the fit's own fields stand for the coarse scales.
-        if bags.is_observed.any():
-            expansion, tabled = _with_fields(expansion, by_zone, law, columns, bags, link, normals)
-            fields = np.setdiff1d(np.arange(len(law.scales.lengths)), tabled)
+    # With nothing to be conditioned on, the fit's own fields stand for the coarse scales.
+    if law is not None and bags.is_observed.any():
+        expansion, regions = _with_fields(expansion, by_zone, law, columns, bags, link, normals)
+        fields = np.setdiff1d(np.arange(len(law.scales.lengths)), regions.tabled)
+        # Shares add up by shrinking to 0 or 1: on average by 0.4 sds of their region's scatter.
+        own = np.median(regions.diagonals.T @ law.variances.mean(axis=0))
+        widening = 1 + link.bounded * 0.4 * min(own**0.5, 0.5)
     scatter = Scatter(law, fields, tuple(bags.space_dims))
-    variances = np.pad(scatter.variances(columns), [(0, 0), (1, 0)])
+    variances = np.pad(widening**2 * scatter.variances(columns), [(0, 0), (1, 0)])
     # A source has the same numbers in every band, whichever of the fields a lattice holds there.
     names = [-1, *fields, *range(-2, -1 - len(variances) + len(fields), -1)]
     pairs = zip(names, variances, strict=True)
@@ -75,8 +78,8 @@ def _with_fields(
     bags: BagData,
     link: Link,
     normals: Normals,
-) -> tuple[Expansion, Array]:
-    """With the fields that a lattice can hold, conditioned on the regions; and which those are."""
+) -> tuple[Expansion, Regions]:
+    """With the fields that a lattice can hold, conditioned on the regions; and those regions."""
     rows, dims, usual = sample_of(bags, expansion.units), law.scales.dims, law.variances.mean(0)
     parts = list(expansion.parts)
     # The fit's own fields give the process its mean. Their errors stand for its coarse scales only
@@ -103,7 +106,7 @@ def _with_fields(
         nodes = _tamed(nodes)
     if link.curved:
         nodes -= kriging(regions.lift(nodes)[:, None])[0]
-    return replace(expansion, parts=(*parts, _part(regions, nodes))), regions.tabled
+    return replace(expansion, parts=(*parts, _part(regions, nodes))), regions
 
 
 def _prior(regions: Regions, variances: Array, normals: Normals) -> Array:
@@ -152,6 +155,8 @@ def _corrected(
     """The parts with each covariate's effect times its factor; and the zones' weights."""
     corrections: Corrections = law.corrections
     weights = corrections.mean[:, None] + corrections.root @ normal(len(corrections.mean))
+    count = len(corrections.columns)
+    weights[:count] += (corrections.within[:, None] - 1) * (1 + weights[:count, :1])
     factors = dict(zip(corrections.columns, 1 + weights, strict=False))
     scaled = [
         part

@@ -76,7 +76,11 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     white = Posterior(blocks, prior.whitened(variance, bool(spread.zone_sizes)), *tilting)
     variances = _either(posterior, white, rng)
     effects, spread = (blocks[0].effects, blocks[0].regions.spread) if blocks else ((), spread)
-    corrections = Corrections(effects, posterior.centres, *posterior.corrections(variances.mean(0)))
+    hedged = [kind.clumped and not set(columns) & set(bags.class_dims) for columns in effects]
+    within = np.where(hedged, priors.CLUMPS.within, 1.0)
+    corrections = Corrections(
+        effects, within, posterior.centres, *posterior.corrections(variances.mean(0))
+    )
     return Law(scales, variances, spread, corrections, _unseen(bags, sample, variance))
 
 

@@ -88,7 +88,7 @@ class Spread:
         return np.exp(-priors.ZONE_SIZE_POWER * self.zone_sizes[1] * self._size(zones) / 2)
 
     def zone_features(self, zones: Any, count: int) -> Array:
-        """For so many pieces, a line on their zones' size and the bumps of a curve: [N, 7] or none."""
+        """For so many pieces, any line on their zones' size and the bumps of a curve, [N, .]."""
         if not self.has_zones(zones):
             return np.zeros((count, (1 + len(_KNOTS)) * bool(self.zone_sizes)))
         size = self._size(zones)[:, None]
@@ -107,6 +107,7 @@ class Corrections:
     """
 
     columns: tuple[tuple[int, ...], ...]  # that each effect reads
+    within: Array  # of each effect's slope between regions, the share that holds within them
     centres: Array  # [F]: the averages of the effects, which the factors leave alone
     mean: Array  # [F]
     root: Array  # [F, F], of the covariance

@@ -109,7 +109,7 @@ class Posterior:
         """Draws [count, K + 2] of the variances, by elliptical slices about Laplace's normal."""
 
         def log_ratio(u: Array) -> float:
-            return self.log_density(self.z + root @ u) + u @ u / 2
+            return self.log_density(self.z + root @ u) + float(u @ u) / 2
 
         u, draws = np.zeros(len(root)), []
         current = log_ratio(u)

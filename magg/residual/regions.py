@@ -56,7 +56,8 @@ class Regions:
         self.rows, self.link, self.scales, self.spread, self.base = rows, link, scales, spread, base
         self.known = np.flatnonzero(bags.is_observed)
         self.seen, self.sampling = observations(bags, link)
-        self.lattice, self.tabled = None, np.empty(0, int)  # the fields that the lattice holds
+        self.lattice: Lattice | None = None
+        self.tabled, self.amplitude = np.empty(0, int), np.ones(1)  # the fields on it; [G]
         self.bumps: list[tuple[sparse.csr_array, Array]] = []  # of each, as `splines` gives them
         if scales.dims:
             self._lay_lattice(rows.values[:, scales.dims])
@@ -134,7 +135,7 @@ class Regions:
         return variances
 
     def grams(self) -> Array:
-        """The regions' covariance under each field and nugget, at a variance of 1: [K + 2, B, B]."""
+        """The regions' covariance under each field and nugget, for a variance of 1: [., B, B]."""
         grams = self.diagonals[:, :, None] * np.eye(len(self.known))
         for k, H in zip(self.tabled, self.H, strict=True):
             grams[k] = (H @ H.T).toarray()

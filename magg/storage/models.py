@@ -64,7 +64,7 @@ class ModelCodecs(Codecs):
         self.add_fields(
             Spread, "width", "levels", "unit", "tilts", "clumped", "bounded", "zone_sizes"
         )
-        self.add_fields(Corrections, "columns", "centres", "mean", "root")
+        self.add_fields(Corrections, "columns", "within", "centres", "mean", "root")
 
     def name_of(self, item: Any) -> str:
         if isinstance(item, tf.Tensor | tf.Variable):

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 def test_terrain_does_the_dew_point_no_harm(data):
     found = trial(with_addition(truth_named("dew_point"), "redundant"))
     assert found["error"] <= 1.05 * 0.787  # with nothing added
-    assert 0.9 <= min(found["coverage"], found["tenth 10"]) <= found["coverage"] <= 0.98
+    assert 0.9 <= min(found["coverage"], found["top tenth"]) <= found["coverage"] <= 0.98
 
 
 def test_an_effect_that_the_regions_hide_is_named_and_widens_the_intervals(data):

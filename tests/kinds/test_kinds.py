@@ -47,6 +47,14 @@ def test_scatter_keeps_the_mean_and_has_the_variance_that_the_linearised_link_gi
         assert_allclose(real.std(axis=1), slope * variance**0.5, rtol=0.1)
 
 
+def test_scatter_keeps_the_mean_of_rare_shares_too():
+    z, f = stats.norm.ppf((np.arange(50_000) + 0.5) / 50_000), np.array([[-7.0], [-4], [-2], [5]])
+    for variance in 0.5, 1.5, 30:
+        real = Logit().scattered(*map(tf.constant, (f, variance**0.5 * z, np.float64(variance))))
+        mean, wanted = real.numpy().mean(axis=1), Logit().inverse(f[:, 0])
+        assert_allclose(np.minimum(mean, 1 - mean), np.minimum(wanted, 1 - wanted), rtol=0.12)
+
+
 def test_a_rate_that_scatters_much_is_often_empty_as_a_gamma_is():
     z = stats.norm.ppf((np.arange(50_000) + 0.5) / 50_000)
     real = Log().scattered(*map(tf.constant, (0 * z, 2 * z, np.float64(4)))).numpy()

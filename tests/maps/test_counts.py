@@ -140,12 +140,12 @@ def test_shares_add_up_with_small_steps_even_where_neighbours_disagree():
 
 def test_the_cells_of_very_large_regions_have_intervals_that_hold(rng):
     """Were a region's residual the sum of its pixels' own, each would be almost surely empty."""
-    v = smooth_field(400, 10, rng)
+    v = smooth_field(600, 10, rng)
     truth = rng.poisson(
-        20 * np.exp(0.5 * v + sum(0.25 * smooth_field(400, h, rng) for h in (2, 8, 30, 100)))
+        20 * np.exp(0.5 * v + sum(0.25 * smooth_field(600, h, rng) for h in (0.7, 2, 8, 30, 100)))
     )
     bags = magg.read_bags(
-        regions(checkerboard(4, 100), blocks(truth, 100)), raster(v), response="y", kind="count"
+        regions(checkerboard(6, 100), blocks(truth, 100)), raster(v), response="y", kind="count"
     )
     magg.fit(model := magg.default_model(bags), bags)
     maps = magg.disaggregate(model, bags, draws=100)

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -185,16 +186,20 @@ def test_the_number_of_threads_changes_nothing(tmp_path):
 
 @pytest.mark.parametrize("kind", ["count", "mean"])
 def test_a_sample_of_large_regions_conserves_as_a_whole_pass_does(rng, kind, monkeypatch):
-    frame, v = regions(checkerboard(2, 48), [900, 40, 0, 5000]), smooth_field(96, 2, rng)
+    frame, v = regions(checkerboard(2, 72), [900, 600, 1200, 1500]), smooth_field(144, 2, rng)
     bags = magg.read_bags(frame, {"v": raster(v)}, response="y", kind=kind)
     kernel = gpk.RBF(0.1, active_dims=[0]) + gpk.Matern32(0.1, active_dims=[1, 2])
     likelihood = KINDS[kind].default_likelihood(bags)
     Z, units = magg.inducing_points(bags, kernel, count=8), magg.Scaling.of(bags)
     model = magg.MVBAgg(kernel, likelihood, Z, scaling=units)
-    sampled = magg.disaggregate(model, bags, draws=30)
+    sampled, uneven = (
+        magg.disaggregate(model, bags, draws=30),
+        replace(bags, y=np.array([900.0, 40, 0, 5000])),
+    )
+    assert_allclose(magg.disaggregate(model, uneven, draws=30)["region_value"], uneven.y, atol=1e-8)
     monkeypatch.setattr("magg.maps.cells._FEWEST_CELLS", np.inf)
     exact, add = magg.disaggregate(model, bags, draws=30), np.sum if kind == "count" else np.mean
-    assert_allclose(blocks(sampled["mean"], 48, add), bags.y, atol=1e-8)
+    assert_allclose(blocks(sampled["mean"], 72, add), bags.y, atol=1e-8)
     assert (sampled["surface_sd"] != exact["surface_sd"]).any()
     assert (abs(sampled["mean"] - exact["mean"]) <= 0.05 * exact["surface_sd"] + 1e-8).all()
     ratio = sampled["sd"] / exact["sd"]
