@@ -88,7 +88,7 @@ def matrix_bytes(fit: Fit) -> float:
         return 1e9 + 2000.0 * fit.bags**2
     if fit.are_points:
         return min(30_000.0 * fit.bags, 1e9)
-    return 6e5 * min(fit.bags, 1000) + 25_000.0 * fit.bags + 80.0 * min(fit.bags, 5000) ** 2
+    return 6e5 * min(fit.bags, 1000) + 25_000.0 * fit.bags + 2e5 * min(fit.bags, 2500)
 
 
 def _fitting(config: Config, fit: Fit) -> float:

@@ -152,7 +152,7 @@ def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
     if cells > _MANY_CELLS and any(KINDS[kind].discrete for kind in bags.kinds):
         yield (
             "A region has thousands of cells, so the interval of one cell comes mostly from a "
-            "prior, and may be far too wide. For sums over areas, ask for zones."
+            "prior, and may be too wide or too narrow. For sums over areas, ask for zones."
         )
 
 

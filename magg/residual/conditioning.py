@@ -21,7 +21,7 @@ from ..kinds import Link, Log
 from . import terms
 from .bands import Normals
 from .fields import pooled
-from .law import Corrections, Law, Scales, Spread
+from .law import Law, Scales, Spread
 from .regions import Regions, sample_of
 from .scatter import POOL, Scatter
 
@@ -90,7 +90,7 @@ def _with_fields(
     sizes = law.spread.zone_features(rows.zones, len(rows.values))
     base = terms.expected(parts, rows, link, normals.draws) + sizes @ by_zone[:, 0]
     regions = Regions(bags, rows, link, law.scales, law.spread, base)
-    nodes = _at_nodes(spatial, regions, 1 + normals.draws)
+    nodes = _at_nodes(spatial, regions, 1 + normals.draws * bool(unobserved))
     for _ in range(_ROUNDS):
         regions.refine(usual, regions.at_rows(nodes[:, :1])[:, 0])
 
@@ -138,11 +138,11 @@ def smoothly_adding_up(draws: Draws, bags: BagData, link: Link) -> Draws:
     rows = sample_of(bags, expansion.units)
     width = scales.pixel * np.sqrt(np.median(np.bincount(rows.bag, rows.pixels)))
     spread = Spread(width, (0.0, 0.0, 0.0), 1.0, np.zeros(2), False, False, None)
-    regions = Regions(
-        bags, rows, link, scales, spread, terms.values(expansion.parts, rows.values)[:, 0]
-    )
+    mean = terms.values(expansion.parts, rows.values)[:, 0]
+    regions = Regions(bags, rows, link, scales, spread, mean)
     regions.sampling[:] = 0
     drawn = terms.averages(expansion.parts, rows, regions.J)[0]
+    # The correction is a field a little shorter than a region is wide.
     variances = np.append(np.exp(-2 * np.log(scales.lengths / width * 1.2) ** 2), [1e-6, 0])
     nodes = regions.kriging(variances)(regions.residual[:, None] - (drawn - drawn[:, :1]))[0]
     parts = (*expansion.parts, _part(regions, nodes))
@@ -153,7 +153,7 @@ def _corrected(
     parts: tuple[Part, ...], law: Law, normal: Callable[[int], Array]
 ) -> tuple[tuple[Part, ...], Array]:
     """The parts with each covariate's effect times its factor; and the zones' weights."""
-    corrections: Corrections = law.corrections
+    corrections = law.corrections
     weights = corrections.mean[:, None] + corrections.root @ normal(len(corrections.mean))
     count = len(corrections.columns)
     weights[:count] += (corrections.within[:, None] - 1) * (1 + weights[:count, :1])
@@ -169,7 +169,7 @@ def _corrected(
 
 
 def _scaled(part: Part, on_mean: Any, on_errors: float) -> Part:
-    """With its mean times a factor, which may be one for each draw, and its errors times another."""
+    """With its mean times a factor, or one for each draw, and its errors times another."""
 
     def scaled(values: Any) -> Any:
         if not np.ndim(values):

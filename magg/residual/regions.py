@@ -97,6 +97,7 @@ class Regions:
         self.J = sparse.csr_array(sum_matrix(rows.bag, pull, len(rows)))[known]
         self.residual = (self.seen - self._aggregated(pilot))[known] + self.J @ (pilot - self.base)
         self.diagonals = self._independent(pull * spread.by_level(pilot))[:, known]
+        # What the two tilts multiply: each region's level, and its size.
         self.causes = np.column_stack([self.J @ spread.level(pilot), np.zeros(len(known))])
         self.H: list[sparse.csr_array] = []  # [B, n]: the regions' averages of each field's bumps
         if self.lattice is not None:
@@ -106,26 +107,19 @@ class Regions:
             self.amplitude = spread.by_level(self.link.forward(levels.clip(*self.link.range)))
             self.amplitude *= np.exp(spread.tilts[1] * self._sizes / 2)
             plain = self.J @ self.reading
-            tilted, self.causes[:, 1] = (
-                plain @ sparse.diags_array(self.amplitude),
-                plain @ self._sizes,
-            )
+            tilted = plain @ sparse.diags_array(self.amplitude)
+            self.causes[:, 1] = plain @ self._sizes
             pairs = zip(self.fine[self.tabled], self.bumps, strict=True)
             self.H = [(tilted if fine else plain) @ values for fine, (values, _) in pairs]
 
     def _independent(self, pull: Array) -> Array:
         """The variance of each bag's average of each part that no lattice holds, [K + 2, B]."""
         rows, scales = self.rows, self.scales
-        whole = np.bincount(rows.bag, pull) ** 2
-        nugget = np.bincount(rows.bag, pull**2 / rows.pixels.clip(min=1))
-        patches = (
-            PATCH
-            * (scales.lengths[:, None] / scales.pixel) ** 2
-            * np.sqrt(nugget * whole / np.bincount(rows.bag, rows.pixels))
-        )
-        nugget = np.bincount(
-            rows.bag, (pull * self.spread.of_nugget(self.pilot)) ** 2 / rows.pixels.clip(min=1)
-        )
+        whole, squares = np.bincount(rows.bag, pull) ** 2, pull**2 / rows.pixels.clip(min=1)
+        # A patch may hold a bag's heavy pixels together, or no more of them than any other does.
+        together, apart = np.bincount(rows.bag, squares), whole / np.bincount(rows.bag, rows.pixels)
+        patches = PATCH * (scales.lengths[:, None] / scales.pixel) ** 2 * np.sqrt(together * apart)
+        nugget = np.bincount(rows.bag, squares * self.spread.of_nugget(self.pilot) ** 2)
         variances = np.vstack([1 / (1 / patches + 1 / whole), nugget, 0 * nugget])
         variances[self.tabled] = 0
         if rows.zones is not None and self.spread.zone_sizes:

@@ -49,3 +49,20 @@ def test_a_default_model_goes_on_from_the_first_releases_checkpoint(tmp_path, ki
         pairs = zip(model.kernel.parameters, stored.kernel.parameters, strict=True)
         for found, expected in pairs:
             assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("method", "steps"), [("variational", 30), ("exact", 4)])
+def test_a_default_model_of_several_times_goes_on_from_a_checkpoint_of_format_2(
+    tmp_path, method, steps
+):
+    """Its kernel had no slopes by date. `<method>.npy` holds the parameters that it ended with."""
+    folder = STORED / "format-2-dated"
+    shutil.copy(folder / f"{method}-checkpoint.magg", tmp_path / "checkpoint.magg")
+    bags = magg.load(folder / "bags.magg")
+    for _ in range(2):
+        model = magg.default_model(bags, method=method)
+        options = {"optimizer": "natural"} if method == "variational" else {}
+        with pytest.warns(magg.InputWarning, match="earlier default model"):
+            magg.fit(model, bags, steps=steps, checkpoint=tmp_path, progress=False, **options)
+        found = np.concatenate([np.ravel(one) for one in model.kernel.parameters])
+        assert_allclose(found, np.load(folder / f"{method}.npy"), rtol=1e-5)
