@@ -25,8 +25,7 @@ from .testbed.truths import REAL, truth_named
 from .truths import summary
 
 STEPS = {  # by the name of their table in `magg.priors`. Those of CLUMPS act on counts alone
-    ("RESIDUAL", "exponent"): 0.2,
-    ("RESIDUAL", "nugget"): 0.5,
+    ("RESIDUAL", "nugget"): 0.3,
     ("CLUMPS", "tilt"): 0.25,
     ("CLUMPS", "within"): 0.15,
 }

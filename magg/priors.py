@@ -272,13 +272,13 @@ RESIDUAL = PowerLaw(
     # Covariates explain some of V, and several lengths share the rest. The regions soon move it.
     share=0.1,
     share_sd=1.5,
-    exponent=0.0,  # learnt
+    exponent=0.0,
     exponent_sd=0.3,
     bend_sd=0.2,
     # A slope seen between regions is not trusted to go on below a tenth of their width.
     reach=2.5,
     departure_sd=0.5,
-    nugget=1.0,  # learnt
+    nugget=0.7,  # learnt
     nugget_sd=0.7,
 )
 # No real truth is so, but a noisy measurement may be. The regions tell: they are then uncorrelated,
