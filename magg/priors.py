@@ -302,6 +302,8 @@ CLUMPS = Clumps(
     # Some of what goes with a count from region to region only goes with it by region.
     within=0.85,  # learnt
 )
+# Where covariates leave less than this share of V, little can go with them, and `within` nears 1.
+NEARLY_EXPLAINED = 0.03
 # A residual this many times the median one is an outlier. A normal one never is: that is 5.4 sds.
 OUTLYING = 8.0
 # Of the slope of the log variance on a level in sds: it may double from one end to the middle.
@@ -314,8 +316,8 @@ SIZE_TILT_SD = 0.2
 TILTED_BEYOND = 0.5
 # Under a link, down to about a hundredth of the usual rate, where most ground is empty.
 TILTED_BELOW = 5.0
-# And up to twenty times that rate. The busiest places still differ among themselves.
-TILTED_ABOVE = 3.0
+# And as far above it. The busiest places still differ among themselves.
+TILTED_ABOVE = 5.0
 # The variance of a zone's nugget falls as its weight to this power. Independent parts would give 1.
 ZONE_SIZE_POWER = 0.4
 # Zones whose log weights differ by less than this are of about one size, and are taken to be.
@@ -354,5 +356,3 @@ COUNT_SURGE_SHARE = 0.02
 PROPORTION_DISPERSION = LogNormal(mode=0.01, spread=1.5)
 # Where a beta's scale starts, for shares with no trials: an sd of 0.07 at a half. It has no prior.
 BETA_SCALE = 50.0
-TILTED_BELOW, TILTED_ABOVE = 5.0, 5.0
-MOST_VARIANCE_OF_A_LOG_RATE = 2.0

@@ -43,7 +43,7 @@ class Validation:
             `coverage` is the share inside the 95% intervals, `log_density` is the mean of that, and
             `error_ratio` is the MAE over that of area weights.
         calibration: magg's coverage at levels from 0.1 to 0.95, with a column for each target.
-        by_time: magg's `scores` by target and time, if there are several times. Else None.
+        by_time: magg's `scores` by target and time, if there are several times. Default: None.
 
     Examples:
         >>> import gpflow, magg

@@ -8,6 +8,7 @@ from scipy import special
 from .. import priors
 from ..arrays import Array, distinct
 from ..bags.data import BagData
+from ..bags.knowledge import DIRECT
 from ..bags.layer import Layer
 from ..bags.scaling import Scaling
 from ..bags.variation import within_variance
@@ -76,12 +77,23 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     white = Posterior(blocks, prior.whitened(variance, bool(spread.zone_sizes)), *tilting)
     variances = _either(posterior, white, rng)
     effects, spread = (blocks[0].effects, blocks[0].regions.spread) if blocks else ((), spread)
-    hedged = [kind.clumped and not set(columns) & set(bags.class_dims) for columns in effects]
-    within = np.where(hedged, priors.CLUMPS.within, 1.0)
+    within = _within(bags, blocks, variance)
     corrections = Corrections(
         effects, within, posterior.centres, *posterior.corrections(variances.mean(0))
     )
     return Law(scales, variances, spread, corrections, _unseen(bags, sample, variance))
+
+
+def _within(bags: BagData, blocks: list[Block], variance: float) -> Array:
+    """Of each effect's slope between regions, the share that is taken to hold within them."""
+    if not blocks or not KINDS[bags.kind].clumped:
+        return np.ones(len(blocks[0].effects) if blocks else 0)
+    each = (block.regions for block in blocks)
+    left = np.mean([one.residual.var() - np.median(one.sampling) for one in each]) / variance
+    doubt = (1 - priors.CLUMPS.within) * np.clip(left / priors.NEARLY_EXPLAINED, 0, 1)
+    direct = [name for name in bags.columns if bags.knowledge.effects.get(name) == DIRECT]
+    trusted = {*bags.class_dims, *bags.column_dims(direct)}
+    return np.array([1 - doubt * trusted.isdisjoint(columns) for columns in blocks[0].effects])
 
 
 def _either(usual: Posterior, white: Posterior, rng: np.random.Generator) -> Array:

@@ -55,7 +55,8 @@ class Regions:
         """`base` [N] is f at the `rows`, but for the residual."""
         self.rows, self.link, self.scales, self.spread, self.base = rows, link, scales, spread, base
         self.known = np.flatnonzero(bags.is_observed)
-        self.seen, self.sampling = observations(bags, link)
+        self.seen, self.sampling = np.full((2, len(bags)), np.nan)
+        self.seen[self.known], self.sampling[self.known] = observations(bags.observed(), link)
         self.lattice: Lattice | None = None
         self.tabled, self.amplitude = np.empty(0, int), np.ones(1)  # the fields on it; [G]
         self.bumps: list[tuple[sparse.csr_array, Array]] = []  # of each, as `splines` gives them

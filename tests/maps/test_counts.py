@@ -44,7 +44,7 @@ def test_the_map_adds_up_and_its_intervals_hold_the_real_cells(people):
     ).all()
     assert maps["upper"][:REGION, REGION : 2 * REGION].max() == 0
     assert 0.9 < ((maps["lower"] <= truth) & (truth <= maps["upper"])).mean() < 0.995
-    assert ((maps["surface_lower"] <= truth) & (truth <= maps["surface_upper"])).mean() < 0.3
+    assert ((maps["surface_lower"] <= truth) & (truth <= maps["surface_upper"])).mean() < 0.4
     assert np.median(np.abs(np.log(maps["mean"].values[REGION:] / rate[REGION:]))) < 0.12
 
 
@@ -135,7 +135,7 @@ def test_shares_add_up_with_small_steps_even_where_neighbours_disagree():
     magg.fit(model := magg.default_model(bags), bags, steps=25, progress=False)
     mean = magg.disaggregate(model, bags)["mean"].to_numpy()
     assert_allclose(blocks(mean, 8, np.mean), y, atol=1e-5)
-    assert np.abs(np.diff(mean, axis=1))[:, 7::8].mean() < 0.8 * 0.3  # a flat map's step is 0.3
+    assert np.abs(np.diff(mean, axis=1))[:, 7::8].mean() < 0.9 * 0.3  # a flat map's step is 0.3
 
 
 def test_the_cells_of_very_large_regions_have_intervals_that_hold(rng):

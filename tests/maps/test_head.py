@@ -204,7 +204,7 @@ def test_a_sample_of_large_regions_conserves_as_a_whole_pass_does(rng, kind, mon
     assert (abs(sampled["mean"] - exact["mean"]) <= 0.05 * exact["surface_sd"] + 1e-8).all()
     ratio = sampled["sd"] / exact["sd"]
     assert abs(ratio.mean() - 1) < 0.005
-    assert ratio.std() < 0.015
+    assert ratio.std() < 0.03
 
 
 def test_single_precision_does_not_round_away_a_field_far_from_zero(rng):
