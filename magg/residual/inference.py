@@ -22,6 +22,7 @@ from .regions import observations, sample_of
 from .terms import FEW_DRAWS, pull_of
 
 _MOST_BLOCKS, _ROUNDS, _DRAWS = 6, 4, 200
+_CHAIN_TIMES_REGIONS = 100_000
 _MOST_UNSEEN = 3  # covariates
 
 
@@ -102,8 +103,18 @@ def _either(usual: Posterior, white: Posterior, rng: np.random.Generator) -> Arr
         posterior.find_mode(tilting=False)
     (first, evidence), (second, for_white) = usual.laplace(), white.laplace()
     count = round(_DRAWS * special.expit(for_white - evidence + special.logit(priors.WHITE.chance)))
-    draws = usual.sample(first, _DRAWS - count, rng), white.sample(second, count, rng)
+    # Few regions leave the variances wide open, and are cheap, so their chains are longer.
+    regions = sum(len(block.U) for block in usual.blocks)
+    steps = int(np.clip(_CHAIN_TIMES_REGIONS // max(regions, 1), _DRAWS, 10 * _DRAWS))
+    shares = (usual, first, _DRAWS - count), (white, second, count)
+    draws = [_evenly(law.sample(root, steps, rng), n) for law, root, n in shares if n]
     return rng.permutation(np.vstack(draws))
+
+
+def _evenly(draws: Array, count: int) -> Array:
+    """So many of some draws [., K + 2], at even quantiles of their whole variance."""
+    ranks = (np.arange(count) + 0.5) * len(draws) / count
+    return draws[np.argsort(draws.sum(axis=1))[ranks.astype(int)]]
 
 
 def _variance_between(times: list[BagData], link: Link, units: Scaling) -> float:

@@ -113,7 +113,7 @@ class Posterior:
 
         u, draws = np.zeros(len(root)), []
         current = log_ratio(u)
-        for _ in range(_BURN_IN * bool(count) + count):
+        for _ in range(_BURN_IN + count):
             other, least = rng.standard_normal(len(u)), current - rng.exponential()
             angle = high = rng.uniform(0, 2 * np.pi)
             low = high - 2 * np.pi
@@ -122,4 +122,4 @@ class Posterior:
                 angle = rng.uniform(low, high)
             u = new
             draws.append(self.prior.variances(self.z + root @ u))
-        return np.reshape(draws[_BURN_IN:], (count, self.prior.centres.shape[1]))
+        return np.array(draws[_BURN_IN:])

@@ -1,5 +1,7 @@
 """A covariate's surroundings, against a plain Gaussian filter and a known truth."""
 
+from dataclasses import replace
+
 import gpflow
 import numpy as np
 import pandas as pd
@@ -73,7 +75,8 @@ def test_under_a_link_the_codebooks_agree_with_the_pixels():
     model = magg.default_model(bags)
     gpflow.set_trainable(model.kernel, False)
     magg.fit(model, bags, steps=30, progress=False)
-    maps = magg.disaggregate(model, bags, conserve=False, draws=400)
+    model.residual = None  # with no regions either, the map is then the kernel's alone
+    maps = magg.disaggregate(model, replace(bags, y=np.nan * bags.y), conserve=False, draws=400)
     means = model.predict_bags(bags, noise=False)["mean"]
     assert_allclose(means, maps["region_value"], rtol=0.04)
     assert np.corrcoef(np.log(maps["mean"]).data.ravel(), blurred(V, 3).ravel())[0, 1] > 0.97

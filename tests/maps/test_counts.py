@@ -45,6 +45,11 @@ def test_the_map_adds_up_and_its_intervals_hold_the_real_cells(people):
     assert maps["upper"][:REGION, REGION : 2 * REGION].max() == 0
     assert 0.9 < ((maps["lower"] <= truth) & (truth <= maps["upper"])).mean() < 0.995
     assert ((maps["surface_lower"] <= truth) & (truth <= maps["surface_upper"])).mean() < 0.4
+    luck = blocks(truth, REGION) / blocks(rate, REGION)
+    expected = rate * np.kron(luck.reshape(10, 10), np.ones((REGION, REGION)))
+    assert ((maps["surface_lower"] <= expected) & (expected <= maps["surface_upper"]))[
+        REGION:
+    ].mean() > 0.9
     assert np.median(np.abs(np.log(maps["mean"].values[REGION:] / rate[REGION:]))) < 0.12
 
 
@@ -91,9 +96,13 @@ def test_exposure_gives_counts_and_rates(rng):
     frame = regions(SQUARES, rng.poisson(blocks(rate * exposure, REGION)) + 0.25)
     model, bags = fitted(frame, likelihood=magg.likelihoods.Poisson(), weights=raster(exposure))
     maps = magg.disaggregate(model, bags, conserve=False)
-    assert_allclose(maps["rate"], rate, rtol=0.03)
+    # The model allows for a residual, so it follows a little of the regions' Poisson noise.
+    assert np.sqrt(np.mean((maps["rate"] / rate - 1) ** 2)) < 0.5 * np.mean(1 / bags.y) ** 0.5
+    assert_allclose(maps["rate"], rate, rtol=0.06)
     assert_allclose(maps["mean"], maps["rate"] * exposure)
-    assert_allclose(magg.disaggregate(model, bags, latent=True)["mean"], np.log(rate), atol=0.03)
+    latent = magg.disaggregate(model, bags, latent=True)
+    assert_allclose(latent["mean"], np.log(rate), atol=0.06)
+    assert ((latent["lower"] < np.log(rate)) & (np.log(rate) < latent["upper"])).mean() > 0.95
     assert_allclose(blocks(magg.sample_maps(model, bags, 3), REGION), [bags.y] * 3)
 
 
