@@ -7,7 +7,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 _MOST_THREADS = 4  # more would mostly wait for the lock
 S = TypeVar("S")
@@ -29,11 +29,3 @@ def in_threads(function: Callable[[S], T], items: Iterable[S], count: int = 0) -
                 yield begun.popleft().result()
         while begun:
             yield begun.popleft().result()
-
-
-def meanwhile(function: Callable[..., T], *arguments: Any) -> Callable[[], T]:
-    """Start a call in another thread. What is returned waits for its result, or its error."""
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(function, *arguments)
-    pool.shutdown(wait=False)
-    return future.result

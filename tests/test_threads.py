@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from magg.threads import in_threads, meanwhile
+from magg.threads import in_threads
 
 
 @pytest.fixture(autouse=True)
@@ -32,13 +32,3 @@ def test_an_error_is_raised_as_it_was_and_in_its_turn():
         for value in in_threads(lambda x: 6 // x, [3, 2, 0, 1]):
             seen.append(value)
     assert seen == [2, 3]
-    failed = meanwhile(divmod, 1, 0)
-    with pytest.raises(ZeroDivisionError):
-        failed()
-
-
-def test_the_caller_goes_on_meanwhile():
-    later = threading.Event()
-    result = meanwhile(later.wait, 60)
-    later.set()
-    assert result() is True

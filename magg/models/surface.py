@@ -95,7 +95,7 @@ class MatheronSurface(BasisSurface):
     ) -> None:
         """Its bases and random numbers depend only on `among`, so all of their bands are joint."""
         super().__init__(model, bags, draws)
-        self._rng, self._antithetic, self._detail = rng, antithetic, model.detail
+        self._rng, self._detail = rng, model.detail
         self._count = (draws + 1) // 2 if antithetic else draws
         # Reading a Parameter takes milliseconds, and there are many chunks to come.
         self._kernel, self._mean = map(gpflow.utilities.freeze, (model.kernel, model.mean_function))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import special
+from threadpoolctl import threadpool_limits
 
 from .. import priors
 from ..arrays import Array, distinct
@@ -72,11 +73,12 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     by_level = priors.LINKED_LEVEL_TILT_SD if kind.linked else priors.LEVEL_TILT_SD
     tilting = spread.tilts, np.array([by_level, priors.SIZE_TILT_SD])
     posterior = Posterior(blocks, prior, *tilting)
-    for _ in range(_ROUNDS):
-        posterior.find_mode(tilting=True)
-        posterior.relinearise()
-    white = Posterior(blocks, prior.whitened(variance, bool(spread.zone_sizes)), *tilting)
-    variances = _either(posterior, white, rng)
+    with threadpool_limits(1, "blas"):  # on matrices this small, threads only wait for each other
+        for _ in range(_ROUNDS):
+            posterior.find_mode(tilting=True)
+            posterior.relinearise()
+        white = Posterior(blocks, prior.whitened(variance, bool(spread.zone_sizes)), *tilting)
+        variances = _either(posterior, white, rng)
     effects, spread = (blocks[0].effects, blocks[0].regions.spread) if blocks else ((), spread)
     within = _within(bags, blocks, variance)
     corrections = Corrections(

@@ -164,7 +164,7 @@ class Prior(NamedTuple):
         return cls(centres, linalg.block_diag(*each).reshape(2, count + 2, -1))
 
     def whitened(self, variance: float, zoned: bool) -> Prior:
-        """The other law that a residual may follow: but for clumps, it is each pixel's or zone's."""
+        """The other law that a residual may follow: but for clumps, it is all one nugget."""
         white, nugget = priors.WHITE, ZONE if zoned else PIXEL
         centres, loadings = self.centres * [[white.fields], [1]], self.loadings.copy()
         centres[1, nugget] += white.share * variance

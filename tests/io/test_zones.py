@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import magg
 from magg import Covariate, InputError, InputWarning
-from magg.bags.scatter import ScatterPrior
 from magg.geometry.polygons import overlaps
 from magg.geometry.zoning import ZoneIndex
 from tests.making import (
@@ -80,13 +79,17 @@ def test_under_a_link_a_column_of_zones_acts_on_its_near_neighbours_too(tracts):
 
 @pytest.mark.parametrize("sd", [0, 2])
 def test_zones_scatter_as_much_as_the_covariates_leave_between_neighbours(rng, sd):
-    districts = regions(checkerboard(12, 100))
-    tracts = districts[["geometry"]].assign(v=rng.normal(size=144))
-    districts["y"] = 5 * tracts["v"] + sd * rng.normal(size=144)
+    districts, tracts = regions(checkerboard(12, 100)), regions(checkerboard(24, 50))
+    tracts = tracts[["geometry"]].assign(v=rng.normal(size=24**2))
+    truth = 5 * tracts["v"].to_numpy() + sd * rng.normal(size=24**2)
+    districts["y"] = shared_areas(districts, tracts) @ truth / 100**2
     bags = bags_of(districts, tracts, kind="mean")
-    units = magg.Scaling.of(bags)
-    found = ScatterPrior.of(bags, units).zonal * units.scale**2
-    assert found == pytest.approx(1.25 * sd**2, rel=0.25, abs=1e-6)  # less a mean of four
+    magg.fit(model := magg.default_model(bags), bags, progress=False)
+    found = magg.estimate_zones(model, bags, tracts)
+    left = sd * 0.75**0.5  # beyond the mean of four
+    assert np.std(found["mean"] - truth) == pytest.approx(left, rel=0.1, abs=0.15)
+    doubt = 0.2 * truth.std()  # at most, that the slope within districts is the one between them
+    assert 0.8 * left <= np.mean(found["sd"] ** 2) ** 0.5 < np.hypot(1.2 * left, doubt)
 
 
 def test_no_zone_is_lost_however_small():
