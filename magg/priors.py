@@ -104,6 +104,7 @@ class Clumps:
     onset: float
     sd: float  # of the log of each
     tilt: float  # the slope of the log variance on the log rate; for a pixel's nugget, twice that
+    tilt_sd: float
     steps: float  # the variance of a region's own level, over that which the fine fields give it
     within: float  # a numeric covariate's slope within regions, over that between them
     zone_slope: float  # of the log rate on a zone's log weight, over the root of V, up to V = 1
@@ -294,7 +295,9 @@ CLUMPS = Clumps(
     onset=1.5,
     sd=0.7,
     # Taylor's law: the variance of a rate grows as its mean to the power of 2 plus this.
-    tilt=-0.5,  # learnt
+    tilt=-0.65,  # learnt
+    # It matters most on ground far emptier than any region, of which the regions say little.
+    tilt_sd=0.05,
     # Borders are often drawn where a town ends, so a residual spills over them only in part.
     steps=1.0,
     # Zones are drawn small where there is much to count, so that they hold about as much each.
@@ -302,13 +305,17 @@ CLUMPS = Clumps(
     # Some of what goes with a count from region to region only goes with it by region.
     within=0.85,  # learnt
 )
+# The V of a log density, with no exposure. Large regions may be alike where their ground is not.
+DENSITY_VARIANCE = 1.5
+# So a smaller V is drawn towards that, as if so many more regions had shown it.
+DENSITY_REGIONS = 20
 # Where covariates leave less than this share of V, little can go with them, and `within` nears 1.
 NEARLY_EXPLAINED = 0.03
 # A residual this many times the median one is an outlier. A normal one never is: that is 5.4 sds.
 OUTLYING = 8.0
 # Of the slope of the log variance on a level in sds: it may double from one end to the middle.
 LEVEL_TILT_SD = 0.25
-# A link has taken up most of that already, and a logit or a log rate spans many units.
+# A link has taken up most of that already, and a logit spans many units.
 LINKED_LEVEL_TILT_SD = 0.15
 # Of its slope on the log of a region's area. Regions too are drawn small where things change fast.
 SIZE_TILT_SD = 0.2
@@ -328,6 +335,8 @@ ZONE_SIZE_SD = 0.3
 EFFECT_FACTOR_SD = 0.5
 # The variance that a covariate may explain unseen, as a share of V.
 UNSEEN_SHARE = 0.5
+# And at most so many times the residual's own variance within a region, if V is mostly a trend.
+UNSEEN_OVER_LOCAL = 2.5
 # It counts as unseen by the share of its variance that lies within the regions, to this power.
 UNSEEN_POWER = 4.0
 # Of the fields' errors at one place. With more, a few hundred draws could not give a mean rate.

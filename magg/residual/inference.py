@@ -71,6 +71,7 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     blocks = [Block(one, spread, variance, corrected) for one in explained]
     prior = Prior.of(scales, spread.width, variance, _contrast(explained) if kind.clumped else None)
     by_level = priors.LINKED_LEVEL_TILT_SD if kind.linked else priors.LEVEL_TILT_SD
+    by_level = priors.CLUMPS.tilt_sd if kind.clumped else by_level
     tilting = spread.tilts, np.array([by_level, priors.SIZE_TILT_SD])
     posterior = Posterior(blocks, prior, *tilting)
     with threadpool_limits(1, "blas"):  # on matrices this small, threads only wait for each other
@@ -84,7 +85,9 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     corrections = Corrections(
         effects, within, posterior.centres, *posterior.corrections(variances.mean(0))
     )
-    return Law(scales, variances, spread, corrections, _unseen(bags, sample, variance))
+    local = variances.mean(0) @ np.append(spread.is_fine(scales), [1, bool(spread.zone_sizes)])
+    unseen = min(priors.UNSEEN_SHARE * variance, priors.UNSEEN_OVER_LOCAL * local)
+    return Law(scales, variances, spread, corrections, _unseen(bags, sample, unseen))
 
 
 def _within(bags: BagData, blocks: list[Block], variance: float) -> Array:
@@ -123,7 +126,10 @@ def _variance_between(times: list[BagData], link: Link, units: Scaling) -> float
     """Of f between the regions at one time, less what sampling explains."""
     each = [observations(own.observed(), link) for own in times if own.is_observed.any()]
     variances = [max(f.var() - np.median(noise), 0.2 * f.var()) for f, noise in each]
-    variance = float(np.mean(variances)) if variances else 0.0
+    variance, bags = float(np.mean(variances)) if variances else 0.0, times[0]
+    if KINDS[bags.kind].clumped and any(ground.weights is None for ground in bags.landscapes):
+        prior = priors.DENSITY_REGIONS / (priors.DENSITY_REGIONS + bags.is_observed.sum())
+        variance += prior * max(priors.DENSITY_VARIANCE - variance, 0)
     return variance if variance > 1e-12 * units.scale**2 else units.scale**2
 
 
@@ -179,12 +185,12 @@ def _zone_sizes(sample: Layer) -> tuple[float, float] | None:
 
 
 def _unseen(bags: BagData, sample: Layer, variance: float) -> Array:
-    """A covariate that varies within regions, and not between them, may do anything there."""
+    """A covariate that varies within regions, and not between them, may add this variance."""
     dims = np.array(bags.column_dims(bags.acting(bags.features)), int)
     means, within = sample.means()[:, dims], within_variance(sample)[dims]
     total = (within + means.var(axis=0)).clip(min=1e-300)
     claims = (within / total) ** priors.UNSEEN_POWER
     most = [d for d in np.argsort(-claims, kind="stable")[:_MOST_UNSEEN] if claims[d] > 1e-3]
     shares = claims[most] / claims[most].sum() * min(claims.sum(), 1) if most else np.empty(0)
-    slopes = np.sqrt(priors.UNSEEN_SHARE * variance * shares / total[most])
+    slopes = np.sqrt(variance * shares / total[most])
     return np.column_stack([dims[most], means.mean(axis=0)[most], slopes])
