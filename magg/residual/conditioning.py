@@ -41,7 +41,7 @@ class Draws:
 
     def zone_features(self, tile: MapTile) -> Array:
         law, count = self.scatter.law, len(tile.X)
-        return law.spread.zone_features(tile.zones, count) if law else np.empty((count, 0))
+        return law.zone_features(tile.zones, count) if law else np.empty((count, 0))
 
 
 def conditioned(
@@ -87,7 +87,7 @@ def _with_fields(
     unobserved = 1 - bags.is_observed.mean()
     spatial = [_scaled(p, 1, unobserved**0.5) for p in parts if terms.is_spatial(p, dims)]
     parts = [part for part in parts if not terms.is_spatial(part, dims)]
-    sizes = law.spread.zone_features(rows.zones, len(rows.values))
+    sizes = law.zone_features(rows.zones, len(rows.values))
     base = terms.expected(parts, rows, link, normals.draws) + sizes @ by_zone[:, 0]
     regions = Regions(bags, rows, link, law.scales, law.spread, base)
     nodes = _at_nodes(spatial, regions, 1 + normals.draws * bool(unobserved))

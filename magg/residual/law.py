@@ -127,6 +127,11 @@ class Law:
     def is_fine(self) -> Array:
         return self.spread.is_fine(self.scales)
 
+    def zone_features(self, zones: Array | None, count: int) -> Array:
+        """Those that it has weights for. A law that was found at a map has none."""
+        weighted = len(self.corrections.mean) - len(self.corrections.columns)
+        return self.spread.zone_features(zones, count)[:, :weighted]
+
 
 class Prior(NamedTuple):
     """The variances [K + 2] are a sum of two log-normal parts: the power law, and the clumps."""
