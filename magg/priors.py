@@ -105,6 +105,7 @@ class Clumps:
     sd: float  # of the log of each
     tilt: float  # the slope of the log variance on the log rate; for a pixel's nugget, twice that
     tilt_sd: float
+    shown_below: float  # how far under the usual log rate the regions' own tilt holds
     steps: float  # the variance of a region's own level, over that which the fine fields give it
     within: float  # a numeric covariate's slope within regions, over that between them
     zone_slope: float  # of the log rate on a zone's log weight, over the root of V, up to V = 1
@@ -296,8 +297,10 @@ CLUMPS = Clumps(
     sd=0.7,
     # Taylor's law: the variance of a rate grows as its mean to the power of 2 plus this.
     tilt=-0.65,  # learnt
-    # It matters most on ground far emptier than any region, of which the regions say little.
-    tilt_sd=0.05,
+    # Many regions can show that it does not hold.
+    tilt_sd=0.2,
+    # Few are under a fifth of the usual rate, so they say little of ground that is emptier.
+    shown_below=1.5,
     # Borders are often drawn where a town ends, so a residual spills over them only in part.
     steps=1.0,
     # Zones are drawn small where there is much to count, so that they hold about as much each.

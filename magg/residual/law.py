@@ -61,12 +61,16 @@ class Spread:
         return scales.lengths <= 1.1 * self.width
 
     def level(self, f: Array) -> Array:
+        """What the first tilt multiplies."""
         least, usual, most = self.levels
+        least = usual - priors.CLUMPS.shown_below if self.clumped else least
         return (f.clip(least, most) - usual) / self.unit
 
     def by_level(self, f: Array) -> Array:
-        """The factor on an sd."""
-        return np.exp(self.tilts[0] * self.level(f) / 2)
+        """The factor on an sd. On ground emptier than the regions show, the prior's tilt holds."""
+        least, usual, most = self.levels
+        unshown = (f.clip(least, most) - usual) / self.unit - self.level(f)
+        return np.exp((self.tilts[0] * self.level(f) + priors.CLUMPS.tilt * unshown) / 2)
 
     def of_nugget(self, f: Array) -> Array:
         """The further factor on the sd of a pixel's nugget.
