@@ -104,7 +104,6 @@ class Clumps:
     onset: float
     sd: float  # of the log of each
     tilt: float  # the slope of the log variance on the log rate; for a pixel's nugget, twice that
-    tilt_sd: float
     shown_below: float  # how far under the usual log rate the regions' own tilt holds
     steps: float  # the variance of a region's own level, over that which the fine fields give it
     within: float  # a numeric covariate's slope within regions, over that between them
@@ -297,9 +296,7 @@ CLUMPS = Clumps(
     sd=0.7,
     # Taylor's law: the variance of a rate grows as its mean to the power of 2 plus this.
     tilt=-0.65,  # learnt
-    # Many regions can show that it does not hold.
-    tilt_sd=0.2,
-    # Few are under a fifth of the usual rate, so they say little of ground that is emptier.
+    # Regions can overrule it. But few are under a fifth of the usual rate, and much ground is.
     shown_below=1.5,
     # Borders are often drawn where a town ends, so a residual spills over them only in part.
     steps=1.0,

@@ -71,7 +71,6 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     blocks = [Block(one, spread, variance, corrected) for one in explained]
     prior = Prior.of(scales, spread.width, variance, _contrast(explained) if kind.clumped else None)
     by_level = priors.LINKED_LEVEL_TILT_SD if kind.linked else priors.LEVEL_TILT_SD
-    by_level = priors.CLUMPS.tilt_sd if kind.clumped else by_level
     tilting = spread.tilts, np.array([by_level, priors.SIZE_TILT_SD])
     posterior = Posterior(blocks, prior, *tilting)
     with threadpool_limits(1, "blas"):  # on matrices this small, threads only wait for each other
