@@ -107,7 +107,7 @@ class Clumps:
     shown_below: float  # how far under the usual log rate the regions' own tilt holds
     steps: float  # the variance of a region's own level, over that which the fine fields give it
     within: float  # a numeric covariate's slope within regions, over that between them
-    zone_slope: float  # of the log rate on a zone's log weight, over the root of V, up to V = 1
+    zone_slope: float  # of a log density on a zone's log area, over the root of V, up to V = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -329,16 +329,15 @@ TILTED_ABOVE = 5.0
 ZONE_SIZE_POWER = 0.4
 # Zones whose log weights differ by less than this are of about one size, and are taken to be.
 LEAST_SD_OF_ZONE_SIZES = 0.2
-# Of the line on a zone's size and of each bump of its curve, over the root of V. As a covariate's.
-ZONE_SIZE_SD = 0.3
+# Of the line on a zone's size and of each bump of its curve, over the root of V. Where the zones'
+# log weights have an sd under 1, it is less in proportion.
+ZONE_SIZE_SD = 0.2
 # Of the factor on a covariate's fitted effect, which was shrunk, and took the residual for noise.
 EFFECT_FACTOR_SD = 0.5
 # The variance that a covariate may explain unseen, as a share of V.
 UNSEEN_SHARE = 0.5
 # And at most so many times the residual's own variance within a region, if V is mostly a trend.
 UNSEEN_OVER_LOCAL = 2.5
-# It counts as unseen by the share of its variance that lies within the regions, to this power.
-UNSEEN_POWER = 4.0
 # Of the fields' errors at one place. With more, a few hundred draws could not give a mean rate.
 MOST_VARIANCE_OF_A_LOG_RATE = 2.0
 # The squared cv of a piece's scatter. At that, it is all but empty in half of the draws.

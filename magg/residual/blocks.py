@@ -12,6 +12,7 @@ from .. import priors
 from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
+from ..kinds import KINDS
 from ..protocols import Surface
 from . import terms
 from .law import Scales, Spread
@@ -33,6 +34,11 @@ def compact_groups(bags: BagData) -> list[Array]:
         return [group for part in parts for group in halved(part)]
 
     return halved(np.flatnonzero(bags.is_observed))
+
+
+def is_density(bags: BagData) -> bool:
+    """Whether f is of things that gather, by area and not by any weights."""
+    return KINDS[bags.kind].clumped and any(ground.weights is None for ground in bags.landscapes)
 
 
 class Explained:
@@ -76,8 +82,10 @@ class Block:
         # The prior of the corrections. Of the zones' features, the first is the line.
         unit, count = min(variance**0.5, spread.unit), len(effects)
         self.means, self.sds = np.zeros((2, self.features.shape[1]))
-        self.sds[:count], self.sds[count:] = priors.EFFECT_FACTOR_SD, priors.ZONE_SIZE_SD * unit
-        if spread.clumped and spread.zone_sizes and corrected:
+        self.sds[:count] = priors.EFFECT_FACTOR_SD
+        if spread.zone_sizes:
+            self.sds[count:] = priors.ZONE_SIZE_SD * min(spread.zone_sizes[1], 1) * unit
+        if spread.zone_sizes and corrected and is_density(explained.bags):
             self.means[count] = priors.CLUMPS.zone_slope * spread.zone_sizes[1] * unit
         drawn, self._leftover = terms.averages(explained.parts, rows, self.regions.J)
         self.errors = (drawn[:, 1:] - drawn[:, :1]) / terms.FEW_DRAWS**0.5

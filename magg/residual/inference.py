@@ -16,7 +16,7 @@ from ..bags.variation import within_variance
 from ..covariances import terms_of
 from ..kinds import KINDS, Kind, Link
 from ..protocols import Mappable, Model, WithResidual, require, supports
-from .blocks import Block, Explained, compact_groups
+from .blocks import Block, Explained, compact_groups, is_density
 from .law import Corrections, Law, Prior, Scales, Spread
 from .posterior import Posterior
 from .regions import observations, sample_of
@@ -86,7 +86,8 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     )
     local = variances.mean(0) @ np.append(spread.is_fine(scales), [1, bool(spread.zone_sizes)])
     unseen = min(priors.UNSEEN_SHARE * variance, priors.UNSEEN_OVER_LOCAL * local)
-    return Law(scales, variances, spread, corrections, _unseen(bags, sample, unseen))
+    regions = bags.is_observed.sum() / len(times)
+    return Law(scales, variances, spread, corrections, _unseen(bags, sample, unseen, regions))
 
 
 def _within(bags: BagData, blocks: list[Block], variance: float) -> Array:
@@ -126,7 +127,7 @@ def _variance_between(times: list[BagData], link: Link, units: Scaling) -> float
     each = [observations(own.observed(), link) for own in times if own.is_observed.any()]
     variances = [max(f.var() - np.median(noise), 0.2 * f.var()) for f, noise in each]
     variance, bags = float(np.mean(variances)) if variances else 0.0, times[0]
-    if KINDS[bags.kind].clumped and any(ground.weights is None for ground in bags.landscapes):
+    if is_density(bags):
         prior = priors.DENSITY_REGIONS / (priors.DENSITY_REGIONS + bags.is_observed.sum())
         variance += prior * max(priors.DENSITY_VARIANCE - variance, 0)
     return variance if variance > 1e-12 * units.scale**2 else units.scale**2
@@ -183,12 +184,12 @@ def _zone_sizes(sample: Layer) -> tuple[float, float] | None:
     return float(middle), float(max((high - low) / 2, priors.LEAST_SD_OF_ZONE_SIZES))
 
 
-def _unseen(bags: BagData, sample: Layer, variance: float) -> Array:
+def _unseen(bags: BagData, sample: Layer, variance: float, regions: float) -> Array:
     """A covariate that varies within regions, and not between them, may add this variance."""
     dims = np.array(bags.column_dims(bags.acting(bags.features)), int)
     means, within = sample.means()[:, dims], within_variance(sample)[dims]
     total = (within + means.var(axis=0)).clip(min=1e-300)
-    claims = (within / total) ** priors.UNSEEN_POWER
+    claims = within / (total + (total - within) * regions)  # what the regions leave of a unit prior
     most = [d for d in np.argsort(-claims, kind="stable")[:_MOST_UNSEEN] if claims[d] > 1e-3]
     shares = claims[most] / claims[most].sum() * min(claims.sum(), 1) if most else np.empty(0)
     slopes = np.sqrt(variance * shares / total[most])
