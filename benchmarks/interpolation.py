@@ -61,7 +61,14 @@ def _scored(job: Job, method: Any) -> dict[str, float]:
     return score(job.truth, found["y"], *limits) | {"seconds": perf_counter() - started}
 
 
+def by_size(source: gpd.GeoDataFrame, target: gpd.GeoDataFrame, **roles: Any) -> gpd.GeoDataFrame:
+    sized = target.assign(size=np.log(target.area))
+    return magg.interpolate(source, sized, covariates="size", **roles)
+
+
 def main() -> None:
     show({case: from_zones(case) for case in ("poland_votes", "glasgow_admissions")})
     methods = {"magg": magg.interpolate, "tobler": area_interpolate}
-    show({(name, k): _scored(job, v) for name, job in _jobs() for k, v in methods.items()})
+    jobs = dict(_jobs())
+    show({(name, k): _scored(job, v) for name, job in jobs.items() for k, v in methods.items()})
+    show({f"{name}, by size": _scored(jobs[name], by_size) for name in ("olinda", "glasgow")})
