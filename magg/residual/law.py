@@ -61,16 +61,16 @@ class Spread:
         return scales.lengths <= 1.1 * self.width
 
     def level(self, f: Array) -> Array:
-        """What the first tilt multiplies."""
+        """The distance of f from its usual level, within the range that the regions show."""
         least, usual, most = self.levels
         least = usual - priors.CLUMPS.shown_below if self.clumped else least
         return (f.clip(least, most) - usual) / self.unit
 
     def by_level(self, f: Array) -> Array:
         """The factor on an sd. On ground emptier than the regions show, the prior's tilt holds."""
-        least, usual, most = self.levels
-        unshown = (f.clip(least, most) - usual) / self.unit - self.level(f)
-        return np.exp((self.tilts[0] * self.level(f) + priors.CLUMPS.tilt * unshown) / 2)
+        (least, usual, most), shown = self.levels, self.level(f)
+        unshown = (f.clip(least, most) - usual) / self.unit - shown
+        return np.exp((self.tilts[0] * shown + priors.CLUMPS.tilt * unshown) / 2)
 
     def of_nugget(self, f: Array) -> Array:
         """The further factor on the sd of a pixel's nugget.
@@ -132,7 +132,7 @@ class Law:
         return self.spread.is_fine(self.scales)
 
     def zone_features(self, zones: Array | None, count: int) -> Array:
-        """Those that it has weights for. A law that was found at a map has none."""
+        """The features of zones' sizes that the law has weights for. Only a fit gives it any."""
         weighted = len(self.corrections.mean) - len(self.corrections.columns)
         return self.spread.zone_features(zones, count)[:, :weighted]
 
