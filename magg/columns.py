@@ -2,6 +2,8 @@
 
 import difflib
 import re
+import unicodedata
+import warnings
 import zlib
 from collections.abc import Callable, Iterable, Mapping
 from itertools import count
@@ -11,23 +13,56 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Array
-from .errors import InputError, listed
+from .errors import InputError, InputWarning, listed
 
 
 def column(table: pd.DataFrame, name: str, where: str) -> pd.Series:
     """A column by its name, in any letter case where that is unambiguous."""
-    if name in table.columns:
-        return table[name]
-    names = [str(c) for c in table.columns]
-    alike = [c for c in table.columns if str(c).strip().casefold() == name.strip().casefold()]
+    alike = [c for c in table.columns if c == name] or [
+        c for c in table.columns if folded(c) == folded(name)
+    ]
     if len(alike) == 1:
         return table[alike[0]]
+    if alike:
+        raise InputError(f"{where} has several columns called {name!r}. Rename all but one.")
+    names = [str(c) for c in table.columns]
     hint = "".join(f" Did you mean {c!r}?" for c in difflib.get_close_matches(name, names, 1))
     raise InputError(f"There is no column {name!r} in {where}.{hint} It has: {listed(names, 20)}.")
 
 
 def has_column(table: pd.DataFrame, name: str) -> bool:
-    return name.strip().casefold() in [str(c).strip().casefold() for c in table.columns]
+    return folded(name) in map(folded, table.columns)
+
+
+def folded(label: Any) -> str:
+    """A label as it is compared: in any letter case and spacing, however its accents are stored."""
+    return " ".join(unicodedata.normalize("NFC", str(label)).casefold().split())
+
+
+def with_one_spelling(table: pd.DataFrame, name: str, known: Iterable[str] = ()) -> pd.DataFrame:
+    """A table in whose column the classes that are the same once `folded` are written alike.
+
+    They take a `known` spelling, such as a fitted model's, or else their commonest.
+    """
+    cells, known = column(table, name, table.attrs.get("path", "the table")), [*known]
+    held = [cell for cell in cells.value_counts().index if isinstance(cell, str)]
+    usual = {folded(one): one for one in reversed([*known, *held])}
+    changes = {
+        one: usual[folded(one)]
+        for one in held
+        if one.strip() not in (*known, usual[folded(one)].strip())
+    }
+    if not changes:
+        return table
+    pairs = listed(f"{old!r} is {new!r}" for old, new in changes.items())
+    message = (
+        f"In column {name!r}, classes that differ only in letter case, in spaces or in how an "
+        f"accent is stored are one: {pairs}."
+    )
+    warnings.warn(message, InputWarning, stacklevel=2)
+    table = table.copy(deep=False)
+    table[cells.name] = cells.astype(object).replace(changes)
+    return table
 
 
 def numbers(table: pd.DataFrame, name: str, where: str = "the observations") -> Array:
@@ -51,10 +86,10 @@ def find_ids(ids: Any, among: Any) -> Array:
     """
     codes, unique = pd.factorize(np.asarray(ids, object), use_na_sentinel=False)
     exact = {str(item): i for i, item in enumerate(among)}
-    loose = {plain(item): i for i, item in enumerate(among)}
-    if len(loose) < len(exact):  # 01 and 1 are two regions here
+    loose = {folded(plain(item)): i for i, item in enumerate(among)}
+    if len(loose) < len(exact):  # 01 and 1, or a and A, are two regions here
         loose = {}
-    found = [exact.get(str(item), loose.get(plain(item), -1)) for item in unique]
+    found = [exact.get(str(item), loose.get(folded(plain(item)), -1)) for item in unique]
     return np.array(found, np.int64)[codes]
 
 

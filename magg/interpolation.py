@@ -1,5 +1,6 @@
 """`interpolate`: from one set of polygons to another, in one call."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -20,6 +21,7 @@ from .geometry.projection import plane_of, reproject
 from .io import Covariate, read_bags
 from .io.covariate import as_covariates, names_in
 from .io.numerals import cleaned
+from .io.paths import is_path, label
 from .io.vectors import read_polygons
 from .kinds import KINDS, Count, Mean, Proportion, Total
 from .kinds.base import tail_of
@@ -101,7 +103,8 @@ def interpolate(
             Default: none.
         intensive_variables: columns that are averages, such as a rate. Their means are kept.
             Default: none.
-        covariates: what may explain them: names of columns of `target`, or as in `read_bags`.
+        covariates: what may explain them: names of columns of `target`, or else of `source`; or as
+            in `read_bags`.
         weights: who or what is counted or averaged over, likewise. Default: area.
         allocate_total: whether all of a source's amount goes to the targets, even where they cover
             only a part of it. If not, that part gets its share. So it does in any case where they
@@ -151,8 +154,8 @@ def interpolate(
         }
         y = numbers(plain, name, "the source")
         readings[name] = y, _reading(name, y, name in amounts, own)
-    covariates = [_of_target(one, target) for one in as_covariates(covariates)]
-    weights = None if weights is None else _of_target(as_covariates([weights])[0], target)
+    covariates = [_resolved(one, source, target) for one in as_covariates(covariates)]
+    weights = None if weights is None else _resolved(as_covariates([weights])[0], source, target)
     ids = source.index.to_flat_index() if source.index.is_unique else None
     found = {}
     for name, (y, reading) in readings.items():
@@ -216,10 +219,17 @@ def _tell_of_cap(name: str, most: float, upper: Array) -> None:
         warnings.warn(message, InputWarning, stacklevel=3)
 
 
-def _of_target(covariate: Covariate, target: gpd.GeoDataFrame) -> Covariate:
+def _resolved(
+    covariate: Covariate, source: gpd.GeoDataFrame, target: gpd.GeoDataFrame
+) -> Covariate:
     """A column's name stands for that column, and shapes are measured on the target's polygons."""
-    if isinstance(covariate.source, str) and covariate.source in target.columns:
-        return replace(covariate, source=target, columns=covariate.source)
+    name = label(covariate.source, "")
+    if is_path(covariate.source) and not (covariate.columns or covariate.measure):
+        for frame in (frame for frame in (target, source) if name in frame.columns):
+            return replace(covariate, source=frame, columns=name)
+        if name.isidentifier() and not os.path.exists(name):
+            columns = listed(dict.fromkeys([*target, *source]), 20)
+            raise InputError(f"{name!r} is no file, and no column. Use one of: {columns}.")
     return (
         replace(covariate, on=target) if covariate.measure and covariate.on is None else covariate
     )

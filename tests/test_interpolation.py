@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import magg
-from tests.making import NORTH, WEST, box, checkerboard, regions, shared_areas, voronoi
+from tests.making import NORTH, WEST, blocks, box, checkerboard, regions, shared_areas, voronoi
 
 
 @pytest.fixture
@@ -154,3 +154,13 @@ def test_what_is_told_of_a_variable_must_suit_it(frames):
     source.loc[3, "people"] = -1
     with pytest.raises(magg.InputError, match=r'holds -1, .* kind="total"'):
         magg.interpolate(source, target, "people")
+
+
+def test_weights_may_be_a_column_of_the_source():
+    source = regions(checkerboard(4, 10), np.arange(16.0) + 110).assign(people=[100, 9000] * 8)
+    target = regions(checkerboard(2, 20))[["geometry"]]
+    found = magg.interpolate(source, target, intensive_variables="y", weights="people")
+    people, rate = (source[name].to_numpy().reshape(4, 4) for name in ("people", "y"))
+    assert_allclose(found["y"], blocks(people * rate, 2) / blocks(people, 2), rtol=1e-4)
+    with pytest.raises(magg.InputError, match=r"'peple' is no file, and no column.*people"):
+        magg.interpolate(source, target, intensive_variables="y", weights="peple")

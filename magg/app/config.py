@@ -19,9 +19,9 @@ from pydantic import (
 
 from ..errors import InputError, listed
 from ..io.covariate import Covariate
+from ..io.formats import is_table
+from ..io.paths import located, redacted
 from ..io.regions import read_zones
-from ..io.spreadsheets import read_text
-from ..io.tables import is_table
 from ..kinds import KINDS
 from .sections import (
     ComputeSection,
@@ -102,11 +102,11 @@ class Config(Section):
 
     @property
     def paths(self) -> list[Path]:
-        """All that it names."""
+        """All the files that it names on this machine."""
         sections = *self.observations, *self.covariates, self.training, self.output
         values = [value for section in sections for _, value in section]
         values += [inner for value in values if isinstance(value, Section) for _, inner in value]
-        return [value for value in values if isinstance(value, Path)]
+        return [located(value).on_disk for value in values if isinstance(value, os.PathLike)]
 
     def read_zones(self) -> gpd.GeoDataFrame | None:
         """Those asked for; or with no map, the polygons of the first covariate or weights."""
@@ -129,7 +129,8 @@ class Config(Section):
 
 
 def read_config(path: Path) -> Config:
-    text = read_text(path, strict=True)
+    with located(path).reading("as UTF-8 text", "Save it as UTF-8."):
+        text = path.read_text("utf-8-sig")
     try:
         return Config.model_validate(tomllib.loads(text), context=path.parent)
     except tomllib.TOMLDecodeError as error:
@@ -138,7 +139,7 @@ def read_config(path: Path) -> Config:
             hint = "It has no-break spaces, as text from a web page may. Make them plain spaces."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from error
     except ValidationError as error:
-        problems = "\n  ".join(_explain(problem) for problem in error.errors())
+        problems = "\n  ".join(redacted(_explain(problem)) for problem in error.errors())
         raise InputError(f"In {path}:\n  {problems}") from error
     except (RecursionError, OverflowError, ValueError) as error:
         raise InputError(f"{path} has a huge number, or is nested too deep. Mend it.") from error

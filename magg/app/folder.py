@@ -14,7 +14,7 @@ import filelock
 
 from ..errors import InputError, listed
 from ..io.gdal import files_behind
-from ..io.mosaics import is_pattern, matches
+from ..io.paths import located
 from ..io.qgis import is_users_style
 from ..io.writing import files_in, finish_moves
 from ..kinds import KINDS
@@ -134,7 +134,7 @@ class Folder(NamedTuple):
         """Refuse a job that reads a file with the name and the place of a result."""
         named = [Path(str(path).replace("{time}", "[0-9]*")) for path in config.paths]
         inputs = {file for path in named for file in _files_of(path)}
-        patterns = [path.resolve() for path in named if is_pattern(path)]
+        patterns = [path.resolve() for path in named if located(path).is_pattern]
         for name in (*_FILES, UNFINISHED, _COEFFICIENTS):
             own = (self.path / name).resolve()
             if own in inputs or (own.is_dir() and any(own in path.parents for path in inputs)):
@@ -174,9 +174,8 @@ def _results_of(config: Config) -> list[str]:
 def _files_of(path: Path) -> list[Path]:
     """All that is read through a path: itself or a pattern's tiles, and what those point to."""
     files = [path]
-    if is_pattern(path):
-        with suppress(InputError):  # its reader says what is wrong
-            files = [*map(Path, matches(path))]
+    with suppress(InputError):  # its reader says what is wrong
+        files = [*map(Path, located(path).matches())]
     return [one for file in files for one in files_behind(file)]
 
 

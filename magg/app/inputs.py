@@ -24,6 +24,7 @@ from ..geometry.zoning import ZoneColumn
 from ..io import Covariate, read_bags, read_points
 from ..io.pixel_tables import read_pixel_tables
 from ..io.points import bags_of, read_point_table
+from ..io.spreadsheets import TableOptions
 from ..kinds import KINDS
 from ..methods import varying_columns
 from .config import Config
@@ -102,7 +103,7 @@ def _from_tables(config: Config, like: Any) -> Inputs:
         id=str(seen.id),
         weights=seen.weights.path.name if seen.weights else None,
         time_column=seen.time,
-        decimal=seen.decimal,
+        options=seen.table_options,
         like=like,
     )
     told = [covariate for covariate in config.covariates if covariate.effect != AUTO]
@@ -122,7 +123,14 @@ def _from_landscape(config: Config, like: Any) -> Inputs:
     covariates = [placed(covariate.source) for covariate in config.covariates]
     for seen in config.observations:
         options = seen.options(
-            "id", "table", "time", "downsample", "minimum", "maximum", "pixels", "decimal"
+            "id",
+            "table",
+            "time",
+            "downsample",
+            "minimum",
+            "maximum",
+            "pixels",
+            *TableOptions._fields,
         )
         options["weights"] = seen.weights and placed(seen.weights.source)
         check_limits(config, regions := seen.read_shapes())
@@ -138,10 +146,11 @@ def _from_landscape(config: Config, like: Any) -> Inputs:
 
 def _from_points(config: Config, like: Any) -> Inputs:
     seen, wanted = config.observations[0], config.output
-    keys = "id", "crs", "features", "categorical", "group", "time", "places", "derived", "decimal"
+    keys = "id", "crs", "features", "categorical", "group", "time", "places", "derived"
     options = {"x": seen.x or "x", "y": seen.y or "y", **seen.options(*keys)}
     if like:
-        options = {"like": like, "given_as": seen.given_as, "decimal": seen.decimal}
+        options = {"like": like, "given_as": seen.given_as}
+    options |= {key: getattr(seen, key) for key in ("decimal", "nodata", "encoding", "sheet")}
     bags = read_points(seen.path, **options)
     bags = bags.within(seen.minimum, seen.maximum)
     if config.model.kernel != "multi-target":  # which may have a Kronecker structure
@@ -152,7 +161,10 @@ def _from_points(config: Config, like: Any) -> Inputs:
         return Inputs(bags, bags)
     assert bags.reader is not None
     # Only the responses that are `given` are read, so the others cannot reach the fit.
-    table, reader = read_point_table(bags.reader, wanted.points), replace(bags.reader, id=None)
+    table, reader = (
+        read_point_table(bags.reader, wanted.points, seen.encoding),
+        replace(bags.reader, id=None),
+    )
     for name in set(wanted.given) - set(reader.derived):
         column(table, name, str(wanted.points))
     points = bags_of(reader, table, str(wanted.points), responses=wanted.given)

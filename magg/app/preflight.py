@@ -12,10 +12,10 @@ from ..geometry.output_grid import check_size, square_grid
 from ..io.covariate import Covariate
 from ..io.legends import knowledge_of
 from ..io.measures import check_measure
+from ..io.paths import label
 from ..io.rasters import read_grid, read_raster
 from ..io.regions import read_observations, read_regions
 from ..io.times import periods
-from ..io.vectors import label
 from ..io.zones import ZoneReader
 from ..methods import MOST_EXACT
 from .config import Config
@@ -67,10 +67,10 @@ def problems(config: Config) -> list[str]:
 def _responses(seen: ObservationsSection, frame: Any) -> None:
     responses, where = seen.responses, (str(seen.path), label(seen.table, ""))
     table = seen.table and read_observations(
-        seen.table, frame, seen.id, responses, seen.time, seen.decimal
+        seen.table, frame, seen.id, responses, seen.time, seen.table_options
     )
     for period in periods(frame, table, seen.time, where):
-        read_regions(period.regions, seen.id, responses, period.table, where, seen.decimal)
+        read_regions(period.regions, seen.id, responses, period.table, where, seen.table_options)
 
 
 def _shapes(source: Covariate, frame: Any, time: str | None, weights: bool) -> None:
@@ -85,6 +85,6 @@ def _shapes(source: Covariate, frame: Any, time: str | None, weights: bool) -> N
 
 def _raster(source: Covariate, frame: Any, weights: bool) -> None:
     if frame is None or shapely.is_missing(frame.geometry.to_numpy()).all():
-        read_grid(source.source, source.variable)
+        read_grid(source)
     else:
         knowledge_of(source, read_raster(source, frame.geometry, "", weights=weights))

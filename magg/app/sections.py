@@ -14,6 +14,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainSerializer,
     ValidationInfo,
     model_serializer,
     model_validator,
@@ -24,25 +25,44 @@ from ..compute.machine import bytes_in
 from ..errors import InputError
 from ..geometry.grid import Grid
 from ..geometry.measures import MEASURES
-from ..io import rasters
+from ..io import paths, rasters
 from ..io.bags import FEWEST_SAMPLED
 from ..io.covariate import Covariate
+from ..io.formats import is_table
 from ..io.pixel_tables import PixelColumns
 from ..io.regions import read_locations
-from ..io.tables import is_table
+from ..io.spreadsheets import TableOptions
 from ..io.vectors import check_crs_is_used, read_polygons
 from ..kinds import KINDS
 from ..kinds.proportion import PERCENTAGES, SHARES, SUCCESSES
 from ..methods import method_names
 
 
-def _located(path: Path, info: ValidationInfo) -> Path:
+def _located(given: Any, info: ValidationInfo) -> Path | paths.File:
     """Relative to the config, with ${NAME} taken from the environment."""
-    for name in re.findall(r"\$\{(\w+)\}", str(path)):
-        if name not in os.environ:
-            raise ValueError(f"uses ${{{name}}}, which is not set. Set it, or write the path out")
-        path = Path(str(path).replace(f"${{{name}}}", os.path.abspath(os.environ[name])))
-    return (info.context or Path()) / path.expanduser()
+    if not paths.is_path(given):
+        raise ValueError(f"is {given!r}. Give a path in quotes")
+    template = os.fspath(given)
+    for name in (name for name in _VARIABLE.findall(template) if name not in os.environ):
+        raise ValueError(f"uses ${{{name}}}, which is not set. Set it, or write the path out")
+    file = paths.located(os.path.expanduser(_VARIABLE.sub(lambda m: os.environ[m[1]], template)))
+    if file.is_remote:  # what the environment holds may be a token, so it is not shown
+        return paths.File(file.text, template)
+    from_here = str(paths.located(template).on_disk).startswith("$")
+    folder = Path.cwd() if from_here else info.context or Path()
+    return folder / file if file.is_plain else file.absolute(folder)
+
+
+def _folder(given: Any, info: ValidationInfo) -> Path:
+    if not isinstance(path := _located(given, info), Path):
+        raise ValueError(f"is {path}. Give a folder on this machine")
+    return path
+
+
+def _nodata(given: Any) -> Any:
+    if strays := [one for one in given if type(one) not in (int, float, str)]:
+        raise ValueError(f"holds {strays[0]!r}. Give numbers, or texts in quotes")
+    return given
 
 
 def _one_of(known: Callable[[], Collection[str]]) -> AfterValidator:
@@ -103,10 +123,11 @@ def _units(given: Any) -> str | dict[str, str]:
     return given
 
 
-_OF_SHAPES = ("measure", "layer", "crs", "table", "id", "decimal")
-Decimal = Literal[".", ","]
+_OF_SHAPES = ("measure", "layer", "crs", "table", "id", *TableOptions._fields)
+_VARIABLE = re.compile(r"\$\{(\w+)\}")
 Measure = Annotated[str, _one_of(lambda: MEASURES)]
-File = Annotated[Path, Field(strict=False), AfterValidator(_located)]
+File = Annotated[Any, AfterValidator(_located), PlainSerializer(str, when_used="json")]
+Folder = Annotated[Path, BeforeValidator(_folder)]
 Count = Annotated[int, Field(gt=0)]
 one_or_more = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 _by_place = BeforeValidator(lambda value: value if isinstance(value, dict) else {"space": value})
@@ -118,6 +139,20 @@ Classes = Annotated[list[Any], one_or_more, AfterValidator(_classes)]
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class TableKeys(Section):
+    """The keys that settle what a file leaves in doubt."""
+
+    decimal: Literal[".", ","] | None = None
+    nodata: Annotated[list[Any], one_or_more, AfterValidator(_nodata)] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    table_id: str | None = None
+
+    @property
+    def table_options(self) -> TableOptions:
+        return TableOptions(*(getattr(self, key) for key in TableOptions._fields))
 
 
 class RasterPath(Section):
@@ -133,7 +168,7 @@ class RasterPath(Section):
 
     @model_serializer
     def _as_given(self) -> Any:
-        given = {key: str(value) for key, value in self if value is not None}
+        given = {k: v if k == "nodata" else str(v) for k, v in self if v is not None}
         return given if len(given) > 1 else given["path"]
 
     @property
@@ -141,7 +176,7 @@ class RasterPath(Section):
         return Covariate(self.path, variable=self.variable)
 
 
-class Weights(RasterPath):
+class Weights(TableKeys, RasterPath):
     """A raster; polygons with a `column`; or shapes with a `measure`."""
 
     column: str | None = None
@@ -151,7 +186,6 @@ class Weights(RasterPath):
     table: File | None = None
     id: str | None = None
     gaps: Literal["empty"] | None = None
-    decimal: Decimal | None = None
 
     @property
     def source(self) -> Covariate:
@@ -159,7 +193,7 @@ class Weights(RasterPath):
         return Covariate(self.path, columns=self.column, **options)
 
 
-class ObservationsSection(Section):
+class ObservationsSection(TableKeys):
     path: File
     id: str | None = None
     response: Annotated[list[str], one_or_more, Field(min_length=1)]
@@ -184,11 +218,11 @@ class ObservationsSection(Section):
     pixels: Annotated[Any, AfterValidator(_sample)] = "auto"
     units: Units = {}
     given_as: Annotated[Any, AfterValidator(_given_as)] = None
-    decimal: Decimal | None = None
 
     def options(self, *keys: str) -> dict[str, Any]:
         """What is observed, and some more keys, as a reader takes them."""
-        found = self.model_dump(include={"response", "trials", "standard_error", "given_as", *keys})
+        keys = "response", "trials", "standard_error", "given_as", *keys
+        found = {key: getattr(self, key) for key in keys}
         return found | {"kind": self.kind[0] if len(self.kind) == 1 else self.kind}
 
     @property
@@ -200,14 +234,14 @@ class ObservationsSection(Section):
         if self.x and self.y and is_table(self.path):
             xy = self.x, self.y
             return read_locations(
-                self.path, xy, self.crs, self.id, self.responses, self.time, self.decimal
+                self.path, xy, self.crs, self.id, self.responses, self.time, self.table_options
             )
         frame = read_polygons(self.path, "the regions", self.layer, crs=self.crs, id=self.id)
         check_crs_is_used(frame, self.crs, str(self.path))
         return frame
 
 
-class CovariateSection(Section):
+class CovariateSection(TableKeys):
     path: File
     name: str | None = None
     categorical: Annotated[Any, AfterValidator(_flag_or_names)] = None
@@ -226,7 +260,6 @@ class CovariateSection(Section):
     targets: Annotated[Names, Field(min_length=1)] | None = None
     units: Units = {}
     gaps: Literal["nearest"] | None = None
-    decimal: Decimal | None = None
 
     @property
     def source(self) -> Covariate:
@@ -236,7 +269,7 @@ class CovariateSection(Section):
 
     @property
     def pixel_columns(self) -> PixelColumns:
-        rest = self.categorical, self.spatial, self.crs, self.decimal
+        rest = self.categorical, self.spatial, self.crs, self.table_options
         return PixelColumns(self.path, self.columns or [], self.name, *rest)
 
 
@@ -259,8 +292,8 @@ class TrainingSection(Section):
     learning_rate: Annotated[float, Field(gt=0)] | None = None
     gamma: Annotated[float, Field(gt=0, le=1)] | None = None
     decay: bool = True
-    checkpoint: File | None = None
-    tensorboard: File | None = None
+    checkpoint: Folder | None = None
+    tensorboard: Folder | None = None
     strategy: Literal["single", "mirrored", "multi-worker"] = "single"
     precision: Literal["float64", "float32"] = "float64"
     jit: bool = False

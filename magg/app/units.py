@@ -2,7 +2,7 @@
 
 from ..bags.data import BagData
 from ..errors import InputError, listed
-from ..io.rasters import read_units
+from ..io.sources import first_tile
 from .config import Config
 from .sections import CovariateSection
 
@@ -31,7 +31,8 @@ def units_of(config: Config, bags: BagData) -> dict[str, str]:
 
 def _own_units(section: CovariateSection) -> str:
     if section.source.is_raster and "{time}" not in str(section.path):
-        return read_units(section.source)
+        with first_tile(section.source, "a raster") as file:
+            return file.units
     return _OF_MEASURES.get(section.measure or "", "")
 
 

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
 from ..arrays import Array
-from ..errors import InputError, listed
+from ..errors import InputError, ignoring, listed
 from ..kinds import KINDS
 from ..kinds.proportion import SUCCESSES
 
 TARGET = "target"  # the name of the column, and of its layer
 _DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)
-_FORMS = ("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y")
 
 
 class Target(NamedTuple):
@@ -42,8 +42,17 @@ def read_times(cells: Any, where: str) -> tuple[Array, bool]:
             return values, False
     dates = pd.to_datetime(cells.astype(str), format="ISO8601", errors="coerce", utc=True)
     if dates.isna().any():  # other forms are taken if the column can be read in just one way
+        some = cells.dropna().astype(str).str.strip().unique()[:50]
+        with ignoring(UserWarning):  # that a day stands where a month was expected
+            forms = {
+                guess_datetime_format(one, day or "." in one)
+                for one in some
+                for day in (True, False)
+            }
         tried = (
-            pd.to_datetime(cells.astype(str), format=f, errors="coerce", utc=True) for f in _FORMS
+            pd.to_datetime(cells.astype(str), format=f, errors="coerce", utc=True)
+            for f in forms
+            if f and "%Y" in f and not f.startswith("%Y-%d")
         )
         readings = [reading for reading in tried if reading.notna().all()]
         dates = readings[0] if readings and all(r.equals(readings[0]) for r in readings) else dates
@@ -136,3 +145,4 @@ class PointColumns:
     usual: Mapping[str, float] = field(default_factory=dict)  # each feature's median
     names: Mapping[float, str] = field(default_factory=dict)  # of the classes, by their codes
     decimal: str | None = None
+    nodata: Any = None

@@ -1,16 +1,16 @@
 """The memory and the disk that this process may use."""
 
 import os
-import re
 import shutil
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from pydantic import ByteSize, TypeAdapter, ValidationError
+
 from ..errors import InputError
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
-_SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*([kmgt])(i?)b?", re.IGNORECASE)
 
 
 def memory() -> float:
@@ -34,11 +34,12 @@ def bytes_in(size: Any) -> float:
     >>> bytes_in("4 GB"), bytes_in("512MiB")
     (4000000000.0, 536870912.0)
     """
-    found = 0.0
-    if isinstance(size, Real):
-        found = float(size)
-    elif parts := _SIZE.fullmatch(str(size).strip()):
-        found = float(parts[1]) * (1024 if parts[3] else 1000) ** " kmgt".index(parts[2].lower())
+    try:
+        found = float(
+            size if isinstance(size, Real) else TypeAdapter(ByteSize).validate_python(size)
+        )
+    except ValidationError:
+        found = 0.0
     if not found >= 1e6:
         raise InputError(f'memory is {size!r}. Give a size with its unit, such as "4 GB".')
     return found

@@ -25,7 +25,8 @@ def progress_bar(label: str, total: int, unit: str, *, shown: bool = True) -> An
         form = "{l_bar}{bar}| " + _COUNT
         return tqdm(**options, bar_format=form, delay=_QUIET_SECONDS, smoothing=0.05)
     form, gap = "{desc}: {percentage:.0f}%, " + _COUNT, _SECONDS_TO_A_LINE
-    return _Lines(**options, bar_format=form, delay=gap, mininterval=gap, miniters=1, smoothing=0)
+    options |= {"delay": gap, "mininterval": gap, "miniters": 1, "smoothing": 0, "leave": False}
+    return _Lines(**options, bar_format=form)
 
 
 @contextmanager
@@ -56,10 +57,8 @@ def skip(bar: Any, count: int = 1) -> None:
 
 class _Lines(terminal_bar):
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
-        print(self, file=getattr(sys, _LOG.get()), flush=True)
-        self.mininterval *= _GROWTH
-        return True
-
-    def close(self) -> None:
-        self.disable = True
-        self._instances.discard(self)
+        """A line for each update, and none for the empty `msg` that would clear a bar."""
+        if msg is None:
+            print(self, file=getattr(sys, _LOG.get()), flush=True)
+            self.mininterval *= _GROWTH
+        return False

@@ -176,6 +176,11 @@ class Grid:
         with np.errstate(invalid="ignore"):  # of shapes that the CRS cannot show
             return valid(shapely.transform(moved, lambda xy: _applied(~self.transform, xy)))
 
+    def window_of(self, shapes: gpd.GeoSeries, margin: int = 0) -> Window:
+        """The pixels around some shapes, on it or beyond. None if its CRS cannot show them."""
+        bounds = shapely.total_bounds(self.in_pixels(shapes)) + margin * np.array([-1, -1, 1, 1])
+        return Window.around(bounds) if np.isfinite(bounds).all() else Window(0, 0, 0, 0)
+
     def pixel_area(self, x: float, y: float, plane: CRS) -> float:
         """The area of the pixel at a place on a plane, in the plane's units."""
         place = (

@@ -22,9 +22,11 @@ from ..geometry.landscape import Landscape
 from ..geometry.projection import plane_of
 from ..kinds import KINDS
 from .landscapes import LandscapeReader
+from .paths import label
 from .regions import read_observations, read_regions
+from .spreadsheets import TableOptions
 from .times import periods
-from .vectors import check_crs_is_used, label, read_polygons
+from .vectors import check_crs_is_used, read_polygons
 
 FEWEST_SAMPLED = 32  # pixels
 
@@ -49,6 +51,10 @@ def read_bags(
     pixels: int | Literal["auto", "all"] = "auto",
     given_as: str | Mapping[str, str] | None = None,
     decimal: str | None = None,
+    nodata: Any = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    table_id: str | None = None,
 ) -> BagData:
     """Read regions and their covariates: the first step to a map.
 
@@ -95,6 +101,10 @@ def read_bags(
             or a dict of that by target. Results are shares. Default: its values must tell.
         decimal: "." or ",", for columns in which a number such as 1.204 can be read in two ways.
             Default: that is an error, unless the column or its neighbours settle it.
+        nodata: values of the responses that mean "missing". Default: as in `Covariate`.
+        encoding: of the `table`. Default: as in `Covariate`.
+        sheet: of the `table`. Default: as in `Covariate`.
+        table_id: what the `table` calls its ids. Default: as in `Covariate`.
 
     Returns:
         The bags, for `default_model`, `fit` and `disaggregate`.
@@ -116,7 +126,8 @@ def read_bags(
     where = label(regions, "the regions"), label(table, "the table")
     frame = read_polygons(regions, "the regions", crs=crs, id=id)
     check_crs_is_used(frame, crs, where[0])
-    table = None if table is None else read_observations(table, frame, id, responses, time, decimal)
+    options = TableOptions(decimal, nodata, encoding, sheet, table_id)
+    table = None if table is None else read_observations(table, frame, id, responses, time, options)
     known_plane = getattr(getattr(like, "layout", like), "plane", None)
     plane = crs_of(known_plane) if known_plane else plane_of(frame.geometry)
 
@@ -128,7 +139,7 @@ def read_bags(
             **{one.name: np.nan for one in responses if not has_column(frame, one.name)}
         )
     for period in (every := list(periods(frame, table, time, where))):
-        shapes, known = read_regions(period.regions, id, responses, period.table, where, decimal)
+        shapes, known = read_regions(period.regions, id, responses, period.table, where, options)
         if changed := reader.at(period, shapes):
             landscape, told = changed
             sample: Any = None if pixels == "all" else pixels

@@ -27,6 +27,11 @@ def decided_by(like: Any) -> dict[str, bool]:
     return {name: name in classes for name in getattr(known, "columns", ())}
 
 
+def legends_of(like: Any) -> Mapping[str, Mapping[float, str]]:
+    """The names of each column's classes there."""
+    return getattr(getattr(getattr(like, "layout", like), "knowledge", None), "legends", {})
+
+
 def whole_values(values: Array) -> Array:
     """The distinct values, or else enough of them to show that they are not a few whole ones."""
     if len(first := pd.unique(values.ravel()[:: values.size // 4096 + 1])) <= _SEVERAL + 1:
@@ -35,10 +40,11 @@ def whole_values(values: Array) -> Array:
 
 
 def steps_in(band: Array) -> Array:
-    """How often a pixel differs from the next by 1, and how often at all."""
-    steps = np.abs(np.diff(band[:: len(band) // 512 + 1]))
+    """How often a pixel differs from the next by 1, at all, and by the least that any does."""
+    across = np.abs(np.diff(band[:: len(band) // 512 + 1]))
     down = np.abs(np.diff(band[:, :: band.shape[1] // 512 + 1], axis=0))
-    return np.array([(steps == 1).sum() + (down == 1).sum(), (steps > 0).sum() + (down > 0).sum()])
+    steps = np.append(across[across > 0], down[down > 0])
+    return np.array([(steps == 1).sum(), len(steps), (steps == steps.min(initial=np.inf)).sum()])
 
 
 def are_classes(
@@ -57,7 +63,7 @@ def are_classes(
         return True
     if legend and len(codes) > 2:
         raise InputError(f"{name!r} has {legend}, as maps of classes do. {_REMEDY}")
-    if whole and steps is not None and steps[0] < _SMOOTH * steps[1]:
+    if whole and steps is not None and steps[0] < _SMOOTH * steps[1] and steps[2] < steps[1]:
         if steps[0] < _ORDERED * steps[1]:
             raise InputError(f"{holds}, which may be classes or numbers. {_REMEDY}")
         message = Caution(f"{holds}, which are taken for numbers.", _REMEDY)

@@ -6,6 +6,9 @@ from typing import Any
 
 import geopandas as gpd
 
+from .paths import is_path, located
+from .spreadsheets import TableOptions
+
 
 @dataclass(frozen=True)
 class Covariate:
@@ -14,11 +17,12 @@ class Covariate:
     `read_bags` takes a bare raster too. Wrap it in this to say more about it.
 
     Args:
-        source: a path, an xarray or a GeoDataFrame. Every band of a raster is used.
+        source: a path or a URL, an xarray or a GeoDataFrame. Every band of a raster is used.
         name: what results call it. Default: the file's stem, the array's name or the column's.
         categorical: whether it holds classes; for zones, the columns that do. Default: a few whole
             values are taken for classes, with a caution, and where that is doubtful it is an error.
-        variable: of a NetCDF file or a Dataset that holds several. Default: the only one.
+        variable: of a NetCDF or GRIB file, a Zarr store or a Dataset that holds several.
+            Default: the only one.
         legend: the names of its classes: a table of codes and names, or a dict. Default: the
             raster's own attribute table, or the column's text.
         exclude: classes, by name or code, that hold none of the quantity. They have no weight.
@@ -42,6 +46,11 @@ class Covariate:
             error or a caution.
         decimal: "." or ",", for columns in which a number such as 1.204 can be read in two ways.
             Default: that is an error, unless the column or its neighbours settle it.
+        nodata: a value or several that mean "missing", besides those that the file names. `[]`
+            says that there are none. Default: markers far from all other values, such as -9999.
+        encoding: of a `table` or a `legend` in text. Default: Unicode, or else Western European.
+        sheet: of a workbook or a zip that holds several such tables. Default: the one that fits.
+        table_id: what `table` calls its ids. Default: `id`, or else the one column that has them.
 
     Examples:
         >>> import magg
@@ -70,6 +79,19 @@ class Covariate:
     targets: str | Sequence[str] | None = None
     gaps: str | None = None
     decimal: str | None = None
+    nodata: Any = None
+    encoding: str | None = None
+    sheet: str | None = None
+    table_id: str | None = None
+
+    def __post_init__(self) -> None:
+        for key in "source", "table", "legend", "on":  # so that no message shows a URL's token
+            if is_path(given := getattr(self, key)) and located(given).is_remote:
+                object.__setattr__(self, key, located(given))
+
+    @property
+    def table_options(self) -> TableOptions:
+        return TableOptions(*(getattr(self, key) for key in TableOptions._fields))
 
     @property
     def is_raster(self) -> bool:

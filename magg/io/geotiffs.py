@@ -8,7 +8,6 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,6 @@ import rasterio
 import rasterio.shutil
 import xarray as xr
 from affine import Affine
-from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 
 from ..arrays import Array
@@ -28,8 +26,8 @@ from ..compute.runner import current
 from ..geometry.grid import Grid, Window, to_xarray
 from ..geometry.lazy import SIDE, Index, each_window, lazy_variable
 from ..threads import in_threads
+from .gdal import CACHE
 
-_GDAL_CACHE = 2**27  # bytes. Its own default is a twentieth of the machine's memory
 _SMALL_BLOCK, _MANY_BANDS = 256, 16  # pixels on a side, where a block holds so many bands or more
 
 
@@ -50,12 +48,12 @@ def write_rasters(
     with (
         tempfile.TemporaryDirectory(prefix=".plain-", dir=folder) as scratch,
         _naming_failures(folder),
-        rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE),
+        rasterio.Env(GDAL_CACHEMAX=CACHE),
     ):
         plain = [Path(scratch, f"{number}.tif") for number in range(len(maps))]
         named = [(units or {}).get(path) for path in maps]
-        statistics = _write_plain(plain, [*maps.values()], _band_names(first, name), named)
-        each = zip(plain, maps, statistics, strict=True)
+        counts = _write_plain(plain, [*maps.values()], _band_names(first, name), named)
+        each = zip(plain, maps, counts, strict=True)
         compress = partial(_compress, threads=-(-compute.workers // len(maps)))
         with progress_bar("Compressing", len(maps), "files", shown=compute.progress) as bar:
             for _ in in_threads(lambda one: compress(*one), each, compute.workers):
@@ -68,42 +66,16 @@ def _band_names(array: xr.DataArray, name: str) -> list[str]:
     return [f"{target}{time}" for target in targets for time in times]
 
 
-@dataclass
-class _Statistics:
-    """Of one band's cells that have a value, so far."""
-
-    count: int = 0
-    mean: float = 0.0
-    squares: float = 0.0  # about the mean
-    least: float = math.inf
-    most: float = -math.inf
-
-    def add(self, values: Array) -> None:
-        if count := len(values := values[np.isfinite(values)].astype(float)):
-            mean, whole = float(values.mean()), self.count + count
-            self.squares += count * (values.var() + (mean - self.mean) ** 2 * self.count / whole)
-            self.mean += (mean - self.mean) * count / whole
-            self.least, self.most = min(self.least, values.min()), max(self.most, values.max())
-            self.count = whole
-
-    def tags(self, cells: int) -> dict[str, float]:
-        found = {"VALID_PERCENT": 100 * self.count / cells}
-        if self.count:
-            found |= {"MINIMUM": self.least, "MAXIMUM": self.most, "MEAN": self.mean}
-            found["STDDEV"] = math.sqrt(self.squares / self.count)
-        return {f"STATISTICS_{key}": float(value) for key, value in found.items()}
-
-
 def _write_plain(
     paths: list[Path], arrays: list[xr.DataArray], bands: list[str], units: list[list[str] | None]
-) -> list[list[_Statistics]]:
-    """Uncompressed, and with no room taken by blocks that are all empty."""
+) -> Array:
+    """Uncompressed, with no room taken by empty blocks. Returns each band's number of values."""
     *lead, height, width = (first := arrays[0]).shape
     block = min(SIDE, 16 * -(-max(height, width) // 16))
     profile: Any = {"crs": first.rio.crs, "transform": first.rio.transform(), "nodata": np.nan}
     profile |= {"dtype": "float32", "tiled": True, "blockxsize": block, "blockysize": block}
     profile |= {"interleave": "band", "sparse_ok": True, "bigtiff": "if_safer"}
-    statistics = [[_Statistics() for _ in bands] for _ in paths]
+    counts = np.zeros((len(paths), len(bands)), int)
     with ExitStack() as stack:
         opening = (
             rasterio.open(p, "w", "GTiff", width, height, len(bands), **profile) for p in paths
@@ -111,19 +83,21 @@ def _write_plain(
         files = [*map(stack.enter_context, opening)]
         for index, window, found in each_window(arrays, "Writing"):
             band = int(np.ravel_multi_index(index, lead)) if lead else 0
-            for file, own, values in zip(files, statistics, found, strict=True):
+            for file, own, values in zip(files, counts, found, strict=True):
                 if not np.isnan(values := values.astype(np.float32)).all():
                     file.write(values, band + 1, window=(window[:2], window[2:]))
-                    own[band].add(values)
-        for file, own, named in zip(files, statistics, units, strict=True):
+                    own[band] += np.isfinite(values).sum()
+        for file, named in zip(files, units, strict=True):
             file.descriptions, file.units = bands, named or [""] * len(bands)
-            for band, one in enumerate(own, 1):
-                file.update_tags(band, **one.tags(height * width))
-    return statistics
+    return counts
 
 
-def _compress(plain: Path, path: Path, statistics: list[_Statistics], threads: int) -> None:
-    with rasterio.open(plain) as file:
+def _compress(plain: Path, path: Path, counts: Array, threads: int) -> None:
+    with rasterio.open(plain, "r+") as file:
+        for band, count in enumerate(counts.tolist(), 1):
+            if count:
+                file.stats(indexes=band)  # which GDAL keeps in the band's tags
+            file.update_tags(band, STATISTICS_VALID_PERCENT=100 * count / math.prod(file.shape))
         block = _SMALL_BLOCK if file.count >= _MANY_BANDS else SIDE
         levels = math.ceil(math.log2(max(file.shape) / _SMALL_BLOCK))
         options: Any = {"compress": "deflate", "level": 1, "bigtiff": "if_safer"}
@@ -135,7 +109,7 @@ def _compress(plain: Path, path: Path, statistics: list[_Statistics], threads: i
     with rasterio.open(path) as file:
         windows = (window for _, window in file.block_windows(1))
         held = sum(np.isfinite(file.read(window=window)).sum(axis=(1, 2)) for window in windows)
-    if [*np.ravel(held)] != [band.count for band in statistics]:
+    if [*np.ravel(held)] != [*counts]:
         raise rasterio.RasterioIOError(f"a part of {path.name} was lost")
 
 
@@ -144,7 +118,9 @@ def _naming_failures(folder: Path) -> Iterator[None]:
     """GDAL does not say why a write failed."""
     try:
         yield
-    except (rasterio.errors.RasterioError, CPLE_BaseError) as error:
+    except Exception as error:
+        if not type(error).__module__.startswith("rasterio"):  # GDAL's have no public base class
+            raise
         free = shutil.disk_usage(folder).free / 1e9
         cause = f"A map could not be written ({error.__cause__ or error}); {free:.1f} GB are free"
         raise OSError(errno.ENOSPC, cause) from error

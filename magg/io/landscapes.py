@@ -16,7 +16,7 @@ from ..bags.gaps import EMPTY, NEAREST, GapRules
 from ..bags.knowledge import Knowledge
 from ..errors import InputError, listed
 from ..geometry.fine_grid import fine_grid
-from ..geometry.grid import Grid, Window
+from ..geometry.grid import Grid
 from ..geometry.landscape import Landscape
 from ..geometry.measures import OnPixels, OnZones, Units
 from ..geometry.output_grid import square_grid
@@ -25,13 +25,14 @@ from ..geometry.projection import near, reproject
 from ..geometry.zoning import ZoneIndex, Zoning
 from .classes import decided_by
 from .covariate import Covariate, as_covariates
+from .formats import holds_shapes
 from .legends import knowledge_of
 from .measures import read_measure, tell_of_voids
+from .paths import label
 from .rasters import read_grid, read_raster
 from .regions import repaired, widened
-from .sources import is_path
-from .times import Period
-from .vectors import holds_shapes, label, read_polygons
+from .times import Period, TimeAxis
+from .vectors import read_polygons
 from .zones import ZoneReader
 
 _MOST_MEASURED = 2**27  # pixels
@@ -49,7 +50,7 @@ class LandscapeReader:
         time: str | None,
         like: Any = None,
     ) -> None:
-        self.plane, self._zones = plane, ZoneReader(regions, time)
+        self.plane, self._zones = plane, ZoneReader(regions, time, like)
         self._covariates = as_covariates(covariates)
         self._weights = [] if weights is None else [_as_weights(weights)]
         for given, word in (self._covariates, NEAREST), (self._weights, EMPTY):
@@ -59,6 +60,7 @@ class LandscapeReader:
                     "covariate, or leave it out."
                 )
         self._decided, self._filled = decided_by(like), set[str]()
+        self._axes: dict[int, TimeAxis | None] = {}
         self._opened: dict[int, tuple[Covariate, list[Covariate]]] = {}
         self._read: dict[int, tuple[Covariate, Any]] = {}
         self._regions: gpd.GeoSeries | None = None
@@ -104,7 +106,7 @@ class LandscapeReader:
 
     def _at(self, period: Period, given: Covariate, weights: bool) -> list[Covariate]:
         """A covariate, or each column of its polygons: the same object unless it has changed."""
-        now = period.covariate(given)
+        now = period.covariate(given, self._axes)
         if now.is_raster or now.measure:
             return [now]
         if id(now) not in self._opened:
@@ -138,7 +140,7 @@ def _same(before: gpd.GeoSeries, now: gpd.GeoSeries) -> bool:
 def _units(on: Any, others: Landscape) -> Units:
     """What shapes are measured on: those asked for, unless one of the other sources is finer."""
     found: list[Units] = []
-    if isinstance(on, gpd.GeoDataFrame | gpd.GeoSeries) or (is_path(on) and holds_shapes(on)):
+    if isinstance(on, gpd.GeoDataFrame | gpd.GeoSeries) or holds_shapes(on):
         frame = read_polygons(on.to_frame() if isinstance(on, gpd.GeoSeries) else on, "the zones")
         zones = repaired(frame.geometry, frame.index.to_numpy(), label(on, "the zones"))
         found.append(_on_zones(near(zones, others.regions), others))
@@ -163,11 +165,9 @@ def _units(on: Any, others: Landscape) -> Units:
 def _on_pixels(grid: Grid | None, others: Landscape) -> OnPixels:
     assert grid is not None
     grid = grid.facing(others.regions)
-    bounds = shapely.total_bounds(grid.in_pixels(others.regions))
-    if not np.isfinite(bounds).all():
+    if not (window := grid.window_of(others.regions, 1)).size:
         raise InputError("The regions cannot be shown in the grid's CRS. Check the CRS of both.")
-    part = grid.cut(Window.around(bounds + np.array([-1, -1, 1, 1])))
-    return OnPixels(part, grid, others.plane, others.pixel_area(grid))
+    return OnPixels(grid.cut(window), grid, others.plane, others.pixel_area(grid))
 
 
 def _on_zones(zones: gpd.GeoSeries, others: Landscape) -> OnZones:

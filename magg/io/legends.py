@@ -1,28 +1,25 @@
 """The names of a raster's classes, from a file, a dict or its own table; and which are excluded."""
 
-import csv
 import difflib
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
-import pyogrio
-import rasterio
-import rasterio.shutil
 
 from ..arrays import Array
 from ..bags.knowledge import AUTO, Knowledge, checked_effect
+from ..columns import folded
 from ..errors import InputError, InputWarning, listed
 from ..geometry.raster import Raster
 from ..geometry.zoning import ZoneColumn
 from .covariate import Covariate, names_in
-from .sources import Step, arrays_of, first_file, is_labelled, is_path
-from .spreadsheets import existing, read_text, sheet_rows
+from .gdal import dbf_rows
+from .paths import is_path, located
+from .sources import first_tile
+from .spreadsheets import best_sheets
 
 Legend = dict[float, str]
 _WHOLE = re.compile(r"-?\d+([.,]0*)?|-?\d([.,]\d*)?[eE]\+?\d\d?")
@@ -46,11 +43,12 @@ def knowledge_of(covariate: Covariate, raster: Raster | ZoneColumn) -> Knowledge
         return known
     codes = np.array(raster.classes, float)
     if covariate.legend is not None:
-        legend = read_legend(covariate.legend, name, codes)
+        legend = _given_legend(covariate, name, codes)
     elif isinstance(raster, ZoneColumn):
         legend = dict(raster.legend)
     else:
-        legend = own_legend(covariate.source, covariate.variable, name, codes)
+        with first_tile(covariate, name) as file:
+            legend = _legend(file.class_rows(), codes, file.name)
     excluded = codes_named(wanted, legend, name, codes)
     return replace(
         known,
@@ -59,17 +57,19 @@ def knowledge_of(covariate: Covariate, raster: Raster | ZoneColumn) -> Knowledge
     )
 
 
-def read_legend(given: Any, name: str, codes: Array) -> Legend:
+def _given_legend(covariate: Covariate, name: str, codes: Array) -> Legend:
     """From a dict or a table. `codes`, those in the raster, tell which column holds codes."""
-    rows: Sequence[Sequence[Any]]
+    given, rows = located(covariate.legend), list[Any]()
+    where = f"The legend {given}" if is_path(given) else f"The legend of {name!r}"
     if isinstance(given, Mapping):
-        rows, where = [["code", "name"], *given.items()], f"The legend of {name!r}"
-    elif is_path(given):
-        rows, where = _rows(existing(Path(given))), f"The legend {given}"
+        rows = [["code", "name"], *given.items()]
+    elif not is_path(given):
+        raise InputError(f"{where} is a {type(given).__name__}. Give a path or dict.")
+    elif given.suffix == ".dbf":
+        rows = dbf_rows(given)
     else:
-        raise InputError(
-            f"The legend of {name!r} is a {type(given).__name__}. Give a path or dict."
-        )
+        sheet = best_sheets(given, lambda row: any(map(_is_whole, row)), covariate.table_options)[0]
+        rows = [*sheet.above, *(row for _, row in sheet.rows)]
     if not (legend := _legend(rows, codes, where)):
         raise InputError(f"{where} names no class. Give it a column of codes and one of names.")
     if len(codes) and not np.isin(codes, list(legend)).any():
@@ -83,42 +83,12 @@ def read_legend(given: Any, name: str, codes: Array) -> Legend:
     return legend
 
 
-def own_legend(source: Any, variable: str | None, name: str, codes: Array) -> Legend:
-    """From an attribute table, category names or CF flags. Empty if the raster has none."""
-    source = source.source if isinstance(source, Step) else source
-    source = first_file(source) if is_path(source) else source
-    if is_labelled(source):
-        with arrays_of(source, variable, name) as arrays:
-            flags = arrays[0].attrs
-        values, names = np.ravel(flags.get("flag_values", [])), flags.get("flag_meanings", "")
-        pairs = zip(values, str(names).split(), strict=False)
-        return {float(code): text.replace("_", " ") for code, text in pairs if _is_whole(code)}
-    if (beside := Path(f"{source}.vat.dbf")).is_file():
-        return _legend(_rows(beside), codes, str(beside))
-    with rasterio.MemoryFile(ext=".vrt") as text:  # rasterio shows these tables in no other way
-        rasterio.shutil.copy(source, text.name, driver="VRT")
-        band = ElementTree.fromstring(text.read()).find("VRTRasterBand")
-    if band is None:
-        return {}
-    if (table := band.find("GDALRasterAttributeTable")) is None:
-        return {float(k): one.text for k, one in enumerate(band.iter("Category")) if one.text}
-    rows: list[list[Any]] = [[one.findtext("Name") for one in table.iter("FieldDefn")]]
-    rows += [[cell.text for cell in row] for row in table.iter("Row")]
-    if (first := table.get("Row0Min")) is not None or "5" not in (
-        u.text for u in table.iter("Usage")
-    ):
-        start, step = float(first or 0), float(table.get("BinSize", 1))  # rows stand for values
-        rows = [[*row, start + step * (k - 1) if k else "row"] for k, row in enumerate(rows)]
-    return _legend(rows, codes, str(source))
-
-
 def codes_named(wanted: list[Any], legend: Legend, name: str, codes: Array) -> tuple[float, ...]:
     """Classes, each by its code or by its name in any letter case, as codes."""
     found: list[float] = []
     for one in wanted:
-        text = " ".join(str(one).split()).casefold()
         if named := [
-            c for c, own in legend.items() if isinstance(one, str) and own.casefold() == text
+            c for c in legend if isinstance(one, str) and folded(legend[c]) == folded(one)
         ]:
             found += named
         elif _is_whole(one):
@@ -139,17 +109,6 @@ def codes_named(wanted: list[Any], legend: Legend, name: str, codes: Array) -> t
                 "legend, or the class's code."
             )
     return tuple(sorted(set(found)))
-
-
-def _rows(path: Path) -> Sequence[Sequence[Any]]:
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
-        return sheet_rows(path)
-    if path.suffix.lower() == ".dbf":
-        table = pyogrio.read_dataframe(path, read_geometry=False)
-        return [list(table), *table.to_numpy(object).tolist()]
-    lines = read_text(path).splitlines(keepends=True)
-    readings = [list(csv.reader(lines, delimiter=mark)) for mark in "\t;|,"]
-    return max(readings, key=lambda rows: sum(len(r) > 1 and any(map(_is_whole, r)) for r in rows))
 
 
 def _legend(rows: Sequence[Sequence[Any]], codes: Array, where: str) -> Legend:

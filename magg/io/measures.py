@@ -1,16 +1,11 @@
 """Covariates and weights that are measured from footprints, lines or points, in bounded memory."""
 
-import json
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
-import pyogrio
 import shapely
-from pyarrow import parquet
 
 from ..bags.gaps import EMPTY
 from ..errors import Caution, InputError, InputWarning, listed
@@ -20,8 +15,9 @@ from ..geometry.raster import Raster
 from ..geometry.voids import Voids
 from ..geometry.zoning import ZoneColumn
 from .covariate import Covariate
-from .sources import is_path
-from .vectors import PARQUET, label, layer_in, read_polygons, reading
+from .parts import shapes_in
+from .paths import is_path, label, located
+from .vectors import read_polygons
 
 _AT_ONCE = 2**16  # shapes
 _LEAST_DIMENSIONS = {AREA: 2, LENGTH: 1}
@@ -38,7 +34,7 @@ def read_measure(covariate: Covariate, units: Units, weights: bool = False) -> R
         values = (measures.totals if weights else measures.densities)(chunks, measure, units)
     if not (np.isfinite(values).all() and (measure == DISTANCE or values.any())):
         raise InputError(f"None of {where} lies in the regions. Check the CRS of both.")
-    stem = covariate.layer or (Path(source).stem if is_path(source) else "")
+    stem = covariate.layer or (located(source).stem if is_path(source) else "")
     return units.holding(covariate.name or f"{stem}_{measure}".lstrip("_"), values)
 
 
@@ -93,7 +89,7 @@ def _chunks(covariate: Covariate) -> Iterator[gpd.GeoSeries]:
     """With a CRS that has been checked."""
     source = covariate.source
     if is_path(source):
-        chunks = _from_file(Path(source), covariate.layer)
+        chunks = shapes_in(located(source), covariate.layer, _AT_ONCE)
     else:
         every = getattr(source, "geometry", None)
         if not isinstance(every, gpd.GeoSeries):
@@ -103,35 +99,3 @@ def _chunks(covariate: Covariate) -> Iterator[gpd.GeoSeries]:
         frame = gpd.GeoDataFrame(geometry=shapes)
         frame.attrs["path"] = label(source, "the shapes to measure")
         yield read_polygons(frame, "", crs=covariate.crs).geometry
-
-
-def _from_file(path: Path, layer: str | None) -> Iterator[gpd.GeoSeries]:
-    with reading(path):
-        if path.suffix.lower() in PARQUET:
-            yield from _from_parquet(path)
-            return
-        source, layer = layer_in(path, layer)
-        options: Any = {"columns": [], "batch_size": _AT_ONCE, "use_pyarrow": True}
-        with pyogrio.open_arrow(source, layer=layer, **options) as (about, batches):
-            if about["geometry_type"] is None:
-                raise ValueError("it has no geometry")
-            for batch in batches:
-                yield _from_wkb(batch[about["geometry_name"] or "wkb_geometry"], about["crs"])
-
-
-def _from_parquet(path: Path) -> Iterator[gpd.GeoSeries]:
-    with parquet.ParquetFile(path) as file:
-        if b"geo" not in (tags := file.schema_arrow.metadata or {}):
-            raise ValueError("it has no geometry")
-        geo = json.loads(tags[b"geo"])
-        name = geo["primary_column"]
-        if geo["columns"][name]["encoding"] != "WKB":
-            yield gpd.read_parquet(path, columns=[name]).geometry
-            return
-        for batch in file.iter_batches(_AT_ONCE, columns=[name]):
-            yield _from_wkb(batch[name], geo["columns"][name].get("crs", "OGC:CRS84"))
-
-
-def _from_wkb(cells: Any, crs: Any) -> gpd.GeoSeries:
-    cells = getattr(cells, "storage", cells)  # of an extension type
-    return gpd.GeoSeries(shapely.from_wkb(cells.to_numpy(zero_copy_only=False)), crs=crs)

@@ -2,56 +2,28 @@
 
 from __future__ import annotations
 
-import re
+from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import geopandas as gpd
 import numpy as np
 import shapely
 
 from ..arrays import Array
-from ..errors import InputError, listed
-from ..geometry.crs import same_crs
+from ..errors import InputError
+from ..geometry.crs import same_crs, transformer
 from ..geometry.grid import Grid, Window
+from .markers import suspects_in
+from .paths import File
+from .source import Source
 
-Opener = Callable[[str], AbstractContextManager[Any]]
-_WILDCARD = re.compile(r"\[[^]]*]|[*?]")
-_SIDECARS = (".aux.xml", ".ovr", ".msk", ".tfw", ".prj", ".vat.dbf", ".vat.cpg", ".qml")
+Opener = Callable[[str], AbstractContextManager[Source]]
 _OFF_GRID = 0.01  # pixels
-_MOST_SHARED = 0.75  # of a tile that another may cover too. More is another layer or time
-
-
-def is_pattern(path: Any) -> bool:
-    """A file whose own name has brackets is none."""
-    return bool(_WILDCARD.search(str(path))) and not Path(path).exists()
-
-
-def matches(pattern: Any) -> list[str]:
-    """In the order of their names. A folder on the way may have brackets in its own name."""
-    whole = Path(pattern).absolute()
-    root = next(folder for folder in whole.parents if folder.exists())
-    try:
-        found = root.glob(str(whole.relative_to(root)))
-        own = [p for p in found if not (p.name.startswith(".") or p.name.endswith(_SIDECARS))]
-    except ValueError as error:
-        raise InputError(f"The pattern {pattern} is not valid ({error}). Mend it.") from error
-    if not own:
-        raise InputError(f"No file matches the pattern {pattern}. Check the path.")
-    return sorted(map(str, own))
-
-
-def stem_of(path: Any) -> str:
-    """A name for the raster at a path or a pattern.
-
-    >>> stem_of("maps/rain.tif"), stem_of("maps/height_N*_E*.tif"), stem_of("height/**/*.tif")
-    ('rain', 'height_N', 'height')
-    """
-    if not is_pattern(path):
-        return Path(path).stem
-    names = Path(path).stem, *(folder.name for folder in Path(path).absolute().parents)
-    return next(filter(None, (_WILDCARD.split(name)[0].strip("_-. ") for name in names)), "")
+_MOST_SHARED = 0.75  # of a tile's data that another may hold too. More is another layer or time
+_SIDE, _MOST_COMPARED = 512, 16  # windows of two tiles that lie on the same ground
 
 
 class Mosaic(NamedTuple):
@@ -61,87 +33,138 @@ class Mosaic(NamedTuple):
     paths: tuple[str, ...]
     windows: Array  # [files, 4]: the fields of a `Window` of the grid
     grid: Grid
+    amounts: bool = False  # whether a pixel's value goes with its area, as a weight does
 
     @classmethod
-    def of(cls, pattern: Any, opened: Opener) -> Mosaic:
-        paths, windows = matches(pattern), []
-        with opened(paths[0]) as file:
-            first, bands = file.grid, (len(file.packings), file.steps)
-        for path in paths:
+    def of(cls, pattern: File, opened: Opener, around: gpd.GeoSeries | None = None) -> Mosaic:
+        """Tiles that do not line up take the finest grid of the commonest CRS `around` there."""
+        grids, bands = {}, {}
+        for path in map(str, pattern.matches()):
             with opened(path) as file:
-                windows.append(_place(file.grid, first, path, paths[0]))
-                if (len(file.packings), file.steps) != bands:
-                    raise InputError(
-                        f"The tiles {paths[0]} and {path} differ in their bands or times. Narrow "
-                        f"the pattern {pattern} to the tiles of one raster."
-                    )
-        edges = np.array(windows)
-        _check_overlaps(edges, paths, pattern)
+                grids[path], bands[tuple(file.labels)] = file.grid, path
+            if len(bands) > 1:
+                raise InputError(
+                    f"The tiles {' and '.join(bands.values())} differ in their bands or times. "
+                    f"Narrow the pattern {pattern} to the tiles of one raster."
+                )
+        if around is not None and not all(_place(one, grids[path]) for one in grids.values()):
+            near = {p: g.facing(around).window_of(around, 1) for p, g in grids.items()}
+            grids = {p: g for p, g in grids.items() if near[p].within(g.whole).size} or grids
+        usual = Counter(one.crs.srs for one in grids.values()).most_common(1)[0][0]
+        alike = [one for one in grids.values() if one.crs.srs == usual]
+        grid = alike[np.array([abs(one.transform.determinant) for one in alike], "f4").argmin()]
+        edges = np.array([_place(one, grid) or _reach(one, grid) for one in grids.values()])
         whole = Window(edges[:, 0].min(), edges[:, 1].max(), edges[:, 2].min(), edges[:, 3].max())
         edges -= [whole.top, whole.top, whole.left, whole.left]
-        return cls(str(pattern), tuple(paths), edges, first.cut(Window(*map(int, whole))))
+        mosaic = cls(str(pattern), tuple(grids), edges, grid.cut(Window(*map(int, whole))))
+        MosaicRaster(mosaic, opened).check_overlaps()
+        return mosaic
 
 
-class MosaicRaster:
+class MosaicRaster(Source):
     """There is no data between its tiles. Where two have data, the later name's holds."""
 
     def __init__(self, mosaic: Mosaic, opened: Opener) -> None:
-        self.mosaic, self.grid, self._opened = mosaic, mosaic.grid, opened
-        self.cautions = set[str]()
+        self.mosaic, self.grid, self._opened, self.cautions = mosaic, mosaic.grid, opened, set()
         with opened(mosaic.paths[0]) as file:
-            self.packings, self.legend, self.units = file.packings, file.legend, file.units
+            self.packings, self.labels, self.legend = file.packings, file.labels, file.legend
 
     def read(self, window: Window) -> Array:
-        """Unpacked floats [K, H, W], with NaN where there is no data."""
         bands = np.full((len(self.packings), *window.shape), np.nan, np.float32)
+        resampled = False
         for number in window.meets(self.mosaic.windows):
-            own = Window(*self.mosaic.windows[number].tolist())
-            shared = own.within(window)
-            with self._opened(self.mosaic.paths[number]) as file:
-                values = file.read(shared.relative_to(own))
-                self.cautions |= file.cautions
+            shared = Window(*self.mosaic.windows[number].tolist()).within(window)
+            values, exact = self._tile(number, shared)
             bands = bands.astype(np.promote_types(bands.dtype, values.dtype), copy=False)
-            part = bands[(..., *shared.relative_to(window).slices)]
-            if (both := ~np.isnan(part) & ~np.isnan(values)).any():
-                self._compare(part[both], values[both])
-            np.copyto(part, values, where=~np.isnan(values))
+            part, taken = bands[(..., *shared.relative_to(window).slices)], ~np.isnan(values)
+            resampled |= not exact
+            if (both := taken & ~np.isnan(part)).any():
+                taken &= ~both | self._is_data(values)  # a marker hides no other tile's value
+                both &= taken & self._is_data(part)
+                self._compare(part[both], values[both], resampled)
+            np.copyto(part, values, where=taken)
         return bands
 
-    def _compare(self, earlier: Array, later: Array) -> None:
-        if not np.allclose(earlier, later):
+    def _compare(self, earlier: Array, later: Array, resampled: bool) -> None:
+        """Pixels that do not line up differ a little."""
+        close = resampled and later.size and np.mean((earlier - later) ** 2) < np.var(later)
+        if not (close or np.allclose(earlier, later)):
             self.cautions.add(
                 f"Tiles of {self.mosaic.pattern} overlap and differ there, and the later name's "
-                "values are used. If their margins are no data, tag that value as nodata."
+                "values are used. If their margins are no data, name that value with nodata."
             )
 
+    def _is_data(self, values: Array) -> Array:
+        return ~np.isnan(values) & ~np.isin(values, [*suspects_in(values, self.packings[0])[0]])
 
-def _place(grid: Grid, first: Grid, path: str, first_path: str) -> Window:
-    """Of a tile, among the pixels of the first."""
-    (height, width), fault = grid.shape, "have different CRSs"
-    if same_crs(grid.crs, first.crs):
-        corners = np.array([[0, width, 0], [0, 0, height]])
-        placed = np.array(~first.transform @ grid.xy(*corners))
-        left, top = placed[:, 0].round().astype(int)
-        if np.abs(placed - corners - [[left], [top]]).max() < _OFF_GRID:
-            return Window(top, top + height, left, left + width)
-        fault = "are not on one grid: their pixels differ in size, or do not line up"
-    raise InputError(
-        f"The tiles {first_path} and {path} {fault}. Narrow the pattern, or join them with "
-        "gdalwarp (for one CRS, gdalbuildvrt) and give that file."
-    )
+    def _tile(self, number: int, window: Window) -> tuple[Array, bool]:
+        """A tile's values in a window of the mosaic, and whether its pixels line up with those."""
+        with self._opened(self.mosaic.paths[number]) as file:
+            own = _place(file.grid, self.grid)
+            values = file.read(window.relative_to(own)) if own else self._resampled(file, window)
+            self.cautions |= file.cautions
+        return values, bool(own)
+
+    def _resampled(self, file: Source, window: Window) -> Array:
+        """By nearest neighbour. GDAL's warper approximates, so its pixels depend on the window."""
+        xy = self.grid.cut(window).xy(*np.indices(window.shape)[::-1] + 0.5)
+        xy = transformer(self.grid.crs, file.grid.crs).transform(*xy)
+        (column, row), (height, width) = np.floor(file.grid.pixels(*xy)), file.grid.shape
+        inside = (row >= 0) & (row < height) & (column >= 0) & (column < width)
+        if not inside.any():
+            return np.full((len(self.packings), *window.shape), np.nan, np.float32)
+        row, column = row[inside].astype(int), column[inside].astype(int)
+        part = Window(row.min(), row.max() + 1, column.min(), column.max() + 1)
+        at = row - part.top, column - part.left
+        found = file.read(part)[(..., *at)]
+        if self.mosaic.amounts:
+            share = abs(self.grid.transform.determinant) / file.grid.areas(part, self.grid.crs)[at]
+            found = np.where(self._is_data(found), found * share, found)
+            self.cautions.add(
+                f"The tiles of {self.mosaic.pattern} are on several grids, and each pixel's weight "
+                "is spread over its area. If they hold a mask or a density, warp them to one grid."
+            )
+        values = np.full((len(found), *window.shape), np.nan, found.dtype)
+        values[:, inside] = found
+        return values
+
+    def check_overlaps(self) -> None:
+        """Refuse two files with data on the same ground, unless they agree and fill gaps."""
+        windows, (top, bottom, left, right) = self.mosaic.windows, self.mosaic.windows.T
+        boxes = shapely.box(left, top, right, bottom)
+        for pair in shapely.STRtree(boxes).query(boxes).T.tolist():
+            first, second = (Window(*windows[number].tolist()) for number in pair)
+            shared = first.within(second)
+            if pair[0] >= pair[1] or shared.size <= _MOST_SHARED * max(first.size, second.size):
+                continue
+            parts = (parts := shared.tiles(_SIDE))[:: len(parts) // _MOST_COMPARED + 1]
+            values = np.array([np.hstack([self._tile(n, w)[0].flat for w in parts]) for n in pair])
+            held = self._is_data(values)
+            both = held.all(axis=0)
+            filling = (held[0] != held[1]).any() and np.allclose(*values[:, both])
+            if both.sum() > _MOST_SHARED * held.sum(axis=1).max() and not filling:
+                names = " and ".join(Path(self.mosaic.paths[number]).name for number in pair)
+                raise InputError(
+                    f"Files of {self.mosaic.pattern} cover the same ground, as other years or "
+                    f"layers would: {names}. Narrow the pattern to the tiles of one raster, or "
+                    "join them with gdalbuildvrt."
+                )
 
 
-def _check_overlaps(windows: Array, paths: list[str], pattern: Any) -> None:
-    top, bottom, left, right = windows.T
-    boxes = shapely.box(left, top, right, bottom)
-    first, second = (pairs := shapely.STRtree(boxes).query(boxes))[:, pairs[0] < pairs[1]]
-    shared = shapely.area(shapely.intersection(boxes[first], boxes[second]))
-    larger = np.maximum(shapely.area(boxes[first]), shapely.area(boxes[second]))
-    if (twice := shared > _MOST_SHARED * larger).any():
-        both = zip(first[twice], second[twice], strict=True)
-        names = (f"{Path(paths[a]).name} and {Path(paths[b]).name}" for a, b in both)
-        raise InputError(
-            f"Files of {pattern} cover the same ground, as other years or layers would: "
-            f"{listed(names, 3)}. Narrow the pattern to the tiles of one raster, or join them "
-            "with gdalbuildvrt."
-        )
+def _place(tile: Grid, grid: Grid) -> Window | None:
+    """A tile's window among a grid's pixels, if its own line up with them."""
+    if not same_crs(tile.crs, grid.crs):
+        return None
+    height, width = tile.shape
+    corners = np.array([[0, width, 0], [0, 0, height]])
+    placed = np.array(~grid.transform @ tile.xy(*corners))
+    left, top = placed[:, 0].round().astype(int).tolist()
+    aligned = np.abs(placed - corners - [[left], [top]]).max() < _OFF_GRID
+    return Window(top, top + height, left, left + width) if aligned else None
+
+
+def _reach(tile: Grid, grid: Grid) -> Window:
+    """The pixels of a grid that a tile in any CRS may cover."""
+    (height, width), corners = tile.shape, np.array([[0, 1, 1, 0], [0, 0, 1, 1]])
+    outline = shapely.polygons(np.column_stack(tile.xy(*corners * [[width], [height]])))
+    return grid.window_of(gpd.GeoSeries([outline], crs=tile.crs).segmentize(outline.length / 100))

@@ -1,120 +1,118 @@
-"""Numbers as people, statistics offices and spreadsheets write them."""
+"""Numbers as people, statistical offices and spreadsheets write them."""
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from ..columns import column
 from ..errors import Caution, InputError, InputWarning, listed
+from .markers import blank_markers, markers_to_blank
+from .packing import Packing
+from .spreadsheets import NO_OPTIONS, TableOptions
 
-_MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "<na>"}
-# Marks for a value that is withheld or not available.
-# A dash is not among them: some offices write it for a true 0.
-_WITHHELD = {
-    *("(d)", "(s)", "(x)", "(na)", "n.a.", "x", ".", "..", "...", "\u2026", ":", "*", "**"),
-    *("[c]", "[u]", "[x]", "[z]", "suppressed", "not available", "not applicable"),
-}
+NUMBER = r"[+-]?[\d.,]*\d[.,]?([eE][+-]?\d+)?"
+_EMPTY = r"(?i)|n/?a|nan|null|none|#n/a|<na>"
+# Letters for provisional, estimated and the like; but not k, m or bn, which change the number.
+_LETTERS = r"(?!bn)[bcdefnprsuz]{1,3}"
+_FLAG = (
+    rf"(?<=[\d:.])(\s+{_LETTERS}|\s*[epr]|\s*[EPR]|\s*[*†‡]+|\s*[¹²³⁰⁴-⁹]+[)⁾]?|\s\d\)"
+    rf"|\s*[(\[]((?i:{_LETTERS}|note \d+)|\d)[)\]]|\s@[A-Z]|(?<=:)\s+[a-z]+)$"
+)
+# A dash is no such mark: some offices write it for a true 0.
+_WITHHELD = r"(?i)[.:*/]+|[(\[]([a-z]|na)[)\]]|[xfn]|n\.?[adp]\.?|suppressed|not a(vail|pplic)able"
 _SPACED = r"(?<=\d)[\s'\u2019](?=\d{3}(?:\D|$))"
-_SENTINELS = (-999, -9999, -99999, -999999, -666666666, -888888888, -999999999)
 
 
 def cleaned(
     table: pd.DataFrame,
     names: Sequence[str],
     where: str,
-    separator: str = ",",
+    options: TableOptions = NO_OPTIONS,
+    *,
     counts: Sequence[str] = (),
-    decimal: str | None = None,
+    places: Sequence[str] = (),
+    separator: str = ",",
 ) -> pd.DataFrame:
     """The table with the numbers in some columns made plain, and NaN for those that are unknown.
 
-    In the columns that hold `counts`, 1.204 and 1,204 are both taken for 1204, unless the
-    `decimal` mark is given.
+    In columns that hold `counts`, 1.204 and 1,204 are both taken for 1204 unless the decimal mark
+    is given. Columns of coordinates are `places`, to which `nodata` does not apply.
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal is {decimal!r}. Use "." or ",".')
-    changed = {}
-
-    def decimal_marks() -> set[str]:
-        """Those that some column can only be read with."""
-        cells = (column(table, name, where).dropna() for name in names)
-        texts = (
-            own[own.map(lambda c: isinstance(c, str) and c != "").astype(bool)] for own in cells
-        )
-        return {
-            mark
-            for text in texts
-            if len(found := _readings(text.astype(object))) == 1
-            for mark in found
-        }
-
-    for name in names:
-        cells = column(table, name, where)
-        if isinstance(cells, pd.DataFrame):
-            raise InputError(f"{where} has several columns called {cells.columns[0]!r}. Keep one.")
-        if not pd.api.types.is_numeric_dtype(cells):
-            written = cells.map(lambda cell: isinstance(cell, str)).astype(bool)
-            text = cells[written].astype(object).str.strip()
-            plain = _plain(text, separator, where, name in counts, decimal, decimal_marks)
-            cells = cells.astype(object).mask(written, plain.astype(object))
-        changed[cells.name] = _without_sentinels(cells, where)
+    if options.decimal not in (None, ".", ","):
+        raise InputError(f'decimal is {options.decimal!r}. Use "." or ",".')
+    columns = {name: column(table, name, where) for name in names}
+    texts = {name: _bare(cells, where, options) for name, cells in columns.items()}
+    readings = {name: _readings(text) for name, text in texts.items()}
+    shown = {mark for own in readings.values() if len(own) == 1 for mark in own}
     table = table.copy(deep=False)
-    for name, cells in changed.items():
-        table[name] = cells
+    for name, cells in columns.items():
+        what, text, own = f"Column {cells.name!r} of {where}", texts[name], readings[name]
+        if len(text):
+            mark = options.decimal if options.decimal in own else next(iter(own), None)
+            if len(own) == 2 and not options.decimal and not own["."].equals(own[","]):
+                mark = _decimal_mark(
+                    own, what, "," if separator == ";" else ".", name in counts, shown
+                )
+            cells = cells.astype(object)
+            cells.iloc[text.index] = own[mark].combine_first(text) if mark else text
+        nodata = np.nan if name in places and np.size(options.nodata) else options.nodata
+        table[cells.name] = without_markers(cells, what, nodata)
     return table
 
 
-def _without_sentinels(cells: pd.Series, where: str) -> pd.Series:
-    values = pd.to_numeric(cells, errors="coerce").astype(float)
-    marked = values.isin(_SENTINELS)
-    if not marked.any() or not values[~marked].min() > values[marked].max() / 2:
-        return cells
-    message = (
-        f"In column {cells.name!r} of {where}, {values[marked].iloc[0]:.0f} is far below every "
-        f"other value, and is taken for missing in {marked.sum():,} rows."
-    )
-    warnings.warn(message, InputWarning, stacklevel=2)
-    return cells.mask(marked)
-
-
-def _plain(
-    cells: pd.Series,
-    separator: str,
-    path: str,
-    counts: bool,
-    decimal: str | None,
-    decimal_marks: Callable[[], set[str]],
+def without_markers(
+    cells: pd.Series, what: str, nodata: object, classes: bool = False
 ) -> pd.Series:
-    """Numbers with a decimal point and no grouping, where the column shows which mark is which."""
-    if (withheld := cells.str.casefold().isin(_WITHHELD)).any():
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+    held, packing = np.isfinite(values), Packing.of(float, {}, nodata)
+    values[~held] = np.nan
+    packing.blank_fills(values)
+    blank_markers([values], markers_to_blank([values], [packing], what, classes, column=True))
+    return cells.mask(marked) if (marked := held & np.isnan(values)).any() else cells
+
+
+def plain_text(text: pd.Series) -> pd.Series:
+    """Less flags and the spaces between thousands, and with ordinary digits and signs."""
+    text = text.str.replace(re.compile(_FLAG), "", regex=True).str.normalize("NFKC")
+    text = text.str.replace("\u2212", "-").str.replace(_SPACED, "", regex=True)
+    return text.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)  # as accounts write a negative
+
+
+def _bare(cells: pd.Series, where: str, options: TableOptions) -> pd.Series:
+    """The cells that are text, by position: as `plain_text`, or NaN where they say no value."""
+    if pd.api.types.is_numeric_dtype(cells):
+        return pd.Series(dtype=object)
+    cells = cells.astype(object).reset_index(drop=True)
+    text = cells[[isinstance(cell, str) for cell in cells]].str.strip()
+    odd = text[~text.str.fullmatch(r"-?[0-9][0-9.,]*").astype(bool)]
+    plain, what = plain_text(odd), f"In column {cells.name!r} of {where}"
+    empty = plain.str.fullmatch(_EMPTY) | odd.isin(np.array(options.nodata, object).ravel())
+    withheld = plain.str.fullmatch(_WITHHELD) & ~empty
+    number = plain.str.fullmatch(NUMBER)
+    if len(flagged := odd[number & odd.map(re.compile(_FLAG).search).notna()]):
+        message = f"{what}, {len(flagged):,} numbers have a flag, which is left out: "
+        warnings.warn(f"{message}{listed(map(repr, flagged), 4)}.", InputWarning, stacklevel=3)
+    if withheld.any():
         message = Caution(
-            f"In column {cells.name!r} of {path}, {withheld.sum():,} values are withheld "
-            f"({listed(cells[withheld].unique())}), and are taken for missing.",
+            f"{what}, {withheld.sum():,} values are withheld ({listed(odd[withheld].unique())}), "
+            "and are taken for missing.",
             "If they were withheld for being small, expect their estimates to be too high.",
         )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    cells = cells.mask(withheld | cells.str.casefold().isin(_MISSING))
-    text = cells.dropna().str.normalize("NFKC").str.replace("\u2212", "-")
-    if text.str.endswith("-").any():  # as accounting programs write a negative
-        text = text.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
-    readings = _readings(text)
-    if decimal in readings:
-        return readings[decimal].reindex(cells.index)
-    if len(readings) == 2 and not readings["."].equals(readings[","]):
-        where = f"In column {cells.name!r} of {path}"
-        return _settled(text, readings, separator, where, counts, decimal_marks).reindex(
-            cells.index
-        )
-    return next(iter(readings.values()), text).reindex(cells.index)
+        warnings.warn(message, InputWarning, stacklevel=3)
+    text[odd.index] = plain.where(number, odd).mask(empty | withheld)
+    return text
 
 
 def _readings(text: pd.Series) -> dict[str, pd.Series]:
-    """The plain numbers, under each decimal mark that suits every cell."""
-    if text.str.contains(_SPACED).any():
-        text = text.str.replace(_SPACED, "", regex=True)
-    readings = {}
+    """The plain numbers, under each decimal mark that suits them all.
+
+    pandas' `thousands` takes a mark anywhere, and so would read 1,5 as 15.
+    """
+    text, readings = text.dropna(), {}
+    text = text[text.str.fullmatch(NUMBER).astype(bool)]
     for group, point in ",.", ".,":
         mark = re.escape(group)
         grouped = rf"[1-9]\d{{0,2}}({mark}\d{{3}})+|[1-9]\d?({mark}\d\d)+{mark}\d{{3}}"  # or lakhs
@@ -124,35 +122,32 @@ def _readings(text: pd.Series) -> dict[str, pd.Series]:
     return readings
 
 
-def _settled(
-    text: pd.Series,
-    readings: dict[str, pd.Series],
-    separator: str,
-    where: str,
-    counts: bool,
-    decimal_marks: Callable[[], set[str]],
-) -> pd.Series:
-    """Where every mark has three digits after it, and so may be either kind."""
+def _decimal_mark(
+    readings: dict[str, pd.Series], what: str, usual: str, counts: bool, shown: set[str]
+) -> str:
+    """Where every mark has three digits after it. Other columns have `shown` their own."""
     marked = readings["."] != readings[","]
-    example = text[marked].iloc[0]
-    mark, other = ".," if "." in example else ",."
+    mark, other = ".," if "." in readings["."][marked].iloc[0] else ",."
+    text = readings[mark][marked].str.replace(".", mark)
     # What writes 812 for a whole number does not write 3.450 for a fraction.
-    padded = text[marked].str.endswith("0").any() and not marked.all()
+    padded = text.str.endswith("0").any() and not marked.all()
     remedy = 'Name the decimal mark, with decimal = "." or decimal = ",".'
-    point, usual = None, "," if separator == ";" else "."
-    if counts and (padded or not text[marked].str.endswith("000").all()):
-        if mark != usual or not marked.all():  # or else they may be estimates, to three places
-            point, why = other, "these are counts"
-    elif mark == "." == usual and not (padded or counts):
-        return readings["."]
-    if point is None and len(marks := decimal_marks()) == 1:
-        point = marks.pop()
-        why = f"other columns have {point!r} for their decimal mark"
-    if point is None:
+    if mark == "." == usual and not (padded or counts):
+        return "."
+    # Counts that all have the usual mark may be estimates, to three places.
+    if (
+        counts
+        and (padded or not text.str.endswith("000").all())
+        and (mark != usual or not marked.all())
+    ):
+        point, why = other, "these are counts"
+    elif len(shown) == 1:
+        point, why = min(shown), f"other columns have {min(shown)!r} for their decimal mark"
+    else:
         raise InputError(
-            f"{where}, {example!r} may have a decimal mark or a thousands separator. {remedy}"
+            f"{what} has {text.iloc[0]!r}, with a decimal mark or a thousands separator. {remedy}"
         )
-    finding = f"{where}, {example!r} is read as {readings[point][marked].iloc[0]}, since {why}."
+    finding = f"{what}: {text.iloc[0]!r} is read as {readings[point][marked].iloc[0]}, since {why}."
     sure = mark == "," != usual and point == "."  # as an English spreadsheet writes thousands
     warnings.warn(finding if sure else Caution(finding, remedy), InputWarning, stacklevel=3)
-    return readings[point]
+    return point

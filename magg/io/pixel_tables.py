@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +11,13 @@ import pandas as pd
 from ..bags import stacking
 from ..bags.data import BagData
 from ..bags.schema import Response, Time, columns_of, counts_of, read_times
-from ..columns import column, has_column, numbers
+from ..columns import column, has_column, numbers, with_one_spelling
 from ..errors import InputError
 from ..geometry.crs import crs_of, transformer
 from ..geometry.projection import plane_for
-from .classes import are_classes, decided_by, whole_values
+from .classes import are_classes, decided_by, legends_of, whole_values
+from .paths import File
+from .spreadsheets import TableOptions
 from .tables import read_table
 from .times import periods
 
@@ -24,43 +25,42 @@ from .times import periods
 class PixelColumns(NamedTuple):
     """The columns of a pixel table that make one layer."""
 
-    path: Path
+    path: File
     columns: list[str]
     name: str | None
     categorical: bool | None
     spatial: bool
     crs: str | None
-    decimal: str | None
+    options: TableOptions
 
 
 def read_pixel_tables(
-    source: Path,
+    source: File,
     covariates: Sequence[PixelColumns],
     responses: Sequence[Response],
     *,
     id: str,
     weights: str | None,
     time_column: str | None,
-    decimal: str | None,
+    options: TableOptions,
     like: Any,
 ) -> tuple[BagData, pd.DataFrame | None]:
     """The bags; and the pixel table as it was given, if there is just one."""
     layers, columns, tables, plane = {}, {}, {}, like and like.plane
     for path in dict.fromkeys(c.path for c in covariates):
-        own = [c for c in covariates if c.path == path and not c.categorical]
-        numeric = [name for c in own for name in c.columns]
-        mark = next((c.decimal for c in own if c.decimal), None)
-        tables[path] = read_table(path, id, numeric, [weights] if weights else [], decimal=mark)
+        own = [c for c in covariates if c.path == path]
+        numeric = [name for c in own if not c.categorical for name in c.columns]
+        places = [name for c in own if c.spatial for name in c.columns]
+        keys = (
+            next((k for k in key if k is not None), None)
+            for key in zip(*(c.options for c in own), strict=True)
+        )
+        tables[path] = read_table(
+            path, id, numeric, [weights] if weights else [], TableOptions(*keys), places=places
+        )
     ids = np.concatenate([column(t, id, str(path)).unique() for path, t in tables.items()])
-    observations = read_table(
-        source,
-        id,
-        columns_of(responses),
-        counts=counts_of(responses),
-        time=time_column,
-        ids=pd.unique(ids),
-        decimal=decimal,
-    )
+    roles: Any = {"counts": counts_of(responses), "time": time_column, "ids": pd.unique(ids)}
+    observations = read_table(source, id, columns_of(responses), (), options, **roles)
     as_given = {path: table.copy() for path, table in tables.items()}
     spatial = [c for c in covariates if c.spatial]
     if len(spatial) > 1 or any(len(c.columns) != 2 for c in spatial):
@@ -79,6 +79,10 @@ def read_pixel_tables(
             )
 
     classes = [name for c in covariates for name in _classes(c, tables[c.path], decided_by(like))]
+    for path, name in ((c.path, name) for c in covariates for name in c.columns if name in classes):
+        tables[path] = with_one_spelling(
+            tables[path], name, legends_of(like).get(name, {}).values()
+        )
     found: list[list[BagData]] = [[] for _ in responses]
     for rows, _, time, dates, _ in periods(observations, None, time_column, (str(source), "")):
         now = {path: _at(table, time_column, time) for path, table in tables.items()}

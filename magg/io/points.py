@@ -20,14 +20,16 @@ from ..bags.knowledge import Knowledge, Limit
 from ..bags.layer import Layer
 from ..bags.schema import PointColumns, Time, columns_of, counts_of, read_times, responses_of
 from ..bags.stacking import as_one_target, stack, with_response, with_time
-from ..columns import class_codes, code_of, column, has_column, numbers, plain
+from ..columns import class_codes, code_of, column, has_column, numbers, plain, with_one_spelling
 from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.crs import crs_of, transformer
 from ..geometry.projection import plane_for
+from .formats import is_table
 from .numerals import cleaned
-from .sources import is_path
-from .tables import is_table, read_table
-from .vectors import label, read_polygons
+from .paths import is_path, label, located
+from .spreadsheets import TableOptions
+from .tables import read_table
+from .vectors import read_polygons
 
 _FEW_EMPTY = 0.02  # of a feature's cells
 _QUOTED = 120  # letters of a formula, in a message
@@ -45,12 +47,16 @@ _FUNCTIONS: dict[str, Any] = {
 }
 
 
-def read_point_table(reader: PointColumns, source: Any) -> pd.DataFrame:
+def read_point_table(
+    reader: PointColumns, source: Any, encoding: str | None = None, sheet: str | None = None
+) -> pd.DataFrame:
     """The rows as they are given, with the x and y of any geometry."""
-    numeric = [*reader.xy, *sum(reader.places.values(), ()), *reader.features]
+    places, source = [*reader.xy, *sum(reader.places.values(), ())], located(source)
+    numeric = [*places, *reader.features]
     numeric += [name for formula in reader.derived.values() for name in names_in(formula)]
     numeric = [n for n in (*numeric, *columns_of(reader.responses)) if n not in reader.categorical]
-    counts = counts_of(reader.responses)
+    options = TableOptions(reader.decimal, reader.nodata, encoding, sheet)
+    roles: Any = {"counts": counts_of(reader.responses), "places": places}
     if isinstance(source, gpd.GeoDataFrame) or (is_path(source) and not is_table(source)):
         frame = read_polygons(source, "the points", crs=reader.crs, id=reader.id)
         if not (frame.geom_type == "Point").all():
@@ -59,21 +65,12 @@ def read_point_table(reader: PointColumns, source: Any) -> pd.DataFrame:
         table = pd.DataFrame(frame.drop(columns=frame.geometry.name))
         table[reader.xy[0]], table[reader.xy[1]] = shapes.x, shapes.y
         held = [name for name in dict.fromkeys(numeric) if has_column(table, name)]
-        table = cleaned(
-            table, held, label(source, "the points"), counts=counts, decimal=reader.decimal
-        )
+        table = cleaned(table, held, label(source, "the points"), options, **roles)
         table.attrs["crs"] = shapes.crs.srs
         return table
     labels = [*reader.categorical, *filter(None, [reader.id])]
     return read_table(
-        source,
-        reader.xy[0],
-        [],
-        numeric,
-        counts=counts,
-        labels=labels,
-        time=reader.time,
-        decimal=reader.decimal,
+        source, reader.xy[0], [], numeric, options, labels=labels, time=reader.time, **roles
     )
 
 
@@ -99,6 +96,9 @@ def read_points(
     maximum: Limit = None,
     given_as: str | Mapping[str, str] | None = None,
     decimal: str | None = None,
+    nodata: Any = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
 ) -> BagData:
     """Read observations at points, whose covariates are columns of the same table.
 
@@ -128,6 +128,9 @@ def read_points(
         maximum: the most, likewise. Default: none.
         given_as: for a proportion, as in `read_bags`. Default: its values must tell.
         decimal: the decimal mark, likewise. Default: the columns must tell.
+        nodata: values of responses and features that mean "missing". Default: as in `Covariate`.
+        encoding: of a text file. Default: as in `Covariate`.
+        sheet: of a workbook or a zip. Default: as in `Covariate`.
 
     Returns:
         The bags, in the order of the rows.
@@ -152,8 +155,14 @@ def read_points(
             known = replace(
                 known, responses=tuple(a._replace(given_as=b.given_as) for a, b in told)
             )
-        known = replace(known, decimal=decimal or known.decimal)
-        bags = bags_of(known, read_point_table(known, source), label(source, "the points"))
+        known = replace(
+            known,
+            decimal=decimal or known.decimal,
+            nodata=known.nodata if nodata is None else nodata,
+        )
+        bags = bags_of(
+            known, read_point_table(known, source, encoding, sheet), label(source, "the points")
+        )
         return bags.within(minimum, maximum)
     classes = tuple(dict.fromkeys([*categorical, *filter(None, [group])]))
     reader = PointColumns(
@@ -168,12 +177,13 @@ def read_points(
         {name: tuple(pair) for name, pair in (places or {}).items()},
         dict(derived or {}),
         decimal=decimal,
+        nodata=nodata,
     )
     if any(len(pair) != 2 for pair in reader.places.values()):
         raise InputError(f"places is {places}. Give each two columns: x, then y.")
     if leaked := {r.name for r in reader.responses} & {*features, *classes}:
         raise InputError(f"{listed(leaked)} is both a response and a covariate. Keep one.")
-    table = read_point_table(reader, source)
+    table = read_point_table(reader, source, encoding, sheet)
     reader = replace(reader, crs=table.attrs.get("crs", reader.crs))
     return bags_of(reader, table, label(source, "the points"), first=True).within(minimum, maximum)
 
@@ -192,6 +202,8 @@ def bags_of(
     if ids is None:
         named = first or has_column(table, str(reader.id))
         ids = column(table, str(reader.id), where).to_numpy() if named else np.arange(len(table))
+    for name in reader.categorical:
+        table = with_one_spelling(table, name, reader.names.values())
     value = _values(reader, table, where)
     pairs = {"space": reader.xy, **reader.places}
     places = {name: _whole(value, pair, where) for name, pair in pairs.items()}

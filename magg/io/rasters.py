@@ -3,27 +3,27 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
-import shapely
 import xarray as xr
 
 from ..arrays import Array
 from ..errors import Caution, InputError, InputWarning, listed
-from ..geometry.grid import Grid, Window
+from ..geometry.grid import Grid
 from ..geometry.raster import Raster
 from .classes import UNDECIDED, are_classes, steps_in, whole_values
 from .covariate import Covariate
-from .mosaics import MosaicRaster, stem_of
-from .nodata import blank_markers, markers_to_blank
-from .sources import Source, Step, first_file, in_place_of, is_path, opened, read_rolled
-from .vectors import holds_shapes, label
+from .formats import holds_shapes
+from .markers import blank_markers, markers_to_blank
+from .mosaics import MosaicRaster
+from .paths import is_path, label
+from .source import Source
+from .sources import Step, in_place_of, opened, read_rolled, split_variable
 from .windowed import MARGIN, Scan, WindowedRaster
 
-_FOR_SHAPES = ("table", "id", "on", "layer", "crs", "decimal")
+_FOR_SHAPES = ("table", "id", "on", "layer", "crs", "decimal", "table_id")
 _MOST_IN_MEMORY, _MOST_BANDS = 2**22, 16  # pixels of one raster, and fewer with more bands
 
 
@@ -35,12 +35,6 @@ def read_grid(source: Any, variable: str | None = None) -> Grid | None:
         source, variable = source.source, source.variable
     with opened(source, variable, "the grid", any_variable=True) as file:
         return file.grid
-
-
-def read_units(covariate: Covariate) -> str:
-    """Those that a raster's file names for its first band, if any."""
-    with opened(first_file(covariate.source), covariate.variable, "a raster") as file:
-        return file.units
 
 
 def read_raster(
@@ -58,24 +52,29 @@ def read_raster(
     """
     _check_options(covariate)
     source, categorical = covariate.source, bool(covariate.categorical)
-    whole = source.source if isinstance(source, Step) else source
-    own_name: Any = stem_of(whole) if is_path(whole) else None
+    step, nodata = source if isinstance(source, Step) else None, covariate.nodata
+    whole, variable = split_variable(step.source if step else source, covariate.variable)
+    own_name: Any = whole.stem if is_path(whole) else None
     own_name = whole.name if isinstance(whole, xr.DataArray) else own_name
-    name = str(covariate.name or covariate.variable or own_name or unnamed)
-    with opened(source, covariate.variable, repr(name)) as file:
+    name = str(covariate.name or variable or own_name or unnamed)
+    with opened(source, variable, repr(name), nodata, around=around) as file:
         full, count = file.grid.facing(around), len(file.packings)
         if weights and count > 1:
             raise InputError(f"The weights {name!r} have {count} bands. Give one.")
-        window, lasting = _window(full, around, name), _lasting(whole, file)
+        if not (window := full.window_of(around, MARGIN).within(full.whole)).size:
+            raise InputError(f"{name!r} does not overlap the regions. Check the CRS of both.")
+        if isinstance(file, MosaicRaster):
+            file.mosaic = file.mosaic._replace(amounts=weights)
+        lasting = _lasting(whole, file)
         raster: Any
         values: Any
         if lasting is not None and window.size * max(count / _MOST_BANDS, 1) > _MOST_IN_MEMORY:
             where = in_place_of(source, lasting), window, count, full.cut(window), full
-            raster = WindowedRaster(name, *where, categorical, covariate.variable)
+            raster = WindowedRaster(name, *where, categorical, variable, nodata=nodata)
             raster, values, steps = _scanned(raster, file)
         else:
             values = bands = read_rolled(file, full, window)
-            blank_markers(bands, markers_to_blank(bands, file.packings, name, categorical))
+            blank_markers(bands, markers_to_blank(bands, file.packings, repr(name), categorical))
             raster, steps = Raster(name, bands, full.cut(window), full, categorical), None
     if getattr(file, "zero_in_gaps", False) and not (weights and covariate.gaps):
         raise InputError(
@@ -95,12 +94,20 @@ def read_raster(
             f"{name!r} is marked categorical and holds fractions. Give whole class codes "
             "(resample classes by nearest neighbour), or drop the mark."
         )
-    held = [np.isfinite(band).any() for band in values]
-    if not (raster.valid.any() if isinstance(raster, Raster) else all(held)):
-        raise InputError(f"{name!r} has no data near the regions. Check its nodata value and CRS.")
+    _check_data(raster, values, file, f" in step {step.number + 1} of {step.axis}" if step else "")
     if weights and (lowest := np.nanmin(values[0])) < 0:
         raise InputError(f"The weights {name!r} fall to {lowest:g}. Tag that as nodata.")
     return raster
+
+
+def _check_data(raster: Any, values: Any, file: Source, when: str) -> None:
+    empty = [at for at, band in zip(file.labels, values, strict=True) if np.isnan(band).all()]
+    fault = f"{raster.name!r} has no data near the regions{when}"
+    if len(empty) == len(values):
+        raise InputError(f"{fault}. Check its nodata value, its valid range and its CRS.")
+    if empty or (isinstance(raster, Raster) and not raster.valid.any()):
+        where = listed(empty, 3) or f"all of {listed(file.labels, 3)} together"
+        raise InputError(f"{fault} at {where}. Drop those bands, or join them into one.")
 
 
 def _holds_classes(raster: Any, steps: Array | None, legend: str) -> bool:
@@ -115,13 +122,13 @@ def _holds_classes(raster: Any, steps: Array | None, legend: str) -> bool:
 
 
 def _lasting(source: Any, file: Source) -> Any:
-    """What can be opened again later, anywhere. None for an xarray that is only in memory."""
+    """What can be opened again later, anywhere. None for an xarray that no file or Dask backs."""
     if isinstance(file, MosaicRaster):
         return file.mosaic
     if is_path(source):
-        return str(Path(source).resolve())
+        return source.absolute()
     arrays = source.data_vars.values() if isinstance(source, xr.Dataset) else [source]
-    return None if all(array.variable._in_memory for array in arrays) else source
+    return source if any(array.chunks or "dtype" in array.encoding for array in arrays) else None
 
 
 def _scanned(
@@ -130,7 +137,7 @@ def _scanned(
     """With what holds for all its windows; the extremes of each band's data; and its steps."""
     extremes, classes, steps, cautions, checksum, landmarks = Scan.of(raster)
     file.cautions |= cautions
-    markers = markers_to_blank(extremes, file.packings, raster.name, raster.categorical)
+    markers = markers_to_blank(extremes, file.packings, repr(raster.name), raster.categorical)
     blank_markers([*extremes, classes], [*markers, np.concatenate(markers)])
     codes = tuple(classes[np.isfinite(classes)].tolist())
     known: Any = {"markers": markers, "classes": codes, "checksum": checksum}
@@ -139,7 +146,7 @@ def _scanned(
 
 def _check_options(covariate: Covariate) -> None:
     where = label(covariate.source, "a raster")
-    if is_path(covariate.source) and holds_shapes(covariate.source):
+    if holds_shapes(covariate.source):
         raise InputError(
             f"{where} holds shapes, and is no raster. Name the columns of its polygons (for "
             "weights, the column), or what to measure: count, area, length or distance."
@@ -148,12 +155,3 @@ def _check_options(covariate: Covariate) -> None:
     keys += ["a list of categorical columns"] * isinstance(covariate.categorical, list | tuple)
     if keys:
         raise InputError(f"{listed(keys)} is for shapes, and {where} is a raster. Remove it.")
-
-
-def _window(grid: Grid, around: gpd.GeoSeries, name: str) -> Window:
-    bounds = shapely.total_bounds(grid.in_pixels(around))
-    if np.isfinite(bounds).all():
-        window = Window.around(bounds + np.array([-1, -1, 1, 1]) * MARGIN).within(grid.whole)
-        if window.size:
-            return window
-    raise InputError(f"{name!r} does not overlap the regions. Check the CRS of both.")

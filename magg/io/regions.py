@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
@@ -13,7 +12,7 @@ import shapely
 from ..arrays import Array
 from ..bags.schema import Response, columns_of, counts_of
 from ..columns import column, find_ids, numbers
-from ..errors import Caution, InputError, InputWarning, listed
+from ..errors import Caution, InputError, InputWarning, listed, refuse
 from ..geometry.crs import Cylinder, crs_of
 from ..geometry.grid import Grid
 from ..geometry.polygons import has_step, polygons_of, valid
@@ -21,8 +20,10 @@ from ..geometry.projection import as_drawn, reproject
 from ..kinds import KINDS
 from .geopackage import for_geopackage
 from .numerals import cleaned
+from .paths import File, label
+from .spreadsheets import TableOptions
 from .tables import read_table
-from .vectors import label, read_polygons
+from .vectors import read_polygons
 
 _SURELY_ACROSS = 340 / 360  # of a turn: an edge so long needs no word that it crosses the seam
 
@@ -61,16 +62,14 @@ def read_observations(
     id: str | None,
     responses: Sequence[Response],
     time: str | None,
-    decimal: str | None,
+    options: TableOptions,
 ) -> pd.DataFrame:
     """The table that holds the regions' responses."""
     if id is None:
         raise InputError("A table is joined to the regions on id, and none is given. Name it.")
     ids = column(regions, id, label(regions, "the regions")).dropna().unique()
-    counts = counts_of(responses)
-    return read_table(
-        source, id, columns_of(responses), counts=counts, time=time, ids=ids, decimal=decimal
-    )
+    numeric, counts = columns_of(responses), counts_of(responses)
+    return read_table(source, id, numeric, (), options, counts=counts, time=time, ids=ids)
 
 
 def read_regions(
@@ -79,7 +78,7 @@ def read_regions(
     responses: Sequence[Response],
     table: pd.DataFrame | None,
     labels: tuple[str, str],
-    decimal: str | None,
+    options: TableOptions,
 ) -> tuple[gpd.GeoSeries, pd.DataFrame]:
     """One shape for each id, and the responses' columns as numbers, both indexed by id."""
     where, values, counts = labels[0], columns_of(responses), counts_of(responses)
@@ -90,7 +89,7 @@ def read_regions(
         raise InputError(f"In {where}, these rows have no {id!r}: {rows}. Give each an id.")
     shapes = reproject(repaired(frame.geometry, ids, where, points), frame.crs).set_axis(ids)
     if table is None:
-        plain = cleaned(frame, values, where, counts=counts, decimal=decimal)
+        plain = cleaned(frame, values, where, options, counts=counts)
         known = pd.DataFrame({name: numbers(plain, name, where) for name in values}, index=ids)
     else:
         known = _joined(pd.unique(ids), table, str(id), values, labels[1])
@@ -131,16 +130,10 @@ def _joined(
 ) -> pd.DataFrame:
     keys = column(table, id, where)
     found = find_ids(keys, ids)
-    if (found < 0).any():
-        raise InputError(
-            f"These ids of {where} match no region: {listed(map(repr, keys[found < 0]))}. The "
-            f"regions' ids look like {listed(ids, 3)}. Mend the ids, or drop those rows."
-        )
-    if (again := pd.Index(found).duplicated()).any():
-        raise InputError(
-            f"These ids repeat in {where}: {listed(keys[again])}. Keep one row each, or name "
-            "the time column."
-        )
+    fault, remedy = f"These ids of {where} match no region at their time", "Drop those rows."
+    refuse(keys, found < 0, fault, remedy)
+    remedy = "Keep one row each, or name the time column."
+    refuse(keys, pd.Index(found).duplicated(), f"These ids repeat in {where}", remedy)
     if absent := list(np.delete(ids, found)):
         message = Caution(
             f"These regions have no row in {where}, and are predicted: {listed(absent)}.",
@@ -152,31 +145,22 @@ def _joined(
 
 
 def read_locations(
-    path: Path,
+    path: File,
     xy: tuple[str, str],
     crs: str | None,
     id: str | None,
     responses: Sequence[Response],
     time: str | None,
-    decimal: str | None,
+    options: TableOptions,
 ) -> gpd.GeoDataFrame:
     """The rows of a table, as points among the rasters."""
-    counts, labels = counts_of(responses), [id] if id else []
-    table = read_table(
-        path,
-        xy[0],
-        xy,
-        columns_of(responses),
-        counts=counts,
-        labels=labels,
-        time=time,
-        decimal=decimal,
-    )
+    roles: Any = {"counts": counts_of(responses), "labels": [id] if id else [], "places": xy}
+    table = read_table(path, xy[0], xy, columns_of(responses), options, time=time, **roles)
     points = gpd.points_from_xy(*(numbers(table, name, str(path)) for name in xy))
     return gpd.GeoDataFrame(table, geometry=points, crs=crs_of(crs))
 
 
-def read_zones(path: Path, layer: str | None, crs: str | None) -> gpd.GeoDataFrame:
+def read_zones(path: File, layer: str | None, crs: str | None) -> gpd.GeoDataFrame:
     """Repaired, with columns fit for a GeoPackage. With no CRS they take the regions' `crs`."""
     try:
         zones = read_polygons(path, "the zones", layer)

@@ -1,202 +1,142 @@
-"""The rows of text files, in any encoding and with any separator, and of xlsx workbooks."""
+"""The rows of text files and workbooks, from their header on."""
 
-import codecs
 import csv
-import gzip
-import re
+import io
 import warnings
 import zipfile
-import zlib
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
-from itertools import islice
-from pathlib import Path
-from typing import Any
-from xml.etree.ElementTree import ParseError
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
-from ..errors import InputError, InputWarning, listed
+import chardet
+import pandas as pd
 
-Rows = dict[int, list[Any]]  # by line number, the header first
-TEXT_SUFFIXES = (".csv", ".tsv", ".tab", ".txt")
-TITLE_LINES = 50  # above a header, at the most
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from ..errors import InputError, InputWarning, ignoring, listed
+from .formats import TEXTS, WORKBOOKS
+from .paths import File
+
+Row = list[Any]
+Score = Callable[[Row], int]  # how well a row would serve as the first; 0 if not at all
+_TITLE_LINES = 50  # above a header, at the most
+# A few names cannot tell one legacy code page from another.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
-def existing(path: Path) -> Path:
-    if not path.is_file():
-        raise InputError(f"The file {path} does not exist. Check the path.")
-    return path
+class TableOptions(NamedTuple):
+    """The keys that settle what a table leaves in doubt. `Covariate` explains them."""
+
+    decimal: str | None = None
+    nodata: Any = None
+    encoding: str | None = None
+    sheet: str | None = None
+    table_id: str | None = None
 
 
-def members_of(path: Path) -> list[str]:
-    """The files in a zip, less those that a Mac adds."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            names = archive.namelist()
-    except (zipfile.BadZipFile, OSError) as error:
-        raise InputError(f"{path} cannot be read as a zip ({error}). Fetch it again.") from error
-    return [n for n in names if not n.startswith("__MACOSX/") and not Path(n).name.startswith(".")]
+NO_OPTIONS = TableOptions()
 
 
-def read_text(path: Path, strict: bool = False) -> str:
-    """Unless `strict`, a legacy code page is guessed at: it changes names, and no numbers."""
-    raw = _unpacked(existing(path))
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if marked is None and raw[:200].count(0) > len(raw[:200]) / 4:  # UTF-16 with no mark
-        marked = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(marked or "utf-8")
-    except UnicodeDecodeError as error:
-        problem = f"{path} is not UTF-8 text (line {raw.count(10, 0, error.start) + 1})."
-        if strict or marked or b"\0" in raw:
-            raise InputError(f"{problem} Save it as UTF-8.") from error
-        text = raw.decode("cp1252", "replace")
-        message = (
-            f"{problem} It is read as Western European; if names look wrong, save it as UTF-8."
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    if "\0" in text:
-        raise InputError(f"{path} is not UTF-8 text (it holds zero bytes). Save it as UTF-8.")
-    return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _unpacked(path: Path) -> bytes:
-    try:
-        if path.suffix.lower() == ".gz":
-            return gzip.decompress(path.read_bytes())
-        if path.suffix.lower() != ".zip":
-            return path.read_bytes()
-        names = [name for name in members_of(path) if name.lower().endswith(TEXT_SUFFIXES)]
-        names = [name for name in names if not name.lower().endswith(".txt")] or names  # a readme
-        if len(names) != 1:
-            raise InputError(f"{path} holds {listed(names) or 'no CSV file'}. Unpack one table.")
-        with zipfile.ZipFile(path) as archive:
-            return archive.read(names[0])
-    except (gzip.BadGzipFile, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise InputError(f"{path} cannot be unpacked ({error}). Unpack it first.") from error
-
-
-def read_rows(path: Path, id: str) -> tuple[Rows, str]:
-    """From the first line that names `id`; and the separator."""
-    lines = read_text(path).rstrip("\x1a").split("\n")
-    start, separator = _header_line(lines, id, path)
-    end = "end"  # a quote that is never closed swallows this line with all the others
-    body = (f"{line}\n" for line in [*lines[start:], end])
-    reader, rows, number = (
-        csv.reader(body, delimiter=separator, skipinitialspace=True),
-        {},
-        start + 1,
-    )
-    try:
-        for row in reader:
-            rows[number], number = row, start + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"{path} cannot be read as CSV from line {number} ({error}). Check its quotes."
-        ) from error
-    if (last := rows.popitem())[1] != [end]:
-        raise InputError(f"Line {last[0]} of {path} opens a quote that never closes. Close it.")
-    return rows, separator
-
-
-def is_header(row: Sequence[Any], id: str) -> bool:
-    return id.strip().casefold() in [str(name).strip().casefold() for name in row]
-
-
-def _header_line(lines: list[str], id: str, path: Path) -> tuple[int, str]:
-    for number, line in enumerate(lines[:TITLE_LINES]):
-        for separator, _ in Counter(c for c in line if c in ",;\t|").most_common():
-            cells = csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True)
-            if is_header(next(cells), id):
-                return number, separator
-    raise InputError(
-        f"{path} has no header with the column {id!r}; it begins {lines[0][:80]!r}. "
-        "Give the column the same name in every file."
-    )
+class Sheet(NamedTuple):
+    name: str
+    score: int
+    above: list[Row]
+    rows: Iterator[tuple[int, Row]]  # with their line numbers, from the best first row on
+    separator: str = ""  # a workbook has none
 
 
 class Uncalculated(str):
     """A formula whose result the workbook does not hold."""
 
 
-def read_sheet(path: Path, id: str) -> Rows:
-    """From the row that names `id`, on the one sheet that has such a row."""
-    with _reading_workbook(path):
-        return _read_sheet(path, id)
+def best_sheets(path: File, score: Score, options: TableOptions) -> list[Sheet]:
+    """The sheets of a workbook, or the tables of a zip, whose first row scores best."""
+    files = {path.name: path}
+    if path.suffix == ".zip":
+        held = {n: file for n, file in path.members().items() if file.suffix in TEXTS + WORKBOOKS}
+        files = {n: file for n, file in held.items() if file.suffix != ".txt"} or held  # a readme
+    sheets = [one for name, file in files.items() for one in _sheets(name, file, score, options)]
+    wanted = [sheet for sheet in sheets if options.sheet in (None, sheet.name)]
+    if not wanted:
+        names = listed(sheet.name for sheet in sheets)
+        raise InputError(f"{path} holds {names or 'no table'}. Name one of its tables with sheet.")
+    return [sheet for sheet in wanted if sheet.score == max(one.score for one in wanted)]
 
 
-def sheet_rows(path: Path) -> list[tuple[Any, ...]]:
-    """All of the first sheet, as it shows."""
-    from openpyxl import load_workbook
-
-    with _reading_workbook(path), closing(load_workbook(path, data_only=True)) as book:
-        return list(book.worksheets[0].values)
-
-
-@contextmanager
-def _reading_workbook(path: Path) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # of styles and extensions
-            yield
-    except InputError:
-        raise
-    except (ValueError, OSError, KeyError, zipfile.BadZipFile, zlib.error, ParseError) as error:
-        raise InputError(f"{path} cannot be read ({error}). Save it again.") from error
+def _sheets(name: str, path: File, score: Score, options: TableOptions) -> Iterator[Sheet]:
+    with path.reading("as a table", "Save it again."), path.open() as file:
+        raw = file.read()
+        book = _workbook(raw, path.suffix) if path.suffix in WORKBOOKS else None
+    for title, rows in (book or {}).items():
+        best, start = _first_row(rows[:_TITLE_LINES], score)
+        yield Sheet(title, best, rows[:start], enumerate(rows[start:], start + 1))
+    if book is None:
+        lines = list(io.StringIO(_text(raw, path, options.encoding), newline=None))
+        # The job names the header's columns, so the separator is the one that shows them.
+        heads = {mark: [_split(line, mark) for line in lines[:_TITLE_LINES]] for mark in "\t;|,"}
+        mark = max(heads, key=lambda mark: _first_row(heads[mark], score)[0])
+        best, start = _first_row(heads[mark], score)
+        yield Sheet(name, best, heads[mark][:start], _csv_rows(lines, start, mark, path), mark)
 
 
-def _read_sheet(path: Path, id: str) -> Rows:
+def _first_row(rows: list[Row], score: Score) -> tuple[int, int]:
+    """The best score, and the first row that has it. A row of one cell is a title."""
+    scores = [score(row) if sum(cell != "" for cell in row) > 1 else 0 for row in rows] or [0]
+    return max(scores), scores.index(max(scores))
+
+
+def _split(line: str, mark: str) -> Row:
+    return next(csv.reader([line[:100_000]], delimiter=mark, skipinitialspace=True))
+
+
+def _text(raw: bytes, path: File, encoding: str | None) -> str:
+    with path.reading("as text", 'Name its encoding, such as encoding = "cp1250".'):
+        options: Any = {"include_encodings": _ENCODINGS, "max_bytes": len(raw) + 1}
+        found = encoding or chardet.detect(raw, **options)["encoding"] or "utf-8"
+        text = raw.decode(found)
+        if "\0" in text:
+            raise ValueError("it holds zero bytes")
+    if not (encoding or raw.isascii() or "utf" in found.lower()):
+        message = (
+            f"{path} is not UTF-8 text, and is read as Western European. If names look wrong, name "
+            'its encoding, such as encoding = "cp1250".'
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _csv_rows(lines: list[str], start: int, mark: str, path: File) -> Iterator[tuple[int, Row]]:
+    # A quote that is never closed swallows the empty line at the end with all the others.
+    reader = csv.reader([*lines[start:], "\n"], delimiter=mark, skipinitialspace=True)
+    number = start + 1
+    with path.reading("as CSV", "Check its quotes."):
+        for row in reader:
+            if row and start + reader.line_num > len(lines):
+                raise ValueError(f"line {number} opens a quote that never closes")
+            yield number, row
+            number = start + reader.line_num + 1
+
+
+def _workbook(raw: bytes, suffix: str) -> dict[str, list[Row]]:
+    """Each sheet's rows. pandas would hide errors and uncalculated formulas in an xlsx file."""
+    if suffix not in (".xlsx", ".xlsm"):
+        options: Any = {"header": None, "dtype": object, "na_filter": False, "engine": "calamine"}
+        book = pd.read_excel(io.BytesIO(raw), None, **options)
+        return {name: cells.to_numpy().tolist() for name, cells in book.items()}
     from openpyxl import load_workbook  # it takes a third of a second
 
-    with (
-        closing(load_workbook(path, read_only=True, data_only=True)) as results,
-        closing(load_workbook(path, read_only=True)) as formulas,
-    ):
-        starts = {sheet.title: n for sheet in results.worksheets if (n := _header_row(sheet, id))}
-        if len(starts) != 1:
-            raise InputError(
-                f"{path} has a column {id!r} on {len(starts)} of its sheets "
-                f"({listed(starts or results.sheetnames)}). Keep that column on one sheet."
-            )
-        ((name, start),), rows, stale = starts.items(), {}, _never_calculated(path)
-        pairs = zip(_rows(results[name]), _rows(formulas[name]), strict=True)
-        for number, (shown, written) in islice(enumerate(pairs, 1), start - 1, None):
-            rows[number] = [_value(*pair, stale) for pair in zip(shown, written, strict=True)]
-    return rows
+    # Scripts that store 0 for every formula ask for a calculation when the workbook is opened.
+    stale = b'fullCalcOnLoad="1"' in zipfile.ZipFile(io.BytesIO(raw)).read("xl/workbook.xml")
 
+    def value(shown: Any, written: Any) -> Any:
+        absent = shown.value is None and shown.data_type not in ("s", "str")  # but for =""
+        if written.data_type == "f" and (absent or (stale and shown.value == 0)):
+            formula = getattr(written.value, "text", written.value)
+            return Uncalculated(f"{written.coordinate} {formula}")
+        return "" if shown.value is None else shown.value
 
-def _rows(sheet: Any) -> Any:
-    sheet.reset_dimensions()  # some programs write them wrongly
-    return sheet.iter_rows()
+    def rows(*both: Any) -> list[Row]:
+        for sheet in both:
+            sheet.reset_dimensions()  # some programs write them wrongly
+        return [[*map(value, *pair)] for pair in zip(*both, strict=True)]
 
-
-def _header_row(sheet: Any, id: str) -> int | None:
-    for number, row in enumerate(islice(_rows(sheet), TITLE_LINES), 1):
-        cells = [cell.value for cell in row if cell.value is not None]
-        if len(cells) > 1 and is_header(cells, id):
-            return number
-    return None
-
-
-def _never_calculated(path: Path) -> bool:
-    """Scripts that store 0 for every formula ask for a calculation when the workbook is opened."""
-    with zipfile.ZipFile(path) as archive:
-        book = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
-    return bool(re.search(rb'fullCalcOnLoad="(1|true)"', book))
-
-
-def _value(shown: Any, written: Any, stale: bool) -> Any:
-    value = shown.value
-    empty_text = shown.data_type in ("s", "str")  # the result of =""
-    if written.data_type == "f" and ((value is None and not empty_text) or (stale and value == 0)):
-        return Uncalculated(f"{written.coordinate} {getattr(written.value, 'text', written.value)}")
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    return "" if value is None else value
+    with ignoring(UserWarning):  # of styles and extensions
+        books = [load_workbook(io.BytesIO(raw), True, data_only=only) for only in (True, False)]
+        return {sheet.title: rows(sheet, books[1][sheet.title]) for sheet in books[0].worksheets}

@@ -16,30 +16,91 @@ import xarray as xr
 
 from ..bags.schema import Time, read_times, time_text
 from ..columns import column, has_column
-from ..errors import Caution, InputError, InputWarning, listed
+from ..errors import Caution, InputError, InputWarning, ignoring, listed
 from .covariate import Covariate
-from .mosaics import stem_of
-from .sources import Step, arrays_of, is_labelled, is_path
-from .vectors import label
+from .formats import holds_shapes
+from .paths import is_path, label, located
+from .sources import Step, first_tile
 
 _NAMES = ("time", "valid_time", "date", "year")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _BY_MONTHS = re.compile(r"(month|year)s? since (\d+)-(\d+)")
 
 
-def time_axis(
-    arrays: Sequence[xr.DataArray], column: str, where: str
-) -> tuple[Hashable, list[str]]:
-    """The axis and its times; no times if there is none. `column` holds the observations' times."""
-    for array in arrays:
-        lines = [line for line in array.coords.values() if line.ndim == 1 and line.size]
-        for line in sorted(lines, key=lambda line: line.name not in array.dims):
-            if _holds_times(line, column):
-                with suppress(InputError) if line.size == 1 else nullcontext():
-                    return line.dims[0], _decoded(line, where)
-        if bare := [d for d, size in array.sizes.items() if size > 1 and str(d).lower() in _NAMES]:
-            raise InputError(f"The axis {bare[0]!r} of {where} has no values. Give it its times.")
-    return "", []
+class TimeAxis(NamedTuple):
+    """The times of a raster's steps, of the keys of a dict, or of a column."""
+
+    times: list[str]
+    where: str
+    dim: Hashable = ""
+    spans: Sequence[tuple[str, str]] = ()  # if it has bounds. Its times are then their middles
+
+    @classmethod
+    def of(cls, arrays: Sequence[xr.DataArray], column: str, where: str) -> "TimeAxis | None":
+        """That of some arrays, if they have one. `column` holds the observations' times."""
+        for array in arrays:
+            lines = [line for line in array.coords.values() if line.ndim == 1 and line.size]
+            for line in sorted(lines, key=lambda line: line.name not in array.dims):
+                if _holds_times(line, column):
+                    with suppress(InputError) if line.size == 1 else nullcontext():
+                        return cls._along(line, where)
+            for dim in (d for d in array.dims if array.sizes[d] > 1 and str(d).lower() in _NAMES):
+                raise InputError(f"The axis {dim!r} of {where} has no values. Give it its times.")
+        return None
+
+    @classmethod
+    def _along(cls, line: xr.DataArray, where: str) -> "TimeAxis":
+        if f"{line.name}_end" in line.coords:
+            start, end = np.sort([line[f"{line.name}_{k}"].data for k in ("start", "end")], axis=0)
+            each = start + (end - start) / 2, start, end
+            middles, *ends = (_decoded(values, line.attrs, where) for values in each)
+            return cls(middles, where, line.dims[0], [*zip(*ends, strict=True)])
+        if line.size > 1 and (line.attrs | line.encoding).get("bounds"):
+            message = Caution(
+                f"The times of {where} have bounds that were left behind, so a step that is dated "
+                "by its end may be taken for the next period's.",
+                "Give the file or the Dataset, and name the variable.",
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return cls(_decoded(line.to_numpy(), line.attrs, where), where, line.dims[0])
+
+    def step(self, wanted: str, dates: bool) -> int:
+        """The step that covers a time or is at it; or else the only one in its day, month or year.
+
+        >>> TimeAxis(["2021-07-01", "2022-07-01"], "").step("2022", False)
+        1
+        """
+        times, year = self.times, not dates and "-" in self.times[0]
+        moment = f"{wanted}-07-01" if year else wanted
+        covering = [n for n, (start, end) in enumerate(self.spans) if start <= moment < end]
+        found = (covering if not year else []) or [n for n, t in enumerate(times) if t == wanted]
+        for span in _spans(wanted, dates):
+            found = found or [n for n, time in enumerate(times) if f"{time}-".startswith(span)]
+        if len(found := found or covering) != 1:
+            held = f"{len(found)} steps in" if found else "no time"
+            remedy = "Sum or average them to one" if found else "Add that one"
+            if not dates and re.fullmatch(r"[2-6]\d{4}", wanted):
+                remedy = "If that is a spreadsheet's number for a day, format the column as dates"
+            raise InputError(f"{self.where} has {held} {wanted}; it has {listed(times)}. {remedy}.")
+        if dates and not covering and times[found[0]][:10] != wanted[:10]:
+            message = Caution(
+                f"The dates of {self.where} are not the observations'. Each observation takes the "
+                "one step of its month or year.",
+                "If its steps stand for other periods, give them the observations' dates.",
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return found[0]
+
+    def any_step(self, wanted: str, dates: bool) -> int:
+        """Likewise; but an only time, such as the date of a survey, serves all."""
+        with suppress(InputError) if len(self.times) == 1 else nullcontext():
+            return self.step(wanted, dates)
+        message = Caution(
+            f"{self.where} has only the time {self.times[0]}, which serves for the others too.",
+            "If it changes with time, give it for each.",
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+        return 0
 
 
 def _holds_times(line: xr.DataArray, column: str) -> bool:
@@ -49,18 +110,17 @@ def _holds_times(line: xr.DataArray, column: str) -> bool:
     return marked or dates or named or " since " in str(line.attrs.get("units"))
 
 
-def _decoded(line: xr.DataArray, where: str) -> list[str]:
-    units, values = str(line.attrs.get("units")), line.to_numpy()
+def _decoded(values: Any, said: Mapping[Any, Any], where: str) -> list[str]:
+    units = str(said.get("units"))
     if " since " not in units or values.dtype.kind not in "uif":
         return texts_of(values, where)
     if since := _BY_MONTHS.match(units.lower()):  # which xarray refuses, as months differ
         months = np.floor(values * (12 if since[1] == "year" else 1) + 1e-6).astype(int)
         months += 12 * int(since[2]) + int(since[3]) - 1
         return [f"{month // 12:04}-{month % 12 + 1:02}-01" for month in months]
-    attrs = {key: line.attrs[key] for key in ("units", "calendar") if key in line.attrs}
+    attrs = {key: said[key] for key in ("units", "calendar") if key in said}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xr.SerializationWarning)
+        with ignoring(xr.SerializationWarning):
             return texts_of(xr.decode_cf(xr.Dataset({"t": ("n", values, attrs)})).t.to_numpy())
     except (ValueError, OverflowError) as error:
         raise InputError(
@@ -76,48 +136,10 @@ def texts_of(times: Any, where: str = "a raster") -> list[str]:
     return [time_text(time) for time in Time("", dates).shown(values)]
 
 
-def check_only_time(wanted: str, dates: bool, times: list[str], where: str) -> None:
-    """A raster of one time, such as the date of a survey, serves all."""
-    try:
-        step_at(wanted, dates, times, where)
-    except InputError:
-        message = Caution(
-            f"{where} has only the time {times[0]}, which serves for the others too.",
-            "If it changes with time, give it for each.",
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
-
-
-def step_at(wanted: str, dates: bool, times: list[str], where: str) -> int:
-    """The step at that time; or else the only one in its day, month or year.
-
-    >>> step_at("2022", False, ["2021-07-01", "2022-07-01"], "")
-    1
-    """
-    found = [n for n, time in enumerate(times) if time == wanted]
-    for span in () if found else _spans(wanted, dates):
-        if found := [n for n, time in enumerate(times) if f"{time}-".startswith(span)]:
-            break
-    if len(found) != 1:
-        held = f"{len(found)} steps in" if found else "no time"
-        remedy = "Sum or average them to one" if found else "Add that one"
-        if not dates and re.fullmatch(r"[2-6]\d{4}", wanted):
-            remedy = "If that is a spreadsheet's number for a day, format the column as dates"
-        raise InputError(f"{where} has {held} {wanted}; it has {listed(times)}. {remedy}.")
-    if dates and times[found[0]][:10] != wanted[:10]:
-        message = Caution(
-            f"The dates of {where} are not the observations'. Each observation takes the one step "
-            "of its month or year.",
-            "If its steps stand for other periods, give them the observations' dates.",
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    return found[0]
-
-
 def _spans(wanted: str, dates: bool) -> list[str]:
     """A month or a year is usually dated by its first or its last day."""
     if not dates:
-        return [f"{wanted}-"]
+        return [f"{wanted}-", f"{wanted}."]
     if not _DATE.fullmatch(wanted):
         return []
     day = pd.Timestamp(wanted)
@@ -134,33 +156,29 @@ class Period(NamedTuple):
     dates: bool = False
     column: str = "time"
 
-    def covariate(self, covariate: Covariate) -> Covariate:
-        """The raster of this time, under a name that is the same at all times."""
-        source, name = covariate.source, covariate.name
-        if isinstance(source, Mapping) and not is_labelled(source):
+    def covariate(self, covariate: Covariate, axes: dict[int, TimeAxis | None]) -> Covariate:
+        """The raster of this time, under one name at all times. Time `axes` are read once."""
+        source, name = located(covariate.source), covariate.name
+        if isinstance(source, Mapping) and not isinstance(source, xr.Dataset):
             if name is None and not covariate.columns:
-                raise InputError(
-                    "A dict of rasters by time needs a name. Give Covariate(..., name)."
-                )
-            keys = list(source)
-            source = source[keys[step_at(self._text(), self.dates, texts_of(keys), repr(name))]]
-        elif is_path(source) and "{time}" in str(source):
-            stem = stem_of(source).replace("{time}", "").strip("_-. ")
+                raise InputError("A dict of rasters by time has no name. Give its Covariate one.")
+            number = TimeAxis(texts_of([*source]), repr(name)).step(self._text(), self.dates)
+            return replace(covariate, source=[*source.values()][number])
+        if is_path(source) and "{time}" in source.text:
+            stem = source.stem.replace("{time}", "").strip("_-. ")
             stem += f"_{covariate.measure}" if covariate.measure else ""
+            source = source.edited(lambda text: text.replace("{time}", self._text()))
             name = name or (None if covariate.columns else stem)
-            source = str(source).replace("{time}", self._text())
-        elif not np.isnan(self.value) and covariate.is_raster and is_labelled(source):
-            where = str(source) if is_path(source) else repr(name or "a raster")
-            with arrays_of(source, covariate.variable, where) as arrays:
-                axis, times = time_axis(arrays, self.column, where)
-            if len(times) == 1:
-                check_only_time(self._text(), self.dates, times, where)
-            if len(times) < 2:
-                return covariate
-            source = Step(source, axis, step_at(self._text(), self.dates, times, where))
-        else:
+            return replace(covariate, source=source, name=name)
+        if np.isnan(self.value) or not covariate.is_raster or holds_shapes(source):
             return covariate
-        return replace(covariate, source=source, name=name)
+        if id(covariate) not in axes:
+            with first_tile(covariate, repr(name or "a raster")) as file:
+                axes[id(covariate)] = TimeAxis.of(file.arrays, self.column, file.name)
+        if (axis := axes[id(covariate)]) is None:
+            return covariate
+        step = Step(source, axis.dim, axis.any_step(self._text(), self.dates))
+        return replace(covariate, source=step) if len(axis.times) > 1 else covariate
 
     def rows(self, covariate: Covariate) -> Covariate:
         """A column of zones at this time, if its table or its polygons have a time column."""
@@ -173,11 +191,10 @@ class Period(NamedTuple):
                 where = label(held, "the zones")
                 cells = column(held, self.column, where)
                 times = texts_of(given := cells.unique(), where)
-                if len(known := list(dict.fromkeys(times))) == 1:
-                    check_only_time(self._text(), self.dates, known, where)
-                    continue
-                wanted = known[step_at(self._text(), self.dates, known, where)]
-                changed[key] = held[cells.isin(given[np.array(times) == wanted])]
+                axis = TimeAxis([*dict.fromkeys(times)], where)
+                wanted = axis.times[axis.any_step(self._text(), self.dates)]
+                if len(axis.times) > 1:
+                    changed[key] = held[cells.isin(given[np.array(times) == wanted])]
         return replace(covariate, **changed) if changed else covariate
 
     def _text(self) -> str:

@@ -2,33 +2,23 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyogrio
-import rasterio
-import shapely
 from pyproj import CRS
 
 from ..columns import distinct_names, has_column
-from ..errors import Caution, InputError, InputWarning, listed
+from ..errors import Caution, InputError, InputWarning
 from ..geometry.crs import Cylinder, crs_of, same_crs
+from .formats import PARQUET
 from .geopackage import KEY
-from .sources import is_path
-from .spreadsheets import members_of
+from .parts import CSV, REMEDY, WKT_COLUMNS, layer_name, parts_of
+from .paths import File, is_path, label, located
 from .tables import with_whole_numbers
-
-_PACKED = (".shp", ".gpkg", ".geojson", ".gdb", ".fgb", ".kml", ".gml")
-PARQUET = (".parquet", ".geoparquet")
-
-
-def label(source: Any, otherwise: str) -> str:
-    return str(source) if is_path(source) else getattr(source, "attrs", {}).get("path", otherwise)
 
 
 def read_polygons(
@@ -36,7 +26,7 @@ def read_polygons(
 ) -> gpd.GeoDataFrame:
     """`crs` is for shapes that have none. The column `id` may be the file's key, or the index."""
     where = label(source, what)
-    frame = _read(Path(source), layer, id) if is_path(source) else source
+    frame = _read(located(source), layer, id) if is_path(source) else source
     if not isinstance(frame, gpd.GeoDataFrame) or frame.empty or not frame.active_geometry_name:
         raise InputError(f"There are no polygons in {where}. Give a GeoPackage or a GeoDataFrame.")
     if id in filter(None, frame.index.names) and not has_column(frame, str(id)):
@@ -73,110 +63,49 @@ def _could_be_degrees(frame: gpd.GeoDataFrame) -> bool:
     return not (np.abs(frame.total_bounds) > limits).any()
 
 
-def holds_shapes(path: Any) -> bool:
-    """Whether a file has shapes, and no raster."""
-    if Path(path).suffix.lower() not in (*_PACKED, *PARQUET, ".zip", ".json"):
-        return False
-    try:
-        with rasterio.open(path):
-            return False
-    except rasterio.RasterioIOError:
-        return Path(path).exists()
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Meanwhile a fault in the file is an `InputError`."""
-    if not path.exists():
-        raise InputError(f"The file {path} does not exist. Check the path.")
-    try:
-        yield
-    except InputError:
-        raise
-    except (RuntimeError, ValueError, OSError, shapely.errors.GEOSException) as error:
-        raise InputError(
-            f"{path} cannot be read as polygons ({error}). Give a whole GeoPackage, GeoJSON or "
-            "GeoParquet file, or a Shapefile with its .shx and .dbf."
-        ) from error
-
-
-def _read(path: Path, layer: str | None, id: str | None) -> Any:
-    with reading(path):
-        if path.suffix.lower() in PARQUET:
-            frame = gpd.read_parquet(path)
-            frame = with_whole_numbers(frame.reset_index(drop=not any(frame.index.names)), path)
-        else:
-            frame = _read_layer(*layer_in(path, layer), id)
-    frame.attrs["path"] = str(path)
+def _read(source: File, layer: str | None, id: str | None) -> Any:
+    frames = []
+    for path, name in parts_of(source, layer, measured=False):
+        with path.reading("as shapes", REMEDY):
+            if path.suffix in PARQUET:
+                with path.open() as file:
+                    frames.append(with_whole_numbers(gpd.read_parquet(file), file))
+            else:
+                frames.append(_read_layer(path, name, id))
+    with path.reading("as shapes", REMEDY):
+        crs = getattr(frames[0], "crs", None)
+        frame = pd.concat([one.to_crs(crs) if crs else one for one in frames], ignore_index=True)
+    frame.attrs["path"] = str(source)
     return frame
 
 
-def layer_in(path: Path, wanted: str | None) -> tuple[str, str | None]:
-    """The data set and its layer. GDAL would silently take the first of several."""
-    held: dict[str, list[str]] = {}
-    for source in _unpacked(path):
-        for name, shapes in pyogrio.list_layers(source):
-            if shapes is not None:
-                held.setdefault(name, []).append(source)
-    names = [name for name, sources in held.items() for _ in sources]
-    if not names:
-        return _literal(path), None
-    if names.count(wanted or "") == 1 or (wanted is None and len(names) == 1):
-        return held[wanted or names[0]][0], wanted or names[0]
-    raise InputError(
-        f"{path} has the layers {listed(names)}. Name one: layer = ... (or zones_layer) in a "
-        "config, or geopandas.read_file(path, layer=...) in Python."
-    )
-
-
-def _unpacked(path: Path) -> list[str]:
-    """The data sets in a zip, in whichever of its folders."""
-    if path.suffix.lower() == ".gz":
-        return [f"/vsigzip/{path.absolute()}"]
-    names = members_of(path) if path.suffix.lower() == ".zip" else []
-    inner = (part for name in names for part in (Path(name), Path(name).parent))
-    found = dict.fromkeys(part.as_posix() for part in inner if part.suffix.lower() in _PACKED)
-    return [f"/vsizip/{path.absolute()}/{name}" for name in found] or [_literal(path)]
-
-
-def _literal(path: Path) -> str:
-    """pyogrio takes what stands before a "!" for an archive, but leaves GDAL's own paths alone."""
-    return f"/vsisubfile/0,{path.absolute()}" if "!" in str(path) else str(path)
-
-
-def _read_layer(source: str, layer: str | None, id: str | None) -> Any:
-    info = pyogrio.read_info(source, layer=layer)
-    frame = pyogrio.read_dataframe(source, layer=layer, fid_as_index=True)
+def _read_layer(path: File, layer: str | None, id: str | None) -> Any:
+    source, wkt = layer_name(path), {"GEOM_POSSIBLE_NAMES": WKT_COLUMNS, "KEEP_GEOM_COLUMNS": "NO"}
+    options: Any = wkt if path.suffix in CSV else {}
+    info = pyogrio.read_info(source, layer=layer, **options)
+    frame = pyogrio.read_dataframe(source, layer=layer, fid_as_index=True, **options)
     keys, frame = frame.index.to_numpy(), frame.reset_index(drop=True)
     for name, dtype in zip(info["fields"], info["dtypes"], strict=True):
         whole = dtype.startswith(("int", "bool"))
         if name == "geometry" or (whole and frame[name].dtype.kind == "f"):
-            values = _field(
-                source, layer, name
-            )  # pyogrio has lost the first, and rounded the other
+            # pyogrio has lost the first, and rounded the other.
+            cells = pyogrio.read_arrow(source, layer, columns=[name], read_geometry=False)[1][name]
             if name == "geometry":
                 name = distinct_names(["geometry_input"], frame.columns)[0]
-            frame[name] = pd.array(
-                values, "boolean" if dtype == "bool" else "Int64" if whole else object
-            )
+            kind = "boolean" if dtype == "bool" else "Int64" if whole else object
+            frame[name] = pd.array(cells.to_pylist(), kind)
 
     key = info["fid_column"] or ("id" if info["driver"] == "GeoJSON" else "fid")
     asked = id is not None and id.strip().casefold() == key.casefold()
     if not has_column(frame, key) and len(frame) and (asked or key.lower() not in ("fid", KEY)):
         counted = np.array_equal(keys, np.arange(len(keys)))
-        if info["driver"] != "GeoJSON" or ((asked or not counted) and _has_ids(source, keys)):
+        if info["driver"] != "GeoJSON" or ((asked or not counted) and _has_ids(path, keys)):
             frame.insert(0, key, keys)
     return frame
 
 
-def _field(source: str, layer: str | None, name: str) -> list[Any]:
-    table = pyogrio.read_arrow(source, layer=layer, columns=[name], read_geometry=False)[1]
-    return table[name].to_pylist()
-
-
-def _has_ids(source: str, keys: Sequence[int]) -> bool:
+def _has_ids(path: File, keys: Sequence[int]) -> bool:
     """GDAL numbers the features of a GeoJSON file itself where their ids are absent or repeat."""
-    if not Path(source).is_file():
-        return not np.array_equal(keys, np.arange(len(keys)))
-    features = json.loads(Path(source).read_bytes().decode("utf-8-sig", "replace")).get("features")
+    with path.open() as file:
+        features = json.loads(file.read().decode("utf-8-sig", "replace")).get("features")
     return sorted(str(one.get("id")) for one in features or ()) == sorted(map(str, keys))

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from ..compute import Arrays, digest, each_tile
 from ..geometry.grid import Grid, Window
 from ..geometry.raster import Raster, band_names
 from .classes import steps_in, whole_values
-from .nodata import blank_markers, extremes_of, markers_to_blank, suspects_in
+from .markers import ABSURD, blank_markers, extremes_of, markers_to_blank, suspects_in
+from .source import Source
 from .sources import opened, read_rolled
 
 MARGIN = 8  # pixels read beyond those wanted, to fill gaps from
@@ -42,6 +44,23 @@ class WindowedRaster:
     classes: tuple[float, ...] = ()
     checksum: str = ""  # of its values
     landmarks: Array | None = None  # [L, 2 + K]: the row, column and values of some pixels
+    nodata: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Its fields, without the files that it keeps open."""
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    @contextmanager
+    def opened(self) -> Iterator[Source]:
+        """Its file, for one thread. One that is slow to open, as a VRT is, is kept for the next."""
+        idle = vars(self).setdefault("_idle", [])
+        try:
+            file, stack = idle.pop()
+        except IndexError:
+            stack = ExitStack()
+            file = stack.enter_context(opened(self.path, self.variable, self.name, self.nodata))
+        yield file
+        idle.append((file, stack)) if file.slow_to_open else stack.close()
 
     @property
     def columns(self) -> list[str]:
@@ -49,10 +68,10 @@ class WindowedRaster:
 
     def part(self, window: Window) -> Raster:
         """A window of its grid, which must lie within that, in memory."""
-        with opened(self.path, self.variable, self.name) as file:
+        with self.opened() as file:
             bands = read_rolled(file, self.full_grid, window.moved(self.window))
             markers = self.markers or markers_to_blank(
-                bands, file.packings, self.name, self.categorical
+                bands, file.packings, repr(self.name), self.categorical
             )
         blank_markers(bands, markers)
         return Raster(self.name, bands, self.grid.cut(window), self.full_grid, self.categorical)
@@ -124,7 +143,7 @@ class Scan(NamedTuple):
         def every(key: str) -> Array:
             return np.concatenate([tile[key] for tile in found])
 
-        extremes = [np.unique(every(str(band))) for band in range(raster.count)]
+        extremes = [every(str(band)) for band in range(raster.count)]
         cautions = {*every("cautions").tolist()}
         classes, checksum = np.unique(every("classes")), digest(every("checksum"))
         return cls(
@@ -138,7 +157,7 @@ class _Scanner:
 
     def __call__(self, tile: Window) -> Arrays:
         raster = self.raster
-        with opened(raster.path, raster.variable, raster.name) as file:
+        with raster.opened() as file:
             bands = read_rolled(file, raster.full_grid, tile)
         found = {str(k): extremes_of(band, file.packings[k]) for k, band in enumerate(bands)}
         if raster.categorical:
@@ -149,8 +168,8 @@ class _Scanner:
         found["steps"] = steps_in(bands[0])[None]
         plain = np.isfinite(bands).all(axis=0)
         for k, band in enumerate(bands):  # which of these are markers is not yet known
-            if len(suspects := suspects_in(found[str(k)], file.packings[k])):
-                plain &= ~np.isin(band, suspects)
+            suspects = suspects_in(found[str(k)], file.packings[k])[0]
+            plain &= ~np.isin(band, [*suspects]) & ~(np.abs(band) > ABSURD) if suspects else True
         some = (some := np.flatnonzero(plain))[:: len(some) // _LANDMARKS + 1]
         row, column = np.divmod(some, tile.shape[1])
         own = tile.relative_to(raster.window)

@@ -11,18 +11,27 @@ import pandas as pd
 import shapely
 
 from ..arrays import Array
-from ..columns import class_codes, class_names_of, column, find_ids, has_column, numbers
+from ..columns import (
+    class_codes,
+    class_names_of,
+    column,
+    find_ids,
+    has_column,
+    numbers,
+    with_one_spelling,
+)
 from ..errors import InputError, InputWarning, listed, refuse
 from ..geometry.polygons import only_polygons, overlaps
 from ..geometry.projection import nearby
 from ..geometry.zoning import ZoneColumn, Zoning, fingerprint
-from .classes import UNDECIDED, are_classes, whole_values
+from .classes import UNDECIDED, are_classes, legends_of, whole_values
 from .covariate import Covariate, names_in
-from .numerals import cleaned
+from .numerals import cleaned, without_markers
+from .paths import is_path, label
 from .regions import repaired
-from .sources import is_path
+from .spreadsheets import TableOptions
 from .tables import read_table
-from .vectors import check_crs_is_used, label, read_polygons
+from .vectors import check_crs_is_used, read_polygons
 
 _ROUNDING = 1e-9  # of a zone's area
 _MOST_OVERLAP = 0.05  # likewise: a digitising error is more of a zone than of a region
@@ -31,14 +40,14 @@ _MOST_OVERLAP = 0.05  # likewise: a digitising error is more of a zone than of a
 class ZoneReader:
     """Reads each file once, and checks each set of polygons once, for all columns and times."""
 
-    def __init__(self, regions: gpd.GeoSeries, time: str | None) -> None:
-        self._regions, self._time = regions, time
+    def __init__(self, regions: gpd.GeoSeries, time: str | None, like: Any = None) -> None:
+        self._regions, self._time, self._legends = regions, time, legends_of(like)
         self._frames: dict[Any, gpd.GeoDataFrame] = {}
         self._zonings: dict[bytes, tuple[Zoning, Array]] = {}
 
     def opened(self, covariate: Covariate, weights: bool = False) -> list[Covariate]:
         """One for each of its columns, with its polygons and any table in memory."""
-        source, key = covariate.source, (str(covariate.source), covariate.layer, covariate.id)
+        source, key = covariate.source, (covariate.source, covariate.layer, covariate.id)
         if (frame := self._frames.get(key) if is_path(source) else None) is None:
             options: Any = {"crs": covariate.crs, "id": covariate.id}
             frame = read_polygons(source, "the zones", covariate.layer, **options)
@@ -57,6 +66,11 @@ class ZoneReader:
                 covariate.name if len(names) == 1 else covariate.name and f"{covariate.name}_{name}"
             )
             one = replace(covariate, source=frame, name=stem or name, columns=name, table=table)
+            if name in classes:  # at all times together
+                holder = "table" if table is not None and has_column(table, name) else "source"
+                fitted = self._legends.get(str(one.name), {}).values()
+                spelt: Any = {holder: with_one_spelling(getattr(one, holder), name, fitted)}
+                one = replace(one, **spelt)
             if classes and name not in classes:
                 one = replace(one, legend=None, exclude=())
             unmarked = covariate.categorical is None and name not in classes
@@ -70,9 +84,10 @@ class ZoneReader:
         name, frame = str(covariate.columns), covariate.source
         cells, where = _cells(covariate)
         if covariate.categorical:
-            values = class_codes(cells)
+            what = f"Column {name!r} of {where}"
+            values = class_codes(without_markers(cells, what, covariate.nodata, classes=True))
         else:
-            values = _numbers(cells, where, weights, covariate.decimal)
+            values = _numbers(cells, where, weights, covariate.table_options)
         rows = _row_names(frame, covariate.id)
         refuse(rows, np.isinf(values), f"{name!r} of {where} is infinite in", "Leave those empty.")
         if weights:
@@ -125,16 +140,9 @@ class ZoneReader:
                 f"{where} is joined to its polygons on id, and none is given. Name it."
             )
         ids = column(frame, covariate.id, label(frame, "the zones")).dropna().unique()
-        options: Any = {"counts": numeric * weights, "labels": classes, "time": self._time}
-        table = read_table(
-            covariate.table,
-            covariate.id,
-            (),
-            numeric,
-            ids=ids,
-            decimal=covariate.decimal,
-            **options,
-        )
+        roles: Any = {"counts": numeric * weights, "labels": classes, "time": self._time}
+        options = covariate.table_options
+        table = read_table(covariate.table, covariate.id, (), numeric, options, ids=ids, **roles)
         table.attrs["path"] = where
         return table
 
@@ -171,12 +179,10 @@ def _cells(covariate: Covariate) -> tuple[pd.Series, str]:
     return cells[row >= 0].set_axis(row[row >= 0]).reindex(range(len(ids))), where
 
 
-def _numbers(cells: pd.Series, where: str, weights: bool, decimal: str | None) -> Array:
+def _numbers(cells: pd.Series, where: str, weights: bool, options: TableOptions) -> Array:
     name = str(cells.name)
     try:
-        plain = cleaned(
-            cells.to_frame(name), [name], where, counts=[name] * weights, decimal=decimal
-        )
+        plain = cleaned(cells.to_frame(name), [name], where, options, counts=[name] * weights)
         return numbers(plain, name, where)
     except InputError as error:
         hint = "" if weights else " If it holds classes, mark it categorical."

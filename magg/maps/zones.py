@@ -23,8 +23,9 @@ from ..geometry.polygons import SLIVER, partition
 from ..geometry.projection import near, reproject
 from ..geometry.tiles import MapTile, Tiling
 from ..geometry.zoning import Parcels, ZoneIndex
+from ..io.paths import label
 from ..io.regions import repaired
-from ..io.vectors import label, read_polygons
+from ..io.vectors import read_polygons
 from ..kinds import Kind
 from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require

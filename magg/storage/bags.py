@@ -27,7 +27,8 @@ from ..geometry.overview import Mixture, Overview
 from ..geometry.raster import Raster
 from ..geometry.zoning import ZoneColumn, Zoning
 from ..io.mosaics import Mosaic
-from ..io.sources import Step, is_path
+from ..io.paths import File, is_path, located
+from ..io.sources import Step
 from ..io.windowed import WindowedRaster
 from ..kinds.bounded import Warp
 from .archive import Codec, Codecs, read_archive
@@ -48,7 +49,7 @@ BAGS.add_fields(Response, "name", "kind", "trials", "standard_error", "given_as"
 BAGS.add_fields(
     PointColumns,
     *("xy", "responses", "crs", "id", "features", "categorical", "group", "time", "places"),
-    *("derived", "plane", "usual", "names", "decimal"),
+    *("derived", "plane", "usual", "names", "decimal", "nodata"),
 )
 BAGS.add_fields(
     Scaling, "centre", "spread", "pivot", "knee", "shift", "scale", "exposure", "targets", "warps"
@@ -86,11 +87,13 @@ BAGS.add_fields(Mixture, "block", "value", "share")
 BAGS.add_fields(Zoning, "name", "shapes", "follows_regions")
 BAGS.add_fields(ZoneColumn, "name", "zoning", "values", "categorical")
 BAGS.add_fields(Raster, "name", "bands", "grid", "full_grid", "categorical")
-BAGS.add_fields(Mosaic, "pattern", "paths", "windows", "grid")
+BAGS.add_fields(Mosaic, "pattern", "paths", "windows", "grid", "amounts")
 BAGS.add_fields(Step, "source", "axis", "number")
 BAGS.add_fields(Grid, "transform", "shape", "crs")
 BAGS.add_fields(Window, "top", "bottom", "left", "right")
 BAGS.add("Affine", Affine, Codec(lambda t: {"terms": tuple(t)[:6]}, lambda s: Affine(*s["terms"])))
+# As text, a path has no token.
+BAGS.add("File", File, Codec(lambda file: {"text": str(file)}, lambda s: located(s["text"])))
 BAGS.add("CRS", CRS, Codec(lambda crs: {"text": crs.srs}, lambda state: CRS(state["text"])))
 BAGS.add(
     "Table",

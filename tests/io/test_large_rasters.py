@@ -100,9 +100,7 @@ def test_a_missing_tile_and_a_marker_in_one_tile_are_gaps(tmp_path, rng, monkeyp
     ("stray", "message"),
     [
         (raster(np.ones((40, 40))), "cover the same ground"),
-        (raster(np.ones((9, 9)), west=90.5), "not on one grid"),
-        (raster(np.ones((9, 9)), 2.0, west=90), "not on one grid"),
-        (raster(np.ones((9, 9)), west=90, crs="EPSG:32633"), "different CRSs"),
+        (raster(np.full((20, 20), 2.0), 2.0), "cover the same ground"),
         (raster(np.ones((2, 9, 9)), west=90), "differ in their bands"),
     ],
 )

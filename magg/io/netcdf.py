@@ -1,0 +1,107 @@
+"""The variables of NetCDF files and Zarr stores, and of xarray's Datasets."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import xarray as xr
+
+from ..errors import InputError, ignoring
+from .paths import File
+from .source import one_variable
+
+_HOW = "as a raster", "Give a whole NetCDF file or Zarr store."
+_GROUP = re.compile(r"(.*/)?(\.zgroup|zarr\.json)")
+
+
+def zarr_store(path: File) -> Any:
+    """What xarray opens, if the path holds a Zarr group. A bare array is left to GDAL."""
+    listing = Path(path, "zarr.json")
+    if os.path.exists(Path(path, ".zgroup")) or (
+        os.path.exists(listing) and b'"group"' in listing.read_bytes()
+    ):
+        return path.text
+    if path.suffix == ".zip":
+        roots = [found[1] or "" for name in path.members() if (found := _GROUP.fullmatch(name))]
+        return f"zip://{min(roots, key=len)}::{path.for_fsspec}" if roots else None
+    return path.for_fsspec if path.suffix == ".zarr" and path.is_remote else None
+
+
+@contextmanager
+def open_variable(
+    path: File, store: Any, variable: str | None, any_variable: bool, nodata: Any
+) -> Iterator[xr.DataArray]:
+    """One variable, which is read when it is indexed. One in a group is called group/name."""
+    with ExitStack() as stack:
+        with path.reading(*_HOW), ignoring(xr.SerializationWarning):
+            groups = {k: stack.enter_context(v) for k, v in _groups(path, store, stack).items()}
+        held: dict[str, xr.DataArray] = {}
+        for name, group in groups.items():
+            for parent in (groups[str(p)] for p in PurePosixPath(name).parents):
+                shared = {k: v for k, v in parent.coords.items() if k not in group.variables}
+                group = group.assign_coords({k: v for k, v in shared.items() if k in group.dims})
+            held |= {f"{name}/{key}".lstrip("/"): array for key, array in rasters_in(group).items()}
+        first = next(iter(held), None) if any_variable else None
+        array = held[one_variable(list(held), variable or first, path)]
+        array.encoding.setdefault("dtype", array.dtype)
+        yield _with_zarr_fill(array, path, any_variable or nodata is not None) if store else array
+
+
+def _groups(path: File, store: Any, stack: ExitStack) -> dict[str, xr.Dataset]:
+    options: Any = {"decode_times": False, "mask_and_scale": False, "cache": False}
+    options["decode_timedelta"] = False
+    if store:  # a web server lists no folders, so there the store's own list is needed
+        listed = None if path.is_remote else False
+        return xr.open_groups(store, engine="zarr", consolidated=listed, **options)
+    plain = path.is_plain and not path.name.endswith(".gz")
+    file: Any = os.fspath(path) if plain else stack.enter_context(path.open())
+    if xr.backends.H5netcdfBackendEntrypoint().guess_can_open(file):
+        return xr.open_groups(file, engine="h5netcdf", phony_dims="sort", **options)
+    return {"/": xr.open_dataset(file, engine="scipy", **options)}
+
+
+def _with_zarr_fill(array: xr.DataArray, path: File, settled: bool) -> xr.DataArray:
+    """Zarr's fill_value is 0 by default, and xarray takes that of a Zarr 2 store for missing."""
+    if array.encoding.get("fill_value") == 0:  # Zarr 3 keeps missing values apart from it
+        del array.encoding["fill_value"]
+        if "serializer" in array.encoding:
+            return array
+    if array.attrs.get("_FillValue") != 0 or "serializer" in array.encoding:
+        return array
+    del array.attrs["_FillValue"]
+    default = any(line.attrs.get("_FillValue") == 0 for line in array.coords.values() if line.ndim)
+    if not (settled or default or {"missing_value", "nodata", "valid_range"} & {*array.attrs}):
+        raise InputError(
+            f"{path} has a fill_value of 0, which may be Zarr's default or mark missing data. Say "
+            "which: nodata = [] if 0 is a value, or nodata = 0 if it is missing."
+        )
+    return array
+
+
+def rasters_in(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The variables with two axes or more, each with its grid mapping and the Dataset's CRS.
+
+    The bounds of an axis `a` become its coordinates `a_start` and `a_end`.
+    """
+    dataset = dataset.set_coords([name for name, array in dataset.items() if array.ndim == 0])
+    for name, line in [*dataset.coords.items()]:
+        said = line.attrs | line.encoding
+        key = said.get("bounds", said.get("climatology", f"{name}_bnds"))
+        if (bounds := dataset.variables.get(key)) is not None:
+            dataset = dataset.drop_vars(key)
+            if line.ndim == 1 and bounds.shape == (line.size, 2):
+                ends = zip((f"{name}_start", f"{name}_end"), bounds.to_numpy().T, strict=True)
+                dataset = dataset.assign_coords({k: (line.dims, end) for k, end in ends})
+    shared = {
+        k: v
+        for k, v in dataset.attrs.items()
+        if re.search("crs|epsg|proj:|transform", str(k), re.I)
+    }
+    return {
+        str(name): array.assign_attrs(shared | array.attrs)
+        for name, array in dataset.items()
+        if array.ndim > 1 and not str(name).endswith(("_bnds", "_bounds"))
+    }
