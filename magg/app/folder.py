@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import filelock
 
 from ..errors import InputError, listed
-from ..io.gdal import files_behind
 from ..io.paths import located
 from ..io.qgis import is_users_style
+from ..io.vrts import files_behind
 from ..io.writing import files_in, finish_moves
 from ..kinds import KINDS
 from ..storage.archive import check_archive

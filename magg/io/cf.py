@@ -32,6 +32,7 @@ _PLAIN = (
 )
 _KILOMETRES = re.compile(r"km|kilomet(er|re)s?", re.IGNORECASE)
 _CRS_KEYS = ("_CRS", "crs", "proj:wkt2", "proj:code", "proj:epsg", "epsg", "esri_pe_string")
+PLACING_KEYS = (*_CRS_KEYS, "spatial:transform")  # which a whole Dataset may have
 _VERSIONS = "expver"  # the axis of a reanalysis's final and preliminary data, which never overlap
 
 
@@ -108,7 +109,8 @@ def _transform(array: xr.DataArray) -> Affine | None:
 
 def _sorted(line: xr.DataArray, unit: float, cylinder: Cylinder | None) -> tuple[Array, Array]:
     """Rising, distinct values in the CRS's unit, and where each is in the array."""
-    values = line.to_numpy().astype(float) * unit
+    packing = Packing.of(float, line.attrs)
+    values = (line.to_numpy().astype(float) * packing.scale + packing.offset) * unit
     if cylinder and len(values) > 2:  # 170 to 180 and on from -180, in either order
         gaps = np.diff(ordered := np.unique(values))
         if len(gaps) and gaps.max() > 1.5 * np.median(gaps):
@@ -141,7 +143,7 @@ def _cells(
     if told and not shift and np.isclose(abs(told[0]), size, rtol=1e-3):
         steps = (values[0] - told[1]) / told[0]  # any part of the array is still on its lattice
         shift = told[0] / 2 if abs(steps - round(steps)) < 0.01 else 0
-    return size, values[0] + shift - size / 2
+    return size, values[0] + (shift if abs(shift) < 0.6 * size else 0) - size / 2
 
 
 class ArrayRaster(Source):
@@ -156,22 +158,18 @@ class ArrayRaster(Source):
             if array.dtype.kind not in "buif":
                 raise InputError(f"{name} holds {array.dtype} values. Give real numbers.")
             axes = [array[dim] for dim in array.dims if dim not in (*dims, _VERSIONS)]
-            steps = (
-                [f"{a.name} {v} {a.attrs.get('units', '')}".strip() for v in a.data] for a in axes
-            )
-            labels, said = [*map(", ".join, product(*steps))], array.encoding | array.attrs
-            self.labels += labels
-            self.packings += [Packing.of(said.get("dtype", array.dtype), said, nodata)] * len(
-                labels
-            )
+            said = array.encoding | array.attrs
+            packing = Packing.of(said.get("dtype", array.dtype), said, nodata)
+            for steps in product(*map(_labels, axes)):
+                self.labels.append(", ".join(steps) or f"band {len(self.labels) + 1}")
+                self.packings.append(packing)
         self.legend = "flag meanings" * bool(self.class_rows())
         self.units = str(arrays[0].attrs.get("units", ""))
 
     def class_rows(self) -> list[list[Any]]:
-        codes, names = (
-            self.arrays[0].attrs.get(key, "") for key in ("flag_values", "flag_meanings")
-        )
-        pairs = zip(numbers_in(codes), str(names).split(), strict=False)
+        said = self.arrays[0].attrs
+        names = str(said.get("flag_meanings", "")).split()
+        pairs = zip(numbers_in(said.get("flag_values")), names, strict=False)
         return [[code, text.replace("_", " ")] for code, text in pairs]
 
     def _unpacked(self, window: Window) -> Array:
@@ -191,18 +189,19 @@ class ArrayRaster(Source):
         return None if "dtype" in array.encoding else _decoded(array, strides).to_numpy()
 
 
+def _labels(axis: xr.DataArray) -> list[str]:
+    return [f"{axis.name} {value} {axis.attrs.get('units', '')}".strip() for value in axis.data]
+
+
 def _decoded(array: xr.DataArray, span: dict[Hashable, slice]) -> xr.Variable:
     """A part of an array as floats, with whatever packing xarray has not yet applied."""
-    part, said = _computed(array.variable.isel(span)), array.attrs
-    usual = {"scale_factor": 1, "add_offset": 0}
-    attrs: Any = {
-        k: float(v) for k in usual for v in numbers_in(said.get(k))[:1] if v not in (0, usual[k])
-    }
-    attrs |= {"_Unsigned": "true"} if str(said.get("_Unsigned")).lower() == "true" else {}
+    part, packing = _computed(array.variable.isel(span)), Packing.of(array.dtype, array.attrs)
+    attrs: Any = {"_Unsigned": "true"} if packing.dtype != array.dtype.name else {}
+    attrs |= {"scale_factor": packing.scale, "add_offset": packing.offset} if packing.packed else {}
     part = xr.decode_cf(xr.Dataset({"v": (part.dims, part.data, attrs)})).variables["v"]
     part = part.astype(np.promote_types(part.dtype, np.float32))
     if _VERSIONS in part.dims:
-        Packing.of(array.dtype, said).blank_fills(part.load().data)
+        packing.blank_fills(part.load().data)
         part = part.reduce(np.fmax.reduce, _VERSIONS)
     return part
 

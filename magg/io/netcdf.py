@@ -10,24 +10,27 @@ from typing import Any
 import xarray as xr
 
 from ..errors import InputError, ignoring
+from .cf import PLACING_KEYS
 from .paths import File
-from .source import one_variable
+from .source import AS_A_RASTER, one_variable
 
-_HOW = "as a raster", "Give a whole NetCDF file or Zarr store."
 _GROUP = re.compile(r"(.*/)?(\.zgroup|zarr\.json)")
 
 
-def zarr_store(path: File) -> Any:
-    """What xarray opens, if the path holds a Zarr group. A bare array is left to GDAL."""
-    listing = Path(path, "zarr.json")
-    if os.path.exists(Path(path, ".zgroup")) or (
-        os.path.exists(listing) and b'"group"' in listing.read_bytes()
-    ):
-        return path.text
+def is_zarr_group(folder: Any) -> bool:
+    """A bare array has no coordinates for xarray, and is left to GDAL."""
+    if os.path.isfile(listing := Path(folder, "zarr.json")):
+        return b'"group"' in listing.read_bytes()
+    return os.path.isfile(Path(folder, ".zgroup"))
+
+
+def zarr_store(path: File) -> str | None:
+    """What xarray opens, if the path holds a Zarr group."""
     if path.suffix == ".zip":
         roots = [found[1] or "" for name in path.members() if (found := _GROUP.fullmatch(name))]
         return f"zip://{min(roots, key=len)}::{path.for_fsspec}" if roots else None
-    return path.for_fsspec if path.suffix == ".zarr" and path.is_remote else None
+    remote = path.suffix == ".zarr" and path.is_remote
+    return path.for_fsspec if remote or is_zarr_group(path) else None
 
 
 @contextmanager
@@ -36,7 +39,7 @@ def open_variable(
 ) -> Iterator[xr.DataArray]:
     """One variable, which is read when it is indexed. One in a group is called group/name."""
     with ExitStack() as stack:
-        with path.reading(*_HOW), ignoring(xr.SerializationWarning):
+        with path.reading(*AS_A_RASTER), ignoring(xr.SerializationWarning):
             groups = {k: stack.enter_context(v) for k, v in _groups(path, store, stack).items()}
         held: dict[str, xr.DataArray] = {}
         for name, group in groups.items():
@@ -65,15 +68,13 @@ def _groups(path: File, store: Any, stack: ExitStack) -> dict[str, xr.Dataset]:
 
 def _with_zarr_fill(array: xr.DataArray, path: File, settled: bool) -> xr.DataArray:
     """Zarr's fill_value is 0 by default, and xarray takes that of a Zarr 2 store for missing."""
-    if array.encoding.get("fill_value") == 0:  # Zarr 3 keeps missing values apart from it
+    if array.encoding.get("fill_value") == 0:
         del array.encoding["fill_value"]
-        if "serializer" in array.encoding:
-            return array
-    if array.attrs.get("_FillValue") != 0 or "serializer" in array.encoding:
+    if array.attrs.get("_FillValue") != 0 or "serializer" in array.encoding:  # Zarr 3's is chosen
         return array
     del array.attrs["_FillValue"]
     default = any(line.attrs.get("_FillValue") == 0 for line in array.coords.values() if line.ndim)
-    if not (settled or default or {"missing_value", "nodata", "valid_range"} & {*array.attrs}):
+    if not (settled or default or {"missing_value", "nodata"} & {*array.attrs}):
         raise InputError(
             f"{path} has a fill_value of 0, which may be Zarr's default or mark missing data. Say "
             "which: nodata = [] if 0 is a value, or nodata = 0 if it is missing."
@@ -92,14 +93,10 @@ def rasters_in(dataset: xr.Dataset) -> dict[str, xr.DataArray]:
         key = said.get("bounds", said.get("climatology", f"{name}_bnds"))
         if (bounds := dataset.variables.get(key)) is not None:
             dataset = dataset.drop_vars(key)
-            if line.ndim == 1 and bounds.shape == (line.size, 2):
+            if line.ndim == 1 and bounds.shape == (line.size, 2) and "climatology" not in said:
                 ends = zip((f"{name}_start", f"{name}_end"), bounds.to_numpy().T, strict=True)
                 dataset = dataset.assign_coords({k: (line.dims, end) for k, end in ends})
-    shared = {
-        k: v
-        for k, v in dataset.attrs.items()
-        if re.search("crs|epsg|proj:|transform", str(k), re.I)
-    }
+    shared = {k: v for k, v in dataset.attrs.items() if k in PLACING_KEYS}
     return {
         str(name): array.assign_attrs(shared | array.attrs)
         for name, array in dataset.items()

@@ -43,7 +43,8 @@ class Packing(NamedTuple):
         least, most = (stored(said.get(key), True) for key in ("valid_min", "valid_max"))
         valid = both if len(both) == 2 else [*least, -np.inf][:1] + [*most, np.inf][:1]
         fills = fills or [_UNWRITTEN] * (own.packed and own.dtype == "int16")
-        literal = nodata is not None and not np.size(nodata)
+        if literal := nodata is not None and not np.size(nodata):
+            valid = [*own.valid]
         return own._replace(fills=tuple(fills), valid=(min(valid), max(valid)), literal=literal)
 
     @property

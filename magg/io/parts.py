@@ -105,9 +105,8 @@ def _from_text(file: Any, path: File, count: int) -> Iterator[gpd.GeoSeries]:
     crs = prj.read_text() if os.path.isfile(prj := Path(path).with_suffix(".prj")) else None
     options = {"sep": max(",;\t|", key=first.count), "dtype": object, "encoding_errors": "replace"}
     wanted = WKT_COLUMNS.split(",")
-    for rows in pd.read_csv(
-        file, usecols=lambda c: c.lower() in wanted, chunksize=count, **options
-    ):
+    options["usecols"] = lambda name: name.lower() in wanted
+    for rows in pd.read_csv(file, chunksize=count, **options):
         if rows.columns.empty:
             raise InputError(f"{path} has no WKT in a column called {listed(wanted)}. Rename it.")
         yield gpd.GeoSeries.from_wkt(rows.iloc[:, 0].dropna(), crs=crs)

@@ -144,19 +144,18 @@ class File(os.PathLike):
         import fsspec
 
         with ExitStack() as stack:
-            if self.is_plain:
-                file: Any = stack.enter_context(Path(self).open("rb"))
-            elif parts := _IN_ZIP.fullmatch(self.text.removeprefix("/vsigzip/")):
+            if parts := _IN_ZIP.fullmatch(self.text.removeprefix("/vsigzip/")):
                 outer, inner = filter(None, parts.groups())
-                file = zipfile.ZipFile(stack.enter_context(located(outer).open())).open(inner)
+                file: Any = zipfile.ZipFile(stack.enter_context(located(outer).open())).open(inner)
+            elif self.is_plain:
+                file = Path(self.text).open("rb")  # noqa: SIM115
             else:
                 web = {"encoded": "?" in self.text, "client_kwargs": {"trust_env": True}}
-                file = stack.enter_context(fsspec.open(self.for_fsspec, http=web, https=web))
-            yield (
-                stack.enter_context(gzip.GzipFile(fileobj=file))
-                if self.name.endswith(".gz")
-                else file
-            )
+                url = self.for_fsspec
+                system, name = fsspec.url_to_fs(url, **web if url.startswith("http") else {})
+                file = system.open(name)
+            stack.enter_context(file)
+            yield gzip.GzipFile(fileobj=file) if self.name.endswith(".gz") else file
 
     @contextmanager
     def reading(self, how: str, remedy: str) -> Iterator[None]:

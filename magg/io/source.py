@@ -1,6 +1,7 @@
 """What every open raster offers, whatever its format."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -11,14 +12,17 @@ from ..arrays import Array
 from ..errors import InputError, listed
 from ..geometry.grid import Grid, Window
 from .packing import Packing
+from .paths import File
 
 SAMPLED = 256  # pixels along a side
+AS_A_RASTER = "as a raster", "Give a whole GeoTIFF, NetCDF, Zarr, GRIB or VRT file."
 
 
 class Source:
     """An open raster. A subclass sets these attributes, and unpacks its own values."""
 
     name: str
+    path: File | None = None
     grid: Grid
     packings: list[Packing]  # of each band
     labels: list[str]  # likewise: where it lies along any other axes
@@ -30,7 +34,8 @@ class Source:
 
     def read(self, window: Window) -> Array:
         """Unpacked floats [K, H, W], with NaN where there is no data."""
-        bands = self._unpacked(window)
+        with self.path.reading(*AS_A_RASTER) if self.path else nullcontext():
+            bands = self._unpacked(window)
         for band, packing in zip(bands, self.packings, strict=True):
             packing.blank_fills(band)
             invalid = packing.is_invalid(band)

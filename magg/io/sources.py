@@ -23,7 +23,7 @@ from .covariate import Covariate
 from .formats import NETCDF, RASTERS
 from .gdal import open_gdal
 from .mosaics import Mosaic, MosaicRaster
-from .netcdf import open_variable, rasters_in, zarr_store
+from .netcdf import is_zarr_group, open_variable, rasters_in, zarr_store
 from .paths import File, is_path, located
 from .source import Source, one_variable
 
@@ -43,6 +43,13 @@ def split_variable(source: Any, variable: str | None) -> tuple[Any, str | None]:
     source = located(source)
     if found := is_path(source) and _SUBDATASET.fullmatch(source.text):
         return source.edited(partial(_SUBDATASET.sub, r"\1\2")), found[3] or variable
+    if (
+        is_path(source)
+        and os.path.isdir(source)
+        and is_zarr_group(Path(source).parent)
+        and not is_zarr_group(source)
+    ):
+        return located(Path(source).parent), source.name
     return source, variable
 
 
@@ -80,7 +87,9 @@ def opened(
         raise InputError(f"{name} is a {type(source).__name__}. Give a path or an xarray.")
     elif (store := zarr_store(source)) or (source := _unzipped(source)).suffix in NETCDF:
         with open_variable(source, store, variable, any_variable, nodata) as array:
-            yield from_arrays([array], str(source))
+            raster = from_arrays([array], str(source))
+            raster.path, raster.slow_to_open = source, source.is_remote
+            yield raster
     else:
         with open_gdal(source, variable, nodata, step.number if step else None) as file:
             yield file
@@ -90,9 +99,8 @@ def first_tile(covariate: Covariate, name: str) -> AbstractContextManager[Source
     """A raster, or of a pattern one tile, since all have the same axes, units and legend."""
     source = covariate.source.source if isinstance(covariate.source, Step) else covariate.source
     source, variable = split_variable(source, covariate.variable)
-    return opened(
-        source.matches()[0] if is_path(source) else source, variable, name, covariate.nodata
-    )
+    source = source.matches()[0] if is_path(source) else source
+    return opened(source, variable, name, covariate.nodata)
 
 
 def _unzipped(path: File) -> File:
@@ -116,10 +124,8 @@ def read_rolled(source: Source, grid: Grid, window: Window) -> Array:
     if not (turn and cylinder):
         return source.read(window)
     shift = cylinder.nearest(np.array(grid.transform.c - source.grid.transform.c), 0)
-    if (
-        not (roll := round(float(shift) / grid.transform.a))
-        and window.right <= source.grid.shape[1]
-    ):
+    roll = round(float(shift) / grid.transform.a)
+    if not roll and window.right <= source.grid.shape[1]:
         return source.read(window)
     left, width = (window.left + roll) % turn, window.shape[1]
     runs = [(left, min(left + width, turn)), (0, left + width - turn)]

@@ -54,8 +54,9 @@ class TimeAxis(NamedTuple):
             start, end = np.sort([line[f"{line.name}_{k}"].data for k in ("start", "end")], axis=0)
             each = start + (end - start) / 2, start, end
             middles, *ends = (_decoded(values, line.attrs, where) for values in each)
-            return cls(middles, where, line.dims[0], [*zip(*ends, strict=True)])
-        if line.size > 1 and (line.attrs | line.encoding).get("bounds"):
+            if all(re.match(r"\d{4}\b", text) for text in ends[0]):  # years or dates
+                return cls(middles, where, line.dims[0], [*zip(*ends, strict=True)])
+        elif line.size > 1 and (line.attrs | line.encoding).get("bounds"):
             message = Caution(
                 f"The times of {where} have bounds that were left behind, so a step that is dated "
                 "by its end may be taken for the next period's.",
@@ -65,24 +66,26 @@ class TimeAxis(NamedTuple):
         return cls(_decoded(line.to_numpy(), line.attrs, where), where, line.dims[0])
 
     def step(self, wanted: str, dates: bool) -> int:
-        """The step that covers a time or is at it; or else the only one in its day, month or year.
+        """The step at a time, or the only one that is in its day, covers it, or is in its month.
 
         >>> TimeAxis(["2021-07-01", "2022-07-01"], "").step("2022", False)
         1
         """
-        times, year = self.times, not dates and "-" in self.times[0]
-        moment = f"{wanted}-07-01" if year else wanted
+        times, moment = self.times, f"{wanted}T12" if dates else f"{wanted}-07-01"
         covering = [n for n, (start, end) in enumerate(self.spans) if start <= moment < end]
-        found = (covering if not year else []) or [n for n, t in enumerate(times) if t == wanted]
-        for span in _spans(wanted, dates):
-            found = found or [n for n, time in enumerate(times) if f"{time}-".startswith(span)]
-        if len(found := found or covering) != 1:
+        own, *wider = (
+            [n for n, time in enumerate(times) if f"{time}-".startswith(span)]
+            for span in _spans(wanted, dates)
+        )
+        exact = [n for n, time in enumerate(times) if time == wanted]
+        found = next(filter(None, [exact, own, covering * (len(covering) == 1), *wider]), covering)
+        if len(found) != 1:
             held = f"{len(found)} steps in" if found else "no time"
             remedy = "Sum or average them to one" if found else "Add that one"
             if not dates and re.fullmatch(r"[2-6]\d{4}", wanted):
                 remedy = "If that is a spreadsheet's number for a day, format the column as dates"
             raise InputError(f"{self.where} has {held} {wanted}; it has {listed(times)}. {remedy}.")
-        if dates and not covering and times[found[0]][:10] != wanted[:10]:
+        if dates and found[0] not in covering and times[found[0]][:10] != wanted[:10]:
             message = Caution(
                 f"The dates of {self.where} are not the observations'. Each observation takes the "
                 "one step of its month or year.",
@@ -139,9 +142,9 @@ def texts_of(times: Any, where: str = "a raster") -> list[str]:
 def _spans(wanted: str, dates: bool) -> list[str]:
     """A month or a year is usually dated by its first or its last day."""
     if not dates:
-        return [f"{wanted}-", f"{wanted}."]
+        return [f"{wanted}-"]
     if not _DATE.fullmatch(wanted):
-        return []
+        return [wanted]
     day = pd.Timestamp(wanted)
     months = [wanted[:8]] * (day.is_month_start or day.is_month_end)
     return [wanted, *months, *[wanted[:5]] * (day.is_year_start or day.is_year_end)]

@@ -15,7 +15,7 @@ from magg.app.config import Config, tomllib
 from magg.app.demo import place_inputs
 from magg.app.folder import Folder
 from magg.errors import InputError
-from magg.io.gdal import files_behind
+from magg.io.vrts import files_behind
 from tests.app.test_cli import CONFIG, folder, magg, read  # noqa: F401  (a fixture)
 from tests.making import box, regions, write_tif
 

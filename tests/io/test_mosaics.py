@@ -108,8 +108,8 @@ def test_a_vrt_is_not_parsed_for_each_window(tmp_path, rng, monkeypatch):
     lower_limits(monkeypatch)
     monkeypatch.setattr("magg.io.windowed._SIDE", 8)
     values, parsed = rng.random((90, 90)).astype("f4"), []
-    path, usual = vrt(raster(values), tmp_path), gdal._with_gaps
-    monkeypatch.setattr(gdal, "_with_gaps", lambda file: parsed.append(1) or usual(file))
+    path, usual = vrt(raster(values), tmp_path), gdal.with_gaps
+    monkeypatch.setattr(gdal, "with_gaps", lambda file: parsed.append(1) or usual(file))
     with magg.Compute(workers=2):
         bags = bags_of(regions(checkerboard(3, 30)), path, pixels=100)
     assert_allclose(bags.means()[:, 0], blocks(values, 30, np.mean), atol=1e-6)
