@@ -14,12 +14,12 @@ import filelock
 
 from ..errors import InputError, listed
 from ..io.paths import located
-from ..io.qgis import is_users_style
 from ..io.vrts import files_behind
-from ..io.writing import files_in, finish_moves
 from ..kinds import KINDS
 from ..storage.archive import check_archive
 from .config import Config
+from .qgis import is_users_style
+from .staging import files_in, finish_moves
 
 MODEL, SUMMARY = "model.magg", "summary.json"
 UNFINISHED = "unfinished.magg"  # the fitted model, until the results are whole

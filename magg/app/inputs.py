@@ -12,6 +12,7 @@ import pandas as pd
 from ..bags.data import BagData
 from ..bags.knowledge import AUTO, Knowledge
 from ..bags.layout import Layout, classes_in
+from ..bags.points import bags_of
 from ..bags.resolution import subsample
 from ..bags.schema import time_text
 from ..bags.stacking import concatenate
@@ -23,7 +24,7 @@ from ..geometry.output_grid import grid_of_points, output_grid
 from ..geometry.zoning import ZoneColumn
 from ..io import Covariate, read_bags, read_points
 from ..io.pixel_tables import read_pixel_tables
-from ..io.points import bags_of, read_point_table
+from ..io.points import read_point_table
 from ..io.spreadsheets import TableOptions
 from ..kinds import KINDS
 from ..methods import varying_columns

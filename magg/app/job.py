@@ -22,7 +22,6 @@ from ..defaults.model import self_contained
 from ..errors import InputWarning, UnfinishedError
 from ..evaluation import Validation, cross_validate, validate_split
 from ..evaluation.validation import splits
-from ..io.writing import staged
 from ..kernels import Targets, multi_target
 from ..maps import coefficient_maps, disaggregate, estimate_zones, predict_pixels
 from ..mean_functions import ElasticNet
@@ -41,6 +40,7 @@ from .inputs import Inputs, describe
 from .outputs import Stopwatch, write_results
 from .resuming import fit_key, forget_tiles, record_fit, recorded_fit
 from .sections import ModelSection
+from .staging import staged
 from .styles import write_styles
 
 _LIKELIHOODS = {"poisson": likelihoods.Poisson, "binomial": likelihoods.Binomial}

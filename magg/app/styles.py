@@ -9,12 +9,12 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
 from ..arrays import Array
-from ..io.qgis import is_users_style, write_polygon_style, write_raster_style
 from ..maps.bands import bags_by_band, band_name
 from ..plots import colour_scale
 from ..plots.ramps import Ramp
 from ..report.labels import units
 from ..report.results import Results
+from .qgis import is_users_style, write_polygon_style, write_raster_style
 
 _SAMPLED = 512  # cells along a side, from which a raster's colours are chosen
 _CLASSES = 7  # of zones

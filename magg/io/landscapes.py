@@ -22,6 +22,7 @@ from ..geometry.measures import OnPixels, OnZones, Units
 from ..geometry.output_grid import square_grid
 from ..geometry.polygons import partition
 from ..geometry.projection import near, reproject
+from ..geometry.repairs import repaired, widened
 from ..geometry.zoning import ZoneIndex, Zoning
 from .classes import decided_by
 from .covariate import Covariate, as_covariates
@@ -30,7 +31,6 @@ from .legends import knowledge_of
 from .measures import read_measure, tell_of_voids
 from .paths import label
 from .rasters import read_grid, read_raster
-from .regions import repaired, widened
 from .times import Period, TimeAxis
 from .vectors import read_polygons
 from .zones import ZoneReader

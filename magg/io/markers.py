@@ -91,9 +91,9 @@ def _allowed_reach(value: Any, packing: Packing) -> float:
     stored = float(packing.stored(value))
     if packing.literal or abs(stored) < 99:
         return 0
-    coded = (
-        _CODE.fullmatch(_written(stored)) or np.isclose(abs(stored), _LIMITS - 1.5, 1e-7, 2).any()
-    )
+    # The greatest of some type of integer, or a little less; or the least.
+    limit = np.isclose(abs(stored), _LIMITS - (2 if stored > 0 else 0.5), 1e-7, 1).any()
+    coded = limit or _CODE.fullmatch(_written(stored))
     if coded and (stored <= -999 or stored > 9999 or (stored > 0 and stored % 1)):
         return _LONG
     if packing.fills:  # a file that names its marker is not suspected of ordinary values
@@ -119,12 +119,13 @@ def _markers_in(band: Array, packing: Packing) -> dict[Any, bool]:
         # Packed values fill their type's whole range, and so come near its limits at both ends.
         one_sided = stored < 0 and not packing.packed and allowed != _PLAIN
         reach = max((-v if one_sided else abs(v) for v in others), default=0) / abs(stored)
+        ordinary = allowed < np.inf and not _is_a_limit(stored, packing)
         if allowed == _PLAIN:
             allowed = _PLAIN_AMONG_NEGATIVES if min(others, default=0) < 0 else _PLAIN
-        elif suspects[value] == 1 and allowed < np.inf and not _is_a_limit(stored, packing):
-            # Real values have outliers too, and mostly high ones.
+        elif ordinary and suspects[value] == 1:  # real values have outliers, and mostly high ones
             allowed, sure = (allowed / 2, sure) if stored < 0 else (allowed / 4, stored > 1e15)
-        if allowed == np.inf or (reach < allowed and (sure or len(others) > 1)):  # not a mask
+        fewest = int(ordinary and stored > 0) if sure else 2  # a constant or a mask is data
+        if allowed == np.inf or (reach < allowed and len(others) >= fewest):
             markers[value] = sure
         else:
             others.add(stored)

@@ -146,9 +146,10 @@ class File(os.PathLike):
         with ExitStack() as stack:
             if parts := _IN_ZIP.fullmatch(self.text.removeprefix("/vsigzip/")):
                 outer, inner = filter(None, parts.groups())
-                file: Any = zipfile.ZipFile(stack.enter_context(located(outer).open())).open(inner)
+                archive = zipfile.ZipFile(stack.enter_context(located(outer).open()))
+                file: Any = archive.open(inner)
             elif self.is_plain:
-                file = Path(self.text).open("rb")  # noqa: SIM115
+                file = Path(self.text).open("rb")
             else:
                 web = {"encoded": "?" in self.text, "client_kwargs": {"trust_env": True}}
                 url = self.for_fsspec

@@ -13,10 +13,9 @@ from ..arrays import Array
 from ..bags.schema import Response, columns_of, counts_of
 from ..columns import column, find_ids, numbers
 from ..errors import Caution, InputError, InputWarning, listed, refuse
-from ..geometry.crs import Cylinder, crs_of
-from ..geometry.grid import Grid
-from ..geometry.polygons import has_step, polygons_of, valid
-from ..geometry.projection import as_drawn, reproject
+from ..geometry.crs import crs_of
+from ..geometry.projection import reproject
+from ..geometry.repairs import repaired
 from ..kinds import KINDS
 from .geopackage import for_geopackage
 from .numerals import cleaned
@@ -24,36 +23,6 @@ from .paths import File, label
 from .spreadsheets import TableOptions
 from .tables import read_table
 from .vectors import read_polygons
-
-_SURELY_ACROSS = 340 / 360  # of a turn: an edge so long needs no word that it crosses the seam
-
-
-def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False) -> gpd.GeoSeries:
-    """Valid polygons with an area, and perhaps `points`; or an error that lists all the others."""
-    given = shapes.force_2d().to_numpy()
-    drawn = as_drawn(shapes).to_numpy()
-    broken, mended = ~shapely.is_valid(drawn) & ~shapely.is_missing(drawn), valid(drawn)
-    dots = points & (shapely.get_type_id(mended) == 0) & ~shapely.is_empty(mended)
-    if (flat := ~((shapely.area(mended) > 0) | dots) | ~shapely.is_valid(mended)).any():
-        raise InputError(
-            f"In {where}, these have no area (they are empty, points or lines): "
-            f"{listed(ids[flat])}. Give them polygons, or drop them."
-        )
-    if broken.any():
-        message = f"In {where}, these invalid polygons were repaired: {listed(ids[broken])}."
-        warnings.warn(message, InputWarning, stacklevel=3)
-    if cylinder := Cylinder.of(shapes.crs):
-        doubtful = cylinder.torn(given) & ~has_step(given, _SURELY_ACROSS * cylinder.turn)
-        if doubtful.any():
-            message = Caution(
-                f"In {where}, these have an edge that spans over 270 degrees, which is taken the "
-                f"short way round the Earth: {listed(ids[doubtful])}.",
-                "If that is wrong, add a vertex half way along it.",
-            )
-            warnings.warn(message, InputWarning, stacklevel=3)
-    return gpd.GeoSeries(
-        [s if dot else polygons_of(s) for s, dot in zip(mended, dots, strict=True)], crs=shapes.crs
-    )
 
 
 def read_observations(
@@ -110,19 +79,6 @@ def read_regions(
         whole = shapes.groupby(level=0, sort=False).agg(shapely.union_all)
         shapes, known = gpd.GeoSeries(whole, crs=shapes.crs), known[~known.index.duplicated()]
     return shapes, known
-
-
-def widened(shapes: gpd.GeoSeries, grid: Grid) -> gpd.GeoSeries:
-    """Each point becomes the pixel that holds it: a bag of one."""
-    dots = (shapes.geom_type == "Point").to_numpy()
-    if not dots.any():
-        return shapes
-    column, row = np.floor(shapely.get_coordinates(grid.in_pixels(shapes[dots]))).T
-    corners = *(grid.transform @ (column, row)), *(grid.transform @ (column + 1, row + 1))
-    shapes = shapes.copy()
-    pixels = gpd.GeoSeries(shapely.box(*corners), crs=grid.crs)
-    shapes[dots] = reproject(pixels, shapes.crs).to_numpy()
-    return reproject(shapes, shapes.crs)
 
 
 def _joined(

@@ -1,6 +1,5 @@
 """Covariates and weights that are the columns of polygons, or of a table joined to them."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -20,21 +19,17 @@ from ..columns import (
     numbers,
     with_one_spelling,
 )
-from ..errors import InputError, InputWarning, listed, refuse
-from ..geometry.polygons import only_polygons, overlaps
+from ..errors import InputError, listed, refuse
 from ..geometry.projection import nearby
+from ..geometry.repairs import repaired, without_slivers
 from ..geometry.zoning import ZoneColumn, Zoning, fingerprint
 from .classes import UNDECIDED, are_classes, legends_of, whole_values
 from .covariate import Covariate, names_in
 from .numerals import cleaned, without_markers
 from .paths import is_path, label
-from .regions import repaired
 from .spreadsheets import TableOptions
 from .tables import read_table
 from .vectors import check_crs_is_used, read_polygons
-
-_ROUNDING = 1e-9  # of a zone's area
-_MOST_OVERLAP = 0.05  # likewise: a digitising error is more of a zone than of a region
 
 
 class ZoneReader:
@@ -116,7 +111,7 @@ class ZoneReader:
             shapes = repaired(frame.geometry, rows, where)
             if not len(kept := np.flatnonzero(nearby(shapes, self._regions))):
                 raise InputError(f"{where} does not overlap the regions. Check the CRS of both.")
-            apart = _without_slivers(shapes.to_numpy()[kept], rows[kept], where)
+            apart = without_slivers(shapes.to_numpy()[kept], rows[kept], where)
             self._zonings[key] = Zoning(where, gpd.GeoSeries(apart, crs=shapes.crs)), kept
         return self._zonings[key]
 
@@ -193,30 +188,6 @@ def _row_names(frame: gpd.GeoDataFrame, id: str | None) -> Array:
     if id and has_column(frame, id):
         return column(frame, id, "the zones").to_numpy()
     return np.char.add("row ", np.arange(1, len(frame) + 1).astype(str))
-
-
-def _without_slivers(shapes: Array, rows: Array, where: str) -> Array:
-    """Where two zones overlap a little, the earlier keeps the ground."""
-    first, second, share = overlaps(shapes)
-    if (much := share > _MOST_OVERLAP).any():
-        pairs = (f"{a} and {b}" for a, b in zip(rows[first[much]], rows[second[much]], strict=True))
-        raise InputError(
-            f"In {where}, zones overlap by up to {share.max():.0%} of the smaller: "
-            f"{listed(pairs)}. A place can have only one value. Cut the overlaps away, or give "
-            "each level of the zones on its own."
-        )
-    first, second, apart = first[share > _ROUNDING], second[share > _ROUNDING], shapes.copy()
-    if len(first):
-        message = (
-            f"In {where}, {len(first):,} pairs of zones overlap in slivers, of up to "
-            f"{share.max():.2g} of the smaller one's area. Each sliver goes to the earlier row."
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
-    while len(first):
-        later, pair = np.unique(second, return_index=True)
-        apart[later] = only_polygons(shapely.difference(apart[later], shapes[first[pair]]))
-        first, second = np.delete(first, pair), np.delete(second, pair)
-    return apart
 
 
 def _filled(values: Array, zoning: Zoning, what: str, weights: bool) -> Array:

@@ -21,10 +21,10 @@ from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.polygons import SLIVER, partition
 from ..geometry.projection import near, reproject
+from ..geometry.repairs import repaired
 from ..geometry.tiles import MapTile, Tiling
 from ..geometry.zoning import Parcels, ZoneIndex
 from ..io.paths import label
-from ..io.regions import repaired
 from ..io.vectors import read_polygons
 from ..kinds import Kind
 from ..kinds.base import tail_of

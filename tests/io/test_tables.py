@@ -4,7 +4,6 @@ import pytest
 from magg import InputError
 from magg.columns import numbers
 from magg.io.tables import read_table, write_table
-from magg.io.writing import staged
 
 
 def values(tmp_path, content):
@@ -45,11 +44,3 @@ def test_ambiguous_tables_are_refused(tmp_path, content, message):
 def test_text_is_not_written_as_a_formula(tmp_path):
     write_table(pd.DataFrame({"=id": ["=1+1", "-2+3", "a"], "y": [-1.5, 2, 3]}), tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text() == "'=id,y\n'=1+1,-1.5\n'-2+3,2.0\na,3.0\n"
-
-
-def test_a_failed_write_leaves_earlier_results(tmp_path):
-    (tmp_path / "a").write_text("old")
-    with pytest.raises(OSError, match="full"), staged(tmp_path, lambda _: ["a"]) as scratch:
-        (scratch / "a").write_text("new")
-        raise OSError("full")
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from magg.io.writing import files_in, finish_moves, staged
+from magg.app.staging import files_in, finish_moves, staged
 
 OLD = {"a.tif": "old", "a.tif.ovr": "old", "parts/b.tif": "old", "summary.json": "old"}
 NEW = {"a.tif": "new", "parts/c.tif": "new", "summary.json": "new", "z.csv": "new"}
@@ -55,3 +55,11 @@ def test_a_kill_leaves_one_runs_files_and_the_next_run_finishes(tmp_path, monkey
     finish_moves(tmp_path)
     assert shown(tmp_path) == NEW
     assert not list(tmp_path.glob(".*"))
+
+
+def test_a_failed_write_leaves_earlier_results(tmp_path):
+    (tmp_path / "a").write_text("old")
+    with pytest.raises(OSError, match="full"), staged(tmp_path, lambda _: ["a"]) as scratch:
+        (scratch / "a").write_text("new")
+        raise OSError("full")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("a", "old")]
