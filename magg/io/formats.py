@@ -33,6 +33,8 @@ def holds_shapes(source: Any) -> bool:
     """Whether something is a path to shapes, and to no raster."""
     if not is_path(source) or (file := located(source).matches()[0]).suffix == ".zarr":
         return False
+    if file.suffix == ".parquet" and is_table(file):
+        return False
     if file.suffix in (".gpkg", ".json"):  # which may hold either
         with suppress(rasterio.RasterioIOError), rasterio.open(file.for_gdal):
             return False

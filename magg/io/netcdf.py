@@ -11,9 +11,11 @@ import xarray as xr
 
 from ..errors import InputError, ignoring
 from .cf import PLACING_KEYS
+from .formats import NETCDF
 from .paths import File
 from .source import AS_A_RASTER, one_variable
 
+_GDALS_OWN = re.compile(r"vrt:|/vsi(mem|tar|7z)|\w\w+:(?!//)")
 _GROUP = re.compile(r"(.*/)?(\.zgroup|zarr\.json)")
 
 
@@ -24,23 +26,30 @@ def is_zarr_group(folder: Any) -> bool:
     return os.path.isfile(Path(folder, ".zgroup"))
 
 
-def zarr_store(path: File) -> str | None:
-    """What xarray opens, if the path holds a Zarr group."""
+def backend_for(path: File) -> tuple[str, str] | None:
+    """The name that xarray opens and its engine, if the path holds NetCDF or a Zarr group."""
     if path.suffix == ".zip":
         roots = [found[1] or "" for name in path.members() if (found := _GROUP.fullmatch(name))]
-        return f"zip://{min(roots, key=len)}::{path.for_fsspec}" if roots else None
-    remote = path.suffix == ".zarr" and path.is_remote
-    return path.for_fsspec if remote or is_zarr_group(path) else None
+        return (f"zip://{min(roots, key=len)}::{path.for_fsspec}", "zarr") if roots else None
+    if is_zarr_group(path) or (path.suffix == ".zarr" and path.is_remote):
+        return path.for_fsspec, "zarr"
+    named = path.suffix in NETCDF and not _GDALS_OWN.match(path.text)
+    if named or os.path.isfile(path):
+        with path.reading(*AS_A_RASTER), path.open() as file:
+            for engine in ["scipy", "h5netcdf"][: 1 + (named or not path.suffix)]:  # not any HDF5
+                if xr.backends.list_engines()[engine].guess_can_open(file):
+                    return path.text, engine
+    return None
 
 
 @contextmanager
 def open_variable(
-    path: File, store: Any, variable: str | None, any_variable: bool, nodata: Any
+    path: File, backend: tuple[str, str], variable: str | None, any_variable: bool, nodata: Any
 ) -> Iterator[xr.DataArray]:
     """One variable, which is read when it is indexed. One in a group is called group/name."""
     with ExitStack() as stack:
         with path.reading(*AS_A_RASTER), ignoring(xr.SerializationWarning):
-            groups = {k: stack.enter_context(v) for k, v in _groups(path, store, stack).items()}
+            groups = {k: stack.enter_context(v) for k, v in _groups(path, *backend, stack).items()}
         held: dict[str, xr.DataArray] = {}
         for name, group in groups.items():
             for parent in (groups[str(p)] for p in PurePosixPath(name).parents):
@@ -50,20 +59,20 @@ def open_variable(
         first = next(iter(held), None) if any_variable else None
         array = held[one_variable(list(held), variable or first, path)]
         array.encoding.setdefault("dtype", array.dtype)
-        yield _with_zarr_fill(array, path, any_variable or nodata is not None) if store else array
+        settled = any_variable or nodata is not None
+        yield _with_zarr_fill(array, path, settled) if backend[1] == "zarr" else array
 
 
-def _groups(path: File, store: Any, stack: ExitStack) -> dict[str, xr.Dataset]:
+def _groups(path: File, file: Any, engine: str, stack: ExitStack) -> dict[str, xr.Dataset]:
     options: Any = {"decode_times": False, "mask_and_scale": False, "cache": False}
-    options["decode_timedelta"] = False
-    if store:  # a web server lists no folders, so there the store's own list is needed
-        listed = None if path.is_remote else False
-        return xr.open_groups(store, engine="zarr", consolidated=listed, **options)
-    plain = path.is_plain and not path.name.endswith(".gz")
-    file: Any = os.fspath(path) if plain else stack.enter_context(path.open())
-    if xr.backends.H5netcdfBackendEntrypoint().guess_can_open(file):
-        return xr.open_groups(file, engine="h5netcdf", phony_dims="sort", **options)
-    return {"/": xr.open_dataset(file, engine="scipy", **options)}
+    options |= {"decode_timedelta": False, "engine": engine}
+    if engine == "zarr":  # a web server lists no folders, so there the store's own list is needed
+        return xr.open_groups(file, consolidated=None if path.is_remote else False, **options)
+    if not path.is_plain or path.name.endswith(".gz"):
+        file = stack.enter_context(path.open())
+    if engine == "scipy":
+        return {"/": xr.open_dataset(file, **options)}
+    return xr.open_groups(file, phony_dims="sort", **options)
 
 
 def _with_zarr_fill(array: xr.DataArray, path: File, settled: bool) -> xr.DataArray:

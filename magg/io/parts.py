@@ -54,14 +54,14 @@ def layer_name(path: File) -> str:
 
 
 def _layers(path: File) -> list[str | None]:
-    with path.reading("as shapes", REMEDY):
+    with path.reading("as polygons", REMEDY):
         if path.suffix in (*PARQUET, *JSON_LINES, *CSV):
             return [None]
         return [name for name, shapes in pyogrio.list_layers(layer_name(path)) if shapes] or [None]
 
 
 def _columns(path: File, layer: str | None) -> frozenset[str]:
-    with path.reading("as shapes", REMEDY), ExitStack() as stack:
+    with path.reading("as polygons", REMEDY), ExitStack() as stack:
         names = pyogrio.read_info(layer_name(path), layer)["fields"] if layer else []
         if path.suffix in PARQUET:
             names = parquet.read_schema(stack.enter_context(path.open())).names
@@ -71,7 +71,7 @@ def _columns(path: File, layer: str | None) -> frozenset[str]:
 def shapes_in(source: File, layer: str | None, count: int) -> Iterator[gpd.GeoSeries]:
     """The shapes of a data set, so many at a time."""
     for path, name in parts_of(source, layer, measured=True):
-        with path.reading("as shapes", REMEDY), ExitStack() as stack:
+        with path.reading("as polygons", REMEDY), ExitStack() as stack:
             if path.suffix not in (*PARQUET, *JSON_LINES, *CSV):
                 yield from _from_layer(path, name, count)
                 continue
@@ -106,10 +106,11 @@ def _from_text(file: Any, path: File, count: int) -> Iterator[gpd.GeoSeries]:
     options = {"sep": max(",;\t|", key=first.count), "dtype": object, "encoding_errors": "replace"}
     wanted = WKT_COLUMNS.split(",")
     options["usecols"] = lambda name: name.lower() in wanted
-    for rows in pd.read_csv(file, chunksize=count, **options):
-        if rows.columns.empty:
-            raise InputError(f"{path} has no WKT in a column called {listed(wanted)}. Rename it.")
-        yield gpd.GeoSeries.from_wkt(rows.iloc[:, 0].dropna(), crs=crs)
+    with pd.read_csv(file, chunksize=count, **options) as chunks:
+        for rows in chunks:
+            if rows.columns.empty:
+                raise InputError(f"{path} has no column called {listed(wanted)}. Name its WKT so.")
+            yield gpd.GeoSeries.from_wkt(rows.iloc[:, 0].dropna(), crs=crs)
 
 
 def _from_layer(path: File, layer: str | None, count: int) -> Iterator[gpd.GeoSeries]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import io
 import os
 import re
 import zipfile
@@ -132,7 +133,8 @@ class File(os.PathLike):
         found = {}
         if os.path.isdir(self):
             found = {p.relative_to(self).as_posix(): located(p) for p in Path(self).rglob("*")}
-        elif self.suffix == ".zip":
+        # Some services name a zip of NetCDF files as if it were one.
+        elif self.suffix == ".zip" or (self.suffix == ".nc" and zipfile.is_zipfile(self)):
             with self.reading("as a zip", "Fetch it again."), self.open() as file:
                 names = zipfile.ZipFile(file).namelist()
             found = {name: self.absolute().edited(partial(_in_zip, name)) for name in names}
@@ -149,7 +151,7 @@ class File(os.PathLike):
                 archive = zipfile.ZipFile(stack.enter_context(located(outer).open()))
                 file: Any = archive.open(inner)
             elif self.is_plain:
-                file = Path(self.text).open("rb")
+                file = io.BufferedReader(io.FileIO(self))
             else:
                 web = {"encoded": "?" in self.text, "client_kwargs": {"trust_env": True}}
                 url = self.for_fsspec

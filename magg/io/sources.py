@@ -20,10 +20,10 @@ from ..geometry.crs import Cylinder
 from ..geometry.grid import Grid, Window
 from .cf import ArrayRaster
 from .covariate import Covariate
-from .formats import NETCDF, RASTERS
+from .formats import RASTERS
 from .gdal import open_gdal
 from .mosaics import Mosaic, MosaicRaster
-from .netcdf import is_zarr_group, open_variable, rasters_in, zarr_store
+from .netcdf import backend_for, is_zarr_group, open_variable, rasters_in
 from .paths import File, is_path, located
 from .source import Source, one_variable
 
@@ -85,8 +85,8 @@ def opened(
         yield from_arrays([source], name)
     elif not is_path(source):
         raise InputError(f"{name} is a {type(source).__name__}. Give a path or an xarray.")
-    elif (store := zarr_store(source)) or (source := _unzipped(source)).suffix in NETCDF:
-        with open_variable(source, store, variable, any_variable, nodata) as array:
+    elif backend := backend_for(source := _unzipped(source)):
+        with open_variable(source, backend, variable, any_variable, nodata) as array:
             raster = from_arrays([array], str(source))
             raster.path, raster.slow_to_open = source, source.is_remote
             yield raster
@@ -105,6 +105,8 @@ def first_tile(covariate: Covariate, name: str) -> AbstractContextManager[Source
 
 def _unzipped(path: File) -> File:
     """The raster in a zip. A folder of rasters is refused, unless GDAL takes it for one."""
+    if is_zarr_group(path):
+        return path
     folder = os.path.isdir(path)
     held = {name: file for name, file in path.members().items() if file.suffix in RASTERS}
     if len(held) > 1 - folder:

@@ -1,5 +1,6 @@
 """Tables as people and offices save them. Cells are read as text, so that ids keep."""
 
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from pyarrow import parquet
 from ..columns import column, find_ids, folded, has_column
 from ..errors import InputError, listed
 from .footnotes import is_blank, quoted, without_footnotes
+from .formats import TEXTS, WORKBOOKS
 from .ids import with_ids
 from .numerals import cleaned
 from .paths import label, located
@@ -96,12 +98,14 @@ def _cells(
     if isinstance(source, pd.DataFrame):
         source = source.reset_index() if id in {*source.index.names} - {*source} else source
         return source.set_axis(pd.RangeIndex(1, len(source) + 1, name="row")), ",", {}
+    if os.path.exists(source) and source.suffix not in (*TEXTS, *WORKBOOKS, ".zip"):
+        raise InputError(f"{source} is not a CSV, Parquet or xlsx file. Save the table as one.")
     sheet, *alike = best_sheets(source, score, options)
     if not (sheet.score > len(others) or (sheet.score and joined)):
         first = ", ".join(map(str, next(sheet.rows, (0, []))[1]))[:80]
         raise InputError(
             f"{source} has no header with the column {id!r}, among others; it begins {first!r}. "
-            "Check the names of the columns, and that it is a CSV file, a workbook or Parquet."
+            "Check the names of the columns."
         )
     if alike:
         names = listed(one.name for one in (sheet, *alike))

@@ -66,13 +66,13 @@ def _could_be_degrees(frame: gpd.GeoDataFrame) -> bool:
 def _read(source: File, layer: str | None, id: str | None) -> Any:
     frames = []
     for path, name in parts_of(source, layer, measured=False):
-        with path.reading("as shapes", REMEDY):
+        with path.reading("as polygons", REMEDY):
             if path.suffix in PARQUET:
                 with path.open() as file:
                     frames.append(with_whole_numbers(gpd.read_parquet(file), file))
             else:
                 frames.append(_read_layer(path, name, id))
-    with path.reading("as shapes", REMEDY):
+    with path.reading("as polygons", REMEDY):
         crs = getattr(frames[0], "crs", None)
         frame = pd.concat([one.to_crs(crs) if crs else one for one in frames], ignore_index=True)
     frame.attrs["path"] = str(source)

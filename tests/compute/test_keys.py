@@ -4,6 +4,7 @@ import copy
 from typing import get_args
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
@@ -30,6 +31,7 @@ BASE = {
 SHIFTED = "+proj=laea +lat_0=52 +lon_0=10 +x_0=4321000.4 +y_0=3210000 +ellps=GRS80"
 ZONES = {"path": "layers.gpkg", "layer": "a", "id": "zone"}
 COLUMNS = ZONES | {"columns": ["homes"], "categorical": False}
+HOMES = {"table": "homes.csv", "decimal": "."}
 SHARE = {"response": "share", "kind": "proportion", "trials": "n"}
 # For each key: what else its section needs, and its value before and after. None is its default.
 READING = {
@@ -40,6 +42,10 @@ READING = {
     "observations.layer": ({"path": "both.gpkg"}, "a", "b"),
     "observations.table": ({}, None, "levels.csv"),
     "observations.decimal": ({"table": "levels.csv"}, ".", ","),
+    "observations.nodata": ({"response": "n"}, None, 1003),
+    "observations.encoding": ({"table": "levels.csv", "decimal": "."}, None, "cp1250"),
+    "observations.sheet": ({"table": "levels.xlsx"}, "a", "b"),
+    "observations.table_id": ({"table": "levels.xlsx", "sheet": "a"}, None, "other"),
     "observations.weights": ({}, None, {"path": "w.tif"}),
     "observations.downsample": ({}, "mean", "max"),
     "observations.trials": (SHARE | {"given_as": "percentages"}, None, "n"),
@@ -65,6 +71,14 @@ READING = {
         "other",
     ),
     "weights.decimal": (ZONES | {"column": "homes", "table": "homes.csv"}, ".", ","),
+    "weights.nodata": ({"path": "cover.tif", "gaps": "empty"}, 0, 2),
+    "weights.encoding": (ZONES | {"column": "homes", **HOMES}, None, "cp1250"),
+    "weights.sheet": (ZONES | {"column": "homes", "table": "homes.xlsx"}, "a", "b"),
+    "weights.table_id": (ZONES | {"column": "homes", **HOMES}, None, "reversed"),
+    "covariates.nodata": ({"gaps": "nearest"}, None, 2),
+    "covariates.encoding": (COLUMNS | HOMES, None, "cp1250"),
+    "covariates.sheet": (COLUMNS | {"table": "homes.xlsx"}, "a", "b"),
+    "covariates.table_id": (COLUMNS | HOMES, None, "reversed"),
     "covariates.path": ({}, "cover.tif", "other.tif"),
     "covariates.name": ({}, None, "land"),
     "covariates.categorical": ({}, False, True),
@@ -143,8 +157,14 @@ def files(tmp_path_factory):
         voronoi(30, SIDE, rng, **columns).to_file(folder / "layers.gpkg", layer=layer)
     rows = "".join(f"r{n},{n + 1}.123\n" for n in range(24))
     (folder / "levels.csv").write_text(f"id,level\n{rows}")
-    rows = "".join(f"{n},{n},{n + 1}{'.123' * (n % 2)}\n" for n in range(30))
-    (folder / "homes.csv").write_text(f"zone,other,homes\n{rows}")
+    rows = "".join(f"{n},{n},{29 - n},{n + 1}{'.123' * (n % 2)}\n" for n in range(30))
+    (folder / "homes.csv").write_text(f"zone,other,reversed,homes\n{rows}")
+    levels = pd.DataFrame({"id": regions["id"], "other": [*regions["id"]][::-1]})
+    for name, table in {"levels": levels, "homes": pd.DataFrame({"zone": range(30)})}.items():
+        with pd.ExcelWriter(folder / f"{name}.xlsx") as book:
+            for sheet in "ab":
+                values = dict.fromkeys(["level", "homes"], rng.uniform(1, 9, len(table)))
+                table.assign(**values).to_excel(book, sheet_name=sheet)
     (folder / "legend.csv").write_text("code,name\n0,a\n1,b\n2,c\n")
     weights, other = np.exp(country.v), np.roll(country.cover, 7)
     holed = np.where(np.indices(other.shape).max(axis=0) < 4, np.nan, weights)

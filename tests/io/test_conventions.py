@@ -75,6 +75,20 @@ def test_bounds_say_what_a_step_covers(tmp_path, stamp, calendar):
             at_times(source, [2024])
 
 
+def test_a_day_from_nine_to_nine_is_the_day_on_which_it_starts():
+    starts = pd.date_range("2023-01-01 09:00", periods=3).to_numpy()
+    span = np.column_stack([starts, starts + np.timedelta64(1, "D")])
+    steps = xr.concat([0 * EAST + day for day in (1, 2, 3)], "time")
+    dataset = xr.Dataset({"v": steps, "time_bnds": (("time", "ends"), span)}, {"time": span[:, 1]})
+    assert_allclose(at_times(dataset, ["2023-01-01", "2023-01-02"]), [1, 2])
+
+
+def test_packed_coordinates(tmp_path):
+    lon = ("lon", np.int16(10 * LON), {"units": "degrees_east", "scale_factor": 0.1})
+    for source in forms(EAST.assign_coords(lon=lon).to_dataset(), tmp_path):
+        assert_allclose(means(source), [22, 25], rtol=1e-4)
+
+
 def test_an_array_that_has_lost_its_bounds_gets_a_caution():
     time = xr.DataArray(pd.to_datetime(MONTHS), dims="time", attrs={"bounds": "span"})
     with pytest.warns(InputWarning, match="bounds that were left behind"):

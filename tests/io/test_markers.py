@@ -96,6 +96,12 @@ def test_nodata_names_the_markers_or_says_that_there_are_none(read):
     assert -9999 in read(np.append(-9999, PERCENT[1:]), nodata=[])
 
 
+@everywhere
+@pytest.mark.filterwarnings("ignore:.*the same everywhere")
+def test_a_constant_is_no_marker(read):
+    assert set(read(np.full(16, 1e9)).ravel()) == {1e9}
+
+
 def test_a_marker_among_the_classes_of_zones_is_no_class():
     zones = Covariate(CELLS.assign(v=[-99997, *[1, 2, 3] * 5]), categorical=True, columns="v")
     with pytest.warns(InputWarning, match="taken for missing"):

@@ -56,6 +56,7 @@ def test_marks_for_withheld_values(joined, mark):
 
 def test_nodata_may_be_text(joined):
     assert_allclose(joined(lines(cells=["-", *COUNTS[1:]]), nodata="-"), [np.nan, *COUNTS[1:]])
+    assert_allclose(joined(lines(cells=["<5", 5, 6, 7]), nodata="<5"), [np.nan, 5, 6, 7])
 
 
 def test_eurostats_layout(joined):

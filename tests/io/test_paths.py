@@ -106,6 +106,9 @@ def test_gdals_own_names(tmp_path, monkeypatch):
         'NETCDF:"/vsizip/all.zip/data/both.nc":rain',
     ):
         assert check(name).columns[0] == "rain"
+    raster(V, name="v").to_netcdf("download", engine="h5netcdf")
+    raster(V, name="v").to_netcdf("data.nc", engine="scipy")
+    check("download"), check(zipped("zipped.nc", Path("data.nc")))
     check(tif, "/vsizip/all.zip/data/r.gpkg", table="/vsizip/all.zip/data/t.csv")
     with pytest.raises(InputError, match=r"holds the rasters data/both\.nc, data/v\.tif.*/vsizip/"):
         check("all.zip")
