@@ -74,7 +74,7 @@ def test_a_csv_says_what_it_lacks(tmp_path):
     with pytest.raises(InputError, match=r"no CRS in .* Name it with crs"):
         areas(tmp_path / "a.wkt.csv")
     write(HOUSES.rename_geometry("outline"), tmp_path / "a.wkt.csv")
-    with pytest.raises(InputError, match="a column called geometry"):
+    with pytest.raises(InputError, match="no column called geometry"):
         areas(tmp_path / "a.wkt.csv", crs=4326)
     with pytest.raises(InputError, match="No file matches"):
         areas(tmp_path / "*.parquet")
