@@ -31,7 +31,10 @@ _PLAIN = (
     r"y|r?lat|(grid_)?latitude|northing|projection_y_coordinate",
 )
 _KILOMETRES = re.compile(r"km|kilomet(er|re)s?", re.IGNORECASE)
-_CRS_KEYS = ("_CRS", "crs", "proj:wkt2", "proj:code", "proj:epsg", "epsg", "esri_pe_string")
+_CRS_KEYS = (
+    *("_CRS", "crs", "proj:wkt2", "proj:code", "proj:epsg", "epsg", "epsg_code", "EPSG_code"),
+    *("srid", "esri_pe_string", "proj4", "proj4_params", "proj4string", "proj4text"),
+)
 PLACING_KEYS = (*_CRS_KEYS, "spatial:transform")  # which a whole Dataset may have
 _VERSIONS = "expver"  # the axis of a reanalysis's final and preliminary data, which never overlap
 
@@ -80,18 +83,17 @@ def placement(array: xr.DataArray, name: str) -> Placement:
 def _crs(array: xr.DataArray, metres: float) -> CRS | None:
     """A grid mapping's false origin is in the unit of the axes, which is so many `metres`."""
     named = (array.attrs | array.encoding).get("grid_mapping")
-    mappings = {k: c.attrs for k, c in array.coords.items() if "grid_mapping_name" in c.attrs}
-    mapping = mappings.get(named, next(iter(mappings.values()), {}))
+    scalars = {name: line for name, line in array.coords.items() if not line.ndim}
+    marked = (line for line in scalars.values() if "grid_mapping_name" in line.attrs)
+    mapping = scalars.get(named, next(marked, xr.DataArray())).attrs
     with suppress(CRSError, KeyError, ValueError, rioxarray.exceptions.RioXarrayError):
-        if mapping and not {"crs_wkt", "spatial_ref"} & {*mapping}:
+        if "grid_mapping_name" in mapping and not {"crs_wkt", "spatial_ref"} & {*mapping}:
             origin = {k: float(mapping.get(k, 0)) for k in ("false_easting", "false_northing")}
             metres = metres if max(map(abs, origin.values())) < 1e5 else 1  # some break that rule
             return CRS.from_cf(mapping | {key: metres * value for key, value in origin.items()})
         if array.rio.crs:
             return CRS(array.rio.crs.to_wkt())
-    said = array.attrs | {
-        k: c.item() for k, c in array.coords.items() if k in _CRS_KEYS and not c.ndim
-    }
+    said = array.attrs | mapping | {k: scalars[k].item() for k in scalars if "epsg" in str(k)}
     for given in filter(None, map(said.get, _CRS_KEYS)):
         with suppress(CRSError):  # GDAL's Zarr has a table of several forms
             return CRS(given.get("wkt") or given.get("url") if isinstance(given, dict) else given)

@@ -22,6 +22,7 @@ _CODE = re.compile(
     r"|-(99(\.9+|\d)?|9{3,}\d?0+|([1-9])\7{3,}|([6-8])\8\8|10{6,})"
 )
 _LIMITS = 2.0 ** np.array([15, 16, 31, 32, 63, 64])  # of integers
+_NEAR = 6  # to a limit. MODIS marks seven kinds of gap, as 249 to 255
 _MOST_PLAIN = 8  # negative markers that look like no code
 # How far the other values may reach, as a share of the marker: of a long code; of a short one,
 # which is an ordinary value too; and of a plain number, if it is the only negative one or not.
@@ -91,8 +92,8 @@ def _allowed_reach(value: Any, packing: Packing) -> float:
     stored = float(packing.stored(value))
     if packing.literal or abs(stored) < 99:
         return 0
-    # The greatest of some type of integer, or a little less; or the least.
-    limit = np.isclose(abs(stored), _LIMITS - (2 if stored > 0 else 0.5), 1e-7, 1).any()
+    # One of the greatest values of some type of integer, or one of the least.
+    limit = np.isclose(abs(stored), _LIMITS - _NEAR / 2 - (stored > 0), 1e-7, _NEAR / 2).any()
     coded = limit or _CODE.fullmatch(_written(stored))
     if coded and (stored <= -999 or stored > 9999 or (stored > 0 and stored % 1)):
         return _LONG
@@ -106,7 +107,7 @@ def _allowed_reach(value: Any, packing: Packing) -> float:
 def _is_a_limit(stored: float, packing: Packing) -> bool:
     """Whether a value is at an end of its own type of integer."""
     limits = np.iinfo(packing.dtype) if "int" in packing.dtype else None
-    return limits is not None and min(stored - limits.min, limits.max - stored) <= 1
+    return limits is not None and min(stored - limits.min, limits.max - stored) <= _NEAR
 
 
 def _markers_in(band: Array, packing: Packing) -> dict[Any, bool]:

@@ -95,7 +95,10 @@ def _chunks(covariate: Covariate) -> Iterator[gpd.GeoSeries]:
         if not isinstance(every, gpd.GeoSeries):
             raise InputError(f"A {type(source).__name__} has no shapes. Give a GeoDataFrame.")
         chunks = (every.iloc[i : i + _AT_ONCE] for i in range(0, len(every), _AT_ONCE))
-    for shapes in (shapes for shapes in chunks if len(shapes)):
+    shapes = None
+    for shapes in filter(len, chunks):
         frame = gpd.GeoDataFrame(geometry=shapes)
         frame.attrs["path"] = label(source, "the shapes to measure")
         yield read_polygons(frame, "", crs=covariate.crs).geometry
+    if shapes is None:
+        raise InputError(f"There are no shapes in {label(source, 'the frame')}. Give some.")

@@ -91,7 +91,7 @@ def _bare(cells: pd.Series, where: str, options: TableOptions) -> pd.Series:
     plain, what = plain_text(odd), f"In column {cells.name!r} of {where}"
     empty = plain.str.fullmatch(_EMPTY) | odd.isin(np.array(options.nodata, object).ravel())
     withheld = plain.str.fullmatch(_WITHHELD) & ~empty
-    number = plain.str.fullmatch(NUMBER)
+    number = plain.str.fullmatch(NUMBER) & ~odd.isin(_bottom_code(text, odd))
     if len(flagged := odd[number & odd.map(re.compile(_FLAG).search).notna()]):
         message = f"{what}, {len(flagged):,} numbers have a flag, which is left out: "
         warnings.warn(f"{message}{listed(map(repr, flagged), 4)}.", InputWarning, stacklevel=3)
@@ -104,6 +104,14 @@ def _bare(cells: pd.Series, where: str, options: TableOptions) -> pd.Series:
         warnings.warn(message, InputWarning, stacklevel=3)
     text[odd.index] = plain.where(number, odd).mask(empty | withheld)
     return text
+
+
+def _bottom_code(text: pd.Series, odd: pd.Series) -> list[str]:
+    """A census writes 2,500- for "at most 2,500". It is then the least of its column."""
+    if len(ending := odd[odd.str.fullmatch(r"[\d.,]+-")].unique()) != 1:
+        return []
+    values = pd.to_numeric(text.str.replace(r",|-$", "", regex=True), errors="coerce")
+    return [*ending] if values[text == ending[0]].iloc[0] == values.min() else []
 
 
 def _readings(text: pd.Series) -> dict[str, pd.Series]:

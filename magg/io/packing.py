@@ -38,9 +38,8 @@ class Packing(NamedTuple):
                 return own.stored(values).tolist()  # their type says that they are unpacked
             return (values % 2 ** (8 * dtype.itemsize) if unsigned else values).tolist()
 
-        fills = [
-            fill for given in (*map(said.get, FILLS), np.ravel(nodata)) for fill in stored(given)
-        ]
+        marks = *map(said.get, FILLS), np.ravel(nodata)
+        fills = [fill for given in marks for fill in stored(given)]
         both = stored(said.get("valid_range"), True)
         least, most = (stored(said.get(key), True) for key in ("valid_min", "valid_max"))
         valid = both if len(both) == 2 else [*least, -np.inf][:1] + [*most, np.inf][:1]

@@ -3,8 +3,9 @@
 import json
 import os
 import re
+import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -16,11 +17,11 @@ import pyogrio
 import shapely
 from pyarrow import parquet
 
+from ..columns import folded
 from ..errors import InputError, listed
 from .formats import JSON_LINES, PARQUET, SHAPES
 from .paths import File
 
-REMEDY = "Give a whole GeoPackage, GeoJSON or GeoParquet file, or a Shapefile with its sidecars."
 _GDB_TABLE, _NO_SHAPE = re.compile(r"/[^/]+\.gdbtable$"), re.compile(rb'"geometry": ?null')
 CSV, WKT_COLUMNS = (".csv", ".tsv"), "geometry,wkt,geom,the_geom,geometry_wkt,wkt_geom"
 
@@ -48,20 +49,28 @@ def parts_of(source: File, layer: str | None, measured: bool) -> Iterator[tuple[
         yield from chosen
 
 
+@contextmanager
+def reading_shapes(path: File) -> Iterator[None]:
+    remedy = "Give a whole file of shapes, such as a GeoPackage, or a Shapefile with its sidecars."
+    with path.reading("as polygons", remedy), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r".*://.*[?@]")  # GDAL's own would show a URL's token
+        yield
+
+
 def layer_name(path: File) -> str:
     """pyogrio takes what stands before a "!" for an archive, but leaves GDAL's own paths alone."""
     return "/vsisubfile/0," * (path.is_plain and "!" in path.for_gdal) + path.for_gdal
 
 
 def _layers(path: File) -> list[str | None]:
-    with path.reading("as polygons", REMEDY):
+    with reading_shapes(path):
         if path.suffix in (*PARQUET, *JSON_LINES, *CSV):
             return [None]
         return [name for name, shapes in pyogrio.list_layers(layer_name(path)) if shapes] or [None]
 
 
 def _columns(path: File, layer: str | None) -> frozenset[str]:
-    with path.reading("as polygons", REMEDY), ExitStack() as stack:
+    with reading_shapes(path), ExitStack() as stack:
         names = pyogrio.read_info(layer_name(path), layer)["fields"] if layer else []
         if path.suffix in PARQUET:
             names = parquet.read_schema(stack.enter_context(path.open())).names
@@ -71,7 +80,7 @@ def _columns(path: File, layer: str | None) -> frozenset[str]:
 def shapes_in(source: File, layer: str | None, count: int) -> Iterator[gpd.GeoSeries]:
     """The shapes of a data set, so many at a time."""
     for path, name in parts_of(source, layer, measured=True):
-        with path.reading("as polygons", REMEDY), ExitStack() as stack:
+        with reading_shapes(path), ExitStack() as stack:
             if path.suffix not in (*PARQUET, *JSON_LINES, *CSV):
                 yield from _from_layer(path, name, count)
                 continue
@@ -99,14 +108,15 @@ def _from_text(file: Any, path: File, count: int) -> Iterator[gpd.GeoSeries]:
     first, _ = file.readline().decode("utf-8-sig", "replace"), file.seek(0)
     if path.suffix in JSON_LINES or first.startswith("{"):
         lines = (x.strip(b"\xef\xbb\xbf\x1e \r\n") for x in file if not _NO_SHAPE.search(x))
-        while some := [*islice(filter(None, lines), count)]:
+        lines = (line.replace(b"NaN", b"null") for line in lines if line)  # as Python writes it
+        while some := [*islice(lines, count)]:
             yield gpd.GeoSeries(shapely.from_geojson(some), crs=4326)
         return
     crs = prj.read_text() if os.path.isfile(prj := Path(path).with_suffix(".prj")) else None
     options = {"sep": max(",;\t|", key=first.count), "dtype": object, "encoding_errors": "replace"}
     wanted = WKT_COLUMNS.split(",")
-    options["usecols"] = lambda name: name.lower() in wanted
-    with pd.read_csv(file, chunksize=count, **options) as chunks:
+    options["usecols"] = lambda name: folded(name) in wanted
+    with pd.read_csv(file, chunksize=count, skipinitialspace=True, **options) as chunks:
         for rows in chunks:
             if rows.columns.empty:
                 raise InputError(f"{path} has no column called {listed(wanted)}. Name its WKT so.")

@@ -17,13 +17,13 @@ from typing import Any
 from ..errors import InputError
 
 _ADDRESS = re.compile(r'/vsi\w+[/?]|\w[\w+]+://|\w+:"|[A-Z][A-Z\d_]+:')
-_REMOTE = re.compile(r"/vsi(curl|s3|gs|az)|(https?|ftp|s3|gs|az)://")
+_REMOTE = re.compile(r"/vsi(curl|s3|gs|az)|(https?|ftp|s3|gs|az)://|^PG:")
 # What stands before a file's own path, as in /vsizip/a.zip/b.tif or NETCDF:"a.nc":rain.
 _WRAPPER = re.compile(
     r'(/vsi(g?zip|tar|7z)/\{?|(vrt|g?zip|tar|file)://|\w+:"|[A-Z][A-Z\d_]+:(\d+:)?(?!//))*'
 )
 _IN_ZIP = re.compile(r"/vsizip/(?:\{(.+)}|(.+\.zip))/(.+)|zip://(.+)!/?(.+)", re.IGNORECASE)
-_SECRET = re.compile(r"""(?<=://)[^/\s"]+(?=@)|(?<=\?)[^\s"}]+""")
+_SECRET = re.compile(r"""(?<=://)[^/\s"]+(?=@)|(?<=\?)[^\s"}]+|(?<=password=)\S+""")
 _WILDCARD = re.compile(r"\[[^]]*]|[*?]")
 _SIDECARS = (".xml", ".ovr", ".msk", ".tfw", ".prj", ".dbf", ".shx", ".cpg", ".qix", ".qml", ".hdr")
 _CLUTTER = re.compile(r"(^|/)(\.[^z]|__MACOSX|_SUCCESS)")  # but for Zarr's .zgroup

@@ -16,7 +16,7 @@ from ..errors import Caution, InputError, InputWarning
 from ..geometry.crs import Cylinder, crs_of, same_crs
 from .formats import PARQUET
 from .geopackage import KEY
-from .parts import CSV, REMEDY, WKT_COLUMNS, layer_name, parts_of
+from .parts import CSV, WKT_COLUMNS, layer_name, parts_of, reading_shapes
 from .paths import File, is_path, label, located
 from .tables import with_whole_numbers
 
@@ -66,13 +66,13 @@ def _could_be_degrees(frame: gpd.GeoDataFrame) -> bool:
 def _read(source: File, layer: str | None, id: str | None) -> Any:
     frames = []
     for path, name in parts_of(source, layer, measured=False):
-        with path.reading("as polygons", REMEDY):
+        with reading_shapes(path):
             if path.suffix in PARQUET:
                 with path.open() as file:
                     frames.append(with_whole_numbers(gpd.read_parquet(file), file))
             else:
                 frames.append(_read_layer(path, name, id))
-    with path.reading("as polygons", REMEDY):
+    with reading_shapes(path):
         crs = getattr(frames[0], "crs", None)
         frame = pd.concat([one.to_crs(crs) if crs else one for one in frames], ignore_index=True)
     frame.attrs["path"] = str(source)

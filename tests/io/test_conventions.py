@@ -131,6 +131,15 @@ def test_a_false_origin_in_kilometres(tmp_path, metres):
         assert_allclose(means(source, regions([box(0, 0, 2000, 2000)])), 4322, atol=1e-3)
 
 
+@pytest.mark.parametrize("key", ["srid", "EPSG_code", "proj4"])
+def test_a_grid_mapping_that_only_names_its_crs(tmp_path, key):
+    dataset = raster(np.eye(4), name="v").drop_vars("spatial_ref").to_dataset()
+    dataset["v"].encoding, dataset["v"].attrs = {}, {"grid_mapping": "crs"}
+    dataset["crs"] = (), 0, {key: CRS}
+    for source in forms(dataset, tmp_path):
+        assert_allclose(means(source, regions([box(0, 0, 2, 2)])), 0.5)
+
+
 @pytest.mark.parametrize("tags", [{"valid_range": "0, 100"}, {"valid_max": "100"}])
 def test_a_geotiffs_valid_range(tmp_path, tags):
     with rasterio.open(write_tif(tmp_path / "v.tif", np.uint8([[40, 40, 40, 120]])), "r+") as file:

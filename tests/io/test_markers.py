@@ -102,6 +102,13 @@ def test_a_constant_is_no_marker(read):
     assert set(read(np.full(16, 1e9)).ravel()) == {1e9}
 
 
+@pytest.mark.parametrize("dtype", ["uint8", "int16", "uint16"])
+def test_a_products_several_codes_under_the_limit_of_its_type(dtype):
+    values = np.append(np.iinfo(dtype).max - np.arange(7), np.arange(9) * 10).astype(dtype)
+    with pytest.warns(InputWarning, match="taken for missing"):
+        assert in_raster(values).max() == 80
+
+
 def test_a_marker_among_the_classes_of_zones_is_no_class():
     zones = Covariate(CELLS.assign(v=[-99997, *[1, 2, 3] * 5]), categorical=True, columns="v")
     with pytest.warns(InputWarning, match="taken for missing"):

@@ -54,6 +54,11 @@ def test_marks_for_withheld_values(joined, mark):
         assert_allclose(joined(lines(cells=[mark, *COUNTS[1:]])), [np.nan, *COUNTS[1:]])
 
 
+def test_a_bottom_code_is_no_negative_number(joined):
+    with pytest.raises(InputError, match="holds text: '2,500-'"):
+        joined(lines(cells=["2,500-", "41,250.5", "2,500-", "38,000"]), kind="mean")
+
+
 def test_nodata_may_be_text(joined):
     assert_allclose(joined(lines(cells=["-", *COUNTS[1:]]), nodata="-"), [np.nan, *COUNTS[1:]])
     assert_allclose(joined(lines(cells=["<5", 5, 6, 7]), nodata="<5"), [np.nan, 5, 6, 7])

@@ -76,6 +76,9 @@ def test_a_csv_says_what_it_lacks(tmp_path):
     write(HOUSES.rename_geometry("outline"), tmp_path / "a.wkt.csv")
     with pytest.raises(InputError, match="no column called geometry"):
         areas(tmp_path / "a.wkt.csv", crs=4326)
+    (tmp_path / "a.wkt.csv").write_text("id, geometry\n")
+    with pytest.raises(InputError, match="no shapes in"):
+        areas(tmp_path / "a.wkt.csv", crs=4326)
     with pytest.raises(InputError, match="No file matches"):
         areas(tmp_path / "*.parquet")
 

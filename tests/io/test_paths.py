@@ -78,7 +78,10 @@ def test_every_kind_of_file_at_a_url(server, tmp_path):
     zipped(tmp_path / "private.zip", *tmp_path.glob("r.*"))
     FRAME[["id", "y"]].to_csv(tmp_path / "private.csv.gz", index=False)
     for shapes in ".parquet", ".gpkg", ".geojson", ".zip":
-        check(url(".nc"), url(shapes), table=url(".csv.gz"))
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            check(url(".nc"), url(shapes), table=url(".csv.gz"))
+        assert not [one for one in said if "s3cr3t" in str(one.message)]
         footprints = Covariate(url(shapes), measure="area", gaps="empty")
         assert_allclose(bags_of(FRAME, raster(V), weights=footprints).exposure, 900)
     check(f"{server}/v.zarr")
@@ -192,6 +195,19 @@ def test_a_token_from_the_environment_is_used_and_not_shown(server, tmp_path, mo
     assert (found.exit_code, "8,100 pixels" in found.output) == (0, True), found.output
     lost = command("check", job(tmp_path, f"{server}/${{KEY}}/v.tif"))
     assert (lost.exit_code, "404" in lost.output, "s3cr3t" in lost.output) == (2, True, False)
+
+
+def test_saved_bags_find_their_large_rasters_again(server, tmp_path, monkeypatch):
+    lower_limits(monkeypatch)
+    monkeypatch.setattr("magg.storage.bags._MOST_SAVED", 100)
+    monkeypatch.chdir(tmp_path)
+    zipped("a.zip", write_tif(tmp_path / "v.tif", V))
+    for n, name in enumerate(["v.tif", "*.tif", "/vsizip/a.zip/data/v.tif", f"{server}/v.tif"]):
+        magg.save(check(Covariate(name, "v", nodata=[-1])), f"{n}.magg")
+    monkeypatch.chdir(tmp_path.parent)
+    for path in tmp_path.glob("*.magg"):
+        again = magg.load(path).landscape.covariates[0]
+        assert_allclose(again.part(again.grid.whole).bands[0], V)
 
 
 @pytest.mark.parametrize("windowed", [False, True])
