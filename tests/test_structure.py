@@ -90,6 +90,18 @@ def test_the_default_model_passes_no_bare_fraction_by_position():
     assert shown(found) == []
 
 
+def test_readers_and_compute_use_no_private_name_of_a_library():
+    own = {"self", "cls", "compute", "current()"}, {"_replace", "_asdict", "_fields"}
+    found = [
+        (name, node)
+        for name, node in nodes(ast.Attribute, ("magg.io", "magg.compute"))
+        if node.attr[0] == "_" != node.attr[1]
+        and not (ast.unparse(node.value) in own[0] or node.attr in own[1])
+    ]
+    found += [(n, i) for n, i in nodes(ast.ImportFrom) if not i.level and "._" in i.module]
+    assert shown(found) == []
+
+
 def test_inputs_kinds_and_protocols_load_without_tensorflow():
     needing = "magg.bags.batches", "magg.storage.models"
     names = [name for name in FILES if name.startswith(WITHOUT_TENSORFLOW) and name not in needing]

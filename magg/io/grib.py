@@ -1,6 +1,7 @@
 """The variables and times of bands, which GDAL gives as tags: GRIB's, or those of a NetCDF file."""
 
 import re
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ class Message(NamedTuple):
         name = tags.get("GRIB_ELEMENT", tags.get("NETCDF_VARNAME"))
         if tags.get("GRIB_PDS_PDTN") == "8":  # GDAL adds a sum's hours, which differ by month
             name = re.sub(r"\d+\w*$", "", name)
-        end = tags.get("GRIB_VALID_TIME", tags.get("NETCDF_DIM_time"))
+        steps = (text for key, text in tags.items() if re.fullmatch(r"NETCDF_DIM_\w*time", key))
+        end = tags.get("GRIB_VALID_TIME", next(steps, None))
         start = tags.get("GRIB_REF_TIME", end), tags.get("GRIB_FORECAST_SECONDS", 0)
         span = (sum(map(float, start)), float(end)) if end else None
         return cls(band, name, tags.get("GRIB_SHORT_NAME"), span)
@@ -31,20 +33,24 @@ class Message(NamedTuple):
 
 def time_axis(file: Any, messages: list[Message]) -> list[xr.DataArray]:
     """An array that has their times, if they all have one."""
-    if None in (spans := [*dict.fromkeys(one.span for one in messages)]):
+    axis = (re.fullmatch(r"\w*time#(\w+)", key) for key in file.tags())
+    said = {found[1]: file.tags()[found[0]] for found in axis if found}
+    spans, is_grib = [*dict.fromkeys(one.span for one in messages)], messages[0].level is not None
+    if None in spans or not (is_grib or "units" in said):
         return []
-    said = {key[5:]: text for key, text in file.tags().items() if key.startswith("time#")}
     start, end = np.array(spans).T
-    axes = {"time": ("time", end, {"units": "seconds since 1970-01-01"} | said)}
-    bounds = {"time_start": ("time", start), "time_end": ("time", end)}
-    return [xr.DataArray(end, axes | bounds, "time")]
+    axes: Any = {"time": ("time", end, {"units": "seconds since 1970-01-01"} | said)}
+    axes |= {"time_start": ("time", start), "time_end": ("time", end)} if is_grib else {}
+    return [xr.DataArray(end, axes, "time")]
 
 
 def at_step(messages: list[Message], step: int, where: str) -> list[Message]:
     """Those of one step of that axis, in the order of the first. GRIB's come in any."""
-    spans = [*dict.fromkeys(one.span for one in messages)]
-    first = [(one.variable, one.level) for one in messages if one.span == spans[0]]
-    own = [one for one in messages if one.span == spans[step]]
-    if len(own) != len(first) or {(one.variable, one.level) for one in own} != {*first}:
+    fields: dict[Any, list[Any]] = {}
+    for one in messages:
+        fields.setdefault(one.span, []).append((one.variable, one.level))
+    first, span = next(iter(fields.values())), [*fields][step]
+    if any(Counter(held) != Counter(first) for held in fields.values()):
         raise InputError(f"The fields of {where} are not the same at every time. Name a variable.")
+    own = (one for one in messages if one.span == span)
     return sorted(own, key=lambda one: first.index((one.variable, one.level)))

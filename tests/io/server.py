@@ -16,7 +16,7 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         url = urlsplit(self.path)
-        path = FOLDER / url.path.split("/", 2)[2]
+        path = FOLDER / url.path[1:].partition("/")[2]
         if path.name.startswith("private") and url.query != f"sig={TOKEN}":
             return self.send_error(403)
         if not path.is_file():

@@ -189,6 +189,9 @@ def test_gribs_variables_keep_their_places_at_each_time(tmp_path):
     assert_allclose(at_times(path, MONTHS[:2]), [[10, 30], [11, 31]])
     with pytest.raises(InputError, match=r"not the same at every time.*variable"):
         at_times(grib(tmp_path, order), MONTHS[:2])
+    apart = [(10, 1, MONTHS[0], 0), (30, 3, "2023-01-02", 0), (11, 1, MONTHS[1], 0)]
+    with pytest.raises(InputError, match="not the same at every time"):
+        at_times(grib(tmp_path, apart), MONTHS[:2])
 
 
 def test_a_grib_sum_covers_the_period_that_it_ends(tmp_path):
