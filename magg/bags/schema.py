@@ -1,5 +1,6 @@
 """What the columns of bags stand for: responses, targets, times, and the columns of points."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -42,18 +43,8 @@ def read_times(cells: Any, where: str) -> tuple[Array, bool]:
             return values, False
     dates = pd.to_datetime(cells.astype(str), format="ISO8601", errors="coerce", utc=True)
     if dates.isna().any():  # other forms are taken if the column can be read in just one way
-        some = cells.dropna().astype(str).str.strip().unique()[:50]
-        with ignoring(UserWarning):  # that a day stands where a month was expected
-            forms = {
-                guess_datetime_format(one, day or "." in one)
-                for one in some
-                for day in (True, False)
-            }
-        tried = (
-            pd.to_datetime(cells.astype(str), format=f, errors="coerce", utc=True)
-            for f in forms
-            if f and "%Y" in f and not f.startswith("%Y-%d")
-        )
+        text = cells.astype(str)
+        tried = (pd.to_datetime(text, format=f, errors="coerce", utc=True) for f in _forms(text))
         readings = [reading for reading in tried if reading.notna().all()]
         dates = readings[0] if readings and all(r.equals(readings[0]) for r in readings) else dates
     if dates.isna().any():
@@ -62,6 +53,14 @@ def read_times(cells: Any, where: str) -> tuple[Array, bool]:
             "Give every row a number such as 2015, or a date such as 2015-03-31."
         )
     return ((dates.dt.tz_localize(None) - _EPOCH) / _DAY).to_numpy(), True
+
+
+def _forms(dates: pd.Series) -> set[str]:
+    """The formats that some dates may have. With points, the day comes before the month."""
+    some = dates.dropna().str.strip().unique()[:50]
+    with ignoring(UserWarning):  # that a day stands where a month was expected
+        forms = {guess_datetime_format(d, day) for d in some for day in (True, "." in d)}
+    return {form for form in forms if form and "%Y" in form and not re.match("%Y.%d", form)}
 
 
 def time_text(time: Any) -> str:

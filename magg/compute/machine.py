@@ -11,6 +11,7 @@ from pydantic import ByteSize, TypeAdapter, ValidationError
 from ..errors import InputError
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_SIZE = TypeAdapter(ByteSize)
 
 
 def memory() -> float:
@@ -35,9 +36,7 @@ def bytes_in(size: Any) -> float:
     (4000000000.0, 536870912.0)
     """
     try:
-        found = float(
-            size if isinstance(size, Real) else TypeAdapter(ByteSize).validate_python(size)
-        )
+        found = float(size if isinstance(size, Real) else _SIZE.validate_python(size))
     except ValidationError:
         found = 0.0
     if not found >= 1e6:

@@ -163,10 +163,13 @@ class File(os.PathLike):
     @contextmanager
     def reading(self, how: str, remedy: str) -> Iterator[None]:
         """Meanwhile a library's failure is an `InputError` that gives its cause, and no token."""
-        if self.is_plain and not os.path.exists(self) and "${" not in self.text:
-            raise InputError(f"The file {self} does not exist. Check the path.")
         if re.search(r"\*\*\*|\$\{", self.text) and not os.path.exists(self):
-            raise InputError(f"{self} lacks its token, which is never saved. Read the bags again.")
+            raise InputError(
+                f"{self} lacks its token or another part, which saved bags never hold. Read the "
+                "bags with the whole path."
+            )
+        if self.is_plain and not os.path.exists(self):
+            raise InputError(f"The file {self} does not exist. Check the path.")
         try:
             yield
         except (InputError, MemoryError, Warning):

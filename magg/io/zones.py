@@ -36,7 +36,8 @@ class ZoneReader:
     """Reads each file once, and checks each set of polygons once, for all columns and times."""
 
     def __init__(self, regions: gpd.GeoSeries, time: str | None, like: Any = None) -> None:
-        self._regions, self._time, self._legends = regions, time, legends_of(like)
+        self._regions, self._time = regions, time
+        self._spellings = {name: [*own.values()] for name, own in legends_of(like).items()}
         self._frames: dict[Any, gpd.GeoDataFrame] = {}
         self._zonings: dict[bytes, tuple[Zoning, Array]] = {}
 
@@ -61,16 +62,21 @@ class ZoneReader:
                 covariate.name if len(names) == 1 else covariate.name and f"{covariate.name}_{name}"
             )
             one = replace(covariate, source=frame, name=stem or name, columns=name, table=table)
-            if name in classes:  # at all times together
-                holder = "table" if table is not None and has_column(table, name) else "source"
-                fitted = self._legends.get(str(one.name), {}).values()
-                spelt: Any = {holder: with_one_spelling(getattr(one, holder), name, fitted)}
-                one = replace(one, **spelt)
+            one = self._with_one_spelling(one) if name in classes else one
             if classes and name not in classes:
                 one = replace(one, legend=None, exclude=())
             unmarked = covariate.categorical is None and name not in classes
             found.append(replace(one, categorical=None if unmarked else name in classes))
         return found
+
+    def _with_one_spelling(self, covariate: Covariate) -> Covariate:
+        """Its classes as they were spelt in a fit or at an earlier time."""
+        name, table = str(covariate.columns), covariate.table
+        holder = "table" if table is not None and has_column(table, name) else "source"
+        known = self._spellings.setdefault(str(covariate.name), [])
+        spelt: Any = {holder: with_one_spelling(getattr(covariate, holder), name, known)}
+        known += class_names_of(column(spelt[holder], name, "the zones")).values()
+        return replace(covariate, **spelt)
 
     def read(
         self, covariate: Covariate, weights: bool = False, decided: Mapping[str, bool] = UNDECIDED

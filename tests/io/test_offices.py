@@ -177,3 +177,13 @@ def test_classes_that_differ_only_in_case_or_in_their_accents_bytes():
             warnings.simplefilter("ignore", InputWarning)
             later = read(["HOUSING"] * 8 + ["Prés"], like=bags)
         assert {*later.layers["use"].values.ravel()} == {*bags.layers["use"].values.ravel()}
+
+
+def test_classes_keep_their_spelling_from_one_times_file_to_the_next():
+    zones = regions(checkerboard(2, 1))
+    files = {2020: zones.assign(use=[*"aabb"]), 2021: zones.assign(use=[*"ABBB"])}
+    table = pd.DataFrame({"id": "r0", "year": [2020, 2021], "y": 1})
+    use = Covariate(files, categorical=True, columns="use")
+    with pytest.warns(InputWarning, match="'B' is 'b'"):
+        bags = bags_of(regions(checkerboard(1, 2)), use, table=table, time="year")
+    assert len(np.unique(bags.layers["use"].values)) == 2
