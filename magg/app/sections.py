@@ -152,7 +152,7 @@ class TableKeys(Section):
 
     @property
     def table_options(self) -> TableOptions:
-        return TableOptions(*(getattr(self, key) for key in TableOptions._fields))
+        return TableOptions.of(self)
 
 
 class RasterPath(Section):

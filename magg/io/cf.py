@@ -81,7 +81,7 @@ def placement(array: xr.DataArray, name: str) -> Placement:
 
 
 def _crs(array: xr.DataArray, metres: float) -> CRS | None:
-    """A grid mapping's false origin is in the unit of the axes, which is so many `metres`."""
+    """An array's CRS. A false origin is in the unit of the axes, which is so many `metres`."""
     named = (array.attrs | array.encoding).get("grid_mapping")
     scalars = {name: line for name, line in array.coords.items() if not line.ndim}
     marked = (line for line in scalars.values() if "grid_mapping_name" in line.attrs)

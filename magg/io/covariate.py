@@ -91,7 +91,7 @@ class Covariate:
 
     @property
     def table_options(self) -> TableOptions:
-        return TableOptions(*(getattr(self, key) for key in TableOptions._fields))
+        return TableOptions.of(self)
 
     @property
     def is_raster(self) -> bool:

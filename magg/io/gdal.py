@@ -33,22 +33,17 @@ class GdalRaster(Source):
         if any(dtype.startswith("complex") for dtype in file.dtypes):
             raise InputError(f"The raster {path} holds complex numbers. Give their magnitude.")
         bands, self.arrays = [one.band for one in messages], time_axis(file, messages)
-        alphas = [k for k in bands if file.colorinterp[k - 1] == ColorInterp.alpha]
+        uses = file.colorinterp
+        alphas = [k for k in bands if uses[k - 1] == ColorInterp.alpha]
         self._alphas = alphas if len(alphas) < len(bands) else []
         self._values = [k for k in bands if k not in self._alphas]
         self.grid, self.slow_to_open = _grid(file, path), file.driver != "GTiff"
-        self.packings = [self._packing(k, nodata) for k in self._values]
+        self.packings = _packings(file, self._values, nodata)
         self.labels = [f"band {k}" for k in self._values]
-        self.legend = "a colour table" * (ColorInterp.palette in file.colorinterp)
+        self.legend = "a colour table" * (ColorInterp.palette in uses)
         first = self._values[0]
         self.units = file.units[first - 1] or file.tags(first).get("GRIB_UNIT", "").strip("[]")
         self.zero_in_gaps = file.driver == "GTI" and file.nodata is None and not alphas
-
-    def _packing(self, band: int, nodata: Any) -> Packing:
-        file, k = self._file, band - 1
-        said = file.tags() | file.tags(band) | {"nodata": file.nodatavals[k], "_Unsigned": None}
-        said |= {"scale_factor": file.scales[k], "add_offset": file.offsets[k]}
-        return Packing.of(file.dtypes[k], said, nodata)
 
     @cached_property
     def _pixels(self) -> Any:
@@ -98,7 +93,7 @@ class GdalRaster(Source):
 def open_gdal(
     path: File, variable: str | None, nodata: Any = None, step: int | None = None
 ) -> Iterator[GdalRaster]:
-    """GDAL lists a file's variables as subdatasets, or for GRIB in its bands' tags."""
+    """Open a raster, or one variable of it: a subdataset, or the GRIB bands of that name."""
     with path.reading(*AS_A_RASTER):
         file = open_dataset(path.for_gdal)
         if not file.count:
@@ -117,6 +112,17 @@ def dbf_rows(path: File) -> list[list[Any]]:
     with path.reading("as a table", "Save it again."):
         table = pyogrio.read_dataframe(path.for_gdal, read_geometry=False)
     return [list(table), *table.to_numpy(object).tolist()]
+
+
+def _packings(file: Any, bands: list[int], nodata: Any) -> list[Packing]:
+    """Each band's packing, by its tags and the file's; but GDAL's own figures come first."""
+    shared, packings = file.tags(), []
+    stated = [*zip(file.dtypes, file.nodatavals, file.scales, file.offsets, strict=True)]
+    for band in bands:
+        dtype, fill, scale, offset = stated[band - 1]
+        own = {"nodata": fill, "scale_factor": scale, "add_offset": offset, "_Unsigned": None}
+        packings.append(Packing.of(dtype, shared | file.tags(band) | own, nodata))
+    return packings
 
 
 def _grid(file: Any, path: File) -> Grid:

@@ -33,8 +33,8 @@ class Message(NamedTuple):
 
 def time_axis(file: Any, messages: list[Message]) -> list[xr.DataArray]:
     """An array that has their times, if they all have one."""
-    axis = (re.fullmatch(r"\w*time#(\w+)", key) for key in file.tags())
-    said = {found[1]: file.tags()[found[0]] for found in axis if found}
+    tags = file.tags().items()
+    said = {key.partition("#")[2]: text for key, text in tags if re.fullmatch(r"\w*time#\w+", key)}
     spans, is_grib = [*dict.fromkeys(one.span for one in messages)], messages[0].level is not None
     if None in spans or not (is_grib or "units" in said):
         return []

@@ -37,7 +37,7 @@ class Mosaic(NamedTuple):
 
     @classmethod
     def of(cls, pattern: File, opened: Opener, around: gpd.GeoSeries | None = None) -> Mosaic:
-        """Tiles that do not line up take the finest grid of the commonest CRS `around` there."""
+        """A pattern's mosaic, on the finest grid of the commonest CRS `around` some shapes."""
         grids, bands = {}, {}
         for path in map(str, pattern.matches()):
             with opened(path) as file:
@@ -86,7 +86,7 @@ class MosaicRaster(Source):
         return bands
 
     def _compare(self, earlier: Array, later: Array, resampled: bool) -> None:
-        """Pixels that do not line up differ a little."""
+        """Give a caution if two tiles differ, by more than resampling explains."""
         close = resampled and later.size and np.mean((earlier - later) ** 2) < np.var(later)
         if not (close or np.allclose(earlier, later)):
             self.cautions.add(
@@ -106,7 +106,7 @@ class MosaicRaster(Source):
         return values, bool(own)
 
     def _resampled(self, file: Source, window: Window) -> Array:
-        """By nearest neighbour. GDAL's warper approximates, so its pixels depend on the window."""
+        """A tile's nearest values. GDAL's warper approximates, differently in each window."""
         xy = self.grid.cut(window).xy(*np.indices(window.shape)[::-1] + 0.5)
         xy = transformer(self.grid.crs, file.grid.crs).transform(*xy)
         (column, row), (height, width) = np.floor(file.grid.pixels(*xy)), file.grid.shape

@@ -20,7 +20,7 @@ _GROUP = re.compile(r"(.*/)?(\.zgroup|zarr\.json)")
 
 
 def is_zarr_group(folder: Any) -> bool:
-    """A bare array has no coordinates for xarray, and is left to GDAL."""
+    """Whether a folder is a Zarr group. A bare array has no coordinates, and is left to GDAL."""
     if os.path.isfile(listing := Path(folder, "zarr.json")):
         return b'"group"' in listing.read_bytes()
     return os.path.isfile(Path(folder, ".zgroup"))
@@ -76,7 +76,7 @@ def _groups(path: File, file: Any, engine: str, stack: ExitStack) -> dict[str, x
 
 
 def _with_zarr_fill(array: xr.DataArray, path: File, settled: bool) -> xr.DataArray:
-    """Zarr's fill_value is 0 by default, and xarray takes that of a Zarr 2 store for missing."""
+    """The array less a fill of 0, which is Zarr's default; or an error, if it may be chosen."""
     if array.encoding.get("fill_value") == 0:
         del array.encoding["fill_value"]
     if array.attrs.get("_FillValue") != 0 or "serializer" in array.encoding:  # Zarr 3's is chosen

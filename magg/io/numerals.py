@@ -107,7 +107,7 @@ def _bare(cells: pd.Series, where: str, options: TableOptions) -> pd.Series:
 
 
 def _bottom_code(text: pd.Series, odd: pd.Series) -> list[str]:
-    """A census writes 2,500- for "at most 2,500". It is then the least of its column."""
+    """Any cell such as 2,500- that is the least of its column, as a census writes "at most"."""
     if len(ending := odd[odd.str.fullmatch(r"[\d.,]+-")].unique()) != 1:
         return []
     values = pd.to_numeric(text.str.replace(r",|-$", "", regex=True), errors="coerce")
@@ -133,7 +133,7 @@ def _readings(text: pd.Series) -> dict[str, pd.Series]:
 def _decimal_mark(
     readings: dict[str, pd.Series], what: str, usual: str, counts: bool, shown: set[str]
 ) -> str:
-    """Where every mark has three digits after it. Other columns have `shown` their own."""
+    """The decimal mark of a column with two readings. Other columns have `shown` theirs."""
     marked = readings["."] != readings[","]
     mark, other = ".," if "." in readings["."][marked].iloc[0] else ",."
     text = readings[mark][marked].str.replace(".", mark)

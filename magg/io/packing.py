@@ -25,7 +25,7 @@ class Packing(NamedTuple):
 
     @classmethod
     def of(cls, dtype: Any, said: Mapping[Any, Any], nodata: Any = None) -> "Packing":
-        """By the CF conventions, from an xarray's attributes or GDAL's tags, and the user's key."""
+        """The packing that CF attributes or GDAL's tags state, with the user's `nodata`."""
         dtype = np.dtype(dtype)
         unsigned = str(said.get("_Unsigned")).lower() == "true" and dtype.kind == "i"
         scale = next(iter(numbers_in(said.get("scale_factor"))), 0) or 1
@@ -59,6 +59,9 @@ class Packing(NamedTuple):
         return np.round(raw) if np.dtype(self.dtype).kind in "iu" else raw
 
     def blank_fills(self, band: Array) -> None:
+        """Put NaN, in place, wherever a band holds one of the `fills`."""
+        if np.isnan(self.fills).all():
+            return
         stored = self.stored(band)
         with np.errstate(over="ignore"):  # a fill may be written in more precision than its band
             band[np.isin(stored, np.array(self.fills).astype(stored.dtype))] = np.nan

@@ -24,6 +24,7 @@ from .paths import File
 
 _GDB_TABLE, _NO_SHAPE = re.compile(r"/[^/]+\.gdbtable$"), re.compile(rb'"geometry": ?null')
 CSV, WKT_COLUMNS = (".csv", ".tsv"), "geometry,wkt,geom,the_geom,geometry_wkt,wkt_geom"
+_WITHOUT_LAYERS = (*PARQUET, *JSON_LINES, *CSV)
 
 
 def parts_of(source: File, layer: str | None, measured: bool) -> Iterator[tuple[File, str | None]]:
@@ -58,13 +59,13 @@ def reading_shapes(path: File) -> Iterator[None]:
 
 
 def layer_name(path: File) -> str:
-    """pyogrio takes what stands before a "!" for an archive, but leaves GDAL's own paths alone."""
+    """A file's name for pyogrio, which takes a plain path's "!" for the end of an archive."""
     return "/vsisubfile/0," * (path.is_plain and "!" in path.for_gdal) + path.for_gdal
 
 
 def _layers(path: File) -> list[str | None]:
     with reading_shapes(path):
-        if path.suffix in (*PARQUET, *JSON_LINES, *CSV):
+        if path.suffix in _WITHOUT_LAYERS:
             return [None]
         return [name for name, shapes in pyogrio.list_layers(layer_name(path)) if shapes] or [None]
 
@@ -81,7 +82,7 @@ def shapes_in(source: File, layer: str | None, count: int) -> Iterator[gpd.GeoSe
     """The shapes of a data set, so many at a time."""
     for path, name in parts_of(source, layer, measured=True):
         with reading_shapes(path), ExitStack() as stack:
-            if path.suffix not in (*PARQUET, *JSON_LINES, *CSV):
+            if path.suffix not in _WITHOUT_LAYERS:
                 yield from _from_layer(path, name, count)
                 continue
             file = stack.enter_context(path.open())

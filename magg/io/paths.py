@@ -143,8 +143,6 @@ class File(os.PathLike):
     @contextmanager
     def open(self) -> Iterator[Any]:
         """Its bytes, unpacked if they are gzipped. Remote ones are fetched as they are read."""
-        import fsspec
-
         with ExitStack() as stack:
             if parts := _IN_ZIP.fullmatch(self.text.removeprefix("/vsigzip/")):
                 outer, inner = filter(None, parts.groups())
@@ -153,6 +151,8 @@ class File(os.PathLike):
             elif self.is_plain:
                 file = io.BufferedReader(io.FileIO(self))
             else:
+                import fsspec
+
                 web = {"encoded": "?" in self.text, "client_kwargs": {"trust_env": True}}
                 url = self.for_fsspec
                 system, name = fsspec.url_to_fs(url, **web if url.startswith("http") else {})

@@ -36,16 +36,20 @@ class Source:
         """Unpacked floats [K, H, W], with NaN where there is no data."""
         with self.path.reading(*AS_A_RASTER) if self.path else nullcontext():
             bands = self._unpacked(window)
-        for band, packing in zip(bands, self.packings, strict=True):
-            packing.blank_fills(band)
-            invalid = packing.is_invalid(band)
-            if invalid.any() and not ((invalid | np.isnan(band)).all() and self._has_stale_range):
-                band[invalid] = np.nan
+            for band, packing in zip(bands, self.packings, strict=True):
+                packing.blank_fills(band)
+                if np.isfinite(packing.valid).any():
+                    self._blank_invalid(band, packing)
         return bands
 
     def class_rows(self) -> list[list[Any]]:
         """Its own table of the codes and names of its classes, if it has one."""
         return []
+
+    def _blank_invalid(self, band: Array, packing: Packing) -> None:
+        invalid = packing.is_invalid(band)
+        if invalid.any() and not ((invalid | np.isnan(band)).all() and self._has_stale_range):
+            band[invalid] = np.nan
 
     def _unpacked(self, window: Window) -> Array:
         raise NotImplementedError
@@ -56,7 +60,7 @@ class Source:
 
     @cached_property
     def _has_stale_range(self) -> bool:
-        """Arithmetic on a raster keeps the valid range of its earlier units."""
+        """Whether its valid range is left from other units, as it is after arithmetic."""
         if (some := self._sample()) is None:
             return False
         if stale := bool((self.packings[0].is_invalid(some) | np.isnan(some)).all()):

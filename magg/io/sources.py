@@ -62,7 +62,7 @@ def opened(
     any_variable: bool = False,
     around: Any = None,
 ) -> Iterator[Source]:
-    """`name` stands for an xarray in messages. A mosaic is wanted `around` some shapes."""
+    """Open a raster. Messages call an xarray `name`; a mosaic is wanted `around` some shapes."""
     step = source if isinstance(source, Step) else None
     source, variable = split_variable(step.source if step else source, variable)
 

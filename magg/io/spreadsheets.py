@@ -30,6 +30,11 @@ class TableOptions(NamedTuple):
     sheet: str | None = None
     table_id: str | None = None
 
+    @classmethod
+    def of(cls, holder: Any) -> "TableOptions":
+        """The options of a `Covariate`, or of a config's section."""
+        return cls(*(getattr(holder, key) for key in cls._fields))
+
 
 NO_OPTIONS = TableOptions()
 

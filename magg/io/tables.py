@@ -61,8 +61,9 @@ def read_table(
             f"Line {line} of {where} has too many cells: {overlong[line]}. "
             f"Put quotes around cells that hold {separator!r}."
         )
-    cells = (cell for own in used.values() if own.dtype == object for cell in own[table.index])
-    if formulas := [cell for cell in cells if type(cell) is Uncalculated]:
+    cells = (cell for own in used.values() for cell in own[table.index])
+    is_workbook = not separator
+    if is_workbook and (formulas := [cell for cell in cells if type(cell) is Uncalculated]):
         raise InputError(
             f"These cells of {where} are formulas with no stored result: {listed(formulas, 4)}. "
             "Open the workbook in a spreadsheet program and save it."

@@ -11,7 +11,7 @@ import pandas as pd
 import pyogrio
 from pyproj import CRS
 
-from ..columns import distinct_names, has_column
+from ..columns import distinct_names, folded, has_column
 from ..errors import Caution, InputError, InputWarning
 from ..geometry.crs import Cylinder, crs_of, same_crs
 from .formats import PARQUET
@@ -96,7 +96,7 @@ def _read_layer(path: File, layer: str | None, id: str | None) -> Any:
             frame[name] = pd.array(cells.to_pylist(), kind)
 
     key = info["fid_column"] or ("id" if info["driver"] == "GeoJSON" else "fid")
-    asked = id is not None and id.strip().casefold() == key.casefold()
+    asked = id is not None and folded(id) == folded(key)
     if not has_column(frame, key) and len(frame) and (asked or key.lower() not in ("fid", KEY)):
         counted = np.array_equal(keys, np.arange(len(keys)))
         if info["driver"] != "GeoJSON" or ((asked or not counted) and _has_ids(path, keys)):
