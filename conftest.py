@@ -13,7 +13,7 @@ def example(request):
         return
     from check_shapes import disable_check_shapes
 
-    from magg.methods import REGISTERED
+    from magg.protocols.methods import REGISTERED
 
     before = dict(REGISTERED)
     with disable_check_shapes():

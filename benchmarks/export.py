@@ -99,7 +99,7 @@ def write(folder: Path, bags: magg.BagData, steps: int = 30) -> None:
     model = magg.default_model(bags, method="variational")
     with tf.device("CPU"):
         magg.fit(model, bags, steps=steps, progress=False)
-        with patch("magg.products.gpus", lambda: ["a card"]):
+        with patch("magg.backend.matmul.gpus", lambda: ["a card"]):
             for precision in "float64", "float32":
                 (own := gpflow.utilities.deepcopy(model)).precision = precision
                 export(folder / f"step_{precision}.npz", *step_of(own, bags))

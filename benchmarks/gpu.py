@@ -12,7 +12,7 @@ import tensorflow as tf
 import magg
 from magg.app.config import read_config
 from magg.app.inputs import read_inputs
-from magg.devices import missing_gpu
+from magg.backend.devices import missing_gpu
 
 from . import costs
 from .measuring import ROOT, show

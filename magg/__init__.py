@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 import lazy_loader
 
-from .cuda import preload as _preload
+from .backend.cuda import preload as _preload
 
 __version__ = version("magg")
 _preload()

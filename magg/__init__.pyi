@@ -34,7 +34,6 @@ from .maps import (
     sample_zones,
 )
 from .mean_functions import ElasticNet
-from .methods import register_model
 from .models import (
     AggregatedGPR,
     DistributionGPR,
@@ -47,6 +46,7 @@ from .models import (
 )
 from .models.saving import load, save
 from .protocols import History
+from .protocols.methods import register_model
 from .storage.store import BagStore
 from .training import fit, grow_gpu_memory
 

@@ -10,9 +10,7 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from .arrays import Array
 from .bags.knowledge import Limit
-from .columns import beside, numbers
 from .defaults import default_model
 from .errors import Caution, InputError, InputWarning, listed
 from .evaluation.cautions import cautions
@@ -26,6 +24,8 @@ from .io.vectors import read_polygons
 from .kinds import KINDS, Count, Mean, Proportion, Total
 from .kinds.base import tail_of
 from .maps.zones import draw_zones
+from .tabular.columns import beside, numbers
+from .tabular.rows import Array
 from .training import fit
 
 _FEWEST_UNITS = 100  # in the average source, when an amount that is not whole is counted

@@ -11,11 +11,11 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
 
-from .arrays import Array
 from .bags.data import BagData
 from .bags.scaling import Scaling
 from .errors import InputError
 from .kinds import KINDS
+from .tabular.rows import Array
 
 _RIDGES, _FOLDS = (0.0, 0.05, 0.2, 0.5, 0.9), 5
 

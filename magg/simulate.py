@@ -12,11 +12,11 @@ from affine import Affine
 from pyproj import CRS
 from scipy import ndimage
 
-from .arrays import Array
 from .bags.data import BagData
 from .geometry.coverage import covered
 from .geometry.grid import Grid, Window, to_xarray
 from .io.bags import read_bags
+from .tabular.rows import Array
 
 __all__ = ["Country", "country", "example_bags", "example_model", "field", "raster", "regions"]
 

@@ -20,7 +20,7 @@ def pytest_collection_finish():
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu"):
-        from magg.devices import gpus
+        from magg.backend.devices import gpus
 
         if not gpus():
             pytest.skip("there is no GPU")
@@ -68,5 +68,5 @@ def tf32(monkeypatch):
 
     usual = tf.matmul
     monkeypatch.setattr(tf, "matmul", matmul)
-    for module in "magg.products", "magg.covariances.precision":
+    for module in "magg.backend.matmul", "magg.covariances.precision":
         monkeypatch.setattr(f"{module}.tf32_in_force", lambda: True)

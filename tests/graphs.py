@@ -8,7 +8,7 @@ import tensorflow as tf
 from tensorflow.python.framework import function_def_to_graph, op_def_registry
 from tensorflow.python.framework.kernels import get_registered_kernels_for_op
 
-from magg import products
+from magg.backend import matmul
 
 needs_registry = pytest.mark.skipif(
     not tf.test.is_built_with_cuda(), reason="this TensorFlow lists no GPU kernels"
@@ -107,7 +107,7 @@ def rounded_by_tf32(function):
     """The single-precision products whose factors were not split."""
     own = (op for op in operations(function) if op.type in PRODUCTS)
     return {
-        op.name for op in own if op.outputs[0].dtype == tf.float32 and products.SCOPE not in op.name
+        op.name for op in own if op.outputs[0].dtype == tf.float32 and matmul.SCOPE not in op.name
     }
 
 

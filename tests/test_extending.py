@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import magg
-from magg import methods
 from magg.kinds import KINDS
+from magg.protocols import methods
 from magg.simulate import field as smooth_field
 from tests.app.test_cli import CONFIG, read
 from tests.making import blocks, box, checkerboard, raster, regions, write_tif

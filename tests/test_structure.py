@@ -19,7 +19,13 @@ FILES = {
 TREES = {name: ast.parse(path.read_text()) for name, path in FILES.items()}
 WITHOUT_TENSORFLOW = (
     *("magg.kinds", "magg.geometry", "magg.io", "magg.bags", "magg.priors", "magg.protocols"),
-    *("magg.methods", "magg.storage", "magg.simulate", "magg.plots", "magg.report.results"),
+    *(
+        "magg.protocols.methods",
+        "magg.storage",
+        "magg.simulate",
+        "magg.plots",
+        "magg.report.results",
+    ),
     *("magg.app.cli", "magg.app.config", "magg.app.inputs", "magg.app.outputs"),
     *("magg.compute", "magg.app.forecast"),
 )

@@ -17,7 +17,6 @@ from ..bags.resolution import subsample
 from ..bags.schema import time_text
 from ..bags.stacking import concatenate
 from ..bags.targets import stack
-from ..columns import column
 from ..errors import InputError, listed
 from ..geometry.grid import Grid
 from ..geometry.output_grid import grid_of_points, output_grid
@@ -27,7 +26,8 @@ from ..io.pixel_tables import read_pixel_tables
 from ..io.points import read_point_table
 from ..io.spreadsheets import TableOptions
 from ..kinds import KINDS
-from ..methods import varying_columns
+from ..protocols.methods import varying_columns
+from ..tabular.columns import column
 from .config import Config
 from .preflight import check_limits, problems
 from .units import units_of

@@ -15,7 +15,6 @@ from .. import likelihoods
 from ..bags.data import BagData
 from ..bags.resolution import can_be_merged
 from ..bags.schema import TARGET
-from ..columns import column, distinct_names, find_ids
 from ..covariances.inducing import inducing_points
 from ..defaults import default_model, layer_kernel
 from ..defaults.model import self_contained
@@ -25,13 +24,15 @@ from ..evaluation.validation import splits
 from ..kernels import Targets, multi_target
 from ..maps import coefficient_maps, disaggregate, estimate_zones, predict_pixels
 from ..mean_functions import ElasticNet
-from ..methods import varying_columns
 from ..models.saving import load, save
-from ..protocols import History, Mappable, Predictor, Storable, Variational, require, supports
+from ..protocols import History, Mappable, Predictor, Storable, require, supports
+from ..protocols.fitting import Variational
+from ..protocols.methods import varying_columns
 from ..report.page import render
 from ..report.results import Results, wide
 from ..report.summary import summarise
 from ..report.verdict import verdict_on
+from ..tabular.columns import column, distinct_names, find_ids
 from ..training import fit
 from ..training.strategies import Cluster, strategy_for
 from .config import Config

@@ -9,13 +9,13 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from ..columns import distinct_names
 from ..geometry.grid import Grid
 from ..io.geopackage import encoded, write_polygons
 from ..io.geotiffs import read_overviews, write_rasters
 from ..io.tables import write_table
 from ..report.labels import band_units
 from ..report.results import Results, wide
+from ..tabular.columns import distinct_names
 from .config import Config
 from .folder import RASTERS
 from .inputs import Inputs

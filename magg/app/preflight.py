@@ -17,7 +17,7 @@ from ..io.rasters import read_grid, read_raster
 from ..io.regions import read_observations, read_regions
 from ..io.times import periods
 from ..io.zones import ZoneReader
-from ..methods import MOST_EXACT
+from ..protocols.methods import MOST_EXACT
 from .config import Config
 from .sections import ObservationsSection
 

@@ -35,7 +35,7 @@ from ..io.spreadsheets import TableOptions
 from ..io.vectors import check_crs_is_used, read_polygons
 from ..kinds import KINDS
 from ..kinds.proportion import PERCENTAGES, SHARES, SUCCESSES
-from ..methods import method_names
+from ..protocols.methods import method_names
 
 
 def _located(given: Any, info: ValidationInfo) -> Path | paths.File:

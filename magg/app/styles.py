@@ -8,12 +8,12 @@ import rasterio
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from ..arrays import Array
 from ..maps.bands import bags_by_band, band_name
 from ..plots import colour_scale
 from ..plots.ramps import Ramp
 from ..report.labels import units
 from ..report.results import Results
+from ..tabular.rows import Array
 from .qgis import is_users_style, write_polygon_style, write_raster_style
 
 _SAMPLED = 512  # cells along a side, from which a raster's colours are chosen

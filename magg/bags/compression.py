@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, distinct, group_means
+from ..tabular.rows import Array, distinct, group_means
 from .layer import Layer
 
 _SORTED = 8  # times the rows that are wanted

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from ..arrays import Array, offsets_of
-from ..columns import class_codes, class_names_of, column, find_ids, has_column, numbers
 from ..errors import InputError, InputWarning, listed, refuse
 from ..kinds import KINDS
 from ..kinds.base import Observed
 from ..kinds.proportion import as_shares
+from ..tabular.columns import class_codes, class_names_of, column, find_ids, has_column, numbers
+from ..tabular.rows import Array, offsets_of
 from .layer import Layer
 
 

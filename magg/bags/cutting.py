@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array, distinct, group_means, group_shares, offsets_of
 from ..errors import InputError, listed
 from ..geometry.coverage import covered
 from ..geometry.grid import Window
@@ -16,6 +15,7 @@ from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.overview import Overview
 from ..geometry.raster import Raster, touched
 from ..geometry.zoning import Parcels, ZoneColumn
+from ..tabular.rows import Array, distinct, group_means, group_shares, offsets_of
 from .data import BagData
 from .gaps import GapRules, Gaps, is_hole
 from .knowledge import Knowledge

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, distinct
-from ..columns import code_of, column, numbers
 from ..errors import InputError, InputWarning, listed, refuse
 from ..kinds import KINDS, Kind
 from ..kinds.bounded import Bounded
+from ..tabular.columns import code_of, column, numbers
+from ..tabular.rows import Array, distinct
 from .construction import (
     as_floats,
     check_columns,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import InputError, listed
+from ..tabular.rows import Array
 
 _QUOTED = 120  # letters of a formula, in a message
 _OPERATORS: dict[type, Any] = {

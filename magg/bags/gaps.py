@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
 from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.polygons import SLIVER
+from ..tabular.rows import Array
 
 EMPTY, NEAREST = "empty", "nearest"  # what a user may say of the gaps in weights; in a covariate
 _RIM = 1.5  # pixels from the data, within which a pixel that a border crosses is no hole

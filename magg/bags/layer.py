@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..arrays import Array, distinct, group_means, offsets_of, rows_of
+from ..tabular.rows import Array, distinct, group_means, offsets_of, rows_of
 
 _WORTH_MERGING = 100_000  # rows. A larger layer was merged, if at all, when it was cut
 _LONG = 64  # rows. Such bags are sorted one by one, in the cache, at a quarter of the cost

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
-from ..arrays import Array
 from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.crs import metres_in_unit, same_crs, transformer
 from ..kinds import KINDS
+from ..tabular.rows import Array
 from .data import BagData
 from .knowledge import Knowledge
 from .layer import Layer

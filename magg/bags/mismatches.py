@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array
 from ..errors import Caution, InputWarning, listed, refuse
 from ..geometry.landscape import Landscape
 from ..geometry.polygons import SLIVER
 from ..geometry.zoning import Parcels, ZoneColumn
+from ..tabular.rows import Array
 from .gaps import GapRules, Gaps
 
 _THIN = 200  # a sliver's squared perimeter is over so many times its area: 50 times as long as wide

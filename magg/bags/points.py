@@ -9,11 +9,19 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
-from ..arrays import Array
-from ..columns import class_codes, code_of, column, has_column, numbers, plain, with_one_spelling
 from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.crs import transformer
 from ..geometry.projection import plane_for
+from ..tabular.columns import (
+    class_codes,
+    code_of,
+    column,
+    has_column,
+    numbers,
+    plain,
+    with_one_spelling,
+)
+from ..tabular.rows import Array
 from .construction import class_names
 from .data import BagData
 from .formulas import evaluate_formula, names_in

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array, distinct, group_means, offsets_of
 from ..errors import InputError, listed
 from ..kinds import KINDS
+from ..tabular.rows import Array, distinct, group_means, offsets_of
 from .data import BagData
 from .layer import Layer
 

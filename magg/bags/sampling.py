@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
 from ..geometry.landscape import OverlayPieces
+from ..tabular.rows import Array
 
 _GOLDEN = (5**0.5 - 1) / 2
 _MOST_ROUNDS, _EXACT = 20, 1e-10  # of the raking; and what it then misses, in sds

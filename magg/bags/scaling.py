@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, weighted_quantiles
-from ..columns import code_of
 from ..errors import InputError, InputWarning, listed
 from ..kinds import KINDS
 from ..kinds.bounded import Warp
+from ..tabular.columns import code_of
+from ..tabular.rows import Array, weighted_quantiles
 from .data import BagData
 from .layer import Layer
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from ..arrays import Array
 from ..errors import InputError, ignoring, listed
 from ..kinds import KINDS
 from ..kinds.proportion import SUCCESSES
+from ..tabular.rows import Array
 
 TARGET = "target"  # the name of the column, and of its layer
 _DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)

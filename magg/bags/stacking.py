@@ -7,9 +7,9 @@ from operator import or_
 
 import numpy as np
 
-from ..arrays import Array
-from ..columns import code_of
 from ..errors import InputError, listed
+from ..tabular.columns import code_of
+from ..tabular.rows import Array
 from .construction import responses_as_given
 from .data import PER_BAG, BagData
 from .layer import Layer

@@ -15,7 +15,6 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from ..arrays import Array, distinct
 from ..compute import Arrays, digest, each_tile, kept_tiles
 from ..geometry.coverage import covered_by_each
 from ..geometry.grid import Window
@@ -23,6 +22,7 @@ from ..geometry.landscape import Landscape, OverlayPieces
 from ..geometry.overview import Overview
 from ..geometry.tiles import Tiling
 from ..geometry.zoning import Parcels, ZoneColumn
+from ..tabular.rows import Array, distinct
 from .gaps import is_hole
 from .sampling import sample_of
 

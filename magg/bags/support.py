@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
 from ..errors import Caution, listed
+from ..tabular.rows import Array
 from .data import BagData
 from .knowledge import CONTEXT
 from .layer import Layer

@@ -8,8 +8,8 @@ from typing import Any
 
 from ..errors import InputError, listed
 from ..geometry.crs import crs_of, same_crs
-from ..geometry.fine_grid import fine_grid
 from ..geometry.landscape import Landscape
+from ..geometry.output_grid import fine_grid
 from . import stacking
 from .cutting import cut_bags
 from .data import BagData

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..arrays import Array, group_means
 from ..kinds import KINDS
+from ..tabular.rows import Array, group_means
 from .data import BagData
 from .layer import Layer
 

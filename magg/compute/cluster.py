@@ -184,7 +184,7 @@ def _tell_of_missing_gpu(where: str) -> None:
     if "tensorflow" in sys.modules:  # tasks that only read need none
         import distributed
 
-        from ..devices import missing_gpu
+        from ..backend.devices import missing_gpu
 
         if message := missing_gpu():
             distributed.warn(f"On {where}: {message}", InputWarning)

@@ -1,10 +1,13 @@
-"""The memory and the disk that this process may use."""
+"""The cores, memory and disk that this process may use, and a `map` that uses those cores."""
 
 import os
 import shutil
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ByteSize, TypeAdapter, ValidationError
 
@@ -12,6 +15,9 @@ from ..errors import InputError
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _SIZE = TypeAdapter(ByteSize)
+_MOST_THREADS = 4  # more would mostly wait for the lock
+S = TypeVar("S")
+T = TypeVar("T")
 
 
 def memory() -> float:
@@ -42,3 +48,23 @@ def bytes_in(size: Any) -> float:
     if not found >= 1e6:
         raise InputError(f'memory is {size!r}. Give a size with its unit, such as "4 GB".')
     return found
+
+
+def cores() -> int:
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return own or 1
+
+
+def in_threads(function: Callable[[S], T], items: Iterable[S], count: int = 0) -> Iterator[T]:
+    """`map`, with only a few items under way at once. An error is raised in its turn.
+
+    NumPy lets go of the interpreter's lock. Results come in order, whatever the number of threads.
+    """
+    count, begun = count or min(cores(), _MOST_THREADS), deque[Future[T]]()
+    with ThreadPoolExecutor(count) as pool:
+        for item in items:
+            begun.append(pool.submit(function, item))
+            if len(begun) > count:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import InputError
-from ..threads import cores
 from . import machine
 from .cluster import DaskCluster
 from .keys import digest, software
+from .machine import cores
 from .progress import progress_bar, skip
 from .store import Arrays, TileStore
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
+from ..tabular.rows import Array
 
 Arrays = dict[str, Array]
 _MOST_IN_MEMORY = 2**27  # bytes

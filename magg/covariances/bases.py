@@ -10,9 +10,9 @@ import numpy as np
 from gpflow import kernels as gpk
 from scipy import linalg, sparse
 
-from ..arrays import Array, distinct, has_more_distinct
 from ..bags.layer import Layer
-from ..expansion import Lookup, Part
+from ..protocols.expansion import Lookup, Part
+from ..tabular.rows import Array, distinct, has_more_distinct
 from . import Term
 from .context import Context
 from .distances import profile_of

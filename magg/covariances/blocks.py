@@ -9,8 +9,8 @@ import tensorflow as tf
 from gpflow.kernels import Kernel, Sum
 from scipy.spatial.distance import pdist, squareform
 
-from ..arrays import Array
-from ..devices import current_device
+from ..backend.devices import current_device
+from ..tabular.rows import Array
 from .terms import ISOTROPIC, Term
 
 _ROWS, _COLUMNS = 400, 200

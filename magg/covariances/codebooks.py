@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..arrays import Array, distinct, group_means, has_more_distinct, offsets_of
 from ..bags.batches import PixelRows
 from ..bags.compression import calibrated, compress, padded, thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
-from ..threads import in_threads
+from ..compute.machine import in_threads
+from ..tabular.rows import Array, distinct, group_means, has_more_distinct, offsets_of
 from .context import Context, context_of
 from .histogram import knots_for
 from .summaries import Detail

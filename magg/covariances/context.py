@@ -17,13 +17,13 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
 
-from ..arrays import Array
 from ..bags.compression import thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.scaling import Scaling
 from ..bags.variation import class_shares
 from ..geometry.landscape import Landscape
+from ..tabular.rows import Array
 from .histogram import Histogram, averaging
 from .surroundings import Surroundings
 from .terms import Term, leaves

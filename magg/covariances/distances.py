@@ -10,10 +10,10 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 from scipy import sparse
 
-from ..arrays import Array
+from ..backend.tracing import with_gradient
 from ..bags.batches import PixelRows
 from ..bags.layer import Layer
-from ..tracing import with_gradient
+from ..tabular.rows import Array
 from .histogram import averaging, cubic_weights
 from .lattice import Lattice
 from .points import Pixels

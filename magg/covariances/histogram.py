@@ -9,8 +9,8 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 from scipy import sparse
 
-from ..arrays import Array
 from ..bags.layer import Layer
+from ..tabular.rows import Array
 
 
 class Histogram(NamedTuple):

@@ -12,14 +12,14 @@ from gpflow.covariances import Kuf, Kuu
 from gpflow.inducing_variables import InducingPoints, InducingVariables
 from gpflow.kernels import Kernel
 
-from ..arrays import Array, distinct
+from ..backend.matmul import product
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.resolution import centroids
 from ..bags.schema import TARGET
 from ..errors import InputError
 from ..kinds import KINDS
-from ..products import product
+from ..tabular.rows import Array, distinct
 from .context import context_of
 from .histogram import knots_for
 from .precision import kernel_in_precision

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, linalg, optimize, sparse
 
-from ..arrays import Array
+from ..tabular.rows import Array
 
 Profile = Callable[[Array], Array]  # a kernel's value at distances counted in lattice steps
 Image = tuple[slice, slice, Array]

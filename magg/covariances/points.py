@@ -11,9 +11,9 @@ from typing import NamedTuple
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
+from ..backend.matmul import product
+from ..backend.tracing import with_gradient
 from ..bags.batches import PixelRows
-from ..products import product
-from ..tracing import with_gradient
 from .precision import kernel_in_precision
 
 _ENTRIES = 2**21  # of a kernel matrix that is formed at once

@@ -7,7 +7,7 @@ from typing import Any, cast
 import tensorflow as tf
 from gpflow import kernels as gpk
 
-from ..products import product, tf32_in_force
+from ..backend.matmul import product, tf32_in_force
 from .terms import ISOTROPIC, leaves
 
 _WITHOUT_PRODUCTS = (*ISOTROPIC, gpk.Constant, gpk.White)  # once their distances are magg's own

@@ -13,12 +13,12 @@ from gpflow import kernels as gpk
 from gpflow.kernels import Kernel
 from scipy import sparse
 
-from ..arrays import Array, distinct, has_more_distinct
 from ..bags.batches import PixelRows
 from ..bags.compression import compress, padded
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..errors import InputError
+from ..tabular.rows import Array, distinct, has_more_distinct
 from .context import context_of
 from .distances import DistanceTable
 from .histogram import Histogram, averaging, cubic_weights, knots_for

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import ndimage, sparse
 
-from ..arrays import Array
+from ..tabular.rows import Array
 from .lattice import Lattice
 
 _MOST_VALUES = 2**23  # in one table. Beyond that its lattice is coarser

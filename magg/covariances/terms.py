@@ -11,13 +11,13 @@ import pandas as pd
 import tensorflow as tf
 from gpflow import kernels as gpk
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.schema import TARGET
 from ..errors import InputError, listed
 from ..kernels import Additive, Categorical, TaskProduct, VaryingCoefficients
 from ..kernels.categorical import Indexed
 from ..kernels.varying import Column
+from ..tabular.rows import Array
 
 _PRODUCTS, _LINEAR = (gpk.Product, TaskProduct), (gpk.Linear, Column)
 _CLASSED = (Categorical, Indexed, gpk.Coregion)

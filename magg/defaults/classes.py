@@ -6,11 +6,11 @@ import numpy as np
 from scipy import optimize
 
 from .. import priors
-from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.variation import class_shares
 from ..kinds import KINDS
 from ..priors import LogNormal
+from ..tabular.rows import Array
 
 _FOLDS, _MOST_REGIONS = 10, 2000
 

@@ -13,8 +13,8 @@ from ..bags.data import BagData
 from ..kernels import Categorical
 from ..kernels.varying import Column
 from ..kinds import KINDS
-from ..methods import varying_columns
 from ..priors import LogNormal
+from ..protocols.methods import varying_columns
 from .classes import rare_class_weights
 from .covariates import has_vectors
 from .kernel import Varying, assembled, in_space

@@ -13,7 +13,6 @@ from gpflow import kernels as gpk
 from scipy.spatial import KDTree
 
 from .. import priors
-from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.knowledge import CONTEXT
 from ..bags.scaling import Scaling
@@ -23,8 +22,9 @@ from ..errors import InputError, listed
 from ..kernels import Additive, Categorical, Targets
 from ..kernels.varying import Column
 from ..kinds import KINDS
-from ..methods import varying_columns
 from ..priors import LogNormal
+from ..protocols.methods import varying_columns
+from ..tabular.rows import Array
 from .covariates import MOST_CURVES, covariate_terms
 from .terms import named, term
 

@@ -10,11 +10,12 @@ from ..bags.scaling import Scaling
 from ..covariances.inducing import TermInducingPoints, inducing_points
 from ..errors import InputError, listed
 from ..kinds import KINDS
-from ..likelihoods import ByTarget, NegativeBinomial, all_are, as_likelihood
-from ..methods import REGISTERED, automatic_method, method_names, varying_columns
+from ..likelihoods import ByTarget, NegativeBinomial
+from ..likelihoods.targets import all_are, as_likelihood
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
 from ..models.exact.solvers import kronecker_rows
 from ..models.observations import on_own_links
+from ..protocols.methods import REGISTERED, automatic_method, method_names, varying_columns
 from .first_release import first_default_kernel
 from .kernel import Varying, default_kernel, kernel_for
 

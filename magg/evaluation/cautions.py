@@ -2,24 +2,16 @@
 
 import numpy as np
 
-from ..arrays import Array, group_means
 from ..bags.compression import thin
 from ..bags.data import BagData
 from ..bags.support import Support, other_units
 from ..errors import Caution
 from ..maps.components import Components
 from ..maps.signs import below_zero
-from ..protocols import (
-    GaussianProcess,
-    History,
-    LeaveOneOut,
-    Mappable,
-    Model,
-    Predictor,
-    require,
-    supports,
-)
-from .baselines import area_weights
+from ..protocols import History, LeaveOneOut, Mappable, Model, Predictor, require, supports
+from ..protocols.mapping import GaussianProcess
+from ..tabular.rows import Array, group_means
+from .scoring import area_weights
 
 _FEW = 20
 _FEWEST_COMPARED = 8  # new regions. Area weights are taken from those, and fit fewer too well

@@ -7,11 +7,9 @@ import gpflow
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array, group_means, weighted_quantiles
 from ..bags.compression import sampled, thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
-from ..columns import code_of
 from ..covariances import terms_of
 from ..covariances.terms import Term, leaves
 from ..errors import InputError, listed
@@ -21,7 +19,10 @@ from ..maps.coefficients import coefficients, typical, without_nugget
 from ..maps.components import Components
 from ..maps.integration import surface_of
 from ..mean_functions import as_elastic_net
-from ..protocols import GaussianProcess, Mappable, Model, require, supports
+from ..protocols import Mappable, Model, require, supports
+from ..protocols.mapping import GaussianProcess
+from ..tabular.columns import code_of
+from ..tabular.rows import Array, group_means, weighted_quantiles
 
 NOISE, _PIXELS, _POINTS, _STEPS = "noise", 20_000, 1000, 40
 _SAMPLE, _DRAWS = 300, 100

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.resolution import can_be_merged, centroids, merged, neighbours
 from ..bags.schema import time_text
@@ -21,10 +20,10 @@ from ..errors import Caution, InputError, InputWarning
 from ..kinds import KINDS
 from ..maps.disaggregation import predict_members
 from ..protocols import Mappable, Model, Predictor, require
+from ..tabular.rows import Array
 from ..training import fit
-from .baselines import area_weights, forest
 from .cautions import area_weights_topic
-from .scores import calibration, scores
+from .scoring import area_weights, calibration, forest, scores
 
 Builder = Callable[[BagData], Any]
 MAGG, EVEN = "magg", "area weights"

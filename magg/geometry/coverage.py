@@ -9,7 +9,7 @@ crashes on some such rings and gains or loses whole pixels on others.
 import numpy as np
 import shapely
 
-from ..arrays import Array, offsets_of
+from ..tabular.rows import Array, offsets_of
 from .grid import Window
 from .polygons import Edges, edges_of
 

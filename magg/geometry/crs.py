@@ -12,8 +12,8 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError, ProjError
 from shapely.affinity import translate
 
-from ..arrays import Array
 from ..errors import InputError
+from ..tabular.rows import Array
 from .polygons import has_step, polygons_of, valid
 
 WGS84 = CRS("EPSG:4326")

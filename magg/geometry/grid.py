@@ -16,7 +16,7 @@ import xarray as xr
 from affine import Affine
 from pyproj import CRS
 
-from ..arrays import Array
+from ..tabular.rows import Array
 from .crs import WGS84, Cylinder, metres_in_unit, same_crs, transformer
 from .polygons import valid
 from .projection import reproject

@@ -15,9 +15,9 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
-from ..arrays import Array, distinct, group_means
 from ..compute import digest
 from ..errors import InputError
+from ..tabular.rows import Array, distinct, group_means
 from .coverage import covered_by_each
 from .crs import same_crs, transformer
 from .grid import Grid, Window

@@ -14,10 +14,10 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from ..arrays import Array
+from ..compute.machine import in_threads
 from ..compute.progress import progress_bar
 from ..compute.runner import current
-from ..threads import in_threads
+from ..tabular.rows import Array
 from .grid import Grid, Window, to_xarray
 
 SIDE = 512  # of the windows that are read. A map's tiles and a file's blocks line up with them

@@ -15,7 +15,7 @@ import shapely
 from pyproj import CRS
 from scipy.spatial import KDTree
 
-from ..arrays import Array, offsets_of
+from ..tabular.rows import Array, offsets_of
 from .coverage import covered_by_each, crossed
 from .crs import metres_in_unit, transformer
 from .grid import Grid

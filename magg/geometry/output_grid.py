@@ -1,4 +1,4 @@
-"""The grid on which a map is wanted."""
+"""Choosing grids: the one on which a map is wanted, and the one on which zones are cut."""
 
 import math
 import warnings
@@ -12,8 +12,8 @@ import shapely
 from affine import Affine
 from pyproj import CRS
 
-from ..arrays import Array
 from ..errors import Caution, InputError, InputWarning
+from ..tabular.rows import Array
 from .grid import Grid, Window
 from .landscape import Landscape
 from .projection import as_drawn, reproject
@@ -25,6 +25,8 @@ NO_RASTERS = (
     "These bags were not cut from rasters or zones, so there is no ground to map. Build them with "
     "magg.read_bags, or use magg.predict_pixels."
 )
+_ACROSS_ZONE, _ACROSS_REGION = 3, 12  # cells, across the median one
+_MOST_CELLS = 150_000  # in the regions
 
 
 def output_grid(
@@ -146,3 +148,27 @@ def _check_overlap(grid: Grid, landscape: Landscape) -> None:
             "If you want it too, give a larger grid, or a resolution.",
         )
         warnings.warn(message, InputWarning, stacklevel=4)
+
+
+def fine_grid(landscape: Landscape) -> Grid | None:
+    """Choose the grid on which zones are cut, or return None if a raster's is fine enough.
+
+    It has square cells on the plane, or a raster's pixels split. Zones are cut exactly on any grid.
+    Its cells only say how finely a field is averaged over them, and where surroundings lie.
+    """
+    if landscape.finest and not landscape.zonings:
+        return None
+    regions = reproject(landscape.regions, landscape.plane)
+    areas, bounds = regions.area.to_numpy(), regions.total_bounds
+    sides = [_side(zoning.areas(landscape.plane)) / _ACROSS_ZONE for zoning in landscape.zonings]
+    sides += [_side(areas) / _ACROSS_REGION] if areas.any() else []
+    ground = areas.sum() or np.prod(bounds[2:] - bounds[:2])  # the regions may all be points
+    side = max(min(sides, default=0), np.sqrt(ground / _MOST_CELLS)) or 1.0
+    if landscape.finest is None:
+        return square_cells(bounds, float(f"{side:.2g}"), landscape.plane)
+    parts = int(np.sqrt(landscape.pixel_area(landscape.finest.grid)) / side)
+    return landscape.finest.grid.split(parts) if parts > 1 else None
+
+
+def _side(areas: Array) -> float:
+    return float(np.sqrt(np.median(areas[areas > 0])))

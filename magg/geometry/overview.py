@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, distinct, group_means
+from ..tabular.rows import Array, distinct, group_means
 
 _HALVINGS = 2  # of a block's values at their mean, so that a function of them averages well too
 

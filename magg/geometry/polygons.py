@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from ..arrays import Array
+from ..tabular.rows import Array
 
 SLIVER = 0.02  # of a shape's area: as much as neighbours that were digitised apart may overlap
 _MANY = 1000

@@ -7,8 +7,8 @@ import numpy as np
 import shapely
 from pyproj import CRS, Geod
 
-from ..arrays import Array
 from ..errors import Caution, InputError, InputWarning
+from ..tabular.rows import Array
 from .crs import WGS84, Cylinder, metres_in_unit, on_earth, same_crs, transformer
 from .polygons import has_step, polygons_of, valid
 

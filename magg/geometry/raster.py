@@ -14,8 +14,8 @@ from rasterio.warp import Resampling, reproject
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from ..arrays import Array
 from ..errors import InputError
+from ..tabular.rows import Array
 from .grid import Grid, Window
 
 _MOST_TOUCHED, _MASK_SIDE = 2**30, 4096  # pixels

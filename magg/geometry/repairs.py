@@ -6,8 +6,8 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from ..arrays import Array
 from ..errors import Caution, InputError, InputWarning, listed
+from ..tabular.rows import Array
 from .crs import Cylinder
 from .grid import Grid
 from .polygons import has_step, only_polygons, overlaps, polygons_of, valid

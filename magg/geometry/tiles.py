@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from ..arrays import Array
 from ..compute import digest
+from ..tabular.rows import Array
 from .grid import Grid, Window
 from .landscape import Landscape, OverlayPieces
 

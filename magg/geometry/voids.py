@@ -8,7 +8,7 @@ import shapely
 from numpy.lib.stride_tricks import sliding_window_view
 from pyproj import CRS
 
-from ..arrays import Array
+from ..tabular.rows import Array
 from .grid import Grid
 from .output_grid import square_cells
 from .projection import reproject

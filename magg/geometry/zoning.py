@@ -13,7 +13,7 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from ..arrays import Array
+from ..tabular.rows import Array
 from .grid import Grid
 from .polygons import only_polygons
 from .projection import reproject

@@ -15,12 +15,12 @@ from ..bags.gaps import GapRules
 from ..bags.knowledge import Knowledge, Limit, bounds_of
 from ..bags.schema import Response, Time, responses_of
 from ..bags.streaming import sample_size
-from ..columns import has_column, numbers
 from ..errors import InputError
 from ..geometry.crs import crs_of
 from ..geometry.landscape import Landscape
 from ..geometry.projection import plane_of
 from ..kinds import KINDS
+from ..tabular.columns import has_column, numbers
 from .landscapes import LandscapeReader
 from .paths import label
 from .regions import read_observations, read_regions

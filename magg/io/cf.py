@@ -14,10 +14,10 @@ from affine import Affine
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from ..arrays import Array
 from ..errors import InputError, listed
 from ..geometry.crs import WGS84, Cylinder, metres_in_unit
 from ..geometry.grid import Grid, Window
+from ..tabular.rows import Array
 from .packing import Packing, numbers_in
 from .source import SAMPLED, Source
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
 from ..errors import Caution, InputError, InputWarning
+from ..tabular.rows import Array
 
 UNDECIDED: Mapping[str, bool] = MappingProxyType({})
 _FEW, _SEVERAL = 12, 50  # whole values. CORINE has 44 classes

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..columns import column, find_ids
 from ..errors import InputWarning, listed
+from ..tabular.columns import column, find_ids
 from .numerals import NUMBER, plain_text
 
 _TOTAL = re.compile(

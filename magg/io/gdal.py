@@ -13,9 +13,9 @@ import rasterio.shutil
 from pyproj import CRS
 from rasterio.enums import ColorInterp
 
-from ..arrays import Array
 from ..errors import InputError
 from ..geometry.grid import Grid, Window
+from ..tabular.rows import Array
 from .grib import Message, at_step, time_axis
 from .packing import Packing
 from .paths import File, located

@@ -8,8 +8,8 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from ..columns import distinct_names
 from ..errors import InputError, InputWarning, listed
+from ..tabular.columns import distinct_names
 
 KEY, _SHAPE = "magg_row", "geom"  # the columns that a GeoPackage of ours keeps for itself
 _MOST_FIELDS = 1998  # SQLite's 2,000 columns, less those two

@@ -19,13 +19,13 @@ import xarray as xr
 from affine import Affine
 from rasterio.enums import Resampling
 
-from ..arrays import Array
 from ..bags.schema import time_text
+from ..compute.machine import in_threads
 from ..compute.progress import progress_bar
 from ..compute.runner import current
 from ..geometry.grid import Grid, Window, to_xarray
 from ..geometry.lazy import SIDE, Index, each_window, lazy_variable
-from ..threads import in_threads
+from ..tabular.rows import Array
 from .gdal import CACHE
 
 _SMALL_BLOCK, _MANY_BANDS = 256, 16  # pixels on a side, where a block holds so many bands or more

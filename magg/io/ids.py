@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..columns import column, find_ids, folded, has_column
 from ..errors import InputError, InputWarning, listed
+from ..tabular.columns import column, find_ids, folded, has_column
 
 _PREFIX = re.compile(r"(?<=\W)|(?<=\D)(?=\d)")  # where one may end
 _SMALL = re.compile(r"(0|[1-9]\d{0,3})(\.0)?")  # such ids match row numbers and ranks too

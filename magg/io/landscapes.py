@@ -15,11 +15,10 @@ from ..bags.cutting import SPACE
 from ..bags.gaps import EMPTY, NEAREST, GapRules
 from ..bags.knowledge import Knowledge
 from ..errors import InputError, listed
-from ..geometry.fine_grid import fine_grid
 from ..geometry.grid import Grid
 from ..geometry.landscape import Landscape
 from ..geometry.measures import OnPixels, OnZones, Units
-from ..geometry.output_grid import square_grid
+from ..geometry.output_grid import fine_grid, square_grid
 from ..geometry.polygons import partition
 from ..geometry.projection import near, reproject
 from ..geometry.repairs import repaired, widened

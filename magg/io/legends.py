@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..bags.knowledge import AUTO, Knowledge, checked_effect
-from ..columns import folded
 from ..errors import InputError, InputWarning, listed
 from ..geometry.raster import Raster
 from ..geometry.zoning import ZoneColumn
+from ..tabular.columns import folded
+from ..tabular.rows import Array
 from .covariate import Covariate, names_in
 from .gdal import dbf_rows
 from .paths import is_path, located

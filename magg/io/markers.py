@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import Caution, InputWarning, listed
+from ..tabular.rows import Array
 from .packing import Packing
 
 ABSURD = 1e30  # no measurement is beyond this

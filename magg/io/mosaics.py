@@ -12,10 +12,10 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from ..arrays import Array
 from ..errors import InputError
 from ..geometry.crs import same_crs, transformer
 from ..geometry.grid import Grid, Window
+from ..tabular.rows import Array
 from .markers import suspects_in
 from .paths import File
 from .source import Source

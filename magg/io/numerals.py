@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..columns import column
 from ..errors import Caution, InputError, InputWarning, listed
+from ..tabular.columns import column
 from .markers import blank_markers, markers_to_blank
 from .packing import Packing
 from .spreadsheets import NO_OPTIONS, TableOptions

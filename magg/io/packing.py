@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..arrays import Array
+from ..tabular.rows import Array
 
 FILLS = ("_FillValue", "missing_value", "fill_value", "nodata", "nodatavals")
 _UNWRITTEN = -32767  # NetCDF's default fill for 16 bits. Its others are found as markers

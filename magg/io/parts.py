@@ -17,8 +17,8 @@ import pyogrio
 import shapely
 from pyarrow import parquet
 
-from ..columns import folded
 from ..errors import InputError, listed
+from ..tabular.columns import folded
 from .formats import JSON_LINES, PARQUET, SHAPES
 from .paths import File
 

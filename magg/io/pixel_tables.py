@@ -11,10 +11,10 @@ import pandas as pd
 from ..bags import stacking
 from ..bags.data import BagData
 from ..bags.schema import Response, Time, columns_of, counts_of, read_times
-from ..columns import column, has_column, numbers, with_one_spelling
 from ..errors import InputError
 from ..geometry.crs import crs_of, transformer
 from ..geometry.projection import plane_for
+from ..tabular.columns import column, has_column, numbers, with_one_spelling
 from .classes import are_classes, decided_by, legends_of, whole_values
 from .paths import File
 from .spreadsheets import TableOptions

@@ -14,9 +14,9 @@ from ..bags.formulas import names_in
 from ..bags.knowledge import Limit
 from ..bags.points import bags_of
 from ..bags.schema import PointColumns, columns_of, counts_of, responses_of
-from ..columns import has_column
 from ..errors import InputError, listed
 from ..geometry.crs import crs_of
+from ..tabular.columns import has_column
 from .formats import is_table
 from .numerals import cleaned
 from .paths import is_path, label, located

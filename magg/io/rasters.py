@@ -9,10 +9,10 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array
 from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.grid import Grid
 from ..geometry.raster import Raster
+from ..tabular.rows import Array
 from .classes import UNDECIDED, are_classes, steps_in, whole_values
 from .covariate import Covariate
 from .formats import holds_shapes

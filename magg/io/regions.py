@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array
 from ..bags.schema import Response, columns_of, counts_of
-from ..columns import column, find_ids, numbers
 from ..errors import Caution, InputError, InputWarning, listed, refuse
 from ..geometry.crs import crs_of
 from ..geometry.projection import reproject
 from ..geometry.repairs import repaired
 from ..kinds import KINDS
+from ..tabular.columns import column, find_ids, numbers
+from ..tabular.rows import Array
 from .geopackage import for_geopackage
 from .numerals import cleaned
 from .paths import File, label

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array
 from ..errors import InputError, listed
 from ..geometry.grid import Grid, Window
+from ..tabular.rows import Array
 from .packing import Packing
 from .paths import File
 

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array
 from ..errors import InputError, listed
 from ..geometry.crs import Cylinder
 from ..geometry.grid import Grid, Window
+from ..tabular.rows import Array
 from .cf import ArrayRaster
 from .covariate import Covariate
 from .formats import RASTERS

@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from ..columns import column, find_ids, folded, has_column
 from ..errors import InputError, listed
+from ..tabular.columns import column, find_ids, folded, has_column
 from .footnotes import is_blank, quoted, without_footnotes
 from .formats import TEXTS, WORKBOOKS
 from .ids import with_ids

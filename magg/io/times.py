@@ -15,8 +15,8 @@ import pandas as pd
 import xarray as xr
 
 from ..bags.schema import Time, read_times, time_text
-from ..columns import column, has_column
 from ..errors import Caution, InputError, InputWarning, ignoring, listed
+from ..tabular.columns import column, has_column
 from .covariate import Covariate
 from .formats import holds_shapes
 from .paths import is_path, label, located

@@ -11,9 +11,9 @@ import pandas as pd
 import pyogrio
 from pyproj import CRS
 
-from ..columns import distinct_names, folded, has_column
 from ..errors import Caution, InputError, InputWarning
 from ..geometry.crs import Cylinder, crs_of, same_crs
+from ..tabular.columns import distinct_names, folded, has_column
 from .formats import PARQUET
 from .geopackage import KEY
 from .parts import CSV, WKT_COLUMNS, layer_name, parts_of, reading_shapes

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from ..arrays import Array, distinct
 from ..compute import Arrays, digest, each_tile
 from ..geometry.grid import Grid, Window
 from ..geometry.raster import Raster, band_names
+from ..tabular.rows import Array, distinct
 from .classes import steps_in, whole_values
 from .markers import ABSURD, blank_markers, extremes_of, markers_to_blank, suspects_in
 from .source import Source

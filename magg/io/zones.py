@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array
-from ..columns import (
+from ..errors import InputError, listed, refuse
+from ..geometry.projection import nearby
+from ..geometry.repairs import repaired, without_slivers
+from ..geometry.zoning import ZoneColumn, Zoning, fingerprint
+from ..tabular.columns import (
     class_codes,
     class_names_of,
     column,
@@ -19,10 +22,7 @@ from ..columns import (
     numbers,
     with_one_spelling,
 )
-from ..errors import InputError, listed, refuse
-from ..geometry.projection import nearby
-from ..geometry.repairs import repaired, without_slivers
-from ..geometry.zoning import ZoneColumn, Zoning, fingerprint
+from ..tabular.rows import Array
 from .classes import UNDECIDED, are_classes, legends_of, whole_values
 from .covariate import Covariate, names_in
 from .numerals import cleaned, without_markers

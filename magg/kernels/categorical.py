@@ -10,8 +10,8 @@ import pandas as pd
 import tensorflow as tf
 from gpflow.base import TensorType
 
-from ..columns import code_of
 from ..errors import InputError, listed
+from ..tabular.columns import code_of
 
 
 class Categorical(gpflow.kernels.Kernel):

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import InputError, listed
+from ..tabular.rows import Array
 from .links import Identity, Link
 
 if TYPE_CHECKING:

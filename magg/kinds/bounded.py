@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import priors
-from ..arrays import Array
+from ..tabular.rows import Array
 from .base import Kind
 from .count import Count
 from .links import Link

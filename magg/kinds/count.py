@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from .. import priors
-from ..arrays import Array
 from ..errors import InputError, refuse
+from ..tabular.rows import Array
 from .base import Kind, Observed, tail_of
 from .links import Link, Log
 
@@ -69,7 +69,7 @@ class Count(Kind):
         return levels**2
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
-        from ..likelihoods import dispersion_of
+        from ..likelihoods.dispersion import dispersion_of
 
         if (dispersion := dispersion_of(likelihood)) is None:
             return super().overdispersion(likelihood, X)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from .. import priors
-from ..arrays import Array
+from ..tabular.rows import Array
 
 if TYPE_CHECKING:
     from tensorflow import Tensor

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from .. import priors
-from ..arrays import Array
+from ..tabular.rows import Array
 from .base import Kind, Observed
 from .links import Link
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from .. import priors
-from ..arrays import Array
 from ..errors import InputError, refuse
+from ..tabular.rows import Array
 from .base import Kind, Observed
 from .links import Logit, Probit
 
@@ -99,7 +99,7 @@ class Proportion(Kind):
         return levels * (1 - levels)
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
-        from ..likelihoods import dispersion_of
+        from ..likelihoods.dispersion import dispersion_of
 
         if (dispersion := dispersion_of(likelihood)) is None:
             return super().overdispersion(likelihood, X)

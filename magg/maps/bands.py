@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.schema import time_text
 from ..geometry.grid import Window
 from ..geometry.lazy import Index, lazy_variable
 from ..io.writing import blank
 from ..residual.bands import Band, bands_of
+from ..tabular.rows import Array
 
 
 def bags_by_band(bags: BagData) -> dict[tuple[Any, ...], BagData]:

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
 from ..bags.compression import thin
 from ..bags.data import BagData
 from ..compute import TileStore, each_tile
 from ..errors import InputWarning
 from ..kinds import Kind
+from ..tabular.rows import Array
 from .conservation import Adjustment
 from .integration import Integrator, rows_as_tile
 from .passes import Cutter, Feeder, Moments, SumDraws, TakeMoments, runs_in

@@ -22,7 +22,6 @@ from pyproj import CRS
 from rasterio.features import geometry_mask
 from scipy.spatial import KDTree
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..bags.schema import read_times
@@ -35,16 +34,10 @@ from ..geometry.lazy import lazy_dataset
 from ..geometry.output_grid import grid_of_points, output_grid
 from ..io.rasters import read_grid
 from ..io.writing import loaded
-from ..protocols import (
-    GaussianProcess,
-    Mappable,
-    Model,
-    Piecewise,
-    Surface,
-    is_stock_model,
-    require,
-    supports,
-)
+from ..protocols import Mappable, Model, Surface, require, supports
+from ..protocols.abilities import is_stock_model
+from ..protocols.mapping import GaussianProcess, Piecewise
+from ..tabular.rows import Array
 from .bands import stack_bands
 from .integration import landscape_of, surface_of
 

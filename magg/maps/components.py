@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..covariances import Term, terms_of
 from ..covariances.bases import ROWS
@@ -15,7 +14,9 @@ from ..geometry.landscape import OverlayPieces
 from ..geometry.output_grid import output_grid
 from ..geometry.tiles import MapTile
 from ..io.rasters import read_grid
-from ..protocols import GaussianProcess, Model, require
+from ..protocols import Model, require
+from ..protocols.mapping import GaussianProcess
+from ..tabular.rows import Array
 from .bands import stack_bands
 from .integration import landscape_of, surface_of
 

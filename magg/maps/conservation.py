@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..errors import Caution, InputWarning, listed
+from ..tabular.rows import Array
 
 _SWEEPS = 500
 

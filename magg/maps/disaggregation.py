@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from ..arrays import Array
 from ..bags.cutting import every_pixel
 from ..bags.data import BagData
 from ..errors import InputError
@@ -23,6 +22,7 @@ from ..io.writing import loaded
 from ..kinds import Mean
 from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
+from ..tabular.rows import Array
 from .bands import bags_by_band, stack_bands
 from .cells import Cells, Source, cell_statistics
 from .integration import Integrator, landscape_of, rows_as_tile

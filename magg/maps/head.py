@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .. import products
+from ..backend import matmul
 from ..kinds import Link
 
 _MOST_BY_HAND = 4  # dense columns that are not worth a matrix product
@@ -54,7 +54,7 @@ class Recipe(NamedTuple):
     @classmethod
     def of(cls, link: Link, jit: bool, tile: Tile) -> Recipe:
         columns = tile.dense.shape[1]
-        devices = jit and tf.test.is_built_with_xla(), products.tf32_in_force()
+        devices = jit and tf.test.is_built_with_xla(), matmul.tf32_in_force()
         few = columns if columns <= _MOST_BY_HAND else None
         return cls(link, *devices, tile.places.shape[0], tile.picks.shape[0], few)
 
@@ -118,7 +118,7 @@ def _levels(recipe: Recipe, tables: Tables, tile: Tile) -> tuple[tf.Tensor, tf.T
     """The pieces' levels on the surface, and their real ones, each [N, 1 + S]."""
     f = tile.given
     if recipe.columns is None:
-        f += products.product(tile.dense, tables.dense)
+        f += matmul.product(tile.dense, tables.dense)
     for g in range(recipe.columns or 0):
         f += tile.dense[:, g, None] * tables.dense[g]
     f += _looked_up(tables.rows, tile.places, tile.weights, recipe.entries)

@@ -9,29 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, sum_matrix
+from ..backend.devices import deterministic, warn_of_missing_gpu
 from ..bags.data import PER_BAG, BagData
 from ..bags.layer import Layer
 from ..bags.support import other_units
 from ..compute import TileStore, digest, kept_tiles
-from ..devices import deterministic, warn_of_missing_gpu
 from ..errors import InputError, InputWarning
 from ..geometry.landscape import Landscape
 from ..geometry.output_grid import NO_RASTERS
 from ..geometry.tiles import MapTile
 from ..kinds import KINDS, Identity, Kind
-from ..protocols import (
-    GaussianProcess,
-    JointlyMappable,
-    Mappable,
-    Model,
-    Surface,
-    require,
-    supports,
-)
+from ..protocols import JointlyMappable, Mappable, Model, Surface, require, supports
+from ..protocols.mapping import GaussianProcess
 from ..residual.bands import Band, Normals
 from ..residual.conditioning import conditioned, smoothly_adding_up
 from ..residual.inference import law_for
+from ..tabular.rows import Array, sum_matrix
 from .averaging import Averager
 from .conservation import Adjustment
 

@@ -11,14 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
 from ..compute import Arrays
 from ..geometry.tiles import MapTile
+from ..tabular.rows import Array
 from . import feeding
-from .averaging import Averager, Place, Tiles
+from .averaging import Averager, Grouping, Place, Tiles
 from .conservation import Adjustment
 from .head import Tile
-from .pieces import Grouping
 
 Cutter = Callable[[Any], Iterable[MapTile]]  # gives the pieces of a tile
 

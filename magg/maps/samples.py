@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array, distinct, group_shares, sum_matrix
 from ..bags.data import BagData
 from ..geometry.grid import to_xarray
 from ..geometry.output_grid import output_grid
@@ -14,6 +13,7 @@ from ..geometry.tiles import map_tiles
 from ..io.rasters import read_grid
 from ..protocols import Mappable, Model, require
 from ..residual.bands import Band
+from ..tabular.rows import Array, distinct, group_shares, sum_matrix
 from .bands import stack_draws
 from .integration import Integrator, Intersections, landscape_of
 

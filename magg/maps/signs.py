@@ -4,10 +4,10 @@ import warnings
 
 import numpy as np
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..errors import Caution, InputWarning
 from ..kinds import KINDS
+from ..tabular.rows import Array
 
 
 def below_zero(bags: BagData, estimates: Array) -> list[str]:

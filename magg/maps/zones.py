@@ -12,9 +12,7 @@ import shapely
 import xarray as xr
 from scipy import sparse
 
-from ..arrays import Array, sum_matrix
 from ..bags.data import BagData
-from ..columns import beside
 from ..compute import Arrays, each_tile
 from ..errors import InputWarning, listed
 from ..geometry.grid import Window
@@ -30,6 +28,8 @@ from ..kinds import Kind
 from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
 from ..residual.bands import Band
+from ..tabular.columns import beside
+from ..tabular.rows import Array, sum_matrix
 from .averaging import Averager
 from .bands import bags_by_band, band_name, stack_draws
 from .integration import Integrator, Intersections, landscape_of

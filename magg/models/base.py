@@ -10,13 +10,13 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.likelihoods import Likelihood
 
+from ..backend.devices import deterministic
 from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
-from ..devices import deterministic
 from ..errors import InputError
 from ..kinds import KINDS, Link
-from ..likelihoods import of_target
+from ..likelihoods.targets import of_target
 from ..protocols import Model, interval_table
 from ..residual.law import Law
 from .observations import Observations, link_of

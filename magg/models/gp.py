@@ -12,10 +12,8 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.conditionals.util import sample_mvn
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
-from ..columns import code_of
 from ..covariances import Term
 from ..covariances.summaries import Detail
 from ..covariances.terms import structure_of
@@ -23,6 +21,8 @@ from ..mean_functions import as_elastic_net
 from ..protocols import Surface
 from ..storage.archive import read_archive, write_archive
 from ..storage.bags import BAGS
+from ..tabular.columns import code_of
+from ..tabular.rows import Array
 from .base import LikelihoodModel
 
 T = TypeVar("T")

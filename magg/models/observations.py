@@ -9,14 +9,15 @@ import numpy as np
 import tensorflow as tf
 from gpflow import likelihoods as gpl
 
-from ..arrays import Array
 from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..errors import InputError
 from ..kinds import KINDS, Identity, Kind, Link
 from ..kinds.bounded import Warp
-from ..likelihoods import Binomial, NegativeBinomial, of_target
+from ..likelihoods import Binomial, NegativeBinomial
+from ..likelihoods.targets import of_target
+from ..tabular.rows import Array
 
 _READERS = {"trials": "Binomial or BetaBinomial", "standard_error": "KnownErrorGaussian"}
 # These, and their subclasses, serve only the kinds that name them. Any other serves every kind.

@@ -5,8 +5,8 @@ from typing import Any
 
 from ..bags.data import BagData
 from ..errors import InputError
-from ..methods import REGISTERED
 from ..protocols import Model, Storable, require
+from ..protocols.methods import REGISTERED
 from ..storage.archive import read_archive, write_archive
 from ..storage.models import ModelCodecs
 from .exact.distribution import DistributionGPR

@@ -8,7 +8,6 @@ from typing import Any
 import gpflow
 import numpy as np
 
-from ..arrays import Array, distinct
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.scaling import Scaling
@@ -17,9 +16,10 @@ from ..covariances.bases import ROWS, Basis, ContextBasis, Features, Field
 from ..covariances.context import context_of
 from ..covariances.distances import profile_of
 from ..covariances.lattice import Lattice
-from ..expansion import Expansion, Lookup, Part
 from ..kinds import KINDS
 from ..protocols import Surface
+from ..protocols.expansion import Expansion, Lookup, Part
+from ..tabular.rows import Array, distinct
 from .base import LikelihoodModel
 from .gp import ScaledGP
 

@@ -12,13 +12,13 @@ from matplotlib.path import Path
 from numpy.typing import ArrayLike
 from pyproj import CRS
 
-from ..arrays import Array, distinct
 from ..bags.data import BagData
-from ..columns import numbers
 from ..errors import InputError, listed
 from ..geometry.polygons import only_polygons
 from ..geometry.projection import reproject
 from ..kinds import KINDS
+from ..tabular.columns import numbers
+from ..tabular.rows import Array, distinct
 from .axes import PLAIN, axes_or_new, text
 
 _MOST_OUTLINED = 1000  # polygons

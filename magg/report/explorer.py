@@ -12,9 +12,9 @@ import numpy as np
 import shapely
 from matplotlib.colors import Normalize
 
-from ..arrays import Array
 from ..plots import colour_scale
 from ..plots.ramps import Ramp
+from ..tabular.rows import Array
 from .frame import Frame
 from .layers import Band, Layer, Outlines, View
 

@@ -8,9 +8,9 @@ import shapely
 from affine import Affine
 from pyproj import CRS
 
-from ..arrays import Array
 from ..geometry.crs import metres_in_unit
 from ..geometry.projection import reproject
+from ..tabular.rows import Array
 from .results import Results
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.schema import time_text
 from ..kinds import KINDS
 from ..maps.bands import band_dims, band_name
 from ..maps.integration import landscape_of
+from ..tabular.rows import Array
 from .frame import Frame
 from .labels import cell_units, rate_units, units
 from .results import Results, zones_inside

@@ -23,7 +23,8 @@ from ..maps.components import Components, map_components
 from ..mean_functions import as_elastic_net
 from ..plots.axes import text
 from ..plots.maps import dots
-from ..protocols import GaussianProcess, Mappable, Model, Sampler, supports
+from ..protocols import Mappable, Model, Sampler, supports
+from ..protocols.mapping import GaussianProcess
 from .explorer import scale_of
 from .frame import Frame
 from .labels import with_units

@@ -8,9 +8,9 @@ import geopandas as gpd
 import pandas as pd
 import xarray as xr
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..geometry.grid import Grid
+from ..tabular.rows import Array
 
 
 class Results(NamedTuple):

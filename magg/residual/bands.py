@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ..arrays import Array, hashed
 from ..bags.data import BagData
 from ..bags.variation import class_shares, neighbours_mean
 from ..errors import InputError
 from ..geometry.output_grid import NO_RASTERS
 from ..kinds import KINDS
+from ..tabular.rows import Array, hashed
 
 _FEWEST_SHARED = 10  # regions, from which a correlation is taken
 _OVERLAP = 1.3  # on its standard error, since the contrasts of neighbours share their regions

@@ -9,11 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from .. import priors
-from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..kinds import KINDS
 from ..protocols import Surface
+from ..tabular.rows import Array
 from . import terms
 from .law import Scales, Spread
 from .regions import Regions, sample_of

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from .. import priors
-from ..arrays import Array, hashed
 from ..bags.data import BagData
-from ..columns import code_of
-from ..expansion import Expansion, Lookup, Part
 from ..geometry.tiles import MapTile
 from ..kinds import Link, Log
+from ..protocols.expansion import Expansion, Lookup, Part
+from ..tabular.columns import code_of
+from ..tabular.rows import Array, hashed
 from . import terms
 from .bands import Normals
 from .fields import pooled

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, hashed
 from ..covariances.lattice import Lattice
+from ..tabular.rows import Array, hashed
 
 # A quadratic B-spline's squared weights add up to this, on average over a step.
 _SQUARES = 0.55

@@ -7,7 +7,6 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 from .. import priors
-from ..arrays import Array, distinct
 from ..bags.data import BagData
 from ..bags.knowledge import DIRECT
 from ..bags.layer import Layer
@@ -15,7 +14,9 @@ from ..bags.scaling import Scaling
 from ..bags.variation import within_variance
 from ..covariances import terms_of
 from ..kinds import KINDS, Kind, Link
-from ..protocols import Mappable, Model, WithResidual, require, supports
+from ..protocols import Mappable, Model, require, supports
+from ..protocols.mapping import WithResidual
+from ..tabular.rows import Array, distinct
 from .blocks import Block, Explained, compact_groups, is_density
 from .law import Corrections, Law, Prior, Scales, Spread
 from .posterior import Posterior

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import linalg
 
 from .. import priors
-from ..arrays import Array
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..bags.variation import region_width
+from ..tabular.rows import Array
 
 RATIO = 2.5  # between one length and the next
 _PIXELS_ACROSS_A_ZONE = 3  # the median one, on the grid that zones are cut on

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize
 
-from ..arrays import Array
+from ..tabular.rows import Array
 from .blocks import Block
 from .law import Prior
 

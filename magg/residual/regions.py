@@ -16,13 +16,13 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from .. import priors
-from ..arrays import Array, distinct, sum_matrix
 from ..bags.compression import thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.scaling import Scaling
 from ..covariances.lattice import Lattice
 from ..kinds import KINDS, Link
+from ..tabular.rows import Array, distinct, sum_matrix
 from .fields import PATCH, splines
 from .law import PIXEL, ZONE, Scales, Spread
 from .terms import FEW_DRAWS, lifted, pull_of

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, hashed
 from ..geometry.tiles import MapTile
+from ..tabular.rows import Array, hashed
 from .fields import PATCH, patches, pooled
 from .law import PIXEL, ZONE, Law
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, sum_matrix
 from ..bags.layer import Layer
-from ..expansion import Part
 from ..kinds import Link
+from ..protocols.expansion import Part
+from ..tabular.rows import Array, sum_matrix
 
 _AT_ONCE = 2**15  # rows
 FEW_DRAWS = 8  # that show how far a model is unsure

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..bags.compression import calibrated, thin
 from ..bags.data import BagData
 from ..bags.layout import Layout, on_plane
 from ..bags.stacking import concatenate
 from ..errors import InputError
 from ..io.writing import replacing
+from ..tabular.rows import Array
 from .archive import read_archive, write_archive
 from .bags import BAGS
 

@@ -16,11 +16,12 @@ from typing import Any
 import gpflow
 import numpy as np
 
-from ..arrays import Array
 from ..bags.data import BagData
 from ..errors import InputError, InputWarning
-from ..protocols import Optimisable, Sampler, State, supports
+from ..protocols import Optimisable, Sampler, supports
+from ..protocols.fitting import State
 from ..storage.archive import FORMAT, Codecs, check_archive, read_archive, write_archive
+from ..tabular.rows import Array
 from .strategies import Cluster
 
 SECONDS = 10.0  # between checkpoints, at the least

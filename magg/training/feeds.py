@@ -19,7 +19,7 @@ from ..bags.batches import (
     running_ahead,
 )
 from ..bags.data import BagData
-from ..protocols import Variational
+from ..protocols.fitting import Variational
 from ..storage.store import BagStore
 from .strategies import Cluster
 

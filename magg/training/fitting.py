@@ -9,23 +9,15 @@ from typing import Any, Literal
 import gpflow
 import numpy as np
 
+from ..backend.devices import deterministic, warn_of_missing_gpu
 from ..bags.data import BagData
 from ..bags.layout import Layout
 from ..compute.progress import progress_bar
 from ..compute.runner import showing_progress
-from ..devices import deterministic, warn_of_missing_gpu
 from ..errors import InputError
-from ..likelihoods import all_are
-from ..protocols import (
-    History,
-    Model,
-    Optimisable,
-    Sampler,
-    SelfFitting,
-    Variational,
-    require,
-    supports,
-)
+from ..likelihoods.targets import all_are
+from ..protocols import History, Model, Optimisable, Sampler, SelfFitting, require, supports
+from ..protocols.fitting import Variational
 from ..residual.inference import fit_residual
 from ..storage.store import BagStore
 from .callbacks import Callback, Callbacks, tensorboard_monitor

@@ -7,9 +7,9 @@ import numpy as np
 import tensorflow as tf
 from scipy import optimize
 
-from ..arrays import Array
-from ..protocols import State
-from ..tracing import traceable
+from ..backend.tracing import traceable
+from ..protocols.fitting import State
+from ..tabular.rows import Array
 from .callbacks import Callbacks
 from .checkpoints import Checkpoints, values_of
 

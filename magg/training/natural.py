@@ -9,11 +9,11 @@ import numpy as np
 import tensorflow as tf
 from gpflow.keras import tf_keras
 
+from ..backend.tracing import traceable
 from ..bags.batches import JointBatch
-from ..likelihoods import all_are
+from ..likelihoods.targets import all_are
 from ..models.variational.bound import Sites, covariance_root
-from ..protocols import Variational
-from ..tracing import traceable
+from ..protocols.fitting import Variational
 from .checkpoints import assign
 from .feeds import Feed
 from .strategies import Cluster
@@ -105,7 +105,7 @@ class Stepper:
         pairs = [
             (g * strides.get(id(v), 1), v) for g, v in zip(gradients, self._hyper, strict=True)
         ]
-        # They are summed already, and Keras's own sum would keep the graph: see `magg.tracing`.
+        # They are summed already, and Keras's own sum would keep the graph: see `tracing`.
         self.adam.apply_gradients(pairs, experimental_aggregate_gradients=False)
         for variable, before, stride in wide:
             variable.assign(before + stride * (variable - before))

@@ -9,7 +9,7 @@ import scipy
 
 from ..bags.data import BagData
 from ..kinds import KINDS
-from ..protocols import State
+from ..protocols.fitting import State
 from .callbacks import Callbacks
 from .checkpoints import Checkpoints, assign, interruptions, values_of
 from .natural import Stepper

@@ -15,7 +15,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ..devices import current_device, gpus
+from ..backend.devices import current_device, gpus
 from ..errors import InputError
 
 _PATIENCE = 600  # seconds for which a worker may be silent
@@ -106,7 +106,7 @@ class Cluster:
         if self.strategy is None:
             return values
         flat = tf.concat([tf.reshape(value, [-1]) for value in values], 0)
-        # Not all_reduce, whose custom gradient would keep the graph: see `magg.tracing`.
+        # Not all_reduce, whose custom gradient would keep the graph: see `magg.backend.tracing`.
         total = tf.distribute.get_replica_context().merge_call(
             lambda strategy, each: strategy.extended.reduce_to("sum", each, each), (flat,)
         )

@@ -207,7 +207,7 @@ def test_a_worker_with_another_python_is_refused_before_it_loads_any_bytecode():
 
 
 def test_a_worker_that_finds_no_gpu_beside_cudas_wheels_says_so(inner_cluster, monkeypatch):
-    monkeypatch.setattr("magg.devices.missing_gpu", lambda: "No GPU.")
+    monkeypatch.setattr("magg.backend.devices.missing_gpu", lambda: "No GPU.")
     said = []
     monkeypatch.setattr("distributed.warn", lambda *given: said.append(given))
     with magg.Compute(inner_cluster[1]):

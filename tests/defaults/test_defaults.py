@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 import magg
 from magg import BagData
 from magg.app.config import Config
-from magg.app.forecast import matrix_bytes
+from magg.app.forecast import Fit, matrix_bytes
 from magg.app.job import build_model
-from magg.app.workload import Fit
 from tests import zoo
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 import magg
 from magg.bags.resolution import merged, neighbours
 from magg.evaluation.cautions import doubts
-from magg.evaluation.scores import calibration, crps
+from magg.evaluation.scoring import calibration, crps
 from magg.evaluation.validation import splits
 from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, raster, regions

@@ -2,8 +2,8 @@ import pandas as pd
 import pytest
 
 from magg import InputError
-from magg.columns import numbers
 from magg.io.tables import read_table, write_table
+from magg.tabular.columns import numbers
 
 
 def values(tmp_path, content):

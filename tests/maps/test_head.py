@@ -15,12 +15,12 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import magg
-from magg.expansion import Expansion, Lookup, Part
 from magg.geometry.tiles import MapTile
 from magg.kinds import KINDS, Identity, Log, Logit, Probit
 from magg.kinds.bounded import Warp
 from magg.maps import feeding, head
 from magg.maps.averaging import Averager
+from magg.protocols.expansion import Expansion, Lookup, Part
 from magg.residual.bands import Normals
 from magg.residual.conditioning import Draws, conditioned
 from magg.simulate import field as smooth_field

@@ -11,8 +11,8 @@ import tensorflow as tf
 from numpy.testing import assert_allclose
 
 import magg
+from magg.backend.matmul import product
 from magg.covariances.precision import kernel_in_precision
-from magg.products import product
 from magg.training.feeds import Feed
 from magg.training.natural import Stepper
 from tests import graphs, zoo

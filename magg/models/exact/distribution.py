@@ -8,7 +8,8 @@ import tensorflow as tf
 
 from ...covariances import Term
 from ...covariances.batches import SummaryBatch
-from ...protocols import Mappable, unsupported
+from ...protocols import Mappable
+from ...protocols.abilities import unsupported
 from .gpr import AggregatedGPR
 
 

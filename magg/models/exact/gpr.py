@@ -12,7 +12,6 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.posteriors import PrecomputeCacheType
 
-from ...arrays import Array
 from ...bags.batches import Responses
 from ...bags.data import BagData
 from ...bags.scaling import Scaling
@@ -21,9 +20,10 @@ from ...covariances import Detail, Term, terms_of
 from ...covariances.batches import SummaryBatch
 from ...errors import InputError
 from ...kinds import KINDS
-from ...likelihoods import all_are, as_likelihood
-from ...methods import MOST_EXACT
+from ...likelihoods.targets import all_are, as_likelihood
 from ...protocols import Mappable, Objective, Surface, interval_table, require
+from ...protocols.methods import MOST_EXACT
+from ...tabular.rows import Array
 from ..base import held_bags
 from ..gp import Cache, Component, ScaledGP, in_user_units, named_components, standard_inputs
 from .solvers import Dense, Kronecker, Solver, condition, kronecker_factors, kronecker_rows

@@ -10,12 +10,13 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.posteriors import PrecomputeCacheType
 
-from ...arrays import Array
 from ...bags.data import BagData
 from ...covariances.blocks import within_blocks
 from ...errors import InputError
 from ...kinds import KINDS
-from ...protocols import Mappable, Objective, unsupported
+from ...protocols import Mappable, Objective
+from ...protocols.abilities import unsupported
+from ...tabular.rows import Array
 from ..gp import units_at
 from .gpr import AggregatedGPR
 from .neighbourhoods import LocalPosterior, tiles

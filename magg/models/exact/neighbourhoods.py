@@ -13,10 +13,10 @@ from gpflow.base import MeanAndVariance
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from ...arrays import Array, distinct
 from ...covariances import Term, terms_of
 from ...covariances.blocks import KernelBlocks, split_sum
 from ...covariances.summaries import has_nugget
+from ...tabular.rows import Array, distinct
 from .gpr import ExactPosterior
 
 _KEPT_BYTES = 2**30

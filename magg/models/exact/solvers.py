@@ -8,13 +8,13 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from ...arrays import Array
+from ...backend.tracing import with_gradient
 from ...bags.data import BagData
 from ...covariances import Term, terms_of
 from ...kernels import Targets
-from ...likelihoods import of_target
-from ...methods import common_places
-from ...tracing import with_gradient
+from ...likelihoods.targets import of_target
+from ...protocols.methods import common_places
+from ...tabular.rows import Array
 
 
 class Dense:

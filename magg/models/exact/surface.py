@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ...arrays import Array
 from ...bags.data import BagData
 from ...covariances import Term
 from ...covariances.bases import Field, over_bags
@@ -15,6 +14,7 @@ from ...covariances.batches import SummaryBatch
 from ...covariances.distances import DistanceTable, binned
 from ...covariances.summaries import Separable
 from ...covariances.terms import terms_of
+from ...tabular.rows import Array
 from ..observations import Observations
 from ..surface import MatheronSurface, layer_of
 from .solvers import Solver

@@ -11,8 +11,8 @@ import xarray as xr
 from scipy import optimize, special
 from scipy.spatial.distance import pdist
 
-from ...arrays import Array
 from ...errors import InputError
+from ...tabular.rows import Array
 from .field import Correlation
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from ...arrays import Array
 from ...bags.data import BagData
 from ...bags.layer import Layer
 from ...covariances.bases import ROWS
 from ...covariances.histogram import averaging
 from ...covariances.lattice import Lattice, Profile
 from ...errors import InputError
+from ...tabular.rows import Array
 from .samplers import Chain
 
 Correlation = Callable[[Array], Array]  # of distance / range

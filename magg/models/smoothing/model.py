@@ -15,14 +15,16 @@ import xarray as xr
 from gpflow.base import MeanAndVariance
 from gpflow.likelihoods import Poisson
 
-from ...arrays import Array
 from ...bags.data import BagData
 from ...bags.scaling import Scaling
 from ...covariances.bases import Design
 from ...covariances.histogram import averaging
 from ...errors import Caution, InputError, InputWarning, listed, refuse
 from ...kinds import KINDS
-from ...protocols import GaussianProcess, History, Optimisable, State, Surface
+from ...protocols import History, Optimisable, Surface
+from ...protocols.fitting import State
+from ...protocols.mapping import GaussianProcess
+from ...tabular.rows import Array
 from ..base import LikelihoodModel, held_bags
 from ..surface import BasisSurface
 from . import diagnostics

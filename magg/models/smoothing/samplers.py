@@ -7,10 +7,10 @@ import numpy as np
 import scipy
 from scipy import linalg, optimize
 
-from ...arrays import Array
 from ...compute.progress import counted
 from ...compute.runner import current
-from ...protocols import State
+from ...protocols.fitting import State
+from ...tabular.rows import Array
 
 
 class Priors(NamedTuple):

@@ -10,11 +10,11 @@ from gpflow.base import MeanAndVariance, TensorType
 from gpflow.posteriors import IndependentPosteriorSingleOutput
 from scipy import linalg
 
-from ...arrays import Array
 from ...bags.scaling import Scaling
 from ...covariances.inducing import terms_and_blocks
 from ...covariances.terms import check_labels
 from ...errors import InputError
+from ...tabular.rows import Array
 from ..gp import Component, in_user_units, named_components, standard_inputs
 from ..surface import MatheronSurface
 

@@ -17,7 +17,6 @@ from ...bags.data import BagData
 from ...bags.knowledge import CONTEXT
 from ...bags.layout import on_plane
 from ...bags.scaling import Scaling
-from ...columns import code_of
 from ...covariances import Detail, Term, TermInducingPoints
 from ...covariances.batches import CodebookBatch, SummaryBatch, mean_term
 from ...covariances.codebooks import Codebooks, codebook_key, codebook_keys, encode
@@ -26,8 +25,9 @@ from ...covariances.inducing import Block, inducing_points, terms_and_blocks
 from ...covariances.terms import check_labels
 from ...errors import InputError
 from ...kinds import KINDS
-from ...likelihoods import as_likelihood
+from ...likelihoods.targets import as_likelihood
 from ...protocols import Objective, Surface
+from ...tabular.columns import code_of
 from ..gp import Cache, Component, ScaledGP
 from ..observations import check_outcomes, on_own_links
 from .bound import Collapsed, LinearProjection, Projection

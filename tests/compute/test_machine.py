@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from magg.threads import in_threads
+from magg.compute.machine import in_threads
 
 
 @pytest.fixture(autouse=True)

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from magg.arrays import distinct, hashed
+from magg.tabular.rows import distinct, hashed
 
 
 @pytest.mark.parametrize("size", [0, 1, 40, 5000])

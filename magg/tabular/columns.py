@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .arrays import Array
-from .errors import InputError, InputWarning, listed
+from ..errors import InputError, InputWarning, listed
+from .rows import Array
 
 
 def column(table: pd.DataFrame, name: str, where: str) -> pd.Series:

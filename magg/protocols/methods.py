@@ -7,11 +7,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from .arrays import Array
-from .bags.data import BagData
-from .errors import InputError, listed
-from .kinds import KINDS
-from .protocols import Model
+from ..bags.data import BagData
+from ..errors import InputError, listed
+from ..kinds import KINDS
+from ..tabular.rows import Array
+from .model import Model
 
 _MOST_REGIONS, _MOST_POINTS = 1000, 1500  # that "auto" fits exactly with a dense matrix
 MOST_EXACT = 5000  # bags in an exact model; or places, on the Kronecker path

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array
+from ..tabular.rows import Array
 
 
 class Lookup(NamedTuple):

@@ -18,10 +18,10 @@ from numpy.testing import assert_allclose
 from tensorflow.python.framework.config import is_op_determinism_enabled
 
 import magg
-from magg import cuda, devices
+from magg.backend import cuda, devices
+from magg.backend.matmul import tf32_in_force
 from magg.maps.head import Head
 from magg.models.exact.solvers import Kronecker
-from magg.products import tf32_in_force
 from magg.training.checkpoints import Checkpoints
 from magg.training.lbfgs import maximise
 from magg.training.strategies import Cluster
@@ -109,7 +109,7 @@ def test_on_a_gpu_a_fit_and_a_map_are_deterministic_and_the_switch_is_put_back(m
 
     monkeypatch.setattr(devices, "gpus", lambda: [CARD])
     monkeypatch.setattr(Head, "__call__", call)
-    stored = Path(__file__).parent / "stored/format-2/count-bags.magg"
+    stored = Path(__file__).parents[1] / "stored/format-2/count-bags.magg"
     model, seen = magg.default_model(bags := magg.load(stored)), []
     magg.fit(model, bags, steps=2, batch_size=8, callbacks=[note], progress=False)
     assert seen == [True]
@@ -148,7 +148,9 @@ def test_the_exported_step_and_head_are_replayed_with_jax_alone(tmp_path):
         pytest.skip("MAGG_JAX does not name a Python that has JAX")
     from benchmarks.export import write
 
-    write(tmp_path, magg.load(Path(__file__).parent / "stored/format-2/count-bags.magg"), steps=2)
+    write(
+        tmp_path, magg.load(Path(__file__).parents[1] / "stored/format-2/count-bags.magg"), steps=2
+    )
     line = [jax, ROOT / "benchmarks/replay.py", tmp_path]
     done = subprocess.run(line, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 import tensorflow as tf
 from tensorflow.python.framework import config as settings  # tf.config cannot switch it off again
 
+from ..errors import InputWarning
 from . import cuda
-from .errors import InputWarning
 
 _SWITCH = threading.Lock()
 _holders = 0  # of determinism that magg switched on

@@ -1,0 +1,1 @@
+"""What magg needs of TensorFlow and of a GPU, whatever the model."""

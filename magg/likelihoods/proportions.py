@@ -1,0 +1,66 @@
+"""The likelihoods of proportions whose trials are known."""
+
+import gpflow
+import tensorflow as tf
+from gpflow.base import TensorType
+from gpflow.likelihoods import ScalarLikelihood
+
+
+class Binomial(ScalarLikelihood):
+    """A proportion y out of a known number of trials, X, with no residual.
+
+        X y ~ Binomial(X, p),    p = sigmoid(F),    Var y = p (1 - p) / X
+
+    Examples:
+        >>> Binomial().conditional_variance(np.array([[25.0]]), np.zeros((1, 1))).numpy()
+        array([[0.01]])
+    """
+
+    reads = "trials"
+
+    def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        yes, no = X * Y, X * (1 - Y)
+        return _log_ways(yes, no) - yes * tf.nn.softplus(-F) - no * tf.nn.softplus(F)
+
+    def _conditional_mean(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return tf.sigmoid(F)
+
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return tf.sigmoid(F) * tf.sigmoid(-F) / X
+
+
+class BetaBinomial(Binomial):
+    """A proportion y out of X trials, with a residual. It is the default where trials are known.
+
+        X y ~ Binomial(X, q),    q ~ Beta(p / d, (1 - p) / d),    p = sigmoid(F)
+        Var y = p (1 - p) / X * (1 + X d) / (1 + d)
+
+    Args:
+        dispersion: where d starts. It is trained.
+
+    Examples:
+        >>> trials, F = np.array([[1e9]]), np.zeros((1, 1))  # so many leave only the residual
+        >>> BetaBinomial(0.25).conditional_variance(trials, F).numpy().round(3)
+        array([[0.05]])
+    """
+
+    def __init__(self, dispersion: TensorType = 0.02) -> None:
+        super().__init__()
+        self.dispersion = gpflow.Parameter(dispersion, transform=gpflow.utilities.positive(1e-6))
+
+    def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        yes, no = X * Y, X * (1 - Y)
+        a, b = tf.sigmoid(F) / self.dispersion, tf.sigmoid(-F) / self.dispersion
+        return _log_ways(yes, no) + _log_beta(a + yes, b + no) - _log_beta(a, b)
+
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        inflation = (1 + X * self.dispersion) / (1 + self.dispersion)
+        return super()._conditional_variance(X, F) * inflation
+
+
+def _log_beta(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    return tf.math.lgamma(a) + tf.math.lgamma(b) - tf.math.lgamma(a + b)
+
+
+def _log_ways(yes: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+    return -_log_beta(yes + 1, no + 1) - tf.math.log(yes + no + 1)

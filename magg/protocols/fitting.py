@@ -1,0 +1,157 @@
+"""The protocols through which `magg.fit` trains a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import pandas as pd
+
+from ..bags.data import BagData
+from ..tabular.rows import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class History:
+    """How a fit went. `magg.fit` returns one, and `magg.plots.history` draws it.
+
+    Args:
+        objective: at each step: the bound or the marginal likelihood, plus the log prior.
+        converged: whether the objective had levelled off, or a sampler's chains agreed.
+        method: the optimiser or sampler, in words.
+        seconds: that it took. `magg.fit` sets it.
+
+    Examples:
+        >>> History(np.array([-90.0, -12.0, -11.9]), True, "L-BFGS")
+        History(L-BFGS: converged after 3 steps, 0.0 s)
+    """
+
+    objective: Array
+    converged: bool
+    method: str
+    seconds: float = 0.0
+
+    @property
+    def steps(self) -> int:
+        """The number of steps that were taken."""
+        return len(self.objective)
+
+    def _repr_html_(self) -> str:
+        last = f"{self.objective[-1]:,.1f}" if self.steps else ""
+        facts = {"method": self.method, "converged": self.converged, "steps": self.steps}
+        facts |= {"seconds": f"{self.seconds:.1f}", "last objective": last}
+        return pd.DataFrame([facts]).to_html(index=False)
+
+    def __repr__(self) -> str:
+        outcome = "converged" if self.converged else "stopped"
+        return f"History({self.method}: {outcome} after {self.steps} steps, {self.seconds:.1f} s)"
+
+
+class SelfFitting(Protocol):
+    """A model that needs no optimiser, such as a sampler or one in closed form.
+
+    Examples:
+        >>> import magg
+        >>> class OverallMean(Model):
+        ...     def train(self, bags, *, steps, seed):
+        ...         self.mean = bags.y.mean()
+        ...         return History(np.zeros(1), True, "an average")
+        >>> _ = magg.fit(model := OverallMean(), BagData.from_arrays([[1], [5]], [2.0, 4.0]))
+        >>> model.mean
+        3.0
+    """
+
+    def train(self, bags: BagData, *, steps: int | None, seed: int) -> History:
+        """Fit to some observed `bags`, in place. `steps` and `seed` are those of `magg.fit`."""
+
+
+State = dict[str, Any]  # numbers, texts, arrays and containers of them
+
+
+class Sampler(SelfFitting, Protocol):
+    """A model that draws chains. `magg.fit` keeps checkpoints of them; the report shows them.
+
+    Examples:
+        >>> import magg
+        >>> counts = BagData.from_arrays([[1], [2], [3]], [40, 80, 90], kind="count")
+        >>> supports(magg.MaxAndSmooth(counts, field="none"), Sampler) is not None
+        True
+    """
+
+    def resume(
+        self, state: State, keep: Callable[..., None], *, steps: int | None, seed: int
+    ) -> History:
+        """As `train`, with its `steps` and `seed`, from a `state` that is empty at first.
+
+        Wherever it could stop, it passes `keep` a function that gives its state; and with
+        `now=True` when it does stop, after Ctrl-C too.
+        """
+
+    def checkpoint_settings(self) -> list[Any]:
+        """What a checkpoint must agree on, beside the data, by its `repr`."""
+
+    def traces(self) -> pd.DataFrame:
+        """A row for each chain and draw, and a column for each quantity, the worst mixed first."""
+
+
+class Objective(NamedTuple):
+    """What L-BFGS maximises for an `Optimisable` model.
+
+    Attributes:
+        method: its name in a `History`.
+        function: gives the tensor that is to be maximised.
+        variables: the TensorFlow variables that are changed to do so.
+        finish: called at the best point, after Ctrl-C too. Default: it does nothing.
+
+    Examples:
+        >>> import tensorflow as tf
+        >>> slope = tf.Variable(1.0, dtype=tf.float64)
+        >>> float(Objective("least squares", lambda: -((slope - 3) ** 2), [slope]).function())
+        -4.0
+    """
+
+    method: str
+    function: Callable[[], Any]
+    variables: Sequence[Any]
+    finish: Callable[[], None] = lambda: None
+
+
+class Optimisable(Protocol):
+    """A `gpflow.Module` that L-BFGS fits, with checkpoints, callbacks and TensorBoard.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> require(model, Optimisable).training_objective(bags).function().shape
+        TensorShape([])
+    """
+
+    def prepare_training(self, bags: BagData, *, scale: bool, seed: int) -> None:
+        """Settle what is not optimised, for the `bags`, `scale` and `seed` of `magg.fit`."""
+
+    def training_objective(self, bags: BagData) -> Objective:
+        """What is to be maximised on these `bags`."""
+
+    def checkpoint_settings(self) -> list[Any]:
+        """What a checkpoint must agree on, beside the data and the parameters, by its `repr`."""
+
+
+class Variational(Optimisable, Protocol):
+    """What natural-gradient steps on minibatches use. To have it, derive from `VBAgg`."""
+
+    kernel: Any
+    likelihood: Any
+    inducing_variable: Any
+    q_mu: Any
+    q_sqrt: Any
+    num_data: int | None
+    precision: str
+
+    def place(self, Z: Any) -> None: ...
+    def summarise(self, bags: BagData) -> Any: ...
+    def as_pieces(self, batch: Any, size: int, jit: bool = False) -> Any: ...
+    def project(self, batch: Any) -> Any: ...
+    def whitened_q(self) -> tuple[Any, Any]: ...
+    def hyperparameter_variables(self) -> list[Any]: ...
+    def log_prior_density(self) -> Any: ...

@@ -1,0 +1,95 @@
+"""The protocols of models that predict whole bags."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..bags.data import BagData
+from ..tabular.rows import Array
+
+
+class Predictor(Protocol):
+    """A model that predicts whole bags, as `cross_validate` and `cautions` need.
+
+    Examples:
+        >>> import magg
+        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
+        >>> list(require(model, Predictor).predict_bags(bags))
+        ['observed', 'mean', 'sd', 'lower', 'upper']
+    """
+
+    def predict_bags(
+        self, bags: BagData, *, noise: bool = True, level: float = 0.95
+    ) -> pd.DataFrame:
+        """An `interval_table` at this `level`, of a new observation of each of the `bags`.
+
+        Without `noise` it is of the bag's expected value.
+        """
+
+    def predict_log_density(self, bags: BagData) -> Any:
+        """Of the response of each of the `bags`, in its own units: an array or a tensor, [B]."""
+
+
+class LeaveOneOut(Protocol):
+    """A model that predicts each of its own `bags` from the others, with no refit.
+
+    Cautions and the report use that in place of fitted values, which flatter a model.
+
+    Examples:
+        >>> import magg
+        >>> len(require(magg.simulate.example_model(), LeaveOneOut).leave_one_out())
+        30
+    """
+
+    bags: BagData  # those that were fitted
+
+    def leave_one_out(self, *, level: float = 0.95) -> pd.DataFrame:
+        """An `interval_table` at this `level`, of each of them."""
+
+
+class Diagnosed(Protocol):
+    """A model that has figures of its own to report.
+
+    Examples:
+        >>> class Forest(Model):
+        ...     def fit_scores(self):
+        ...         return {"out_of_bag_rmse": 0.4}
+        >>> require(Forest(), Diagnosed).fit_scores()
+        {'out_of_bag_rmse': 0.4}
+    """
+
+    def fit_scores(self) -> dict[str, float]:
+        """Figures of its own for summary.json and the report, such as how well chains mix."""
+
+
+def interval_table(
+    bags: BagData, mean: Array, sd: Array, *, level: float, noise: bool
+) -> pd.DataFrame:
+    """The table that a model's `predict_bags` returns, with limits that suit the bags' kind.
+
+    Args:
+        bags: those that were predicted.
+        mean: of each, in the response's units.
+        sd: of each, likewise.
+        level: the probability that an interval holds the real value.
+        noise: whether they are of observations, whose limits are whole if they are counts.
+
+    Returns:
+        `observed`, `mean`, `sd`, `lower` and `upper`, by `bags.index`.
+
+    Examples:
+        >>> bags = BagData.from_arrays([[1.0]], [11.0])
+        >>> interval_table(bags, np.array([10.0]), np.ones(1), level=0.95, noise=True).round(2)
+            observed  mean   sd  lower  upper
+        id
+        0       11.0  10.0  1.0   8.04  11.96
+    """
+    lower, upper = np.empty((2, len(bags)))
+    for name, rows in bags.by_target().items():
+        kind = bags.bounded_kind(name)
+        lower[rows], upper[rows] = kind.limits(mean[rows], sd[rows], level, real=noise)
+    columns = {"observed": bags.y, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index=bags.index)
