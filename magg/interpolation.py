@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from .bags.knowledge import Limit
+from .bags.support import check_informative
 from .defaults import default_model
 from .errors import Caution, InputError, InputWarning, listed
 from .evaluation.cautions import cautions
@@ -165,7 +166,7 @@ def interpolate(
         )
         options = {key: getattr(reading, key) for key in told}
         bags = read_bags(regions, covariates, response=name, weights=weights, **options)
-        bags.check_informative()
+        check_informative(bags)
         history = fit(model := default_model(bags), bags, progress=False, seed=seed)
         for caution in cautions(model, bags, history):
             warnings.warn(caution, InputWarning, stacklevel=2)

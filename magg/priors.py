@@ -69,6 +69,21 @@ class Effects:
 
 
 @dataclass(frozen=True, kw_only=True)
+class KindPriors:
+    """The priors that depend on whether f passes through a link."""
+
+    effects: Effects
+    classes_set_rates: bool  # whether classes have the priors of rates, which may differ vastly
+    most_skew: float  # of a covariate. Beyond it, its tails are drawn in
+    pixel_noise: LogNormal | None  # its variance
+    space_variance: LogNormal
+    space_lengthscale: LogNormal
+    rough_field: bool  # whether an exact model's field is rough
+    regions_per_inducing_point: int
+    level_tilt_sd: float  # of the slope of the residual's log variance on the level
+
+
+@dataclass(frozen=True, kw_only=True)
 class PowerLaw:
     """The prior of the residual's variance v at each length h, where regions are W wide.
 
@@ -192,24 +207,55 @@ RARE_CLASS_FLOOR = 0.3
 
 # ---- Space, for regions
 
-# A continuous quantity is much like its neighbours, so space starts level with the covariates.
-SPACE_VARIANCE = LogNormal(mode=0.5, spread=1.5)
-# A little under half of the extent.
-SPACE_LENGTHSCALE = LogNormal(mode=1.5, spread=1.0)
-# Under a link the likelihood has a residual for each region, which leaves the field little to do.
-LINKED_SPACE_VARIANCE = LogNormal(mode=0.05, spread=1.5)
-# Held well above the size of a region, where the field would be that residual again.
-LINKED_SPACE_LENGTHSCALE = LogNormal(mode=1.0, spread=0.5)
 # A smooth trend, which the exact model's rough field would be too rough for. Lax, as for a curve.
 TREND_VARIANCE = LogNormal(mode=0.1, spread=3.0)
 # Over half of the extent, so that it is a trend and not a second field.
 TREND_LENGTHSCALE = LogNormal(mode=2.0, spread=0.7)
-# Noise on each pixel. The scatter of real cells is mostly added later, so this is held small.
-PIXEL_NOISE_VARIANCE = LogNormal(mode=0.003, spread=0.7)
 # All the slopes that the user asks to vary, together.
 SLOPE_VARIANCE = LogNormal(mode=0.1, spread=1.5)
 # A slope needs several regions to be seen, so it changes slowly.
 SLOPE_LENGTHSCALE = LogNormal(mode=1.0, spread=0.7)
+
+# ---- What depends on the kind's link
+
+# For means and totals.
+UNLINKED = KindPriors(
+    effects=EFFECTS,
+    classes_set_rates=False,
+    # No link magnifies a tail, so only an extreme one is drawn in.
+    most_skew=5.0,
+    # The scatter of real cells is mostly the residual's, so this is held small.
+    pixel_noise=LogNormal(mode=0.003, spread=0.7),
+    # A continuous quantity is much like its neighbours, so space starts level with the covariates.
+    space_variance=LogNormal(mode=0.5, spread=1.5),
+    # A little under half of the extent.
+    space_lengthscale=LogNormal(mode=1.5, spread=1.0),
+    rough_field=True,
+    regions_per_inducing_point=1,
+    # The level is in sds, and the variance may double from one end to the middle.
+    level_tilt_sd=0.25,
+)
+# For counts and proportions.
+LINKED = KindPriors(
+    effects=LINKED_EFFECTS,
+    classes_set_rates=True,
+    # An exponential magnifies a tail.
+    most_skew=2.0,
+    pixel_noise=None,
+    # The likelihood has a residual for each region, which leaves the field little to do.
+    space_variance=LogNormal(mode=0.05, spread=1.5),
+    # Held well above the size of a region, where the field would be that residual again.
+    space_lengthscale=LogNormal(mode=1.0, spread=0.5),
+    rough_field=False,
+    # That residual takes whatever is as fine as one region.
+    regions_per_inducing_point=3,
+    # A link has taken up most of that already, and a logit spans many units.
+    level_tilt_sd=0.15,
+)
+# For targets of both sorts: covariates that are safe under a link, and a field that serves a mean.
+MIXED = replace(
+    UNLINKED, effects=LINKED_EFFECTS, classes_set_rates=True, most_skew=2.0, pixel_noise=None
+)
 
 # ---- Points, which show interactions and fine detail that regions average away
 
@@ -313,11 +359,7 @@ DENSITY_REGIONS = 20
 NEARLY_EXPLAINED = 0.03
 # A residual this many times the median one is an outlier. A normal one never is: that is 5.4 sds.
 OUTLYING = 8.0
-# Of the slope of the log variance on a level in sds: it may double from one end to the middle.
-LEVEL_TILT_SD = 0.25
-# A link has taken up most of that already, and a logit spans many units.
-LINKED_LEVEL_TILT_SD = 0.15
-# Of its slope on the log of a region's area. Regions too are drawn small where things change fast.
+# Of the log variance's slope on a region's log area. Regions are small where things change fast.
 SIZE_TILT_SD = 0.2
 # With no link, the variance follows the level only this many sds beyond the regions' own.
 TILTED_BEYOND = 0.5

@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import gpflow
@@ -28,4 +29,5 @@ def test_every_entry_has_its_reason_and_is_used():
     assert len(entries) > 40
     for entry in entries:
         assert lines[entry.lineno - 2].startswith("# "), entry.targets[0].id
-        assert f"priors.{entry.targets[0].id}" in others
+        name = entry.targets[0].id
+        assert re.search(rf"priors(\.| import .*\b){name}\b", others) or f"={name}," in text

@@ -14,11 +14,11 @@ import numpy as np
 import shapely
 
 from ..bags.data import BagData
+from ..bags.variation import has_class_rates
 from ..compute import machine
 from ..compute.machine import cores
 from ..compute.runner import BYTES_OF_A_WORKER, cluster_threads, current
 from ..errors import InputError, InputWarning
-from ..geometry.raster import Raster
 from ..kinds import KINDS
 from ..protocols.methods import automatic_method, common_places, varying_columns
 from .config import Config
@@ -39,7 +39,7 @@ class Fit(NamedTuple):
     bags: int  # that are observed
     places: int  # the side of the exact model's matrices: fewer on the Kronecker path
     terms: int  # of the kernel, roughly
-    are_points: bool
+    one_pixel_each: bool
     is_slow: bool  # whether it has classes under a link, which take many steps
 
     @classmethod
@@ -48,13 +48,12 @@ class Fit(NamedTuple):
         separable = config.model.kernel == "multi-target" and bags.standard_error is None
         kronecker, method = separable and common_places(seen) is not None, config.method
         if method == "auto":
-            gaussian = all(KINDS[kind].gaussian for kind in bags.kinds)
+            gaussian = all(KINDS[kind].gaussian for kind in bags.kinds.values())
             method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
         places = len(seen) // len(seen.by_target()) if kronecker else len(seen)
         terms = len(bags.features) + len(bags.categorical) + len(bags.places)
         terms *= 2 if bags.time or bags.targets else 1  # one is shared, and one is their own
-        slow = bool(bags.categorical) and any(KINDS[kind].linked for kind in bags.kinds)
-        return cls(method, len(seen), places, terms, bags.reader is not None, slow)
+        return cls(method, len(seen), places, terms, bags.is_point_data, has_class_rates(bags))
 
 
 class Workload(NamedTuple):
@@ -74,17 +73,17 @@ class Workload(NamedTuple):
     def of(cls, config: Config, inputs: Inputs) -> Workload:
         bags, grid = inputs.bags, inputs.grid or inputs.slopes
         layers = [layer for layer in (*bags.layers.values(), bags.overlay) if layer]
-        rasters = {one for g in bags.landscapes for one in g.sources if isinstance(one, Raster)}
+        rasters = {one for g in bags.geography.landscapes for one in g.rasters if one.in_memory}
         held = sum(8 * (layer.values.size + 4 * len(layer.values)) for layer in layers)
-        held += sum(one.bands.nbytes for one in rasters)
-        bands, grounds = len(bags.by_target_and_time()), bags.landscapes
+        held += sum(one.read().nbytes for one in rasters)
+        bands, grounds = len(bags.by_target_and_time()), bags.geography.landscapes
         pixels = pieces = len(bags.overlay.values) if bags.overlay else 0.0
         cells = grid.whole.size if grid else 0.0
         if grounds:
             pixels = bands * max(ground.pixels_on(ground.grid) for ground in grounds)
-            pieces = pixels if any(ground.sample for ground in grounds) else pieces
+            pieces = pixels if bags.geography.is_sampled else pieces
             cells = bands * min(cells, max(g.pixels_on(grid) for g in grounds)) if grid else 0.0
-        rate = any(ground.weights is not None for ground in grounds)
+        rate = bags.geography.has_weights
         files = (_STATISTICS + rate) * (inputs.grid is not None)
         names = {c for own in varying_columns(bags, config.model.varying).values() for c in own}
         slopes = len(names) + bool(names)
@@ -159,7 +158,7 @@ def matrix_bytes(fit: Fit) -> float:
         return 480.0 * fit.places**2
     if fit.method == "max-and-smooth":
         return 1e9 + 2000.0 * fit.bags**2
-    if fit.are_points:
+    if fit.one_pixel_each:
         return min(30_000.0 * fit.bags, 1e9)
     return 6e5 * min(fit.bags, 1000) + 25_000.0 * fit.bags + 2e5 * min(fit.bags, 2500)
 
@@ -193,7 +192,7 @@ def _mapping(config: Config, inputs: Inputs, work: Workload) -> float:
 
 def _writing(work: Workload, threads: int) -> float:
     """The files and the report."""
-    regions = min(work.fit.bags, 1000) * (work.cells > 0 and not work.fit.are_points)
+    regions = min(work.fit.bags, 1000) * (work.cells > 0 and not work.fit.one_pixel_each)
     report = 6 + 0.8 * min(work.fit.terms, 12) + 0.03 * regions
     return report + 4.4e-7 * work.files * work.cells / min(threads, work.files or 1)
 

@@ -16,11 +16,12 @@ from ..bags.points import bags_of
 from ..bags.resolution import subsample
 from ..bags.schema import time_text
 from ..bags.stacking import concatenate
+from ..bags.support import check_informative
 from ..bags.targets import stack
+from ..bags.variation import coordinates
 from ..errors import InputError, listed
 from ..geometry.grid import Grid
 from ..geometry.output_grid import grid_of_points, output_grid
-from ..geometry.zoning import ZoneColumn
 from ..io import Covariate, read_bags, read_points
 from ..io.pixel_tables import read_pixel_tables
 from ..io.points import read_point_table
@@ -48,8 +49,7 @@ class Inputs(NamedTuple):
     @property
     def is_large(self) -> bool:
         """Whether its fit is worth keeping for the same command to go on from."""
-        sampled = any(ground.sample for ground in self.bags.landscapes)
-        return sampled or bool(self.grid and self.grid.whole.size > _LARGE)
+        return self.bags.geography.is_sampled or bool(self.grid and self.grid.whole.size > _LARGE)
 
 
 def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
@@ -64,13 +64,13 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
     inputs = inputs._replace(units=units_of(config, inputs.bags))
     if varying_columns(inputs.bags, config.model.varying) and inputs.grid is None:
         bags, wanted = inputs.bags, config.output
-        grid = grid_of_points(bags.coordinates(), bags.plane, wanted.read_grid(), wanted.resolution)
+        grid = grid_of_points(coordinates(bags), bags.plane, wanted.read_grid(), wanted.resolution)
         inputs = inputs._replace(slopes=grid)
     if like:
         for own in inputs.bags.each_target():
             like.check(own)
-        return inputs._replace(bags=like.informed(inputs.bags))
-    inputs.bags.check_informative()
+        return inputs._replace(bags=like.with_fitted_knowledge(inputs.bags))
+    check_informative(inputs.bags)
     limits = _subsample_limits(config, inputs.bags)
     fitted = (
         subsample(inputs.fitted, limits, seed=config.training.seed) if limits else inputs.fitted
@@ -109,7 +109,7 @@ def _from_tables(config: Config, like: Any) -> Inputs:
     )
     told = [covariate for covariate in config.covariates if covariate.effect != AUTO]
     effects = {name: covariate.effect for covariate in told for name in covariate.columns or ()}
-    bags = bags.knowing(Knowledge(effects=effects)).within(seen.minimum, seen.maximum)
+    bags = bags.with_knowledge(Knowledge(effects=effects)).with_bounds(seen.minimum, seen.maximum)
     return Inputs(bags, bags, table=table)
 
 
@@ -141,7 +141,7 @@ def _from_landscape(config: Config, like: Any) -> Inputs:
     bags = stack(*parts) if len(parts) > 1 else parts[0]
     if not config.has_map:
         return Inputs(bags, bags, zones=zones)
-    grid = output_grid(bags.landscapes, cells, wanted.resolution, lazy=True)
+    grid = output_grid(bags.geography.landscapes, cells, wanted.resolution, lazy=True)
     return Inputs(bags, bags, grid, zones)
 
 
@@ -153,18 +153,19 @@ def _from_points(config: Config, like: Any) -> Inputs:
         options = {"like": like, "given_as": seen.given_as}
     options |= {key: getattr(seen, key) for key in ("decimal", "nodata", "encoding", "sheet")}
     bags = read_points(seen.path, **options)
-    bags = bags.within(seen.minimum, seen.maximum)
+    bags = bags.with_bounds(seen.minimum, seen.maximum)
     if config.model.kernel != "multi-target":  # which may have a Kronecker structure
         check_limits(config, bags.observed() if not like else [])
     if like and wanted.given:
         raise InputError("A saved model is not fitted again, so it cannot use given. Remove that.")
     if wanted.points is None:
         return Inputs(bags, bags)
-    assert bags.reader is not None
+    point_columns = bags.geography.points
+    assert point_columns is not None
     # Only the responses that are `given` are read, so the others cannot reach the fit.
     table, reader = (
-        read_point_table(bags.reader, wanted.points, seen.encoding),
-        replace(bags.reader, id=None),
+        read_point_table(point_columns, wanted.points, seen.encoding),
+        replace(point_columns, id=None),
     )
     for name in set(wanted.given) - set(reader.derived):
         column(table, name, str(wanted.points))
@@ -185,7 +186,7 @@ def describe(inputs: Inputs) -> list[str]:
         lines.append(f"{_times(len(times))}: {ends}")
     lines += [_describe_layer(bags, name) for name in bags.layers if name not in bags.labels]
     lines += _describe_weights(bags) + _describe_knowledge(bags)
-    if sizes := [ground.sample for ground in bags.landscapes if ground.sample]:
+    if sizes := [ground.sample for ground in bags.geography.landscapes if ground.sample]:
         lines.append(f"sample: about {max(sizes):,} pixels of a region are fitted; all are mapped")
     if inputs.grid:
         (height, width), size = inputs.grid.shape, inputs.grid.cell_size
@@ -198,9 +199,9 @@ def describe(inputs: Inputs) -> list[str]:
 
 
 def _describe_responses(bags: BagData) -> str:
-    y, what = bags.y[~np.isnan(bags.y)], "points" if bags.reader else "regions"
+    y, what = bags.y[~np.isnan(bags.y)], "points" if bags.is_point_data else "regions"
     count = f"{len(bags):,} {what}"
-    if bags.time and not bags.reader:
+    if bags.time and not bags.is_point_data:
         count = f"{len(set(bags.ids)):,} regions at {_times(len(bags.by_target_and_time()))}"
     line = f"{count}, {len(y):,} with a {bags.kind} of {bags.response}"
     total = f", {y.sum():,.10g} in all" if KINDS[bags.kind].extensive else ""
@@ -251,11 +252,11 @@ def _describe_layer(bags: BagData, name: str) -> str:
         else f"{label} {values.min():.7g} to {values.max():.7g}"
         for label, values in zip(layer.columns, layer.values.T, strict=True)
     ]
-    size = "" if bags.reader else f"{layer.pixels.sum():,.0f} pixels; "
-    for source in bags.landscapes[0].covariates if bags.landscapes else ():
-        if source.name == name and isinstance(source, ZoneColumn):
+    size = "" if bags.is_point_data else f"{layer.pixels.sum():,.0f} pixels; "
+    for source in bags.geography.landscapes[0].zone_columns if bags.geography.landscapes else ():
+        if source.name == name and source is not bags.geography.landscapes[0].weights:
             size = f"{len(source.values):,} zones; "
-    covered = [g.coverage[name].min() for g in bags.landscapes if name in g.coverage]  # type: ignore[index, operator]
+    covered = [g.coverage[name].min() for g in bags.geography.landscapes if name in g.coverage]  # type: ignore[index, operator]
     line = f"{name}: {size}{listed(ranges, 30)}"
     if not covered:
         return line

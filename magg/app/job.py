@@ -34,7 +34,7 @@ from ..report.summary import summarise
 from ..report.verdict import verdict_on
 from ..tabular.columns import column, distinct_names, find_ids
 from ..training import fit
-from ..training.strategies import Cluster, strategy_for
+from ..training.strategies import Replicas, strategy_for
 from .config import Config
 from .folder import MODEL, UNFINISHED, Folder, write_summary
 from .inputs import Inputs, describe
@@ -73,7 +73,7 @@ class Job(NamedTuple):
         else:
             with self.clock("fit"):
                 model, history = self._fitted(strategy)
-            if not Cluster(strategy).chief:
+            if not Replicas(strategy).chief:
                 return False
             name = type(model).__name__
             print(f"Fitted {name} ({history.method}) in {history.steps} steps.", flush=True)
@@ -125,7 +125,7 @@ class Job(NamedTuple):
         family = self_contained(config.method)
         bags = inputs.bags if family and family.transductive else inputs.fitted
         model = build_model(config, bags)
-        for ability in (Predictor, Storable, *[Mappable] * bool(inputs.bags.landscapes)):
+        for ability in (Predictor, Storable, *[Mappable] * bool(inputs.bags.geography.landscapes)):
             require(model, ability)  # now, and not after the fit
         options = config.training.model_dump(exclude={"strategy"})
         return model, fit(model, bags, strategy=strategy or "single", **options)
@@ -168,7 +168,7 @@ def build_model(config: Config, bags: BagData) -> Any:
 def _kernel(wanted: ModelSection, bags: BagData) -> gpflow.kernels.Kernel | None:
     if wanted.kernel != "multi-target":
         return layer_kernel(bags, order=wanted.order) if wanted.kernel == "layers" else None
-    group = bags.reader.group if bags.reader else None
+    group = bags.geography.points.group if bags.geography.points else None
     return multi_target(
         Targets(bags.targets, bags.dims(TARGET)),
         covariates=bags.column_dims(bags.features),

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +24,8 @@ _OF_A_MODEL = "sums", "map", "zones"  # the stages whose tiles are of no use wit
 def fit_key(config: Config, inputs: Inputs) -> str:
     """It changes with the code, the bags, and any setting but those that only act after the fit."""
     settings = config.model_dump(mode="json", exclude={"output", "validation", "compute"})
-    bags = [replace(own, landscapes=()) for own in dict.fromkeys([inputs.bags, inputs.fitted])]
-    grounds = [(ground.checksum, ground.regions) for ground in inputs.bags.landscapes]
+    bags = [own.detached() for own in dict.fromkeys([inputs.bags, inputs.fitted])]
+    grounds = [(ground.checksum, ground.regions) for ground in inputs.bags.geography.landscapes]
     return digest(software(), settings, bags, grounds)
 
 

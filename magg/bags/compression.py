@@ -1,13 +1,9 @@
 """Standing in for a bag's many pixels with a few weighted ones."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..tabular.rows import Array, distinct, group_means
+from ..tabular.rows import Array, distinct, group_means, offsets_of
 from .layer import Layer
-
-_SORTED = 8  # times the rows that are wanted
 
 
 def clusters(layer: Layer, most: int, fixed: Array) -> Array:
@@ -38,6 +34,22 @@ def clusters(layer: Layer, most: int, fixed: Array) -> Array:
             return group
 
 
+def merge_rows(layer: Layer, group: Array, fixed: Array) -> Layer:
+    """Merge each group of a bag's rows into one, at their weighted mean.
+
+    A `fixed` column (a mask, [D]) holds classes, and takes the group's heaviest.
+    """
+    first, shares = distinct(group)[1], layer.shares + 1e-12
+    values = group_means(group, layer.values, shares)
+    for d in np.flatnonzero(fixed):
+        pair, pair_first = distinct(group, layer.values[:, d])
+        rising = pair_first[np.argsort(np.bincount(pair, shares), kind="stable")]
+        values[group[rising], d] = layer.values[rising, d]  # the heaviest class is written last
+    sums = np.bincount(group, layer.weights), np.bincount(group, layer.pixels)
+    offsets = offsets_of(np.bincount(layer.bag[first], minlength=len(layer)))
+    return Layer(values, *sums, offsets, layer.columns)
+
+
 def compress(layer: Layer, most: int, fixed: Array) -> tuple[Layer, Array]:
     """The clusters' centres as a layer, and for each old row its new one.
 
@@ -46,16 +58,9 @@ def compress(layer: Layer, most: int, fixed: Array) -> tuple[Layer, Array]:
     order in the clusters' size.
     """
     group = clusters(layer, most, fixed)
-    _, first = distinct(group)
-    centres = group_means(group, layer.values, layer.shares + 1e-12)
-    centres[:, fixed] = layer.values[first][:, fixed]
-    few = replace(
-        layer.rows(first, np.bincount(layer.bag[first], minlength=len(layer))),
-        values=centres,
-        weights=np.bincount(group, layer.weights),
-        pixels=np.bincount(group, layer.pixels),
-    )
-    if len(first) < len(group) and not fixed.all():
+    few = merge_rows(layer, group, fixed)
+    centres = few.values
+    if len(centres) < len(group) and not fixed.all():
         mean = layer.means()[:, ~fixed]
         wanted = _covariance_power(layer, ~fixed, 0.5)
         stretch = _covariance_power(few, ~fixed, -0.5) @ wanted  # [B, D, D]
@@ -73,39 +78,6 @@ def _covariance_power(layer: Layer, columns: Array, power: float) -> Array:
     kept = variances > 1e-9 * variances[:, -1:] + 1e-300
     scaled = np.where(kept, np.where(kept, variances, 1) ** power, 0)
     return (axes * scaled[:, None, :]) @ axes.transpose(0, 2, 1)
-
-
-def thin(layer: Layer, most: int) -> Layer:
-    """At most about `most` of each bag's own rows, reweighted to stand for all of them.
-
-    Heavy rows are all kept. The others are sampled at even steps of weight through the sorted
-    values, so that each class and range of values keeps its share.
-    """
-    if layer.lengths.max() <= most:
-        return layer
-    if layer.lengths.max() > 2 * _SORTED * most:  # sorting them all would take most of the time
-        layer = sampled(layer, _SORTED * most)
-    return sampled(layer.sorted(), most)
-
-
-def sampled(layer: Layer, most: int) -> Layer:
-    """At even steps of weight through each bag's rows, in their order."""
-    chance = np.minimum(most * layer.shares, 1)
-    chance[np.repeat(layer.lengths <= most, layer.lengths)] = 1
-    running, starts = np.cumsum(chance), layer.offsets[:-1]
-    running -= np.repeat(running[starts] - chance[starts], layer.lengths)
-    running += 0.5
-    kept = np.flatnonzero((np.floor(running) > running - chance) | (chance == 1))
-    few = layer.rows(kept, np.bincount(layer.bag[kept], minlength=len(layer)))
-    return replace(few, weights=few.weights / chance[kept], pixels=few.pixels / chance[kept])
-
-
-def calibrated(sample: Layer, means: Array) -> Array:
-    """Weights near a sample's own, under which each bag's means [B, D] are the ones given."""
-    every, own = np.ones(means.shape[1], bool), sample.means()
-    tilt = np.einsum("bde,be->bd", _covariance_power(sample, every, -1), means - own)
-    change = np.einsum("nd,nd->n", sample.values - own[sample.bag], tilt[sample.bag])
-    return sample.weights * (1 + change).clip(0.2, 5)
 
 
 def padded(layer: Layer) -> tuple[Array, Array]:

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from ..errors import InputError, InputWarning, listed, refuse
+from ..errors import InputError, InputWarning, listed
 from ..kinds import KINDS
 from ..kinds.base import Observed
 from ..kinds.proportion import as_shares
 from ..tabular.columns import class_codes, class_names_of, column, find_ids, has_column, numbers
 from ..tabular.rows import Array, offsets_of
 from .layer import Layer
+from .schema import PER_BAG
 
 
 def as_floats(values: Any, what: str) -> Array:
@@ -160,36 +161,24 @@ def _overlay(layers: Mapping[str, Layer], places: Mapping[str, Array] | None) ->
     return replace(base, values=np.hstack(blocks), columns=columns)
 
 
-def check_columns(
-    columns: tuple[str, ...], categorical: tuple[str, ...], spatial: tuple[str, ...]
-) -> None:
-    if repeated := [c for c in dict.fromkeys(columns) if columns.count(c) > 1]:
-        raise InputError(f"Several columns are called {listed(repeated)}. Give each its own name.")
-    if unknown := [c for c in categorical + spatial if c not in columns]:
-        raise InputError(
-            f"{listed(unknown)} is marked categorical or spatial, and is not a column. "
-            f"Use one of: {listed(columns, 20)}."
-        )
-    if len(spatial) not in (0, 2):
-        raise InputError(f"The spatial columns are {listed(spatial)}. Name two: x, then y.")
-
-
-def check_layer(ids: Array, name: str, layer: Layer) -> None:
-    def holding(rows: Array) -> Array:
-        return np.bincount(layer.bag, rows, len(layer)) > 0
-
-    where = f"In layer {name!r}, these bags have"
-    refuse(ids, layer.lengths == 0, f"{where} no pixels", "Add their pixels, or drop them.")
-    missing = holding(~np.isfinite(layer.values).all(axis=1))
-    refuse(ids, missing, f"{where} missing or infinite values", "Fill or drop those pixels.")
-    unfit = holding(~(np.isfinite(layer.weights) & (layer.weights >= 0)))
-    refuse(ids, unfit, f"{where} negative or missing weights", "Weights must be 0 or more.")
-    refuse(
-        ids,
-        layer.totals <= 0,
-        f"{where} weights that are all 0",
-        "Their value has nowhere to go: mend the weights, or drop these bags.",
-    )
+def completed_fields(
+    layers: Mapping[str, Layer], y: Any, given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the fields of a `BagData`: those `given`, converted, and defaults for the others."""
+    if not layers:
+        raise InputError("There are no layers. Give at least one covariate.")
+    first, fields = next(iter(layers.values())), dict(given)
+    overlay, ids = first if len(layers) == 1 else fields.get("overlay"), fields.get("ids")
+    fields["ids"] = np.arange(len(first)) if ids is None else np.asarray(ids)
+    fields["y"] = np.full(len(first), np.nan) if y is None else y
+    fields.setdefault("exposure", (overlay or first).totals)
+    for name in PER_BAG[1:]:
+        if fields.get(name) is not None:
+            fields[name] = as_floats(fields[name], name).reshape(-1)
+    weightless = fields["exposure"] == 0
+    fields["overlay"] = overlay and overlay.with_even_weights(weightless)
+    fields["layers"] = {name: layer.with_even_weights(weightless) for name, layer in layers.items()}
+    return fields
 
 
 def responses_as_given(bags: Observed, given_as: str | None) -> Array:
@@ -199,32 +188,3 @@ def responses_as_given(bags: Observed, given_as: str | None) -> Array:
     if KINDS[bags.kind].precision_column != "trials":
         raise InputError(f"given_as is for a proportion, and this is a {bags.kind}. Remove it.")
     return as_shares(bags, given_as)
-
-
-def check_responses(bags: Observed, weights: str) -> None:
-    """`weights` names their raster in a message, if they have one."""
-    kind, ids, name, known = KINDS[bags.kind], bags.ids, repr(bags.response), bags.is_observed
-    remedy = "Leave a value empty to have it predicted."
-    refuse(ids, np.isinf(bags.y), f"{name} is infinite in", remedy)
-    refuse(
-        ids,
-        (bags.exposure == 0) & (np.nan_to_num(bags.y) != 0),
-        f"These regions have a value of {name}, and weights{weights} that are all 0",
-        "Their value has nowhere to go: mend the weights, or drop these regions.",
-    )
-    kind.check(bags)
-    if bags.trials is not None:
-        if kind.precision_column != "trials":
-            suited = KINDS.quoted(lambda other: other.precision_column == "trials")
-            raise InputError(f"trials are given for a {kind.name}. Use kind = {suited}.")
-        remedy = "Give 1 or more, or leave the response empty."
-        refuse(ids, known & ~(bags.trials > 0), "The trials are 0, negative or missing in", remedy)
-    if bags.standard_error is not None:
-        if kind.precision_column != "standard_error":
-            suited = KINDS.quoted(lambda other: other.precision_column == "standard_error")
-            raise InputError(
-                f"A standard error is given for a {kind.name}. Use kind = {suited} for estimates "
-                "with a known error."
-            )
-        unfit = known & ~(np.isfinite(bags.standard_error) & (bags.standard_error >= 0))
-        refuse(ids, unfit, "The standard error is negative or missing in", "Give 0 or more.")

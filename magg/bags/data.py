@@ -2,42 +2,36 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, InputWarning, listed, refuse
-from ..kinds import KINDS, Kind
-from ..kinds.bounded import Bounded
+from ..errors import InputError, listed, refuse
+from ..kinds import KINDS
 from ..tabular.columns import code_of, column, numbers
 from ..tabular.rows import Array, distinct
+from . import display
+from .checks import check_columns, check_layer, check_responses, check_sizes, warn_of_weightless
 from .construction import (
-    as_floats,
-    check_columns,
-    check_layer,
-    check_responses,
     class_names,
+    completed_fields,
     layers_from_arrays,
     layers_from_tables,
     responses_as_given,
     side_by_side,
 )
-from .knowledge import Knowledge, Limit, bounds_of, check_within
+from .geography import Geography
+from .knowledge import Knowledge, Limit, bounds_of
 from .layer import Layer
-from .schema import TARGET, PointColumns, Target, Time, read_times
+from .schema import PER_BAG, TARGET, Target, Time, read_times
 
 if TYPE_CHECKING:
     import tensorflow as tf
 
     from ..geometry.landscape import Landscape
-
-
-PER_BAG = ("ids", "y", "exposure", "trials", "standard_error")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,9 +76,7 @@ class BagData:
     response: str = "y"
     targets: Mapping[str, Target] = field(default_factory=dict)  # empty if there is just one
     time: Time | None = None
-    landscapes: tuple[Landscape, ...] = ()  # what the bags were cut from, by target and time
-    reader: PointColumns | None = None  # how points were read, so that more can be
-    crs: str | None = None  # of the x and y of pixel tables
+    geography: Geography = field(default_factory=Geography)
     knowledge: Knowledge = field(default_factory=Knowledge)
 
     @classmethod
@@ -230,95 +222,43 @@ class BagData:
     def from_layers(
         cls, layers: Mapping[str, Layer], y: Any = None, given_as: str | None = None, **fields: Any
     ) -> BagData:
-        """Convert and validate, once. `fields` are the other attributes of the class."""
-        if not layers:
-            raise InputError("There are no layers. Give at least one covariate.")
-        first = next(iter(layers.values()))
-        if len(layers) == 1:
-            fields["overlay"] = first
-        ids = fields.pop("ids", None)
-        fields["y"] = np.full(len(first), np.nan) if y is None else y
-        fields.setdefault("exposure", (fields.get("overlay") or first).totals)
-        for name in PER_BAG[1:]:
-            if fields.get(name) is not None:
-                fields[name] = as_floats(fields[name], name).reshape(-1)
-        weightless = fields["exposure"] == 0
-        fields["overlay"] = fields.get("overlay") and fields["overlay"].evenly(weightless)
-        layers = {name: layer.evenly(weightless) for name, layer in layers.items()}
-        ids = np.arange(len(first)) if ids is None else np.asarray(ids)
-        bags = cls(ids, layers, **fields)
+        """Build checked bags from their layers. `fields` are the other attributes of the class."""
+        bags = cls(**completed_fields(layers, y, fields))
         bags = replace(bags, y=responses_as_given(bags, given_as)).checked()
-        if weightless.any():
-            message = (
-                f"These regions have weights that are all 0: {listed(bags.ids[weightless])}. They "
-                "are left out of the fit, and a count or a total is mapped as 0 there."
-            )
-            warnings.warn(message, InputWarning, stacklevel=3)
+        warn_of_weightless(bags)
         return bags
 
     def checked(self) -> BagData:
-        """The bags themselves, or an error that names those at fault."""
-        KINDS[self.kind]  # refuses an unknown one
-        if not (count := len(self)):
-            raise InputError("There are no bags. Give at least one region.")
-        sized = {f"Layer {name!r}": layer for name, layer in self.layers.items()}
-        sized |= {name: getattr(self, name) for name in ("y", "trials", "standard_error")}
-        for name, size in ((name, len(item)) for name, item in sized.items() if item is not None):
-            if size != count:
-                raise InputError(f"{name} has {size} entries for {count} bags. Give one each.")
+        """Return the bags themselves, or raise an error that names those at fault."""
+        check_sizes(self, self.layers)
         refuse(self.ids, self.index.duplicated(), "These ids repeat", "Give each bag its own.")
         check_columns(self.columns, self.categorical, self.spatial)
         for name, layer in self.layers.items():
             check_layer(self.ids, name, layer)
-        for own in self.each_target():
-            rasters = [ground.weights for ground in own.landscapes[:1] if ground.weights]
-            named = "".join(f" ({raster.name!r})" for raster in rasters)
-            check_responses(
-                own, named + ", outside the excluded classes," * bool(self.knowledge.excluded)
-            )
-            if own.bounds:
-                check_within(own, own.bounds)
+        for bags in self.each_target():
+            check_responses(bags, self.geography, self.knowledge)
         return self
 
-    def knowing(self, knowledge: Knowledge) -> BagData:
-        """The same bags, checked against some more knowledge, where it adds to their own."""
+    def with_knowledge(self, knowledge: Knowledge) -> BagData:
+        """Return the bags with whatever some knowledge adds to their own, checked against it."""
         both = knowledge | self.knowledge
         return self if both == self.knowledge else replace(self, knowledge=both).checked()
 
-    def within(self, minimum: Limit, maximum: Limit) -> BagData:
-        """The same bags, with bounds on their responses."""
-        kinds = dict(zip(self.targets or [self.response], self.kinds, strict=True))
-        return self.knowing(bounds_of(kinds, minimum, maximum))
+    def with_bounds(self, minimum: Limit, maximum: Limit) -> BagData:
+        """Return the bags with bounds on their responses."""
+        return self.with_knowledge(bounds_of(self.kinds, minimum, maximum))
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __repr__(self) -> str:
-        own = {name: layer for name, layer in self.layers.items() if name not in self.labels}
-        sizes = (f"{name}: {layer.pixels.sum():,.0f} pixels" for name, layer in own.items())
-        kinds = {name: target.kind for name, target in self.targets.items()}
-        held = ", ".join(f"{k} {n!r}" for n, k in (kinds or {self.response: self.kind}).items())
-        return f"BagData({len(self)} bags, {held}; {', '.join(sizes)})"
+        heading = display.title(len(self), self.kinds)
+        return f"BagData({heading}; {display.sizes(self.covariate_layers)})"
 
     def _repr_html_(self) -> str:
-        rows = {
-            (name, column): {
-                "pixels": f"{layer.pixels.sum():,.0f}",
-                "values": f"{len(pd.unique(values))} classes"
-                if column in self.categorical
-                else f"{values.min():.6g} to {values.max():.6g}",
-                "active dim": self.columns.index(column),
-            }
-            for name, layer in self.layers.items()
-            for column, values in zip(layer.columns, layer.values.T, strict=True)
-            if name not in self.labels
-        }
-        columns = pd.DataFrame(rows).T.rename_axis(["layer", "column"]).to_html()
-        seen = {name: pd.Series(self.y[own]).describe() for name, own in self.by_target().items()}
-        table = pd.DataFrame(seen).T[["count", "min", "50%", "max"]]
-        shown = table.rename(columns={"count": "observed"}).to_html(float_format="{:.6g}".format)
-        title = escape(repr(self).split(";")[0].replace("(", ": ", 1))
-        return f"<p><b>{title}</b></p>{shown}{columns}"
+        heading = display.title(len(self), self.kinds)
+        responses = {name: self.y[rows] for name, rows in self.by_target().items()}
+        return display.as_html(heading, responses, self.covariate_layers, self.categorical)
 
     def __getitem__(self, index: Any) -> BagData:
         """The bags at a position, a slice, several positions or a mask. For ids, see `loc`."""
@@ -328,7 +268,7 @@ class BagData:
         per_bag = {k: v[chosen] for k in PER_BAG if (v := getattr(self, k)) is not None}
         layers = {name: layer.take(chosen) for name, layer in self.layers.items()}
         overlay = None if self.overlay is None else self.overlay.take(chosen)
-        return replace(self, layers=layers, overlay=overlay, **per_bag).narrowed()
+        return replace(self, layers=layers, overlay=overlay, **per_bag).with_own_targets()
 
     def loc(self, ids: Any) -> BagData:
         """Pick bags by their regions' ids.
@@ -380,8 +320,8 @@ class BagData:
         return self[chosen]
 
     def detached(self) -> BagData:
-        """The same bags without their rasters and polygons, which only maps need."""
-        return replace(self, landscapes=(), crs=self.plane)
+        """Return the bags without their rasters and polygons, which only maps need."""
+        return replace(self, geography=self.geography.detached())
 
     def by_target(self) -> dict[str, Array]:
         """The positions of each target's bags."""
@@ -399,9 +339,7 @@ class BagData:
         group, first = distinct(np.zeros(len(self)), *map(self._label, self.labels))
         return [np.flatnonzero(group == g) for g in range(len(first))]
 
-    slices = by_target_and_time  # its name in the first release
-
-    def narrowed(self) -> BagData:
+    def with_own_targets(self) -> BagData:
         """With the `response` and `kind` of the targets that these bags hold."""
         names = list(self.by_target()) if self.targets else []
         if not names:
@@ -429,42 +367,32 @@ class BagData:
         return (*(self.time[:1] if self.time else ()), *([TARGET] if self.targets else ()))
 
     @property
-    def kinds(self) -> list[str]:
-        """Of each target."""
-        return [target.kind for target in self.targets.values()] or [self.kind]
+    def covariate_layers(self) -> dict[str, Layer]:
+        """The layers other than those of the time and the target."""
+        return {name: layer for name, layer in self.layers.items() if name not in self.labels}
 
-    def kind_of(self, target: str) -> str:
-        """The kind of one target, by its name."""
-        return self.targets[target].kind if self.targets else self.kind
+    @property
+    def kinds(self) -> dict[str, str]:
+        """The kind of each target, by its name."""
+        kinds = {name: target.kind for name, target in self.targets.items()}
+        return kinds or {self.response: self.kind}
 
     @property
     def bounds(self) -> tuple[float, float] | None:
         """The minimum and maximum of the bags of one target, if they have either."""
         return self.knowledge.bounds.get(self.response)
 
-    def bounded_kind(self, target: str | None = None) -> Kind:
-        """The kind of one target, as its maps and limits follow it within any bounds."""
-        target = self.response if target is None else target
-        kind, bounds = KINDS[self.kind_of(target)], self.knowledge.bounds.get(target)
-        return Bounded(kind, bounds) if bounds and not kind.linked else kind
-
     @property
     def places(self) -> dict[str, tuple[str, ...]]:
         """The columns of `space`, and of any other place that points have."""
-        return ({"space": self.spatial} if self.spatial else {}) | dict(
-            self.reader.places if self.reader else {}
-        )
+        space, points = {"space": self.spatial} if self.spatial else {}, self.geography.points
+        return {**space, **(points.places if points else {})}
 
     @property
     def features(self) -> list[str]:
         """The columns that are no class, coordinate, time or target."""
         others = self.categorical + self.labels + sum(self.places.values(), ())
         return [name for name in self.columns if name not in others]
-
-    def acting(self, columns: Iterable[str]) -> list[str]:
-        """Those of some columns that act on the one target of these bags."""
-        unused = self.knowledge.unused_by(self.response)
-        return [name for name in columns if name not in unused]
 
     @property
     def space_dims(self) -> list[int]:
@@ -477,7 +405,7 @@ class BagData:
         return self.column_dims([*self.categorical, *[TARGET] * bool(self.targets)])
 
     @property
-    def are_points(self) -> bool:
+    def one_pixel_each(self) -> bool:
         """Whether every bag is one pixel."""
         return all(
             len(layer.values) == len(self) and (layer.pixels <= 1).all()
@@ -485,17 +413,20 @@ class BagData:
         )
 
     @property
+    def is_point_data(self) -> bool:
+        """Whether the bags are points from `read_points`, and not regions."""
+        return self.geography.points is not None
+
+    @property
     def landscape(self) -> Landscape | None:
         """The polygons and rasters of bags that have one target and one time."""
-        own = {tuple(row) for row in zip(*map(self._label, self.labels), strict=True)} or {()}
-        return next((ground for ground in self.landscapes if own == {ground.labels}), None)
+        labels = set(zip(*map(self._label, self.labels), strict=True)) or {()}
+        return next((one for one in self.geography.landscapes if labels == {one.labels}), None)
 
     @property
     def plane(self) -> str | None:
         """The CRS in which x and y are measured, if they have one."""
-        if self.landscapes:
-            return self.landscapes[0].plane.srs
-        return self.reader.plane if self.reader else self.crs
+        return self.geography.plane
 
     def _label(self, name: str) -> Array:
         return self.layers[name].values[:, 0]
@@ -554,11 +485,6 @@ class BagData:
             )
         return self if known.all() else self[known]
 
-    def check_informative(self) -> None:
-        """Refuse bags in which some target has nothing to fit, or nothing to map."""
-        for own in self.each_target():
-            KINDS[own.kind].check_informative(own.observed())
-
     def marginal(self, dims: Sequence[int]) -> Layer:
         """The pixels of some columns: from their own layer, or the overlay if they span two."""
         names = [self.columns[d] for d in dims]
@@ -584,11 +510,6 @@ class BagData:
     def means(self) -> Array:
         """The weighted mean of every column in each bag, [B, D]."""
         return np.hstack([layer.means() for layer in self.layers.values()])
-
-    def coordinates(self) -> list[Array]:
-        """The pixels' x and y [N, 2] at each of `places`; none if the bags have no x and y."""
-        pairs = self.places.values() if self.spatial else ()
-        return [self.marginal(self.column_dims(pair)).values for pair in pairs]
 
     def dataset(
         self, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, listed, refuse
+from ..errors import InputError, listed
 from ..kinds import KINDS
-from ..kinds.base import Observed
 
 EFFECTS = AUTO, DIRECT, CONTEXT = "auto", "direct", "context"
 Limit = float | Mapping[str, float] | None  # one for every target that can take it, or by target
@@ -35,6 +34,11 @@ class Knowledge:
         """The columns that are covariates of other targets only."""
         return {column for column, targets in self.targets.items() if target not in targets}
 
+    def acting_on(self, target: str, columns: Iterable[str]) -> list[str]:
+        """Return those of some columns that are covariates of a target."""
+        unused = self.unused_by(target)
+        return [name for name in columns if name not in unused]
+
     def class_name(self, column: str, code: float) -> str:
         """From the legend, or else the code.
 
@@ -53,7 +57,7 @@ def checked_effect(effect: str, name: str) -> str:
 
 def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowledge:
     """For responses of these kinds. A bound that a kind keeps anyway is dropped."""
-    free = [name for name, kind in kinds.items() if not KINDS[kind].linked]
+    free = [name for name, kind in kinds.items() if KINDS[kind].takes_bounds]
     lows, highs = (
         _by_target(minimum, "minimum", kinds, free),
         _by_target(maximum, "maximum", kinds, free),
@@ -65,8 +69,8 @@ def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowl
             raise InputError(
                 f"The minimum of {name!r}, {low:g}, is not below its maximum. Mend it."
             )
-        if kind.linked:
-            least, most = kind.links[0].inverse(np.array([-np.inf, np.inf]))
+        if not kind.takes_bounds:
+            least, most = kind.level_range
             if low > least or high < most:
                 raise InputError(
                     f"{name!r} is a {kind.name}, which lies from {least:g} to {most:g} and takes "
@@ -93,10 +97,3 @@ def _by_target(
         if not isinstance(value, Real) or np.isnan(float(value)):
             raise InputError(f"{what} is {value!r}. Give a number, or one for each target by name.")
     return {name: float(value) for name, value in given.items()}
-
-
-def check_within(bags: Observed, bounds: tuple[float, float]) -> None:
-    name, (low, high) = repr(bags.response), bounds
-    remedy = "Mend those values, or the bound."
-    refuse(bags.ids, bags.y < low, f"{name} lies below its minimum, {low:g}, in", remedy)
-    refuse(bags.ids, bags.y > high, f"{name} lies above its maximum, {high:g}, in", remedy)

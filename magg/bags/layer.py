@@ -77,7 +77,7 @@ class Layer:
         """The sum of each bag's squared pixel shares, [B]: 1 / n for n equal pixels."""
         return np.bincount(self.bag, self.shares**2 / self.pixels, len(self))
 
-    def evenly(self, bags: Array) -> Layer:
+    def with_even_weights(self, bags: Array) -> Layer:
         """The same layer, in which the pixels of some bags (a mask) all weigh the same."""
         if len(bags) != len(self) or not bags.any():
             return self

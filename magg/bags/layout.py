@@ -27,36 +27,33 @@ class Layout:
     classes: dict[str, Array]  # the codes that were seen, by column
     time: Time | None
     plane: str | None
-    reader: PointColumns | None
+    points: PointColumns | None  # how points were read, so that more can be
     weighted: bool  # whether a raster gave the weights
     knowledge: Knowledge = field(default_factory=Knowledge)
-    support: dict[str, Support] = field(default_factory=dict)  # by response, since format 3
+    support: dict[str, Support] = field(default_factory=dict)  # by response
 
     @classmethod
     def of(cls, bags: BagData) -> Layout:
-        kinds = dict(zip(bags.targets or [bags.response], bags.kinds, strict=True))
+        kinds = bags.kinds
         classes = {name: classes_in(bags, name) for name in bags.categorical}
-        weighted = any(ground.weights is not None for ground in bags.landscapes)
-        rest = bags.time, bags.plane, bags.reader, weighted, bags.knowledge
+        weighted = bags.geography.has_weights
+        rest = bags.time, bags.plane, bags.geography.points, weighted, bags.knowledge
         return cls(bags.columns, kinds, classes, *rest)
 
-    def fitted_to(self, bags: BagData, counts: dict[str, int] | None = None) -> Layout:
-        """With what some observed bags support. They may be a sample of so many, by target."""
-        support = {own.response: Support.of(own) for own in bags.each_target()}
-        if counts:
-            support = {k: own._replace(observations=counts[k]) for k, own in support.items()}
-        return replace(self, support=support)
+    def fitted_to(self, bags: BagData) -> Layout:
+        """Return it with what some observed bags support."""
+        return replace(self, support={one.response: Support.of(one) for one in bags.each_target()})
 
     def support_of(self, response: str) -> Support | None:
         """A lone target may be renamed."""
         return self.support.get(next(iter(self.kinds)) if len(self.kinds) == 1 else response)
 
-    def informed(self, bags: BagData) -> BagData:
+    def with_fitted_knowledge(self, bags: BagData) -> BagData:
         """The bags with the bounds and the names of classes that were fitted."""
         bounds = self.knowledge.bounds
         if len(self.kinds) == 1 and not bags.targets:  # a lone target may be renamed
             bounds = dict(zip([bags.response], bounds.values(), strict=False))
-        return bags.knowing(Knowledge(bounds=bounds, legends=self.knowledge.legends))
+        return bags.with_knowledge(Knowledge(bounds=bounds, legends=self.knowledge.legends))
 
     def check(self, bags: BagData) -> None:
         if self.columns != bags.columns or set(self.classes) != set(bags.categorical):
@@ -104,7 +101,7 @@ class Layout:
                 f"These bags have the bounds {bags.bounds}, and the model was fitted with "
                 f"{fitted or 'none'}. Leave out minimum and maximum, or fit again."
             )
-        for column, codes in self.knowledge.excluded.items() if bags.landscapes else ():
+        for column, codes in self.knowledge.excluded.items() if bags.geography.landscapes else ():
             if kept := sorted(set(codes) - set(bags.knowledge.excluded.get(column, ()))):
                 raise InputError(
                     f"The model was fitted without these classes of {column!r}: "
@@ -131,7 +128,7 @@ def on_plane(bags: BagData, plane: str | None) -> BagData:
         return replace(layer, values=values)
 
     exposure = bags.exposure.copy()
-    for rows in bags.by_target_and_time() if bags.landscapes else ():
+    for rows in bags.by_target_and_time() if bags.geography.landscapes else ():
         if (ground := bags[rows[0]].landscape) and ground.weights is None:
             exposure[rows] *= (metres_in_unit(old) / metres_in_unit(new)) ** 2
     return replace(
@@ -139,7 +136,5 @@ def on_plane(bags: BagData, plane: str | None) -> BagData:
         layers={name: moved(layer) for name, layer in bags.layers.items()},
         overlay=bags.overlay and moved(bags.overlay),
         exposure=exposure,
-        landscapes=tuple(ground.on_plane(new) for ground in bags.landscapes),
-        reader=bags.reader and replace(bags.reader, plane=plane),
-        crs=bags.crs and plane,
+        geography=bags.geography.on_plane(new),
     )

@@ -27,10 +27,8 @@ def covered_shares(
     """
     ids, areas, shares = landscape.regions.index, shapely.area(parcels.shapes), []
     whole = np.bincount(parcels.owner, areas, len(ids))
-    weights = landscape.weights if isinstance(landscape.weights, ZoneColumn) else None
-    columns = [
-        c for c in landscape.covariates if isinstance(c, ZoneColumn) and c.name not in unused
-    ]
+    weights = landscape.zone_weights
+    columns = [c for c in landscape.zone_columns if c is not weights and c.name not in unused]
     for k, zoning in enumerate(landscape.zonings):
         shares.append(1 - np.bincount(parcels.owner, areas * parcels.gap[:, k], len(ids)) / whole)
         users = [c for c in (*columns, weights) if c and landscape.zoning_of(c) == k]

@@ -25,6 +25,7 @@ from ..tabular.rows import Array
 from .construction import class_names
 from .data import BagData
 from .formulas import evaluate_formula, names_in
+from .geography import Geography
 from .knowledge import Knowledge
 from .layer import Layer
 from .schema import PointColumns, Time, read_times
@@ -34,79 +35,98 @@ _FEW_EMPTY = 0.02  # of a feature's cells
 
 
 def bags_of(
-    reader: PointColumns,
+    point_columns: PointColumns,
     table: pd.DataFrame,
     where: str,
     first: bool = False,
     responses: Sequence[str] | None = None,
 ) -> BagData:
-    """`first` if the reader has yet to learn its plane and medians. Default: every response."""
+    """Turn a table into bags. On the `first` one, the plane and the medians are learnt.
+
+    Only the named `responses` are read, or by default all.
+    """
     if table.empty:
         raise InputError(f"There are no rows in {where}. Give some points.")
-    ids = np.arange(len(table)) if reader.id is None else None
+    ids = np.arange(len(table)) if point_columns.id is None else None
     if ids is None:
-        named = first or has_column(table, str(reader.id))
-        ids = column(table, str(reader.id), where).to_numpy() if named else np.arange(len(table))
-    for name in reader.categorical:
-        table = with_one_spelling(table, name, reader.names.values())
-    value = _values(reader, table, where)
-    pairs = {"space": reader.xy, **reader.places}
+        named = first or has_column(table, str(point_columns.id))
+        ids = (
+            column(table, str(point_columns.id), where).to_numpy()
+            if named
+            else np.arange(len(table))
+        )
+    for name in point_columns.categorical:
+        table = with_one_spelling(table, name, point_columns.names.values())
+    value = _values(point_columns, table, where)
+    pairs = {"space": point_columns.xy, **point_columns.places}
     places = {name: _whole(value, pair, where) for name, pair in pairs.items()}
     if first:
-        reader = replace(
-            reader, plane=_plane(reader, places["space"], where), usual=_usual(reader, value)
+        point_columns = replace(
+            point_columns,
+            plane=_plane(point_columns, places["space"], where),
+            usual=_usual(point_columns, value),
         )
         cells = (
-            cell for name in reader.categorical for cell in column(table, name, where).unique()
+            cell
+            for name in point_columns.categorical
+            for cell in column(table, name, where).unique()
         )
-        reader = replace(reader, names={code_of(cell): plain(cell) for cell in cells})
+        point_columns = replace(point_columns, names={code_of(cell): plain(cell) for cell in cells})
     layers = {}
-    if reader.features:
-        filled = [_filled(value(name), name, reader.usual[name], where) for name in reader.features]
-        layers["features"] = Layer.of_points(np.column_stack(filled), reader.features)
-    for name in reader.categorical:
+    if point_columns.features:
+        filled = [
+            _filled(value(name), name, point_columns.usual[name], where)
+            for name in point_columns.features
+        ]
+        layers["features"] = Layer.of_points(np.column_stack(filled), point_columns.features)
+    for name in point_columns.categorical:
         codes = _whole(lambda name: class_codes(column(table, name, where)), [name], where)
         layers[name] = Layer.of_points(codes, [name])
     for name, xy in places.items():
-        layers[name] = Layer.of_points(_projected(reader, xy, where), pairs[name])
+        layers[name] = Layer.of_points(_projected(point_columns, xy, where), pairs[name])
     names = [name for layer in layers.values() for name in layer.columns]
     overlay = Layer.of_points(np.hstack([layer.values for layer in layers.values()]), names)
     unseen = BagData.from_layers(
         layers,
         overlay=overlay,
-        categorical=reader.categorical,
-        spatial=reader.xy,
-        reader=reader,
-        knowledge=Knowledge(legends=class_names(table, reader.categorical)),
+        categorical=point_columns.categorical,
+        spatial=point_columns.xy,
+        geography=Geography(points=point_columns),
+        knowledge=Knowledge(legends=class_names(table, point_columns.categorical)),
     )
-    if reader.time:
-        times, dates = read_times(column(table, reader.time, where), where)
-        unseen = with_time(unseen, Time(reader.time, dates), times)
+    if point_columns.time:
+        times, dates = read_times(column(table, point_columns.time, where), where)
+        unseen = with_time(unseen, Time(point_columns.time, dates), times)
 
     def known(name: str) -> Array:
-        if responses is not None and name in {r.name for r in reader.responses} - set(responses):
+        if responses is not None and name in {r.name for r in point_columns.responses} - set(
+            responses
+        ):
             return np.full(len(table), np.nan)
-        needed = names_in(reader.derived[name]) if name in reader.derived else [name]
-        absent = not all(has_column(table, c) or c in reader.derived for c in needed)
+        needed = names_in(point_columns.derived[name]) if name in point_columns.derived else [name]
+        absent = not all(has_column(table, c) or c in point_columns.derived for c in needed)
         return np.full(len(table), np.nan) if absent and not first else value(name)
 
-    each = (with_response(replace(unseen, ids=ids), one, known) for one in reader.responses)
+    each = (with_response(replace(unseen, ids=ids), one, known) for one in point_columns.responses)
     return stack(
-        [as_one_target([bags], one) for bags, one in zip(each, reader.responses, strict=True)]
+        [
+            as_one_target([bags], one)
+            for bags, one in zip(each, point_columns.responses, strict=True)
+        ]
     )
 
 
-def _values(reader: PointColumns, table: pd.DataFrame, where: str) -> Any:
+def _values(point_columns: PointColumns, table: pd.DataFrame, where: str) -> Any:
     def value(name: str, within: tuple[str, ...] = ()) -> Array:
-        if name not in reader.derived or name in within:
+        if name not in point_columns.derived or name in within:
             return numbers(table, name, where)
-        inputs = {c: value(c, (*within, name)) for c in names_in(reader.derived[name])}
+        inputs = {c: value(c, (*within, name)) for c in names_in(point_columns.derived[name])}
         found = np.broadcast_to(
-            evaluate_formula(reader.derived[name], inputs.__getitem__), len(table)
+            evaluate_formula(point_columns.derived[name], inputs.__getitem__), len(table)
         )
         if (broken := ~np.isfinite(found) & ~np.isnan(list(inputs.values())).any(axis=0)).any():
             raise InputError(
-                f"{name} = {reader.derived[name]} has no value in these rows of {where}: "
+                f"{name} = {point_columns.derived[name]} has no value in these rows of {where}: "
                 f"{listed(np.flatnonzero(broken) + 1)}. Mend the formula, or empty those cells."
             )
         return found
@@ -124,10 +144,10 @@ def _whole(value: Any, names: Sequence[str], where: str) -> Array:
     return values
 
 
-def _usual(reader: PointColumns, value: Any) -> dict[str, float]:
-    if empty := [name for name in reader.features if np.isnan(value(name)).all()]:
+def _usual(point_columns: PointColumns, value: Any) -> dict[str, float]:
+    if empty := [name for name in point_columns.features if np.isnan(value(name)).all()]:
         raise InputError(f"The feature {listed(empty)} has no values. Leave it out.")
-    return {name: float(np.nanmedian(value(name))) for name in reader.features}
+    return {name: float(np.nanmedian(value(name))) for name in point_columns.features}
 
 
 def _filled(values: Array, name: str, usual: float, where: str) -> Array:
@@ -141,23 +161,25 @@ def _filled(values: Array, name: str, usual: float, where: str) -> Array:
     return np.where(np.isnan(values), usual, values)
 
 
-def _plane(reader: PointColumns, xy: Array, where: str) -> str | None:
-    if reader.crs is None:
+def _plane(point_columns: PointColumns, xy: Array, where: str) -> str | None:
+    if point_columns.crs is None:
         return None
-    _check_degrees(reader, xy, where)
-    return plane_for(CRS(reader.crs), xy).srs
+    _check_degrees(point_columns, xy, where)
+    return plane_for(CRS(point_columns.crs), xy).srs
 
 
-def _check_degrees(reader: PointColumns, xy: Array, where: str) -> None:
-    if CRS(reader.crs).is_geographic and (np.abs(xy).max(axis=0) > [360, 90]).any():
+def _check_degrees(point_columns: PointColumns, xy: Array, where: str) -> None:
+    if CRS(point_columns.crs).is_geographic and (np.abs(xy).max(axis=0) > [360, 90]).any():
         raise InputError(
             f"The crs is in degrees, and the places in {where} are not longitudes and latitudes. "
             "Check the crs, and that x is the longitude."
         )
 
 
-def _projected(reader: PointColumns, xy: Array, where: str) -> Array:
-    if reader.crs == reader.plane:
+def _projected(point_columns: PointColumns, xy: Array, where: str) -> Array:
+    if point_columns.crs == point_columns.plane:
         return xy
-    _check_degrees(reader, xy, where)
-    return np.column_stack(transformer(CRS(reader.crs), CRS(reader.plane)).transform(*xy.T))
+    _check_degrees(point_columns, xy, where)
+    return np.column_stack(
+        transformer(CRS(point_columns.crs), CRS(point_columns.plane)).transform(*xy.T)
+    )

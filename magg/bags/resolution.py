@@ -8,7 +8,8 @@ from scipy.spatial import KDTree
 
 from ..errors import InputError, listed
 from ..kinds import KINDS
-from ..tabular.rows import Array, distinct, group_means, offsets_of
+from ..tabular.rows import Array, distinct
+from .compression import merge_rows
 from .data import BagData
 from .layer import Layer
 
@@ -135,22 +136,15 @@ def _sampler(rng: np.random.Generator) -> Callable[[Layer, int], Layer]:
     return sample
 
 
-def _averaged(layer: Layer, group: np.ndarray, categorical: tuple[str, ...]) -> Layer:
-    _, first = distinct(group)
-    weights = layer.shares + 1e-12
-    values = group_means(group, layer.values, weights)
-    for d in [d for d, name in enumerate(layer.columns) if name in categorical]:
-        pair, pair_first = distinct(group, layer.values[:, d])
-        rising = pair_first[np.argsort(np.bincount(pair, weights), kind="stable")]
-        values[group[rising], d] = layer.values[rising, d]  # the heaviest class is written last
-    offsets = offsets_of(np.bincount(layer.bag[first], minlength=len(layer)))
-    totals = np.bincount(group, layer.weights)
-    return Layer(values, totals, np.ones(len(first)), offsets, layer.columns)
+def _averaged(layer: Layer, group: Array, categorical: tuple[str, ...]) -> Layer:
+    """Merge each group of rows into one pixel."""
+    coarse = merge_rows(layer, group, np.isin(layer.columns, categorical))
+    return replace(coarse, pixels=np.ones(len(coarse.values)))
 
 
 def can_be_merged(bags: BagData) -> bool:
     """Whether they are regions with an x and a y, and six or more of each target at each time."""
-    placed = bool(bags.spatial) and not bags.are_points
+    placed = bool(bags.spatial) and not bags.one_pixel_each
     return placed and min(map(len, bags.by_target_and_time())) >= 6
 
 
@@ -173,7 +167,7 @@ def merged(bags: BagData, group: Array) -> BagData:
     exposure = np.bincount(group, bags.exposure)
     part = bags.exposure / exposure[group]  # of a mean; amounts add up whole
     for name, rows in bags.by_target().items():
-        if KINDS[bags.kind_of(name)].extensive:
+        if KINDS[bags.kinds[name]].extensive:
             part[rows] = 1
 
     def joined(layer: Layer) -> Layer:

@@ -1,34 +1,121 @@
-"""Standing in for a region's very many pixels with a weighted sample of them.
+"""Standing in for a bag's many pixels with a weighted sample of them.
 
-The sample has the pixels' own total weight, and their means, variances and shares of each class.
-So the samples of a region's parts, put together, can be sampled again, and lose none of those.
+`systematic_sample` picks the rows, and `calibration` reweights them to have the pixels' own
+moments. The other functions choose each row's chance and the moments to keep.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..geometry.landscape import OverlayPieces
 from ..tabular.rows import Array
+from .layer import Layer
 
 _GOLDEN = (5**0.5 - 1) / 2
-_MOST_ROUNDS, _EXACT = 20, 1e-10  # of the raking; and what it then misses, in sds
-_MOST_STEP, _MOST_CHANGE = 2.0, 50.0  # factors on a weight: in one round, and in all
+_SORTED = 8  # times the rows that are wanted
+_MOST_ROUNDS, _EXACT = 20, 1e-10  # of an exact calibration; and what it then misses, in sds
+_MOST_CHANGE = 50.0  # the factor on a weight, over all rounds
 
 
-def sample_of(pieces: OverlayPieces, most: int, categorical: Sequence[bool]) -> OverlayPieces:
-    """About `most` of one region's pieces. `categorical` says which columns are."""
+def systematic_sample(chance: Array, offsets: Array, drift: float = 0.0) -> Array:
+    """Pick rows, each with its `chance` of at most 1: one from each stretch of chance 1 in a bag.
+
+    The pick lies half way along the first stretch, and moves on by `drift` in each later one. The
+    result is how often each row is picked.
+
+    >>> systematic_sample(np.array([0.2, 0.2, 0.2, 0.4, 1.0]), np.array([0, 5]))
+    array([0, 0, 1, 0, 1])
+    """
+    certain, starts = chance >= 1, offsets[:-1]
+    steps = np.where(certain, 0, chance)
+    reached = np.cumsum(steps)
+    reached -= np.repeat(reached[starts] - steps[starts], np.diff(offsets))
+    stretch = np.floor(reached)
+    so_far = (stretch + (reached - stretch >= (0.5 + drift * stretch) % 1)).astype(np.int64)
+    picks = np.diff(so_far, prepend=0)
+    picks[starts] = so_far[starts]
+    return np.where(certain, 1, picks)
+
+
+def calibration(
+    weights: Array, features: Array, wanted: Array, rounds: int = 1, most_step: float = 5.0
+) -> tuple[Array, bool]:
+    """Find factors near 1 on the weights [n], under which `features` [K, n] sum to `wanted` [K].
+
+    Each round is a linear step of at most this factor. Returns whether the sums were met too.
+    """
+    factors, size = np.ones(len(weights)), np.sqrt(features**2 @ weights).clip(min=1e-150)
+    features, wanted = features / size[:, None], wanted / size
+    for _ in range(rounds):
+        weighted = features * (weights * factors)
+        missed = wanted - weighted.sum(axis=1)
+        if np.abs(missed).max() < _EXACT:
+            return factors, True
+        tilt = np.linalg.lstsq(weighted @ features.T, missed, rcond=1e-12)[0]
+        factors *= (1 + tilt @ features).clip(1 / most_step, most_step)
+        factors = factors.clip(1 / _MOST_CHANGE, _MOST_CHANGE)
+    return factors, False
+
+
+def thin(layer: Layer, most: int) -> Layer:
+    """Keep at most about `most` of each bag's rows, reweighted to stand for all of them.
+
+    Heavy rows are all kept. The others are sampled through the sorted values, so that each class
+    and range of values keeps its share.
+    """
+    if layer.lengths.max() <= most:
+        return layer
+    if layer.lengths.max() > 2 * _SORTED * most:  # sorting them all would take most of the time
+        layer = thin_unsorted(layer, _SORTED * most)
+    return thin_unsorted(layer.sorted(), most)
+
+
+def thin_unsorted(layer: Layer, most: int) -> Layer:
+    """Sample each bag's rows in their present order, with chances in proportion to their weight."""
+    chance = np.minimum(most * layer.shares, 1)
+    chance[np.repeat(layer.lengths <= most, layer.lengths)] = 1
+    kept = np.flatnonzero(systematic_sample(chance, layer.offsets))
+    few = layer.rows(kept, np.bincount(layer.bag[kept], minlength=len(layer)))
+    return replace(few, weights=few.weights / chance[kept], pixels=few.pixels / chance[kept])
+
+
+def weights_for_means(sample: Layer, means: Array) -> Array:
+    """Return weights near a sample's own, under which each bag's means are these, [B, D]."""
+    weights, centres = sample.weights.copy(), sample.means()
+    offsets, missed = sample.values - centres[sample.bag], means - centres
+    offsets[np.abs(offsets) <= 1e-12 * np.abs(sample.values)] = 0  # constant, but for rounding
+    for b in np.flatnonzero((np.abs(missed) > 1e-12 * np.abs(means)).any(axis=1)):
+        rows = slice(*sample.offsets[b : b + 2])
+        varied = offsets[rows].any(axis=0)
+        if varied.any():
+            features = offsets[rows].T[varied]
+            weights[rows] *= calibration(sample.shares[rows], features, missed[b, varied])[0]
+    return weights
+
+
+def sample_pieces(pieces: OverlayPieces, most: int, categorical: Sequence[bool]) -> OverlayPieces:
+    """Keep about `most` of one region's pieces. `categorical` says which columns hold classes.
+
+    The sample has their total weight, and their means, variances and shares of each class. So the
+    samples of a region's parts, put together, can be sampled again, and lose none of those.
+    """
     if len(pieces.X) <= most:
         return pieces
     measure = pieces.weight if pieces.weight.any() else pieces.area
-    shares, columns = measure / measure.sum(), np.ascontiguousarray(pieces.X.T)
-    codes = [pd.factorize(x)[0] for x, classes in zip(columns, categorical, strict=True) if classes]
-    scores = [
-        _standardised(x, shares) for x, own in zip(columns, categorical, strict=True) if not own
-    ]
+    shares = measure / measure.sum()
+    columns = list(zip(np.ascontiguousarray(pieces.X.T), categorical, strict=True))
+    codes = [pd.factorize(values)[0] for values, classes in columns if classes]
+    scores = [_standardised(values, shares) for values, classes in columns if not classes]
     importance = _importance(shares, pieces.area / pieces.area.sum(), scores, codes)
-    rows, factor = _picked(most * importance, _indispensable(shares, scores, codes))
+    chance = np.minimum(most * importance, 1)
+    chance[_indispensable(shares, scores, codes)] = 1
+    # The golden ratio keeps any pattern in a raster, such as its width, out of step with the picks.
+    picks = systematic_sample(chance, np.array([0, len(chance)]), drift=_GOLDEN)
+    rows = np.flatnonzero(picks)
+    factor = picks[rows] / chance[rows]
 
     classes = [code[rows] == c for code in codes for c in range(code.max() + 1)]
     wanted = [share for code in codes for share in np.bincount(code, shares)]
@@ -36,9 +123,8 @@ def sample_of(pieces: OverlayPieces, most: int, categorical: Sequence[bool]) -> 
     firsts += [(z[rows], 0.0) for z in scores]
     seconds = [(z[rows] ** 2, shares @ z**2) for z in scores]
     for constraints in firsts + seconds, firsts:
-        change, exact = _raked(
-            factor * shares[rows], *map(np.array, zip(*constraints, strict=True))
-        )
+        features, sums = map(np.array, zip(*constraints, strict=True))
+        change, exact = calibration(factor * shares[rows], features, sums, _MOST_ROUNDS, 2.0)
         if exact:
             break
     few = pieces.some(rows)
@@ -80,36 +166,6 @@ def _indispensable(shares: Array, scores: list[Array], codes: list[Array]) -> Ar
         found[code[best]] = best
         rows += found.tolist()
     return np.array(rows)
-
-
-def _picked(chance: Array, certain: Array) -> tuple[Array, Array]:
-    """Some rows, and the factors on their weights. One is taken from each stretch of chance 1.
-
-    Its place in the stretch moves on by the golden ratio, so that no pattern in a raster, such as
-    its width, can fall into step with it.
-    """
-    sure = chance >= 1
-    sure[certain] = True
-    running = np.cumsum(np.where(sure, 0, chance))
-    stretch = np.arange(np.ceil(running[-1]))
-    marks = stretch + (0.5 + _GOLDEN * stretch) % 1
-    hits = np.bincount(np.searchsorted(running, marks[marks < running[-1]]), minlength=len(sure))
-    rows = np.flatnonzero(sure | (hits > 0))
-    return rows, np.where(sure[rows], 1, hits[rows] / chance[rows].clip(min=1e-300))
-
-
-def _raked(weights: Array, features: Array, wanted: Array) -> tuple[Array, bool]:
-    """Factors near 1 under which `features @ weights` is as wanted; and whether it then is."""
-    change, size = np.ones(len(weights)), np.sqrt(features**2 @ weights).clip(min=1e-150)
-    features, wanted = features / size[:, None], wanted / size
-    for _ in range(_MOST_ROUNDS):
-        weighted = features * (weights * change)
-        if np.abs(missed := wanted - weighted.sum(axis=1)).max() < _EXACT:
-            return change, True
-        tilt = np.linalg.lstsq(weighted @ features.T, missed, rcond=1e-12)[0]
-        change *= (1 + tilt @ features).clip(1 / _MOST_STEP, _MOST_STEP)
-        change = change.clip(1 / _MOST_CHANGE, _MOST_CHANGE)
-    return change, False
 
 
 def _totalling(few: Array, every: Array) -> Array:

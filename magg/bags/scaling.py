@@ -11,14 +11,12 @@ import numpy as np
 
 from ..errors import InputError, InputWarning, listed
 from ..kinds import KINDS
-from ..kinds.bounded import Warp
+from ..kinds.base import Kind
+from ..kinds.bounded import Bounded, Warp
 from ..tabular.columns import code_of
 from ..tabular.rows import Array, weighted_quantiles
 from .data import BagData
 from .layer import Layer
-
-# Beyond these a column is drawn in. An exponential link magnifies a tail, and no link does not.
-_SKEWED, _SKEWED_WITH_NO_LINK = 2.0, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,16 +150,23 @@ class Scaling:
 
 
 def warp_of(bags: BagData) -> Warp | None:
-    """For the bags of one target, if it has bounds."""
-    if bags.bounds is None or (kind := KINDS[bags.kind]).linked:
+    """Return the warp that keeps one target's bags within their bounds, if they have any."""
+    if bags.bounds is None:
         return None
-    return Warp.of(bags.bounds, kind.levels(bags)[bags.is_observed])
+    return Warp.of(bags.bounds, KINDS[bags.kind].levels(bags)[bags.is_observed])
+
+
+def bounded_kind(bags: BagData, target: str | None = None) -> Kind:
+    """Return the kind of one target, as its maps and limits follow it within any bounds."""
+    kind = KINDS[bags.kind if target is None else bags.kinds[target]]
+    bounds = bags.knowledge.bounds.get(bags.response if target is None else target)
+    return Bounded(kind, bounds) if bounds else kind
 
 
 def _input_units(bags: BagData, tamed: set[str]) -> tuple[Array, Array, Array, Array]:
     """Each column's centre, spread, pivot and knee."""
     rows = []
-    limit = _SKEWED if any(KINDS[kind].linked for kind in bags.kinds) else _SKEWED_WITH_NO_LINK
+    limit = KINDS.priors_for(bags.kinds.values()).most_skew
     for layer in bags.layers.values():
         for name, values in zip(layer.columns, layer.values.T, strict=True):
             if bags.columns.index(name) in bags.class_dims:

@@ -15,6 +15,13 @@ from ..kinds.proportion import SUCCESSES
 from ..tabular.rows import Array
 
 TARGET = "target"  # the name of the column, and of its layer
+PER_BAG = (
+    "ids",
+    "y",
+    "exposure",
+    "trials",
+    "standard_error",
+)  # the arrays with a value for each bag
 _DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)
 
 

@@ -11,9 +11,9 @@ from ..errors import InputError, listed
 from ..tabular.columns import code_of
 from ..tabular.rows import Array
 from .construction import responses_as_given
-from .data import PER_BAG, BagData
+from .data import BagData
 from .layer import Layer
-from .schema import TARGET, Response, Target, Time
+from .schema import PER_BAG, TARGET, Response, Target, Time
 
 
 def concatenate(parts: Sequence[BagData]) -> BagData:
@@ -42,9 +42,9 @@ def concatenate(parts: Sequence[BagData]) -> BagData:
         overlay=Layer.concatenate(overlays) if len(overlays) == len(parts) else None,
         targets={name: target for part in parts for name, target in part.targets.items()},
         knowledge=reduce(or_, (part.knowledge for part in parts)),
-        landscapes=tuple(dict.fromkeys(ground for part in parts for ground in part.landscapes)),
+        geography=first.geography.joined(part.geography for part in parts),
         **fields,
-    ).narrowed()
+    ).with_own_targets()
 
 
 def with_response(bags: BagData, response: Response, value: Callable[[str], Array]) -> BagData:
@@ -84,12 +84,11 @@ def unstacked(bags: BagData) -> BagData:
     """The bags of one target, without the column that says which."""
     if not bags.targets:
         return bags
-    overlay, code = bags.overlay, code_of(bags.response)
+    overlay, geography = bags.overlay, bags.geography.of_target(code_of(bags.response))
     if overlay is not None:
         overlay = replace(overlay, values=overlay.values[:, :-1], columns=overlay.columns[:-1])
-    own = [replace(g, labels=g.labels[:-1]) for g in bags.landscapes if g.labels[-1] == code]
     layers = {name: layer for name, layer in bags.layers.items() if name != TARGET}
-    return replace(bags, layers=layers, overlay=overlay, targets={}, landscapes=tuple(own))
+    return replace(bags, layers=layers, overlay=overlay, targets={}, geography=geography)
 
 
 def _as_target(bags: BagData) -> BagData:
@@ -109,5 +108,5 @@ def _labelled(bags: BagData, name: str, values: Array | float) -> BagData:
         bags,
         layers={**bags.layers, name: Layer.of_points(each[:, None], [name])},
         overlay=overlay,
-        landscapes=tuple(replace(g, labels=(*g.labels, each[0])) for g in bags.landscapes),
+        geography=bags.geography.labelled(each[0]),
     )

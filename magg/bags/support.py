@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import Caution, listed
+from ..kinds.base import KINDS
 from ..tabular.rows import Array
 from .data import BagData
 from .knowledge import CONTEXT
@@ -32,8 +33,8 @@ class Support(NamedTuple):
     @classmethod
     def of(cls, seen: BagData) -> Support:
         """From the observed bags of one target."""
-        support = cls(len(seen) if seen.reader else len(set(seen.ids)), {}, {}, {})
-        for name in seen.acting([*seen.features, *seen.categorical]):
+        support = cls(len(seen) if seen.is_point_data else len(set(seen.ids)), {}, {}, {})
+        for name in seen.knowledge.acting_on(seen.response, [*seen.features, *seen.categorical]):
             layer = _column(seen, name)
             if name in seen.categorical:
                 codes, shares = class_shares(layer)
@@ -67,7 +68,7 @@ class Support(NamedTuple):
             beyond = (layer.values[:, 0] < low) | (layer.values[:, 0] > high)
             if (share := layer.weights[beyond].sum() / layer.weights.sum()) > _WORTH_SAYING:
                 shares[name] = share
-        whole, seen = ("the points", "points") if bags.reader else ("the map", "regions")
+        whole, seen = ("the points", "points") if bags.is_point_data else ("the map", "regions")
         for names in _by_layer(bags, [*shares]):
             name = max(names, key=shares.__getitem__)
             (low, high), grave = self.ranges[name], bool(shares[name] > _GRAVE)
@@ -99,6 +100,12 @@ class Support(NamedTuple):
         return cautions
 
 
+def check_informative(bags: BagData) -> None:
+    """Refuse bags in which some target has nothing to fit, or nothing to map."""
+    for target in bags.each_target():
+        KINDS[target.kind].check_informative(target.observed())
+
+
 def other_units(bags: BagData, scaling: Scaling, anywhere: bool = False) -> list[Caution]:
     """Cautions about covariates whose level or spread is far from that in a model's `scaling`.
 
@@ -120,7 +127,7 @@ def other_units(bags: BagData, scaling: Scaling, anywhere: bool = False) -> list
         centre, spread = np.transpose([*map(moments, bags.spatial)])
         same = max(np.hypot(*centre), abs(np.mean(spread**2) ** 0.5 - 1)) < _SAME_GROUND
     changed = {}
-    for name in bags.acting(bags.features) if same or anywhere else ():
+    for name in bags.knowledge.acting_on(bags.response, bags.features) if same or anywhere else ():
         mean, sd = moments(name)
         if np.hypot(mean, sd) > 2 or (same and sd > 1e-6 and (abs(mean) > 1 or sd < 0.5)):
             changed[name] = mean, sd
@@ -142,7 +149,7 @@ def _column(bags: BagData, name: str) -> Layer:
 
 def _by_layer(bags: BagData, columns: list[str]) -> list[list[str]]:
     """The bands of a raster go together, so that 64 of them make one caution."""
-    if not bags.landscapes:
+    if not bags.geography.landscapes:
         return [[name] for name in columns]
     groups = ([c for c in layer.columns if c in columns] for layer in bags.layers.values())
     return [names for names in groups if names]

@@ -13,6 +13,7 @@ from ..geometry.output_grid import fine_grid
 from . import stacking
 from .cutting import cut_bags
 from .data import BagData
+from .geography import Geography
 from .knowledge import Knowledge
 from .layout import on_plane
 
@@ -48,7 +49,7 @@ def _knowledge(targets: Sequence[BagData]) -> Knowledge:
     """All that is known, with the targets of each column that not all of them have."""
     users, every = dict[str, set[str]](), {bags.response for bags in targets}
     for bags in targets:
-        for column in bags.landscapes[0].columns if bags.landscapes else ():
+        for column in bags.geography.landscapes[0].columns if bags.geography.landscapes else ():
             users.setdefault(column, set()).update(
                 bags.knowledge.targets.get(column, [bags.response])
             )
@@ -60,7 +61,7 @@ def _matched(
     bags: BagData, targets: Sequence[BagData], known: Knowledge, plane: str | None
 ) -> BagData:
     """The bags cut again, if they lack others' covariates or lie on another plane."""
-    if plane is None or not all(own.landscapes for own in targets):
+    if plane is None or not all(own.geography.landscapes for own in targets):
         return on_plane(bags, plane)
     parts, crs = [], crs_of(plane)
     for own in (bags[rows] for rows in bags.by_target_and_time()) if bags.time else [bags]:
@@ -75,9 +76,9 @@ def _matched(
             again = cut_bags(wider, told, known.unused_by(own.response))
             if own.time:
                 again = stacking.with_time(again, own.time, ground.labels[0])
-            kept = ("layers", "overlay", "exposure", "landscapes", "categorical")
+            kept = ("layers", "overlay", "exposure", "geography", "categorical")
             own = replace(own, **{name: getattr(again, name) for name in kept})
-        parts.append(replace(own, landscapes=(own.landscape or ground,), knowledge=known))
+        parts.append(replace(own, geography=Geography((own.landscape or ground,)), knowledge=known))
     return stacking.concatenate(parts) if len(parts) > 1 else parts[0]
 
 
@@ -88,7 +89,7 @@ def _all_covariates(ground: Landscape, targets: Sequence[BagData]) -> tuple[Any,
         return sum(abs(a - b) for a, b in zip(other.labels, ground.labels, strict=False))
 
     found: dict[str, Any] = {}
-    for other in (*(min(bags.landscapes, key=apart) for bags in targets), ground):
+    for other in (*(min(bags.geography.landscapes, key=apart) for bags in targets), ground):
         for one in other.covariates:
             first = found.setdefault(one.name, one)
             if (first.columns, first.categorical) != (one.columns, one.categorical):

@@ -42,6 +42,17 @@ def class_shares(layer: Layer) -> tuple[Array, Array]:
     return codes, shares.reshape(len(layer), -1)
 
 
+def has_class_rates(bags: BagData) -> bool:
+    """Say whether classes set rates through a link, which takes a fit many steps to learn."""
+    return bool(bags.categorical) and KINDS.priors_for(bags.kinds.values()).classes_set_rates
+
+
+def coordinates(bags: BagData) -> list[Array]:
+    """Return the pixels' x and y [N, 2] at each of the bags' places, if they have any."""
+    pairs = bags.places.values() if bags.spatial else ()
+    return [bags.marginal(bags.column_dims(pair)).values for pair in pairs]
+
+
 def region_width(bags: BagData) -> tuple[float, float]:
     """The side of a square like the median region, and of one of its pixels. Points have 0."""
     layer = bags.marginal(bags.space_dims)

@@ -128,6 +128,9 @@ def each_tile(
     """
     compute = current()
     cluster = None if here else compute._cluster
+    if len(tiles) == 1 and not (cluster or store):  # in this thread, where Ctrl-C stops it at once
+        yield task(tiles[0])
+        return
     begun: deque[tuple[int, Any]] = deque()
 
     def finished() -> Arrays:

@@ -180,7 +180,7 @@ class Field:
 
 
 @dataclass
-class Design:
+class GivenBasis:
     """A basis that is given as a function of the pixels, and leaves no variance out."""
 
     matrix: Callable[[Array], Any]  # [N, G], dense or sparse

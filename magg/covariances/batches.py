@@ -114,12 +114,7 @@ class SummaryBatch(NamedTuple):
 
     def padded_take(self, size: int) -> Callable[[tf.Tensor], SummaryBatch]:
         """`take`, for batches whose shapes never change, since XLA compiles anew for each shape."""
-        return self.padded().take
-
-    def padded(self, most: int | None = None) -> SummaryBatch:
-        """With no ragged rows. No bag has more than `most`."""
-        terms = tuple(_padded(summary, most) for summary in self.terms)
-        return self._replace(terms=terms, mean=_padded(self.mean, most))
+        return self._replace(terms=tuple(map(_padded, self.terms)), mean=_padded(self.mean)).take
 
     def total(self, terms: Sequence[Term], part: Callable[[Any, Any], tf.Tensor]) -> tf.Tensor:
         """The sum over the terms of `part(summary, kernel)`."""
@@ -166,7 +161,7 @@ def mean_term(mean_function: Any, kernel: gpflow.kernels.Kernel, width: int) -> 
     return Term(kernel, () if type(mean_function) in _CONSTANT else tuple(range(width)), width)
 
 
-def _padded(summary: Any, most: int | None) -> Any:
+def _padded(summary: Any) -> Any:
     if isinstance(summary, Separable):
-        return summary._replace(inner=_padded(summary.inner, most))
-    return PaddedPixels.of(summary.rows, most) if isinstance(summary, Pixels) else summary
+        return summary._replace(inner=_padded(summary.inner))
+    return PaddedPixels.of(summary.rows) if isinstance(summary, Pixels) else summary

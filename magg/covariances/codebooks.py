@@ -10,9 +10,10 @@ import numpy as np
 import tensorflow as tf
 
 from ..bags.batches import PixelRows
-from ..bags.compression import calibrated, compress, padded, thin
+from ..bags.compression import compress, padded
 from ..bags.data import BagData
 from ..bags.layer import Layer
+from ..bags.sampling import thin, weights_for_means
 from ..compute.machine import in_threads
 from ..tabular.rows import Array, distinct, group_means, has_more_distinct, offsets_of
 from .context import Context, context_of
@@ -110,7 +111,7 @@ def _thinned(coded: Layer, most: int, ordered: dict[int, Array], classes: list[i
     if few is coded:
         return few
     if ordered:
-        few = replace(few, weights=calibrated(moments(few), moments(coded).means()))
+        few = replace(few, weights=weights_for_means(moments(few), moments(coded).means()))
     for book in classes:
         width = coded.values[:, book].max() + 1
         whole, own = (layer.bag * width + layer.values[:, book] for layer in (coded, few))

@@ -17,12 +17,13 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
 
-from ..bags.compression import thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
+from ..bags.sampling import thin
 from ..bags.scaling import Scaling
 from ..bags.variation import class_shares
 from ..geometry.landscape import Landscape
+from ..kernels.terms import named
 from ..tabular.rows import Array
 from .histogram import Histogram, averaging
 from .surroundings import Surroundings
@@ -42,14 +43,13 @@ class Context(gpflow.kernels.Kernel):
     is taken to have surroundings like itself.
     """
 
-    units: Scaling | None = None
-
     def __init__(self, bags: BagData, units: Scaling, dims: Sequence[int], name: str) -> None:
         """On some columns of bags that are in these standard `units`. See `blur`."""
         place = bags.column_dims([*bags.spatial, *(bags.time[:1] if bags.time else ())])
         super().__init__(place)
         self.place = np.array(place)  # the columns of x, y and any time
-        self._name, self.columns, self.units = name, np.array(dims), units
+        self.columns, self.units = np.array(dims), units
+        named(self, name)
         self.variance = gpflow.Parameter(1.0, transform=gpflow.utilities.positive())
         self.categorical, layer = dims[0] in bags.class_dims, bags.marginal(dims)
         # Row j holds the values of the columns at which feature j is 1, and the others are 0.
@@ -84,8 +84,8 @@ class Context(gpflow.kernels.Kernel):
         """The table for some bags. Their own pixels count, and the fitted ones elsewhere."""
         if self.fitted is None or self._are_fitted(bags).all():
             return self.fitted
-        table, large = self.fitted, [g for g in bags.landscapes if g.overview and self.units]
-        if len(large) < max(len(bags.landscapes), 1):
+        table, large = self.fitted, [g for g in bags.geography.landscapes if g.overview]
+        if len(large) < max(len(bags.geography.landscapes), 1):
             layer = bags.matched("A covariate's context")
             features = np.vstack([*map(self._own_on_host, _chunks(layer.values))], dtype=np.float32)
             places = self._places(layer.values[:, self.place])
@@ -97,7 +97,7 @@ class Context(gpflow.kernels.Kernel):
     def _blocks(self, ground: Landscape) -> tuple[Array, Array, Array]:
         """The places, sizes and features of an overview's blocks, which hold every pixel."""
         overview, units, columns = ground.overview, self.units, list(self.columns)
-        assert overview is not None and units is not None
+        assert overview is not None
         times = np.tile(ground.labels[: len(self.place) - 2], (len(overview.xy), 1))
         places = self._places(units.inputs(np.column_stack([overview.xy, times]), self.place))
         if self.categorical:

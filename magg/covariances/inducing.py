@@ -137,9 +137,9 @@ def inducing_points(
         terms, labels = terms_of(kernel, len(bags.columns)), bags.dims(*bags.labels)
         parts = [(inner, _labels(outer, bags)) for inner, outer in (t.split(labels) for t in terms)]
         fields = sum(len(rows) for inner, rows in parts if _is_field(inner))
-        # Under a link the likelihood's own residual takes whatever is as fine as one region.
-        linked = all(KINDS[kind].linked for kind in bags.kinds) and not bags.are_points
-        usual = np.clip(len(bags) // (3 if linked else 1), _FOR_SEVERAL // 4, _FOR_SEVERAL)
+        sharing = KINDS.priors_for(bags.kinds.values()).regions_per_inducing_point
+        regions = len(bags) // (1 if bags.one_pixel_each else sharing)
+        usual = np.clip(regions, _FOR_SEVERAL // 4, _FOR_SEVERAL)
         count = count or int(np.clip(_IN_ALL // max(fields, 1), _FOR_ONE_COLUMN, usual))
         return [_at_each(_for_term(inner, bags, count, rng), rows, labels) for inner, rows in parts]
     centres = centroids(bags).matched("")

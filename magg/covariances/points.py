@@ -182,9 +182,9 @@ class PaddedPixels(NamedTuple):
     pixels: tf.Tensor  # [B, n]
 
     @classmethod
-    def of(cls, rows: PixelRows, most: int | None = None) -> PaddedPixels:
+    def of(cls, rows: PixelRows) -> PaddedPixels:
         starts, ends = rows.offsets[:-1, None], rows.offsets[1:, None]
-        slot = tf.range(most or tf.reduce_max(ends - starts), dtype=tf.int64)
+        slot = tf.range(tf.reduce_max(ends - starts), dtype=tf.int64)
         X, shares, pixels = (
             tf.gather(part, tf.minimum(starts + slot, ends - 1)) for part in rows[:3]
         )

@@ -112,14 +112,14 @@ def register_path(kernel_type: type) -> Callable[[Summariser], Summariser]:
 def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool = False) -> Summary:
     """The summary for one term; `pairs` if it must give Kff quickly. No detail: the dense sum."""
     inner, outer = term.split(bags.dims(*bags.labels))
-    if outer is not None and (context_of(inner) or not bags.are_points):
+    if outer is not None and (context_of(inner) or not bags.one_pixel_each):
         merge = pairs and not context_of(inner)  # the same places may have other surroundings
         return Separable.of(
             inner, outer, bags, partial(summarise, detail=detail, pairs=pairs), merge
         )
     if context := context_of(term):
         return context.summary(bags)
-    if term.is_linear() or bags.are_points:  # a linear function's average is its value there
+    if term.is_linear() or bags.one_pixel_each:  # a linear function's average is its value there
         return at_means(term.widen(bags.means()[:, list(term.dims)]))
     layer = bags.marginal(term.dims)
     if detail is None:

@@ -16,6 +16,7 @@ from ..bags.schema import TARGET
 from ..errors import InputError, listed
 from ..kernels import Additive, Categorical, TaskProduct, VaryingCoefficients
 from ..kernels.categorical import Indexed
+from ..kernels.terms import named
 from ..kernels.varying import Column
 from ..tabular.rows import Array
 
@@ -149,8 +150,8 @@ def _summands(kernel: gpk.Kernel, width: int) -> list[gpk.Kernel]:
         return [kernel]
     several, products = [len(options) > 1 for options in choices], []
     for factors in itertools.product(*choices):
-        products.append(gpk.Product(factors))
-        products[-1]._name = " x ".join(k.name for k in itertools.compress(factors, several))
+        name = " x ".join(k.name for k in itertools.compress(factors, several))
+        products.append(named(gpk.Product(factors), name))
     return products
 
 

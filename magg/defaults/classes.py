@@ -32,7 +32,12 @@ def class_strength(bags: BagData, column: str) -> LogNormal:
     for own in bags.observed().each_target() if bags.is_observed.any() else ():
         own = own[:: len(own) // _MOST_REGIONS + 1]
         levels = KINDS[own.kind].levels(own)
-        if KINDS[own.kind].linked and len(own) > 2 and levels.min() >= 0 and np.ptp(levels) > 0:
+        if (
+            KINDS[own.kind].priors.classes_set_rates
+            and len(own) > 2
+            and levels.min() >= 0
+            and np.ptp(levels) > 0
+        ):
             shares = class_shares(own.marginal([own.columns.index(column)]))[1]
             explained, contrast = _mixture(shares, levels / levels.mean())
             most = np.clip(priors.CLASS_VARIANCE_PER_CONTRAST * contrast, idle.mode, decisive.mode)

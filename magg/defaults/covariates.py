@@ -17,9 +17,9 @@ import tensorflow_probability as tfp
 from gpflow import kernels as gpk
 
 from .. import priors
-from ..bags.cutting import SPACE
 from ..bags.data import BagData
 from ..bags.knowledge import AUTO, CONTEXT, DIRECT
+from ..bags.overlay import SPACE
 from ..bags.scaling import Scaling
 from ..bags.variation import (
     association,
@@ -30,9 +30,9 @@ from ..bags.variation import (
 from ..covariances.context import Context
 from ..errors import InputError
 from ..kernels import Categorical
+from ..kernels.terms import named, term, with_variance
 from ..kinds import KINDS
 from .classes import class_strength, rare_class_weights
-from .terms import named, term, with_variance
 
 MOST_CURVES = 12  # so many covariates get one: the most promising
 _LEAST_SHARE = 1e-4  # of a strength: a term with less would hardly be positive definite
@@ -59,8 +59,8 @@ class _Builder:
     def __init__(self, bags: BagData, units: Scaling | None, columns: list[str]) -> None:
         self.bags, self.units = bags, units
         self.classes = [name for name in bags.categorical if name in columns]
-        self.linked = any(KINDS[kind].linked for kind in bags.kinds)
-        self.priors = priors.LINKED_EFFECTS if self.linked else priors.EFFECTS
+        self.kind_priors = KINDS.priors_for(bags.kinds.values())
+        self.priors = self.kind_priors.effects
         self.promise = association(bags)
         self.numeric = self._pooled(_numeric(bags, columns))
 
@@ -84,7 +84,7 @@ class _Builder:
 
     def _classes(self, name: str) -> list[gpk.Kernel]:
         dims = self.bags.column_dims([name])
-        if not self.linked:
+        if not self.kind_priors.classes_set_rates:
             direct, around = self._split(name, dims, priors.CLASS_BLURS)
             own = [term(Categorical, f"{name}_classes", dims, direct)] if direct else []
             return _times(priors.CLASS_STRENGTH, [*own, *around])
@@ -195,7 +195,9 @@ def _numeric(bags: BagData, columns: list[str]) -> list[Group]:
 
 
 def _from_rasters(bags: BagData) -> bool:
-    return bool(bags.landscapes) or (bags.spatial == SPACE and bags.crs is not None)
+    return bool(bags.geography.landscapes) or (
+        bags.spatial == SPACE and bags.geography.crs is not None
+    )
 
 
 def has_vectors(bags: BagData) -> bool:

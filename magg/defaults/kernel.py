@@ -20,13 +20,13 @@ from ..bags.schema import TARGET
 from ..bags.variation import association
 from ..errors import InputError, listed
 from ..kernels import Additive, Categorical, Targets
+from ..kernels.terms import named, term
 from ..kernels.varying import Column
 from ..kinds import KINDS
 from ..priors import LogNormal
 from ..protocols.methods import varying_columns
 from ..tabular.rows import Array
 from .covariates import MOST_CURVES, covariate_terms
-from .terms import named, term
 
 _MOST_DATED, _DATES = 4, 256  # covariates with a slope for each time; and their inducing points
 Varying = Sequence[str] | Mapping[str, Sequence[str]]
@@ -61,23 +61,16 @@ def default_kernel(
         >>> [term.name for term in magg.default_kernel(bags).kernels]
         ['level', 'elevation_line', 'elevation_curve', 'space', 'pixel_noise']
     """
-    return kernel_for(bags, exact, varying, scaling, dated=True)
-
-
-def kernel_for(
-    bags: BagData, exact: bool, varying: Varying, scaling: Scaling | None, *, dated: bool
-) -> gpk.Kernel:
-    """If it is `dated`, the covariates' slopes may differ from one time to the next."""
     slopes = varying_columns(bags, varying)
-    if bags.reader:
-        return assembled(bags, slopes, _for_points(bags, slopes))
-    space = in_space(bags, exact and not bags.are_points, slopes, priors.PIXEL_NOISE_VARIANCE)
+    if bags.is_point_data:
+        return _assembled(bags, slopes, _for_points(bags, slopes))
+    space = _in_space(bags, exact and not bags.one_pixel_each, slopes)
     groups, users = {}, {}
     for number, (targets, columns) in enumerate(_by_targets(bags).items()):
         name = "covariates" + f"_{number + 1}" * (number > 0)
         groups[name], users[name] = covariate_terms(_of(bags, targets), scaling, columns), targets
-        groups[name] += _by_date(_of(bags, targets), columns) if dated else []
-    return assembled(bags, slopes, groups | {"space": space}, users)
+        groups[name] += _by_date(_of(bags, targets), columns)
+    return _assembled(bags, slopes, groups | {"space": space}, users)
 
 
 def _by_targets(bags: BagData) -> dict[tuple[str, ...], list[str]]:
@@ -99,7 +92,7 @@ def _of(bags: BagData, targets: Sequence[str]) -> BagData:
     return bags[np.concatenate(rows)] if 0 < len(rows) < len(bags.by_target()) else bags
 
 
-def assembled(
+def _assembled(
     bags: BagData,
     slopes: Slopes,
     groups: dict[str, list[gpk.Kernel]],
@@ -126,24 +119,22 @@ def assembled(
     return gpk.Sum([named(level, "level"), *products])
 
 
-def in_space(bags: BagData, rough: bool, slopes: Slopes, noise: LogNormal) -> list[gpk.Kernel]:
+def _in_space(bags: BagData, rough: bool, slopes: Slopes) -> list[gpk.Kernel]:
     """The terms of regions on x and y, and any noise on their pixels."""
     if not bags.spatial:
         return []
-    linked, asked = [KINDS[kind].linked for kind in bags.kinds], slopes.get("space", [])
-    terms = _fields(bags, rough, all(linked))
-    if bags.overlay is not None and not any(linked):
+    chosen, asked = KINDS.priors_for(bags.kinds.values()), slopes.get("space", [])
+    terms = _fields(bags, rough, chosen)
+    if bags.overlay is not None and chosen.pixel_noise:
         pixel = list(range(len(bags.columns) - len(bags.labels)))
-        terms.append(term(gpk.White, "pixel_noise", pixel, noise))
+        terms.append(term(gpk.White, "pixel_noise", pixel, chosen.pixel_noise))
     return terms + [_slope(bags, n, priors.SLOPE_VARIANCE.shared_by(len(asked))) for n in asked]
 
 
-def _fields(bags: BagData, rough: bool, linked: bool) -> list[gpk.Kernel]:
+def _fields(bags: BagData, rough: bool, chosen: priors.KindPriors) -> list[gpk.Kernel]:
     """A `rough` field is for the insides of regions. Inducing points could not follow it."""
-    xy, family = bags.space_dims, gpk.Matern12 if rough and not linked else gpk.Matern32
-    variance = priors.LINKED_SPACE_VARIANCE if linked else priors.SPACE_VARIANCE
-    lengthscale = priors.LINKED_SPACE_LENGTHSCALE if linked else priors.SPACE_LENGTHSCALE
-    terms = [term(family, "space", xy, variance, lengthscale)]
+    xy, family = bags.space_dims, gpk.Matern12 if rough and chosen.rough_field else gpk.Matern32
+    terms = [term(family, "space", xy, chosen.space_variance, chosen.space_lengthscale)]
     if rough:
         terms.append(term(gpk.RBF, "trend", xy, priors.TREND_VARIANCE, priors.TREND_LENGTHSCALE))
     return terms
@@ -193,9 +184,9 @@ def _wide_and_near(bags: BagData, place: str, xy: list[int]) -> list[gpk.Kernel]
         term(gpk.Matern32, place, xy, *wide),
         term(gpk.Matern12, f"{place}_nearby", xy, *near),
     ]
-    if not (bags.reader and bags.reader.group):
+    if not (bags.geography.points and bags.geography.points.group):
         return fields
-    same = term(Categorical, "group", bags.dims(bags.reader.group))
+    same = term(Categorical, "group", bags.dims(bags.geography.points.group))
     return [named(field * same, field.name) for field in fields]
 
 

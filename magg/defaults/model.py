@@ -1,23 +1,22 @@
 """Which model, likelihood and scaling some bags get when none is named."""
 
-from functools import partial
+from importlib.metadata import version
 from typing import Any
 
 import gpflow
 
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
-from ..covariances.inducing import TermInducingPoints, inducing_points
 from ..errors import InputError, listed
 from ..kinds import KINDS
-from ..likelihoods import ByTarget, NegativeBinomial
+from ..likelihoods import ByTarget
 from ..likelihoods.targets import all_are, as_likelihood
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
 from ..models.exact.solvers import kronecker_rows
 from ..models.observations import on_own_links
 from ..protocols.methods import REGISTERED, automatic_method, method_names, varying_columns
-from .first_release import first_default_kernel
-from .kernel import Varying, default_kernel, kernel_for
+from ..storage.origin import Origin, mark_origin
+from .kernel import Varying, default_kernel
 
 
 def default_model(
@@ -68,6 +67,10 @@ def default_model(
         return family(bags)
     straight = [name for names in varying_columns(bags, varying).values() for name in names]
     scaling = Scaling.of(bags, tame=True, straight=straight)
+    # A kind of the user's own may have a likelihood that magg cannot store.
+    usual = not likelihood and all(
+        type(KINDS[k]).__module__.startswith("magg.") for k in bags.kinds.values()
+    )
     likelihood = as_likelihood(likelihood or default_likelihood(bags))
     scaling = on_own_links(scaling, bags, likelihood)
     if method == "auto":
@@ -75,8 +78,10 @@ def default_model(
         kronecker = kernel is not None and kronecker_rows(seen, kernel, likelihood) is not None
         method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
     exact = method in ("exact", "local")
-    own = kernel is None
-    kernel = kernel or default_kernel(bags, exact=exact, varying=varying, scaling=scaling)
+    if kernel is None:
+        kernel = default_kernel(bags, exact=exact, varying=varying, scaling=scaling)
+        shaping = repr((method, varying_columns(bags, varying), usual))
+        mark_origin(kernel, Origin(version("magg"), shaping, usual))
     options: Any = {"mean_function": mean_function, "scaling": scaling}
     model: Any
     if exact:
@@ -85,34 +90,8 @@ def default_model(
         )
     else:
         model = MVBAgg(kernel, likelihood, link_first=link_first, **options)
-    model.plane, model.residual = bags.plane, None if bags.are_points else {}
-    if own and not bags.reader:
-        model.as_released = partial(_as_released, kernel, exact, varying)
+    model.plane, model.residual = bags.plane, None if bags.one_pixel_each else {}
     return model
-
-
-def _as_released(
-    kernel: gpflow.kernels.Kernel,
-    exact: bool,
-    varying: Varying,
-    model: Any,
-    bags: BagData,
-    format: int,
-) -> bool:
-    """Give an unfitted model the default kernel that wrote an earlier format, if that differs."""
-    if model.kernel is not kernel or (format == 2 and not bags.time):
-        return False
-    if format == 2:
-        model.kernel = kernel_for(bags, exact, varying, model.scaling, dated=False)
-    else:
-        model.kernel = first_default_kernel(bags, exact, varying)
-        for part in (model.likelihood, *model.likelihood.submodules):
-            if isinstance(part, NegativeBinomial):
-                part.surges = 0.0
-    if not exact and isinstance(before := model.inducing_variable, TermInducingPoints):
-        model.place(inducing_points(bags, model.kernel))  # the checkpoint says where they lie
-        gpflow.set_trainable(model.inducing_variable, bool(before.trainable_variables))
-    return True
 
 
 def self_contained(method: str) -> Any:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..bags.compression import thin
 from ..bags.data import BagData
+from ..bags.sampling import thin
 from ..bags.support import Support, other_units
 from ..errors import Caution
 from ..maps.components import Components
@@ -69,15 +69,20 @@ def doubts(
     With the `model`, its map is looked at too, and the bags are held against those that it saw.
     """
     found: list[str] = [] if converged else [UNCONVERGED]
-    every, units = np.full(len(bags), np.nan), "points" if bags.reader else "regions"
+    every, units = np.full(len(bags), np.nan), "points" if bags.is_point_data else "regions"
     every[bags.is_observed] = predicted
     for (name, rows), own in zip(bags.by_target().items(), bags.each_target(), strict=True):
         seen = own.observed() if own.is_observed.any() else None
         support = model.layout.support_of(name) if model and model.layout else None
         count = support and support.observations
         if seen and fitted:
-            count, support = len(seen if bags.reader else {*seen.ids}), support or Support.of(seen)
-        if count and count < max(_FEW, 2 * len(own.acting(own.features))):
+            count, support = (
+                len(seen if bags.is_point_data else {*seen.ids}),
+                support or Support.of(seen),
+            )
+        if count and count < max(
+            _FEW, 2 * len(own.knowledge.acting_on(own.response, own.features))
+        ):
             finding = (
                 f"Only {count} {units} have a value of {name}. With so few, the map rests more "
                 "on the priors than on the data."
@@ -85,13 +90,13 @@ def doubts(
             found.append(Caution(finding, "Find more, or use fewer covariates."))
         if seen and (fitted or len(seen) >= _FEWEST_COMPARED):
             found += _against_area_weights(seen, every[rows][own.is_observed])
-        if support and bags.reader:
+        if support and bags.is_point_data:
             found += support.beyond_range(own)
         elif support:
             found += support.hidden(own) + support.beyond_range(own) + support.rare_classes(own)
         if model and (gp := supports(model, GaussianProcess)):
             found += other_units(model.aligned(own), gp.units, anywhere=not support)
-        if model and not bags.reader:
+        if model and not bags.is_point_data:
             found += _of_the_map(model, own)
     return list(dict.fromkeys(found))
 
@@ -124,7 +129,7 @@ def area_weights_topic(target: str) -> str:
 def _of_the_map(model: Model, bags: BagData) -> list[str]:
     """From draws at a sample of the pixels of one target, at its last time."""
     bags = bags[bags.by_target_and_time()[-1]]
-    if bags.are_points or bags.overlay is None or not (gp := supports(model, GaussianProcess)):
+    if bags.one_pixel_each or bags.overlay is None or not (gp := supports(model, GaussianProcess)):
         return []
     if not supports(model, Mappable):
         return []

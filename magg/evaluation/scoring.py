@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scoringrules import crps_quantile
 
-from ..bags import variation
 from ..bags.data import BagData
+from ..bags.variation import class_shares
 from ..kinds import KINDS
 from ..tabular.rows import Array
 
@@ -32,15 +32,12 @@ def forest(train: BagData, test: BagData, seed: int) -> Array:
     return kind.from_baseline(guess) * (test.exposure if kind.extensive else 1)
 
 
-def class_shares(bags: BagData, column: str) -> pd.DataFrame:
-    """Each bag's share of each class, by its code."""
-    codes, shares = variation.class_shares(bags.marginal([bags.columns.index(column)]))
-    return pd.DataFrame(shares, columns=codes)
-
-
 def _features(bags: BagData) -> pd.DataFrame:
     means = pd.DataFrame(bags.means(), columns=bags.columns).drop(columns=list(bags.categorical))
-    shares = [class_shares(bags, name).add_prefix(f"{name}=") for name in bags.categorical]
+    shares = []
+    for name in bags.categorical:
+        codes, each = class_shares(bags.marginal(bags.column_dims([name])))
+        shares.append(pd.DataFrame(each, columns=codes).add_prefix(f"{name}="))
     return pd.concat([means, *shares], axis=1)
 
 

@@ -7,9 +7,9 @@ import gpflow
 import numpy as np
 import pandas as pd
 
-from ..bags.compression import sampled, thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
+from ..bags.sampling import thin, thin_unsorted
 from ..covariances import terms_of
 from ..covariances.terms import Term, leaves
 from ..errors import InputError, listed
@@ -60,7 +60,7 @@ def sobol_indices(model: Model, bags: BagData, *, by_bag: bool = False) -> Any:
         return pd.concat(tables).iloc[np.argsort(np.concatenate(rows))]
     found: dict[str, Any] = {}
     for own in bags.each_target():
-        parts = [own] if bags.reader else [own[rows] for rows in own.by_target_and_time()]
+        parts = [own] if bags.is_point_data else [own[rows] for rows in own.by_target_and_time()]
         shares = [variance_shares(Components(model, part), part).iloc[0] for part in parts]
         found[own.response] = sum(shares) / len(shares)
     return pd.DataFrame(found) if len(found) > 1 else found[own.response].rename(own.response)
@@ -155,8 +155,8 @@ def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> 
     found = pd.DataFrame(table, pd.Index(values, name=column))
     if column in bags.knowledge.legends:
         found["label"] = [bags.knowledge.class_name(column, code) for code in values]
-    elif bags.reader and column in bags.categorical:
-        found["label"] = [bags.reader.names.get(code, "") for code in values]
+    elif bags.geography.points and column in bags.categorical:
+        found["label"] = [bags.geography.points.names.get(code, "") for code in values]
     found.attrs = {"categorical": column in bags.categorical, "kind": bags.kind, "link": link.name}
     return found
 
@@ -166,7 +166,7 @@ def _histogram(layer: Layer, categorical: bool) -> tuple[Array, Array]:
     if categorical:
         values, nearest = np.unique(x, return_inverse=True)
     else:
-        some = sampled(layer, max(_FOR_QUANTILES // len(layer), 64))
+        some = thin_unsorted(layer, max(_FOR_QUANTILES // len(layer), 64))
         low, high = weighted_quantiles(some.values[:, 0], some.shares, [0.002, 0.998])
         values = np.unique(np.linspace(low, high, _STEPS))
         nearest = np.searchsorted((values[1:] + values[:-1]) / 2, x)

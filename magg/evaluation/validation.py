@@ -61,7 +61,7 @@ class Validation:
 
     @classmethod
     def of(cls, predictions: pd.DataFrame, bags: BagData) -> Validation:
-        kinds = dict(zip(bags.targets or [bags.response], bags.kinds, strict=True))
+        kinds = bags.kinds
         groups = dict(iter(predictions.groupby(level=["target", "method"], sort=False)))
         table = pd.DataFrame({key: scores(own, kinds[key[0]]) for key, own in groups.items()}).T
         even = table.xs(EVEN, level=1)["mae"].reindex(table.index, level=0)
@@ -181,7 +181,7 @@ def cross_validate(
             model = build(replace(bags, y=np.where(masks[0], bags.y, np.nan)))
         fit(model, train, **options | training)
         found = {MAGG: _predicted(model, test)}
-        if baselines and not bags.are_points:
+        if baselines and not bags.one_pixel_each:
             means = centroids(train)
             fit(centres := default_model(means), means, **options)
             found["centroid GP"] = _predicted(centres, centroids(test))

@@ -53,6 +53,11 @@ class Window(NamedTuple):
         rows = max(self.top, other.top), min(self.bottom, other.bottom)
         return Window(*rows, max(self.left, other.left), min(self.right, other.right))
 
+    def grown(self, margin: int) -> Window:
+        """Return it with so many more pixels on every side."""
+        rows = self.top - margin, self.bottom + margin
+        return Window(*rows, self.left - margin, self.right + margin)
+
     @property
     def slices(self) -> tuple[slice, slice]:
         return slice(self.top, self.bottom), slice(self.left, self.right)

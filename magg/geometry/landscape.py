@@ -16,12 +16,12 @@ import shapely
 from pyproj import CRS
 
 from ..compute import digest
-from ..errors import InputError
 from ..tabular.rows import Array, distinct, group_means
 from .coverage import covered_by_each
-from .crs import same_crs, transformer
+from .crs import transformer
 from .grid import Grid, Window
 from .overview import Overview
+from .pixels import TilePixels
 from .polygons import only_polygons
 from .projection import reproject
 from .raster import Raster
@@ -49,6 +49,8 @@ class OverlayPieces(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list[OverlayPieces]) -> OverlayPieces:
+        if len(parts) == 1:
+            return parts[0]
         return cls(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
@@ -76,12 +78,36 @@ class Landscape:
         """The covariates, and then any weights."""
         return [*self.covariates, *filter(None, [self.weights])]
 
+    # Rasters and zones are told apart here. Both give their `values_at` and `density_at` pixels.
+
+    @property
+    def rasters(self) -> list[Raster]:
+        """The sources that are rasters."""
+        return [source for source in self.sources if isinstance(source, Raster)]
+
+    @property
+    def zone_columns(self) -> list[ZoneColumn]:
+        """The sources that are columns of zones."""
+        return [source for source in self.sources if isinstance(source, ZoneColumn)]
+
+    @property
+    def raster_weights(self) -> Raster | None:
+        return next((raster for raster in self.rasters if raster is self.weights), None)
+
+    @property
+    def zone_weights(self) -> ZoneColumn | None:
+        return next((column for column in self.zone_columns if column is self.weights), None)
+
     @cached_property
     def checksum(self) -> str:
         """Of all its fields, but for the shapes that are cut and what is found by cutting them."""
-        skipped = "regions", "coverage", "overview", "covariates", "weights"
-        own = {one.name: getattr(self, one.name) for one in fields(self) if one.name not in skipped}
-        return digest(own, [*map(_described, self.sources)], self.weights is None, self.unit_area)
+        settings = _fields_but(self, "regions", "coverage", "overview", "covariates", "weights")
+        rasters = [(_fields_but(one, "bands"), one.checksum) for one in self.rasters]
+        zones = [
+            (_fields_but(one, "zoning"), one.checksum, one.zoning.shapes.crs)
+            for one in self.zone_columns
+        ]
+        return digest(settings, self.columns, rasters, zones, self.weights is None, self.unit_area)
 
     def on_plane(self, plane: CRS) -> Landscape:
         if (overview := self.overview) is not None:
@@ -100,14 +126,13 @@ class Landscape:
     @cached_property
     def finest(self) -> Raster | None:
         """Of the rasters, if there are any."""
-        rasters = (one for one in self.sources if not isinstance(one, ZoneColumn))
-        return min(rasters, key=lambda one: float(f"{self.pixel_area(one.grid):.4g}"), default=None)
+        areas = {raster: float(f"{self.pixel_area(raster.grid):.4g}") for raster in self.rasters}
+        return min(areas, key=areas.__getitem__, default=None)
 
     @cached_property
     def zonings(self) -> list[Zoning]:
         """The different sets of zones."""
-        found = [one.zoning for one in self.sources if isinstance(one, ZoneColumn)]
-        return list({zoning.fingerprint: zoning for zoning in found}.values())
+        return [*{one.zoning.fingerprint: one.zoning for one in self.zone_columns}.values()]
 
     def zoning_of(self, column: ZoneColumn) -> int:
         """Its place among the `zonings`."""
@@ -171,11 +196,12 @@ class Landscape:
             near = parcels.some(across & (bottom >= tile.top) & (top <= tile.bottom))
             parcel, position, share = covered_by_each(near.shapes, tile)
             if len(position):
-                own = (field[parcel] for field in (near.owner, near.zone, near.gap))
-                pixels = _Pixels(grid, tile, *np.divmod(position, tile.shape[1]), share, *own)
-                yield self._in_blocks(
-                    pixels, block if isinstance(block, int) else block[pixels.owner]
-                )
+                owner, keys = near.owner[parcel], [one.fingerprint for one in self.zonings]
+                zone = dict(zip(keys, near.zone[parcel].T, strict=True))
+                gap = dict(zip(keys, near.gap[parcel].T, strict=True))
+                row, column = np.divmod(position, tile.shape[1])
+                pixels = TilePixels(grid, tile, row, column, share, owner, zone, gap)
+                yield self._in_blocks(pixels, block if isinstance(block, int) else block[owner])
 
     def pieces_by_run(
         self, parcels: Parcels, runs: Array, blocks: Array, within: Window | None = None
@@ -195,18 +221,18 @@ class Landscape:
                 order = np.argsort(runs[pieces.owner], kind="stable")
                 yield pieces if (np.diff(order) > 0).all() else pieces.some(order)
 
-    def _in_blocks(self, pixels: _Pixels, block: Any) -> OverlayPieces:
+    def _in_blocks(self, pixels: TilePixels, block: int | Array) -> OverlayPieces:
         grid, tile, row, column, share, owner, zones, _ = pixels
         area = share * grid.areas(tile, self.plane)[row, column]
-        bands = [band for one in self.covariates for band in self._bands(one, pixels)]
-        weight = area if self.weights is None else area * self._density(self.weights, pixels)
+        bands = [band for one in self.covariates for band in one.values_at(pixels)]
+        weight = area * self.weights.density_at(pixels, self.plane) if self.weights else area
         for name, codes in self.excluded.items():
             weight = np.where(np.isin(bands[self.columns.index(name)], codes), 0, weight)
-        for zoning, zone in zip(self.zonings, zones.T, strict=True):
+        for zoning, zone in zip(self.zonings, zones.values(), strict=True):
             share = np.maximum(share, area / zoning.areas(self.plane)[zone].clip(min=area))
         place = grid.centres_at(tile, row, column, self.plane)
         row, column = (row + tile.top) // block, (column + tile.left) // block
-        finest = self._finest_zones(zones)
+        finest = self._finest_zones(pixels)
         if np.all(block == 1):
             X = np.column_stack([*bands, *place])
             return OverlayPieces(row, column, X, weight, area, share, owner, finest)
@@ -219,74 +245,19 @@ class Landscape:
         sizes = weight, area, share
         return OverlayPieces(row[first], column[first], X, *sizes, owner[first], finest[first])
 
-    def _finest_zones(self, zones: Array) -> Array:
-        """From the pixels' zones in each zoning. They weigh by area, unless they have weights."""
+    def _finest_zones(self, pixels: TilePixels) -> Array:
+        """Return each pixel's zone in the finest zoning and that zone's log weight, [N, 2].
+
+        Zones weigh by their area, unless they carry the weights.
+        """
         if not self.zonings:
-            return np.empty((len(zones), 0))
-        which = int(np.argmax([len(zoning.shapes) for zoning in self.zonings]))
-        sizes, weights = self.zonings[which].areas(self.plane), self.weights
-        if isinstance(weights, ZoneColumn) and self.zoning_of(weights) == which:
+            return np.empty((len(pixels.row), 0))
+        finest, weights = max(self.zonings, key=lambda one: len(one.shapes)), self.zone_weights
+        zone, sizes = pixels.zone[finest.fingerprint], finest.areas(self.plane)
+        if weights and weights.zoning.fingerprint == finest.fingerprint:
             sizes = weights.values
-        return np.column_stack([zones[:, which], np.log(sizes[zones[:, which]].clip(min=1e-300))])
-
-    def _bands(self, source: Raster | ZoneColumn, pixels: _Pixels) -> Array:
-        if isinstance(source, ZoneColumn):
-            return source.values[None, pixels.zone[:, self.zoning_of(source)]]
-        return source.at(*_under(source, pixels))[0].T
-
-    def _density(self, weights: Raster | ZoneColumn, pixels: _Pixels) -> Array:
-        """The weight for each unit of area: 0 where the weights have no data."""
-        if isinstance(weights, ZoneColumn):
-            which = self.zoning_of(weights)
-            zone, areas = pixels.zone[:, which], self.zonings[which].areas(self.plane)
-            return weights.values[zone] / areas[zone] * ~pixels.gap[:, which]
-        density = np.zeros(len(pixels.row))
-        for which, part, row, column in weights.parts(*_under(weights, pixels)):
-            held, own = part.holds(row, column), np.zeros(len(row))
-            if held.any():
-                row, column = row[held], column[held]
-                span = Window(row.min(), row.max() + 1, column.min(), column.max() + 1)
-                areas = part.grid.areas(span, self.plane)[row - span.top, column - span.left]
-                own[held] = part.bands[0, row, column] / areas
-            density[which] = own
-        if density.min() < 0:
-            raise InputError(f"The weights {part.name!r} fall below 0. Tag that value as nodata.")
-        return density
+        return np.column_stack([zone, np.log(sizes[zone].clip(min=1e-300))])
 
 
-def _described(source: Any) -> Any:
-    """All its fields, with its checksum in place of its values and of where they lie."""
-    names = (one.name for one in fields(source) if one.name not in ("bands", "path", "zoning"))
-    crs = source.zoning.shapes.crs if isinstance(source, ZoneColumn) else None
-    return {name: getattr(source, name) for name in names}, source.checksum, crs
-
-
-class _Pixels(NamedTuple):
-    """Those of one tile that some parcels touch: one for each parcel in each."""
-
-    grid: Grid
-    tile: Window
-    row: Array  # in the tile
-    column: Array
-    share: Array
-    owner: Array  # these three as in `Parcels`
-    zone: Array
-    gap: Array
-
-
-def _under(raster: Raster, pixels: _Pixels) -> tuple[Array, Array]:
-    """The raster's pixels under the centres of some others."""
-    grid, tile, row, column, *_ = pixels
-    if raster.grid is grid:
-        return row + tile.top, column + tile.left
-    if same_crs(grid.crs, raster.grid.crs) and grid.is_upright and raster.grid.is_upright:
-        rows, columns = np.arange(tile.top, tile.bottom), np.arange(tile.left, tile.right)
-        across = raster.grid.pixels(*grid.xy(columns + 0.5, 0 * columns))[0]
-        down = raster.grid.pixels(*grid.xy(0 * rows, rows + 0.5))[1]
-        return _whole(down)[row], _whole(across)[column]
-    across, down = raster.grid.pixels(*grid.centres_at(tile, row, column, raster.grid.crs))
-    return _whole(down), _whole(across)
-
-
-def _whole(place: Array) -> Array:
-    return np.floor(place + 1e-9).astype(np.int64)
+def _fields_but(item: Landscape | Raster | ZoneColumn, *skipped: str) -> dict[str, object]:
+    return {one.name: getattr(item, one.name) for one in fields(item) if one.name not in skipped}

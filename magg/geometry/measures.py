@@ -27,7 +27,7 @@ from .zoning import ZoneColumn, ZoneIndex, Zoning
 MEASURES = COUNT, AREA, LENGTH, DISTANCE = "count", "area", "length", "distance"
 _POWERS = {COUNT: 0, LENGTH: 1, AREA: 2}  # of the unit of length
 _KILOMETRE = 1000.0
-_EDGES_AT_ONCE, _MOST_POINTS = 2**19, 2**21
+_EDGES_AT_ONCE, _MOST_POINTS, _MOST_MARKS = 2**19, 2**21, 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,19 @@ class OnPixels:
         edge, position, length = crossed(edges._replace(owner=np.arange(len(stretch))), grid.whole)
         return position, length * stretch[edge]
 
-    def holding(self, name: str, values: Array) -> Raster:
+    def locate(self, chosen: Array, lattice: Grid, points: Array) -> tuple[Array, Array]:
+        """Return which lattice points lie in `chosen` pixels, and where those are, [2, N]."""
+        grid, (height, width) = self.grid, self.grid.shape
+        column, row = np.nan_to_num(grid.pixels(*lattice.centres(lattice.whole, grid.crs)))
+        under = row.astype(int).clip(0, height - 1) * width + column.astype(int).clip(0, width - 1)
+        cells = np.flatnonzero(chosen)
+        row, column = np.divmod(cells[:: len(cells) // _MOST_MARKS + 1], width)
+        centres = gpd.GeoSeries.from_xy(*grid.xy(column + 0.5, row + 0.5), crs=grid.crs)
+        places = reproject(centres, lattice.crs)
+        marks = np.array(lattice.pixels(places.x.to_numpy(), places.y.to_numpy()))
+        return chosen[under], marks[::-1]
+
+    def as_source(self, name: str, values: Array) -> Raster:
         return Raster(name, values.reshape(1, *self.grid.shape), self.grid, self.full_grid)
 
 
@@ -105,7 +117,13 @@ class OnZones:
         lengths[some] -= shapely.length(shapely.intersection(parts.shapes[some], borders)) / 2
         return parts.zone, lengths
 
-    def holding(self, name: str, values: Array) -> ZoneColumn:
+    def locate(self, chosen: Array, lattice: Grid, points: Array) -> tuple[Array, Array]:
+        """Return which lattice points lie in `chosen` zones, and where those are, [2, N]."""
+        index = ZoneIndex(lattice.in_pixels(self.zoning.shapes))
+        marks = shapely.get_coordinates(shapely.point_on_surface(index.zones[chosen])).T
+        return np.append(chosen, False)[index.holding(points)].reshape(lattice.shape), marks[::-1]
+
+    def as_source(self, name: str, values: Array) -> ZoneColumn:
         return ZoneColumn(name, self.zoning, values)
 
 

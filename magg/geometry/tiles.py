@@ -45,8 +45,12 @@ class Tiling(NamedTuple):
     tiles: list[tuple[Window, Array]]
 
     @classmethod
-    def of(cls, shapes: Array, side: int) -> Tiling:
-        windows = Window.around(shapely.total_bounds(shapes)).tiles(side, aligned=True)
+    def of(cls, shapes: Array, side: int | None) -> Tiling:
+        """Lay tiles of this side over some shapes. With no side, one tile holds them all."""
+        whole = Window.around(shapely.total_bounds(shapes))
+        if side is None:
+            return cls(shapes, [(whole, np.arange(len(shapes)))])
+        windows = whole.tiles(side, aligned=True)
         top, bottom, left, right = np.array(windows).T
         tree = shapely.STRtree(shapely.box(left, top, right, bottom))
         shape, tile = tree.query(shapes, "intersects" if len(windows) > 1 else None)
@@ -87,13 +91,7 @@ class MapCutter:
         shapes = shapely.transform(self.atoms[near], lambda xy: xy * split)
         within = Window(*(edge * split for edge in window))
         if cut := list(self.landscape.cut(shapes, self.grid.split(split), split, within)):
-            row, column, *_ = whole = OverlayPieces.joined(cut) if len(cut) > 1 else cut[0]
+            row, column, *_ = whole = OverlayPieces.joined(cut)
             on = (row >= 0) & (row < height) & (column >= 0) & (column < width)
             cell = np.where(on, row * width + column, -1 - (row % 2**31 * 2**31 + column % 2**31))
             yield MapTile.of(self.landscape, whole, cell, near[whole.owner])
-
-
-def map_tiles(landscape: Landscape, atoms: Array, grid: Grid) -> Iterator[MapTile]:
-    """All that a `MapCutter` gives."""
-    cutter = MapCutter.of(landscape, atoms, grid)
-    return (pieces for tile in cutter.tiling().tiles for pieces in cutter(tile))

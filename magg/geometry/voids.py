@@ -6,18 +6,15 @@ import geopandas as gpd
 import numpy as np
 import shapely
 from numpy.lib.stride_tricks import sliding_window_view
-from pyproj import CRS
 
 from ..tabular.rows import Array
-from .grid import Grid
+from .measures import Units
 from .output_grid import square_cells
 from .projection import reproject
-from .raster import Raster
-from .zoning import ZoneColumn, ZoneIndex
+from .zoning import ZoneIndex
 
 _SIDE = 256  # points along the regions' longer side, at which the ground is looked at
 _BLOCKS = (2, 3, 4, 5, 6, 8, 10)  # points on a side, of the blocks in which holes are looked for
-_MOST_MARKS = 2**20
 # A missing tile leaves an empty square of so many blocks a side, with shapes in so many of those
 # along two of its sides. Towards open country shapes thin out, and seldom line up so.
 _LINED = {8: 13, 10: 14}
@@ -32,10 +29,9 @@ class Voids(NamedTuple):
     regions: Array  # the positions of those that reach it, the most affected first
 
     @classmethod
-    def of(
-        cls, weights: Raster | ZoneColumn, regions: gpd.GeoSeries, plane: CRS, unit_area: float
-    ) -> "Voids":
-        """The weights were measured on pixels or zones of about `unit_area`."""
+    def from_weights(cls, weights: Array, units: Units, regions: gpd.GeoSeries) -> "Voids":
+        """Find them from the weight that was measured on each pixel or zone."""
+        plane, unit_area = units.plane, units.usual_area
         bounds = reproject(regions, plane).total_bounds
         size = max(bounds[2:] - bounds[:2]) / _SIDE or 1.0  # a lone point has no extent
         lattice = square_cells(bounds, size, plane)
@@ -44,7 +40,7 @@ class Voids(NamedTuple):
         owner = ZoneIndex(lattice.in_pixels(regions)).holding(points).reshape(lattice.shape)
         if not (inside := owner >= 0).any():
             return cls(0.0, 0.0, np.empty(0, int))
-        weighs, marks = _weighing(weights, lattice, points)
+        weighs, marks = units.locate(weights > 0, lattice, points)
         held = weighs | (np.histogramdd(marks.T, [np.arange(n + 1) for n in lattice.shape])[0] > 0)
         cut = _beyond(held & inside, inside)
         for block in (block for block in _BLOCKS if (block * size) ** 2 >= 0.99 * unit_area):
@@ -56,23 +52,6 @@ class Voids(NamedTuple):
         lost = np.bincount(owner[cut & inside], minlength=len(regions)) / sizes.clip(min=1)
         order = np.argsort(-lost, kind="stable")[: np.count_nonzero(lost)]
         return cls(1 - float(weighs[inside].mean()), float(cut[inside].mean()), order)
-
-
-def _weighing(weights: Raster | ZoneColumn, lattice: Grid, points: Array) -> tuple[Array, Array]:
-    """Whether each point has weight; and the rows and columns of the units that have, [2, N]."""
-    if isinstance(weights, ZoneColumn):
-        index, some = ZoneIndex(lattice.in_pixels(weights.zoning.shapes)), weights.values > 0
-        marks = shapely.get_coordinates(shapely.point_on_surface(index.zones[some])).T
-        return np.append(some, False)[index.holding(points)].reshape(lattice.shape), marks[::-1]
-    grid, some = weights.grid, weights.bands[0] > 0
-    column, row = np.nan_to_num(grid.pixels(*lattice.centres(lattice.whole, grid.crs)))
-    under = row.astype(int).clip(0, len(some) - 1), column.astype(int).clip(0, some.shape[1] - 1)
-    cells = np.flatnonzero(some)
-    row, column = np.divmod(cells[:: len(cells) // _MOST_MARKS + 1], some.shape[1])
-    places = reproject(
-        gpd.GeoSeries.from_xy(*grid.xy(column + 0.5, row + 0.5), crs=grid.crs), lattice.crs
-    )
-    return some[under], np.array(lattice.pixels(places.x.to_numpy(), places.y.to_numpy()))[::-1]
 
 
 def _coarse(mask: Array, block: int) -> Array:

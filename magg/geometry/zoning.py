@@ -15,6 +15,7 @@ from pyproj import CRS
 
 from ..tabular.rows import Array
 from .grid import Grid
+from .pixels import TilePixels
 from .polygons import only_polygons
 from .projection import reproject
 
@@ -165,6 +166,15 @@ class ZoneColumn:
     @property
     def checksum(self) -> str:
         return hashlib.sha256(self.zoning.fingerprint + self.values.tobytes()).hexdigest()
+
+    def values_at(self, pixels: TilePixels) -> Array:
+        """Return its values [1, N] in the zones that hold some pixels."""
+        return self.values[None, pixels.zone[self.zoning.fingerprint]]
+
+    def density_at(self, pixels: TilePixels, plane: CRS) -> Array:
+        """Return its weight for each unit of area at some pixels: 0 between the zones."""
+        zone, gap = pixels.zone[self.zoning.fingerprint], pixels.gap[self.zoning.fingerprint]
+        return self.values[zone] / self.zoning.areas(plane)[zone] * ~gap
 
 
 class Parcels(NamedTuple):

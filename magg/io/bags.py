@@ -13,8 +13,8 @@ from ..bags.cutting import cut_bags
 from ..bags.data import BagData
 from ..bags.gaps import GapRules
 from ..bags.knowledge import Knowledge, Limit, bounds_of
+from ..bags.overlay import sample_size
 from ..bags.schema import Response, Time, responses_of
-from ..bags.streaming import sample_size
 from ..errors import InputError
 from ..geometry.crs import crs_of
 from ..geometry.landscape import Landscape

@@ -11,9 +11,9 @@ import numpy as np
 import shapely
 from pyproj import CRS
 
-from ..bags.cutting import SPACE
 from ..bags.gaps import EMPTY, NEAREST, GapRules
 from ..bags.knowledge import Knowledge
+from ..bags.overlay import SPACE
 from ..errors import InputError, listed
 from ..geometry.grid import Grid
 from ..geometry.landscape import Landscape
@@ -27,7 +27,7 @@ from .classes import decided_by
 from .covariate import Covariate, as_covariates
 from .formats import holds_shapes
 from .legends import knowledge_of
-from .measures import read_measure, tell_of_voids
+from .measures import read_measure
 from .paths import label
 from .rasters import read_grid, read_raster
 from .times import Period, TimeAxis
@@ -114,10 +114,7 @@ class LandscapeReader:
 
     def _source(self, covariate: Covariate, number: int, weights: bool, others: Landscape) -> Any:
         if covariate.measure:
-            measured = read_measure(covariate, units := _units(covariate.on, others), weights)
-            if weights and not covariate.gaps:
-                tell_of_voids(measured, others.regions, units)
-            return measured
+            return read_measure(covariate, _units(covariate.on, others), others.regions, weights)
         if not covariate.is_raster:
             return self._zones.read(covariate, weights, self._decided)
         unnamed = "weights" if weights else f"covariate{number + 1}"

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import shapely
 
 from ..bags.gaps import EMPTY
@@ -23,7 +24,9 @@ _AT_ONCE = 2**16  # shapes
 _LEAST_DIMENSIONS = {AREA: 2, LENGTH: 1}
 
 
-def read_measure(covariate: Covariate, units: Units, weights: bool = False) -> Raster | ZoneColumn:
+def read_measure(
+    covariate: Covariate, units: Units, regions: gpd.GeoSeries, weights: bool = False
+) -> Raster | ZoneColumn:
     measure, source = str(covariate.measure), covariate.source
     where = label(source, "some shapes")
     check_measure(covariate, weights)
@@ -35,23 +38,25 @@ def read_measure(covariate: Covariate, units: Units, weights: bool = False) -> R
     if not (np.isfinite(values).all() and (measure == DISTANCE or values.any())):
         raise InputError(f"None of {where} lies in the regions. Check the CRS of both.")
     stem = covariate.layer or (located(source).stem if is_path(source) else "")
-    return units.holding(covariate.name or f"{stem}_{measure}".lstrip("_"), values)
+    name = covariate.name or f"{stem}_{measure}".lstrip("_")
+    if weights and not covariate.gaps:
+        _warn_of_voids(name, Voids.from_weights(values, units, regions), regions.index)
+    return units.as_source(name, values)
 
 
-def tell_of_voids(weights: Raster | ZoneColumn, regions: gpd.GeoSeries, units: Units) -> None:
+def _warn_of_voids(name: str, voids: Voids, ids: pd.Index) -> None:
     """Measured weights cannot tell empty ground from ground that their file leaves out."""
-    voids = Voids.of(weights, regions, units.plane, units.usual_area)
     if voids.share:
         message = (
-            f"The weights {weights.name!r} are 0 on about {voids.share:.0%} of the regions' "
+            f"The weights {name!r} are 0 on about {voids.share:.0%} of the regions' "
             "ground. A count or a total is mapped as a certain 0 there."
         )
         warnings.warn(message, InputWarning, stacklevel=1)
     if voids.cut_off:
         message = Caution(
-            f"The shapes of the weights {weights.name!r} seem to stop short: they end abruptly, "
+            f"The shapes of the weights {name!r} seem to stop short: they end abruptly, "
             f"and leave {voids.cut_off:.1%} of the ground or more with none. It lies in: "
-            f"{listed(regions.index[voids.regions])}.",
+            f"{listed(ids[voids.regions])}.",
             f'Check that the file is whole. If nothing is there, give them gaps = "{EMPTY}".',
         )
         warnings.warn(message, InputWarning, stacklevel=1)

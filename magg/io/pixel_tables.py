@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..bags import stacking
 from ..bags.data import BagData
+from ..bags.geography import Geography
 from ..bags.schema import Response, Time, columns_of, counts_of, read_times
 from ..errors import InputError
 from ..geometry.crs import crs_of, transformer
@@ -98,7 +99,9 @@ def read_pixel_tables(
         )
         for parts, one in zip(found, responses, strict=True):
             part = stacking.with_response(
-                replace(bags, crs=plane), one, partial(numbers, rows, where=str(source))
+                replace(bags, geography=Geography(crs=plane)),
+                one,
+                partial(numbers, rows, where=str(source)),
             )
             parts.append(
                 stacking.with_time(part, Time(time_column, dates), time) if time_column else part

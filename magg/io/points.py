@@ -26,29 +26,40 @@ from .vectors import read_polygons
 
 
 def read_point_table(
-    reader: PointColumns, source: Any, encoding: str | None = None, sheet: str | None = None
+    point_columns: PointColumns, source: Any, encoding: str | None = None, sheet: str | None = None
 ) -> pd.DataFrame:
     """The rows as they are given, with the x and y of any geometry."""
-    places, source = [*reader.xy, *sum(reader.places.values(), ())], located(source)
-    numeric = [*places, *reader.features]
-    numeric += [name for formula in reader.derived.values() for name in names_in(formula)]
-    numeric = [n for n in (*numeric, *columns_of(reader.responses)) if n not in reader.categorical]
-    options = TableOptions(reader.decimal, reader.nodata, encoding, sheet)
-    roles: Any = {"counts": counts_of(reader.responses), "places": places}
+    places, source = [*point_columns.xy, *sum(point_columns.places.values(), ())], located(source)
+    numeric = [*places, *point_columns.features]
+    numeric += [name for formula in point_columns.derived.values() for name in names_in(formula)]
+    numeric = [
+        n
+        for n in (*numeric, *columns_of(point_columns.responses))
+        if n not in point_columns.categorical
+    ]
+    options = TableOptions(point_columns.decimal, point_columns.nodata, encoding, sheet)
+    roles: Any = {"counts": counts_of(point_columns.responses), "places": places}
     if isinstance(source, gpd.GeoDataFrame) or (is_path(source) and not is_table(source)):
-        frame = read_polygons(source, "the points", crs=reader.crs, id=reader.id)
+        frame = read_polygons(source, "the points", crs=point_columns.crs, id=point_columns.id)
         if not (frame.geom_type == "Point").all():
             raise InputError(f"{label(source, 'The table')} holds other shapes than points.")
-        shapes = frame.geometry.to_crs(reader.crs or frame.crs)
+        shapes = frame.geometry.to_crs(point_columns.crs or frame.crs)
         table = pd.DataFrame(frame.drop(columns=frame.geometry.name))
-        table[reader.xy[0]], table[reader.xy[1]] = shapes.x, shapes.y
+        table[point_columns.xy[0]], table[point_columns.xy[1]] = shapes.x, shapes.y
         held = [name for name in dict.fromkeys(numeric) if has_column(table, name)]
         table = cleaned(table, held, label(source, "the points"), options, **roles)
         table.attrs["crs"] = shapes.crs.srs
         return table
-    labels = [*reader.categorical, *filter(None, [reader.id])]
+    labels = [*point_columns.categorical, *filter(None, [point_columns.id])]
     return read_table(
-        source, reader.xy[0], [], numeric, options, labels=labels, time=reader.time, **roles
+        source,
+        point_columns.xy[0],
+        [],
+        numeric,
+        options,
+        labels=labels,
+        time=point_columns.time,
+        **roles,
     )
 
 
@@ -120,7 +131,7 @@ def read_points(
         ('area', 'x', 'y')
     """
     if like is not None:
-        known = getattr(getattr(like, "layout", like), "reader", None)
+        known = getattr(getattr(like, "layout", getattr(like, "geography", None)), "points", None)
         if known is None or response or features or time:
             raise InputError(
                 "With like, give points or a model fitted to some, and no other option."
@@ -141,9 +152,9 @@ def read_points(
         bags = bags_of(
             known, read_point_table(known, source, encoding, sheet), label(source, "the points")
         )
-        return bags.within(minimum, maximum)
+        return bags.with_bounds(minimum, maximum)
     classes = tuple(dict.fromkeys([*categorical, *filter(None, [group])]))
-    reader = PointColumns(
+    point_columns = PointColumns(
         (x, y),
         responses_of(response, kind, trials, standard_error, given_as),
         None if crs is None else crs_of(crs).srs,
@@ -157,10 +168,12 @@ def read_points(
         decimal=decimal,
         nodata=nodata,
     )
-    if any(len(pair) != 2 for pair in reader.places.values()):
+    if any(len(pair) != 2 for pair in point_columns.places.values()):
         raise InputError(f"places is {places}. Give each two columns: x, then y.")
-    if leaked := {r.name for r in reader.responses} & {*features, *classes}:
+    if leaked := {r.name for r in point_columns.responses} & {*features, *classes}:
         raise InputError(f"{listed(leaked)} is both a response and a covariate. Keep one.")
-    table = read_point_table(reader, source, encoding, sheet)
-    reader = replace(reader, crs=table.attrs.get("crs", reader.crs))
-    return bags_of(reader, table, label(source, "the points"), first=True).within(minimum, maximum)
+    table = read_point_table(point_columns, source, encoding, sheet)
+    point_columns = replace(point_columns, crs=table.attrs.get("crs", point_columns.crs))
+    return bags_of(point_columns, table, label(source, "the points"), first=True).with_bounds(
+        minimum, maximum
+    )

@@ -11,17 +11,17 @@ import xarray as xr
 
 from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.grid import Grid
-from ..geometry.raster import Raster
+from ..geometry.raster import MARGIN, Raster
 from ..tabular.rows import Array
-from .classes import UNDECIDED, are_classes, steps_in, whole_values
+from .classes import UNDECIDED, are_classes
 from .covariate import Covariate
+from .file_bands import FileBands
 from .formats import holds_shapes
-from .markers import blank_markers, markers_to_blank
 from .mosaics import MosaicRaster
 from .paths import is_path, label
+from .scanning import Scan, scanned
 from .source import Source
 from .sources import Step, in_place_of, opened, read_rolled, split_variable
-from .windowed import MARGIN, Scan, WindowedRaster
 
 _FOR_SHAPES = ("table", "id", "on", "layer", "crs", "decimal", "table_id")
 _MOST_IN_MEMORY, _MOST_BANDS = 2**22, 16  # pixels of one raster, and fewer with more bands
@@ -44,8 +44,8 @@ def read_raster(
     *,
     weights: bool = False,
     decided: Mapping[str, bool] = UNDECIDED,
-) -> Any:
-    """The part around some shapes: a `Raster`, or if it is large a `WindowedRaster`.
+) -> Raster:
+    """Read the part of a raster around some shapes. The bands of a large one stay in their file.
 
     One that is not marked holds classes if that was `decided` for its name, at another time or in
     a fit; and else if it looks so.
@@ -66,16 +66,18 @@ def read_raster(
         if isinstance(file, MosaicRaster):
             file.mosaic = file.mosaic._replace(amounts=weights)
         lasting = _lasting(whole, file)
-        raster: Any
-        values: Any
+        bands: Array | FileBands
         if lasting is not None and window.size * max(count / _MOST_BANDS, 1) > _MOST_IN_MEMORY:
-            where = in_place_of(source, lasting), window, count, full.cut(window), full
-            raster = WindowedRaster(name, *where, categorical, variable, nodata=nodata)
-            raster, values, steps = _scanned(raster, file)
+            bands = FileBands(
+                name, in_place_of(source, lasting), window, count, full, variable, nodata
+            )
         else:
-            values = bands = read_rolled(file, full, window)
-            blank_markers(bands, markers_to_blank(bands, file.packings, repr(name), categorical))
-            raster, steps = Raster(name, bands, full.cut(window), full, categorical), None
+            bands = read_rolled(file, full, window)
+        raster = Raster(name, bands, full.cut(window), full, categorical)
+        known = covariate.categorical
+        if known is None:
+            known = False if weights else decided.get(raster.columns[0])
+        raster, scan = scanned(raster, file, every_class=bool(known))
     if getattr(file, "zero_in_gaps", False) and not (weights and covariate.gaps):
         raise InputError(
             f"The tile index {whole} has no nodata value, so any gap between its tiles would read "
@@ -83,42 +85,30 @@ def read_raster(
         )
     for text in sorted(file.cautions):
         warnings.warn(Caution.from_text(text), InputWarning, stacklevel=2)
-    if covariate.categorical is None and not weights:
-        known = decided.get(raster.columns[0])
-        if known or (known is None and _holds_classes(raster, steps, file.legend)):
-            raster = replace(raster, categorical=True)
-    if steps is not None and not raster.categorical:
-        raster = replace(raster, classes=())
-    if raster.categorical and (np.array(raster.classes) % 1).any():
+    if known is None and (count == 1 or file.legend):
+        known = are_classes(name, scan.codes, window.size, scan.steps, file.legend)
+    raster = replace(raster, categorical=bool(known))
+    if raster.categorical and (scan.codes % 1).any():
         raise InputError(
             f"{name!r} is marked categorical and holds fractions. Give whole class codes "
             "(resample classes by nearest neighbour), or drop the mark."
         )
-    _check_data(raster, values, file, f" in step {step.number + 1} of {step.axis}" if step else "")
-    if weights and (lowest := np.nanmin(values[0])) < 0:
+    _check_data(name, scan, file, f" in step {step.number + 1} of {step.axis}" if step else "")
+    if weights and (lowest := np.nanmin(scan.extremes[0])) < 0:
         raise InputError(f"The weights {name!r} fall to {lowest:g}. Tag that as nodata.")
     return raster
 
 
-def _check_data(raster: Any, values: Any, file: Source, when: str) -> None:
-    empty = [at for at, band in zip(file.labels, values, strict=True) if np.isnan(band).all()]
-    fault = f"{raster.name!r} has no data near the regions{when}"
-    if len(empty) == len(values):
+def _check_data(name: str, scan: Scan, file: Source, when: str) -> None:
+    empty = [
+        at for at, band in zip(file.labels, scan.extremes, strict=True) if np.isnan(band).all()
+    ]
+    fault = f"{name!r} has no data near the regions{when}"
+    if len(empty) == len(scan.extremes):
         raise InputError(f"{fault}. Check its nodata value, its valid range and its CRS.")
-    if empty or (isinstance(raster, Raster) and not raster.valid.any()):
+    if empty or not scan.complete:
         where = listed(empty, 3) or f"all of {listed(file.labels, 3)} together"
         raise InputError(f"{fault} at {where}. Drop those bands, or join them into one.")
-
-
-def _holds_classes(raster: Any, steps: Array | None, legend: str) -> bool:
-    """A windowed one's `steps` are known from its scan."""
-    if len(raster.columns) > 1 and not legend:
-        return False
-    if steps is None:
-        codes, steps = whole_values(raster.bands), steps_in(raster.bands[0])
-    else:
-        codes = np.array(raster.classes)
-    return are_classes(raster.name, codes, raster.grid.whole.size, steps, legend)
 
 
 def _lasting(source: Any, file: Source) -> Any:
@@ -129,19 +119,6 @@ def _lasting(source: Any, file: Source) -> Any:
         return source.absolute()
     arrays = source.data_vars.values() if isinstance(source, xr.Dataset) else [source]
     return source if any(array.chunks or "dtype" in array.encoding for array in arrays) else None
-
-
-def _scanned(
-    raster: WindowedRaster, file: Source
-) -> tuple[WindowedRaster, list[Array], Array | None]:
-    """With what holds for all its windows; the extremes of each band's data; and its steps."""
-    extremes, classes, steps, cautions, checksum, landmarks = Scan.of(raster)
-    file.cautions |= cautions
-    markers = markers_to_blank(extremes, file.packings, repr(raster.name), raster.categorical)
-    blank_markers([*extremes, classes], [*markers, np.concatenate(markers)])
-    codes = tuple(classes[np.isfinite(classes)].tolist())
-    known: Any = {"markers": markers, "classes": codes, "checksum": checksum}
-    return replace(raster, **known, landmarks=landmarks), extremes, steps
 
 
 def _check_options(covariate: Covariate) -> None:

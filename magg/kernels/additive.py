@@ -8,6 +8,7 @@ import tensorflow as tf
 from gpflow.base import TensorType
 
 from ..errors import InputError
+from .terms import named
 
 
 class Additive(gpflow.kernels.Kernel):
@@ -62,6 +63,5 @@ class Additive(gpflow.kernels.Kernel):
 def _product(
     variance: gpflow.kernels.Kernel, factors: Sequence[gpflow.kernels.Kernel]
 ) -> gpflow.kernels.Product:
-    product = gpflow.kernels.Product([variance, *factors])
-    product._name = " x ".join(kernel.name for kernel in factors)  # no identifier, so not by name=
-    return product
+    name = " x ".join(kernel.name for kernel in factors)
+    return named(gpflow.kernels.Product([variance, *factors]), name)

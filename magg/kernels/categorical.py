@@ -45,7 +45,9 @@ class Categorical(gpflow.kernels.Kernel):
     ) -> None:
         super().__init__(active_dims, name)
         self.variance = gpflow.Parameter(variance, transform=gpflow.utilities.positive())
-        self._codes, self._weights = np.array(list((weights or {}).items()), float).reshape(-1, 2).T
+        self.weighted_codes, self.weights = (
+            np.array(list((weights or {}).items()), float).reshape(-1, 2).T
+        )
 
     def K(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
         difference = gpflow.utilities.ops.difference_matrix(X, X2)  # [..., N, N2, D]
@@ -54,8 +56,8 @@ class Categorical(gpflow.kernels.Kernel):
         return own[(..., *[None] * (same.shape.rank - own.shape.rank))] * same
 
     def K_diag(self, X: TensorType) -> tf.Tensor:
-        named = tf.cast(tf.abs(X[..., :1] - self._codes) < 0.5, self.variance.dtype)
-        return self.variance * (1 + tf.reduce_sum(named * (self._weights - 1), axis=-1))
+        named = tf.cast(tf.abs(X[..., :1] - self.weighted_codes) < 0.5, self.variance.dtype)
+        return self.variance * (1 + tf.reduce_sum(named * (self.weights - 1), axis=-1))
 
 
 class Indexed(gpflow.kernels.Kernel):

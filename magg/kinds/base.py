@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
 from ..errors import InputError, listed
+from ..priors import LINKED, MIXED, UNLINKED, KindPriors
 from ..tabular.rows import Array
 from .links import Identity, Link
 
@@ -36,7 +37,7 @@ class Observed(Protocol):
     @property
     def is_observed(self) -> Array: ...
     @property
-    def reader(self) -> object: ...  # None unless they were read as points
+    def is_point_data(self) -> bool: ...
     def means(self) -> Array: ...  # [B, D]
 
 
@@ -90,7 +91,23 @@ class Kind(ABC):
         """Whether, at a point, y is then f itself plus that noise."""
         return self.gaussian and not self.extensive
 
+    @property
+    def priors(self) -> KindPriors:
+        """Those of the default model's priors that depend on the link."""
+        return LINKED if self.linked else UNLINKED
+
     # Which values are valid
+
+    @property
+    def level_range(self) -> tuple[float, float]:
+        """The least and the most that a level can be."""
+        least, most = self.links[0].inverse(np.array([-np.inf, np.inf]))
+        return least, most
+
+    @property
+    def takes_bounds(self) -> bool:
+        """Whether a user may give it a minimum or a maximum. A link sets its own."""
+        return not self.linked
 
     def responses(self, bags: Observed) -> Array:
         """The responses of `bags` as the model takes them, from those that the user gave, [B]."""
@@ -107,6 +124,20 @@ class Kind(ABC):
     def levels(self, bags: Observed) -> Array:
         """The weighted mean that the pixels of each of the `bags` must have, [B]."""
         return bags.y / bags.exposure if self.extensive else bags.y
+
+    def weight_terms(self, exposure: Any, log: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """Return the factor on a bag's average f, and the term added to it, for its `exposure`.
+
+        An amount's weight multiplies f where there is no link, and adds its `log` under one.
+        """
+        one, zero = 0 * exposure + 1, 0 * exposure
+        if not self.extensive:
+            return one, zero
+        return (one, log(exposure)) if self.linked else (exposure, zero)
+
+    def split_shift(self, shift: float) -> tuple[float, float]:
+        """Return the part of the usual f, `shift`, that is added to f, and that taken from y."""
+        return (shift, 0.0) if self.linked else (0.0, shift)
 
     def standard_units(self, bags: Observed) -> tuple[float, float, float]:
         """The shift and the scale of f, and the usual weight of the `bags`, for `Scaling`.
@@ -253,6 +284,11 @@ class _Kinds(dict[str, Kind]):
     def quoted(self, suits: Callable[[Kind], bool]) -> str:
         """The names of some kinds, for a remedy."""
         return " or ".join(f'"{name}"' for name in sorted(self) if suits(self[name]))
+
+    def priors_for(self, names: Iterable[str]) -> KindPriors:
+        """Return the priors that targets of these kinds share."""
+        first, *others = (self[name].priors for name in names)
+        return first if all(other is first for other in others) else MIXED
 
     def remedy_for(self, link: Link) -> str:
         """For a likelihood whose link does not suit its bags."""

@@ -50,7 +50,7 @@ class Mean(Kind):
         from ..likelihoods import KnownErrorGaussian
 
         likelihood = Gaussian() if bags.standard_error is None else KnownErrorGaussian()
-        noise = priors.POINT_NOISE_VARIANCE if bags.reader else priors.REGION_NOISE_VARIANCE
+        noise = priors.POINT_NOISE_VARIANCE if bags.is_point_data else priors.REGION_NOISE_VARIANCE
         noise.set_on(likelihood.variance)
         return likelihood
 

@@ -32,8 +32,6 @@ class NegativeBinomial(ScalarLikelihood):
         array([[1100.]])
     """
 
-    surges = 0.0  # as in format 1
-
     def __init__(
         self, dispersion: TensorType = 0.1, *, outliers: float = 0.0, surges: float = 0.0
     ) -> None:

@@ -21,7 +21,7 @@ from ..residual.conditioning import Draws
 from ..tabular.rows import Array, distinct, group_shares
 from . import head
 from .feeding import prefetched, rows_in_a_tile
-from .head import Head, Recipe, Tables, Tile
+from .head import Head, HeadInput, Recipe, Tables
 
 _WORTH_COMPILING = 2**24  # pieces times draws: XLA takes a second, and then a third of the time
 
@@ -102,7 +102,7 @@ class Place(NamedTuple):
     continued: bool  # whether its first group began in an earlier tile
 
 
-Tiles = Iterable[tuple[Place, Tile]]
+Tiles = Iterable[tuple[Place, HeadInput]]
 
 
 class Averager:
@@ -179,14 +179,14 @@ class Averager:
         slots = np.resize(place.atoms, min(len(values), self.rows))
         return np.ascontiguousarray(values[slots].swapaxes(0, 1), self.dtype)
 
-    def _run(self, function: Any, tile: Tile, *others: Any, **static: Any) -> Any:
+    def _run(self, function: Any, tile: HeadInput, *others: Any, **static: Any) -> Any:
         """On the device of the thread that made this, whichever thread calls it."""
         with tf.device(self._device), deterministic():
             self._head = self._head or Head(Recipe.of(self.link, self._jit, tile), self._tables)
             tensors = (other if other is None else tf.convert_to_tensor(other) for other in others)
             return self._head(function, tile, *tensors, **static)
 
-    def _cut(self, pieces: Pieces, by_cell: bool) -> Iterator[tuple[Place, Tile]]:
+    def _cut(self, pieces: Pieces, by_cell: bool) -> Iterator[tuple[Place, HeadInput]]:
         source, groups = pieces.tile, pieces.cells if by_cell else pieces.intersections
         share, group = groups.shares(source.weight, source.pixels), groups.group
         order = group if groups.single else group.argsort(kind="stable")
@@ -198,7 +198,7 @@ class Averager:
             continued = start > 0 and group[order[start - 1]] == own[0]
             place = Place(pieces, rows, atom[firsts], slice(own[0], own[-1] + 1), continued)
             sums = source.weight[padded] * real, slot, own - own[0], share[padded] * real
-            yield place, Tile._make([*self._design(source.some(padded)), *sums])
+            yield place, HeadInput._make([*self._design(source.some(padded)), *sums])
 
     def _design(self, pieces: MapTile) -> tuple[Array, ...]:
         """The fields of a tile that say where its pieces read the tables."""

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..bags.compression import thin
 from ..bags.data import BagData
+from ..bags.sampling import thin
 from ..compute import TileStore, each_tile
 from ..errors import InputWarning
 from ..kinds import Kind
@@ -24,7 +24,7 @@ _SAMPLE, _FEWEST_CELLS = 2048, 256  # for each region: rows that stand for it; c
 _MOST_IN_DOUBLE = 2**22  # cells. The moments of more are kept in single precision
 
 
-class Source(NamedTuple):
+class MapPieces(NamedTuple):
     """The pieces of a map."""
 
     cutter: Cutter
@@ -34,7 +34,11 @@ class Source(NamedTuple):
 
 
 def cell_statistics(
-    integrator: Integrator, bags: BagData, members: sparse.csr_array, source: Source, level: float
+    integrator: Integrator,
+    bags: BagData,
+    members: sparse.csr_array,
+    source: MapPieces,
+    level: float,
 ) -> tuple[Cells, Array]:
     """What gives every cell's statistics, and each region's mapped value.
 
@@ -61,7 +65,7 @@ def cell_statistics(
 
 
 def _kept(
-    integrator: Integrator, stage: str, members: sparse.csr_array, source: Source
+    integrator: Integrator, stage: str, members: sparse.csr_array, source: MapPieces
 ) -> TileStore | None:
     if not (ground := source.ground):
         return None
@@ -71,7 +75,11 @@ def _kept(
 
 
 def _conserving(
-    integrator: Integrator, bags: BagData, members: sparse.csr_array, feeder: Feeder, source: Source
+    integrator: Integrator,
+    bags: BagData,
+    members: sparse.csr_array,
+    feeder: Feeder,
+    source: MapPieces,
 ) -> Adjustment | None:
     """What makes each draw add up.
 
@@ -154,7 +162,7 @@ class Cells(NamedTuple):
             on = slice(None) if found.cell.min() >= 0 else found.cell >= 0
             yield found.cell[on], {k: v[on] for k, v in self._statistics(found).items()}
 
-    def of_all(self, source: Source) -> dict[str, Array]:
+    def of_all(self, source: MapPieces) -> dict[str, Array]:
         maps = {name: np.full(source.cells, np.nan) for name in self.names}
         for cells, found in (run for n in range(len(source.tiles)) for run in self.of_tile(n)):
             for name, values in found.items():

@@ -25,6 +25,7 @@ from scipy.spatial import KDTree
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..bags.schema import read_times
+from ..bags.variation import coordinates
 from ..covariances import terms_of
 from ..covariances.bases import ROWS
 from ..covariances.context import uniform_surroundings
@@ -123,10 +124,10 @@ def coefficient_maps(
     """
     names = _chosen(bags, features)
     held, dims = bags.column_dims(bags.features), bags.column_dims(names)
-    require(model, Mappable if bags.landscapes else GaussianProcess)
+    require(model, Mappable if bags.geography.landscapes else GaussianProcess)
     bags = model.aligned(bags)
-    if not bags.landscapes:
-        output = grid_of_points(bags.coordinates(), bags.plane, read_grid(grid), resolution)
+    if not bags.geography.landscapes:
+        output = grid_of_points(coordinates(bags), bags.plane, read_grid(grid), resolution)
         when = _time(bags, time)
         maps = {
             name: _labelled(
@@ -137,7 +138,7 @@ def coefficient_maps(
         joined = xr.concat(list(maps.values()), xr.DataArray(list(maps), dims="target"))
         return joined if bags.targets else maps[bags.response]
     bags = bags if time is None else bags.select(time=time)
-    output = output_grid(bags.landscapes, read_grid(grid), resolution, lazy=lazy)
+    output = output_grid(bags.geography.landscapes, read_grid(grid), resolution, lazy=lazy)
     rng = np.random.default_rng(seed)
 
     def maps_of(own: BagData) -> xr.Dataset:

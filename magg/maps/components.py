@@ -34,7 +34,7 @@ class Components:
         self._unused = unused | {
             k for k, layer in bags.layers.items() if unused >= {*layer.columns}
         }
-        self.surface = None if bags.reader else surface_of(model, bags, draws, rng)
+        self.surface = None if bags.is_point_data else surface_of(model, bags, draws, rng)
 
     def at(self, X: Array) -> dict[str, Array]:
         """Each component's mean, then its draws, [N, 1 + draws]. Levels are left out."""
@@ -83,7 +83,7 @@ def component_maps(
     """
     require(model, GaussianProcess)
     bags = model.aligned(bags)
-    output = output_grid(bags.landscapes, read_grid(grid), resolution)
+    output = output_grid(bags.geography.landscapes, read_grid(grid), resolution)
     return stack_bands(
         bags, lambda own: map_components(Components(model, own, draws, seed), own, output)
     )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..bags.data import BagData
+from ..bags.scaling import bounded_kind
 from ..errors import Caution, InputWarning, listed
 from ..tabular.rows import Array
 
@@ -39,7 +40,7 @@ class Adjustment:
         known = np.flatnonzero(bags.is_observed & held)
         members, y = members[known], bags.y[known, None]
         total = (members @ weight)[:, None]
-        kind = bags.bounded_kind()
+        kind = bounded_kind(bags)
         wanted = y / total if kind.extensive else y
         gain, shift, weight = np.ones(sums.shape), np.zeros(sums.shape), weight[:, None]
         rounds = _disjoint_rounds(members)

@@ -24,7 +24,7 @@ from ..kinds.base import tail_of
 from ..protocols import Mappable, Model, require
 from ..tabular.rows import Array
 from .bands import bags_by_band, stack_bands
-from .cells import Cells, Source, cell_statistics
+from .cells import Cells, MapPieces, cell_statistics
 from .integration import Integrator, landscape_of, rows_as_tile
 
 _AT_ONCE = 2**18  # pixels of bags that have no geometry
@@ -83,7 +83,10 @@ def disaggregate(
         raise InputError("A latent map has nothing to add up to. Leave out conserve.")
     require(model, Mappable)
     bags = model.aligned(bags)
-    output, by_region = output_grid(bags.landscapes, read_grid(grid), resolution, lazy=lazy), []
+    output, by_region = (
+        output_grid(bags.geography.landscapes, read_grid(grid), resolution, lazy=lazy),
+        [],
+    )
 
     def maps_of(own: BagData) -> xr.Dataset:
         landscape, own = landscape_of(own), replace(own, kind=Mean.name) if latent else own
@@ -95,7 +98,7 @@ def disaggregate(
         def ground() -> Any:
             return landscape.checksum, output.key, tiling.key
 
-        source = Source(cutter, tiling.tiles, output.whole.size, ground)
+        source = MapPieces(cutter, tiling.tiles, output.whole.size, ground)
         cells, values = cell_statistics(integrator, own, members, source, level)
         by_region.append(values)
         names = [name for name in cells.names if name != "rate" or landscape.weights is not None]
@@ -106,7 +109,7 @@ def disaggregate(
     dataset = stack_bands(bags, maps_of, lazy=lazy)
     order = np.argsort(np.concatenate(bags.by_target_and_time()))
     dataset["region_value"] = xr.DataArray(np.concatenate(by_region)[order], {"region": bags.ids})
-    kind = Mean.name if latent else ", ".join(bags.kinds)
+    kind = Mean.name if latent else ", ".join(bags.kinds.values())
     return dataset.assign_attrs(response=bags.response, kind=kind, level=level)
 
 
@@ -192,7 +195,7 @@ def _of_pieces(
 ) -> dict[str, Array]:
     """Of pieces that are at hand, whose atoms are the bags."""
     source, own = (
-        Source(lambda tile: [tile], tiles, cells),
+        MapPieces(lambda tile: [tile], tiles, cells),
         sparse.eye_array(len(bags), format="csr"),
     )
     return cell_statistics(integrator, bags, own, source, level)[0].of_all(source)

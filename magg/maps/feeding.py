@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..bags.batches import running_ahead
-from .head import Tile
+from .head import HeadInput
 
 BUDGET = 2**28  # bytes: for the draws of one tile; and again for the tiles that are kept or ahead
 _COPIES = 6  # of a tile's draws, in double precision, that are alive at once without XLA
@@ -27,11 +27,11 @@ def rows_in_a_tile(pieces: int, width: int, dtype: Any = float) -> int:
     return max(2 ** int(np.log2(max(most, 1))), _FEWEST_ROWS)
 
 
-def size_of(tile: Tile) -> int:
+def size_of(tile: HeadInput) -> int:
     return sum(np.prod(field.shape) * tf.as_dtype(field.dtype).size for field in tile)
 
 
-def prefetched(items: Iterable[tuple[T, Tile]]) -> Iterator[tuple[T, Tile]]:
+def prefetched(items: Iterable[tuple[T, HeadInput]]) -> Iterator[tuple[T, HeadInput]]:
     """The tiles as tensors. Another thread makes the next ones while these are used.
 
     Each label stays on the host, and an error in that thread is raised here as it was.
@@ -39,11 +39,11 @@ def prefetched(items: Iterable[tuple[T, Tile]]) -> Iterator[tuple[T, Tile]]:
     items = iter(items)
     start = [item for _, item in zip(range(3), items, strict=False)]
     if len(start) < 3:  # a pipeline would take longer to build than to run
-        yield from ((label, Tile(*map(tf.constant, tile))) for label, tile in start)
+        yield from ((label, HeadInput(*map(tf.constant, tile))) for label, tile in start)
         return
     labels, failures, pending = deque[T](), list[BaseException](), [chain(start, items)]
 
-    def tiles() -> Iterator[Tile]:
+    def tiles() -> Iterator[HeadInput]:
         # They are made in a thread of Python's own, since PROJ crashes in one of TensorFlow's.
         try:
             while item := maker.submit(next, pending[0], None).result():
@@ -53,7 +53,7 @@ def prefetched(items: Iterable[tuple[T, Tile]]) -> Iterator[tuple[T, Tile]]:
             failures.append(error)
 
     like: Any = start[0][1]
-    signature = Tile(*(tf.TensorSpec([None] * field.ndim, field.dtype) for field in like))
+    signature = HeadInput(*(tf.TensorSpec([None] * field.ndim, field.dtype) for field in like))
     ahead = int(np.clip(BUDGET // 4 // size_of(like), 1, _MOST_AHEAD))
     with ThreadPoolExecutor(1) as maker:
         # That thread starts here. Started by one of TensorFlow's, it would inherit their taking the

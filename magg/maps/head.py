@@ -26,7 +26,7 @@ class Tables(NamedTuple):
     variances: tf.Tensor  # [J, 1 + S]: of each of its sources
 
 
-class Tile(NamedTuple):
+class HeadInput(NamedTuple):
     """N pieces. The first four fields are those of a `Design`, and padding has no weight."""
 
     given: Any
@@ -52,14 +52,16 @@ class Recipe(NamedTuple):
     columns: int | None  # G, if it is small
 
     @classmethod
-    def of(cls, link: Link, jit: bool, tile: Tile) -> Recipe:
+    def of(cls, link: Link, jit: bool, tile: HeadInput) -> Recipe:
         columns = tile.dense.shape[1]
         devices = jit and tf.test.is_built_with_xla(), matmul.tf32_in_force()
         few = columns if columns <= _MOST_BY_HAND else None
         return cls(link, *devices, tile.places.shape[0], tile.picks.shape[0], few)
 
 
-def sums(recipe: Recipe, tables: Tables, tile: Tile, slots: tf.Tensor, *, by_atom: bool) -> Any:
+def sums(
+    recipe: Recipe, tables: Tables, tile: HeadInput, slots: tf.Tensor, *, by_atom: bool
+) -> Any:
     """Each atom's weighted sums or each group's means: [slots, 1 + S], of both levels.
 
     `slots` is any vector of that length, since XLA compiles for shapes and not for values.
@@ -72,7 +74,7 @@ def sums(recipe: Recipe, tables: Tables, tile: Tile, slots: tf.Tensor, *, by_ato
 def moments(
     recipe: Recipe,
     tables: Tables,
-    tile: Tile,
+    tile: HeadInput,
     gain: tf.Tensor | None,
     shift: tf.Tensor | None,
     carried: tf.Tensor | None,
@@ -114,7 +116,7 @@ def _over_draws(recipe: Recipe, values: tf.Tensor) -> tf.Tensor:
     return total / tf.reduce_sum(drawn)
 
 
-def _levels(recipe: Recipe, tables: Tables, tile: Tile) -> tuple[tf.Tensor, tf.Tensor]:
+def _levels(recipe: Recipe, tables: Tables, tile: HeadInput) -> tuple[tf.Tensor, tf.Tensor]:
     """The pieces' levels on the surface, and their real ones, each [N, 1 + S]."""
     f = tile.given
     if recipe.columns is None:
@@ -140,7 +142,7 @@ class Head:
         self.recipe, self.tables = recipe, tables
         self.graphs: dict[Any, Any] = {}  # those that it has used
 
-    def __call__(self, function: Any, tile: Tile, *others: Any, **static: Any) -> Any:
+    def __call__(self, function: Any, tile: HeadInput, *others: Any, **static: Any) -> Any:
         recipe, inputs = self.recipe, (self.tables, tile, *others)  # another thread may change it
         key = function, recipe, *(other is None for other in others), *static.values()
         if key not in self.graphs:

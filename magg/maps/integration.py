@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..backend.devices import deterministic, warn_of_missing_gpu
-from ..bags.data import PER_BAG, BagData
+from ..bags.data import BagData
 from ..bags.layer import Layer
+from ..bags.scaling import bounded_kind
+from ..bags.schema import PER_BAG
 from ..bags.support import other_units
 from ..compute import TileStore, digest, kept_tiles
+from ..compute.runner import each_tile
+from ..compute.store import Arrays
 from ..errors import InputError, InputWarning
+from ..geometry.grid import Window
 from ..geometry.landscape import Landscape
 from ..geometry.output_grid import NO_RASTERS
 from ..geometry.tiles import MapTile
@@ -27,6 +33,7 @@ from ..residual.inference import law_for
 from ..tabular.rows import Array, sum_matrix
 from .averaging import Averager
 from .conservation import Adjustment
+from .passes import Cutter
 
 _ONE_BAND = "This is of one target at one time. Use bags.select(target=, time=)."
 _PROBES = 4096  # pixels, at which draws are known again
@@ -43,22 +50,32 @@ class Intersections(NamedTuple):
     value: Array  # [n, ...]: the draws of its mean level
 
     @classmethod
-    def of(cls, averager: Averager, source: Iterable[MapTile], kept: Any = ...) -> Intersections:
-        """In an order that does not depend on the tiles. `kept` indexes the averager's draws."""
-        none, values = np.empty(0, np.int64), np.empty((0, 2, averager.columns), averager.dtype)
-        parts = [cls(none, none, np.empty(0), np.empty(0), values[kept])]
-        for pieces, value in averager.means(source):
-            cell, atom = (field[pieces.intersections.first] for field in pieces.tile[:2])
-            parts.append(cls(cell, atom, pieces.weight, pieces.pixels, value[kept].copy()))
-        return cls.joined(parts)
-
-    @classmethod
     def joined(cls, parts: list[Intersections]) -> Intersections:
         """By cell and then by atom. The list is emptied, so that its memory is not held twice."""
         cell, atom, *_ = fields = [np.concatenate(field) for field in zip(*parts, strict=True)]
         parts.clear()
         order = np.lexsort((atom, cell))
         return cls(*(field[order] for field in fields))
+
+
+@dataclass(frozen=True, eq=False)
+class _Intersect:
+    """Gives the fields of one tile's `Intersections`. It is sent to a cluster."""
+
+    averager: Averager
+    cutter: Cutter
+    kept: Any  # an index into the averager's draws
+
+    def __call__(self, tile: tuple[Window, Array]) -> Arrays:
+        averager, none = self.averager, np.empty(0, np.int64)
+        values = np.empty((0, 2, averager.columns), averager.dtype)[self.kept]
+        parts = [Intersections(none, none, np.empty(0), np.empty(0), values)]
+        for pieces, value in averager.means(self.cutter(tile)):
+            cell, atom = (field[pieces.intersections.first] for field in pieces.tile[:2])
+            parts.append(
+                Intersections(cell, atom, pieces.weight, pieces.pixels, value[self.kept].copy())
+            )
+        return Intersections.joined(parts)._asdict()
 
 
 class Integrator:
@@ -87,15 +104,13 @@ class Integrator:
         warn_of_missing_gpu()
         _warn_of_other_ground(model, bags)
         self.conserve = bags.standard_error is None if conserve is None else conserve
-        self.kind = kind = KINDS[bags.kind] if latent else bags.bounded_kind()
+        self.kind = kind = KINDS[bags.kind] if latent else bounded_kind(bags)
         self.bags, self.latent = bags, latent
-        self.bounds = None if latent or kind.linked else bags.bounds
+        self.bounds = None if latent else bags.bounds
         # An amount is 0 where all is excluded, and an average has no value there.
         self.masked = bool(bags.knowledge.excluded) and not kind.extensive
-        rng, mirrored = (
-            np.random.default_rng(seed),
-            for_moments and bool(kind.linked or self.bounds),
-        )
+        rng = np.random.default_rng(seed)
+        mirrored = for_moments and bool(kind.linked or self.bounds)
         if band:
             joint = require(model, JointlyMappable, "Draw them one by one, with bags.select.")
             surface = joint.joint_surface(bags, band.among, draws, rng, antithetic=mirrored)
@@ -112,6 +127,18 @@ class Integrator:
         self._rng = np.random.default_rng([seed, band.number if band else 0, 1])
         known = [getattr(bags, name) for name in PER_BAG], bags.bounds, self.masked
         self._settings = kind.name, link, dtype, draws, seed, self.conserve, mirrored, known
+
+    def intersections(
+        self,
+        label: str,
+        cutter: Cutter,
+        tiles: Sequence[tuple[Window, Array]],
+        kept: Any = ...,
+        store: TileStore | None = None,
+    ) -> Intersections:
+        """Average the draws over each intersection in some tiles. `kept` indexes those to keep."""
+        results = each_tile(label, _Intersect(self.averager, cutter, kept), tiles, store)
+        return Intersections.joined([Intersections(**arrays) for arrays in results])
 
     def adding_up(self, members: sparse.csr_array, overlaps: Intersections, value: Array) -> Array:
         """Some draws [n, S] of the intersections, each made to meet the observations."""
@@ -155,7 +182,7 @@ def rows_as_tile(layer: Layer, cell: Array, atom: Array, weight: Array) -> MapTi
 
 
 def landscape_of(bags: BagData) -> Landscape:
-    if bags.landscapes and bags.landscape is None:
+    if bags.geography.landscapes and bags.landscape is None:
         raise InputError(_ONE_BAND)
     if bags.landscape is None:
         raise InputError(NO_RASTERS)

@@ -17,7 +17,7 @@ from ..tabular.rows import Array
 from . import feeding
 from .averaging import Averager, Grouping, Place, Tiles
 from .conservation import Adjustment
-from .head import Tile
+from .head import HeadInput
 
 Cutter = Callable[[Any], Iterable[MapTile]]  # gives the pieces of a tile
 
@@ -72,7 +72,7 @@ class Feeder:
 
     def __init__(self, averager: Averager, cutter: Cutter) -> None:
         self.averager, self._cutter = averager, cutter
-        self._kept, self._room = dict[Any, list[tuple[Place, Tile]]](), feeding.BUDGET
+        self._kept, self._room = dict[Any, list[tuple[Place, HeadInput]]](), feeding.BUDGET
 
     def __getstate__(self) -> dict[str, Any]:
         """On a cluster, the second pass is another task."""
@@ -83,8 +83,8 @@ class Feeder:
             self._cutter(tile), by_cell=True
         )
 
-    def keeping(self, tile: Any) -> Iterator[tuple[Place, Tile]]:
-        kept = list[tuple[Place, Tile]]()
+    def keeping(self, tile: Any) -> Iterator[tuple[Place, HeadInput]]:
+        kept = list[tuple[Place, HeadInput]]()
         for place, own in self.tiles(tile):
             pieces = place.pieces
             self._room -= feeding.size_of(own) + pieces.nbytes * len(place.rows) // len(pieces)

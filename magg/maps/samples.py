@@ -9,7 +9,7 @@ from ..bags.data import BagData
 from ..geometry.grid import to_xarray
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
-from ..geometry.tiles import map_tiles
+from ..geometry.tiles import MapCutter
 from ..io.rasters import read_grid
 from ..protocols import Mappable, Model, require
 from ..residual.bands import Band
@@ -58,7 +58,7 @@ def sample_maps(
     """
     require(model, Mappable)
     bags = model.aligned(bags)
-    output = output_grid(bags.landscapes, read_grid(grid), resolution)
+    output = output_grid(bags.geography.landscapes, read_grid(grid), resolution)
     frame = to_xarray({}, output)
 
     def drawn(own: BagData, band: Band | None) -> xr.DataArray:
@@ -66,8 +66,8 @@ def sample_maps(
         atoms, members = partition(output.in_pixels(landscape.regions.loc[own.ids]))
         options: Any = {"cells": output.whole.size, "for_moments": False, "band": band}
         integrator = Integrator(model, own, draws, conserve, seed, **options)
-        tiles = map_tiles(landscape, atoms, output)
-        overlaps = Intersections.of(integrator.averager, tiles, np.s_[:, int(noise), 1:])
+        cutter, kept = MapCutter.of(landscape, atoms, output), np.s_[:, int(noise), 1:]
+        overlaps = integrator.intersections("Drawing", cutter, cutter.tiling().tiles, kept)
         value = integrator.adding_up(members, overlaps, overlaps.value)
         value = integrator.sampled(members, overlaps, value) if noise else value
         maps = _cells(integrator, overlaps, value, output.whole.size)

@@ -13,7 +13,7 @@ from ..tabular.rows import Array
 def below_zero(bags: BagData, estimates: Array) -> list[str]:
     """A caution if it applies, for the bags of one target. Under a link it never does."""
     seen = bags.y[bags.is_observed]
-    if KINDS[bags.kind].linked or not len(seen) or seen.min() < 0 or not seen.any():
+    if KINDS[bags.kind].level_range[0] >= 0 or not len(seen) or seen.min() < 0 or not seen.any():
         return []
     if (bags.bounds and bags.bounds[0] > -np.inf) or not (estimates < -1e-9 * seen.max()).any():
         return []

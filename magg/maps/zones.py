@@ -13,7 +13,6 @@ import xarray as xr
 from scipy import sparse
 
 from ..bags.data import BagData
-from ..compute import Arrays, each_tile
 from ..errors import InputWarning, listed
 from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
@@ -30,7 +29,6 @@ from ..protocols import Mappable, Model, require
 from ..residual.bands import Band
 from ..tabular.columns import beside
 from ..tabular.rows import Array, sum_matrix
-from .averaging import Averager
 from .bands import bags_by_band, band_name, stack_draws
 from .integration import Integrator, Intersections, landscape_of
 from .signs import warn_below_zero
@@ -233,33 +231,27 @@ def _intersections(
     cell, atom_areas = np.where(outside, -1, parts.zone), shapely.area(atoms)[parts.owner]
     blocks = np.sqrt(np.minimum(atom_areas / 1024, shapely.area(parts.shapes) / 16))
     parcels = landscape.parcels(parts.shapes, landscape.grid)
-    labels, tiling = (
-        (cell, parts.owner, blocks.astype(int).clip(min=1)),
-        Tiling.of(parcels.shapes, _SIDE),
-    )
-    task = _IntegrateZones(integrator.averager, landscape.for_tiles(), parcels, *labels)
+    labels = cell, parts.owner, blocks.astype(int).clip(min=1)
+    tiling = Tiling.of(parcels.shapes, _SIDE)
+    cutter = _ZoneCutter(landscape.for_tiles(), parcels, *labels)
     store = integrator.kept_tiles(
         "zones", len(tiling.tiles), lambda: (landscape.checksum, tiling.key, parcels[1:], labels)
     )
-    found = each_tile("Zones", task, tiling.tiles, store)
-    return Intersections.joined([Intersections(**arrays) for arrays in found])
+    return integrator.intersections("Zones", cutter, tiling.tiles, store=store)
 
 
 @dataclass(frozen=True, eq=False)
-class _IntegrateZones:
-    """Gives the parts of the intersections that lie in one tile. It is sent to a cluster."""
+class _ZoneCutter:
+    """Gives the pieces in one tile, with their zones for cells. It is sent to a cluster."""
 
-    averager: Averager
     landscape: Landscape
     parcels: Parcels
     cell: Array  # these three are by the parcels' owners
     atom: Array
     blocks: Array
 
-    def __call__(self, tile: tuple[Window, Array]) -> Arrays:
-        return Intersections.of(self.averager, self._tiles(*tile))._asdict()
-
-    def _tiles(self, window: Window, near: Array) -> Iterator[MapTile]:
+    def __call__(self, tile: tuple[Window, Array]) -> Iterator[MapTile]:
+        window, near = tile
         ground, cut = self.landscape, list[OverlayPieces]()
         runs = ground.pieces_by_run(self.parcels.some(near), self.atom, self.blocks, window)
         for pieces in chain(runs, [None]):

@@ -25,14 +25,13 @@ from .observations import Observations, link_of
 class LikelihoodModel(Model):
     """A `Predictor` and a `Storable`, once a subclass gives its `_latents` and what to store."""
 
-    _stored_arguments: tuple[str, ...]  # attributes that go to the constructor. They are format 1
+    _stored_arguments: tuple[str, ...]  # attributes that go to the constructor
     _stored_attributes: tuple[str, ...] = ()  # and those that are set afterwards
     likelihood: Likelihood
     mean_function: Any
     scaling: Scaling | None
     # By target, once `fit` has sampled them. None if the kernel is all of f, and else at first {}.
     residual: Mapping[str, Law] | None = None
-    as_released: Callable[[Any, BagData, int], bool] | None = None  # for old checkpoints
 
     @abstractmethod
     def _latents(self, bags: BagData) -> MeanAndVariance:
@@ -139,8 +138,7 @@ class LikelihoodModel(Model):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Any:
-        later = {name: state.pop(name) for name in cls._stored_attributes}
-        later["residual"] = state.pop("residual", None)
+        later = {name: state.pop(name) for name in (*cls._stored_attributes, "residual")}
         model = cls(**state)
         for name, value in later.items():
             setattr(model, name, value)
@@ -158,7 +156,7 @@ class LikelihoodModel(Model):
 
     def _prior_mean(self, responses: Responses) -> Any:
         """The mean function, with the shift that a link must see. Other kinds shift y instead."""
-        shift = self.units.for_target(responses.name).shift if KINDS[responses.kind].linked else 0.0
+        shift = KINDS[responses.kind].split_shift(self.units.for_target(responses.name).shift)[0]
         return lambda X: self.mean_function(X) + shift
 
 

@@ -139,7 +139,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         return mean + scale * draws
 
     def checkpoint_settings(self) -> list[Any]:
-        """Their order is format 1, in which an exact model has None for `link_first`."""
+        """List what a checkpoint must agree on. It stores their digest, so keep their order."""
         found = [self.detail, getattr(self, "link_first", None)]
         for part in (self.kernel, *self.kernel.submodules, self.likelihood, self.mean_function):
             if not isinstance(part, gpflow.Parameter):

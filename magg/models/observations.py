@@ -46,18 +46,15 @@ class Observations(NamedTuple):
         reads, link = _check(kind, responses, likelihood), link_of(likelihood, kind)
         if fault := kind.link_fault(link, scaling.shift):
             raise InputError(f"{link.description}, so {fault}. {KINDS.remedy_for(link)}.")
-        # An amount's weight multiplies f where there is no link, and adds to it under the log.
-        one, exposure = tf.ones_like(y), responses.exposure
-        size = exposure if kind.extensive and not kind.linked else one
-        offset = tf.math.log(exposure) if kind.extensive and kind.linked else 0 * one
-        zero = 0 * one if kind.linked else size * scaling.shift
+        size, offset = kind.weight_terms(responses.exposure, tf.math.log)
+        zero = size * kind.split_shift(scaling.shift)[1]
         unit, gain = scaling.scale * scaling.exposure, size / scaling.exposure
         X = (
             responses.known[reads] / unit
             if reads
             else scaling.inputs(responses.means, asinh=tf.asinh)
         )
-        warp, slope = scaling.warp, one
+        warp, slope = scaling.warp, tf.ones_like(y)
         if warp:  # the likelihood sees the f that gives each level
             y, slope = size * warp.forward(y / size, tf.math), warp.slope_at(y / size, tf.math)
             X = X / slope if reads else X
@@ -106,7 +103,7 @@ def on_own_links(scaling: Scaling, bags: BagData, likelihood: gpl.Likelihood) ->
     """`Scaling.of` centres f on each kind's usual link. With another, that is somewhere else."""
 
     def moved(target: str, shift: float) -> float:
-        kind = KINDS[bags.kind_of(target)]
+        kind = KINDS[bags.kinds[target]]
         if len(kind.links) == 1:
             return shift
         usual, own = kind.links[0], kind.link_or_usual(link_of(of_target(likelihood, target), kind))

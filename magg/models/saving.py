@@ -70,7 +70,7 @@ def load(path: Any, *, classes: Iterable[Any] = ()) -> Any:
 
 
 def _codecs(own: Iterable[Any]) -> ModelCodecs:
-    """These names are format 1."""
+    """List the types that a file may hold, with some of the user's own."""
     codecs = ModelCodecs()
     for family in _BUILT_IN:
         codecs.add_model(family.__name__, family)

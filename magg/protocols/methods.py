@@ -67,14 +67,18 @@ def automatic_method(observed: BagData, *, gaussian: bool, kronecker: bool) -> s
         return "variational"
     if kronecker and len(observed) <= MOST_EXACT * len(observed.by_target()):
         return "exact"
-    if observed.reader is not None and all(KINDS[kind].pointwise for kind in observed.kinds):
+    if observed.is_point_data and all(KINDS[kind].pointwise for kind in observed.kinds.values()):
         return "exact" if len(observed) <= _MOST_POINTS else "local"
     return "exact" if len(observed) <= _MOST_REGIONS else "variational"
 
 
 def common_places(bags: BagData) -> Array | None:
     """The bags as [targets, places], if they are means at points that each have every target."""
-    if not (bags.targets and bags.are_points and all(KINDS[kind].pointwise for kind in bags.kinds)):
+    if not (
+        bags.targets
+        and bags.one_pixel_each
+        and all(KINDS[kind].pointwise for kind in bags.kinds.values())
+    ):
         return None
     X = bags.means()[:, :-1]
     rows = [own[np.lexsort(X[own].T)] for own in bags.by_target().values()]

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Protocol
 
 from ..bags.data import BagData
 from ..bags.layout import Layout, on_plane
+from ..bags.support import check_informative
 from ..errors import InputError
 
 
@@ -49,14 +50,14 @@ class Model:
         if isinstance(bags, BagData):
             bags = on_plane(bags, self.plane)
         self.check(bags)
-        return self.layout.informed(bags) if self.layout else bags
+        return self.layout.with_fitted_knowledge(bags) if self.layout else bags
 
     def training_bags(self, given: BagData | None) -> BagData:
         """The bags to fit, from those that `magg.fit` is `given`, which may be None."""
         if given is None:
             name = type(self).__name__
             raise InputError(f"This {name} holds no data. Call magg.fit(model, bags).")
-        given.check_informative()
+        check_informative(given)
         return on_plane(given, self.plane)
 
     def description(self, bags: BagData) -> dict[str, str]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..bags.data import BagData
+from ..bags.scaling import bounded_kind
 from ..tabular.rows import Array
 
 
@@ -89,7 +90,7 @@ def interval_table(
     """
     lower, upper = np.empty((2, len(bags)))
     for name, rows in bags.by_target().items():
-        kind = bags.bounded_kind(name)
+        kind = bounded_kind(bags, name)
         lower[rows], upper[rows] = kind.limits(mean[rows], sd[rows], level, real=noise)
     columns = {"observed": bags.y, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
     return pd.DataFrame(columns, index=bags.index)

@@ -16,7 +16,7 @@ from ..plots import colour_scale
 from ..plots.ramps import Ramp
 from ..tabular.rows import Array
 from .frame import Frame
-from .layers import Band, Layer, Outlines, View
+from .layers import MapLayer, Outlines, Panel, View
 
 # More than these, and a browser is slow to draw them.
 _MOST_POLYGONS, _MOST_DOTS, _MOST_VERTICES = 30_000, 120_000, 300_000
@@ -34,14 +34,14 @@ def bokeh_scripts() -> list[str]:
     return [(folder / f"{name}.min.js").read_text("utf-8") for name in ("bokeh", "bokeh-api")]
 
 
-def scale_of(view: View, target: str, bands: list[Band]) -> Normalize:
+def scale_of(view: View, target: str, bands: list[Panel]) -> Normalize:
     """Set by the first view that has it, at all times, so that these can be compared."""
     own = (band.views for band in bands if band.target == target)
     first = (next((v for v in views if v.scale == view.scale), None) for views in own)
     return colour_scale(np.concatenate([v.layer.values[v.key].ravel() for v in first if v]))
 
 
-def packed(bands: list[Band], frame: Frame, whole: int, room: int) -> Packed:
+def packed(bands: list[Panel], frame: Frame, whole: int, room: int) -> Packed:
     """In at most `room` letters, and as finely as that allows. The real map has `whole` cells."""
     ramps: dict[tuple[str, str], Ramp] = {}
     for target, view in ((band.target, view) for band in bands for view in band.views):
@@ -72,7 +72,7 @@ class _Packer:
         self.notes: list[str] = []
         self.outlines: dict[int, tuple[Array, dict[str, Any]]] = {}
 
-    def band(self, band: Band, ramps: dict[tuple[str, str], Ramp]) -> dict[str, Any]:
+    def band(self, band: Panel, ramps: dict[tuple[str, str], Ramp]) -> dict[str, Any]:
         views = [
             {"name": name, "layer": band.layers.index(layer), "key": key, "units": units}
             | {"ramp": ramps[band.target, scale]._asdict(), "isSd": scale.endswith("sd")}
@@ -82,7 +82,7 @@ class _Packer:
         views.sort(key=lambda view: (*first, view["name"]).index(view["name"]))
         return {"title": band.title, "layers": [*map(self._layer, band.layers)], "views": views}
 
-    def _layer(self, layer: Layer) -> dict[str, Any]:
+    def _layer(self, layer: MapLayer) -> dict[str, Any]:
         found: dict[str, Any] = {"noun": layer.noun, "units": layer.units}
         if layer.outlines is None:
             step = self.share**-0.5  # whole, unless the cells are averages already

@@ -41,11 +41,11 @@ class Frame:
             cells = results.maps.sizes["x"] * results.maps.sizes["y"]
             from_crs = Affine.scale(across, 1) @ turned @ ~grid.transform
             return cls(from_crs, grid.crs, across, (across * width, height), cells, flipped)
-        if bags.reader and bags.spatial:
+        if bags.is_point_data and bags.spatial:
             return cls(Affine.translation(*-bags.means()[0, bags.space_dims]), None)
         if results.zones is None:
             return None
-        plane = bags.landscapes[0].plane
+        plane = bags.geography.landscapes[0].plane
         origin = bags.means()[0, bags.space_dims]
         return cls(Affine.translation(*-origin), plane, (1000 / metres_in_unit(plane)) ** 2)
 

@@ -20,12 +20,12 @@ def number(value: float) -> str:
 
 def units(results: Results, target: str) -> str:
     """What follows a value of one target: "people", "t/ha" or "as a share"; or else its name."""
-    bounded = KINDS[results.bags.kind_of(target)].links[0].bounded
+    bounded = KINDS[results.bags.kinds[target]].links[0].bounded
     return results.units.get(target, f"{target}, as a share" if bounded else target)
 
 
 def cell_units(results: Results, target: str) -> str:
-    return units(results, target) + " per cell" * KINDS[results.bags.kind_of(target)].extensive
+    return units(results, target) + " per cell" * KINDS[results.bags.kinds[target]].extensive
 
 
 def rate_units(results: Results, target: str) -> str:
@@ -40,7 +40,7 @@ def band_units(results: Results, raster: str) -> list[str]:
     assert results.maps is not None
     sizes, of = results.maps.sizes, rate_units if raster == "rate" else cell_units
     targets = results.maps["target"].to_numpy() if "target" in sizes else [results.bags.response]
-    known = (t in results.units or KINDS[results.bags.kind_of(t)].extensive for t in targets)
+    known = (t in results.units or KINDS[results.bags.kinds[t]].extensive for t in targets)
     each = [of(results, str(t)) * is_known for t, is_known in zip(targets, known, strict=True)]
     return [text for text in each for _ in range(sizes.get("time", 1))]
 

@@ -31,7 +31,7 @@ class Outlines(NamedTuple):
 
 
 @dataclass(eq=False)
-class Layer:
+class MapLayer:
     noun: str  # of one of its parts
     units: str
     values: dict[str, Array]  # [N] by shape; or [H, W] by cell, from the bottom left
@@ -43,51 +43,51 @@ class View(NamedTuple):
     """The colours of a layer."""
 
     name: str
-    layer: Layer
+    layer: MapLayer
     key: str  # among its values
     units: str
     scale: str  # views of one target that have the same one share their colours
 
 
 @dataclass
-class Band:
+class Panel:
     """One target at one time. The finest layer is the first."""
 
     title: str
     target: str
-    layers: list[Layer] = field(default_factory=list)
+    layers: list[MapLayer] = field(default_factory=list)
     views: list[View] = field(default_factory=list)
 
-    def add(self, layer: Layer, views: dict[str, tuple[str, str, str]]) -> None:
+    def add(self, layer: MapLayer, views: dict[str, tuple[str, str, str]]) -> None:
         self.layers.append(layer)
         self.views += [View(name, layer, *rest) for name, rest in views.items()]
 
 
-def bands_of(results: Results, frame: Frame) -> list[Band]:
+def panels_of(results: Results, frame: Frame) -> list[Panel]:
     bags, zones = results.bags, _zone_outlines(results, frame)
     targets, found = dict(islice(bags.by_target().items(), MOST_TARGETS)), []
-    if bags.reader:
+    if bags.is_point_data:
         return [_of_points(results, frame, name, rows) for name, rows in targets.items()]
     shared: dict[Any, Outlines] = {}
     for key, rows in _shown(results, targets, frame):
         own = bags[rows] if bags.labels else bags
-        band = Band(band_name(key, ", "), own.response)
+        panel = Panel(band_name(key, ", "), own.response)
         if results.maps is not None:
-            _add_cells(band, results, frame, dict(zip(band_dims(bags), key, strict=True)))
+            _add_cells(panel, results, frame, dict(zip(band_dims(bags), key, strict=True)))
         if zones:
-            _add_zones(band, results, frame, zones, key)
+            _add_zones(panel, results, frame, zones, key)
         shapes = landscape_of(own).regions.loc[own.ids]
         if (same := (*own.ids, *shapely.to_wkb(shapes.to_numpy()))) not in shared:
             shared[same] = Outlines(frame.placed(shapes), [*map(str, own.ids)])
-        _add_regions(band, results, frame, shared[same], rows)
-        found.append(band)
+        _add_regions(panel, results, frame, shared[same], rows)
+        found.append(panel)
     return found
 
 
 def _shown(
     results: Results, targets: dict[str, Array], frame: Frame
 ) -> Iterator[tuple[tuple[Any, ...], Array]]:
-    """The key of each band that there is room for, and the positions of its bags."""
+    """The key of each panel that there is room for, and the positions of its bags."""
     bags = results.bags
     index, each = bags.index.to_frame()[band_dims(bags)], bags.by_target_and_time()
     size = frame.cells + (0 if results.zones is None else len(results.zones))
@@ -99,19 +99,19 @@ def _shown(
             yield tuple(index.iloc[own[place][0]]), own[place]
 
 
-def _add_cells(band: Band, results: Results, frame: Frame, where: dict[str, Any]) -> None:
+def _add_cells(panel: Panel, results: Results, frame: Frame, where: dict[str, Any]) -> None:
     assert results.maps is not None
-    maps, named = results.maps.sel(where), cell_units(results, band.target)
+    maps, named = results.maps.sel(where), cell_units(results, panel.target)
     values = {name: frame.upright(maps[name].to_numpy()) for name in _PARTS}
-    layer = Layer("cell", named, values)
+    layer = MapLayer("cell", named, values)
     views = {"Estimate": ("mean", named, "cell"), "Uncertainty": ("sd", named, "cell sd")}
     if "rate" in maps and np.isfinite(rate := maps["rate"].to_numpy()).any():
-        values["rate"], layer.rate_units = frame.upright(rate), rate_units(results, band.target)
+        values["rate"], layer.rate_units = frame.upright(rate), rate_units(results, panel.target)
         views["Rate"] = "rate", layer.rate_units, "rate"
     if results.truth is not None:
         values["truth"] = frame.upright(results.truth.to_numpy())
         views["Simulated truth"] = "truth", named, "cell"
-    band.add(layer, views)
+    panel.add(layer, views)
 
 
 def _zone_outlines(results: Results, frame: Frame) -> tuple[Outlines, Array] | None:
@@ -132,53 +132,61 @@ def _names(zones: gpd.GeoDataFrame) -> pd.Series:
 
 
 def _add_zones(
-    band: Band, results: Results, frame: Frame, zones: tuple[Outlines, Array], key: tuple[Any, ...]
+    panel: Panel,
+    results: Results,
+    frame: Frame,
+    zones: tuple[Outlines, Array],
+    key: tuple[Any, ...],
 ) -> None:
     assert results.zones is not None
-    (outlines, inside), named = zones, units(results, band.target)
+    (outlines, inside), named = zones, units(results, panel.target)
     values = {
         name: results.zones[band_name((*key, name))].to_numpy(float)[inside]
         for name in (*_PARTS, "coverage")
     }
-    size, shade_units = _size(band, results, frame, outlines)
-    if KINDS[results.bags.kind_of(band.target)].extensive:
+    size, shade_units = _size(panel, results, frame, outlines)
+    if KINDS[results.bags.kinds[panel.target]].extensive:
         size = size * np.where(values["coverage"] > 0, values["coverage"], np.nan)
     values |= {"shade": values["mean"] / size, "shade_sd": values["sd"] / size}
     views = {"Zones": ("shade", shade_units, "cell")}
     if results.maps is None:
         views = {"Estimate": views["Zones"], "Uncertainty": ("shade_sd", shade_units, "sd")}
-    band.add(Layer("zone", named, values, outlines), views)
+    panel.add(MapLayer("zone", named, values, outlines), views)
 
 
-def _add_regions(band: Band, results: Results, frame: Frame, shapes: Outlines, rows: Array) -> None:
+def _add_regions(
+    panel: Panel, results: Results, frame: Frame, shapes: Outlines, rows: Array
+) -> None:
     values = _columns(results.regions.iloc[rows], "observed", *_PARTS)
-    size, shade_units = _size(band, results, frame, shapes)
+    size, shade_units = _size(panel, results, frame, shapes)
     values["shade"] = values["observed"] / size
-    layer = Layer("region", units(results, band.target), values, shapes)
-    band.add(layer, {"Observations": ("shade", shade_units, "cell")})
+    layer = MapLayer("region", units(results, panel.target), values, shapes)
+    panel.add(layer, {"Observations": ("shade", shade_units, "cell")})
 
 
-def _size(band: Band, results: Results, frame: Frame, outlines: Outlines) -> tuple[Any, str]:
+def _size(panel: Panel, results: Results, frame: Frame, outlines: Outlines) -> tuple[Any, str]:
     """What a polygon's value is divided by for its colour, and the units of the result.
 
     A large polygon holds more of an amount for its size alone.
     """
-    if not KINDS[results.bags.kind_of(band.target)].extensive:
-        return 1.0, units(results, band.target)
+    if not KINDS[results.bags.kinds[panel.target]].extensive:
+        return 1.0, units(results, panel.target)
     area = shapely.area(outlines.shapes) / frame.unit_area
     per = "cell" if results.maps is not None else "km²"
-    return np.where(area > 0, area, np.nan), f"{units(results, band.target)} per {per}"
+    return np.where(area > 0, area, np.nan), f"{units(results, panel.target)} per {per}"
 
 
-def _of_points(results: Results, frame: Frame, target: str, rows: Array) -> Band:
+def _of_points(results: Results, frame: Frame, target: str, rows: Array) -> Panel:
     bags, named = results.bags, units(results, target)
-    band = Band(target * bool(bags.targets), target)
+    panel = Panel(target * bool(bags.targets), target)
     estimates = {"Estimate": ("mean", named, "point"), "Uncertainty": ("sd", named, "sd")}
     if results.new_points is not None and results.points is not None:
         new, prefix = results.new_points.select(target=target), f"{target}_" * bool(bags.targets)
         values = {name: results.points[prefix + name].to_numpy(float) for name in _PARTS}
         names = [f"in row {row + 1}" for row in range(len(new))]
-        band.add(Layer("new point", named, values, Outlines(_dots(new, frame), names)), estimates)
+        panel.add(
+            MapLayer("new point", named, values, Outlines(_dots(new, frame), names)), estimates
+        )
         estimates = {}
     own = bags[rows]
     names = [*map(str, own.ids)]
@@ -186,9 +194,9 @@ def _of_points(results: Results, frame: Frame, target: str, rows: Array) -> Band
         times = map(time_text, own.index.get_level_values("time"))
         names = [f"{name}, {time}" for name, time in zip(names, times, strict=True)]
     values = _columns(results.regions.iloc[rows], "observed", *_PARTS)
-    layer = Layer("point", named, values, Outlines(_dots(own, frame), names))
-    band.add(layer, estimates | {"Observations": ("observed", named, "point")})
-    return band
+    layer = MapLayer("point", named, values, Outlines(_dots(own, frame), names))
+    panel.add(layer, estimates | {"Observations": ("observed", named, "point")})
+    return panel
 
 
 def _dots(bags: BagData, frame: Frame) -> Array:

@@ -12,7 +12,7 @@ from . import pictures
 from .explorer import bokeh_scripts, packed
 from .frame import Frame
 from .labels import number, units
-from .layers import bands_of
+from .layers import panels_of
 from .results import Results, wide
 from .verdict import Verdict
 
@@ -43,20 +43,20 @@ _SCORES = {
 def render(model: Model, results: Results, summary: dict[str, Any], verdict: Verdict) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"number": number, "percent": _percent}
-    unit, regions = "point" if results.bags.reader else "region", wide(results.regions)
-    bands = bands_of(results, frame) if (frame := Frame.of(results)) else []
+    unit, regions = "point" if results.bags.is_point_data else "region", wide(results.regions)
+    panels = panels_of(results, frame) if (frame := Frame.of(results)) else []
     named = {target: units(results, target) for target in results.bags.by_target()}
     page = partial(
         environment.from_string(_file("page.html")).render,
         style=_file("page.css"),
-        scripts=[*bokeh_scripts(), _file("explorer.js")] if bands else [],
+        scripts=[*bokeh_scripts(), _file("explorer.js")] if panels else [],
         response=results.bags.response,
         unit=unit,
         units=named,
         fine="zone" if results.maps is None and results.zones is not None else "pixel",
         simulated=results.truth is not None,
         verdict=verdict,
-        stills=pictures.stills(bands, frame) if frame else [],
+        stills=pictures.stills(panels, frame) if frame else [],
         fitted=pictures.fitted(results),
         traces=pictures.traces(model),
         checks={
@@ -75,8 +75,8 @@ def render(model: Model, results: Results, summary: dict[str, Any], verdict: Ver
     if not frame:
         return bare
     whole = results.grid.whole.size if results.grid else 0
-    data, notes = packed(bands, frame, whole, max(MOST_BYTES - len(bare.encode()), _LEAST_ROOM))
-    if len(bands) < len(results.bags.by_target_and_time()) and not results.bags.reader:
+    data, notes = packed(panels, frame, whole, max(MOST_BYTES - len(bare.encode()), _LEAST_ROOM))
+    if len(panels) < len(results.bags.by_target_and_time()) and not results.bags.is_point_data:
         notes.append("Only some of the targets and times are shown. The files hold them all.")
     return page(data=data, notes=notes)
 

@@ -28,7 +28,7 @@ from ..protocols.mapping import GaussianProcess
 from .explorer import scale_of
 from .frame import Frame
 from .labels import with_units
-from .layers import MOST_TARGETS, Band, View
+from .layers import MOST_TARGETS, Panel, View
 from .results import Results
 
 _MOST_EFFECTS, _MOST_COMPONENTS, _MOST_TRACES, _MOST_SLOPES, _SIDE = 6, 3, 3, 24, 150
@@ -48,14 +48,14 @@ class Picture(NamedTuple):
         return cls(caption, base64.b64encode(png.getvalue()).decode())
 
 
-def stills(bands: list[Band], frame: Frame) -> list[Picture]:
+def stills(panels: list[Panel], frame: Frame) -> list[Picture]:
     """The first band's observations beside its estimate, to print or to copy."""
-    band, shown = bands[0], []
+    band, shown = panels[0], []
     for name in "Observations", "Estimate", "Simulated truth":
         for view in (view for view in band.views if view.name == name):
             caption = f"magg's {view.layer.noun}s" if name == "Estimate" else name
             caption = f"{band.title}: " * bool(band.title) + caption
-            look = {"scale": scale_of(view, band.target, bands), "label": view.units}
+            look = {"scale": scale_of(view, band.target, panels), "label": view.units}
             shown.append(Picture.of(caption, _still, view, frame, **look))
     return shown
 
@@ -104,18 +104,18 @@ def _effect(table: pd.DataFrame, results: Results, target: str, ax: Axes) -> Axe
     """With the units of the covariate, and of the target where the effect is in those."""
     ax = plots.effect(table, ax)
     ax.set_xlabel(text(with_units(results, str(table.index.name))))
-    kind = KINDS[results.bags.kind_of(target)]
-    if not kind.linked and not kind.extensive:
+    kind = KINDS[results.bags.kinds[target]]
+    if not (kind.linked or kind.extensive):
         ax.set_ylabel(text(f"{with_units(results, target)}, less its average"))
     return ax
 
 
 def _explained(model: Model, bags: BagData, results: Results) -> list[Picture]:
     """The shares, effects and components of one target, at its last time."""
-    bags = bags if bags.reader else bags[bags.by_target_and_time()[-1]]
+    bags = bags if bags.is_point_data else bags[bags.by_target_and_time()[-1]]
     grid, named = results.grid, bool(results.bags.targets)
     prefix, shown, ranked = f"{bags.response}: " * named, [], [*bags.categorical, *bags.features]
-    ranked = bags.acting(ranked)
+    ranked = bags.knowledge.acting_on(bags.response, ranked)
     if gp := supports(model, GaussianProcess):
         components = Components(model, bags)
         share = variance_shares(components, bags).iloc[0]
@@ -150,7 +150,7 @@ def drivers(model: Model, results: Results) -> list[Picture]:
     if bags.targets:
         table = target_correlations(model, bags)
         shown.append(Picture.of("Correlations between the targets", plots.correlations, table))
-    if bags.reader and bags.features:
+    if bags.is_point_data and bags.features:
         table = relevance(model, bags)
         table = table[table.index.isin(bags.features, level="column")]
         shown.append(Picture.of("How quickly it changes with each feature", plots.relevance, table))
@@ -170,7 +170,7 @@ def _slopes(results: Results) -> list[Picture]:
         slopes = maps.sel(target=target) if bags.targets else maps
         for name in [*map(str, slopes)][1:][: _MOST_SLOPES - len(shown)]:
             caption = f"The slope of {target} on {name}"
-            kind, per = KINDS[bags.kind_of(target)], results.units.get(name, f"unit of {name}")
+            kind, per = KINDS[bags.kinds[target]], results.units.get(name, f"unit of {name}")
             label = f"{kind.latent_name(kind.links[0].name, with_units(results, target))} per {per}"
             shown.append(Picture.of(caption, plots.raster, slopes[name], label=label))
     return shown

@@ -74,17 +74,17 @@ def _cautions(summary: dict[str, Any]) -> list[Caution]:
 def _mapped(results: Results, bags: BagData) -> str:
     """Of one target."""
     name, seen, extensive = bags.response, bags.is_observed, KINDS[bags.kind].extensive
-    count = seen.sum() if bags.reader else len(set(bags.ids[seen]))
-    times = 1 if bags.reader else len(bags.by_target_and_time())
-    known = f"“{name}” is known for {count:,} {'point' if bags.reader else 'region'}"
+    count = seen.sum() if bags.is_point_data else len(set(bags.ids[seen]))
+    times = 1 if bags.is_point_data else len(bags.by_target_and_time())
+    known = f"“{name}” is known for {count:,} {'point' if bags.is_point_data else 'region'}"
     known += "s" * int(count != 1) + f" at {times} times" * (times > 1) + f", as a {bags.kind}"
     if extensive and times == 1 and count:
         known += (
             f": {number(bags.y[seen].sum())} {results.units.get(name, '')}".rstrip() + " in all"
         )
-    covariates = bags.acting([*bags.features, *bags.categorical])
+    covariates = bags.knowledge.acting_on(bags.response, [*bags.features, *bags.categorical])
     layers = [key for key, layer in bags.layers.items() if set(layer.columns) & set(covariates)]
-    helped = listed(layers if bags.landscapes else covariates)
+    helped = listed(layers if bags.geography.landscapes else covariates)
     return (
         f"{known if count else f'No value of “{name}” was given'}. "
         f"magg has estimated it for {' and '.join(_places(results))}, from "
@@ -116,13 +116,13 @@ def _adds_up(results: Results, target: str) -> bool:
 
 
 def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
-    bags, unit = results.bags, "point" if results.bags.reader else "region"
+    bags, unit = results.bags, "point" if results.bags.is_point_data else "region"
     tests = {
         "cross_validation": f"{unit.title()}s were left out of the fit and predicted.",
         "split": "Neighbouring regions were merged, and the model split them again.",
     }
     for name, check in results.checks.items():
-        rival = "the overall mean" if bags.reader else "spreading evenly"
+        rival = "the overall mean" if bags.is_point_data else "spreading evenly"
         scores = check.scores.xs("magg", level="method")
         yield " ".join([tests[name], *(_score(scores, t, rival) for t in scores.index)])
     if not summary["fit"]:
@@ -136,20 +136,22 @@ def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
             "same config to magg validate."
         )
     yield from _typical_cell(results)
-    if not bags.reader:
+    if not bags.is_point_data:
         yield (
             "No check on regions can see inside them. magg assumes that what holds between "
             "regions also holds within them, so a covariate that only goes with the quantity, "
             "and does not place it, can mislead with no caution. Where a relation runs the other "
             "way within regions, the intervals are too narrow."
         )
-    if any(KINDS[kind].linked for kind in bags.kinds) and any(bags.knowledge.zonal.values()):
+    if any(KINDS[kind].linked for kind in bags.kinds.values()) and any(
+        bags.knowledge.zonal.values()
+    ):
         yield (
             "Small zones can differ more than their regions suggest. The intervals of counts and "
             "proportions are then too narrow, and no check on regions can show it."
         )
     cells = results.grid.whole.size / len(set(bags.ids)) if results.grid else 0
-    if cells > _MANY_CELLS and any(KINDS[kind].discrete for kind in bags.kinds):
+    if cells > _MANY_CELLS and any(KINDS[kind].discrete for kind in bags.kinds.values()):
         yield (
             "A region has thousands of cells, so the interval of one cell comes mostly from a "
             "prior, and may be too wide or too narrow. For sums over areas, ask for zones."

@@ -16,7 +16,7 @@ from ..protocols import Surface
 from ..tabular.rows import Array
 from . import terms
 from .law import Scales, Spread
-from .regions import Regions, sample_of
+from .regions import Regions, standard_rows
 
 _BLOCK = 200  # regions
 
@@ -38,7 +38,9 @@ def compact_groups(bags: BagData) -> list[Array]:
 
 def is_density(bags: BagData) -> bool:
     """Whether f is of things that gather, by area and not by any weights."""
-    return KINDS[bags.kind].clumped and any(ground.weights is None for ground in bags.landscapes)
+    return KINDS[bags.kind].clumped and any(
+        ground.weights is None for ground in bags.geography.landscapes
+    )
 
 
 class Explained:
@@ -49,7 +51,7 @@ class Explained:
 
     def __init__(self, bags: BagData, surface: Surface, scales: Scales) -> None:
         self.bags, self.scales, self.link = bags, scales, surface.link_for(bags)
-        self.rows = sample_of(bags, surface.units or Scaling())
+        self.rows = standard_rows(bags, surface.units or Scaling())
         every = surface.expansion(bags.matched("A map").values[:1]).parts
         self.parts = [part for part in every if not set(part.reads) & set(scales.dims)]
         self.f = terms.expected(self.parts, self.rows, self.link, terms.FEW_DRAWS)

@@ -22,7 +22,7 @@ from . import terms
 from .bands import Normals
 from .fields import pooled
 from .law import Law, Scales, Spread
-from .regions import Regions, sample_of
+from .regions import Regions, standard_rows
 from .scatter import POOL, Scatter
 
 _ROUNDS = 3
@@ -80,7 +80,7 @@ def _with_fields(
     normals: Normals,
 ) -> tuple[Expansion, Regions]:
     """With the fields that a lattice can hold, conditioned on the regions; and those regions."""
-    rows, dims, usual = sample_of(bags, expansion.units), law.scales.dims, law.variances.mean(0)
+    rows, dims, usual = standard_rows(bags, expansion.units), law.scales.dims, law.variances.mean(0)
     parts = list(expansion.parts)
     # The fit's own fields give the process its mean. Their errors stand for its coarse scales only
     # as far as these regions are unobserved, since no conditioning could narrow those there.
@@ -135,7 +135,7 @@ def smoothly_adding_up(draws: Draws, bags: BagData, link: Link) -> Draws:
     scales = Scales.of(bags, expansion.units)
     if not (scales.dims and bags.is_observed.any()):
         return draws
-    rows = sample_of(bags, expansion.units)
+    rows = standard_rows(bags, expansion.units)
     width = scales.pixel * np.sqrt(np.median(np.bincount(rows.bag, rows.pixels)))
     spread = Spread(width, (0.0, 0.0, 0.0), 1.0, np.zeros(2), False, False, None)
     mean = terms.values(expansion.parts, rows.values)[:, 0]

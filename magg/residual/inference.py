@@ -20,7 +20,7 @@ from ..tabular.rows import Array, distinct
 from .blocks import Block, Explained, compact_groups, is_density
 from .law import Corrections, Law, Prior, Scales, Spread
 from .posterior import Posterior
-from .regions import observations, sample_of
+from .regions import observations, standard_rows
 from .terms import FEW_DRAWS, pull_of
 
 _MOST_BLOCKS, _ROUNDS, _DRAWS = 6, 4, 200
@@ -34,9 +34,9 @@ def fit_residual(model: Model, bags: BagData, seed: int) -> None:
     That is so at points; and with no link, if the user has built it with noise on its pixels, or on
     bags that have no x and y.
     """
-    if not (gp := supports(model, WithResidual)) or bags.overlay is None or bags.are_points:
+    if not (gp := supports(model, WithResidual)) or bags.overlay is None or bags.one_pixel_each:
         return
-    if gp.residual is None and not any(KINDS[kind].linked for kind in bags.kinds):
+    if gp.residual is None and not any(KINDS[kind].linked for kind in bags.kinds.values()):
         noisy = any(term.is_noise() for term in terms_of(gp.kernel, len(bags.columns)))
         if noisy or not bags.spatial:
             return
@@ -62,7 +62,7 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     used = sorted({groups[g][0] for g in evenly} or {0})
     surfaces = {t: model.posterior_surface(times[t], FEW_DRAWS, rng) for t in used}
     units, link = surfaces[used[0]].units or Scaling(), surfaces[used[0]].link_for(bags)
-    scales, sample = scales or Scales.of(bags, units), sample_of(bags, units)
+    scales, sample = scales or Scales.of(bags, units), standard_rows(bags, units)
     explained = [
         Explained(times[t][rows], surfaces[t], scales) for t, rows in (groups[g] for g in evenly)
     ]
@@ -71,8 +71,7 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     spread = _spread(explained, sample, kind, scales, variance)
     blocks = [Block(one, spread, variance, corrected) for one in explained]
     prior = Prior.of(scales, spread.width, variance, _contrast(explained) if kind.clumped else None)
-    by_level = priors.LINKED_LEVEL_TILT_SD if kind.linked else priors.LEVEL_TILT_SD
-    tilting = spread.tilts, np.array([by_level, priors.SIZE_TILT_SD])
+    tilting = spread.tilts, np.array([kind.priors.level_tilt_sd, priors.SIZE_TILT_SD])
     posterior = Posterior(blocks, prior, *tilting)
     with threadpool_limits(1, "blas"):  # on matrices this small, threads only wait for each other
         for _ in range(_ROUNDS):
@@ -187,7 +186,7 @@ def _zone_sizes(sample: Layer) -> tuple[float, float] | None:
 
 def _unseen(bags: BagData, sample: Layer, variance: float, regions: float) -> Array:
     """A covariate that varies within regions, and not between them, may add this variance."""
-    dims = np.array(bags.column_dims(bags.acting(bags.features)), int)
+    dims = np.array(bags.column_dims(bags.knowledge.acting_on(bags.response, bags.features)), int)
     means, within = sample.means()[:, dims], within_variance(sample)[dims]
     total = (within + means.var(axis=0)).clip(min=1e-300)
     claims = within / (total + (total - within) * regions)  # what the regions leave of a unit prior

@@ -16,9 +16,9 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
 from .. import priors
-from ..bags.compression import thin
 from ..bags.data import BagData
 from ..bags.layer import Layer
+from ..bags.sampling import thin
 from ..bags.scaling import Scaling
 from ..covariances.lattice import Lattice
 from ..kinds import KINDS, Link
@@ -33,7 +33,7 @@ _DAMPING = 0.65  # of a step of the pilot under a link
 _JITTER = 1e-4  # of the variance that a field as wide as a region has, or the like
 
 
-def sample_of(bags: BagData, units: Scaling) -> Layer:
+def standard_rows(bags: BagData, units: Scaling) -> Layer:
     """The rows that stand for each bag, in standard units."""
     layer = thin(bags.matched("A map"), int(np.clip(_ALL_ROWS // len(bags), _FEWEST_ROWS, _ROWS)))
     return layer.with_values(units.inputs(layer.values))

@@ -144,18 +144,22 @@ def read_archive(path: Any, codecs: Codecs, part: str | None = None) -> Any:
             case {"tuple": parts}:
                 return tuple(decode(part) for part in parts)
             case {"type": name, "state": state, "number": number}:
+                state = {key: decode(value) for key, value in state.items()}
+                name, state = migrated(document["format"], name, state)
+                if name is None:
+                    return made.setdefault(number, state)
                 if not codecs.knows(name):
                     raise InputError(
                         f"{path} needs {name.removeprefix('user.')}, which is not magg's or "
                         "GPflow's. Pass it from Python: magg.load(path, classes=[...])."
                     )
-                made[number] = codecs.table[name].build({k: decode(v) for k, v in state.items()})
+                made[number] = codecs.table[name].build(state)
                 return made[number]
         return node
 
     try:
         with zipfile.ZipFile(path) as archive:
-            content = migrated(document)["content"]
+            content = document["content"]
             return decode(content.get("state", {}).get(part) if part else content)
     except InputError:
         raise

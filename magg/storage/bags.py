@@ -1,9 +1,8 @@
 """What is stored of bags, and of the ground that they were cut from.
 
-These names are the format. Fields that a later format added have defaults, so earlier ones open.
+These names are the format. To change one, add a step to `migrations.py`.
 """
 
-from dataclasses import fields
 from typing import Any
 
 import geopandas as gpd
@@ -14,6 +13,7 @@ from affine import Affine
 from pyproj import CRS
 
 from ..bags.data import BagData
+from ..bags.geography import Geography
 from ..bags.knowledge import Knowledge
 from ..bags.layer import Layer
 from ..bags.layout import Layout
@@ -26,10 +26,10 @@ from ..geometry.landscape import Landscape
 from ..geometry.overview import Mixture, Overview
 from ..geometry.raster import Raster
 from ..geometry.zoning import ZoneColumn, Zoning
+from ..io.file_bands import FileBands
 from ..io.mosaics import Mosaic
 from ..io.paths import File, is_path, located
 from ..io.sources import Step
-from ..io.windowed import WindowedRaster
 from ..kinds.bounded import Warp
 from .archive import Codec, Codecs, read_archive
 
@@ -39,9 +39,9 @@ BAGS.add_fields(Layer, "values", "weights", "pixels", "offsets", "columns", "zon
 BAGS.add_fields(
     BagData,
     *("ids", "layers", "y", "exposure", "kind", "overlay", "categorical", "spatial", "trials"),
-    *("standard_error", "response", "targets", "time", "landscapes", "reader", "crs"),
-    "knowledge",
+    *("standard_error", "response", "targets", "time", "geography", "knowledge"),
 )
+BAGS.add_fields(Geography, "landscapes", "points", "crs")
 BAGS.add_fields(Knowledge, "bounds", "effects", "legends", "excluded", "targets", "zonal")
 BAGS.add_fields(Target, "kind", "known")
 BAGS.add_fields(Time, "column", "dates")
@@ -61,7 +61,7 @@ BAGS.add_fields(
     "classes",
     "time",
     "plane",
-    "reader",
+    "points",
     "weighted",
     "knowledge",
     "support",
@@ -86,7 +86,11 @@ BAGS.add_fields(Overview, "xy", "pixels", "columns")
 BAGS.add_fields(Mixture, "block", "value", "share")
 BAGS.add_fields(Zoning, "name", "shapes", "follows_regions")
 BAGS.add_fields(ZoneColumn, "name", "zoning", "values", "categorical")
-BAGS.add_fields(Raster, "name", "bands", "grid", "full_grid", "categorical")
+BAGS.add_fields(
+    FileBands,
+    *("name", "source", "window", "count", "full_grid", "variable", "nodata"),
+    *("markers", "classes", "checksum", "landmarks"),
+)
 BAGS.add_fields(Mosaic, "pattern", "paths", "windows", "grid", "amounts")
 BAGS.add_fields(Step, "source", "axis", "number")
 BAGS.add_fields(Grid, "transform", "shape", "crs")
@@ -105,20 +109,19 @@ BAGS.add(
 )
 
 
-def _windowed(raster: WindowedRaster) -> dict[str, Any]:
-    """Only where it is, if it is large and in files. Saved bags hold any other raster's values."""
-    source = raster.path.source if isinstance(raster.path, Step) else raster.path
-    in_files = is_path(source) or isinstance(source, Mosaic)
-    if in_files and raster.window.size * raster.count > _MOST_SAVED:
-        return {field.name: getattr(raster, field.name) for field in fields(raster)}
-    return {"whole": raster.part(raster.grid.whole)}
+def _raster(raster: Raster) -> dict[str, Any]:
+    """Return a raster's fields. Its values are among them, unless it is large and lies in files."""
+    bands = raster.bands
+    if isinstance(bands, FileBands):
+        source = bands.source.source if isinstance(bands.source, Step) else bands.source
+        in_files = is_path(source) or isinstance(source, Mosaic)
+        if not in_files or bands.window.size * bands.count <= _MOST_SAVED:
+            bands = raster.read()
+    named = {name: getattr(raster, name) for name in ("name", "grid", "full_grid", "categorical")}
+    return named | {"bands": bands}
 
 
-BAGS.add(
-    "WindowedRaster",
-    WindowedRaster,
-    Codec(_windowed, lambda state: state.get("whole") or WindowedRaster(**state)),
-)
+BAGS.add("Raster", Raster, Codec(_raster, lambda state: Raster(**state)))
 
 
 def _shapes(shapes: gpd.GeoSeries) -> dict[str, Any]:

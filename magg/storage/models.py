@@ -1,4 +1,4 @@
-"""What is stored of models, and of their kernels, likelihoods and parameters: format 1."""
+"""What is stored of models, and of their kernels, likelihoods and parameters."""
 
 import inspect
 from typing import Any
@@ -15,6 +15,7 @@ from ..covariances.lattice import Lattice
 from ..covariances.summaries import Detail
 from ..covariances.surroundings import Surroundings
 from ..errors import InputError
+from ..kernels.terms import named
 from ..kernels.varying import Column
 from ..mean_functions import ElasticNet
 from ..protocols import Model, Storable, require
@@ -124,6 +125,7 @@ class ModelCodecs(Codecs):
             part: Any = object.__new__(kind)
             if isinstance(part, tf.Module):
                 tf.Module.__init__(part)
+                named(part, state.pop("name"))
             for key, value in state.items():
                 setattr(part, key, value)
             return part
@@ -152,9 +154,14 @@ def _variable(item: tf.Variable) -> dict[str, Any]:
     return {"initial_value": item.numpy(), "trainable": item.trainable}
 
 
-def _attributes(part: Any) -> dict[str, Any]:
-    tensorflows = ("_self_", "_name_scope", "_scope_name", "_tf_api")
-    return {key: value for key, value in vars(part).items() if not key.startswith(tensorflows)}
+def _attributes(part: object) -> dict[str, Any]:
+    """Return a part's attributes, with a library's private ones under their public names."""
+    public = ["name"] * isinstance(part, tf.Module) + ["active_dims"] * isinstance(
+        part, gpflow.kernels.Kernel
+    )
+    hidden = ("_name", "_active_dims", "_name_scope", "_scope_name")
+    kept = [k for k in vars(part) if k not in hidden and not k.startswith(("_self_", "_tf_api"))]
+    return {key: getattr(part, key) for key in public} | {key: vars(part)[key] for key in kept}
 
 
 def _parameter(parameter: gpflow.Parameter) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""`BagStore`: bags that are prepared once, a part at a time, and streamed from disk."""
+"""`BagStore`: bags that are prepared once, a part at a time, and kept on disk."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,27 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from ..bags.compression import calibrated, thin
 from ..bags.data import BagData
+from ..bags.layer import Layer
 from ..bags.layout import Layout, on_plane
+from ..bags.sampling import thin, weights_for_means
 from ..bags.stacking import concatenate
 from ..errors import InputError
-from ..io.writing import replacing
-from ..tabular.rows import Array
 from .archive import read_archive, write_archive
 from .bags import BAGS
+
+_ROWS = 2**20  # that a fit holds of all the bags, unless that leaves each with too few
 
 
 class BagStore:
     """A folder of bags that need not fit in memory together: for many thousands of regions.
 
-    `magg.fit` takes a store in place of bags, and iterating over it gives back each part whole.
-    For few regions of very many pixels, `read_bags` needs none.
+    `magg.fit` takes a store in place of bags, and holds a weighted sample of each bag's pixels, as
+    it does in any large job. Iterating over a store gives back each part whole. For few regions of
+    very many pixels, `read_bags` needs none.
 
     Args:
         folder: where the parts are kept. If it holds a store, that is opened.
-        pixels: how many weighted pixels of each bag are streamed in training. They keep its means,
-            and a smaller bag is exact. An existing store keeps its own number.
+        pixels: the fewest that a fit holds of each bag. They keep its means, and a smaller bag is
+            exact. Few bags share a million. An existing store keeps its own number.
 
     Examples:
         >>> import tempfile, magg
@@ -68,10 +70,8 @@ class BagStore:
         self.folder.mkdir(parents=True, exist_ok=True)
         for name, rows in bags.by_target().items():
             replace(layout, classes=Layout.of(bags).classes).check(bags[rows])
-            if len(seen := rows[bags.is_observed[rows]]):
-                records, counts[name] = records_of(bags[seen], self.pixels), len(seen)
-                with replacing(self._records(len(self), list(layout.kinds).index(name))) as file:
-                    file.write(np.random.default_rng(0).permutation(records).astype("<f8").data)
+            if observed := int(bags.is_observed[rows].sum()):
+                counts[name] = observed
         write_archive(bags, self.folder / f"{len(self)}.magg", BAGS)
         classes = {c: np.union1d(v, layout.classes[c]) for c, v in Layout.of(bags).classes.items()}
         state = {"pixels": self.pixels, "counts": [*self.counts, counts]}
@@ -83,12 +83,6 @@ class BagStore:
         """The number of bags that have a response, by target."""
         names = self.layout.kinds if self.layout else ()
         return {name: sum(part.get(name, 0) for part in self.counts) for name in names}
-
-    def files(self, target: str) -> list[Path]:
-        """The records of one target's observed bags."""
-        assert self.layout is not None
-        number = list(self.layout.kinds).index(target)
-        return [self._records(p, number) for p, part in enumerate(self.counts) if target in part]
 
     def sample(self, count: int = 1000) -> BagData:
         """About so many observed bags, from every part: enough to choose a model and a scaling."""
@@ -102,24 +96,24 @@ class BagStore:
                 parts.append(bags[np.concatenate(some)].detached())
         return concatenate(parts)
 
-    def _records(self, part: int, target: int) -> Path:
-        return self.folder / f"{part}-{target}.records"
+    def pooled(self) -> BagData:
+        """Return all the observed bags, each with a sample of its pixels, as a fit takes them."""
+        most = max(self.pixels, _ROWS // sum(self.observed().values()))
+        parts = (bags for bags, counts in zip(self, self.counts, strict=True) if counts)
+        return concatenate([_sampled(bags.observed().detached(), most) for bags in parts])
 
 
-def records_of(bags: BagData, pixels: int) -> Array:
-    """Each bag as one row of numbers, all of the same length, which tf.data can read from disk.
+def _sampled(bags: BagData, most: int) -> BagData:
+    """Return the bags with about `most` rows each in every layer, which keep their means."""
 
-    It holds y, exposure, trials or error, the means [D]; then each pixel's values, share and count.
-    """
-    whole = bags.matched("A store")
-    layer = thin(whole, pixels - 1) if whole.lengths.max() > pixels else whole
-    free = np.delete(np.arange(len(bags.columns)), bags.class_dims)
-    if layer is not whole and len(free):
-        numbers = replace(layer, values=layer.values[:, free])
-        layer = replace(layer, weights=calibrated(numbers, whole.means()[:, free]))
-    slot = np.arange(pixels)
-    rows = layer.offsets[:-1, None] + np.minimum(slot, layer.lengths[:, None] - 1)
-    shares = layer.shares[rows] * (slot < layer.lengths[:, None])
-    body = np.dstack([layer.values[rows], shares, layer.pixels[rows]]).reshape(len(bags), -1)
-    known = next((k for k in (bags.trials, bags.standard_error) if k is not None), 0 * bags.y)
-    return np.column_stack([bags.y, bags.exposure, known, bags.means(), body])
+    def sample(layer: Layer) -> Layer:
+        few, numeric = thin(layer, most), ~np.isin(bags.column_dims(layer.columns), bags.class_dims)
+        if few is layer or not numeric.any():
+            return few
+        means = layer.means()[:, numeric]
+        return replace(
+            few, weights=weights_for_means(few.with_values(few.values[:, numeric]), means)
+        )
+
+    layers = {name: sample(layer) for name, layer in bags.layers.items()}
+    return replace(bags, layers=layers, overlay=bags.overlay and sample(bags.overlay))

@@ -10,6 +10,8 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.metadata import version
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -18,72 +20,104 @@ import numpy as np
 
 from ..bags.data import BagData
 from ..errors import InputError, InputWarning
-from ..protocols import Optimisable, Sampler, supports
-from ..protocols.fitting import State
+from ..protocols import Model, Optimisable, Sampler, supports
+from ..protocols.fitting import State, Variational
 from ..storage.archive import FORMAT, Codecs, check_archive, read_archive, write_archive
+from ..storage.migrations import restore_default_model
+from ..storage.models import ModelCodecs
+from ..storage.origin import Origin, origin_of
 from ..tabular.rows import Array
-from .strategies import Cluster
+from .strategies import Replicas
 
 SECONDS = 10.0  # between checkpoints, at the least
-_MARK, _MARKS = "default", {1: "as first released", 2: "as released with format 2"}
 
 
 class Checkpoints:
-    """With no folder nothing is kept. Only the chief reads and writes, and it tells the others."""
+    """Reads and writes the checkpoint of one fit. With no folder nothing is kept.
 
-    def __init__(self, folder: Any, identity: dict[str, str], cluster: Cluster) -> None:
+    Only the chief touches the file, and it tells the other workers what that holds.
+    """
+
+    def __init__(self, folder: PathLike[str] | str | None, cluster: Replicas) -> None:
         self.path = None if folder is None else Path(folder, "checkpoint.magg")
-        self.identity, self.cluster, self._written = identity, cluster, time.monotonic()
+        self.cluster, self._written = cluster, time.monotonic()
+        self._header: State = {"identity": {}, "default": None}
+        content = b""
+        if self.path and cluster.chief and self.path.exists():
+            read_archive(self.path, Codecs())  # refuses a damaged one by its name
+            content = self.path.read_bytes()
+        content = cluster.from_chief(content)
+        self._stored = read_archive(io.BytesIO(content), Codecs()) if content else None
+        self._format = check_archive(io.BytesIO(content))["format"] if content else FORMAT
+
+    def restore_earlier_default(self, model: Model, bags: BagData) -> None:
+        """Make a default model that of an earlier release, if that one wrote the checkpoint."""
+        origin = origin_of(model)
+        if not (self._stored and origin and origin.release == version("magg")):
+            return
+        default = self._stored.get("default")
+        if (
+            default
+            and default["options"] == origin.options
+            and default["release"] != origin.release
+        ):
+            for name, part in read_archive(
+                io.BytesIO(default["parts"].tobytes()), ModelCodecs()
+            ).items():
+                setattr(model, name, part)
+        elif not restore_default_model(model, bags, self._format, self._stored["identity"]):
+            return
+        message = (
+            "The checkpoint is of an earlier default model, which goes on from it. For today's, "
+            "which is safer, remove the checkpoint's folder."
+        )
+        warnings.warn(message, InputWarning, stacklevel=4)
+
+    def identify(self, model: Optimisable | Sampler, bags: BagData, settings: object) -> None:
+        """Note what is being fitted, once the model is prepared."""
+        if self.path or self.cluster.size > 1:
+            self._header["identity"] = _identity(model, bags, settings)
+        if self.path and (origin := origin_of(model)):
+            parts = np.frombuffer(_default_parts(model, origin), np.uint8)
+            self._header["default"] = origin._asdict() | {"parts": parts}
 
     def start(self, fresh: State) -> State:
-        """The state to go on from: the checkpoint's, or else the chief's `fresh` one."""
-        found = {"identity": self.identity, "state": fresh}
-        if self.path and self.cluster.chief and self.path.exists():
-            found = read_archive(self.path, Codecs())
-        if len(self.cluster.own) < self.cluster.size:
-            write_archive(found, message := io.BytesIO(), Codecs())
-            found = read_archive(io.BytesIO(self.cluster.from_chief(message.getvalue())), Codecs())
-        for part, digest in self.identity.items():
-            if part != _MARK and found["identity"].get(part) != digest:
+        """Return the state to go on from: the checkpoint's, or else the chief's `fresh` one."""
+        stored = self._stored or {"identity": self._header["identity"], "state": fresh}
+        if not self._stored and len(self.cluster.local) < self.cluster.size:
+            write_archive(stored, message := io.BytesIO(), Codecs())
+            stored = read_archive(io.BytesIO(self.cluster.from_chief(message.getvalue())), Codecs())
+        for part, digest in self._header["identity"].items():
+            if stored["identity"].get(part) != digest:
                 raise InputError(
                     f"The checkpoint in {self.path.parent} is of other {part}. Give another "
                     "folder, or remove that one to start afresh."
                     if self.path
                     else f"This worker has other {part} than the chief. Give all the same."
                 )
-        return found["state"]
+        return stored["state"]
 
     def keep(self, state: Callable[[], State], *, now: bool = False) -> None:
         if self.path and self.cluster.chief and (now or time.monotonic() > self._written + SECONDS):
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            write_archive({"identity": self.identity, "state": state()}, self.path, Codecs())
+            write_archive(self._header | {"state": state()}, self.path, Codecs())
             self._written = time.monotonic()
 
 
-def follow_release(model: Any, bags: BagData, folder: Any, cluster: Cluster) -> dict[str, str]:
-    """A default model goes on from an earlier release's checkpoint as that release's default.
-
-    Returns the mark by which its later checkpoints are told.
-    """
-    path, format = Path(folder, "checkpoint.magg"), FORMAT
-    if not (revert := getattr(model, "as_released", None)):
-        return {}
-    if cluster.chief and path.exists():
-        mark = read_archive(path, Codecs())["identity"].get(_MARK)
-        format = next((n for n in _MARKS if _MARKS[n] == mark), check_archive(path)["format"])
-    if len(cluster.own) < cluster.size:
-        format = cluster.from_chief(bytes([format]))[0]
-    if format not in _MARKS or not revert(model, bags, format):
-        return {}
-    message = (
-        f"The checkpoint in {folder} is of an earlier default model, which goes on from it. For "
-        "today's, which is safer, remove that folder."
+def _default_parts(model: object, origin: Origin) -> bytes:
+    """Store all that magg chose for a default model, so that no later release has to rebuild it."""
+    names = ["kernel", "scaling"]
+    names += (
+        ["inducing_variable", "q_mu", "q_sqrt", "placed"] if supports(model, Variational) else []
     )
-    warnings.warn(message, InputWarning, stacklevel=3)
-    return {_MARK: _MARKS[format]}
+    names += ["likelihood"] if origin.with_likelihood else []
+    write_archive(
+        {name: getattr(model, name) for name in names}, file := io.BytesIO(), ModelCodecs()
+    )
+    return file.getvalue()
 
 
-def identity_of(model: Optimisable | Sampler, bags: BagData, settings: Any) -> dict[str, str]:
+def _identity(model: Optimisable | Sampler, bags: BagData, settings: Any) -> dict[str, str]:
     """Digests of all that a fit depends on, but for what it changes."""
     layers = [a for k in bags.layers.values() for a in (k.values, k.weights, k.offsets)]
     known = [k for k in (bags.trials, bags.standard_error) if k is not None]
@@ -93,7 +127,9 @@ def identity_of(model: Optimisable | Sampler, bags: BagData, settings: Any) -> d
         fixed = not p.trainable and not path.startswith((".inducing", ".q_"))
         parts += [path, p.shape, p.trainable, type(p.prior).__name__, p.numpy() if fixed else None]
     return {
-        "data": _digest([bags.columns, bags.kinds, bags.y, bags.exposure, *known, *layers]),
+        "data": _digest(
+            [bags.columns, [*bags.kinds.values()], bags.y, bags.exposure, *known, *layers]
+        ),
         "models or kernels": _digest(parts),
         "training settings": _digest([settings]),
     }

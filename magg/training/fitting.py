@@ -12,6 +12,7 @@ import numpy as np
 from ..backend.devices import deterministic, warn_of_missing_gpu
 from ..bags.data import BagData
 from ..bags.layout import Layout
+from ..bags.support import check_informative
 from ..compute.progress import progress_bar
 from ..compute.runner import showing_progress
 from ..errors import InputError
@@ -21,12 +22,12 @@ from ..protocols.fitting import Variational
 from ..residual.inference import fit_residual
 from ..storage.store import BagStore
 from .callbacks import Callback, Callbacks, tensorboard_monitor
-from .checkpoints import Checkpoints, follow_release, identity_of
+from .checkpoints import Checkpoints
 from .feeds import Feed
 from .lbfgs import maximise
 from .natural import Stepper
 from .schedule import USUAL_RATE, Schedule, run_steps
-from .strategies import Cluster, strategy_for
+from .strategies import Replicas, strategy_for
 
 _MOST_BAGS_COLLAPSED, _MOST_BAGS_AT_ONCE = 5000, 256
 _USUAL_STEPS = {"natural": 200, "lbfgs": 40}  # a first guess, for the time left
@@ -99,29 +100,32 @@ def fit(
         require(model, SelfFitting)
     if (checkpoint and not supports(model, Sampler)) or tensorboard or callbacks:
         require(model, Optimisable, "Give no checkpoint, tensorboard or callbacks.")
-    bags, cluster = _bags_for(model, bags), Cluster(strategy_for(strategy))
+    # The scaling, the inducing points and a checkpoint's identity come from `basis`.
+    basis, cluster = _bags_for(model, bags), Replicas(strategy_for(strategy))
+    bags = store.pooled() if store else basis
     warn_of_missing_gpu()
     seen = bags.observed()
-    count = sum(store.observed().values()) if store else len(seen)
+    count = len(seen)
     stepped = {"a store": store, "jit": jit, "a strategy": cluster.strategy}
     stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
     optimizer = _choose(model, optimizer, [k for k, v in stepped.items() if v], batch_size, count)
     layout = store.layout if store and store.layout else Layout.of(seen)
-    model.layout = layout.fitted_to(seen, store.observed() if store else None)
+    model.layout = layout.fitted_to(seen)
     model.plane = bags.plane
     if not (optimisable := supports(model, Optimisable)):
         with showing_progress(progress):
             history = _self_fitted(model, bags, steps, seed, checkpoint, cluster)
         return replace(history, seconds=time.perf_counter() - started)
 
-    mark = follow_release(model, bags, checkpoint, cluster) if checkpoint else {}
     if variational := supports(model, Variational):
         variational.num_data, variational.precision = count, precision
-    optimisable.prepare_training(bags, scale=scale, seed=seed)
-    size, shared = min(batch_size or _MOST_BAGS_AT_ONCE, count), checkpoint or cluster.size > 1
+    checkpoints = Checkpoints(checkpoint, cluster)
+    checkpoints.restore_earlier_default(model, basis)
+    for some in dict.fromkeys([basis, bags]):
+        optimisable.prepare_training(some, scale=scale, seed=seed)
+    size = min(batch_size or _MOST_BAGS_AT_ONCE, count)
     settings = optimizer, count, size, learning_rate or USUAL_RATE, gamma, decay, seed, precision
-    identity = identity_of(optimisable, bags, settings) | mark if shared else {}
-    checkpoints = Checkpoints(checkpoint, identity, cluster)
+    checkpoints.identify(optimisable, basis, settings)
     if tensorboard and cluster.chief:
         callbacks = [*callbacks, tensorboard_monitor(model, tensorboard)]
     if progress := progress and cluster.chief:
@@ -131,11 +135,7 @@ def fit(
     with bar, cluster.naming_lost_workers():
         listeners = Callbacks(bar, callbacks if cluster.chief else (), open_ended=not steps)
         if variational and optimizer == "natural":
-            feed = (
-                Feed.of_store(variational, store, bags, size, seed, cluster.size, jit)
-                if store
-                else Feed.of_bags(variational, bags, size, seed, cluster.size, jit)
-            )
+            feed = Feed.of_bags(variational, bags, size, seed, cluster.size, jit)
             stepper = Stepper(variational, feed, seed, jit, cluster)
             schedule = Schedule.of(steps, size, count, learning_rate, gamma, decay, bags)
             method = f"natural gradients and Adam, {size} bags at a time"
@@ -170,13 +170,14 @@ def _choose(
 
 
 def _self_fitted(
-    model: Model, bags: BagData, steps: int | None, seed: int, folder: Any, cluster: Cluster
+    model: Model, bags: BagData, steps: int | None, seed: int, folder: Any, cluster: Replicas
 ) -> History:
     if not folder:
         return require(model, SelfFitting).train(bags.observed(), steps=steps, seed=seed)
     sampler = require(model, Sampler)
-    kept = Checkpoints(folder, identity_of(sampler, bags, seed), cluster)
-    return sampler.resume(kept.start({}), kept.keep, steps=steps, seed=seed)
+    checkpoints = Checkpoints(folder, cluster)
+    checkpoints.identify(sampler, bags, seed)
+    return sampler.resume(checkpoints.start({}), checkpoints.keep, steps=steps, seed=seed)
 
 
 def _maximised(
@@ -214,7 +215,7 @@ def _check_options(
 def _bags_for(model: Model, given: BagData | BagStore | None) -> BagData:
     if not isinstance(given, BagStore):
         return model.training_bags(given)
-    remedy = 'A store is streamed to a variational model. Use method="variational".'
+    remedy = 'A store is for a variational model. Use method="variational".'
     require(model, Variational, remedy)
-    (sample := given.sample()).check_informative()
+    check_informative(sample := given.sample())
     return sample

@@ -16,7 +16,7 @@ from ..models.variational.bound import Sites, covariance_root
 from ..protocols.fitting import Variational
 from .checkpoints import assign
 from .feeds import Feed
-from .strategies import Cluster
+from .strategies import Replicas
 
 _LONGEST_MOVE = 2.0  # of any bag's F in one step, unless the likelihood is Gaussian
 Q = tuple[tf.Tensor, tf.Tensor, tf.Tensor]  # q_mu, q_sqrt and the precision
@@ -31,9 +31,9 @@ class Stepper:
         feed: Feed,
         seed: int = 0,
         jit: bool = False,
-        cluster: Cluster | None = None,
+        cluster: Replicas | None = None,
     ) -> None:
-        self.model, self._feed, self._seed, self._cluster = model, feed, seed, cluster or Cluster()
+        self.model, self._feed, self._seed, self._cluster = model, feed, seed, cluster or Replicas()
         self._hyper = model.hyperparameter_variables()
         limit = max(model.num_data or 0, 25) ** 0.5  # one wild sample must not stall Adam for long
         self.adam = tf_keras.optimizers.legacy.Adam(tf.Variable(0.0), beta_2=0.99, clipvalue=limit)
@@ -80,7 +80,7 @@ class Stepper:
         self, shards: tuple[JointBatch, ...], seed: tf.Tensor
     ) -> tuple[tf.Tensor, list[tf.Tensor], Q]:
         """The objective, the loss's gradients and the next q, from all replicas' shards."""
-        q, own = tuple(variable.read_value() for variable in self._q), self._cluster.own
+        q, own = tuple(variable.read_value() for variable in self._q), self._cluster.local
         fit, gradients, q = self._cluster.run(
             lambda r: self._replica(shards[own.index(r)], r, q, seed)
         )

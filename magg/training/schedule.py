@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ..bags.data import BagData
-from ..kinds import KINDS
+from ..bags.variation import has_class_rates
 from ..protocols.fitting import State
 from .callbacks import Callbacks
 from .checkpoints import Checkpoints, assign, interruptions, values_of
@@ -50,12 +50,11 @@ class Schedule:
         """
         passes = int(np.clip(np.ceil(25 * size / count) * count / size, 25, 400))
         gamma, tolerance = gamma or float(np.clip(size / count, 0.05, 0.5)), 0.1 + 2e-4 * count
-        linked = any(KINDS[kind].linked for kind in bags.kinds)
-        if rate is None and decay and 2 * size >= count and not (linked and bags.categorical):
+        if rate is None and decay and 2 * size >= count and not has_class_rates(bags):
             return cls(steps, passes, _BRISK_WINDOW, tolerance, _BRISK_RATE, gamma, _STAGES, 1)
         falls, patience = (
             decay * (_STAGES - 1),
-            2 if bags.are_points or count < _MANY_REGIONS else 1,
+            2 if bags.one_pixel_each or count < _MANY_REGIONS else 1,
         )
         return cls(steps, passes, passes, tolerance, rate or USUAL_RATE, gamma, falls, patience)
 

@@ -64,18 +64,18 @@ def _devices() -> list[Any]:
     return tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU")
 
 
-class Cluster:
-    """All the replicas of a fit, of which this process runs those in `own`."""
+class Replicas:
+    """All the replicas of a fit, of which this process runs those in `local`."""
 
     def __init__(self, strategy: tf.distribute.Strategy | None = None) -> None:
-        self.strategy, self.size, self.own = strategy, 1, [0]
+        self.strategy, self.size, self.local = strategy, 1, [0]
         if strategy is not None:
             ids = strategy.experimental_distribute_values_from_function(
                 lambda c: c.replica_id_in_sync_group
             )
             self.size = strategy.num_replicas_in_sync
-            self.own = [int(i) for i in strategy.experimental_local_results(ids)]
-        self.chief = 0 in self.own
+            self.local = [int(i) for i in strategy.experimental_local_results(ids)]
+        self.chief = 0 in self.local
 
     def __str__(self) -> str:
         device, _, number = current_device().partition(":")
@@ -87,7 +87,7 @@ class Cluster:
     def copies(self, model: Any) -> dict[int, Any]:
         """For each of this process's replicas, one whose variables are on its device."""
         found = {}
-        for replica, device in zip(self.own, self.strategy.extended.worker_devices, strict=True):  # type: ignore[union-attr]
+        for replica, device in zip(self.local, self.strategy.extended.worker_devices, strict=True):  # type: ignore[union-attr]
             with tf.device(device):
                 found[replica] = gpflow.utilities.deepcopy(model)
         return found
@@ -115,7 +115,7 @@ class Cluster:
 
     def from_chief(self, message: bytes) -> bytes:
         """The chief's message, in every process."""
-        if len(self.own) == self.size:
+        if len(self.local) == self.size:
             return message
 
         def shared(values: np.ndarray) -> np.ndarray:
@@ -134,7 +134,7 @@ class Cluster:
         try:
             yield
         except tf.errors.OpError as error:
-            if len(self.own) == self.size:
+            if len(self.local) == self.size:
                 raise
             raise ConnectionError(
                 "A worker was lost, or has not answered. Start all the workers again; with a "

@@ -24,7 +24,7 @@ from magg.maps.head import Head
 from magg.models.exact.solvers import Kronecker
 from magg.training.checkpoints import Checkpoints
 from magg.training.lbfgs import maximise
-from magg.training.strategies import Cluster
+from magg.training.strategies import Replicas
 from tests.app.test_cli import CONFIG, ROOT, folder, magg as command  # noqa: F401  (a fixture)
 
 CARD = tf.config.PhysicalDevice("/physical_device:GPU:0", "GPU")
@@ -90,7 +90,7 @@ def test_a_hidden_gpu_is_not_counted(monkeypatch):
     monkeypatch.setattr(tf.config, "list_physical_devices", lambda _: [CARD])
     monkeypatch.setattr(tf.config, "get_visible_devices", lambda _: [])
     with tf.device("CPU"), devices.deterministic():
-        found = tf32_in_force(), str(Cluster()), is_op_determinism_enabled(), devices.missing_gpu()
+        found = tf32_in_force(), str(Replicas()), is_op_determinism_enabled(), devices.missing_gpu()
     assert found == (False, "the CPU", False, "")
 
 
@@ -136,7 +136,7 @@ def test_lbfgs_steps_back_from_values_at_which_an_op_raises():
         checked = tf.debugging.check_numerics(tf.sqrt(0.5 - x), "as eigh does on NaN")
         return 0 * checked - (x - 0.3) ** 2
 
-    variables, kept = x.trainable_variables, Checkpoints(None, {}, Cluster())
+    variables, kept = x.trainable_variables, Checkpoints(None, {}, Replicas())
     maximise(tf.Module(), objective, variables, None, 1e-9, kept, silent)
     assert_allclose(x, 0.3, atol=1e-4)
 

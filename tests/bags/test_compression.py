@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from magg import BagData
-from magg.bags.compression import compress, thin
+from magg.bags.compression import compress
+from magg.bags.sampling import thin
 
 
 def test_compression_keeps_the_mean_and_covariance_and_leaves_small_bags(rng):

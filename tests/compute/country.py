@@ -12,9 +12,10 @@ SIDE = 96
 LOWERED = {
     "magg.geometry.tiles._CELLS": 32,
     "magg.geometry.lazy.SIDE": 32,
-    "magg.bags.streaming._SIDE": 32,
+    "magg.bags.overlay.TILE_SIDE": 32,
+    "magg.bags.cutting.TILE_SIDE": 32,
     "magg.maps.zones._SIDE": 32,
-    "magg.io.windowed._SIDE": 32,
+    "magg.geometry.raster._SIDE": 32,
     "magg.io.rasters._MOST_IN_MEMORY": 100,
     "magg.app.inputs._LARGE": 100,
 }

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("tiled")
 LOCAL = "--host", "127.0.0.1", "--no-dashboard"
 
 
-class Cluster:
+class Replicas:
     def __init__(self, folder):
         self.folder, self.processes, file = folder, [], folder / "scheduler.json"
         ports = "--port", "0", "--dashboard-address", "127.0.0.1:0"
@@ -54,7 +54,7 @@ class Cluster:
 
 @contextmanager
 def started(folder):
-    own = Cluster.__new__(Cluster)
+    own = Replicas.__new__(Replicas)
     try:
         own.__init__(folder)
         yield own

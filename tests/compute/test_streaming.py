@@ -6,7 +6,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import magg
-from magg.io.windowed import WindowedRaster
 from magg.simulate import sums_over
 from tests.compute.country import SIDE, lower_limits, plain_model
 from tests.making import blocks, box, raster, regions, write_bands
@@ -71,7 +70,7 @@ def test_tiles_and_threads_change_no_map_and_no_zone(country, monkeypatch, kind)
         maps, zones = results(bags)
     lower_limits(monkeypatch)
     bags = country.bags(kind)
-    assert all(isinstance(one, WindowedRaster) for one in bags.landscape.covariates)
+    assert all((not one.in_memory) for one in bags.landscape.covariates)
     found, found_zones = results(bags)
     xr.testing.assert_allclose(found.drop_vars("upper"), maps.drop_vars("upper"), rtol=1e-4)
     assert np.mean(np.abs(found["upper"] - maps["upper"]) > 1e-3) < 1e-3  # counts' are rounded

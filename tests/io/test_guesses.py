@@ -104,7 +104,10 @@ def test_what_was_decided_at_one_time_holds_at_the_others(rng):
     years = {2010: raster(patches([1, 2, 3], rng)), 2020: raster(patches([1, 2], rng))}
     frame = pd.concat([FRAME.assign(year=year) for year in years])
     bags = bags_of(frame, magg.Covariate(years, "cover"), time="year")
-    assert [ground.covariates[0].categorical for ground in bags.landscapes] == [True, True]
+    assert [ground.covariates[0].categorical for ground in bags.geography.landscapes] == [
+        True,
+        True,
+    ]
 
 
 def test_columns_of_zones_are_judged_alike(rng):

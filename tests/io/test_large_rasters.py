@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import magg
 from magg.io import cf
 from magg.io.geotiffs import write_raster
-from magg.io.windowed import WindowedRaster
 from tests.compute.country import lower_limits, write_tiles
 from tests.making import NORTH, WEST, blocks, checkerboard, raster, regions
 
@@ -65,7 +64,7 @@ def test_each_form_gives_the_regions_means(form, windowed, tmp_path, rng, monkey
     if windowed:
         lower_limits(monkeypatch)
     bags = bags_of(form(raster(v), tmp_path), pixels=100 if windowed else "auto")
-    assert isinstance(bags.landscape.covariates[0], WindowedRaster) == windowed
+    assert (not bags.landscape.covariates[0].in_memory) == windowed
     assert_allclose(bags.means()[:, 0], blocks(v, 30, np.mean), atol=1e-6)
 
 

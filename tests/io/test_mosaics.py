@@ -106,7 +106,7 @@ def test_gaps_are_missing_through_a_nested_and_a_warped_vrt(tmp_path):
 
 def test_a_vrt_is_not_parsed_for_each_window(tmp_path, rng, monkeypatch):
     lower_limits(monkeypatch)
-    monkeypatch.setattr("magg.io.windowed._SIDE", 8)
+    monkeypatch.setattr("magg.geometry.raster._SIDE", 8)
     values, parsed = rng.random((90, 90)).astype("f4"), []
     path, usual = vrt(raster(values), tmp_path), gdal.with_gaps
     monkeypatch.setattr(gdal, "with_gaps", lambda file: parsed.append(1) or usual(file))

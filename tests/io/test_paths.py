@@ -17,7 +17,6 @@ from numpy.testing import assert_allclose
 
 import magg
 from magg import Covariate, InputError
-from magg.io.windowed import WindowedRaster
 from tests.app.test_cli import magg as command
 from tests.compute.country import lower_limits
 from tests.io.test_large_rasters import vrt
@@ -60,7 +59,7 @@ def test_a_cog_at_a_url_is_read_by_windows(server, tmp_path, rng, monkeypatch, w
     if windowed:
         lower_limits(monkeypatch)
     bags = check(f"{server}/private.tif?sig={TOKEN}")
-    assert isinstance(bags.landscape.covariates[0], WindowedRaster) == windowed
+    assert (not bags.landscape.covariates[0].in_memory) == windowed
     assert bags.columns[0] == "private"
     assert 90 * 90 * 3 < np.loadtxt(tmp_path / "sent.log").sum() < path.stat().st_size / 50
 

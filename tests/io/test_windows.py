@@ -28,7 +28,7 @@ def test_rasters_and_maps_by_windows_equal_those_in_memory(rng, tmp_path, monkey
     monkeypatch.setattr(writing, "_MOST_IN_MEMORY", 10)
     monkeypatch.setattr("magg.geometry.lazy.SIDE", 7)
     bags, found = mapped()
-    assert isinstance(bags.landscape.weights, rasters.WindowedRaster)
+    assert not bags.landscape.weights.in_memory
     owner = found.data  # a copy of a memmap is a memmap too, but lives in memory
     while isinstance(owner, np.ndarray):
         owner = owner.base

@@ -230,7 +230,7 @@ def test_tiles_can_be_projected_while_others_are_used(monkeypatch):
 
 def test_an_error_among_later_tiles_is_raised_as_it_was():
     def items():
-        yield from ((n, head.Tile(*np.ones((10, 2)))) for n in range(5))
+        yield from ((n, head.HeadInput(*np.ones((10, 2)))) for n in range(5))
         raise magg.InputError("The weights fall below 0.")
 
     seen = []
@@ -272,7 +272,7 @@ def test_a_value_that_no_table_holds_is_still_right():
 
 def test_tiles_are_made_where_the_smallest_floats_are_not_taken_for_0():
     """They are in TensorFlow's threads and any that those start, where a KDTree may crash."""
-    tile = head.Tile(*[np.zeros(2)] * len(head.Tile._fields))
+    tile = head.HeadInput(*[np.zeros(2)] * len(head.HeadInput._fields))
     items = ((np.nextafter(0.0, 1.0) > 0, tile) for _ in range(8))
     assert [kept for kept, _ in feeding.prefetched(items)] == [True] * 8
 

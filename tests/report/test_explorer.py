@@ -14,7 +14,7 @@ import magg
 from magg.geometry.grid import Grid, to_xarray
 from magg.report import explorer
 from magg.report.frame import Frame
-from magg.report.layers import Band, Layer, Outlines
+from magg.report.layers import MapLayer, Outlines, Panel
 from magg.report.results import Results
 
 
@@ -56,10 +56,10 @@ def test_a_cell_lies_under_its_own_outline_and_keeps_its_shape(transform, crs):
 
 def packed(shapes, room=10**7):
     values = np.arange(len(shapes), dtype=float)
-    layer = Layer(
+    layer = MapLayer(
         "zone", "t", {"mean": values}, Outlines(np.array(shapes), [f"z{v:.0f}" for v in values])
     )
-    (band := Band("", "y")).add(layer, {"Estimate": ("mean", "t", "cell")})
+    (band := Panel("", "y")).add(layer, {"Estimate": ("mean", "t", "cell")})
     text, notes = explorer.packed([band], Frame(Affine.identity(), None), 0, room)
     assert len(text) <= room
     data = json.loads(text)

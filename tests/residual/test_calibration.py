@@ -125,10 +125,10 @@ def test_the_ranks_of_truths_from_the_model_itself_are_uniform(dense, rng):
 
 
 def test_sparse_kriging_is_dense_kriging(dense, rng):
-    from magg.residual.regions import Regions, sample_of
+    from magg.residual.regions import Regions, standard_rows
 
     bags = bags_with(y := rng.normal(size=36))
-    law, rows = inference.law_for(ResidualAlone(), bags, 0), sample_of(bags, magg.Scaling())
+    law, rows = inference.law_for(ResidualAlone(), bags, 0), standard_rows(bags, magg.Scaling())
     averaged = Regions(bags, rows, Identity(), law.scales, law.spread, np.zeros(SIDE**2))
     variances, grams = law.variances.mean(axis=0), averaged.grams()
     exact = AVERAGING @ dense[1] @ AVERAGING.T

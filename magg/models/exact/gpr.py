@@ -81,7 +81,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
     ) -> None:
         noises = {name: gpflow.likelihoods.Gaussian(0.1) for name in bags.targets}
         likelihood = as_likelihood(likelihood or noises or gpflow.likelihoods.Gaussian(0.1))
-        kinds = [kind for kind in bags.kinds if not KINDS[kind].gaussian] or [bags.kind]
+        kinds = [kind for kind in bags.kinds.values() if not KINDS[kind].gaussian] or [bags.kind]
         if not KINDS[kinds[0]].gaussian or not all_are(likelihood, gpflow.likelihoods.Gaussian):
             raise InputError(
                 f"The exact model is for Gaussian means and totals, and this is a {kinds[0]} with "
@@ -235,7 +235,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
     def cross(self, X: tf.Tensor, term: int | None = None) -> tf.Tensor:
         """The covariance between the responses and f, or one term of it, at X: [B, N]."""
         data = self.summarised()
-        if term is None and self.bags.are_points:
+        if term is None and self.bags.one_pixel_each:
             return data.gain * self.kernel(data.X, X)
         wanted = range(len(data.terms)) if term is None else [term]
         parts = [data.batch.terms[t].Kuf(data.terms[t].kernel, X) for t in wanted]
@@ -255,7 +255,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             raise InputError(
                 f"These bags have the columns {bags.columns}. Give {self.bags.columns}."
             )
-        if self._has_pixels and bags.are_points and self.bags.are_points:
+        if self._has_pixels and bags.one_pixel_each and self.bags.one_pixel_each:
             X, posterior = tf.constant(scaled.means()), self.posterior()
             self._summarise(bags[:1], data.terms)  # refuses a target that the kernel lacks
             ((shift, variance),) = posterior.in_chunks(X, [None])
@@ -293,7 +293,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
     def _covariance(self, batch: SummaryBatch, terms: list[Term]) -> tf.Tensor:
         """Between the bags' averages of f, [B, B]."""
-        if self.bags.are_points and batch is self.summarised().batch:
+        if self.bags.one_pixel_each and batch is self.summarised().batch:
             return self.kernel(self.summarised().X)
         return batch.total(terms, lambda summary, kernel: summary.Kff(kernel))
 
@@ -304,9 +304,9 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
     def _dense(self, K: tf.Tensor) -> Dense:
         gain = self.summarised().gain
-        if any(KINDS[kind].extensive for kind in self.bags.kinds):
+        if any(KINDS[kind].extensive for kind in self.bags.kinds.values()):
             K = gain * K * gain[:, 0]
-        jitter = 0.0 if self.bags.are_points else _JITTER
+        jitter = 0.0 if self.bags.one_pixel_each else _JITTER
         diagonal = (1 + jitter) * tf.linalg.diag_part(K) + self.noise()[:, 0]
         return Dense(tf.linalg.set_diag(K, diagonal), self._error())
 

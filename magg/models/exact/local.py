@@ -54,7 +54,9 @@ class LocalGPR(AggregatedGPR):
 
     def __init__(self, bags: BagData, *args: Any, neighbours: int = 1200, **kwargs: Any) -> None:
         if not (
-            bags.are_points and bags.spatial and all(KINDS[kind].pointwise for kind in bags.kinds)
+            bags.one_pixel_each
+            and bags.spatial
+            and all(KINDS[kind].pointwise for kind in bags.kinds.values())
         ):
             raise InputError(
                 'The local model is for means at points that have an x and a y. Use "variational".'

@@ -17,7 +17,7 @@ from gpflow.likelihoods import Poisson
 
 from ...bags.data import BagData
 from ...bags.scaling import Scaling
-from ...covariances.bases import Design
+from ...covariances.bases import GivenBasis
 from ...covariances.histogram import averaging
 from ...errors import Caution, InputError, InputWarning, listed, refuse
 from ...kinds import KINDS
@@ -267,12 +267,12 @@ class MaxAndSmooth(LikelihoodModel):
         chain, surface = self.pooled, BasisSurface(self, bags, draws)
         picked = rng.choice(len(chain.beta), draws, replace=draws > len(chain.beta))
         surface.complete = True  # its field is its residual
-        surface.bases.append(Design(self.design))
+        surface.bases.append(GivenBasis(self.design))
         surface.coefficients.append(
             np.column_stack([chain.beta.mean(axis=0), chain.beta[picked].T])
         )
         if self.field:
-            surface.bases.append(Design(self._node_weights))
+            surface.bases.append(GivenBasis(self._node_weights))
             fields = self.field.draws(chain, picked, self.known, self.covariances, rng)
             surface.coefficients.append(fields)
         return surface

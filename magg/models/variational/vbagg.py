@@ -19,7 +19,7 @@ from ...bags.layout import on_plane
 from ...bags.scaling import Scaling
 from ...covariances import Detail, Term, TermInducingPoints
 from ...covariances.batches import CodebookBatch, SummaryBatch, mean_term
-from ...covariances.codebooks import Codebooks, codebook_key, codebook_keys, encode
+from ...covariances.codebooks import codebook_key, codebook_keys, encode
 from ...covariances.context import Context, context_of, contexts_in
 from ...covariances.inducing import Block, inducing_points, terms_and_blocks
 from ...covariances.terms import check_labels
@@ -142,21 +142,20 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             self._prepare_contexts(contexts, bags)
 
     def _prepare_contexts(self, contexts: list[Context], bags: BagData) -> None:
-        """A context is given up where it cannot be known, and its covariate then acts directly.
+        """Take each context's surroundings from these bags, or give it up where that cannot be.
 
-        That is so if the bags are only a sample of a store, and if its inducing points lie on the
-        map, as shared ones do: their values would change their meaning along with its table.
+        Shared inducing points lie on the map, so their values would change their meaning along
+        with its table. The covariate then acts directly.
         """
         scaled, (_, blocks) = self.units.pixels(bags), self.structure(len(bags.columns), True)
-        whole = bags.overlay is not None and (self.num_data or 0) <= bags.is_observed.sum()
         for context in contexts:
             Z = next(block.Z for block in blocks if context in contexts_in(block.kernel))
-            if whole and context.is_off_table(Z):
+            if bags.overlay is not None and context.is_off_table(Z):
                 context.adopt(scaled)
             elif bags.knowledge.effects.get(name := bags.columns[context.columns[0]]) == CONTEXT:
                 raise InputError(
-                    f'{name!r} has effect = "context", which needs inducing points by term and all '
-                    "the bags in memory. Leave out the shared points or the store, or that effect."
+                    f'{name!r} has effect = "context", which needs inducing points by term. '
+                    "Leave out the shared points, or that effect."
                 )
             else:
                 context.forget()
@@ -194,25 +193,11 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
 
     def _summarise_anew(self, bags: BagData) -> SummaryBatch | CodebookBatch:
         terms, blocks = self.structure(len(bags.columns), bags.overlay is not None)
-        if bags.are_points or not (self.link_first and KINDS[bags.kind].linked):
+        if bags.one_pixel_each or not (self.link_first and KINDS[bags.kind].linked):
             return SummaryBatch.of(bags, terms, self.mean_function, self.units, self.detail)
         scaled = self.units.pixels(bags)
         check_labels(terms, scaled)
         return CodebookBatch(encode(self._coded(blocks), scaled, self.detail), Responses.of(bags))
-
-    def as_pieces(self, batch: PixelBatch, size: int, jit: bool = False) -> Batch:
-        """A batch whose bags all have `size` pixels, in the form that `magg.fit` needs."""
-        rows, width = batch.overlay[0], batch.responses.means.shape[1]
-        if not (self.link_first and KINDS[batch.responses.kind].linked):
-            if not jit:
-                return batch
-            terms = self.structure(width, True)[0]
-            return SummaryBatch.of_pixels(batch, terms, self.mean_function, self.units).padded(size)
-        keys = codebook_keys(self._coded(self.structure(width, True)[1]))
-        X = tf.reshape(self.units.inputs(rows.values, asinh=tf.asinh), [-1, size, width])
-        entries = tf.tile(tf.range(size, dtype=tf.int64)[:, None], [tf.shape(X)[0], len(keys)])
-        books = tuple(k.features(X, k.fitted) if isinstance(k, Context) else X for k in keys)
-        return CodebookBatch(Codebooks(books, rows._replace(values=entries)), batch.responses)
 
     def dataset(
         self, bags: BagData, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True

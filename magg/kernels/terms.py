@@ -1,13 +1,18 @@
-"""Named kernels with priors, from which the default kernel is built."""
+"""Building one term of a kernel, with a name and priors."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import gpflow
+import tensorflow as tf
 from gpflow import kernels as gpk
 
 from ..priors import LogNormal
 
 Family = Callable[..., gpk.Kernel]
+_M = TypeVar("_M", bound=tf.Module)
 
 
 def term(
@@ -35,6 +40,10 @@ def with_variance(kernel: gpk.Kernel, variance: LogNormal | float) -> gpk.Kernel
     return kernel
 
 
-def named(kernel: gpk.Kernel, name: str) -> gpk.Kernel:
-    kernel._name = str(name)  # Linear takes no name, and the others only Python identifiers
-    return kernel
+def named(module: _M, name: str) -> _M:
+    """Give a kernel any text as its name, and return it.
+
+    `Linear` takes no name, the others take only Python identifiers, and TensorFlow has no setter.
+    """
+    module._name = str(name)
+    return module
