@@ -20,7 +20,7 @@ def step_time(size: int, count: int, precision: str) -> float:
     model = magg.MVBAgg(gpflow.kernels.Matern32(), gpflow.likelihoods.Gaussian(), X[:count, 0])
     gpflow.set_trainable(model.inducing_variable, False)
     model.precision = precision
-    stepper = Stepper(model, Feed.of_bags(model, bags, size, 0))
+    stepper = Stepper(model, Feed.from_bags(model, bags, size, 0))
     return milliseconds(lambda: float(stepper.step()), 10)
 
 

@@ -38,7 +38,7 @@ def write_country(side: int, regions: int, folder: str) -> dict[str, float]:
     rng, grid = np.random.default_rng(0), square_grid(side, 100)
     wide = field(_COARSE, _COARSE / 25, rng), field(_COARSE, _COARSE / 10, rng)
     table, totals = districts(grid, regions, rng), np.zeros(regions)
-    tiling = Tiling.of(grid.in_pixels(table.geometry), _TILE)
+    tiling = Tiling.over(grid.in_pixels(table.geometry), _TILE)
     for number, (window, near) in enumerate(tiling.tiles):
         if not (window := window.within(grid.whole)).size:
             continue

@@ -54,7 +54,7 @@ def _value_of(captured: tf.Tensor) -> tf.Tensor:
 
 def step_of(model: Any, bags: magg.BagData) -> Program:
     """It gives the objective, and the parameters and q(u) after the step."""
-    feed = Feed.of_bags(model, bags, min(len(bags), 256), 0, jit=True)
+    feed = Feed.from_bags(model, bags, min(len(bags), 256), 0, jit=True)
     stepper = Stepper(model, feed, jit=True)
     stepper.gamma.assign(0.3)
     stepper.adam.learning_rate.assign(0.05)

@@ -26,7 +26,7 @@ def foretold(config: str) -> dict[str, float]:
 
     with (clock := Stopwatch())("read"):
         inputs = read_inputs(settings := read_config(Path(config)))
-    return Forecast.of(settings, inputs, clock.total, fitted=True)._asdict()
+    return Forecast.for_job(settings, inputs, clock.total, fitted=True)._asdict()
 
 
 def ratios(config: Path) -> dict[str, float]:

@@ -95,7 +95,7 @@ def magg_step(shared: bool, jit: bool) -> dict[str, float]:
     gpflow.set_trainable(model.inducing_variable, False)
     before, stepper = (
         peak_megabytes(),
-        Stepper(model, Feed.of_bags(model, bags, BATCH, 0, jit=jit), 0, jit),
+        Stepper(model, Feed.from_bags(model, bags, BATCH, 0, jit=jit), 0, jit),
     )
     stepper.gamma.assign(0.1)
     stepper.adam.learning_rate.assign(0.001)

@@ -48,7 +48,7 @@ def many_regions(count: int) -> dict[str, float]:
     model = magg.default_model(bags, method="variational")
     model.place(magg.inducing_points(bags, model.kernel))
     gpflow.set_trainable(model.inducing_variable, False)
-    stepper = Stepper(model, Feed.of_bags(model, bags, 256, 0))
+    stepper = Stepper(model, Feed.from_bags(model, bags, 256, 0))
     stepper.gamma.assign(0.05)
     stepper.adam.learning_rate.assign(0.05)
     return {"ms a step": milliseconds(stepper.step, 100), "MB": peak_megabytes() - before}

@@ -57,7 +57,7 @@ class Caution(str):
 
     @classmethod
     def from_text(cls, text: str) -> "Caution":
-        """Its last sentence is the remedy."""
+        """Make a caution of a text whose last sentence is the remedy."""
         finding, _, remedy = text.rpartition(". ")
         return cls(f"{finding}.", remedy)
 
@@ -66,7 +66,7 @@ class Caution(str):
 
 
 class UnfinishedError(Exception):
-    """A stage after the fit has failed, for the reason in `__cause__`. The model is kept."""
+    """The error of a stage after the fit, whose reason is in `__cause__`. The model is kept."""
 
     def __init__(self, stage: str, kept: Path) -> None:
         super().__init__(
@@ -78,7 +78,10 @@ class UnfinishedError(Exception):
 
 @contextmanager
 def ignoring(category: type[Warning]) -> Iterator[None]:
-    """Meanwhile such warnings are not given. Threads take turns, since they share the filters."""
+    """Silence a category of warnings in this block.
+
+    Threads take turns, since they share the filters.
+    """
     with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore", category)
         yield

@@ -23,7 +23,7 @@ from .io.numerals import cleaned
 from .io.paths import is_path, label
 from .io.vectors import read_polygons
 from .kinds import KINDS, Count, Mean, Proportion, Total
-from .kinds.base import tail_of
+from .kinds.base import tail_probability
 from .maps.zones import draw_zones
 from .tabular.columns import beside, numbers
 from .tabular.rows import Array
@@ -44,9 +44,9 @@ class _Reading(NamedTuple):
     guessed_maximum: bool = False
 
 
-def _reading(name: str, values: Array, extensive: bool, told: dict[str, Any]) -> _Reading:
-    """What the user has `told` of its kind, minimum and maximum; and the rest from its values."""
-    known, kind = values[np.isfinite(values)], told["kind"]
+def _reading(name: str, values: Array, extensive: bool, stated: dict[str, Any]) -> _Reading:
+    """What the user has `stated` of its kind, minimum and maximum; and the rest from its values."""
+    known, kind = values[np.isfinite(values)], stated["kind"]
     if not len(known):
         raise InputError(f"{name!r} is empty in every source. Give it values.")
     if kind is not None:
@@ -54,17 +54,17 @@ def _reading(name: str, values: Array, extensive: bool, told: dict[str, Any]) ->
             wanted = "extensive" if KINDS[kind].extensive else "intensive"
             raise InputError(f"{name!r} is a {kind}. Name it among the {wanted}_variables.")
         if KINDS[kind].precision_column == "trials":  # its maximum is the whole
-            return _Reading(kind, told["maximum"] or (_PERCENT if known.max() > 1 else 1.0))
-        return _Reading(kind, 1.0, told["minimum"], told["maximum"])
+            return _Reading(kind, stated["maximum"] or (_PERCENT if known.max() > 1 else 1.0))
+        return _Reading(kind, 1.0, stated["minimum"], stated["maximum"])
     below, signed = np.unique(known[known < 0]), Total.name if extensive else Mean.name
-    if len(below) == 1 and not below[0] % 1 and told["minimum"] is None:
+    if len(below) == 1 and not below[0] % 1 and stated["minimum"] is None:
         raise InputError(
             f"{name!r} holds {below[0]:g}, and no other negative value. If that marks a missing "
             f'one, make it NaN. If it is real, give kind="{signed}".'
         )
-    if told["minimum"] or told["maximum"] is not None or len(below):
-        least = 0 if told["minimum"] is None and not len(below) else told["minimum"]
-        return _Reading(signed, 1.0, least, told["maximum"])
+    if stated["minimum"] or stated["maximum"] is not None or len(below):
+        least = 0 if stated["minimum"] is None and not len(below) else stated["minimum"]
+        return _Reading(signed, 1.0, least, stated["maximum"])
     if extensive:
         whole = np.allclose(known, known.round(), rtol=1e-5, atol=0)
         return _Reading(Count.name, 1.0 if whole else min(known.mean() / _FEWEST_UNITS, 1.0))
@@ -135,7 +135,7 @@ def interpolate(
         >>> (found["mean"] - target["mean"]).abs().max() < 0.3
         True
     """
-    tail_of(level)
+    tail_probability(level)
     source, target = read_polygons(source, "the source"), read_polygons(target, "the target")
     amounts, averages = names_in(extensive_variables), names_in(intensive_variables)
     if not (amounts or averages):
@@ -144,27 +144,31 @@ def interpolate(
         raise InputError(f"{listed(both)} is named as extensive and as intensive. Keep one.")
     if missing not in _MISSING:
         raise InputError(f"missing is {missing!r}. Use one of: {listed(_MISSING)}.")
-    names, told = [*amounts, *averages], {"kind": kind, "minimum": minimum, "maximum": maximum}
-    for key, given in told.items():
+    names, options_given = (
+        [*amounts, *averages],
+        {"kind": kind, "minimum": minimum, "maximum": maximum},
+    )
+    for key, given in options_given.items():
         if strays := set(given) - set(names) if isinstance(given, Mapping) else None:
             raise InputError(f"{key} names {listed(strays)}. Use any of: {listed(names)}.")
     plain, readings = cleaned(source, names, "the source"), {}
     for name in names:
-        own = {
-            k: given.get(name) if isinstance(given, Mapping) else given for k, given in told.items()
+        stated = {
+            k: given.get(name) if isinstance(given, Mapping) else given
+            for k, given in options_given.items()
         }
         y = numbers(plain, name, "the source")
-        readings[name] = y, _reading(name, y, name in amounts, own)
+        readings[name] = y, _reading(name, y, name in amounts, stated)
     covariates = [_resolved(one, source, target) for one in as_covariates(covariates)]
     weights = None if weights is None else _resolved(as_covariates([weights])[0], source, target)
     ids = source.index.to_flat_index() if source.index.is_unique else None
-    found = {}
+    columns = {}
     for name, (y, reading) in readings.items():
         regions = gpd.GeoDataFrame({name: y / reading.unit}, ids, geometry=source.geometry.array)
         regions, unknown = _with_missing(
             regions, name, target, missing if name in amounts else None
         )
-        options = {key: getattr(reading, key) for key in told}
+        options = {key: getattr(reading, key) for key in options_given}
         bags = read_bags(regions, covariates, response=name, weights=weights, **options)
         check_informative(bags)
         history = fit(model := default_model(bags), bags, progress=False, seed=seed)
@@ -174,10 +178,10 @@ def interpolate(
         summary = drawn.summary(level)
         for part in "mean", "sd", "lower", "upper":
             column = name if part == "mean" else f"{name}_{part}"
-            found[column] = np.where(unknown, np.nan, reading.unit * summary[part])
+            columns[column] = np.where(unknown, np.nan, reading.unit * summary[part])
         if reading.guessed_maximum:
-            _tell_of_cap(name, reading.maximum or 1, summary["upper"])
-    return beside(target, found)
+            _warn_of_cap(name, reading.maximum or 1, summary["upper"])
+    return beside(target, columns)
 
 
 def _with_missing(
@@ -210,8 +214,8 @@ def _with_missing(
     return regions[~empty], unknown
 
 
-def _tell_of_cap(name: str, most: float, upper: Array) -> None:
-    """Where a maximum that was only guessed holds some result down."""
+def _warn_of_cap(name: str, most: float, upper: Array) -> None:
+    """Warn where a maximum that was only guessed holds some result down."""
     if (upper > 0.95 * most).any():
         message = Caution(
             f"No source has {name!r} above {most:g}, which is taken for the most that it can be.",

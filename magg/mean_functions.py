@@ -91,9 +91,9 @@ class ElasticNet(gpflow.functions.MeanFunction):
             self.active_dims = tuple(bags.column_dims(bags.features))
         y = np.full(len(bags), np.nan)
         for name, rows in bags.by_target().items():
-            own, units = bags[rows], scaling.for_target(name)
-            if not KINDS[own.kind].linked:
-                y[rows] = units.standard_levels(KINDS[own.kind].levels(own))
+            target, units = bags[rows], scaling.for_target(name)
+            if not KINDS[target.kind].linked:
+                y[rows] = units.standard_levels(KINDS[target.kind].levels(target))
         if np.isnan(y).all():
             raise InputError(
                 f"The elastic net is for means and totals, not a {bags.kind}. Drop it."
@@ -106,7 +106,7 @@ class ElasticNet(gpflow.functions.MeanFunction):
         from sklearn.model_selection import KFold
 
         # scikit-learn's alpha is alpha * (1 + ridge), and its l1_ratio (1 - ridge) / (1 + ridge).
-        folds, found = KFold(min(_FOLDS, len(y)), shuffle=True, random_state=seed), []
+        folds, fits = KFold(min(_FOLDS, len(y)), shuffle=True, random_state=seed), []
         for ridge in _RIDGES if self.ridge is None else [self.ridge]:
             given = {} if self.alpha is None else {"alphas": [self.alpha * (1 + ridge)]}
             net = linear_model.ElasticNetCV(
@@ -116,8 +116,8 @@ class ElasticNet(gpflow.functions.MeanFunction):
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 net.fit(X, y)
             error = np.reshape(net.mse_path_, (-1, folds.n_splits)).mean(axis=1).min()
-            found.append((error, net, (net.alpha_ / (1 + ridge), ridge)))
-        return min(found, key=lambda item: item[0])[1:]
+            fits.append((error, net, (net.alpha_ / (1 + ridge), ridge)))
+        return min(fits, key=lambda item: item[0])[1:]
 
 
 def as_elastic_net(mean_function: Any) -> ElasticNet | None:

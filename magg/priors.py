@@ -23,7 +23,7 @@ class LogNormal:
     spread: float  # the sd of its logarithm
 
     def shared_by(self, count: int) -> LogNormal:
-        """For each of several terms that share one budget of variance."""
+        """Return the prior of each of several terms that share one budget of variance."""
         return replace(self, mode=self.mode / count)
 
     def times(self, factor: Any) -> LogNormal:
@@ -45,7 +45,7 @@ class LogNormal:
 
 @dataclass(frozen=True, kw_only=True)
 class Blur:
-    """One size of a covariate's surroundings."""
+    """The size and the weight of one blur of a covariate's surroundings."""
 
     sd: float  # of the Gaussian, in widths of the median region
     weight: float  # its claim on the covariate's strength, where the pixel's own is 1

@@ -111,9 +111,9 @@ def regions(truth: Array, count: int, rng: np.random.Generator) -> gpd.GeoDataFr
         >>> len(found), round(found["total"].sum())
         (5, 100)
     """
-    found = districts(grid := square_grid(len(truth)), count, rng)
-    total = sums_over(found, grid, truth)
-    return found.assign(total=total, mean=total / (found.area / 1e4))
+    shapes = districts(grid := square_grid(len(truth)), count, rng)
+    total = sums_over(shapes, grid, truth)
+    return shapes.assign(total=total, mean=total / (shapes.area / 1e4))
 
 
 class Country(NamedTuple):
@@ -160,10 +160,10 @@ def country(seed: int = 0) -> Country:
         -0.4 * under + 0.15 * field(200, 25, rng)
     )
     people = rng.poisson(rate * rng.gamma(3, 1 / 3, rate.shape)).astype(float)
-    found = districts(fine, 70, rng, np.sqrt(rate))
-    found["people"] = sums_over(found, fine, people).round()
+    shapes = districts(fine, 70, rng, np.sqrt(rate))
+    shapes["people"] = sums_over(shapes, fine, people).round()
     rasters = raster(cover, 100, "land_cover"), raster(600 + 150 * height, 400, "elevation")
-    return Country(found, *rasters, raster(people, 100, "truth"))
+    return Country(shapes, *rasters, raster(people, 100, "truth"))
 
 
 def example_bags() -> BagData:

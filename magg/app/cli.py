@@ -113,15 +113,15 @@ def _read(config: Any, out: Path | None, like: Any = None) -> Iterator[tuple[Any
     from ..compute import Compute
     from .forecast import Forecast
     from .inputs import describe, read_inputs
-    from .outputs import Stopwatch, rehearse_zones
+    from .outputs import Stopwatch, check_zones_can_be_written
     from .resuming import TILES
 
     clock, folder = Stopwatch(), out / TILES if out and config.is_resumable else None
     with Compute(**config.compute.model_dump(), folder=folder):
         with clock("read"):
             inputs = read_inputs(config, like)
-            rehearse_zones(config, inputs)
-        forecast = Forecast.of(config, inputs, clock.total, fitted=like is None)
+            check_zones_can_be_written(config, inputs)
+        forecast = Forecast.for_job(config, inputs, clock.total, fitted=like is None)
         print(*describe(inputs), *forecast.lines(), sep="\n", flush=True)
         forecast.check(out)
         yield inputs, clock

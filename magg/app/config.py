@@ -56,7 +56,7 @@ class Config(Section):
 
     @property
     def form(self) -> Literal["points", "tables", "landscape"]:
-        """Where the covariates are: in the observations' columns, in tables, or on the ground."""
+        """The form of the covariates: the observations' columns, tables, or data on the ground."""
         first, output = self.observations[0], self.output
         if not self.covariates:
             wanted = output.zones or output.grid or output.resolution or first.weights
@@ -78,14 +78,17 @@ class Config(Section):
 
     @property
     def method(self) -> str:
-        """The model's, which is "auto" only if no other setting needs the variational one."""
+        """The model's method, which is "auto" only if no setting needs the variational one."""
         model = self.model
         variational = self.training.stepped or model.inducing == "bags" or model.train_inducing
         return "variational" if model.method == "auto" and variational else model.method
 
     @property
     def is_resumable(self) -> bool:
-        """Workers that train together must all do the same, whatever their own disks hold."""
+        """Whether a run may go on from its kept fit.
+
+        Workers that train together must all do the same, whatever their own disks hold.
+        """
         return self.training.strategy != "multi-worker"
 
     @property
@@ -94,22 +97,22 @@ class Config(Section):
         if self.training.strategy != "multi-worker":
             return True
         try:
-            told = json.loads(os.environ["TF_CONFIG"])
-            first = "chief" if "chief" in told["cluster"] else "worker"
-            return (told["task"]["type"], int(told["task"]["index"])) == (first, 0)
+            config = json.loads(os.environ["TF_CONFIG"])
+            first = "chief" if "chief" in config["cluster"] else "worker"
+            return (config["task"]["type"], int(config["task"]["index"])) == (first, 0)
         except (KeyError, TypeError, ValueError):  # the strategy says what is wrong
             return True
 
     @property
     def paths(self) -> list[Path]:
-        """All the files that it names on this machine."""
+        """List the files that the config names on this machine."""
         sections = *self.observations, *self.covariates, self.training, self.output
         values = [value for section in sections for _, value in section]
         values += [inner for value in values if isinstance(value, Section) for _, inner in value]
         return [located(value).on_disk for value in values if isinstance(value, os.PathLike)]
 
     def read_zones(self) -> gpd.GeoDataFrame | None:
-        """Those asked for; or with no map, the polygons of the first covariate or weights."""
+        """Read the zones asked for; or with no map, those of the first covariate or weights."""
         if self.output.zones:
             return read_zones(self.output.zones, self.output.zones_layer, self.observations[0].crs)
         first = self.first_zones
@@ -123,8 +126,8 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _agrees_with_itself(self) -> Config:
-        if found := [conflict for conflict, present in _conflicts(self).items() if present]:
-            raise ValueError(".\n  ".join(found))
+        if conflicts := [conflict for conflict, present in _conflicts(self).items() if present]:
+            raise ValueError(".\n  ".join(conflicts))
         return self
 
 

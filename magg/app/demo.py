@@ -51,7 +51,7 @@ def write_inputs(folder: Path) -> tuple[Path, xr.DataArray]:
 
 
 def place_inputs(folder: Folder) -> tuple[Path, xr.DataArray]:
-    """`write_inputs` in the results' folder, unless the user has changed those that are there."""
+    """Write the demo's inputs in the results' folder, unless the user has changed those there."""
     place = folder.path / "simulated"
     with tempfile.TemporaryDirectory() as scratch:
         config, truth = write_inputs(Path(scratch))

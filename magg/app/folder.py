@@ -41,7 +41,7 @@ class Folder(NamedTuple):
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Meanwhile no other run may use it. The system frees the lock of one that is killed."""
+        """Lock the folder against other runs. The system frees the lock of one that is killed."""
         made = [one for one in (self.path, *self.path.absolute().parents) if not one.exists()]
         lock = filelock.FileLock(self.path / _LOCK, blocking=False)
         try:
@@ -79,9 +79,9 @@ class Folder(NamedTuple):
                 raise InputError(f"{self.path / name} is a folder. Move it, or give another --out.")
         names = _results_of(config) + ["validation.csv"] * validate
         if any(config.model.varying.values()):
-            if (own := self.path / _COEFFICIENTS).is_file():
-                raise InputError(f"{own} is a file. Move it, or give another --out.")
-            held = (f"{_COEFFICIENTS}/{path.name}" for path in own.glob("*.tif"))
+            if (clash := self.path / _COEFFICIENTS).is_file():
+                raise InputError(f"{clash} is a file. Move it, or give another --out.")
+            held = (f"{_COEFFICIENTS}/{path.name}" for path in clash.glob("*.tif"))
             names += [name for name in held if re.fullmatch(_OF_A_COEFFICIENT, name)]
         self.make_way_for(names, model)
         if model is None and os.path.lexists(self.path / UNFINISHED):
@@ -117,7 +117,7 @@ class Folder(NamedTuple):
         try:
             summary = json.loads((self.path / SUMMARY).read_text("utf-8"))
             names, checksums = [*summary["files"]], {**summary.get("checksums", {})}
-            own = [
+            written = [
                 name for name in names if name in _FILES or re.fullmatch(_OF_A_COEFFICIENT, name)
             ]
         except (OSError, ValueError, KeyError, TypeError):
@@ -128,7 +128,7 @@ class Folder(NamedTuple):
                 return False
             return name not in checksums or checksums[name] == _checksum(path)
 
-        return [SUMMARY, *filter(is_unchanged, own)] if own else []
+        return [SUMMARY, *filter(is_unchanged, written)] if written else []
 
     def check_inputs(self, config: Config) -> None:
         """Refuse a job that reads a file with the name and the place of a result."""
@@ -136,14 +136,16 @@ class Folder(NamedTuple):
         inputs = {file for path in named for file in _files_of(path)}
         patterns = [path.resolve() for path in named if located(path).is_pattern]
         for name in (*_FILES, UNFINISHED, _COEFFICIENTS):
-            own = (self.path / name).resolve()
-            if own in inputs or (own.is_dir() and any(own in path.parents for path in inputs)):
+            result = (self.path / name).resolve()
+            if result in inputs or (
+                result.is_dir() and any(result in path.parents for path in inputs)
+            ):
                 raise InputError(
                     f"The result {self.path / name} would replace an input. Give another --out."
                 )
             for path in patterns:
-                if fnmatchcase(str(own), str(path).replace("**/", "*")) and (
-                    "**" in str(path) or len(own.parts) == len(path.parts)
+                if fnmatchcase(str(result), str(path).replace("**/", "*")) and (
+                    "**" in str(path) or len(result.parts) == len(path.parts)
                 ):
                     raise InputError(
                         f"The result {self.path / name} would be taken for a tile of {path}. Give "
@@ -152,7 +154,10 @@ class Folder(NamedTuple):
 
 
 def write_summary(summary: dict[str, Any], folder: Path) -> None:
-    """Last, since it lists the other files. By their checksums the next run knows them."""
+    """Write summary.json, which comes last since it lists the other files.
+
+    By their checksums the next run knows them.
+    """
     names = files_in(folder)
     listing = {"files": names, "checksums": {name: _checksum(folder / name) for name in names}}
     text = json.dumps(summary | listing, indent=2, allow_nan=False)
@@ -172,7 +177,7 @@ def _results_of(config: Config) -> list[str]:
 
 
 def _files_of(path: Path) -> list[Path]:
-    """All that is read through a path: itself or a pattern's tiles, and what those point to."""
+    """List the files that a path reads: itself or a pattern's tiles, and what those point to."""
     files = [path]
     with suppress(InputError):  # its reader says what is wrong
         files = [*map(Path, located(path).matches())]

@@ -43,7 +43,7 @@ class Fit(NamedTuple):
     is_slow: bool  # whether it has classes under a link, which take many steps
 
     @classmethod
-    def of(cls, config: Config, bags: BagData) -> Fit:
+    def from_config(cls, config: Config, bags: BagData) -> Fit:
         seen = bags.observed() if bags.is_observed.any() else bags
         separable = config.model.kernel == "multi-target" and bags.standard_error is None
         kronecker, method = separable and common_places(seen) is not None, config.method
@@ -57,7 +57,7 @@ class Fit(NamedTuple):
 
 
 class Workload(NamedTuple):
-    """Each count is over all targets and times."""
+    """The size of a job. Each count is over all targets and times."""
 
     fit: Fit
     held: int  # bytes, of the bags and of the rasters that are in memory
@@ -70,35 +70,39 @@ class Workload(NamedTuple):
     tables: float  # bytes, of the zones and the tables that are written
 
     @classmethod
-    def of(cls, config: Config, inputs: Inputs) -> Workload:
+    def from_inputs(cls, config: Config, inputs: Inputs) -> Workload:
         bags, grid = inputs.bags, inputs.grid or inputs.slopes
         layers = [layer for layer in (*bags.layers.values(), bags.overlay) if layer]
         rasters = {one for g in bags.geography.landscapes for one in g.rasters if one.in_memory}
         held = sum(8 * (layer.values.size + 4 * len(layer.values)) for layer in layers)
         held += sum(one.read().nbytes for one in rasters)
-        bands, grounds = len(bags.by_target_and_time()), bags.geography.landscapes
+        bands, landscapes = len(bags.by_target_and_time()), bags.geography.landscapes
         pixels = pieces = len(bags.overlay.values) if bags.overlay else 0.0
         cells = grid.whole.size if grid else 0.0
-        if grounds:
-            pixels = bands * max(ground.pixels_on(ground.grid) for ground in grounds)
+        if landscapes:
+            pixels = bands * max(landscape.pixels_on(landscape.grid) for landscape in landscapes)
             pieces = pixels if bags.geography.is_sampled else pieces
-            cells = bands * min(cells, max(g.pixels_on(grid) for g in grounds)) if grid else 0.0
+            cells = bands * min(cells, max(g.pixels_on(grid) for g in landscapes)) if grid else 0.0
         rate = bags.geography.has_weights
         files = (_STATISTICS + rate) * (inputs.grid is not None)
-        names = {c for own in varying_columns(bags, config.model.varying).values() for c in own}
+        names = {
+            c for varied in varying_columns(bags, config.model.varying).values() for c in varied
+        }
         slopes = len(names) + bool(names)
         sizes = max(pixels, cells), max(pieces, cells), cells, files + 2 * slopes, slopes
-        return cls(Fit.of(config, inputs.fitted), held, bands, *sizes, _tables(inputs, bands))
+        return cls(
+            Fit.from_config(config, inputs.fitted), held, bands, *sizes, _tables(inputs, bands)
+        )
 
 
 def _tables(inputs: Inputs, bands: int) -> float:
-    found = 100.0 * len(inputs.bags)
+    size = 100.0 * len(inputs.bags)
     if (zones := inputs.zones) is not None:
-        found += 16 * shapely.get_num_coordinates(zones.geometry.to_numpy()).sum()
-        found += len(zones) * (300 + 10 * zones.shape[1] + 50 * bands)
+        size += 16 * shapely.get_num_coordinates(zones.geometry.to_numpy()).sum()
+        size += len(zones) * (300 + 10 * zones.shape[1] + 50 * bands)
     if (table := inputs.table) is not None:
-        found += len(table) * (10 * table.shape[1] + 100 * bands)
-    return float(found)
+        size += len(table) * (10 * table.shape[1] + 100 * bands)
+    return float(size)
 
 
 class Forecast(NamedTuple):
@@ -108,9 +112,9 @@ class Forecast(NamedTuple):
     seconds: float
 
     @classmethod
-    def of(cls, config: Config, inputs: Inputs, read: float, *, fitted: bool) -> Forecast:
-        """Of `magg run`, or of `predict` if nothing is `fitted`. Reading took `read` seconds."""
-        work = Workload.of(config, inputs)
+    def for_job(cls, config: Config, inputs: Inputs, read: float, *, fitted: bool) -> Forecast:
+        """Forecast `magg run`, or `predict` if nothing is `fitted`. Reading took `read` seconds."""
+        work = Workload.from_inputs(config, inputs)
         tiles = min(current().workers, work.pieces / _TILE) * BYTES_OF_A_WORKER
         memory = _TENSORFLOW + 3 * work.held + tiles + matrix_bytes(work.fit)
         model = _OF_A_MODEL * work.bands if work.fit.method == "variational" else work.held / 3
@@ -118,8 +122,10 @@ class Forecast(NamedTuple):
         written = model + _OF_A_VALUE * work.files * work.cells  # first in a plain copy of each
         results = rest + written
         disk = results + written + _OF_MOMENTS * work.cells
-        seconds = _STARTING + fitted * _fitting(config, work.fit) + _mapping(config, inputs, work)
-        return cls(memory, disk, results, read + _slowness() * seconds)
+        seconds = (
+            _STARTING + fitted * _fit_seconds(config, work.fit) + _map_seconds(config, inputs, work)
+        )
+        return cls(memory, disk, results, read + _machine_slowness() * seconds)
 
     def lines(self) -> list[str]:
         return [
@@ -163,8 +169,11 @@ def matrix_bytes(fit: Fit) -> float:
     return 6e5 * min(fit.bags, 1000) + 25_000.0 * fit.bags + 2e5 * min(fit.bags, 2500)
 
 
-def _fitting(config: Config, fit: Fit) -> float:
-    """In seconds. Unless the steps are given, their number is a guess, and the least sure."""
+def _fit_seconds(config: Config, fit: Fit) -> float:
+    """Estimate the fit's seconds.
+
+    Unless the steps are given, their number is a guess, and the least sure.
+    """
     steps, size = config.training.steps, float(fit.places)
     if fit.method == "exact":
         usual, cube = (25, 1e-10) if fit.places == fit.bags else (100, 5e-10)
@@ -178,8 +187,8 @@ def _fitting(config: Config, fit: Fit) -> float:
     return 10 + 1e-3 * size * fit.terms + (steps or usual) * (0.03 + 4e-4 * batch * fit.terms)
 
 
-def _mapping(config: Config, inputs: Inputs, work: Workload) -> float:
-    """In seconds. A cluster's workers share the passes, and this machine writes."""
+def _map_seconds(config: Config, inputs: Inputs, work: Workload) -> float:
+    """Estimate the maps' seconds. A cluster's workers share the passes, and this machine writes."""
     here = min(current().workers, cores())
     terms, draws = work.fit.terms, config.output.draws
     one_pass = 2.4e-6 * work.pixels + 1e-6 * (3 + 2 * terms) * (0.3 + draws / 285) * work.pieces
@@ -187,18 +196,21 @@ def _mapping(config: Config, inputs: Inputs, work: Workload) -> float:
     tiles = 1 + work.pixels / _TILE
     shared = passes * one_pass / min(cluster_threads() or here, tiles)
     tables = (7 * work.bands + 2 * work.slopes) * bool(passes)
-    return 4 + tables + shared + _writing(work, here)
+    return 4 + tables + shared + _write_seconds(work, here)
 
 
-def _writing(work: Workload, threads: int) -> float:
+def _write_seconds(work: Workload, threads: int) -> float:
     """The files and the report."""
     regions = min(work.fit.bags, 1000) * (work.cells > 0 and not work.fit.one_pixel_each)
     report = 6 + 0.8 * min(work.fit.terms, 12) + 0.03 * regions
     return report + 4.4e-7 * work.files * work.cells / min(threads, work.files or 1)
 
 
-def _slowness() -> float:
-    """Of this machine, by a moment's work like a map's. That tells only a part, so it is damped."""
+def _machine_slowness() -> float:
+    """Measure this machine's slowness, by a moment's work like a map's.
+
+    That tells only a part, so it is damped.
+    """
     values, started = np.linspace(0, 1, 2**18), time.perf_counter()
     for _ in range(8):
         order = np.argsort(np.sin(1e3 * values), kind="stable")
@@ -211,7 +223,8 @@ def _size(size: float) -> str:
 
 
 def _duration(seconds: float) -> str:
-    """
+    """Write a number of seconds in a unit that suits it.
+
     >>> _duration(47), _duration(700), _duration(1e5)
     ('47 s', '12 minutes', '28 hours')
     """

@@ -57,18 +57,18 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
     try:
         inputs = _read(config, like)
     except InputError as error:
-        found = problems(config) if config.form == "landscape" and not like else []
-        if len(found := list(dict.fromkeys([str(error), *found]))) == 1:
+        faults = problems(config) if config.form == "landscape" and not like else []
+        if len(faults := list(dict.fromkeys([str(error), *faults]))) == 1:
             raise
-        raise InputError("\n  - ".join([f"There are {len(found)} problems.", *found])) from error
+        raise InputError("\n  - ".join([f"There are {len(faults)} problems.", *faults])) from error
     inputs = inputs._replace(units=units_of(config, inputs.bags))
     if varying_columns(inputs.bags, config.model.varying) and inputs.grid is None:
         bags, wanted = inputs.bags, config.output
         grid = grid_of_points(coordinates(bags), bags.plane, wanted.read_grid(), wanted.resolution)
         inputs = inputs._replace(slopes=grid)
     if like:
-        for own in inputs.bags.each_target():
-            like.check(own)
+        for target in inputs.bags.each_target():
+            like.check(target)
         return inputs._replace(bags=like.with_fitted_knowledge(inputs.bags))
     check_informative(inputs.bags)
     limits = _subsample_limits(config, inputs.bags)
@@ -79,7 +79,10 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
 
 
 def _subsample_limits(config: Config, bags: BagData) -> dict[str, int]:
-    """By layer. A raster or a table is one layer, and so is each column of zones."""
+    """Return each layer's `subsample`.
+
+    A raster or a table is one layer, and so is each column of zones.
+    """
     limits = []
     for covariate in config.covariates:
         count = len(covariate.columns) if covariate.columns and config.form == "landscape" else 1
@@ -107,8 +110,8 @@ def _from_tables(config: Config, like: Any) -> Inputs:
         options=seen.table_options,
         like=like,
     )
-    told = [covariate for covariate in config.covariates if covariate.effect != AUTO]
-    effects = {name: covariate.effect for covariate in told for name in covariate.columns or ()}
+    stated = [covariate for covariate in config.covariates if covariate.effect != AUTO]
+    effects = {name: covariate.effect for covariate in stated for name in covariate.columns or ()}
     bags = bags.with_knowledge(Knowledge(effects=effects)).with_bounds(seen.minimum, seen.maximum)
     return Inputs(bags, bags, table=table)
 
@@ -179,14 +182,14 @@ def _from_points(config: Config, like: Any) -> Inputs:
 def describe(inputs: Inputs) -> list[str]:
     """What was found in the inputs, in a line for each thing."""
     bags = inputs.bags
-    lines = [_describe_responses(own) for own in bags.each_target()]
+    lines = [_describe_responses(target) for target in bags.each_target()]
     if bags.time:
         times = np.unique(bags.index.get_level_values("time"))
         ends = " to ".join(dict.fromkeys(map(time_text, times[[0, -1]])))
         lines.append(f"{_times(len(times))}: {ends}")
     lines += [_describe_layer(bags, name) for name in bags.layers if name not in bags.labels]
     lines += _describe_weights(bags) + _describe_knowledge(bags)
-    if sizes := [ground.sample for ground in bags.geography.landscapes if ground.sample]:
+    if sizes := [landscape.sample for landscape in bags.geography.landscapes if landscape.sample]:
         lines.append(f"sample: about {max(sizes):,} pixels of a region are fitted; all are mapped")
     if inputs.grid:
         (height, width), size = inputs.grid.shape, inputs.grid.cell_size
@@ -211,8 +214,8 @@ def _describe_responses(bags: BagData) -> str:
 
 def _describe_weights(bags: BagData) -> list[str]:
     lines = []
-    for own in bags.each_target():
-        first = own[own.by_target_and_time()[0]] if own.time else own
+    for target in bags.each_target():
+        first = target[target.by_target_and_time()[0]] if target.time else target
         if first.landscape and (weights := first.landscape.weights):
             total = f"{first.exposure.sum():,.7g} in the regions" + " at first" * bool(bags.time)
             lines.append(f"weights: {weights.name}, {total}")
@@ -236,7 +239,7 @@ def _describe_knowledge(bags: BagData) -> list[str]:
                 lines.append(
                     f"{what} {name}: {listed((known.class_name(name, c) for c in some), 50)}"
                 )
-    lines += [f"{name} acts on: {listed(own)}" for name, own in known.targets.items()]
+    lines += [f"{name} acts on: {listed(targets)}" for name, targets in known.targets.items()]
     return lines + [f"the effect of {name}: {effect}" for name, effect in known.effects.items()]
 
 

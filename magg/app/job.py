@@ -17,7 +17,7 @@ from ..bags.resolution import can_be_merged
 from ..bags.schema import TARGET
 from ..covariances.inducing import inducing_points
 from ..defaults import default_model, layer_kernel
-from ..defaults.model import self_contained
+from ..defaults.model import class_from_bags_alone
 from ..errors import InputWarning, UnfinishedError
 from ..evaluation import Validation, cross_validate, validate_split
 from ..evaluation.validation import splits
@@ -122,7 +122,7 @@ class Job(NamedTuple):
 
     def _fitted(self, strategy: Any) -> tuple[Any, History]:
         config, inputs = self.config, self.inputs
-        family = self_contained(config.method)
+        family = class_from_bags_alone(config.method)
         bags = inputs.bags if family and family.transductive else inputs.fitted
         model = build_model(config, bags)
         for ability in (Predictor, Storable, *[Mappable] * bool(inputs.bags.geography.landscapes)):
@@ -183,29 +183,31 @@ def predict(model: Any, config: Config, inputs: Inputs) -> Results:
     bags, wanted, seen = inputs.bags, config.output, config.observations[0]
     drawing: Any = {"draws": wanted.draws, "seed": config.training.seed}
     options = {"conserve": wanted.conserve, **drawing}
-    regions, found = model.predict_bags(bags), {}
+    regions, outputs = model.predict_bags(bags), {}
     if inputs.zones is not None:
-        found["zones"] = estimate_zones(
+        outputs["zones"] = estimate_zones(
             model, bags, inputs.zones, threshold=wanted.threshold, **options
         )
     if inputs.grid is not None:
-        found["maps"] = disaggregate(model, bags, grid=inputs.grid, lazy=True, **options)
-        regions["mapped"] = found["maps"]["region_value"].to_numpy()
+        outputs["maps"] = disaggregate(model, bags, grid=inputs.grid, lazy=True, **options)
+        regions["mapped"] = outputs["maps"]["region_value"].to_numpy()
     if inputs.points is not None and inputs.table is not None:
         table = wide(model.predict_bags(inputs.points).drop(columns="observed"))
-        found["points"] = _beside(inputs.table, table.set_axis(inputs.table.index))
+        outputs["points"] = _beside(inputs.table, table.set_axis(inputs.table.index))
     if config.form == "tables":
-        found["pixels"] = _pixels(model, inputs, str(seen.id), options)
-    if names := [c for own in varying_columns(bags, config.model.varying).values() for c in own]:
+        outputs["pixels"] = _pixels(model, inputs, str(seen.id), options)
+    if names := [
+        c for columns in varying_columns(bags, config.model.varying).values() for c in columns
+    ]:
         grid, names = inputs.grid or inputs.slopes, [*dict.fromkeys(names)]
-        found["coefficients"] = coefficient_maps(
+        outputs["coefficients"] = coefficient_maps(
             model, bags, names, grid=grid, lazy=True, **drawing
         )
     keys = [seen.id or "row", *[seen.time] * bool(bags.time)]
     keys = distinct_names(keys, [*wide(regions), TARGET])
     regions = regions.rename_axis([*keys, *regions.index.names[len(keys) :]])
-    found |= {"slopes": inputs.slopes, "new_points": inputs.points, "units": inputs.units}
-    return Results(bags, regions, inputs.grid, **found)
+    outputs |= {"slopes": inputs.slopes, "new_points": inputs.points, "units": inputs.units}
+    return Results(bags, regions, inputs.grid, **outputs)
 
 
 def _pixels(model: Any, inputs: Inputs, id: str, options: Any) -> pd.DataFrame | None:
@@ -216,14 +218,14 @@ def _pixels(model: Any, inputs: Inputs, id: str, options: Any) -> pd.DataFrame |
         )
         warnings.warn(message, InputWarning, stacklevel=1)
         return None
-    found = predict_pixels(model, bags, **options)
+    estimates = predict_pixels(model, bags, **options)
     if bags.labels:
-        return found.reset_index(allow_duplicates=True)
+        return estimates.reset_index(allow_duplicates=True)
     bag = find_ids(column(table, id, "the pixels"), bags.ids)
     rows = table.index[np.argsort(bag, kind="stable")[np.sum(bag < 0) :]]
-    return _beside(table, found.iloc[:, len(bags.columns) :].set_axis(rows))
+    return _beside(table, estimates.iloc[:, len(bags.columns) :].set_axis(rows))
 
 
-def _beside(given: pd.DataFrame, found: pd.DataFrame) -> pd.DataFrame:
-    names = distinct_names(given.columns, found.columns)
-    return pd.concat([given.set_axis(names, axis="columns"), found], axis=1)
+def _beside(given: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    names = distinct_names(given.columns, results.columns)
+    return pd.concat([given.set_axis(names, axis="columns"), results], axis=1)

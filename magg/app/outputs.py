@@ -40,7 +40,7 @@ class Stopwatch:
         return sum(self.seconds.values())
 
 
-def rehearse_zones(config: Config, inputs: Inputs) -> None:
+def check_zones_can_be_written(config: Config, inputs: Inputs) -> None:
     """Refuse zones that a GeoPackage cannot hold, with as many results as they will have."""
     if inputs.zones is None:
         return
@@ -72,7 +72,10 @@ def _shown_side(grid: Grid) -> int:
 
 
 def write_results(results: Results, folder: Path) -> Results:
-    """Returns them with overviews of the files in place of the maps, which may be very large."""
+    """Write the result files.
+
+    Returns the results with overviews in place of the maps, which may be very large.
+    """
     response, maps, grid = results.bags.response, results.maps, results.grid or results.slopes
     write_table(wide(results.regions).reset_index(allow_duplicates=True), folder / "regions.csv")
     if maps is not None and grid:

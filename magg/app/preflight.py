@@ -23,7 +23,7 @@ from .sections import ObservationsSection
 
 
 def check_limits(config: Config, regions: Any) -> None:
-    """Before any raster is cut."""
+    """Refuse a job that is beyond a limit, before any raster is cut."""
     if config.model.method == "exact" and len(regions) > MOST_EXACT:
         raise InputError(
             f"The exact model takes at most {MOST_EXACT:,} bags, and there are {len(regions):,}. "
@@ -35,7 +35,7 @@ def check_limits(config: Config, regions: Any) -> None:
 
 def problems(config: Config) -> list[str]:
     """Each file's first fault, found without cutting any bags."""
-    found: list[str] = []
+    faults: list[str] = []
 
     def tried(probe: Callable[[], Any]) -> Any:
         try:
@@ -43,7 +43,7 @@ def problems(config: Config) -> list[str]:
                 warnings.simplefilter("ignore")
                 return probe()
         except InputError as error:
-            found.append(str(error))
+            faults.append(str(error))
             return None
 
     for seen in config.observations:
@@ -61,7 +61,7 @@ def problems(config: Config) -> list[str]:
                 tried(partial(_shapes, source, frame, seen.time, weights))
     tried(config.output.read_grid)
     tried(config.read_zones)
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(faults))
 
 
 def _responses(seen: ObservationsSection, frame: Any) -> None:

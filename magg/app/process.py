@@ -15,7 +15,9 @@ _OBJECTS_BETWEEN_SWEEPS = 50_000
 
 
 def prepare() -> None:
-    """Before anything large is imported. A script that has imported it already keeps its settings.
+    """Set up the process, before anything large is imported.
+
+    A script that has imported it already keeps its settings.
 
     Idle BLAS threads spin on the cores that TensorFlow needs. And glibc hands freed arrays back to
     the system, from which the next ones must be fetched again, page by page. Python's sweeps for
@@ -50,7 +52,10 @@ def import_gpflow() -> None:
 
 @contextmanager
 def quiet_import() -> Iterator[None]:
-    """TensorFlow logs its start straight to the file descriptor. Show that only if it fails."""
+    """Hide what TensorFlow logs as it starts, unless that fails.
+
+    It writes straight to the file descriptor.
+    """
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     kept, failed = os.dup(2), True

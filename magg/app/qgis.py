@@ -19,7 +19,7 @@ def is_users_style(path: Path) -> bool:
 def write_raster_style(
     path: Path, band: int, values: Sequence[float], colours: Sequence[str], units: str
 ) -> None:
-    """One band, counted from 1, in colours that blend between some rising values."""
+    """Write a style that shows one band, counted from 1, in colours that blend between values."""
     root, (low, *_, high) = _root(), values
     renderer = _add(_add(root, "pipe"), "rasterrenderer", type="singlebandpseudocolor", band=band)
     renderer.attrib |= {"classificationMin": repr(low), "classificationMax": repr(high)}

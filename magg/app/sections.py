@@ -39,7 +39,7 @@ from ..protocols.methods import method_names
 
 
 def _located(given: Any, info: ValidationInfo) -> Path | paths.File:
-    """Relative to the config, with ${NAME} taken from the environment."""
+    """Resolve a path relative to the config, with ${NAME} taken from the environment."""
     if not paths.is_path(given):
         raise ValueError(f"is {given!r}. Give a path in quotes")
     template = os.fspath(given)
@@ -66,7 +66,7 @@ def _nodata(given: Any) -> Any:
 
 
 def _one_of(known: Callable[[], Collection[str]]) -> AfterValidator:
-    """Like a `Literal`, for names to which a user's own code may add."""
+    """Make a type like a `Literal`, for names to which a user's own code may add."""
 
     def check(name: str) -> str:
         if name not in known():
@@ -152,7 +152,7 @@ class TableKeys(Section):
 
     @property
     def table_options(self) -> TableOptions:
-        return TableOptions.of(self)
+        return TableOptions.from_attributes(self)
 
 
 class RasterPath(Section):
@@ -222,15 +222,15 @@ class ObservationsSection(TableKeys):
     def options(self, *keys: str) -> dict[str, Any]:
         """What is observed, and some more keys, as a reader takes them."""
         keys = "response", "trials", "standard_error", "given_as", *keys
-        found = {key: getattr(self, key) for key in keys}
-        return found | {"kind": self.kind[0] if len(self.kind) == 1 else self.kind}
+        options = {key: getattr(self, key) for key in keys}
+        return options | {"kind": self.kind[0] if len(self.kind) == 1 else self.kind}
 
     @property
     def responses(self) -> tuple[Response, ...]:
         return responses_of(**self.options())
 
     def read_shapes(self) -> gpd.GeoDataFrame:
-        """Polygons; or the rows of a table, as points among the rasters."""
+        """Read the polygons; or the rows of a table, as points among the rasters."""
         if self.x and self.y and is_table(self.path):
             xy = self.x, self.y
             return read_locations(

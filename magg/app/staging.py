@@ -79,7 +79,7 @@ def _planned(scratch: Path, earlier: Sequence[str], seal: str) -> list[tuple[str
 
 
 def _move(folder: Path, moves: Iterable[Sequence[str]]) -> None:
-    """Those that have been made already are passed over."""
+    """Make some moves of files, passing over those that have been made already."""
     for source, destination in ([folder / name for name in move] for move in moves):
         if os.path.lexists(source) and not os.path.lexists(destination):
             destination.parent.mkdir(parents=True, exist_ok=True)

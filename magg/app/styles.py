@@ -34,20 +34,23 @@ def write_styles(results: Results, folder: Path, out: Path) -> None:
 
 
 def _of_raster(raster: Path, style: Path, is_slope: bool) -> None:
-    """Limits have the estimate's colours, so that they can be compared with it."""
+    """Choose a result raster's colours.
+
+    Limits have the estimate's colours, so that they can be compared with it.
+    """
     is_limit = raster.stem.endswith(("lower", "upper"))
     band, values, named = _first_band(raster.with_stem("mean") if is_limit else raster)
     if raster.stem.endswith("sd"):
-        ramp = Ramp.of(colour_scale(values), "magma")
+        ramp = Ramp.from_values(colour_scale(values), "magma")
     elif is_slope and values.min(initial=0) < 0 < values.max(initial=0):
-        ramp = Ramp.of(colour_scale(values, centred=True), "RdBu_r")
+        ramp = Ramp.from_values(colour_scale(values, centred=True), "RdBu_r")
     else:
-        ramp = Ramp.of(colour_scale(values), "viridis")
+        ramp = Ramp.from_values(colour_scale(values), "viridis")
     write_raster_style(style, band, ramp.values, ramp.colours, named)
 
 
 def _first_band(raster: Path) -> tuple[int, Array, str]:
-    """That has any value: its number, a sample of its values, and their units."""
+    """Find the first band with any value: its number, some of its values, and their units."""
     with rasterio.open(raster) as file:
         band = next((k for k in file.indexes if "STATISTICS_MEAN" in file.tags(k)), 1)
         values = file.read(band, out_shape=tuple(np.minimum(file.shape, _SAMPLED)))

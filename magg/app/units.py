@@ -15,18 +15,18 @@ _OF_MEASURES = {
 
 
 def units_of(config: Config, bags: BagData) -> dict[str, str]:
-    """By response and column: those in the config, or else a raster's own or a measure's."""
-    found: dict[str, str] = {}
+    """Find each response's and column's units: the config's, or else a raster's or a measure's."""
+    units: dict[str, str] = {}
     for seen in config.observations:
-        found |= _by_column(seen.units, seen.response, [*seen.response, *seen.features])
+        units |= _by_column(seen.units, seen.response, [*seen.response, *seen.features])
     layers = iter(bags.layers.values())
     for section in config.covariates:
         columns = section.columns or []
         if config.form == "landscape":  # a raster is one layer, and so is each column of zones
             columns = [name for _ in range(len(columns) or 1) for name in next(layers).columns]
-            found |= dict.fromkeys(columns, _own_units(section))
-        found |= _by_column(section.units, columns, columns)
-    return {name: text for name, text in found.items() if text}
+            units |= dict.fromkeys(columns, _own_units(section))
+        units |= _by_column(section.units, columns, columns)
+    return {name: text for name, text in units.items() if text}
 
 
 def _own_units(section: CovariateSection) -> str:
@@ -37,7 +37,7 @@ def _own_units(section: CovariateSection) -> str:
 
 
 def _by_column(given: str | dict[str, str], usual: list[str], known: list[str]) -> dict[str, str]:
-    """One text is for all the `usual` columns."""
+    """Give each column its units. One text is for all the `usual` columns."""
     if isinstance(given, str):
         return dict.fromkeys(usual, given)
     if strays := set(given) - set(known):

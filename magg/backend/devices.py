@@ -17,12 +17,15 @@ _holders = 0  # of determinism that magg switched on
 
 
 def gpus() -> list[tf.config.PhysicalDevice]:
-    """Those that TensorFlow may use: not any that the user has hidden."""
+    """List the GPUs that TensorFlow may use, without any that the user has hidden."""
     return tf.config.get_visible_devices("GPU")
 
 
 def current_device() -> str:
-    """Where an op would run now, such as "GPU:0". Other threads do not inherit a `tf.device`."""
+    """Name the device on which an op would run now, such as "GPU:0".
+
+    Other threads do not inherit a `tf.device`.
+    """
     placed = tf.DeviceSpec.from_string(tf.negative(0.0).device)
     return f"{placed.device_type}:{placed.device_index}"
 
@@ -48,7 +51,7 @@ def warn_of_missing_gpu() -> None:
 
 @contextmanager
 def deterministic() -> Iterator[None]:
-    """Meanwhile a GPU adds in a fixed order, unless TF_DETERMINISTIC_OPS is 0.
+    """Make a GPU add in a fixed order within this block, unless TF_DETERMINISTIC_OPS is 0.
 
     The switch is the whole process's, so it is put back when the last thread has finished.
     """

@@ -19,7 +19,7 @@ def tf32_in_force() -> bool:
 
 
 def product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    """`a @ b`, for factors of one rank. Under TF32 it is three products, which keep 21 bits."""
+    """Multiply two matrices of one rank. Under TF32 it is three products, which keep 21 bits."""
     if a.dtype != tf.float32 or not tf32_in_force():
         return tf.matmul(a, b)
 

@@ -20,7 +20,7 @@ _NAME = "MaggCarriedGradient"  # the one gradient that is registered; each op ca
 def with_gradient(
     value: tf.Tensor, sources: Sequence[Any], gradient: Callable[[tf.Tensor], list[tf.Tensor]]
 ) -> tf.Tensor:
-    """`value`, whose gradients in some tensors or variables are `gradient(upstream)`."""
+    """Return `value`, with `gradient(upstream)` for its gradients in some tensors or variables."""
     value, inputs = tf.stop_gradient(value), [*map(tf.convert_to_tensor, sources)]
     if tf.executing_eagerly():
         return tf.custom_gradient(lambda *_: (tf.identity(value), gradient))(*inputs)

@@ -20,7 +20,7 @@ def ragged_rows(offsets: tf.Tensor, bags: tf.Tensor) -> tuple[tf.Tensor, tf.Tens
 
 
 class PixelRows(NamedTuple):
-    """One layer of a batch."""
+    """The pixels of one layer of a batch, as tensors."""
 
     values: tf.Tensor  # [N, D]
     shares: tf.Tensor  # [N]
@@ -28,7 +28,7 @@ class PixelRows(NamedTuple):
     offsets: tf.Tensor  # [B + 1]
 
     @classmethod
-    def of(cls, layer: Layer) -> PixelRows:
+    def from_layer(cls, layer: Layer) -> PixelRows:
         return cls(*map(tf.constant, (layer.values, layer.shares, layer.pixels, layer.offsets)))
 
     def bag(self) -> tf.Tensor:
@@ -52,7 +52,7 @@ class Responses(NamedTuple):
     count: tf.Tensor  # [], of the bags that a minibatch was drawn from
 
     @classmethod
-    def of(cls, bags: Observed) -> Responses:
+    def from_bags(cls, bags: Observed) -> Responses:
         known = {
             name: tf.constant(np.nan_to_num(values, nan=empty)[:, None])
             for name, empty in (("trials", 1), ("standard_error", 0))
@@ -78,16 +78,20 @@ class Responses(NamedTuple):
 
 
 class PixelBatch(NamedTuple):
-    """Some bags with all their pixels."""
+    """A batch of bags with all their pixels."""
 
     layers: tuple[PixelRows, ...]
     overlay: tuple[PixelRows, ...]  # one, or none if the layers are not matched
     responses: Responses
 
     @classmethod
-    def of(cls, layers: Mapping[str, Layer], overlay: Layer | None, bags: Observed) -> PixelBatch:
-        matched = () if overlay is None else (PixelRows.of(overlay),)
-        return cls(tuple(map(PixelRows.of, layers.values())), matched, Responses.of(bags))
+    def from_layers(
+        cls, layers: Mapping[str, Layer], overlay: Layer | None, bags: Observed
+    ) -> PixelBatch:
+        matched = () if overlay is None else (PixelRows.from_layer(overlay),)
+        return cls(
+            tuple(map(PixelRows.from_layer, layers.values())), matched, Responses.from_bags(bags)
+        )
 
     def take(self, bags: tf.Tensor) -> PixelBatch:
         layers, overlay = (tuple(layer.take(bags) for layer in part) for part in self[:2])
@@ -125,7 +129,7 @@ def batches_by_target(batch: Any) -> tuple[Any, ...]:
 
 
 def batch_sizes(counts: Sequence[int], batch_size: int | None) -> list[int]:
-    """Several targets share a batch in proportion to their bags."""
+    """Share a batch between several targets, in proportion to their bags."""
     if batch_size is not None and batch_size < 1:
         raise InputError(f"batch_size is {batch_size}. Give 1 or more bags.")
     share = min((batch_size or sum(counts)) / sum(counts), 1)
@@ -148,8 +152,8 @@ def shuffled(whole: Any, batch_size: int | None, *, seed: int, repeat: bool) -> 
     return tf.data.Dataset.zip(tuple(orders)).map(take).prefetch(2)
 
 
-def running_ahead(dataset: tf.data.Dataset, count: int) -> tf.data.Dataset:
-    """It prefetches so many elements, and has no tuner, whose thread can take seconds to end."""
+def with_prefetch(dataset: tf.data.Dataset, count: int) -> tf.data.Dataset:
+    """Make a dataset prefetch so many elements, with no tuner, whose thread is slow to end."""
     options = tf.data.Options()
     options.autotune.enabled = False
     return dataset.prefetch(count).with_options(options)

@@ -74,7 +74,7 @@ def compress(layer: Layer, most: int, fixed: Array) -> tuple[Layer, Array]:
 def _covariance_power(layer: Layer, columns: Array, power: float) -> Array:
     offset = layer.values[:, columns] - layer.means()[layer.bag][:, columns]
     each = np.split(offset * np.sqrt(layer.shares)[:, None], layer.offsets[1:-1])
-    variances, axes = np.linalg.eigh([own.T @ own for own in each])
+    variances, axes = np.linalg.eigh([rows.T @ rows for rows in each])
     kept = variances > 1e-9 * variances[:, -1:] + 1e-300
     scaled = np.where(kept, np.where(kept, variances, 1) ** power, 0)
     return (axes * scaled[:, None, :]) @ axes.transpose(0, 2, 1)

@@ -87,7 +87,7 @@ def layers_from_tables(
     categorical: Sequence[str],
     position: Sequence[str],
 ) -> tuple[dict[str, Layer], Layer | None]:
-    """One layer for each table, and their overlay where the tables can be matched."""
+    """Build a layer from each table, and their overlay where the tables can be matched."""
     if isinstance(pixels, pd.DataFrame):
         pixels, columns = {"pixels": pixels}, None if columns is None else {"pixels": columns}
     if columns is not None and not (isinstance(columns, Mapping) and set(columns) <= set(pixels)):
@@ -132,13 +132,13 @@ def layers_from_tables(
 def class_names(
     pixels: pd.DataFrame | Mapping[str, pd.DataFrame], categorical: Sequence[str]
 ) -> dict[str, dict[float, str]]:
-    """For each column of classes that are given as text, the text of each code."""
-    found: dict[str, dict[float, str]] = {}
+    """Return the text of each code, for each column of classes that are given as text."""
+    legends: dict[str, dict[float, str]] = {}
     for table in [pixels] if isinstance(pixels, pd.DataFrame) else pixels.values():
         for name in (name for name in categorical if has_column(table, name)):
             if names := class_names_of(column(table, name, "the pixels")):
-                found[name] = names
-    return found
+                legends[name] = names
+    return legends
 
 
 def _overlay(layers: Mapping[str, Layer], places: Mapping[str, Array] | None) -> Layer:

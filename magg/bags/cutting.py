@@ -84,13 +84,13 @@ def cut_bags(
 
 def every_pixel(bags: BagData) -> Layer:
     """The overlay of bags of one target and time. If that is a sample, they are cut again."""
-    ground, overlay = bags.landscape, bags.matched("A prediction of pixels")
-    if ground is None or not ground.sample:
+    landscape, overlay = bags.landscape, bags.matched("A prediction of pixels")
+    if landscape is None or not landscape.sample:
         return overlay
-    ground = replace(ground, regions=ground.regions.loc[bags.ids], sample=None)
-    outlines = ground.grid.in_pixels(ground.regions)
-    whole = cut_overlay(ground, outlines, ground.parcels(outlines, ground.grid))[0]
-    values = np.column_stack([whole.values, np.tile(ground.labels, (len(whole.values), 1))])
+    landscape = replace(landscape, regions=landscape.regions.loc[bags.ids], sample=None)
+    outlines = landscape.grid.in_pixels(landscape.regions)
+    whole = cut_overlay(landscape, outlines, landscape.parcels(outlines, landscape.grid))[0]
+    values = np.column_stack([whole.values, np.tile(landscape.labels, (len(whole.values), 1))])
     return replace(whole, values=values, columns=overlay.columns).with_even_weights(
         bags.exposure == 0
     )
@@ -132,9 +132,9 @@ def _judge_gaps(
             "Give a raster that covers them, or drop them."
         )
     if rules and (count := int(survey.gaps.sum())):
-        found = f"{name!r} has no data in {count:,} pixels of {np.sum(survey.shares < 1)} regions"
-        gaps = Gaps(found, survey.shares, survey.holes)
+        finding = f"{name!r} has no data in {count:,} pixels of {np.sum(survey.shares < 1)} regions"
+        gaps = Gaps(finding, survey.shares, survey.holes)
         if weights:
-            rules.of_weights(gaps, areas)
+            rules.judge_weights(gaps, areas)
         else:
-            rules.of_covariate(name, gaps, areas)
+            rules.judge_covariate(name, gaps, areas)

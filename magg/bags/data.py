@@ -284,10 +284,10 @@ class BagData:
             array([4.8])
         """
         wanted = np.atleast_1d(ids)
-        found, absent = pd.Index(self.ids).get_indexer_non_unique(wanted)
+        positions, absent = pd.Index(self.ids).get_indexer_non_unique(wanted)
         if len(absent):
             raise KeyError(f"No bag has the id {listed(wanted[absent])}.")
-        return self[found]
+        return self[positions]
 
     def select(self, *, target: str | None = None, time: Any = None) -> BagData:
         """Pick the bags of one target, one time, or both.
@@ -328,7 +328,7 @@ class BagData:
         if not self.targets:
             return {self.response: np.arange(len(self))}
         rows = {name: np.flatnonzero(self._label(TARGET) == code_of(name)) for name in self.targets}
-        return {name: found for name, found in rows.items() if len(found)}
+        return {name: positions for name, positions in rows.items() if len(positions)}
 
     def each_target(self) -> Iterator[BagData]:
         """The bags of each target in turn. With just one, no pixel is copied."""
@@ -340,7 +340,7 @@ class BagData:
         return [np.flatnonzero(group == g) for g in range(len(first))]
 
     def with_own_targets(self) -> BagData:
-        """With the `response` and `kind` of the targets that these bags hold."""
+        """Return the bags with the `response` and `kind` of just the targets that they hold."""
         names = list(self.by_target()) if self.targets else []
         if not names:
             return self
@@ -451,16 +451,18 @@ class BagData:
             >>> bags.columns, bags.dims("space")
             (('elevation', 'x', 'y'), [1, 2])
         """
-        found: list[int] = []
+        positions: list[int] = []
         for name in names:
             if name not in self.layers and name not in self.columns:
                 known = listed(dict.fromkeys([*self.layers, *self.columns]), 20)
                 raise InputError(f"No layer or column is called {name!r}. Use one of: {known}.")
-            found += self.column_dims(self.layers[name].columns if name in self.layers else [name])
-        return found
+            positions += self.column_dims(
+                self.layers[name].columns if name in self.layers else [name]
+            )
+        return positions
 
     def column_dims(self, names: Iterable[str]) -> list[int]:
-        """`dims` of columns alone, even where a layer has the same name."""
+        """Return the positions of some columns, even where a layer has the same name."""
         return [self.columns.index(name) for name in names]
 
     @property
@@ -492,9 +494,9 @@ class BagData:
             if set(names) <= set(layer.columns):
                 return layer.select(names)
         if (labels := [c for c in names if c in self.labels]) and self.overlay is None:
-            own = self.marginal([d for d in dims if self.columns[d] not in labels])
-            values = np.column_stack([own.values, *(self._label(c)[own.bag] for c in labels)])
-            return replace(own, values=values, columns=(*own.columns, *labels)).select(names)
+            pixels = self.marginal([d for d in dims if self.columns[d] not in labels])
+            values = np.column_stack([pixels.values, *(self._label(c)[pixels.bag] for c in labels)])
+            return replace(pixels, values=values, columns=(*pixels.columns, *labels)).select(names)
         return self.matched(f"A term on {listed(names)}").select(names)
 
     def matched(self, needed_by: str) -> Layer:
@@ -535,5 +537,7 @@ class BagData:
         from .batches import PixelBatch, joint, shuffled
 
         each = self.observed().each_target()
-        whole = joint([PixelBatch.of(own.layers, own.overlay, own) for own in each])
+        whole = joint(
+            [PixelBatch.from_layers(target.layers, target.overlay, target) for target in each]
+        )
         return shuffled(whole, batch_size, seed=seed, repeat=repeat)

@@ -27,7 +27,7 @@ def is_hole(away: Array, share: Array) -> Array:
 
 
 class Gaps(NamedTuple):
-    """Where one covariate, or the weights, has no data."""
+    """The ground on which one covariate, or the weights, has no data."""
 
     found: str  # in words, with no full stop
     covered: Array  # [B]: the share of each region that has data
@@ -42,8 +42,8 @@ class GapRules(NamedTuple):
     amounts: bool  # whether a count or a total is mapped, which is 0 where nothing weighs
     weighted: bool  # whether some ground may have no weight, and so need no covariates
 
-    def of_weights(self, gaps: Gaps, areas: pd.Series) -> None:
-        """`areas` are the regions', by id."""
+    def judge_weights(self, gaps: Gaps, areas: pd.Series) -> None:
+        """Refuse the gaps in the weights, or warn of them. `areas` are the regions', by id."""
         if self.empty:
             return
         holes = np.where(gaps.covered < 0.5, 1 - gaps.covered, gaps.holes)
@@ -60,7 +60,7 @@ class GapRules(NamedTuple):
         message = Caution(finding, f"{say} If not, fill them.") if doubtful else finding
         warnings.warn(message, InputWarning, stacklevel=1)
 
-    def of_covariate(self, name: str, gaps: Gaps, areas: pd.Series) -> None:
+    def judge_covariate(self, name: str, gaps: Gaps, areas: pd.Series) -> None:
         if name in self.filled:
             return
         least, share = _least_covered(gaps, areas.index), np.average(gaps.holes, weights=areas)
@@ -76,7 +76,7 @@ class GapRules(NamedTuple):
 
 
 def _least_covered(gaps: Gaps, ids: pd.Index, named: Array | bool = False) -> str:
-    """Three regions, and any others that are to be `named` or have no data at all."""
+    """Name the three least covered regions, and any others that are `named` or have no data."""
     order = np.argsort(gaps.covered, kind="stable")
     wanted = (named | (gaps.covered <= 0))[order] | (np.arange(len(order)) < 3)
     worst = (f"{ids[b]} ({gaps.covered[b]:.1%})" for b in order[wanted] if gaps.covered[b] < 1)

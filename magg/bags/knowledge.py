@@ -26,7 +26,7 @@ class Knowledge:
     zonal: Mapping[str, bool] = field(default_factory=dict)  # the columns that are of zones
 
     def __or__(self, other: Knowledge) -> Knowledge:
-        """Both together. Where they differ the other one holds."""
+        """Join two sets of knowledge. Where they differ the other one holds."""
         names = [part.name for part in fields(self)]
         return Knowledge(*({**getattr(self, name), **getattr(other, name)} for name in names))
 
@@ -40,7 +40,7 @@ class Knowledge:
         return [name for name in columns if name not in unused]
 
     def class_name(self, column: str, code: float) -> str:
-        """From the legend, or else the code.
+        """Return a class's name from the legend, or else its code.
 
         >>> known = Knowledge(legends={"cover": {3.0: "Forest"}})
         >>> known.class_name("cover", 3), known.class_name("cover", 4.0)
@@ -56,13 +56,13 @@ def checked_effect(effect: str, name: str) -> str:
 
 
 def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowledge:
-    """For responses of these kinds. A bound that a kind keeps anyway is dropped."""
+    """Check the bounds of responses of these kinds. A bound that a kind keeps anyway is dropped."""
     free = [name for name, kind in kinds.items() if KINDS[kind].takes_bounds]
     lows, highs = (
         _by_target(minimum, "minimum", kinds, free),
         _by_target(maximum, "maximum", kinds, free),
     )
-    found = {}
+    bounds = {}
     for name in (name for name in kinds if name in lows or name in highs):
         kind, low, high = KINDS[kinds[name]], lows.get(name, -np.inf), highs.get(name, np.inf)
         if not low < high:
@@ -82,8 +82,8 @@ def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowl
                 "or maximum can only be 0. For other bounds give it as a mean."
             )
         elif np.isfinite([low, high]).any():
-            found[name] = low, high
-    return Knowledge(bounds=found)
+            bounds[name] = low, high
+    return Knowledge(bounds=bounds)
 
 
 def _by_target(

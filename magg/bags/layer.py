@@ -17,7 +17,9 @@ _LONG = 64  # rows. Such bags are sorted one by one, in the cache, at a quarter 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Layer:
-    """Bag b owns rows `offsets[b]:offsets[b + 1]`. Nothing is padded.
+    """The pixels of every bag at one resolution.
+
+    Bag b owns rows `offsets[b]:offsets[b + 1]`. Nothing is padded.
 
     Pixels of a bag with equal values may share a row; `pixels` says how many a row stands for.
     """
@@ -91,20 +93,20 @@ class Layer:
         return self.rows(rows_of(self.offsets, bags), self.lengths[bags])
 
     def rows(self, rows: Array, lengths: Array) -> Layer:
-        """Some rows, dealt out to bags of the given lengths."""
+        """Return a layer of some rows, dealt out to bags of the given lengths."""
         picked = self.values.take(rows, 0), self.weights[rows], self.pixels[rows]
         zones = None if self.zones is None else self.zones[rows]
         return Layer(*picked, offsets_of(lengths), self.columns, zones)
 
     def sorted(self) -> Layer:
-        """With each bag's rows in the order of the first column, and of the next where they tie."""
+        """Sort each bag's rows by the first column, and by the next where they tie."""
         if len(self.values) < _LONG * len(self):
             return self.rows(np.lexsort((*self.values.T[::-1], self.bag)), self.lengths)
         each = (a + np.lexsort(self.values[a:b].T[::-1]) for a, b in pairwise(self.offsets))
         return self.rows(np.concatenate(list(each)), self.lengths)
 
     def select(self, columns: Sequence[str]) -> Layer:
-        """Some columns, with the rows of a bag that then coincide merged."""
+        """Return a layer of some columns, merging the rows of a bag that then coincide."""
         if tuple(columns) == self.columns and len(self.values) > _WORTH_MERGING:
             return self
         values = self.values[:, [self.columns.index(name) for name in columns]]
@@ -112,10 +114,10 @@ class Layer:
 
     def merged(self) -> Layer:
         """The same layer with the equal rows of each bag merged."""
-        return self.merging()[0]
+        return self.merged_with_index()[0]
 
-    def merging(self) -> tuple[Layer, Array]:
-        """`merged`, and each row's place in it."""
+    def merged_with_index(self) -> tuple[Layer, Array]:
+        """Return the `merged` layer, and each row's place in it."""
         group, first = distinct(self.bag, *self.values.T)
         weights, pixels = np.bincount(group, self.weights), np.bincount(group, self.pixels)
         offsets = offsets_of(np.bincount(self.bag[first], minlength=len(self)))
@@ -135,8 +137,8 @@ class Layer:
         )
 
     @staticmethod
-    def of_points(values: Array, columns: Sequence[str]) -> Layer:
-        """One bag for each row of `values`."""
+    def from_points(values: Array, columns: Sequence[str]) -> Layer:
+        """Build a layer with one bag for each row of `values`."""
         count = len(values)
         return Layer(values, np.ones(count), np.ones(count), np.arange(count + 1), tuple(columns))
 

@@ -33,7 +33,7 @@ class Layout:
     support: dict[str, Support] = field(default_factory=dict)  # by response
 
     @classmethod
-    def of(cls, bags: BagData) -> Layout:
+    def from_bags(cls, bags: BagData) -> Layout:
         kinds = bags.kinds
         classes = {name: classes_in(bags, name) for name in bags.categorical}
         weighted = bags.geography.has_weights
@@ -42,10 +42,12 @@ class Layout:
 
     def fitted_to(self, bags: BagData) -> Layout:
         """Return it with what some observed bags support."""
-        return replace(self, support={one.response: Support.of(one) for one in bags.each_target()})
+        return replace(
+            self, support={one.response: Support.from_bags(one) for one in bags.each_target()}
+        )
 
     def support_of(self, response: str) -> Support | None:
-        """A lone target may be renamed."""
+        """Return what a response's regions support. A lone target may be renamed."""
         return self.support.get(next(iter(self.kinds)) if len(self.kinds) == 1 else response)
 
     def with_fitted_knowledge(self, bags: BagData) -> BagData:
@@ -74,12 +76,12 @@ class Layout:
                 f"fitted: a {kind}, and {self.time or 'no time'}."
             )
         self._check_knowledge(bags)
-        ground = bags.landscape
+        landscape = bags.landscape
         if (
-            ground
+            landscape
             and len(self.kinds) == 1
             and KINDS[kind].extensive
-            and self.weighted != bool(ground.weights)
+            and self.weighted != bool(landscape.weights)
         ):
             raise InputError(
                 f"The model's rates are for each unit of {'weight' if self.weighted else 'area'}. "
@@ -129,7 +131,7 @@ def on_plane(bags: BagData, plane: str | None) -> BagData:
 
     exposure = bags.exposure.copy()
     for rows in bags.by_target_and_time() if bags.geography.landscapes else ():
-        if (ground := bags[rows[0]].landscape) and ground.weights is None:
+        if (landscape := bags[rows[0]].landscape) and landscape.weights is None:
             exposure[rows] *= (metres_in_unit(old) / metres_in_unit(new)) ** 2
     return replace(
         bags,

@@ -41,9 +41,9 @@ def covered_shares(
         for column in users:
             gaps = _gaps_of(column, landscape, parcels, areas)
             if gaps and column is weights:
-                rules.of_weights(gaps, pd.Series(whole, ids))
+                rules.judge_weights(gaps, pd.Series(whole, ids))
             elif gaps:
-                rules.of_covariate(column.name, gaps, pd.Series(whole, ids))
+                rules.judge_covariate(column.name, gaps, pd.Series(whole, ids))
         if users and not zoning.follows_regions:
             _count_slivers(landscape, parcels, k, weights)
     return shares
@@ -87,9 +87,12 @@ def _count_slivers(
     sliver = slight & (shapely.length(parcels.shapes) ** 2 > _THIN * areas)
     amounts, what = areas, "area"
     if weights:
-        own = landscape.zoning_of(weights)
-        density = weights.values / landscape.zonings[own].on(landscape.grid).areas
-        amounts, what = areas * density[parcels.zone[:, own]] * ~parcels.gap[:, own], "weight"
+        weighing = landscape.zoning_of(weights)
+        density = weights.values / landscape.zonings[weighing].on(landscape.grid).areas
+        amounts, what = (
+            areas * density[parcels.zone[:, weighing]] * ~parcels.gap[:, weighing],
+            "weight",
+        )
     whole = np.bincount(parcels.owner, amounts, len(ids)).clip(min=1e-300)
     share = np.bincount(parcels.owner, amounts * sliver, len(ids)) / whole
     if share.max() > _WORTH_SAYING:

@@ -49,7 +49,10 @@ def sample_size(landscape: Landscape, cuts: int = 1) -> int | None:
 
 
 def _estimated_pieces(landscape: Landscape) -> float:
-    """Roughly. Like pixels in a block are one piece, so fine classes add few."""
+    """Estimate the number of pieces.
+
+    Like pixels in a block are one piece, so fine classes add few.
+    """
     rasters = [one for one in landscape.rasters if one is not landscape.weights]
     finest = max(
         (landscape.pixels_on(one.grid) for one in rasters if not one.categorical), default=0
@@ -67,7 +70,7 @@ def cut_overlay(
     """
     count, areas = len(outlines), shapely.area(outlines)
     blocks = np.sqrt(areas / _BLOCKS_OF_A_REGION).astype(int).clip(min=1)
-    tiling = Tiling.of(parcels.shapes, TILE_SIDE if landscape.sample else None)
+    tiling = Tiling.over(parcels.shapes, TILE_SIDE if landscape.sample else None)
     most = min(_BLOCKS_OF_A_REGION * count, _MOST_BLOCK_VALUES / max(len(landscape.columns), 4))
     overview_block = int(np.ceil(np.sqrt(shapely.area(parcels.shapes).sum() / most)))
     task = _CutTile(landscape.for_tiles(), parcels, blocks, overview_block)
@@ -87,8 +90,8 @@ def cut_overlay(
         if arrays:
             pieces = OverlayPieces(*(arrays[name] for name in OverlayPieces._fields))
             shared = is_split[pieces.owner]
-            parts.append(pieces.some(~shared) if shared.any() else pieces)
-            for part in _by_owner(pieces.some(shared)):
+            parts.append(pieces.take(~shared) if shared.any() else pieces)
+            for part in _by_owner(pieces.take(shared)):
                 split[part.owner[0]].append(part)
         tiles_left[reached] -= 1
         for owner in reached[is_split[reached]]:
@@ -97,7 +100,7 @@ def cut_overlay(
                 split[owner] = [task.sample(OverlayPieces.joined(split[owner]))]
     whole = OverlayPieces.joined([*parts, *chain(*split.values())])
     if len(tiling.tiles) > 1:
-        whole = whole.some(np.argsort(whole.owner, kind="stable"))
+        whole = whole.take(np.argsort(whole.owner, kind="stable"))
     _move_to_blocks(whole, by_weight=bool(landscape.sample))
     offsets = offsets_of(np.bincount(whole.owner, minlength=count))
     columns, zones = (*landscape.columns, *SPACE), whole.zones if whole.zones.size else None
@@ -119,7 +122,7 @@ class _CutTile:
         # Like pixels in a block are merged at once, unless a sample is to be drawn from them.
         blocks = np.ones_like(self.blocks) if landscape.sample else self.blocks
         regions, within = np.arange(len(blocks)), window if landscape.sample else None
-        runs = [*landscape.pieces_by_run(self.parcels.some(near), regions, blocks, within)]
+        runs = [*landscape.pieces_by_run(self.parcels.take(near), regions, blocks, within)]
         if not runs:
             return {}
         pieces = OverlayPieces.joined(runs)
@@ -128,7 +131,7 @@ class _CutTile:
         places = pieces.row - window.top, pieces.column - window.left
         block = distinct(*(place // self.overview_block for place in places))[0]
         pixels = pieces.area / landscape.unit_area
-        overview = Overview.of(block, pieces.X, pixels, self._categorical[:-2])
+        overview = Overview.from_pixels(block, pieces.X, pixels, self._categorical[:-2])
         sample = OverlayPieces.joined([*map(self.sample, _by_owner(pieces))])
         side = self.blocks[sample.owner]
         sample = sample._replace(row=sample.row // side, column=sample.column // side)
@@ -145,7 +148,7 @@ class _CutTile:
 
 def _by_owner(pieces: OverlayPieces) -> list[OverlayPieces]:
     ends = [*np.flatnonzero(np.diff(pieces.owner, prepend=-1)), len(pieces.owner)]
-    return [pieces.some(slice(*rows)) for rows in pairwise(ends)]
+    return [pieces.take(slice(*rows)) for rows in pairwise(ends)]
 
 
 def _move_to_blocks(pieces: OverlayPieces, *, by_weight: bool) -> None:

@@ -78,14 +78,14 @@ def bags_of(
             _filled(value(name), name, point_columns.usual[name], where)
             for name in point_columns.features
         ]
-        layers["features"] = Layer.of_points(np.column_stack(filled), point_columns.features)
+        layers["features"] = Layer.from_points(np.column_stack(filled), point_columns.features)
     for name in point_columns.categorical:
         codes = _whole(lambda name: class_codes(column(table, name, where)), [name], where)
-        layers[name] = Layer.of_points(codes, [name])
+        layers[name] = Layer.from_points(codes, [name])
     for name, xy in places.items():
-        layers[name] = Layer.of_points(_projected(point_columns, xy, where), pairs[name])
+        layers[name] = Layer.from_points(_projected(point_columns, xy, where), pairs[name])
     names = [name for layer in layers.values() for name in layer.columns]
-    overlay = Layer.of_points(np.hstack([layer.values for layer in layers.values()]), names)
+    overlay = Layer.from_points(np.hstack([layer.values for layer in layers.values()]), names)
     unseen = BagData.from_layers(
         layers,
         overlay=overlay,
@@ -121,15 +121,15 @@ def _values(point_columns: PointColumns, table: pd.DataFrame, where: str) -> Any
         if name not in point_columns.derived or name in within:
             return numbers(table, name, where)
         inputs = {c: value(c, (*within, name)) for c in names_in(point_columns.derived[name])}
-        found = np.broadcast_to(
+        derived = np.broadcast_to(
             evaluate_formula(point_columns.derived[name], inputs.__getitem__), len(table)
         )
-        if (broken := ~np.isfinite(found) & ~np.isnan(list(inputs.values())).any(axis=0)).any():
+        if (broken := ~np.isfinite(derived) & ~np.isnan(list(inputs.values())).any(axis=0)).any():
             raise InputError(
                 f"{name} = {point_columns.derived[name]} has no value in these rows of {where}: "
                 f"{listed(np.flatnonzero(broken) + 1)}. Mend the formula, or empty those cells."
             )
-        return found
+        return derived
 
     return value
 

@@ -64,8 +64,8 @@ def data_agg(bags: BagData, to: str) -> BagData:
 
 
 def _one_layer(bags: BagData, layer: Layer) -> BagData:
-    own = layer.columns[: len(layer.columns) - len(bags.labels)]
-    pixels = replace(layer, values=layer.values[:, : len(own)], columns=own)
+    columns = layer.columns[: len(layer.columns) - len(bags.labels)]
+    pixels = replace(layer, values=layer.values[:, : len(columns)], columns=columns)
     labels = {name: bags.layers[name] for name in bags.labels}
     return replace(bags, layers={"pixels": pixels, **labels}, overlay=layer)
 
@@ -162,7 +162,7 @@ def neighbours(bags: BagData, rng: np.random.Generator) -> Array:
 
 
 def merged(bags: BagData, group: Array) -> BagData:
-    """One bag for each group, observed as the whole would have been."""
+    """Merge each group into one bag, observed as the whole would have been."""
     first, order = distinct(group)[1], np.argsort(group, kind="stable")
     exposure = np.bincount(group, bags.exposure)
     part = bags.exposure / exposure[group]  # of a mean; amounts add up whole

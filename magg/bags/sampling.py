@@ -111,7 +111,7 @@ def sample_pieces(pieces: OverlayPieces, most: int, categorical: Sequence[bool])
     scores = [_standardised(values, shares) for values, classes in columns if not classes]
     importance = _importance(shares, pieces.area / pieces.area.sum(), scores, codes)
     chance = np.minimum(most * importance, 1)
-    chance[_indispensable(shares, scores, codes)] = 1
+    chance[_rows_to_keep(shares, scores, codes)] = 1
     # The golden ratio keeps any pattern in a raster, such as its width, out of step with the picks.
     picks = systematic_sample(chance, np.array([0, len(chance)]), drift=_GOLDEN)
     rows = np.flatnonzero(picks)
@@ -127,16 +127,16 @@ def sample_pieces(pieces: OverlayPieces, most: int, categorical: Sequence[bool])
         change, exact = calibration(factor * shares[rows], features, sums, _MOST_ROUNDS, 2.0)
         if exact:
             break
-    few = pieces.some(rows)
+    few = pieces.take(rows)
     sizes = {
-        name: _totalling(factor * change * getattr(few, name), getattr(pieces, name))
+        name: _rescaled_to_total(factor * change * getattr(few, name), getattr(pieces, name))
         for name in ("weight", "area", "pixels")
     }
     return few._replace(**sizes)
 
 
 def _standardised(values: Array, shares: Array) -> Array:
-    """All 0 for a column that is constant where there is weight, but for rounding."""
+    """Standardise a column. One that is constant where there is weight becomes all 0."""
     mean = float(shares @ values)
     offset = values - mean
     sd = np.sqrt(shares @ offset**2)
@@ -144,7 +144,9 @@ def _standardised(values: Array, shares: Array) -> Array:
 
 
 def _importance(shares: Array, areas: Array, scores: list[Array], codes: list[Array]) -> Array:
-    """Under a link, a few pixels of a rare class or far in a tail can hold most of a count.
+    """Return each piece's claim to be sampled.
+
+    Under a link, a few pixels of a rare class or far in a tail can hold most of a count.
 
     Ground with no weight is mapped too, and so has some.
     """
@@ -155,18 +157,18 @@ def _importance(shares: Array, areas: Array, scores: list[Array], codes: list[Ar
     return np.mean(claims, axis=0)
 
 
-def _indispensable(shares: Array, scores: list[Array], codes: list[Array]) -> Array:
+def _rows_to_keep(shares: Array, scores: list[Array], codes: list[Array]) -> Array:
     """The rows of each column's least and greatest value, and the heaviest of each class."""
     rows = [end for z in scores for end in (z.argmin(), z.argmax())]
     for code in codes:
         heaviest = np.zeros(code.max() + 1)
         np.maximum.at(heaviest, code, shares)
-        found = np.empty(len(heaviest), np.int64)
+        heaviest_rows = np.empty(len(heaviest), np.int64)
         best = np.flatnonzero(shares == heaviest[code])
-        found[code[best]] = best
-        rows += found.tolist()
+        heaviest_rows[code[best]] = best
+        rows += heaviest_rows.tolist()
     return np.array(rows)
 
 
-def _totalling(few: Array, every: Array) -> Array:
+def _rescaled_to_total(few: Array, every: Array) -> Array:
     return few * (every.sum() / few.sum()) if few.any() else few

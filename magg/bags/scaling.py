@@ -75,18 +75,18 @@ class Scaling:
         if unseen := set(bags.targets) - set(bags.observed().by_target()):
             raise InputError(f"No bag has a value of {listed(unseen)}. Give some, or drop it.")
         each, warps = {}, {}
-        for own in (own.observed() for own in bags.each_target()):
-            if warp := warp_of(own):
-                levels, warps[own.response] = KINDS[own.kind].levels(own), warp
-                size = own.exposure if KINDS[own.kind].extensive else 1
-                own = replace(own, y=size * warp.forward(levels))
-            each[own.response] = KINDS[own.kind].standard_units(own)
+        for target in (target.observed() for target in bags.each_target()):
+            if warp := warp_of(target):
+                levels, warps[target.response] = KINDS[target.kind].levels(target), warp
+                size = target.exposure if KINDS[target.kind].extensive else 1
+                target = replace(target, y=size * warp.forward(levels))
+            each[target.response] = KINDS[target.kind].standard_units(target)
         if bags.targets:
             return cls(*inputs, targets=each, warps=warps)
         return cls(*inputs, *each[bags.response], warps=warps)
 
     @classmethod
-    def of_inputs(cls, bags: BagData) -> Scaling:
+    def from_inputs(cls, bags: BagData) -> Scaling:
         """Standardise the inputs alone. The bags need no responses."""
         return cls(*_input_units(bags, set()))
 
@@ -102,7 +102,7 @@ class Scaling:
 
     @property
     def warp(self) -> Warp | None:
-        """That of one target."""
+        """The warp that keeps a lone target within its bounds, if it has any."""
         return next(iter(self.warps.values()), None)
 
     def standard_levels(self, levels: Array) -> Array:
@@ -119,7 +119,7 @@ class Scaling:
     def inputs(
         self, X: Any, dims: Any = slice(None), asinh: Callable[..., Any] = np.arcsinh
     ) -> Any:
-        """`X` [..., len(dims)] in standard units. Pass `tf.asinh` for a tensor."""
+        """Convert inputs `X` [..., len(dims)] to standard units. Pass `tf.asinh` for a tensor."""
         centre, spread, pivot, knee = (
             part[dims] if np.ndim(part) else part
             for part in (self.centre, self.spread, self.pivot, self.knee)
@@ -132,7 +132,7 @@ class Scaling:
         return X
 
     def original(self, X: Array) -> Array:
-        """Whole inputs [..., D] back in the user's units."""
+        """Convert whole inputs [..., D] back to the user's units."""
         X = X * self.spread + self.centre
         bent = np.asarray(self.knee) > 0
         return np.where(bent, self.pivot + self.knee * np.sinh(np.where(bent, X, 0)), X)
@@ -153,7 +153,7 @@ def warp_of(bags: BagData) -> Warp | None:
     """Return the warp that keeps one target's bags within their bounds, if they have any."""
     if bags.bounds is None:
         return None
-    return Warp.of(bags.bounds, KINDS[bags.kind].levels(bags)[bags.is_observed])
+    return Warp.from_levels(bags.bounds, KINDS[bags.kind].levels(bags)[bags.is_observed])
 
 
 def bounded_kind(bags: BagData, target: str | None = None) -> Kind:

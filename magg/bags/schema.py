@@ -35,14 +35,14 @@ class Time(NamedTuple):
     dates: bool = False  # whether it holds days since 1970
 
     def shown(self, values: Array) -> Array:
-        """Times as they were given: dates, or numbers that are whole if all of them are."""
+        """Return times as they were given: dates, or numbers that are whole if all of them are."""
         if self.dates:
             return (_EPOCH + pd.to_timedelta(values, "D")).round("s").to_numpy()
         return values if (values % 1).any() else values.astype(np.int64)
 
 
 def read_times(cells: Any, where: str) -> tuple[Array, bool]:
-    """Numbers as they are, or dates as days since 1970; and whether they were dates."""
+    """Read times as numbers, or as days since 1970; and say whether they were dates."""
     cells = pd.Series(cells)
     if not pd.api.types.is_datetime64_any_dtype(cells):
         values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
@@ -82,7 +82,7 @@ def time_text(time: Any) -> str:
 
 
 class Response(NamedTuple):
-    """Which columns of a table hold what is observed of one target."""
+    """The columns of a table that hold what is observed of one target."""
 
     name: str
     kind: str
@@ -112,7 +112,10 @@ def counts_of(responses: Sequence[Response]) -> list[str]:
 def responses_of(
     response: Any, kind: Any, trials: Any, standard_error: Any, given_as: Any = None
 ) -> tuple[Response, ...]:
-    """One column of trials or errors serves every target whose kind takes them."""
+    """Pair each response with its kind and its other columns.
+
+    One column of trials or errors serves every target whose kind takes them.
+    """
     names = [response] if isinstance(response, str) else list(response)
     kinds: Any = [kind] * len(names) if isinstance(kind, str) else list(kind)
     if not names or len(kinds) != len(names):

@@ -17,7 +17,7 @@ from .schema import PER_BAG, TARGET, Response, Target, Time
 
 
 def concatenate(parts: Sequence[BagData]) -> BagData:
-    """Sets of bags with the same columns, one after another. They are not checked."""
+    """Join sets of bags that have the same columns. They are not checked."""
     first, fields = parts[0], {}
     for part in parts:
         if part.columns != first.columns or list(part.layers) != list(first.layers):
@@ -71,7 +71,7 @@ def with_time(bags: BagData, time: Time, values: Array | float) -> BagData:
 
 
 def stack(parts: Sequence[BagData]) -> BagData:
-    """One set of bags in which each part's `response` is a target."""
+    """Join some bags into one set, in which each part's `response` is a target."""
     names = [part.response for part in parts]
     if len({code_of(name) for name in names}) < len(names):
         raise InputError(f"The targets are called {listed(names)}. Give each its own name.")
@@ -106,7 +106,7 @@ def _labelled(bags: BagData, name: str, values: Array | float) -> BagData:
         overlay = replace(overlay, values=wider, columns=(*overlay.columns, name))
     return replace(
         bags,
-        layers={**bags.layers, name: Layer.of_points(each[:, None], [name])},
+        layers={**bags.layers, name: Layer.from_points(each[:, None], [name])},
         overlay=overlay,
         geography=bags.geography.labelled(each[0]),
     )

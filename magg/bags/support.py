@@ -31,8 +31,8 @@ class Support(NamedTuple):
     between: dict[str, float]  # the share of each column's variance that lies between the regions
 
     @classmethod
-    def of(cls, seen: BagData) -> Support:
-        """From the observed bags of one target."""
+    def from_bags(cls, seen: BagData) -> Support:
+        """Find what the observed bags of one target support."""
         support = cls(len(seen) if seen.is_point_data else len(set(seen.ids)), {}, {}, {})
         for name in seen.knowledge.acting_on(seen.response, [*seen.features, *seen.categorical]):
             layer = _column(seen, name)
@@ -86,9 +86,9 @@ class Support(NamedTuple):
         cautions = []
         for name, informed in self.classes.items():
             codes, shares = class_shares(_column(bags, name))
-            ground = bags.exposure @ shares / bags.exposure.sum()
-            rare = ~np.isin(codes, informed) & (ground > 0)
-            if (share := ground[rare].sum()) > _WORTH_SAYING:
+            coverage = bags.exposure @ shares / bags.exposure.sum()
+            rare = ~np.isin(codes, informed) & (coverage > 0)
+            if (share := coverage[rare].sum()) > _WORTH_SAYING:
                 names = (bags.knowledge.class_name(name, code) for code in codes[rare])
                 finding = (
                     f"On {share:.0%} of the map, {name} has classes ({listed(names)}) that fill "

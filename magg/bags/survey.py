@@ -45,7 +45,7 @@ def survey_rasters(
     then have weight.
     """
     shapes = rasters[0].grid.in_pixels(landscape.regions)
-    tiling = Tiling.of(shapes, side)
+    tiling = Tiling.over(shapes, side)
     task = _SurveyTile(rasters, shapes, landscape.plane, side is None, mask)
 
     def key() -> str:
@@ -124,7 +124,7 @@ class _SurveyTile:
 
 
 def _windows(shape: shapely.Geometry) -> list[Window]:
-    """Two for a shape that lies at both ends of a world map, and else one."""
+    """Return the window around a shape, or two if it lies at both ends of a world map."""
     whole = Window.around(shapely.bounds(shape))
     if whole.shape[1] > _WIDE:
         half, parts = (whole.left + whole.right) / 2, shapely.get_parts(shape)

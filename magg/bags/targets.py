@@ -42,59 +42,61 @@ def stack(*parts: BagData) -> BagData:
         raise InputError("There is nothing to stack. Give some bags.")
     targets = [stacking.unstacked(b[rows]) for b in parts for rows in b.by_target().values()]
     known, plane = _knowledge(targets), parts[0].plane
-    return stacking.stack([_matched(bags, targets, known, plane) for bags in targets])
+    return stacking.stack([_with_all_covariates(bags, targets, known, plane) for bags in targets])
 
 
 def _knowledge(targets: Sequence[BagData]) -> Knowledge:
-    """All that is known, with the targets of each column that not all of them have."""
+    """Join the targets' knowledge, noting which targets have each column that not all have."""
     users, every = dict[str, set[str]](), {bags.response for bags in targets}
     for bags in targets:
         for column in bags.geography.landscapes[0].columns if bags.geography.landscapes else ():
             users.setdefault(column, set()).update(
                 bags.knowledge.targets.get(column, [bags.response])
             )
-    some = {column: tuple(sorted(own)) for column, own in users.items() if own != every}
+    some = {column: tuple(sorted(names)) for column, names in users.items() if names != every}
     return replace(reduce(or_, (bags.knowledge for bags in targets)), targets=some)
 
 
-def _matched(
+def _with_all_covariates(
     bags: BagData, targets: Sequence[BagData], known: Knowledge, plane: str | None
 ) -> BagData:
     """The bags cut again, if they lack others' covariates or lie on another plane."""
-    if plane is None or not all(own.geography.landscapes for own in targets):
+    if plane is None or not all(part.geography.landscapes for part in targets):
         return on_plane(bags, plane)
     parts, crs = [], crs_of(plane)
-    for own in (bags[rows] for rows in bags.by_target_and_time()) if bags.time else [bags]:
-        ground = own.landscape
-        assert ground is not None
-        covariates = _all_covariates(ground, targets)
-        if covariates != ground.covariates or not same_crs(ground.plane, crs):
-            regions = ground.regions.loc[own.ids]
-            wider = replace(ground, regions=regions, covariates=covariates, plane=crs, labels=())
-            told = replace(known, excluded=ground.excluded)
+    for part in (bags[rows] for rows in bags.by_target_and_time()) if bags.time else [bags]:
+        landscape = part.landscape
+        assert landscape is not None
+        covariates = _all_covariates(landscape, targets)
+        if covariates != landscape.covariates or not same_crs(landscape.plane, crs):
+            regions = landscape.regions.loc[part.ids]
+            wider = replace(landscape, regions=regions, covariates=covariates, plane=crs, labels=())
+            knowledge = replace(known, excluded=landscape.excluded)
             wider = replace(wider, fine_grid=fine_grid(wider))
-            again = cut_bags(wider, told, known.unused_by(own.response))
-            if own.time:
-                again = stacking.with_time(again, own.time, ground.labels[0])
+            again = cut_bags(wider, knowledge, known.unused_by(part.response))
+            if part.time:
+                again = stacking.with_time(again, part.time, landscape.labels[0])
             kept = ("layers", "overlay", "exposure", "geography", "categorical")
-            own = replace(own, **{name: getattr(again, name) for name in kept})
-        parts.append(replace(own, geography=Geography((own.landscape or ground,)), knowledge=known))
+            part = replace(part, **{name: getattr(again, name) for name in kept})
+        parts.append(
+            replace(part, geography=Geography((part.landscape or landscape,)), knowledge=known)
+        )
     return stacking.concatenate(parts) if len(parts) > 1 else parts[0]
 
 
-def _all_covariates(ground: Landscape, targets: Sequence[BagData]) -> tuple[Any, ...]:
-    """Its own, and the other targets' at the nearest time; in the order in which they come."""
+def _all_covariates(landscape: Landscape, targets: Sequence[BagData]) -> tuple[Any, ...]:
+    """Return a landscape's covariates, with the other targets' at the nearest time."""
 
     def apart(other: Landscape) -> float:
-        return sum(abs(a - b) for a, b in zip(other.labels, ground.labels, strict=False))
+        return sum(abs(a - b) for a, b in zip(other.labels, landscape.labels, strict=False))
 
-    found: dict[str, Any] = {}
-    for other in (*(min(bags.geography.landscapes, key=apart) for bags in targets), ground):
+    by_name: dict[str, Any] = {}
+    for other in (*(min(bags.geography.landscapes, key=apart) for bags in targets), landscape):
         for one in other.covariates:
-            first = found.setdefault(one.name, one)
+            first = by_name.setdefault(one.name, one)
             if (first.columns, first.categorical) != (one.columns, one.categorical):
                 raise InputError(
                     f"The targets' covariates called {one.name!r} differ: {listed(first.columns)} "
                     f"and {listed(one.columns)}, or only one is categorical. Name them apart."
                 )
-    return tuple((found | {one.name: one for one in ground.covariates}).values())
+    return tuple((by_name | {one.name: one for one in landscape.covariates}).values())

@@ -10,7 +10,7 @@ from .layer import Layer
 
 
 def between_share(layer: Layer) -> float:
-    """r: the share of the variance of a layer's columns that lies between its bags.
+    """Return r, the share of the variance of a layer's columns that lies between its bags.
 
     >>> values = np.array([[0.0], [2.0], [2.0], [4.0]])
     >>> between_share(Layer.from_rows(np.array([0, 0, 1, 1]), 2, values, np.ones(4), ["v"]))
@@ -20,7 +20,7 @@ def between_share(layer: Layer) -> float:
 
 
 def between_share_of_classes(layer: Layer) -> float:
-    """The same for a column of classes, each taken as a column of 0s and 1s."""
+    """Return `between_share` for a column of classes, each taken as a column of 0s and 1s."""
     shares = class_shares(layer)[1]
     return _share(shares.var(axis=0).sum(), (shares * (1 - shares)).mean(axis=0).sum())
 
@@ -68,18 +68,18 @@ def _pixels(layer: Layer) -> Array:
     return np.bincount(layer.bag, layer.pixels, len(layer))
 
 
-def neighbours_mean(bags: BagData, values: Array) -> Array:
-    """Of values [B, K], over the four nearest bags; or over all, if the bags have no places."""
+def mean_of_neighbours(bags: BagData, values: Array) -> Array:
+    """Average values [B, K] over each bag's four nearest, or over all if they have no places."""
     if not bags.spatial or len(bags) <= 5:
         return np.broadcast_to(values.mean(axis=0), values.shape)
-    means, found = bags.means(), np.empty(values.shape)
+    means, averages = bags.means(), np.empty(values.shape)
     for rows in bags.by_target_and_time():
         places = means[rows][:, bags.space_dims]
         near = KDTree(places).query(places, list(range(min(2, len(rows)), min(5, len(rows)) + 1)))[
             1
         ]
-        found[rows] = values[rows][near].mean(axis=1)
-    return found
+        averages[rows] = values[rows][near].mean(axis=1)
+    return averages
 
 
 def association(bags: BagData) -> Array:
@@ -87,10 +87,10 @@ def association(bags: BagData) -> Array:
 
     Differences between neighbours leave out a shared trend. The best target counts.
     """
-    found = [np.zeros(len(bags.columns))]
-    for own in bags.observed().each_target() if bags.is_observed.any() else ():
-        values = np.column_stack([own.means(), KINDS[own.kind].to_baseline(own)])
-        values -= neighbours_mean(own, values)
+    correlations = [np.zeros(len(bags.columns))]
+    for target in bags.observed().each_target() if bags.is_observed.any() else ():
+        values = np.column_stack([target.means(), KINDS[target.kind].to_baseline(target)])
+        values -= mean_of_neighbours(target, values)
         sizes = np.linalg.norm(values, axis=0).clip(min=1e-150)
-        found.append(np.abs(values[:, -1] @ values[:, :-1]) / sizes[-1] / sizes[:-1])
-    return np.max(found, axis=0)
+        correlations.append(np.abs(values[:, -1] @ values[:, :-1]) / sizes[-1] / sizes[:-1])
+    return np.max(correlations, axis=0)

@@ -18,7 +18,7 @@ from importlib.metadata import version
 from typing import Any
 
 from ..errors import InputError, InputWarning
-from .keys import own_code
+from .keys import source_digest
 
 _TO_CONNECT, _TO_ASK_AGAIN, _FOR_A_WORKER = 5, 2, 300  # seconds
 _GO_ON = "Finished tiles are kept if the job has a folder, as the command line's does"
@@ -28,7 +28,7 @@ _LOADED: dict[str, Callable[[Any], Any]] = {}  # on a worker: its last two tasks
 
 class DaskCluster:
     def __init__(self, scheduler: Any) -> None:
-        """Of a Client, which is left open; or of whatever a Client can connect to."""
+        """Use a Client, which is left open; or connect to whatever a Client can."""
         try:
             import distributed
         except ImportError as error:
@@ -60,7 +60,7 @@ class DaskCluster:
                 self._client.close(timeout=_TO_CONNECT)
 
     def threads(self) -> int:
-        """Of all its workers that take tasks. They may come, go and be paused."""
+        """Count the threads of the workers that take tasks. They may come, go and be paused."""
         if time.monotonic() > self._asked + _TO_ASK_AGAIN:
             with self._naming_failures():
                 self._count_workers()
@@ -155,11 +155,11 @@ def _pickled(task: Any) -> bytes:
 def _installation() -> str:
     """What the workers must share: tasks hold Python's bytecode, and tiles are of magg's code."""
     python = "{}.{}".format(*sys.version_info)
-    return f"magg {version('magg')} (code {own_code()[:8]}) on Python {python}"
+    return f"magg {version('magg')} (code {source_digest()[:8]}) on Python {python}"
 
 
 def _run(name: str, wanted: str, task: bytes, tile: bytes) -> Any:
-    """On a worker."""
+    """Run a task on one tile, on a worker."""
     where = f"the Dask worker on {socket.gethostname()}"
     if _installation() != wanted:
         raise InputError(f"This is {wanted}, and {where} has {_installation()}. Match them.")
@@ -169,7 +169,7 @@ def _run(name: str, wanted: str, task: bytes, tile: bytes) -> Any:
             for old in list(_LOADED)[:-1]:
                 del _LOADED[old]
             _LOADED[name] = pickle.loads(task)
-            _tell_of_missing_gpu(where)
+            _warn_of_missing_gpu(where)
         loaded = _LOADED[name]
     try:
         return loaded(pickle.loads(tile))
@@ -179,8 +179,8 @@ def _run(name: str, wanted: str, task: bytes, tile: bytes) -> Any:
         ) from error
 
 
-def _tell_of_missing_gpu(where: str) -> None:
-    """Dask gives the warning in the process that sent the task."""
+def _warn_of_missing_gpu(where: str) -> None:
+    """Warn of a worker's idle GPU. Dask gives the warning in the process that sent the task."""
     if "tensorflow" in sys.modules:  # tasks that only read need none
         import distributed
 

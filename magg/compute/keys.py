@@ -44,7 +44,7 @@ def digest(*parts: Any) -> str:
 
 
 @cache
-def own_code() -> str:
+def source_digest() -> str:
     """A digest of magg's source, which changes between releases too."""
     root = Path(__file__).parents[1]
     files = {path.relative_to(root).as_posix(): path for path in root.rglob("*.py")}
@@ -53,8 +53,8 @@ def own_code() -> str:
 
 @cache
 def software() -> str:
-    """A digest of `own_code` and the versions of all the libraries that magg needs."""
+    """A digest of `source_digest` and the versions of all the libraries that magg needs."""
     needed = (line for line in metadata.requires("magg") or () if ";" not in line)
     names = sorted(re.split(r"[^\w.-]", line)[0] for line in needed)
     versions = [[one.version for one in metadata.distributions(name=name)] for name in names]
-    return digest(own_code(), versions)
+    return digest(source_digest(), versions)

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 def memory() -> float:
-    """In bytes: the machine's, or a container's if that is less."""
+    """Return the machine's memory in bytes, or a container's if that is less."""
     if not hasattr(os, "sysconf"):
         return float("inf")
     limits = (Path(path).read_text().strip() for path in _CONTAINER_LIMITS if Path(path).is_file())
@@ -30,33 +30,33 @@ def memory() -> float:
 
 
 def free_disk(folder: Path) -> int:
-    """In bytes, where a folder is or would be."""
+    """Return the free bytes on the disk where a folder is or would be."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     return shutil.disk_usage(nearest).free
 
 
 def bytes_in(size: Any) -> float:
-    """Of a size with its unit, or a number of bytes.
+    """Convert a size with its unit, or a number, to bytes.
 
     >>> bytes_in("4 GB"), bytes_in("512MiB")
     (4000000000.0, 536870912.0)
     """
     try:
-        found = float(size if isinstance(size, Real) else _SIZE.validate_python(size))
+        count = float(size if isinstance(size, Real) else _SIZE.validate_python(size))
     except ValidationError:
-        found = 0.0
-    if not found >= 1e6:
+        count = 0.0
+    if not count >= 1e6:
         raise InputError(f'memory is {size!r}. Give a size with its unit, such as "4 GB".')
-    return found
+    return count
 
 
 def cores() -> int:
-    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return own or 1
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return usable or 1
 
 
 def in_threads(function: Callable[[S], T], items: Iterable[S], count: int = 0) -> Iterator[T]:
-    """`map`, with only a few items under way at once. An error is raised in its turn.
+    """Map a function over items on threads, a few at once. An error is raised in its turn.
 
     NumPy lets go of the interpreter's lock. Results come in order, whatever the number of threads.
     """

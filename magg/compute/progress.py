@@ -31,7 +31,7 @@ def progress_bar(label: str, total: int, unit: str, *, shown: bool = True) -> An
 
 @contextmanager
 def logging_to_stdout() -> Iterator[None]:
-    """For a command whose standard error stream holds nothing but its warnings and errors."""
+    """Send progress lines to stdout, for a command whose stderr holds only warnings and errors."""
     token = _LOG.set("stdout")
     try:
         yield

@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 class Compute:
-    """Where `read_bags`, `disaggregate` and `estimate_zones` work, within a `with` block.
+    """The place where `read_bags`, `disaggregate` and `estimate_zones` work, in a `with` block.
 
     They work tile by tile. No setting here changes a result.
 
@@ -84,16 +84,16 @@ class Compute:
 
 
 def current() -> Compute:
-    """That of the innermost `with` block; or this machine, with nothing kept."""
+    """Return the `Compute` of the innermost `with` block, or else this machine's."""
     return entered[-1] if (entered := _ENTERED.get()) else Compute()
 
 
 @contextmanager
 def showing_progress(shown: bool) -> Iterator[None]:
     """The `current` one, with no bars meanwhile unless they are to be `shown`."""
-    own = copy(current())
-    own.progress &= shown
-    token = _ENTERED.set((*_ENTERED.get(), own))
+    compute = copy(current())
+    compute.progress &= shown
+    token = _ENTERED.set((*_ENTERED.get(), compute))
     try:
         yield
     finally:
@@ -101,12 +101,15 @@ def showing_progress(shown: bool) -> Iterator[None]:
 
 
 def cluster_threads() -> int:
-    """Of the current cluster's workers, in all. 0 with no cluster."""
+    """Count the threads of the current cluster's workers: 0 with no cluster."""
     return cluster.threads() if (cluster := current()._cluster) else 0
 
 
 def kept_tiles(stage: str, count: int, key: Callable[[], str]) -> TileStore | None:
-    """Where so many tiles last, if they do. The `key` is a `digest` of all that they depend on."""
+    """Return the store in which so many tiles outlive the job, if they do.
+
+    The `key` is a `digest` of all that they depend on.
+    """
     folder = current().folder
     if not folder or count < _FEWEST_KEPT:
         return None
@@ -121,7 +124,7 @@ def each_tile(
     *,
     here: bool = False,
 ) -> Iterator[Arrays]:
-    """`map(task, tiles)`, in order, with only a few under way at once.
+    """Run a task on each tile, a few at once, and yield the results in order.
 
     A tile that is in the `store` is not done again, and the others are put there. Unless it is to
     run `here`, the task may be pickled and sent to a cluster. It must give no warnings.
@@ -134,11 +137,11 @@ def each_tile(
     begun: deque[tuple[int, Any]] = deque()
 
     def finished() -> Arrays:
-        number, found = begun.popleft()
-        if isinstance(found, dict):
+        number, job = begun.popleft()
+        if isinstance(job, dict):
             skip(bar)
-            return found
-        arrays = cluster.result(found) if cluster else found.result()
+            return job
+        arrays = cluster.result(job) if cluster else job.result()
         if store:
             store.put(number, arrays)
         bar.update()
@@ -149,8 +152,8 @@ def each_tile(
         threads = min(compute.workers, len(tiles))
         submit = stack.enter_context(cluster.running(task) if cluster else _threads(task, threads))
         for number, tile in enumerate(tiles):
-            found = store.get(number) if store else None
-            begun.append((number, submit(tile) if found is None else found))
+            job = store.get(number) if store else None
+            begun.append((number, submit(tile) if job is None else job))
             while begun and len(begun) > 2 * (cluster.threads() + 1 if cluster else threads):
                 yield finished()
         while begun:

@@ -17,14 +17,14 @@ _MOST_IN_MEMORY = 2**27  # bytes
 
 
 class TileStore:
-    """Arrays by the number of their tile. Those in a `folder` outlive the process."""
+    """A store of arrays, by the number of their tile. Those in a `folder` outlive the process."""
 
     def __init__(self, folder: Path | None = None) -> None:
         self.folder, self._held, self._room = folder, dict[int, Arrays](), _MOST_IN_MEMORY
         self._lasting = folder is not None
 
     def get(self, number: int) -> Arrays | None:
-        """None if it was never put, or if its file was cut short, as by a power cut."""
+        """Return a tile's arrays, or None if it was never put or its file was cut short."""
         if number in self._held or self.folder is None:
             return self._held.get(number)
         try:
@@ -34,9 +34,9 @@ class TileStore:
             return None
 
     def __getitem__(self, number: int) -> Arrays:
-        if (found := self.get(number)) is None:
+        if (arrays := self.get(number)) is None:
             raise OSError(f"A finished tile in {self.folder} is gone or damaged. Map it again.")
-        return found
+        return arrays
 
     def put(self, number: int, arrays: Arrays) -> None:
         self._room -= sum(array.nbytes for array in arrays.values())
@@ -57,7 +57,7 @@ class TileStore:
         finally:
             scratch.unlink(missing_ok=True)
 
-    def agree_on(self, signature: Array) -> None:
+    def discard_unless_made_with(self, signature: Array) -> None:
         """Forget tiles that were made with other numbers than these, beyond their rounding."""
         earlier = (self.get(-1) or {}).get("signature", np.empty(0))
         tolerance = 1e-5 * np.ptp(signature, axis=0) + 1e-7 * np.abs(signature)

@@ -50,7 +50,7 @@ class _Table:
 
 @dataclass
 class Features:
-    """k(x, landmarks) L^-T, with landmarks chosen by a pivoted Cholesky factorisation."""
+    """A term's basis k(x, landmarks) L^-T, with landmarks from a pivoted Cholesky factor."""
 
     term: Term
     nodes: Array  # [G, D]
@@ -59,7 +59,7 @@ class Features:
     table: _Table | None = None
 
     @classmethod
-    def of(cls, term: Term, X: Array, rng: np.random.Generator) -> Features:
+    def for_term(cls, term: Term, X: Array, rng: np.random.Generator) -> Features:
         values = X[:, list(term.dims)]
         if not (dense := has_more_distinct(values, _KNOTS) and not term.fixed([]).any()):
             X = X[distinct(np.zeros(len(X)), *values.T)[1]]
@@ -110,7 +110,7 @@ class Features:
         ]
 
     def part(self, coefficients: Array) -> Part:
-        """Without calls of the kernel, where a line or a table can stand for it."""
+        """Return the term's draws as a part: a line or a table, where that spares the kernel."""
         dims, table = list(self.term.dims), self.table
         if self.term.is_linear() and self.complete:
             slopes = self.at(self.term.widen(np.eye(len(dims) or 1, len(dims))))[0] @ coefficients
@@ -202,7 +202,7 @@ class ContextBasis:
     complete = True
 
     @classmethod
-    def of(cls, term: Term, context: Context) -> ContextBasis:
+    def for_term(cls, term: Term, context: Context) -> ContextBasis:
         variance = term.kernel(context.anchors, full_cov=False).numpy()[:, None]
         return cls(context, context.fitted, variance**0.5)
 

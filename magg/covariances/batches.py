@@ -26,14 +26,14 @@ _AFFINE = (*_CONSTANT, gpflow.functions.Linear, gpflow.functions.Identity, Elast
 
 
 class SummaryBatch(NamedTuple):
-    """For an observation that depends on a bag's average of f."""
+    """A batch for observations that depend on a bag's average of f."""
 
     terms: tuple[Any, ...]  # a Summary for each term of the kernel
     mean: Points | Pixels  # where to evaluate the mean function
     responses: Responses
 
     @classmethod
-    def of(
+    def from_bags(
         cls,
         bags: BagData,
         terms: Sequence[Term],
@@ -59,10 +59,10 @@ class SummaryBatch(NamedTuple):
                 mean = dense(term, layer)
             else:
                 mean = as_points(term, compress(layer, detail.points, term.fixed(fixed))[0])
-        return cls(tuple(summaries), mean, Responses.of(bags))
+        return cls(tuple(summaries), mean, Responses.from_bags(bags))
 
     @classmethod
-    def of_pixels(
+    def from_pixels(
         cls, batch: PixelBatch, terms: Sequence[Term], mean_function: Any, scaling: Scaling
     ) -> SummaryBatch:
         def pixels(dims: Sequence[int]) -> Pixels:
@@ -78,7 +78,7 @@ class SummaryBatch(NamedTuple):
     def with_contexts(
         self, terms: Sequence[Term], first: SummaryBatch, others: BagData
     ) -> SummaryBatch:
-        """For two sets of bags that were summarised together, each with its own surroundings.
+        """Give two sets of bags that were summarised together each their own surroundings.
 
         They may cover the same ground with other values. `others` are in standard units.
         """
@@ -95,7 +95,7 @@ class SummaryBatch(NamedTuple):
         return self._replace(terms=tuple(summaries))
 
     def rounded(self) -> SummaryBatch:
-        """With the weighted points, on which a kernel is costly, in single precision."""
+        """Round the weighted points, on which a kernel is costly, to single precision."""
 
         def lower(summary: Any) -> Any:
             if isinstance(summary, Separable):
@@ -113,7 +113,7 @@ class SummaryBatch(NamedTuple):
         return SummaryBatch(terms, self.mean.take(bags), self.responses.take(bags))
 
     def padded_take(self, size: int) -> Callable[[tf.Tensor], SummaryBatch]:
-        """`take`, for batches whose shapes never change, since XLA compiles anew for each shape."""
+        """Return a `take` whose batches all have one shape, since XLA compiles anew for each."""
         return self._replace(terms=tuple(map(_padded, self.terms)), mean=_padded(self.mean)).take
 
     def total(self, terms: Sequence[Term], part: Callable[[Any, Any], tf.Tensor]) -> tf.Tensor:
@@ -122,7 +122,7 @@ class SummaryBatch(NamedTuple):
 
 
 class CodebookBatch(NamedTuple):
-    """For an observation that depends on a bag's average of g(f)."""
+    """A batch for observations that depend on a bag's average of g(f)."""
 
     codebooks: Codebooks
     responses: Responses
@@ -137,7 +137,7 @@ class CodebookBatch(NamedTuple):
         return CodebookBatch(self.codebooks.take(bags), self.responses.take(bags))
 
     def padded_take(self, size: int) -> Callable[[tf.Tensor], CodebookBatch]:
-        """`take`, padded to the most pieces that `size` bags can have."""
+        """Return a `take` that pads to the most pieces that `size` bags can have."""
         lengths = np.diff(self.codebooks.rows.offsets)
         # A batch that spans two passes may hold a bag twice; one of all the bags never does.
         most = int(np.sort(np.tile(lengths, 1 if size == len(lengths) else 2))[-size:].sum())
@@ -164,4 +164,4 @@ def mean_term(mean_function: Any, kernel: gpflow.kernels.Kernel, width: int) -> 
 def _padded(summary: Any) -> Any:
     if isinstance(summary, Separable):
         return summary._replace(inner=_padded(summary.inner))
-    return PaddedPixels.of(summary.rows) if isinstance(summary, Pixels) else summary
+    return PaddedPixels.from_rows(summary.rows) if isinstance(summary, Pixels) else summary

@@ -18,7 +18,7 @@ _IN_FLIGHT = 3  # blocks: one is too small to keep two cores busy
 
 
 class KernelBlocks:
-    """A sum of many terms passes over memory once for each of its ops, and under XLA once."""
+    """Evaluates a kernel in blocks, under XLA, which passes over memory once for all its terms."""
 
     def __init__(self, kernel: Kernel, jit: bool) -> None:
         self.kernel, self._block = kernel, None
@@ -28,7 +28,7 @@ class KernelBlocks:
             )
 
     def between(self, X: Array, X2: Array, lower: bool = False) -> Array:
-        """`kernel(X, X2)`. With `lower`, what lies above the diagonal may be left 0."""
+        """Evaluate `kernel(X, X2)`. With `lower`, what lies above the diagonal may be left 0."""
         try:
             if self._block:
                 return self._in_blocks(self._block, X, X2, lower)
@@ -85,10 +85,10 @@ def within_blocks(kernel: Kernel, X: Array) -> tf.Tensor:
 
 
 def _by_distance(kernel: Any, X: Array) -> tf.Tensor:
-    """[1 + pairs, B]: at a distance of 0, and then at that of each pair."""
-    own = X[..., list(Term.of(kernel, X.shape[2]).dims)]
+    """Evaluate a kernel at a distance of 0 and then at that of each pair, [1 + pairs, B]."""
+    inputs = X[..., list(Term.from_kernel(kernel, X.shape[2]).dims)]
     with tf.init_scope():  # a graph would hold copies of an array
-        distances = tf.constant(np.column_stack([np.append(0, pdist(block)) for block in own]))
+        distances = tf.constant(np.column_stack([np.append(0, pdist(block)) for block in inputs]))
     r = distances * (1 / kernel.lengthscales)
     return kernel.K_r(r) if hasattr(kernel, "K_r") else kernel.K_r2(r * r)
 

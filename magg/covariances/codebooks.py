@@ -28,7 +28,10 @@ Key = tuple[int, ...] | Context
 
 
 class Codebooks(NamedTuple):
-    """f on a piece is the sum, over the codebooks, of f at the piece's entry in each."""
+    """The distinct inputs of each term, and the pieces that use them.
+
+    f on a piece is the sum, over the codebooks, of f at the piece's entry in each.
+    """
 
     inputs: tuple[tf.Tensor, ...]  # [n, D] if all bags share it, else [B, n, D]
     rows: PixelRows  # their values are the entries, [P, codebooks]
@@ -47,7 +50,10 @@ class Codebooks(NamedTuple):
 
 
 def codebook_key(term: Term) -> Key:
-    """Terms that read the same columns share a codebook. A context has one of its features."""
+    """Return what names a term's codebook.
+
+    Terms that read the same columns share a codebook. A context has one of its features.
+    """
     return context_of(term) or term.dims
 
 
@@ -58,7 +64,7 @@ def codebook_keys(terms: Sequence[Term]) -> list[Key]:
 def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codebooks:
     """A codebook for each set of columns that the terms read, and the bags' pieces as entries."""
     reads = {k: k.reads if isinstance(k, Context) else k for k in codebook_keys(terms)}
-    dims = sorted({d for own in reads.values() for d in own}) or [0]
+    dims = sorted({d for part in reads.values() for d in part}) or [0]
     layer, categorical = bags.marginal(dims), bags.class_dims
     if not layer.weights.all():
         layer = layer.rows(np.flatnonzero(layer.weights), np.bincount(layer.bag[layer.weights > 0]))
@@ -66,14 +72,14 @@ def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codeb
     classes: list[int] = []
     users = {key: [term for term in terms if codebook_key(term) == key] for key in reads}
     unaveraged = {
-        k: np.any([t.fixed(categorical) for t in own], axis=0) for k, own in users.items()
+        k: np.any([t.fixed(categorical) for t in part], axis=0) for k, part in users.items()
     }
 
     def coded_by(key: Key) -> tuple[Array, Array]:
-        own = layer.with_values(layer.values[:, [dims.index(d) for d in reads[key]]])
+        part = layer.with_values(layer.values[:, [dims.index(d) for d in reads[key]]])
         if isinstance(key, Context):
-            return _context_codebook(key, own, bags, detail)
-        return _codebook(own, unaveraged[key], _for_columns(detail, reads[key], bags))
+            return _context_codebook(key, part, bags, detail)
+        return _codebook(part, unaveraged[key], _for_columns(detail, reads[key], bags))
 
     for key, (book, entry) in zip(reads, in_threads(coded_by, reads), strict=True):
         if not isinstance(key, Context):
@@ -87,7 +93,7 @@ def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codeb
     coded = layer.with_values(np.column_stack(entries).astype(np.int64)).merged()
     if detail is not None:
         coded = _thinned(coded, _fewer(detail.pieces, len(bags) / _UNCROWDED), ordered, classes)
-    return Codebooks(tuple(books), PixelRows.of(coded))
+    return Codebooks(tuple(books), PixelRows.from_layer(coded))
 
 
 def _fewer(count: int, crowding: float) -> int:
@@ -114,9 +120,9 @@ def _thinned(coded: Layer, most: int, ordered: dict[int, Array], classes: list[i
         few = replace(few, weights=weights_for_means(moments(few), moments(coded).means()))
     for book in classes:
         width = coded.values[:, book].max() + 1
-        whole, own = (layer.bag * width + layer.values[:, book] for layer in (coded, few))
-        wanted, held = np.bincount(whole, coded.weights), np.bincount(own, few.weights)
-        few = replace(few, weights=few.weights * wanted[own] / held[own])
+        whole, sampled = (layer.bag * width + layer.values[:, book] for layer in (coded, few))
+        wanted, held = np.bincount(whole, coded.weights), np.bincount(sampled, few.weights)
+        few = replace(few, weights=few.weights * wanted[sampled] / held[sampled])
     return few
 
 
@@ -131,7 +137,7 @@ def _codebook(layer: Layer, fixed: Array, detail: Detail | None) -> tuple[Array,
         value, first = distinct(np.searchsorted(edges, along), *layer.values[:, fixed].T)
         means = group_means(value, layer.values, layer.shares)
         return np.where(free, means, layer.values[first]), value
-    merged, row = layer.merging()
+    merged, row = layer.merged_with_index()
     few, cluster = compress(merged, detail.points, fixed)
     return padded(few)[0], cluster[row] - few.offsets[layer.bag]
 
@@ -140,7 +146,7 @@ def _context_codebook(
     context: Context, layer: Layer, bags: BagData, detail: Detail | None
 ) -> tuple[Array, Array]:
     """Each bag's features at a few points. Those of classes have finer detail, and more points."""
-    places, row = layer.merging()
+    places, row = layer.merged_with_index()
     scale = np.sqrt(context.weights)
     few = replace(places, values=context.at(places.values, context.around(bags)) * scale)
     cluster = np.arange(len(few.values))

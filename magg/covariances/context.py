@@ -36,7 +36,9 @@ _ROWS = 2**16
 
 
 class Context(gpflow.kernels.Kernel):
-    """k(x, x') = variance c(x) . c(x'), where c is the average of some features around x.
+    """A linear kernel on a covariate's surroundings.
+
+    k(x, x') = variance c(x) . c(x'), where c is the average of some features around x.
 
     The features are a layer's main directions, or the shares of its classes. They are no columns
     of the bags: the kernel holds a table of them, and reads x, y and time. Off that table a pixel
@@ -44,7 +46,10 @@ class Context(gpflow.kernels.Kernel):
     """
 
     def __init__(self, bags: BagData, units: Scaling, dims: Sequence[int], name: str) -> None:
-        """On some columns of bags that are in these standard `units`. See `blur`."""
+        """Build the kernel on some columns of bags that are in these standard `units`.
+
+        See `blur`.
+        """
         place = bags.column_dims([*bags.spatial, *(bags.time[:1] if bags.time else ())])
         super().__init__(place)
         self.place = np.array(place)  # the columns of x, y and any time
@@ -69,12 +74,12 @@ class Context(gpflow.kernels.Kernel):
         self.adopt(bags)
 
     def adopt(self, bags: BagData) -> None:
-        """From now on these bags, in standard units, are among those that it was built on."""
+        """Add some bags, in standard units, to those from which the surroundings are known."""
         self.fitted = self.around(bags)
         self.fingerprints = np.sort(self._fingerprints(bags))
 
     def forget(self) -> None:
-        """From now on every pixel has surroundings like itself, as if the effect were direct."""
+        """Drop the table, so that every pixel has surroundings like itself."""
         self.fitted = None
 
     def is_off_table(self, Z: Any) -> bool:
@@ -87,18 +92,20 @@ class Context(gpflow.kernels.Kernel):
         table, large = self.fitted, [g for g in bags.geography.landscapes if g.overview]
         if len(large) < max(len(bags.geography.landscapes), 1):
             layer = bags.matched("A covariate's context")
-            features = np.vstack([*map(self._own_on_host, _chunks(layer.values))], dtype=np.float32)
+            features = np.vstack(
+                [*map(self._direct_on_host, _chunks(layer.values))], dtype=np.float32
+            )
             places = self._places(layer.values[:, self.place])
             table = table.with_pixels(places, layer.pixels, features)
-        for ground in large:
-            table = table.with_pixels(*self._blocks(ground))
+        for landscape in large:
+            table = table.with_pixels(*self._blocks(landscape))
         return table
 
-    def _blocks(self, ground: Landscape) -> tuple[Array, Array, Array]:
+    def _blocks(self, landscape: Landscape) -> tuple[Array, Array, Array]:
         """The places, sizes and features of an overview's blocks, which hold every pixel."""
-        overview, units, columns = ground.overview, self.units, list(self.columns)
+        overview, units, columns = landscape.overview, self.units, list(self.columns)
         assert overview is not None
-        times = np.tile(ground.labels[: len(self.place) - 2], (len(overview.xy), 1))
+        times = np.tile(landscape.labels[: len(self.place) - 2], (len(overview.xy), 1))
         places = self._places(units.inputs(np.column_stack([overview.xy, times]), self.place))
         if self.categorical:
             each = [overview.mean(columns[0], partial(np.equal, c)) for c in self.patterns[:, 0]]
@@ -107,21 +114,23 @@ class Context(gpflow.kernels.Kernel):
         return places, overview.pixels, np.column_stack(each) @ self.patterns.T
 
     def features(self, X: Any, table: Surroundings | None) -> tf.Tensor:
-        """c [..., J] at whole inputs [..., D]."""
+        """Return the features c [..., J] at whole inputs [..., D]."""
         whole = tf.cast(X, tf.float64)
         if table is None:
-            return tf.cast(self._own(whole), X.dtype)
+            return tf.cast(self._direct(whole), X.dtype)
         place = tf.gather(whole, self.place, axis=-1)
         sums = table.at(place[..., :2], tf.reduce_sum(place[..., 2:], axis=-1))
-        return tf.cast((sums[..., 1:] + _OWN * self._own(whole)) / (sums[..., :1] + _OWN), X.dtype)
+        return tf.cast(
+            (sums[..., 1:] + _OWN * self._direct(whole)) / (sums[..., :1] + _OWN), X.dtype
+        )
 
     def on_host(self, X: Array, table: Surroundings | None) -> Array:
-        """`features` of pixels [N, D] in NumPy, which is several times as quick for very many."""
-        own = self._own_on_host(X)
+        """Compute the `features` of pixels [N, D] in NumPy, which is quicker for very many."""
+        direct = self._direct_on_host(X)
         if table is None:
-            return own
+            return direct
         sums = table.on_host(self._places(X[:, self.place]))
-        return (sums[:, 1:] + _OWN * own) / (sums[:, :1] + _OWN)
+        return (sums[:, 1:] + _OWN * direct) / (sums[:, :1] + _OWN)
 
     def over(self, bags: BagData, table: Surroundings | None) -> Layer:
         """The bags' pixels as their features."""
@@ -155,19 +164,19 @@ class Context(gpflow.kernels.Kernel):
     def K_diag(self, X: TensorType) -> tf.Tensor:
         return self.variance * tf.reduce_sum(X * X * self.weights, axis=-1)
 
-    def _own(self, X: Any) -> tf.Tensor:
+    def _direct(self, X: Any) -> tf.Tensor:
         values = tf.gather(X, self.columns, axis=-1)
         if self.categorical:
             return tf.cast(tf.abs(values - self.patterns[:, 0]) < 0.5, values.dtype)
         return tf.tensordot(values, self.patterns.T, 1)
 
-    def _own_on_host(self, X: Array) -> Array:
+    def _direct_on_host(self, X: Array) -> Array:
         if self.categorical:
             return 1.0 * (np.abs(X[:, self.columns] - self.patterns[:, 0]) < 0.5)
         return X[:, self.columns] @ self.patterns.T
 
     def _places(self, values: Array) -> Array:
-        """x, y and time, which is 0 if the bags have none."""
+        """Pad places to x, y and time, which is 0 if the bags have none."""
         return np.pad(values, [(0, 0), (0, 3 - values.shape[1])])
 
     def _fingerprints(self, bags: BagData) -> Array:
@@ -177,8 +186,8 @@ class Context(gpflow.kernels.Kernel):
         return np.bincount(layer.bag, layer.shares * np.cos(layer.values @ mixing), len(layer))
 
     def _are_fitted(self, bags: BagData) -> Array:
-        own = self._fingerprints(bags)
-        ends = np.searchsorted(self.fingerprints, [own - 1e-9, own + 1e-9])
+        fingerprints = self._fingerprints(bags)
+        ends = np.searchsorted(self.fingerprints, [fingerprints - 1e-9, fingerprints + 1e-9])
         return ends[1] > ends[0]
 
 
@@ -194,7 +203,7 @@ def contexts_in(kernel: gpflow.kernels.Kernel) -> list[Context]:
 
 @contextmanager
 def uniform_surroundings(kernel: gpflow.kernels.Kernel) -> Iterator[None]:
-    """Meanwhile each pixel has surroundings like itself, so a covariate's change counts in full."""
+    """Give each pixel surroundings like itself in this block, so that an effect counts in full."""
     before = {context: context.uniform for context in contexts_in(kernel)}
     try:
         for context in before:

@@ -25,7 +25,7 @@ _FEWEST_READ, _BLURRED_AT_ONCE = 1000, 128  # points; bags
 
 @dataclass(frozen=True, eq=False)
 class DistanceTable:
-    """For each pair of bags, a histogram of the distances between their pixels.
+    """A histogram of the distances between the pixels of each pair of bags.
 
     Its bins are Gaussians about 0. The kernel is written as a sum of the same Gaussians, by a
     fixed linear map of its values, so any range costs one pass over the table and has a gradient.
@@ -39,7 +39,7 @@ class DistanceTable:
     fit: tuple[tf.Tensor, tf.Tensor]  # [J, J] and [J, R]: their product is the linear map
 
     @classmethod
-    def of(cls, term: Term, planar: Planar, layer: Layer, side: int) -> DistanceTable:
+    def from_layer(cls, term: Term, planar: Planar, layer: Layer, side: int) -> DistanceTable:
         xy, _ = planar.split(term, layer.values)
         lattice = Lattice.over(xy, side)
         widths, distances, values = lattice.gaussians(_SPACING)
@@ -50,7 +50,10 @@ class DistanceTable:
         return cls(lattice, layer, term, tf.constant(table), tf.constant(probes), fit)
 
     def Kuf(self, kernel: Kernel, Z: tf.Tensor) -> tf.Tensor:
-        """For many points, each bag is blurred by the kernel on the lattice, and read there."""
+        """Return Kuf.
+
+        For many points, each bag is blurred by the kernel on the lattice, and read there.
+        """
         few = max(_FEWEST_READ, 4 * len(self.layer))
         if not tf.executing_eagerly() or len(Z) < few or min(self.lattice.shape) < 4:
             return self._summed(kernel, Z)
@@ -75,17 +78,17 @@ class DistanceTable:
         index = down.indices.reshape(-1, 4, 1) * lattice.shape[1] + across.indices.reshape(-1, 1, 4)
         weights = down.data.reshape(-1, 4, 1) * across.data.reshape(-1, 1, 4) * slope[:, None, None]
         rows = weights.ravel(), index.ravel(), 16 * np.arange(len(Z) + 1)
-        reading, found = (
+        reading, K = (
             sparse.csr_array(rows, (len(Z), lattice.size)),
             np.empty((len(Z), H.shape[0])),
         )
         for start in range(0, H.shape[0], _BLURRED_AT_ONCE):
             bags = slice(start, start + _BLURRED_AT_ONCE)
             blurred = lattice.convolve(partial(profile_of, term, lattice), H[bags].T)
-            found[:, bags] = reading @ blurred
+            K[:, bags] = reading @ blurred
         if (off := ((place < -0.5) | (place > ends + 0.5)).any(axis=1)).any():
-            found[off] = self._summed(kernel, Z[off])
-        return found
+            K[off] = self._summed(kernel, Z[off])
+        return K
 
     def _summed(self, kernel: Kernel, Z: tf.Tensor) -> tf.Tensor:
         H, planar = binned(self.term, self.layer, self.lattice), self.term.planar()

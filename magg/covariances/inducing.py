@@ -33,7 +33,7 @@ _IN_ALL, _TIMES = (
 
 
 class TermInducingPoints(InducingVariables):
-    """u = (f_1(Z_1), ..., f_T(Z_T)), for the terms of a sum, under one joint q(u).
+    """Inducing points for each term of a sum: u = (f_1(Z_1), ..., f_T(Z_T)), under one q(u).
 
     Every Z_t has all D columns, and its term reads its own.
     """
@@ -186,9 +186,9 @@ def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -
         return centre[None]
     dims = [d for d in term.dims if d not in slopes]
     if term.is_linear() or not dims:  # any points that span the columns will do
-        return whole(_far_out(bags, list(term.dims)), list(term.dims))
+        return whole(_spanning_points(bags, list(term.dims)), list(term.dims))
     for d in slopes:  # u is the slope's own field, times one value of its column
-        centre[d] = _far_out(bags, [d])[0, 0]
+        centre[d] = _spanning_points(bags, [d])[0, 0]
     layer, fixed = bags.marginal(dims), term.fixed(bags.class_dims)[np.isin(term.dims, dims)]
     if len(dims) > 1 or fixed.all():
         return whole(_k_means(layer, fixed, count, rng), dims)
@@ -199,8 +199,8 @@ def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -
     return whole(few[:, None], dims)
 
 
-def _far_out(bags: BagData, dims: list[int]) -> Array:
-    """For each column, a point that is at the mean in the others and far from 0 and it in this."""
+def _spanning_points(bags: BagData, dims: list[int]) -> Array:
+    """Return a point for each column: at the mean in the others, and far out in that one."""
     mean = bags.means().mean(axis=0)[dims]
     spans = np.array([np.ptp(bags.marginal([d]).values) or 1.0 for d in dims])
     return mean + np.diag(np.where(mean < 0, -spans, spans))

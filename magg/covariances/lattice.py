@@ -29,7 +29,7 @@ class Lattice:
 
     @classmethod
     def over(cls, xy: Array, side: int) -> Lattice:
-        """About `side` x `side` nodes over some places."""
+        """Lay about `side` x `side` nodes over some places."""
         low, span = xy.min(axis=0), np.ptp(xy, axis=0)
         step = float(max(np.sqrt(span.prod()) / side, span.max() / (4 * side))) or 1.0
         rows, columns = (span // step).astype(int) + 2
@@ -37,7 +37,7 @@ class Lattice:
 
     @classmethod
     def through(cls, xy: Array, most: int) -> Lattice:
-        """Nodes at the places themselves, if those lie on a square grid; else twice as dense."""
+        """Lay nodes at the places, if those lie on a square grid; else twice as dense."""
         low, span = xy.min(axis=0), np.ptp(xy, axis=0)
         gaps = np.concatenate([np.diff(np.unique(axis)) for axis in xy.T])
         step = float(gaps[gaps > 1e-7 * span.max()].min(initial=span.max() or 1.0))
@@ -82,7 +82,7 @@ class Lattice:
         return node, place - node
 
     def gaussians(self, spacing: float) -> tuple[Array, Array, Array]:
-        """Widths [J] at even steps of their logarithm, distances [R], and the values [R, J]."""
+        """Tabulate Gaussians: log-spaced widths [J], distances [R], and values [R, J]."""
         reach = np.hypot(*self.shape)
         widths = np.append(np.exp(np.arange(np.log(0.3), np.log(3 * reach), spacing)), np.inf)
         near = np.unique(np.hypot(*np.indices((5, 5))))
@@ -90,20 +90,23 @@ class Lattice:
         return widths, distances, _gaussian(distances[:, None], widths)
 
     def pair_sums(self, H: sparse.csr_array, widths: Array) -> Array:
-        """H k(nodes, nodes) H' for the Gaussian k of each width, [J, B, B]."""
+        """Return H k(nodes, nodes) H' for the Gaussian k of each width, [J, B, B]."""
         images, sums = _images(H, self.shape[1]), np.empty((len(widths), H.shape[0], H.shape[0]))
         for j, width in enumerate(widths):
             sums[j] = self._pair_sums(H, images, np.array([width]), np.ones(1))
         return sums
 
     def covariance(self, H: sparse.csr_array, profile: Profile) -> Array:
-        """H k(nodes, nodes) H' for any isotropic k, [B, B]."""
+        """Return H k(nodes, nodes) H' for any isotropic k, [B, B]."""
         return self._pair_sums(H, _images(H, self.shape[1]), *self.mixture(profile))
 
     def _pair_sums(
         self, H: sparse.csr_array, images: list[Image], widths: Array, variances: Array
     ) -> Array:
-        """For a sum of Gaussians. A wide one has few features, and a narrow one a short reach."""
+        """Return H k(nodes, nodes) H' for a sum of Gaussians.
+
+        A wide one has few features, and a narrow one a short reach.
+        """
         wide, sums = 6 * self.size < 2500 * widths**2, np.zeros((len(images),) * 2)
         if not wide.all():
             downs, acrosses = ([_along(n, width) for width in widths[~wide]] for n in self.shape)
@@ -123,7 +126,7 @@ class Lattice:
         return sums
 
     def convolve(self, profile: Profile, fields: Any) -> Array:
-        """k(nodes, nodes) @ fields, for fields [G, S] that may be sparse."""
+        """Return k(nodes, nodes) @ fields, for fields [G, S] that may be sparse."""
         size, spectrum = self._spectrum(profile)
         (rows, columns), spectrum = self.shape, spectrum.astype(fields.dtype)
         result = (
@@ -156,7 +159,7 @@ class Lattice:
         return widths[kept], variances[kept]
 
     def draw(self, profile: Profile, count: int, rng: np.random.Generator) -> Array:
-        """Draws [G, count] of a field with this covariance.
+        """Draw fields [G, count] with this covariance.
 
         Its narrow Gaussians are drawn together by FFT, on a torus a little larger than the
         lattice. Each wide one is separable and of low rank. A kernel that is no sum of Gaussians
@@ -212,7 +215,7 @@ def _along(count: int, width: float) -> Array:
 
 @lru_cache(maxsize=128)
 def _root(count: int, width: float, tolerance: float = 1e-13) -> Array:
-    """U [count, r] such that U U' is that matrix."""
+    """Return a root U [count, r] of the Gaussian's matrix along one axis."""
     L, pivots, rank, _ = linalg.lapack.dpstrf(_along(count, width), tol=tolerance, lower=True)
     return np.tril(L[:, :rank])[np.argsort(pivots)]
 

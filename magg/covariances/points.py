@@ -21,7 +21,10 @@ _ROWS = 256
 
 
 class Pixels(NamedTuple):
-    """Ragged weighted points. No matrix outlives its chunk, even for the gradient."""
+    """A summary that holds every weighted pixel, in ragged rows.
+
+    No matrix outlives its chunk, even for the gradient.
+    """
 
     rows: PixelRows
 
@@ -49,11 +52,13 @@ class Pixels(NamedTuple):
         bag = self.rows.bag()
 
         def part(rows: tf.Tensor, X: tf.Tensor) -> tf.Tensor:
-            own = tf.gather(bag, rows)
-            near = slice(offsets[own[0]], offsets[own[-1] + 1])  # the bags that the rows are in
-            same = tf.cast(own[:, None] == bag[near], X.dtype)
+            owners = tf.gather(bag, rows)
+            near = slice(
+                offsets[owners[0]], offsets[owners[-1] + 1]
+            )  # the bags that the rows are in
+            same = tf.cast(owners[:, None] == bag[near], X.dtype)
             sums = tf.linalg.matvec(kernel(tf.gather(X, rows), X[near]) * same, shares[near])
-            return self._by_bag(sums * tf.gather(shares, rows) + self._nugget(kernel, rows), own)
+            return self._by_bag(sums * tf.gather(shares, rows) + self._nugget(kernel, rows), owners)
 
         return self._sum(kernel, part, X, _ROWS, tf.zeros([0], tf.int32))  # [B]
 
@@ -62,10 +67,10 @@ class Pixels(NamedTuple):
         bag, count = self.rows.bag(), tf.size(offsets) - 1
 
         def part(rows: tf.Tensor, X: tf.Tensor) -> tf.Tensor:
-            own = tf.gather(bag, rows)
+            owners = tf.gather(bag, rows)
             to_bags = self._by_bag(kernel(X, tf.gather(X, rows)) * shares[:, None], bag)  # [B, n]
-            sums = self._by_bag(tf.transpose(to_bags * tf.gather(shares, rows)), own)
-            return sums + tf.linalg.diag(self._by_bag(self._nugget(kernel, rows), own))
+            sums = self._by_bag(tf.transpose(to_bags * tf.gather(shares, rows)), owners)
+            return sums + tf.linalg.diag(self._by_bag(self._nugget(kernel, rows), owners))
 
         size = tf.clip_by_value(_ENTRIES // tf.shape(X)[0], 16, 4 * _ROWS)
         return self._sum(kernel, part, X, size, count[None])  # [B, B]
@@ -176,13 +181,13 @@ class Points(NamedTuple):
 
 
 class PaddedPixels(NamedTuple):
-    """`Points` for any kernel at all, whose bags are visited one by one."""
+    """A summary like `Points` that suits any kernel, since its bags are visited one by one."""
 
     points: Points
     pixels: tf.Tensor  # [B, n]
 
     @classmethod
-    def of(cls, rows: PixelRows) -> PaddedPixels:
+    def from_rows(cls, rows: PixelRows) -> PaddedPixels:
         starts, ends = rows.offsets[:-1, None], rows.offsets[1:, None]
         slot = tf.range(tf.reduce_max(ends - starts), dtype=tf.int64)
         X, shares, pixels = (

@@ -16,7 +16,7 @@ _WITHOUT_PRODUCTS = (*ISOTROPIC, gpk.Constant, gpk.White)  # once their distance
 def kernel_in_precision(
     kernel: gpk.Kernel, X: tf.Tensor, X2: tf.Tensor | None = None, **options: Any
 ) -> tf.Tensor:
-    """`kernel(X, X2)` with the dtype of X, and its gradients in double precision.
+    """Evaluate `kernel(X, X2)` in the dtype of X, with its gradients in double precision.
 
     A kernel that insists on float64 is given that. So is one whose products TF32 might round.
     """
@@ -24,14 +24,14 @@ def kernel_in_precision(
         return kernel(X, X2, **options)
     inputs = [tf.cast(part, X.dtype) for part in (X, X2) if part is not None]
     try:
-        if lowered := _lowered(kernel, X.dtype):
+        if lowered := _in_single_precision(kernel, X.dtype):
             return tf.cast(lowered(*inputs, **options), X.dtype)
     except (TypeError, ValueError, tf.errors.InvalidArgumentError):
         pass
     return tf.cast(kernel(*(tf.cast(part, tf.float64) for part in inputs), **options), X.dtype)
 
 
-def _lowered(kernel: gpk.Kernel, dtype: tf.DType) -> gpk.Kernel | None:
+def _in_single_precision(kernel: gpk.Kernel, dtype: tf.DType) -> gpk.Kernel | None:
     guarded = tf32_in_force()
     if guarded and not all(type(leaf) in _WITHOUT_PRODUCTS for leaf in leaves(kernel)):
         return None

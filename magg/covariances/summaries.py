@@ -114,7 +114,7 @@ def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool =
     inner, outer = term.split(bags.dims(*bags.labels))
     if outer is not None and (context_of(inner) or not bags.one_pixel_each):
         merge = pairs and not context_of(inner)  # the same places may have other surroundings
-        return Separable.of(
+        return Separable.from_factors(
             inner, outer, bags, partial(summarise, detail=detail, pairs=pairs), merge
         )
     if context := context_of(term):
@@ -135,7 +135,7 @@ def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool =
         if pairs and planar and (layer.lengths.max() > detail.points or many):
             # A lattice much finer than the pixels would cost more and add nothing.
             side = min(detail.lattice, int(detail.lattice / 200 * np.sqrt(len(layer.values))) + 16)
-            return DistanceTable.of(term, planar, layer, side)
+            return DistanceTable.from_layer(term, planar, layer, side)
         layer, _ = compress(layer, detail.points, fixed)
         if _takes_batches(term, layer):
             return as_points(term, layer)
@@ -152,7 +152,7 @@ def as_points(term: Term, layer: Layer) -> Points:
 
 
 def dense(term: Term, layer: Layer) -> Pixels:
-    return Pixels(PixelRows.of(replace(layer, values=term.widen(layer.values))))
+    return Pixels(PixelRows.from_layer(replace(layer, values=term.widen(layer.values))))
 
 
 class Nugget(NamedTuple):
@@ -224,7 +224,7 @@ class Separable(NamedTuple):
     dims: dict[str, tuple[()]]  # the labels' columns, as keys so that tf.data keeps them static
 
     @classmethod
-    def of(
+    def from_factors(
         cls, inner: Term, outer: Term, bags: BagData, summarise: Callable[..., Any], merge: bool
     ) -> Separable:
         index, first = _alike(inner, bags) if merge else (np.arange(len(bags)),) * 2
@@ -250,7 +250,9 @@ class Separable(NamedTuple):
         return tf.gather(tf.transpose(rows), self.index) * outer(self.labels)
 
     def _split(self, kernel: Kernel) -> tuple[Kernel, Kernel]:
-        inner, outer = Term.of(kernel, self.labels.shape[1]).split([int(d) for d in self.dims])
+        inner, outer = Term.from_kernel(kernel, self.labels.shape[1]).split(
+            [int(d) for d in self.dims]
+        )
         assert outer is not None
         return inner.kernel, outer.kernel
 

@@ -18,8 +18,11 @@ _FILL = 0.02  # the weight of each wider blur, which fills the gaps between far-
 
 @dataclass(frozen=True, eq=False)
 class Surroundings:
-    """Pixels are rows of x, y and time. What is kept is their sums at the nodes, unblurred, so
-    that other pixels can later take the place of some."""
+    """A table of blurred features by place and time.
+
+    Pixels are rows of x, y and time. What is kept is their sums at the nodes, unblurred, so that
+    other pixels can later take the place of some.
+    """
 
     blur: float  # the Gaussian's sd
     reach: float  # gaps up to about this wide are filled
@@ -28,12 +31,15 @@ class Surroundings:
     sums: Array  # [T, rows, columns, 1 + J]: the area, which is about 1, and area times feature
 
     def __deepcopy__(self, memo: dict[int, object]) -> Surroundings:
-        """It never changes, so a kernel's copies share it, and what is worked out from it."""
+        """Return the table itself.
+
+        It never changes, so a kernel's copies share it, and what is worked out from it.
+        """
         return self
 
     @classmethod
     def blank(cls, places: Array, blur: float, reach: float, features: int) -> Surroundings:
-        """With no pixels yet, and a lattice that suits these places [N, 3]."""
+        """Make a table with no pixels yet, on a lattice that suits these places [N, 3]."""
         span, times = np.ptp(places[:, :2], axis=0) + 2 * reach, len(np.unique(places[:, 2]))
         coarsest = np.sqrt(span.prod() * times * (1 + features) / _MOST_VALUES)
         step = float(max(min(blur / 2, reach / 8), coarsest))
@@ -42,7 +48,10 @@ class Surroundings:
         return cls(max(blur, step), reach, lattice, np.empty(0), sums)
 
     def with_pixels(self, places: Array, areas: Array, features: Array) -> Surroundings:
-        """They replace whatever lay at the same places and times. `features` is [N, J]."""
+        """Return the table with some more pixels.
+
+        They replace whatever lay at the same places and times. `features` is [N, J].
+        """
         xy, margin = places[:, :2], self.reach + 2 * self.blur
         lattice = self.lattice.covering(np.array([xy.min(0) - margin, xy.max(0) + margin]))
         times = np.union1d(self.times, places[:, 2].round(9))
@@ -52,16 +61,16 @@ class Surroundings:
         sums[(np.searchsorted(times, self.times), *old)] = self.sums
         sheet = np.searchsorted(times, places[:, 2].round(9))
         for t in np.unique(sheet):
-            own = slice(None) if len(times) == 1 else sheet == t
-            binning = lattice.weights(xy[own], areas[own]).T
+            pixels = slice(None) if len(times) == 1 else sheet == t
+            binning = lattice.weights(xy[pixels], areas[pixels]).T
             area = binning @ np.ones(binning.shape[1])
-            new = np.column_stack([area, binning @ features[own]]) / np.median(area[area > 0])
+            new = np.column_stack([area, binning @ features[pixels]]) / np.median(area[area > 0])
             sums[t].reshape(lattice.size, -1)[area > 0] = new[area > 0]
         return replace(self, lattice=lattice, times=times, sums=sums)
 
     @cached_property
     def _blurred(self) -> Array:
-        """[T * nodes, 1 + J], with 0 along the lattice's rim."""
+        """The blurred sums [T * nodes, 1 + J], with 0 along the lattice's rim."""
         total, blur, weight = np.zeros_like(self.sums), self.blur, 1.0
         while weight == 1 or blur <= self.reach:
             sd = blur / self.lattice.step
@@ -82,7 +91,7 @@ class Surroundings:
         return self._blurred.astype(float)
 
     def on_host(self, places: Array) -> Array:
-        """`at` in NumPy, for places [N, 3]."""
+        """Read the blurred sums at places [N, 3], in NumPy."""
         weights = self.lattice.weights(places[:, :2], np.ones(len(places)))
         sheet = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, places[:, 2])
         index = weights.indices + np.repeat(sheet * self.lattice.size, 4)

@@ -56,17 +56,17 @@ class Term(NamedTuple):
     width: int  # the number of columns in all
 
     @classmethod
-    def of(cls, kernel: gpk.Kernel, width: int) -> Term:
+    def from_kernel(cls, kernel: gpk.Kernel, width: int) -> Term:
         return cls(kernel, _dims(kernel, width), width)
 
     def widen(self, values: Array) -> Array:
-        """Values [..., len(dims)] as whole inputs [..., width], 0 in the columns not read."""
+        """Widen values [..., len(dims)] to whole inputs [..., width], 0 in the columns not read."""
         X = np.zeros((*values.shape[:-1], self.width))
         X[..., list(self.dims)] = values
         return X
 
     def fixed(self, categorical: Sequence[int]) -> Array:
-        """Which of `dims` hold classes, and must never be averaged."""
+        """Mark those of `dims` that hold classes, and must never be averaged."""
         indexed = [k for k in leaves(self.kernel) if isinstance(k, _CLASSED)]
         return np.isin(
             self.dims, [*categorical, *(d for k in indexed for d in _dims(k, self.width))]
@@ -74,7 +74,11 @@ class Term(NamedTuple):
 
     def factors(self) -> list[Term]:
         """The factors of a product, or the term itself, less any constants."""
-        return [Term.of(k, self.width) for k in _factors(self.kernel) if type(k) not in _CONSTANT]
+        return [
+            Term.from_kernel(k, self.width)
+            for k in _factors(self.kernel)
+            if type(k) not in _CONSTANT
+        ]
 
     def split(self, labels: Sequence[int]) -> tuple[Term, Term | None]:
         """The factors that read pixels, and those that read only the columns `labels`."""
@@ -84,16 +88,18 @@ class Term(NamedTuple):
             (outer if dims and set(dims) <= set(labels) else inner).append(factor)
         if not outer:
             return self, None
-        return self._of_factors(inner or [One()]), self._of_factors(outer)
+        return self._from_factors(inner or [One()]), self._from_factors(outer)
 
-    def _of_factors(self, factors: list[gpk.Kernel]) -> Term:
-        return Term.of(factors[0] if len(factors) == 1 else gpk.Product(factors), self.width)
+    def _from_factors(self, factors: list[gpk.Kernel]) -> Term:
+        return Term.from_kernel(
+            factors[0] if len(factors) == 1 else gpk.Product(factors), self.width
+        )
 
     def slopes(self) -> list[int]:
         """The columns that only multiply the rest of the term."""
-        found = [f.dims for f in self.factors() if type(f.kernel) in _LINEAR and len(f.dims) == 1]
+        linear = [f.dims for f in self.factors() if type(f.kernel) in _LINEAR and len(f.dims) == 1]
         read = [d for factor in self.factors() for d in factor.dims]
-        return [d for (d,) in found if read.count(d) == 1]
+        return [d for (d,) in linear if read.count(d) == 1]
 
     def is_noise(self) -> bool:
         """Whether it is independent from pixel to pixel."""
@@ -133,7 +139,7 @@ class Planar(NamedTuple):
 
 def terms_of(kernel: gpk.Kernel, width: int) -> list[Term]:
     """The summands, with products multiplied out over the sums in them."""
-    return [Term.of(summand, width) for summand in _summands(kernel, width)]
+    return [Term.from_kernel(summand, width) for summand in _summands(kernel, width)]
 
 
 def _summands(kernel: gpk.Kernel, width: int) -> list[gpk.Kernel]:
@@ -188,18 +194,18 @@ def structure_of(kernel: gpk.Kernel) -> list[Any]:
 
 
 def _dims(kernel: gpk.Kernel, width: int) -> tuple[int, ...]:
-    found: set[int] = set()
+    dims: set[int] = set()
     for leaf in leaves(kernel):
         if type(leaf) in _CONSTANT:
             continue
         try:
-            found.update(np.arange(width)[leaf.active_dims].tolist())
+            dims.update(np.arange(width)[leaf.active_dims].tolist())
         except IndexError as error:
             raise InputError(
                 f"The kernel {leaf.name!r} has active_dims {leaf.active_dims}, and the bags have "
                 f"{width} columns. Use bags.dims(name) to find a layer's."
             ) from error
-    return tuple(sorted(found))
+    return tuple(sorted(dims))
 
 
 def check_labels(terms: Sequence[Term], bags: BagData) -> None:
@@ -208,14 +214,16 @@ def check_labels(terms: Sequence[Term], bags: BagData) -> None:
     A term may be of some targets alone, if others serve the rest.
     """
     for kernel in (k for term in terms for k in leaves(term.kernel) if type(k) is gpk.Coregion):
-        dim = Term.of(kernel, len(bags.columns)).dims[-1]
+        dim = Term.from_kernel(kernel, len(bags.columns)).dims[-1]
         if not np.isin(bags.marginal([dim]).values, range(kernel.output_dim)).all():
             raise InputError(
                 f"A Coregion kernel reads {bags.columns[dim]!r}, which must hold whole numbers "
                 f"from 0 to {kernel.output_dim - 1}. Mark it categorical, or it is scaled."
             )
     named = {id(k): k for term in terms for k in leaves(term.kernel) if isinstance(k, Indexed)}
-    dims = {key: Term.of(kernel, len(bags.columns)).dims[-1] for key, kernel in named.items()}
+    dims = {
+        key: Term.from_kernel(kernel, len(bags.columns)).dims[-1] for key, kernel in named.items()
+    }
     for key, kernel in named.items():
         dim, known = dims[key], kernel.codes
         if bags.columns[dim] == TARGET and set(kernel.labels) < set(bags.targets):

@@ -51,7 +51,10 @@ class Group(NamedTuple):
 
 
 def covariate_terms(bags: BagData, units: Scaling | None, columns: list[str]) -> list[gpk.Kernel]:
-    """Of some columns. Without `units`, the model's, no surroundings can be placed on the map."""
+    """Build the default terms of some columns.
+
+    Without `units`, the model's, no surroundings can be placed on the map.
+    """
     return _Builder(bags, units, columns).effects()
 
 
@@ -69,7 +72,7 @@ class _Builder:
         return self.units.pixels(self.bags) if self.units else self.bags
 
     def effects(self) -> list[gpk.Kernel]:
-        """For each covariate, the terms on its own pixel and then those on its surroundings."""
+        """Build each covariate's terms on its own pixel, and then those on its surroundings."""
         terms = [kernel for name in self.classes for kernel in self._classes(name)]
         parts = {name: dims for one in self.numeric for name, dims in one.parts.items()}
         small = {n: dims for n, dims in parts.items() if len(dims) == 1 or has_vectors(self.bags)}
@@ -78,16 +81,18 @@ class _Builder:
             sharing = self._sharing(one) * len(one.dims) / len(one.parts)
             zonal = self.priors.zonal_blurs if one.name in self.bags.knowledge.zonal else {}
             direct, around = self._split(one.name, one.dims, zonal | self.priors.blurs, sharing)
-            own = self._lines_and_curves(one, direct, curved) if direct else []
-            terms += _times(self.priors.strength.shared_by(len(self.numeric)), [*own, *around])
+            on_pixel = self._lines_and_curves(one, direct, curved) if direct else []
+            terms += _with_strength(
+                self.priors.strength.shared_by(len(self.numeric)), [*on_pixel, *around]
+            )
         return terms
 
     def _classes(self, name: str) -> list[gpk.Kernel]:
         dims = self.bags.column_dims([name])
         if not self.kind_priors.classes_set_rates:
             direct, around = self._split(name, dims, priors.CLASS_BLURS)
-            own = [term(Categorical, f"{name}_classes", dims, direct)] if direct else []
-            return _times(priors.CLASS_STRENGTH, [*own, *around])
+            on_pixel = [term(Categorical, f"{name}_classes", dims, direct)] if direct else []
+            return _with_strength(priors.CLASS_STRENGTH, [*on_pixel, *around])
         contexts = self._contexts(name, dims, priors.LINKED_CLASS_BLURS)
         weights = rare_class_weights(self.bags, name, priors.RARE_CLASS_FLOOR)
         for context in contexts:
@@ -96,10 +101,10 @@ class _Builder:
             context.weights = rarity / rarity.sum() / sds.clip(min=priors.LEAST_SD_OF_SHARES) ** 2
             with_variance(context, 1 / len(contexts))
         if self._effect(dims) == CONTEXT:
-            return _times(self.priors.strength, list(contexts))
-        own = term(partial(Categorical, weights=weights), f"{name}_classes", dims)
-        around = _times(priors.LINKED_CLASS_CONTEXT_STRENGTH, list(contexts))
-        return [*_times(class_strength(self.bags, name), [own]), *around]
+            return _with_strength(self.priors.strength, list(contexts))
+        on_pixel = term(partial(Categorical, weights=weights), f"{name}_classes", dims)
+        around = _with_strength(priors.LINKED_CLASS_CONTEXT_STRENGTH, list(contexts))
+        return [*_with_strength(class_strength(self.bags, name), [on_pixel]), *around]
 
     def _sharing(self, one: Group) -> int:
         return len(one.parts) if self.priors.bands_share else 1
@@ -110,8 +115,8 @@ class _Builder:
         """The pixel's own share of the strength, and the terms that have the rest."""
         if not (contexts := self._contexts(name, dims, blurs)):
             return 1, []
-        own, classes = self.scaled.marginal(dims), dims[0] in self.bags.class_dims
-        seen = [(between_share_of_classes if classes else between_share)(own)]
+        layer, classes = self.scaled.marginal(dims), dims[0] in self.bags.class_dims
+        seen = [(between_share_of_classes if classes else between_share)(layer)]
         seen += [between_share(k.over(self.scaled, k.fitted)) for k in contexts]
         auto = self._effect(dims) == AUTO
         power = priors.ZONAL_POWER if name in self.bags.knowledge.zonal else self.priors.power
@@ -122,7 +127,7 @@ class _Builder:
 
     def _contexts(self, name: str, dims: list[int], blurs: Blurs) -> dict[Context, float]:
         """Each with its blur's weight. There are none where a covariate has no surroundings."""
-        effect, (width, pixel), found = self._effect(dims), self._widths, {}
+        effect, (width, pixel), contexts = self._effect(dims), self._widths, {}
         if effect == CONTEXT and not width:
             raise InputError(
                 f'{name!r} has effect = "context", and these bags have no surroundings. That '
@@ -133,15 +138,15 @@ class _Builder:
         for size, blur in (priors.ASKED_BLURS if effect == CONTEXT else blurs).items():
             context = Context(self.scaled, self.units, dims, f"{name}_{size}")
             context.blur(self.scaled, max(blur.sd * width, priors.LEAST_BLUR * pixel), width)
-            found[context] = blur.weight
-        return found
+            contexts[context] = blur.weight
+        return contexts
 
     def _lines_and_curves(self, one: Group, share: float, curved: list[str]) -> list[gpk.Kernel]:
         terms, share = [], share / self._sharing(one)
         for name, dims in one.parts.items():
             line = share / len(dims)
-            own = priors.BAND_SHARE.times(line) if len(one.parts) > 1 else line
-            terms.append(term(gpk.Linear, f"{name}_line", dims, own))
+            variance = priors.BAND_SHARE.times(line) if len(one.parts) > 1 else line
+            terms.append(term(gpk.Linear, f"{name}_line", dims, variance))
             if name in curved:
                 reach = self.priors.curve_lengthscale.times(sqrt(len(dims)))
                 curve = self.priors.curve_share.times(share)
@@ -149,7 +154,7 @@ class _Builder:
         return terms
 
     def _pooled(self, covariates: list[Group]) -> list[Group]:
-        """Of very many, the least promising become the bands of one."""
+        """Pool the least promising of very many covariates, as the bands of one."""
         free = {one.name: one.dims for one in covariates if self._effect(one.dims) == AUTO}
         if len(free) <= MOST_CURVES:
             return covariates
@@ -172,7 +177,7 @@ class _Builder:
         return region_width(self.scaled) if placed else (0.0, 0.0)
 
 
-def _times(prior: priors.LogNormal, terms: list[gpk.Kernel]) -> list[gpk.Kernel]:
+def _with_strength(prior: priors.LogNormal, terms: list[gpk.Kernel]) -> list[gpk.Kernel]:
     """Each of the terms times one strength, which has this prior."""
     strength = named(gpk.Constant(), "strength")
     # It has orders of magnitude to cross, which would take a softplus hundreds of steps.
@@ -182,16 +187,16 @@ def _times(prior: priors.LogNormal, terms: list[gpk.Kernel]) -> list[gpk.Kernel]
 
 
 def _numeric(bags: BagData, columns: list[str]) -> list[Group]:
-    found, features = [], set(bags.features) & set(columns)
+    groups, features = [], set(bags.features) & set(columns)
     for name, layer in bags.layers.items():
         each = {c: [bags.columns.index(c)] for c in layer.columns if c in features}
         if len(each) < 2 or not (_from_rasters(bags) or has_vectors(bags)):
-            found += [Group(column, {column: dims}) for column, dims in each.items()]
+            groups += [Group(column, {column: dims}) for column, dims in each.items()]
         elif _from_rasters(bags) and len(each) <= MOST_CURVES:
-            found.append(Group(name, each))
+            groups.append(Group(name, each))
         else:
-            found.append(Group(name, {name: bags.column_dims(each)}))
-    return found
+            groups.append(Group(name, {name: bags.column_dims(each)}))
+    return groups
 
 
 def _from_rasters(bags: BagData) -> bool:

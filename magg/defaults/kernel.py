@@ -63,19 +63,22 @@ def default_kernel(
     """
     slopes = varying_columns(bags, varying)
     if bags.is_point_data:
-        return _assembled(bags, slopes, _for_points(bags, slopes))
-    space = _in_space(bags, exact and not bags.one_pixel_each, slopes)
+        return _sum_of_groups(bags, slopes, _point_terms(bags, slopes))
+    space = _space_terms(bags, exact and not bags.one_pixel_each, slopes)
     groups, users = {}, {}
     for number, (targets, columns) in enumerate(_by_targets(bags).items()):
         name = "covariates" + f"_{number + 1}" * (number > 0)
-        groups[name], users[name] = covariate_terms(_of(bags, targets), scaling, columns), targets
-        groups[name] += _by_date(_of(bags, targets), columns)
-    return _assembled(bags, slopes, groups | {"space": space}, users)
+        groups[name], users[name] = (
+            covariate_terms(_bags_of_targets(bags, targets), scaling, columns),
+            targets,
+        )
+        groups[name] += _slopes_by_date(_bags_of_targets(bags, targets), columns)
+    return _sum_of_groups(bags, slopes, groups | {"space": space}, users)
 
 
 def _by_targets(bags: BagData) -> dict[tuple[str, ...], list[str]]:
     """The covariates, by the targets on which they act."""
-    names, found = tuple(bags.targets or [bags.response]), dict[tuple[str, ...], list[str]]()
+    names, by_targets = tuple(bags.targets or [bags.response]), dict[tuple[str, ...], list[str]]()
     for column in (*bags.categorical, *bags.features):
         wanted = bags.knowledge.targets.get(column, names)
         if strays := [name for name in wanted if name not in names]:
@@ -83,43 +86,48 @@ def _by_targets(bags: BagData) -> dict[tuple[str, ...], list[str]]:
                 f"{column!r} is a covariate of {listed(strays)}, which is not among the responses: "
                 f"{listed(names)}. Mend its targets."
             )
-        found.setdefault(tuple(name for name in names if name in wanted), []).append(column)
-    return {targets: columns for targets, columns in found.items() if targets}
+        by_targets.setdefault(tuple(name for name in names if name in wanted), []).append(column)
+    return {targets: columns for targets, columns in by_targets.items() if targets}
 
 
-def _of(bags: BagData, targets: Sequence[str]) -> BagData:
-    rows = [own for name, own in bags.by_target().items() if name in targets]
+def _bags_of_targets(bags: BagData, targets: Sequence[str]) -> BagData:
+    rows = [positions for name, positions in bags.by_target().items() if name in targets]
     return bags[np.concatenate(rows)] if 0 < len(rows) < len(bags.by_target()) else bags
 
 
-def _assembled(
+def _sum_of_groups(
     bags: BagData,
     slopes: Slopes,
     groups: dict[str, list[gpk.Kernel]],
     users: Mapping[str, Sequence[str]] | None = None,
 ) -> gpk.Kernel:
-    """With a level and time. Each group of terms has its own matrix between the targets.
+    """Sum some groups of terms, with a level and time.
+
+    Each group of terms has its own matrix between the targets.
 
     That is of all targets, or of the group's `users`.
     """
     if bags.time:
-        groups["space"] += _in_time(bags, [c for columns in slopes.values() for c in columns])
+        groups["space"] += _time_terms(bags, [c for columns in slopes.values() for c in columns])
     wide = priors.LEVEL_VARIANCE
     level = Categorical(wide, bags.dims(TARGET)) if bags.targets else gpk.Constant(wide)
     gpflow.set_trainable(level, False)
     if not bags.targets:
         return gpk.Sum([named(level, "level"), *(k for terms in groups.values() for k in terms)])
     angles = cache(partial(starting_angles, bags))
-    own = {name: tuple((users or {}).get(name, bags.targets)) for name in groups}
+    targets = {name: tuple((users or {}).get(name, bags.targets)) for name in groups}
     products = [
-        named(gpk.Sum(terms) * _targets(bags, name, own[name], angles(own[name])), terms[0].name)
+        named(
+            gpk.Sum(terms) * _targets(bags, name, targets[name], angles(targets[name])),
+            terms[0].name,
+        )
         for name, terms in groups.items()
         if terms
     ]
     return gpk.Sum([named(level, "level"), *products])
 
 
-def _in_space(bags: BagData, rough: bool, slopes: Slopes) -> list[gpk.Kernel]:
+def _space_terms(bags: BagData, rough: bool, slopes: Slopes) -> list[gpk.Kernel]:
     """The terms of regions on x and y, and any noise on their pixels."""
     if not bags.spatial:
         return []
@@ -132,7 +140,10 @@ def _in_space(bags: BagData, rough: bool, slopes: Slopes) -> list[gpk.Kernel]:
 
 
 def _fields(bags: BagData, rough: bool, chosen: priors.KindPriors) -> list[gpk.Kernel]:
-    """A `rough` field is for the insides of regions. Inducing points could not follow it."""
+    """Build the fields in space.
+
+    A `rough` field is for the insides of regions. Inducing points could not follow it.
+    """
     xy, family = bags.space_dims, gpk.Matern12 if rough and chosen.rough_field else gpk.Matern32
     terms = [term(family, "space", xy, chosen.space_variance, chosen.space_lengthscale)]
     if rough:
@@ -140,8 +151,8 @@ def _fields(bags: BagData, rough: bool, chosen: priors.KindPriors) -> list[gpk.K
     return terms
 
 
-def _for_points(bags: BagData, slopes: Slopes) -> dict[str, list[gpk.Kernel]]:
-    """Points show interactions and fine detail, which regions average away."""
+def _point_terms(bags: BagData, slopes: Slopes) -> dict[str, list[gpk.Kernel]]:
+    """Build the terms of points, which show interactions and detail that regions average away."""
     variance = priors.POINT_CLASS_VARIANCE
     effects = [term(Categorical, f"{c}_classes", bags.dims(c), variance) for c in bags.categorical]
     effects += _features(bags)
@@ -162,7 +173,7 @@ def _for_points(bags: BagData, slopes: Slopes) -> dict[str, list[gpk.Kernel]]:
 
 
 def _features(bags: BagData) -> list[gpk.Kernel]:
-    """Lines, one surface over all the features, and a rough curve along each."""
+    """Build lines, one surface over all the features, and a rough curve along each."""
     if not (dims := bags.column_dims(bags.features)):
         return []
     lengthscales = priors.POINT_CURVE_LENGTHSCALE.times(np.full(len(dims), sqrt(len(dims))))
@@ -190,7 +201,7 @@ def _wide_and_near(bags: BagData, place: str, xy: list[int]) -> list[gpk.Kernel]
     return [named(field * same, field.name) for field in fields]
 
 
-def _in_time(bags: BagData, varying: list[str]) -> list[gpk.Kernel]:
+def _time_terms(bags: BagData, varying: list[str]) -> list[gpk.Kernel]:
     assert bags.time is not None
     when = bags.dims(bags.time.column)
     drift = partial(term, gpk.Matern32, "time", when, lengthscale=priors.TIME_LENGTHSCALE)
@@ -206,8 +217,8 @@ def _in_time(bags: BagData, varying: list[str]) -> list[gpk.Kernel]:
     return terms
 
 
-def _by_date(bags: BagData, columns: list[str]) -> list[gpk.Kernel]:
-    """For the most promising covariates, a slope that is rough in time, and so may reverse."""
+def _slopes_by_date(bags: BagData, columns: list[str]) -> list[gpk.Kernel]:
+    """Give the most promising covariates a slope that is rough in time, and so may reverse."""
     if (
         not bags.time
         or len(np.unique(bags.marginal(when := bags.dims(bags.time.column)).values)) < 2
@@ -225,7 +236,7 @@ def _by_date(bags: BagData, columns: list[str]) -> list[gpk.Kernel]:
 
 
 def _slope(bags: BagData, name: str, variance: LogNormal) -> gpk.Kernel:
-    """One covariate times a field in space."""
+    """Build the term that is one covariate times a field in space."""
     xy = bags.space_dims
     field = term(gpk.Matern32, "slope", xy, variance, priors.SLOPE_LENGTHSCALE)
     return named(field * Column(bags.columns.index(name)), f"{name}_slope")
@@ -284,7 +295,9 @@ def layer_kernel(bags: BagData, *, order: int = 1) -> gpk.Kernel:
 
 
 def starting_angles(bags: BagData, names: Sequence[str]) -> Array:
-    """Where the targets' correlations start. From 0, minibatch steps find them only slowly.
+    """Choose the angles at which the targets' correlations start.
+
+    From 0, minibatch steps find them only slowly.
 
     Each is the rank correlation of the coarser target's bags with the finer one's nearest.
     """

@@ -13,7 +13,7 @@ from ..likelihoods import ByTarget
 from ..likelihoods.targets import all_are, as_likelihood
 from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
 from ..models.exact.solvers import kronecker_rows
-from ..models.observations import on_own_links
+from ..models.observations import centred_on_likelihoods
 from ..protocols.methods import REGISTERED, automatic_method, method_names, varying_columns
 from ..storage.origin import Origin, mark_origin
 from .kernel import Varying, default_kernel
@@ -61,7 +61,7 @@ def default_model(
         raise InputError(f"method is {method!r}. Use one of: {listed(method_names())}.")
     if varying and kernel:
         raise InputError("varying is for the default kernel. See kernels.VaryingCoefficients.")
-    if family := self_contained(method):
+    if family := class_from_bags_alone(method):
         if kernel or likelihood or mean_function or varying:
             raise InputError(f"{method} has its own field and likelihood. See {family.__name__}.")
         return family(bags)
@@ -72,7 +72,7 @@ def default_model(
         type(KINDS[k]).__module__.startswith("magg.") for k in bags.kinds.values()
     )
     likelihood = as_likelihood(likelihood or default_likelihood(bags))
-    scaling = on_own_links(scaling, bags, likelihood)
+    scaling = centred_on_likelihoods(scaling, bags, likelihood)
     if method == "auto":
         seen, gaussian = bags.observed(), all_are(likelihood, gpflow.likelihoods.Gaussian)
         kronecker = kernel is not None and kronecker_rows(seen, kernel, likelihood) is not None
@@ -94,12 +94,15 @@ def default_model(
     return model
 
 
-def self_contained(method: str) -> Any:
+def class_from_bags_alone(method: str) -> Any:
     """The class of a method that is built from the bags alone; None for the others."""
     return MaxAndSmooth if method == "max-and-smooth" else REGISTERED.get(method)
 
 
 def default_likelihood(bags: BagData) -> gpflow.likelihoods.Likelihood:
-    """That of each target's kind."""
-    each = {own.response: KINDS[own.kind].default_likelihood(own) for own in bags.each_target()}
+    """Build the default likelihood of each target's kind."""
+    each = {
+        target.response: KINDS[target.kind].default_likelihood(target)
+        for target in bags.each_target()
+    }
     return ByTarget(each) if len(each) > 1 else each[bags.response]

@@ -43,20 +43,20 @@ def cautions(model: Model, bags: BagData, history: History | None = None) -> lis
     """
     converged = history is None or history.converged
     if not bags.is_observed.any():
-        return doubts(bags, np.empty(0), converged, model)
-    own = supports(model, LeaveOneOut)
-    if own and len(own.bags) == len(bags.observed()) and _same(own.bags, bags.observed()):
-        table = own.leave_one_out()
+        return cautions_for(bags, np.empty(0), converged, model)
+    exact = supports(model, LeaveOneOut)
+    if exact and len(exact.bags) == len(bags.observed()) and _same(exact.bags, bags.observed()):
+        table = exact.leave_one_out()
     else:
         table = require(model, Predictor).predict_bags(bags.observed())
-    return doubts(bags, table["mean"].to_numpy(), converged, model)
+    return cautions_for(bags, table["mean"].to_numpy(), converged, model)
 
 
 def _same(held: BagData, given: BagData) -> bool:
     return np.array_equal(held.y, given.y) and np.allclose(held.means(), given.means())
 
 
-def doubts(
+def cautions_for(
     bags: BagData,
     predicted: Array,
     converged: bool,
@@ -64,41 +64,45 @@ def doubts(
     *,
     fitted: bool = True,
 ) -> list[str]:
-    """`predicted` is for the observed bags, which need not be those that were `fitted`.
+    """List the cautions about some bags and their predictions.
+
+    `predicted` is for the observed bags, which need not be those that were `fitted`.
 
     With the `model`, its map is looked at too, and the bags are held against those that it saw.
     """
-    found: list[str] = [] if converged else [UNCONVERGED]
+    reasons: list[str] = [] if converged else [UNCONVERGED]
     every, units = np.full(len(bags), np.nan), "points" if bags.is_point_data else "regions"
     every[bags.is_observed] = predicted
-    for (name, rows), own in zip(bags.by_target().items(), bags.each_target(), strict=True):
-        seen = own.observed() if own.is_observed.any() else None
+    for (name, rows), target in zip(bags.by_target().items(), bags.each_target(), strict=True):
+        seen = target.observed() if target.is_observed.any() else None
         support = model.layout.support_of(name) if model and model.layout else None
         count = support and support.observations
         if seen and fitted:
             count, support = (
                 len(seen if bags.is_point_data else {*seen.ids}),
-                support or Support.of(seen),
+                support or Support.from_bags(seen),
             )
         if count and count < max(
-            _FEW, 2 * len(own.knowledge.acting_on(own.response, own.features))
+            _FEW, 2 * len(target.knowledge.acting_on(target.response, target.features))
         ):
             finding = (
                 f"Only {count} {units} have a value of {name}. With so few, the map rests more "
                 "on the priors than on the data."
             )
-            found.append(Caution(finding, "Find more, or use fewer covariates."))
+            reasons.append(Caution(finding, "Find more, or use fewer covariates."))
         if seen and (fitted or len(seen) >= _FEWEST_COMPARED):
-            found += _against_area_weights(seen, every[rows][own.is_observed])
+            reasons += _against_area_weights(seen, every[rows][target.is_observed])
         if support and bags.is_point_data:
-            found += support.beyond_range(own)
+            reasons += support.beyond_range(target)
         elif support:
-            found += support.hidden(own) + support.beyond_range(own) + support.rare_classes(own)
+            reasons += (
+                support.hidden(target) + support.beyond_range(target) + support.rare_classes(target)
+            )
         if model and (gp := supports(model, GaussianProcess)):
-            found += other_units(model.aligned(own), gp.units, anywhere=not support)
+            reasons += other_units(model.aligned(target), gp.units, anywhere=not support)
         if model and not bags.is_point_data:
-            found += _of_the_map(model, own)
-    return list(dict.fromkeys(found))
+            reasons += _map_cautions(model, target)
+    return list(dict.fromkeys(reasons))
 
 
 def _against_area_weights(seen: BagData, predicted: Array) -> list[str]:
@@ -122,12 +126,12 @@ def _against_area_weights(seen: BagData, predicted: Array) -> list[str]:
 
 
 def area_weights_topic(target: str) -> str:
-    """That of the fit's caution and of the validations', which all compare with area weights."""
+    """Name the topic of the cautions that compare a target with area weights."""
     return f"{target} beside area weights"
 
 
-def _of_the_map(model: Model, bags: BagData) -> list[str]:
-    """From draws at a sample of the pixels of one target, at its last time."""
+def _map_cautions(model: Model, bags: BagData) -> list[str]:
+    """List cautions about the map, from draws at some of one target's pixels."""
     bags = bags[bags.by_target_and_time()[-1]]
     if bags.one_pixel_each or bags.overlay is None or not (gp := supports(model, GaussianProcess)):
         return []
@@ -135,9 +139,9 @@ def _of_the_map(model: Model, bags: BagData) -> list[str]:
         return []
     bags = model.aligned(bags[:: len(bags) // _SAMPLED_BAGS + 1])
     components, layer = Components(model, bags, _DRAWS), thin(bags.matched(""), _SAMPLED_ROWS)
-    parts, found = components.at(layer.values), []
+    parts, reasons = components.at(layer.values), []
     if components.surface and not gp.units.for_target(bags.response).warp:
-        found += below_zero(bags, components.surface.at(layer.values)[0][:, 0])
+        reasons += below_zero(bags, components.surface.at(layer.values)[0][:, 0])
     if detail := [f for name, f in parts.items() if name not in (*bags.places, *bags.labels)]:
         inside = (f := np.sum(detail, axis=0)) - group_means(layer.bag, f, layer.shares)[layer.bag]
         known = layer.shares @ inside[:, 0] ** 2
@@ -149,5 +153,5 @@ def _of_the_map(model: Model, bags: BagData) -> list[str]:
                 "a smooth one, and the real cells vary more than it does."
             )
             remedy = "Read its broad pattern and its intervals, not single cells."
-            found.append(Caution(finding, remedy))
-    return found
+            reasons.append(Caution(finding, remedy))
+    return reasons

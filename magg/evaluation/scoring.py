@@ -16,14 +16,14 @@ LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95)
 
 
 def area_weights(train: BagData, test: BagData) -> Array:
-    """The same value, or the same amount for each unit of weight, everywhere."""
+    """Predict the same value, or the same amount for each unit of weight, everywhere."""
     if KINDS[train.kind].extensive:
         return test.exposure * train.y.sum() / train.exposure.sum()
     return np.full(len(test), np.average(train.y, weights=train.exposure))
 
 
 def forest(train: BagData, test: BagData, seed: int) -> Array:
-    """On the bags' means and class shares."""
+    """Predict by a random forest on the bags' means and class shares."""
     from sklearn.ensemble import RandomForestRegressor
 
     X, kind = _features(train), KINDS[train.kind]
@@ -42,18 +42,21 @@ def _features(bags: BagData) -> pd.DataFrame:
 
 
 def scores(table: pd.DataFrame, kind: str) -> dict[str, float]:
-    """A prediction with no sd has its absolute error for a CRPS, and no coverage."""
+    """Score some predictions.
+
+    A prediction with no sd has its absolute error for a CRPS, and no coverage.
+    """
     miss = (table["mean"] - table["observed"]).to_numpy()
-    found = {"rmse": np.sqrt(np.mean(miss**2)), "mae": np.abs(miss).mean()}
+    result = {"rmse": np.sqrt(np.mean(miss**2)), "mae": np.abs(miss).mean()}
     if "sd" not in table or table["sd"].isna().all():
-        return found | {"crps": found["mae"]}
+        return result | {"crps": result["mae"]}
     held = table["observed"].between(table["lower"], table["upper"])
-    found |= {"crps": crps(table, kind).mean(), "coverage": held.mean()}
-    return found | ({"log_density": table["log_density"].mean()} if "log_density" in table else {})
+    result |= {"crps": crps(table, kind).mean(), "coverage": held.mean()}
+    return result | ({"log_density": table["log_density"].mean()} if "log_density" in table else {})
 
 
 def crps(table: pd.DataFrame, kind: str) -> Array:
-    """From the quantiles of the distribution behind the intervals, a few of them at a time."""
+    """Compute each CRPS from the quantiles of the distribution behind the intervals."""
     y, mean, sd = (table[name].to_numpy() for name in ("observed", "mean", "sd"))
     total = np.zeros(len(table))
     for some in _PROBABILITIES:

@@ -58,12 +58,20 @@ def sobol_indices(model: Model, bags: BagData, *, by_bag: bool = False) -> Any:
         bands = (bags[some] for some in rows)
         tables = [variance_shares(Components(model, band), band, True) for band in bands]
         return pd.concat(tables).iloc[np.argsort(np.concatenate(rows))]
-    found: dict[str, Any] = {}
-    for own in bags.each_target():
-        parts = [own] if bags.is_point_data else [own[rows] for rows in own.by_target_and_time()]
+    by_target: dict[str, Any] = {}
+    for target in bags.each_target():
+        parts = (
+            [target]
+            if bags.is_point_data
+            else [target[rows] for rows in target.by_target_and_time()]
+        )
         shares = [variance_shares(Components(model, part), part).iloc[0] for part in parts]
-        found[own.response] = sum(shares) / len(shares)
-    return pd.DataFrame(found) if len(found) > 1 else found[own.response].rename(own.response)
+        by_target[target.response] = sum(shares) / len(shares)
+    return (
+        pd.DataFrame(by_target)
+        if len(by_target) > 1
+        else by_target[target.response].rename(target.response)
+    )
 
 
 def variance_shares(components: Components, bags: BagData, by_bag: bool = False) -> pd.DataFrame:
@@ -83,7 +91,10 @@ def variance_shares(components: Components, bags: BagData, by_bag: bool = False)
 
 
 def _pixels(bags: BagData, most: int) -> Layer:
-    """Layers that are not matched are taken to be independent within a bag."""
+    """Sample the bags' pixels.
+
+    Layers that are not matched are taken to be independent within a bag.
+    """
     if bags.overlay is not None:
         return thin(bags.overlay, most)
     rng, bag, blocks = np.random.default_rng(0), np.repeat(np.arange(len(bags)), most), []
@@ -152,13 +163,13 @@ def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> 
     mean, sd = centring @ mean, np.sqrt(np.diag(centring @ covariance @ centring.T).clip(min=0))
     lower, upper = Mean().limits(mean, sd, level, real=False)
     table = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "share": share}
-    found = pd.DataFrame(table, pd.Index(values, name=column))
+    curve = pd.DataFrame(table, pd.Index(values, name=column))
     if column in bags.knowledge.legends:
-        found["label"] = [bags.knowledge.class_name(column, code) for code in values]
+        curve["label"] = [bags.knowledge.class_name(column, code) for code in values]
     elif bags.geography.points and column in bags.categorical:
-        found["label"] = [bags.geography.points.names.get(code, "") for code in values]
-    found.attrs = {"categorical": column in bags.categorical, "kind": bags.kind, "link": link.name}
-    return found
+        curve["label"] = [bags.geography.points.names.get(code, "") for code in values]
+    curve.attrs = {"categorical": column in bags.categorical, "kind": bags.kind, "link": link.name}
+    return curve
 
 
 def _histogram(layer: Layer, categorical: bool) -> tuple[Array, Array]:
@@ -203,10 +214,10 @@ def target_correlations(model: Model, bags: BagData) -> pd.DataFrame:
     bags = model.aligned(bags)
     X, names = gp.units.inputs(bags.means()[:: len(bags) // _SAMPLE + 1]), list(bags.targets)
 
-    def of(target: str) -> Array:
+    def inputs_of(target: str) -> Array:
         return np.column_stack([X[:, :-1], np.full(len(X), code_of(target))])
 
-    blocks = [[gp.kernel(of(a), of(b)).numpy() for a in names] for b in names]
+    blocks = [[gp.kernel(inputs_of(a), inputs_of(b)).numpy() for a in names] for b in names]
     C = np.array([[np.diag(K).mean() - K.mean() for K in row] for row in blocks])
     return pd.DataFrame(C / np.sqrt(np.outer(np.diag(C), np.diag(C))), names, names)
 
@@ -236,7 +247,7 @@ def relevance(model: Model, bags: BagData) -> pd.DataFrame:
     spread = np.broadcast_to(gp.units.spread * np.where(knee > 0, knee, 1), width)
     sd = gp.units.inputs(bags.means()).std(axis=0) if gp.scaling is None else np.ones(width)
     for leaf in dict.fromkeys(leaves(gp.kernel)):
-        if isinstance(leaf, gpflow.kernels.Stationary) and Term.of(leaf, width).dims:
+        if isinstance(leaf, gpflow.kernels.Stationary) and Term.from_kernel(leaf, width).dims:
             dims = np.arange(width)[leaf.active_dims]
             for d, reach in zip(dims, np.broadcast_to(leaf.lengthscales, len(dims)), strict=True):
                 rows.append((leaf.name, bags.columns[d], reach * spread[d], sd[d] / reach))
@@ -245,7 +256,7 @@ def relevance(model: Model, bags: BagData) -> pd.DataFrame:
 
 
 def linear_coefficients(model: Model, bags: BagData) -> pd.DataFrame:
-    """One slope for each covariate and target.
+    """Give one slope for each covariate and target.
 
     They are the elastic net's, if the model has one. If not, they are `magg.coefficients` averaged
     over the bags.
@@ -266,14 +277,14 @@ def linear_coefficients(model: Model, bags: BagData) -> pd.DataFrame:
         feature
         elevation       -0.006
     """
-    gp, found = require(model, GaussianProcess), {}
+    gp, by_target = require(model, GaussianProcess), {}
     for name, rows in bags.by_target().items():
         if net := as_elastic_net(gp.mean_function):
             low, high = gp.units.original(np.outer([-1.0, 1.0], np.ones(len(bags.columns))))
-            own = net.coefficients[list(net.codes).index(code_of(name)) if bags.targets else 0]
-            slopes = own * gp.units.for_target(name).scale * 2 / (high - low)
-            found[name] = {bags.columns[d]: slopes[d] for d in net.active_dims or ()}
+            row = net.coefficients[list(net.codes).index(code_of(name)) if bags.targets else 0]
+            slopes = row * gp.units.for_target(name).scale * 2 / (high - low)
+            by_target[name] = {bags.columns[d]: slopes[d] for d in net.active_dims or ()}
         else:
             means = coefficients(model, bags[rows[:: len(rows) // 50 + 1]]).mean()
-            found[name] = {feature: means[f"{feature}_mean"] for feature in bags.features}
-    return pd.DataFrame(found).rename_axis("feature")
+            by_target[name] = {feature: means[f"{feature}_mean"] for feature in bags.features}
+    return pd.DataFrame(by_target).rename_axis("feature")

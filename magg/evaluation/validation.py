@@ -60,13 +60,13 @@ class Validation:
     by_time: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, predictions: pd.DataFrame, bags: BagData) -> Validation:
+    def from_predictions(cls, predictions: pd.DataFrame, bags: BagData) -> Validation:
         kinds = bags.kinds
         groups = dict(iter(predictions.groupby(level=["target", "method"], sort=False)))
-        table = pd.DataFrame({key: scores(own, kinds[key[0]]) for key, own in groups.items()}).T
+        table = pd.DataFrame({key: scores(rows, kinds[key[0]]) for key, rows in groups.items()}).T
         even = table.xs(EVEN, level=1)["mae"].reindex(table.index, level=0)
         table["error_ratio"] = table["mae"] / even
-        held = {t: calibration(own, kinds[t]) for (t, m), own in groups.items() if m == MAGG}
+        held = {t: calibration(rows, kinds[t]) for (t, m), rows in groups.items() if m == MAGG}
         for target, row in table.xs(MAGG, level=1).iterrows():
             count, no_better = len(groups[target, MAGG]), row["error_ratio"] > _NO_BETTER
             for caution in _failures(str(target), row, count, no_better, _BY_CHANCE):
@@ -85,16 +85,19 @@ class Validation:
 
 
 def _by_time(groups: dict[Any, pd.DataFrame], kinds: dict[str, str]) -> pd.DataFrame | None:
-    """One time may fail where all of them together pass. Among many, some would by chance."""
+    """Score each time apart, and warn of any that fails.
+
+    One time may fail where all of them together pass. Among many, some would by chance.
+    """
     pairs = {
-        (target, time): (own, groups[target, EVEN].xs(time, level="time"))
+        (target, time): (rows, groups[target, EVEN].xs(time, level="time"))
         for target in kinds
         if (target, MAGG) in groups
-        for time, own in groups[target, MAGG].groupby(level="time")
+        for time, rows in groups[target, MAGG].groupby(level="time")
     }
     if len({time for _, time in pairs}) < 2:
         return None
-    table = pd.DataFrame({key: scores(own, kinds[key[0]]) for key, (own, _) in pairs.items()}).T
+    table = pd.DataFrame({key: scores(rows, kinds[key[0]]) for key, (rows, _) in pairs.items()}).T
     table["error_ratio"] = table["mae"] / [scores(even, "")["mae"] for _, even in pairs.values()]
     for (target, time), both in pairs.items():
         errors = [np.abs(one["mean"] - one["observed"]).to_numpy() for one in both]
@@ -111,7 +114,7 @@ def _by_time(groups: dict[Any, pd.DataFrame], kinds: dict[str, str]) -> pd.DataF
 def _failures(
     target: str, scores: pd.Series, count: int, no_better: bool, by_chance: float
 ) -> Iterator[Caution]:
-    """From magg's scores on so many held-out observations."""
+    """Give the cautions that magg's scores on so many held-out observations call for."""
     if no_better:
         ratio = scores["error_ratio"]
         finding = (
@@ -180,19 +183,19 @@ def cross_validate(
         if model.transductive:
             model = build(replace(bags, y=np.where(masks[0], bags.y, np.nan)))
         fit(model, train, **options | training)
-        found = {MAGG: _predicted(model, test)}
+        by_method = {MAGG: _predicted(model, test)}
         if baselines and not bags.one_pixel_each:
             means = centroids(train)
             fit(centres := default_model(means), means, **options)
-            found["centroid GP"] = _predicted(centres, centroids(test))
+            by_method["centroid GP"] = _predicted(centres, centroids(test))
         for name, rows in test.by_target().items():
-            own, new = train.select(target=name), test[rows]
-            guesses = {EVEN: area_weights(own, new)}
-            guesses |= {"forest": forest(own, new, seed)} if baselines else {}
-            parts = {method: table.iloc[rows] for method, table in found.items()}
+            fitted, new = train.select(target=name), test[rows]
+            guesses = {EVEN: area_weights(fitted, new)}
+            guesses |= {"forest": forest(fitted, new, seed)} if baselines else {}
+            parts = {method: table.iloc[rows] for method, table in by_method.items()}
             parts |= {m: pd.DataFrame({"observed": new.y, "mean": g}) for m, g in guesses.items()}
             tables.append(_labelled(parts, new).assign(fold=fold))
-    return Validation.of(pd.concat(tables), bags)
+    return Validation.from_predictions(pd.concat(tables), bags)
 
 
 def validate_split(
@@ -231,13 +234,13 @@ def validate_split(
     training.setdefault("progress", False)
     fit(model := _built(build, coarse, Mappable), coarse, seed=seed, **training)
     for rows in bags.by_target_and_time():
-        own, (used, parent) = bags[rows], np.unique(group[rows], return_inverse=True)
+        members, (used, parent) = bags[rows], np.unique(group[rows], return_inverse=True)
         whole = coarse[used]
-        found = predict_members(model, whole, own, parent, seed).assign(observed=own.y)
-        share = own.exposure / whole.exposure[parent] if KINDS[own.kind].extensive else 1
-        even = pd.DataFrame({"observed": own.y, "mean": whole.y[parent] * share})
-        tables.append(_labelled({MAGG: found, EVEN: even}, own))
-    return Validation.of(pd.concat(tables), bags)
+        split = predict_members(model, whole, members, parent, seed).assign(observed=members.y)
+        share = members.exposure / whole.exposure[parent] if KINDS[members.kind].extensive else 1
+        even = pd.DataFrame({"observed": members.y, "mean": whole.y[parent] * share})
+        tables.append(_labelled({MAGG: split, EVEN: even}, members))
+    return Validation.from_predictions(pd.concat(tables), bags)
 
 
 def _built(build: Builder, bags: BagData, ability: Any) -> Model:
@@ -260,7 +263,7 @@ def _labelled(tables: dict[str, pd.DataFrame], bags: BagData) -> pd.DataFrame:
 
 
 def splits(bags: BagData, scheme: str, folds: int, seed: int) -> list[tuple[Array, Array]]:
-    """For each fold, masks of the bags to fit and of those to predict."""
+    """Return masks of the bags to fit and of those to predict, for each fold."""
     if scheme == "forward":
         return _forward(bags, folds)
     if scheme not in ("random", "spatial"):
@@ -281,7 +284,7 @@ def splits(bags: BagData, scheme: str, folds: int, seed: int) -> list[tuple[Arra
 
 
 def _forward(bags: BagData, folds: int) -> list[tuple[Array, Array]]:
-    """The times are cut into runs, and each run but the first is predicted from all before it."""
+    """Cut the times into runs, and predict each run but the first from all before it."""
     when = bags.means()[:, bags.dims(bags.time.column)[0]] if bags.time else np.zeros(1)
     if len(times := np.unique(when)) < 2 or folds < 1:
         raise InputError("Forward folds need two times or more, and a fold. Name the time column.")

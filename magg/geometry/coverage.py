@@ -28,10 +28,10 @@ def covered(shape: shapely.Geometry, window: Window) -> tuple[Array, Array]:
 
 
 def covered_by_each(shapes: Array, window: Window) -> tuple[Array, Array, Array]:
-    """`covered` for many shapes at once: the shape, the position and the share of each piece."""
+    """Find the pixels that many shapes cover: each piece's shape, position and share."""
     height, width = window.shape
     edges = edges_of(shapely.orient_polygons(shapes))
-    start, end, owner = _by_pixel(edges.some(edges.start[:, 1] != edges.end[:, 1]), window)
+    start, end, owner = _by_pixel(edges.take(edges.start[:, 1] != edges.end[:, 1]), window)
     (x, y), fall = ((start + end) / 2).T, start[:, 1] - end[:, 1]
     x = x.clip(0, width)  # an edge left of the window acts as one on its border
     column, row = x.astype(np.int64), y.astype(np.int64).clip(max=height - 1)
@@ -67,13 +67,13 @@ def _by_pixel(edges: Edges, window: Window) -> Edges:
     (height, width), corner = window.shape, [window.left, window.top]
     edges = Edges(edges.start - corner, edges.end - corner, edges.owner)
     rows = np.sort([edges.start[:, 1], edges.end[:, 1]], axis=0)
-    edges = _cut(edges.some((rows[1] >= 0) & (rows[0] < height)), 1, height)
+    edges = _cut(edges.take((rows[1] >= 0) & (rows[0] < height)), 1, height)
     middle = (edges.start[:, 1] + edges.end[:, 1]) / 2
-    return _cut(edges.some((middle >= 0) & (middle <= height)), 0, width)
+    return _cut(edges.take((middle >= 0) & (middle <= height)), 0, width)
 
 
 def _cut(edges: Edges, axis: int, size: int) -> Edges:
-    """Edges cut wherever they cross one of the lines 0, 1, ..., `size` of an axis."""
+    """Cut edges wherever they cross one of the lines 0, 1, ..., `size` of an axis."""
     start, end, owner = edges
     low, high = np.sort([start[:, axis], end[:, axis]], axis=0)
     first, last = (np.floor(low) + 1).clip(min=0), (np.ceil(high) - 1).clip(max=size)
@@ -95,5 +95,5 @@ def _largest(owner: Array, values: Array, count: int) -> Array:
 
 
 def _places(lengths: Array) -> Array:
-    """0, 1, 2, ... within each of some runs."""
+    """Number the items of some runs 0, 1, 2, ... within each."""
     return np.arange(lengths.sum()) - np.repeat(offsets_of(lengths)[:-1], lengths)

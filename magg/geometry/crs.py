@@ -30,7 +30,7 @@ def crs_of(given: Any) -> CRS:
 
 
 def on_earth(crs: CRS) -> bool:
-    """False for a local CRS, such as a building site's."""
+    """Say whether a CRS lies on the Earth, as a building site's does not."""
     return bool(crs.is_geographic or crs.is_projected)
 
 
@@ -43,7 +43,7 @@ def transformer(source: CRS, target: CRS) -> Transformer:
 
 
 def metres_in_unit(crs: CRS) -> float:
-    """For degrees, along the equator."""
+    """Return the length of a CRS's unit in metres: for degrees, along the equator."""
     return _metres_in_unit(crs.srs)
 
 
@@ -82,8 +82,8 @@ class Cylinder:
     poles: tuple[float, float]  # y at the south and the north
 
     @staticmethod
-    def of(crs: CRS | None) -> Cylinder | None:
-        """None for a CRS whose x does not repeat."""
+    def from_crs(crs: CRS | None) -> Cylinder | None:
+        """Return a CRS as a cylinder, or None if its x does not repeat."""
         return None if crs is None else _cylinder(crs.srs)
 
     def nearest(self, x: Array, centre: float) -> Array:
@@ -92,10 +92,10 @@ class Cylinder:
 
     def torn(self, shapes: Array) -> Array:
         """Whether each shape has an edge that jumps the seam, as from 179 to -179."""
-        found = has_step(shapes, LONGEST * self.turn)
-        for wide in np.flatnonzero(found):
-            found[wide] = not all(map(self._is_whole, _rings(shapes[wide])))
-        return found
+        torn = has_step(shapes, LONGEST * self.turn)
+        for wide in np.flatnonzero(torn):
+            torn[wide] = not all(map(self._is_whole, _rings(shapes[wide])))
+        return torn
 
     def joined(self, shape: shapely.Geometry) -> shapely.Geometry:
         """A shape whose long edges are taken the short way round. A ring round a pole holds it."""
@@ -143,7 +143,10 @@ class Cylinder:
         return self.about(shapes, west + span / 2)
 
     def _is_whole(self, ring: Array) -> bool:
-        """A band round the Earth has long edges too, and runs along the seam at both ends."""
+        """Say whether a ring is not torn by the seam.
+
+        A band round the Earth has long edges too, and runs along the seam at both ends.
+        """
         x, y = ring.T
         if np.abs(np.diff(x)).max() <= LONGEST * self.turn:
             return True

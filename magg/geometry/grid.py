@@ -27,7 +27,10 @@ _GEOCENTRIC = CRS("EPSG:4978")
 
 
 class Window(NamedTuple):
-    """Rows `top:bottom` and columns `left:right`. It may reach beyond its grid's edges."""
+    """A rectangle of pixels: rows `top:bottom` and columns `left:right`.
+
+    It may reach beyond its grid's edges.
+    """
 
     top: int
     bottom: int
@@ -63,22 +66,28 @@ class Window(NamedTuple):
         return slice(self.top, self.bottom), slice(self.left, self.right)
 
     def meets(self, windows: Array) -> Array:
-        """Which of some others share a pixel with it. They are rows [N, 4] of their fields."""
+        """Find those of some other windows that share a pixel with it.
+
+        They are rows [N, 4] of their fields.
+        """
         top, bottom, left, right = windows.T
         rows = (top < self.bottom) & (bottom > self.top)
         return np.flatnonzero(rows & (left < self.right) & (right > self.left))
 
     def relative_to(self, other: Window) -> Window:
-        """Counted from another's corner."""
+        """Return it with its rows and columns counted from another's corner."""
         return self.moved(Window(-other.top, 0, -other.left, 0))
 
     def moved(self, by: Window) -> Window:
-        """The inverse of `relative_to`."""
+        """Return it moved by another's corner, which undoes `relative_to`."""
         rows = self.top + by.top, self.bottom + by.top
         return Window(*rows, self.left + by.left, self.right + by.left)
 
     def tiles(self, side: int, *, aligned: bool = False) -> list[Window]:
-        """Row by row. If `aligned`, they are cut at multiples of `side`, as files' blocks are."""
+        """Split it into tiles, row by row.
+
+        If `aligned`, they are cut at multiples of `side`, as files' blocks are.
+        """
         return [
             Window(top, top + side, left, left + side).within(self)
             for top in range(self.top - aligned * (self.top % side), self.bottom, side)
@@ -103,7 +112,7 @@ class Grid:
 
     @property
     def cell_size(self) -> str:
-        """In words.
+        """The size of a cell, in words.
 
         >>> Grid(Affine.scale(2000, -500), (1, 1), CRS(3035)).cell_size
         '2 km by 500 m'
@@ -125,7 +134,7 @@ class Grid:
         return Grid(moved, window.shape, self.crs)
 
     def xy(self, column: Any, row: Any) -> tuple[Array, Array]:
-        """Where (column, row) coordinates lie in the grid's CRS."""
+        """Convert (column, row) coordinates to x and y in the grid's CRS."""
         return self.transform @ (column, row)
 
     def split(self, parts: int) -> Grid:
@@ -141,13 +150,13 @@ class Grid:
 
     @property
     def middle(self) -> float:
-        """x half way across."""
+        """The x half way across the grid."""
         return float(self.xy(self.shape[1] / 2, self.shape[0] / 2)[0])
 
     @property
     def turn(self) -> int | None:
         """The number of columns after which it repeats, if it goes right round the Earth."""
-        cylinder, step = Cylinder.of(self.crs), self.transform.a
+        cylinder, step = Cylinder.from_crs(self.crs), self.transform.a
         if not cylinder or step <= 0 or not self.is_upright:
             return None
         count = round(cylinder.turn / step)
@@ -157,7 +166,7 @@ class Grid:
 
     def facing(self, shapes: gpd.GeoSeries) -> Grid:
         """The same pixels in the shapes' longitudes, and rolled if its seam would cut them."""
-        if not (cylinder := Cylinder.of(self.crs)):
+        if not (cylinder := Cylinder.from_crs(self.crs)):
             return self
         west, _, east, _ = reproject(shapes, self.crs).total_bounds
         if not np.isfinite(centre := (west + east) / 2):
@@ -172,7 +181,7 @@ class Grid:
 
     def pixels(self, x: Array, y: Array) -> tuple[Array, Array]:
         """The (column, row) coordinates of places in the grid's CRS."""
-        cylinder = Cylinder.of(self.crs)
+        cylinder = Cylinder.from_crs(self.crs)
         return ~self.transform @ (cylinder.nearest(x, self.middle) if cylinder else x, y)
 
     def in_pixels(self, shapes: gpd.GeoSeries) -> Array:
@@ -215,7 +224,7 @@ class Grid:
         return np.where(np.isfinite(areas), areas, nominal)
 
     def centres(self, window: Window, crs: CRS) -> tuple[Array, Array]:
-        """x and y in `crs` of each pixel of a window.
+        """Return x and y in `crs` of each pixel of a window.
 
         A centre just off the rim of a world map takes a neighbour's that is on it.
         """
@@ -230,7 +239,7 @@ class Grid:
         return x, y
 
     def centres_at(self, window: Window, row: Array, column: Array, crs: CRS) -> list[Array]:
-        """`centres` of some of its pixels."""
+        """Return x and y in `crs` of some of a window's pixels."""
         if same_crs(self.crs, crs) and self.is_upright:
             a, _, c, _, e, f = self.transform[:6]
             return [a * (column + (window.left + 0.5)) + c, e * (row + (window.top + 0.5)) + f]
@@ -243,7 +252,10 @@ class Grid:
         return not (self.transform.b or self.transform.d)
 
     def _projected(self, window: Window, crs: CRS, at: float) -> tuple[Array, Array]:
-        """Projecting is slow, so where it is smooth it is done every few kilometres only."""
+        """Project a window's pixels.
+
+        Projecting is slow, so where it is smooth it is done every few kilometres only.
+        """
         rows = np.arange(window.top, window.bottom) + at
         columns = np.arange(window.left, window.right) + at
         if same_crs(self.crs, crs):
@@ -251,7 +263,7 @@ class Grid:
 
         def exactly(rows: Array, columns: Array) -> tuple[Array, Array]:
             x, y = self.xy(columns[None, :], rows[:, None])
-            if self.crs.is_geographic and (cylinder := Cylinder.of(self.crs)):
+            if self.crs.is_geographic and (cylinder := Cylinder.from_crs(self.crs)):
                 y = y.clip(*cylinder.poles)  # pixels that are centred on a pole reach past it
             return transformer(self.crs, crs).transform(x, y)
 
@@ -282,7 +294,7 @@ def _thinned(points: Array, stride: float) -> tuple[Array, Array]:
 
 
 def to_xarray(maps: Mapping[str, Array], grid: Grid) -> xr.Dataset:
-    """Some [H, W] arrays with their coordinates and CRS."""
+    """Wrap some [H, W] arrays as a dataset, with their coordinates and CRS."""
     x = grid.xy(np.arange(grid.shape[1]) + 0.5, 0.5)[0]
     y = grid.xy(0.5, np.arange(grid.shape[0]) + 0.5)[1]
     arrays = {name: (("y", "x"), values) for name, values in maps.items()}
@@ -300,6 +312,10 @@ def moments_to_xarray(
 
 
 def _placed(dataset: xr.Dataset, grid: Grid) -> xr.Dataset:
-    """In place, since rioxarray would otherwise copy a map that lives in a file into memory."""
+    """Write a grid's CRS and transform into a dataset.
+
+    It is done in place, since rioxarray would otherwise copy a map that lives in a file into
+    memory.
+    """
     placed = dataset.rio.write_crs(grid.crs, inplace=True) if grid.crs else dataset
     return placed.rio.write_transform(grid.transform, inplace=True)

@@ -44,7 +44,7 @@ class OverlayPieces(NamedTuple):
     owner: Array  # [P]: the shape
     zones: Array  # [P, 2]: the number and the log weight of its finest zone; [P, 0] with none
 
-    def some(self, rows: Any) -> OverlayPieces:
+    def take(self, rows: Any) -> OverlayPieces:
         return OverlayPieces(*(field[rows] for field in self))
 
     @classmethod
@@ -70,7 +70,7 @@ class Landscape:
 
     @property
     def columns(self) -> list[str]:
-        """Of the covariates."""
+        """The names of the covariates' columns."""
         return [name for raster in self.covariates for name in raster.columns]
 
     @property
@@ -100,7 +100,7 @@ class Landscape:
 
     @cached_property
     def checksum(self) -> str:
-        """Of all its fields, but for the shapes that are cut and what is found by cutting them."""
+        """A digest of its fields, but for the shapes that are cut and what cutting them finds."""
         settings = _fields_but(self, "regions", "coverage", "overview", "covariates", "weights")
         rasters = [(_fields_but(one, "bands"), one.checksum) for one in self.rasters]
         zones = [
@@ -116,7 +116,7 @@ class Landscape:
         return replace(self, plane=plane, overview=overview)
 
     def for_tiles(self) -> Landscape:
-        """With only what cutting needs, which is what a cluster's workers are sent."""
+        """Return it with only what cutting needs, which is what a cluster's workers are sent."""
         bare = replace(self, regions=self.regions.iloc[:0], coverage=None, overview=None)
         vars(bare).update(
             {name: getattr(self, name) for name in ("finest", "unit_area", "_middle")}
@@ -125,7 +125,7 @@ class Landscape:
 
     @cached_property
     def finest(self) -> Raster | None:
-        """Of the rasters, if there are any."""
+        """The raster with the smallest pixels, if there are any rasters."""
         areas = {raster: float(f"{self.pixel_area(raster.grid):.4g}") for raster in self.rasters}
         return min(areas, key=areas.__getitem__, default=None)
 
@@ -135,12 +135,12 @@ class Landscape:
         return [*{one.zoning.fingerprint: one.zoning for one in self.zone_columns}.values()]
 
     def zoning_of(self, column: ZoneColumn) -> int:
-        """Its place among the `zonings`."""
+        """Return the position of a column's zones among the `zonings`."""
         return [zoning.fingerprint for zoning in self.zonings].index(column.zoning.fingerprint)
 
     @property
     def grid(self) -> Grid:
-        """The one on which the regions are cut. Its cells are the bags' pixels."""
+        """The grid on which the regions are cut. Its cells are the bags' pixels."""
         if self.fine_grid is not None:
             return self.fine_grid
         assert self.finest is not None
@@ -152,7 +152,7 @@ class Landscape:
         return self.pixel_area(self.grid)
 
     def pixel_area(self, grid: Grid) -> float:
-        """In the middle of the regions."""
+        """Return the area of a grid's pixel in the middle of the regions."""
         return grid.pixel_area(*self._middle, self.plane)
 
     def pixels_on(self, grid: Grid) -> float:
@@ -167,7 +167,7 @@ class Landscape:
     def parcels(self, shapes: Array, grid: Grid) -> Parcels:
         """Shapes in a grid's pixel coordinates, cut by all the zones."""
         with _PREPARED:
-            return Parcels.of(shapes, [zoning.on(grid) for zoning in self.zonings])
+            return Parcels.from_shapes(shapes, [zoning.on(grid) for zoning in self.zonings])
 
     def cut(
         self, shapes: Any, grid: Grid, block: int | Array, within: Window | None = None
@@ -186,14 +186,14 @@ class Landscape:
     def pieces(
         self, parcels: Parcels, grid: Grid, block: int | Array, within: Window | None = None
     ) -> Iterator[OverlayPieces]:
-        """`cut`, of shapes that are parcels already."""
+        """Cut shapes that are parcels already, as `cut` does."""
         left, top, right, bottom = shapely.bounds(parcels.shapes).T
         if not np.isfinite(left).any():
             return
         window = Window.around(shapely.total_bounds(parcels.shapes))
         for tile in (window.within(within) if within else window).tiles(_TILE):
             across = (right >= tile.left) & (left <= tile.right)
-            near = parcels.some(across & (bottom >= tile.top) & (top <= tile.bottom))
+            near = parcels.take(across & (bottom >= tile.top) & (top <= tile.bottom))
             parcel, position, share = covered_by_each(near.shapes, tile)
             if len(position):
                 owner, keys = near.owner[parcel], [one.fingerprint for one in self.zonings]
@@ -216,10 +216,10 @@ class Landscape:
         if within or (count > _TOGETHER and np.prod(bounds[2:] - bounds[:2]) < _TILE**2):
             ends = np.unique(ends[np.searchsorted(ends, [*range(0, count, _TOGETHER), count])])
         for rows in pairwise(ends):
-            if found := list(self.pieces(parcels.some(slice(*rows)), self.grid, blocks, within)):
-                pieces = OverlayPieces.joined(found)
+            if tiles := list(self.pieces(parcels.take(slice(*rows)), self.grid, blocks, within)):
+                pieces = OverlayPieces.joined(tiles)
                 order = np.argsort(runs[pieces.owner], kind="stable")
-                yield pieces if (np.diff(order) > 0).all() else pieces.some(order)
+                yield pieces if (np.diff(order) > 0).all() else pieces.take(order)
 
     def _in_blocks(self, pixels: TilePixels, block: int | Array) -> OverlayPieces:
         grid, tile, row, column, share, owner, zones, _ = pixels

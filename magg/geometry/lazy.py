@@ -31,13 +31,16 @@ def lazy_dataset(
     grid: Grid,
     axes: Mapping[str, Sequence[Any]] | None = None,
 ) -> xr.Dataset:
-    """`read` gives a window of all the variables at once, each [*axes, rows, columns]."""
-    axes, frame, shared = axes or {}, to_xarray({}, grid), _Remembering(read)
+    """Build maps that are read on demand.
+
+    `read` gives a window of all the variables at once, each [*axes, rows, columns].
+    """
+    axes, frame, shared = axes or {}, to_xarray({}, grid), _WindowCache(read)
     dims, shape = (*axes, "y", "x"), (*map(len, axes.values()), *grid.shape)
-    found = {name: lazy_variable(dims, shape, partial(shared.one, name)) for name in names}
-    for variable in found.values():
+    variables = {name: lazy_variable(dims, shape, partial(shared.one, name)) for name in names}
+    for variable in variables.values():
         variable.encoding["grid_mapping"] = "spatial_ref"
-    return xr.Dataset(found, {**frame.coords, **axes})
+    return xr.Dataset(variables, {**frame.coords, **axes})
 
 
 def lazy_variable(
@@ -50,7 +53,7 @@ def lazy_variable(
 def each_window(
     arrays: Sequence[xr.DataArray], label: str
 ) -> Iterator[tuple[Index, Window, list[Array]]]:
-    """All of some maps of one shape, by target and time. Read together, each tile is made once."""
+    """Read some maps of one shape window by window, together, so that each tile is made once."""
 
     def read(place: tuple[Index, Window]) -> tuple[Index, Window, list[Array]]:
         key = *place[0], ..., *place[1].slices
@@ -61,13 +64,13 @@ def each_window(
     outer = sum(dim in ("target", "time") for dim in arrays[0].dims)  # others come with a tile
     places = [*product(np.ndindex(*lead[:outer]), windows)]
     with progress_bar(label, len(places), "tiles", shown=compute.progress) as bar:
-        for found in in_threads(read, places, compute.workers):
-            yield found
+        for values in in_threads(read, places, compute.workers):
+            yield values
             bar.update()
 
 
-class _Remembering:
-    """Each thread keeps the last window that it read, of whichever maps."""
+class _WindowCache:
+    """Reads windows of some maps, and keeps the last one that each thread read."""
 
     def __init__(self, read: Callable[[Window], Mapping[str, Array]]) -> None:
         self._read = read
@@ -91,19 +94,19 @@ class _Windows(BackendArray):
 
     def _values(self, key: tuple[Any, ...]) -> Array:
         wanted = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
-        *lead, rows, columns = each = [np.atleast_1d(own) for own in wanted]
-        found = np.empty([*map(len, each)])
-        for place in np.ndindex(*found.shape[:-2]):
+        *lead, rows, columns = each = [np.atleast_1d(indices) for indices in wanted]
+        values = np.empty([*map(len, each)])
+        for place in np.ndindex(*values.shape[:-2]):
             index = tuple(int(axis[k]) for axis, k in zip(lead, place, strict=True))
             for (top, down, r), (left, across, c) in product(_by_tile(rows), _by_tile(columns)):
                 window = Window(top, top + SIDE, left, left + SIDE)
                 window = window.within(Window(0, self.shape[-2], 0, self.shape[-1]))
-                found[(*place, down, across)] = self._read(index, window)[r, c]
-        return found.reshape([len(own) for own in wanted if np.ndim(own)])
+                values[(*place, down, across)] = self._read(index, window)[r, c]
+        return values.reshape([len(indices) for indices in wanted if np.ndim(indices)])
 
 
 def _by_tile(wanted: Array) -> list[tuple[int, slice, slice]]:
-    """For rising rows at even steps: each tile's first row, their places, and theirs in it."""
+    """Group evenly rising rows by tile: each tile's first row, their places, and theirs in it."""
     step = int(wanted[1] - wanted[0]) if len(wanted) > 1 else 1
     tiles, starts, counts = np.unique(wanted // SIDE, return_index=True, return_counts=True)
     return [

@@ -45,7 +45,7 @@ class OnPixels:
         return np.column_stack([c.ravel() for c in self.grid.centres(self.grid.whole, self.plane)])
 
     def amounts(self, shapes: gpd.GeoSeries, measure: str) -> tuple[Array, Array]:
-        """Some pixels, and how much of the shapes lies in each, in the plane's units."""
+        """Measure shapes: return some pixels, and how much lies in each, in the plane's units."""
         grid, (height, width) = self.grid, self.grid.shape
         placed = grid.in_pixels(shapes)
         left, top, right, bottom = shapely.bounds(placed).T
@@ -57,7 +57,7 @@ class OnPixels:
             _, position, share = covered_by_each(placed, grid.whole)
             return position, share * self.areas[position]
         edges = edges_of_lines(shapely.get_parts(placed))
-        edges = edges.some((edges.start != edges.end).any(axis=1))
+        edges = edges.take((edges.start != edges.end).any(axis=1))
         moved = transformer(grid.crs, self.plane).transform
         start, end = (np.array(moved(*grid.xy(*xy.T))) for xy in edges[:2])
         stretch = np.hypot(*(end - start)) / np.hypot(*(edges.end - edges.start).T)
@@ -101,7 +101,7 @@ class OnZones:
         return shapely.get_coordinates(inner)
 
     def amounts(self, shapes: gpd.GeoSeries, measure: str) -> tuple[Array, Array]:
-        """Some zones, and how much of the shapes lies in each, in the plane's units."""
+        """Measure shapes: return some zones, and how much lies in each, in the plane's units."""
         placed = _on_plane(shapes, self.plane)
         if measure == COUNT:
             zone = self._index.holding(placed)
@@ -131,46 +131,56 @@ Units = OnPixels | OnZones
 
 
 def totals(chunks: Iterable[gpd.GeoSeries], measure: str, units: Units) -> Array:
-    """In each unit: the number of shapes, their metres or their square metres.
+    """Total the shapes in each unit: their number, their metres or their square metres.
 
     A shape is counted at its centroid. The length of a polygon is that of its outline.
     """
-    found = np.zeros(len(units.areas))
+    sums = np.zeros(len(units.areas))
     for shapes in chunks:
-        own = shapes.to_numpy()
+        geometries = shapes.to_numpy()
         if measure == COUNT:
-            many = shapely.get_type_id(own) == shapely.GeometryType.MULTIPOINT
-            own = np.append(shapely.centroid(own[~many]), shapely.get_parts(own[many]))
+            many = shapely.get_type_id(geometries) == shapely.GeometryType.MULTIPOINT
+            geometries = np.append(
+                shapely.centroid(geometries[~many]), shapely.get_parts(geometries[many])
+            )
         elif measure == LENGTH:
-            own = np.where(shapely.get_dimensions(own) == 2, shapely.boundary(own), own)
-        np.add.at(found, *units.amounts(gpd.GeoSeries(own, crs=shapes.crs), measure))
-    return found * metres_in_unit(units.plane) ** _POWERS[measure]
+            geometries = np.where(
+                shapely.get_dimensions(geometries) == 2, shapely.boundary(geometries), geometries
+            )
+        np.add.at(sums, *units.amounts(gpd.GeoSeries(geometries, crs=shapes.crs), measure))
+    return sums * metres_in_unit(units.plane) ** _POWERS[measure]
 
 
 def densities(chunks: Iterable[gpd.GeoSeries], measure: str, units: Units) -> Array:
-    """`totals` in kilometres, for each square kilometre. So an area is a share of the ground."""
-    ground = units.areas * (metres_in_unit(units.plane) / _KILOMETRE) ** 2
-    return totals(chunks, measure, units) / _KILOMETRE ** _POWERS[measure] / ground
+    """Return the `totals` in kilometres, for each square kilometre.
+
+    So an area is a share of the ground.
+    """
+    square_km = units.areas * (metres_in_unit(units.plane) / _KILOMETRE) ** 2
+    return totals(chunks, measure, units) / _KILOMETRE ** _POWERS[measure] / square_km
 
 
 def distances(chunks: Iterable[gpd.GeoSeries], units: Units) -> Array:
-    """In metres, from the middle of each unit to the nearest shape; 0 inside one.
+    """Measure the metres from the middle of each unit to the nearest shape; 0 inside one.
 
     The nearest edges are found by points along them, a sixteenth of a usual unit apart.
     """
     places, step = units.places(), np.sqrt(units.usual_area) / 16
-    found, waiting = np.full(len(places), np.inf), list[Array]()
+    nearest, waiting = np.full(len(places), np.inf), list[Array]()
     inside = cache(lambda: shapely.STRtree(shapely.points(places)))
     for shapes in chunks:
         placed = _on_plane(shapes, units.plane)
         if len(wide := placed[shapely.area(placed) > step**2]):
-            found[inside().query(wide, "intersects")[1]] = 0
+            nearest[inside().query(wide, "intersects")[1]] = 0
         waiting.append(_segments(placed))
         if sum(map(len, waiting)) > _EDGES_AT_ONCE:
-            found, waiting = np.minimum(found, _distances_to(np.vstack(waiting), places, step)), []
+            nearest, waiting = (
+                np.minimum(nearest, _distances_to(np.vstack(waiting), places, step)),
+                [],
+            )
     if any(map(len, waiting)):
-        found = np.minimum(found, _distances_to(np.vstack(waiting), places, step))
-    return found * metres_in_unit(units.plane)
+        nearest = np.minimum(nearest, _distances_to(np.vstack(waiting), places, step))
+    return nearest * metres_in_unit(units.plane)
 
 
 def _segments(shapes: Array) -> Array:
@@ -190,15 +200,15 @@ def _distances_to(segments: Array, places: Array, step: float) -> Array:
     edge = np.repeat(np.arange(len(counts)), counts)
     share = (np.arange(len(edge)) - offsets_of(counts)[edge] + 0.5) / counts[edge]
     tree = KDTree(start[edge] + share[:, None] * along[edge], 32, False, balanced_tree=False)
-    found = []
-    for own in edge[tree.query(places, [1, min(2, len(edge))], workers=-1)[1].T]:  # at a corner
-        offset, squared = places - start[own], (lengths[own] ** 2).clip(min=1e-300)
-        reached = (np.einsum("nd,nd->n", offset, along[own]) / squared).clip(0, 1)
-        found.append(np.hypot(*(offset - reached[:, None] * along[own]).T))
-    return np.minimum(*found)
+    candidates = []
+    for segment in edge[tree.query(places, [1, min(2, len(edge))], workers=-1)[1].T]:  # at a corner
+        offset, squared = places - start[segment], (lengths[segment] ** 2).clip(min=1e-300)
+        reached = (np.einsum("nd,nd->n", offset, along[segment]) / squared).clip(0, 1)
+        candidates.append(np.hypot(*(offset - reached[:, None] * along[segment]).T))
+    return np.minimum(*candidates)
 
 
 def _on_plane(shapes: gpd.GeoSeries, plane: CRS) -> Array:
-    """Less those that the plane cannot show."""
+    """Project shapes onto the plane, less those that it cannot show."""
     placed = reproject(shapes, plane).to_numpy()
     return placed[np.isfinite(shapely.bounds(placed)).all(axis=1)]

@@ -60,16 +60,16 @@ def _united(landscapes: Sequence[Landscape]) -> Landscape:
         return landscapes[0]
     if not landscapes:
         raise InputError(NO_RASTERS)
-    first = min(landscapes, key=lambda ground: ground.unit_area)
+    first = min(landscapes, key=lambda one: one.unit_area)
     crs = first.regions.crs
-    shapes = pd.concat([reproject(ground.regions, crs) for ground in landscapes])
+    shapes = pd.concat([reproject(one.regions, crs) for one in landscapes])
     return replace(first, regions=reproject(shapes, crs))
 
 
 def grid_of_points(
     places: Sequence[Array], plane: str | None, grid: Grid | None, size: float | None
 ) -> Grid:
-    """For the coefficients of bags with no rasters, whose places are some arrays [N, 2].
+    """Choose the grid for the coefficients of bags with no rasters, at places [N, 2].
 
     With no `grid` and no cell `size`, it has about 64 cells on a side.
     """
@@ -129,7 +129,7 @@ def square_grid(regions: Any, size: float) -> Grid:
 
 
 def square_cells(bounds: Array, size: float, crs: CRS) -> Grid:
-    """That hold some bounds, with their corners at multiples of their size."""
+    """Return a grid that holds some bounds, with its cells' corners at multiples of their size."""
     (left, bottom), (right, top) = np.floor(bounds[:2] / size), np.ceil(bounds[2:] / size)
     shape = math.ceil(top - bottom), math.ceil(right - left)
     return Grid(Affine(size, 0, left * size, 0, -size, top * size), shape, crs)
@@ -162,8 +162,8 @@ def fine_grid(landscape: Landscape) -> Grid | None:
     areas, bounds = regions.area.to_numpy(), regions.total_bounds
     sides = [_side(zoning.areas(landscape.plane)) / _ACROSS_ZONE for zoning in landscape.zonings]
     sides += [_side(areas) / _ACROSS_REGION] if areas.any() else []
-    ground = areas.sum() or np.prod(bounds[2:] - bounds[:2])  # the regions may all be points
-    side = max(min(sides, default=0), np.sqrt(ground / _MOST_CELLS)) or 1.0
+    area = areas.sum() or np.prod(bounds[2:] - bounds[:2])  # the regions may all be points
+    side = max(min(sides, default=0), np.sqrt(area / _MOST_CELLS)) or 1.0
     if landscape.finest is None:
         return square_cells(bounds, float(f"{side:.2g}"), landscape.plane)
     parts = int(np.sqrt(landscape.pixel_area(landscape.finest.grid)) / side)

@@ -16,7 +16,7 @@ _HALVINGS = 2  # of a block's values at their mean, so that a function of them a
 
 
 class Mixture(NamedTuple):
-    """One column in each block: its classes, or up to four means, with their shares."""
+    """A column's values in each block: its classes, or up to four means, with shares."""
 
     block: Array  # [M]
     value: Array  # [M]
@@ -29,18 +29,20 @@ class Overview(NamedTuple):
     columns: tuple[Mixture, ...]
 
     @classmethod
-    def of(cls, block: Array, X: Array, pixels: Array, categorical: Sequence[bool]) -> Overview:
-        """From the pixels' blocks, numbered from 0, and their covariates, x and y [P, D + 2]."""
+    def from_pixels(
+        cls, block: Array, X: Array, pixels: Array, categorical: Sequence[bool]
+    ) -> Overview:
+        """Summarise pixels, from their blocks, numbered from 0, and their covariates, x and y."""
         total, columns = np.bincount(block, pixels), []
         for values, classes in zip(X.T, categorical, strict=False):
             values = np.ascontiguousarray(values)
             if classes:
                 group, first = distinct(block, values)
-                own, value, size = block[first], values[first], np.bincount(group, pixels)
+                blocks, value, size = block[first], values[first], np.bincount(group, pixels)
             else:
-                own, value, size = _halved(block, values, pixels)
-            share = (size / total[own]).astype(np.float32)
-            columns.append(Mixture(own.astype(np.int32), value, share))
+                blocks, value, size = _halved(block, values, pixels)
+            share = (size / total[blocks]).astype(np.float32)
+            columns.append(Mixture(blocks.astype(np.int32), value, share))
         return cls(group_means(block, X[:, -2:], pixels), total, tuple(columns))
 
     @classmethod
@@ -53,12 +55,12 @@ class Overview(NamedTuple):
         return cls(xy, pixels, tuple(columns))
 
     def mean(self, column: int, function: Callable[[Array], Array]) -> Array:
-        """Of a function of one column, in each block, [N]."""
+        """Average a function of one column over each block, [N]."""
         block, value, share = self.columns[column]
         return np.bincount(block, share * function(value), len(self.xy))
 
     def flat(self) -> list[Array]:
-        """Its arrays, of which `from_flat` makes it again."""
+        """List its arrays, from which `from_flat` makes it again."""
         return [self.xy, self.pixels, *(array for column in self.columns for array in column)]
 
     @classmethod

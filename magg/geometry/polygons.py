@@ -37,7 +37,7 @@ def polygons_of(shape: shapely.Geometry) -> shapely.Geometry:
 
 
 def only_polygons(shapes: Array) -> Array:
-    """`polygons_of` each."""
+    """Strip each shape of its points and lines."""
     mixed, kept = ~np.isin(shapely.get_type_id(shapes), (*_POLYGONS, _MISSING)), shapes.copy()
     kept[mixed] = [*map(polygons_of, shapes[mixed])]
     return kept
@@ -48,12 +48,12 @@ class Edges(NamedTuple):
     end: Array  # [E, 2]
     owner: Array  # [E]: the shape
 
-    def some(self, rows: Array) -> "Edges":
+    def take(self, rows: Array) -> "Edges":
         return Edges(*(field[rows] for field in self))
 
 
 def edges_of(shapes: Array) -> Edges:
-    """Of all the rings of some polygons."""
+    """Return the edges of all the rings of some polygons."""
     parts, shape = shapely.get_parts(shapes, return_index=True)
     rings, part = shapely.get_rings(parts, return_index=True)
     start, end, ring = edges_of_lines(rings)
@@ -61,20 +61,20 @@ def edges_of(shapes: Array) -> Edges:
 
 
 def edges_of_lines(lines: Array) -> Edges:
-    """Each of which is in one piece."""
+    """Return the edges of some lines, each of which is in one piece."""
     xy, line = shapely.get_coordinates(lines, return_index=True)
-    return Edges(xy[:-1], xy[1:], line[1:]).some(line[1:] == line[:-1])
+    return Edges(xy[:-1], xy[1:], line[1:]).take(line[1:] == line[:-1])
 
 
 def has_step(shapes: Array, length: float) -> Array:
     """Whether each shape has an edge that spans more than `length` in x."""
     left, _, right, _ = shapely.bounds(shapes).T
     with np.errstate(invalid="ignore"):
-        found = np.isfinite(right - left) & (right - left > length)
-    for wide in np.flatnonzero(found):
+        stepping = np.isfinite(right - left) & (right - left > length)
+    for wide in np.flatnonzero(stepping):
         start, end, _ = edges_of(shapes[[wide]])
-        found[wide] = (np.abs(end - start)[:, 0] > length).any()
-    return found
+        stepping[wide] = (np.abs(end - start)[:, 0] > length).any()
+    return stepping
 
 
 def overlaps(shapes: Array) -> tuple[Array, Array, Array]:
@@ -96,7 +96,9 @@ class Partition(NamedTuple):
 
 
 def partition(shapes: Array, sliver: float = SLIVER) -> Partition:
-    """If no overlap passes `sliver` of the smaller shape, the shapes are their own atoms.
+    """Cut shapes into atoms that do not overlap.
+
+    If no overlap passes `sliver` of the smaller shape, the shapes are their own atoms.
 
     Neighbours that were digitised apart overlap a little, and are still meant to be disjoint.
     """

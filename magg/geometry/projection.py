@@ -19,8 +19,11 @@ _EARTH = Geod(ellps="WGS84")
 
 
 def reproject(shapes: gpd.GeoSeries, crs: CRS, centre: float | None = None) -> gpd.GeoSeries:
-    """Where x repeats, the shapes come within half a turn of `centre`, or else side by side."""
-    moved, cylinder = shapes.to_numpy(), Cylinder.of(crs)
+    """Carry shapes into another CRS.
+
+    Where x repeats, the shapes come within half a turn of `centre`, or else side by side.
+    """
+    moved, cylinder = shapes.to_numpy(), Cylinder.from_crs(crs)
     if not same_crs(shapes.crs, crs):
         dense = densified(shapes)
         moved = _whole(dense, shapes.crs, crs)
@@ -61,20 +64,20 @@ def _frame(shapes: gpd.GeoSeries, crs: CRS) -> shapely.Geometry | None:
 def as_drawn(shapes: gpd.GeoSeries) -> gpd.GeoSeries:
     """Shapes from a file, with any edge that jumps the seam taken the short way round."""
     drawn = shapes.force_2d().to_numpy()
-    if cylinder := Cylinder.of(shapes.crs):
+    if cylinder := Cylinder.from_crs(shapes.crs):
         torn = cylinder.torn(drawn)
         drawn[torn] = cylinder.gathered(np.array([*map(cylinder.joined, drawn[torn])], object))
     return gpd.GeoSeries(drawn, shapes.index, shapes.crs)
 
 
 def densified(shapes: gpd.GeoSeries) -> Array:
-    """With a vertex every 5 km or so, since long edges bend in another CRS."""
+    """Give shapes a vertex every 5 km or so, since long edges bend in another CRS."""
     return shapely.segmentize(shapes.to_numpy(), 0.05 if shapes.crs.is_geographic else 5000)
 
 
 def _whole(dense: Array, source: CRS, target: CRS) -> Array:
     moved = shapely.transform(dense, transformer(source, target).transform, interleaved=False)
-    if cylinder := Cylinder.of(target):
+    if cylinder := Cylinder.from_crs(target):
         torn = has_step(moved, cylinder.turn / 2)
         moved[torn] = [cylinder.joined(shape) for shape in moved[torn]]
     return moved
@@ -87,7 +90,7 @@ def _cut_at_seam(dense: Array, source: CRS, target: CRS) -> Array:
         middle = float(target.to_dict().get("lon_0", 0))
     degrees = target.geodetic_crs
     assert degrees is not None
-    cylinder = Cylinder.of(degrees)
+    cylinder = Cylinder.from_crs(degrees)
     assert cylinder is not None
     cut, reach = cylinder.about(_whole(dense, source, degrees), middle), cylinder.turn / 2 - 1e-7
     inside = shapely.transform(
@@ -99,7 +102,7 @@ def _cut_at_seam(dense: Array, source: CRS, target: CRS) -> Array:
 
 
 def plane_of(shapes: gpd.GeoSeries) -> CRS:
-    """`plane_for` the outlines of some shapes."""
+    """Choose the plane on which to measure some shapes."""
     outlines = densified(reproject(as_drawn(shapes), shapes.crs))
     return plane_for(shapes.crs, shapely.get_coordinates(outlines))
 
@@ -142,7 +145,7 @@ def _azimuthal(centre: Array) -> CRS:
 
 
 def _middle_on_sphere(places: Array) -> Array:
-    """It knows nothing of the date line or the poles."""
+    """Find the middle of some places on a sphere, which has no date line and no poles."""
     lon, lat = np.radians(places.T)
     points = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     x, y, z = (points.min(axis=1) + points.max(axis=1)) / 2

@@ -196,7 +196,7 @@ class Raster:
 
 def touched(mask: Raster, grid: Grid) -> Array:
     """Whether each pixel of `grid` holds any of the mask: its max-downsampling, [H, W]."""
-    found, coarse = np.zeros(grid.shape, bool), np.zeros(grid.shape, np.uint8)
+    reached, coarse = np.zeros(grid.shape, bool), np.zeros(grid.shape, np.uint8)
     for part in map(mask.part, mask.grid.whole.tiles(_MASK_SIDE)):
         reproject(
             (part.read()[0] > 0).astype(np.uint8),
@@ -207,5 +207,5 @@ def touched(mask: Raster, grid: Grid) -> Array:
             dst_crs=grid.crs,
             resampling=Resampling.max,
         )
-        found |= coarse > 0
-    return found
+        reached |= coarse > 0
+    return reached

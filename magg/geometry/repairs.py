@@ -32,7 +32,7 @@ def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False
     if broken.any():
         message = f"In {where}, these invalid polygons were repaired: {listed(ids[broken])}."
         warnings.warn(message, InputWarning, stacklevel=3)
-    if cylinder := Cylinder.of(shapes.crs):
+    if cylinder := Cylinder.from_crs(shapes.crs):
         doubtful = cylinder.torn(given) & ~has_step(given, _SURELY_ACROSS * cylinder.turn)
         if doubtful.any():
             message = Caution(
@@ -47,7 +47,7 @@ def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False
 
 
 def widened(shapes: gpd.GeoSeries, grid: Grid) -> gpd.GeoSeries:
-    """Each point becomes the pixel that holds it: a bag of one."""
+    """Replace each point by the pixel that holds it: a bag of one."""
     dots = (shapes.geom_type == "Point").to_numpy()
     if not dots.any():
         return shapes
@@ -60,7 +60,7 @@ def widened(shapes: gpd.GeoSeries, grid: Grid) -> gpd.GeoSeries:
 
 
 def without_slivers(shapes: Array, rows: Array, where: str) -> Array:
-    """Where two zones overlap a little, the earlier keeps the ground."""
+    """Remove the small overlaps of zones. The earlier one keeps the ground."""
     first, second, share = overlaps(shapes)
     if (much := share > _MOST_OVERLAP).any():
         pairs = (f"{a} and {b}" for a, b in zip(rows[first[much]], rows[second[much]], strict=True))

@@ -28,13 +28,15 @@ class MapTile(NamedTuple):
     zones: Array  # as in `OverlayPieces`
 
     @classmethod
-    def of(cls, landscape: Landscape, pieces: OverlayPieces, cell: Array, atom: Array) -> MapTile:
+    def from_pieces(
+        cls, landscape: Landscape, pieces: OverlayPieces, cell: Array, atom: Array
+    ) -> MapTile:
         X = pieces.X
         if landscape.labels:
             X = np.column_stack([X, np.tile(landscape.labels, (len(X), 1))])
         return cls(cell, atom, X, pieces.weight, pieces.area / landscape.unit_area, pieces.zones)
 
-    def some(self, rows: Array | slice) -> MapTile:
+    def take(self, rows: Array | slice) -> MapTile:
         return MapTile(*(field[rows] for field in self))
 
 
@@ -45,7 +47,7 @@ class Tiling(NamedTuple):
     tiles: list[tuple[Window, Array]]
 
     @classmethod
-    def of(cls, shapes: Array, side: int | None) -> Tiling:
+    def over(cls, shapes: Array, side: int | None) -> Tiling:
         """Lay tiles of this side over some shapes. With no side, one tile holds them all."""
         whole = Window.around(shapely.total_bounds(shapes))
         if side is None:
@@ -57,7 +59,7 @@ class Tiling(NamedTuple):
         order = np.lexsort((shape, tile))
         met, starts = np.unique(tile[order], return_index=True)
         near = np.split(shape[order], starts[1:])
-        return cls(shapes, [(windows[t], own) for t, own in zip(met, near, strict=True)])
+        return cls(shapes, [(windows[t], reaching) for t, reaching in zip(met, near, strict=True)])
 
     @property
     def key(self) -> str:
@@ -78,15 +80,15 @@ class MapCutter:
     split: int
 
     @classmethod
-    def of(cls, landscape: Landscape, atoms: Array, grid: Grid) -> MapCutter:
+    def for_grid(cls, landscape: Landscape, atoms: Array, grid: Grid) -> MapCutter:
         ratio = np.sqrt(landscape.pixel_area(grid) / landscape.unit_area)
         return cls(landscape.for_tiles(), atoms, grid, max(1, int(np.ceil(ratio - 0.02))))
 
     def tiling(self) -> Tiling:
-        return Tiling.of(self.atoms, max(1, _CELLS // self.split))
+        return Tiling.over(self.atoms, max(1, _CELLS // self.split))
 
     def __call__(self, tile: tuple[Window, Array]) -> Iterator[MapTile]:
-        """One, unless the atoms only touch the tile."""
+        """Yield a tile's pieces, unless the atoms only touch it."""
         (window, near), split, (height, width) = tile, self.split, self.grid.shape
         shapes = shapely.transform(self.atoms[near], lambda xy: xy * split)
         within = Window(*(edge * split for edge in window))
@@ -94,4 +96,4 @@ class MapCutter:
             row, column, *_ = whole = OverlayPieces.joined(cut)
             on = (row >= 0) & (row < height) & (column >= 0) & (column < width)
             cell = np.where(on, row * width + column, -1 - (row % 2**31 * 2**31 + column % 2**31))
-            yield MapTile.of(self.landscape, whole, cell, near[whole.owner])
+            yield MapTile.from_pieces(self.landscape, whole, cell, near[whole.owner])

@@ -45,8 +45,10 @@ class Voids(NamedTuple):
         cut = _beyond(held & inside, inside)
         for block in (block for block in _BLOCKS if (block * size) ** 2 >= 0.99 * unit_area):
             for shift in 0, block // 2:
-                own, within = (_coarse(np.pad(x, [(shift, 0)] * 2), block) for x in (held, inside))
-                holes = _holes(own > 0, within).repeat(block, 0).repeat(block, 1)
+                weighted, within = (
+                    _coarse(np.pad(x, [(shift, 0)] * 2), block) for x in (held, inside)
+                )
+                holes = _holes(weighted > 0, within).repeat(block, 0).repeat(block, 1)
                 cut |= holes[shift : shift + len(cut), shift : shift + cut.shape[1]]
         sizes = np.bincount(owner[inside], minlength=len(regions))
         lost = np.bincount(owner[cut & inside], minlength=len(regions)) / sizes.clip(min=1)
@@ -55,7 +57,7 @@ class Voids(NamedTuple):
 
 
 def _coarse(mask: Array, block: int) -> Array:
-    """Its share of each block."""
+    """Return a mask's share of each block."""
     padded = np.pad(mask, [(0, -n % block) for n in mask.shape])
     return padded.reshape(len(padded) // block, block, -1, block).mean(axis=(1, 3))
 
@@ -80,9 +82,9 @@ def _holes(held: Array, inside: Array) -> Array:
         empty = squares[corners[:, 0], corners[:, 1]]
         edges = empty[:, 0, 1:-1], empty[:, -1, 1:-1], empty[:, 1:-1, 0], empty[:, 1:-1, -1]
         lining = np.sort(np.sum(edges, axis=2), axis=0)[-2:].sum(axis=0)
-        own = np.zeros(held.shape, bool)
+        squares_of_side = np.zeros(held.shape, bool)
         for top, left in corners[lining >= _LINED.get(side, 0)]:
-            own[top : top + side, left : left + side] = True
-        others = held[~own & (inside > 0.5)]
-        holes |= own & (others.sum() >= _LONE.get(side, 0) * len(others))
+            squares_of_side[top : top + side, left : left + side] = True
+        others = held[~squares_of_side & (inside > 0.5)]
+        holes |= squares_of_side & (others.sum() >= _LONE.get(side, 0) * len(others))
     return holes

@@ -24,22 +24,22 @@ _KEPT_GRIDS = 3
 
 
 class Parts(NamedTuple):
-    """Of some shapes, each in one zone. They are in the order of the shapes."""
+    """The parts of some shapes, each in one zone. They are in the order of the shapes."""
 
     shapes: Array  # [P]
     owner: Array  # [P]: the shape
     zone: Array  # [P]
 
-    def some(self, rows: Array) -> Parts:
+    def take(self, rows: Array) -> Parts:
         return Parts(*(field[rows] for field in self))
 
     def joined(self, other: Parts) -> Parts:
         both = Parts(*map(np.concatenate, zip(self, other, strict=True)))
-        return both.some(np.argsort(both.owner, kind="stable"))
+        return both.take(np.argsort(both.owner, kind="stable"))
 
 
 class ZoneIndex:
-    """Zones, ready to cut other shapes that have the same coordinates."""
+    """An index of zones, ready to cut other shapes that have the same coordinates."""
 
     def __init__(self, zones: Array) -> None:
         self.zones, self.areas, self.tree = zones, shapely.area(zones), shapely.STRtree(zones)
@@ -49,12 +49,12 @@ class ZoneIndex:
         """The zone of each point, or -1."""
         point, zone = self.tree.query(points)
         inside = shapely.intersects(self.zones[zone], points[point])
-        found = np.full(len(points), -1)
-        found[point[inside]] = zone[inside]
-        return found
+        zones = np.full(len(points), -1)
+        zones[point[inside]] = zone[inside]
+        return zones
 
     def split(self, shapes: Array) -> Parts:
-        """Where polygons or lines meet the zones. They may only touch.
+        """Cut polygons or lines by the zones. A part may only touch its zone.
 
         An intersection is slow, and zones mostly nest. So none is taken where one holds the other,
         nor with the neighbours of a shape that whole zones fill.
@@ -73,18 +73,18 @@ class ZoneIndex:
         parts = self.zones[zone]
         parts[across] = shapely.intersection(larger[owner[across]], parts[across])
         whole = Parts(shapes[held], np.flatnonzero(held), holder[held])
-        return whole.joined(Parts(parts, rest[owner], zone).some(inner | across))
+        return whole.joined(Parts(parts, rest[owner], zone).take(inner | across))
 
     @cached_property
     def _inner_points(self) -> Array:
         return shapely.point_on_surface(self.zones)
 
     def filled(self, shapes: Array) -> tuple[Parts, Array]:
-        """All of some polygons in parts, and which lie in no zone. Those go with the nearest."""
+        """Cut polygons by the zones, and mark the parts in no zone. Those go with the nearest."""
         parts, whole = self.split(shapes), shapely.area(shapes)
         areas = shapely.area(parts.shapes)
         real = areas > _ROUNDING * np.minimum(whole[parts.owner], self.areas[parts.zone])
-        parts = parts.some(real)._replace(shapes=only_polygons(parts.shapes[real]))
+        parts = parts.take(real)._replace(shapes=only_polygons(parts.shapes[real]))
         missing = whole - np.bincount(parts.owner, areas[real], len(shapes))
         short = np.flatnonzero(missing > 10 * _ROUNDING * whole)
         spans = (slice(*np.searchsorted(parts.owner, [s, s + 1])) for s in short)
@@ -100,12 +100,15 @@ class ZoneIndex:
 
 
 def _covers(outer: Array, inner: Array) -> Array:
-    """Pair by pair. It is slow where borders meet, so the plain cases are settled first."""
-    found = shapely.equals_identical(outer, inner)
+    """Say whether each outer shape covers its inner one.
+
+    It is slow where borders meet, so the plain cases are settled first.
+    """
+    covered = shapely.equals_identical(outer, inner)
     margins = (shapely.bounds(inner) - shapely.bounds(outer)) * [1, 1, -1, -1]
-    unsettled = ~found & (margins >= 0).all(axis=1)
-    found[unsettled] = shapely.covers(outer[unsettled], inner[unsettled])
-    return found
+    unsettled = ~covered & (margins >= 0).all(axis=1)
+    covered[unsettled] = shapely.covers(outer[unsettled], inner[unsettled])
+    return covered
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,16 +120,16 @@ class Zoning:
     _areas: dict[CRS, Array] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy's zones would no longer be prepared."""
+        """Drop the indexes, since a copy's zones would no longer be prepared."""
         return vars(self) | {"_indexes": {}}
 
     @cached_property
     def fingerprint(self) -> bytes:
-        """The same for the same polygons, so that they cut the regions only once."""
+        """A digest of the polygons, so that equal ones cut the regions only once."""
         return fingerprint(self.shapes)
 
     def on(self, grid: Grid) -> ZoneIndex:
-        """In a grid's pixel coordinates."""
+        """Return the zones in a grid's pixel coordinates, ready to cut other shapes."""
         if grid not in self._indexes:
             if len(self._indexes) == _KEPT_GRIDS:
                 self._indexes.clear()
@@ -186,15 +189,15 @@ class Parcels(NamedTuple):
     gap: Array  # [P, K]: whether it lies in no zone, and that is only the nearest
 
     @classmethod
-    def of(cls, shapes: Array, indexes: list[ZoneIndex]) -> Parcels:
+    def from_shapes(cls, shapes: Array, indexes: list[ZoneIndex]) -> Parcels:
         none = np.empty((len(shapes), 0), int)
-        found = cls(shapes, np.arange(len(shapes)), none, none > 0)
+        parcels = cls(shapes, np.arange(len(shapes)), none, none > 0)
         for index in indexes:
-            parts, gap = index.filled(found.shapes)
-            _, owner, zones, gaps = found.some(parts.owner)
+            parts, gap = index.filled(parcels.shapes)
+            _, owner, zones, gaps = parcels.take(parts.owner)
             columns = np.column_stack([zones, parts.zone]), np.column_stack([gaps, gap])
-            found = cls(parts.shapes, owner, *columns)
-        return found
+            parcels = cls(parts.shapes, owner, *columns)
+        return parcels
 
-    def some(self, rows: Array | slice) -> Parcels:
+    def take(self, rows: Array | slice) -> Parcels:
         return Parcels(*(field[rows] for field in self))

@@ -131,7 +131,7 @@ def read_bags(
     known_plane = getattr(getattr(like, "layout", like), "plane", None)
     plane = crs_of(known_plane) if known_plane else plane_of(frame.geometry)
 
-    found: dict[Response, list[BagData]] = {one: [] for one in responses}
+    by_time: dict[Response, list[BagData]] = {one: [] for one in responses}
     reader = LandscapeReader(frame.geometry, covariates, weights, plane, time, like)
     amounts = any(KINDS[one.kind].extensive for one in responses)
     if like is not None and table is None:  # regions that are only to be predicted
@@ -141,24 +141,29 @@ def read_bags(
     for period in (every := list(periods(frame, table, time, where))):
         shapes, known = read_regions(period.regions, id, responses, period.table, where, options)
         if changed := reader.at(period, shapes):
-            landscape, told = changed
+            landscape, knowledge = changed
             sample: Any = None if pixels == "all" else pixels
             if pixels == "auto":
                 sample = sample_size(landscape, len(every) * len(responses))
             landscape = replace(landscape, downsample=downsample, sample=sample)
-            bags = _cut_for(responses, landscape, bounds | told, reader.rules(amounts))
+            bags = _cut_for(responses, landscape, bounds | knowledge, reader.rules(amounts))
         for one in responses:
-            own = stacking.with_response(bags[one], one, partial(numbers, known))
-            found[one].append(
-                stacking.with_time(own, Time(time, period.dates), period.value) if time else own
+            observed = stacking.with_response(bags[one], one, partial(numbers, known))
+            by_time[one].append(
+                stacking.with_time(observed, Time(time, period.dates), period.value)
+                if time
+                else observed
             )
-    return stacking.stack([stacking.as_one_target(found[one], one) for one in responses])
+    return stacking.stack([stacking.as_one_target(by_time[one], one) for one in responses])
 
 
 def _cut_for(
     responses: Sequence[Response], landscape: Landscape, known: Knowledge, rules: GapRules
 ) -> dict[Response, BagData]:
-    """Targets that have the same covariates share one cut."""
+    """Cut each target's bags. Targets that have the same covariates share one cut."""
     unused = {one: frozenset(known.unused_by(one.name)) for one in responses}
-    cuts = {own: cut_bags(landscape, known, own, rules) for own in dict.fromkeys(unused.values())}
-    return {one: cuts[own] for one, own in unused.items()}
+    cuts = {
+        columns: cut_bags(landscape, known, columns, rules)
+        for columns in dict.fromkeys(unused.values())
+    }
+    return {one: cuts[columns] for one, columns in unused.items()}

@@ -72,10 +72,10 @@ def placement(array: xr.DataArray, name: str) -> Placement:
         raise InputError(f"{name} has no CRS. Assign it one with .rio.write_crs('EPSG:...').")
 
     unit = 1000 / metres_in_unit(crs) if in_km and crs.is_projected else 1
-    (xs, columns), (ys, rows) = _sorted(x, unit, Cylinder.of(crs)), _sorted(y, unit, None)
-    told = _transform(array)
-    dx, west = _cells(array, x, xs, unit, told and (told.a, told.c), name)
-    dy, south = _cells(array, y, ys, unit, told and (told.e, told.f), name)
+    (xs, columns), (ys, rows) = _sorted(x, unit, Cylinder.from_crs(crs)), _sorted(y, unit, None)
+    stated = _transform(array)
+    dx, west = _cells(array, x, xs, unit, stated and (stated.a, stated.c), name)
+    dy, south = _cells(array, y, ys, unit, stated and (stated.e, stated.f), name)
     grid = Grid(Affine(dx, 0, west, 0, -dy, south + dy * len(ys)), (len(ys), len(xs)), crs)
     return Placement(grid, (y.dims[0], x.dims[0]), (rows[::-1], columns))
 
@@ -111,7 +111,7 @@ def _transform(array: xr.DataArray) -> Affine | None:
 
 def _sorted(line: xr.DataArray, unit: float, cylinder: Cylinder | None) -> tuple[Array, Array]:
     """Rising, distinct values in the CRS's unit, and where each is in the array."""
-    packing = Packing.of(float, line.attrs)
+    packing = Packing.from_tags(float, line.attrs)
     values = (line.to_numpy().astype(float) * packing.scale + packing.offset) * unit
     if cylinder and len(values) > 2:  # 170 to 180 and on from -180, in either order
         gaps = np.diff(ordered := np.unique(values))
@@ -124,14 +124,14 @@ def _sorted(line: xr.DataArray, unit: float, cylinder: Cylinder | None) -> tuple
 
 
 def _cells(
-    array: xr.DataArray, line: xr.DataArray, values: Array, unit: float, told: Any, name: str
+    array: xr.DataArray, line: xr.DataArray, values: Array, unit: float, stated: Any, name: str
 ) -> tuple[float, float]:
     """The size of the cells along an axis, and their lowest edge.
 
-    Its values are their middles, unless its bounds or a transform that is `told` say otherwise.
+    Its values are their middles, unless its bounds or a transform that is `stated` say otherwise.
     """
     ends = [array.coords.get(f"{line.name}_{end}") for end in ("start", "end")]
-    size, shift = abs(told[0]) if told else 0.0, 0.0
+    size, shift = abs(stated[0]) if stated else 0.0, 0.0
     if ends[0] is not None and ends[1] is not None:
         size = unit * float(np.median(abs(ends[1] - ends[0])))
         shift = unit * float(np.median((ends[0] + ends[1]) / 2 - line))
@@ -142,9 +142,9 @@ def _cells(
             raise InputError(f"{name} has unevenly spaced coordinates. Resample it to a grid.")
     if not size:
         raise InputError(f"{name} is one pixel across, and does not say its size. Give more of it.")
-    if told and not shift and np.isclose(abs(told[0]), size, rtol=1e-3):
-        steps = (values[0] - told[1]) / told[0]  # any part of the array is still on its lattice
-        shift = told[0] / 2 if abs(steps - round(steps)) < 0.01 else 0
+    if stated and not shift and np.isclose(abs(stated[0]), size, rtol=1e-3):
+        steps = (values[0] - stated[1]) / stated[0]  # any part of the array is still on its lattice
+        shift = stated[0] / 2 if abs(steps - round(steps)) < 0.01 else 0
     return size, values[0] + (shift if abs(shift) < 0.6 * size else 0) - size / 2
 
 
@@ -161,7 +161,7 @@ class ArrayRaster(Source):
                 raise InputError(f"{name} holds {array.dtype} values. Give real numbers.")
             axes = [array[dim] for dim in array.dims if dim not in (*dims, _VERSIONS)]
             said = array.encoding | array.attrs
-            packing = Packing.of(said.get("dtype", array.dtype), said, nodata)
+            packing = Packing.from_tags(said.get("dtype", array.dtype), said, nodata)
             for steps in product(*map(_labels, axes)):
                 self.labels.append(", ".join(steps) or f"band {len(self.labels) + 1}")
                 self.packings.append(packing)
@@ -197,7 +197,10 @@ def _labels(axis: xr.DataArray) -> list[str]:
 
 def _decoded(array: xr.DataArray, span: dict[Hashable, slice]) -> xr.Variable:
     """A part of an array as floats, with whatever packing xarray has not yet applied."""
-    part, packing = _computed(array.variable.isel(span)), Packing.of(array.dtype, array.attrs)
+    part, packing = (
+        _computed(array.variable.isel(span)),
+        Packing.from_tags(array.dtype, array.attrs),
+    )
     attrs: Any = {"_Unsigned": "true"} if packing.dtype != array.dtype.name else {}
     attrs |= {"scale_factor": packing.scale, "add_offset": packing.offset} if packing.packed else {}
     part = xr.decode_cf(xr.Dataset({"v": (part.dims, part.data, attrs)})).variables["v"]
@@ -209,7 +212,7 @@ def _decoded(array: xr.DataArray, span: dict[Hashable, slice]) -> xr.Variable:
 
 
 def _computed(part: xr.Variable) -> xr.Variable:
-    """In this thread, which may be a Dask worker's; unless its chunks are held by a cluster."""
+    """Compute an array in this thread, even a worker's, unless a cluster holds its chunks."""
     if part.chunks is None or not (graph := part.__dask_graph__()):
         return part.compute()
     held = "distributed" in sys.modules and sys.modules["distributed"].futures_of(graph)

@@ -91,7 +91,7 @@ class Covariate:
 
     @property
     def table_options(self) -> TableOptions:
-        return TableOptions.of(self)
+        return TableOptions.from_attributes(self)
 
     @property
     def is_raster(self) -> bool:
@@ -105,7 +105,7 @@ def names_in(given: Any) -> list[str]:
 
 
 def as_covariates(given: Any) -> list[Covariate]:
-    """Each is an object of its own."""
+    """Wrap a user's covariates, in any form, each as a `Covariate` of its own."""
 
     def wrapped(item: Any) -> Covariate:
         return replace(item) if isinstance(item, Covariate) else Covariate(item)

@@ -16,7 +16,7 @@ from .sources import opened, read_rolled
 
 @dataclass(frozen=True, eq=False)
 class FileBands:
-    """Where a raster's bands lie, and what a `Scan` has found in them."""
+    """A raster's bands in their file, with what a scan has found in them."""
 
     name: str  # the raster's, for messages
     source: Any

@@ -76,7 +76,7 @@ def without_footnotes(
 
 
 def quoted(rows: pd.DataFrame) -> str:
-    """Rows of a table whose index holds its line numbers, for a message."""
+    """Quote rows of a table whose index holds its line numbers, for a message."""
     cells = rows.head(4).itertuples(index=False)
     texts = [", ".join(str(cell) for cell in row if not is_blank(cell))[:60] for row in cells]
     shown = [

@@ -74,7 +74,7 @@ class GdalRaster(Source):
         return self._unpacked(self.grid.whole, out_shape=(SAMPLED, SAMPLED))[0]
 
     def class_rows(self) -> list[list[Any]]:
-        """From a .vat.dbf beside it, or else its attribute table or its category names."""
+        """Read its classes from a .vat.dbf, or else its attribute table or category names."""
         if (beside := Path(f"{self._file.name}.vat.dbf")).is_file():
             return dbf_rows(located(beside))
         # rasterio shows these tables in no other way.
@@ -100,7 +100,7 @@ def open_gdal(
             held = {name.rsplit(":", 1)[1].lstrip("/"): name for name in file.subdatasets}
             file, variable = open_dataset(held[one_variable([*held], variable, path)]), None
     with closing(file):
-        messages = [Message.of(file, band) for band in file.indexes]
+        messages = [Message.from_tags(file, band) for band in file.indexes]
         if variable:
             one_variable(sorted({one.variable for one in messages if one.variable}), variable, path)
             messages = [one for one in messages if one.variable == variable]
@@ -120,8 +120,8 @@ def _packings(file: Any, bands: list[int], nodata: Any) -> list[Packing]:
     stated = [*zip(file.dtypes, file.nodatavals, file.scales, file.offsets, strict=True)]
     for band in bands:
         dtype, fill, scale, offset = stated[band - 1]
-        own = {"nodata": fill, "scale_factor": scale, "add_offset": offset, "_Unsigned": None}
-        packings.append(Packing.of(dtype, shared | file.tags(band) | own, nodata))
+        tags = {"nodata": fill, "scale_factor": scale, "add_offset": offset, "_Unsigned": None}
+        packings.append(Packing.from_tags(dtype, shared | file.tags(band) | tags, nodata))
     return packings
 
 

@@ -16,7 +16,7 @@ _MOST_FIELDS = 1998  # SQLite's 2,000 columns, less those two
 
 
 def for_geopackage(frame: gpd.GeoDataFrame, where: str = "the zones") -> gpd.GeoDataFrame:
-    """With names and types of columns that a GeoPackage can hold."""
+    """Return a table with names and types of columns that a GeoPackage can hold."""
     shape, columns = frame.active_geometry_name, [*frame.columns]
     fields = [str(name) for name in columns if name != shape]
     names = distinct_names(fields, [KEY, _SHAPE, shape], str.lower)
@@ -37,7 +37,7 @@ def for_geopackage(frame: gpd.GeoDataFrame, where: str = "the zones") -> gpd.Geo
 
 
 def _storable(cells: pd.Series) -> pd.Series:
-    """The same values in a type that it has, which is text where no other would keep them."""
+    """Convert a column to a type that a GeoPackage has: text, where no other keeps its values."""
     dtype = cells.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         whole = dtype.categories.dtype.kind == "i"
@@ -73,5 +73,8 @@ def encoded(frame: gpd.GeoDataFrame, spare: int = 0, layer: str = "zones") -> me
 
 
 def write_polygons(frame: gpd.GeoDataFrame, path: Path) -> None:
-    """Python writes it, since pyogrio reads a path as a URI, and misreads some folders' names."""
+    """Write polygons as a GeoPackage.
+
+    Python writes it, since pyogrio reads a path as a URI, and misreads some folders' names.
+    """
     path.write_bytes(encoded(frame, layer=path.stem))

@@ -32,15 +32,16 @@ _SMALL_BLOCK, _MANY_BANDS = 256, 16  # pixels on a side, where a block holds so 
 
 
 def write_raster(array: xr.DataArray, path: Path, name: str) -> None:
-    """One band, called `name`; or one for each target and time, called `<target>_<time>`."""
+    """Write a GeoTIFF with one band, `name`, or one called `<target>_<time>` for each."""
     write_rasters({path: array}, name)
 
 
 def write_rasters(
     maps: Mapping[Path, xr.DataArray], name: str, units: Mapping[Path, list[str]] | None = None
 ) -> None:
-    """`write_raster` for maps that have the same axes, with overviews, statistics and the `units`
-    of each band.
+    """Write maps that have the same axes as GeoTIFFs.
+
+    Each has overviews, statistics and the `units` of its bands.
 
     GDAL makes such a file only as a copy of another, so the windows go to a plain one first.
     """
@@ -69,7 +70,10 @@ def _band_names(array: xr.DataArray, name: str) -> list[str]:
 def _write_plain(
     paths: list[Path], arrays: list[xr.DataArray], bands: list[str], units: list[list[str] | None]
 ) -> Array:
-    """Uncompressed, with no room taken by empty blocks. Returns each band's number of values."""
+    """Write plain GeoTIFFs, with no compression and no room for empty blocks.
+
+    Returns each band's number of values.
+    """
     *lead, height, width = (first := arrays[0]).shape
     block = min(SIDE, 16 * -(-max(height, width) // 16))
     profile: Any = {"crs": first.rio.crs, "transform": first.rio.transform(), "nodata": np.nan}
@@ -81,12 +85,12 @@ def _write_plain(
             rasterio.open(p, "w", "GTiff", width, height, len(bands), **profile) for p in paths
         )
         files = [*map(stack.enter_context, opening)]
-        for index, window, found in each_window(arrays, "Writing"):
+        for index, window, tiles in each_window(arrays, "Writing"):
             band = int(np.ravel_multi_index(index, lead)) if lead else 0
-            for file, own, values in zip(files, counts, found, strict=True):
+            for file, count, values in zip(files, counts, tiles, strict=True):
                 if not np.isnan(values := values.astype(np.float32)).all():
                     file.write(values, band + 1, window=(window[:2], window[2:]))
-                    own[band] += np.isfinite(values).sum()
+                    count[band] += np.isfinite(values).sum()
         for file, named in zip(files, units, strict=True):
             file.descriptions, file.units = bands, named or [""] * len(bands)
     return counts
@@ -115,7 +119,7 @@ def _compress(plain: Path, path: Path, counts: Array, threads: int) -> None:
 
 @contextmanager
 def _naming_failures(folder: Path) -> Iterator[None]:
-    """GDAL does not say why a write failed."""
+    """Name the cause of a failed write, which GDAL does not."""
     try:
         yield
     except Exception as error:
@@ -145,7 +149,9 @@ def read_overviews(
         with rasterio.open(path) as file:
             return file.read(band + 1, window=rasterio.windows.Window.from_slices(*span), **options)
 
-    found = {
+    overviews = {
         k: lazy_variable(like.dims, (*lead, *shape), partial(read, p)) for k, p in paths.items()
     }
-    return xr.Dataset(found, {**frame.coords, **{dim: like[dim].data for dim in like.dims[:-2]}})
+    return xr.Dataset(
+        overviews, {**frame.coords, **{dim: like[dim].data for dim in like.dims[:-2]}}
+    )

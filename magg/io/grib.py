@@ -19,7 +19,7 @@ class Message(NamedTuple):
     span: tuple[float, float] | None  # of time. A sum is dated by its end
 
     @classmethod
-    def of(cls, file: Any, band: int) -> "Message":
+    def from_tags(cls, file: Any, band: int) -> "Message":
         tags = file.tags(band)
         name = tags.get("GRIB_ELEMENT", tags.get("NETCDF_VARNAME"))
         if tags.get("GRIB_PDS_PDTN") == "8":  # GDAL adds a sum's hours, which differ by month
@@ -45,12 +45,12 @@ def time_axis(file: Any, messages: list[Message]) -> list[xr.DataArray]:
 
 
 def at_step(messages: list[Message], step: int, where: str) -> list[Message]:
-    """Those of one step of that axis, in the order of the first. GRIB's come in any."""
+    """Pick the bands of one step of that axis, in the order of the first. GRIB's come in any."""
     fields: dict[Any, list[Any]] = {}
     for one in messages:
         fields.setdefault(one.span, []).append((one.variable, one.level))
     first, span = next(iter(fields.values())), [*fields][step]
     if any(Counter(held) != Counter(first) for held in fields.values()):
         raise InputError(f"The fields of {where} are not the same at every time. Name a variable.")
-    own = (one for one in messages if one.span == span)
-    return sorted(own, key=lambda one: first.index((one.variable, one.level)))
+    of_step = (one for one in messages if one.span == span)
+    return sorted(of_step, key=lambda one: first.index((one.variable, one.level)))

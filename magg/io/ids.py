@@ -30,7 +30,7 @@ def with_ids(
 
 
 def _holder(table: pd.DataFrame, id: str, ids: Any, used: Sequence[str], where: str) -> str:
-    """The one column that has the most of the ids, if that cannot be chance."""
+    """Find the one column that has the most of the ids, if that cannot be chance."""
     spare = ((name, keys) for name, keys in table.items() if folded(name) not in map(folded, used))
     held = {name: len({*find_ids(_like_ids(keys, ids)[0], ids)} - {-1}) for name, keys in spare}
     best = [n for n in held if held[n] == max(held.values()) > min(len(ids), len(table)) / 2]

@@ -38,7 +38,7 @@ _MOST_MEASURED = 2**27  # pixels
 
 
 class LandscapeReader:
-    """It keeps what does not change from one time to the next."""
+    """Reads a landscape at each time, and keeps what does not change from one to the next."""
 
     def __init__(
         self,
@@ -65,7 +65,10 @@ class LandscapeReader:
         self._regions: gpd.GeoSeries | None = None
 
     def at(self, period: Period, regions: gpd.GeoSeries) -> tuple[Landscape, Knowledge] | None:
-        """And what is known of its covariates. None if all is as it was at the last time."""
+        """Read the landscape at one time, and what is known of its covariates.
+
+        Returns None if all is as it was at the last time.
+        """
         covariates = [one for given in self._covariates for one in self._at(period, given, False)]
         weights = [one for given in self._weights for one in self._at(period, given, True)]
         if len(weights) > 1:
@@ -85,21 +88,26 @@ class LandscapeReader:
                 elif bool(one.measure) == measured:
                     read[n] = self._source(one, n, n >= len(covariates), others)
         self._read = {id(one): (one, read[n]) for n, one in enumerate(sources)}
-        found = tuple(read[n] for n in range(len(covariates)))
-        self._decided |= {name: one.categorical for one in found for name in one.columns}
-        self._filled |= {one.name for one, told in zip(found, covariates, strict=True) if told.gaps}
-        names = [one.name for one in found] + ["space", *SPACE]
+        opened = tuple(read[n] for n in range(len(covariates)))
+        self._decided |= {name: one.categorical for one in opened for name in one.columns}
+        self._filled |= {
+            one.name for one, covariate in zip(opened, covariates, strict=True) if covariate.gaps
+        }
+        names = [one.name for one in opened] + ["space", *SPACE]
         if clash := {name for name in names if names.count(name) > 1}:
             raise InputError(
                 f"The name {listed(clash)} is taken. Give that covariate another name."
             )
-        landscape = Landscape(regions, found, read.get(len(found)), self.plane)
+        landscape = Landscape(regions, opened, read.get(len(opened)), self.plane)
         landscape = replace(landscape, fine_grid=fine_grid(landscape))
-        known = reduce(or_, map(knowledge_of, covariates, found), Knowledge())
+        known = reduce(or_, map(knowledge_of, covariates, opened), Knowledge())
         return replace(landscape, regions=widened(regions, landscape.grid)), known
 
     def rules(self, amounts: bool) -> GapRules:
-        """For the gaps of what has been read. `amounts` is whether counts or totals are mapped."""
+        """Return the rules for the gaps in what was read.
+
+        `amounts` is whether counts or totals are mapped.
+        """
         weighted = bool(self._weights) or any(np.size(one.exclude) for one in self._covariates)
         return GapRules(self._filled, any(one.gaps for one in self._weights), amounts, weighted)
 
@@ -135,21 +143,21 @@ def _same(before: gpd.GeoSeries, now: gpd.GeoSeries) -> bool:
 
 def _units(on: Any, others: Landscape) -> Units:
     """What shapes are measured on: those asked for, unless one of the other sources is finer."""
-    found: list[Units] = []
+    candidates: list[Units] = []
     if isinstance(on, gpd.GeoDataFrame | gpd.GeoSeries) or holds_shapes(on):
         frame = read_polygons(on.to_frame() if isinstance(on, gpd.GeoSeries) else on, "the zones")
         zones = repaired(frame.geometry, frame.index.to_numpy(), label(on, "the zones"))
-        found.append(_on_zones(near(zones, others.regions), others))
+        candidates.append(_on_zones(near(zones, others.regions), others))
     elif on is not None:
         grid = square_grid(others.regions, float(on)) if isinstance(on, Real) else read_grid(on)
-        found.append(_on_pixels(grid, others))
+        candidates.append(_on_pixels(grid, others))
     if others.finest:
-        found.append(_on_pixels(others.finest.full_grid, others))
+        candidates.append(_on_pixels(others.finest.full_grid, others))
     if on is None and others.zonings:
         finest = min(others.zonings, key=lambda one: np.median(one.areas(others.plane)))
-        found.append(_on_zones(finest.shapes, others))
-    found = found or [_on_pixels(fine_grid(others), others)]
-    units = min(found, key=lambda one: one.usual_area)
+        candidates.append(_on_zones(finest.shapes, others))
+    candidates = candidates or [_on_pixels(fine_grid(others), others)]
+    units = min(candidates, key=lambda one: one.usual_area)
     if isinstance(units, OnPixels) and units.grid.whole.size > _MOST_MEASURED:
         raise InputError(
             f"Shapes would be measured on {units.grid.whole.size:,} pixels, and the limit is "
@@ -167,9 +175,11 @@ def _on_pixels(grid: Grid | None, others: Landscape) -> OnPixels:
 
 
 def _on_zones(zones: gpd.GeoSeries, others: Landscape) -> OnZones:
-    """Their parts in each region, and the rest of it. So a region has exactly its own shapes."""
-    own, regions = (reproject(one, others.plane).to_numpy() for one in (zones, others.regions))
-    parts = partition(own[shapely.area(own) > 0], sliver=1e-6).atoms
+    """Return the zones' parts in each region, and the rest of it, as the units to measure on."""
+    projected, regions = (
+        reproject(one, others.plane).to_numpy() for one in (zones, others.regions)
+    )
+    parts = partition(projected[shapely.area(projected) > 0], sliver=1e-6).atoms
     usual = float(np.median(shapely.area(parts))) if len(parts) else np.inf
     if len(parts) and (shapely.area(regions) > 0).all():
         parts = ZoneIndex(parts).filled(partition(regions, sliver=1e-6).atoms)[0].shapes

@@ -58,7 +58,10 @@ def knowledge_of(covariate: Covariate, raster: Raster | ZoneColumn) -> Knowledge
 
 
 def _given_legend(covariate: Covariate, name: str, codes: Array) -> Legend:
-    """From a dict or a table. `codes`, those in the raster, tell which column holds codes."""
+    """Read a legend from a dict or a table.
+
+    `codes`, those in the raster, tell which column holds codes.
+    """
     given, rows = located(covariate.legend), list[Any]()
     where = f"The legend {given}" if is_path(given) else f"The legend of {name!r}"
     if isinstance(given, Mapping):
@@ -84,23 +87,23 @@ def _given_legend(covariate: Covariate, name: str, codes: Array) -> Legend:
 
 
 def codes_named(wanted: list[Any], legend: Legend, name: str, codes: Array) -> tuple[float, ...]:
-    """Classes, each by its code or by its name in any letter case, as codes."""
-    found: list[float] = []
+    """Return the codes of some classes, given by code, or by name in any letter case."""
+    wanted_codes: list[float] = []
     for one in wanted:
         if named := [
             c for c in legend if isinstance(one, str) and folded(legend[c]) == folded(one)
         ]:
-            found += named
+            wanted_codes += named
         elif _is_whole(one):
-            found.append(_code(one))
-            if len(codes) and found[-1] not in codes and found[-1] not in legend:
+            wanted_codes.append(_code(one))
+            if len(codes) and wanted_codes[-1] not in codes and wanted_codes[-1] not in legend:
                 message = f"{name!r} has no class {one} here to exclude. Check that code."
                 warnings.warn(message, InputWarning, stacklevel=3)
         elif legend:
             near = difflib.get_close_matches(str(one), legend.values(), 1)
             raise InputError(
                 f"{name!r} has no class called {one!r} to exclude."
-                f"{''.join(f' Did you mean {own!r}?' for own in near)} "
+                f"{''.join(f' Did you mean {guess!r}?' for guess in near)} "
                 f"It has: {listed(legend.values(), 50)}."
             )
         else:
@@ -108,11 +111,14 @@ def codes_named(wanted: list[Any], legend: Legend, name: str, codes: Array) -> t
                 f"{name!r} has no names for its classes, so {one!r} cannot be excluded. Give its "
                 "legend, or the class's code."
             )
-    return tuple(sorted(set(found)))
+    return tuple(sorted(set(wanted_codes)))
 
 
 def _legend(rows: Sequence[Sequence[Any]], codes: Array, where: str) -> Legend:
-    """The columns are told by what they hold, since legends agree on no headings."""
+    """Read a legend from some rows.
+
+    The columns are told by what they hold, since legends agree on no headings.
+    """
     cells = [[" ".join(str("" if cell is None else cell).split()) for cell in row] for row in rows]
     body = [row for row in cells if any(map(_is_whole, row))]
     if not body or (width := max(map(len, body))) < 2:
@@ -122,8 +128,8 @@ def _legend(rows: Sequence[Sequence[Any]], codes: Array, where: str) -> Legend:
     columns = [[row[k] if k < len(row) else "" for row in body] for k in range(width)]
 
     def as_codes(k: int) -> tuple[int, int]:
-        own = {_code(cell) for cell in columns[k] if _is_whole(cell)}
-        return len(own & set(codes)), len(own)
+        in_column = {_code(cell) for cell in columns[k] if _is_whole(cell)}
+        return len(in_column & set(codes)), len(in_column)
 
     def as_names(k: int) -> tuple[int, bool]:
         return len({c for c in columns[k] if not _NO_NAME.fullmatch(c)}), bool(

@@ -38,15 +38,15 @@ def markers_to_blank(
     column: bool = False,
 ) -> tuple[Array, ...]:
     """The markers of each band or column, with a warning. Its `extremes_of` serve as well."""
-    found, blanked, kept, doubtful, count = [], dict[float, str](), set[str](), False, 0
+    by_band, blanked, kept, doubtful, count = [], dict[float, str](), set[str](), False, 0
     for band, packing in zip(bands, packings, strict=True):
         markers = _markers_in(band, packing)
         kept |= {f"{value:g}" for value, sure in markers.items() if classes and not sure}
         markers = {value: sure for value, sure in markers.items() if sure or not classes}
-        found.append(np.array([*markers]))
+        by_band.append(np.array([*markers]))
         blanked |= {value: _written(packing.stored(value)) for value in markers}
         doubtful |= not all(markers.values())
-        count += np.isin(band, found[-1]).sum() if column else 0
+        count += np.isin(band, by_band[-1]).sum() if column else 0
     if blanked:
         side = "below" if max(blanked) < 0 else "from"
         these = f"Those {count:,} values are" if column else "With no nodata tag, they are"
@@ -56,17 +56,17 @@ def markers_to_blank(
     if kept:
         message = f"{name} holds {listed(sorted(kept))}, which is kept as a class. {_REMEDY}"
         warnings.warn(message, InputWarning, stacklevel=3)
-    return tuple(found)
+    return tuple(by_band)
 
 
 def blank_markers(bands: Iterable[Array], markers: Sequence[Array]) -> None:
-    for band, own in zip(bands, markers, strict=True):
-        if len(own):
-            band[np.isin(band, own) | (np.abs(band) > ABSURD)] = np.nan
+    for band, values in zip(bands, markers, strict=True):
+        if len(values):
+            band[np.isin(band, values) | (np.abs(band) > ABSURD)] = np.nan
 
 
 def extremes_of(band: Array, packing: Packing) -> Array:
-    """All that the rule looks at: the suspects, twice if they repeat, and the ends of the rest."""
+    """Return what the rule looks at: the suspects, twice if they repeat, and the ends."""
     suspects, ends = suspects_in(band, packing)
     return np.array([*suspects, *(v for v in suspects if suspects[v] > 1), *ends], band.dtype)
 
@@ -76,9 +76,9 @@ def suspects_in(band: Array, packing: Packing) -> tuple[dict[Any, int], set[Any]
     rest, suspects, plain = band, dict[Any, int](), 0
     while rest.size and not np.isnan(low := np.fmin.reduce(rest, axis=None)):
         ends = {low, np.fmax.reduce(rest, axis=None)}
-        found = {v: reach for v in ends if (reach := _allowed_reach(v, packing))}
-        plain += _PLAIN in found.values()
-        if not (values := [v for v in found if found[v] != _PLAIN or plain <= _MOST_PLAIN]):
+        reaches = {v: reach for v in ends if (reach := _allowed_reach(v, packing))}
+        plain += _PLAIN in reaches.values()
+        if not (values := [v for v in reaches if reaches[v] != _PLAIN or plain <= _MOST_PLAIN]):
             return suspects, ends
         suspects |= {value: int((rest == value).sum()) for value in values}
         rest = rest[~np.isin(rest, values) & ~(np.abs(rest) > ABSURD)]

@@ -45,7 +45,7 @@ def read_measure(
 
 
 def _warn_of_voids(name: str, voids: Voids, ids: pd.Index) -> None:
-    """Measured weights cannot tell empty ground from ground that their file leaves out."""
+    """Warn of ground with no weight, which may be empty or only left out of the shapes' file."""
     if voids.share:
         message = (
             f"The weights {name!r} are 0 on about {voids.share:.0%} of the regions' "
@@ -76,22 +76,22 @@ def check_measure(covariate: Covariate, weights: bool) -> None:
 
 
 def _measurable(shapes: gpd.GeoSeries, measure: str, where: str) -> gpd.GeoSeries:
-    """Less the empty ones, and with any collections in their parts."""
-    own = shapes.to_numpy()
-    own = own[~(shapely.is_missing(own) | shapely.is_empty(own))]
+    """Return shapes without the empty ones, and with any collections in their parts."""
+    kept = shapes.to_numpy()
+    kept = kept[~(shapely.is_missing(kept) | shapely.is_empty(kept))]
     if measure in _LEAST_DIMENSIONS:
-        mixed = shapely.get_type_id(own) == shapely.GeometryType.GEOMETRYCOLLECTION
-        if (thin := shapely.get_dimensions(own) < _LEAST_DIMENSIONS[measure]).any():
+        mixed = shapely.get_type_id(kept) == shapely.GeometryType.GEOMETRYCOLLECTION
+        if (thin := shapely.get_dimensions(kept) < _LEAST_DIMENSIONS[measure]).any():
             raise InputError(
-                f"{where} holds {own[thin][0].geom_type}s, which have no {measure}. Drop them, or "
+                f"{where} holds {kept[thin][0].geom_type}s, which have no {measure}. Drop them, or "
                 "measure their count or their distance."
             )
-        own = np.append(own[~mixed], shapely.get_parts(own[mixed]))
-    return gpd.GeoSeries(own, crs=shapes.crs)
+        kept = np.append(kept[~mixed], shapely.get_parts(kept[mixed]))
+    return gpd.GeoSeries(kept, crs=shapes.crs)
 
 
 def _chunks(covariate: Covariate) -> Iterator[gpd.GeoSeries]:
-    """With a CRS that has been checked."""
+    """Yield a covariate's shapes some at a time, with a CRS that has been checked."""
     source = covariate.source
     if is_path(source):
         chunks = shapes_in(located(source), covariate.layer, _AT_ONCE)

@@ -27,7 +27,7 @@ _SIDE, _MOST_COMPARED = 512, 16  # windows of two tiles that lie on the same gro
 
 
 class Mosaic(NamedTuple):
-    """Where each file lies, so that a window opens only those that it needs."""
+    """A set of tiles and where each lies, so that a window opens only those that it needs."""
 
     pattern: str
     paths: tuple[str, ...]
@@ -36,7 +36,9 @@ class Mosaic(NamedTuple):
     amounts: bool = False  # whether a pixel's value goes with its area, as a weight does
 
     @classmethod
-    def of(cls, pattern: File, opened: Opener, around: gpd.GeoSeries | None = None) -> Mosaic:
+    def from_pattern(
+        cls, pattern: File, opened: Opener, around: gpd.GeoSeries | None = None
+    ) -> Mosaic:
         """A pattern's mosaic, on the finest grid of the commonest CRS `around` some shapes."""
         grids, bands = {}, {}
         for path in map(str, pattern.matches()):
@@ -62,7 +64,10 @@ class Mosaic(NamedTuple):
 
 
 class MosaicRaster(Source):
-    """There is no data between its tiles. Where two have data, the later name's holds."""
+    """A raster made of tiles.
+
+    There is no data between its tiles. Where two have data, the later name's holds.
+    """
 
     def __init__(self, mosaic: Mosaic, opened: Opener) -> None:
         self.mosaic, self.grid, self._opened, self.cautions = mosaic, mosaic.grid, opened, set()
@@ -100,10 +105,12 @@ class MosaicRaster(Source):
     def _tile(self, number: int, window: Window) -> tuple[Array, bool]:
         """A tile's values in a window of the mosaic, and whether its pixels line up with those."""
         with self._opened(self.mosaic.paths[number]) as file:
-            own = _place(file.grid, self.grid)
-            values = file.read(window.relative_to(own)) if own else self._resampled(file, window)
+            place = _place(file.grid, self.grid)
+            values = (
+                file.read(window.relative_to(place)) if place else self._resampled(file, window)
+            )
             self.cautions |= file.cautions
-        return values, bool(own)
+        return values, bool(place)
 
     def _resampled(self, file: Source, window: Window) -> Array:
         """A tile's nearest values. GDAL's warper approximates, differently in each window."""
@@ -116,16 +123,16 @@ class MosaicRaster(Source):
         row, column = row[inside].astype(int), column[inside].astype(int)
         part = Window(row.min(), row.max() + 1, column.min(), column.max() + 1)
         at = row - part.top, column - part.left
-        found = file.read(part)[(..., *at)]
+        picked = file.read(part)[(..., *at)]
         if self.mosaic.amounts:
             share = abs(self.grid.transform.determinant) / file.grid.areas(part, self.grid.crs)[at]
-            found = np.where(self._is_data(found), found * share, found)
+            picked = np.where(self._is_data(picked), picked * share, picked)
             self.cautions.add(
                 f"The tiles of {self.mosaic.pattern} are on several grids, and each pixel's weight "
                 "is spread over its area. If they hold a mask or a density, warp them to one grid."
             )
-        values = np.full((len(found), *window.shape), np.nan, found.dtype)
-        values[:, inside] = found
+        values = np.full((len(picked), *window.shape), np.nan, picked.dtype)
+        values[:, inside] = picked
         return values
 
     def check_overlaps(self) -> None:

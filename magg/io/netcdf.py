@@ -29,7 +29,7 @@ def is_zarr_group(folder: Any) -> bool:
 def backend_for(path: File) -> tuple[str, str] | None:
     """The name that xarray opens and its engine, if the path holds NetCDF or a Zarr group."""
     if path.suffix == ".zip":
-        roots = [found[1] or "" for name in path.members() if (found := _GROUP.fullmatch(name))]
+        roots = [match[1] or "" for name in path.members() if (match := _GROUP.fullmatch(name))]
         return (f"zip://{min(roots, key=len)}::{path.for_fsspec}", "zarr") if roots else None
     if is_zarr_group(path) or (path.suffix == ".zarr" and path.is_remote):
         return path.for_fsspec, "zarr"
@@ -46,7 +46,7 @@ def backend_for(path: File) -> tuple[str, str] | None:
 def open_variable(
     path: File, backend: tuple[str, str], variable: str | None, any_variable: bool, nodata: Any
 ) -> Iterator[xr.DataArray]:
-    """One variable, which is read when it is indexed. One in a group is called group/name."""
+    """Open one variable, which is read when it is indexed. One in a group is called group/name."""
     with ExitStack() as stack:
         with path.reading(*AS_A_RASTER), ignoring(xr.SerializationWarning):
             groups = {k: stack.enter_context(v) for k, v in _groups(path, *backend, stack).items()}

@@ -46,18 +46,18 @@ def cleaned(
     columns = {name: column(table, name, where) for name in names}
     texts = {name: _bare(cells, where, options) for name, cells in columns.items()}
     readings = {name: _readings(text) for name, text in texts.items()}
-    shown = {mark for own in readings.values() if len(own) == 1 for mark in own}
+    shown = {mark for marks in readings.values() if len(marks) == 1 for mark in marks}
     table = table.copy(deep=False)
     for name, cells in columns.items():
-        what, text, own = f"Column {cells.name!r} of {where}", texts[name], readings[name]
+        what, text, marks = f"Column {cells.name!r} of {where}", texts[name], readings[name]
         if len(text):
-            mark = options.decimal if options.decimal in own else next(iter(own), None)
-            if len(own) == 2 and not options.decimal and not own["."].equals(own[","]):
+            mark = options.decimal if options.decimal in marks else next(iter(marks), None)
+            if len(marks) == 2 and not options.decimal and not marks["."].equals(marks[","]):
                 mark = _decimal_mark(
-                    own, what, "," if separator == ";" else ".", name in counts, shown
+                    marks, what, "," if separator == ";" else ".", name in counts, shown
                 )
             cells = cells.astype(object)
-            cells.iloc[text.index] = own[mark].combine_first(text) if mark else text
+            cells.iloc[text.index] = marks[mark].combine_first(text) if mark else text
         nodata = np.nan if name in places and np.size(options.nodata) else options.nodata
         table[cells.name] = without_markers(cells, what, nodata)
     return table
@@ -67,7 +67,7 @@ def without_markers(
     cells: pd.Series, what: str, nodata: object, classes: bool = False
 ) -> pd.Series:
     values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
-    held, packing = np.isfinite(values), Packing.of(float, {}, nodata)
+    held, packing = np.isfinite(values), Packing.from_tags(float, {}, nodata)
     values[~held] = np.nan
     packing.blank_fills(values)
     blank_markers([values], markers_to_blank([values], [packing], what, classes, column=True))
@@ -75,7 +75,7 @@ def without_markers(
 
 
 def plain_text(text: pd.Series) -> pd.Series:
-    """Less flags and the spaces between thousands, and with ordinary digits and signs."""
+    """Strip a number's flags and spaces, and give it ordinary digits and signs."""
     text = text.str.replace(re.compile(_FLAG), "", regex=True).str.normalize("NFKC")
     text = text.str.replace("\u2212", "-").str.replace(_SPACED, "", regex=True)
     return text.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)  # as accounts write a negative
@@ -107,7 +107,7 @@ def _bare(cells: pd.Series, where: str, options: TableOptions) -> pd.Series:
 
 
 def _bottom_code(text: pd.Series, odd: pd.Series) -> list[str]:
-    """Any cell such as 2,500- that is the least of its column, as a census writes "at most"."""
+    """Find a cell such as 2,500- that is the least of its column, as a census writes "at most"."""
     if len(ending := odd[odd.str.fullmatch(r"[\d.,]+-")].unique()) != 1:
         return []
     values = pd.to_numeric(text.str.replace(r",|-$", "", regex=True), errors="coerce")

@@ -24,18 +24,18 @@ class Packing(NamedTuple):
     literal: bool = False  # whether the user says that no other value is missing
 
     @classmethod
-    def of(cls, dtype: Any, said: Mapping[Any, Any], nodata: Any = None) -> "Packing":
+    def from_tags(cls, dtype: Any, said: Mapping[Any, Any], nodata: Any = None) -> "Packing":
         """The packing that CF attributes or GDAL's tags state, with the user's `nodata`."""
         dtype = np.dtype(dtype)
         unsigned = str(said.get("_Unsigned")).lower() == "true" and dtype.kind == "i"
         scale = next(iter(numbers_in(said.get("scale_factor"))), 0) or 1
         offset = next(iter(numbers_in(said.get("add_offset"))), 0)
-        own = cls("u" * unsigned + dtype.name, float(scale), float(offset))
+        packing = cls("u" * unsigned + dtype.name, float(scale), float(offset))
 
         def stored(given: Any, limits: bool = False) -> list[float]:
             values = numbers_in(given)
-            if limits and own.packed and values.dtype.kind == "f" and dtype.kind in "iu":
-                return own.stored(values).tolist()  # their type says that they are unpacked
+            if limits and packing.packed and values.dtype.kind == "f" and dtype.kind in "iu":
+                return packing.stored(values).tolist()  # their type says that they are unpacked
             return (values % 2 ** (8 * dtype.itemsize) if unsigned else values).tolist()
 
         marks = *map(said.get, FILLS), np.ravel(nodata)
@@ -43,10 +43,10 @@ class Packing(NamedTuple):
         both = stored(said.get("valid_range"), True)
         least, most = (stored(said.get(key), True) for key in ("valid_min", "valid_max"))
         valid = both if len(both) == 2 else [*least, -np.inf][:1] + [*most, np.inf][:1]
-        fills = fills or [_UNWRITTEN] * (own.packed and own.dtype == "int16")
+        fills = fills or [_UNWRITTEN] * (packing.packed and packing.dtype == "int16")
         if literal := nodata is not None and not np.size(nodata):
-            valid = [*own.valid]
-        return own._replace(fills=tuple(fills), valid=(min(valid), max(valid)), literal=literal)
+            valid = [*packing.valid]
+        return packing._replace(fills=tuple(fills), valid=(min(valid), max(valid)), literal=literal)
 
     @property
     def packed(self) -> bool:

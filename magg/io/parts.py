@@ -105,7 +105,7 @@ def _from_parquet(raw: Any, count: int) -> Iterator[gpd.GeoSeries]:
 
 
 def _from_text(file: Any, path: File, count: int) -> Iterator[gpd.GeoSeries]:
-    """JSON lines, which Microsoft publishes under the name of a CSV; or a CSV with WKT."""
+    """Read shapes from a CSV with WKT, or from JSON lines, which Microsoft names as a CSV."""
     first, _ = file.readline().decode("utf-8-sig", "replace"), file.seek(0)
     if path.suffix in JSON_LINES or first.startswith("{"):
         lines = (x.strip(b"\xef\xbb\xbf\x1e \r\n") for x in file if not _NO_SHAPE.search(x))

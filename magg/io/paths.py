@@ -87,12 +87,15 @@ class File(os.PathLike):
     @property
     def on_disk(self) -> Path:
         """The file within one of GDAL's names."""
-        own = re.split(r'["}?!]|(?<=..):', _WRAPPER.sub("", self.text, count=1))[0]
-        return Path(self if self.is_plain else own)
+        path = re.split(r'["}?!]|(?<=..):', _WRAPPER.sub("", self.text, count=1))[0]
+        return Path(self if self.is_plain else path)
 
     @property
     def for_gdal(self) -> str:
-        """Its name for GDAL. A link with no sidecars of its own takes those of its target."""
+        """The name by which GDAL opens it.
+
+        A link with no sidecars of its own takes those of its target.
+        """
         name = self.absolute().text
         if os.path.islink(name) and _has_sidecars(os.path.realpath(name)) > _has_sidecars(name):
             name = os.path.realpath(name)
@@ -108,11 +111,14 @@ class File(os.PathLike):
         return File(edit(self.text), edit(self.shown))
 
     def absolute(self, folder: Path = Path()) -> File:
-        """With its file, if that is relative, taken to be in a folder. Links stay links."""
+        """Return the path with its file, if that is relative, placed in a folder.
+
+        Links stay links.
+        """
 
         def rooted(text: str) -> str:
-            own = text if self.is_plain else _WRAPPER.sub("", text, count=1)
-            return text.removesuffix(own) + os.path.join(folder.absolute(), own)
+            path = text if self.is_plain else _WRAPPER.sub("", text, count=1)
+            return text.removesuffix(path) + os.path.join(folder.absolute(), path)
 
         return self if self.is_remote else self.edited(rooted)
 
@@ -122,27 +128,30 @@ class File(os.PathLike):
             return [self]
         root = next(folder for folder in Path(self).absolute().parents if folder.exists())
         with located(root).reading("by that pattern", "Mend the pattern."):
-            found = [*root.glob(str(Path(self).absolute().relative_to(root)))]
-        own = [str(p) for p in found if p.suffix not in _SIDECARS and not _CLUTTER.match(p.name)]
-        if not own:
+            paths = [*root.glob(str(Path(self).absolute().relative_to(root)))]
+        kept = [str(p) for p in paths if p.suffix not in _SIDECARS and not _CLUTTER.match(p.name)]
+        if not kept:
             raise InputError(f"No file matches the pattern {self}. Check the path.")
-        return [*map(located, sorted(own))]
+        return [*map(located, sorted(kept))]
 
     def members(self) -> dict[str, File]:
         """The files in it by name, if it is a folder or a zip."""
-        found = {}
+        files = {}
         if os.path.isdir(self):
-            found = {p.relative_to(self).as_posix(): located(p) for p in Path(self).rglob("*")}
+            files = {p.relative_to(self).as_posix(): located(p) for p in Path(self).rglob("*")}
         # Some services name a zip of NetCDF files as if it were one.
         elif self.suffix == ".zip" or (self.suffix == ".nc" and zipfile.is_zipfile(self)):
             with self.reading("as a zip", "Fetch it again."), self.open() as file:
                 names = zipfile.ZipFile(file).namelist()
-            found = {name: self.absolute().edited(partial(_in_zip, name)) for name in names}
-        return {name: found[name] for name in sorted(found) if not _CLUTTER.search(name)}
+            files = {name: self.absolute().edited(partial(_in_zip, name)) for name in names}
+        return {name: files[name] for name in sorted(files) if not _CLUTTER.search(name)}
 
     @contextmanager
     def open(self) -> Iterator[Any]:
-        """Its bytes, unpacked if they are gzipped. Remote ones are fetched as they are read."""
+        """Open its bytes, unpacked if they are gzipped.
+
+        Remote ones are fetched as they are read.
+        """
         with ExitStack() as stack:
             if parts := _IN_ZIP.fullmatch(self.text.removeprefix("/vsigzip/")):
                 outer, inner = filter(None, parts.groups())
@@ -162,7 +171,7 @@ class File(os.PathLike):
 
     @contextmanager
     def reading(self, how: str, remedy: str) -> Iterator[None]:
-        """Meanwhile a library's failure is an `InputError` that gives its cause, and no token."""
+        """Turn a library's failure in this block into an `InputError` that has no token."""
         if re.search(r"\*\*\*|\$\{", self.text) and not os.path.exists(self):
             raise InputError(
                 f"{self} lacks its token or another part, which saved bags never hold. Read the "

@@ -49,12 +49,12 @@ def read_pixel_tables(
     """The bags; and the pixel table as it was given, if there is just one."""
     layers, columns, tables, plane = {}, {}, {}, like and like.plane
     for path in dict.fromkeys(c.path for c in covariates):
-        own = [c for c in covariates if c.path == path]
-        numeric = [name for c in own if not c.categorical for name in c.columns]
-        places = [name for c in own if c.spatial for name in c.columns]
+        of_table = [c for c in covariates if c.path == path]
+        numeric = [name for c in of_table if not c.categorical for name in c.columns]
+        places = [name for c in of_table if c.spatial for name in c.columns]
         keys = (
             next((k for k in key if k is not None), None)
-            for key in zip(*(c.options for c in own), strict=True)
+            for key in zip(*(c.options for c in of_table), strict=True)
         )
         tables[path] = read_table(
             path, id, numeric, [weights] if weights else [], TableOptions(*keys), places=places
@@ -84,7 +84,7 @@ def read_pixel_tables(
         tables[path] = with_one_spelling(
             tables[path], name, legends_of(like).get(name, {}).values()
         )
-    found: list[list[BagData]] = [[] for _ in responses]
+    by_time: list[list[BagData]] = [[] for _ in responses]
     for rows, _, time, dates, _ in periods(observations, None, time_column, (str(source), "")):
         now = {path: _at(table, time_column, time) for path, table in tables.items()}
         bags = BagData.from_tables(
@@ -97,7 +97,7 @@ def read_pixel_tables(
             categorical=classes,
             spatial=spatial[0].columns if spatial else [],
         )
-        for parts, one in zip(found, responses, strict=True):
+        for parts, one in zip(by_time, responses, strict=True):
             part = stacking.with_response(
                 replace(bags, geography=Geography(crs=plane)),
                 one,
@@ -106,7 +106,7 @@ def read_pixel_tables(
             parts.append(
                 stacking.with_time(part, Time(time_column, dates), time) if time_column else part
             )
-    bags = stacking.stack([*map(stacking.as_one_target, found, responses)])
+    bags = stacking.stack([*map(stacking.as_one_target, by_time, responses)])
     return bags, next(iter(as_given.values())) if len(tables) == 1 else None
 
 
@@ -124,7 +124,7 @@ def _classes(covariate: PixelColumns, table: pd.DataFrame, decided: dict[str, bo
 
 
 def _at(pixels: pd.DataFrame, name: str | None, time: float) -> pd.DataFrame:
-    """A table with no time column serves every time."""
+    """Return the pixels of one time. A table with no time column serves every time."""
     if name is None or not has_column(pixels, name):
         return pixels
     return pixels[read_times(column(pixels, name, "the pixels"), "the pixels")[0] == time]

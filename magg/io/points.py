@@ -138,11 +138,11 @@ def read_points(
             )
         if given_as:
             names, kinds, *_ = zip(*known.responses, strict=True)
-            told = zip(
+            pairs = zip(
                 known.responses, responses_of(names, kinds, None, None, given_as), strict=True
             )
             known = replace(
-                known, responses=tuple(a._replace(given_as=b.given_as) for a, b in told)
+                known, responses=tuple(a._replace(given_as=b.given_as) for a, b in pairs)
             )
         known = replace(
             known,

@@ -28,7 +28,10 @@ _MOST_IN_MEMORY, _MOST_BANDS = 2**22, 16  # pixels of one raster, and fewer with
 
 
 def read_grid(source: Any, variable: str | None = None) -> Grid | None:
-    """Of a raster or of a `Covariate`, if one is given. Any variable of a file serves."""
+    """Read the grid of a raster or of a `Covariate`, if one is given.
+
+    Any variable of a file serves.
+    """
     if source is None or isinstance(source, Grid):
         return source
     if isinstance(source, Covariate):
@@ -65,7 +68,7 @@ def read_raster(
             raise InputError(f"{name!r} does not overlap the regions. Check the CRS of both.")
         if isinstance(file, MosaicRaster):
             file.mosaic = file.mosaic._replace(amounts=weights)
-        lasting = _lasting(whole, file)
+        lasting = _reopenable_source(whole, file)
         bands: Array | FileBands
         if lasting is not None and window.size * max(count / _MOST_BANDS, 1) > _MOST_IN_MEMORY:
             bands = FileBands(
@@ -111,7 +114,7 @@ def _check_data(name: str, scan: Scan, file: Source, when: str) -> None:
         raise InputError(f"{fault} at {where}. Drop those bands, or join them into one.")
 
 
-def _lasting(source: Any, file: Source) -> Any:
+def _reopenable_source(source: Any, file: Source) -> Any:
     """What can be opened again later, anywhere. None for an xarray that no file or Dask backs."""
     if isinstance(file, MosaicRaster):
         return file.mosaic

@@ -49,7 +49,7 @@ def read_regions(
     labels: tuple[str, str],
     options: TableOptions,
 ) -> tuple[gpd.GeoSeries, pd.DataFrame]:
-    """One shape for each id, and the responses' columns as numbers, both indexed by id."""
+    """Read one shape for each id, and the responses' columns as numbers, both indexed by id."""
     where, values, counts = labels[0], columns_of(responses), counts_of(responses)
     points = not any(KINDS[one.kind].extensive for one in responses)
     ids = frame.index.to_numpy() if id is None else column(frame, id, where).to_numpy()
@@ -85,18 +85,18 @@ def _joined(
     ids: Array, table: pd.DataFrame, id: str, values: Sequence[str], where: str
 ) -> pd.DataFrame:
     keys = column(table, id, where)
-    found = find_ids(keys, ids)
+    rows = find_ids(keys, ids)
     fault, remedy = f"These ids of {where} match no region at their time", "Drop those rows."
-    refuse(keys, found < 0, fault, remedy)
+    refuse(keys, rows < 0, fault, remedy)
     remedy = "Keep one row each, or name the time column."
-    refuse(keys, pd.Index(found).duplicated(), f"These ids repeat in {where}", remedy)
-    if absent := list(np.delete(ids, found)):
+    refuse(keys, pd.Index(rows).duplicated(), f"These ids repeat in {where}", remedy)
+    if absent := list(np.delete(ids, rows)):
         message = Caution(
             f"These regions have no row in {where}, and are predicted: {listed(absent)}.",
             "Add their rows: with 0 if they have none, or with an empty cell if that is unknown.",
         )
         warnings.warn(message, InputWarning, stacklevel=4)
-    known = pd.DataFrame({name: numbers(table, name, where) for name in values}, index=ids[found])
+    known = pd.DataFrame({name: numbers(table, name, where) for name in values}, index=ids[rows])
     return known.reindex(ids)
 
 
@@ -117,7 +117,10 @@ def read_locations(
 
 
 def read_zones(path: File, layer: str | None, crs: str | None) -> gpd.GeoDataFrame:
-    """Repaired, with columns fit for a GeoPackage. With no CRS they take the regions' `crs`."""
+    """Read zones, repaired and with columns fit for a GeoPackage.
+
+    With no CRS they take the regions' `crs`.
+    """
     try:
         zones = read_polygons(path, "the zones", layer)
     except InputError:

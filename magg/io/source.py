@@ -33,7 +33,7 @@ class Source:
     slow_to_open = False
 
     def read(self, window: Window) -> Array:
-        """Unpacked floats [K, H, W], with NaN where there is no data."""
+        """Read a window as unpacked floats [K, H, W], with NaN where there is no data."""
         with self.path.reading(*AS_A_RASTER) if self.path else nullcontext():
             bands = self._unpacked(window)
             for band, packing in zip(bands, self.packings, strict=True):
@@ -43,7 +43,7 @@ class Source:
         return bands
 
     def class_rows(self) -> list[list[Any]]:
-        """Its own table of the codes and names of its classes, if it has one."""
+        """Return its own table of the codes and names of its classes, if it has one."""
         return []
 
     def _blank_invalid(self, band: Array, packing: Packing) -> None:

@@ -31,7 +31,7 @@ _SUBDATASET = re.compile(r'(?:NETCDF|ZARR):(?:"(.+)"|((?:\w:|/vsi.+://)?[^:]+))(
 
 
 class Step(NamedTuple):
-    """One step along a raster's axis of time."""
+    """A raster at one step along its axis of time."""
 
     source: Any
     axis: Hashable
@@ -41,8 +41,8 @@ class Step(NamedTuple):
 def split_variable(source: Any, variable: str | None) -> tuple[Any, str | None]:
     """A source and its variable, which a name such as NETCDF:"rain.nc":total holds together."""
     source = located(source)
-    if found := is_path(source) and _SUBDATASET.fullmatch(source.text):
-        return source.edited(partial(_SUBDATASET.sub, r"\1\2")), found[3] or variable
+    if match := is_path(source) and _SUBDATASET.fullmatch(source.text):
+        return source.edited(partial(_SUBDATASET.sub, r"\1\2")), match[3] or variable
     if (
         is_path(source)
         and os.path.isdir(source)
@@ -75,7 +75,7 @@ def opened(
         return ArrayRaster(arrays, name, nodata)
 
     if isinstance(source, Mosaic) or (is_path(source) and source.is_pattern):
-        mosaic = Mosaic.of(source, open_tile, around) if is_path(source) else source
+        mosaic = Mosaic.from_pattern(source, open_tile, around) if is_path(source) else source
         yield MosaicRaster(mosaic, open_tile)
     elif isinstance(source, xr.Dataset):
         held = rasters_in(source)
@@ -122,7 +122,7 @@ def in_place_of(given: Any, source: Any) -> Any:
 
 def read_rolled(source: Source, grid: Grid, window: Window) -> Array:
     """A window of `grid`, which is the source's own, or that grid `facing` some shapes."""
-    turn, cylinder = source.grid.turn, Cylinder.of(grid.crs)
+    turn, cylinder = source.grid.turn, Cylinder.from_crs(grid.crs)
     if not (turn and cylinder):
         return source.read(window)
     shift = cylinder.nearest(np.array(grid.transform.c - source.grid.transform.c), 0)

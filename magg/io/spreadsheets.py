@@ -31,7 +31,7 @@ class TableOptions(NamedTuple):
     table_id: str | None = None
 
     @classmethod
-    def of(cls, holder: Any) -> "TableOptions":
+    def from_attributes(cls, holder: Any) -> "TableOptions":
         """The options of a `Covariate`, or of a config's section."""
         return cls(*(getattr(holder, key) for key in cls._fields))
 
@@ -94,11 +94,11 @@ def _split(line: str, mark: str) -> Row:
 def _text(raw: bytes, path: File, encoding: str | None) -> str:
     with path.reading("as text", 'Name its encoding, such as encoding = "cp1250".'):
         options: Any = {"include_encodings": _ENCODINGS, "max_bytes": len(raw) + 1}
-        found = encoding or chardet.detect(raw, **options)["encoding"] or "utf-8"
-        text = raw.decode(found)
+        name = encoding or chardet.detect(raw, **options)["encoding"] or "utf-8"
+        text = raw.decode(name)
         if "\0" in text:
             raise ValueError("it holds zero bytes")
-    if not (encoding or raw.isascii() or "utf" in found.lower()):
+    if not (encoding or raw.isascii() or "utf" in name.lower()):
         message = (
             f"{path} is not UTF-8 text, and is read as Western European. If names look wrong, name "
             'its encoding, such as encoding = "cp1250".'

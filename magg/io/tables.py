@@ -61,7 +61,7 @@ def read_table(
             f"Line {line} of {where} has too many cells: {overlong[line]}. "
             f"Put quotes around cells that hold {separator!r}."
         )
-    cells = (cell for own in used.values() for cell in own[table.index])
+    cells = (cell for series in used.values() for cell in series[table.index])
     is_workbook = not separator
     if is_workbook and (formulas := [cell for cell in cells if type(cell) is Uncalculated]):
         raise InputError(
@@ -124,7 +124,7 @@ def with_whole_numbers(table: pd.DataFrame, file: Any) -> pd.DataFrame:
 
 
 def _framed(sheet: Sheet) -> tuple[pd.DataFrame, str, dict[int, int]]:
-    """Rows under the first as their header, less the empty ones and any repeat of the header."""
+    """Make a table of rows under the first as header, less empty ones and repeats of the header."""
     (_, header), *body = (
         (line, [c.strip() if type(c) is str else c for c in row]) for line, row in sheet.rows
     )

@@ -36,8 +36,13 @@ class TimeAxis(NamedTuple):
     spans: Sequence[tuple[str, str]] = ()  # if it has bounds. Its times are then their middles
 
     @classmethod
-    def of(cls, arrays: Sequence[xr.DataArray], column: str, where: str) -> "TimeAxis | None":
-        """That of some arrays, if they have one. `column` holds the observations' times."""
+    def from_arrays(
+        cls, arrays: Sequence[xr.DataArray], column: str, where: str
+    ) -> "TimeAxis | None":
+        """Find the time axis of some arrays, if they have one.
+
+        `column` holds the observations' times.
+        """
         for array in arrays:
             lines = [line for line in array.coords.values() if line.ndim == 1 and line.size]
             for line in sorted(lines, key=lambda line: line.name not in array.dims):
@@ -73,29 +78,34 @@ class TimeAxis(NamedTuple):
         """
         times, moment = self.times, f"{wanted}T12" if dates else f"{wanted}-07-01"
         covering = [n for n, (start, end) in enumerate(self.spans) if start <= moment < end]
-        own, *wider = (
+        within, *wider = (
             [n for n, time in enumerate(times) if f"{time}-".startswith(span)]
             for span in _spans(wanted, dates)
         )
         exact = [n for n, time in enumerate(times) if time == wanted]
-        found = next(filter(None, [exact, own, covering * (len(covering) == 1), *wider]), covering)
-        if len(found) != 1:
-            held = f"{len(found)} steps in" if found else "no time"
-            remedy = "Sum or average them to one" if found else "Add that one"
+        steps = next(
+            filter(None, [exact, within, covering * (len(covering) == 1), *wider]), covering
+        )
+        if len(steps) != 1:
+            held = f"{len(steps)} steps in" if steps else "no time"
+            remedy = "Sum or average them to one" if steps else "Add that one"
             if not dates and re.fullmatch(r"[2-6]\d{4}", wanted):
                 remedy = "If that is a spreadsheet's number for a day, format the column as dates"
             raise InputError(f"{self.where} has {held} {wanted}; it has {listed(times)}. {remedy}.")
-        if dates and found[0] not in covering and times[found[0]][:10] != wanted[:10]:
+        if dates and steps[0] not in covering and times[steps[0]][:10] != wanted[:10]:
             message = Caution(
                 f"The dates of {self.where} are not the observations'. Each observation takes the "
                 "one step of its month or year.",
                 "If its steps stand for other periods, give them the observations' dates.",
             )
             warnings.warn(message, InputWarning, stacklevel=2)
-        return found[0]
+        return steps[0]
 
     def any_step(self, wanted: str, dates: bool) -> int:
-        """Likewise; but an only time, such as the date of a survey, serves all."""
+        """Find the step for a time.
+
+        An only step, such as the date of a survey, serves all times.
+        """
         with suppress(InputError) if len(self.times) == 1 else nullcontext():
             return self.step(wanted, dates)
         message = Caution(
@@ -140,7 +150,10 @@ def texts_of(times: Any, where: str = "a raster") -> list[str]:
 
 
 def _spans(wanted: str, dates: bool) -> list[str]:
-    """A month or a year is usually dated by its first or its last day."""
+    """Return the span of each time step.
+
+    A month or a year is usually dated by its first or its last day.
+    """
     if not dates:
         return [f"{wanted}-"]
     if not _DATE.fullmatch(wanted):
@@ -177,7 +190,7 @@ class Period(NamedTuple):
             return covariate
         if id(covariate) not in axes:
             with first_tile(covariate, repr(name or "a raster")) as file:
-                axes[id(covariate)] = TimeAxis.of(file.arrays, self.column, file.name)
+                axes[id(covariate)] = TimeAxis.from_arrays(file.arrays, self.column, file.name)
         if (axis := axes[id(covariate)]) is None:
             return covariate
         step = Step(source, axis.dim, axis.any_step(self._text(), self.dates))
@@ -220,8 +233,8 @@ def periods(
         else None
     )
     for value in np.unique(times):
-        own = regions if drawn is None else regions[drawn == value]
-        if own.empty:
+        shapes = regions if drawn is None else regions[drawn == value]
+        if shapes.empty:
             text = time_text(Time(time, dates).shown(np.array([value]))[0])
             raise InputError(f"{where[0]} has no regions whose {time} is {text}. Add them.")
-        yield Period(own, None if table is None else table[times == value], value, dates, time)
+        yield Period(shapes, None if table is None else table[times == value], value, dates, time)

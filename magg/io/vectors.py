@@ -24,7 +24,10 @@ from .tables import with_whole_numbers
 def read_polygons(
     source: Any, what: str, layer: str | None = None, *, crs: Any = None, id: str | None = None
 ) -> gpd.GeoDataFrame:
-    """`crs` is for shapes that have none. The column `id` may be the file's key, or the index."""
+    """Read shapes and their columns.
+
+    `crs` is for shapes that have none. The column `id` may be the file's key, or the index.
+    """
     where = label(source, what)
     frame = _read(located(source), layer, id) if is_path(source) else source
     if not isinstance(frame, gpd.GeoDataFrame) or frame.empty or not frame.active_geometry_name:
@@ -57,7 +60,7 @@ def check_crs_is_used(frame: gpd.GeoDataFrame, crs: Any, where: str) -> None:
 
 
 def _could_be_degrees(frame: gpd.GeoDataFrame) -> bool:
-    if not (frame.crs.is_geographic and (cylinder := Cylinder.of(frame.crs))):
+    if not (frame.crs.is_geographic and (cylinder := Cylinder.from_crs(frame.crs))):
         return True
     limits = np.tile([1.5 * cylinder.turn, cylinder.poles[1] + 0.001], 2)
     return not (np.abs(frame.total_bounds) > limits).any()
@@ -105,7 +108,10 @@ def _read_layer(path: File, layer: str | None, id: str | None) -> Any:
 
 
 def _has_ids(path: File, keys: Sequence[int]) -> bool:
-    """GDAL numbers the features of a GeoJSON file itself where their ids are absent or repeat."""
+    """Say whether a file's features have ids of their own.
+
+    GDAL numbers the features of a GeoJSON file itself where their ids are absent or repeat.
+    """
     with path.open() as file:
         features = json.loads(file.read().decode("utf-8-sig", "replace")).get("features")
     return sorted(str(one.get("id")) for one in features or ()) == sorted(map(str, keys))

@@ -29,11 +29,11 @@ def blank(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def loaded(maps: xr.Dataset) -> xr.Dataset:
-    """Lazy maps of one shape, with their values at hand."""
+    """Read lazy maps of one shape whole."""
     arrays = [*maps.data_vars.values()]
     values = [blank(array.shape) for array in arrays]
-    for index, window, found in each_window(arrays, "Finishing"):
-        for whole, part in zip(values, found, strict=True):
+    for index, window, tiles in each_window(arrays, "Finishing"):
+        for whole, part in zip(values, tiles, strict=True):
             whole[(*index, ..., *window.slices)] = part
     return maps.copy(data=dict(zip(maps.data_vars, values, strict=True)))
 

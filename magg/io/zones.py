@@ -37,12 +37,12 @@ class ZoneReader:
 
     def __init__(self, regions: gpd.GeoSeries, time: str | None, like: Any = None) -> None:
         self._regions, self._time = regions, time
-        self._spellings = {name: [*own.values()] for name, own in legends_of(like).items()}
+        self._spellings = {name: [*legend.values()] for name, legend in legends_of(like).items()}
         self._frames: dict[Any, gpd.GeoDataFrame] = {}
         self._zonings: dict[bytes, tuple[Zoning, Array]] = {}
 
     def opened(self, covariate: Covariate, weights: bool = False) -> list[Covariate]:
-        """One for each of its columns, with its polygons and any table in memory."""
+        """Split a covariate into one for each column, with its polygons and any table in memory."""
         source, key = covariate.source, (covariate.source, covariate.layer, covariate.id)
         if (frame := self._frames.get(key) if is_path(source) else None) is None:
             options: Any = {"crs": covariate.crs, "id": covariate.id}
@@ -56,7 +56,7 @@ class ZoneReader:
         if covariate.table is not None:
             numeric = [name for name in names if name not in classes]
             table = self._table(covariate, frame, numeric, classes, weights)
-        found = []
+        columns = []
         for name in names:
             stem = (
                 covariate.name if len(names) == 1 else covariate.name and f"{covariate.name}_{name}"
@@ -66,11 +66,11 @@ class ZoneReader:
             if classes and name not in classes:
                 one = replace(one, legend=None, exclude=())
             unmarked = covariate.categorical is None and name not in classes
-            found.append(replace(one, categorical=None if unmarked else name in classes))
-        return found
+            columns.append(replace(one, categorical=None if unmarked else name in classes))
+        return columns
 
     def _with_one_spelling(self, covariate: Covariate) -> Covariate:
-        """Its classes as they were spelt in a fit or at an earlier time."""
+        """Spell a covariate's classes as they were in a fit or at an earlier time."""
         name, table = str(covariate.columns), covariate.table
         holder = "table" if table is not None and has_column(table, name) else "source"
         known = self._spellings.setdefault(str(covariate.name), [])
@@ -81,7 +81,7 @@ class ZoneReader:
     def read(
         self, covariate: Covariate, weights: bool = False, decided: Mapping[str, bool] = UNDECIDED
     ) -> ZoneColumn:
-        """One of those that were `opened`, at one time. `decided` is as in `read_raster`."""
+        """Read one column that was `opened`, at one time. `decided` is as in `read_raster`."""
         name, frame = str(covariate.columns), covariate.source
         cells, where = _cells(covariate)
         if covariate.categorical:
@@ -95,15 +95,19 @@ class ZoneReader:
             fault = f"The weights {name!r} of {where} are negative in"
             refuse(rows, values < 0, fault, "Weights must be 0 or more, or empty where unknown.")
         zoning, kept = self.zoning(frame, covariate.id)
-        values, rows, own = values[kept], rows[kept], str(covariate.name)
+        values, rows, covariate_name = values[kept], rows[kept], str(covariate.name)
         empty = {int(zone): str(rows[zone]) for zone in np.flatnonzero(np.isnan(values))}
         classes = bool(covariate.categorical)
         if covariate.categorical is None and not weights:
             codes = whole_values(values)
-            classes = decided[own] if own in decided else are_classes(own, codes, len(values))
+            classes = (
+                decided[covariate_name]
+                if covariate_name in decided
+                else are_classes(covariate_name, codes, len(values))
+            )
         values = _filled(values, zoning, f"{name!r} of {where}", weights)
         legend = class_names_of(cells) if covariate.categorical else {}
-        return ZoneColumn(own, zoning, values, classes, legend, empty)
+        return ZoneColumn(covariate_name, zoning, values, classes, legend, empty)
 
     def zoning(self, frame: gpd.GeoDataFrame, id: str | None = None) -> tuple[Zoning, Array]:
         """The polygons that lie near the regions, and their rows."""
@@ -167,11 +171,11 @@ def _classes(covariate: Covariate, names: list[str]) -> list[str]:
 def _cells(covariate: Covariate) -> tuple[pd.Series, str]:
     """The column, in the order of the polygons; and where it was found."""
     name, frame, table, id = str(covariate.columns), covariate.source, covariate.table, covariate.id
-    own = label(frame, "the zones")
+    file = label(frame, "the zones")
     if table is None or (has_column(frame, name) and not has_column(table, name)):
-        return column(frame, name, own).reset_index(drop=True), own
-    where, ids = label(table, ""), column(frame, str(id), own).to_numpy()
-    fault = f"In {own}, several polygons have one {id!r}"
+        return column(frame, name, file).reset_index(drop=True), file
+    where, ids = label(table, ""), column(frame, str(id), file).to_numpy()
+    fault = f"In {file}, several polygons have one {id!r}"
     refuse(ids, pd.Index(ids).duplicated(), fault, "Dissolve them, or give each its own.")
     keys = column(table, str(id), where).to_numpy()
     row, cells = find_ids(keys, ids), column(table, name, where)
@@ -197,7 +201,10 @@ def _row_names(frame: gpd.GeoDataFrame, id: str | None) -> Array:
 
 
 def _filled(values: Array, zoning: Zoning, what: str, weights: bool) -> Array:
-    """An empty cell has no weight, or the nearest zone's value. That is judged as bags are cut."""
+    """Fill each empty cell with no weight, or with the nearest zone's value.
+
+    That is judged as bags are cut.
+    """
     if not (empty := np.isnan(values)).any():
         return values
     if empty.all():

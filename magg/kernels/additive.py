@@ -12,7 +12,7 @@ from .terms import named
 
 
 class Additive(gpflow.kernels.Kernel):
-    """Sums of products of kernels: main effects, and interactions (Duvenaud et al. 2011).
+    """A sum of products of kernels: main effects, and interactions (Duvenaud et al. 2011).
 
         k = s_1 sum_i k_i + s_2 sum_{i<j} k_i k_j + ...
 

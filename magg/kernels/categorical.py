@@ -52,8 +52,8 @@ class Categorical(gpflow.kernels.Kernel):
     def K(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
         difference = gpflow.utilities.ops.difference_matrix(X, X2)  # [..., N, N2, D]
         same = tf.cast(tf.reduce_all(tf.abs(difference) < 0.5, axis=-1), difference.dtype)
-        own = self.K_diag(X)
-        return own[(..., *[None] * (same.shape.rank - own.shape.rank))] * same
+        diagonal = self.K_diag(X)
+        return diagonal[(..., *[None] * (same.shape.rank - diagonal.shape.rank))] * same
 
     def K_diag(self, X: TensorType) -> tf.Tensor:
         named = tf.cast(tf.abs(X[..., :1] - self.weighted_codes) < 0.5, self.variance.dtype)
@@ -61,7 +61,7 @@ class Categorical(gpflow.kernels.Kernel):
 
 
 class Indexed(gpflow.kernels.Kernel):
-    """k(a, b) = matrix[a, b], for named things whose codes are in one column."""
+    """A kernel on named things whose codes are in one column: k(a, b) = matrix[a, b]."""
 
     def __init__(self, labels: Iterable[Any], active_dims: Any, name: str | None) -> None:
         super().__init__(active_dims, name)
@@ -75,7 +75,7 @@ class Indexed(gpflow.kernels.Kernel):
         """The covariances, in the order of `labels`."""
 
     def table(self) -> pd.DataFrame:
-        """`matrix`, labelled."""
+        """Return the covariances as a table, by name."""
         return pd.DataFrame(self.matrix().numpy(), list(self.labels), list(self.labels))
 
     def encode(self, labels: Any) -> np.ndarray:

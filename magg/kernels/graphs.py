@@ -13,7 +13,7 @@ from .categorical import Indexed
 
 
 class Hierarchy(Indexed):
-    """Tasks in a tree, such as towns in counties. Each is its parent plus a step of its own.
+    """A kernel on tasks in a tree, such as towns in counties: each is its parent plus a step.
 
         k = (I - A)^-1 diag(variances) (I - A')^-1,    A[child, parent] = 1
 
@@ -58,7 +58,7 @@ class Hierarchy(Indexed):
 
 
 class GraphLaplacian(Indexed):
-    """Tasks in a network, such as neighbouring districts. Those that are joined are alike.
+    """A kernel on tasks in a network, such as districts, by which joined ones are alike.
 
         k = variance * pinv(D + R - M),    D = diag(the row sums of M)
 

@@ -15,7 +15,7 @@ from .categorical import Categorical, Indexed
 
 
 class Targets(Indexed):
-    """Correlations between several targets. Multiply another kernel by it.
+    """A kernel of the correlations between several targets. Multiply another kernel by it.
 
         k(a, b) = scales[a] scales[b] (S'S)[a, b]
 

@@ -31,7 +31,7 @@ def term(
 
 
 def with_variance(kernel: gpk.Kernel, variance: LogNormal | float) -> gpk.Kernel:
-    """A prior has it learnt, and a number fixes it."""
+    """Give a kernel's variance a prior, so that it is learnt; or fix it at a number."""
     if isinstance(variance, LogNormal):
         variance.set_on(kernel.variance)
     else:

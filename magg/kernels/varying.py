@@ -12,7 +12,7 @@ from ..errors import InputError
 
 
 class Column(gpk.Kernel):
-    """k(x, x') = x x' on one column, times that column's variance in a `linear` kernel."""
+    """A linear kernel on one column, times that column's variance in any `linear` kernel."""
 
     def __init__(self, column: int, linear: gpk.Linear | None = None, place: int = 0) -> None:
         super().__init__([column])

@@ -42,7 +42,7 @@ class Observed(Protocol):
 
 
 class Kind(ABC):
-    """All that depends on what is observed. Derive from it to add a kind of your own.
+    """A kind of observation, with all that depends on it. Derive from it to add your own.
 
     A subclass sets `name`, writes `default_likelihood`, `quantiles` and `adjustment`,
     and overrides whatever else differs. Then `register_kind` makes it known.
@@ -93,7 +93,7 @@ class Kind(ABC):
 
     @property
     def priors(self) -> KindPriors:
-        """Those of the default model's priors that depend on the link."""
+        """The default model's priors that depend on the link."""
         return LINKED if self.linked else UNLINKED
 
     # Which values are valid
@@ -151,7 +151,7 @@ class Kind(ABC):
 
     def follows(self, link: Link) -> bool:
         """Whether `link` is one of its `links`."""
-        return any(own.name == link.name for own in self.links)
+        return any(usual.name == link.name for usual in self.links)
 
     def link_or_usual(self, link: Link) -> Link:
         """The link through which pixels are averaged, under a likelihood that has this `link`."""
@@ -163,7 +163,10 @@ class Kind(ABC):
 
     @abstractmethod
     def default_likelihood(self, bags: Observed) -> Likelihood:
-        """For these `bags`, with its priors. Import GPflow inside it, so that checks stay quick."""
+        """Build the likelihood for these `bags`, with its priors.
+
+        Import GPflow inside it, so that checks stay quick.
+        """
 
     # The noise in an observation
 
@@ -198,7 +201,7 @@ class Kind(ABC):
         return np.zeros_like(amount)
 
     def sample(self, amounts: Array, conserved: bool, rng: np.random.Generator) -> Array:
-        """`discrete` values, drawn with `rng` about `amounts` [n, S].
+        """Draw `discrete` values with `rng`, about `amounts` [n, S].
 
         If `conserved`, each column keeps its sum.
         """
@@ -208,11 +211,13 @@ class Kind(ABC):
 
     @abstractmethod
     def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
-        """[K, N], of the distribution with each `mean` and `sd` [N], at `probabilities` [K, 1]."""
+        """Return the quantiles [K, N] at `probabilities` [K, 1], for each `mean` and `sd` [N]."""
 
     def interval(self, mean: Array, sd: Array, level: float) -> Array:
         """The central interval [2, N] of the probability `level`, for each `mean` and `sd`."""
-        return self.quantiles(mean, sd, np.array([[tail_of(level)], [1 - tail_of(level)]]))
+        return self.quantiles(
+            mean, sd, np.array([[tail_probability(level)], [1 - tail_probability(level)]])
+        )
 
     def limits(self, mean: Array, sd: Array, level: float, *, real: bool) -> tuple[Array, Array]:
         """The lower and upper limits at this `level`, for each `mean` and `sd`.
@@ -225,7 +230,7 @@ class Kind(ABC):
         return np.fmin(lower, mean), np.fmax(upper, mean)
 
     def cell_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:
-        """`limits` at this `level` for the `mean` and `sd` of real cells or zones.
+        """Return the limits at this `level` for the `mean` and `sd` of real cells or zones.
 
         A whole value's upper limit is the nearest, which is close to the negative binomial's.
         Rounded up, it would be 1 in the emptiest cell.
@@ -237,7 +242,7 @@ class Kind(ABC):
         return np.fmin(lower, mean), np.fmax(upper, mean)
 
     def surface_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:
-        """`limits` at this `level` for the `mean` and `sd` of the smooth surface alone."""
+        """Return the limits at this `level` for the `mean` and `sd` of the smooth surface alone."""
         return self.limits(mean, sd, level, real=False)
 
     # How a draw is made to add up
@@ -256,7 +261,7 @@ class Kind(ABC):
         return self.levels(bags)
 
     def from_baseline(self, guess: Array) -> Array:
-        """Levels, from such a regression's `guess`."""
+        """Turn such a regression's `guess` into levels."""
         return guess
 
     def latent_name(self, link: str, response: str) -> str:
@@ -268,7 +273,7 @@ class Kind(ABC):
         return None
 
 
-def tail_of(level: float) -> float:
+def tail_probability(level: float) -> float:
     """The probability on each side of a central interval."""
     if not 0 < level < 1:
         raise InputError(f"level is {level}. Give a probability between 0 and 1, such as 0.95.")
@@ -291,7 +296,7 @@ class _Kinds(dict[str, Kind]):
         return first if all(other is first for other in others) else MIXED
 
     def remedy_for(self, link: Link) -> str:
-        """For a likelihood whose link does not suit its bags."""
+        """Word the remedy for a likelihood whose link does not suit its bags."""
         if kinds := self.quoted(lambda kind: kind.follows(link)):
             return f"Give the bags the kind {kinds}, or choose another likelihood"
         return "Choose another"

@@ -20,7 +20,7 @@ _NEAREST = 0.01  # softnesses from a bound. A value on it would need an infinite
 
 @dataclass(frozen=True)
 class Warp(Link):
-    """The level is f itself far from the bounds, and nears each as an exponential: a softplus.
+    """A softplus link, which is f itself far from the bounds and nears each as an exponential.
 
     >>> warp = Warp(minimum=0, softness=1)
     >>> warp.inverse(np.array([-2.0, 20.0])).round(3), warp.forward(np.array([0.127])).round(1)
@@ -33,8 +33,8 @@ class Warp(Link):
     softness: float = 1.0  # how far from a bound the bend reaches
 
     @classmethod
-    def of(cls, bounds: tuple[float, float], levels: Array) -> Warp:
-        """For some observed levels."""
+    def from_levels(cls, bounds: tuple[float, float], levels: Array) -> Warp:
+        """Choose the warp for some bounds and some observed levels."""
         (low, high), spread = bounds, float(np.std(levels)) if len(levels) else 0.0
         gap = float(np.minimum(levels - low, high - levels).mean()) if len(levels) else 0.0
         softness = priors.SOFTNESS * (spread if spread > 1e-12 * gap else gap or 1.0)
@@ -45,7 +45,7 @@ class Warp(Link):
         return self.minimum, self.maximum
 
     def forward(self, mean: Any, math: Any = np) -> Any:
-        """Pass `tf.math` for a tensor."""
+        """Return the f that gives a `mean`. Pass `tf.math` for a tensor."""
         above, below = self._room(mean, math)
         return mean + self.softness * math.log(above / below)
 
@@ -73,12 +73,12 @@ class Warp(Link):
         return (np.tanh(low) - np.tanh(high)) / 2
 
     def slope_at(self, mean: Any, math: Any = np) -> Any:
-        """`slope(forward(mean))`."""
+        """Return the slope of the warp where it gives this `mean`."""
         above, below = self._room(mean, math)
         return above * below / -np.expm1((self.minimum - self.maximum) / self.softness)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """Of the level, where f is normal with these."""
+        """Return the mean and variance of the level, where f is normal with these."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(40)
         levels = self.inverse(mean[..., None] + np.sqrt(variance.clip(min=0))[..., None] * nodes)
         centre = np.average(levels, -1, weights)
@@ -91,8 +91,11 @@ class Warp(Link):
 
 
 class Bounded(Mean):
-    """A kind as maps and limits see it within bounds. The distance from one bound has the
-    limits and adds up as a rate does, and the place between two as a proportion does."""
+    """A kind as maps and limits see it within bounds.
+
+    The distance from one bound has the limits and adds up as a rate does, and the place between two
+    as a proportion does.
+    """
 
     def __init__(self, kind: Kind, bounds: tuple[float, float]) -> None:
         self.name, self.extensive, (low, high) = kind.name, kind.extensive, bounds
@@ -105,9 +108,9 @@ class Bounded(Mean):
         return np.clip((level - self._origin) / self._span, 0, self._most)  # but for rounding
 
     def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:
-        own = probabilities if self._span > 0 else 1 - probabilities
-        found = self._like.quantiles(self._unit(mean), sd / abs(self._span), own)
-        return self._origin + self._span * found
+        facing = probabilities if self._span > 0 else 1 - probabilities
+        shares = self._like.quantiles(self._unit(mean), sd / abs(self._span), facing)
+        return self._origin + self._span * shares
 
     def adjustment(self, levels: Array, wanted: Array) -> tuple[Array, Array]:
         gain, shift = self._like.adjustment(self._unit(levels), self._unit(wanted))

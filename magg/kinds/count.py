@@ -11,7 +11,7 @@ from scipy import special
 from .. import priors
 from ..errors import InputError, refuse
 from ..tabular.rows import Array
-from .base import Kind, Observed, tail_of
+from .base import Kind, Observed, tail_probability
 from .links import Link, Log
 
 if TYPE_CHECKING:
@@ -95,9 +95,9 @@ class Count(Kind):
         return np.array([_gamma_quantile(cv2, p) for p in probabilities[:, 0]]) * mean
 
     def surface_limits(self, mean: Array, sd: Array, level: float) -> tuple[Array, Array]:
-        """Log-normal, since f is normal."""
+        """Return log-normal limits, since f is normal."""
         spread = np.sqrt(np.log1p(sd**2 / (mean**2).clip(min=1e-300)))
-        z = special.ndtri([[tail_of(level)], [1 - tail_of(level)]])
+        z = special.ndtri([[tail_probability(level)], [1 - tail_probability(level)]])
         lower, upper = mean * np.exp(z * spread - spread**2 / 2)
         return lower, upper
 
@@ -120,7 +120,7 @@ class Count(Kind):
 
 
 def _gamma_quantile(cv2: Array, probability: float) -> Array:
-    """Of a gamma distribution with a mean of 1 and a variance of `cv2`."""
+    """Return a quantile of a gamma distribution with a mean of 1 and a variance of `cv2`."""
     if cv2.size <= _MOST_UNTABLED:
         return special.gammaincinv(1 / cv2, probability) * cv2
     table, steps = _gamma_table(probability), _TABLED - 1

@@ -65,7 +65,7 @@ class Link:
         return least + _TINY, most * (1 - 1e-12)
 
     def forward(self, mean: Any) -> Any:
-        """f, from the `mean`."""
+        """Return the f that gives a `mean`."""
         raise NotImplementedError
 
     def inverse(self, f: Any, out: Array | None = None) -> Any:
@@ -77,18 +77,18 @@ class Link:
         raise NotImplementedError
 
     def inverse_of_tensor(self, f: Tensor) -> Tensor:
-        """`inverse` of a tensor `f`, in TensorFlow."""
+        """Return the `inverse` of a tensor `f`, in TensorFlow."""
         raise NotImplementedError
 
     def aggregate(self, f: Tensor, average: Callable[[Tensor], Tensor]) -> Tensor:
-        """From pixels' `f` [P, S] to bags' F [B, S], in TensorFlow, through their `average`.
+        """Turn pixels' `f` [P, S] into bags' F [B, S], in TensorFlow, through their `average`.
 
         It is forward(average(inverse(f))), written so that it does not overflow.
         """
         raise NotImplementedError
 
     def mean(self, f: Array) -> Array:
-        """`inverse`, with the floor and the factor. It overwrites `f`."""
+        """Return the `inverse` with the floor and the factor. It overwrites `f`."""
         self.inverse(f, out=f)
         if self.floor or self.factor != 1:
             f *= self.factor
@@ -96,11 +96,11 @@ class Link:
         return f
 
     def mean_of_tensor(self, f: Tensor) -> Tensor:
-        """`mean` of a tensor `f`, in TensorFlow."""
+        """Return the `mean` of a tensor `f`, in TensorFlow."""
         return self._stretched(self.inverse_of_tensor(f))
 
     def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
-        """Real levels about the `mean` of `f`, from normal `noise` of this `variance`, on tensors.
+        """Return real levels about the `mean` of tensor `f`, from `noise` of this `variance`.
 
         magg's own links keep that mean.
         """
@@ -111,7 +111,7 @@ class Link:
 
 
 class Identity(Link):
-    """mean = f. It is the link of means and totals. The arguments are those of `Link`.
+    """The link of means and totals: mean = f. The arguments are those of `Link`.
 
     Examples:
         >>> Identity().inverse(2.0)
@@ -137,7 +137,7 @@ class Identity(Link):
 
 
 class Log(Link):
-    """mean = exp(f). It is the link of counts. The arguments are those of `Link`.
+    """The link of counts: mean = exp(f). The arguments are those of `Link`.
 
     Examples:
         >>> Log().inverse(0.0)
@@ -161,7 +161,10 @@ class Log(Link):
         return tf.exp(f)
 
     def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
-        """Wilson and Hilferty's cube, which is near a gamma. It is often all but empty."""
+        """Scatter rates by Wilson and Hilferty's cube, which is near a gamma.
+
+        It is often all but empty.
+        """
         import tensorflow as tf
 
         held = tf.minimum(variance, priors.MOST_SCATTER_OF_A_RATE)
@@ -177,7 +180,7 @@ class Log(Link):
 
 
 class Logit(Link):
-    """mean = 1 / (1 + exp(-f)). It is the link of proportions. The arguments are those of `Link`.
+    """The link of proportions: mean = 1 / (1 + exp(-f)). The arguments are those of `Link`.
 
     Examples:
         >>> Logit().inverse(0.0)
@@ -201,7 +204,7 @@ class Logit(Link):
         return tf.sigmoid(f)
 
     def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
-        """Near a half it is as the probit's, and in either tail it is a log-normal."""
+        """Scatter levels as the probit does near a half, and as a log-normal in either tail."""
         import tensorflow as tf
 
         held = tf.minimum(variance, _MOST_LOGIT_VARIANCE)
@@ -217,7 +220,7 @@ class Logit(Link):
 
 
 class Probit(Link):
-    """mean = Phi(f), the normal CDF, as in GPflow's `Bernoulli`. The arguments are those of `Link`.
+    """The link of GPflow's `Bernoulli`: mean = Phi(f). The arguments are those of `Link`.
 
     Examples:
         >>> Probit().inverse(1.96).round(3)
@@ -241,7 +244,7 @@ class Probit(Link):
         return tf.math.erfc(f / -(2**0.5)) / 2
 
     def scattered(self, f: Tensor, noise: Tensor, variance: Tensor) -> Tensor:
-        """The noise is stretched, so that the level varies as much as under a straight link."""
+        """Scatter levels by noise, stretched to vary them as under a straight link."""
         import tensorflow as tf
 
         held = tf.minimum(variance, _MOST_SHARE)

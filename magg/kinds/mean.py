@@ -55,7 +55,7 @@ class Mean(Kind):
         return likelihood
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
-        """Beyond any known standard errors."""
+        """Return the likelihood's variance beyond any known standard errors."""
         variance: Any = getattr(likelihood, "variance", None)  # it may also be a function of X
         return float(np.mean(variance.numpy())) if hasattr(variance, "numpy") else 0.0
 

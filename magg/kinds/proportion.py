@@ -39,7 +39,10 @@ class Proportion(Kind):
     precision_column = "trials"
 
     def responses(self, bags: Observed) -> Array:
-        """Shares. With trials, whole numbers are successes, unless they may be something else."""
+        """Return the responses as shares.
+
+        With trials, whole numbers are successes, unless they may be something else.
+        """
         y, trials, name = bags.y, bags.trials, repr(bags.response)
         if trials is None or trials.shape != y.shape:
             return y
@@ -86,7 +89,10 @@ class Proportion(Kind):
         return Beta(tf.sigmoid, scale=priors.BETA_SCALE)
 
     def noisy_levels(self, bags: Observed) -> tuple[Array, Array]:
-        """Outcomes of 0 and 1 are single trials. Other shares with no trials are exact."""
+        """Return the shares, off 0 and 1, and their variances.
+
+        Outcomes of 0 and 1 are single trials. Other shares with no trials are exact.
+        """
         if bags.trials is None and not np.isin(bags.y[bags.is_observed], (0, 1)).all():
             gaps = np.minimum(bags.y, 1 - bags.y)
             nearest = gaps[gaps > 0].min() / 2
@@ -112,7 +118,7 @@ class Proportion(Kind):
         return special.betaincinv(inner * size, (1 - inner) * size, probabilities)
 
     def adjustment(self, levels: Array, wanted: Array) -> tuple[Array, Array]:
-        """Pixels shrink towards 0 or towards 1, so they stay between them."""
+        """Shrink pixels towards 0 or towards 1, so that they stay between them."""
         down, up = wanted / levels.clip(min=1e-300), (1 - wanted) / (1 - levels).clip(min=1e-300)
         return np.where(wanted <= levels, down, up), np.where(wanted <= levels, 0, 1 - up)
 
@@ -124,7 +130,7 @@ class Proportion(Kind):
 
 
 def as_shares(bags: Observed, given_as: str) -> Array:
-    """From 0 to 1, from responses that are given in one of three ways."""
+    """Convert responses that are given in one of three ways to shares from 0 to 1."""
     y, trials, name = bags.y, bags.trials, repr(bags.response)
     if given_as == SHARES:
         return y

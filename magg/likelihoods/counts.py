@@ -13,7 +13,7 @@ _SURGES = 8, 64  # times the rate
 
 
 class NegativeBinomial(ScalarLikelihood):
-    """Counts that vary more than Poisson ones do. It is the default for counts.
+    """The default likelihood of counts, which vary more than Poisson ones do.
 
         y ~ Poisson(exp(F) * gamma residual),    Var y = mean + dispersion * mean^2
 

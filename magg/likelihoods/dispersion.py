@@ -6,7 +6,7 @@ from gpflow.likelihoods import Likelihood
 
 
 def dispersion_of(likelihood: Likelihood) -> float | None:
-    """Its residual beyond sampling noise. None if it has no sampling noise, and is all residual."""
+    """Return a likelihood's residual beyond sampling noise, or None if it is all residual."""
     families = gpflow.likelihoods
     if isinstance(likelihood, families.Beta | families.Exponential | families.Gamma):
         return None

@@ -6,7 +6,7 @@ from gpflow.likelihoods import Gaussian
 
 
 class KnownErrorGaussian(Gaussian):
-    """Survey estimates, each with a known standard error X. It is the default where bags have one.
+    """The default likelihood of survey estimates, each with a known standard error X.
 
         y ~ Normal(F, X^2 + variance)
 

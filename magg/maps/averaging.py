@@ -52,22 +52,25 @@ class Pieces:
     cells: Grouping
 
     @classmethod
-    def of(cls, tile: MapTile, fewest: int) -> list[Pieces]:
-        """Those that fill a cell alone come apart, if there are the `fewest`: they need no sums."""
+    def from_tile(cls, tile: MapTile, fewest: int) -> list[Pieces]:
+        """Group a tile's pieces by cell.
+
+        Those that fill a cell alone come apart, if there are the `fewest`: they need no sums.
+        """
         cells = Grouping(*distinct(tile.cell))
         alone = np.bincount(cells.group)[cells.group] == 1
         if cells.single or (count := int(alone.sum())) < fewest:
             return [cls(tile, cells)]
-        own, rest = tile.some(alone), tile.some(~alone)
+        single, rest = tile.take(alone), tile.take(~alone)
         each = np.arange(count)
-        return [cls(own, Grouping(each, each)), cls(rest, Grouping(*distinct(rest.cell)))]
+        return [cls(single, Grouping(each, each)), cls(rest, Grouping(*distinct(rest.cell)))]
 
     def __len__(self) -> int:
         return len(self.tile.cell)
 
     @property
     def nbytes(self) -> int:
-        """Once all that follows is known."""
+        """The memory that it takes once all its properties are known."""
         return self.tile.X.nbytes + self.tile.zones.nbytes + 8 * 11 * len(self)
 
     @cached_property
@@ -78,12 +81,12 @@ class Pieces:
 
     @cached_property
     def weight(self) -> Array:
-        """Of each intersection."""
+        """The weight of each intersection."""
         return self.intersections.summed(self.tile.weight)
 
     @cached_property
     def pixels(self) -> Array:
-        """Likewise."""
+        """The number of pixels in each intersection."""
         return self.intersections.summed(self.tile.pixels)
 
     @cached_property
@@ -93,7 +96,7 @@ class Pieces:
 
 
 class Place(NamedTuple):
-    """Where a tile lies among some pieces."""
+    """The position of one input of the head among some pieces."""
 
     pieces: Pieces
     rows: Array  # [n]: those that it holds, less the padding
@@ -112,7 +115,7 @@ class Averager:
     """
 
     def __init__(self, draws: Draws, link: Link, dtype: Any, size: int) -> None:
-        """For about `size` pieces."""
+        """Put the draws' tables on the device, for a map of about `size` pieces."""
         self.draws, self.link, self.dtype, self.columns = draws, link, dtype, draws.pool.shape[1]
         dense, rows = draws.expansion.tables(self.columns, dtype)
         dense = np.vstack([dense, draws.by_zone], dtype=dtype)
@@ -125,12 +128,12 @@ class Averager:
         self.rows = rows_in_a_tile(size, self.columns + len(dense) // 2, dtype)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A cluster's worker traces its own graphs, on its own device."""
+        """Drop the graphs, since a cluster's worker traces its own, on its own device."""
         return vars(self) | {"_head": None, "_device": ""}
 
     def tiles(self, source: Iterable[MapTile], *, by_cell: bool) -> Tiles:
-        """Grouped by cell or by intersection."""
-        each = (pieces for tile in source for pieces in Pieces.of(tile, self.rows))
+        """Yield the head's inputs, with their pieces grouped by cell or by intersection."""
+        each = (pieces for tile in source for pieces in Pieces.from_tile(tile, self.rows))
         return prefetched(item for pieces in each for item in self._cut(pieces, by_cell))
 
     def atom_sums(self, tiles: Tiles, count: int) -> tuple[Array, Array]:
@@ -147,9 +150,11 @@ class Averager:
     def means(self, source: Iterable[MapTile]) -> Iterator[tuple[Pieces, Array]]:
         """The draws of each intersection's mean level."""
         slots = np.zeros(self.rows, np.float32)
-        for pieces, own in groupby(self.tiles(source, by_cell=False), lambda item: item[0].pieces):
+        for pieces, inputs in groupby(
+            self.tiles(source, by_cell=False), lambda item: item[0].pieces
+        ):
             means = np.zeros((len(pieces.weight), 2, self.columns), self.dtype)
-            for place, tile in own:
+            for place, tile in inputs:
                 reached = means[place.groups]
                 for k, part in enumerate(self._run(head.sums, tile, slots, by_atom=False)):
                     reached[:, k] += part.numpy()[: len(reached)]
@@ -160,9 +165,9 @@ class Averager:
     ) -> Iterator[tuple[Pieces, Array, Array]]:
         """Each intersection's mean; and each cell's variances [2, C], of surface and of scatter."""
         nothing = last = np.zeros([2, self.columns], self.dtype)
-        for pieces, own in groupby(tiles, lambda item: item[0].pieces):
+        for pieces, inputs in groupby(tiles, lambda item: item[0].pieces):
             means, variances = np.empty(len(pieces)), np.empty((2, len(pieces.cells)))
-            for place, tile in own:
+            for place, tile in inputs:
                 adjustment = (self._by_slot(part, place) for part in (gain, shift))
                 carried = None if pieces.cells.single else last if place.continued else nothing
                 mean, *both, last = self._run(head.moments, tile, *adjustment, carried)
@@ -180,9 +185,11 @@ class Averager:
         return np.ascontiguousarray(values[slots].swapaxes(0, 1), self.dtype)
 
     def _run(self, function: Any, tile: HeadInput, *others: Any, **static: Any) -> Any:
-        """On the device of the thread that made this, whichever thread calls it."""
+        """Run a function of the head from any thread, on the device where this was made."""
         with tf.device(self._device), deterministic():
-            self._head = self._head or Head(Recipe.of(self.link, self._jit, tile), self._tables)
+            self._head = self._head or Head(
+                Recipe.for_input(self.link, self._jit, tile), self._tables
+            )
             tensors = (other if other is None else tf.convert_to_tensor(other) for other in others)
             return self._head(function, tile, *tensors, **static)
 
@@ -193,12 +200,12 @@ class Averager:
         for start in range(0, len(order), self.rows):
             rows = order[start : start + self.rows]
             padded = order.take(np.arange(start, start + self.rows), mode="clip")
-            real, own = np.arange(self.rows) < len(rows), group[padded]
+            real, slots = np.arange(self.rows) < len(rows), group[padded]
             slot, firsts = distinct(atom := source.atom[padded])
-            continued = start > 0 and group[order[start - 1]] == own[0]
-            place = Place(pieces, rows, atom[firsts], slice(own[0], own[-1] + 1), continued)
-            sums = source.weight[padded] * real, slot, own - own[0], share[padded] * real
-            yield place, HeadInput._make([*self._design(source.some(padded)), *sums])
+            continued = start > 0 and group[order[start - 1]] == slots[0]
+            place = Place(pieces, rows, atom[firsts], slice(slots[0], slots[-1] + 1), continued)
+            sums = source.weight[padded] * real, slot, slots - slots[0], share[padded] * real
+            yield place, HeadInput._make([*self._design(source.take(padded)), *sums])
 
     def _design(self, pieces: MapTile) -> tuple[Array, ...]:
         """The fields of a tile that say where its pieces read the tables."""

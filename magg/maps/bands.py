@@ -36,34 +36,37 @@ def stack_bands(
     bags: BagData, maps_of: Callable[[BagData], xr.Dataset], *, lazy: bool = False
 ) -> xr.Dataset:
     """Each band's maps along `target` and `time`; NaN where a target lacks a time or a variable."""
-    found = {key: maps_of(own) for key, own in bags_by_band(bags).items()}
-    return _stacked(found, band_dims(bags), lazy)
+    by_band = {key: maps_of(band) for key, band in bags_by_band(bags).items()}
+    return _stacked(by_band, band_dims(bags), lazy)
 
 
 def stack_draws(
     bags: BagData, drawn: Callable[[BagData, Band | None], xr.DataArray]
 ) -> xr.DataArray:
-    """Joint draws likewise, with `draw` first. One band has no further axis."""
+    """Stack each band's joint draws along `target` and `time`, with `draw` first.
+
+    One band has no further axis.
+    """
     each = bags_by_band(bags)
     if len(each) == 1:
         return drawn(bags, None)
     pairs = zip(each.items(), bands_of(bags, list(each.values())), strict=True)
-    found = {key: drawn(own, band).to_dataset(name="draws") for (key, own), band in pairs}
-    return _stacked(found, band_dims(bags))["draws"].transpose("draw", ...)
+    by_band = {key: drawn(part, band).to_dataset(name="draws") for (key, part), band in pairs}
+    return _stacked(by_band, band_dims(bags))["draws"].transpose("draw", ...)
 
 
 def _stacked(
-    found: dict[tuple[Any, ...], xr.Dataset], names: list[str], lazy: bool = False
+    by_band: dict[tuple[Any, ...], xr.Dataset], names: list[str], lazy: bool = False
 ) -> xr.Dataset:
-    first = next(iter(found.values()))
+    first = next(iter(by_band.values()))
     if not names:
         return first
-    values = {name: list(dict.fromkeys(key[a] for key in found)) for a, name in enumerate(names)}
+    values = {name: list(dict.fromkeys(key[a] for key in by_band)) for a, name in enumerate(names)}
     if "time" in values:
         values["time"].sort()
     joined = xr.Dataset(coords={**first.coords, **values})
     bands: dict[Any, dict[Index, xr.Variable]] = {}
-    for key, maps in found.items():
+    for key, maps in by_band.items():
         place = tuple(values[name].index(part) for name, part in zip(names, key, strict=True))
         for name, array in maps.data_vars.items():
             bands.setdefault(name, {})[place] = array.variable

@@ -17,7 +17,7 @@ from ..kinds import Kind
 from ..tabular.rows import Array
 from .conservation import Adjustment
 from .integration import Integrator, rows_as_tile
-from .passes import Cutter, Feeder, Moments, SumDraws, TakeMoments, runs_in
+from .passes import Cutter, Feeder, Moments, SumDraws, TakeMoments, unpack_moments
 from .signs import warn_below_zero
 
 _SAMPLE, _FEWEST_CELLS = 2048, 256  # for each region: rows that stand for it; cells, if they may
@@ -30,7 +30,7 @@ class MapPieces(NamedTuple):
     cutter: Cutter
     tiles: Sequence[Any]
     cells: int
-    ground: Callable[[], Any] | None = None  # what they are cut from, if that can be sent and kept
+    key: Callable[[], object] | None = None  # names what they are cut from, if that can be sent
 
 
 def cell_statistics(
@@ -46,15 +46,15 @@ def cell_statistics(
     those are known.
     """
     kind, feeder = integrator.kind, Feeder(integrator.averager, source.cutter)
-    each_draw = _conserving(integrator, bags, members, feeder, source)
+    each_draw = _conserving_adjustment(integrator, bags, members, feeder, source)
     dtype = np.float32 if source.cells > _MOST_IN_DOUBLE else float
-    task = TakeMoments.of(feeder, each_draw, dtype)
+    task = TakeMoments.from_adjustment(feeder, each_draw, dtype)
     store = _kept(integrator, "map", members, source) or TileStore()
     totals, lowest = np.zeros((2, members.shape[1])), np.full(members.shape[1], np.inf)
-    for found in each_tile("Mapping", task, source.tiles, store, here=not source.ground):
-        np.add.at(totals.T, found["atoms"], found["totals"].T)
-        np.minimum.at(lowest, found["atoms"], found["lowest"])
-    atoms = _Atoms.of(bags if each_draw else None, members, *totals)
+    for arrays in each_tile("Mapping", task, source.tiles, store, here=not source.key):
+        np.add.at(totals.T, arrays["atoms"], arrays["totals"].T)
+        np.minimum.at(lowest, arrays["atoms"], arrays["lowest"])
+    atoms = _Atoms.from_sums(bags if each_draw else None, members, *totals)
     if not integrator.latent:
         shown = np.isfinite(lowest)
         warn_below_zero(bags, atoms.gain[shown] * lowest[shown] + atoms.shift[shown])
@@ -67,14 +67,14 @@ def cell_statistics(
 def _kept(
     integrator: Integrator, stage: str, members: sparse.csr_array, source: MapPieces
 ) -> TileStore | None:
-    if not (ground := source.ground):
+    if not (key := source.key):
         return None
     return integrator.kept_tiles(
-        stage, len(source.tiles), lambda: (ground(), members.indices, members.indptr)
+        stage, len(source.tiles), lambda: (key(), members.indices, members.indptr)
     )
 
 
-def _conserving(
+def _conserving_adjustment(
     integrator: Integrator,
     bags: BagData,
     members: sparse.csr_array,
@@ -101,9 +101,9 @@ def _conserving(
     else:
         weight, sums = np.zeros(count), np.zeros((count, 2, averager.columns))
         task, store = SumDraws(feeder, count), _kept(integrator, "sums", members, source)
-        for found in each_tile("Adding up", task, source.tiles, store, here=not source.ground):
-            weight[found["atoms"]] += found["weight"]
-            sums[found["atoms"]] += found["sums"]
+        for arrays in each_tile("Adding up", task, source.tiles, store, here=not source.key):
+            weight[arrays["atoms"]] += arrays["weight"]
+            sums[arrays["atoms"]] += arrays["sums"]
     with warnings.catch_warnings():  # it is said when the mean is put right
         warnings.simplefilter("ignore", InputWarning)
         return Adjustment.to_match(bags, members, weight, sums)
@@ -119,7 +119,7 @@ class _Atoms(NamedTuple):
     fixed: Array  # whether it was observed
 
     @classmethod
-    def of(
+    def from_sums(
         cls, conserved: BagData | None, members: sparse.csr_array, weight: Array, amount: Array
     ) -> _Atoms:
         gain, shift, fixed = np.ones(len(weight)), 0 * weight, np.zeros(len(weight), bool)
@@ -129,7 +129,7 @@ class _Atoms(NamedTuple):
         return cls(weight, gain * amount + shift * weight, gain, shift, fixed)
 
     def applied(self, kind: Kind, moments: Moments) -> Moments:
-        """With the mean put right, and with sampling noise, less what a known total takes of it."""
+        """Put the means right, and add sampling noise, less what a known total takes of it."""
         atom, weight, gain = moments.atom, moments.weight, self.gain[moments.atom]
         mean = gain * moments.mean + self.shift[atom]
         known = (self.fixed / np.where(self.amount > 0, self.amount, np.inf))[atom] * weight * mean
@@ -155,17 +155,19 @@ class Cells(NamedTuple):
         names = ["mean", "sd", "lower", "upper", "surface_sd", "surface_lower", "surface_upper"]
         return names + ["rate"] * self.kind.extensive
 
-    def of_tile(self, number: int) -> Iterator[tuple[Array, dict[str, Array]]]:
-        """Some of its cells that are on the grid, and their statistics."""
-        for moments in runs_in(self.store[number]):
-            found = self.atoms.applied(self.kind, moments)
-            on = slice(None) if found.cell.min() >= 0 else found.cell >= 0
-            yield found.cell[on], {k: v[on] for k, v in self._statistics(found).items()}
+    def tile_statistics(self, number: int) -> Iterator[tuple[Array, dict[str, Array]]]:
+        """Yield a tile's cells that are on the grid, some at a time, with their statistics."""
+        for moments in unpack_moments(self.store[number]):
+            adjusted = self.atoms.applied(self.kind, moments)
+            on = slice(None) if adjusted.cell.min() >= 0 else adjusted.cell >= 0
+            yield adjusted.cell[on], {k: v[on] for k, v in self._statistics(adjusted).items()}
 
-    def of_all(self, source: MapPieces) -> dict[str, Array]:
+    def all_statistics(self, source: MapPieces) -> dict[str, Array]:
         maps = {name: np.full(source.cells, np.nan) for name in self.names}
-        for cells, found in (run for n in range(len(source.tiles)) for run in self.of_tile(n)):
-            for name, values in found.items():
+        for cells, statistics in (
+            run for n in range(len(source.tiles)) for run in self.tile_statistics(n)
+        ):
+            for name, values in statistics.items():
                 maps[name][cells] = values
         return maps
 
@@ -177,9 +179,13 @@ class Cells(NamedTuple):
         mean, sd, smooth_sd = size * rate, size * np.sqrt(smooth + scatter), size * np.sqrt(smooth)
         real = kind.cell_limits(mean, sd, self.level)
         surface = kind.surface_limits(mean, smooth_sd, self.level)
-        found = dict(zip(self.names, (mean, sd, *real, smooth_sd, *surface), strict=False))
+        statistics = dict(zip(self.names, (mean, sd, *real, smooth_sd, *surface), strict=False))
         if self.bounds:  # sums of values that lie within them can pass them by a last digit
-            found |= {k: v.clip(*self.bounds) for k, v in found.items() if not k.endswith("sd")}
+            statistics |= {
+                k: v.clip(*self.bounds) for k, v in statistics.items() if not k.endswith("sd")
+            }
         if self.masked:
-            found = {name: np.where(weight == 0, np.nan, values) for name, values in found.items()}
-        return found | ({"rate": rate} if kind.extensive else {})
+            statistics = {
+                name: np.where(weight == 0, np.nan, values) for name, values in statistics.items()
+            }
+        return statistics | ({"rate": rate} if kind.extensive else {})

@@ -141,16 +141,16 @@ def coefficient_maps(
     output = output_grid(bags.geography.landscapes, read_grid(grid), resolution, lazy=lazy)
     rng = np.random.default_rng(seed)
 
-    def maps_of(own: BagData) -> xr.Dataset:
-        gp, landscape = supports(model, GaussianProcess), landscape_of(own)
+    def maps_of(band: BagData) -> xr.Dataset:
+        gp, landscape = supports(model, GaussianProcess), landscape_of(band)
         with uniform_surroundings(gp.kernel) if gp else nullcontext():
-            surface = surface_of(model, own, draws, rng)
-        shapes = output.in_pixels(landscape.regions.loc[own.ids])
-        tree, middle = shapely.STRtree(shapes), typical(own)
-        units = surface.units or Scaling.of_inputs(own)
+            surface = surface_of(model, band, draws, rng)
+        shapes = output.in_pixels(landscape.regions.loc[band.ids])
+        tree, middle = shapely.STRtree(shapes), typical(band)
+        units = surface.units or Scaling.from_inputs(band)
 
         def read(window: Window) -> dict[str, Array]:
-            found = np.full((2, 1 + len(dims), window.size), np.nan)
+            moments = np.full((2, 1 + len(dims), window.size), np.nan)
             near = shapes[
                 tree.query(shapely.box(window.left, window.top, window.right, window.bottom))
             ]
@@ -162,11 +162,11 @@ def coefficient_maps(
                 )
                 for start in range(0, len(cells), ROWS):
                     X = np.repeat(middle, len(places[start : start + ROWS]), axis=0)
-                    X[:, own.space_dims] = places[start : start + ROWS]
-                    found[..., cells[start : start + ROWS]] = _drawn(
+                    X[:, band.space_dims] = places[start : start + ROWS]
+                    moments[..., cells[start : start + ROWS]] = _drawn(
                         surface, _contrasts(units, X, held, dims)
                     )
-            return dict(zip(("mean", "sd"), found.reshape(2, -1, *window.shape), strict=True))
+            return dict(zip(("mean", "sd"), moments.reshape(2, -1, *window.shape), strict=True))
 
         maps = lazy_dataset(read, ["mean", "sd"], output, {"coefficient": [INTERCEPT, *names]})
         return maps if lazy else loaded(maps)
@@ -175,16 +175,16 @@ def coefficient_maps(
 
 
 def _drawn(surface: Surface, contrasts: list[tuple[Array, Array, float]]) -> Array:
-    """Their means and sds, [2, 1 + features, N]."""
-    found = []
+    """Return the means and sds of some contrasts of a surface's draws, [2, 1 + features, N]."""
+    moments = []
     for c, (above, below, step) in enumerate(contrasts):
         slope = (surface.at(above)[0] - (surface.at(below)[0] if c else 0)) / step
-        found.append([slope[:, 0], np.sqrt(((slope[:, 1:] - slope[:, :1]) ** 2).mean(axis=1))])
-    return np.swapaxes(found, 0, 1)
+        moments.append([slope[:, 0], np.sqrt(((slope[:, 1:] - slope[:, :1]) ** 2).mean(axis=1))])
+    return np.swapaxes(moments, 0, 1)
 
 
 class _StockModel:
-    """One of GPflow's own, with what a coefficient needs of a model and of its posterior."""
+    """A model of GPflow's own, with what a coefficient needs of a model and of its posterior."""
 
     units = Scaling()
 
@@ -225,15 +225,15 @@ def typical(bags: BagData) -> Array:
 def _contrasts(
     units: Scaling, X: Array, held: list[int], dims: list[int]
 ) -> list[tuple[Array, Array, float]]:
-    """For the intercept and each feature: the inputs above and below, and the step between them."""
+    """Return the inputs above and below, and their step, for the intercept and each feature."""
     low, middle, high = units.original(np.outer([-1.0, 0.0, 1.0], np.ones(X.shape[1])))
-    X, found = X.copy(), []
+    X, contrasts = X.copy(), []
     X[:, held] = middle[held]
     for d in dims:
         above, below = X.copy(), X.copy()
         above[:, d], below[:, d] = high[d], low[d]
-        found.append((above, below, high[d] - low[d]))
-    return [(X, X, 1.0), *found]
+        contrasts.append((above, below, high[d] - low[d]))
+    return [(X, X, 1.0), *contrasts]
 
 
 def without_nugget(model: Any, posterior: Any, X: Array) -> tuple[Array, Array]:
@@ -260,17 +260,17 @@ def _at_points(model: Any, X: Array, held: list[int], dims: list[int]) -> Array:
         weights = np.hstack([np.eye(count), -np.eye(count)[:, 1:]]) / np.array(steps)[:, None]
         mean, variance = piecewise.contrasts(np.array([*above, *below[1:]]), weights)
         return np.array([mean, np.sqrt(variance)])
-    found = np.empty((2, count, len(X)))
+    results = np.empty((2, count, len(X)))
     for rows in np.array_split(np.arange(len(X)), len(X) * count // _PAIRS + 1):
         above, below, steps = zip(*_contrasts(units, X[rows], held, dims), strict=True)
         inputs, half = np.vstack([*above, *below]), count * len(rows)
         mean, covariance = without_nugget(model, posterior, inputs)
-        own = np.diag(covariance)
+        marginal = np.diag(covariance)
         less, step = np.repeat(np.arange(count) > 0, len(rows)), np.repeat(steps, len(rows))
-        variance = own[:half] + less * (own[half:] - 2 * np.diag(covariance, half))
+        variance = marginal[:half] + less * (marginal[half:] - 2 * np.diag(covariance, half))
         moments = mean[:half] - less * mean[half:], np.sqrt(variance.clip(min=0))
-        found[:, :, rows] = (np.array(moments) / step).reshape(2, count, -1)
-    return found
+        results[:, :, rows] = (np.array(moments) / step).reshape(2, count, -1)
+    return results
 
 
 def _time(bags: BagData, time: Any) -> float | None:
@@ -283,7 +283,7 @@ def _time(bags: BagData, time: Any) -> float | None:
 def _from_points(
     model: Model, bags: BagData, grid: Grid, time: float | None, held: list[int], dims: list[int]
 ) -> Array:
-    """A cell takes the classes of the nearest point."""
+    """Map the coefficients of a model of points. A cell takes the classes of the nearest point."""
     known, plane = bags.means(), CRS(bags.plane) if bags.plane else grid.crs
     cells = np.column_stack([c.ravel() for c in grid.centres(grid.whole, plane)])
     pairs = [bags.column_dims(pair) for pair in bags.places.values()]
@@ -296,10 +296,10 @@ def _from_points(
         X[:, pair] = cells[near]
     if bags.time:
         X[:, bags.dims(bags.time.column)] = time
-    found = np.full((2, 1 + len(dims), len(cells)), np.nan)
-    found[..., near] = _at_points(model, X, held, dims)
-    return found
+    moments = np.full((2, 1 + len(dims), len(cells)), np.nan)
+    moments[..., near] = _at_points(model, X, held, dims)
+    return moments
 
 
-def _labelled(found: Array, names: list[str], grid: Grid) -> xr.Dataset:
-    return moments_to_xarray(found[0], found[1], "coefficient", [INTERCEPT, *names], grid)
+def _labelled(moments: Array, names: list[str], grid: Grid) -> xr.Dataset:
+    return moments_to_xarray(moments[0], moments[1], "coefficient", [INTERCEPT, *names], grid)

@@ -24,7 +24,7 @@ _MEAN = "mean function"
 
 
 class Components:
-    """Of the bags of one target and time; or of points, which have no draws, at any times."""
+    """The components of f for one target and time; or for points, with no draws, at any times."""
 
     def __init__(self, model: Model, bags: BagData, draws: int = 2, seed: int = 0) -> None:
         self.model = gp = require(model, GaussianProcess)
@@ -38,17 +38,17 @@ class Components:
 
     def at(self, X: Array) -> dict[str, Array]:
         """Each component's mean, then its draws, [N, 1 + draws]. Levels are left out."""
-        scaled, found = self.model.units.inputs(X), dict[str, Array]()
+        scaled, components = self.model.units.inputs(X), dict[str, Array]()
         if self.surface is None:
             terms = self.model.predict_component_means(X)
         else:
             terms = [self.scale * part for part in self.surface.terms(scaled)]
         for name, values in zip(self.names, terms, strict=True):
             if name and name not in self._unused:
-                found[name] = found.get(name, 0) + values
+                components[name] = components.get(name, 0) + values
         if type(self.model.mean_function).__name__ not in ("Zero", "Constant"):
-            found[_MEAN] = self.scale * self.model.mean_function(scaled).numpy() + 0 * terms[0]
-        return found
+            components[_MEAN] = self.scale * self.model.mean_function(scaled).numpy() + 0 * terms[0]
+        return components
 
 
 def component_maps(
@@ -85,7 +85,7 @@ def component_maps(
     bags = model.aligned(bags)
     output = output_grid(bags.geography.landscapes, read_grid(grid), resolution)
     return stack_bands(
-        bags, lambda own: map_components(Components(model, own, draws, seed), own, output)
+        bags, lambda band: map_components(Components(model, band, draws, seed), band, output)
     )
 
 
@@ -94,7 +94,7 @@ def map_components(components: Components, bags: BagData, grid: Any) -> xr.Datas
     shapes = grid.in_pixels(landscape.regions.loc[bags.ids])
     cut = [pieces for shape in shapes for pieces in landscape.cut(shape, grid, 1, grid.whole)]
     pieces = OverlayPieces.joined(cut)
-    tile = MapTile.of(landscape, pieces, pieces.row * width + pieces.column, pieces.owner)
+    tile = MapTile.from_pieces(landscape, pieces, pieces.row * width + pieces.column, pieces.owner)
     cells, first = np.unique(tile.cell, return_index=True)
     X, maps = tile.X[first], dict[str, Array]()
     centres = {k: v.mean(axis=0) for k, v in components.at(X[:: len(X) // ROWS + 1]).items()}
@@ -109,7 +109,10 @@ def map_components(components: Components, bags: BagData, grid: Any) -> xr.Datas
 
 
 def _name(term: Term, bags: BagData) -> str:
-    """By what it reads: a place, a whole layer or a column. Empty for a level, or for noise."""
+    """Name a term by what it reads: a place, a whole layer or a column.
+
+    A level or noise has none.
+    """
     if term.is_noise():
         return ""
     dims = context.columns if (context := context_of(term)) else term.dims

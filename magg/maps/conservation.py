@@ -18,7 +18,7 @@ _SWEEPS = 500
 
 @dataclass(frozen=True)
 class Adjustment:
-    """value -> gain * value + shift, for each atom and draw: both are [A, ...]."""
+    """The change that makes draws add up: gain * value + shift, with both [A, ...] by atom."""
 
     gain: Array
     shift: Array
@@ -27,7 +27,7 @@ class Adjustment:
     def to_match(
         cls, bags: BagData, members: sparse.csr_array, weight: Array, sums: Array
     ) -> Adjustment:
-        """From each atom's weight [A], and its weighted sums of values [A, ...]."""
+        """Find the adjustment from the atoms' weights [A] and weighted sums [A, ...]."""
         shape, sums = sums.shape, sums.reshape(len(sums), -1)
         held = members @ weight > 0
         if (lost := bags.is_observed & ~held & (bags.y != 0)).any():
@@ -66,7 +66,7 @@ class Adjustment:
             warnings.warn(message, InputWarning, stacklevel=4)
         return cls(gain.reshape(shape), shift.reshape(shape))
 
-    def of(self, value: Array, atom: Array) -> Array:
+    def apply(self, value: Array, atom: Array) -> Array:
         adjusted = self.gain[atom]
         adjusted *= value
         if self.shift.any():

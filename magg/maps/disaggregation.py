@@ -20,7 +20,7 @@ from ..geometry.tiles import MapCutter, MapTile
 from ..io.rasters import read_grid
 from ..io.writing import loaded
 from ..kinds import Mean
-from ..kinds.base import tail_of
+from ..kinds.base import tail_probability
 from ..protocols import Mappable, Model, require
 from ..tabular.rows import Array
 from .bands import bags_by_band, stack_bands
@@ -88,18 +88,20 @@ def disaggregate(
         [],
     )
 
-    def maps_of(own: BagData) -> xr.Dataset:
-        landscape, own = landscape_of(own), replace(own, kind=Mean.name) if latent else own
-        atoms, members = partition(output.in_pixels(landscape.regions.loc[own.ids]))
+    def maps_of(band: BagData) -> xr.Dataset:
+        landscape, band = landscape_of(band), replace(band, kind=Mean.name) if latent else band
+        atoms, members = partition(output.in_pixels(landscape.regions.loc[band.ids]))
         options: Any = {"latent": latent, "cells": output.whole.size}
-        integrator = _integrator(model, own, draws, not latent and conserve, seed, level, **options)
-        tiling = (cutter := MapCutter.of(landscape, atoms, output)).tiling()
+        integrator = _integrator(
+            model, band, draws, not latent and conserve, seed, level, **options
+        )
+        tiling = (cutter := MapCutter.for_grid(landscape, atoms, output)).tiling()
 
-        def ground() -> Any:
+        def key() -> Any:
             return landscape.checksum, output.key, tiling.key
 
-        source = MapPieces(cutter, tiling.tiles, output.whole.size, ground)
-        cells, values = cell_statistics(integrator, own, members, source, level)
+        source = MapPieces(cutter, tiling.tiles, output.whole.size, key)
+        cells, values = cell_statistics(integrator, band, members, source, level)
         by_region.append(values)
         names = [name for name in cells.names if name != "rate" or landscape.weights is not None]
         windows = np.array([window for window, _ in tiling.tiles])
@@ -114,10 +116,10 @@ def disaggregate(
 
 
 def _window_of(cells: Cells, tiles: Array, width: int, window: Window) -> dict[str, Array]:
-    """Of a map so wide, whose `tiles` [T, 4] are the fields of `Window`s."""
+    """Assemble a window of a map so wide, whose `tiles` [T, 4] are the fields of `Window`s."""
     maps = {name: np.full(window.size, np.nan) for name in cells.names}
     for number in window.meets(tiles):
-        for cell, found in cells.of_tile(number):
+        for cell, statistics in cells.tile_statistics(number):
             row, column = np.divmod(cell, width)
             row, column = row - window.top, column - window.left
             inside = (
@@ -125,7 +127,7 @@ def _window_of(cells: Cells, tiles: Array, width: int, window: Window) -> dict[s
             )
             some = slice(None) if inside.all() else inside
             place = (row * window.shape[1] + column)[some]
-            for name, values in found.items():
+            for name, values in statistics.items():
                 maps[name][place] = values[some]
     return {name: values.reshape(window.shape) for name, values in maps.items()}
 
@@ -139,7 +141,7 @@ def predict_pixels(
     draws: int = 200,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """`disaggregate` for bags from tables or arrays, which have no grid to be mapped on.
+    """Estimate every pixel of bags from tables or arrays, which have no grid to be mapped on.
 
     Args:
         model: a fitted model.
@@ -163,16 +165,16 @@ def predict_pixels(
     """
     if len(bands := bags_by_band(bags)) > 1:
         options: Any = {"conserve": conserve, "level": level, "draws": draws, "seed": seed}
-        return pd.concat([predict_pixels(model, own, **options) for own in bands.values()])
+        return pd.concat([predict_pixels(model, band, **options) for band in bands.values()])
     require(model, Mappable)
     bags = model.aligned(bags)
     layer = every_pixel(bags)
     weights = layer.weights * (bags.exposure > 0)[layer.bag]
     whole = rows_as_tile(layer, np.arange(len(layer.bag)), layer.bag, weights)
     starts = range(0, len(whole.X), _AT_ONCE)
-    tiles = [whole.some(slice(i, i + _AT_ONCE)) for i in starts]
+    tiles = [whole.take(slice(i, i + _AT_ONCE)) for i in starts]
     integrator = _integrator(model, bags, draws, conserve, seed, level)
-    maps = _of_pieces(integrator, bags, tiles, len(whole.X), level)
+    maps = _statistics_of_pieces(integrator, bags, tiles, len(whole.X), level)
     index = bags.index[layer.bag]
     inputs = pd.DataFrame(layer.values, index, list(layer.columns)).drop(columns=list(bags.labels))
     return pd.concat([inputs, pd.DataFrame(maps, index)], axis=1)
@@ -181,24 +183,24 @@ def predict_pixels(
 def predict_members(
     model: Model, wholes: BagData, members: BagData, parent: Array, seed: int
 ) -> pd.DataFrame:
-    """Bags that make up larger ones, `wholes[parent]`, as the cells of a map of those."""
+    """Predict bags that make up larger ones, `wholes[parent]`, as the cells of a map of those."""
     layer = members.matched("Splitting regions")
     weights = layer.shares * members.exposure[layer.bag]
     whole = rows_as_tile(layer, layer.bag, parent[layer.bag], weights)
     integrator = _integrator(model, wholes, 200, None, seed, 0.95)
-    maps = _of_pieces(integrator, wholes, [whole], len(members), 0.95)
+    maps = _statistics_of_pieces(integrator, wholes, [whole], len(members), 0.95)
     return pd.DataFrame(maps)[["mean", "sd", "lower", "upper"]]
 
 
-def _of_pieces(
+def _statistics_of_pieces(
     integrator: Integrator, bags: BagData, tiles: list[MapTile], cells: int, level: float
 ) -> dict[str, Array]:
-    """Of pieces that are at hand, whose atoms are the bags."""
-    source, own = (
+    """Compute the cells' statistics from pieces that are at hand, whose atoms are the bags."""
+    source, members = (
         MapPieces(lambda tile: [tile], tiles, cells),
         sparse.eye_array(len(bags), format="csr"),
     )
-    return cell_statistics(integrator, bags, own, source, level)[0].of_all(source)
+    return cell_statistics(integrator, bags, members, source, level)[0].all_statistics(source)
 
 
 def _integrator(
@@ -210,7 +212,7 @@ def _integrator(
     level: float,
     **options: Any,
 ) -> Integrator:
-    tail_of(level)
+    tail_probability(level)
     if draws < 2:
         raise InputError(f"draws is {draws}. An sd needs 2 or more.")
     return Integrator(model, bags, draws, conserve, seed, **options)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from ..bags.batches import running_ahead
+from ..bags.batches import with_prefetch
 from .head import HeadInput
 
 BUDGET = 2**28  # bytes: for the draws of one tile; and again for the tiles that are kept or ahead
@@ -61,7 +61,7 @@ def prefetched(items: Iterable[tuple[T, HeadInput]]) -> Iterator[tuple[T, HeadIn
         maker.submit(int).result()
         try:
             dataset = tf.data.Dataset.from_generator(tiles, output_signature=signature)
-            yield from ((labels.popleft(), tile) for tile in running_ahead(dataset, ahead))
+            yield from ((labels.popleft(), tile) for tile in with_prefetch(dataset, ahead))
         finally:
             pending.clear()  # TensorFlow may keep the function, and must not keep the map with it
     if failures:

@@ -27,7 +27,10 @@ class Tables(NamedTuple):
 
 
 class HeadInput(NamedTuple):
-    """N pieces. The first four fields are those of a `Design`, and padding has no weight."""
+    """The head's input, for N pieces.
+
+    The first four fields are those of a `Design`, and padding has no weight.
+    """
 
     given: Any
     dense: Any
@@ -42,7 +45,7 @@ class HeadInput(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """All that changes the graph."""
+    """The settings that change the head's graph."""
 
     link: Link
     jit: bool
@@ -52,7 +55,7 @@ class Recipe(NamedTuple):
     columns: int | None  # G, if it is small
 
     @classmethod
-    def of(cls, link: Link, jit: bool, tile: HeadInput) -> Recipe:
+    def for_input(cls, link: Link, jit: bool, tile: HeadInput) -> Recipe:
         columns = tile.dense.shape[1]
         devices = jit and tf.test.is_built_with_xla(), matmul.tf32_in_force()
         few = columns if columns <= _MOST_BY_HAND else None
@@ -79,8 +82,10 @@ def moments(
     shift: tf.Tensor | None,
     carried: tf.Tensor | None,
 ) -> tuple[tf.Tensor, ...]:
-    """Each piece's mean; each cell's variance over the surfaces, and that of its scatter, all [N];
-    and the last cell's draws [2, 1 + S].
+    """Reduce a tile's draws to moments.
+
+    Returns each piece's mean; each cell's variance over the surfaces, and that of its scatter, all
+    [N]; and the last cell's draws [2, 1 + S].
 
     The `gain` and `shift` [2, slots, 1 + S] make each draw of both levels add up. `carried` is what
     earlier tiles held of the first cell. It is None where every piece is a cell of its own.
@@ -102,7 +107,7 @@ def moments(
 
 
 def _mean(recipe: Recipe, levels: tf.Tensor) -> tf.Tensor:
-    """Column 0 holds the posterior mean only where the draws pass through no link."""
+    """Return the levels' posterior mean, which is column 0 only where there is no link."""
     return _over_draws(recipe, levels) if recipe.link.curved else levels[:, 0]
 
 
@@ -123,14 +128,16 @@ def _levels(recipe: Recipe, tables: Tables, tile: HeadInput) -> tuple[tf.Tensor,
         f += matmul.product(tile.dense, tables.dense)
     for g in range(recipe.columns or 0):
         f += tile.dense[:, g, None] * tables.dense[g]
-    f += _looked_up(tables.rows, tile.places, tile.weights, recipe.entries)
-    noise = _looked_up(tables.pool, tile.picks, tile.loads, recipe.sources)
+    f += _weighted_rows(tables.rows, tile.places, tile.weights, recipe.entries)
+    noise = _weighted_rows(tables.pool, tile.picks, tile.loads, recipe.sources)
     variance = sum(tile.loads[j, :, None] ** 2 * tables.variances[j] for j in range(recipe.sources))
     return recipe.link.mean_of_tensor(f), recipe.link.scattered(f, noise, variance)
 
 
-def _looked_up(table: tf.Tensor, places: tf.Tensor, weights: tf.Tensor, count: int) -> tf.Tensor:
-    """Rows are added one by one, which XLA fuses into a single pass."""
+def _weighted_rows(
+    table: tf.Tensor, places: tf.Tensor, weights: tf.Tensor, count: int
+) -> tf.Tensor:
+    """Sum some weighted rows of a table, one by one, which XLA fuses into a single pass."""
     rows = (tf.cast(tf.gather(table, places[k]), weights.dtype) for k in range(count))
     return sum(weights[k, :, None] * row for k, row in enumerate(rows))
 
@@ -146,7 +153,7 @@ class Head:
         recipe, inputs = self.recipe, (self.tables, tile, *others)  # another thread may change it
         key = function, recipe, *(other is None for other in others), *static.values()
         if key not in self.graphs:
-            specs = tf.nest.map_structure(_of_any_size, inputs)
+            specs = tf.nest.map_structure(_shapeless_spec, inputs)
             self.graphs[key] = compiled(function, recipe, specs, **static)
         try:
             return self.graphs[key](*inputs)
@@ -159,13 +166,16 @@ class Head:
             return self(function, tile, *others, **static)
 
 
-def _of_any_size(tensor: tf.Tensor | None) -> tf.TensorSpec | None:
+def _shapeless_spec(tensor: tf.Tensor | None) -> tf.TensorSpec | None:
     return None if tensor is None else tf.TensorSpec([None] * tensor.shape.rank, tensor.dtype)
 
 
 @lru_cache(maxsize=64)
 def compiled(function: Any, recipe: Recipe, specs: Any, **static: Any) -> Any:
-    """Traced once in a process. XLA then compiles it once for each shape of tile."""
+    """Trace a function of the head, once in a process.
+
+    XLA then compiles it once for each shape of tile.
+    """
     bound = partial(function, recipe, **static)
     traced = tf.function(lambda *inputs: bound(*inputs), autograph=False, jit_compile=recipe.jit)
     return traced.get_concrete_function(*specs)

@@ -28,7 +28,7 @@ from ..kinds import KINDS, Identity, Kind
 from ..protocols import JointlyMappable, Mappable, Model, Surface, require, supports
 from ..protocols.mapping import GaussianProcess
 from ..residual.bands import Band, Normals
-from ..residual.conditioning import conditioned, smoothly_adding_up
+from ..residual.conditioning import add_conserving_field, add_residual_process
 from ..residual.inference import law_for
 from ..tabular.rows import Array, sum_matrix
 from .averaging import Averager
@@ -41,7 +41,7 @@ _MOST_LEVEL_IN_SINGLE = 1000  # sds from 0: float32 then rounds by a ten-thousan
 
 
 class Intersections(NamedTuple):
-    """Where one cell meets one atom. Samples and zones are assembled from them."""
+    """The ground where each cell meets each atom. Samples and zones are assembled from it."""
 
     cell: Array  # [n]
     atom: Array  # [n]
@@ -51,7 +51,10 @@ class Intersections(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list[Intersections]) -> Intersections:
-        """By cell and then by atom. The list is emptied, so that its memory is not held twice."""
+        """Join some parts, in order of cell and then of atom.
+
+        The list is emptied, so that its memory is not held twice.
+        """
         cell, atom, *_ = fields = [np.concatenate(field) for field in zip(*parts, strict=True)]
         parts.clear()
         order = np.lexsort((atom, cell))
@@ -95,7 +98,9 @@ class Integrator:
         latent: bool = False,
         band: Band | None = None,
     ) -> None:
-        """With `latent`, the values are f itself, and the bags must be means.
+        """Take the draws, and condition them on the bags.
+
+        With `latent`, the values are f itself, and the bags must be means.
 
         With a `band`, they are drawn jointly with those of its other bands, given the same seed.
         """
@@ -119,9 +124,9 @@ class Integrator:
         link, layer = Identity() if latent else surface.link_for(bags), bags.matched("A map")
         law = None if latent or surface.complete else law_for(model, bags, seed)
         normals = Normals(seed, draws, band, mirrored, for_moments)
-        drawn = conditioned(surface.expansion(layer.values[:1]), law, bags, link, normals)
+        drawn = add_residual_process(surface.expansion(layer.values[:1]), law, bags, link, normals)
         if self.conserve and law is None and not kind.linked:
-            drawn = smoothly_adding_up(drawn, bags, link)
+            drawn = add_conserving_field(drawn, bags, link)
         dtype = _precision(surface, kind, bool(self.bounds))
         self.averager = Averager(drawn, link, dtype, max(cells, len(layer.values)))
         self._rng = np.random.default_rng([seed, band.number if band else 0, 1])
@@ -140,17 +145,19 @@ class Integrator:
         results = each_tile(label, _Intersect(self.averager, cutter, kept), tiles, store)
         return Intersections.joined([Intersections(**arrays) for arrays in results])
 
-    def adding_up(self, members: sparse.csr_array, overlaps: Intersections, value: Array) -> Array:
-        """Some draws [n, S] of the intersections, each made to meet the observations."""
+    def conserve_totals(
+        self, members: sparse.csr_array, overlaps: Intersections, value: Array
+    ) -> Array:
+        """Adjust some draws [n, S] of the intersections, so that each meets the observations."""
         value = value.astype(float)
         if not self.conserve:
             return value
         by_atom = sum_matrix(overlaps.atom, overlaps.weight, members.shape[1])
         adjustment = Adjustment.to_match(self.bags, members, by_atom.sum(axis=1), by_atom @ value)
-        return adjustment.of(value, overlaps.atom)
+        return adjustment.apply(value, overlaps.atom)
 
     def sampled(self, members: sparse.csr_array, overlaps: Intersections, value: Array) -> Array:
-        """Those draws with the sampling noise of whole values, which keeps each known total."""
+        """Add the sampling noise of whole values to some draws, keeping each known total."""
         if not self.kind.discrete:
             return value
         fixed = self.conserve & (members[self.bags.is_observed].sum(axis=0) > 0)
@@ -162,17 +169,20 @@ class Integrator:
         return counts / np.where(weight > 0, weight, np.inf)
 
     def within(self, values: Array) -> Array:
-        """Sums of values that lie within the bounds can pass them by a last digit. These do not."""
+        """Clip values to the bounds, which their sums can pass by a last digit."""
         return values.clip(*self.bounds) if self.bounds else values
 
-    def kept_tiles(self, stage: str, count: int, ground: Callable[[], Any]) -> TileStore | None:
-        """Those of these very draws, if tiles are kept. `ground` gives all else that they need."""
-        store = kept_tiles(stage, count, lambda: digest(self._settings, ground()))
+    def kept_tiles(self, stage: str, count: int, key: Callable[[], Any]) -> TileStore | None:
+        """Return the store for tiles of these very draws, if tiles are kept.
+
+        `key` gives all else that they need.
+        """
+        store = kept_tiles(stage, count, lambda: digest(self._settings, key()))
         if store:
             X, draws = self.bags.matched("A map").values, self.averager.draws
             f, leftover = draws.expansion.at(X[:: len(X) // _PROBES + 1])
             law = np.resize(np.log(draws.variances[:, 1:].sum(axis=1) + 1e-300), len(f))
-            store.agree_on(np.column_stack([f[:, :3], leftover, law]))
+            store.discard_unless_made_with(np.column_stack([f[:, :3], leftover, law]))
         return store
 
 
@@ -209,7 +219,10 @@ def _warn_of_other_ground(model: Model, bags: BagData) -> None:
 
 
 def _precision(surface: Surface, kind: Kind, bounded: bool) -> str:
-    """Of the draws. Under a link the mean is one of draws, whose noise hides the rounding."""
+    """Choose the dtype of the draws.
+
+    Under a link the mean is one of draws, whose noise hides the rounding.
+    """
     if kind.linked:
         return "float32"
     units = surface.units

@@ -23,7 +23,7 @@ Cutter = Callable[[Any], Iterable[MapTile]]  # gives the pieces of a tile
 
 
 class Moments(NamedTuple):
-    """Of some whole cells [C], and of their intersections [n]."""
+    """The moments of some whole cells [C], and of their intersections [n]."""
 
     cell: Array  # [C]
     smooth: Array  # [C]: the variance of its level on the surface
@@ -35,22 +35,24 @@ class Moments(NamedTuple):
     mean: Array  # [n]
 
     def packed(self, dtype: Any) -> Arrays:
-        """In few bytes: without what goes without saying where each cell has one intersection."""
-        found = {name: field.astype(dtype) for name, field in self._asdict().items()}
+        """Pack it into few bytes. Cells of one intersection each need fewer fields."""
+        arrays = {name: field.astype(dtype) for name, field in self._asdict().items()}
         whole = {"cell": np.diff(self.cell), "atom": self.atom, "within": self.within}
-        found |= {name: _narrowed(field) for name, field in whole.items()}
-        found["first"] = self.cell[:1]  # the others are steps from it
+        arrays |= {name: _narrowed(field) for name, field in whole.items()}
+        arrays["first"] = self.cell[:1]  # the others are steps from it
         if len(self.cell) == len(self.atom):
-            del found["within"], found["share"]
-        return found
+            del arrays["within"], arrays["share"]
+        return arrays
 
     @classmethod
     def unpacked(cls, arrays: Arrays) -> Moments:
         cell = np.cumsum(np.append(arrays["first"], arrays["cell"]))
-        found = {"cell": cell, "within": np.arange(len(cell)), "share": np.ones(len(cell))}
+        fields = {"cell": cell, "within": np.arange(len(cell)), "share": np.ones(len(cell))}
         for name in set(cls._fields[1:]) & set(arrays):
-            found[name] = arrays[name].astype(float if arrays[name].dtype.kind == "f" else np.int64)
-        return cls(**found)
+            fields[name] = arrays[name].astype(
+                float if arrays[name].dtype.kind == "f" else np.int64
+            )
+        return cls(**fields)
 
 
 def _narrowed(whole: Array) -> Array:
@@ -58,10 +60,10 @@ def _narrowed(whole: Array) -> Array:
     return whole.astype(np.min_scalar_type(-largest - 1))
 
 
-def runs_in(found: Arrays) -> Iterator[Moments]:
-    """Those that `TakeMoments` gave for one tile."""
+def unpack_moments(arrays: Arrays) -> Iterator[Moments]:
+    """Unpack the moments that `TakeMoments` gave for one tile."""
     runs: dict[str, Arrays] = {}
-    for name, array in found.items():
+    for name, array in arrays.items():
         if "." in name:
             runs.setdefault(name.split(".")[0], {})[name.split(".")[1]] = array
     return map(Moments.unpacked, runs.values())
@@ -75,7 +77,7 @@ class Feeder:
         self._kept, self._room = dict[Any, list[tuple[Place, HeadInput]]](), feeding.BUDGET
 
     def __getstate__(self) -> dict[str, Any]:
-        """On a cluster, the second pass is another task."""
+        """Drop what was kept, since on a cluster the second pass is another task."""
         return vars(self) | {"_kept": {}, "_room": 0}
 
     def tiles(self, tile: Any) -> Tiles:
@@ -83,13 +85,13 @@ class Feeder:
             self._cutter(tile), by_cell=True
         )
 
-    def keeping(self, tile: Any) -> Iterator[tuple[Place, HeadInput]]:
+    def tiles_to_keep(self, tile: Any) -> Iterator[tuple[Place, HeadInput]]:
         kept = list[tuple[Place, HeadInput]]()
-        for place, own in self.tiles(tile):
+        for place, inputs in self.tiles(tile):
             pieces = place.pieces
-            self._room -= feeding.size_of(own) + pieces.nbytes * len(place.rows) // len(pieces)
-            kept.append((place, own)) if self._room > 0 else kept.clear()
-            yield place, own
+            self._room -= feeding.size_of(inputs) + pieces.nbytes * len(place.rows) // len(pieces)
+            kept.append((place, inputs)) if self._room > 0 else kept.clear()
+            yield place, inputs
         self._kept[id(tile)] = kept
 
 
@@ -101,7 +103,7 @@ class SumDraws:
     count: int  # of atoms in all
 
     def __call__(self, tile: Any) -> Arrays:
-        weight, sums = self.feeder.averager.atom_sums(self.feeder.keeping(tile), self.count)
+        weight, sums = self.feeder.averager.atom_sums(self.feeder.tiles_to_keep(tile), self.count)
         atoms = np.flatnonzero(weight)
         return {"atoms": atoms, "weight": weight[atoms], "sums": sums[atoms]}
 
@@ -116,26 +118,28 @@ class TakeMoments:
     dtype: Any
 
     @classmethod
-    def of(cls, feeder: Feeder, adjustment: Adjustment | None, dtype: Any) -> TakeMoments:
+    def from_adjustment(
+        cls, feeder: Feeder, adjustment: Adjustment | None, dtype: Any
+    ) -> TakeMoments:
         gain = adjustment.gain if adjustment and (adjustment.gain != 1).any() else None
         shift = adjustment.shift if adjustment and adjustment.shift.any() else None
         return cls(feeder, gain, shift, dtype)
 
     def __call__(self, tile: Any) -> Arrays:
-        found: Arrays = {}
+        arrays: Arrays = {}
         atoms, totals, lowest = [np.empty(0, int)], [np.empty((2, 0))], [np.empty(0)]
-        for run, own in enumerate(self._moments(tile)):
-            found |= {f"{run}.{name}": array for name, array in own.packed(self.dtype).items()}
-            atom = own.atom - (least := own.atom.min())
+        for run, moments in enumerate(self._moments(tile)):
+            arrays |= {f"{run}.{name}": array for name, array in moments.packed(self.dtype).items()}
+            atom = moments.atom - (least := moments.atom.min())
             held, low = np.flatnonzero(np.bincount(atom)), np.full(atom.max() + 1, np.inf)
-            sums = own.weight, own.weight * own.mean
-            shown = (own.weight > 0) & (own.cell >= 0)[own.within]
-            np.minimum.at(low, atom[shown], own.mean[shown])
+            sums = moments.weight, moments.weight * moments.mean
+            shown = (moments.weight > 0) & (moments.cell >= 0)[moments.within]
+            np.minimum.at(low, atom[shown], moments.mean[shown])
             atoms.append(least + held)
             totals.append(np.array([np.bincount(atom, each)[held] for each in sums]))
             lowest.append(low[held])
         by_atom = {"atoms": atoms, "totals": totals, "lowest": lowest}
-        return found | {name: np.concatenate(parts, axis=-1) for name, parts in by_atom.items()}
+        return arrays | {name: np.concatenate(parts, axis=-1) for name, parts in by_atom.items()}
 
     def _moments(self, tile: Any) -> Iterator[Moments]:
         each = self.feeder.averager.moments(self.feeder.tiles(tile), self.gain, self.shift)

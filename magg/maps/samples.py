@@ -61,14 +61,14 @@ def sample_maps(
     output = output_grid(bags.geography.landscapes, read_grid(grid), resolution)
     frame = to_xarray({}, output)
 
-    def drawn(own: BagData, band: Band | None) -> xr.DataArray:
-        landscape = landscape_of(own)
-        atoms, members = partition(output.in_pixels(landscape.regions.loc[own.ids]))
+    def drawn(band_bags: BagData, band: Band | None) -> xr.DataArray:
+        landscape = landscape_of(band_bags)
+        atoms, members = partition(output.in_pixels(landscape.regions.loc[band_bags.ids]))
         options: Any = {"cells": output.whole.size, "for_moments": False, "band": band}
-        integrator = Integrator(model, own, draws, conserve, seed, **options)
-        cutter, kept = MapCutter.of(landscape, atoms, output), np.s_[:, int(noise), 1:]
+        integrator = Integrator(model, band_bags, draws, conserve, seed, **options)
+        cutter, kept = MapCutter.for_grid(landscape, atoms, output), np.s_[:, int(noise), 1:]
         overlaps = integrator.intersections("Drawing", cutter, cutter.tiling().tiles, kept)
-        value = integrator.adding_up(members, overlaps, overlaps.value)
+        value = integrator.conserve_totals(members, overlaps, overlaps.value)
         value = integrator.sampled(members, overlaps, value) if noise else value
         maps = _cells(integrator, overlaps, value, output.whole.size)
         return xr.DataArray(maps.reshape(draws, *output.shape), frame.coords, ("draw", "y", "x"))
@@ -77,7 +77,7 @@ def sample_maps(
 
 
 def _cells(integrator: Integrator, overlaps: Intersections, value: Array, size: int) -> Array:
-    """[S, cells], from the intersections' values [n, S]."""
+    """Combine the intersections' values [n, S] into maps [S, cells]."""
     group, first = distinct(overlaps.cell)
     amount, cell = integrator.kind.extensive, overlaps.cell[first].clip(min=-1)
     weights = overlaps.weight if amount else group_shares(group, overlaps.weight, overlaps.pixels)

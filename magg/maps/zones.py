@@ -24,7 +24,7 @@ from ..geometry.zoning import Parcels, ZoneIndex
 from ..io.paths import label
 from ..io.vectors import read_polygons
 from ..kinds import Kind
-from ..kinds.base import tail_of
+from ..kinds.base import tail_probability
 from ..protocols import Mappable, Model, require
 from ..residual.bands import Band
 from ..tabular.columns import beside
@@ -79,12 +79,12 @@ def estimate_zones(
         >>> found["exceedance"].tolist()
         [1.0, 1.0, 1.0]
     """
-    tail_of(level)
+    tail_probability(level)
     frame, added = read_polygons(zones, "the zones"), dict[str, Array]()
-    for key, own in bags_by_band(bags).items():
-        found = draw_zones(model, own, frame, draws, conserve, seed).summary(level, threshold)
-        warn_below_zero(model.aligned(own), found["mean"])
-        added |= {band_name((*key, name)): values for name, values in found.items()}
+    for key, band in bags_by_band(bags).items():
+        summary = draw_zones(model, band, frame, draws, conserve, seed).summary(level, threshold)
+        warn_below_zero(model.aligned(band), summary["mean"])
+        added |= {band_name((*key, name)): values for name, values in summary.items()}
     return beside(frame, added)
 
 
@@ -122,12 +122,14 @@ def sample_zones(
     require(model, Mappable)
     frame, bags = read_polygons(zones, "the zones"), model.aligned(bags)
 
-    def drawn(own: BagData, band: Band | None) -> xr.DataArray:
-        found = draw_zones(model, own, frame, draws, conserve, seed, for_moments=False, band=band)
-        return xr.DataArray(found.real.T, dims=("draw", "zone"))
+    def drawn(band_bags: BagData, band: Band | None) -> xr.DataArray:
+        sample = draw_zones(
+            model, band_bags, frame, draws, conserve, seed, for_moments=False, band=band
+        )
+        return xr.DataArray(sample.real.T, dims=("draw", "zone"))
 
-    found = stack_draws(bags, drawn)
-    return found if found.ndim > 2 else found.to_numpy()
+    sample = stack_draws(bags, drawn)
+    return sample if sample.ndim > 2 else sample.to_numpy()
 
 
 class ZoneDraws(NamedTuple):
@@ -139,12 +141,12 @@ class ZoneDraws(NamedTuple):
 
     def summary(self, level: float, threshold: float | None = None) -> dict[str, Array]:
         lower, upper = self.kind.cell_limits(self.mean, self.sd, level)
-        found = {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
-        found["coverage"] = self.coverage
+        columns = {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
+        columns["coverage"] = self.coverage
         if threshold is not None:
             above = (self.real > threshold).mean(axis=1)
-            found["exceedance"] = np.where(np.isnan(self.mean), np.nan, above)
-        return found
+            columns["exceedance"] = np.where(np.isnan(self.mean), np.nan, above)
+        return columns
 
 
 def draw_zones(
@@ -159,7 +161,10 @@ def draw_zones(
     allocate: bool = False,
     band: Band | None = None,
 ) -> ZoneDraws:
-    """With `allocate`, all of a region's amount goes to the zones, unless they only graze it."""
+    """Draw the values of some zones.
+
+    With `allocate`, all of a region's amount goes to the zones, unless they only graze it.
+    """
     require(model, Mappable)
     bags = model.aligned(bags)
     landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
@@ -172,7 +177,9 @@ def draw_zones(
     overlaps = _intersections(integrator, landscape, atoms, zone_atoms)
     if allocate and integrator.kind.extensive:
         whole = sparse.diags_array(shapely.area(wanted)) @ zone_members  # of each atom's zone
-        overlaps = _allocated(overlaps, members, bags.ids, whole.max(axis=0).toarray().ravel())
+        overlaps = _allocate_to_zones(
+            overlaps, members, bags.ids, whole.max(axis=0).toarray().ravel()
+        )
 
     into = zone_members @ sum_matrix(
         overlaps.cell.clip(min=0), 1.0 * (overlaps.cell >= 0), len(zone_atoms)
@@ -190,7 +197,7 @@ def draw_zones(
     smooth, real = both = np.empty((2, len(frame), 1 + draws))
     for some in np.array_split(np.arange(1 + draws), len(weight) * draws // _AT_ONCE + 1):
         for k in range(2 * bool(len(some))):
-            value = integrator.adding_up(members, overlaps, overlaps.value[:, k, some])
+            value = integrator.conserve_totals(members, overlaps, overlaps.value[:, k, some])
             value = integrator.sampled(members, overlaps, value) if k else value
             both[k][:, some] = integrator.within(into @ (weight[:, None] * value) / size[:, None])
     mean = smooth[:, 1:].mean(axis=1) if integrator.averager.link.curved else smooth[:, 0]
@@ -198,10 +205,10 @@ def draw_zones(
     return ZoneDraws(integrator.kind, coverage, integrator.within(mean), variance**0.5, real[:, 1:])
 
 
-def _allocated(
+def _allocate_to_zones(
     overlaps: Intersections, members: sparse.csr_array, ids: Array, areas: Array
 ) -> Intersections:
-    """With no weight outside the zones, in the atoms that have some inside.
+    """Take the weight off the ground outside the zones, in the atoms that have some inside.
 
     An atom is only grazed, and keeps its own, if the zones cover little of it and lie mostly in
     others. Borders that were drawn apart do that. `areas` are those of the zones, in pixels.
@@ -232,7 +239,7 @@ def _intersections(
     blocks = np.sqrt(np.minimum(atom_areas / 1024, shapely.area(parts.shapes) / 16))
     parcels = landscape.parcels(parts.shapes, landscape.grid)
     labels = cell, parts.owner, blocks.astype(int).clip(min=1)
-    tiling = Tiling.of(parcels.shapes, _SIDE)
+    tiling = Tiling.over(parcels.shapes, _SIDE)
     cutter = _ZoneCutter(landscape.for_tiles(), parcels, *labels)
     store = integrator.kept_tiles(
         "zones", len(tiling.tiles), lambda: (landscape.checksum, tiling.key, parcels[1:], labels)
@@ -252,11 +259,13 @@ class _ZoneCutter:
 
     def __call__(self, tile: tuple[Window, Array]) -> Iterator[MapTile]:
         window, near = tile
-        ground, cut = self.landscape, list[OverlayPieces]()
-        runs = ground.pieces_by_run(self.parcels.some(near), self.atom, self.blocks, window)
+        landscape, cut = self.landscape, list[OverlayPieces]()
+        runs = landscape.pieces_by_run(self.parcels.take(near), self.atom, self.blocks, window)
         for pieces in chain(runs, [None]):
             cut += [pieces] if pieces else []
             if cut and (pieces is None or sum(len(some.X) for some in cut) > _PIECES_AT_ONCE):
                 whole = OverlayPieces.joined(cut)
-                yield MapTile.of(ground, whole, self.cell[whole.owner], self.atom[whole.owner])
+                yield MapTile.from_pieces(
+                    landscape, whole, self.cell[whole.owner], self.atom[whole.owner]
+                )
                 cut = []

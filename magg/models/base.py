@@ -47,15 +47,20 @@ class LikelihoodModel(Model):
 
     def predict_y(self, bags: BagData) -> MeanAndVariance:
         """The mean and variance [B, 1] of a new observation of each bag."""
-        mean, variance = self._by_target(bags, lambda own: tf.concat(self._moments(own, True), 1))
+        mean, variance = self._by_target(
+            bags, lambda target: tf.concat(self._moments(target, True), 1)
+        )
         return mean[:, None], variance[:, None]
 
     def predict_log_density(self, bags: BagData) -> tf.Tensor:
         """The log density of each bag's response, in the response's own units, [B]."""
-        return self._by_target(bags, lambda own: self._log_density(own)[:, None])[0]
+        return self._by_target(bags, lambda target: self._log_density(target)[:, None])[0]
 
     def _log_density(self, bags: BagData) -> tf.Tensor:
-        observed, (mean, variance) = self.observations(Responses.of(bags)), self._latents(bags)
+        observed, (mean, variance) = (
+            self.observations(Responses.from_bags(bags)),
+            self._latents(bags),
+        )
         X, F, Y = observed.repeated(mean)
         each = self.likelihood_of(bags.response).predict_log_density(
             X, F, tf.reshape(variance, [-1, 1]), Y
@@ -86,7 +91,7 @@ class LikelihoodModel(Model):
             True
         """
         mean, variance = np.array(
-            self._by_target(bags, lambda own: tf.concat(self._moments(own, noise), 1))
+            self._by_target(bags, lambda target: tf.concat(self._moments(target, noise), 1))
         )
         return interval_table(bags, mean, np.sqrt(variance.clip(min=0)), level=level, noise=noise)
 
@@ -95,14 +100,17 @@ class LikelihoodModel(Model):
         """The columns [B] that a function gives for the bags of each target, in the bags' order."""
         bags = self.aligned(bags)
         rows, parts = list(bags.by_target().values()), []
-        for own in (bags[some] if len(rows) > 1 else bags for some in rows):
-            nothing = (own.exposure == 0) & (KINDS[own.kind].extensive)  # is certainly 0
-            parts.append(tf.where(nothing[:, None], np.float64(0), columns(own)))
-        found = tf.concat(parts, 0)
-        return tf.unstack(tf.gather(found, np.argsort(np.concatenate(rows))), axis=1)
+        for target in (bags[some] if len(rows) > 1 else bags for some in rows):
+            nothing = (target.exposure == 0) & (KINDS[target.kind].extensive)  # is certainly 0
+            parts.append(tf.where(nothing[:, None], np.float64(0), columns(target)))
+        joined = tf.concat(parts, 0)
+        return tf.unstack(tf.gather(joined, np.argsort(np.concatenate(rows))), axis=1)
 
     def _moments(self, bags: BagData, noise: bool) -> MeanAndVariance:
-        observed, (mean, variance) = self.observations(Responses.of(bags)), self._latents(bags)
+        observed, (mean, variance) = (
+            self.observations(Responses.from_bags(bags)),
+            self._latents(bags),
+        )
         (X, F, _), Fvar = observed.repeated(mean), tf.reshape(variance, [-1, 1])
         likelihood = self.likelihood_of(bags.response)
         if noise:
@@ -119,13 +127,15 @@ class LikelihoodModel(Model):
 
     def observations(self, responses: Responses) -> Observations:
         name = responses.name
-        return Observations.of(responses, self.units.for_target(name), self.likelihood_of(name))
+        return Observations.from_responses(
+            responses, self.units.for_target(name), self.likelihood_of(name)
+        )
 
     def likelihood_of(self, target: str) -> Likelihood:
         return of_target(self.likelihood, target)
 
     def link_for(self, bags: BagData) -> Link:
-        """That of the likelihood, for the bags of one target."""
+        """Return the likelihood's link, for the bags of one target."""
         return link_of(self.likelihood_of(bags.response), KINDS[bags.kind])
 
     def description(self, bags: BagData) -> dict[str, str]:
@@ -145,7 +155,7 @@ class LikelihoodModel(Model):
         return model
 
     def _check_bounds(self, bags: BagData) -> None:
-        """A fit must know of any bounds, which it does through its scaling."""
+        """Refuse bags with other bounds than those in the model's scaling."""
         for name in bags.by_target():
             warp, bounds = self.units.for_target(name).warp, bags.knowledge.bounds.get(name)
             if bounds != (warp and (warp.minimum, warp.maximum)):
@@ -160,9 +170,9 @@ class LikelihoodModel(Model):
         return lambda X: self.mean_function(X) + shift
 
 
-def held_bags(held: BagData, given: BagData | None) -> BagData:
+def check_held_bags(held: BagData, given: BagData | None) -> BagData:
     """The `training_bags` of a model that holds its own."""
-    own, other = held.observed(), (given or held).observed()
-    if not (np.array_equal(other.ids, own.ids) and np.array_equal(other.y, own.y)):
+    kept, other = held.observed(), (given or held).observed()
+    if not (np.array_equal(other.ids, kept.ids) and np.array_equal(other.y, kept.y)):
         raise InputError("The model holds other bags than these. Build one on these.")
-    return own
+    return kept

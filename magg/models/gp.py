@@ -42,8 +42,10 @@ def units_at(X: tf.Tensor, scaling: Scaling) -> tuple[tf.Tensor, tf.Tensor]:
     """The shift and the scale of f, each [N, 1]. They are those of the target that X names."""
     if not scaling.targets:
         return scaling.shift + 0 * X[..., :1], scaling.scale + 0 * X[..., :1]
-    own = tf.cast(tf.abs(X[..., -1:] - np.array([*map(code_of, scaling.targets)])) < 0.5, X.dtype)
-    units = tf.tensordot(own, tf.constant(list(scaling.targets.values()), X.dtype), 1)
+    is_target = tf.cast(
+        tf.abs(X[..., -1:] - np.array([*map(code_of, scaling.targets)])) < 0.5, X.dtype
+    )
+    units = tf.tensordot(is_target, tf.constant(list(scaling.targets.values()), X.dtype), 1)
     return units[..., :1], units[..., 1:2]
 
 
@@ -82,7 +84,7 @@ class Cache(Generic[T]):
         return Cache()
 
     def get(self, model: Any, others: Sequence[Any], make: Callable[[], T]) -> T:
-        """`make()`, anew if any part of the model or any of the `others` has been replaced."""
+        """Return the kept value, or `make()` if the model's parts or the `others` are new."""
         parts = model.likelihood, model.mean_function, model.scaling, model.detail
         key = [*structure_of(model.kernel), *parts, *others]
         if len(key) != len(self._key) or not all(map(is_, key, self._key)):
@@ -120,7 +122,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         full_cov: bool = True,
         full_output_cov: bool = False,
     ) -> tf.Tensor:
-        """Draws [..., (S), N, 1] of f at pixels [..., N, D], made in standard units.
+        """Draw f [..., (S), N, 1] at pixels [..., N, D], by way of standard units.
 
         GPflow adds its jitter to the covariance of f, where it would swamp small responses.
         """
@@ -140,11 +142,11 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
 
     def checkpoint_settings(self) -> list[Any]:
         """List what a checkpoint must agree on. It stores their digest, so keep their order."""
-        found = [self.detail, getattr(self, "link_first", None)]
+        settings = [self.detail, getattr(self, "link_first", None)]
         for part in (self.kernel, *self.kernel.submodules, self.likelihood, self.mean_function):
             if not isinstance(part, gpflow.Parameter):
-                found += [type(part).__name__, getattr(part, "active_dims", None)]
-        return found
+                settings += [type(part).__name__, getattr(part, "active_dims", None)]
+        return settings
 
     def serialize(self) -> str:
         state = [{name: getattr(part, name) for name in names} for part, names in self._fitted()]
@@ -159,8 +161,8 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
 
     def _fitted(self) -> list[tuple[Any, tuple[str, ...]]]:
         """What a fit sets beside the variables: some attributes of each of some objects."""
-        own, net = [(self, ("scaling", "layout", "plane"))], as_elastic_net(self.mean_function)
-        return [*own, *([(net, net.FITTED)] if net else [])]
+        model, net = [(self, ("scaling", "layout", "plane"))], as_elastic_net(self.mean_function)
+        return [*model, *([(net, net.FITTED)] if net else [])]
 
     def _fit_mean_function(self, bags: BagData, seed: int) -> None:
         if (net := as_elastic_net(self.mean_function)) and not len(net.intercepts):

@@ -41,7 +41,9 @@ class Observations(NamedTuple):
     slope: tf.Tensor  # [B, 1]: the warp's, at y
 
     @classmethod
-    def of(cls, responses: Responses, scaling: Scaling, likelihood: gpl.Likelihood) -> Observations:
+    def from_responses(
+        cls, responses: Responses, scaling: Scaling, likelihood: gpl.Likelihood
+    ) -> Observations:
         kind, y = KINDS[responses.kind], responses.keyed[responses.name][responses.kind]
         reads, link = _check(kind, responses, likelihood), link_of(likelihood, kind)
         if fault := kind.link_fault(link, scaling.shift):
@@ -70,13 +72,13 @@ class Observations(NamedTuple):
         return size * level, size**2 * spread
 
     def repeated(self, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """X, F and Y with one row for each entry of F [B, S]."""
+        """Repeat X and Y, to have a row for each entry of F [B, S]."""
         X, Y = (tf.repeat(part, tf.shape(F)[1], axis=0) for part in (self.X, self.Y))
         return X, tf.reshape(F, [-1, 1]), Y
 
 
 def link_of(likelihood: gpl.Likelihood, kind: Kind) -> Link:
-    """GPflow's likelihoods do not name their links, so a link is told from its values.
+    """Tell a likelihood's link from its values, since GPflow's likelihoods do not name theirs.
 
     One that cannot say its mean at any input is taken to have its kind's usual link.
     """
@@ -99,15 +101,18 @@ def link_of(likelihood: gpl.Likelihood, kind: Kind) -> Link:
     return Link(positive=positive, description=f"{has} the inverse link {function}")
 
 
-def on_own_links(scaling: Scaling, bags: BagData, likelihood: gpl.Likelihood) -> Scaling:
-    """`Scaling.of` centres f on each kind's usual link. With another, that is somewhere else."""
+def centred_on_likelihoods(scaling: Scaling, bags: BagData, likelihood: gpl.Likelihood) -> Scaling:
+    """Centre a scaling on the likelihood's link, where that is not the kind's usual one."""
 
     def moved(target: str, shift: float) -> float:
         kind = KINDS[bags.kinds[target]]
         if len(kind.links) == 1:
             return shift
-        usual, own = kind.links[0], kind.link_or_usual(link_of(of_target(likelihood, target), kind))
-        return shift if own.name == usual.name else float(own.forward(usual.inverse(shift)))
+        usual, link = (
+            kind.links[0],
+            kind.link_or_usual(link_of(of_target(likelihood, target), kind)),
+        )
+        return shift if link.name == usual.name else float(link.forward(usual.inverse(shift)))
 
     if not scaling.targets:
         return replace(scaling, shift=moved(bags.response, scaling.shift))
@@ -116,7 +121,7 @@ def on_own_links(scaling: Scaling, bags: BagData, likelihood: gpl.Likelihood) ->
 
 
 def check_outcomes(bags: BagData, likelihood: gpl.Likelihood) -> None:
-    """GPflow's Bernoulli takes anything but 1 for 0."""
+    """Refuse other values than 0 and 1 for a Bernoulli, which would take them for 0."""
     for name, rows in bags.by_target().items():
         y = bags.y[rows[bags.is_observed[rows]]]
         if (

@@ -69,13 +69,13 @@ def load(path: Any, *, classes: Iterable[Any] = ()) -> Any:
     return read_archive(path, _codecs([*registered, *classes]))
 
 
-def _codecs(own: Iterable[Any]) -> ModelCodecs:
+def _codecs(user_types: Iterable[Any]) -> ModelCodecs:
     """List the types that a file may hold, with some of the user's own."""
     codecs = ModelCodecs()
     for family in _BUILT_IN:
         codecs.add_model(family.__name__, family)
     codecs.add_fields(Chain, *Chain._fields)
     codecs.add_function("exponential", exponential)
-    for item in own:
-        codecs.add_own(item)
+    for item in user_types:
+        codecs.add_user_type(item)
     return codecs

@@ -28,7 +28,7 @@ _MOST_LOST = 5e-4  # of a field's correlation from one node to the next
 
 
 class BasisSurface(Surface):
-    """f = the mean function + the sum of each basis times its coefficients [G, 1 + draws]."""
+    """A surface that is a mean function plus each basis times its coefficients [G, 1 + draws]."""
 
     units: Scaling
 
@@ -51,7 +51,10 @@ class BasisSurface(Surface):
 
     @cached_property
     def _parts(self) -> tuple[Part, ...]:
-        """In the user's units. They are made once all the bases are there."""
+        """The expansion's parts, in the user's units.
+
+        They are made once all the bases are there.
+        """
         scale, parts = self.units.scale, []
         for t, (basis, table) in enumerate(zip(self.bases, self.coefficients, strict=True)):
             part = basis.part(table if scale == 1 else scale * table)
@@ -79,7 +82,7 @@ def _in_units(
 
 
 class MatheronSurface(BasisSurface):
-    """By Matheron's rule: a prior draw of each term, plus the kriging of what that draw misses.
+    """Draws by Matheron's rule: a prior draw of each term, plus the kriging of what that misses.
 
     A subclass says what it misses: the inducing values, or in the exact model the responses.
     """
@@ -93,7 +96,10 @@ class MatheronSurface(BasisSurface):
         rng: np.random.Generator,
         antithetic: bool,
     ) -> None:
-        """Its bases and random numbers depend only on `among`, so all of their bands are joint."""
+        """Start a surface.
+
+        Its bases and random numbers depend only on `among`, so all of their bands are joint.
+        """
         super().__init__(model, bags, draws)
         self._rng, self._detail = rng, model.detail
         self._count = (draws + 1) // 2 if antithetic else draws
@@ -106,7 +112,7 @@ class MatheronSurface(BasisSurface):
         self._band = int(np.abs(self._bands - self._label_values)[:, self._labels].sum(1).argmin())
 
     def follow(self, bags: BagData) -> None:
-        """Once it is conditioned: from now on pixels have the surroundings of these bags."""
+        """Give pixels the surroundings of these bags, once the surface is conditioned."""
         for basis in (basis for basis in self.bases if isinstance(basis, ContextBasis)):
             basis.table = None if basis.context.uniform else basis.context.around(bags)
 
@@ -118,16 +124,16 @@ class MatheronSurface(BasisSurface):
         reads = context.columns.tolist() if context else reads
         self._reads[len(self.bases)] = tuple(d for d in reads if d not in self._labels)
         if context:
-            self.bases.append(ContextBasis.of(term, context))
+            self.bases.append(ContextBasis.for_term(term, context))
             return self.bases[-1]
         X = np.vstack([also, term.widen(layer_of(term, self._among).values)])
         basis: Basis | None = None
         if (planar := term.planar()) and len(X) > 1000:
             xy, detail = X[:, list(planar.xy)], self._detail
             side = min(detail.lattice if detail else 400, int(2 * len(X) ** 0.5) + 16)
-            lattice = lattice.covering(xy) if lattice else _fine_enough(term, xy, side)
+            lattice = lattice.covering(xy) if lattice else _lattice_for(term, xy, side)
             basis = Field(term, lattice) if lattice.size <= _MOST_NODES else None
-        self.bases.append(basis or Features.of(term, X, self._rng))
+        self.bases.append(basis or Features.for_term(term, X, self._rng))
         return self.bases[-1]
 
     def _prior(self, outer: Term | None, X: Array, weights: Any, leftover: Array) -> Array:
@@ -136,16 +142,16 @@ class MatheronSurface(BasisSurface):
         They are sums of independent fields, whose loadings are the root of the `outer` kernel.
         """
         basis, root = self.bases[-1], _root(outer, np.vstack([self._bands, X]))
-        own, root = root[self._band], root[len(self._bands) :]
+        for_band, root = root[self._band], root[len(self._bands) :]
         prior = np.sqrt(leftover * (root**2).sum(axis=1, keepdims=True)) * self._normal(len(X))
         kept = np.zeros(())
-        for loading, loadings in zip(own, root.T, strict=True):
+        for loading, loadings in zip(for_band, root.T, strict=True):
             field = self._with_mean(basis.prior(self._count, self._rng))
             prior += loadings[:, None] * (weights @ field)
             field *= loading
             kept = np.add(field, kept, out=field) if kept.ndim else field
         self.coefficients.append(kept)
-        self._variances[len(self.bases) - 1] = own @ own
+        self._variances[len(self.bases) - 1] = for_band @ for_band
         return prior
 
     def _update(self, t: int, cross: Callable[[Array], Any], alpha: Array) -> None:
@@ -167,14 +173,14 @@ class MatheronSurface(BasisSurface):
         return self._with_mean(self._rng.standard_normal((rows, self._count)))
 
     def _with_mean(self, draws: Array) -> Array:
-        found = np.zeros((len(draws), 1 + self.draws))
-        found[:, 1 : 1 + self._count] = draws
-        np.negative(found[:, 1 : 1 + self.draws - self._count], out=found[:, 1 + self._count :])
-        return found
+        padded = np.zeros((len(draws), 1 + self.draws))
+        padded[:, 1 : 1 + self._count] = draws
+        np.negative(padded[:, 1 : 1 + self.draws - self._count], out=padded[:, 1 + self._count :])
+        return padded
 
 
-def _fine_enough(term: Term, xy: Array, side: int) -> Lattice:
-    """At most `side` nodes a side. A smooth field needs fewer."""
+def _lattice_for(term: Term, xy: Array, side: int) -> Lattice:
+    """Lay a lattice of at most `side` nodes a side. A smooth field needs fewer."""
     finest, factors = Lattice.over(xy, side), np.geomspace(1, max(side / _FEWEST_NODES, 1), 16)
     same, *apart = profile_of(term, finest, np.append(0, factors))
     smooth = np.cumprod(same - np.array(apart) < _MOST_LOST * same).astype(bool)
@@ -182,7 +188,7 @@ def _fine_enough(term: Term, xy: Array, side: int) -> Lattice:
 
 
 def _root(term: Term | None, X: Array) -> Array:
-    """R [N, r] with R R' = k(X), and only one entry in its first row."""
+    """Return a root R [N, r] of k(X) that has only one entry in its first row."""
     if term is None:
         return np.ones((len(X), 1))
     label, first = distinct(*X[:, list(term.dims)].T)

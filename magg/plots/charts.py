@@ -17,7 +17,7 @@ _MOST, _LONGEST_LABEL = 2000, 28
 def observed_against_fitted(
     table: pd.DataFrame, ax: Axes | None = None, *, label: str = ""
 ) -> Axes:
-    """Predictions against observations. Dots should lie near the diagonal, and bars cross it.
+    """Plot predictions against observations. Dots should lie near the diagonal, and bars cross it.
 
     Args:
         table: from `predict_bags`, `leave_one_out` or a validation.
@@ -265,7 +265,10 @@ def effect(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def _shortened(name: str) -> str:
-    """A legend's names can be whole sentences, which would leave a chart no room."""
+    """Shorten the names of classes.
+
+    A legend's names can be whole sentences, which would leave a chart no room.
+    """
     return name if len(name) <= _LONGEST_LABEL else f"{name[: _LONGEST_LABEL - 10]}…{name[-9:]}"
 
 

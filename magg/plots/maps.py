@@ -90,7 +90,7 @@ def raster(
 
 
 def _thinned(array: xr.DataArray) -> xr.DataArray:
-    """In memory, though the whole may not be."""
+    """Read few enough of a map's cells to draw, though the whole may not fit in memory."""
     step = -(-max(array.shape) // _MOST_SHOWN)
     return array.isel(x=slice(None, None, step), y=slice(None, None, step)).compute()
 

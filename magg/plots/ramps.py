@@ -13,7 +13,7 @@ _STOPS = 17
 class Ramp(NamedTuple):
     """Colours at rising values, which lie evenly along the legend. Between them, colours blend.
 
-    >>> ramp = Ramp.of(Normalize(0, 32), "Greys")
+    >>> ramp = Ramp.from_values(Normalize(0, 32), "Greys")
     >>> ramp.values[:3], ramp.colours[0], ramp.ticks[1]
     ([0.0, 2.0, 4.0], '#ffffff', (0.25, '8'))
     """
@@ -23,7 +23,7 @@ class Ramp(NamedTuple):
     ticks: list[tuple[float, str]]  # each one's place along the legend, from 0 to 1, and its text
 
     @classmethod
-    def of(cls, scale: Normalize, colours: str) -> "Ramp":
+    def from_values(cls, scale: Normalize, colours: str) -> "Ramp":
         places = np.linspace(0, 1, _STOPS)
         values = np.asarray(scale.inverse(places), float)
         low, high = values[[0, -1]]

@@ -77,7 +77,7 @@ def require(model: object, protocol: Callable[..., _P], remedy: str | None = Non
 
 
 def unsupported(model: object, protocol: Any, remedy: str | None = None) -> InputError:
-    """The one error for what a model cannot do."""
+    """Make the error that says what a model cannot do."""
     if isinstance(model, Model):
         lacking = f"It lacks {listed(_missing(model, protocol))}: see docs/extending.md."
         remedy = model.cannot.get(protocol) or remedy or [*_reasons(model, protocol), lacking][0]
@@ -89,7 +89,7 @@ def unsupported(model: object, protocol: Any, remedy: str | None = None) -> Inpu
 
 def _reasons(model: Model, protocol: Any) -> list[str]:
     """The model's own, for this protocol or for one that it builds on."""
-    return [model.cannot[own] for own in protocol.__mro__ if own in model.cannot]
+    return [model.cannot[base] for base in protocol.__mro__ if base in model.cannot]
 
 
 def _missing(model: Model, protocol: Any) -> list[str]:

@@ -28,7 +28,7 @@ class Part(NamedTuple):
 
 
 class Design(NamedTuple):
-    """All parts at N pixels: f = given + dense @ one table + sum(weights * another[places])."""
+    """The parts at N pixels: f = given + dense @ one table + sum(weights * another[places])."""
 
     given: Array  # [N, 1] or [N, 1 + S]
     dense: Array  # [N, G]
@@ -44,38 +44,41 @@ class Expansion:
     probe: Array  # [1, D]: any pixel
 
     def at(self, X: Array) -> tuple[Array, Array]:
-        """f [N, 1 + S] and the leftover variance [N], on the host, for a few pixels."""
+        """Return f [N, 1 + S] and the leftover variance [N], on the host, for a few pixels."""
         X, f, leftover = self.units.inputs(X), np.zeros((len(X), 1)), np.zeros(len(X))
         for part in self.parts:
-            basis, own, given = part.at(X)
-            f, leftover = f + given + (0 if basis is None else basis @ part.table), leftover + own
+            basis, variance, given = part.at(X)
+            f, leftover = (
+                f + given + (0 if basis is None else basis @ part.table),
+                leftover + variance,
+            )
         return f, leftover
 
     def tables(self, columns: int, dtype: Any) -> tuple[Array, Array]:
-        """Those of the dense bases [G, 1 + S], and those of the sparse ones [R, 1 + S].
+        """Stack the tables of the dense bases [G, 1 + S], and those of the sparse ones [R, 1 + S].
 
         The second is large, and so stays in single precision if all its parts came so.
         """
-        dense, rows = ([self.parts[p].table for p in own] for own in self._dense_and_sparse)
+        dense, rows = ([self.parts[p].table for p in group] for group in self._dense_and_sparse)
         none, single = np.empty((0, columns)), all(table.dtype == np.float32 for table in rows)
         stacked = np.vstack([none, *rows], dtype=np.float32 if single else dtype)
         return np.vstack([none, *dense], dtype=dtype), stacked
 
     def design(self, X: Array, dtype: Any) -> Design:
-        """At inputs in standard units."""
+        """Evaluate every part's basis at inputs in standard units."""
         count = len(X)
-        found, (dense, tabled) = [part.at(X) for part in self.parts], self._dense_and_sparse
+        lookups, (dense, tabled) = [part.at(X) for part in self.parts], self._dense_and_sparse
         index, weights, start = [np.empty((0, count), np.int64)], [np.empty((0, count))], 0
-        for basis in (found[p].basis for p in tabled):
+        for basis in (lookups[p].basis for p in tabled):
             index.append(start + basis.indices.reshape(count, -1).T)
             weights.append(basis.data.reshape(count, -1).T)
             start += basis.shape[1]
         return Design(
-            sum((own.given for own in found), np.zeros((count, 1))).astype(dtype),
-            np.hstack([np.empty((count, 0)), *(found[p].basis for p in dense)], dtype=dtype),
+            sum((lookup.given for lookup in lookups), np.zeros((count, 1))).astype(dtype),
+            np.hstack([np.empty((count, 0)), *(lookups[p].basis for p in dense)], dtype=dtype),
             np.vstack(index),
             np.vstack(weights, dtype=dtype),
-            sum((own.leftover for own in found), np.zeros(count)),
+            sum((lookup.leftover for lookup in lookups), np.zeros(count)),
         )
 
     @cached_property

@@ -82,7 +82,7 @@ class Sampler(SelfFitting, Protocol):
     def resume(
         self, state: State, keep: Callable[..., None], *, steps: int | None, seed: int
     ) -> History:
-        """As `train`, with its `steps` and `seed`, from a `state` that is empty at first.
+        """Sample as `train` does, with its `steps` and `seed`, from a `state` that starts empty.
 
         Wherever it could stop, it passes `keep` a function that gives its state; and with
         `now=True` when it does stop, after Ctrl-C too.

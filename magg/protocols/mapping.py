@@ -43,20 +43,20 @@ class Surface(ABC):
 
     @abstractmethod
     def at(self, X: Array) -> tuple[Array, Array]:
-        """f [N, 1 + draws] at pixels `X` [N, D], and the variance [N] that varies pixel by pixel.
+        """Return f [N, 1 + draws] at pixels `X` [N, D], and the variance [N] that each has alone.
 
         Column 0 is the posterior mean. Both arrays are new, since the caller writes to them.
         """
 
     def link_for(self, bags: BagData) -> Link:
-        """From f to the level of a pixel of these `bags`, within any bounds that they have."""
+        """Return the link from f to a pixel's level, within any bounds that these `bags` have."""
         kind = KINDS[bags.kind]
         link = self.link or kind.links[0]
         if not kind.follows(link):
             has = link.description or f"This model has the {link.name} link"
             raise InputError(
                 f"{has}, and a map of a {kind.name} needs the "
-                f"{' or the '.join(own.name for own in kind.links)} link. "
+                f"{' or the '.join(allowed.name for allowed in kind.links)} link. "
                 f"{KINDS.remedy_for(link)}; or map f itself, with latent=True."
             )
         return (bags.bounds and self.units and self.units.warp) or warp_of(bags) or link
@@ -92,7 +92,7 @@ class Mappable(Protocol):
     def posterior_surface(
         self, bags: BagData, draws: int, rng: np.random.Generator, *, antithetic: bool = False
     ) -> Surface:
-        """So many `draws` of f, made with `rng`, for the pixels of `bags` of one target and time.
+        """Make so many `draws` of f with `rng`, for the pixels of `bags` of one target and time.
 
         With `antithetic`, they may come in mirrored pairs.
         """
@@ -116,7 +116,7 @@ class JointlyMappable(Mappable, Protocol):
         *,
         antithetic: bool = False,
     ) -> Surface:
-        """`posterior_surface`, for the `bags` of one of the targets and times `among` some others.
+        """Draw a surface for the `bags` of one of the targets and times `among` some others.
 
         Given an `rng` in the same state, and the same `draws` and `antithetic`, the draws of all
         of those are joint.

@@ -62,7 +62,10 @@ def method_names() -> list[str]:
 
 
 def automatic_method(observed: BagData, *, gaussian: bool, kronecker: bool) -> str:
-    """`kronecker` if the kernel and the bags have that structure."""
+    """Choose the method for some bags.
+
+    `kronecker` says if they and the kernel have that structure.
+    """
     if not gaussian:
         return "variational"
     if kronecker and len(observed) <= MOST_EXACT * len(observed.by_target()):
@@ -81,8 +84,8 @@ def common_places(bags: BagData) -> Array | None:
     ):
         return None
     X = bags.means()[:, :-1]
-    rows = [own[np.lexsort(X[own].T)] for own in bags.by_target().values()]
-    return np.array(rows) if all(np.array_equal(X[own], X[rows[0]]) for own in rows) else None
+    rows = [target[np.lexsort(X[target].T)] for target in bags.by_target().values()]
+    return np.array(rows) if all(np.array_equal(X[target], X[rows[0]]) for target in rows) else None
 
 
 def varying_columns(
@@ -90,15 +93,15 @@ def varying_columns(
 ) -> dict[str, list[str]]:
     """The columns whose coefficients follow each place. A layer's name stands for its columns."""
     by_place = varying if isinstance(varying, Mapping) else {"space": varying}
-    found = {}
+    columns = {}
     for place, names in ((place, names) for place, names in by_place.items() if names):
         if place not in bags.places:
             known = f"Use one of: {listed(bags.places)}" if bags.places else "Mark x and y spatial"
             raise InputError(f"Coefficients cannot vary over {place!r}. {known}.")
         dims = bags.dims(*([names] if isinstance(names, str) else names))
-        found[place] = [bags.columns[d] for d in dict.fromkeys(dims)]
-        if strays := [name for name in found[place] if name not in bags.features]:
+        columns[place] = [bags.columns[d] for d in dict.fromkeys(dims)]
+        if strays := [name for name in columns[place] if name not in bags.features]:
             raise InputError(
                 f"{listed(strays)} has no slope to vary. Use one of: {listed(bags.features, 20)}."
             )
-    return found
+    return columns

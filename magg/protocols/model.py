@@ -61,7 +61,7 @@ class Model:
         return on_plane(given, self.plane)
 
     def description(self, bags: BagData) -> dict[str, str]:
-        """For the report on these `bags`: a dict with its `name`, and perhaps its `likelihood`."""
+        """Describe the model for a report on these `bags`: its `name`, and any `likelihood`."""
         return {"name": type(self).__name__}
 
 
@@ -75,7 +75,10 @@ class Storable(Protocol):
     """
 
     def get_state(self) -> dict[str, Any]:
-        """Numbers, texts, arrays, containers, bags and GPflow's parts. The layout is added."""
+        """Return what is to be stored: numbers, texts, arrays, containers, bags and GPflow's parts.
+
+        The layout is added.
+        """
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Any:

@@ -31,7 +31,7 @@ class Predictor(Protocol):
         """
 
     def predict_log_density(self, bags: BagData) -> Any:
-        """Of the response of each of the `bags`, in its own units: an array or a tensor, [B]."""
+        """Return the log density [B] of the response of each of the `bags`, in its own units."""
 
 
 class LeaveOneOut(Protocol):

@@ -29,25 +29,28 @@ class Packed(NamedTuple):
 
 
 def bokeh_scripts() -> list[str]:
-    """BokehJS, from the installed package, which takes seconds to import and is not needed."""
+    """Read BokehJS from the installed package, which would take seconds to import."""
     folder = Path(str(distribution("bokeh").locate_file("bokeh/server/static/js")))
     return [(folder / f"{name}.min.js").read_text("utf-8") for name in ("bokeh", "bokeh-api")]
 
 
 def scale_of(view: View, target: str, bands: list[Panel]) -> Normalize:
     """Set by the first view that has it, at all times, so that these can be compared."""
-    own = (band.views for band in bands if band.target == target)
-    first = (next((v for v in views if v.scale == view.scale), None) for views in own)
+    of_target = (band.views for band in bands if band.target == target)
+    first = (next((v for v in views if v.scale == view.scale), None) for views in of_target)
     return colour_scale(np.concatenate([v.layer.values[v.key].ravel() for v in first if v]))
 
 
 def packed(bands: list[Panel], frame: Frame, whole: int, room: int) -> Packed:
-    """In at most `room` letters, and as finely as that allows. The real map has `whole` cells."""
+    """Pack the map into at most `room` letters, as finely as that allows.
+
+    The real map has `whole` cells.
+    """
     ramps: dict[tuple[str, str], Ramp] = {}
     for target, view in ((band.target, view) for band in bands for view in band.views):
         if (target, view.scale) not in ramps:
             colours = "magma" if view.scale.endswith("sd") else "viridis"
-            ramps[target, view.scale] = Ramp.of(scale_of(view, target, bands), colours)
+            ramps[target, view.scale] = Ramp.from_values(scale_of(view, target, bands), colours)
     share = 1.0
     while True:
         packer = _Packer(whole, share)
@@ -56,7 +59,7 @@ def packed(bands: list[Panel], frame: Frame, whole: int, room: int) -> Packed:
             "toCrs": (~frame.from_crs)[:6],
             "axes": ["longitude", "latitude"] if frame.crs and frame.crs.is_geographic else "xy",
             "bands": [packer.band(band, ramps) for band in bands],
-            "outlines": [found for _, found in packer.outlines.values()],
+            "outlines": [packed_shapes for _, packed_shapes in packer.outlines.values()],
         }
         text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c")
         if len(text) <= room or share < 1e-4:
@@ -65,7 +68,7 @@ def packed(bands: list[Panel], frame: Frame, whole: int, room: int) -> Packed:
 
 
 class _Packer:
-    """It keeps about a `share` of the cells, and of the most shapes and vertices."""
+    """Packs a map, keeping about a `share` of the cells, and of the most shapes and vertices."""
 
     def __init__(self, whole: int, share: float) -> None:
         self.whole, self.share = whole, share
@@ -83,14 +86,14 @@ class _Packer:
         return {"title": band.title, "layers": [*map(self._layer, band.layers)], "views": views}
 
     def _layer(self, layer: MapLayer) -> dict[str, Any]:
-        found: dict[str, Any] = {"noun": layer.noun, "units": layer.units}
+        entry: dict[str, Any] = {"noun": layer.noun, "units": layer.units}
         if layer.outlines is None:
             step = self.share**-0.5  # whole, unless the cells are averages already
             step = math.ceil(step) if layer.values["mean"].size == self.whole else step
             values = {key: _averaged(cells, step) for key, cells in layer.values.items()}
             merged = self.whole / values["mean"].size
-            found |= {"shape": values["mean"].shape, "merged": merged}
-            found["rateUnits"] = layer.rate_units
+            entry |= {"shape": values["mean"].shape, "merged": merged}
+            entry["rateUnits"] = layer.rate_units
             if merged > 1:
                 self.notes.append(
                     f"The map is too large for this page, so each square is the average of about "
@@ -100,13 +103,16 @@ class _Packer:
         else:
             if (key := id(layer.outlines)) not in self.outlines:
                 self.outlines[key] = self._outlines(layer.outlines, layer.noun)
-            values = {name: own[self.outlines[key][0]] for name, own in layer.values.items()}
-            found["outlines"] = [*self.outlines].index(key)
-        packs = {k: _pack(own, "f8" if k == "observed" else "f4") for k, own in values.items()}
-        return found | {"values": packs}
+            values = {name: array[self.outlines[key][0]] for name, array in layer.values.items()}
+            entry["outlines"] = [*self.outlines].index(key)
+        packs = {k: _pack(array, "f8" if k == "observed" else "f4") for k, array in values.items()}
+        return entry | {"values": packs}
 
     def _outlines(self, outlines: Outlines, noun: str) -> tuple[Array, dict[str, Any]]:
-        """Which are kept, the largest first; and their rings. A dot is a ring of one vertex."""
+        """Return which shapes are kept, the largest first, and their rings.
+
+        A dot is a ring of one vertex.
+        """
         shapes = outlines.shapes
         drawable = np.flatnonzero(np.isfinite(shapely.bounds(shapes)).all(axis=1))
         kept = drawable[:: max(math.ceil(len(drawable) / (self.share * _MOST_DOTS)), 1)]
@@ -134,7 +140,7 @@ class _Packer:
 
 
 def _simplified(shapes: Array, most: float) -> Array:
-    """With at most so many vertices in all. Those that would vanish are empty."""
+    """Simplify shapes to at most so many vertices in all. Those that would vanish are empty."""
     left, bottom, right, top = shapely.total_bounds(shapes)
     tolerance = _FINEST * max(right - left, top - bottom)
     while True:
@@ -145,7 +151,7 @@ def _simplified(shapes: Array, most: float) -> Array:
 
 
 def _averaged(cells: Array, step: float) -> Array:
-    """Over blocks of about `step` cells on a side, which together span the same ground."""
+    """Average a map over blocks of about `step` cells on a side, which span the same ground."""
     if step == 1:
         return cells
     total, count = np.nan_to_num(cells).astype(float), np.isfinite(cells).astype(int)
@@ -156,7 +162,7 @@ def _averaged(cells: Array, step: float) -> Array:
 
 
 def _pack(values: Array, kind: str) -> dict[str, str]:
-    """All the first bytes, then all the second, and so on, which deflates far better."""
+    """Pack an array as all its first bytes, then all the second, and so on, to deflate well."""
     flat = np.ascontiguousarray(values, f"<{kind}").ravel()
     return {
         "kind": kind,

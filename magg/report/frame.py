@@ -16,7 +16,10 @@ from .results import Results
 
 @dataclass(frozen=True)
 class Frame:
-    """Its origin lies at the data, so that single precision serves."""
+    """The coordinates of the report's map.
+
+    Its origin lies at the data, so that single precision serves.
+    """
 
     from_crs: Affine
     crs: CRS | None
@@ -26,8 +29,8 @@ class Frame:
     flipped: tuple[int, ...] = ()  # the axes of the map's arrays that run down or to the left
 
     @classmethod
-    def of(cls, results: Results) -> "Frame | None":
-        """None if there is nothing to draw."""
+    def from_results(cls, results: Results) -> "Frame | None":
+        """Choose the frame for some results, or return None if there is nothing to draw."""
         bags, grid = results.bags, results.grid
         if results.maps is not None and grid:
             (height, width), (a, b, _, d, e, _) = grid.shape, grid.transform[:6]

@@ -8,7 +8,7 @@ from .results import Results
 
 
 def number(value: float) -> str:
-    """Four figures, or all that lie before the point.
+    """Write a number with four figures, or with all that lie before the point.
 
     >>> number(1234567.8), number(0.012345), number(float("nan"))
     ('1,234,568', '0.01235', '')
@@ -29,14 +29,14 @@ def cell_units(results: Results, target: str) -> str:
 
 
 def rate_units(results: Results, target: str) -> str:
-    own = _of_target(results.bags, target)
-    own = own[own.by_target_and_time()[0]] if own.time else own
-    weights = own.landscape and own.landscape.weights
+    bags = _of_target(results.bags, target)
+    bags = bags[bags.by_target_and_time()[0]] if bags.time else bags
+    weights = bags.landscape and bags.landscape.weights
     return f"{units(results, target)} per unit of {weights.name if weights else 'weight'}"
 
 
 def band_units(results: Results, raster: str) -> list[str]:
-    """Of each band of one of the result rasters; empty where they are not known."""
+    """Return the units of each band of a result raster; empty where they are not known."""
     assert results.maps is not None
     sizes, of = results.maps.sizes, rate_units if raster == "rate" else cell_units
     targets = results.maps["target"].to_numpy() if "target" in sizes else [results.bags.response]

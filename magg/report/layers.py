@@ -51,7 +51,7 @@ class View(NamedTuple):
 
 @dataclass
 class Panel:
-    """One target at one time. The finest layer is the first."""
+    """The map of one target at one time. The finest layer is the first."""
 
     title: str
     target: str
@@ -65,23 +65,23 @@ class Panel:
 
 def panels_of(results: Results, frame: Frame) -> list[Panel]:
     bags, zones = results.bags, _zone_outlines(results, frame)
-    targets, found = dict(islice(bags.by_target().items(), MOST_TARGETS)), []
+    targets, panels = dict(islice(bags.by_target().items(), MOST_TARGETS)), []
     if bags.is_point_data:
         return [_of_points(results, frame, name, rows) for name, rows in targets.items()]
     shared: dict[Any, Outlines] = {}
     for key, rows in _shown(results, targets, frame):
-        own = bags[rows] if bags.labels else bags
-        panel = Panel(band_name(key, ", "), own.response)
+        band = bags[rows] if bags.labels else bags
+        panel = Panel(band_name(key, ", "), band.response)
         if results.maps is not None:
             _add_cells(panel, results, frame, dict(zip(band_dims(bags), key, strict=True)))
         if zones:
             _add_zones(panel, results, frame, zones, key)
-        shapes = landscape_of(own).regions.loc[own.ids]
-        if (same := (*own.ids, *shapely.to_wkb(shapes.to_numpy()))) not in shared:
-            shared[same] = Outlines(frame.placed(shapes), [*map(str, own.ids)])
+        shapes = landscape_of(band).regions.loc[band.ids]
+        if (same := (*band.ids, *shapely.to_wkb(shapes.to_numpy()))) not in shared:
+            shared[same] = Outlines(frame.placed(shapes), [*map(str, band.ids)])
         _add_regions(panel, results, frame, shared[same], rows)
-        found.append(panel)
-    return found
+        panels.append(panel)
+    return panels
 
 
 def _shown(
@@ -93,10 +93,10 @@ def _shown(
     size = frame.cells + (0 if results.zones is None else len(results.zones))
     most = _MOST_TIMES if size * len(each) <= _MOST_VALUES else 2
     for rows in targets.values():
-        own = [some for some in each if some[0] in rows]
-        own.sort(key=lambda some: tuple(index.iloc[some[0]]))
-        for place in np.unique(np.linspace(0, len(own) - 1, most).round().astype(int)):
-            yield tuple(index.iloc[own[place][0]]), own[place]
+        times = [some for some in each if some[0] in rows]
+        times.sort(key=lambda some: tuple(index.iloc[some[0]]))
+        for place in np.unique(np.linspace(0, len(times) - 1, most).round().astype(int)):
+            yield tuple(index.iloc[times[place][0]]), times[place]
 
 
 def _add_cells(panel: Panel, results: Results, frame: Frame, where: dict[str, Any]) -> None:
@@ -115,7 +115,7 @@ def _add_cells(panel: Panel, results: Results, frame: Frame, where: dict[str, An
 
 
 def _zone_outlines(results: Results, frame: Frame) -> tuple[Outlines, Array] | None:
-    """Of those that lie in the regions, and which those are."""
+    """Return the outlines of the zones that lie in the regions, and which those are."""
     if (zones := results.zones) is None:
         return None
     inside = zones_inside(zones)
@@ -124,10 +124,12 @@ def _zone_outlines(results: Results, frame: Frame) -> tuple[Outlines, Array] | N
 
 def _names(zones: gpd.GeoDataFrame) -> pd.Series:
     """The first column of texts or rising numbers that tells them apart; or else their rows."""
-    for name, own in zones.items():
-        is_text = pd.api.types.is_string_dtype(own)
-        if (is_text or (own.dtype.kind in "iu" and own.is_monotonic_increasing)) and own.is_unique:
-            return own.astype(str) if is_text else f"{name} " + own.astype(str)
+    for name, cells in zones.items():
+        is_text = pd.api.types.is_string_dtype(cells)
+        if (
+            is_text or (cells.dtype.kind in "iu" and cells.is_monotonic_increasing)
+        ) and cells.is_unique:
+            return cells.astype(str) if is_text else f"{name} " + cells.astype(str)
     return pd.Series([f"in row {row + 1}" for row in range(len(zones))])
 
 
@@ -188,13 +190,13 @@ def _of_points(results: Results, frame: Frame, target: str, rows: Array) -> Pane
             MapLayer("new point", named, values, Outlines(_dots(new, frame), names)), estimates
         )
         estimates = {}
-    own = bags[rows]
-    names = [*map(str, own.ids)]
-    if own.time:
-        times = map(time_text, own.index.get_level_values("time"))
+    points = bags[rows]
+    names = [*map(str, points.ids)]
+    if points.time:
+        times = map(time_text, points.index.get_level_values("time"))
         names = [f"{name}, {time}" for name, time in zip(names, times, strict=True)]
     values = _columns(results.regions.iloc[rows], "observed", *_PARTS)
-    layer = MapLayer("point", named, values, Outlines(_dots(own, frame), names))
+    layer = MapLayer("point", named, values, Outlines(_dots(points, frame), names))
     panel.add(layer, estimates | {"Observations": ("observed", named, "point")})
     return panel
 

@@ -44,7 +44,7 @@ def render(model: Model, results: Results, summary: dict[str, Any], verdict: Ver
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     environment.filters |= {"number": number, "percent": _percent}
     unit, regions = "point" if results.bags.is_point_data else "region", wide(results.regions)
-    panels = panels_of(results, frame) if (frame := Frame.of(results)) else []
+    panels = panels_of(results, frame) if (frame := Frame.from_results(results)) else []
     named = {target: units(results, target) for target in results.bags.by_target()}
     page = partial(
         environment.from_string(_file("page.html")).render,

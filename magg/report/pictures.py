@@ -39,7 +39,7 @@ class Picture(NamedTuple):
     png: str
 
     @classmethod
-    def of(cls, caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> "Picture":
+    def draw(cls, caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> "Picture":
         figure, png = Figure(figsize=(5.2, 4.6)), io.BytesIO()
         figure.subplots_adjust(0.01, 0.02, 0.92, 0.98)
         if plot(*args, ax=figure.add_subplot(), **options).axison:  # maps are spared a slow layout
@@ -56,7 +56,7 @@ def stills(panels: list[Panel], frame: Frame) -> list[Picture]:
             caption = f"magg's {view.layer.noun}s" if name == "Estimate" else name
             caption = f"{band.title}: " * bool(band.title) + caption
             look = {"scale": scale_of(view, band.target, panels), "label": view.units}
-            shown.append(Picture.of(caption, _still, view, frame, **look))
+            shown.append(Picture.draw(caption, _still, view, frame, **look))
     return shown
 
 
@@ -75,7 +75,7 @@ def _still(view: View, frame: Frame, ax: Axes, **look: Any) -> Axes:
 def fitted(results: Results) -> list[Picture]:
     table, plot = results.regions, plots.observed_against_fitted
     return [
-        Picture.of(
+        Picture.draw(
             f"{name}, with 95% intervals", plot, table.iloc[rows], label=with_units(results, name)
         )
         for name, rows in list(results.bags.by_target().items())[:MOST_TARGETS]
@@ -87,21 +87,21 @@ def traces(model: Model) -> list[Picture]:
     if not (sampler := supports(model, Sampler)):
         return []
     worst = islice(sampler.traces().items(), _MOST_TRACES)
-    return [Picture.of(f"The chains of {name}", plots.trace, draws) for name, draws in worst]
+    return [Picture.draw(f"The chains of {name}", plots.trace, draws) for name, draws in worst]
 
 
 def validated(check: Validation, results: Results) -> list[Picture]:
-    own = check.predictions.xs("magg", level="method").groupby(level="target", sort=False)
+    by_target = check.predictions.xs("magg", level="method").groupby(level="target", sort=False)
     plot = plots.observed_against_fitted
     shown = [
-        Picture.of(f"{name}, predicted", plot, table, label=with_units(results, str(name)))
-        for name, table in islice(own, MOST_TARGETS)
+        Picture.draw(f"{name}, predicted", plot, table, label=with_units(results, str(name)))
+        for name, table in islice(by_target, MOST_TARGETS)
     ]
-    return [*shown, Picture.of("Do the intervals hold?", plots.calibration, check.calibration)]
+    return [*shown, Picture.draw("Do the intervals hold?", plots.calibration, check.calibration)]
 
 
 def _effect(table: pd.DataFrame, results: Results, target: str, ax: Axes) -> Axes:
-    """With the units of the covariate, and of the target where the effect is in those."""
+    """Plot an effect, with the units of the covariate, and of the target where it is in those."""
     ax = plots.effect(table, ax)
     ax.set_xlabel(text(with_units(results, str(table.index.name))))
     kind = KINDS[results.bags.kinds[target]]
@@ -119,13 +119,13 @@ def _explained(model: Model, bags: BagData, results: Results) -> list[Picture]:
     if gp := supports(model, GaussianProcess):
         components = Components(model, bags)
         share = variance_shares(components, bags).iloc[0]
-        shown.append(Picture.of(f"{prefix}Where the variation comes from", plots.sobol, share))
+        shown.append(Picture.draw(f"{prefix}Where the variation comes from", plots.sobol, share))
         ranked.sort(key=lambda name: -share.get(name, 0))
     elif not supports(model, Mappable):
         return []
     for name in ranked[: _MOST_EFFECTS // (1 + 2 * named)]:
         caption, table = f"{prefix}The effect of {name}", effect(model, bags, name)
-        shown.append(Picture.of(caption, _effect, table, results, bags.response))
+        shown.append(Picture.draw(caption, _effect, table, results, bags.response))
     if grid and not named and gp:
         maps = map_components(components, bags, grid.coarser(_SIDE))["mean"]
         link = gp.link_for(bags)
@@ -134,7 +134,7 @@ def _explained(model: Model, bags: BagData, results: Results) -> list[Picture]:
         for name in share[maps["component"].to_numpy()].nlargest(_MOST_COMPONENTS).index:
             options = {"scale": scale, "colours": "RdBu_r", "label": f"added to {unit}"}
             shown.append(
-                Picture.of(
+                Picture.draw(
                     f"The part due to {name}", plots.raster, maps.sel(component=name), **options
                 )
             )
@@ -143,20 +143,22 @@ def _explained(model: Model, bags: BagData, results: Results) -> list[Picture]:
 
 def drivers(model: Model, results: Results) -> list[Picture]:
     bags, shown = results.bags, []
-    for own in islice(bags.each_target(), MOST_TARGETS):
-        shown += _explained(model, own, results)
+    for target in islice(bags.each_target(), MOST_TARGETS):
+        shown += _explained(model, target, results)
     if not (gp := supports(model, GaussianProcess)):
         return [*shown, *_slopes(results)]
     if bags.targets:
         table = target_correlations(model, bags)
-        shown.append(Picture.of("Correlations between the targets", plots.correlations, table))
+        shown.append(Picture.draw("Correlations between the targets", plots.correlations, table))
     if bags.is_point_data and bags.features:
         table = relevance(model, bags)
         table = table[table.index.isin(bags.features, level="column")]
-        shown.append(Picture.of("How quickly it changes with each feature", plots.relevance, table))
+        shown.append(
+            Picture.draw("How quickly it changes with each feature", plots.relevance, table)
+        )
     if as_elastic_net(gp.mean_function) and bags.features:
         table = linear_coefficients(model, bags)
-        shown.append(Picture.of("Linear coefficients", plots.coefficients, table))
+        shown.append(Picture.draw("Linear coefficients", plots.coefficients, table))
     return [*shown, *_slopes(results)]
 
 
@@ -172,5 +174,5 @@ def _slopes(results: Results) -> list[Picture]:
             caption = f"The slope of {target} on {name}"
             kind, per = KINDS[bags.kinds[target]], results.units.get(name, f"unit of {name}")
             label = f"{kind.latent_name(kind.links[0].name, with_units(results, target))} per {per}"
-            shown.append(Picture.of(caption, plots.raster, slopes[name], label=label))
+            shown.append(Picture.draw(caption, plots.raster, slopes[name], label=label))
     return shown

@@ -34,7 +34,7 @@ def wide(table: pd.DataFrame) -> pd.DataFrame:
     if table.index.nlevels == 1 or table.index.names[-1] != "target":
         return table
     groups = table.groupby(level=-1, sort=False)
-    parts = [own.droplevel(-1).add_prefix(f"{target}_") for target, own in groups]
+    parts = [rows.droplevel(-1).add_prefix(f"{target}_") for target, rows in groups]
     return pd.concat(parts, axis=1, sort=False)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from ..bags.schema import time_text
 from ..errors import InputWarning
 from ..evaluation import Validation
-from ..evaluation.cautions import doubts
+from ..evaluation.cautions import cautions_for
 from ..maps.signs import warn_below_zero
 from ..protocols import Diagnosed, History, LeaveOneOut, Model, supports
 from .results import Results
@@ -26,7 +26,9 @@ def summarise(
     settings: dict[str, Any],
     notes: list[str],
 ) -> dict[str, Any]:
-    """With no `history` the model was loaded, and may not have seen these bags.
+    """Gather the contents of summary.json.
+
+    With no `history` the model was loaded, and may not have seen these bags.
 
     `inputs` describes what was read, and `settings` is the config. Any cautions are given as
     warnings, which the caller collects in `notes`.
@@ -43,13 +45,17 @@ def summarise(
     if diagnosed := supports(model, Diagnosed):
         scores |= diagnosed.fit_scores()
     if (points := results.points) is not None:
-        for own in results.bags.each_target():
-            warn_below_zero(own, points[f"{own.response}_" * bool(own.targets) + "mean"].to_numpy())
+        for target in results.bags.each_target():
+            warn_below_zero(
+                target, points[f"{target.response}_" * bool(target.targets) + "mean"].to_numpy()
+            )
     settled = not history or history.converged or settings["training"]["steps"] is not None
-    cautions = doubts(results.bags, seen["mean"].to_numpy(), settled, model, fitted=bool(history))
+    cautions = cautions_for(
+        results.bags, seen["mean"].to_numpy(), settled, model, fitted=bool(history)
+    )
     if (new := results.new_points) is not None:
         unseen = replace(new, y=np.full(len(new), np.nan))
-        cautions += doubts(unseen, np.empty(0), True, model, fitted=False)
+        cautions += cautions_for(unseen, np.empty(0), True, model, fitted=False)
     for caution in cautions:
         warnings.warn(caution, InputWarning, stacklevel=1)
     return {
@@ -65,24 +71,26 @@ def summarise(
 
 
 def _nested(check: Validation) -> dict[str, Any]:
-    """By target: each method's scores, magg's at each time, and its coverage at each level."""
-    found: dict[str, Any] = {
+    """Nest a validation by target: each method's scores, magg's by time, and its calibration."""
+    nested: dict[str, Any] = {
         t: {"calibration": held.to_dict()} for t, held in check.calibration.items()
     }
     for (target, method), row in check.scores.iterrows():
-        found[target][method] = row[np.isfinite(row)].to_dict()
+        nested[target][method] = row[np.isfinite(row)].to_dict()
     for (target, time), row in check.by_time.iterrows() if check.by_time is not None else ():
-        found[target].setdefault("by_time", {})[time_text(time)] = row[np.isfinite(row)].to_dict()
-    return found
+        nested[target].setdefault("by_time", {})[time_text(time)] = row[np.isfinite(row)].to_dict()
+    return nested
 
 
 def _scores(name: str, table: pd.DataFrame) -> dict[str, float]:
-    """With several targets the keys end in `:<target>`."""
-    seen, found = table.dropna(subset="observed"), {}
+    """Score a table of predictions. With several targets the keys end in `:<target>`."""
+    seen, scores = table.dropna(subset="observed"), {}
     several = seen.index.nlevels > 1 and seen.index.names[-1] == "target"
-    for target, own in seen.groupby(level=-1, sort=False) if several else [("", seen)]:
-        held = (own["lower"] <= own["observed"]) & (own["observed"] <= own["upper"])
+    for target, rows in seen.groupby(level=-1, sort=False) if several else [("", seen)]:
+        held = (rows["lower"] <= rows["observed"]) & (rows["observed"] <= rows["upper"])
         end = f":{target}" if several else ""
-        found[f"{name}_rmse{end}"] = float(np.sqrt(((own["mean"] - own["observed"]) ** 2).mean()))
-        found[f"{name}_coverage{end}"] = float(held.mean())
-    return found
+        scores[f"{name}_rmse{end}"] = float(
+            np.sqrt(((rows["mean"] - rows["observed"]) ** 2).mean())
+        )
+        scores[f"{name}_coverage{end}"] = float(held.mean())
+    return scores

@@ -30,7 +30,7 @@ class Verdict(NamedTuple):
 
 
 def verdict_on(results: Results, summary: dict[str, Any]) -> Verdict:
-    """From the results and their `summarise`."""
+    """Reach the verdict on some results and their summary."""
     cautions = _cautions(summary)
     advice: dict[str, list[str]] = {}
     for caution in cautions:
@@ -53,7 +53,7 @@ def verdict_on(results: Results, summary: dict[str, Any]) -> Verdict:
     return Verdict(
         level,
         headline,
-        [_mapped(results, own) for own in results.bags.each_target()],
+        [_mapped(results, target) for target in results.bags.each_target()],
         [*_evidence(results, summary)],
         [Advice(findings, remedy) for remedy, findings in advice.items()],
         [note for note in summary["warnings"] if not isinstance(note, Caution)],
@@ -61,18 +61,18 @@ def verdict_on(results: Results, summary: dict[str, Any]) -> Verdict:
 
 
 def _cautions(summary: dict[str, Any]) -> list[Caution]:
-    """One of each topic, and the grave ones first."""
-    found = [note for note in summary["warnings"] if isinstance(note, Caution)]
+    """List one caution of each topic, the grave ones first."""
+    cautions = [note for note in summary["warnings"] if isinstance(note, Caution)]
     if summary["fit"] and not summary["fit"]["converged"]:  # also if the user chose its steps
-        found.append(UNCONVERGED)
+        cautions.append(UNCONVERGED)
     by_topic: dict[str, Caution] = {}
-    for caution in sorted(found, key=lambda caution: not caution.grave):
+    for caution in sorted(cautions, key=lambda caution: not caution.grave):
         by_topic.setdefault(caution.topic, caution)
     return [*by_topic.values()]
 
 
 def _mapped(results: Results, bags: BagData) -> str:
-    """Of one target."""
+    """Say what was mapped of one target."""
     name, seen, extensive = bags.response, bags.is_observed, KINDS[bags.kind].extensive
     count = seen.sum() if bags.is_point_data else len(set(bags.ids[seen]))
     times = 1 if bags.is_point_data else len(bags.by_target_and_time())
@@ -95,16 +95,16 @@ def _mapped(results: Results, bags: BagData) -> str:
 
 
 def _places(results: Results) -> list[str]:
-    found = []
+    places = []
     if results.maps is not None and results.grid:
-        found.append(f"cells of {results.grid.cell_size} (mean.tif)")
+        places.append(f"cells of {results.grid.cell_size} (mean.tif)")
     if results.zones is not None:
         inside = zones_inside(results.zones)
         some = f"the {inside.sum():,} that lie in the regions, of " * (not inside.all())
-        found.append(f"{some}{len(inside):,} zones (zones.gpkg)")
+        places.append(f"{some}{len(inside):,} zones (zones.gpkg)")
     tables = {"pixels (pixels.csv)": results.pixels, "new points (points.csv)": results.points}
-    found += [f"{len(table):,} {what}" for what, table in tables.items() if table is not None]
-    return found or ["each of them (regions.csv)"]
+    places += [f"{len(table):,} {what}" for what, table in tables.items() if table is not None]
+    return places or ["each of them (regions.csv)"]
 
 
 def _adds_up(results: Results, target: str) -> bool:
@@ -159,7 +159,7 @@ def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
 
 
 def _typical_cell(results: Results) -> Iterator[str]:
-    """The one with the median estimate, where there is one map and every cell of it is at hand."""
+    """Describe the cell with the median estimate, if there is one map and all is at hand."""
     if (
         (maps := results.maps) is None
         or not results.grid

@@ -14,7 +14,7 @@ import pandas as pd
 import shapely
 
 from ..bags.data import BagData
-from ..bags.variation import class_shares, neighbours_mean
+from ..bags.variation import class_shares, mean_of_neighbours
 from ..errors import InputError
 from ..geometry.output_grid import NO_RASTERS
 from ..kinds import KINDS
@@ -26,7 +26,7 @@ _OVERLAP = 1.3  # on its standard error, since the contrasts of neighbours share
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """One target at one time, as a part of a joint draw."""
+    """The place of one target at one time in a joint draw."""
 
     among: BagData
     number: int
@@ -45,15 +45,15 @@ class Normals:
 
     @property
     def count(self) -> int:
-        """Of the draws that are independent."""
+        """The number of draws that are independent."""
         return (self.draws + 1) // 2 if self.mirrored else self.draws
 
     def alike(self, values: Array) -> Array:
-        """From one value for each independent draw, one for each draw."""
+        """Spread one value for each independent draw over all the draws."""
         return np.resize(values, self.draws)
 
     def shared(self, source: int, rows: int, *, scaled: bool = False) -> Array:
-        """Correlated with those of the same `source` in the other bands.
+        """Draw normals that are correlated with those of the same `source` in the other bands.
 
         For moments, each `scaled` row has a variance of just 1, which spares an sd some noise.
         """
@@ -64,12 +64,12 @@ class Normals:
             drawn /= np.sqrt(np.sum(drawn**2, axis=1, keepdims=True) / self.draws)
         return drawn
 
-    def own(self, rows: int) -> Array:
-        """Independent of all other bands'."""
+    def independent(self, rows: int) -> Array:
+        """Draw normals that are independent of all other bands'."""
         return self._drawn(rows, 1, self.band.number if self.band else 0)
 
     def of_target(self, code: float) -> Callable[[int], Array]:
-        """The same at all of one target's times."""
+        """Return a source of normals that are the same at all of one target's times."""
         return lambda rows: self._drawn(rows, 2, int(code))
 
     def _drawn(self, rows: int, *stream: int) -> Array:
@@ -79,35 +79,38 @@ class Normals:
 
 
 def bands_of(bags: BagData, each: list[BagData]) -> list[Band]:
-    """From some bags, and from those of `each` of their targets and times."""
+    """Make the bands of some bags, given those of `each` of their targets and times."""
     root = np.linalg.cholesky(residual_correlations(each) + 1e-9 * np.eye(len(each)))
     return [Band(bags, number, loadings) for number, loadings in enumerate(root)]
 
 
 def residual_correlations(each: list[BagData]) -> Array:
-    """Of the contrasts between neighbouring regions that the covariates' lines leave.
+    """Correlate the bands, by the contrasts between neighbouring regions that lines leave.
 
     That is the finest scale that is seen, and it is taken to hold inside the regions too. Two bands
     that do not share their regions are taken to be independent. Each correlation is brought one
     standard error nearer to 0, since a chance one would narrow the interval of a change.
     """
     columns = []
-    for own in each:
+    for band in each:
         contrasts = pd.Series(dtype=float)
-        if own.is_observed.sum() >= _FEWEST_SHARED:
-            seen = own.observed()
+        if band.is_observed.sum() >= _FEWEST_SHARED:
+            seen = band.observed()
             contrasts = (
                 pd.Series(_unexplained_contrasts(seen), _shapes(seen)).groupby(level=0).mean()
             )
         columns.append(contrasts)
     table = pd.concat(columns, axis=1)
-    found, held = table.corr(min_periods=_FEWEST_SHARED).fillna(0).to_numpy(), 1.0 * table.notna()
-    error = _OVERLAP * (1 - found**2) / np.sqrt((held.T @ held).to_numpy().clip(min=1))
-    found = np.sign(found) * (np.abs(found) - error).clip(min=0)
-    np.fill_diagonal(found, 1)
-    sizes, axes = np.linalg.eigh(found)  # pairs with different regions need not agree
-    found = axes * sizes.clip(min=0) @ axes.T
-    return found / np.sqrt(np.outer(np.diag(found), np.diag(found)))
+    correlations, held = (
+        table.corr(min_periods=_FEWEST_SHARED).fillna(0).to_numpy(),
+        1.0 * table.notna(),
+    )
+    error = _OVERLAP * (1 - correlations**2) / np.sqrt((held.T @ held).to_numpy().clip(min=1))
+    correlations = np.sign(correlations) * (np.abs(correlations) - error).clip(min=0)
+    np.fill_diagonal(correlations, 1)
+    sizes, axes = np.linalg.eigh(correlations)  # pairs with different regions need not agree
+    correlations = axes * sizes.clip(min=0) @ axes.T
+    return correlations / np.sqrt(np.outer(np.diag(correlations), np.diag(correlations)))
 
 
 def _unexplained_contrasts(bags: BagData) -> Array:
@@ -115,7 +118,7 @@ def _unexplained_contrasts(bags: BagData) -> Array:
     classes = (class_shares(bags.marginal([d]))[1] for d in bags.column_dims(bags.categorical))
     levels, features = KINDS[bags.kind].to_baseline(bags), bags.column_dims(bags.features)
     means = np.column_stack([levels, bags.means()[:, features], *classes])
-    means -= neighbours_mean(bags, means)
+    means -= mean_of_neighbours(bags, means)
     contrasts, X = means[:, 0], means[:, 1:] / np.abs(means[:, 1:]).max(axis=0).clip(min=1e-9)
     if not 0 < X.shape[1] < len(X) - 2:
         return contrasts

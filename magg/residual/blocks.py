@@ -16,7 +16,7 @@ from ..protocols import Surface
 from ..tabular.rows import Array
 from . import terms
 from .law import Scales, Spread
-from .regions import Regions, standard_rows
+from .regions import Regions, sample_in_standard_units
 
 _BLOCK = 200  # regions
 
@@ -39,7 +39,7 @@ def compact_groups(bags: BagData) -> list[Array]:
 def is_density(bags: BagData) -> bool:
     """Whether f is of things that gather, by area and not by any weights."""
     return KINDS[bags.kind].clumped and any(
-        ground.weights is None for ground in bags.geography.landscapes
+        landscape.weights is None for landscape in bags.geography.landscapes
     )
 
 
@@ -51,7 +51,7 @@ class Explained:
 
     def __init__(self, bags: BagData, surface: Surface, scales: Scales) -> None:
         self.bags, self.scales, self.link = bags, scales, surface.link_for(bags)
-        self.rows = standard_rows(bags, surface.units or Scaling())
+        self.rows = sample_in_standard_units(bags, surface.units or Scaling())
         every = surface.expansion(bags.matched("A map").values[:1]).parts
         self.parts = [part for part in every if not set(part.reads) & set(scales.dims)]
         self.f = terms.expected(self.parts, self.rows, self.link, terms.FEW_DRAWS)
@@ -66,7 +66,7 @@ class Explained:
 
 
 class Block:
-    """residual ~ N(U corrections, sum_k variance_k grams_k + fixed).
+    """A block of regions, whose residual is N(U corrections, sum_k variance_k grams_k + fixed).
 
     Each of the `errors` counts as a further residual, so the model's own doubt is averaged over.
     """
@@ -94,7 +94,7 @@ class Block:
         self.summarise()
 
     def summarise(self) -> None:
-        """About the regions' present pilot."""
+        """Form the block's matrices about the regions' present pilot."""
         regions = self.regions
         self.grams, self.U = regions.grams(), regions.J @ self.features
         lines = regions.J @ regions.rows.values[:, self._lost]  # stand for the terms left out

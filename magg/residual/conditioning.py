@@ -22,7 +22,7 @@ from . import terms
 from .bands import Normals
 from .fields import pooled
 from .law import Law, Scales, Spread
-from .regions import Regions, standard_rows
+from .regions import Regions, sample_in_standard_units
 from .scatter import POOL, Scatter
 
 _ROUNDS = 3
@@ -31,7 +31,7 @@ _BUMPS = 4096  # rows of the pool of a field that a lattice holds
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """All that the head reads. Column 0 of each table is the mean, and S draws follow."""
+    """The tables that the head reads. Column 0 of each table is the mean, and S draws follow."""
 
     expansion: Expansion
     scatter: Scatter
@@ -44,23 +44,28 @@ class Draws:
         return law.zone_features(tile.zones, count) if law else np.empty((count, 0))
 
 
-def conditioned(
+def add_residual_process(
     expansion: Expansion, law: Law | None, bags: BagData, link: Link, normals: Normals
 ) -> Draws:
-    """For the bags of one target and time. With no `law`, the model's terms are all of f."""
+    """Add the residual process to the draws of one target and time.
+
+    With no `law`, the model's terms are all of f.
+    """
     by_zone, fields, widening = np.empty((0, 1 + normals.draws)), np.empty(0, int), 1.0
     columns = np.zeros(normals.draws, int)  # the draw of the law that each follows
     if law is not None:
         columns = normals.alike(np.arange(normals.count) % len(law.variances))
-        parts, by_zone = _corrected(expansion.parts, law, normals.of_target(code_of(bags.response)))
+        parts, by_zone = _apply_corrections(
+            expansion.parts, law, normals.of_target(code_of(bags.response))
+        )
         expansion, fields = replace(expansion, parts=parts), np.flatnonzero(law.is_fine)
     # With nothing to be conditioned on, the fit's own fields stand for the coarse scales.
     if law is not None and bags.is_observed.any():
         expansion, regions = _with_fields(expansion, by_zone, law, columns, bags, link, normals)
         fields = np.setdiff1d(np.arange(len(law.scales.lengths)), regions.tabled)
         # Shares add up by shrinking to 0 or 1: on average by 0.4 sds of their region's scatter.
-        own = np.median(regions.diagonals.T @ law.variances.mean(axis=0))
-        widening = 1 + link.bounded * 0.4 * min(own**0.5, 0.5)
+        scatter_variance = np.median(regions.diagonals.T @ law.variances.mean(axis=0))
+        widening = 1 + link.bounded * 0.4 * min(scatter_variance**0.5, 0.5)
     scatter = Scatter(law, fields, tuple(bags.space_dims))
     variances = np.pad(widening**2 * scatter.variances(columns), [(0, 0), (1, 0)])
     # A source has the same numbers in every band, whichever of the fields a lattice holds there.
@@ -79,8 +84,12 @@ def _with_fields(
     link: Link,
     normals: Normals,
 ) -> tuple[Expansion, Regions]:
-    """With the fields that a lattice can hold, conditioned on the regions; and those regions."""
-    rows, dims, usual = standard_rows(bags, expansion.units), law.scales.dims, law.variances.mean(0)
+    """Add the fields that a lattice can hold, conditioned on the regions; and return those too."""
+    rows, dims, usual = (
+        sample_in_standard_units(bags, expansion.units),
+        law.scales.dims,
+        law.variances.mean(0),
+    )
     parts = list(expansion.parts)
     # The fit's own fields give the process its mean. Their errors stand for its coarse scales only
     # as far as these regions are unobserved, since no conditioning could narrow those there.
@@ -99,18 +108,20 @@ def _with_fields(
     nodes = nodes + _prior(regions, variances, normals)
     drawn, leftover = terms.averages(parts, rows, regions.J)
     drawn = drawn + regions.J @ sizes @ by_zone
-    noise = np.sqrt(regions.noise(variances) + leftover[:, None]) * normals.own(len(leftover))
+    noise = np.sqrt(regions.noise(variances) + leftover[:, None]) * normals.independent(
+        len(leftover)
+    )
     errors, kriging = drawn - drawn[:, :1] + noise, regions.kriging(usual)
     nodes = nodes + kriging(regions.residual[:, None] - errors - regions.averages(nodes))[0]
     if isinstance(link, Log):
-        nodes = _tamed(nodes)
+        nodes = _cap_variance(nodes)
     if link.curved:
         nodes -= kriging(regions.lift(nodes)[:, None])[0]
     return replace(expansion, parts=(*parts, _part(regions, nodes))), regions
 
 
 def _prior(regions: Regions, variances: Array, normals: Normals) -> Array:
-    """Draws [G, 1 + S] of the fields that the lattice holds, for their variances [1 + S, K + 2]."""
+    """Draw the fields [G, 1 + S] that the lattice holds, for their variances [1 + S, K + 2]."""
     heights = []
     for k, (_, keys) in zip(regions.tabled, regions.bumps, strict=True):
         index, signs = pooled(hashed(keys, k), _BUMPS)
@@ -119,23 +130,23 @@ def _prior(regions: Regions, variances: Array, normals: Normals) -> Array:
     return regions.at_nodes(heights)
 
 
-def _tamed(nodes: Array) -> Array:
-    """With the variance of a log rate held in. Beyond that, one draw would make the whole mean."""
+def _cap_variance(nodes: Array) -> Array:
+    """Cap the variance of a log rate. Beyond the cap, one draw would make the whole mean."""
     errors, most = nodes - nodes[:, :1], priors.MOST_VARIANCE_OF_A_LOG_RATE
     errors *= np.sqrt(most / np.mean(errors[:, 1:] ** 2, axis=1, keepdims=True).clip(min=most))
     return np.add(errors, nodes[:, :1], out=errors)
 
 
-def smoothly_adding_up(draws: Draws, bags: BagData, link: Link) -> Draws:
+def add_conserving_field(draws: Draws, bags: BagData, link: Link) -> Draws:
     """The draws of a model that has no residual process, each moved to meet the observations.
 
     A shift for each region would add up as well, and would leave steps at the borders.
     """
     expansion = draws.expansion
-    scales = Scales.of(bags, expansion.units)
+    scales = Scales.from_bags(bags, expansion.units)
     if not (scales.dims and bags.is_observed.any()):
         return draws
-    rows = standard_rows(bags, expansion.units)
+    rows = sample_in_standard_units(bags, expansion.units)
     width = scales.pixel * np.sqrt(np.median(np.bincount(rows.bag, rows.pixels)))
     spread = Spread(width, (0.0, 0.0, 0.0), 1.0, np.zeros(2), False, False, None)
     mean = terms.values(expansion.parts, rows.values)[:, 0]
@@ -149,7 +160,7 @@ def smoothly_adding_up(draws: Draws, bags: BagData, link: Link) -> Draws:
     return replace(draws, expansion=replace(expansion, parts=parts))
 
 
-def _corrected(
+def _apply_corrections(
     parts: tuple[Part, ...], law: Law, normal: Callable[[int], Array]
 ) -> tuple[tuple[Part, ...], Array]:
     """The parts with each covariate's effect times its factor; and the zones' weights."""
@@ -169,7 +180,7 @@ def _corrected(
 
 
 def _scaled(part: Part, on_mean: Any, on_errors: float) -> Part:
-    """With its mean times a factor, or one for each draw, and its errors times another."""
+    """Scale a part's mean by a factor, or one for each draw, and its errors by another."""
 
     def scaled(values: Any) -> Any:
         if not np.ndim(values):
@@ -192,7 +203,10 @@ def _at_nodes(parts: list[Part], regions: Regions, columns: int) -> Array:
 
 
 def _part(regions: Regions, nodes: Array) -> Part:
-    """It keeps no hold on the regions, since a cluster's workers are sent it."""
+    """Turn values on the lattice into a part.
+
+    It keeps no hold on the regions, since a cluster's workers are sent it.
+    """
     lattice, dims = regions.lattice, regions.scales.dims
     if lattice is None or len(nodes) == 1:
         return Part(lambda X: Lookup(np.ones((len(X), 1))), nodes)

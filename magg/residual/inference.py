@@ -20,8 +20,8 @@ from ..tabular.rows import Array, distinct
 from .blocks import Block, Explained, compact_groups, is_density
 from .law import Corrections, Law, Prior, Scales, Spread
 from .posterior import Posterior
-from .regions import observations, standard_rows
-from .terms import FEW_DRAWS, pull_of
+from .regions import observations, sample_in_standard_units
+from .terms import FEW_DRAWS, sensitivities
 
 _MOST_BLOCKS, _ROUNDS, _DRAWS = 6, 4, 200
 _CHAIN_TIMES_REGIONS = 100_000
@@ -40,29 +40,34 @@ def fit_residual(model: Model, bags: BagData, seed: int) -> None:
         noisy = any(term.is_noise() for term in terms_of(gp.kernel, len(bags.columns)))
         if noisy or not bags.spatial:
             return
-    scales = Scales.of(bags, gp.units)
-    mappable = [own for own in bags.each_target() if KINDS[own.kind].follows(gp.link_for(own))]
-    gp.residual = {own.response: _inferred(gp, own, scales, seed) for own in mappable}
+    scales = Scales.from_bags(bags, gp.units)
+    mappable = [
+        target for target in bags.each_target() if KINDS[target.kind].follows(gp.link_for(target))
+    ]
+    gp.residual = {target.response: _infer_law(gp, target, scales, seed) for target in mappable}
 
 
 def law_for(model: Model, bags: BagData, seed: int) -> Law:
-    """That of the bags' target. A model that `fit` has given none gets it from these bags."""
+    """Return the law of the bags' target.
+
+    A model that `fit` has given none gets it from these bags.
+    """
     laws = getattr(model, "residual", None) or {}
     if len(laws) == 1 and not bags.targets:  # a lone target may be renamed
         return next(iter(laws.values()))
-    return laws.get(bags.response) or _inferred(require(model, Mappable), bags, None, seed)
+    return laws.get(bags.response) or _infer_law(require(model, Mappable), bags, None, seed)
 
 
-def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) -> Law:
+def _infer_law(model: Mappable, bags: BagData, scales: Scales | None, seed: int) -> Law:
     """The law of one target. Only a fit, which has its `scales`, corrects the effects."""
     rng, corrected, kind = np.random.default_rng(seed), scales is not None, KINDS[bags.kind]
     times = [bags[rows] for rows in bags.by_target_and_time()]
-    groups = [(t, rows) for t, own in enumerate(times) for rows in compact_groups(own)]
+    groups = [(t, rows) for t, at_time in enumerate(times) for rows in compact_groups(at_time)]
     evenly = np.linspace(0, len(groups) - 1, min(len(groups), _MOST_BLOCKS)).round().astype(int)
     used = sorted({groups[g][0] for g in evenly} or {0})
     surfaces = {t: model.posterior_surface(times[t], FEW_DRAWS, rng) for t in used}
     units, link = surfaces[used[0]].units or Scaling(), surfaces[used[0]].link_for(bags)
-    scales, sample = scales or Scales.of(bags, units), standard_rows(bags, units)
+    scales, sample = scales or Scales.from_bags(bags, units), sample_in_standard_units(bags, units)
     explained = [
         Explained(times[t][rows], surfaces[t], scales) for t, rows in (groups[g] for g in evenly)
     ]
@@ -70,7 +75,9 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
     variance = _variance_between(times, link, units)
     spread = _spread(explained, sample, kind, scales, variance)
     blocks = [Block(one, spread, variance, corrected) for one in explained]
-    prior = Prior.of(scales, spread.width, variance, _contrast(explained) if kind.clumped else None)
+    prior = Prior.for_regions(
+        scales, spread.width, variance, _contrast(explained) if kind.clumped else None
+    )
     tilting = spread.tilts, np.array([kind.priors.level_tilt_sd, priors.SIZE_TILT_SD])
     posterior = Posterior(blocks, prior, *tilting)
     with threadpool_limits(1, "blas"):  # on matrices this small, threads only wait for each other
@@ -78,20 +85,22 @@ def _inferred(model: Mappable, bags: BagData, scales: Scales | None, seed: int) 
             posterior.find_mode(tilting=True)
             posterior.relinearise()
         white = Posterior(blocks, prior.whitened(variance, bool(spread.zone_sizes)), *tilting)
-        variances = _either(posterior, white, rng)
+        variances = _sample_both_laws(posterior, white, rng)
     effects, spread = (blocks[0].effects, blocks[0].regions.spread) if blocks else ((), spread)
-    within = _within(bags, blocks, variance)
+    within = _within_shares(bags, blocks, variance)
     corrections = Corrections(
         effects, within, posterior.centres, *posterior.corrections(variances.mean(0))
     )
     local = variances.mean(0) @ np.append(spread.is_fine(scales), [1, bool(spread.zone_sizes)])
     unseen = min(priors.UNSEEN_SHARE * variance, priors.UNSEEN_OVER_LOCAL * local)
     regions = bags.is_observed.sum() / len(times)
-    return Law(scales, variances, spread, corrections, _unseen(bags, sample, unseen, regions))
+    return Law(
+        scales, variances, spread, corrections, _unseen_slopes(bags, sample, unseen, regions)
+    )
 
 
-def _within(bags: BagData, blocks: list[Block], variance: float) -> Array:
-    """Of each effect's slope between regions, the share that is taken to hold within them."""
+def _within_shares(bags: BagData, blocks: list[Block], variance: float) -> Array:
+    """Return the share of each effect's slope between regions that is taken to hold within them."""
     if not blocks or not KINDS[bags.kind].clumped:
         return np.ones(len(blocks[0].effects) if blocks else 0)
     each = (block.regions for block in blocks)
@@ -102,8 +111,8 @@ def _within(bags: BagData, blocks: list[Block], variance: float) -> Array:
     return np.array([1 - doubt * trusted.isdisjoint(columns) for columns in blocks[0].effects])
 
 
-def _either(usual: Posterior, white: Posterior, rng: np.random.Generator) -> Array:
-    """Draws of the variances from two laws, each as often as it is probable."""
+def _sample_both_laws(usual: Posterior, white: Posterior, rng: np.random.Generator) -> Array:
+    """Draw the variances from two laws, each as often as it is probable."""
     for posterior in usual, white:
         posterior.find_mode(tilting=False)
     (first, evidence), (second, for_white) = usual.laplace(), white.laplace()
@@ -112,19 +121,21 @@ def _either(usual: Posterior, white: Posterior, rng: np.random.Generator) -> Arr
     regions = sum(len(block.U) for block in usual.blocks)
     steps = int(np.clip(_CHAIN_TIMES_REGIONS // max(regions, 1), _DRAWS, 10 * _DRAWS))
     shares = (usual, first, _DRAWS - count), (white, second, count)
-    draws = [_evenly(law.sample(root, steps, rng), n) for law, root, n in shares if n]
+    draws = [_at_even_quantiles(law.sample(root, steps, rng), n) for law, root, n in shares if n]
     return rng.permutation(np.vstack(draws))
 
 
-def _evenly(draws: Array, count: int) -> Array:
-    """So many of some draws [., K + 2], at even quantiles of their whole variance."""
+def _at_even_quantiles(draws: Array, count: int) -> Array:
+    """Pick so many of some draws [., K + 2], at even quantiles of their whole variance."""
     ranks = (np.arange(count) + 0.5) * len(draws) / count
     return draws[np.argsort(draws.sum(axis=1))[ranks.astype(int)]]
 
 
 def _variance_between(times: list[BagData], link: Link, units: Scaling) -> float:
-    """Of f between the regions at one time, less what sampling explains."""
-    each = [observations(own.observed(), link) for own in times if own.is_observed.any()]
+    """Estimate the variance of f between the regions at one time, less what sampling explains."""
+    each = [
+        observations(at_time.observed(), link) for at_time in times if at_time.is_observed.any()
+    ]
     variances = [max(f.var() - np.median(noise), 0.2 * f.var()) for f, noise in each]
     variance, bags = float(np.mean(variances)) if variances else 0.0, times[0]
     if is_density(bags):
@@ -136,12 +147,12 @@ def _variance_between(times: list[BagData], link: Link, units: Scaling) -> float
 def _spread(
     explained: list[Explained], sample: Layer, kind: Kind, scales: Scales, variance: float
 ) -> Spread:
-    """With the tilts that are expected a priori."""
+    """Build the residual's `Spread`, with the tilts that are expected a priori."""
     sizes = np.bincount(sample.bag, sample.pixels)
     width = scales.pixel * np.sqrt(np.median(sizes[sizes > 1]) if (sizes > 1).any() else 1)
     unit, levels = 1.0 if kind.linked else variance**0.5, (0.0, 0.0, 0.0)
     if explained:
-        f = np.concatenate([*map(_where_it_lies, explained)])
+        f = np.concatenate([*map(_level_where_it_counts, explained)])
         usual, margin = float(f.mean()), priors.TILTED_BEYOND * unit
         levels = float(f.min() - margin), usual, float(f.max() + margin)
         if kind.linked:
@@ -152,11 +163,11 @@ def _spread(
     )
 
 
-def _where_it_lies(explained: Explained) -> Array:
+def _level_where_it_counts(explained: Explained) -> Array:
     """Each region's f at the pixels that make its value: for people, in its towns."""
     rows, f, link = explained.rows, explained.f, explained.link
     whole = link.forward(np.bincount(rows.bag, rows.shares * link.inverse(f)).clip(*link.range))
-    above = np.bincount(rows.bag, pull_of(f, rows, link) * f) - whole
+    above = np.bincount(rows.bag, sensitivities(f, rows, link) * f) - whole
     return observations(explained.bags, link)[0] + above
 
 
@@ -171,7 +182,7 @@ def _contrast(explained: list[Explained]) -> float:
 
 
 def _zone_sizes(sample: Layer) -> tuple[float, float] | None:
-    """None unless the regions are made of several zones each."""
+    """Return the middle and sd of the zones' log weights, if each region is made of several."""
     if sample.zones is None:
         return None
     part, first = distinct(sample.bag, sample.zones[:, 0])
@@ -184,7 +195,7 @@ def _zone_sizes(sample: Layer) -> tuple[float, float] | None:
     return float(middle), float(max((high - low) / 2, priors.LEAST_SD_OF_ZONE_SIZES))
 
 
-def _unseen(bags: BagData, sample: Layer, variance: float, regions: float) -> Array:
+def _unseen_slopes(bags: BagData, sample: Layer, variance: float, regions: float) -> Array:
     """A covariate that varies within regions, and not between them, may add this variance."""
     dims = np.array(bags.column_dims(bags.knowledge.acting_on(bags.response, bags.features)), int)
     means, within = sample.means()[:, dims], within_variance(sample)[dims]

@@ -29,8 +29,8 @@ class Scales:
     dims: tuple[int, ...]  # the columns of x and y. With none, lengths are counted in pixels
 
     @classmethod
-    def of(cls, bags: BagData, units: Scaling) -> Scales:
-        """From the pixel up to the whole map, in steps from the width of the median region."""
+    def from_bags(cls, bags: BagData, units: Scaling) -> Scales:
+        """Choose lengths from the pixel to the whole map, in steps from a region's width."""
         layer = bags.matched("A map")
         width, pixel = region_width(units.pixels(bags)) if bags.spatial else (0.0, 0.0)
         if width:
@@ -72,7 +72,7 @@ class Spread:
         unshown = (f.clip(least, most) - usual) / self.unit - shown
         return np.exp((self.tilts[0] * shown + priors.CLUMPS.tilt * unshown) / 2)
 
-    def of_nugget(self, f: Array) -> Array:
+    def nugget_factor(self, f: Array) -> Array:
         """The further factor on the sd of a pixel's nugget.
 
         With it, the variance of clumps grows about as their rate, and that of a share as p (1 - p).
@@ -92,7 +92,7 @@ class Spread:
         return np.exp(-priors.ZONE_SIZE_POWER * self.zone_sizes[1] * self._size(zones) / 2)
 
     def zone_features(self, zones: Any, count: int) -> Array:
-        """For so many pieces, any line on their zones' size and the bumps of a curve, [N, .]."""
+        """Return a line and a curve's bumps on the size of so many pieces' zones, [N, .]."""
         if not self.has_zones(zones):
             return np.zeros((count, (1 + len(_KNOTS)) * bool(self.zone_sizes)))
         size = self._size(zones)[:, None]
@@ -138,14 +138,16 @@ class Law:
 
 
 class Prior(NamedTuple):
-    """The variances [K + 2] are a sum of two log-normal parts: the power law, and the clumps."""
+    """The prior of the variances [K + 2]: a log-normal power law, plus log-normal clumps."""
 
     centres: Array  # [2, K + 2]: the medians
     loadings: Array  # [2, K + 2, Z]: of their logs, on some standard normals z
 
     @classmethod
-    def of(cls, scales: Scales, width: float, variance: float, contrast: float | None) -> Prior:
-        """For regions of this median width, between which f has this variance.
+    def for_regions(
+        cls, scales: Scales, width: float, variance: float, contrast: float | None
+    ) -> Prior:
+        """Build the prior for regions of this median width, between which f has this variance.
 
         `contrast` is the squared cv of the rates that the covariates give the pixels of a region.
         It is None for what does not come in clumps.
@@ -173,7 +175,7 @@ class Prior(NamedTuple):
         return cls(centres, linalg.block_diag(*each).reshape(2, count + 2, -1))
 
     def whitened(self, variance: float, zoned: bool) -> Prior:
-        """The other law that a residual may follow: but for clumps, it is all one nugget."""
+        """Return the other law that a residual may follow: but for clumps, it is all one nugget."""
         white, nugget = priors.WHITE, ZONE if zoned else PIXEL
         centres, loadings = self.centres * [[white.fields], [1]], self.loadings.copy()
         centres[1, nugget] += white.share * variance

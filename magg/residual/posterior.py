@@ -16,12 +16,15 @@ _BURN_IN = 20
 
 
 class Posterior:
-    """Of z, in which the prior of the log variances is standard normal, and of the two tilts."""
+    """The posterior of the two tilts, and of z, in which the log variances are standard normal."""
 
     def __init__(
         self, blocks: Sequence[Block], prior: Prior, tilts: Array, tilt_sds: Array
     ) -> None:
-        """The `tilts` are those that the blocks have now, and are the prior's means."""
+        """Start at the prior.
+
+        The `tilts` are those that the blocks have now, and are the prior's means.
+        """
         self.blocks, self.prior, self.z = blocks, prior, np.zeros(prior.loadings.shape[-1])
         self.expected_tilts, self.tilts, self.tilt_sds = tilts, tilts, tilt_sds
         self.means, self.sds = np.array([blocks[0].means, blocks[0].sds] if blocks else [[], []])
@@ -31,7 +34,7 @@ class Posterior:
         return np.vstack([b.U for b in self.blocks]).mean(axis=0) if self.blocks else self.sds
 
     def _factorised(self, block: Block, C: Array) -> tuple[Array, Array, float]:
-        """With the corrections integrated out: the Cholesky factor, C^-1 r and the log density."""
+        """Return the Cholesky factor, C^-1 r and the log density, with corrections summed out."""
         U = block.U - self.centres
         residual = np.column_stack([block.regions.residual - U @ self.means, block.errors])
         L = linalg.cholesky(C + U * self.sds**2 @ U.T, lower=True, check_finite=False)
@@ -47,7 +50,7 @@ class Posterior:
         return float(sum(each) - z @ z / 2)
 
     def loss(self, both: Array) -> tuple[float, Array]:
-        """Minus the log density of z and of a change to the tilts, in prior sds; and its gradient.
+        """Return minus the log density of z and of a change to the tilts in sds, and its gradient.
 
         The change is taken to be the same all over each region.
         """
@@ -78,7 +81,7 @@ class Posterior:
         self.z, self.tilts = best[:-2], self.tilts + best[-2:] * self.tilt_sds
 
     def relinearise(self) -> None:
-        """About the map of the mode."""
+        """Linearise the link again, about the map of the mode."""
         variances = self.prior.variances(self.z)
         weights, centres = self.corrections(variances)[0], self.centres
         for block in self.blocks:
@@ -87,7 +90,7 @@ class Posterior:
             block.summarise()
 
     def corrections(self, variances: Array) -> tuple[Array, Array]:
-        """Their posterior mean, and a root of their covariance."""
+        """Return the posterior mean of the corrections, and a root of their covariance."""
         precision, pull = np.diag(self.sds**-2.0), self.means / self.sds**2
         for block in self.blocks:
             weighted = linalg.solve(block.covariance(variances), block.U - self.centres).T
@@ -106,7 +109,7 @@ class Posterior:
         return axes * sds @ axes.T, self.log_density(self.z) + np.log(sds).sum()
 
     def sample(self, root: Array, count: int, rng: np.random.Generator) -> Array:
-        """Draws [count, K + 2] of the variances, by elliptical slices about Laplace's normal."""
+        """Draw the variances [count, K + 2], by elliptical slices about Laplace's normal."""
 
         def log_ratio(u: Array) -> float:
             return self.log_density(self.z + root @ u) + float(u @ u) / 2

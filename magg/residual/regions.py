@@ -25,7 +25,7 @@ from ..kinds import KINDS, Link
 from ..tabular.rows import Array, distinct, sum_matrix
 from .fields import PATCH, splines
 from .law import PIXEL, ZONE, Scales, Spread
-from .terms import FEW_DRAWS, lifted, pull_of
+from .terms import FEW_DRAWS, mean_with_errors, sensitivities
 
 _ROWS, _FEWEST_ROWS, _ALL_ROWS = 2048, 64, 2**19  # that stand for a region; and for all of them
 _STEPS_IN_A_REGION, _STEPS_IN_A_LENGTH, _MOST_NODES = 10, 1.5, 2**18
@@ -33,7 +33,7 @@ _DAMPING = 0.65  # of a step of the pilot under a link
 _JITTER = 1e-4  # of the variance that a field as wide as a region has, or the like
 
 
-def standard_rows(bags: BagData, units: Scaling) -> Layer:
+def sample_in_standard_units(bags: BagData, units: Scaling) -> Layer:
     """The rows that stand for each bag, in standard units."""
     layer = thin(bags.matched("A map"), int(np.clip(_ALL_ROWS // len(bags), _FEWEST_ROWS, _ROWS)))
     return layer.with_values(units.inputs(layer.values))
@@ -52,7 +52,7 @@ class Regions:
     def __init__(
         self, bags: BagData, rows: Layer, link: Link, scales: Scales, spread: Spread, base: Array
     ) -> None:
-        """`base` [N] is f at the `rows`, but for the residual."""
+        """Linearise the bags' observations. `base` [N] is f at the `rows`, but for the residual."""
         self.rows, self.link, self.scales, self.spread, self.base = rows, link, scales, spread, base
         self.known = np.flatnonzero(bags.is_observed)
         self.seen, self.sampling = np.full((2, len(bags)), np.nan)
@@ -92,9 +92,9 @@ class Regions:
         return self.link.forward(levels.clip(*self.link.range))
 
     def linearise(self, pilot: Array) -> None:
-        """About f at the rows, [N]."""
+        """Linearise the link about f at the rows, [N]."""
         rows, known, spread = self.rows, self.known, self.spread
-        self.pilot, pull = pilot, pull_of(pilot, rows, self.link)
+        self.pilot, pull = pilot, sensitivities(pilot, rows, self.link)
         self.J = sparse.csr_array(sum_matrix(rows.bag, pull, len(rows)))[known]
         self.residual = (self.seen - self._aggregated(pilot))[known] + self.J @ (pilot - self.base)
         self.diagonals = self._independent(pull * spread.by_level(pilot))[:, known]
@@ -120,7 +120,7 @@ class Regions:
         # A patch may hold a bag's heavy pixels together, or no more of them than any other does.
         together, apart = np.bincount(rows.bag, squares), whole / np.bincount(rows.bag, rows.pixels)
         patches = PATCH * (scales.lengths[:, None] / scales.pixel) ** 2 * np.sqrt(together * apart)
-        nugget = np.bincount(rows.bag, squares * self.spread.of_nugget(self.pilot) ** 2)
+        nugget = np.bincount(rows.bag, squares * self.spread.nugget_factor(self.pilot) ** 2)
         variances = np.vstack([1 / (1 / patches + 1 / whole), nugget, 0 * nugget])
         variances[self.tabled] = 0
         if rows.zones is not None and self.spread.zone_sizes:
@@ -141,18 +141,20 @@ class Regions:
         return self.diagonals.T @ variances.T + self.sampling[self.known, None]
 
     def kriging(self, variances: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """From residuals [B, S], the posterior mean of the fields [G, S] and of the rest [B, S].
+        """Return a function from residuals [B, S] to the mean fields [G, S] and the rest [B, S].
 
         The regions' covariance is sparse for the fine fields, and of low rank for the others. So
         the others' bumps are kept as unknowns of one sparse system, at any number of regions.
         """
-        own = self.diagonals.T @ variances + _JITTER * variances[self.fine][:PIXEL].sum()
-        own += _JITTER * variances[PIXEL] * self.diagonals[PIXEL]
+        diagonal = self.diagonals.T @ variances + _JITTER * variances[self.fine][:PIXEL].sum()
+        diagonal += _JITTER * variances[PIXEL] * self.diagonals[PIXEL]
         pairs = zip(self.tabled, self.H, strict=True)
         fine = sum(variances[k] * H.power(2).sum(axis=1) for k, H in pairs if self.fine[k])
-        own += self.spread.clumped * priors.CLUMPS.steps * fine
-        C = sparse.diags_array(own + self.sampling[self.known])
-        wide = [sparse.csr_array(np.full((len(own), 1), 10 * variances.sum() ** 0.5))]  # a level
+        diagonal += self.spread.clumped * priors.CLUMPS.steps * fine
+        C = sparse.diags_array(diagonal + self.sampling[self.known])
+        wide = [
+            sparse.csr_array(np.full((len(diagonal), 1), 10 * variances.sum() ** 0.5))
+        ]  # a level
         for k, H in zip(self.tabled, self.H, strict=True):
             if self.fine[k]:
                 C = C + variances[k] * (H @ H.T)
@@ -164,9 +166,9 @@ class Regions:
 
         def posterior_mean(residuals: Array) -> tuple[Array, Array]:
             solution = factors.solve(np.pad(residuals, [(0, U.shape[1]), (0, 0)]))
-            alpha, level = solution[: len(own)], wide[0].data[0] * solution[len(own)]
+            alpha, level = solution[: len(diagonal)], wide[0].data[0] * solution[len(diagonal)]
             bumps = [variances[k] * (H.T @ alpha) for k, H in zip(self.tabled, self.H, strict=True)]
-            return self.at_nodes(bumps) + level.astype(np.float32), own[:, None] * alpha
+            return self.at_nodes(bumps) + level.astype(np.float32), diagonal[:, None] * alpha
 
         return posterior_mean
 
@@ -182,26 +184,26 @@ class Regions:
         return total
 
     def averages(self, nodes: Array) -> Array:
-        """J times values [G, S] on the lattice, or [1, S] for all of it."""
+        """Return J times values [G, S] on the lattice, or [1, S] for all of it."""
         return self.J @ self.reading @ nodes if len(nodes) > 1 else nodes
 
     def lift(self, nodes: Array) -> Array:
         """What the errors in draws [G, 1 + S] of the fields add to each region's f, by the link."""
         errors = self.at_rows(nodes[:, 1 : 1 + FEW_DRAWS] - nodes[:, :1])
-        raised = self._aggregated(lifted(self.pilot, errors, self.rows, self.link))
+        raised = self._aggregated(mean_with_errors(self.pilot, errors, self.rows, self.link))
         return (raised - self._aggregated(self.pilot))[self.known]
 
     def at_rows(self, nodes: Array) -> Array:
-        """Values [G, S] on the lattice, or [1, S] for all of it, at the rows."""
+        """Interpolate values [G, S] on the lattice, or [1, S] for all of it, to the rows."""
         return self.reading @ nodes if len(nodes) > 1 else np.tile(nodes, (len(self.base), 1))
 
     def refine(self, variances: Array, added: Array | float = 0.0) -> None:
         """Move the pilot towards the posterior mean. `added` [N] is known beside the base."""
         added = added + np.zeros(len(self.base))
         nodes, rest = self.kriging(variances)((self.residual - self.J @ added)[:, None])
-        own = np.zeros(len(self.rows))
-        own[self.known] = rest[:, 0]
-        mean = self.base + added + self.at_rows(nodes)[:, 0] + own[self.rows.bag]
+        local = np.zeros(len(self.rows))
+        local[self.known] = rest[:, 0]
+        mean = self.base + added + self.at_rows(nodes)[:, 0] + local[self.rows.bag]
         self.linearise(self.pilot + (_DAMPING if self.link.curved else 1) * (mean - self.pilot))
 
     def with_tilts(self, tilts: Array) -> None:

@@ -20,15 +20,18 @@ POOL = 512  # rows, for each source
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """The first source is what a kernel's own terms leave to each pixel. The others are the law's:
-    some fields, the pixel's nugget, the zone's, and the slopes that the regions cannot see."""
+    """The sources of the scatter of real cells.
+
+    The first source is what a kernel's own terms leave to each pixel. The others are the law's:
+    some fields, the pixel's nugget, the zone's, and the slopes that the regions cannot see.
+    """
 
     law: Law | None
     fields: Array  # those of the law that no lattice holds
     dims: tuple[int, ...]  # the columns of x and y, if there are any
 
     def variances(self, columns: Array) -> Array:
-        """Those of the sources [J, S], where each draw follows one of the law's."""
+        """Return the sources' variances [J, S], where each draw follows one of the law's."""
         ones = np.ones((1, len(columns)))
         if self.law is None:
             return ones
@@ -43,25 +46,25 @@ class Scatter:
         """
         xy, pixels, law = X[:, self.dims], tile.pixels.clip(min=1), self.law
         if self.dims:  # the same pixel has the same nugget in every region, cut and band
-            own = hashed(*np.round(xy.T * 2**20).astype(np.int64))
+            pixel = hashed(*np.round(xy.T * 2**20).astype(np.int64))
         else:
-            own = hashed(tile.cell, tile.atom, X.sum(axis=1).view(np.int64))
-        sources = [(own, np.sqrt(leftover / pixels))]
+            pixel = hashed(tile.cell, tile.atom, X.sum(axis=1).view(np.int64))
+        sources = [(pixel, np.sqrt(leftover / pixels))]
         if law is not None:
             amplitude = law.spread.by_level(f)
             for k, length in zip(self.fields, law.scales.lengths[self.fields], strict=True):
                 keys = patches(xy, length, k) if law.scales.dims else hashed(tile.atom, k)
                 area = PATCH * (length / law.scales.pixel) ** 2
                 if not law.scales.dims and length < law.spread.width:
-                    keys = hashed(own, k)  # no one knows which pixels share a patch
+                    keys = hashed(pixel, k)  # no one knows which pixels share a patch
                 sources.append((keys, amplitude * np.sqrt((area / pixels).clip(max=1))))
-            sources.append((own, amplitude * law.spread.of_nugget(f) / np.sqrt(pixels)))
+            sources.append((pixel, amplitude * law.spread.nugget_factor(f) / np.sqrt(pixels)))
             if law.spread.has_zones(tile.zones):
                 zone = hashed(tile.zones[:, 0].astype(np.int64))
                 sources.append((zone, amplitude * law.spread.by_zone_size(tile.zones)))
             elif law.spread.zone_sizes:
-                sources.append((own, amplitude / np.sqrt(pixels)))
-            sources += [(0 * own, X[:, int(d)] - centre) for d, centre, _ in law.unseen]
+                sources.append((pixel, amplitude / np.sqrt(pixels)))
+            sources += [(0 * pixel, X[:, int(d)] - centre) for d, centre, _ in law.unseen]
         rows, signs = pooled(np.array([keys for keys, _ in sources]), POOL)
         rows += POOL * np.arange(len(sources))[:, None]
         return rows, signs * np.array([weights for _, weights in sources])

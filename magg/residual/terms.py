@@ -39,27 +39,27 @@ def values(parts: Sequence[Part], X: Array, columns: int = 1) -> Array:
 def expected(parts: Sequence[Part], rows: Layer, link: Link, draws: int) -> Array:
     """The f [N] that gives each row its expected level, from the first few of so many draws."""
     f = values(parts, rows.values, 1 + min(draws, FEW_DRAWS) * link.curved)
-    return lifted(f[:, 0], f[:, 1:] - f[:, :1], rows, link) if link.curved else f[:, 0]
+    return mean_with_errors(f[:, 0], f[:, 1:] - f[:, :1], rows, link) if link.curved else f[:, 0]
 
 
-def lifted(f: Array, errors: Array, rows: Layer, link: Link) -> Array:
+def mean_with_errors(f: Array, errors: Array, rows: Layer, link: Link) -> Array:
     """The f [N] that gives the level which some errors [N, S] about `f` give on average.
 
     What an error adds to a whole region is left out, since the region's observation settles it.
     """
-    errors = errors - (sum_matrix(rows.bag, pull_of(f, rows, link)) @ errors)[rows.bag]
+    errors = errors - (sum_matrix(rows.bag, sensitivities(f, rows, link)) @ errors)[rows.bag]
     levels = (link.inverse(f[:, None] + errors) + link.inverse(f[:, None] - errors)).mean(1) / 2
     return link.forward(levels.clip(*link.range))
 
 
-def pull_of(f: Array, rows: Layer, link: Link) -> Array:
+def sensitivities(f: Array, rows: Layer, link: Link) -> Array:
     """How far each row's f moves that of its bag, [N]. Those of a bag add up to 1."""
     pull = rows.shares * link.slope(f).clip(min=1e-100)
     return pull / np.bincount(rows.bag, pull)[rows.bag]
 
 
 def averages(parts: Sequence[Part], rows: Layer, J: Any) -> tuple[Array, Array]:
-    """J times the parts' sum, [B, 1 + S]; and the variance [B] of J times what they leave out."""
+    """Return J times the parts' sum, [B, 1 + S], and the variance [B] of J times what they omit."""
     J, total, noise = J.tocsc(), np.zeros((J.shape[0], 1)), np.zeros(J.shape[0])
     for some in _chunks(len(rows.values)):
         weights, leftover = J[:, some], np.zeros(len(rows.values[some]))

@@ -60,7 +60,7 @@ class Codecs:
 
 
 def write_archive(item: Any, path: Any, codecs: Codecs) -> None:
-    """Atomically: `path` holds its old contents until the new ones are whole."""
+    """Write an item to a file, which holds its old contents until the new ones are whole."""
     arrays: list[np.ndarray] = []
     seen: dict[int, tuple[Any, Any]] = {}
 
@@ -125,7 +125,7 @@ def check_archive(path: Any) -> Any:
 
 
 def read_archive(path: Any, codecs: Codecs, part: str | None = None) -> Any:
-    """All that a file holds; or the first `part` of its object's state, if it has that."""
+    """Read all that a file holds; or the first `part` of its object's state, if it has that."""
     document, made = check_archive(path), dict[int, Any]()
 
     def decode(node: Any) -> Any:
@@ -168,7 +168,7 @@ def read_archive(path: Any, codecs: Codecs, part: str | None = None) -> Any:
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    """NumPy takes the memory that a header asks for before it reads, so that is checked first."""
+    """Read an array, once its header is checked: NumPy takes the memory that one asks for."""
     with archive.open(name) as member:
         old = np.lib.format.read_magic(member) == (1, 0)
         read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0

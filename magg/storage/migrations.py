@@ -147,7 +147,7 @@ def _restore_format_1_terms(kernel: Kernel, bags: BagData, exact: bool) -> None:
 
     sums = _sums(kernel)
     rest = (
-        [one for one in sums["space"].kernels if not _is_a_covariates(one)]
+        [one for one in sums["space"].kernels if not _is_covariate_term(one)]
         if "space" in sums
         else []
     )
@@ -169,7 +169,7 @@ def _restore_format_1_terms(kernel: Kernel, bags: BagData, exact: bool) -> None:
         terms.kernels = [*level, *effects, *space, *timed] if terms is kernel else by_group[name]
 
 
-def _is_a_covariates(term: Kernel) -> bool:
+def _is_covariate_term(term: Kernel) -> bool:
     factors = getattr(term, "kernels", ())
     return any(one.name in ("strength", "date") for one in factors)
 

@@ -40,7 +40,7 @@ _FUNCTIONS = {
 
 
 class ModelCodecs(Codecs):
-    """Bags, models and their parts. A part is stored as its attributes."""
+    """The codecs of bags, models and their parts. A part is stored as its attributes."""
 
     def __init__(self) -> None:
         super().__init__(BAGS)
@@ -77,7 +77,7 @@ class ModelCodecs(Codecs):
             raise InputError("A lambda cannot be saved. Give the model a function with a name.")
         key = item if inspect.isfunction(item) else type(item)
         if key not in self.names and (key is item or isinstance(item, (*_PARTS, tf.Module, Model))):
-            self.add_own(key)
+            self.add_user_type(key)
         return self.names[key] if key in self.names else super().name_of(item)
 
     def knows(self, name: str) -> bool:
@@ -90,7 +90,7 @@ class ModelCodecs(Codecs):
         if isinstance(kind, type):
             self.add(f"tfp.{name}", kind, Codec(_arguments, lambda state: kind(**state)))
 
-    def add_own(self, item: Any) -> None:
+    def add_user_type(self, item: Any) -> None:
         """A class or a function from outside magg."""
         name = f"user.{item.__name__}"
         if not isinstance(item, type):
@@ -134,8 +134,8 @@ class ModelCodecs(Codecs):
 
 
 def _classes(module: Any) -> list[type]:
-    found = (getattr(module, name) for name in dir(module))
-    return [kind for kind in found if isinstance(kind, type) and issubclass(kind, _PARTS)]
+    members = (getattr(module, name) for name in dir(module))
+    return [kind for kind in members if isinstance(kind, type) and issubclass(kind, _PARTS)]
 
 
 def _arguments(item: Any) -> dict[str, Any]:
@@ -165,9 +165,9 @@ def _attributes(part: object) -> dict[str, Any]:
 
 
 def _parameter(parameter: gpflow.Parameter) -> dict[str, Any]:
-    found = {name: getattr(parameter, name) for name in ("transform", "prior", "trainable")}
+    settings = {name: getattr(parameter, name) for name in ("transform", "prior", "trainable")}
     values = {"value": parameter.numpy(), "free": parameter.unconstrained_variable.numpy()}
-    return found | values | {"prior_on": parameter.prior_on.value}
+    return settings | values | {"prior_on": parameter.prior_on.value}
 
 
 def _from_parameter(state: dict[str, Any]) -> gpflow.Parameter:

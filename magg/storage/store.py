@@ -63,17 +63,19 @@ class BagStore:
 
     def append(self, bags: BagData) -> None:
         """Add a part. Read all but the first with `like=store`. A kill loses only this part."""
-        layout, counts = self.layout or Layout.of(bags), {}
+        layout, counts = self.layout or Layout.from_bags(bags), {}
         bags = on_plane(bags, layout.plane)
         if set(bags.by_target()) - set(layout.kinds):
             raise InputError(f"The store holds {list(layout.kinds)}. Give the same responses.")
         self.folder.mkdir(parents=True, exist_ok=True)
         for name, rows in bags.by_target().items():
-            replace(layout, classes=Layout.of(bags).classes).check(bags[rows])
+            replace(layout, classes=Layout.from_bags(bags).classes).check(bags[rows])
             if observed := int(bags.is_observed[rows].sum()):
                 counts[name] = observed
         write_archive(bags, self.folder / f"{len(self)}.magg", BAGS)
-        classes = {c: np.union1d(v, layout.classes[c]) for c, v in Layout.of(bags).classes.items()}
+        classes = {
+            c: np.union1d(v, layout.classes[c]) for c, v in Layout.from_bags(bags).classes.items()
+        }
         state = {"pixels": self.pixels, "counts": [*self.counts, counts]}
         state["layout"] = replace(layout, classes=classes)
         write_archive(state, self.folder / "store.magg", BAGS)
@@ -85,13 +87,18 @@ class BagStore:
         return {name: sum(part.get(name, 0) for part in self.counts) for name in names}
 
     def sample(self, count: int = 1000) -> BagData:
-        """About so many observed bags, from every part: enough to choose a model and a scaling."""
+        """Return about so many observed bags from all parts, to choose a model and a scaling by."""
         if not (total := sum(self.observed().values())):
             raise InputError(f"There are no observed bags in {self.folder}. Append some.")
         rng, parts = np.random.default_rng(0), []
         for bags, counts in zip(self, self.counts, strict=True):
-            rows = [own[bags.is_observed[own]] for own in bags.by_target().values()]
-            some = [rng.permutation(own)[: -(-len(own) * count // total)] for own in rows]
+            rows = [
+                positions[bags.is_observed[positions]] for positions in bags.by_target().values()
+            ]
+            some = [
+                rng.permutation(positions)[: -(-len(positions) * count // total)]
+                for positions in rows
+            ]
             if counts:
                 parts.append(bags[np.concatenate(some)].detached())
         return concatenate(parts)

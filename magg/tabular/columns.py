@@ -89,8 +89,8 @@ def find_ids(ids: Any, among: Any) -> Array:
     loose = {folded(plain(item)): i for i, item in enumerate(among)}
     if len(loose) < len(exact):  # 01 and 1, or a and A, are two regions here
         loose = {}
-    found = [exact.get(str(item), loose.get(folded(plain(item)), -1)) for item in unique]
-    return np.array(found, np.int64)[codes]
+    positions = [exact.get(str(item), loose.get(folded(plain(item)), -1)) for item in unique]
+    return np.array(positions, np.int64)[codes]
 
 
 def class_codes(cells: pd.Series) -> Array:
@@ -117,7 +117,7 @@ def plain(item: Any) -> str:
 
 
 def code_of(label: Any) -> float:
-    """Whole numbers stay; a text gets a code that is the same in every table and process."""
+    """Return a label's code: a whole number itself, or for a text the same in every process."""
     text = plain(label)
     return float(text) if text.isdecimal() else float(-1 - zlib.crc32(text.encode()))
 
@@ -133,15 +133,15 @@ def distinct_names(
     ['mean_input_2', 'mean_input', 'a', 'A_2']
     """
     names, reserved = list(names), {fold(str(name)) for name in taken}
-    wanted, used, found = {fold(str(name)) for name in names}, set(reserved), []
+    wanted, used, result = {fold(str(name)) for name in names}, set(reserved), []
     for name in names:
         if (key := fold(str(name))) in used or not key:
             stem = f"{name}_input" if key in reserved else str(name) or "unnamed"
             others = (f"{stem}_{n}" if n > 1 else stem for n in count(1))
             name = next(other for other in others if fold(other) not in used | wanted)
         used.add(fold(str(name)))
-        found.append(name)
-    return found
+        result.append(name)
+    return result
 
 
 def beside(given: Any, added: Mapping[str, Array]) -> Any:

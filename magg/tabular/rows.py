@@ -11,7 +11,7 @@ Array: TypeAlias = NDArray[Any]
 
 
 def offsets_of(lengths: Array) -> Array:
-    """Where each bag starts, and where the last one ends.
+    """Return the row at which each bag starts, and that at which the last one ends.
 
     >>> offsets_of(np.array([2, 3]))
     array([0, 2, 5])

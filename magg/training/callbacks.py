@@ -31,7 +31,7 @@ def tensorboard_monitor(model: Any, folder: Any) -> monitor.Monitor:
     if find_spec("tensorboard") is None:
         raise InputError("TensorBoard is not installed. Install magg with its tensorboard extra.")
     tasks = [
-        monitor.ScalarToTensorBoard(str(folder), lambda **told: told["objective"], "objective"),
+        monitor.ScalarToTensorBoard(str(folder), lambda **values: values["objective"], "objective"),
         monitor.ModelToTensorBoard(str(folder), model),
     ]
     return monitor.Monitor(monitor.MonitorTaskGroup(tasks))

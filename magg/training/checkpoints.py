@@ -154,7 +154,10 @@ def assign(variables: Any, values: Any) -> None:
 
 @contextmanager
 def interruptions() -> Iterator[threading.Event]:
-    """Ctrl-C sets an event, so that the step in hand is finished. A second one stops at once."""
+    """Make Ctrl-C set an event, so that the step in hand is finished.
+
+    A second one stops at once.
+    """
     asked = threading.Event()
     usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not usual or threading.current_thread() is not threading.main_thread():

@@ -13,7 +13,7 @@ from ..bags.batches import (
     JointBatch,
     batch_sizes,
     batches_by_target,
-    running_ahead,
+    with_prefetch,
 )
 from ..bags.data import BagData
 from ..protocols.fitting import Variational
@@ -26,7 +26,7 @@ class Feed(NamedTuple):
     sizes: list[int]
 
     @classmethod
-    def of_bags(
+    def from_bags(
         cls,
         model: Variational,
         bags: BagData,
@@ -39,12 +39,12 @@ class Feed(NamedTuple):
         counts = [int(part.responses.count) for part in parts]
         sizes = [max(n, least) for n in batch_sizes(counts, size)]
         draws, takes = [], []
-        for t, (part, count, own) in enumerate(zip(parts, counts, sizes, strict=True)):
+        for t, (part, count, batch_size) in enumerate(zip(parts, counts, sizes, strict=True)):
             order = tf.data.Dataset.range(count)
-            take = part.padded_take(-(-own // least)) if jit else part.take
-            draws.append(order if own == count else order.shuffle(count, seed + t))
-            if own == count and least == 1:  # every step has the same batch
-                take = partial(_always, take(tf.range(count, dtype=tf.int64)))
+            take = part.padded_take(-(-batch_size // least)) if jit else part.take
+            draws.append(order if batch_size == count else order.shuffle(count, seed + t))
+            if batch_size == count and least == 1:  # every step has the same batch
+                take = partial(_same_batch, take(tf.range(count, dtype=tf.int64)))
             takes.append(take)
         batched = (draw.repeat().batch(n, True) for draw, n in zip(draws, sizes, strict=True))
         return cls(tf.data.Dataset.zip(tuple(batched)), takes, sizes)
@@ -55,7 +55,7 @@ class Feed(NamedTuple):
         return [slice(int(start), int(stop)) for start, stop in edges]
 
     def dataset(self, cluster: Replicas, start: int) -> tf.data.Dataset:
-        """From step `start` on, a batch for each of this process's replicas."""
+        """Return a batch for each of this process's replicas at each step, from `start` on."""
 
         def shards(*draws: tf.Tensor) -> tuple[JointBatch, ...]:
             return tuple(
@@ -70,8 +70,8 @@ class Feed(NamedTuple):
                 for r in cluster.local
             )
 
-        return running_ahead(self.draws.skip(start).map(shards), 2)
+        return with_prefetch(self.draws.skip(start).map(shards), 2)
 
 
-def _always(batch: Any, _: tf.Tensor) -> Any:
+def _same_batch(batch: Any, _: tf.Tensor) -> Any:
     return batch

@@ -108,13 +108,15 @@ def fit(
     count = len(seen)
     stepped = {"a store": store, "jit": jit, "a strategy": cluster.strategy}
     stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
-    optimizer = _choose(model, optimizer, [k for k, v in stepped.items() if v], batch_size, count)
-    layout = store.layout if store and store.layout else Layout.of(seen)
+    optimizer = _choose_optimizer(
+        model, optimizer, [k for k, v in stepped.items() if v], batch_size, count
+    )
+    layout = store.layout if store and store.layout else Layout.from_bags(seen)
     model.layout = layout.fitted_to(seen)
     model.plane = bags.plane
     if not (optimisable := supports(model, Optimisable)):
         with showing_progress(progress):
-            history = _self_fitted(model, bags, steps, seed, checkpoint, cluster)
+            history = _fit_by_itself(model, bags, steps, seed, checkpoint, cluster)
         return replace(history, seconds=time.perf_counter() - started)
 
     if variational := supports(model, Variational):
@@ -135,13 +137,13 @@ def fit(
     with bar, cluster.naming_lost_workers():
         listeners = Callbacks(bar, callbacks if cluster.chief else (), open_ended=not steps)
         if variational and optimizer == "natural":
-            feed = Feed.of_bags(variational, bags, size, seed, cluster.size, jit)
+            feed = Feed.from_bags(variational, bags, size, seed, cluster.size, jit)
             stepper = Stepper(variational, feed, seed, jit, cluster)
-            schedule = Schedule.of(steps, size, count, learning_rate, gamma, decay, bags)
+            schedule = Schedule.plan(steps, size, count, learning_rate, gamma, decay, bags)
             method = f"natural gradients and Adam, {size} bags at a time"
             values, done = run_steps(stepper, schedule, checkpoints, listeners)
         else:
-            method, values, done = _maximised(optimisable, bags, steps, checkpoints, listeners)
+            method, values, done = _fit_by_lbfgs(optimisable, bags, steps, checkpoints, listeners)
         bar.total = bar.n
     fit_residual(model, bags, seed)
     if steps is None and not done:
@@ -150,10 +152,10 @@ def fit(
     return History(np.array(values), done, method, time.perf_counter() - started)
 
 
-def _choose(
+def _choose_optimizer(
     model: Model, optimizer: str, stepped: list[str], batch_size: int | None, count: int
 ) -> Any:
-    """`stepped` names the options that only natural-gradient steps have."""
+    """Choose the optimiser. `stepped` names the options that only natural-gradient steps have."""
     if optimizer == "natural":
         require(model, Variational, 'It has no q(u) to step. Use optimizer="auto".')
     if optimizer == "auto" and (variational := supports(model, Variational)):
@@ -169,7 +171,7 @@ def _choose(
     return "lbfgs" if optimizer == "auto" else optimizer
 
 
-def _self_fitted(
+def _fit_by_itself(
     model: Model, bags: BagData, steps: int | None, seed: int, folder: Any, cluster: Replicas
 ) -> History:
     if not folder:
@@ -180,7 +182,7 @@ def _self_fitted(
     return sampler.resume(checkpoints.start({}), checkpoints.keep, steps=steps, seed=seed)
 
 
-def _maximised(
+def _fit_by_lbfgs(
     model: Optimisable, bags: BagData, steps: int | None, kept: Checkpoints, listeners: Callbacks
 ) -> tuple[str, list[float], bool]:
     tolerance = 0.01 + 1e-4 * min(len(bags), 5000)  # far inside the parameters' own uncertainty

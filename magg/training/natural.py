@@ -23,7 +23,10 @@ Q = tuple[tf.Tensor, tf.Tensor, tf.Tensor]  # q_mu, q_sqrt and the precision
 
 
 class Stepper:
-    """Both updates share one evaluation of the kernel, and Adam sees the q that follows it."""
+    """Takes a fit's steps.
+
+    Both updates share one evaluation of the kernel, and Adam sees the q that follows it.
+    """
 
     def __init__(
         self,
@@ -47,8 +50,8 @@ class Stepper:
             self.count = tf.Variable(0, dtype=tf.int64)
         # XLA reads variables only on its own device, so each replica then has a copy of the model.
         self._copies = self._cluster.copies(model) if jit and self._cluster.strategy else {}
-        self._update = _xla(self._on) if jit and not self._copies else self._on
-        self.compiled = tf.function(self._next, autograph=False)
+        self._update = _xla(self._step_on) if jit and not self._copies else self._step_on
+        self.compiled = tf.function(self._next_step, autograph=False)
         self._batches: Any = None
 
     @property
@@ -57,7 +60,7 @@ class Stepper:
 
     @property
     def variables(self) -> list[tf.Variable]:
-        """All that a checkpoint holds."""
+        """The variables that a checkpoint holds."""
         places = self.model.inducing_variable.variables
         return [*self.state, *places, *self.adam.variables(), self.count]
 
@@ -80,18 +83,18 @@ class Stepper:
         self, shards: tuple[JointBatch, ...], seed: tf.Tensor
     ) -> tuple[tf.Tensor, list[tf.Tensor], Q]:
         """The objective, the loss's gradients and the next q, from all replicas' shards."""
-        q, own = tuple(variable.read_value() for variable in self._q), self._cluster.local
+        q, local = tuple(variable.read_value() for variable in self._q), self._cluster.local
         fit, gradients, q = self._cluster.run(
-            lambda r: self._replica(shards[own.index(r)], r, q, seed)
+            lambda r: self._replica(shards[local.index(r)], r, q, seed)
         )
         return fit - gpflow.kullback_leiblers.gauss_kl(q[0], q[1][None]), gradients, q
 
-    def _next(self, batches: tf.data.Iterator) -> tf.Tensor:
+    def _next_step(self, batches: tf.data.Iterator) -> tf.Tensor:
         with tf.device("CPU"):
             seed = tf.stack([self._seed, self.count.assign_add(1)])
         return self._update(next(batches), seed)
 
-    def _on(self, shards: tuple[JointBatch, ...], seed: tf.Tensor) -> tf.Tensor:
+    def _step_on(self, shards: tuple[JointBatch, ...], seed: tf.Tensor) -> tf.Tensor:
         with traceable(self.model):
             objective, gradients, q = self.evaluate(shards, seed)
             strides = _strides(self.model)
@@ -119,7 +122,9 @@ class Stepper:
             before = _xla(lambda *given: _sums(self._sites(copy, replica, *given)()))
             after = _xla(partial(self._gradients, copy, replica))
             with traceable(copy):
-                fit, gradients, q = after(*given, self._natural(before(*given), replica, q))
+                fit, gradients, q = after(
+                    *given, self._natural_gradient_step(before(*given), replica, q)
+                )
         else:
             fit, gradients, q = self._gradients(self.model, replica, *given, None)
         fit, *gradients = self._cluster.sum([fit, *gradients])
@@ -128,7 +133,7 @@ class Stepper:
     def _sites(
         self, model: Variational, replica: int, batch: JointBatch, q: Q, seed: tf.Tensor
     ) -> Callable[[], Sites]:
-        """The kernel is evaluated now, and the sites when they are asked for."""
+        """Evaluate the kernel now, and return a function that gives the sites."""
         spans = self._feed.spans(replica, self._cluster.size)
         return partial(model.project(batch).as_shard(spans, self._feed.sizes).sites, *q[:2], seed)
 
@@ -146,16 +151,16 @@ class Stepper:
             later = self._sites(model, replica, batch, q, seed)
             with tape.stop_recording():
                 sites = later()
-                q = moved or self._natural(_sums(sites), replica, q)
+                q = moved or self._natural_gradient_step(_sums(sites), replica, q)
             fit = sites.expectation(q[0], q[1]) + model.log_prior_density() / self._cluster.size
         by_each = tape.gradient(fit, model.hyperparameter_variables(), unconnected_gradients="zero")
         return fit, [-tf.convert_to_tensor(g) for g in by_each], q
 
-    def _natural(self, sums: list[tf.Tensor], replica: int, q: Q) -> Q:
+    def _natural_gradient_step(self, sums: list[tf.Tensor], replica: int, q: Q) -> Q:
         if not (self.model.q_mu.trainable and self.model.q_sqrt.trainable):
             return q
-        (J, *own), (q_mu, _, precision) = sums, q
-        curvature, pull, *link_curvatures = self._cluster.sum(own)
+        (J, *parts), (q_mu, _, precision) = sums, q
+        curvature, pull, *link_curvatures = self._cluster.sum(parts)
         optimum = tf.eye(tf.shape(J)[0], dtype=J.dtype) + curvature
         precision = (1 - self.gamma) * precision + self.gamma * optimum
         for G in link_curvatures:
@@ -173,10 +178,10 @@ class Stepper:
 
 
 def _sums(sites: Sites) -> list[tf.Tensor]:
-    """J; and what adds up over replicas: the curvature, the gradient, and any link's curvature."""
+    """Return J, and what adds up over replicas: the curvature, the gradient and any link's."""
     J, slope, W, link_curvature, _ = sites
-    own = [J, tf.matmul(J * W, J, transpose_b=True), J @ slope[:, None]]
-    return own if link_curvature is None else [*own, link_curvature]
+    sums = [J, tf.matmul(J * W, J, transpose_b=True), J @ slope[:, None]]
+    return sums if link_curvature is None else [*sums, link_curvature]
 
 
 def _xla(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -184,14 +189,14 @@ def _xla(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _strides(model: Variational) -> dict[int, tf.Tensor]:
-    """For a Beta's `scale`, by its variable's id: the change that moves its logarithm by 1.
+    """Return the change in a Beta's free `scale` that moves its log by 1, by the variable's id.
 
     Its values run to thousands, where a softplus is linear, and plain steps would never get there.
     """
-    found = {}
+    strides = {}
     for part in (model.likelihood, *model.likelihood.submodules):
         if isinstance(part, gpflow.likelihoods.Beta) and isinstance(part.scale, gpflow.Parameter):
             free, transform = part.scale.unconstrained_variable, cast(Any, part.scale.transform)
             slope = tf.exp(transform.forward_log_det_jacobian(free.read_value(), 0))
-            found[id(free)] = part.scale / slope
-    return found
+            strides[id(free)] = part.scale / slope
+    return strides

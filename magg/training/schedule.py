@@ -32,7 +32,7 @@ class Schedule:
     patience: int  # windows with no gain, before they do
 
     @classmethod
-    def of(
+    def plan(
         cls,
         steps: int | None,
         size: int,
@@ -42,7 +42,9 @@ class Schedule:
         decay: bool,
         bags: BagData,
     ) -> Schedule:
-        """For batches of `size` of `count` such bags. A round is some whole passes through them.
+        """Plan a fit in batches of `size` of `count` such bags.
+
+        A round is some whole passes through them.
 
         Where a batch has half of the bags or more, its gradient is steady enough for long steps,
         which reach the same fit several times as soon. Not so with classes under a link: the rate

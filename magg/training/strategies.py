@@ -65,7 +65,7 @@ def _devices() -> list[Any]:
 
 
 class Replicas:
-    """All the replicas of a fit, of which this process runs those in `local`."""
+    """The replicas of a fit, of which this process runs those in `local`."""
 
     def __init__(self, strategy: tf.distribute.Strategy | None = None) -> None:
         self.strategy, self.size, self.local = strategy, 1, [0]
@@ -85,15 +85,15 @@ class Replicas:
         return f"{self.size} replicas ({device})" if self.size > 1 else f"the {device}"
 
     def copies(self, model: Any) -> dict[int, Any]:
-        """For each of this process's replicas, one whose variables are on its device."""
-        found = {}
+        """Copy a model onto the device of each of this process's replicas."""
+        copies = {}
         for replica, device in zip(self.local, self.strategy.extended.worker_devices, strict=True):  # type: ignore[union-attr]
             with tf.device(device):
-                found[replica] = gpflow.utilities.deepcopy(model)
-        return found
+                copies[replica] = gpflow.utilities.deepcopy(model)
+        return copies
 
     def run(self, step: Callable[[int], Any]) -> Any:
-        """`step(replica)` on each replica. They must all return the same."""
+        """Run `step(replica)` on each replica. They must all return the same."""
         if self.strategy is None:
             return step(0)
         ids = self.strategy.experimental_distribute_values_from_function(
@@ -102,7 +102,7 @@ class Replicas:
         return self.strategy.experimental_local_results(self.strategy.run(step, (ids,)))[0]
 
     def sum(self, values: list[tf.Tensor]) -> list[tf.Tensor]:
-        """Over the replicas, from inside `run`, in one message."""
+        """Sum some tensors over the replicas, from inside `run`, in one message."""
         if self.strategy is None:
             return values
         flat = tf.concat([tf.reshape(value, [-1]) for value in values], 0)
@@ -119,9 +119,9 @@ class Replicas:
             return message
 
         def shared(values: np.ndarray) -> np.ndarray:
-            own = tf.constant(values, tf.float64)
+            tensor = tf.constant(values, tf.float64)
             return tf.function(
-                lambda: self.run(lambda r: self.sum([own * (r == 0)])[0]), autograph=False
+                lambda: self.run(lambda r: self.sum([tensor * (r == 0)])[0]), autograph=False
             )().numpy()
 
         length = int(shared(np.array([len(message)]))[0])

@@ -248,7 +248,7 @@ def test_nothing_is_used_that_other_code_has_kept(files, tmp_path, monkeypatch):
 
     inputs = read_inputs(config := Config.model_validate(BASE, context=files))
     before = kept()
-    monkeypatch.setattr("magg.compute.keys.own_code", lambda: "mended")
+    monkeypatch.setattr("magg.compute.keys.source_digest", lambda: "mended")
     for module in "compute.runner", "app.resuming":  # which would keep its first answer
         monkeypatch.setattr(f"magg.{module}.software", magg.compute.keys.software.__wrapped__)
     assert not set(before) & set(kept())

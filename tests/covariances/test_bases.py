@@ -14,7 +14,7 @@ from magg.kernels import Categorical
 def test_tabulated_features_give_the_kernel_on_and_off_their_table(rng, family):
     X, kernel = rng.normal(0, 2, (9000, 1)), family()
     X = X.round() if family is Categorical else X
-    basis = Features.of(Term.of(kernel, 1), X, rng)
+    basis = Features.for_term(Term.from_kernel(kernel, 1), X, rng)
     part = basis.part(np.eye(len(basis.nodes)))
 
     def read(X):

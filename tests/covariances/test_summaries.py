@@ -49,7 +49,7 @@ def bags():
 
 def evaluate(kernel, bags, detail, pairs=False):
     """Kuf, Kdiag and Kff, each with the gradient of a fixed weighted sum of its entries."""
-    summary = summarise(Term.of(kernel, 4), bags, detail, pairs=pairs)
+    summary = summarise(Term.from_kernel(kernel, 4), bags, detail, pairs=pairs)
     Z, found = tf.constant(bags.overlay.values[::300] + np.array([0.01, 0.01, 0, 0])), []
     for part in (
         lambda: summary.Kuf(kernel, Z),
@@ -81,7 +81,7 @@ def test_the_dense_sum_and_its_gradient_match_numpy_eagerly_and_compiled(bags):
     W = averaging(np.split(layer.weights, layer.offsets[1:-1]))
     smooth = gpk.Matern32(lengthscales=0.3, active_dims=[0, 1])
     kernel = smooth * (gpk.Constant(1.0) + gpk.White(0.5, active_dims=[0, 1]))
-    summary = summarise(Term.of(kernel, 4), bags, Detail())
+    summary = summarise(Term.from_kernel(kernel, 4), bags, Detail())
 
     def wanted(lengthscale):
         return W @ (matern32(X, X, lengthscale) + 0.5 * np.eye(len(X))) @ W.T
@@ -146,7 +146,9 @@ def test_classes_lines_and_white_noise_are_exact(bags):
         assert max(errors(kernel, bags, Detail())[1:]) < 1e-10
     layer, line = bags.overlay, gpk.Linear(0.5, active_dims=[0, 2])
     means = averaging(np.split(layer.weights, layer.offsets[1:-1])) @ layer.values[:, [0, 2]]
-    assert_allclose(summarise(Term.of(line, 4), bags, Detail()).Kff(line), 0.5 * means @ means.T)
+    assert_allclose(
+        summarise(Term.from_kernel(line, 4), bags, Detail()).Kff(line), 0.5 * means @ means.T
+    )
 
 
 def test_an_author_can_register_a_path(bags, monkeypatch):

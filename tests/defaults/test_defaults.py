@@ -41,7 +41,7 @@ def test_the_method_and_the_memory_that_check_foretells(count, options, family):
     model, exact = build_model(config, bags), family is magg.AggregatedGPR
     assert type(model) is family
     assert not exact or model.kronecker == ("kernel" in options)
-    matrices = matrix_bytes(Fit.of(config, bags)) / 1e9
+    matrices = matrix_bytes(Fit.from_config(config, bags)) / 1e9
     assert (matrices == pytest.approx(480 * count**2 / 1e9, rel=0.01)) == exact
 
 

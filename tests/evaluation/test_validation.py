@@ -9,7 +9,7 @@ from scipy import stats
 
 import magg
 from magg.bags.resolution import merged, neighbours
-from magg.evaluation.cautions import doubts
+from magg.evaluation.cautions import cautions_for
 from magg.evaluation.scoring import calibration, crps
 from magg.evaluation.validation import splits
 from magg.simulate import field as smooth_field
@@ -94,10 +94,10 @@ def test_cautions(bags, rng):
 
 def test_a_fit_that_is_worse_than_area_weights_is_called_so(bags):
     predicted = np.full(36, bags.y.mean()) + 0.05 * (bags.y - bags.y.mean())
-    assert "hardly better than area weights (95%" in doubts(bags, predicted, True)[0]
+    assert "hardly better than area weights (95%" in cautions_for(bags, predicted, True)[0]
     predicted = np.full(36, bags.y.mean()) - 0.002 * (bags.y - bags.y.mean())
-    assert "hardly better than area weights (100%" in doubts(bags, predicted, True)[0]
+    assert "hardly better than area weights (100%" in cautions_for(bags, predicted, True)[0]
     predicted[7] = 1000
-    said = doubts(bags, predicted, True)[0]
+    said = cautions_for(bags, predicted, True)[0]
     assert "is worse than area weights" in said
     assert "misses r7 most: 1,000 for" in said

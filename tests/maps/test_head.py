@@ -22,7 +22,7 @@ from magg.maps import feeding, head
 from magg.maps.averaging import Averager
 from magg.protocols.expansion import Expansion, Lookup, Part
 from magg.residual.bands import Normals
-from magg.residual.conditioning import Draws, conditioned
+from magg.residual.conditioning import Draws, add_residual_process
 from magg.simulate import field as smooth_field
 from tests.graphs import check_for_a_gpu, needs_registry
 from tests.making import blocks, checkerboard, raster, regions
@@ -253,7 +253,7 @@ def test_a_table_that_came_in_single_precision_stays_so_and_loses_nothing(rng):
     tabled = sparse.eye_array(20, format="csr") / 3
     part = Part(lambda X: Lookup(tabled[X[:, 0].astype(int)]), table)
     expansion, each = Expansion((part,), magg.Scaling(), X[:1]), np.arange(20)
-    draws = conditioned(
+    draws = add_residual_process(
         expansion, None, magg.BagData.from_arrays([[0.0]]), Identity(), Normals(0, DRAWS)
     )
     averager, ones = Averager(draws, Identity(), "float64", 20), np.ones(20)

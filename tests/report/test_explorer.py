@@ -35,7 +35,7 @@ def unpacked(pack):
 )
 def test_a_cell_lies_under_its_own_outline_and_keeps_its_shape(transform, crs):
     grid, values = Grid(transform, (4, 6), CRS(crs)), np.arange(24.0).reshape(4, 6)
-    frame = Frame.of(
+    frame = Frame.from_results(
         Results(magg.simulate.example_bags(), None, grid, to_xarray({"m": values}, grid))
     )
     corners = [transform @ (4 + a, 1 + b) for a, b in ((0, 0), (1, 0), (1, 1), (0, 1))]

@@ -7,7 +7,7 @@ import pytest
 
 import magg
 from magg.errors import Caution
-from magg.evaluation.cautions import doubts
+from magg.evaluation.cautions import cautions_for
 from magg.report.results import Results
 from magg.report.verdict import verdict_on
 
@@ -22,7 +22,9 @@ def validation(miss, sd):
     tables = {("temperature", k): pd.DataFrame(v | {"observed": BAGS.y}) for k, v in parts.items()}
     with warnings.catch_warnings(record=True) as given:
         warnings.simplefilter("always")
-        check = magg.Validation.of(pd.concat(tables, names=["target", "method"]), BAGS)
+        check = magg.Validation.from_predictions(
+            pd.concat(tables, names=["target", "method"]), BAGS
+        )
     return check, [one.message.args[0] for one in given]
 
 
@@ -65,7 +67,7 @@ def test_a_model_that_was_not_tested_never_passes():
 def test_what_three_checks_find_is_said_once_and_the_gravest_is_kept():
     of_the_fit = [
         c
-        for c in doubts(BAGS, BAGS.y + 0.95 * np.abs(BAGS.y - BAGS.y.mean()).mean(), True)
+        for c in cautions_for(BAGS, BAGS.y + 0.95 * np.abs(BAGS.y - BAGS.y.mean()).mean(), True)
         if "area weights" in c
     ]
     notes = [*of_the_fit, *validation(0.97, 1)[1], *validation(1.2, 1)[1]]

@@ -56,7 +56,7 @@ def dense(monkeypatch):
 
     fields = [PATCH * along(xy[:, 0] / h) * along(xy[:, 1] / h) for h in law.scales.lengths]
     parts = np.array([*fields, np.eye(SIDE**2), np.zeros((SIDE**2,) * 2)])
-    return Prior.of(law.scales, law.spread.width, 1.0, None), parts
+    return Prior.for_regions(law.scales, law.spread.width, 1.0, None), parts
 
 
 def simulated(dense, rng):
@@ -125,10 +125,13 @@ def test_the_ranks_of_truths_from_the_model_itself_are_uniform(dense, rng):
 
 
 def test_sparse_kriging_is_dense_kriging(dense, rng):
-    from magg.residual.regions import Regions, standard_rows
+    from magg.residual.regions import Regions, sample_in_standard_units
 
     bags = bags_with(y := rng.normal(size=36))
-    law, rows = inference.law_for(ResidualAlone(), bags, 0), standard_rows(bags, magg.Scaling())
+    law, rows = (
+        inference.law_for(ResidualAlone(), bags, 0),
+        sample_in_standard_units(bags, magg.Scaling()),
+    )
     averaged = Regions(bags, rows, Identity(), law.scales, law.spread, np.zeros(SIDE**2))
     variances, grams = law.variances.mean(axis=0), averaged.grams()
     exact = AVERAGING @ dense[1] @ AVERAGING.T

@@ -32,7 +32,7 @@ each_case = pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(cas
 def stepper_for(case, jit=False, precision="float64"):
     model, bags = zoo.build(*case)
     model.precision = precision
-    stepper = Stepper(model, Feed.of_bags(model, bags, 4 * len(case[2:]), 0, jit=jit), jit=jit)
+    stepper = Stepper(model, Feed.from_bags(model, bags, 4 * len(case[2:]), 0, jit=jit), jit=jit)
     stepper.gamma.assign(0.3)
     stepper.adam.learning_rate.assign(0.05)
     return stepper

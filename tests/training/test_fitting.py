@@ -195,7 +195,7 @@ def test_inducing_points_suit_their_terms(rng):
 
 def test_long_steps_are_only_for_steady_gradients_and_reach_the_same_fit(bags):
     def rate(bags, size=9, given=None, decay=True):
-        return Schedule.of(None, size, 9, given, None, decay, bags).learning_rate
+        return Schedule.plan(None, size, 9, given, None, decay, bags).learning_rate
 
     means, counts = zoo.bags_for("Gaussian"), zoo.bags_for("Poisson")
     assert rate(means) == rate(replace(counts, categorical=())) == 0.2

@@ -52,6 +52,6 @@ class DistributionGPR(AggregatedGPR):
 
     def _covariance(self, batch: SummaryBatch, terms: list[Term]) -> tf.Tensor:
         inner_products = super()._covariance(batch, terms)
-        own = tf.linalg.diag_part(inner_products)
-        squared_distance = own[:, None] + own - 2 * inner_products
+        norms = tf.linalg.diag_part(inner_products)
+        squared_distance = norms[:, None] + norms - 2 * inner_products
         return self.variance * tf.exp(-0.5 * squared_distance / self.lengthscale**2)

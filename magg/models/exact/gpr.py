@@ -24,7 +24,7 @@ from ...likelihoods.targets import all_are, as_likelihood
 from ...protocols import Mappable, Objective, Surface, interval_table, require
 from ...protocols.methods import MOST_EXACT
 from ...tabular.rows import Array
-from ..base import held_bags
+from ..base import check_held_bags
 from ..gp import Cache, Component, ScaledGP, in_user_units, named_components, standard_inputs
 from .solvers import Dense, Kronecker, Solver, condition, kronecker_factors, kronecker_rows
 from .surface import ExactSurface, Summarised
@@ -105,7 +105,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
     def _kronecker_rows(self) -> Array | None:
         """The bags as [targets, places], on the Kronecker path."""
 
-        def anew() -> Array | None:
+        def compute() -> Array | None:
             bags = self.bags
             rows = (
                 kronecker_rows(bags, self.kernel, self.likelihood) if self._may_factorise else None
@@ -119,20 +119,20 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             return rows
 
         with tf.init_scope():
-            return self._structure.get(self, (self.bags, self._may_factorise), anew)
+            return self._structure.get(self, (self.bags, self._may_factorise), compute)
 
     def summarised(self) -> Summarised:
         """The bags, summarised on first use, and again if any part of the model is replaced."""
 
-        def anew() -> Summarised:
+        def compute() -> Summarised:
             bags, rows = self.bags, self.bags.by_target()
             terms, X = terms_of(self.kernel, len(bags.columns)), self.units.inputs(bags.means())
-            observed = {t: self.observations(Responses.of(bags[r])) for t, r in rows.items()}
+            observed = {t: self.observations(Responses.from_bags(bags[r])) for t, r in rows.items()}
             order = np.argsort(np.concatenate(list(rows.values())))
             return Summarised(self._summarise(bags, terms), terms, tf.constant(X), observed, order)
 
         with tf.init_scope():
-            return self._summary.get(self, [self.bags], anew)
+            return self._summary.get(self, [self.bags], compute)
 
     def noise(self) -> tf.Tensor:
         """Each scaled response's noise variance, [B, 1]."""
@@ -148,14 +148,14 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         return Kronecker(K, B, noise, self._error(), rows)
 
     def log_marginal_likelihood(self) -> tf.Tensor:
-        """Of the scaled responses."""
+        """Return the log marginal likelihood of the scaled responses."""
         return self.factorised().log_density()
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         return self.log_marginal_likelihood()
 
     def training_bags(self, given: BagData | None) -> BagData:
-        return held_bags(self.bags, given)
+        return check_held_bags(self.bags, given)
 
     def prepare_training(self, bags: BagData, *, scale: bool, seed: int) -> None:
         if scale and self.scaling is None:
@@ -168,7 +168,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         return Objective(method, self.log_posterior_density, self.trainable_variables)
 
     def get_state(self) -> dict[str, Any]:
-        """The bags' rasters and polygons are not needed to predict."""
+        """Return what is stored, which leaves out the bags' rasters and polygons."""
         return super().get_state() | {"bags": self.bags.detached()}
 
     def leave_one_out(self, *, level: float = 0.95) -> pd.DataFrame:
@@ -185,11 +185,11 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         data, (alpha, precision) = self.summarised(), self._left_out()
         mean, variance, log_density = np.empty((3, len(self.bags), 1))
         for name, rows in self.bags.by_target().items():
-            seen, own = data.observed[name], precision[rows, None]
-            miss = alpha[rows, None] / own
+            seen, precisions = data.observed[name], precision[rows, None]
+            miss = alpha[rows, None] / precisions
             guess = np.array(seen.zero + seen.unit * (seen.Y - miss))
-            mean[rows], variance[rows] = seen.unwarped(guess, seen.unit**2 / own)
-            standard = (np.log(own / (2 * np.pi)) - own * miss**2) / 2
+            mean[rows], variance[rows] = seen.unwarped(guess, seen.unit**2 / precisions)
+            standard = (np.log(precisions / (2 * np.pi)) - precisions * miss**2) / 2
             log_density[rows] = standard - np.log(seen.unit * seen.slope)
         table = interval_table(
             self.bags, mean[:, 0], variance[:, 0] ** 0.5, level=level, noise=True
@@ -242,7 +242,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         return data.gain * tf.transpose(tf.add_n(parts))
 
     def _left_out(self) -> tuple[Array, Array]:
-        """C^-1 error, and the diagonal of C^-1."""
+        """Return C^-1 error, and the diagonal of C^-1."""
         solver, count = self.factorised(), len(self.bags)
         chunks = (tf.range(i, min(i + _AT_ONCE, count)) for i in range(0, count, _AT_ONCE))
         units = (tf.one_hot(rows, count, axis=0, dtype=tf.float64) for rows in chunks)
@@ -272,11 +272,11 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             cross, prior = tf.gather(K[:old], new, axis=1), tf.gather(tf.linalg.diag_part(K), new)
             shift, variance = condition(self._dense(K[:old, :old]), data.gain * cross, prior)
             mean = tf.gather(batch.mean.average(self.mean_function), new)[:, None]
-        gain = self.observations(Responses.of(bags)).gain
+        gain = self.observations(Responses.from_bags(bags)).gain
         return gain * (mean + shift), gain**2 * variance
 
     def _positions(self, bags: BagData) -> Array | None:
-        """Where some bags are among the model's own, if they all are, pixel for pixel."""
+        """Find some bags among the model's own, if they all are there, pixel for pixel."""
         index = self.bags.index
         rows = index.get_indexer(bags.index) if index.is_unique else np.array([-1])
         if (rows < 0).any():
@@ -289,10 +289,12 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         return rows if all(same) else None
 
     def _summarise(self, bags: BagData, terms: list[Term]) -> SummaryBatch:
-        return SummaryBatch.of(bags, terms, self.mean_function, self.units, self.detail, pairs=True)
+        return SummaryBatch.from_bags(
+            bags, terms, self.mean_function, self.units, self.detail, pairs=True
+        )
 
     def _covariance(self, batch: SummaryBatch, terms: list[Term]) -> tf.Tensor:
-        """Between the bags' averages of f, [B, B]."""
+        """Return the covariance between the bags' averages of f, [B, B]."""
         if self.bags.one_pixel_each and batch is self.summarised().batch:
             return self.kernel(self.summarised().X)
         return batch.total(terms, lambda summary, kernel: summary.Kff(kernel))
@@ -312,7 +314,10 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
 
 class ExactPosterior:
-    """As GPflow's: `predict_f` uses the cache, and `fused_predict_f` does without."""
+    """The exact model's posterior.
+
+    `predict_f` uses the cache, and `fused_predict_f` does without.
+    """
 
     def __init__(self, model: AggregatedGPR, precompute_cache: Any) -> None:
         self.model, self._kind = model, PrecomputeCacheType.NOCACHE
@@ -352,7 +357,7 @@ class ExactPosterior:
     def standard(
         self, X: tf.Tensor, full_cov: bool = False, term: int | None = None
     ) -> MeanAndVariance:
-        """f less its mean function, or one term of it, from and to standard units."""
+        """Predict f less its mean function, or one term of it, from and to standard units."""
         prior = self.kernel(term)(X, full_cov=full_cov)
         return condition(self.solver, self.model.cross(X, term), prior)
 
@@ -360,13 +365,13 @@ class ExactPosterior:
         return self.model.kernel if term is None else self.model.summarised().terms[term].kernel
 
     def in_chunks(self, X: tf.Tensor, terms: Sequence[int | None]) -> list[MeanAndVariance]:
-        """`standard` at any number of pixels, for each of some terms."""
+        """Predict as `standard` does at any number of pixels, for each of some terms."""
         order = np.concatenate(self.groups(X))
         chunks = np.array_split(order, len(order) // _AT_ONCE + 1)
-        found = [
+        moments = [
             tf.stack([self.standard(tf.gather(X, rows), term=t) for t in terms]) for rows in chunks
         ]
-        whole = tf.gather(tf.concat(found, axis=2), np.argsort(order), axis=2)
+        whole = tf.gather(tf.concat(moments, axis=2), np.argsort(order), axis=2)
         return [(mean, variance) for mean, variance in whole]
 
     def groups(self, X: tf.Tensor) -> list[Array]:

@@ -86,7 +86,7 @@ class LocalGPR(AggregatedGPR):
         raise unsupported(self, Mappable)
 
     def posterior(self, precompute_cache: Any = PrecomputeCacheType.TENSOR) -> LocalPosterior:
-        """Kept, with its factorisations, for as long as the parameters stay as they are.
+        """Return the posterior, which is kept for as long as the parameters stay as they are.
 
         Neighbourhoods are factorised when they are first needed, whatever `precompute_cache` is.
         """
@@ -120,7 +120,10 @@ class LocalGPR(AggregatedGPR):
 
 
 def _blocks(places: Array) -> Array:
-    """Rows [blocks, n]. Half are compact; the others are spread, to show the longer ranges."""
+    """Choose the rows [blocks, n] of the blocks that are fitted.
+
+    Half are compact; the others are spread, to show the longer ranges.
+    """
     rng, compact = np.random.default_rng(0), tiles(places, _BLOCK)
     size, chosen = min(map(len, compact)), []
     if len(compact) == 1:

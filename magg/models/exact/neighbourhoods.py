@@ -65,19 +65,19 @@ class LocalPosterior(ExactPosterior):
             np.zeros(len(X)),
         )
         variance = np.zeros((len(X), len(X))) if full_cov else kernel(X, full_cov=False).numpy()
-        for own, near in self._by_tile(X):
-            A = near.whiten(cross := blocks.between(self._X[near.rows], X[own]))
-            mean[own] = near.alpha @ cross
+        for rows, near in self._by_tile(X):
+            A = near.whiten(cross := blocks.between(self._X[near.rows], X[rows]))
+            mean[rows] = near.alpha @ cross
             if full_cov:
-                variance[np.ix_(own, own)] = kernel(X[own]) - A.T @ A
+                variance[np.ix_(rows, rows)] = kernel(X[rows]) - A.T @ A
             else:
-                variance[own] = (variance[own] - np.einsum("kn,kn->n", A, A)).clip(min=0)
+                variance[rows] = (variance[rows] - np.einsum("kn,kn->n", A, A)).clip(min=0)
         return tf.constant(mean[:, None]), tf.constant(
             variance[None] if full_cov else variance[:, None]
         )
 
     def term_means(self, X: Array) -> Array:
-        """[terms, N], from and to standard units."""
+        """Return each term's posterior mean [terms, N], from and to standard units."""
         inputs = tf.TensorSpec([None, X.shape[1]], tf.float64)
 
         @tf.function(
@@ -86,19 +86,22 @@ class LocalPosterior(ExactPosterior):
         def means(known: tf.Tensor, some: tf.Tensor, alpha: tf.Tensor) -> tf.Tensor:
             return tf.concat([alpha @ term.kernel(known, some) for term in self._terms], 0)
 
-        found = np.empty((len(self._terms), len(X)))
-        for own, near in self._by_tile(X):
-            found[:, own] = means(self._X[near.rows], X[own], near.alpha[None])
-        return found
+        by_term = np.empty((len(self._terms), len(X)))
+        for rows, near in self._by_tile(X):
+            by_term[:, rows] = means(self._X[near.rows], X[rows], near.alpha[None])
+        return by_term
 
     @cached_property
     def left_out(self) -> tuple[Array, Array]:
-        """C^-1 error and the diagonal of C^-1, each in its own point's neighbourhood."""
+        """The values of C^-1 error and of C^-1's diagonal, each in its point's neighbourhood."""
         alpha, precision = np.empty((2, len(self._X)))
-        for tile, own in enumerate(self.tiles):
-            near, last = self.neighbourhood(tile), slice(-len(own), None)
+        for tile, members in enumerate(self.tiles):
+            near, last = self.neighbourhood(tile), slice(-len(members), None)
             inverse = linalg.lapack.dtrtri(near.L[last, last], lower=True)[0]
-            alpha[own], precision[own] = near.alpha[last], (np.tril(inverse) ** 2).sum(axis=0)
+            alpha[members], precision[members] = (
+                near.alpha[last],
+                (np.tril(inverse) ** 2).sum(axis=0),
+            )
         return alpha, precision
 
     def hides_noise(self) -> bool:
@@ -106,14 +109,14 @@ class LocalPosterior(ExactPosterior):
         return any(has_nugget(term, self._X) for term in self._terms if not term.is_noise())
 
     def at_own_points(self) -> tuple[Array, Array]:
-        """`standard` at the fitted points, where it follows from what is `left_out`."""
+        """Predict at the fitted points, in standard units, from what is `left_out`."""
         alpha, precision = self.left_out
         noisy = (term.kernel(self._X, full_cov=False) for term in self._terms if term.is_noise())
-        own = (
+        unshared = (
             self._diagonal - self._prior + np.sum([*noisy], axis=0)
         )  # all that no other point shares
-        explained = self._diagonal - 2 * own + own**2 * precision
-        return self._error - own * alpha, (self._prior - explained).clip(min=0)
+        explained = self._diagonal - 2 * unshared + unshared**2 * precision
+        return self._error - unshared * alpha, (self._prior - explained).clip(min=0)
 
     def contrasts(self, X: Array, weights: Array) -> tuple[Array, Array]:
         """The means and variances [F, N] of `weights` [F, V] times f at inputs [V, N, D].
@@ -133,16 +136,16 @@ class LocalPosterior(ExactPosterior):
             prior[start : start + step] = np.einsum("fv,nvnw,fw->nf", weights, K, weights)
         total, nearest = np.zeros((3, size, len(weights))), self._tree.query(places)[0]
         between = self._contrasting(X, weights)
-        for tile, own in enumerate(self.tiles):
-            beyond = KDTree(self._places[own]).query(places)[0] - nearest
-            radius = np.sqrt(self._places[own].var(axis=0).sum())
+        for tile, members in enumerate(self.tiles):
+            beyond = KDTree(self._places[members]).query(places)[0] - nearest
+            radius = np.sqrt(self._places[members].var(axis=0).sum())
             share = (1 - beyond / max(radius, 1e-12)).clip(min=0)
             for rows in np.array_split(np.flatnonzero(share), np.count_nonzero(share) // 1000 + 1):
                 if len(rows):
                     cross = between((near := self.neighbourhood(tile)).rows, rows)
                     mean = (near.alpha @ cross).reshape(len(rows), -1)
-                    told = (near.whiten(cross) ** 2).sum(axis=0).reshape(mean.shape)
-                    precision = 1 / (prior[rows] - told).clip(min=1e-100)
+                    explained = (near.whiten(cross) ** 2).sum(axis=0).reshape(mean.shape)
+                    precision = 1 / (prior[rows] - explained).clip(min=1e-100)
                     moments = np.array([np.ones(mean.shape), precision, precision * mean])
                     total[:, rows] += (share**2 * (3 - 2 * share))[rows, None] * moments
         return (total[2] / total[1]).T, (total[0] / total[1]).T
@@ -154,7 +157,9 @@ class LocalPosterior(ExactPosterior):
         """
         count, width = X.shape[1:]
         space = set(self.model.bags.space_dims)
-        others, placed = split_sum(self._kernel, lambda k: space.isdisjoint(Term.of(k, width).dims))
+        others, placed = split_sum(
+            self._kernel, lambda k: space.isdisjoint(Term.from_kernel(k, width).dims)
+        )
         rest = np.delete(X, list(space), axis=2).reshape(len(X), -1)
         kind, first = distinct(np.zeros(len(X)), *rest.T)
         blocks, table = self._blocks, None
@@ -189,27 +194,27 @@ class LocalPosterior(ExactPosterior):
         return self._tile[self._tree.query(self.model.places(X))[1]]
 
     def _neighbourhood(self, tile: int) -> Neighbourhood:
-        own = self.tiles[tile]
-        rows = np.concatenate([self._around(own), own])
+        members = self.tiles[tile]
+        rows = np.concatenate([self._around(members), members])
         C = self._blocks.between(self._X[rows], self._X[rows], lower=True)
         np.fill_diagonal(C, self._diagonal[rows])
         L = linalg.cholesky(C.T, overwrite_a=True, check_finite=False).T  # as LAPACK lays it out
         alpha = linalg.cho_solve((L.T, False), self._error[rows], check_finite=False)
         return Neighbourhood(rows, L, alpha)
 
-    def _around(self, own: Array) -> Array:
-        """The other points of a tile's neighbourhood: those nearest to any of its own."""
-        places, count = self._places[own], min(self._size, len(self._X))
+    def _around(self, members: Array) -> Array:
+        """Choose the other points of a tile's neighbourhood: those nearest to any of its own."""
+        places, count = self._places[members], min(self._size, len(self._X))
         # So many lie within this reach of one of its points, so none is needed from further off.
         reach = 1.001 * self._tree.query(places[0], [count])[0][0]
         beside = np.abs(self._places - self._places.clip(places.min(0), places.max(0)))
-        near = np.setdiff1d(np.flatnonzero(beside.max(axis=1) <= reach), own)
+        near = np.setdiff1d(np.flatnonzero(beside.max(axis=1) <= reach), members)
         away = KDTree(places).query(self._places[near])[0]
-        return near[np.argsort(away, kind="stable")[: count - len(own)]]
+        return near[np.argsort(away, kind="stable")[: count - len(members)]]
 
 
 def tiles(places: Array, most: int) -> list[Array]:
-    """Compact sets of nearly equal size, at most `most`, by halving along the longer side."""
+    """Halve places along their longer side, into compact sets of nearly `most` or fewer."""
 
     def cut(rows: Array, count: int) -> list[Array]:
         if count == 1:

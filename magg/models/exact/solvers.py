@@ -18,7 +18,7 @@ from ...tabular.rows import Array
 
 
 class Dense:
-    """By Cholesky. C [..., B, B] and the responses' errors [..., B, 1] may be batched."""
+    """A Cholesky solver. C [..., B, B] and the responses' errors [..., B, 1] may be batched."""
 
     def __init__(self, C: tf.Tensor, error: tf.Tensor) -> None:
         self.C, self.error, self.L = C, error, tf.linalg.cholesky(C)
@@ -30,7 +30,10 @@ class Dense:
         return tf.linalg.cholesky_solve(self.L, V)
 
     def log_density(self) -> tf.Tensor:
-        """Its gradient is in closed form, at a third of the cost of the factorisation's own."""
+        """Return the log density.
+
+        Its gradient is in closed form, at a third of the cost of the factorisation's own.
+        """
         alpha = self.solve(self.error)
         log_determinant = 2 * tf.reduce_sum(tf.math.log(tf.linalg.diag_part(self.L)))
 
@@ -44,7 +47,9 @@ class Dense:
 
 
 class Kronecker:
-    """C = B x K + diag(noise) x I, for T targets that are each seen at the same N places.
+    """A solver for T targets that are each seen at the same N places.
+
+    C = B x K + diag(noise) x I, for T targets that are each seen at the same N places.
 
     `rows` [T, N] says which response is which. Two eigendecompositions cost N^3 + T^3, not (NT)^3.
     """
@@ -69,7 +74,10 @@ class Kronecker:
         return tf.gather(tf.reshape(back, tf.shape(V)), np.argsort(self.rows.ravel()))
 
     def log_density(self) -> tf.Tensor:
-        """Its gradient is in closed form: an eigendecomposition's fails where values repeat."""
+        """Return the log density.
+
+        Its gradient is in closed form: an eigendecomposition's fails where values repeat.
+        """
         alpha, count = self.solve(self.error), self.rows.shape[1]
         log_determinant = tf.reduce_sum(tf.math.log(self.spectrum))
         log_determinant += count * tf.reduce_sum(tf.math.log(self.noise))
@@ -91,7 +99,7 @@ Solver = Dense | Kronecker
 
 
 def _eigh(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """NaN for a matrix that is not finite, as a Cholesky factor is. TensorFlow's would raise."""
+    """Decompose a symmetric matrix, with NaN for one that is not finite, as Cholesky gives."""
     finite = tf.reduce_all(tf.math.is_finite(matrix))
     values, vectors = tf.linalg.eigh(tf.where(finite, matrix, tf.zeros_like(matrix)))
     return values, tf.where(finite, vectors, tf.constant(np.nan, vectors.dtype))
@@ -119,7 +127,7 @@ def _with_gradients(
 def kronecker_factors(kernel: gpflow.kernels.Kernel, bags: BagData) -> tuple[Any, Any]:
     """A product's factors on the places, and those on the targets."""
     width = len(bags.columns)
-    return Term.of(kernel, width).split([width - 1])
+    return Term.from_kernel(kernel, width).split([width - 1])
 
 
 def kronecker_rows(

@@ -29,7 +29,7 @@ class Summarised:
     order: Array  # [B]: each bag's place among those
 
     def each(self, part: Any) -> tf.Tensor:
-        """`part(target, observations)` of every target, in the order of the bags, [B, 1]."""
+        """Join `part(target, observations)` of every target, in the order of the bags, [B, 1]."""
         return tf.gather(tf.concat([part(*pair) for pair in self.observed.items()], 0), self.order)
 
     @property
@@ -39,7 +39,7 @@ class Summarised:
 
 class ExactSurface(MatheronSurface):
     def condition(self, known: BagData, data: Summarised, solver: Solver, noise: tf.Tensor) -> None:
-        """On the responses of the `known` bags, whose pixels are in standard units."""
+        """Condition the draws on the `known` bags, whose pixels are in standard units."""
         terms, gain = terms_of(self._kernel, len(known.columns)), data.gain.numpy()
         prior = np.sqrt(noise) * self._normal(len(known))
         tables = [s.inner if isinstance(s, Separable) else s for s in data.batch.terms]

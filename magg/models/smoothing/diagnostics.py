@@ -54,8 +54,8 @@ def criteria(y: Array, log_means: Array) -> pd.Series:
         warnings.simplefilter("ignore", UserWarning)
         draws = arviz.from_dict(log_likelihood={"y": each[None]})
         waic = arviz.waic(draws, pointwise=True, scale="deviance")
-    found = {"dic": -2 * (at_mean - p_dic), "p_dic": p_dic}
-    return pd.Series(found | {"waic": waic.elpd_waic, "p_waic": waic.p_waic})
+    dic = {"dic": -2 * (at_mean - p_dic), "p_dic": p_dic}
+    return pd.Series(dic | {"waic": waic.elpd_waic, "p_waic": waic.p_waic})
 
 
 def poisson_log_likelihood(y: Array, log_means: Array) -> Array:
@@ -73,22 +73,24 @@ def semivariogram(places: Array, residuals: Array, bins: int) -> pd.DataFrame:
 
 
 def with_fitted_curve(table: pd.DataFrame, correlation: Correlation) -> pd.DataFrame:
-    """Least squares with gstat's default weights, pairs / distance^2, to favour near bins."""
+    """Fit a curve by least squares, with gstat's weights of pairs / distance^2."""
     if len(table) < 4:
         raise InputError(
             f"The semivariogram has only {len(table)} bins with any pairs, and a curve needs 4. "
             "Give more bins or more regions."
         )
-    distance, found = table["distance"].to_numpy(), table["semivariance"].to_numpy()
+    distance, semivariance = table["distance"].to_numpy(), table["semivariance"].to_numpy()
     root = np.sqrt(table["pairs"].to_numpy()) / distance.clip(min=1e-3 * distance.max())
 
     def parts(reach: float) -> Array:
         return np.column_stack([np.ones(len(distance)), 1 - correlation(distance / reach)])
 
     ranges = distance.max() * np.geomspace(0.01, 3, 600)
-    root, size = root / root.max(), found.max() or 1.0
+    root, size = root / root.max(), semivariance.max() or 1.0
     designs = (parts(reach) * root[:, None] for reach in ranges)
-    fits = [optimize.lsq_linear(A, found / size * root, (0, np.inf), "bvls") for A in designs]
+    fits = [
+        optimize.lsq_linear(A, semivariance / size * root, (0, np.inf), "bvls") for A in designs
+    ]
     best = int(np.argmin([fit.cost for fit in fits]))
     nugget, sill = size * fits[best].x
     table = table.assign(fitted=parts(ranges[best]) @ [nugget, sill])

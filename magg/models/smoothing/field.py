@@ -40,7 +40,7 @@ class DenseField:
     ranges: Array  # [R], in the units of x and y
 
     @classmethod
-    def of(cls, bags: BagData, correlation: Correlation, ranges: Array | None) -> DenseField:
+    def from_bags(cls, bags: BagData, correlation: Correlation, ranges: Array | None) -> DenseField:
         if not bags.spatial:
             raise InputError("A field needs the pixels' places. Mark two columns as spatial.")
         places = _places(bags)
@@ -59,7 +59,7 @@ class DenseField:
         return lambda steps: self.correlation(steps * self.lattice.step / self.ranges[which])
 
     def covariances(self) -> Array:
-        """Sigma [R, B, B]: from one pair-distance table, or by FFT for a kernel that it misfits."""
+        """Return Sigma [R, B, B], from a pair-distance table, or by FFT where that misfits."""
         H = self.shares
         if self.correlation is white:
             return (H @ H.T).toarray()[None]
@@ -91,8 +91,8 @@ class DenseField:
             profile, kriging = self.profile(r), linalg.pinvh(Sigmas[r][known][:, known], rtol=1e-9)
             share = eta[which == r].sum(axis=0) / len(eta)
             fields[0] += lattice.convolve(profile, H.T @ (kriging @ share[:, None]))[:, 0]
-            own = np.flatnonzero(which[picked] == r)
-            for some in np.array_split(own, len(own) // 24 + 1) if len(own) else []:
+            at_range = np.flatnonzero(which[picked] == r)
+            for some in np.array_split(at_range, len(at_range) // 24 + 1) if len(at_range) else []:
                 prior = lattice.draw(profile, len(some), rng) * np.sqrt(variance[picked[some]])
                 missed = eta[picked[some]].T - H @ prior
                 fields[1 + some] = (prior + lattice.convolve(profile, H.T @ (kriging @ missed))).T
@@ -117,7 +117,7 @@ def _cut(bags: BagData) -> Iterator[Iterable[Any]]:
 
 
 def _places(bags: BagData) -> Layer:
-    """x and y of every pixel. The bags' own layer holds only those of blocks of them."""
+    """Return x and y of every pixel. The bags' own layer holds only those of blocks of them."""
     if bags.landscape is None or bags.landscape.sample:
         return bags.marginal(bags.space_dims)
     layers = []

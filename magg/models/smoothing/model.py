@@ -25,7 +25,7 @@ from ...protocols import History, Optimisable, Surface
 from ...protocols.fitting import State
 from ...protocols.mapping import GaussianProcess
 from ...tabular.rows import Array
-from ..base import LikelihoodModel, held_bags
+from ..base import LikelihoodModel, check_held_bags
 from ..surface import BasisSurface
 from . import diagnostics
 from .field import Correlation, DenseField, exponential, pixels, white
@@ -91,7 +91,9 @@ class MaxAndSmooth(LikelihoodModel):
         self.ranges = None if ranges is None else np.array(ranges, float).ravel()
         if field != "none":
             grid = np.ones(1) if field == "white" else self.ranges
-            self.field = DenseField.of(bags, white if field == "white" else correlation, grid)
+            self.field = DenseField.from_bags(
+                bags, white if field == "white" else correlation, grid
+            )
         self.plane = bags.plane
         self.known = bags.is_observed
         self._columns: list[tuple[int, float | None]] = []  # a covariate, or one of its classes
@@ -119,7 +121,7 @@ class MaxAndSmooth(LikelihoodModel):
 
     @cached_property
     def covariances(self) -> Array:
-        """Between all the bags, for a variance of 1, [R, B, B]."""
+        """The field's covariances between all the bags, for a variance of 1, [R, B, B]."""
         return self.field.covariances() if self.field else np.zeros((1, *[len(self.bags)] * 2))
 
     def sample(
@@ -141,7 +143,10 @@ class MaxAndSmooth(LikelihoodModel):
     def _sample(
         self, draws: int, burn_in: int, chains: int, seed: int, progress: Progress
     ) -> xr.Dataset:
-        """The GLM's draws are made all at once, so it has no `progress` to keep."""
+        """Run the sampler.
+
+        The GLM's draws are made all at once, so it has no `progress` to keep.
+        """
         if draws < 8 or burn_in < 0 or chains < 1:
             raise InputError(f"{chains} chains of {draws} draws are too few. Give 1 of 8 or more.")
         rng, known, steps = np.random.default_rng(seed), self.known, burn_in + draws
@@ -155,7 +160,7 @@ class MaxAndSmooth(LikelihoodModel):
         return self.chains
 
     def training_bags(self, given: BagData | None) -> BagData:
-        return held_bags(self.bags, given)
+        return check_held_bags(self.bags, given)
 
     def train(self, bags: BagData, *, steps: int | None, seed: int) -> History:
         return self.resume({}, keep_nothing, steps=steps, seed=seed)
@@ -163,7 +168,10 @@ class MaxAndSmooth(LikelihoodModel):
     def resume(
         self, state: State, keep: Callable[..., None], *, steps: int | None, seed: int
     ) -> History:
-        """The objective is the first chain's Poisson log likelihood; it converges if all agree."""
+        """Sample from a `state`.
+
+        The objective is the first chain's Poisson log likelihood; it converges if all agree.
+        """
         bags, progress = self.bags.observed(), Progress(state, keep)
         try:
             chains = self._sample(steps or _DRAWS, _BURN_IN, _CHAINS, seed, progress)
@@ -182,7 +190,7 @@ class MaxAndSmooth(LikelihoodModel):
 
     @property
     def pooled(self) -> Chain:
-        """All chains end to end, in standard units."""
+        """The draws of all chains end to end, in standard units."""
         if not self.draws:
             raise InputError("The model has not been sampled yet. Call magg.fit(model).")
         return Chain(*(np.concatenate(part) for part in zip(*self.draws, strict=True)))
@@ -201,21 +209,21 @@ class MaxAndSmooth(LikelihoodModel):
             names[d] if code is None else f"{names[d]}={code:.0f}" for d, code in self._columns
         ]
         along = ("chain", "draw")
-        found: dict[str, Any] = {
+        variables: dict[str, Any] = {
             "coefficient": ((*along, "term"), np.dstack([intercept, slopes])),
             "log_intensity": ((*along, "region"), intensity),
         }
         if self.field:
-            found["variance"] = (along, variance)
+            variables["variance"] = (along, variance)
         if self.field and len(self.field.ranges) > 1:
-            found["range"] = (along, self.field.ranges[which])
+            variables["range"] = (along, self.field.ranges[which])
         counts = {name: np.arange(size) for name, size in zip(along, variance.shape, strict=True)}
         return xr.Dataset(
-            found, counts | {"term": ["intercept", *terms], "region": self.bags.ids[self.known]}
+            variables, counts | {"term": ["intercept", *terms], "region": self.bags.ids[self.known]}
         )
 
     def diagnostics(self) -> pd.DataFrame:
-        """`mean`, `sd`, `r_hat` and `ess` of everything in `chains`."""
+        """Return the `mean`, `sd`, `r_hat` and `ess` of everything in `chains`."""
         return diagnostics.convergence(self.chains)
 
     def traces(self) -> pd.DataFrame:
@@ -232,13 +240,13 @@ class MaxAndSmooth(LikelihoodModel):
         return float(sums[0] / sums[1])
 
     def criteria(self) -> pd.Series:
-        """`dic` and `waic`, lower being better, with their effective numbers of parameters."""
+        """Return `dic` and `waic`, lower being better, with their effective parameters."""
         beta, eta, *_ = self.pooled
         log_means = beta @ self.bag_design[self.known].T + eta + self._offset[self.known]
         return diagnostics.criteria(self.bags.y[self.known], log_means)
 
     def semivariogram(self, bins: int = 15, *, fitted: bool = False) -> pd.DataFrame:
-        """Of the least-squares residuals of the empirical log intensities, by centroid distance.
+        """Return the semivariogram of the log intensities' least-squares residuals, by centroid.
 
         `fitted` adds a column of that name, the curve of the model's correlation that fits best.
         Its `nugget`, `partial_sill` and `range` are in the table's `attrs`.
@@ -307,16 +315,16 @@ class MaxAndSmooth(LikelihoodModel):
         )
         mean[:, self.known] += eta
         for r in np.unique(which) if self.field and not self.known.all() else []:
-            Sigma, known, own = self.covariances[r], self.known, np.ix_(which == r, ~self.known)
+            Sigma, known, unknown = self.covariances[r], self.known, np.ix_(which == r, ~self.known)
             gain = np.linalg.lstsq(Sigma[known][:, known], Sigma[known][:, ~known], rcond=1e-12)[0]
             left = np.diag(Sigma)[~known] - (gain * Sigma[known][:, ~known]).sum(axis=0)
-            mean[own] += eta[which == r] @ gain
-            spread[own] = variance[which == r, None] * left.clip(min=0)
+            mean[unknown] += eta[which == r] @ gain
+            spread[unknown] = variance[which == r, None] * left.clip(min=0)
         return tf.constant(mean.T[rows]), tf.constant(spread.T[rows])
 
 
 def _nonzero(y: Array) -> Array:
-    """A count of 0 has no finite mode, so it is taken as 1/2."""
+    """Take a count of 0, which has no finite mode, as 1/2."""
     return np.maximum(y, 0.5)
 
 

@@ -14,7 +14,7 @@ from ...tabular.rows import Array
 
 
 class Priors(NamedTuple):
-    """beta ~ N(0, sd^2 I) and variance ~ InverseGamma(shape, scale). Defaults: the paper's."""
+    """The paper's priors: a normal on beta, and an inverse gamma on the variance."""
 
     sd: float = 100.0
     shape: float = 0.01
@@ -40,7 +40,7 @@ class Progress:
         self.steps, self.keep = [(Chain(*step), state["random"]) for step in draws], keep
 
     def add(self, step: Chain, rng: np.random.Generator) -> None:
-        """One append, so that Ctrl-C cannot part a step from the random state that follows it."""
+        """Add a step. It is one append, so that Ctrl-C cannot part it from its random state."""
         self.steps.append((step, rng.bit_generator.state))
         self.keep(self.state)
 
@@ -53,7 +53,9 @@ class Progress:
 
 
 class Gibbs:
-    """Given estimates ~ N(log intensities, 1 / precision), and a uniform prior on the ranges.
+    """A Gibbs sampler.
+
+    Given estimates ~ N(log intensities, 1 / precision), and a uniform prior on the ranges.
 
     The target is the paper's. Its four conditionals are drawn as two blocks, (beta, eta) and
     (range, variance), because each pair is too strongly correlated to mix one at a time. In the
@@ -79,7 +81,7 @@ class Gibbs:
         rng: np.random.Generator,
         progress: Progress | None = None,
     ) -> list[Chain]:
-        """It takes only those steps that its `progress` lacks."""
+        """Run the chains, taking only those steps that their `progress` lacks."""
         progress = progress or Progress({})
         residual = estimates - self.design @ np.linalg.lstsq(self.design, estimates, rcond=None)[0]
         variance = self.field * (residual.var() + 1e-6) * rng.lognormal(size=chains)
@@ -122,7 +124,7 @@ class Gibbs:
 def poisson_glm(
     design: Array, y: Array, offset: Array, priors: Priors, steps: int, rng: np.random.Generator
 ) -> Chain:
-    """Metropolis-Hastings under the exact Poisson likelihood, proposing from a t about the mode."""
+    """Sample a Poisson GLM by Metropolis-Hastings, proposing from a t about the mode."""
 
     def log_density(beta: Array) -> Array:
         F = beta @ design.T + offset

@@ -22,7 +22,9 @@ from ..observations import Observations
 
 
 class Sites(NamedTuple):
-    """The expected log likelihood has the gradient J @ slope in q_mu.
+    """The linearised observations of a batch.
+
+    The expected log likelihood has the gradient J @ slope in q_mu.
 
     Its curvature is J W J', which is never negative, plus the `link_curvature`: that of F itself
     in q_mu, where the link comes first.
@@ -37,7 +39,7 @@ class Sites(NamedTuple):
 
 @dataclass
 class LinearProjection:
-    """F | v ~ N(mean + A'v, residual) for each bag."""
+    """A batch's projection where F is linear in v: N(mean + A'v, residual) for each bag."""
 
     A: tf.Tensor  # [M, B]
     mean: tf.Tensor  # [B, 1]
@@ -46,7 +48,7 @@ class LinearProjection:
     likelihood: Likelihood
 
     @classmethod
-    def of(
+    def from_batch(
         cls,
         batch: SummaryBatch,
         terms: Sequence[Term],
@@ -104,18 +106,20 @@ class Projection:
         sites = [part.sites(q_mu, q_sqrt, seed) for part in self.targets]
         pairs = list(zip(sites, self.weights, strict=True))
         link_curvatures = [
-            weight * own.link_curvature for own, weight in pairs if own.link_curvature is not None
+            weight * target.link_curvature
+            for target, weight in pairs
+            if target.link_curvature is not None
         ]
         return Sites(
-            tf.concat([own.J for own in sites], axis=1),
-            tf.concat([weight * own.slope for own, weight in pairs], axis=0),
-            tf.concat([weight * own.W for own, weight in pairs], axis=0),
+            tf.concat([target.J for target in sites], axis=1),
+            tf.concat([weight * target.slope for target, weight in pairs], axis=0),
+            tf.concat([weight * target.W for target, weight in pairs], axis=0),
             tf.add_n(link_curvatures) if link_curvatures else None,
-            lambda mu, root: self._sum([own.expectation(mu, root) for own in sites]),
+            lambda mu, root: self._sum([target.expectation(mu, root) for target in sites]),
         )
 
     def as_shard(self, spans: Sequence[slice], sizes: Sequence[int]) -> Projection:
-        """As one replica's part of a batch with `sizes` bags of each target."""
+        """Reweight it as one replica's part of a batch with `sizes` bags of each target."""
         for t, (part, span, size) in enumerate(zip(self.targets, spans, sizes, strict=True)):
             self.weights[t] *= (span.stop - span.start) / size
             if not isinstance(part, LinearProjection):
@@ -141,14 +145,14 @@ class Collapsed(NamedTuple):
     at_zero: tf.Tensor  # [], the expected log likelihood given v = 0
 
     @classmethod
-    def of(cls, projection: Projection) -> Collapsed:
+    def from_projection(cls, projection: Projection) -> Collapsed:
         precision, pull, at_zero = map(
-            tf.add_n, zip(*map(cls._of, projection.targets), strict=True)
+            tf.add_n, zip(*map(cls._of_target, projection.targets), strict=True)
         )
         return cls(tf.eye(tf.shape(pull)[0], dtype=pull.dtype) + precision, pull, at_zero)
 
     @classmethod
-    def _of(cls, projection: Any) -> Collapsed:
+    def _of_target(cls, projection: Any) -> Collapsed:
         likelihood = projection.likelihood
         if not (isinstance(projection, LinearProjection) and isinstance(likelihood, Gaussian)):
             name = type(likelihood).__name__

@@ -24,7 +24,7 @@ _PIECES = tf.float32  # that pass is bound by memory, and its noise hides the ro
 
 @dataclass
 class LinkProjection:
-    """f at the entries of each codebook, from which F is sampled.
+    """A batch's projection onto the entries of each codebook, from which F is sampled.
 
     The closed-form bound of Law et al. (2018) is not used: its gap grows with the count.
     """
@@ -42,7 +42,7 @@ class LinkProjection:
     shard: tuple[slice, int] | None = None  # its place in a batch of so many bags
 
     @classmethod
-    def of(
+    def from_codebooks(
         cls,
         codebooks: Sequence[tf.Tensor],
         books: Sequence[int],
@@ -55,7 +55,9 @@ class LinkProjection:
         anchors: Mapping[int, tf.Tensor] | None = None,
         incidence: tuple[tf.Tensor, ...] = (),
     ) -> LinkProjection:
-        """`books` gives the codebook of each block, and lastly that of the mean function.
+        """Project a batch.
+
+        `books` gives the codebook of each block, and lastly that of the mean function.
 
         The entries of a codebook that has `anchors` are no inputs, but mixtures of those.
         """
@@ -93,7 +95,7 @@ class LinkProjection:
         return self._expectation(self.latents(q_mu, q_sqrt, seed)[0])
 
     def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
-        """Each sample of each bag is one linearised observation."""
+        """Linearise each sample of each bag as one observation."""
         normals = self._normals(q_mu, seed)
         values = self._draw(q_mu, q_sqrt, normals)
         rounded = self._rounded(values, self.per_bag)
@@ -118,7 +120,10 @@ class LinkProjection:
         link_curvature = self._link_curvature(parts, slope, by_value) if logged else None
 
         def nearby(q_mu: tf.Tensor, q_sqrt: tf.Tensor) -> tf.Tensor:
-            """With F linear in the same draws, which spares a second pass over the pieces."""
+            """Return the expectation at a q nearby, with F linear in the same draws.
+
+            That spares a second pass over the pieces.
+            """
             moved = zip(self._draw(q_mu, q_sqrt, normals), values, by_value, strict=True)
             return self._expectation(
                 F + tf.add_n([tf.reduce_sum((a - b) * g, 1) for a, b, g in moved])
@@ -129,15 +134,17 @@ class LinkProjection:
     def _link_curvature(
         self, J: list[tf.Tensor], slope: tf.Tensor, shares: list[tf.Tensor]
     ) -> tf.Tensor:
-        """The Hessian of a log mean of exponentials is the features' covariance over the bag.
+        """Return the curvature of the log link.
+
+        The Hessian of a log mean of exponentials is the features' covariance over the bag.
 
         It is what keeps a rare class from drawing huge rates. Covariances between codebooks would
         need another pass over the pieces, and are left out. `J` is [B * S, .] for each block.
         """
         owner, blocks = np.repeat(self.books, [A.shape[-1] for A in self.A]), []
         for book in np.unique(self.books):
-            own = np.flatnonzero(np.equal(self.books, book))
-            A, means = (tf.concat([each[block] for block in own], -1) for each in (self.A, J))
+            members = np.flatnonzero(np.equal(self.books, book))
+            A, means = (tf.concat([each[block] for block in members], -1) for each in (self.A, J))
             pull = tf.linalg.matvec(shares[book], slope)  # [B, n]
             pull = tf.reduce_sum(tf.reshape(pull, [-1, tf.size(A) // A.shape[-1]]), axis=0)
             A = tf.reshape(A, [-1, A.shape[-1]])
@@ -148,23 +155,23 @@ class LinkProjection:
         return tf.gather(tf.gather(tf.concat(blocks, 0), place), place, axis=1)
 
     def _normals(self, q_mu: tf.Tensor, seed: Any) -> list[tf.Tensor]:
-        """For q, and for each codebook's residual. They come in antithetic pairs."""
+        """Draw normals for q, and for each codebook's residual, in antithetic pairs."""
         seeds = tf.unstack(tf.random.split(tf.cast(seed, tf.int64), 1 + len(self.means), "philox"))
 
         def normal(like: tf.Tensor, shared: bool, stream: int) -> tf.Tensor:
-            own, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], SAMPLES // 2]
+            part, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], SAMPLES // 2]
             if self.shard and not shared:
-                own, shape[0] = self.shard  # the same draws as on one device
-            half = tf.cast(_normal(shape, seeds[-1 - stream])[own], like.dtype)
+                part, shape[0] = self.shard  # the same draws as on one device
+            half = tf.cast(_normal(shape, seeds[-1 - stream])[part], like.dtype)
             return tf.ensure_shape(tf.concat([half, -half], axis=-1), [*like.shape[:-1], SAMPLES])
 
-        own = (normal(r, self.shared[book], 1 + book) for book, r in self.residuals.items())
-        return [normal(q_mu, True, 0), *own]
+        part = (normal(r, self.shared[book], 1 + book) for book, r in self.residuals.items())
+        return [normal(q_mu, True, 0), *part]
 
     def _draw(
         self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, normals: list[tf.Tensor]
     ) -> list[tf.Tensor]:
-        """f at each codebook's entries, [1 or B, n, S]."""
+        """Draw f at each codebook's entries, [1 or B, n, S]."""
         v = tf.split(q_mu + q_sqrt @ normals[0], [A.shape[-1] for A in self.A])
         values, samples = list(self.means), normals[0].shape[-1]
         for (book, r), normal in zip(self.residuals.items(), normals[1:], strict=True):
@@ -175,7 +182,10 @@ class LinkProjection:
         return values
 
     def _rounded(self, values: list[tf.Tensor], copied: bool) -> list[tf.Tensor]:
-        """If `copied`, each bag has its own values of a shared codebook."""
+        """Round values to single precision.
+
+        If `copied`, each bag has its own values of a shared codebook.
+        """
         values, count = [tf.cast(f, _PIECES) for f in values], tf.size(self.observed.Y)
         return [
             tf.broadcast_to(f, [count, _entries(f), f.shape[-1]]) if copied and shared else f
@@ -183,7 +193,10 @@ class LinkProjection:
         ]
 
     def _aggregate(self, values: list[tf.Tensor], copied: bool) -> tf.Tensor:
-        """F [B, S]. Sparse products are several times as quick as gathers, but XLA has none."""
+        """Aggregate f to F [B, S].
+
+        Sparse products are several times as quick as gathers, but XLA has none.
+        """
         entries, shares, *_ = self.rows
         weights, count = tf.cast(shares, _PIECES), tf.size(self.observed.Y)
         samples = values[0].shape[-1]
@@ -209,14 +222,14 @@ class LinkProjection:
 
 
 def _normal(shape: Any, seed: tf.Tensor) -> tf.Tensor:
-    """From random integers, since XLA turns those into other floats than TensorFlow does."""
+    """Draw normals from random integers, which XLA and TensorFlow turn into floats alike."""
     bits = tf.random.stateless_uniform(shape, seed, None, None, tf.int64, alg="philox")
     uniform = tf.cast(tf.bitwise.right_shift(bits, 41), tf.float32) + 0.5  # within +-2^22
     return 2**0.5 * tf.math.erfinv(uniform / 2**22)
 
 
 def _entries(book: tf.Tensor) -> Any:
-    """n, of anything [..., n, .]: a number where it is known beforehand."""
+    """Return n, of a tensor [..., n, .]: as a number where it is known beforehand."""
     return book.shape[-2] or tf.shape(book)[-2]
 
 
@@ -227,7 +240,7 @@ def _bag_means(shares: tf.Tensor, bag: tf.Tensor, count: tf.Tensor, values: tf.T
 
 def _sparse_product(at: tf.Tensor, entries: tf.Tensor, rows: Any, dense: tf.Tensor) -> tf.Tensor:
     shape = tf.cast([rows, tf.shape(dense)[0]], tf.int64)
-    found = tf.raw_ops.SparseTensorDenseMatMul(
+    result = tf.raw_ops.SparseTensorDenseMatMul(
         a_indices=at, a_values=entries, a_shape=shape, b=dense
     )
-    return tf.ensure_shape(found, [None, dense.shape[1]])
+    return tf.ensure_shape(result, [None, dense.shape[1]])

@@ -62,18 +62,18 @@ class VBAggPosterior(IndependentPosteriorSingleOutput):
         terms, blocks = terms_and_blocks(self.X_data, self.kernel)
         q_sqrt = tf.linalg.band_part(self.q_sqrt[0], -1, 0)
         for block in blocks:
-            own, L = slice(start, start + block.Z.shape[0]), block.cholesky()
-            start = own.stop
+            rows, L = slice(start, start + block.Z.shape[0]), block.cholesky()
+            start = rows.stop
             for kernel in (terms[t].kernel for t in block.terms):
                 A = tf.transpose(tf.linalg.triangular_solve(L, kernel(block.Z, X)))  # [N, M]
                 residual = kernel(X, full_cov=False) - tf.reduce_sum(A**2, axis=1)
-                variance = residual + tf.reduce_sum((A @ q_sqrt[own]) ** 2, axis=1)
-                parts.append((A @ self.q_mu[own], variance[:, None]))
+                variance = residual + tf.reduce_sum((A @ q_sqrt[rows]) ** 2, axis=1)
+                parts.append((A @ self.q_mu[rows], variance[:, None]))
         return named_components(terms, parts, self.scaling, X)
 
 
 class MVBAggPosterior(VBAggPosterior):
-    """The same for an `MVBAgg`, whose terms can be predicted each at its own resolution.
+    """The posterior of an `MVBAgg`, whose terms can be predicted each at its own resolution.
 
     Args:
         *args: those of GPflow's `IndependentPosteriorSingleOutput`.
@@ -98,7 +98,7 @@ class MVBAggPosterior(VBAggPosterior):
 
 
 class PixelPredictor:
-    """`predictor(X)` gives the mean and variance [N, 1] of f, `chunk` pixels at a time.
+    """A compiled function from pixels to the mean and variance [N, 1] of f, a `chunk` at a time.
 
     X [N, D] may be a memory-mapped array. `compiled` is the graph for one chunk, traced once.
     """
@@ -118,16 +118,16 @@ class PixelPredictor:
         chunk, width = self.shape
         if np.shape(X)[1:] != (width,):
             raise InputError(f"The pixels have the shape {np.shape(X)}. Give [N, {width}].")
-        found = np.empty((len(X), 2))
+        moments = np.empty((len(X), 2))
         for start in range(0, len(X), chunk):
             some = np.asarray(X[start : start + chunk], float)
-            found[start : start + chunk] = self.compiled(np.resize(some, self.shape))[: len(some)]
-        return found[:, :1], found[:, 1:]
+            moments[start : start + chunk] = self.compiled(np.resize(some, self.shape))[: len(some)]
+        return moments[:, :1], moments[:, 1:]
 
 
 class VariationalSurface(MatheronSurface):
     def condition(self, inducing: Any, q: tuple[tf.Tensor, tf.Tensor]) -> None:
-        """On draws of the inducing values, from the whitened q_mu and q_sqrt."""
+        """Condition on draws of the inducing values, from the whitened q_mu and q_sqrt."""
         terms, blocks = terms_and_blocks(inducing, self._kernel)
         check_labels(terms, self.bags)
         q_mu, q_sqrt = (part.numpy() for part in q)

@@ -29,7 +29,7 @@ from ...likelihoods.targets import as_likelihood
 from ...protocols import Objective, Surface
 from ...tabular.columns import code_of
 from ..gp import Cache, Component, ScaledGP
-from ..observations import check_outcomes, on_own_links
+from ..observations import centred_on_likelihoods, check_outcomes
 from .bound import Collapsed, LinearProjection, Projection
 from .link_first import LinkProjection
 from .posterior import MVBAggPosterior, PixelPredictor, VariationalSurface, VBAggPosterior
@@ -135,7 +135,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             self.place(self._default_inducing_points(bags, seed))
             gpflow.set_trainable(self.inducing_variable, False)
         if scale and self.scaling is None and not self.q_mu.numpy().any():
-            self.rescale(on_own_links(Scaling.of(bags), bags, self.likelihood))
+            self.rescale(centred_on_likelihoods(Scaling.of(bags), bags, self.likelihood))
         self._check_bounds(bags)
         self._fit_mean_function(bags, seed)
         if contexts := contexts_in(self.kernel):
@@ -177,27 +177,32 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         return Objective("collapsed bound", bound, self.hyperparameter_variables(), finish)
 
     def summarise(self, bags: BagData) -> Batch:
-        """All the bags as one batch, in the form that is quickest for this model."""
-        return joint([self._summarise(own) for own in bags.each_target()])
+        """Summarise all the bags as one batch, in the form that is quickest for this model."""
+        return joint([self._summarise(target) for target in bags.each_target()])
 
     def _summarise(self, bags: BagData) -> SummaryBatch | CodebookBatch:
-        """The last summary is kept, since the bags that were fitted are usually predicted too."""
+        """Summarise the bags of one target.
 
-        def anew() -> SummaryBatch | CodebookBatch:
-            batch = self._summarise_anew(on_plane(bags, self.plane))
+        The last summary is kept, since the bags that were fitted are usually predicted too.
+        """
+
+        def compute() -> SummaryBatch | CodebookBatch:
+            batch = self._new_summary(on_plane(bags, self.plane))
             return batch.rounded() if self.precision == "float32" else batch
 
         self.plane = self.plane or bags.plane
         others = self.inducing_variable, self.link_first, self.precision, bags
-        return self._last.get(self, others, anew)
+        return self._last.get(self, others, compute)
 
-    def _summarise_anew(self, bags: BagData) -> SummaryBatch | CodebookBatch:
+    def _new_summary(self, bags: BagData) -> SummaryBatch | CodebookBatch:
         terms, blocks = self.structure(len(bags.columns), bags.overlay is not None)
         if bags.one_pixel_each or not (self.link_first and KINDS[bags.kind].linked):
-            return SummaryBatch.of(bags, terms, self.mean_function, self.units, self.detail)
+            return SummaryBatch.from_bags(bags, terms, self.mean_function, self.units, self.detail)
         scaled = self.units.pixels(bags)
         check_labels(terms, scaled)
-        return CodebookBatch(encode(self._coded(blocks), scaled, self.detail), Responses.of(bags))
+        return CodebookBatch(
+            encode(self._coded(blocks), scaled, self.detail), Responses.from_bags(bags)
+        )
 
     def dataset(
         self, bags: BagData, batch_size: int | None = None, *, seed: int = 0, repeat: bool = True
@@ -243,20 +248,22 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             (inputs, rows, incidence), keys = batch.codebooks, codebook_keys(coded)
             books = [keys.index(codebook_key(term)) for term in coded]
             anchors = {b: self._anchors(k, batch) for b, k in enumerate(keys) if type(k) is Context}
-            return LinkProjection.of(
+            return LinkProjection.from_codebooks(
                 inputs, books, rows, *common, anchors=anchors, incidence=incidence
             )
         if isinstance(batch, PixelBatch) and self.link_first and observed.kind.linked:
             rows = batch.rows_for([d for term in self._coded(blocks) for d in term.dims])
             X = self.units.inputs(rows.values, asinh=tf.asinh)
             rows = rows._replace(values=tf.range(tf.shape(X, tf.int64)[0])[:, None])
-            return LinkProjection.of([X], [0] * (len(blocks) + 1), rows, *common, per_bag=False)
+            return LinkProjection.from_codebooks(
+                [X], [0] * (len(blocks) + 1), rows, *common, per_bag=False
+            )
         if isinstance(batch, PixelBatch):
-            batch = SummaryBatch.of_pixels(batch, terms, self.mean_function, self.units)
-        return LinearProjection.of(batch, terms, *common)
+            batch = SummaryBatch.from_pixels(batch, terms, self.mean_function, self.units)
+        return LinearProjection.from_batch(batch, terms, *common)
 
     def _anchors(self, context: Context, batch: CodebookBatch) -> tf.Tensor:
-        """A context's, for the batch's target."""
+        """Return a context's anchors, for the batch's target."""
         anchors = context.anchors.copy()
         if self.units.targets:
             anchors[:, -1] = code_of(batch.responses.name)
@@ -284,16 +291,16 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             >>> bool(model.collapsed_elbo(bags) > model.elbo(bags))
             True
         """
-        return Collapsed.of(self.project(self._batch(data))).bound()
+        return Collapsed.from_projection(self.project(self._batch(data))).bound()
 
     def assign_optimal_q(self, data: BagData | Batch) -> None:
         """Set q(u) to the one at which `elbo` equals `collapsed_elbo`."""
-        q_mu, q_sqrt = Collapsed.of(self.project(self._batch(data))).q()
+        q_mu, q_sqrt = Collapsed.from_projection(self.project(self._batch(data))).q()
         self.q_mu.assign(q_mu)
         self.q_sqrt.assign(q_sqrt[None])
 
     def whitened_q(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """q_mu [M, 1] and q_sqrt [M, M], as tensors."""
+        """Return q_mu [M, 1] and q_sqrt [M, M], as tensors."""
         return tf.convert_to_tensor(self.q_mu), tf.convert_to_tensor(self.q_sqrt)[0]
 
     def hyperparameter_variables(self) -> list[tf.Variable]:
@@ -331,7 +338,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         )
 
     def predictor(self, *, chunk: int = 4096, jit: bool = False) -> PixelPredictor:
-        """`predict_f` at the present parameters, compiled, for more pixels than fit at once.
+        """Compile `predict_f` at the present parameters, for more pixels than fit at once.
 
         Args:
             chunk: how many pixels are predicted at once.
@@ -390,7 +397,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             some = tf.range(start, min(start + _BAGS_AT_ONCE, len(bags)), dtype=tf.int64)
             projection = self._project(batch.take(some))
             if isinstance(projection, LinkProjection):
-                chunks.append(tf.concat([projection.latents(*q, *own) for own in _SEEDS], 2))
+                chunks.append(tf.concat([projection.latents(*q, *seeds) for seeds in _SEEDS], 2))
             else:
                 chunks.append(projection.latents(*q, None))
         mean, variance = tf.concat(chunks, axis=1)
@@ -413,7 +420,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         What reads no column can use another's.
         """
         width = blocks[0].Z.shape[1]
-        terms = [Term.of(block.kernel, width) for block in blocks]
+        terms = [Term.from_kernel(block.kernel, width) for block in blocks]
         mean = mean_term(self.mean_function, self.kernel, width)
         plain = next((term for term in terms if term.dims and not context_of(term)), mean)
         return [term if term.dims else plain for term in (*terms, mean)]
@@ -442,7 +449,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
 
 
 class MVBAgg(VBAgg):
-    """`VBAgg` for layers at different resolutions, which need not be matched.
+    """A `VBAgg` for layers at different resolutions, which need not be matched.
 
         y_b ~ likelihood(sum over terms t of the average of f_t over bag b, in its own layer)
 
