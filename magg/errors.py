@@ -87,7 +87,7 @@ def ignoring(category: type[Warning]) -> Iterator[None]:
         yield
 
 
-def listed(items: Iterable[Any], most: int = 8) -> str:
+def listed(items: Iterable[object], most: int = 8) -> str:
     """Name a few items for a message.
 
     >>> listed(range(5), most=3)

@@ -20,7 +20,7 @@ from .geometry.projection import plane_of, reproject
 from .io import Covariate, read_bags
 from .io.covariate import as_covariates, names_in
 from .io.numerals import cleaned
-from .io.paths import is_path, label
+from .io.paths import FilePath, is_path, label
 from .io.vectors import read_polygons
 from .kinds import KINDS, Count, Mean, Proportion, Total
 from .kinds.base import tail_probability
@@ -75,8 +75,8 @@ def _reading(name: str, values: Array, extensive: bool, stated: dict[str, Any]) 
 
 
 def interpolate(
-    source: Any,
-    target: Any,
+    source: FilePath | gpd.GeoDataFrame,
+    target: FilePath | gpd.GeoDataFrame,
     extensive_variables: str | Sequence[str] | None = None,
     intensive_variables: str | Sequence[str] | None = None,
     *,

@@ -10,6 +10,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
+from numpy.typing import ArrayLike
 
 from .bags.data import BagData
 from .bags.scaling import Scaling
@@ -68,7 +69,9 @@ class ElasticNet(gpflow.functions.MeanFunction):
             each *= tf.cast(tf.abs(X[..., -1:] - self.codes) < 0.5, each.dtype)
         return tf.reduce_sum(each, axis=-1, keepdims=True)
 
-    def fit(self, X: Any, Y: Any, *, targets: bool = False, seed: int = 0) -> ElasticNet:
+    def fit(
+        self, X: ArrayLike, Y: ArrayLike, *, targets: bool = False, seed: int = 0
+    ) -> ElasticNet:
         """Fit to arrays. With `targets`, they are as `Targets.stack` gives them."""
         X, y = np.asarray(X, float), np.asarray(Y, float).ravel()
         dims = list(range(X.shape[1] - targets) if self.active_dims is None else self.active_dims)
@@ -120,5 +123,5 @@ class ElasticNet(gpflow.functions.MeanFunction):
         return min(fits, key=lambda item: item[0])[1:]
 
 
-def as_elastic_net(mean_function: Any) -> ElasticNet | None:
+def as_elastic_net(mean_function: object) -> ElasticNet | None:
     return mean_function if isinstance(mean_function, ElasticNet) else None

@@ -10,23 +10,28 @@ A variance's prior lets the fit shrink a term that does not help.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from .tabular.rows import Values
+
+if TYPE_CHECKING:
+    pass
 
 
 @dataclass(frozen=True, kw_only=True)
 class LogNormal:
     """A prior for a positive parameter. At a spread of 1, two sds are a factor of 7."""
 
-    mode: Any
+    mode: Values
     spread: float  # the sd of its logarithm
 
     def shared_by(self, count: int) -> LogNormal:
         """Return the prior of each of several terms that share one budget of variance."""
         return replace(self, mode=self.mode / count)
 
-    def times(self, factor: Any) -> LogNormal:
+    def times(self, factor: Values) -> LogNormal:
         return replace(self, mode=self.mode * factor)
 
     def towards(self, other: LogNormal, way: float) -> LogNormal:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -90,7 +90,7 @@ def _subsample_limits(config: Config, bags: BagData) -> dict[str, int]:
     return {name: most for name, most in zip(bags.layers, limits, strict=False) if most}
 
 
-def _read(config: Config, like: Any) -> Inputs:
+def _read(config: Config, like: Layout | None) -> Inputs:
     if config.form == "points":
         return _from_points(config, like)
     if config.form == "tables":
@@ -98,7 +98,7 @@ def _read(config: Config, like: Any) -> Inputs:
     return _from_landscape(config, like)
 
 
-def _from_tables(config: Config, like: Any) -> Inputs:
+def _from_tables(config: Config, like: Layout | None) -> Inputs:
     seen = config.observations[0]
     bags, table = read_pixel_tables(
         seen.path,
@@ -116,7 +116,7 @@ def _from_tables(config: Config, like: Any) -> Inputs:
     return Inputs(bags, bags, table=table)
 
 
-def _from_landscape(config: Config, like: Any) -> Inputs:
+def _from_landscape(config: Config, like: Layout | None) -> Inputs:
     wanted, zones = config.output, config.read_zones()
     cells, parts = wanted.read_grid(), list[BagData]()
     units = cells or wanted.resolution or zones  # on which any shapes are measured
@@ -148,7 +148,7 @@ def _from_landscape(config: Config, like: Any) -> Inputs:
     return Inputs(bags, bags, grid, zones)
 
 
-def _from_points(config: Config, like: Any) -> Inputs:
+def _from_points(config: Config, like: Layout | None) -> Inputs:
     seen, wanted = config.observations[0], config.output
     keys = "id", "crs", "features", "categorical", "group", "time", "places", "derived"
     options = {"x": seen.x or "x", "y": seen.y or "y", **seen.options(*keys)}

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import gpflow
 import numpy as np
 import pandas as pd
+import tensorflow as tf
 import xarray as xr
 
 from .. import likelihoods
@@ -25,7 +26,7 @@ from ..kernels import Targets, multi_target
 from ..maps import coefficient_maps, disaggregate, estimate_zones, predict_pixels
 from ..mean_functions import ElasticNet
 from ..models.saving import load, save
-from ..protocols import History, Mappable, Predictor, Storable, require, supports
+from ..protocols import History, Mappable, Model, Predictor, Storable, require, supports
 from ..protocols.fitting import Variational
 from ..protocols.methods import varying_columns
 from ..report.page import render
@@ -94,7 +95,7 @@ class Job(NamedTuple):
 
     def _finish(
         self,
-        model: Any,
+        model: Model,
         saved: Path,
         history: History | None,
         checks: dict[str, Validation],
@@ -120,7 +121,7 @@ class Job(NamedTuple):
         forget_tiles(self.out)
         print(verdict.headline)
 
-    def _fitted(self, strategy: Any) -> tuple[Any, History]:
+    def _fitted(self, strategy: tf.distribute.Strategy | None) -> tuple[Model, History]:
         config, inputs = self.config, self.inputs
         family = class_from_bags_alone(config.method)
         bags = inputs.bags if family and family.transductive else inputs.fitted
@@ -181,7 +182,7 @@ def _kernel(wanted: ModelSection, bags: BagData) -> gpflow.kernels.Kernel | None
 def predict(model: Any, config: Config, inputs: Inputs) -> Results:
     """Everything that a config asks of a fitted model."""
     bags, wanted, seen = inputs.bags, config.output, config.observations[0]
-    drawing: Any = {"draws": wanted.draws, "seed": config.training.seed}
+    drawing: dict[str, Any] = {"draws": wanted.draws, "seed": config.training.seed}
     options = {"conserve": wanted.conserve, **drawing}
     regions, outputs = model.predict_bags(bags), {}
     if inputs.zones is not None:
@@ -210,7 +211,7 @@ def predict(model: Any, config: Config, inputs: Inputs) -> Results:
     return Results(bags, regions, inputs.grid, **outputs)
 
 
-def _pixels(model: Any, inputs: Inputs, id: str, options: Any) -> pd.DataFrame | None:
+def _pixels(model: Model, inputs: Inputs, id: str, options: dict[str, Any]) -> pd.DataFrame | None:
     bags, table = inputs.bags, inputs.table
     if table is None:
         message = (

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import geopandas as gpd
 import shapely
 
 from ..errors import InputError
@@ -64,7 +65,7 @@ def problems(config: Config) -> list[str]:
     return list(dict.fromkeys(faults))
 
 
-def _responses(seen: ObservationsSection, frame: Any) -> None:
+def _responses(seen: ObservationsSection, frame: gpd.GeoDataFrame) -> None:
     responses, where = seen.responses, (str(seen.path), label(seen.table, ""))
     table = seen.table and read_observations(
         seen.table, frame, seen.id, responses, seen.time, seen.table_options
@@ -73,7 +74,7 @@ def _responses(seen: ObservationsSection, frame: Any) -> None:
         read_regions(period.regions, seen.id, responses, period.table, where, seen.table_options)
 
 
-def _shapes(source: Covariate, frame: Any, time: str | None, weights: bool) -> None:
+def _shapes(source: Covariate, frame: gpd.GeoDataFrame, time: str | None, weights: bool) -> None:
     if source.measure:
         return check_measure(source, weights)
     reader = ZoneReader(frame.geometry, time)
@@ -83,7 +84,7 @@ def _shapes(source: Covariate, frame: Any, time: str | None, weights: bool) -> N
     return None
 
 
-def _raster(source: Covariate, frame: Any, weights: bool) -> None:
+def _raster(source: Covariate, frame: gpd.GeoDataFrame | None, weights: bool) -> None:
     if frame is None or shapely.is_missing(frame.geometry.to_numpy()).all():
         read_grid(source)
     else:

@@ -18,7 +18,9 @@ _NAME = "MaggCarriedGradient"  # the one gradient that is registered; each op ca
 
 
 def with_gradient(
-    value: tf.Tensor, sources: Sequence[Any], gradient: Callable[[tf.Tensor], list[tf.Tensor]]
+    value: tf.Tensor,
+    sources: Sequence[tf.Variable | tf.Tensor],
+    gradient: Callable[[tf.Tensor], list[tf.Tensor]],
 ) -> tf.Tensor:
     """Return `value`, with `gradient(upstream)` for its gradients in some tensors or variables."""
     value, inputs = tf.stop_gradient(value), [*map(tf.convert_to_tensor, sources)]
@@ -74,7 +76,7 @@ def traceable(model: tf.Module) -> Iterator[None]:
             gpflow.utilities.reset_cache_bijectors(bijector)
 
 
-def _twin(module: Any) -> gpflow.Parameter | None:
+def _twin(module: object) -> gpflow.Parameter | None:
     """A parameter with the same variable and the same prior; None if it needs no twin."""
     if not isinstance(module, gpflow.Parameter):
         return None

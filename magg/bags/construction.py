@@ -1,12 +1,13 @@
 """Layers from lists of arrays and from tables of pixels, and what must hold of them."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from ..errors import InputError, InputWarning, listed
@@ -18,15 +19,19 @@ from ..tabular.rows import Array, offsets_of
 from .layer import Layer
 from .schema import PER_BAG
 
+BagPixels: TypeAlias = Iterable[ArrayLike]  # an array for each bag
 
-def as_floats(values: Any, what: str) -> Array:
+
+def as_floats(values: ArrayLike, what: str) -> Array:
     try:
         return np.asarray(values, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} is not an array of numbers ({error}). Convert it.") from error
 
 
-def layers_from_arrays(X: Any, weights: Any, columns: Any) -> dict[str, Layer]:
+def layers_from_arrays(
+    X: BagPixels | Mapping[str, BagPixels], weights: Any, columns: Any
+) -> dict[str, Layer]:
     if not isinstance(X, Mapping):
         return {"x": _layer("x", X, weights, columns)}
     for name, option in (("weights", weights), ("columns", columns)):
@@ -54,7 +59,9 @@ def side_by_side(layers: Mapping[str, Layer]) -> Layer:
     return replace(first, values=values, columns=columns)
 
 
-def _layer(name: str, bags: Any, weights: Any, columns: Sequence[str] | None) -> Layer:
+def _layer(
+    name: str, bags: BagPixels, weights: BagPixels | None, columns: Sequence[str] | None
+) -> Layer:
     blocks = [as_floats(bag, f"A bag of layer {name!r}") for bag in bags]
     blocks = [block.reshape(-1, 1) if block.ndim < 2 else block for block in blocks]
     shapes = {block.shape[1:] for block in blocks}
@@ -162,7 +169,7 @@ def _overlay(layers: Mapping[str, Layer], places: Mapping[str, Array] | None) ->
 
 
 def completed_fields(
-    layers: Mapping[str, Layer], y: Any, given: Mapping[str, Any]
+    layers: Mapping[str, Layer], y: ArrayLike | None, given: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Return the fields of a `BagData`: those `given`, converted, and defaults for the others."""
     if not layers:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, listed, refuse
 from ..kinds import KINDS
@@ -16,6 +18,7 @@ from ..tabular.rows import Array, distinct
 from . import display
 from .checks import check_columns, check_layer, check_responses, check_sizes, warn_of_weightless
 from .construction import (
+    BagPixels,
     class_names,
     completed_fields,
     layers_from_arrays,
@@ -82,17 +85,17 @@ class BagData:
     @classmethod
     def from_arrays(
         cls,
-        X: Any,
-        y: Any = None,
+        X: BagPixels | Mapping[str, BagPixels],
+        y: ArrayLike | None = None,
         *,
         kind: str = "mean",
-        weights: Any = None,
-        ids: Any = None,
+        weights: BagPixels | Mapping[str, BagPixels] | None = None,
+        ids: ArrayLike | None = None,
         columns: Any = None,
         categorical: Sequence[str] = (),
         spatial: Sequence[str] = (),
-        trials: Any = None,
-        standard_error: Any = None,
+        trials: ArrayLike | None = None,
+        standard_error: ArrayLike | None = None,
         matched: bool = False,
         response: str = "y",
         minimum: Limit = None,
@@ -220,7 +223,11 @@ class BagData:
 
     @classmethod
     def from_layers(
-        cls, layers: Mapping[str, Layer], y: Any = None, given_as: str | None = None, **fields: Any
+        cls,
+        layers: Mapping[str, Layer],
+        y: ArrayLike | None = None,
+        given_as: str | None = None,
+        **fields: Any,
     ) -> BagData:
         """Build checked bags from their layers. `fields` are the other attributes of the class."""
         bags = cls(**completed_fields(layers, y, fields))
@@ -260,7 +267,7 @@ class BagData:
         responses = {name: self.y[rows] for name, rows in self.by_target().items()}
         return display.as_html(heading, responses, self.covariate_layers, self.categorical)
 
-    def __getitem__(self, index: Any) -> BagData:
+    def __getitem__(self, index: int | slice | Sequence[int] | Array) -> BagData:
         """The bags at a position, a slice, several positions or a mask. For ids, see `loc`."""
         if isinstance(index, str):
             raise TypeError(f"Bags are indexed by position. Use .loc({index!r}) for an id.")
@@ -270,7 +277,7 @@ class BagData:
         overlay = None if self.overlay is None else self.overlay.take(chosen)
         return replace(self, layers=layers, overlay=overlay, **per_bag).with_own_targets()
 
-    def loc(self, ids: Any) -> BagData:
+    def loc(self, ids: ArrayLike) -> BagData:
         """Pick bags by their regions' ids.
 
         Args:
@@ -289,7 +296,9 @@ class BagData:
             raise KeyError(f"No bag has the id {listed(wanted[absent])}.")
         return self[positions]
 
-    def select(self, *, target: str | None = None, time: Any = None) -> BagData:
+    def select(
+        self, *, target: str | None = None, time: float | str | datetime | None = None
+    ) -> BagData:
         """Pick the bags of one target, one time, or both.
 
         Args:
@@ -345,7 +354,7 @@ class BagData:
         if not names:
             return self
         held = [self.targets[name] for name in names]
-        unused: Any = {k: None for k in PER_BAG[3:] if k not in [t.known for t in held]}
+        unused: dict[str, Any] = {k: None for k in PER_BAG[3:] if k not in [t.known for t in held]}
         return replace(self, response=", ".join(names), kind=held[0].kind, **unused)
 
     @property

@@ -10,7 +10,7 @@ from ..errors import InputError, listed
 from ..tabular.rows import Array
 
 _QUOTED = 120  # letters of a formula, in a message
-_OPERATORS: dict[type, Any] = {
+_OPERATORS: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -87,7 +86,7 @@ def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowl
 
 
 def _by_target(
-    given: Any, what: str, kinds: Mapping[str, str], free: list[str]
+    given: Limit, what: str, kinds: Mapping[str, str], free: list[str]
 ) -> dict[str, float]:
     if not isinstance(given, Mapping):
         given = {} if given is None else dict.fromkeys(free or kinds, given)

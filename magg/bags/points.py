@@ -1,9 +1,8 @@
 """From a table of points to bags of one pixel each."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -116,7 +115,7 @@ def bags_of(
     )
 
 
-def _values(point_columns: PointColumns, table: pd.DataFrame, where: str) -> Any:
+def _values(point_columns: PointColumns, table: pd.DataFrame, where: str) -> Callable[[str], Array]:
     def value(name: str, within: tuple[str, ...] = ()) -> Array:
         if name not in point_columns.derived or name in within:
             return numbers(table, name, where)
@@ -134,7 +133,7 @@ def _values(point_columns: PointColumns, table: pd.DataFrame, where: str) -> Any
     return value
 
 
-def _whole(value: Any, names: Sequence[str], where: str) -> Array:
+def _whole(value: Callable[[str], Array], names: Sequence[str], where: str) -> Array:
     values = np.column_stack([value(name) for name in names])
     if (empty := ~np.isfinite(values).all(axis=1)).any():
         raise InputError(
@@ -144,7 +143,7 @@ def _whole(value: Any, names: Sequence[str], where: str) -> Array:
     return values
 
 
-def _usual(point_columns: PointColumns, value: Any) -> dict[str, float]:
+def _usual(point_columns: PointColumns, value: Callable[[str], Array]) -> dict[str, float]:
     if empty := [name for name in point_columns.features if np.isnan(value(name)).all()]:
         raise InputError(f"The feature {listed(empty)} has no values. Leave it out.")
     return {name: float(np.nanmedian(value(name))) for name in point_columns.features}

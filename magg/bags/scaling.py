@@ -117,7 +117,10 @@ class Scaling:
         return scales
 
     def inputs(
-        self, X: Any, dims: Any = slice(None), asinh: Callable[..., Any] = np.arcsinh
+        self,
+        X: Any,
+        dims: Sequence[int] | slice | Array = slice(None),
+        asinh: Callable[..., Any] = np.arcsinh,
     ) -> Any:
         """Convert inputs `X` [..., len(dims)] to standard units. Pass `tf.asinh` for a tensor."""
         centre, spread, pivot, knee = (

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ PER_BAG = (
     "trials",
     "standard_error",
 )  # the arrays with a value for each bag
+Nodata = float | Sequence[float] | None  # the values that a user says mean "missing"
 _DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)
 
 
@@ -41,7 +42,7 @@ class Time(NamedTuple):
         return values if (values % 1).any() else values.astype(np.int64)
 
 
-def read_times(cells: Any, where: str) -> tuple[Array, bool]:
+def read_times(cells: pd.Series | Sequence[object], where: str) -> tuple[Array, bool]:
     """Read times as numbers, or as days since 1970; and say whether they were dates."""
     cells = pd.Series(cells)
     if not pd.api.types.is_datetime64_any_dtype(cells):
@@ -70,7 +71,7 @@ def _forms(dates: pd.Series) -> set[str]:
     return {form for form in forms if form and "%Y" in form and not re.match("%Y.%d", form)}
 
 
-def time_text(time: Any) -> str:
+def time_text(time: object) -> str:
     """A time for a band's or a file's name.
 
     >>> time_text(np.datetime64("2015-03-31T00:00")), time_text(2015)
@@ -110,21 +111,25 @@ def counts_of(responses: Sequence[Response]) -> list[str]:
 
 
 def responses_of(
-    response: Any, kind: Any, trials: Any, standard_error: Any, given_as: Any = None
+    response: str | Sequence[str],
+    kind: str | Sequence[str],
+    trials: str | Mapping[str, str] | None,
+    standard_error: str | Mapping[str, str] | None,
+    given_as: str | Mapping[str, str] | None = None,
 ) -> tuple[Response, ...]:
     """Pair each response with its kind and its other columns.
 
     One column of trials or errors serves every target whose kind takes them.
     """
     names = [response] if isinstance(response, str) else list(response)
-    kinds: Any = [kind] * len(names) if isinstance(kind, str) else list(kind)
+    kinds: list[str] = [kind] * len(names) if isinstance(kind, str) else list(kind)
     if not names or len(kinds) != len(names):
         raise InputError(
             f"There are {len(names)} responses and {len(kinds)} kinds. Name a response or more, "
             "with one kind for all or one for each."
         )
 
-    def each(given: Any, what: str) -> list[str | None]:
+    def each(given: str | Mapping[str, str] | None, what: str) -> list[str | None]:
         if not isinstance(given, Mapping):
             suited = [KINDS[kind].precision_column == what for kind in kinds]
             return [given if takes or not any(suited) else None for takes in suited]
@@ -154,4 +159,4 @@ class PointColumns:
     usual: Mapping[str, float] = field(default_factory=dict)  # each feature's median
     names: Mapping[float, str] = field(default_factory=dict)  # of the classes, by their codes
     decimal: str | None = None
-    nodata: Any = None
+    nodata: Nodata = None

@@ -10,6 +10,8 @@ from ..errors import InputError, listed
 from ..geometry.crs import crs_of, same_crs
 from ..geometry.landscape import Landscape
 from ..geometry.output_grid import fine_grid
+from ..geometry.raster import Raster
+from ..geometry.zoning import ZoneColumn
 from . import stacking
 from .cutting import cut_bags
 from .data import BagData
@@ -84,7 +86,9 @@ def _with_all_covariates(
     return stacking.concatenate(parts) if len(parts) > 1 else parts[0]
 
 
-def _all_covariates(landscape: Landscape, targets: Sequence[BagData]) -> tuple[Any, ...]:
+def _all_covariates(
+    landscape: Landscape, targets: Sequence[BagData]
+) -> tuple[Raster | ZoneColumn, ...]:
     """Return a landscape's covariates, with the other targets' at the nearest time."""
 
     def apart(other: Landscape) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from numbers import Real
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pydantic import ByteSize, TypeAdapter, ValidationError
 
@@ -35,7 +35,7 @@ def free_disk(folder: Path) -> int:
     return shutil.disk_usage(nearest).free
 
 
-def bytes_in(size: Any) -> float:
+def bytes_in(size: str | float) -> float:
     """Convert a size with its unit, or a number, to bytes.
 
     >>> bytes_in("4 GB"), bytes_in("512MiB")

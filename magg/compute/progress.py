@@ -17,9 +17,9 @@ _LOG = ContextVar("log", default="stderr")
 T = TypeVar("T")
 
 
-def progress_bar(label: str, total: int, unit: str, *, shown: bool = True) -> Any:
+def progress_bar(label: str, total: int, unit: str, *, shown: bool = True) -> tqdm:
     """A tqdm bar on the standard error stream, or in a notebook."""
-    options: Any = {"desc": label, "total": total, "unit": unit, "disable": not shown}
+    options: dict[str, Any] = {"desc": label, "total": total, "unit": unit, "disable": not shown}
     in_notebook = tqdm.__mro__[1].__module__ == "tqdm.notebook"
     if in_notebook or (sys.stderr is not None and sys.stderr.isatty()):
         form = "{l_bar}{bar}| " + _COUNT
@@ -47,7 +47,7 @@ def counted(items: Sequence[T], label: str, unit: str, *, shown: bool = True) ->
             bar.update()
 
 
-def skip(bar: Any, count: int = 1) -> None:
+def skip(bar: tqdm, count: int = 1) -> None:
     """Count work that was found done. It says nothing of how long the rest will take."""
     if not bar.disable:
         bar.n, bar.initial, bar.last_print_n = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -55,7 +56,7 @@ class Compute:
         *,
         workers: int | None = None,
         memory: str | float | None = None,
-        folder: Any = None,
+        folder: os.PathLike[str] | str | None = None,
         progress: bool = True,
     ) -> None:
         if workers is not None and not (workers >= 1 and workers % 1 == 0):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from gpflow import kernels as gpk
@@ -12,7 +11,7 @@ from scipy import linalg, sparse
 
 from ..bags.layer import Layer
 from ..protocols.expansion import Lookup, Part
-from ..tabular.rows import Array, distinct, has_more_distinct
+from ..tabular.rows import Array, Matrix, distinct, has_more_distinct
 from . import Term
 from .context import Context
 from .distances import profile_of
@@ -98,7 +97,7 @@ class Features:
         )
         return cls(term, X[pivots[:kept] - 1], inverse, rank < _MOST_FEATURES)
 
-    def at(self, X: Array) -> tuple[Any, Array]:
+    def at(self, X: Array) -> tuple[Matrix, Array]:
         """The basis [N, G] at some pixels, and the variance [N] that it leaves out."""
         value, first = distinct(np.zeros(len(X)), *X[:, list(self.term.dims)].T)
         prior = self.term.kernel(X[first], full_cov=False).numpy()
@@ -165,7 +164,7 @@ class Field:
     def profile(self, distances: Array) -> Array:
         return profile_of(self.term, self.lattice, distances)
 
-    def at(self, X: Array) -> tuple[Any, Array]:
+    def at(self, X: Array) -> tuple[Matrix, Array]:
         xy, slope = self.planar.split(self.term, X[:, list(self.term.dims)])
         return self.lattice.weights(xy, slope), self._lost * slope**2
 
@@ -183,9 +182,9 @@ class Field:
 class GivenBasis:
     """A basis that is given as a function of the pixels, and leaves no variance out."""
 
-    matrix: Callable[[Array], Any]  # [N, G], dense or sparse
+    matrix: Callable[[Array], Matrix]  # [N, G], dense or sparse
 
-    def at(self, X: Array) -> tuple[Any, Array]:
+    def at(self, X: Array) -> tuple[Matrix, Array]:
         return self.matrix(X), np.zeros(len(X))
 
     def part(self, coefficients: Array) -> Part:
@@ -210,7 +209,7 @@ class ContextBasis:
     def nodes(self) -> Array:
         return self.context.anchors
 
-    def at(self, X: Array) -> tuple[Any, Array]:
+    def at(self, X: Array) -> tuple[Matrix, Array]:
         return self.context.on_host(X, self.table), np.zeros(len(X))
 
     def part(self, coefficients: Array) -> Part:
@@ -227,8 +226,8 @@ Basis = Features | Field | ContextBasis
 
 
 def over_bags(
-    layer: Layer, at: Callable[[Array], tuple[Any, Array]], widen: Callable[[Array], Array]
-) -> tuple[Any, Array]:
+    layer: Layer, at: Callable[[Array], tuple[Matrix, Array]], widen: Callable[[Array], Array]
+) -> tuple[Matrix, Array]:
     """The bags' averages [B, G] of what `at` gives, and the variance [B, 1] of its leftover's."""
     average, total, variance = averaging(layer).tocsc(), 0, np.zeros(len(layer))
     for start in range(0, len(layer.values), 8 * ROWS):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import gpflow
 import numpy as np
 import tensorflow as tf
+from gpflow.functions import MeanFunction
 
 from ..bags.batches import PixelBatch, PixelRows, Responses
 from ..bags.compression import compress
@@ -37,7 +38,7 @@ class SummaryBatch(NamedTuple):
         cls,
         bags: BagData,
         terms: Sequence[Term],
-        mean_function: Any,
+        mean_function: MeanFunction,
         scaling: Scaling,
         detail: Detail | None,
         pairs: bool = False,
@@ -63,7 +64,7 @@ class SummaryBatch(NamedTuple):
 
     @classmethod
     def from_pixels(
-        cls, batch: PixelBatch, terms: Sequence[Term], mean_function: Any, scaling: Scaling
+        cls, batch: PixelBatch, terms: Sequence[Term], mean_function: MeanFunction, scaling: Scaling
     ) -> SummaryBatch:
         def pixels(dims: Sequence[int]) -> Pixels:
             rows = batch.rows_for(dims)
@@ -156,7 +157,7 @@ class CodebookBatch(NamedTuple):
         return take
 
 
-def mean_term(mean_function: Any, kernel: gpflow.kernels.Kernel, width: int) -> Term:
+def mean_term(mean_function: MeanFunction, kernel: gpflow.kernels.Kernel, width: int) -> Term:
     """The columns that a mean function may read, with the kernel that says which are classes."""
     return Term(kernel, () if type(mean_function) in _CONSTANT else tuple(range(width)), width)
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
+import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel, Sum
@@ -84,7 +84,7 @@ def within_blocks(kernel: Kernel, X: Array) -> tf.Tensor:
     return tf.add_n(matrices)
 
 
-def _by_distance(kernel: Any, X: Array) -> tf.Tensor:
+def _by_distance(kernel: gpflow.kernels.IsotropicStationary, X: Array) -> tf.Tensor:
     """Evaluate a kernel at a distance of 0 and then at that of each pair, [1 + pairs, B]."""
     inputs = X[..., list(Term.from_kernel(kernel, X.shape[2]).dims)]
     with tf.init_scope():  # a graph would hold copies of an array

@@ -10,12 +10,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
+from numpy.typing import ArrayLike
 
 from ..bags.data import BagData
 from ..bags.layer import Layer
@@ -82,7 +82,7 @@ class Context(gpflow.kernels.Kernel):
         """Drop the table, so that every pixel has surroundings like itself."""
         self.fitted = None
 
-    def is_off_table(self, Z: Any) -> bool:
+    def is_off_table(self, Z: ArrayLike) -> bool:
         return bool(np.min(np.asarray(Z)[:, self.place[0]]) > _FAR / 2)
 
     def around(self, bags: BagData) -> Surroundings | None:
@@ -113,7 +113,7 @@ class Context(gpflow.kernels.Kernel):
         each = [overview.mean(d, partial(units.inputs, dims=[d])) for d in columns]
         return places, overview.pixels, np.column_stack(each) @ self.patterns.T
 
-    def features(self, X: Any, table: Surroundings | None) -> tf.Tensor:
+    def features(self, X: TensorType, table: Surroundings | None) -> tf.Tensor:
         """Return the features c [..., J] at whole inputs [..., D]."""
         whole = tf.cast(X, tf.float64)
         if table is None:
@@ -152,7 +152,9 @@ class Context(gpflow.kernels.Kernel):
         layer = self.over(bags, self.around(bags))
         return Histogram(tf.constant(self.anchors), tf.constant(averaging(layer) @ layer.values))
 
-    def slice(self, X: TensorType, X2: TensorType | None = None) -> tuple[Any, Any]:
+    def slice(
+        self, X: TensorType, X2: TensorType | None = None
+    ) -> tuple[tf.Tensor, tf.Tensor | None]:
         table = None if self.uniform else self.fitted
         return self.features(X, table), None if X2 is None else self.features(X2, table)
 
@@ -164,7 +166,7 @@ class Context(gpflow.kernels.Kernel):
     def K_diag(self, X: TensorType) -> tf.Tensor:
         return self.variance * tf.reduce_sum(X * X * self.weights, axis=-1)
 
-    def _direct(self, X: Any) -> tf.Tensor:
+    def _direct(self, X: TensorType) -> tf.Tensor:
         values = tf.gather(X, self.columns, axis=-1)
         if self.categorical:
             return tf.cast(tf.abs(values - self.patterns[:, 0]) < 0.5, values.dtype)

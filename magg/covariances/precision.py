@@ -4,6 +4,7 @@ import copy
 from functools import partial
 from typing import Any, cast
 
+import gpflow
 import tensorflow as tf
 from gpflow import kernels as gpk
 
@@ -44,7 +45,9 @@ def _in_single_precision(kernel: gpk.Kernel, dtype: tf.DType) -> gpk.Kernel | No
     return lowered
 
 
-def _squared_distances(kernel: Any, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
+def _squared_distances(
+    kernel: gpflow.kernels.IsotropicStationary, X: tf.Tensor, X2: tf.Tensor | None = None
+) -> tf.Tensor:
     X = kernel.scale(X)
     across = tf.linalg.matrix_transpose(X if X2 is None else kernel.scale(X2))
     sizes = tf.reduce_sum(X**2, -1, keepdims=True) + tf.reduce_sum(across**2, -2, keepdims=True)

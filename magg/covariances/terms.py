@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import tensorflow as tf
 from gpflow import kernels as gpk
+from gpflow.base import TensorType
 
 from ..bags.data import BagData
 from ..bags.schema import TARGET
@@ -38,12 +39,12 @@ class One(gpk.Constant):
     def __init__(self) -> None:
         gpk.Kernel.__init__(self)
 
-    def K(self, X: Any, X2: Any = None) -> tf.Tensor:
+    def K(self, X: TensorType, X2: TensorType | None = None) -> tf.Tensor:
         if X2 is None:
             return tf.matmul(tf.ones_like(X[..., :1]), tf.ones_like(X[..., :1]), transpose_b=True)
         return tf.tensordot(self.K_diag(X), self.K_diag(X2), 0)
 
-    def K_diag(self, X: Any) -> tf.Tensor:
+    def K_diag(self, X: TensorType) -> tf.Tensor:
         return tf.ones_like(X[..., 0])
 
 
@@ -181,7 +182,7 @@ def leaves(kernel: gpk.Kernel) -> list[gpk.Kernel]:
     return [kernel]
 
 
-def structure_of(kernel: gpk.Kernel) -> list[Any]:
+def structure_of(kernel: gpk.Kernel) -> list[object]:
     """The kernels in it and their columns. Its terms hold while each is the same object."""
     held = (
         item

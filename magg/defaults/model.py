@@ -1,9 +1,11 @@
 """Which model, likelihood and scaling some bags get when none is named."""
 
+from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
 
 import gpflow
+from gpflow.likelihoods import Likelihood
 
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
@@ -25,7 +27,7 @@ def default_model(
     method: str = "auto",
     varying: Varying = (),
     kernel: gpflow.kernels.Kernel | None = None,
-    likelihood: Any = None,
+    likelihood: Likelihood | Mapping[str, Likelihood] | None = None,
     mean_function: gpflow.functions.MeanFunction | None = None,
     link_first: bool = True,
 ) -> Any:
@@ -82,7 +84,7 @@ def default_model(
         kernel = default_kernel(bags, exact=exact, varying=varying, scaling=scaling)
         shaping = repr((method, varying_columns(bags, varying), usual))
         mark_origin(kernel, Origin(version("magg"), shaping, usual))
-    options: Any = {"mean_function": mean_function, "scaling": scaling}
+    options: dict[str, Any] = {"mean_function": mean_function, "scaling": scaling}
     model: Any
     if exact:
         model = (LocalGPR if method == "local" else AggregatedGPR)(

@@ -29,7 +29,7 @@ _SAMPLE, _DRAWS = 300, 100
 _FOR_QUANTILES = 2**18  # rows
 
 
-def sobol_indices(model: Model, bags: BagData, *, by_bag: bool = False) -> Any:
+def sobol_indices(model: Model, bags: BagData, *, by_bag: bool = False) -> pd.Series | pd.DataFrame:
     """The share of the map's variance that each covariate, space and noise account for.
 
     The variance is that of the posterior mean of f over the pixels, plus noise. A component has

@@ -84,7 +84,9 @@ class Validation:
         return self.scores.to_html(na_rep="", float_format="{:.4g}".format)
 
 
-def _by_time(groups: dict[Any, pd.DataFrame], kinds: dict[str, str]) -> pd.DataFrame | None:
+def _by_time(
+    groups: dict[tuple[str, str], pd.DataFrame], kinds: dict[str, str]
+) -> pd.DataFrame | None:
     """Score each time apart, and warn of any that fails.
 
     One time may fail where all of them together pass. Among many, some would by chance.
@@ -173,7 +175,7 @@ def cross_validate(
         True
     """
     bags, tables = bags.observed(), []
-    options: Any = {"seed": seed, "progress": False}
+    options: dict[str, Any] = {"seed": seed, "progress": False}
     every = splits(bags, scheme, folds, seed)
     for fold, masks in enumerate(counted(every, "Validating", "folds", shown=progress)):
         train, test = (bags[mask] for mask in masks)
@@ -243,7 +245,7 @@ def validate_split(
     return Validation.from_predictions(pd.concat(tables), bags)
 
 
-def _built(build: Builder, bags: BagData, ability: Any) -> Model:
+def _built(build: Builder, bags: BagData, ability: Callable[..., object]) -> Model:
     if not callable(build):
         raise InputError("A model has seen its data. Give a function that builds one from bags.")
     require(model := build(bags), ability)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import shapely
@@ -22,7 +21,7 @@ LONGEST = 0.75  # of a turn. An edge or a set of shapes that spans more goes the
 _ON_SEAM = 1e-8  # of a turn: 40 cm
 
 
-def crs_of(given: Any) -> CRS:
+def crs_of(given: object) -> CRS:
     try:
         return CRS(given)
     except CRSError as error:

@@ -106,7 +106,7 @@ class Grid:
         return Window(0, self.shape[0], 0, self.shape[1])
 
     @property
-    def key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[float | int | str, ...]:
         """Plain values that tell it from any other grid."""
         return *map(float, self.transform[:6]), *map(int, self.shape), self.crs.srs
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -44,7 +44,7 @@ class OverlayPieces(NamedTuple):
     owner: Array  # [P]: the shape
     zones: Array  # [P, 2]: the number and the log weight of its finest zone; [P, 0] with none
 
-    def take(self, rows: Any) -> OverlayPieces:
+    def take(self, rows: Array | slice) -> OverlayPieces:
         return OverlayPieces(*(field[rows] for field in self))
 
     @classmethod
@@ -170,7 +170,11 @@ class Landscape:
             return Parcels.from_shapes(shapes, [zoning.on(grid) for zoning in self.zonings])
 
     def cut(
-        self, shapes: Any, grid: Grid, block: int | Array, within: Window | None = None
+        self,
+        shapes: shapely.Geometry | Array,
+        grid: Grid,
+        block: int | Array,
+        within: Window | None = None,
     ) -> Iterator[OverlayPieces]:
         """The pieces of a shape or several, which are given in the grid's pixel coordinates.
 

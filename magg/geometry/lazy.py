@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -29,7 +28,7 @@ def lazy_dataset(
     read: Callable[[Window], Mapping[str, Array]],
     names: Sequence[str],
     grid: Grid,
-    axes: Mapping[str, Sequence[Any]] | None = None,
+    axes: Mapping[str, Sequence[object]] | None = None,
 ) -> xr.Dataset:
     """Build maps that are read on demand.
 
@@ -44,7 +43,7 @@ def lazy_dataset(
 
 
 def lazy_variable(
-    dims: Sequence[Any], shape: Index, read: Callable[[Index, Window], Array]
+    dims: Sequence[Hashable], shape: Index, read: Callable[[Index, Window], Array]
 ) -> xr.Variable:
     chunks = {"preferred_chunks": dict.fromkeys(dims[-2:], SIDE)}
     return xr.Variable(dims, indexing.LazilyIndexedArray(_Windows(shape, read)), encoding=chunks)
@@ -85,14 +84,14 @@ class _Windows(BackendArray):
     def __init__(self, shape: Index, read: Callable[[Index, Window], Array]) -> None:
         self.shape, self.dtype, self._read = shape, np.dtype(float), read
 
-    def __deepcopy__(self, _: Any) -> _Windows:
+    def __deepcopy__(self, _: object) -> _Windows:
         return self  # nothing can change it
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Array:
         basic = indexing.IndexingSupport.BASIC
         return indexing.explicit_indexing_adapter(key, self.shape, basic, self._values)
 
-    def _values(self, key: tuple[Any, ...]) -> Array:
+    def _values(self, key: tuple[int | slice, ...]) -> Array:
         wanted = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
         *lead, rows, columns = each = [np.atleast_1d(indices) for indices in wanted]
         values = np.empty([*map(len, each)])

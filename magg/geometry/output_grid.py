@@ -4,8 +4,8 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
@@ -116,7 +116,7 @@ def _finest(landscape: Landscape) -> Grid:
     return grid.cut(Window(*rows, min(span.left, 0), max(span.right, width)))
 
 
-def square_grid(regions: Any, size: float) -> Grid:
+def square_grid(regions: gpd.GeoSeries, size: float) -> Grid:
     crs, bounds = regions.crs, reproject(as_drawn(regions), regions.crs).total_bounds
     extent = max(bounds[2:] - bounds[:2])
     if not 0 < size <= extent:

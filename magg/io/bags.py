@@ -6,7 +6,10 @@ from functools import partial
 from numbers import Integral
 from typing import Any, Literal
 
+import geopandas as gpd
 import numpy as np
+import pandas as pd
+from pyproj import CRS
 
 from ..bags import stacking
 from ..bags.cutting import cut_bags
@@ -14,7 +17,7 @@ from ..bags.data import BagData
 from ..bags.gaps import GapRules
 from ..bags.knowledge import Knowledge, Limit, bounds_of
 from ..bags.overlay import sample_size
-from ..bags.schema import Response, Time, responses_of
+from ..bags.schema import Nodata, Response, Time, responses_of
 from ..errors import InputError
 from ..geometry.crs import crs_of
 from ..geometry.landscape import Landscape
@@ -22,7 +25,7 @@ from ..geometry.projection import plane_of
 from ..kinds import KINDS
 from ..tabular.columns import has_column, numbers
 from .landscapes import LandscapeReader
-from .paths import label
+from .paths import FilePath, label
 from .regions import read_observations, read_regions
 from .spreadsheets import TableOptions
 from .times import periods
@@ -32,26 +35,26 @@ FEWEST_SAMPLED = 32  # pixels
 
 
 def read_bags(
-    regions: Any,
+    regions: FilePath | gpd.GeoDataFrame,
     covariates: Any = (),
     *,
     response: str | Sequence[str],
     kind: str | Sequence[str],
     id: str | None = None,
-    table: Any = None,
+    table: FilePath | pd.DataFrame | None = None,
     time: str | None = None,
     weights: Any = None,
     downsample: Literal["mean", "max"] = "mean",
     trials: str | Mapping[str, str] | None = None,
     standard_error: str | Mapping[str, str] | None = None,
     like: Any = None,
-    crs: Any = None,
+    crs: CRS | str | int | None = None,
     minimum: Limit = None,
     maximum: Limit = None,
     pixels: int | Literal["auto", "all"] = "auto",
     given_as: str | Mapping[str, str] | None = None,
     decimal: str | None = None,
-    nodata: Any = None,
+    nodata: Nodata = None,
     encoding: str | None = None,
     sheet: str | None = None,
     table_id: str | None = None,

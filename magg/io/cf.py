@@ -14,6 +14,7 @@ from affine import Affine
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
+from ..bags.schema import Nodata
 from ..errors import InputError, listed
 from ..geometry.crs import WGS84, Cylinder, metres_in_unit
 from ..geometry.grid import Grid, Window
@@ -151,7 +152,7 @@ def _cells(
 class ArrayRaster(Source):
     """Arrays on one grid. Each step along their other axes is a band."""
 
-    def __init__(self, arrays: Sequence[xr.DataArray], name: str, nodata: Any = None) -> None:
+    def __init__(self, arrays: Sequence[xr.DataArray], name: str, nodata: Nodata = None) -> None:
         self.name, self._place = name, placement(arrays[0], name)
         self.grid, dims = self._place.grid, self._place.dims
         self.arrays = [array for array in arrays if set(dims) <= set(array.dims)]

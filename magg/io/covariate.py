@@ -1,11 +1,13 @@
 """`Covariate`: where a covariate or some weights come from, and what is known of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import geopandas as gpd
+from pyproj import CRS
 
+from ..bags.schema import Nodata
 from .paths import is_path, located
 from .spreadsheets import TableOptions
 
@@ -75,11 +77,11 @@ class Covariate:
     measure: str | None = None
     on: Any = None
     layer: str | None = None
-    crs: Any = None
+    crs: CRS | str | int | None = None
     targets: str | Sequence[str] | None = None
     gaps: str | None = None
     decimal: str | None = None
-    nodata: Any = None
+    nodata: Nodata = None
     encoding: str | None = None
     sheet: str | None = None
     table_id: str | None = None
@@ -99,7 +101,7 @@ class Covariate:
         return not (shapes or self.columns or self.measure)
 
 
-def names_in(given: Any) -> list[str]:
+def names_in(given: str | Iterable[str] | None) -> list[str]:
     """A name, several, or none."""
     return [given] if isinstance(given, str) else [] if given is None else list(given)
 
@@ -107,7 +109,7 @@ def names_in(given: Any) -> list[str]:
 def as_covariates(given: Any) -> list[Covariate]:
     """Wrap a user's covariates, in any form, each as a `Covariate` of its own."""
 
-    def wrapped(item: Any) -> Covariate:
+    def wrapped(item: Covariate | object) -> Covariate:
         return replace(item) if isinstance(item, Covariate) else Covariate(item)
 
     if isinstance(given, Mapping) and not hasattr(given, "data_vars"):

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields
 from typing import Any
 
+from ..bags.schema import Nodata
 from ..geometry.grid import Grid, Window
 from ..tabular.rows import Array
 from .markers import blank_markers
@@ -24,7 +25,7 @@ class FileBands:
     count: int
     full_grid: Grid
     variable: str | None = None
-    nodata: Any = None
+    nodata: Nodata = None
     markers: tuple[Array, ...] = ()  # of each band: the values that mean "missing"
     classes: tuple[float, ...] = ()
     checksum: str = ""

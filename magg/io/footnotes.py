@@ -85,7 +85,7 @@ def quoted(rows: pd.DataFrame) -> str:
     return listed([*shown, *rows.index[4:]], 4)
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: object) -> bool:
     return cell is None or cell is pd.NA or cell is pd.NaT or str(cell).strip() in ("", "nan")
 
 

@@ -2,7 +2,6 @@
 
 import os
 from contextlib import suppress
-from typing import Any
 
 import rasterio
 from pyarrow import parquet
@@ -17,7 +16,7 @@ NETCDF = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 RASTERS = (".tif", ".tiff", ".vrt", ".img", ".asc", ".bil", ".hgt", ".jp2", ".grib", *NETCDF)
 
 
-def is_table(path: Any) -> bool:
+def is_table(path: object) -> bool:
     """Whether a file holds a table with no geometry."""
     file = located(path)
     with suppress(InputError):  # it is refused by name when it is read
@@ -29,7 +28,7 @@ def is_table(path: Any) -> bool:
     return False
 
 
-def holds_shapes(source: Any) -> bool:
+def holds_shapes(source: object) -> bool:
     """Whether something is a path to shapes, and to no raster."""
     if not is_path(source) or (file := located(source).matches()[0]).suffix == ".zarr":
         return False

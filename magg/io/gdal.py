@@ -13,6 +13,7 @@ import rasterio.shutil
 from pyproj import CRS
 from rasterio.enums import ColorInterp
 
+from ..bags.schema import Nodata
 from ..errors import InputError
 from ..geometry.grid import Grid, Window
 from ..tabular.rows import Array
@@ -28,7 +29,9 @@ CACHE = 2**27  # bytes. GDAL's own default is a twentieth of the machine's memor
 class GdalRaster(Source):
     """An open file. Its alpha bands are masks, and its other bands are values."""
 
-    def __init__(self, file: Any, path: File, messages: list[Message], nodata: Any) -> None:
+    def __init__(
+        self, file: rasterio.DatasetReader, path: File, messages: list[Message], nodata: Nodata
+    ) -> None:
         self._file, self.path, self.name, self.cautions = file, path, str(path), set()
         if any(dtype.startswith("complex") for dtype in file.dtypes):
             raise InputError(f"The raster {path} holds complex numbers. Give their magnitude.")
@@ -91,7 +94,7 @@ class GdalRaster(Source):
 
 @contextmanager
 def open_gdal(
-    path: File, variable: str | None, nodata: Any = None, step: int | None = None
+    path: File, variable: str | None, nodata: Nodata = None, step: int | None = None
 ) -> Iterator[GdalRaster]:
     """Open a raster, or one variable of it: a subdataset, or the GRIB bands of that name."""
     with path.reading(*AS_A_RASTER):
@@ -114,7 +117,7 @@ def dbf_rows(path: File) -> list[list[Any]]:
     return [list(table), *table.to_numpy(object).tolist()]
 
 
-def _packings(file: Any, bands: list[int], nodata: Any) -> list[Packing]:
+def _packings(file: rasterio.DatasetReader, bands: list[int], nodata: Nodata) -> list[Packing]:
     """Each band's packing, by its tags and the file's; but GDAL's own figures come first."""
     shared, packings = file.tags(), []
     stated = [*zip(file.dtypes, file.nodatavals, file.scales, file.offsets, strict=True)]
@@ -125,7 +128,7 @@ def _packings(file: Any, bands: list[int], nodata: Any) -> list[Packing]:
     return packings
 
 
-def _grid(file: Any, path: File) -> Grid:
+def _grid(file: rasterio.DatasetReader, path: File) -> Grid:
     if file.transform.is_identity:
         raise InputError(f"The raster {path} has no regular grid. Warp it to one: gdalwarp.")
     if file.crs:

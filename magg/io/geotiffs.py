@@ -76,7 +76,11 @@ def _write_plain(
     """
     *lead, height, width = (first := arrays[0]).shape
     block = min(SIDE, 16 * -(-max(height, width) // 16))
-    profile: Any = {"crs": first.rio.crs, "transform": first.rio.transform(), "nodata": np.nan}
+    profile: dict[str, Any] = {
+        "crs": first.rio.crs,
+        "transform": first.rio.transform(),
+        "nodata": np.nan,
+    }
     profile |= {"dtype": "float32", "tiled": True, "blockxsize": block, "blockysize": block}
     profile |= {"interleave": "band", "sparse_ok": True, "bigtiff": "if_safer"}
     counts = np.zeros((len(paths), len(bands)), int)
@@ -104,7 +108,7 @@ def _compress(plain: Path, path: Path, counts: Array, threads: int) -> None:
             file.update_tags(band, STATISTICS_VALID_PERCENT=100 * count / math.prod(file.shape))
         block = _SMALL_BLOCK if file.count >= _MANY_BANDS else SIDE
         levels = math.ceil(math.log2(max(file.shape) / _SMALL_BLOCK))
-        options: Any = {"compress": "deflate", "level": 1, "bigtiff": "if_safer"}
+        options: dict[str, Any] = {"compress": "deflate", "level": 1, "bigtiff": "if_safer"}
         options |= {"blocksize": block, "overview_resampling": "average", "num_threads": threads}
         options |= {"overview_count": max(levels, 1)} if min(file.shape) > 1 else {}
         rasterio.shutil.copy(file, path, driver="COG", **options)
@@ -145,7 +149,7 @@ def read_overviews(
     def read(path: Path, index: Index, window: Window) -> Array:
         band = int(np.ravel_multi_index(index, lead)) if lead else 0
         span = [*np.multiply(window[:2], scale.e)], [*np.multiply(window[2:], scale.a)]
-        options: Any = {"out_shape": window.shape, "resampling": Resampling.average}
+        options: dict[str, Any] = {"out_shape": window.shape, "resampling": Resampling.average}
         with rasterio.open(path) as file:
             return file.read(band + 1, window=rasterio.windows.Window.from_slices(*span), **options)
 

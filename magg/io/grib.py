@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
+import rasterio
 import xarray as xr
 
 from ..errors import InputError
@@ -19,7 +20,7 @@ class Message(NamedTuple):
     span: tuple[float, float] | None  # of time. A sum is dated by its end
 
     @classmethod
-    def from_tags(cls, file: Any, band: int) -> "Message":
+    def from_tags(cls, file: rasterio.DatasetReader, band: int) -> "Message":
         tags = file.tags(band)
         name = tags.get("GRIB_ELEMENT", tags.get("NETCDF_VARNAME"))
         if tags.get("GRIB_PDS_PDTN") == "8":  # GDAL adds a sum's hours, which differ by month
@@ -31,7 +32,7 @@ class Message(NamedTuple):
         return cls(band, name, tags.get("GRIB_SHORT_NAME"), span)
 
 
-def time_axis(file: Any, messages: list[Message]) -> list[xr.DataArray]:
+def time_axis(file: rasterio.DatasetReader, messages: list[Message]) -> list[xr.DataArray]:
     """An array that has their times, if they all have one."""
     tags = file.tags().items()
     said = {key.partition("#")[2]: text for key, text in tags if re.fullmatch(r"\w*time#\w+", key)}

@@ -21,8 +21,9 @@ from ..geometry.measures import OnPixels, OnZones, Units
 from ..geometry.output_grid import fine_grid, square_grid
 from ..geometry.polygons import partition
 from ..geometry.projection import near, reproject
+from ..geometry.raster import Raster
 from ..geometry.repairs import repaired, widened
-from ..geometry.zoning import ZoneIndex, Zoning
+from ..geometry.zoning import ZoneColumn, ZoneIndex, Zoning
 from .classes import decided_by
 from .covariate import Covariate, as_covariates
 from .formats import holds_shapes
@@ -120,7 +121,9 @@ class LandscapeReader:
             self._opened[id(now)] = now, self._zones.opened(now, weights)
         return [period.rows(one) for one in self._opened[id(now)][1]]
 
-    def _source(self, covariate: Covariate, number: int, weights: bool, others: Landscape) -> Any:
+    def _source(
+        self, covariate: Covariate, number: int, weights: bool, others: Landscape
+    ) -> Raster | ZoneColumn:
         if covariate.measure:
             return read_measure(covariate, _units(covariate.on, others), others.regions, weights)
         if not covariate.is_raster:
@@ -131,7 +134,7 @@ class LandscapeReader:
         )
 
 
-def _as_weights(given: Any) -> Covariate:
+def _as_weights(given: Covariate | object) -> Covariate:
     source = replace(given) if isinstance(given, Covariate) else Covariate(given)
     return replace(source, name=source.name or "weights") if type(source.source) is dict else source
 

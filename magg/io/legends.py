@@ -144,9 +144,9 @@ def _legend(rows: Sequence[Sequence[Any]], codes: Array, where: str) -> Legend:
     return legend if as_names(names)[0] else {}
 
 
-def _is_whole(cell: Any) -> bool:
+def _is_whole(cell: object) -> bool:
     return bool(_WHOLE.fullmatch(str(cell).strip())) and _code(cell).is_integer()
 
 
-def _code(cell: Any) -> float:
+def _code(cell: object) -> float:
     return float(str(cell).replace(",", "."))

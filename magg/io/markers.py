@@ -85,7 +85,7 @@ def suspects_in(band: Array, packing: Packing) -> tuple[dict[Any, int], set[Any]
     return suspects, set()
 
 
-def _allowed_reach(value: Any, packing: Packing) -> float:
+def _allowed_reach(value: float, packing: Packing) -> float:
     """How much a value looks like a marker. 0 if it cannot be one."""
     if abs(value) > ABSURD:
         return np.inf
@@ -133,5 +133,5 @@ def _markers_in(band: Array, packing: Packing) -> dict[Any, bool]:
     return markers
 
 
-def _written(number: Any) -> str:
+def _written(number: float) -> str:
     return f"{number:.0f}" if abs(number) < 1e15 and number % 1 == 0 else f"{number:.7g}"

@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from ..bags.schema import Nodata
 from ..errors import InputError, ignoring
 from .cf import PLACING_KEYS
 from .formats import NETCDF
@@ -44,7 +45,7 @@ def backend_for(path: File) -> tuple[str, str] | None:
 
 @contextmanager
 def open_variable(
-    path: File, backend: tuple[str, str], variable: str | None, any_variable: bool, nodata: Any
+    path: File, backend: tuple[str, str], variable: str | None, any_variable: bool, nodata: Nodata
 ) -> Iterator[xr.DataArray]:
     """Open one variable, which is read when it is indexed. One in a group is called group/name."""
     with ExitStack() as stack:
@@ -64,7 +65,7 @@ def open_variable(
 
 
 def _groups(path: File, file: Any, engine: str, stack: ExitStack) -> dict[str, xr.Dataset]:
-    options: Any = {"decode_times": False, "mask_and_scale": False, "cache": False}
+    options: dict[str, Any] = {"decode_times": False, "mask_and_scale": False, "cache": False}
     options |= {"decode_timedelta": False, "engine": engine}
     if engine == "zarr":  # a web server lists no folders, so there the store's own list is needed
         return xr.open_groups(file, consolidated=None if path.is_remote else False, **options)

@@ -58,7 +58,7 @@ def cleaned(
                 )
             cells = cells.astype(object)
             cells.iloc[text.index] = marks[mark].combine_first(text) if mark else text
-        nodata = np.nan if name in places and np.size(options.nodata) else options.nodata
+        nodata = np.nan if name in places and np.size(np.array(options.nodata)) else options.nodata
         table[cells.name] = without_markers(cells, what, nodata)
     return table
 

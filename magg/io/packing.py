@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from ..tabular.rows import Array
 
@@ -24,7 +25,7 @@ class Packing(NamedTuple):
     literal: bool = False  # whether the user says that no other value is missing
 
     @classmethod
-    def from_tags(cls, dtype: Any, said: Mapping[Any, Any], nodata: Any = None) -> "Packing":
+    def from_tags(cls, dtype: DTypeLike, said: Mapping[Any, Any], nodata: Any = None) -> "Packing":
         """The packing that CF attributes or GDAL's tags state, with the user's `nodata`."""
         dtype = np.dtype(dtype)
         unsigned = str(said.get("_Unsigned")).lower() == "true" and dtype.kind == "i"

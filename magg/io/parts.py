@@ -125,7 +125,7 @@ def _from_text(file: Any, path: File, count: int) -> Iterator[gpd.GeoSeries]:
 
 
 def _from_layer(path: File, layer: str | None, count: int) -> Iterator[gpd.GeoSeries]:
-    options: Any = {"columns": [], "batch_size": count, "use_pyarrow": True}
+    options: dict[str, Any] = {"columns": [], "batch_size": count, "use_pyarrow": True}
     with pyogrio.open_arrow(layer_name(path), layer=layer, **options) as (about, batches):
         if about["geometry_type"] is None:
             raise ValueError("it has no geometry")

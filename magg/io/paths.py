@@ -28,6 +28,8 @@ _WILDCARD = re.compile(r"\[[^]]*]|[*?]")
 _SIDECARS = (".xml", ".ovr", ".msk", ".tfw", ".prj", ".dbf", ".shx", ".cpg", ".qix", ".qml", ".hdr")
 _CLUTTER = re.compile(r"(^|/)(\.[^z]|__MACOSX|_SUCCESS)")  # but for Zarr's .zgroup
 
+FilePath = str | os.PathLike[str]
+
 
 @dataclass(frozen=True, repr=False)
 class File(os.PathLike):
@@ -192,7 +194,7 @@ class File(os.PathLike):
             raise InputError(message) from None if self.is_remote or hidden != cause else error
 
 
-def is_path(source: Any) -> bool:
+def is_path(source: object) -> bool:
     return isinstance(source, str | os.PathLike)
 
 
@@ -204,7 +206,7 @@ def located(source: Any) -> Any:
     return File(text, text)
 
 
-def label(source: Any, otherwise: str) -> str:
+def label(source: object, otherwise: str) -> str:
     """What messages call a file, or a table that may have come from one."""
     held = getattr(source, "attrs", {}).get("path", otherwise)
     return str(located(source)) if is_path(source) else held

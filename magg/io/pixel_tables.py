@@ -60,7 +60,11 @@ def read_pixel_tables(
             path, id, numeric, [weights] if weights else [], TableOptions(*keys), places=places
         )
     ids = np.concatenate([column(t, id, str(path)).unique() for path, t in tables.items()])
-    roles: Any = {"counts": counts_of(responses), "time": time_column, "ids": pd.unique(ids)}
+    roles: dict[str, Any] = {
+        "counts": counts_of(responses),
+        "time": time_column,
+        "ids": pd.unique(ids),
+    }
     observations = read_table(source, id, columns_of(responses), (), options, **roles)
     as_given = {path: table.copy() for path, table in tables.items()}
     spatial = [c for c in covariates if c.spatial]

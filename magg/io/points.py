@@ -8,18 +8,19 @@ from typing import Any
 
 import geopandas as gpd
 import pandas as pd
+from pyproj import CRS
 
 from ..bags.data import BagData
 from ..bags.formulas import names_in
 from ..bags.knowledge import Limit
 from ..bags.points import bags_of
-from ..bags.schema import PointColumns, columns_of, counts_of, responses_of
+from ..bags.schema import Nodata, PointColumns, columns_of, counts_of, responses_of
 from ..errors import InputError, listed
 from ..geometry.crs import crs_of
 from ..tabular.columns import has_column
 from .formats import is_table
 from .numerals import cleaned
-from .paths import is_path, label, located
+from .paths import FilePath, is_path, label, located
 from .spreadsheets import TableOptions
 from .tables import read_table
 from .vectors import read_polygons
@@ -38,7 +39,7 @@ def read_point_table(
         if n not in point_columns.categorical
     ]
     options = TableOptions(point_columns.decimal, point_columns.nodata, encoding, sheet)
-    roles: Any = {"counts": counts_of(point_columns.responses), "places": places}
+    roles: dict[str, Any] = {"counts": counts_of(point_columns.responses), "places": places}
     if isinstance(source, gpd.GeoDataFrame) or (is_path(source) and not is_table(source)):
         frame = read_polygons(source, "the points", crs=point_columns.crs, id=point_columns.id)
         if not (frame.geom_type == "Point").all():
@@ -64,13 +65,13 @@ def read_point_table(
 
 
 def read_points(
-    source: Any,
+    source: FilePath | pd.DataFrame,
     *,
     response: str | Sequence[str] = (),
     kind: str | Sequence[str] = "mean",
     x: str = "x",
     y: str = "y",
-    crs: Any = None,
+    crs: CRS | str | int | None = None,
     id: str | None = None,
     features: Sequence[str] = (),
     categorical: Sequence[str] = (),
@@ -85,7 +86,7 @@ def read_points(
     maximum: Limit = None,
     given_as: str | Mapping[str, str] | None = None,
     decimal: str | None = None,
-    nodata: Any = None,
+    nodata: Nodata = None,
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> BagData:

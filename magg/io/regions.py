@@ -8,6 +8,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj import CRS
 
 from ..bags.schema import Response, columns_of, counts_of
 from ..errors import Caution, InputError, InputWarning, listed, refuse
@@ -19,14 +20,14 @@ from ..tabular.columns import column, find_ids, numbers
 from ..tabular.rows import Array
 from .geopackage import for_geopackage
 from .numerals import cleaned
-from .paths import File, label
+from .paths import File, FilePath, label
 from .spreadsheets import TableOptions
 from .tables import read_table
 from .vectors import read_polygons
 
 
 def read_observations(
-    source: Any,
+    source: FilePath | pd.DataFrame,
     regions: gpd.GeoDataFrame,
     id: str | None,
     responses: Sequence[Response],
@@ -110,13 +111,17 @@ def read_locations(
     options: TableOptions,
 ) -> gpd.GeoDataFrame:
     """The rows of a table, as points among the rasters."""
-    roles: Any = {"counts": counts_of(responses), "labels": [id] if id else [], "places": xy}
+    roles: dict[str, Any] = {
+        "counts": counts_of(responses),
+        "labels": [id] if id else [],
+        "places": xy,
+    }
     table = read_table(path, xy[0], xy, columns_of(responses), options, time=time, **roles)
     points = gpd.points_from_xy(*(numbers(table, name, str(path)) for name in xy))
     return gpd.GeoDataFrame(table, geometry=points, crs=crs_of(crs))
 
 
-def read_zones(path: File, layer: str | None, crs: str | None) -> gpd.GeoDataFrame:
+def read_zones(path: File, layer: str | None, crs: CRS | str | int | None) -> gpd.GeoDataFrame:
     """Read zones, repaired and with columns fit for a GeoPackage.
 
     With no CRS they take the regions' `crs`.

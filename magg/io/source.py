@@ -71,7 +71,7 @@ class Source:
         return stale
 
 
-def one_variable(names: list[str], wanted: str | None, where: Any) -> str:
+def one_variable(names: list[str], wanted: str | None, where: object) -> str:
     """The variable that is wanted, or the only one."""
     names = [name for name in names if not name.endswith(("_bnds", "_bounds"))]
     if wanted in names or (not wanted and len(names) == 1):

@@ -11,9 +11,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import geopandas as gpd
 import numpy as np
 import xarray as xr
 
+from ..bags.schema import Nodata
 from ..errors import InputError, listed
 from ..geometry.crs import Cylinder
 from ..geometry.grid import Grid, Window
@@ -58,9 +60,9 @@ def opened(
     source: Any,
     variable: str | None,
     name: str,
-    nodata: Any = None,
+    nodata: Nodata = None,
     any_variable: bool = False,
-    around: Any = None,
+    around: gpd.GeoSeries | None = None,
 ) -> Iterator[Source]:
     """Open a raster. Messages call an xarray `name`; a mosaic is wanted `around` some shapes."""
     step = source if isinstance(source, Step) else None

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import chardet
 import pandas as pd
 
+from ..bags.schema import Nodata
 from ..errors import InputError, InputWarning, ignoring, listed
 from .formats import TEXTS, WORKBOOKS
 from .paths import File
@@ -25,7 +26,7 @@ class TableOptions(NamedTuple):
     """The keys that settle what a table leaves in doubt. `Covariate` explains them."""
 
     decimal: str | None = None
-    nodata: Any = None
+    nodata: Nodata = None
     encoding: str | None = None
     sheet: str | None = None
     table_id: str | None = None
@@ -93,7 +94,7 @@ def _split(line: str, mark: str) -> Row:
 
 def _text(raw: bytes, path: File, encoding: str | None) -> str:
     with path.reading("as text", 'Name its encoding, such as encoding = "cp1250".'):
-        options: Any = {"include_encodings": _ENCODINGS, "max_bytes": len(raw) + 1}
+        options: dict[str, Any] = {"include_encodings": _ENCODINGS, "max_bytes": len(raw) + 1}
         name = encoding or chardet.detect(raw, **options)["encoding"] or "utf-8"
         text = raw.decode(name)
         if "\0" in text:
@@ -122,7 +123,12 @@ def _csv_rows(lines: list[str], start: int, mark: str, path: File) -> Iterator[t
 def _workbook(raw: bytes, suffix: str) -> dict[str, list[Row]]:
     """Each sheet's rows. pandas would hide errors and uncalculated formulas in an xlsx file."""
     if suffix not in (".xlsx", ".xlsm"):
-        options: Any = {"header": None, "dtype": object, "na_filter": False, "engine": "calamine"}
+        options: dict[str, Any] = {
+            "header": None,
+            "dtype": object,
+            "na_filter": False,
+            "engine": "calamine",
+        }
         book = pd.read_excel(io.BytesIO(raw), None, **options)
         return {name: cells.to_numpy().tolist() for name, cells in book.items()}
     from openpyxl import load_workbook  # it takes a third of a second

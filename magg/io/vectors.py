@@ -84,7 +84,7 @@ def _read(source: File, layer: str | None, id: str | None) -> Any:
 
 def _read_layer(path: File, layer: str | None, id: str | None) -> Any:
     source, wkt = layer_name(path), {"GEOM_POSSIBLE_NAMES": WKT_COLUMNS, "KEEP_GEOM_COLUMNS": "NO"}
-    options: Any = wkt if path.suffix in CSV else {}
+    options: dict[str, Any] = wkt if path.suffix in CSV else {}
     info = pyogrio.read_info(source, layer=layer, **options)
     frame = pyogrio.read_dataframe(source, layer=layer, fid_as_index=True, **options)
     keys, frame = frame.index.to_numpy(), frame.reset_index(drop=True)

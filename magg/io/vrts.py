@@ -3,7 +3,6 @@
 import re
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import XML, Element, SubElement
 
@@ -18,19 +17,19 @@ _SOURCES = ("SimpleSource", "ComplexSource", "AveragedSource")
 _DEEPEST = 3  # of VRTs within VRTs, which may form a loop
 
 
-def open_dataset(name: str) -> Any:
+def open_dataset(name: str) -> rasterio.DatasetReader:
     with ignoring(rasterio.errors.NotGeoreferencedWarning):
         return rasterio.open(name)
 
 
-def as_vrt(file: Any) -> Element:
+def as_vrt(file: rasterio.DatasetReader) -> Element:
     """GDAL's own account of a raster, in which every source has its full name."""
     with rasterio.MemoryFile(ext=".vrt") as text:
         rasterio.shutil.copy(file, text.name, driver="VRT")
         return XML(text.read())
 
 
-def with_gaps(file: Any, depth: int = 0) -> str:
+def with_gaps(file: rasterio.DatasetReader, depth: int = 0) -> str:
     """A VRT's text, in which all that no tile covers, or that a tile masks, is nodata.
 
     GDAL reads the gaps of a VRT with no nodata value as 0, and has no option against that.

@@ -6,12 +6,13 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import xarray as xr
 
 from ..geometry.lazy import each_window
+from .paths import FilePath
 
 _MOST_IN_MEMORY = 2**24  # cells of one map
 
@@ -39,7 +40,7 @@ def loaded(maps: xr.Dataset) -> xr.Dataset:
 
 
 @contextmanager
-def replacing(path: Any) -> Iterator[IO[bytes]]:
+def replacing(path: FilePath) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` once it is whole and on the disk."""
     scratch = Path(path).with_name(f".{Path(path).name}.part")
     try:

@@ -45,7 +45,7 @@ class ZoneReader:
         """Split a covariate into one for each column, with its polygons and any table in memory."""
         source, key = covariate.source, (covariate.source, covariate.layer, covariate.id)
         if (frame := self._frames.get(key) if is_path(source) else None) is None:
-            options: Any = {"crs": covariate.crs, "id": covariate.id}
+            options: dict[str, Any] = {"crs": covariate.crs, "id": covariate.id}
             frame = read_polygons(source, "the zones", covariate.layer, **options)
             check_crs_is_used(frame, covariate.crs, label(frame, "the zones"))
             self._frames |= {key: frame} if is_path(source) else {}
@@ -74,7 +74,7 @@ class ZoneReader:
         name, table = str(covariate.columns), covariate.table
         holder = "table" if table is not None and has_column(table, name) else "source"
         known = self._spellings.setdefault(str(covariate.name), [])
-        spelt: Any = {holder: with_one_spelling(getattr(covariate, holder), name, known)}
+        spelt: dict[str, Any] = {holder: with_one_spelling(getattr(covariate, holder), name, known)}
         known += class_names_of(column(spelt[holder], name, "the zones")).values()
         return replace(covariate, **spelt)
 
@@ -145,7 +145,7 @@ class ZoneReader:
                 f"{where} is joined to its polygons on id, and none is given. Name it."
             )
         ids = column(frame, covariate.id, label(frame, "the zones")).dropna().unique()
-        roles: Any = {"counts": numeric * weights, "labels": classes, "time": self._time}
+        roles: dict[str, Any] = {"counts": numeric * weights, "labels": classes, "time": self._time}
         options = covariate.table_options
         table = read_table(covariate.table, covariate.id, (), numeric, options, ids=ids, **roles)
         table.attrs["path"] = where

@@ -1,7 +1,7 @@
 """Kernels on a column of codes: classes that are unrelated, or named things that are related."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import gpflow
@@ -38,7 +38,7 @@ class Categorical(gpflow.kernels.Kernel):
     def __init__(
         self,
         variance: TensorType = 1.0,
-        active_dims: Any = None,
+        active_dims: Sequence[int] | slice | None = None,
         name: str | None = None,
         *,
         weights: Mapping[float, float] | None = None,
@@ -63,7 +63,9 @@ class Categorical(gpflow.kernels.Kernel):
 class Indexed(gpflow.kernels.Kernel):
     """A kernel on named things whose codes are in one column: k(a, b) = matrix[a, b]."""
 
-    def __init__(self, labels: Iterable[Any], active_dims: Any, name: str | None) -> None:
+    def __init__(
+        self, labels: Iterable[Any], active_dims: Sequence[int] | slice | None, name: str | None
+    ) -> None:
         super().__init__(active_dims, name)
         self.labels = tuple(labels)
         self.codes = np.array([code_of(label) for label in self.labels])

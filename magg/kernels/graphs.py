@@ -7,8 +7,10 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, listed
+from ..tabular.rows import Array
 from .categorical import Indexed
 
 
@@ -38,7 +40,7 @@ class Hierarchy(Indexed):
         self,
         parents: Mapping[Any, Any],
         variances: TensorType = 1.0,
-        active_dims: Any = None,
+        active_dims: Sequence[int] | slice | None = None,
         name: str | None = None,
     ) -> None:
         tasks = [*parents, *(parent for parent in parents.values() if parent is not None)]
@@ -80,10 +82,10 @@ class GraphLaplacian(Indexed):
     def __init__(
         self,
         tasks: Sequence[Any],
-        weights: Any,
-        regulariser: Any = 0.0,
+        weights: ArrayLike,
+        regulariser: Array | float = 0.0,
         variance: TensorType = 1.0,
-        active_dims: Any = None,
+        active_dims: Sequence[int] | slice | None = None,
         name: str | None = None,
     ) -> None:
         super().__init__(tasks, active_dims, name)

@@ -1,7 +1,6 @@
 """Several targets that are correlated with one another."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import gpflow
 import numpy as np
@@ -9,8 +8,10 @@ import pandas as pd
 import tensorflow as tf
 from gpflow import kernels as gpk
 from gpflow.base import TensorType
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..tabular.rows import Array
 from .categorical import Categorical, Indexed
 
 
@@ -39,7 +40,7 @@ class Targets(Indexed):
     def __init__(
         self,
         names: Iterable[str],
-        active_dims: Any = None,
+        active_dims: Sequence[int] | slice | None = None,
         name: str | None = None,
         *,
         scales: TensorType = 1.0,
@@ -57,7 +58,9 @@ class Targets(Indexed):
         """The correlations between the targets, as a square table."""
         return pd.DataFrame(self._correlation().numpy(), list(self.labels), list(self.labels))
 
-    def stack(self, X: Any, Y: Any) -> tuple[np.ndarray, np.ndarray]:
+    def stack(
+        self, X: Array | Sequence[Sequence[float]], Y: pd.DataFrame | ArrayLike
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Data for a stock GPflow model: a row for each value in Y [N, m] that is not NaN.
 
         A DataFrame's columns are taken by name. The target goes in a last column of X.
@@ -68,7 +71,7 @@ class Targets(Indexed):
         rows, y = np.vstack([self.label(X, name) for name in self.labels]), Y.T.ravel()
         return rows[~np.isnan(y)], y[~np.isnan(y), None]
 
-    def label(self, X: Any, target: str) -> np.ndarray:
+    def label(self, X: Array | Sequence[Sequence[float]], target: str) -> np.ndarray:
         """The inputs at which such a model predicts one target."""
         return np.column_stack([np.asarray(X, float), np.repeat(self.encode(target), len(X))])
 

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
 from ..errors import InputError, listed
 from ..priors import LINKED, MIXED, UNLINKED, KindPriors
-from ..tabular.rows import Array
+from ..tabular.rows import Array, Values
 from .links import Identity, Link
 
 if TYPE_CHECKING:
     from gpflow.likelihoods import Likelihood
+    from tensorflow import Tensor
 
 
 class Observed(Protocol):
@@ -125,7 +126,9 @@ class Kind(ABC):
         """The weighted mean that the pixels of each of the `bags` must have, [B]."""
         return bags.y / bags.exposure if self.extensive else bags.y
 
-    def weight_terms(self, exposure: Any, log: Callable[[Any], Any]) -> tuple[Any, Any]:
+    def weight_terms(
+        self, exposure: Tensor, log: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
         """Return the factor on a bag's average f, and the term added to it, for its `exposure`.
 
         An amount's weight multiplies f where there is no link, and adds its `log` under one.
@@ -175,7 +178,7 @@ class Kind(ABC):
         errors = np.zeros(len(bags.y)) if bags.standard_error is None else bags.standard_error
         return self.levels(bags), (errors / (bags.exposure if self.extensive else 1)) ** 2
 
-    def variance_function(self, levels: Any) -> Any:
+    def variance_function(self, levels: Array) -> Array:
         """How the residual variance of bags grows with their `levels`, up to a constant factor."""
         return 1 + 0 * levels
 
@@ -188,7 +191,7 @@ class Kind(ABC):
         mean, variance = likelihood.conditional_mean(X, F), likelihood.conditional_variance(X, F)
         return float(np.mean(variance / self.variance_function(mean)))
 
-    def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
+    def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Values:
         """The residual of a `likelihood` with this `link`, as a variance of standard f.
 
         `X` [N, D] are standardised inputs, and `shift` is the usual f.

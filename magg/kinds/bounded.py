@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from .count import Count
 from .links import Link
 from .mean import Mean
 from .proportion import Proportion
+
+if TYPE_CHECKING:
+    from tensorflow import Tensor
 
 _NEAREST = 0.01  # softnesses from a bound. A value on it would need an infinite f
 
@@ -44,7 +48,7 @@ class Warp(Link):
     def range(self) -> tuple[float, float]:
         return self.minimum, self.maximum
 
-    def forward(self, mean: Any, math: Any = np) -> Any:
+    def forward(self, mean: Any, math: ModuleType = np) -> Any:
         """Return the f that gives a `mean`. Pass `tf.math` for a tensor."""
         above, below = self._room(mean, math)
         return mean + self.softness * math.log(above / below)
@@ -58,10 +62,10 @@ class Warp(Link):
         rise = softplus(f - self.minimum) - softplus(f - self.maximum)
         return np.minimum(self.minimum + rise, self.maximum, out=out)  # but for rounding
 
-    def inverse_of_tensor(self, f: Any) -> Any:
+    def inverse_of_tensor(self, f: Tensor) -> Tensor:
         import tensorflow as tf
 
-        def softplus(x: Any) -> Any:
+        def softplus(x: Tensor) -> Tensor:
             return self.softness * tf.nn.softplus(x / self.softness)
 
         if np.isinf(self.minimum):
@@ -72,7 +76,7 @@ class Warp(Link):
         low, high = ((f - bound) / self.softness / 2 for bound in (self.minimum, self.maximum))
         return (np.tanh(low) - np.tanh(high)) / 2
 
-    def slope_at(self, mean: Any, math: Any = np) -> Any:
+    def slope_at(self, mean: Any, math: ModuleType = np) -> Any:
         """Return the slope of the warp where it gives this `mean`."""
         above, below = self._room(mean, math)
         return above * below / -np.expm1((self.minimum - self.maximum) / self.softness)
@@ -84,7 +88,7 @@ class Warp(Link):
         centre = np.average(levels, -1, weights)
         return centre, np.average((levels - centre[..., None]) ** 2, -1, weights)
 
-    def _room(self, mean: Any, math: Any) -> list[Any]:
+    def _room(self, mean: Any, math: ModuleType) -> list[Any]:
         """Above the minimum and below the maximum: from 0 on a bound to 1 far from it."""
         gaps = mean - self.minimum, self.maximum - mean
         return [-math.expm1(-math.maximum(gap / self.softness, _NEAREST)) for gap in gaps]

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from .. import priors
 from ..errors import InputError, refuse
-from ..tabular.rows import Array
+from ..tabular.rows import Array, Values
 from .base import Kind, Observed, tail_probability
 from .links import Link, Log
 
@@ -65,7 +65,7 @@ class Count(Kind):
         levels = (bags.y + 0.5) / bags.exposure
         return levels, levels / bags.exposure
 
-    def variance_function(self, levels: Any) -> Any:
+    def variance_function(self, levels: Array) -> Array:
         return levels**2
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:
@@ -75,7 +75,7 @@ class Count(Kind):
             return super().overdispersion(likelihood, X)
         return dispersion
 
-    def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
+    def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Values:
         return np.log1p(self.overdispersion(likelihood, X))
 
     def sampling_variance(self, amount: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from .. import priors
-from ..tabular.rows import Array
+from ..tabular.rows import Array, Values
 from .base import Kind, Observed
 from .links import Link
 
@@ -59,7 +59,7 @@ class Mean(Kind):
         variance: Any = getattr(likelihood, "variance", None)  # it may also be a function of X
         return float(np.mean(variance.numpy())) if hasattr(variance, "numpy") else 0.0
 
-    def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Any:
+    def latent_noise(self, likelihood: Likelihood, link: Link, X: Array, shift: float) -> Values:
         return self.overdispersion(likelihood, X)
 
     def quantiles(self, mean: Array, sd: Array, probabilities: Array) -> Array:

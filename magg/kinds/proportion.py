@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -101,7 +101,7 @@ class Proportion(Kind):
         levels = (bags.y * trials + 0.5) / (trials + 1)
         return levels, levels * (1 - levels) / (trials + 1)
 
-    def variance_function(self, levels: Any) -> Any:
+    def variance_function(self, levels: Array) -> Array:
         return levels * (1 - levels)
 
     def overdispersion(self, likelihood: Likelihood, X: Array) -> float:

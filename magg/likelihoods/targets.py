@@ -1,7 +1,6 @@
 """A likelihood for each of several targets."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from gpflow.likelihoods import Likelihood, SwitchedLikelihood
 
@@ -32,7 +31,7 @@ class ByTarget(SwitchedLikelihood):
         return self.likelihoods[self.targets.index(target)]
 
 
-def as_likelihood(given: Any) -> Likelihood:
+def as_likelihood(given: Likelihood | Mapping[str, Likelihood]) -> Likelihood:
     return ByTarget(given) if isinstance(given, Mapping) else given
 
 

@@ -5,7 +5,7 @@ Pieces are grouped by cell and by intersection, which is where a cell meets an a
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import DTypeLike
 
 from ..backend.devices import current_device, deterministic
 from ..geometry.tiles import MapTile
@@ -114,7 +115,7 @@ class Averager:
     Its draws are [., 2, 1 + S]: of the surface and of the real values, each with the mean first.
     """
 
-    def __init__(self, draws: Draws, link: Link, dtype: Any, size: int) -> None:
+    def __init__(self, draws: Draws, link: Link, dtype: DTypeLike, size: int) -> None:
         """Put the draws' tables on the device, for a map of about `size` pieces."""
         self.draws, self.link, self.dtype, self.columns = draws, link, dtype, draws.pool.shape[1]
         dense, rows = draws.expansion.tables(self.columns, dtype)
@@ -184,7 +185,9 @@ class Averager:
         slots = np.resize(place.atoms, min(len(values), self.rows))
         return np.ascontiguousarray(values[slots].swapaxes(0, 1), self.dtype)
 
-    def _run(self, function: Any, tile: HeadInput, *others: Any, **static: Any) -> Any:
+    def _run(
+        self, function: Callable[..., Any], tile: HeadInput, *others: Any, **static: Any
+    ) -> Any:
         """Run a function of the head from any thread, on the device where this was made."""
         with tf.device(self._device), deterministic():
             self._head = self._head or Head(

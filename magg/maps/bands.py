@@ -1,6 +1,6 @@
 """Maps of several targets and times. Each target at each time is one band."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,8 @@ from ..io.writing import blank
 from ..residual.bands import Band, bands_of
 from ..tabular.rows import Array
 
+BandKey = tuple[Hashable, ...]  # a band's target and time, where the bags have those
+
 
 def bags_by_band(bags: BagData) -> dict[tuple[Any, ...], BagData]:
     """The bags of each target and time, under the values of `band_dims`."""
@@ -28,7 +30,7 @@ def band_dims(bags: BagData) -> list[str]:
     return ["target"] * bool(bags.targets) + ["time"] * bool(bags.time)
 
 
-def band_name(key: tuple[Any, ...], separator: str = "_") -> str:
+def band_name(key: BandKey, separator: str = "_") -> str:
     return separator.join(part if isinstance(part, str) else time_text(part) for part in key)
 
 
@@ -65,7 +67,7 @@ def _stacked(
     if "time" in values:
         values["time"].sort()
     joined = xr.Dataset(coords={**first.coords, **values})
-    bands: dict[Any, dict[Index, xr.Variable]] = {}
+    bands: dict[Hashable, dict[Index, xr.Variable]] = {}
     for key, maps in by_band.items():
         place = tuple(values[name].index(part) for name, part in zip(names, key, strict=True))
         for name, array in maps.data_vars.items():

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from datetime import datetime
 from typing import Any
 
 import gpflow
@@ -18,6 +19,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 from affine import Affine
+from numpy.typing import ArrayLike
 from pyproj import CRS
 from rasterio.features import geometry_mask
 from scipy.spatial import KDTree
@@ -33,6 +35,7 @@ from ..errors import InputError, listed
 from ..geometry.grid import Grid, Window, moments_to_xarray
 from ..geometry.lazy import lazy_dataset
 from ..geometry.output_grid import grid_of_points, output_grid
+from ..io.paths import FilePath
 from ..io.rasters import read_grid
 from ..io.writing import loaded
 from ..protocols import Mappable, Model, Surface, require, supports
@@ -46,7 +49,11 @@ INTERCEPT = "intercept"  # f with every feature at its mean
 _PAIRS = 256
 
 
-def coefficients(model: Any, at: Any, features: Sequence[Any] | None = None) -> pd.DataFrame:
+def coefficients(
+    model: Model | gpflow.models.GPModel,
+    at: BagData | ArrayLike,
+    features: Sequence[Any] | None = None,
+) -> pd.DataFrame:
     """Each covariate's slope at some places, with its uncertainty.
 
     A coefficient is the slope of f from one sd below the covariate's mean to one above, with the
@@ -88,9 +95,9 @@ def coefficient_maps(
     bags: BagData,
     features: Sequence[str] | None = None,
     *,
-    grid: Any = None,
+    grid: FilePath | xr.DataArray | Grid | None = None,
     resolution: float | None = None,
-    time: Any = None,
+    time: float | str | datetime | None = None,
     draws: int = 200,
     seed: int = 0,
     lazy: bool = False,
@@ -236,7 +243,7 @@ def _contrasts(
     return [(X, X, 1.0), *contrasts]
 
 
-def without_nugget(model: Any, posterior: Any, X: Array) -> tuple[Array, Array]:
+def without_nugget(model: GaussianProcess, posterior: Any, X: Array) -> tuple[Array, Array]:
     """The mean [N] and covariance [N, N] of f, less the noise that each pixel has of its own.
 
     Each pixel has surroundings like itself.
@@ -273,7 +280,7 @@ def _at_points(model: Any, X: Array, held: list[int], dims: list[int]) -> Array:
     return results
 
 
-def _time(bags: BagData, time: Any) -> float | None:
+def _time(bags: BagData, time: float | str | datetime | None) -> float | None:
     if bags.time is None:
         return None
     last = bags.means()[:, bags.dims(bags.time.column)].max()

@@ -1,7 +1,5 @@
 """The additive parts of f. Terms on the same columns, or on their context, are one component."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -9,10 +7,11 @@ from ..bags.data import BagData
 from ..covariances import Term, terms_of
 from ..covariances.bases import ROWS
 from ..covariances.context import context_of
-from ..geometry.grid import moments_to_xarray
+from ..geometry.grid import Grid, moments_to_xarray
 from ..geometry.landscape import OverlayPieces
 from ..geometry.output_grid import output_grid
 from ..geometry.tiles import MapTile
+from ..io.paths import FilePath
 from ..io.rasters import read_grid
 from ..protocols import Model, require
 from ..protocols.mapping import GaussianProcess
@@ -55,7 +54,7 @@ def component_maps(
     model: Model,
     bags: BagData,
     *,
-    grid: Any = None,
+    grid: FilePath | xr.DataArray | Grid | None = None,
     resolution: float | None = None,
     draws: int = 100,
     seed: int = 0,
@@ -89,7 +88,7 @@ def component_maps(
     )
 
 
-def map_components(components: Components, bags: BagData, grid: Any) -> xr.Dataset:
+def map_components(components: Components, bags: BagData, grid: Grid) -> xr.Dataset:
     landscape, (height, width) = landscape_of(bags), grid.shape
     shapes = grid.in_pixels(landscape.regions.loc[bags.ids])
     cut = [pieces for shape in shapes for pieces in landscape.cut(shape, grid, 1, grid.whole)]

@@ -12,11 +12,12 @@ from scipy import sparse
 from ..bags.cutting import every_pixel
 from ..bags.data import BagData
 from ..errors import InputError
-from ..geometry.grid import Window
+from ..geometry.grid import Grid, Window
 from ..geometry.lazy import lazy_dataset
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
 from ..geometry.tiles import MapCutter, MapTile
+from ..io.paths import FilePath
 from ..io.rasters import read_grid
 from ..io.writing import loaded
 from ..kinds import Mean
@@ -34,7 +35,7 @@ def disaggregate(
     model: Model,
     bags: BagData,
     *,
-    grid: Any = None,
+    grid: FilePath | xr.DataArray | Grid | None = None,
     resolution: float | None = None,
     conserve: bool | None = None,
     latent: bool = False,
@@ -91,13 +92,13 @@ def disaggregate(
     def maps_of(band: BagData) -> xr.Dataset:
         landscape, band = landscape_of(band), replace(band, kind=Mean.name) if latent else band
         atoms, members = partition(output.in_pixels(landscape.regions.loc[band.ids]))
-        options: Any = {"latent": latent, "cells": output.whole.size}
+        options: dict[str, Any] = {"latent": latent, "cells": output.whole.size}
         integrator = _integrator(
             model, band, draws, not latent and conserve, seed, level, **options
         )
         tiling = (cutter := MapCutter.for_grid(landscape, atoms, output)).tiling()
 
-        def key() -> Any:
+        def key() -> object:
             return landscape.checksum, output.key, tiling.key
 
         source = MapPieces(cutter, tiling.tiles, output.whole.size, key)
@@ -164,7 +165,12 @@ def predict_pixels(
         [0.0, 4.0, 2.0, 6.0, 4.0, 8.0]
     """
     if len(bands := bags_by_band(bags)) > 1:
-        options: Any = {"conserve": conserve, "level": level, "draws": draws, "seed": seed}
+        options: dict[str, Any] = {
+            "conserve": conserve,
+            "level": level,
+            "draws": draws,
+            "seed": seed,
+        }
         return pd.concat([predict_pixels(model, band, **options) for band in bands.values()])
     require(model, Mappable)
     bags = model.aligned(bags)

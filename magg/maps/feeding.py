@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import DTypeLike
 
 from ..bags.batches import with_prefetch
 from .head import HeadInput
@@ -20,7 +21,7 @@ _FEWEST_ROWS, _MOST_AHEAD = 16, 64
 T = TypeVar("T")
 
 
-def rows_in_a_tile(pieces: int, width: int, dtype: Any = float) -> int:
+def rows_in_a_tile(pieces: int, width: int, dtype: DTypeLike = float) -> int:
     """A power of two, for a map of about so many pieces, with so many values for each."""
     most = min(BUDGET // (8 * _COPIES * width), 2 * pieces)
     most = min(most, _LONGEST_COLUMN // np.dtype(dtype).itemsize)

@@ -6,6 +6,7 @@ has two levels at a piece: that of the surface, and the real one, which adds the
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import tensorflow as tf
 
 from ..backend import matmul
 from ..kinds import Link
+from ..tabular.rows import Array
 
 _MOST_BY_HAND = 4  # dense columns that are not worth a matrix product
 
@@ -32,16 +34,16 @@ class HeadInput(NamedTuple):
     The first four fields are those of a `Design`, and padding has no weight.
     """
 
-    given: Any
-    dense: Any
-    places: Any
-    weights: Any
-    picks: Any  # [J, N]: its rows of the pool
-    loads: Any  # [J, N]: and its weights on them
-    weight: Any  # [N]
-    slot: Any  # [N]: its atom, numbered within the tile
-    group: Any  # [N]: its cell or its intersection, numbered within the tile
-    share: Any  # [N]: of that group
+    given: Array | tf.Tensor
+    dense: Array | tf.Tensor
+    places: Array | tf.Tensor
+    weights: Array | tf.Tensor
+    picks: Array | tf.Tensor  # [J, N]: its rows of the pool
+    loads: Array | tf.Tensor  # [J, N]: and its weights on them
+    weight: Array | tf.Tensor  # [N]
+    slot: Array | tf.Tensor  # [N]: its atom, numbered within the tile
+    group: Array | tf.Tensor  # [N]: its cell or its intersection, numbered within the tile
+    share: Array | tf.Tensor  # [N]: of that group
 
 
 class Recipe(NamedTuple):
@@ -64,7 +66,7 @@ class Recipe(NamedTuple):
 
 def sums(
     recipe: Recipe, tables: Tables, tile: HeadInput, slots: tf.Tensor, *, by_atom: bool
-) -> Any:
+) -> list[tf.Tensor]:
     """Each atom's weighted sums or each group's means: [slots, 1 + S], of both levels.
 
     `slots` is any vector of that length, since XLA compiles for shapes and not for values.
@@ -147,9 +149,11 @@ class Head:
 
     def __init__(self, recipe: Recipe, tables: Tables) -> None:
         self.recipe, self.tables = recipe, tables
-        self.graphs: dict[Any, Any] = {}  # those that it has used
+        self.graphs: dict[Hashable, Callable[..., Any]] = {}  # those that it has used
 
-    def __call__(self, function: Any, tile: HeadInput, *others: Any, **static: Any) -> Any:
+    def __call__(
+        self, function: Callable[..., Any], tile: HeadInput, *others: Any, **static: Any
+    ) -> Any:
         recipe, inputs = self.recipe, (self.tables, tile, *others)  # another thread may change it
         key = function, recipe, *(other is None for other in others), *static.values()
         if key not in self.graphs:
@@ -171,7 +175,9 @@ def _shapeless_spec(tensor: tf.Tensor | None) -> tf.TensorSpec | None:
 
 
 @lru_cache(maxsize=64)
-def compiled(function: Any, recipe: Recipe, specs: Any, **static: Any) -> Any:
+def compiled(
+    function: Callable[..., Any], recipe: Recipe, specs: Any, **static: Any
+) -> Callable[..., Any]:
     """Trace a function of the head, once in a process.
 
     XLA then compiles it once for each shape of tile.

@@ -172,7 +172,7 @@ class Integrator:
         """Clip values to the bounds, which their sums can pass by a last digit."""
         return values.clip(*self.bounds) if self.bounds else values
 
-    def kept_tiles(self, stage: str, count: int, key: Callable[[], Any]) -> TileStore | None:
+    def kept_tiles(self, stage: str, count: int, key: Callable[[], object]) -> TileStore | None:
         """Return the store for tiles of these very draws, if tiles are kept.
 
         `key` gives all else that they need.

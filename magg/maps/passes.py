@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..compute import Arrays
 from ..geometry.tiles import MapTile
@@ -34,7 +35,7 @@ class Moments(NamedTuple):
     share: Array  # [n]: of its cell
     mean: Array  # [n]
 
-    def packed(self, dtype: Any) -> Arrays:
+    def packed(self, dtype: DTypeLike) -> Arrays:
         """Pack it into few bytes. Cells of one intersection each need fewer fields."""
         arrays = {name: field.astype(dtype) for name, field in self._asdict().items()}
         whole = {"cell": np.diff(self.cell), "atom": self.atom, "within": self.within}
@@ -115,11 +116,11 @@ class TakeMoments:
     feeder: Feeder
     gain: Array | None  # [A, 2, 1 + S]: these two make each draw add up
     shift: Array | None
-    dtype: Any
+    dtype: DTypeLike
 
     @classmethod
     def from_adjustment(
-        cls, feeder: Feeder, adjustment: Adjustment | None, dtype: Any
+        cls, feeder: Feeder, adjustment: Adjustment | None, dtype: DTypeLike
     ) -> TakeMoments:
         gain = adjustment.gain if adjustment and (adjustment.gain != 1).any() else None
         shift = adjustment.shift if adjustment and adjustment.shift.any() else None

@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from ..bags.data import BagData
-from ..geometry.grid import to_xarray
+from ..geometry.grid import Grid, to_xarray
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
 from ..geometry.tiles import MapCutter
+from ..io.paths import FilePath
 from ..io.rasters import read_grid
 from ..protocols import Mappable, Model, require
 from ..residual.bands import Band
@@ -23,7 +24,7 @@ def sample_maps(
     bags: BagData,
     draws: int,
     *,
-    grid: Any = None,
+    grid: FilePath | xr.DataArray | Grid | None = None,
     resolution: float | None = None,
     conserve: bool | None = None,
     noise: bool = True,
@@ -64,7 +65,7 @@ def sample_maps(
     def drawn(band_bags: BagData, band: Band | None) -> xr.DataArray:
         landscape = landscape_of(band_bags)
         atoms, members = partition(output.in_pixels(landscape.regions.loc[band_bags.ids]))
-        options: Any = {"cells": output.whole.size, "for_moments": False, "band": band}
+        options: dict[str, Any] = {"cells": output.whole.size, "for_moments": False, "band": band}
         integrator = Integrator(model, band_bags, draws, conserve, seed, **options)
         cutter, kept = MapCutter.for_grid(landscape, atoms, output), np.s_[:, int(noise), 1:]
         overlaps = integrator.intersections("Drawing", cutter, cutter.tiling().tiles, kept)

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -21,7 +21,7 @@ from ..geometry.projection import near, reproject
 from ..geometry.repairs import repaired
 from ..geometry.tiles import MapTile, Tiling
 from ..geometry.zoning import Parcels, ZoneIndex
-from ..io.paths import label
+from ..io.paths import FilePath, label
 from ..io.vectors import read_polygons
 from ..kinds import Kind
 from ..kinds.base import tail_probability
@@ -41,7 +41,7 @@ _GRAZED = 0.1  # of a region
 def estimate_zones(
     model: Model,
     bags: BagData,
-    zones: Any,
+    zones: FilePath | gpd.GeoDataFrame,
     *,
     threshold: float | None = None,
     conserve: bool | None = None,
@@ -91,12 +91,12 @@ def estimate_zones(
 def sample_zones(
     model: Model,
     bags: BagData,
-    zones: Any,
+    zones: FilePath | gpd.GeoDataFrame,
     draws: int,
     *,
     conserve: bool | None = None,
     seed: int = 0,
-) -> Any:
+) -> Array | xr.DataArray:
     """The joint draws behind `estimate_zones`, for differences, ratios and ranks of zones.
 
     Args:
@@ -152,7 +152,7 @@ class ZoneDraws(NamedTuple):
 def draw_zones(
     model: Model,
     bags: BagData,
-    zones: Any,
+    zones: FilePath | gpd.GeoDataFrame,
     draws: int,
     conserve: bool | None,
     seed: int,

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
+from gpflow.functions import MeanFunction
 from gpflow.likelihoods import Likelihood
+from typing_extensions import Self
 
 from ..backend.devices import deterministic
 from ..bags.batches import Responses
@@ -28,7 +30,7 @@ class LikelihoodModel(Model):
     _stored_arguments: tuple[str, ...]  # attributes that go to the constructor
     _stored_attributes: tuple[str, ...] = ()  # and those that are set afterwards
     likelihood: Likelihood
-    mean_function: Any
+    mean_function: MeanFunction
     scaling: Scaling | None
     # By target, once `fit` has sampled them. None if the kernel is all of f, and else at first {}.
     residual: Mapping[str, Law] | None = None
@@ -147,7 +149,7 @@ class LikelihoodModel(Model):
         return {name: getattr(self, name) for name in names}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Any:
+    def from_state(cls, state: dict[str, Any]) -> Self:
         later = {name: state.pop(name) for name in (*cls._stored_attributes, "residual")}
         model = cls(**state)
         for name, value in later.items():
@@ -164,7 +166,7 @@ class LikelihoodModel(Model):
                     "others. Build a new model, and let fit scale it or give it Scaling.of(bags)."
                 )
 
-    def _prior_mean(self, responses: Responses) -> Any:
+    def _prior_mean(self, responses: Responses) -> Callable[[tf.Tensor], tf.Tensor]:
         """The mean function, with the shift that a link must see. Other kinds shift y instead."""
         shift = KINDS[responses.kind].split_shift(self.units.for_target(responses.name).shift)[0]
         return lambda X: self.mean_function(X) + shift

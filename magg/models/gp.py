@@ -11,6 +11,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.conditionals.util import sample_mvn
+from gpflow.kernels import Kernel
 
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
@@ -78,12 +79,12 @@ class Cache(Generic[T]):
     """
 
     def __init__(self) -> None:
-        self._key: list[Any] = []
+        self._key: list[object] = []
 
-    def __deepcopy__(self, memo: Any) -> "Cache[T]":
+    def __deepcopy__(self, memo: object) -> "Cache[T]":
         return Cache()
 
-    def get(self, model: Any, others: Sequence[Any], make: Callable[[], T]) -> T:
+    def get(self, model: Any, others: Sequence[object], make: Callable[[], T]) -> T:
         """Return the kept value, or `make()` if the model's parts or the `others` are new."""
         parts = model.likelihood, model.mean_function, model.scaling, model.detail
         key = [*structure_of(model.kernel), *parts, *others]
@@ -99,7 +100,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
     state is the model's own, not a part's, so a checkpoint of the variables alone still matches.
     """
 
-    kernel: Any
+    kernel: Kernel
     detail: Detail | None
     predict_f: Any
     predict_components: Callable[..., dict[str, Component]]
@@ -140,7 +141,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
             mean, scale = mean[..., None, :, :], scale[..., None, :, :]
         return mean + scale * draws
 
-    def checkpoint_settings(self) -> list[Any]:
+    def checkpoint_settings(self) -> list[object]:
         """List what a checkpoint must agree on. It stores their digest, so keep their order."""
         settings = [self.detail, getattr(self, "link_first", None)]
         for part in (self.kernel, *self.kernel.submodules, self.likelihood, self.mean_function):
@@ -159,7 +160,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
             for name, value in attributes.items():
                 setattr(part, name, value)
 
-    def _fitted(self) -> list[tuple[Any, tuple[str, ...]]]:
+    def _fitted(self) -> list[tuple[object, tuple[str, ...]]]:
         """What a fit sets beside the variables: some attributes of each of some objects."""
         model, net = [(self, ("scaling", "layout", "plane"))], as_elastic_net(self.mean_function)
         return [*model, *([(net, net.FITTED)] if net else [])]

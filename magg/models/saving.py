@@ -5,6 +5,7 @@ from typing import Any
 
 from ..bags.data import BagData
 from ..errors import InputError
+from ..io.paths import FilePath
 from ..protocols import Model, Storable, require
 from ..protocols.methods import REGISTERED
 from ..storage.archive import read_archive, write_archive
@@ -20,7 +21,7 @@ from .variational.vbagg import MVBAgg, VBAgg
 _BUILT_IN = (VBAgg, MVBAgg, AggregatedGPR, LocalGPR, DistributionGPR, MaxAndSmooth)
 
 
-def save(item: Any, path: Any) -> None:
+def save(item: Model | BagData, path: FilePath) -> None:
     """Write a model, or bags, to one file, which every later release of magg opens.
 
     An earlier file stays whole until this one is. An exact, local or max-and-smooth model holds the
@@ -46,7 +47,7 @@ def save(item: Any, path: Any) -> None:
     write_archive(item, path, _codecs(()))
 
 
-def load(path: Any, *, classes: Iterable[Any] = ()) -> Any:
+def load(path: FilePath, *, classes: Iterable[object] = ()) -> Any:
     """Read what `save` or `magg run` wrote. No code is run from the file.
 
     Args:
@@ -69,7 +70,7 @@ def load(path: Any, *, classes: Iterable[Any] = ()) -> Any:
     return read_archive(path, _codecs([*registered, *classes]))
 
 
-def _codecs(user_types: Iterable[Any]) -> ModelCodecs:
+def _codecs(user_types: Iterable[object]) -> ModelCodecs:
     """List the types that a file may hold, with some of the user's own."""
     codecs = ModelCodecs()
     for family in _BUILT_IN:

@@ -7,6 +7,8 @@ from typing import Any
 
 import gpflow
 import numpy as np
+import tensorflow as tf
+from gpflow.functions import MeanFunction
 
 from ..bags.data import BagData
 from ..bags.layer import Layer
@@ -19,7 +21,7 @@ from ..covariances.lattice import Lattice
 from ..kinds import KINDS
 from ..protocols import Surface
 from ..protocols.expansion import Expansion, Lookup, Part
-from ..tabular.rows import Array, distinct
+from ..tabular.rows import Array, Matrix, distinct
 from .base import LikelihoodModel
 from .gp import ScaledGP
 
@@ -67,13 +69,17 @@ class BasisSurface(Surface):
         return [f + self._direct[t](X) if t in self._direct else f for t, f in enumerate(parts)]
 
 
-def _mean_function(mean: Any, units: Scaling, X: Array) -> Lookup:
+def _mean_function(mean: MeanFunction, units: Scaling, X: Array) -> Lookup:
     level = np.zeros((len(X), 1)) if type(mean) is gpflow.functions.Zero else mean(X).numpy()
     return Lookup(given=units.shift + units.scale * level)
 
 
 def _in_units(
-    at: Callable[[Array], Lookup], update: Any, scale: float, variance: float, X: Array
+    at: Callable[[Array], Lookup],
+    update: Callable[[Array], Array] | None,
+    scale: float,
+    variance: float,
+    X: Array,
 ) -> Lookup:
     """A basis, with any `update` that it cannot hold, and its leftover in the user's units."""
     basis, leftover, given = at(X)
@@ -136,7 +142,7 @@ class MatheronSurface(BasisSurface):
         self.bases.append(basis or Features.for_term(term, X, self._rng))
         return self.bases[-1]
 
-    def _prior(self, outer: Term | None, X: Array, weights: Any, leftover: Array) -> Array:
+    def _prior(self, outer: Term | None, X: Array, weights: Matrix, leftover: Array) -> Array:
         """Prior draws of the last basis: kept for this target and time, returned for those in X.
 
         They are sums of independent fields, whose loadings are the root of the `outer` kernel.
@@ -154,7 +160,7 @@ class MatheronSurface(BasisSurface):
         self._variances[len(self.bases) - 1] = for_band @ for_band
         return prior
 
-    def _update(self, t: int, cross: Callable[[Array], Any], alpha: Array) -> None:
+    def _update(self, t: int, cross: Callable[[Array], tf.Tensor], alpha: Array) -> None:
         labels, values = self._labels, self._label_values
 
         def update(X: Array) -> Array:

@@ -1,7 +1,5 @@
 """What all the plots share: axes, colours and the form of numbers and names."""
 
-from typing import Any
-
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
@@ -17,6 +15,6 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return ax
 
 
-def text(label: Any) -> str:
+def text(label: object) -> str:
     """A user's name, never read as mathematics."""
     return str(label).replace("$", r"\$")

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from ..kinds import KINDS
+from ..protocols import History
 from .axes import DARK, LIGHT, PLAIN, axes_or_new, text
 
 _MOST, _LONGEST_LABEL = 2000, 28
@@ -41,7 +42,9 @@ def observed_against_fitted(
     ax.plot(span, span, color="grey", linewidth=0.8)
     if seen["lower"].min() >= 0 and span[1] > 20 * max(span[0], 1):
         positive = min(span[0], seen["lower"].min()) > 0
-        scale: Any = {"value": "log"} if positive else {"value": "symlog", "linthresh": 1}
+        scale: dict[str, Any] = (
+            {"value": "log"} if positive else {"value": "symlog", "linthresh": 1}
+        )
         ax.set_xscale(**scale)
         ax.set_yscale(**scale)
     ax.xaxis.set_major_formatter(PLAIN)
@@ -73,7 +76,7 @@ def calibration(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def history(fitted: Any, ax: Axes | None = None) -> Axes:
+def history(fitted: History, ax: Axes | None = None) -> Axes:
     """The objective at each step of a fit, without its first plunge. It should level off.
 
     Args:

@@ -8,8 +8,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
+from ..bags.scaling import Scaling
 from ..tabular.rows import Array
 
 
@@ -40,7 +42,7 @@ class Design(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Expansion:
     parts: tuple[Part, ...]
-    units: Any  # the `Scaling` whose inputs the parts take
+    units: Scaling  # the `Scaling` whose inputs the parts take
     probe: Array  # [1, D]: any pixel
 
     def at(self, X: Array) -> tuple[Array, Array]:
@@ -54,7 +56,7 @@ class Expansion:
             )
         return f, leftover
 
-    def tables(self, columns: int, dtype: Any) -> tuple[Array, Array]:
+    def tables(self, columns: int, dtype: DTypeLike) -> tuple[Array, Array]:
         """Stack the tables of the dense bases [G, 1 + S], and those of the sparse ones [R, 1 + S].
 
         The second is large, and so stays in single precision if all its parts came so.

@@ -4,12 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import pandas as pd
 
 from ..bags.data import BagData
 from ..tabular.rows import Array
+
+if TYPE_CHECKING:
+    import gpflow
+    import tensorflow as tf
+    from gpflow.kernels import Kernel
+    from gpflow.likelihoods import Likelihood
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +94,7 @@ class Sampler(SelfFitting, Protocol):
         `now=True` when it does stop, after Ctrl-C too.
         """
 
-    def checkpoint_settings(self) -> list[Any]:
+    def checkpoint_settings(self) -> list[object]:
         """What a checkpoint must agree on, beside the data, by its `repr`."""
 
     def traces(self) -> pd.DataFrame:
@@ -112,8 +118,8 @@ class Objective(NamedTuple):
     """
 
     method: str
-    function: Callable[[], Any]
-    variables: Sequence[Any]
+    function: Callable[[], tf.Tensor]
+    variables: Sequence[tf.Variable]
     finish: Callable[[], None] = lambda: None
 
 
@@ -133,24 +139,24 @@ class Optimisable(Protocol):
     def training_objective(self, bags: BagData) -> Objective:
         """What is to be maximised on these `bags`."""
 
-    def checkpoint_settings(self) -> list[Any]:
+    def checkpoint_settings(self) -> list[object]:
         """What a checkpoint must agree on, beside the data and the parameters, by its `repr`."""
 
 
 class Variational(Optimisable, Protocol):
     """What natural-gradient steps on minibatches use. To have it, derive from `VBAgg`."""
 
-    kernel: Any
-    likelihood: Any
+    kernel: Kernel
+    likelihood: Likelihood
     inducing_variable: Any
-    q_mu: Any
-    q_sqrt: Any
+    q_mu: gpflow.Parameter
+    q_sqrt: gpflow.Parameter
     num_data: int | None
     precision: str
 
-    def place(self, Z: Any) -> None: ...
+    def place(self, Z: Array | list[Array]) -> None: ...
     def summarise(self, bags: BagData) -> Any: ...
     def project(self, batch: Any) -> Any: ...
-    def whitened_q(self) -> tuple[Any, Any]: ...
-    def hyperparameter_variables(self) -> list[Any]: ...
-    def log_prior_density(self) -> Any: ...
+    def whitened_q(self) -> tuple[tf.Tensor, tf.Tensor]: ...
+    def hyperparameter_variables(self) -> list[tf.Variable]: ...
+    def log_prior_density(self) -> tf.Tensor: ...

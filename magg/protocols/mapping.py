@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -13,6 +13,11 @@ from ..errors import InputError
 from ..kinds import KINDS, Link
 from ..tabular.rows import Array
 from .expansion import Expansion, Lookup, Part
+
+if TYPE_CHECKING:
+    from gpflow.functions import MeanFunction
+    from gpflow.kernels import Kernel
+    from gpflow.likelihoods import Likelihood
 
 
 class Surface(ABC):
@@ -129,13 +134,13 @@ class GaussianProcess(Protocol):
     To have it, derive from `VBAgg` or `AggregatedGPR`.
     """
 
-    kernel: Any
-    mean_function: Any
+    kernel: Kernel
+    mean_function: MeanFunction
     scaling: Scaling | None
 
     @property
     def units(self) -> Scaling: ...
-    def likelihood_of(self, target: str) -> Any: ...
+    def likelihood_of(self, target: str) -> Likelihood: ...
     def link_for(self, bags: BagData) -> Link: ...
     def posterior(self) -> Any: ...
     def predict_component_means(self, Xnew: Array) -> list[Array]: ...

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol
 
+from typing_extensions import Self
+
 from ..bags.data import BagData
 from ..bags.layout import Layout, on_plane
 from ..bags.support import check_informative
@@ -81,5 +83,5 @@ class Storable(Protocol):
         """
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Any:
+    def from_state(cls, state: dict[str, Any]) -> Self:
         """The model again, from the `state` that `get_state` gave."""

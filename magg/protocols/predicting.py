@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..bags.data import BagData
 from ..bags.scaling import bounded_kind
@@ -30,7 +31,7 @@ class Predictor(Protocol):
         Without `noise` it is of the bag's expected value.
         """
 
-    def predict_log_density(self, bags: BagData) -> Any:
+    def predict_log_density(self, bags: BagData) -> ArrayLike:
         """Return the log density [B] of the response of each of the `bags`, in its own units."""
 
 

@@ -1,6 +1,6 @@
 """The results as the layers of a map: cells, zones, regions and points, with their colours."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, NamedTuple
@@ -13,9 +13,9 @@ import shapely
 from ..bags.data import BagData
 from ..bags.schema import time_text
 from ..kinds import KINDS
-from ..maps.bands import band_dims, band_name
+from ..maps.bands import BandKey, band_dims, band_name
 from ..maps.integration import landscape_of
-from ..tabular.rows import Array
+from ..tabular.rows import Array, Values
 from .frame import Frame
 from .labels import cell_units, rate_units, units
 from .results import Results, zones_inside
@@ -68,7 +68,7 @@ def panels_of(results: Results, frame: Frame) -> list[Panel]:
     targets, panels = dict(islice(bags.by_target().items(), MOST_TARGETS)), []
     if bags.is_point_data:
         return [_of_points(results, frame, name, rows) for name, rows in targets.items()]
-    shared: dict[Any, Outlines] = {}
+    shared: dict[Hashable, Outlines] = {}
     for key, rows in _shown(results, targets, frame):
         band = bags[rows] if bags.labels else bags
         panel = Panel(band_name(key, ", "), band.response)
@@ -86,7 +86,7 @@ def panels_of(results: Results, frame: Frame) -> list[Panel]:
 
 def _shown(
     results: Results, targets: dict[str, Array], frame: Frame
-) -> Iterator[tuple[tuple[Any, ...], Array]]:
+) -> Iterator[tuple[BandKey, Array]]:
     """The key of each panel that there is room for, and the positions of its bags."""
     bags = results.bags
     index, each = bags.index.to_frame()[band_dims(bags)], bags.by_target_and_time()
@@ -138,7 +138,7 @@ def _add_zones(
     results: Results,
     frame: Frame,
     zones: tuple[Outlines, Array],
-    key: tuple[Any, ...],
+    key: BandKey,
 ) -> None:
     assert results.zones is not None
     (outlines, inside), named = zones, units(results, panel.target)
@@ -166,7 +166,7 @@ def _add_regions(
     panel.add(layer, {"Observations": ("shade", shade_units, "cell")})
 
 
-def _size(panel: Panel, results: Results, frame: Frame, outlines: Outlines) -> tuple[Any, str]:
+def _size(panel: Panel, results: Results, frame: Frame, outlines: Outlines) -> tuple[Values, str]:
     """What a polygon's value is divided by for its colour, and the units of the result.
 
     A large polygon holds more of an amount for its size alone.

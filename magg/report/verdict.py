@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..bags.data import BagData
 from ..errors import Caution, listed
@@ -176,7 +177,7 @@ def _typical_cell(results: Results) -> Iterator[str]:
         )
 
 
-def _score(scores: Any, target: str, rival: str) -> str:
+def _score(scores: pd.DataFrame, target: str, rival: str) -> str:
     row, whose = scores.loc[target], f"For {target} the" if len(scores) > 1 else "The"
     parts = [f"error was {row['error_ratio']:.0%} of that of {rival}"]
     parts *= bool(np.isfinite(row["error_ratio"]))

@@ -17,7 +17,7 @@ from ..geometry.tiles import MapTile
 from ..kinds import Link, Log
 from ..protocols.expansion import Expansion, Lookup, Part
 from ..tabular.columns import code_of
-from ..tabular.rows import Array, hashed
+from ..tabular.rows import Array, Values, hashed
 from . import terms
 from .bands import Normals
 from .fields import pooled
@@ -179,7 +179,7 @@ def _apply_corrections(
     return (*scaled, level), weights[len(factors) :]
 
 
-def _scaled(part: Part, on_mean: Any, on_errors: float) -> Part:
+def _scaled(part: Part, on_mean: Values, on_errors: float) -> Part:
     """Scale a part's mean by a factor, or one for each draw, and its errors by another."""
 
     def scaled(values: Any) -> Any:

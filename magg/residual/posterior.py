@@ -76,7 +76,11 @@ class Posterior:
     def find_mode(self, *, tilting: bool) -> None:
         """The most probable z; and if `tilting`, the tilts too."""
         bounds = [(-6, 6)] * len(self.z) + [(-3 * tilting, 3 * tilting)] * 2
-        options: Any = {"jac": True, "bounds": bounds, "options": {"maxiter": 30, "ftol": 1e-6}}
+        options: dict[str, Any] = {
+            "jac": True,
+            "bounds": bounds,
+            "options": {"maxiter": 30, "ftol": 1e-6},
+        }
         best = optimize.minimize(self.loss, np.append(self.z, [0, 0]), **options).x
         self.z, self.tilts = best[:-2], self.tilts + best[-2:] * self.tilt_sds
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..bags.layer import Layer
 from ..kinds import Link
@@ -58,7 +58,7 @@ def sensitivities(f: Array, rows: Layer, link: Link) -> Array:
     return pull / np.bincount(rows.bag, pull)[rows.bag]
 
 
-def averages(parts: Sequence[Part], rows: Layer, J: Any) -> tuple[Array, Array]:
+def averages(parts: Sequence[Part], rows: Layer, J: sparse.csr_array) -> tuple[Array, Array]:
     """Return J times the parts' sum, [B, 1 + S], and the variance [B] of J times what they omit."""
     J, total, noise = J.tocsc(), np.zeros((J.shape[0], 1)), np.zeros(J.shape[0])
     for some in _chunks(len(rows.values)):

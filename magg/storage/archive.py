@@ -16,11 +16,12 @@ from contextlib import nullcontext
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from ..io.paths import FilePath
 from ..io.writing import replacing
 from .migrations import migrated
 
@@ -53,18 +54,18 @@ class Codecs:
     def knows(self, name: str) -> bool:
         return name in self.table
 
-    def name_of(self, item: Any) -> str:
+    def name_of(self, item: object) -> str:
         if type(item) not in self.names:
             raise InputError(f"A {type(item).__name__} cannot be saved. Keep it out of the model.")
         return self.names[type(item)]
 
 
-def write_archive(item: Any, path: Any, codecs: Codecs) -> None:
+def write_archive(item: object, path: FilePath | IO[bytes], codecs: Codecs) -> None:
     """Write an item to a file, which holds its old contents until the new ones are whole."""
     arrays: list[np.ndarray] = []
     seen: dict[int, tuple[Any, Any]] = {}
 
-    def encode(item: Any) -> Any:
+    def encode(item: object) -> Any:
         if type(item) in (type(None), bool, int, str) or (
             type(item) is float and np.isfinite(item)
         ):
@@ -77,7 +78,7 @@ def write_archive(item: Any, path: Any, codecs: Codecs) -> None:
             return node | {"number": len(seen) - 1}
         return seen[id(item)][1]
 
-    def describe(item: Any) -> dict[str, Any]:
+    def describe(item: object) -> dict[str, Any]:
         if isinstance(item, np.ndarray) and item.dtype == object:
             return {"objects": [encode(part) for part in item]}
         if isinstance(item, np.ndarray | np.generic | float):
@@ -104,7 +105,7 @@ def write_archive(item: Any, path: Any, codecs: Codecs) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def check_archive(path: Any) -> Any:
+def check_archive(path: FilePath | IO[bytes]) -> dict[str, Any]:
     """The document of a file that this version can open."""
     if isinstance(path, str | PathLike) and not Path(path).is_file():
         raise InputError(f"The file {path} does not exist. Check the path.")
@@ -124,7 +125,7 @@ def check_archive(path: Any) -> Any:
     return document
 
 
-def read_archive(path: Any, codecs: Codecs, part: str | None = None) -> Any:
+def read_archive(path: FilePath | IO[bytes], codecs: Codecs, part: str | None = None) -> Any:
     """Read all that a file holds; or the first `part` of its object's state, if it has that."""
     document, made = check_archive(path), dict[int, Any]()
 
@@ -194,7 +195,7 @@ _DAMAGE = (
 )
 
 
-def _damaged(path: Any) -> InputError:
+def _damaged(path: FilePath | IO[bytes]) -> InputError:
     return InputError(
         f"{path} is not a file that magg wrote, or is cut short. Copy or save it again."
     )

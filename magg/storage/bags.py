@@ -28,7 +28,7 @@ from ..geometry.raster import Raster
 from ..geometry.zoning import ZoneColumn, Zoning
 from ..io.file_bands import FileBands
 from ..io.mosaics import Mosaic
-from ..io.paths import File, is_path, located
+from ..io.paths import File, FilePath, is_path, located
 from ..io.sources import Step
 from ..kinds.bounded import Warp
 from .archive import Codec, Codecs, read_archive
@@ -138,7 +138,7 @@ def _from_shapes(state: dict[str, Any]) -> gpd.GeoSeries:
 BAGS.add("Shapes", gpd.GeoSeries, Codec(_shapes, _from_shapes))
 
 
-def read_layout(path: Any) -> Layout:
+def read_layout(path: FilePath) -> Layout:
     """What a saved model was fitted to. It needs no TensorFlow."""
     if (layout := read_archive(path, BAGS, "layout")) is None:
         raise InputError(

@@ -1,6 +1,8 @@
 """What is stored of models, and of their kernels, likelihoods and parameters."""
 
 import inspect
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import gpflow
@@ -117,7 +119,7 @@ class ModelCodecs(Codecs):
 
         self.add(name, family, Codec(state, build))
 
-    def add_function(self, name: str, function: Any) -> None:
+    def add_function(self, name: str, function: Callable[..., object]) -> None:
         self.add(name, function, Codec(lambda _: {}, lambda _: function))
 
     def _add_part(self, name: str, kind: type) -> None:
@@ -133,7 +135,7 @@ class ModelCodecs(Codecs):
         self.add(name, kind, Codec(_attributes, build))
 
 
-def _classes(module: Any) -> list[type]:
+def _classes(module: ModuleType) -> list[type]:
     members = (getattr(module, name) for name in dir(module))
     return [kind for kind in members if isinstance(kind, type) and issubclass(kind, _PARTS)]
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..bags.layout import Layout, on_plane
 from ..bags.sampling import thin, weights_for_means
 from ..bags.stacking import concatenate
 from ..errors import InputError
+from ..io.paths import FilePath
 from .archive import read_archive, write_archive
 from .bags import BAGS
 
@@ -42,7 +42,7 @@ class BagStore:
         [20, 10]
     """
 
-    def __init__(self, folder: Any, *, pixels: int = 64) -> None:
+    def __init__(self, folder: FilePath, *, pixels: int = 64) -> None:
         if pixels < 2:
             raise InputError(f"pixels is {pixels}. Give 2 or more.")
         self.folder, self.pixels = Path(folder), pixels

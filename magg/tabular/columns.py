@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ..errors import InputError, InputWarning, listed
 from .rows import Array
@@ -34,7 +35,7 @@ def has_column(table: pd.DataFrame, name: str) -> bool:
     return folded(name) in map(folded, table.columns)
 
 
-def folded(label: Any) -> str:
+def folded(label: object) -> str:
     """A label as it is compared: in any letter case and spacing, however its accents are stored."""
     return " ".join(unicodedata.normalize("NFC", str(label)).casefold().split())
 
@@ -78,7 +79,7 @@ def numbers(table: pd.DataFrame, name: str, where: str = "the observations") -> 
     return values
 
 
-def find_ids(ids: Any, among: Any) -> Array:
+def find_ids(ids: ArrayLike, among: Iterable[object]) -> Array:
     """The position of each id in `among`, or -1. Spreadsheets turn 01001 into 1001 or 1001.0.
 
     >>> find_ids([1001.0, "b ", 7], among=["b", "01001"])
@@ -105,7 +106,7 @@ def class_names_of(cells: pd.Series) -> dict[float, str]:
     return {code_of(cell): plain(cell) for cell in named if code_of(cell) < 0}
 
 
-def plain(item: Any) -> str:
+def plain(item: object) -> str:
     """A label as text, without what spreadsheets add to whole numbers.
 
     >>> plain("007"), plain(7.0), plain(" a ")
@@ -116,14 +117,14 @@ def plain(item: Any) -> str:
     return whole[1] if whole else text
 
 
-def code_of(label: Any) -> float:
+def code_of(label: object) -> float:
     """Return a label's code: a whole number itself, or for a text the same in every process."""
     text = plain(label)
     return float(text) if text.isdecimal() else float(-1 - zlib.crc32(text.encode()))
 
 
 def distinct_names(
-    names: Iterable[Any], taken: Iterable[Any] = (), fold: Callable[[str], str] = str
+    names: Iterable[Any], taken: Iterable[object] = (), fold: Callable[[str], str] = str
 ) -> list[Any]:
     """The names, with `_input` after one that is `taken` and a number after one that repeats.
 
@@ -144,7 +145,7 @@ def distinct_names(
     return result
 
 
-def beside(given: Any, added: Mapping[str, Array]) -> Any:
+def beside(given: pd.DataFrame, added: Mapping[str, Array]) -> pd.DataFrame:
     """A table with some more columns. Any of its own that has one of their names gets `_input`."""
     taken = {name.lower() for name in added}
     clashing = [name for name in given.columns if str(name).lower() in taken]

@@ -4,10 +4,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
+Values: TypeAlias = Array | float  # one number, or an array of them
+Matrix: TypeAlias = Array | sparse.csr_array
 
 
 def offsets_of(lengths: Array) -> Array:
@@ -110,7 +112,7 @@ def group_shares(group: Array, weight: Array, pixels: Array) -> Array:
     return measure / np.bincount(group, measure)[group]
 
 
-def weighted_quantiles(values: Array, weights: Array, levels: Any) -> Array:
+def weighted_quantiles(values: Array, weights: Array, levels: ArrayLike) -> Array:
     order = np.argsort(values)
     below = np.cumsum(weights[order]) / weights.sum()
     return values[order][np.searchsorted(below, np.asarray(levels) - 1e-9).clip(0, len(order) - 1)]

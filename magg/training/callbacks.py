@@ -5,15 +5,17 @@ from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from gpflow import monitor
+from tqdm.auto import tqdm
 
 from ..errors import InputError
+from ..io.paths import FilePath
 
 Callback = Callable[..., Any]
 _STILL_TO_COME = 1.25  # times the steps so far, once they pass the usual number
 
 
 class Callbacks(NamedTuple):
-    bar: Any
+    bar: tqdm
     functions: Sequence[Callback]
     open_ended: bool = False  # whether the fit runs until it converges, so that its end is a guess
 
@@ -26,7 +28,7 @@ class Callbacks(NamedTuple):
             callback(step, objective=objective)
 
 
-def tensorboard_monitor(model: Any, folder: Any) -> monitor.Monitor:
+def tensorboard_monitor(model: Any, folder: FilePath) -> monitor.Monitor:
     """The objective, and the kernel's and the likelihood's parameters."""
     if find_spec("tensorboard") is None:
         raise InputError("TensorBoard is not installed. Install magg with its tensorboard extra.")

@@ -8,7 +8,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from os import PathLike
@@ -17,6 +17,7 @@ from typing import Any
 
 import gpflow
 import numpy as np
+import tensorflow as tf
 
 from ..bags.data import BagData
 from ..errors import InputError, InputWarning
@@ -117,7 +118,7 @@ def _default_parts(model: object, origin: Origin) -> bytes:
     return file.getvalue()
 
 
-def _identity(model: Optimisable | Sampler, bags: BagData, settings: Any) -> dict[str, str]:
+def _identity(model: Optimisable | Sampler, bags: BagData, settings: object) -> dict[str, str]:
     """Digests of all that a fit depends on, but for what it changes."""
     layers = [a for k in bags.layers.values() for a in (k.values, k.weights, k.offsets)]
     known = [k for k in (bags.trials, bags.standard_error) if k is not None]
@@ -143,11 +144,13 @@ def _digest(parts: list[Any]) -> str:
     return digest.hexdigest()
 
 
-def values_of(variables: Any) -> list[Array]:
+def values_of(variables: Sequence[tf.Variable]) -> list[Array]:
     return [np.array(variable) for variable in variables]
 
 
-def assign(variables: Any, values: Any) -> None:
+def assign(
+    variables: Sequence[tf.Variable], values: Iterable[Array | tf.Tensor | tf.Variable]
+) -> None:
     for variable, value in zip(variables, values, strict=True):
         variable.assign(value)
 

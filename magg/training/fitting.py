@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import gpflow
 import numpy as np
+import tensorflow as tf
 
 from ..backend.devices import deterministic, warn_of_missing_gpu
 from ..bags.data import BagData
@@ -16,6 +17,7 @@ from ..bags.support import check_informative
 from ..compute.progress import progress_bar
 from ..compute.runner import showing_progress
 from ..errors import InputError
+from ..io.paths import FilePath
 from ..likelihoods.targets import all_are
 from ..protocols import History, Model, Optimisable, Sampler, SelfFitting, require, supports
 from ..protocols.fitting import Variational
@@ -48,9 +50,9 @@ def fit(
     seed: int = 0,
     jit: bool = False,
     precision: Literal["float64", "float32"] = "float64",
-    strategy: Any = "single",
-    checkpoint: Any = None,
-    tensorboard: Any = None,
+    strategy: str | tf.distribute.Strategy = "single",
+    checkpoint: FilePath | None = None,
+    tensorboard: FilePath | None = None,
     callbacks: Sequence[Callback] = (),
     progress: bool = True,
 ) -> History:
@@ -172,7 +174,12 @@ def _choose_optimizer(
 
 
 def _fit_by_itself(
-    model: Model, bags: BagData, steps: int | None, seed: int, folder: Any, cluster: Replicas
+    model: Model,
+    bags: BagData,
+    steps: int | None,
+    seed: int,
+    folder: FilePath | None,
+    cluster: Replicas,
 ) -> History:
     if not folder:
         return require(model, SelfFitting).train(bags.observed(), steps=steps, seed=seed)

@@ -52,7 +52,7 @@ class Stepper:
         self._copies = self._cluster.copies(model) if jit and self._cluster.strategy else {}
         self._update = _xla(self._step_on) if jit and not self._copies else self._step_on
         self.compiled = tf.function(self._next_step, autograph=False)
-        self._batches: Any = None
+        self._batches: tf.data.Iterator | None = None
 
     @property
     def state(self) -> list[tf.Variable]:
@@ -113,7 +113,9 @@ class Stepper:
         for variable, before, stride in wide:
             variable.assign(before + stride * (variable - before))
 
-    def _replica(self, batch: JointBatch, replica: int, q: Any, seed: tf.Tensor) -> Any:
+    def _replica(
+        self, batch: JointBatch, replica: int, q: Q, seed: tf.Tensor
+    ) -> tuple[tf.Tensor, list[tf.Tensor], Q]:
         given = batch, q, seed
         if copy := self._copies.get(replica):
             # XLA cannot wait for other replicas, so it compiles what comes before their sums, and

@@ -17,6 +17,7 @@ import tensorflow as tf
 
 from ..backend.devices import current_device, gpus
 from ..errors import InputError
+from ..protocols.fitting import Variational
 
 _PATIENCE = 600  # seconds for which a worker may be silent
 
@@ -34,7 +35,7 @@ def grow_gpu_memory() -> None:
         tf.config.experimental.set_memory_growth(gpu, True)
 
 
-def strategy_for(given: Any) -> tf.distribute.Strategy | None:
+def strategy_for(given: str | tf.distribute.Strategy) -> tf.distribute.Strategy | None:
     """A `tf.distribute` strategy, from itself or from its name."""
     if isinstance(given, tf.distribute.Strategy):
         return given
@@ -60,7 +61,7 @@ def strategy_for(given: Any) -> tf.distribute.Strategy | None:
         raise InputError(f"TF_CONFIG cannot be used ({error}). See docs/large-jobs.md.") from error
 
 
-def _devices() -> list[Any]:
+def _devices() -> list[tf.config.LogicalDevice]:
     return tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU")
 
 
@@ -84,7 +85,7 @@ class Replicas:
             device = f"GPU {details.get('device_name', number)}"
         return f"{self.size} replicas ({device})" if self.size > 1 else f"the {device}"
 
-    def copies(self, model: Any) -> dict[int, Any]:
+    def copies(self, model: Variational) -> dict[int, Variational]:
         """Copy a model onto the device of each of this process's replicas."""
         copies = {}
         for replica, device in zip(self.local, self.strategy.extended.worker_devices, strict=True):  # type: ignore[union-attr]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gpflow
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
+from gpflow.likelihoods import Likelihood
 from gpflow.posteriors import PrecomputeCacheType
 
 from ...bags.batches import Responses
@@ -72,7 +73,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         self,
         bags: BagData,
         kernel: gpflow.kernels.Kernel,
-        likelihood: Any = None,
+        likelihood: Likelihood | Mapping[str, Likelihood] | None = None,
         *,
         mean_function: gpflow.functions.MeanFunction | None = None,
         scaling: Scaling | None = None,
@@ -196,7 +197,9 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         )
         return table.assign(log_density=log_density[:, 0])
 
-    def posterior(self, precompute_cache: Any = PrecomputeCacheType.TENSOR) -> ExactPosterior:
+    def posterior(
+        self, precompute_cache: PrecomputeCacheType | str | None = PrecomputeCacheType.TENSOR
+    ) -> ExactPosterior:
         """The model at its present parameters, factorised once for many predictions."""
         return ExactPosterior(self, precompute_cache)
 
@@ -319,7 +322,9 @@ class ExactPosterior:
     `predict_f` uses the cache, and `fused_predict_f` does without.
     """
 
-    def __init__(self, model: AggregatedGPR, precompute_cache: Any) -> None:
+    def __init__(
+        self, model: AggregatedGPR, precompute_cache: PrecomputeCacheType | str | None
+    ) -> None:
         self.model, self._kind = model, PrecomputeCacheType.NOCACHE
         self._solver: Solver | None = None
         self.update_cache(precompute_cache or "nocache")
@@ -328,7 +333,7 @@ class ExactPosterior:
     def solver(self) -> Solver:
         return self._solver or self.model.factorised()
 
-    def update_cache(self, precompute_cache: Any = None) -> None:
+    def update_cache(self, precompute_cache: PrecomputeCacheType | str | None = None) -> None:
         """Take up the model's present parameters. Graphs see the change in a cache of variables."""
         before, self._kind = self._kind, PrecomputeCacheType(precompute_cache or self._kind)
         solver = None if self._kind is PrecomputeCacheType.NOCACHE else self.model.factorised()

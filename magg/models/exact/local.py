@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.posteriors import PrecomputeCacheType
+from numpy.typing import ArrayLike
 
 from ...bags.data import BagData
 from ...covariances.blocks import within_blocks
@@ -67,7 +68,7 @@ class LocalGPR(AggregatedGPR):
         self.neighbours = neighbours
         self._posterior: LocalPosterior | None = None
 
-    def places(self, X: Any) -> Array:
+    def places(self, X: ArrayLike) -> Array:
         return np.asarray(X)[:, self.bags.space_dims]
 
     def log_marginal_likelihood(self) -> tf.Tensor:
@@ -85,7 +86,9 @@ class LocalGPR(AggregatedGPR):
     def factorised(self) -> Solver:
         raise unsupported(self, Mappable)
 
-    def posterior(self, precompute_cache: Any = PrecomputeCacheType.TENSOR) -> LocalPosterior:
+    def posterior(
+        self, precompute_cache: PrecomputeCacheType | str | None = PrecomputeCacheType.TENSOR
+    ) -> LocalPosterior:
         """Return the posterior, which is kept for as long as the parameters stay as they are.
 
         Neighbourhoods are factorised when they are first needed, whatever `precompute_cache` is.

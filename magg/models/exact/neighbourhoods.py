@@ -10,6 +10,8 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
+from gpflow.posteriors import PrecomputeCacheType
+from numpy.typing import ArrayLike
 from scipy import linalg
 from scipy.spatial import KDTree
 
@@ -35,7 +37,7 @@ class Neighbourhood(NamedTuple):
 
 
 class LocalPosterior(ExactPosterior):
-    def __init__(self, model: Any, key: list[Any]) -> None:
+    def __init__(self, model: Any, key: list[object]) -> None:
         self.key = key
         self.model, self._kernel = model, gpflow.utilities.freeze(model.kernel)
         self._X, self._error = model.summarised().X.numpy(), model._error().numpy()[:, 0]
@@ -53,7 +55,7 @@ class LocalPosterior(ExactPosterior):
         self._blocks = KernelBlocks(self._kernel, self._jit)
         self.neighbourhood = lru_cache(_KEPT_BYTES // (8 * self._size**2) + 1)(self._neighbourhood)
 
-    def update_cache(self, precompute_cache: Any = None) -> None:
+    def update_cache(self, precompute_cache: PrecomputeCacheType | str | None = None) -> None:
         vars(self).update(vars(self.model.posterior()))
 
     def standard(
@@ -190,7 +192,7 @@ class LocalPosterior(ExactPosterior):
             (np.flatnonzero(tile == t), self.neighbourhood(t)) for t in np.unique(tile).tolist()
         )
 
-    def _tile_of(self, X: Any) -> Array:
+    def _tile_of(self, X: ArrayLike) -> Array:
         return self._tile[self._tree.query(self.model.places(X))[1]]
 
     def _neighbourhood(self, tile: int) -> Neighbourhood:

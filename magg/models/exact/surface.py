@@ -1,8 +1,8 @@
 """The exact model's summarised bags, and joint draws of f that are conditioned on them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -28,7 +28,7 @@ class Summarised:
     observed: dict[str, Observations]  # by target
     order: Array  # [B]: each bag's place among those
 
-    def each(self, part: Any) -> tf.Tensor:
+    def each(self, part: Callable[[str, Observations], tf.Tensor]) -> tf.Tensor:
         """Join `part(target, observations)` of every target, in the order of the bags, [B, 1]."""
         return tf.gather(tf.concat([part(*pair) for pair in self.observed.items()], 0), self.order)
 

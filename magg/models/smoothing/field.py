@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -15,6 +14,7 @@ from ...covariances.bases import ROWS
 from ...covariances.histogram import averaging
 from ...covariances.lattice import Lattice, Profile
 from ...errors import InputError
+from ...geometry.landscape import OverlayPieces
 from ...tabular.rows import Array
 from .samplers import Chain
 
@@ -109,7 +109,7 @@ def pixels(bags: BagData) -> Iterator[tuple[Array, Array]]:
         yield from ((piece.X, piece.weight) for region in _cut(bags) for piece in region)
 
 
-def _cut(bags: BagData) -> Iterator[Iterable[Any]]:
+def _cut(bags: BagData) -> Iterator[Iterable[OverlayPieces]]:
     assert bags.landscape is not None
     grid = bags.landscape.grid
     for shape in grid.in_pixels(bags.landscape.regions.loc[bags.ids]):

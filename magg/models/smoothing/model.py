@@ -24,7 +24,7 @@ from ...kinds import KINDS
 from ...protocols import History, Optimisable, Surface
 from ...protocols.fitting import State
 from ...protocols.mapping import GaussianProcess
-from ...tabular.rows import Array
+from ...tabular.rows import Array, Matrix
 from ..base import LikelihoodModel, check_held_bags
 from ..surface import BasisSurface
 from . import diagnostics
@@ -184,7 +184,7 @@ class MaxAndSmooth(LikelihoodModel):
         objective = diagnostics.poisson_log_likelihood(bags.y, log_means).sum(axis=1)
         return History(objective, bool(worst <= _MOST_R_HAT), "Gibbs sampling")
 
-    def checkpoint_settings(self) -> list[Any]:
+    def checkpoint_settings(self) -> list[object]:
         shape = self.correlation(np.geomspace(0.01, 10, 20))
         return [self.field_name, self.laplace, tuple(self.priors), self.ranges, shape]
 
@@ -299,7 +299,7 @@ class MaxAndSmooth(LikelihoodModel):
         refuse(bags.ids, rows < 0, "The model was not built with these bags", remedy)
         return rows
 
-    def _node_weights(self, X: Array) -> Any:
+    def _node_weights(self, X: Array) -> Matrix:
         """The matrix [N, G] that interpolates from the field's nodes to scaled pixels."""
         assert self.field is not None
         units, dims = self.units, self.bags.space_dims

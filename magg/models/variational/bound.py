@@ -53,7 +53,7 @@ class LinearProjection:
         batch: SummaryBatch,
         terms: Sequence[Term],
         blocks: Sequence[Block],
-        mean_function: Any,
+        mean_function: Callable[[tf.Tensor], tf.Tensor],
         observed: Observations,
         likelihood: Likelihood,
     ) -> LinearProjection:
@@ -68,15 +68,17 @@ class LinearProjection:
         residual = gain**2 * tf.maximum(residual, 0)[:, None]
         return cls(A * gain[:, 0], mean, residual, observed, likelihood)
 
-    def latents(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tuple[tf.Tensor, tf.Tensor]:
+    def latents(
+        self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: tf.Tensor | None
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         """The mean and variance of F, each [B, 1]."""
         spread = tf.reduce_sum(tf.matmul(self.A, q_sqrt, transpose_a=True) ** 2, 1, keepdims=True)
         return self.mean + tf.matmul(self.A, q_mu, transpose_a=True), self.residual + spread
 
-    def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tf.Tensor:
+    def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: tf.Tensor | None) -> tf.Tensor:
         return self._expectation(*self.latents(q_mu, q_sqrt, seed))
 
-    def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
+    def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: tf.Tensor | None) -> Sites:
         moments = self.latents(q_mu, q_sqrt, seed)
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(moments)
@@ -99,10 +101,10 @@ class Projection:
     targets: list[Any]  # each a LinearProjection or a LinkProjection
     weights: list[tf.Tensor]
 
-    def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tf.Tensor:
+    def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: tf.Tensor | None) -> tf.Tensor:
         return self._sum([part.expectation(q_mu, q_sqrt, seed) for part in self.targets])
 
-    def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
+    def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: tf.Tensor | None) -> Sites:
         sites = [part.sites(q_mu, q_sqrt, seed) for part in self.targets]
         pairs = list(zip(sites, self.weights, strict=True))
         link_curvatures = [

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -48,7 +48,7 @@ class LinkProjection:
         books: Sequence[int],
         rows: PixelRows,
         blocks: Sequence[Block],
-        mean_function: Any,
+        mean_function: Callable[[tf.Tensor], tf.Tensor],
         observed: Observations,
         likelihood: Likelihood,
         per_bag: bool = True,
@@ -62,7 +62,7 @@ class LinkProjection:
         The entries of a codebook that has `anchors` are no inputs, but mixtures of those.
         """
 
-        def at(book: int, function: Any, exactly: bool = True) -> tf.Tensor:
+        def at(book: int, function: Callable[..., Any], exactly: bool = True) -> tf.Tensor:
             X = tf.cast(codebooks[book], tf.float64) if exactly else codebooks[book]
             values = function(tf.reshape(X, [-1, X.shape[-1]]))
             return tf.reshape(values, [-1, _entries(X), values.shape[-1]])
@@ -91,10 +91,10 @@ class LinkProjection:
         F = self._aggregate(self._rounded(values, copied), copied)
         return F, tf.zeros_like(F)
 
-    def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tf.Tensor:
+    def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         return self._expectation(self.latents(q_mu, q_sqrt, seed)[0])
 
-    def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> Sites:
+    def sites(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: tf.Tensor) -> Sites:
         """Linearise each sample of each bag as one observation."""
         normals = self._normals(q_mu, seed)
         values = self._draw(q_mu, q_sqrt, normals)
@@ -154,7 +154,7 @@ class LinkProjection:
         place = np.argsort(np.argsort(owner, kind="stable"))
         return tf.gather(tf.gather(tf.concat(blocks, 0), place), place, axis=1)
 
-    def _normals(self, q_mu: tf.Tensor, seed: Any) -> list[tf.Tensor]:
+    def _normals(self, q_mu: tf.Tensor, seed: tf.Tensor) -> list[tf.Tensor]:
         """Draw normals for q, and for each codebook's residual, in antithetic pairs."""
         seeds = tf.unstack(tf.random.split(tf.cast(seed, tf.int64), 1 + len(self.means), "philox"))
 
@@ -221,14 +221,14 @@ class LinkProjection:
         return tf.reduce_sum(self.likelihood.log_prob(*self.observed.repeated(F))) / SAMPLES
 
 
-def _normal(shape: Any, seed: tf.Tensor) -> tf.Tensor:
+def _normal(shape: Sequence[int | tf.Tensor], seed: tf.Tensor) -> tf.Tensor:
     """Draw normals from random integers, which XLA and TensorFlow turn into floats alike."""
     bits = tf.random.stateless_uniform(shape, seed, None, None, tf.int64, alg="philox")
     uniform = tf.cast(tf.bitwise.right_shift(bits, 41), tf.float32) + 0.5  # within +-2^22
     return 2**0.5 * tf.math.erfinv(uniform / 2**22)
 
 
-def _entries(book: tf.Tensor) -> Any:
+def _entries(book: tf.Tensor) -> int | tf.Tensor:
     """Return n, of a tensor [..., n, .]: as a number where it is known beforehand."""
     return book.shape[-2] or tf.shape(book)[-2]
 
@@ -238,7 +238,9 @@ def _bag_means(shares: tf.Tensor, bag: tf.Tensor, count: tf.Tensor, values: tf.T
     return tf.math.unsorted_segment_sum(values * shares[:, None], bag, count)
 
 
-def _sparse_product(at: tf.Tensor, entries: tf.Tensor, rows: Any, dense: tf.Tensor) -> tf.Tensor:
+def _sparse_product(
+    at: tf.Tensor, entries: tf.Tensor, rows: int | tf.Tensor, dense: tf.Tensor
+) -> tf.Tensor:
     shape = tf.cast([rows, tf.shape(dense)[0]], tf.int64)
     result = tf.raw_ops.SparseTensorDenseMatMul(
         a_indices=at, a_values=entries, a_shape=shape, b=dense

@@ -114,7 +114,7 @@ class PixelPredictor:
             jit_compile=jit,
         )
 
-    def __call__(self, X: Any) -> tuple[Array, Array]:
+    def __call__(self, X: Array) -> tuple[Array, Array]:
         chunk, width = self.shape
         if np.shape(X)[1:] != (width,):
             raise InputError(f"The pixels have the shape {np.shape(X)}. Give [N, {width}].")

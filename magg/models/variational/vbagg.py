@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
+from gpflow.likelihoods import Likelihood
 from gpflow.posteriors import PrecomputeCacheType
 
 from ...bags.batches import JointBatch, PixelBatch, Responses, batches_by_target, joint, shuffled
@@ -28,6 +29,7 @@ from ...kinds import KINDS
 from ...likelihoods.targets import as_likelihood
 from ...protocols import Objective, Surface
 from ...tabular.columns import code_of
+from ...tabular.rows import Array
 from ..gp import Cache, Component, ScaledGP
 from ..observations import centred_on_likelihoods, check_outcomes
 from .bound import Collapsed, LinearProjection, Projection
@@ -85,7 +87,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
     def __init__(
         self,
         kernel: gpflow.kernels.Kernel,
-        likelihood: Any,
+        likelihood: Likelihood | Mapping[str, Likelihood],
         inducing_variable: Any = None,
         *,
         mean_function: gpflow.functions.MeanFunction | None = None,
@@ -160,7 +162,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             else:
                 context.forget()
 
-    def _default_inducing_points(self, bags: BagData, seed: int) -> Any:
+    def _default_inducing_points(self, bags: BagData, seed: int) -> Array | list[Array]:
         return inducing_points(bags, count=_SHARED_INDUCING_POINTS, seed=seed)
 
     def training_objective(self, bags: BagData) -> Objective:
@@ -236,7 +238,9 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         weights = [more * count / size for count, size in zip(counts, sizes, strict=True)]
         return Projection([self._project(part) for part in parts], weights)
 
-    def _project(self, batch: Any) -> LinearProjection | LinkProjection:
+    def _project(
+        self, batch: PixelBatch | SummaryBatch | CodebookBatch
+    ) -> LinearProjection | LinkProjection:
         width = batch.responses.means.shape[1]
         matched = not isinstance(batch, PixelBatch) or bool(batch.overlay)
         terms, blocks = self.structure(width, matched)
@@ -314,7 +318,9 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
     def training_loss(self, data: BagData | Batch) -> tf.Tensor:  # type: ignore[override]
         return -(self.elbo(data) + self.log_prior_density())
 
-    def training_loss_closure(self, data: Any, *, compile: bool = True) -> Callable[[], tf.Tensor]:
+    def training_loss_closure(
+        self, data: BagData | Batch | tf.data.Dataset | tf.data.Iterator, *, compile: bool = True
+    ) -> Callable[[], tf.Tensor]:
         """A closure for an optimiser, on bags, on one batch, or on an iterator of batches."""
         if isinstance(data, tf.data.Dataset | tf.data.Iterator):
             batches, loss = iter(data), self.training_loss
@@ -324,7 +330,9 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         closure = partial(self.training_loss, self._batch(data))
         return tf.function(lambda: closure(), autograph=False) if compile else closure
 
-    def posterior(self, precompute_cache: Any = PrecomputeCacheType.TENSOR) -> VBAggPosterior:
+    def posterior(
+        self, precompute_cache: PrecomputeCacheType | str | None = PrecomputeCacheType.TENSOR
+    ) -> VBAggPosterior:
         self._require_placed()
         return self._posterior_class(
             self.kernel,
@@ -403,7 +411,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         mean, variance = tf.concat(chunks, axis=1)
         return mean, variance
 
-    def _batch(self, data: Any) -> Any:
+    def _batch(self, data: BagData | Batch) -> Batch:
         if isinstance(data, BagData):
             with tf.init_scope():
                 return self.summarise(data.observed())
@@ -484,5 +492,5 @@ class MVBAgg(VBAgg):
     _posterior_class = MVBAggPosterior
     _needs_matched_layers = False
 
-    def _default_inducing_points(self, bags: BagData, seed: int) -> Any:
+    def _default_inducing_points(self, bags: BagData, seed: int) -> Array | list[Array]:
         return inducing_points(bags, self.kernel, seed=seed)
