@@ -38,7 +38,16 @@ plugins:
 nav:
   - Home: index.md
   - first-map.md
-  - notebooks.md
+  - Notebooks:
+      - notebooks.md
+      - notebooks/1_a_first_map.md
+      - notebooks/2_multiresolution.md
+      - notebooks/3_max_and_smooth.md
+      - notebooks/4_several_targets.md
+      - notebooks/5_varying_coefficients.md
+      - notebooks/6_your_own_kernel.md
+      - notebooks/7_zones_to_zones.md
+      - notebooks/8_why_a_map_can_mislead.md
   - How to:
       - how-to/own-data.md
       - how-to/read-results.md

@@ -1,5 +1,6 @@
 """`magg run` with default settings on the real data, and the demo: from start to exit."""
 
+import json
 import tempfile
 from pathlib import Path
 
@@ -15,4 +16,7 @@ def main() -> None:
             out = Path(scratch, case)
             rows[case] = command("run", ROOT / "configs" / f"{case}.toml", "--out", out)
             rows[case] |= score_cells(case, out) if case in TRUTHS else district_sums(out)
+            rows[case] |= json.loads((out / "summary.json").read_text())["seconds"]
+        config = ROOT / "configs" / "lucas_county.toml"
+        rows["lucas_county"] = command("run", config, "--out", Path(scratch, "lucas_county"))
     show(rows)

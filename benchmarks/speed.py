@@ -1,4 +1,4 @@
-"""Whole jobs beside the first release, which is taken from the repository's history.
+"""Whole jobs beside another commit: `MAGG_COMMIT`, or by default the last release.
 
 The two versions take turns, since a shared machine's speed drifts, and each time is the median.
 One job runs by name: `python -m benchmarks.speed bavaria`.
@@ -17,7 +17,7 @@ import numpy as np
 from .measuring import ROOT, command, isolated, show
 from .scale import write_city
 
-RELEASE = "6dab058af26c8ff1c1668df1fe68c8187b9f6ecc"
+RELEASE = os.environ.get("MAGG_COMMIT", "68106d1bef72b8d7ecf840f5d67616ebfa4470c4")
 TURNS = int(os.environ.get("MAGG_TURNS", "3"))
 CITIES = {"city": 887, "large_city": 2805}  # pixels along a side
 JOBS = ("bavaria", "lucas_county", *CITIES, "predict_f")

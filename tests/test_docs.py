@@ -36,6 +36,20 @@ def test_the_reference_has_every_public_name():
     assert [n for n, item in NAMES.items() if n.startswith("magg") and item not in shown] == []
 
 
+def test_the_architecture_names_files_and_classes_that_exist():
+    package, names = Path(magg.__file__).parent, re.findall("`([^`\n]+)`", PAGES["architecture.md"])
+    files = [name for name in names if re.fullmatch(r"[\w/]+(\.py|\.js|/)", name)]
+    classes = [name for name in names if re.fullmatch(r"([A-Z][a-z]+)+", name)]
+    source = "".join(path.read_text() for path in package.rglob("*.py"))
+    assert len(files) > 60
+    assert [f for f in files if not [*package.rglob(f), *DOCS.parent.glob(f)]] == []
+    assert [name for name in classes if not re.search(rf"^class {name}\b", source, re.M)] == []
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {magg.__version__}\n" in (DOCS.parent / "CITATION.cff").read_text()
+
+
 def test_every_config_key_is_explained():
     page = PAGES["command-line.md"]
     keys = {key for section in SECTIONS.values() for key in section.model_fields}

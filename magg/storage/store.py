@@ -13,10 +13,12 @@ from ..bags.sampling import thin, weights_for_means
 from ..bags.stacking import concatenate
 from ..errors import InputError
 from ..io.paths import FilePath
+from ..tabular.rows import Array
 from .archive import read_archive, write_archive
 from .bags import BAGS
 
-_ROWS = 2**20  # that a fit holds of all the bags, unless that leaves each with too few
+# A fit's bags share the first number of rows, if that is enough for each, and the second at most.
+_ROWS, _MOST_ROWS = 2**20, 2**23
 
 
 class BagStore:
@@ -88,26 +90,27 @@ class BagStore:
 
     def sample(self, count: int = 1000) -> BagData:
         """Return about so many observed bags from all parts, to choose a model and a scaling by."""
-        if not (total := sum(self.observed().values())):
-            raise InputError(f"There are no observed bags in {self.folder}. Append some.")
-        rng, parts = np.random.default_rng(0), []
-        for bags, counts in zip(self, self.counts, strict=True):
-            rows = [
-                positions[bags.is_observed[positions]] for positions in bags.by_target().values()
-            ]
-            some = [
-                rng.permutation(positions)[: -(-len(positions) * count // total)]
-                for positions in rows
-            ]
-            if counts:
-                parts.append(bags[np.concatenate(some)].detached())
-        return concatenate(parts)
+        return concatenate([bags[rows].detached() for bags, rows in self._chosen(count)])
 
     def pooled(self) -> BagData:
-        """Return all the observed bags, each with a sample of its pixels, as a fit takes them."""
+        """Return the observed bags as a fit holds them, each with a sample of its pixels.
+
+        Of more bags than memory should hold, a random share of each part is taken.
+        """
         most = max(self.pixels, _ROWS // sum(self.observed().values()))
-        parts = (bags for bags, counts in zip(self, self.counts, strict=True) if counts)
-        return concatenate([_sampled(bags.observed().detached(), most) for bags in parts])
+        parts = (bags[np.sort(rows)] for bags, rows in self._chosen(_MOST_ROWS // self.pixels))
+        return concatenate([_sampled(bags.detached(), most) for bags in parts])
+
+    def _chosen(self, count: int) -> Iterator[tuple[BagData, Array]]:
+        """Yield each part, with its share of about so many observed bags, chosen at random."""
+        if not (total := sum(self.observed().values())):
+            raise InputError(f"There are no observed bags in {self.folder}. Append some.")
+        rng = np.random.default_rng(0)
+        for bags, counts in zip(self, self.counts, strict=True):
+            observed = [rows[bags.is_observed[rows]] for rows in bags.by_target().values()]
+            chosen = [rng.permutation(rows)[: -(-len(rows) * count // total)] for rows in observed]
+            if counts:
+                yield bags, np.concatenate(chosen)
 
 
 def _sampled(bags: BagData, most: int) -> BagData:

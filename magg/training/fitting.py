@@ -107,7 +107,7 @@ def fit(
     bags = store.pooled() if store else basis
     warn_of_missing_gpu()
     seen = bags.observed()
-    count = len(seen)
+    count = sum(store.observed().values()) if store else len(seen)
     stepped = {"a store": store, "jit": jit, "a strategy": cluster.strategy}
     stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
     optimizer = _choose_optimizer(
