@@ -70,3 +70,9 @@ def tf32(monkeypatch):
     monkeypatch.setattr(tf, "matmul", matmul)
     for module in "magg.backend.matmul", "magg.covariances.precision":
         monkeypatch.setattr(f"{module}.tf32_in_force", lambda: True)
+
+
+@pytest.fixture
+def short_chains(monkeypatch):
+    """The residual's law gets its shortest chain, in tests that do not judge its intervals."""
+    monkeypatch.setattr("magg.residual.inference._CHAIN_TIMES_REGIONS", 0)

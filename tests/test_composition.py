@@ -17,9 +17,9 @@ OTHERS = [name for name in zoo.LIKELIHOODS if name not in GAUSSIAN]
 @pytest.mark.parametrize("kernel", zoo.KERNELS)
 @pytest.mark.parametrize(
     "family",
-    [magg.AggregatedGPR, pytest.param(magg.VBAgg, marks=pytest.mark.exhaustive), magg.MVBAgg],
+    [magg.AggregatedGPR, magg.VBAgg, magg.MVBAgg],
 )
-def test_they_compose(tmp_path, family, kernel):
+def test_they_compose(short_chains, tmp_path, family, kernel):
     """Likelihoods describe a target each. Every kernel and every model meets every one."""
     half = (list(zoo.KERNELS).index(kernel) + (family is magg.VBAgg)) % 2
     names = GAUSSIAN if family is magg.AggregatedGPR else list(zoo.LIKELIHOODS)[half::2]

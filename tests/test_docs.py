@@ -1,6 +1,7 @@
 """The manual's code runs, its configs are valid, and its reference leaves nothing out."""
 
 import re
+import shutil
 from pathlib import Path
 from typing import get_args
 
@@ -70,8 +71,10 @@ def test_the_tutorial_shows_the_demos_config(tmp_path):
     assert blocks(PAGES["first-map.md"], "toml")[0] in write_inputs(tmp_path)[0].read_text()
 
 
-def write_files(folder, rng):
+@pytest.fixture(scope="module")
+def guides_files(tmp_path_factory):
     """All that the guides name."""
+    folder, rng = tmp_path_factory.mktemp("guides"), np.random.default_rng(0)
     write_inputs(folder)
     height, people = simulate.field(30, 4, rng), 50 * np.exp(simulate.field(30, 3, rng))
     cover = np.digitize(simulate.field(30, 2, rng), [-1, 0.5]) + 1
@@ -100,13 +103,14 @@ def write_files(folder, rng):
         folder / "sales.csv", index=False
     )
     sales[:5].to_csv(folder / "new_sales.csv", index=False)
+    return folder
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize("page", GUIDES)
-def test_a_guides_python_runs(page, tmp_path, monkeypatch, rng):
+def test_a_guides_python_runs(page, guides_files, short_chains, tmp_path, monkeypatch):
     """With short fits. A block with an ellipsis for its body is a sketch."""
-    write_files(tmp_path, rng)
+    shutil.copytree(guides_files, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("magg.training.schedule._MOST_STEPS", 50)
     names = {"__name__": "guide"}

@@ -324,7 +324,7 @@ def test_points_with_several_targets_a_time_and_a_group(tmp_path, rng):
         assert value == pytest.approx(found["b_mean"][row - 1], rel=1e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_targets_with_their_own_regions_through_time(tmp_path, rng):
     fields, rows = {year: smooth_field(12, 1.5, rng) for year in (2010, 2020)}, []
     for year, v in fields.items():

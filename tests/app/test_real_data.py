@@ -27,7 +27,7 @@ def test_dew_point(data, tmp_path):
     assert scoring.score_cells("dew_point", run("dew_point", tmp_path))["rmse"] <= 0.8
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_madagascar(data, tmp_path):
     regions = pd.read_csv(run("madagascar", tmp_path) / "regions.csv")
     assert_allclose(regions["mapped"], regions["observed"])
@@ -37,7 +37,7 @@ def test_madagascar(data, tmp_path):
     assert scoring.district_sums(tmp_path)["holes"] == 0
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_glasgow_from_its_zones_alone(data, tmp_path):
     found = gpd.read_file(run("glasgow", tmp_path) / "zones.gpkg")
     truth = pd.read_csv(data / "glasgow_admissions/truth.csv")["y"].to_numpy()
@@ -46,7 +46,7 @@ def test_glasgow_from_its_zones_alone(data, tmp_path):
     assert 0.9 <= scores["coverage"] <= 0.98
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_jura(data, tmp_path):
     found = pd.read_csv(run("jura", tmp_path) / "points.csv")
     assert (np.exp(found["log_Cd_mean"]) - found["Cd"]).abs().mean() <= 0.43

@@ -78,7 +78,7 @@ def test_a_job_with_no_raster_writes_zones_and_predicts_them_again(folder):
         )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_validate(folder):
     (folder / "c.toml").write_text(CONFIG + "[validation]\nfolds = 2\n[training]\nsteps = 30")
     assert magg("validate", folder / "c.toml", "--out", folder / "out").exit_code == 0

@@ -73,7 +73,7 @@ def cluster(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_command_gives_the_same_map_on_a_cluster(country, cluster, monkeypatch):
     monkeypatch.setattr("magg.app.job.render", lambda *_: "")
     folder, before = country.folder, sum(cluster.tiles_done())
@@ -87,7 +87,7 @@ def test_the_command_gives_the_same_map_on_a_cluster(country, cluster, monkeypat
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", ["variational", pytest.param("max-and-smooth", marks=pytest.mark.exhaustive)]
+    "method", ["variational", pytest.param("max-and-smooth", marks=pytest.mark.slow)]
 )
 def test_the_map_is_the_same_although_a_worker_is_killed(country, cluster, monkeypatch, method):
     def put(self, number, arrays, usual=TileStore.put):

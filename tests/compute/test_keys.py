@@ -1,6 +1,7 @@
 """What a stopped job has kept is used again only where it would be made the same."""
 
 import copy
+import shutil
 from typing import get_args
 
 import numpy as np
@@ -187,6 +188,25 @@ def configs(key, needs, values, folder):
         yield Config.model_validate(whole, context=folder)
 
 
+@pytest.fixture(scope="module")
+def stopped_job(tmp_path_factory):
+    """Copies a job's kept tiles to a folder, and gives its inputs. Many keys start from one job."""
+    jobs = {}
+
+    def stop(config, folder, mapped):
+        if (key := (repr(config), mapped)) not in jobs:
+            kept = tmp_path_factory.mktemp("kept")
+            with magg.Compute(folder=kept):
+                inputs = read_inputs(config)
+                if mapped:
+                    predict(plain_model(inputs.bags), config, inputs)
+            jobs[key] = kept, inputs
+        shutil.copytree(jobs[key][0], folder, dirs_exist_ok=True)
+        return jobs[key][1]
+
+    return stop
+
+
 def test_every_key_is_accounted_for():
     sections = {"weights": Weights} | {
         name: (get_args(field.annotation) or [field.annotation])[0]
@@ -198,13 +218,13 @@ def test_every_key_is_accounted_for():
 
 @pytest.mark.parametrize("key", READING)
 def test_after_a_key_changes_kept_tiles_give_the_bags_of_a_new_folder(
-    files, tmp_path, monkeypatch, key
+    files, stopped_job, short_chains, tmp_path, monkeypatch, key
 ):
     lower_limits(monkeypatch)
     before, after = configs(key, READING[key][0], READING[key][1:], files)
+    stopped = stopped_job(before, tmp_path, mapped=False)
+    assert [*tmp_path.glob("read-*/*.npz")]
     with magg.Compute(folder=tmp_path):
-        stopped = read_inputs(before)
-        assert [*tmp_path.glob("read-*/*.npz")]
         resumed = read_inputs(after)
     fresh = read_inputs(after)
     for name in "values", "weights", "pixels":
@@ -216,17 +236,17 @@ def test_after_a_key_changes_kept_tiles_give_the_bags_of_a_new_folder(
 @pytest.mark.slow
 @pytest.mark.parametrize("key", [*MAPPING, "covariates.path", "observations.response"])
 def test_after_a_key_changes_kept_tiles_give_the_map_of_a_new_folder(
-    files, tmp_path, monkeypatch, key
+    files, stopped_job, short_chains, tmp_path, monkeypatch, key
 ):
     lower_limits(monkeypatch)
     needs, *values = (READING | MAPPING)[key]
     before, after = configs(key, needs, values, files)
-    inputs = read_inputs(before), read_inputs(after)
+    stopped_job(before, tmp_path, mapped=True)
+    assert [*tmp_path.glob("map-*/*.npz")] and [*tmp_path.glob("zones-*/*.npz")]
+    model = plain_model((inputs := read_inputs(after)).bags)
     with magg.Compute(folder=tmp_path):
-        predict(plain_model(inputs[0].bags), before, inputs[0])
-        assert [*tmp_path.glob("map-*/*.npz")] and [*tmp_path.glob("zones-*/*.npz")]
-        resumed = predict(model := plain_model(inputs[1].bags), after, inputs[1])
-    fresh = predict(model, after, inputs[1])
+        resumed = predict(model, after, inputs)
+    fresh = predict(model, after, inputs)
     xr.testing.assert_allclose(resumed.maps, fresh.maps)
     assert resumed.zones.equals(fresh.zones)
 

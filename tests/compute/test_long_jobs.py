@@ -97,7 +97,7 @@ def test_a_stopped_job_starts_afresh_on_other_observations(country, monkeypatch,
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_keeps_the_earlier_results(country, made):
     run(folder := country.folder)
     earlier = {path: path.read_bytes() for path in (folder / "out").iterdir()}
@@ -110,7 +110,7 @@ def test_a_full_disk_is_named_and_keeps_the_earlier_results(country, made):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_validate_predict_and_the_report_work_on_a_sample(country):
     (folder := country.folder).joinpath("c.toml").write_text(CONFIG + "[validation]\nfolds = 2")
     assert "sample: about 200 pixels" in run(folder, command="validate")

@@ -1,5 +1,9 @@
 """A job that is done in tiles, and on a sample, beside the same job done whole."""
 
+import tempfile
+from functools import cache
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,13 +11,21 @@ from numpy.testing import assert_allclose
 
 import magg
 from magg.simulate import sums_over
-from tests.compute.country import SIDE, lower_limits, plain_model
+from tests.compute.country import SIDE, Country, lower_limits, plain_model
 from tests.making import blocks, box, raster, regions, write_bands
 
 
 def fitted(bags):
     magg.fit(model := magg.default_model(bags), bags, progress=False)
     return model
+
+
+@cache
+def fitted_whole(kind):
+    """The country's bags with all their pixels, and their model. Several tests share each fit."""
+    with tempfile.TemporaryDirectory() as folder:
+        bags = Country(Path(folder)).bags(kind)
+    return bags, fitted(bags)
 
 
 def rms(values):
@@ -57,8 +69,8 @@ def test_a_region_far_larger_than_a_tile_keeps_its_rarest_class(tmp_path, tiled,
     assert_allclose(np.sort(layer.values[:, 0])[[0, -1]], [v.min(), v.max()])
 
 
-@pytest.mark.parametrize("kind", [pytest.param("mean", marks=pytest.mark.exhaustive), "count"])
-def test_tiles_and_threads_change_no_map_and_no_zone(country, monkeypatch, kind):
+@pytest.mark.parametrize("kind", [pytest.param("mean", marks=pytest.mark.slow), "count"])
+def test_tiles_and_threads_change_no_map_and_no_zone(short_chains, country, monkeypatch, kind):
     model = plain_model(bags := country.bags(kind))
     magg.fit(model, bags, steps=3, progress=False)
 
@@ -78,10 +90,10 @@ def test_tiles_and_threads_change_no_map_and_no_zone(country, monkeypatch, kind)
     assert_allclose(found_zones["sd"], zones["sd"], rtol=0.1)
 
 
-@pytest.mark.parametrize("kind", ["mean", pytest.param("count", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("kind", ["mean", pytest.param("count", marks=pytest.mark.slow)])
 def test_the_map_from_a_sample_adds_up_and_is_that_from_all_pixels(country, monkeypatch, kind):
-    whole = country.bags(kind)
-    expected = magg.disaggregate(fitted(whole), whole)
+    whole, model = fitted_whole(kind)
+    expected = magg.disaggregate(model, whole)
     lower_limits(monkeypatch)
     bags = country.bags(kind, pixels=128)
     found = magg.disaggregate(fitted(bags), bags)
@@ -96,14 +108,14 @@ def test_the_map_from_a_sample_adds_up_and_is_that_from_all_pixels(country, monk
 @pytest.mark.slow
 def test_a_sample_sees_the_same_surroundings(country, monkeypatch):
     """The context of a covariate comes from all pixels, so one model gives one surface."""
-    model = fitted(whole := country.bags())
+    whole, model = fitted_whole("mean")
     expected = magg.disaggregate(model, whole, conserve=False, draws=2)
     lower_limits(monkeypatch)
     found = magg.disaggregate(model, country.bags(pixels=40), conserve=False, draws=2)
     assert rms(found["mean"] - expected["mean"]) < 0.01 * country.level.std()
 
 
-def test_sampled_bags_are_saved_whole_and_give_every_pixel(country, tiled):
+def test_sampled_bags_are_saved_whole_and_give_every_pixel(short_chains, country, tiled):
     bags = country.bags(pixels=64)
     model = plain_model(bags)
     (store := magg.BagStore(country.folder / "store")).append(bags)
@@ -113,7 +125,7 @@ def test_sampled_bags_are_saved_whole_and_give_every_pixel(country, tiled):
     assert len(magg.predict_pixels(model, bags, draws=4)) == len(country.bags().overlay.values)
 
 
-def test_a_lazy_map_is_read_by_windows_and_by_dask(country, tiled):
+def test_a_lazy_map_is_read_by_windows_and_by_dask(short_chains, country, tiled):
     model = plain_model(bags := country.bags())
     maps, lazy = (magg.disaggregate(model, bags, draws=4, lazy=lazy) for lazy in (False, True))
     assert not lazy["mean"].variable._in_memory
@@ -126,7 +138,7 @@ def test_a_lazy_map_is_read_by_windows_and_by_dask(country, tiled):
     assert_allclose(xr.open_zarr(path)["sd"], maps["sd"])
 
 
-def test_lazy_maps_of_several_targets_and_times(tiled, rng):
+def test_lazy_maps_of_several_targets_and_times(short_chains, tiled, rng):
     v = rng.normal(size=(40, 40))
     shapes = [box(c, r, c + 20, r + 20) for r in (0, 20) for c in (0, 20)]
     frame = regions(shapes * 2, np.tile(blocks(v, 20, np.mean), 2), [*"abcd"] * 2)
@@ -138,7 +150,7 @@ def test_lazy_maps_of_several_targets_and_times(tiled, rng):
     xr.testing.assert_allclose(lazy, magg.disaggregate(model, bags, draws=4))
 
 
-def test_kept_tiles_serve_only_the_same_model_and_the_same_rasters(country, tiled):
+def test_kept_tiles_serve_only_the_same_model_and_the_same_rasters(short_chains, country, tiled):
     model = plain_model(bags := country.bags(pixels=64))
 
     def both(bags, **options):

@@ -9,7 +9,7 @@ from benchmarks.testbed.truths import truth_named
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_terrain_does_the_dew_point_no_harm(data):
     found = trial(with_addition(truth_named("dew_point"), "redundant"))
     assert found["error"] <= 1.05 * 0.787  # with nothing added

@@ -23,7 +23,7 @@ def sales(rng, count):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, pytest.param({"batch_size": 100, "steps": 125}, marks=pytest.mark.exhaustive)]
+    "options", [{}, pytest.param({"batch_size": 100, "steps": 125}, marks=pytest.mark.slow)]
 )
 def test_a_known_surface_is_recovered_from_points(rng, options):
     table = sales(rng, 300).assign(price=lambda t: t.f + rng.normal(0, 0.1, 300))
@@ -44,7 +44,7 @@ def test_a_known_surface_is_recovered_from_points(rng, options):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_classification(rng):
     table = sales(rng, 700)
     chance = 1 / (1 + np.exp(-3 * table.f))

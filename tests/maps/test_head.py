@@ -171,7 +171,7 @@ def test_a_map_and_its_draws_are_the_same_however_they_are_cut_and_nothing_is_re
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_number_of_threads_changes_nothing(tmp_path):
     code = (
         "import magg, sys; model, bags = map(magg.load, sys.argv[1:3]);"

@@ -73,7 +73,7 @@ def test_every_op_stays_on_a_gpu_in_full_precision_and_nothing_is_retraced(case,
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    [CASES[0], *(pytest.param(case, marks=pytest.mark.exhaustive) for case in CASES[1:])],
+    [CASES[0], *(pytest.param(case, marks=pytest.mark.slow) for case in CASES[1:])],
     ids=lambda case: "-".join(case[1:]),
 )
 def test_xla_gives_the_same_values(case):
@@ -88,7 +88,7 @@ def test_xla_gives_the_same_values(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "likelihood", [pytest.param("Gaussian", marks=pytest.mark.exhaustive), "Poisson"]
+    "likelihood", [pytest.param("Gaussian", marks=pytest.mark.slow), "Poisson"]
 )
 def test_xla_takes_the_batches_of_a_store(tmp_path, likelihood):
     (store := magg.BagStore(tmp_path, pixels=8)).append(zoo.bags_for(likelihood))

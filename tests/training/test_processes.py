@@ -54,7 +54,7 @@ def two_workers():
 
 
 @pytest.mark.parametrize(
-    "strategy", ["mirrored", pytest.param("mirrored+xla", marks=pytest.mark.exhaustive)]
+    "strategy", ["mirrored", pytest.param("mirrored+xla", marks=pytest.mark.slow)]
 )
 def test_two_devices_with_3_and_2_bags_give_one_devices_fit(start, alone, tmp_path, strategy):
     finish(start(strategy, tmp_path / "found.npy"))
