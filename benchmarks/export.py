@@ -60,7 +60,7 @@ def step_of(model: Any, bags: magg.BagData) -> Program:
     stepper.adam.learning_rate.assign(0.05)
 
     def step(shards: Any, seed: tf.Tensor) -> list[tf.Tensor]:
-        return [stepper._on(shards, seed), *(one.read_value() for one in stepper.state)]
+        return [stepper._step_on(shards, seed), *(one.read_value() for one in stepper.state)]
 
     return step, (next(iter(feed.dataset(stepper._cluster, 0))), tf.constant([0, 1], tf.int64))
 

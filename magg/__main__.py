@@ -1,3 +1,5 @@
+"""The entry of `python -m magg`."""
+
 from .app.cli import main
 
 if __name__ == "__main__":

@@ -144,10 +144,8 @@ def interpolate(
         raise InputError(f"{listed(both)} is named as extensive and as intensive. Keep one.")
     if missing not in _MISSING:
         raise InputError(f"missing is {missing!r}. Use one of: {listed(_MISSING)}.")
-    names, options_given = (
-        [*amounts, *averages],
-        {"kind": kind, "minimum": minimum, "maximum": maximum},
-    )
+    names = [*amounts, *averages]
+    options_given = {"kind": kind, "minimum": minimum, "maximum": maximum}
     for key, given in options_given.items():
         if strays := set(given) - set(names) if isinstance(given, Mapping) else None:
             raise InputError(f"{key} names {listed(strays)}. Use any of: {listed(names)}.")
@@ -171,7 +169,8 @@ def interpolate(
         options = {key: getattr(reading, key) for key in options_given}
         bags = read_bags(regions, covariates, response=name, weights=weights, **options)
         check_informative(bags)
-        history = fit(model := default_model(bags), bags, progress=False, seed=seed)
+        model = default_model(bags)
+        history = fit(model, bags, progress=False, seed=seed)
         for caution in cautions(model, bags, history):
             warnings.warn(caution, InputWarning, stacklevel=2)
         drawn = draw_zones(model, bags, target, draws, True, seed, allocate=allocate_total)

@@ -77,10 +77,8 @@ class ElasticNet(gpflow.functions.MeanFunction):
         dims = list(range(X.shape[1] - targets) if self.active_dims is None else self.active_dims)
         self.codes = np.unique(X[:, -1]) if targets else np.zeros(0)
         groups = [X[:, -1] == code for code in self.codes] or [np.ones(len(X), bool)]
-        self.coefficients, self.intercepts = (
-            np.zeros((len(groups), X.shape[1])),
-            np.zeros(len(groups)),
-        )
+        self.coefficients = np.zeros((len(groups), X.shape[1]))
+        self.intercepts = np.zeros(len(groups))
         self.chosen = np.full((len(groups), 2), np.nan)
         for t, rows in enumerate(group & ~np.isnan(y) for group in groups):
             if rows.sum() > 1 and dims:

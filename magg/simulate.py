@@ -111,7 +111,8 @@ def regions(truth: Array, count: int, rng: np.random.Generator) -> gpd.GeoDataFr
         >>> len(found), round(found["total"].sum())
         (5, 100)
     """
-    shapes = districts(grid := square_grid(len(truth)), count, rng)
+    grid = square_grid(len(truth))
+    shapes = districts(grid, count, rng)
     total = sums_over(shapes, grid, truth)
     return shapes.assign(total=total, mean=total / (shapes.area / 1e4))
 
@@ -205,5 +206,6 @@ def _fitted_example() -> Any:
     from .defaults import default_model  # these import TensorFlow
     from .training import fit
 
-    fit(model := default_model(example_bags()), progress=False)
+    model = default_model(example_bags())
+    fit(model, progress=False)
     return model

@@ -48,6 +48,7 @@ def test_the_exact_models_refuse_other_likelihoods(name):
         zoo.build(magg.AggregatedGPR, "dual", name)
 
 
+@pytest.mark.slow
 def test_what_has_no_meaning_says_so():
     bags, counts = zoo.bags_for("Gaussian"), zoo.bags_for("Poisson", "NegativeBinomial")
     kernel = zoo.KERNELS["dual"]()

@@ -72,6 +72,7 @@ def error(found, truth=SURFACE):
     return np.sqrt(np.mean(np.log(np.asarray(found) / truth) ** 2))
 
 
+@pytest.mark.slow
 def test_the_new_kind_is_fitted_by_maggs_own_model_and_mapped():
     model = line(bags := bags_of())
     magg.fit(model, bags, steps=150, progress=False)
@@ -87,6 +88,7 @@ def test_the_new_kind_is_fitted_by_maggs_own_model_and_mapped():
     assert magg.sobol_indices(model, bags)["v"] > 0.8
 
 
+@pytest.mark.slow
 def test_the_new_model_gives_least_squares_and_a_map_whose_intervals_hold():
     model = regression(bags := bags_of())
     history = magg.fit(model, bags)
@@ -108,6 +110,7 @@ def test_the_new_model_gives_least_squares_and_a_map_whose_intervals_hold():
     assert_allclose(intercept, known.intercept)  # f where the covariate is at its mean
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mean", "total", "count"])
 def test_the_new_model_serves_the_usual_kinds(kind):
     amounts = KINDS[kind].extensive
@@ -118,6 +121,7 @@ def test_the_new_model_serves_the_usual_kinds(kind):
     assert np.corrcoef(maps["mean"].data.ravel(), SURFACE.ravel())[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_both_are_validated():
     held_out = magg.cross_validate(bags_of(), regression, baselines=False, progress=False)
     for found in held_out, magg.validate_split(bags_of(), regression):
@@ -141,6 +145,7 @@ def test_both_are_saved_and_a_file_names_what_it_needs(tmp_path, own):
         assert magg.load(tmp_path / "model", classes=[own["Regression"]]).noise == model.noise
 
 
+@pytest.mark.slow
 def test_a_config_names_both_and_gets_its_report(tmp_path):
     config, out = job(tmp_path, "regression"), tmp_path / "out"
     assert command("validate", config, "--out", out) == 0
@@ -166,6 +171,7 @@ def test_the_default_model_reports_in_the_new_kinds_words(tmp_path):
     assert error(read(tmp_path / "out" / "mean.tif")) < 0.15
 
 
+@pytest.mark.slow
 def test_the_file_checks_its_kind_with_no_tensorflow(tmp_path):
     config = job(tmp_path, "regression", FRAME.assign(y=FRAME["y"].mask(FRAME["id"] == "r3", 0)))
     code = "import runpy, sys; sys.modules['tensorflow'] = None; "

@@ -57,6 +57,7 @@ def test_a_target_that_covers_part_of_a_source_gets_all_of_it_unless_told(frames
     )
 
 
+@pytest.mark.slow
 def test_the_targets_columns_serve_as_covariates_and_weights(frames, rng):
     source, target = frames
     target = target.assign(v=rng.normal(size=90), homes=rng.integers(1, 50, 90))
@@ -84,6 +85,7 @@ def quick(monkeypatch):
     monkeypatch.setattr("magg.interpolation.fit", partial(magg.fit, steps=30))
 
 
+@pytest.mark.slow
 def test_percentages_stay_below_100_unless_the_user_says_that_they_are_none(frames):
     source, target = frames
     source = source.assign(served=(90 + 12 * source["age"]).clip(upper=100))
@@ -156,6 +158,7 @@ def test_what_is_told_of_a_variable_must_suit_it(frames):
         magg.interpolate(source, target, "people")
 
 
+@pytest.mark.slow
 def test_weights_may_be_a_column_of_the_source():
     source = regions(checkerboard(4, 10), np.arange(16.0) + 110).assign(people=[100, 9000] * 8)
     target = regions(checkerboard(2, 20))[["geometry"]]

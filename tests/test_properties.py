@@ -56,6 +56,7 @@ def test_splitting_pixels_and_shuffling_bags_changes_nothing(seed):
     assert_allclose(*found, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_units_and_origins_change_a_map_by_just_that(seed):
     frame, v = world(seed)
     moved = frame.assign(y=32 + 1.8 * frame.y).set_geometry(frame.translate(5000, -300))
@@ -79,6 +80,7 @@ def test_the_covariances_of_bags_are_positive_semidefinite(seed):
         assert np.linalg.eigvalsh(K).min() > -1e-7 * np.max(K)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["count", "total", "mean", "proportion"])
 def test_conserved_maps_add_up(seed, kind):
     frame, v = world(seed)

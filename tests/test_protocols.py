@@ -89,7 +89,9 @@ def test_what_each_of_maggs_models_can_do(bags):
         | {"SelfFitting", "Sampler", "Mappable", "Diagnosed"},
     }
     for model, abilities in expected.items():
-        assert {p.__name__ for p in protocols._ABILITIES if supports(model, p)} == abilities
+        assert {
+            p.__name__ for p in protocols.abilities._ABILITIES if supports(model, p)
+        } == abilities
 
 
 def test_a_model_gives_its_own_reason(bags):

@@ -7,6 +7,8 @@ from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
+import pytest
+
 import magg
 from magg import models
 from magg.kinds import KINDS
@@ -108,6 +110,7 @@ def test_readers_and_compute_use_no_private_name_of_a_library():
     assert shown(found) == []
 
 
+@pytest.mark.slow
 def test_inputs_kinds_and_protocols_load_without_tensorflow():
     needing = "magg.bags.batches", "magg.storage.models"
     names = [name for name in FILES if name.startswith(WITHOUT_TENSORFLOW) and name not in needing]

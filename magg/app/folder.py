@@ -79,7 +79,8 @@ class Folder(NamedTuple):
                 raise InputError(f"{self.path / name} is a folder. Move it, or give another --out.")
         names = _results_of(config) + ["validation.csv"] * validate
         if any(config.model.varying.values()):
-            if (clash := self.path / _COEFFICIENTS).is_file():
+            clash = self.path / _COEFFICIENTS
+            if (clash).is_file():
                 raise InputError(f"{clash} is a file. Move it, or give another --out.")
             held = (f"{_COEFFICIENTS}/{path.name}" for path in clash.glob("*.tif"))
             names += [name for name in held if re.fullmatch(_OF_A_COEFFICIENT, name)]
@@ -124,7 +125,8 @@ class Folder(NamedTuple):
             return []
 
         def is_unchanged(name: str) -> bool:
-            if not (path := self.path / name).is_file() or is_users_style(path):
+            path = self.path / name
+            if not (path).is_file() or is_users_style(path):
                 return False
             return name not in checksums or checksums[name] == _checksum(path)
 

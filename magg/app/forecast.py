@@ -148,7 +148,8 @@ class Forecast(NamedTuple):
         if out is None:
             return
         kept = sum(path.stat().st_size for path in out.glob(f"{TILES}/*/*.npz"))
-        if self.disk - kept > (free := machine.free_disk(out)):
+        free = machine.free_disk(out)
+        if self.disk - kept > (free):
             message = (
                 f"This job needs about {_size(self.disk - kept)} of disk, and {out} has "
                 f"{_size(free)} free. Free some, or give another --out or a coarser grid."

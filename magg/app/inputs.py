@@ -1,4 +1,4 @@
-"""From a config to its bags. No TensorFlow is needed."""
+"""Reading the bags that a config names. No TensorFlow is needed."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -58,7 +58,8 @@ def read_inputs(config: Config, like: Layout | None = None) -> Inputs:
         inputs = _read(config, like)
     except InputError as error:
         faults = problems(config) if config.form == "landscape" and not like else []
-        if len(faults := list(dict.fromkeys([str(error), *faults]))) == 1:
+        faults = list(dict.fromkeys([str(error), *faults]))
+        if len(faults) == 1:
             raise
         raise InputError("\n  - ".join([f"There are {len(faults)} problems.", *faults])) from error
     inputs = inputs._replace(units=units_of(config, inputs.bags))
@@ -137,7 +138,8 @@ def _from_landscape(config: Config, like: Layout | None) -> Inputs:
             *TableOptions._fields,
         )
         options["weights"] = seen.weights and placed(seen.weights.source)
-        check_limits(config, regions := seen.read_shapes())
+        regions = seen.read_shapes()
+        check_limits(config, regions)
         parts.append(
             read_bags(regions, covariates, **options, like=parts[0] if parts and not like else like)
         )
@@ -166,10 +168,8 @@ def _from_points(config: Config, like: Layout | None) -> Inputs:
     point_columns = bags.geography.points
     assert point_columns is not None
     # Only the responses that are `given` are read, so the others cannot reach the fit.
-    table, reader = (
-        read_point_table(point_columns, wanted.points, seen.encoding),
-        replace(point_columns, id=None),
-    )
+    table = read_point_table(point_columns, wanted.points, seen.encoding)
+    reader = replace(point_columns, id=None)
     for name in set(wanted.given) - set(reader.derived):
         column(table, name, str(wanted.points))
     points = bags_of(reader, table, str(wanted.points), responses=wanted.given)

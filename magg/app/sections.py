@@ -54,7 +54,8 @@ def _located(given: Any, info: ValidationInfo) -> Path | paths.File:
 
 
 def _folder(given: Any, info: ValidationInfo) -> Path:
-    if not isinstance(path := _located(given, info), Path):
+    path = _located(given, info)
+    if not isinstance(path, Path):
         raise ValueError(f"is {path}. Give a folder on this machine")
     return path
 

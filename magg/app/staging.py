@@ -49,7 +49,8 @@ def finish_moves(folder: Path) -> None:
     What one that was killed sooner had half written is deleted, since it may be very large.
     """
     for scratch in (new.parent for new in [*folder.glob(f"{_PREFIX}*/new")]):
-        if (listing := scratch / _MOVES).exists():
+        listing = scratch / _MOVES
+        if (listing).exists():
             _move(folder, json.loads(listing.read_text("utf-8")))
             listing.unlink()
         shutil.rmtree(scratch)

@@ -61,7 +61,9 @@ def _of_zones(results: Results, style: Path) -> None:
     """The first estimate, in classes that hold about as many zones each."""
     assert results.zones is not None
     key, bags = next(iter(bags_by_band(results.bags).items()))
-    if len(values := results.zones[column := band_name((*key, "mean"))].dropna()):
+    column = band_name((*key, "mean"))
+    values = results.zones[column].dropna()
+    if len(values):
         edges = np.unique(np.quantile(values, np.linspace(0, 1, _CLASSES + 1))).tolist()
         edges = edges * 2 if len(edges) == 1 else edges
         colours = map(to_hex, colormaps["viridis"](np.linspace(0, 1, len(edges) - 1)))

@@ -100,7 +100,8 @@ def _check_within(bags: Observed, bounds: tuple[float, float]) -> None:
 
 
 def warn_of_weightless(bags: Observed) -> None:
-    if (weightless := bags.exposure == 0).any():
+    weightless = bags.exposure == 0
+    if (weightless).any():
         message = (
             f"These regions have weights that are all 0: {listed(bags.ids[weightless])}. They "
             "are left out of the fit, and a count or a total is mapped as 0 there."

@@ -39,10 +39,8 @@ def cut_bags(
     landscape = replace(landscape, excluded=excluded)
     covariates, weights, ids = landscape.covariates, landscape.weights, landscape.regions.index
     outlines = landscape.grid.in_pixels(landscape.regions)
-    parcels, areas = (
-        landscape.parcels(outlines, landscape.grid),
-        pd.Series(shapely.area(outlines), ids),
-    )
+    parcels = landscape.parcels(outlines, landscape.grid)
+    areas = pd.Series(shapely.area(outlines), ids)
 
     zoned = covered_shares(landscape, parcels, unused, rules)
     shares: dict[Raster | ZoneColumn, Array] = {

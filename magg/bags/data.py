@@ -502,7 +502,8 @@ class BagData:
         for layer in self.layers.values():
             if set(names) <= set(layer.columns):
                 return layer.select(names)
-        if (labels := [c for c in names if c in self.labels]) and self.overlay is None:
+        labels = [c for c in names if c in self.labels]
+        if (labels) and self.overlay is None:
             pixels = self.marginal([d for d in dims if self.columns[d] not in labels])
             values = np.column_stack([pixels.values, *(self._label(c)[pixels.bag] for c in labels)])
             return replace(pixels, values=values, columns=(*pixels.columns, *labels)).select(names)

@@ -57,10 +57,8 @@ def checked_effect(effect: str, name: str) -> str:
 def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowledge:
     """Check the bounds of responses of these kinds. A bound that a kind keeps anyway is dropped."""
     free = [name for name, kind in kinds.items() if KINDS[kind].takes_bounds]
-    lows, highs = (
-        _by_target(minimum, "minimum", kinds, free),
-        _by_target(maximum, "maximum", kinds, free),
-    )
+    lows = _by_target(minimum, "minimum", kinds, free)
+    highs = _by_target(maximum, "maximum", kinds, free)
     bounds = {}
     for name in (name for name in kinds if name in lows or name in highs):
         kind, low, high = KINDS[kinds[name]], lows.get(name, -np.inf), highs.get(name, np.inf)

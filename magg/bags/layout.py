@@ -98,7 +98,8 @@ class Layout:
 
     def _check_knowledge(self, bags: BagData) -> None:
         name = bags.response if len(self.kinds) > 1 else next(iter(self.kinds))
-        if bags.bounds not in (None, fitted := self.knowledge.bounds.get(name)):
+        fitted = self.knowledge.bounds.get(name)
+        if bags.bounds not in (None, fitted):
             raise InputError(
                 f"These bags have the bounds {bags.bounds}, and the model was fitted with "
                 f"{fitted or 'none'}. Leave out minimum and maximum, or fit again."
@@ -131,7 +132,8 @@ def on_plane(bags: BagData, plane: str | None) -> BagData:
 
     exposure = bags.exposure.copy()
     for rows in bags.by_target_and_time() if bags.geography.landscapes else ():
-        if (landscape := bags[rows[0]].landscape) and landscape.weights is None:
+        landscape = bags[rows[0]].landscape
+        if (landscape) and landscape.weights is None:
             exposure[rows] *= (metres_in_unit(old) / metres_in_unit(new)) ** 2
     return replace(
         bags,

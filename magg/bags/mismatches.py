@@ -60,12 +60,14 @@ def _gaps_of(
         return np.bincount(parcels.owner, areas * parts, count) / np.bincount(parcels.owner, areas)
 
     empty = ~between & np.isin(zone, [*column.empty])
-    if not (short := share(between | empty) > _WORTH_SAYING).any():
+    short = share(between | empty) > _WORTH_SAYING
+    if not (short).any():
         return None
     findings, name = [], column.zoning.name
     if gaps := np.sum(between & short[parcels.owner]):
         findings.append(f"{name} leaves {gaps:,} gaps in {short.sum():,} regions")
-    if len(zones := np.unique(zone[empty])):
+    zones = np.unique(zone[empty])
+    if len(zones):
         rows = listed(column.empty[number] for number in zones)
         findings.append(f"{column.name!r} of {name} is empty in {len(zones):,} zones ({rows})")
     # A thin gap is of borders that were drawn apart. And the smallest zone may weigh the most.
@@ -89,10 +91,8 @@ def _count_slivers(
     if weights:
         weighing = landscape.zoning_of(weights)
         density = weights.values / landscape.zonings[weighing].on(landscape.grid).areas
-        amounts, what = (
-            areas * density[parcels.zone[:, weighing]] * ~parcels.gap[:, weighing],
-            "weight",
-        )
+        amounts = areas * density[parcels.zone[:, weighing]] * ~parcels.gap[:, weighing]
+        what = "weight"
     whole = np.bincount(parcels.owner, amounts, len(ids)).clip(min=1e-300)
     share = np.bincount(parcels.owner, amounts * sliver, len(ids)) / whole
     if share.max() > _WORTH_SAYING:

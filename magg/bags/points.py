@@ -1,4 +1,4 @@
-"""From a table of points to bags of one pixel each."""
+"""Turning a table of points into bags of one pixel each."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -123,7 +123,8 @@ def _values(point_columns: PointColumns, table: pd.DataFrame, where: str) -> Cal
         derived = np.broadcast_to(
             evaluate_formula(point_columns.derived[name], inputs.__getitem__), len(table)
         )
-        if (broken := ~np.isfinite(derived) & ~np.isnan(list(inputs.values())).any(axis=0)).any():
+        broken = ~np.isfinite(derived) & ~np.isnan(list(inputs.values())).any(axis=0)
+        if (broken).any():
             raise InputError(
                 f"{name} = {point_columns.derived[name]} has no value in these rows of {where}: "
                 f"{listed(np.flatnonzero(broken) + 1)}. Mend the formula, or empty those cells."
@@ -135,7 +136,8 @@ def _values(point_columns: PointColumns, table: pd.DataFrame, where: str) -> Cal
 
 def _whole(value: Callable[[str], Array], names: Sequence[str], where: str) -> Array:
     values = np.column_stack([value(name) for name in names])
-    if (empty := ~np.isfinite(values).all(axis=1)).any():
+    empty = ~np.isfinite(values).all(axis=1)
+    if (empty).any():
         raise InputError(
             f"These rows of {where} have no {' or '.join(map(repr, names))}: "
             f"{listed(np.flatnonzero(empty) + 1)}. Fill them in, or drop them."

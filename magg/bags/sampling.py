@@ -82,8 +82,11 @@ def thin_unsorted(layer: Layer, most: int) -> Layer:
     return replace(few, weights=few.weights / chance[kept], pixels=few.pixels / chance[kept])
 
 
-def weights_for_means(sample: Layer, means: Array) -> Array:
-    """Return weights near a sample's own, under which each bag's means are these, [B, D]."""
+def weights_for_means(sample: Layer, means: Array, *, exact: bool = False) -> Array:
+    """Return weights near a sample's own, under which each bag's means are these, [B, D].
+
+    That takes one round, unless a weight would move far. Then they are only near, unless `exact`.
+    """
     weights, centres = sample.weights.copy(), sample.means()
     offsets, missed = sample.values - centres[sample.bag], means - centres
     offsets[np.abs(offsets) <= 1e-12 * np.abs(sample.values)] = 0  # constant, but for rounding
@@ -91,8 +94,9 @@ def weights_for_means(sample: Layer, means: Array) -> Array:
         rows = slice(*sample.offsets[b : b + 2])
         varied = offsets[rows].any(axis=0)
         if varied.any():
-            features = offsets[rows].T[varied]
-            weights[rows] *= calibration(sample.shares[rows], features, missed[b, varied])[0]
+            features = np.vstack([np.ones(rows.stop - rows.start), offsets[rows].T[varied]])
+            wanted, rounds = np.append(1, missed[b, varied]), _MOST_ROUNDS if exact else 1
+            weights[rows] *= calibration(sample.shares[rows], features, wanted, rounds)[0]
     return weights
 
 

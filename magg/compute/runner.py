@@ -86,7 +86,8 @@ class Compute:
 
 def current() -> Compute:
     """Return the `Compute` of the innermost `with` block, or else this machine's."""
-    return entered[-1] if (entered := _ENTERED.get()) else Compute()
+    entered = _ENTERED.get()
+    return entered[-1] if (entered) else Compute()
 
 
 @contextmanager

@@ -87,10 +87,8 @@ class SummaryBatch(NamedTuple):
         for t, term in enumerate(terms):
             inner, outer = term.split(labels)
             if context := context_of(inner):
-                known, new = (
-                    first.terms[t].inner if outer else first.terms[t],
-                    context.summary(others),
-                )
+                known = first.terms[t].inner if outer else first.terms[t]
+                new = context.summary(others)
                 both = new._replace(shares=tf.concat([known.shares, new.shares], 0))
                 summaries[t] = summaries[t]._replace(inner=both) if outer else both
         return self._replace(terms=tuple(summaries))

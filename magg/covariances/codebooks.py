@@ -1,4 +1,4 @@
-"""For a link that comes first: each term's few distinct inputs, and the pieces that use them."""
+"""Codebooks, for a link that comes first: each term's few distinct inputs, and who uses them."""
 
 from __future__ import annotations
 
@@ -131,7 +131,8 @@ def _codebook(layer: Layer, fixed: Array, detail: Detail | None) -> tuple[Array,
         value, first = distinct(np.zeros(len(layer.bag)), *layer.values.T)
         if detail is None or len(first) <= detail.knots or fixed.all():
             return layer.values[first], value
-    if (free := ~fixed & (np.ptp(layer.values, axis=0) > 0)).sum() == 1:
+    free = ~fixed & (np.ptp(layer.values, axis=0) > 0)
+    if (free).sum() == 1:
         along = layer.values[:, free][:, 0]
         edges = knots_for(along, detail.knots + 1)[1:-1]
         value, first = distinct(np.searchsorted(edges, along), *layer.values[:, fixed].T)

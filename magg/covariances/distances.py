@@ -78,15 +78,14 @@ class DistanceTable:
         index = down.indices.reshape(-1, 4, 1) * lattice.shape[1] + across.indices.reshape(-1, 1, 4)
         weights = down.data.reshape(-1, 4, 1) * across.data.reshape(-1, 1, 4) * slope[:, None, None]
         rows = weights.ravel(), index.ravel(), 16 * np.arange(len(Z) + 1)
-        reading, K = (
-            sparse.csr_array(rows, (len(Z), lattice.size)),
-            np.empty((len(Z), H.shape[0])),
-        )
+        reading = sparse.csr_array(rows, (len(Z), lattice.size))
+        K = np.empty((len(Z), H.shape[0]))
         for start in range(0, H.shape[0], _BLURRED_AT_ONCE):
             bags = slice(start, start + _BLURRED_AT_ONCE)
             blurred = lattice.convolve(partial(profile_of, term, lattice), H[bags].T)
             K[:, bags] = reading @ blurred
-        if (off := ((place < -0.5) | (place > ends + 0.5)).any(axis=1)).any():
+        off = ((place < -0.5) | (place > ends + 0.5)).any(axis=1)
+        if (off).any():
             K[off] = self._summed(kernel, Z[off])
         return K
 

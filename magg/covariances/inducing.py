@@ -26,10 +26,8 @@ from .precision import kernel_in_precision
 from .terms import Term, leaves, terms_of
 
 _FOR_ONE_COLUMN, _FOR_SEVERAL, _SAMPLE = 16, 256, 10_000
-_IN_ALL, _TIMES = (
-    768,
-    6,
-)  # over all the fields; and the most times at which a smooth term has points
+_IN_ALL = 768
+_TIMES = 6  # over all the fields; and the most times at which a smooth term has points
 
 
 class TermInducingPoints(InducingVariables):

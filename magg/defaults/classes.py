@@ -44,7 +44,8 @@ def class_strength(bags: BagData, column: str) -> LogNormal:
             trust = np.clip(explained / priors.DECISIVE_EXPLAINED, 0, 1)
             ways.append(trust * np.log(most / idle.mode) / np.log(decisive.mode / idle.mode))
     prior = idle.towards(decisive, max(ways, default=0))
-    crowded = replace(most := priors.CROWDED_CLASS_STRENGTH, mode=min(prior.mode, most.mode))
+    most = priors.CROWDED_CLASS_STRENGTH
+    crowded = replace(most, mode=min(prior.mode, most.mode))
     return prior.towards(crowded, _crowding(bags, column))
 
 

@@ -68,10 +68,8 @@ def default_kernel(
     groups, users = {}, {}
     for number, (targets, columns) in enumerate(_by_targets(bags).items()):
         name = "covariates" + f"_{number + 1}" * (number > 0)
-        groups[name], users[name] = (
-            covariate_terms(_bags_of_targets(bags, targets), scaling, columns),
-            targets,
-        )
+        groups[name] = covariate_terms(_bags_of_targets(bags, targets), scaling, columns)
+        users[name] = targets
         groups[name] += _slopes_by_date(_bags_of_targets(bags, targets), columns)
     return _sum_of_groups(bags, slopes, groups | {"space": space}, users)
 

@@ -78,10 +78,8 @@ def cautions_for(
         support = model.layout.support_of(name) if model and model.layout else None
         count = support and support.observations
         if seen and fitted:
-            count, support = (
-                len(seen if bags.is_point_data else {*seen.ids}),
-                support or Support.from_bags(seen),
-            )
+            count = len(seen if bags.is_point_data else {*seen.ids})
+            support = support or Support.from_bags(seen)
         if count and count < max(
             _FEW, 2 * len(target.knowledge.acting_on(target.response, target.features))
         ):
@@ -143,7 +141,8 @@ def _map_cautions(model: Model, bags: BagData) -> list[str]:
     if components.surface and not gp.units.for_target(bags.response).warp:
         reasons += below_zero(bags, components.surface.at(layer.values)[0][:, 0])
     if detail := [f for name, f in parts.items() if name not in (*bags.places, *bags.labels)]:
-        inside = (f := np.sum(detail, axis=0)) - group_means(layer.bag, f, layer.shares)[layer.bag]
+        f = np.sum(detail, axis=0)
+        inside = (f) - group_means(layer.bag, f, layer.shares)[layer.bag]
         known = layer.shares @ inside[:, 0] ** 2
         unknown = layer.shares @ ((inside[:, 1:] - inside[:, :1]) ** 2).mean(axis=1)
         if known < _SUPPORTED * unknown:

@@ -139,7 +139,8 @@ def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> 
         >>> round(np.polyfit(curve.index, curve, 1)[0], 3)  # °C for each metre
         -0.006
     """
-    if column not in (known := [*bags.features, *bags.categorical]):
+    known = [*bags.features, *bags.categorical]
+    if column not in (known):
         raise InputError(f"{column!r} is no covariate. Use one of: {listed(known, 20)}.")
     if len(bags.by_target()) > 1:
         raise InputError("An effect is on one target. Use bags.select(target=...).")

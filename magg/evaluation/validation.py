@@ -188,7 +188,8 @@ def cross_validate(
         by_method = {MAGG: _predicted(model, test)}
         if baselines and not bags.one_pixel_each:
             means = centroids(train)
-            fit(centres := default_model(means), means, **options)
+            centres = default_model(means)
+            fit(centres, means, **options)
             by_method["centroid GP"] = _predicted(centres, centroids(test))
         for name, rows in test.by_target().items():
             fitted, new = train.select(target=name), test[rows]
@@ -234,7 +235,8 @@ def validate_split(
     group = neighbours(bags, np.random.default_rng(seed))
     coarse = merged(bags, group)
     training.setdefault("progress", False)
-    fit(model := _built(build, coarse, Mappable), coarse, seed=seed, **training)
+    model = _built(build, coarse, Mappable)
+    fit(model, coarse, seed=seed, **training)
     for rows in bags.by_target_and_time():
         members, (used, parent) = bags[rows], np.unique(group[rows], return_inverse=True)
         whole = coarse[used]
@@ -248,7 +250,8 @@ def validate_split(
 def _built(build: Builder, bags: BagData, ability: Callable[..., object]) -> Model:
     if not callable(build):
         raise InputError("A model has seen its data. Give a function that builds one from bags.")
-    require(model := build(bags), ability)
+    model = build(bags)
+    require(model, ability)
     return model
 
 
@@ -288,7 +291,8 @@ def splits(bags: BagData, scheme: str, folds: int, seed: int) -> list[tuple[Arra
 def _forward(bags: BagData, folds: int) -> list[tuple[Array, Array]]:
     """Cut the times into runs, and predict each run but the first from all before it."""
     when = bags.means()[:, bags.dims(bags.time.column)[0]] if bags.time else np.zeros(1)
-    if len(times := np.unique(when)) < 2 or folds < 1:
+    times = np.unique(when)
+    if len(times) < 2 or folds < 1:
         raise InputError("Forward folds need two times or more, and a fold. Name the time column.")
     runs = np.array_split(times, min(folds + 1, len(times)))[1:]
     return [(when < run[0], np.isin(when, run)) for run in runs]

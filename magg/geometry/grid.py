@@ -169,7 +169,8 @@ class Grid:
         if not (cylinder := Cylinder.from_crs(self.crs)):
             return self
         west, _, east, _ = reproject(shapes, self.crs).total_bounds
-        if not np.isfinite(centre := (west + east) / 2):
+        centre = (west + east) / 2
+        if not np.isfinite(centre):
             return self
         shift = cylinder.turn * round((centre - self.middle) / cylinder.turn)
         grid = replace(self, transform=Affine.translation(shift, 0) @ self.transform)
@@ -230,7 +231,8 @@ class Grid:
         """
         x, y = self._projected(window, crs, 0.5)
         for across, down in (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1):
-            if (lost := ~(np.isfinite(x) & np.isfinite(y))).any():
+            lost = ~(np.isfinite(x) & np.isfinite(y))
+            if (lost).any():
                 row, column = np.argwhere(lost).T + np.array([[window.top], [window.left]]) + 0.5
                 beside = self.xy(column + across, row + down)
                 x[lost], y[lost] = transformer(self.crs, crs).transform(*beside)

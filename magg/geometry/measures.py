@@ -170,14 +170,13 @@ def distances(chunks: Iterable[gpd.GeoSeries], units: Units) -> Array:
     inside = cache(lambda: shapely.STRtree(shapely.points(places)))
     for shapes in chunks:
         placed = _on_plane(shapes, units.plane)
-        if len(wide := placed[shapely.area(placed) > step**2]):
+        wide = placed[shapely.area(placed) > step**2]
+        if len(wide):
             nearest[inside().query(wide, "intersects")[1]] = 0
         waiting.append(_segments(placed))
         if sum(map(len, waiting)) > _EDGES_AT_ONCE:
-            nearest, waiting = (
-                np.minimum(nearest, _distances_to(np.vstack(waiting), places, step)),
-                [],
-            )
+            nearest = np.minimum(nearest, _distances_to(np.vstack(waiting), places, step))
+            waiting = []
     if any(map(len, waiting)):
         nearest = np.minimum(nearest, _distances_to(np.vstack(waiting), places, step))
     return nearest * metres_in_unit(units.plane)

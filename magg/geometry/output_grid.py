@@ -44,7 +44,8 @@ def output_grid(
     if like is not None and resolution is not None:
         raise InputError("Both a grid and a resolution are given. Keep one.")
     if like is not None:
-        _check_overlap(grid := like, landscape)
+        grid = like
+        _check_overlap(grid, landscape)
     elif resolution is not None:
         grid = square_grid(landscape.regions, resolution)
     else:
@@ -91,7 +92,8 @@ def grid_of_points(
 
 
 def check_size(grid: Grid, *, lazy: bool) -> Grid:
-    if grid.whole.size > (most := MOST_CELLS if lazy else _MOST_CELLS_AT_ONCE):
+    most = MOST_CELLS if lazy else _MOST_CELLS_AT_ONCE
+    if grid.whole.size > (most):
         size = abs(grid.transform.a) * (2 * grid.whole.size / most) ** 0.5
         raise InputError(
             f"The map would have {grid.whole.size:,} cells, and the limit is {most:,}. "

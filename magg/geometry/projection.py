@@ -119,7 +119,8 @@ def plane_for(crs: CRS, xy: Array) -> CRS:
     middle = (xy.min(axis=0) + xy.max(axis=0)) / 2
     sample = np.vstack([middle, ends, xy[:: len(xy) // _SAMPLE + 1]])
     degrees = np.array(transformer(crs, WGS84).transform(*sample.T)).T
-    if not len(places := degrees[1:][np.isfinite(degrees[1:]).all(axis=1)]):
+    places = degrees[1:][np.isfinite(degrees[1:]).all(axis=1)]
+    if not len(places):
         raise InputError(
             f"Places such as {xy[0, 0]:.7g}, {xy[0, 1]:.7g} are not on the Earth in {crs.name!r}. "
             "Check the CRS."

@@ -63,7 +63,8 @@ class ZoneIndex:
         held = holder >= 0
         held[held] = _covers(self.zones[holder[held]], shapes[held])
         rest = np.flatnonzero(~held)
-        shapely.prepare(larger := shapes[rest])
+        larger = shapes[rest]
+        shapely.prepare(larger)
         owner, zone = self.tree.query(larger)
         inner = shapely.intersects(larger[owner], self._inner_points[zone])
         inner[inner] = _covers(larger[owner[inner]], self.zones[zone[inner]])

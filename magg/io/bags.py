@@ -141,7 +141,8 @@ def read_bags(
         frame = frame.assign(
             **{one.name: np.nan for one in responses if not has_column(frame, one.name)}
         )
-    for period in (every := list(periods(frame, table, time, where))):
+    every = list(periods(frame, table, time, where))
+    for period in every:
         shapes, known = read_regions(period.regions, id, responses, period.table, where, options)
         if changed := reader.at(period, shapes):
             landscape, knowledge = changed

@@ -104,7 +104,8 @@ def _crs(array: xr.DataArray, metres: float) -> CRS | None:
 def _transform(array: xr.DataArray) -> Affine | None:
     """The transform that an array states beside its coordinates."""
     for line in array.coords.values():
-        if len(terms := numbers_in(line.attrs.get("GeoTransform"))) == 6:
+        terms = numbers_in(line.attrs.get("GeoTransform"))
+        if len(terms) == 6:
             return Affine.from_gdal(*terms)
     terms = numbers_in(array.attrs.get("transform", array.attrs.get("spatial:transform")))
     return Affine(*terms[:6]) if len(terms) in (6, 9) else None
@@ -115,7 +116,8 @@ def _sorted(line: xr.DataArray, unit: float, cylinder: Cylinder | None) -> tuple
     packing = Packing.from_tags(float, line.attrs)
     values = (line.to_numpy().astype(float) * packing.scale + packing.offset) * unit
     if cylinder and len(values) > 2:  # 170 to 180 and on from -180, in either order
-        gaps = np.diff(ordered := np.unique(values))
+        ordered = np.unique(values)
+        gaps = np.diff(ordered)
         if len(gaps) and gaps.max() > 1.5 * np.median(gaps):
             values = np.where(values <= ordered[gaps.argmax()], values + cylinder.turn, values)
     distinct, first = np.unique(values, return_index=True)
@@ -198,10 +200,8 @@ def _labels(axis: xr.DataArray) -> list[str]:
 
 def _decoded(array: xr.DataArray, span: dict[Hashable, slice]) -> xr.Variable:
     """A part of an array as floats, with whatever packing xarray has not yet applied."""
-    part, packing = (
-        _computed(array.variable.isel(span)),
-        Packing.from_tags(array.dtype, array.attrs),
-    )
+    part = _computed(array.variable.isel(span))
+    packing = Packing.from_tags(array.dtype, array.attrs)
     attrs: Any = {"_Unsigned": "true"} if packing.dtype != array.dtype.name else {}
     attrs |= {"scale_factor": packing.scale, "add_offset": packing.offset} if packing.packed else {}
     part = xr.decode_cf(xr.Dataset({"v": (part.dims, part.data, attrs)})).variables["v"]

@@ -34,7 +34,8 @@ def legends_of(like: Any) -> Mapping[str, Mapping[float, str]]:
 
 def whole_values(values: Array) -> Array:
     """The distinct values, or else enough of them to show that they are not a few whole ones."""
-    if len(first := pd.unique(values.ravel()[:: values.size // 4096 + 1])) <= _SEVERAL + 1:
+    first = pd.unique(values.ravel()[:: values.size // 4096 + 1])
+    if len(first) <= _SEVERAL + 1:
         first = pd.unique(values.ravel())
     return first[np.isfinite(first)]
 

@@ -88,7 +88,8 @@ class Covariate:
 
     def __post_init__(self) -> None:
         for key in "source", "table", "legend", "on":  # so that no message shows a URL's token
-            if is_path(given := getattr(self, key)) and located(given).is_remote:
+            given = getattr(self, key)
+            if is_path(given) and located(given).is_remote:
                 object.__setattr__(self, key, located(given))
 
     @property

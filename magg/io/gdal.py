@@ -61,7 +61,8 @@ class GdalRaster(Source):
         bands = np.ma.stack(read).astype(np.result_type(*read, np.float32)).filled(np.nan)
         for k, alpha in alphas.items():  # GDAL applies only one of 8 or 16 bits, and not always
             bands[:, ~(alpha > 0)] = np.nan
-            if len(shown := alpha[alpha > 0]) > 16 and np.mean(shown == shown.max()) < 0.25:
+            shown = alpha[alpha > 0]
+            if len(shown) > 16 and np.mean(shown == shown.max()) < 0.25:
                 self.cautions.add(
                     f"Band {k} of {self.name} is marked as alpha, so it is only a mask, but it "
                     f"looks like data. To use it: gdal_translate -colorinterp_{k} undefined."
@@ -78,7 +79,8 @@ class GdalRaster(Source):
 
     def class_rows(self) -> list[list[Any]]:
         """Read its classes from a .vat.dbf, or else its attribute table or category names."""
-        if (beside := Path(f"{self._file.name}.vat.dbf")).is_file():
+        beside = Path(f"{self._file.name}.vat.dbf")
+        if (beside).is_file():
             return dbf_rows(located(beside))
         # rasterio shows these tables in no other way.
         band = as_vrt(self._file).findall("VRTRasterBand")[0]

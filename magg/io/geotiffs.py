@@ -74,7 +74,8 @@ def _write_plain(
 
     Returns each band's number of values.
     """
-    *lead, height, width = (first := arrays[0]).shape
+    first = arrays[0]
+    *lead, height, width = (first).shape
     block = min(SIDE, 16 * -(-max(height, width) // 16))
     profile: dict[str, Any] = {
         "crs": first.rio.crs,
@@ -92,7 +93,8 @@ def _write_plain(
         for index, window, tiles in each_window(arrays, "Writing"):
             band = int(np.ravel_multi_index(index, lead)) if lead else 0
             for file, count, values in zip(files, counts, tiles, strict=True):
-                if not np.isnan(values := values.astype(np.float32)).all():
+                values = values.astype(np.float32)
+                if not np.isnan(values).all():
                     file.write(values, band + 1, window=(window[:2], window[2:]))
                     count[band] += np.isfinite(values).sum()
         for file, named in zip(files, units, strict=True):

@@ -1,4 +1,4 @@
-"""From covariates and weights of any form to the `Landscape` of some regions at one time."""
+"""Reading covariates and weights of any form as the `Landscape` of some regions at one time."""
 
 from dataclasses import replace
 from functools import reduce
@@ -101,7 +101,8 @@ class LandscapeReader:
             )
         landscape = Landscape(regions, opened, read.get(len(opened)), self.plane)
         landscape = replace(landscape, fine_grid=fine_grid(landscape))
-        known = reduce(or_, map(knowledge_of, covariates, opened), Knowledge())
+        zonal = {one.name: True for one in landscape.zone_columns if one is not landscape.weights}
+        known = reduce(or_, map(knowledge_of, covariates, opened), Knowledge(zonal=zonal))
         return replace(landscape, regions=widened(regions, landscape.grid)), known
 
     def rules(self, amounts: bool) -> GapRules:
@@ -172,7 +173,8 @@ def _units(on: Any, others: Landscape) -> Units:
 def _on_pixels(grid: Grid | None, others: Landscape) -> OnPixels:
     assert grid is not None
     grid = grid.facing(others.regions)
-    if not (window := grid.window_of(others.regions, 1)).size:
+    window = grid.window_of(others.regions, 1)
+    if not (window).size:
         raise InputError("The regions cannot be shown in the grid's CRS. Check the CRS of both.")
     return OnPixels(grid.cut(window), grid, others.plane, others.pixel_area(grid))
 

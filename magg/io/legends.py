@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -32,9 +32,9 @@ def knowledge_of(covariate: Covariate, raster: Raster | ZoneColumn) -> Knowledge
     """What the user says of a covariate, for each column of its raster."""
     name, effect = raster.name, checked_effect(covariate.effect, raster.name)
     effects = dict.fromkeys(raster.columns * (effect != AUTO), effect)
-    targets, zones = tuple(names_in(covariate.targets)), isinstance(raster, ZoneColumn)
+    targets = tuple(names_in(covariate.targets))
     users = dict.fromkeys(raster.columns * bool(targets), targets)
-    known = Knowledge(effects=effects, targets=users, zonal={name: True} if zones else {})
+    known = Knowledge(effects=effects, targets=users)
     wanted = () if covariate.exclude is None else covariate.exclude
     wanted = [*wanted] if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
     if not raster.categorical:
@@ -44,8 +44,8 @@ def knowledge_of(covariate: Covariate, raster: Raster | ZoneColumn) -> Knowledge
     codes = np.array(raster.classes, float)
     if covariate.legend is not None:
         legend = _given_legend(covariate, name, codes)
-    elif isinstance(raster, ZoneColumn):
-        legend = dict(raster.legend)
+    elif covariate.columns:
+        legend = dict(cast(ZoneColumn, raster).legend)
     else:
         with first_tile(covariate, name) as file:
             legend = _legend(file.class_rows(), codes, file.name)

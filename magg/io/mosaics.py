@@ -83,7 +83,8 @@ class MosaicRaster(Source):
             bands = bands.astype(np.promote_types(bands.dtype, values.dtype), copy=False)
             part, taken = bands[(..., *shared.relative_to(window).slices)], ~np.isnan(values)
             resampled |= not exact
-            if (both := taken & ~np.isnan(part)).any():
+            both = taken & ~np.isnan(part)
+            if (both).any():
                 taken &= ~both | self._is_data(values)  # a marker hides no other tile's value
                 both &= taken & self._is_data(part)
                 self._compare(part[both], values[both], resampled)
@@ -144,7 +145,8 @@ class MosaicRaster(Source):
             shared = first.within(second)
             if pair[0] >= pair[1] or shared.size <= _MOST_SHARED * max(first.size, second.size):
                 continue
-            parts = (parts := shared.tiles(_SIDE))[:: len(parts) // _MOST_COMPARED + 1]
+            parts = shared.tiles(_SIDE)
+            parts = (parts)[:: len(parts) // _MOST_COMPARED + 1]
             values = np.array([np.hstack([self._tile(n, w)[0].flat for w in parts]) for n in pair])
             held = self._is_data(values)
             both = held.all(axis=0)

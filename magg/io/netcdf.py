@@ -22,7 +22,8 @@ _GROUP = re.compile(r"(.*/)?(\.zgroup|zarr\.json)")
 
 def is_zarr_group(folder: Any) -> bool:
     """Whether a folder is a Zarr group. A bare array has no coordinates, and is left to GDAL."""
-    if os.path.isfile(listing := Path(folder, "zarr.json")):
+    listing = Path(folder, "zarr.json")
+    if os.path.isfile(listing):
         return b'"group"' in listing.read_bytes()
     return os.path.isfile(Path(folder, ".zgroup"))
 

@@ -92,7 +92,8 @@ def _bare(cells: pd.Series, where: str, options: TableOptions) -> pd.Series:
     empty = plain.str.fullmatch(_EMPTY) | odd.isin(np.array(options.nodata, object).ravel())
     withheld = plain.str.fullmatch(_WITHHELD) & ~empty
     number = plain.str.fullmatch(NUMBER) & ~odd.isin(_bottom_code(text, odd))
-    if len(flagged := odd[number & odd.map(re.compile(_FLAG).search).notna()]):
+    flagged = odd[number & odd.map(re.compile(_FLAG).search).notna()]
+    if len(flagged):
         message = f"{what}, {len(flagged):,} numbers have a flag, which is left out: "
         warnings.warn(f"{message}{listed(map(repr, flagged), 4)}.", InputWarning, stacklevel=3)
     if withheld.any():
@@ -108,7 +109,8 @@ def _bare(cells: pd.Series, where: str, options: TableOptions) -> pd.Series:
 
 def _bottom_code(text: pd.Series, odd: pd.Series) -> list[str]:
     """Find a cell such as 2,500- that is the least of its column, as a census writes "at most"."""
-    if len(ending := odd[odd.str.fullmatch(r"[\d.,]+-")].unique()) != 1:
+    ending = odd[odd.str.fullmatch(r"[\d.,]+-")].unique()
+    if len(ending) != 1:
         return []
     values = pd.to_numeric(text.str.replace(r",|-$", "", regex=True), errors="coerce")
     return [*ending] if values[text == ending[0]].iloc[0] == values.min() else []

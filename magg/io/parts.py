@@ -93,7 +93,9 @@ def shapes_in(source: File, layer: str | None, count: int) -> Iterator[gpd.GeoSe
 
 
 def _from_parquet(raw: Any, count: int) -> Iterator[gpd.GeoSeries]:
-    if b"geo" not in (tags := (file := parquet.ParquetFile(raw)).schema_arrow.metadata or {}):
+    file = parquet.ParquetFile(raw)
+    tags = (file).schema_arrow.metadata or {}
+    if b"geo" not in (tags):
         raise ValueError("it has no geometry")
     geo = json.loads(tags[b"geo"])
     name = geo["primary_column"]

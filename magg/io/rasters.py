@@ -64,7 +64,8 @@ def read_raster(
         full, count = file.grid.facing(around), len(file.packings)
         if weights and count > 1:
             raise InputError(f"The weights {name!r} have {count} bands. Give one.")
-        if not (window := full.window_of(around, MARGIN).within(full.whole)).size:
+        window = full.window_of(around, MARGIN).within(full.whole)
+        if not (window).size:
             raise InputError(f"{name!r} does not overlap the regions. Check the CRS of both.")
         if isinstance(file, MosaicRaster):
             file.mosaic = file.mosaic._replace(amounts=weights)

@@ -54,7 +54,8 @@ def read_regions(
     where, values, counts = labels[0], columns_of(responses), counts_of(responses)
     points = not any(KINDS[one.kind].extensive for one in responses)
     ids = frame.index.to_numpy() if id is None else column(frame, id, where).to_numpy()
-    if (blank := pd.isna(ids) | np.array([not str(item).strip() for item in ids])).any():
+    blank = pd.isna(ids) | np.array([not str(item).strip() for item in ids])
+    if (blank).any():
         rows = listed(np.flatnonzero(blank) + 1)
         raise InputError(f"In {where}, these rows have no {id!r}: {rows}. Give each an id.")
     shapes = reproject(repaired(frame.geometry, ids, where, points), frame.crs).set_axis(ids)

@@ -96,7 +96,8 @@ class _ScanTile:
 
     def _read(self, tile: Window) -> tuple[Array, set[str]]:
         """Return a tile's values, and the cautions that reading them from a file gives."""
-        if not isinstance(bands := self.raster.bands, FileBands):
+        bands = self.raster.bands
+        if not isinstance(bands, FileBands):
             return self.raster.read(tile), set()
         with bands.opened() as file:
             return read_rolled(file, bands.full_grid, tile.moved(bands.window)), file.cautions

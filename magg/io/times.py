@@ -206,7 +206,8 @@ class Period(NamedTuple):
             if not np.isnan(self.value) and has_column(held, self.column):
                 where = label(held, "the zones")
                 cells = column(held, self.column, where)
-                times = texts_of(given := cells.unique(), where)
+                given = cells.unique()
+                times = texts_of(given, where)
                 axis = TimeAxis([*dict.fromkeys(times)], where)
                 wanted = axis.times[axis.any_step(self._text(), self.dates)]
                 if len(axis.times) > 1:

@@ -63,7 +63,8 @@ def files_behind(path: Path) -> set[Path]:
     """A file, and all that it points to at any depth, if it is a VRT or a tile index."""
     files, waiting = set[Path](), [path]
     while waiting:
-        if (file := waiting.pop()).resolve() not in files:
+        file = waiting.pop()
+        if (file).resolve() not in files:
             files.add(file.resolve())
             for name in _names_in(file):  # each may be relative to either, or to this process
                 waiting += [file.parent / name, file.resolve().parent / name, Path(name)]

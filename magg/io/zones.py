@@ -119,7 +119,8 @@ class ZoneReader:
                     "polygons, or measure these: count, length or distance."
                 )
             shapes = repaired(frame.geometry, rows, where)
-            if not len(kept := np.flatnonzero(nearby(shapes, self._regions))):
+            kept = np.flatnonzero(nearby(shapes, self._regions))
+            if not len(kept):
                 raise InputError(f"{where} does not overlap the regions. Check the CRS of both.")
             apart = without_slivers(shapes.to_numpy()[kept], rows[kept], where)
             self._zonings[key] = Zoning(where, gpd.GeoSeries(apart, crs=shapes.crs)), kept
@@ -205,7 +206,8 @@ def _filled(values: Array, zoning: Zoning, what: str, weights: bool) -> Array:
 
     That is judged as bags are cut.
     """
-    if not (empty := np.isnan(values)).any():
+    empty = np.isnan(values)
+    if not (empty).any():
         return values
     if empty.all():
         raise InputError(f"{what} is empty in every zone near the regions. Give it values.")

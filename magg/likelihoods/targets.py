@@ -16,6 +16,7 @@ class ByTarget(SwitchedLikelihood):
         likelihoods: by the targets' names.
 
     Examples:
+        >>> from gpflow.likelihoods import Gaussian, Poisson
         >>> both = ByTarget({"cases": Poisson(), "income": Gaussian()})
         >>> type(both["cases"]).__name__
         'Poisson'

@@ -204,7 +204,8 @@ class Averager:
             rows = order[start : start + self.rows]
             padded = order.take(np.arange(start, start + self.rows), mode="clip")
             real, slots = np.arange(self.rows) < len(rows), group[padded]
-            slot, firsts = distinct(atom := source.atom[padded])
+            atom = source.atom[padded]
+            slot, firsts = distinct(atom)
             continued = start > 0 and group[order[start - 1]] == slots[0]
             place = Place(pieces, rows, atom[firsts], slice(slots[0], slots[-1] + 1), continued)
             sums = source.weight[padded] * real, slot, slots - slots[0], share[padded] * real

@@ -30,7 +30,8 @@ class Adjustment:
         """Find the adjustment from the atoms' weights [A] and weighted sums [A, ...]."""
         shape, sums = sums.shape, sums.reshape(len(sums), -1)
         held = members @ weight > 0
-        if (lost := bags.is_observed & ~held & (bags.y != 0)).any():
+        lost = bags.is_observed & ~held & (bags.y != 0)
+        if (lost).any():
             message = Caution(
                 f"These regions have too little weight to be found on the map's grid, and their "
                 f"values are left off it: {listed(bags.ids[lost])}.",
@@ -57,7 +58,8 @@ class Adjustment:
                 )
             if len(rounds) <= 1 or miss.max() <= 1e-10 * np.abs(wanted).max():
                 return cls(gain.reshape(shape), shift.reshape(shape))
-        if (off := miss > 1e-4 * np.abs(wanted).max()).any():
+        off = miss > 1e-4 * np.abs(wanted).max()
+        if (off).any():
             message = Caution(
                 f"Overlapping regions disagree, so no map adds up to them all: "
                 f"{listed(bags.ids[known][off])}. The smallest regions are kept exact.",
@@ -83,7 +85,8 @@ def _disjoint_rounds(members: sparse.csr_array) -> list[Array]:
         atoms = set(members.indices[members.indptr[region] : members.indptr[region + 1]])
         free = next((r for r in rounds if not r[1] & atoms), None)
         if free is None:
-            rounds.append(free := ([], set()))
+            free = ([], set())
+            rounds.append(free)
         free[0].append(region)
         free[1].update(atoms)
     return [np.array(regions) for regions, _ in rounds]

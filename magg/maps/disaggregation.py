@@ -84,10 +84,8 @@ def disaggregate(
         raise InputError("A latent map has nothing to add up to. Leave out conserve.")
     require(model, Mappable)
     bags = model.aligned(bags)
-    output, by_region = (
-        output_grid(bags.geography.landscapes, read_grid(grid), resolution, lazy=lazy),
-        [],
-    )
+    output = output_grid(bags.geography.landscapes, read_grid(grid), resolution, lazy=lazy)
+    by_region = []
 
     def maps_of(band: BagData) -> xr.Dataset:
         landscape, band = landscape_of(band), replace(band, kind=Mean.name) if latent else band
@@ -96,7 +94,8 @@ def disaggregate(
         integrator = _integrator(
             model, band, draws, not latent and conserve, seed, level, **options
         )
-        tiling = (cutter := MapCutter.for_grid(landscape, atoms, output)).tiling()
+        cutter = MapCutter.for_grid(landscape, atoms, output)
+        tiling = (cutter).tiling()
 
         def key() -> object:
             return landscape.checksum, output.key, tiling.key
@@ -164,7 +163,8 @@ def predict_pixels(
         >>> magg.predict_pixels(model, bags)["mean"].round(1).tolist()
         [0.0, 4.0, 2.0, 6.0, 4.0, 8.0]
     """
-    if len(bands := bags_by_band(bags)) > 1:
+    bands = bags_by_band(bags)
+    if len(bands) > 1:
         options: dict[str, Any] = {
             "conserve": conserve,
             "level": level,
@@ -202,10 +202,8 @@ def _statistics_of_pieces(
     integrator: Integrator, bags: BagData, tiles: list[MapTile], cells: int, level: float
 ) -> dict[str, Array]:
     """Compute the cells' statistics from pieces that are at hand, whose atoms are the bags."""
-    source, members = (
-        MapPieces(lambda tile: [tile], tiles, cells),
-        sparse.eye_array(len(bags), format="csr"),
-    )
+    source = MapPieces(lambda tile: [tile], tiles, cells)
+    members = sparse.eye_array(len(bags), format="csr")
     return cell_statistics(integrator, bags, members, source, level)[0].all_statistics(source)
 
 

@@ -131,7 +131,8 @@ class TakeMoments:
         atoms, totals, lowest = [np.empty(0, int)], [np.empty((2, 0))], [np.empty(0)]
         for run, moments in enumerate(self._moments(tile)):
             arrays |= {f"{run}.{name}": array for name, array in moments.packed(self.dtype).items()}
-            atom = moments.atom - (least := moments.atom.min())
+            least = moments.atom.min()
+            atom = moments.atom - (least)
             held, low = np.flatnonzero(np.bincount(atom)), np.full(atom.max() + 1, np.inf)
             sums = moments.weight, moments.weight * moments.mean
             shown = (moments.weight > 0) & (moments.cell >= 0)[moments.within]

@@ -221,7 +221,8 @@ def _allocate_to_zones(
     wanted &= np.bincount(overlaps.atom, weight * zoned, count) > 0
     kept = np.where(~zoned & wanted[overlaps.atom], 0, weight)
     after, before = (members @ np.bincount(overlaps.atom, w, count) for w in (kept, weight))
-    if (partly := after < (1 - SLIVER) * before).any():
+    partly = after < (1 - SLIVER) * before
+    if (partly).any():
         message = (
             f"The targets cover only a part of these sources, and get all of their amounts: "
             f"{listed(ids[partly])}. For that part's share alone, give allocate_total=False."

@@ -59,10 +59,8 @@ class LikelihoodModel(Model):
         return self._by_target(bags, lambda target: self._log_density(target)[:, None])[0]
 
     def _log_density(self, bags: BagData) -> tf.Tensor:
-        observed, (mean, variance) = (
-            self.observations(Responses.from_bags(bags)),
-            self._latents(bags),
-        )
+        observed = self.observations(Responses.from_bags(bags))
+        (mean, variance) = self._latents(bags)
         X, F, Y = observed.repeated(mean)
         each = self.likelihood_of(bags.response).predict_log_density(
             X, F, tf.reshape(variance, [-1, 1]), Y
@@ -109,10 +107,8 @@ class LikelihoodModel(Model):
         return tf.unstack(tf.gather(joined, np.argsort(np.concatenate(rows))), axis=1)
 
     def _moments(self, bags: BagData, noise: bool) -> MeanAndVariance:
-        observed, (mean, variance) = (
-            self.observations(Responses.from_bags(bags)),
-            self._latents(bags),
-        )
+        observed = self.observations(Responses.from_bags(bags))
+        (mean, variance) = self._latents(bags)
         (X, F, _), Fvar = observed.repeated(mean), tf.reshape(variance, [-1, 1])
         likelihood = self.likelihood_of(bags.response)
         if noise:

@@ -151,7 +151,8 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
 
     def serialize(self) -> str:
         state = [{name: getattr(part, name) for name in names} for part, names in self._fitted()]
-        write_archive(state, file := io.BytesIO(), BAGS)
+        file = io.BytesIO()
+        write_archive(state, file, BAGS)
         return base64.b64encode(file.getvalue()).decode()
 
     def deserialize(self, string_value: str) -> None:
@@ -166,5 +167,6 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         return [*model, *([(net, net.FITTED)] if net else [])]
 
     def _fit_mean_function(self, bags: BagData, seed: int) -> None:
-        if (net := as_elastic_net(self.mean_function)) and not len(net.intercepts):
+        net = as_elastic_net(self.mean_function)
+        if (net) and not len(net.intercepts):
             net.fit_bags(bags.observed(), self.units, seed)

@@ -108,10 +108,8 @@ def centred_on_likelihoods(scaling: Scaling, bags: BagData, likelihood: gpl.Like
         kind = KINDS[bags.kinds[target]]
         if len(kind.links) == 1:
             return shift
-        usual, link = (
-            kind.links[0],
-            kind.link_or_usual(link_of(of_target(likelihood, target), kind)),
-        )
+        usual = kind.links[0]
+        link = kind.link_or_usual(link_of(of_target(likelihood, target), kind))
         return shift if link.name == usual.name else float(link.forward(usual.inverse(shift)))
 
     if not scaling.targets:

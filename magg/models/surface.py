@@ -134,7 +134,8 @@ class MatheronSurface(BasisSurface):
             return self.bases[-1]
         X = np.vstack([also, term.widen(layer_of(term, self._among).values)])
         basis: Basis | None = None
-        if (planar := term.planar()) and len(X) > 1000:
+        planar = term.planar()
+        if (planar) and len(X) > 1000:
             xy, detail = X[:, list(planar.xy)], self._detail
             side = min(detail.lattice if detail else 400, int(2 * len(X) ** 0.5) + 16)
             lattice = lattice.covering(xy) if lattice else _lattice_for(term, xy, side)

@@ -42,6 +42,7 @@ def supports(model: object, protocol: Callable[..., _P]) -> _P | None:
         The model if it has, and None if it has not.
 
     Examples:
+        >>> from magg.protocols import Mappable, Model
         >>> supports(Model(), Mappable) is None
         True
     """
@@ -67,6 +68,7 @@ def require(model: object, protocol: Callable[..., _P], remedy: str | None = Non
         The model.
 
     Examples:
+        >>> from magg.protocols import Model, Storable
         >>> require(Model(), Storable, "Fit it again instead.")
         Traceback (most recent call last):
         magg.errors.InputError: This Model cannot be saved. Fit it again instead.

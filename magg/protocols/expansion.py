@@ -50,10 +50,8 @@ class Expansion:
         X, f, leftover = self.units.inputs(X), np.zeros((len(X), 1)), np.zeros(len(X))
         for part in self.parts:
             basis, variance, given = part.at(X)
-            f, leftover = (
-                f + given + (0 if basis is None else basis @ part.table),
-                leftover + variance,
-            )
+            f = f + given + (0 if basis is None else basis @ part.table)
+            leftover = leftover + variance
         return f, leftover
 
     def tables(self, columns: int, dtype: DTypeLike) -> tuple[Array, Array]:

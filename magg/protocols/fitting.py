@@ -59,11 +59,12 @@ class SelfFitting(Protocol):
 
     Examples:
         >>> import magg
+        >>> from magg.protocols import History, Model
         >>> class OverallMean(Model):
         ...     def train(self, bags, *, steps, seed):
         ...         self.mean = bags.y.mean()
         ...         return History(np.zeros(1), True, "an average")
-        >>> _ = magg.fit(model := OverallMean(), BagData.from_arrays([[1], [5]], [2.0, 4.0]))
+        >>> _ = magg.fit(model := OverallMean(), magg.BagData.from_arrays([[1], [5]], [2.0, 4.0]))
         >>> model.mean
         3.0
     """
@@ -80,7 +81,8 @@ class Sampler(SelfFitting, Protocol):
 
     Examples:
         >>> import magg
-        >>> counts = BagData.from_arrays([[1], [2], [3]], [40, 80, 90], kind="count")
+        >>> from magg.protocols import supports
+        >>> counts = magg.BagData.from_arrays([[1], [2], [3]], [40, 80, 90], kind="count")
         >>> supports(magg.MaxAndSmooth(counts, field="none"), Sampler) is not None
         True
     """
@@ -128,6 +130,7 @@ class Optimisable(Protocol):
 
     Examples:
         >>> import magg
+        >>> from magg.protocols import require
         >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
         >>> require(model, Optimisable).training_objective(bags).function().shape
         TensorShape([])

@@ -88,6 +88,7 @@ class Mappable(Protocol):
 
     Examples:
         >>> import magg
+        >>> from magg.protocols import require
         >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
         >>> surface = require(model, Mappable).posterior_surface(bags, 8, np.random.default_rng(0))
         >>> surface.at(bags.means())[0].shape
@@ -108,6 +109,7 @@ class JointlyMappable(Mappable, Protocol):
 
     Examples:
         >>> import magg
+        >>> from magg.protocols import supports
         >>> supports(magg.simulate.example_model(), JointlyMappable) is not None
         True
     """

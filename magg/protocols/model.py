@@ -27,6 +27,7 @@ class Model:
             it inherits.
 
     Examples:
+        >>> from magg.protocols import Mappable, require
         >>> class Sketch(Model):
         ...     cannot = {Mappable: "It has no pixels. Use MVBAgg."}
         >>> require(Sketch(), Mappable)
@@ -72,6 +73,7 @@ class Storable(Protocol):
 
     Examples:
         >>> import magg
+        >>> from magg.protocols import require
         >>> "kernel" in require(magg.simulate.example_model(), Storable).get_state()
         True
     """

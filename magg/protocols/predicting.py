@@ -18,6 +18,7 @@ class Predictor(Protocol):
 
     Examples:
         >>> import magg
+        >>> from magg.protocols import require
         >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
         >>> list(require(model, Predictor).predict_bags(bags))
         ['observed', 'mean', 'sd', 'lower', 'upper']
@@ -42,6 +43,7 @@ class LeaveOneOut(Protocol):
 
     Examples:
         >>> import magg
+        >>> from magg.protocols import require
         >>> len(require(magg.simulate.example_model(), LeaveOneOut).leave_one_out())
         30
     """
@@ -56,6 +58,7 @@ class Diagnosed(Protocol):
     """A model that has figures of its own to report.
 
     Examples:
+        >>> from magg.protocols import Model, require
         >>> class Forest(Model):
         ...     def fit_scores(self):
         ...         return {"out_of_bag_rmse": 0.4}
@@ -83,7 +86,8 @@ def interval_table(
         `observed`, `mean`, `sd`, `lower` and `upper`, by `bags.index`.
 
     Examples:
-        >>> bags = BagData.from_arrays([[1.0]], [11.0])
+        >>> import magg
+        >>> bags = magg.BagData.from_arrays([[1.0]], [11.0])
         >>> interval_table(bags, np.array([10.0]), np.ones(1), level=0.95, noise=True).round(2)
             observed  mean   sd  lower  upper
         id

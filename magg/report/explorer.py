@@ -128,7 +128,8 @@ class _Packer:
         rings, part = shapely.get_rings(parts, return_index=True)
         dots = np.setdiff1d(np.arange(len(kept)), owner[part])
         rings = np.append(rings, shapely.point_on_surface(shapes[kept[dots]]))
-        order = np.argsort(owner := np.append(owner[part], dots), kind="stable")
+        owner = np.append(owner[part], dots)
+        order = np.argsort(owner, kind="stable")
         x, y = shapely.get_coordinates(rings[order]).T
         return kept, {
             "names": _deflated(json.dumps([outlines.names[k] for k in kept]).encode()),

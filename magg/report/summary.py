@@ -38,7 +38,8 @@ def summarise(
         left_out = exact.leave_one_out()
         scores |= _scores("leave_one_out", left_out)
         seen = left_out if len(left_out) == len(seen) else seen
-    if (truth := results.truth) is not None and (maps := results.maps) is not None:
+    truth = results.truth
+    if (truth) is not None and (maps := results.maps) is not None:
         held = (maps["lower"] <= truth) & (truth <= maps["upper"])
         scores["truth_misplaced"] = float(abs(maps["mean"] - truth).sum() / 2 / truth.sum())
         scores["truth_coverage"] = float(held.mean())

@@ -45,10 +45,8 @@ def verdict_on(results: Results, summary: dict[str, Any]) -> Verdict:
     elif results.checks:
         level, headline = "passed", "The model passed the checks that your data allow."
     elif not summary["fit"]:
-        level, headline = (
-            "untested",
-            "A saved model was used, and its accuracy was not checked here.",
-        )
+        level = "untested"
+        headline = "A saved model was used, and its accuracy was not checked here."
     else:
         level, headline = "untested", "No fault was found, but the model has not been tested."
     return Verdict(
@@ -161,14 +159,12 @@ def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
 
 def _typical_cell(results: Results) -> Iterator[str]:
     """Describe the cell with the median estimate, if there is one map and all is at hand."""
-    if (
-        (maps := results.maps) is None
-        or not results.grid
-        or maps["mean"].shape != results.grid.shape
-    ):
+    maps = results.maps
+    if (maps) is None or not results.grid or maps["mean"].shape != results.grid.shape:
         return
     mean = maps["mean"].to_numpy().ravel()
-    if len(held := np.flatnonzero(np.isfinite(mean) & (mean != 0))):
+    held = np.flatnonzero(np.isfinite(mean) & (mean != 0))
+    if len(held):
         cell = np.unravel_index(held[np.argsort(mean[held])[len(held) // 2]], results.grid.shape)
         value, lower, upper = (number(float(maps[k][cell])) for k in ("mean", "lower", "upper"))
         yield (
@@ -181,6 +177,7 @@ def _score(scores: pd.DataFrame, target: str, rival: str) -> str:
     row, whose = scores.loc[target], f"For {target} the" if len(scores) > 1 else "The"
     parts = [f"error was {row['error_ratio']:.0%} of that of {rival}"]
     parts *= bool(np.isfinite(row["error_ratio"]))
-    if np.isfinite(held := row.get("coverage", np.nan)):
+    held = row.get("coverage", np.nan)
+    if np.isfinite(held):
         parts.append(f"95% intervals held {held:.0%} of the real values")
     return f"{whose} {', and the '.join(parts)}." if parts else ""

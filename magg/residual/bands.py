@@ -101,10 +101,8 @@ def residual_correlations(each: list[BagData]) -> Array:
             )
         columns.append(contrasts)
     table = pd.concat(columns, axis=1)
-    correlations, held = (
-        table.corr(min_periods=_FEWEST_SHARED).fillna(0).to_numpy(),
-        1.0 * table.notna(),
-    )
+    correlations = table.corr(min_periods=_FEWEST_SHARED).fillna(0).to_numpy()
+    held = 1.0 * table.notna()
     error = _OVERLAP * (1 - correlations**2) / np.sqrt((held.T @ held).to_numpy().clip(min=1))
     correlations = np.sign(correlations) * (np.abs(correlations) - error).clip(min=0)
     np.fill_diagonal(correlations, 1)

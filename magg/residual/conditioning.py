@@ -85,11 +85,9 @@ def _with_fields(
     normals: Normals,
 ) -> tuple[Expansion, Regions]:
     """Add the fields that a lattice can hold, conditioned on the regions; and return those too."""
-    rows, dims, usual = (
-        sample_in_standard_units(bags, expansion.units),
-        law.scales.dims,
-        law.variances.mean(0),
-    )
+    rows = sample_in_standard_units(bags, expansion.units)
+    dims = law.scales.dims
+    usual = law.variances.mean(0)
     parts = list(expansion.parts)
     # The fit's own fields give the process its mean. Their errors stand for its coarse scales only
     # as far as these regions are unobserved, since no conditioning could narrow those there.

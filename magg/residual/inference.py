@@ -34,7 +34,8 @@ def fit_residual(model: Model, bags: BagData, seed: int) -> None:
     That is so at points; and with no link, if the user has built it with noise on its pixels, or on
     bags that have no x and y.
     """
-    if not (gp := supports(model, WithResidual)) or bags.overlay is None or bags.one_pixel_each:
+    gp = supports(model, WithResidual)
+    if not (gp) or bags.overlay is None or bags.one_pixel_each:
         return
     if gp.residual is None and not any(KINDS[kind].linked for kind in bags.kinds.values()):
         noisy = any(term.is_noise() for term in terms_of(gp.kernel, len(bags.columns)))

@@ -22,6 +22,8 @@ from ..io.file_bands import FileBands
 from ..io.scanning import scanned
 from ..kinds.base import KINDS
 from ..priors import LogNormal
+from ..protocols import supports
+from ..protocols.fitting import Variational
 from .origin import mark_origin, origin_of
 
 if TYPE_CHECKING:
@@ -90,7 +92,7 @@ def restore_default_model(model: Any, bags: BagData, format: int, identity: Stat
     from ..covariances.context import contexts_in
     from ..covariances.inducing import TermInducingPoints, inducing_points
 
-    origin, variational = origin_of(model), hasattr(model, "q_mu")
+    origin, variational = origin_of(model), supports(model, Variational) is not None
     assert origin is not None
     first = format == 1 or identity.get("default") == "as first released"
     of_a_store = variational and model.num_data > bags.is_observed.sum()
@@ -105,7 +107,8 @@ def restore_default_model(model: Any, bags: BagData, format: int, identity: Stat
         terms.kernels = [term for term in terms.kernels if not term.name.endswith("_by_date")]
     for context in contexts_in(model.kernel) if of_a_store else ():
         context.forget()
-    if variational and isinstance(before := model.inducing_variable, TermInducingPoints):
+    before = model.inducing_variable if variational else None
+    if isinstance(before, TermInducingPoints):
         model.place(inducing_points(bags, model.kernel))  # the checkpoint says where they lie
         gpflow.set_trainable(model.inducing_variable, bool(before.trainable_variables))
     mark_origin(model.kernel, origin._replace(release=f"format {format}"))

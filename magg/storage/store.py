@@ -122,7 +122,8 @@ def _sampled(bags: BagData, most: int) -> BagData:
             return few
         means = layer.means()[:, numeric]
         return replace(
-            few, weights=weights_for_means(few.with_values(few.values[:, numeric]), means)
+            few,
+            weights=weights_for_means(few.with_values(few.values[:, numeric]), means, exact=True),
         )
 
     layers = {name: sample(layer) for name, layer in bags.layers.items()}

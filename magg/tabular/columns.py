@@ -136,7 +136,8 @@ def distinct_names(
     names, reserved = list(names), {fold(str(name)) for name in taken}
     wanted, used, result = {fold(str(name)) for name in names}, set(reserved), []
     for name in names:
-        if (key := fold(str(name))) in used or not key:
+        key = fold(str(name))
+        if (key) in used or not key:
             stem = f"{name}_input" if key in reserved else str(name) or "unnamed"
             others = (f"{stem}_{n}" if n > 1 else stem for n in count(1))
             name = next(other for other in others if fold(other) not in used | wanted)

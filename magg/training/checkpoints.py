@@ -86,7 +86,8 @@ class Checkpoints:
         """Return the state to go on from: the checkpoint's, or else the chief's `fresh` one."""
         stored = self._stored or {"identity": self._header["identity"], "state": fresh}
         if not self._stored and len(self.cluster.local) < self.cluster.size:
-            write_archive(stored, message := io.BytesIO(), Codecs())
+            message = io.BytesIO()
+            write_archive(stored, message, Codecs())
             stored = read_archive(io.BytesIO(self.cluster.from_chief(message.getvalue())), Codecs())
         for part, digest in self._header["identity"].items():
             if stored["identity"].get(part) != digest:

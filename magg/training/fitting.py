@@ -226,5 +226,6 @@ def _bags_for(model: Model, given: BagData | BagStore | None) -> BagData:
         return model.training_bags(given)
     remedy = 'A store is for a variational model. Use method="variational".'
     require(model, Variational, remedy)
-    check_informative(sample := given.sample())
+    sample = given.sample()
+    check_informative(sample)
     return sample

@@ -54,10 +54,8 @@ class Schedule:
         gamma, tolerance = gamma or float(np.clip(size / count, 0.05, 0.5)), 0.1 + 2e-4 * count
         if rate is None and decay and 2 * size >= count and not has_class_rates(bags):
             return cls(steps, passes, _BRISK_WINDOW, tolerance, _BRISK_RATE, gamma, _STAGES, 1)
-        falls, patience = (
-            decay * (_STAGES - 1),
-            2 if bags.one_pixel_each or count < _MANY_REGIONS else 1,
-        )
+        falls = decay * (_STAGES - 1)
+        patience = 2 if bags.one_pixel_each or count < _MANY_REGIONS else 1
         return cls(steps, passes, passes, tolerance, rate or USUAL_RATE, gamma, falls, patience)
 
 

@@ -57,6 +57,7 @@ def demo(tmp_path_factory):
     return out, subprocess.run(command, capture_output=True, text=True, check=True)
 
 
+@pytest.mark.slow
 def test_the_demo_says_it_is_simulated_and_beats_even_spreading(demo):
     out, done = demo
     assert done.stderr == ""
@@ -76,6 +77,7 @@ def test_the_demo_says_it_is_simulated_and_beats_even_spreading(demo):
     )
 
 
+@pytest.mark.slow
 def test_the_readmes_python_gives_the_command_lines_map(demo, monkeypatch):
     monkeypatch.chdir(demo[0] / "simulated")
     names = {}
@@ -83,6 +85,7 @@ def test_the_readmes_python_gives_the_command_lines_map(demo, monkeypatch):
     assert_allclose(names["maps"]["mean"], read(demo[0] / "mean.tif"), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_run_writes_the_contracts_files_and_keeps_text_as_text(folder):
     regions([box(1, 1, 9, 7)]).to_file(folder / "zones.gpkg")
     (folder / "c.toml").write_text(CONFIG + '[output]\nzones = "zones.gpkg"')
@@ -115,6 +118,7 @@ def test_run_writes_the_contracts_files_and_keeps_text_as_text(folder):
     assert "would replace an input" in magg("run", folder / "c.toml", "--out", folder).output
 
 
+@pytest.mark.slow
 def test_max_and_smooth_runs_from_a_config(folder):
     config = (
         CONFIG.replace('"mean"', '"count"')
@@ -129,6 +133,7 @@ def test_max_and_smooth_runs_from_a_config(folder):
     assert (folder / "kept/checkpoint.magg").exists()
 
 
+@pytest.mark.slow
 def test_pixel_tables_with_the_papers_settings(tmp_path, rng):
     county = rng.integers(0, 30, 600)
     pixels = pd.DataFrame(
@@ -193,6 +198,7 @@ def test_bad_input_exits_with_2_and_leaves_earlier_results(folder, old, new, mes
     assert [path.read_text() for path in (folder / "out").iterdir()] == ["earlier"]
 
 
+@pytest.mark.slow
 def test_check_needs_no_tensorflow(folder):
     code = "import sys; sys.modules['tensorflow'] = None; from magg.app.cli import main; main()"
     done = subprocess.run(
@@ -214,6 +220,7 @@ def test_every_problem_is_listed_at_once(folder):
         assert words in result.output
 
 
+@pytest.mark.slow
 def test_predict_needs_no_refit_and_no_responses(folder):
     assert magg("run", folder / "c.toml", "--out", folder / "out").exit_code == 0
     model, again = folder / "out/model.magg", folder / "again"
@@ -232,6 +239,7 @@ def test_predict_needs_no_refit_and_no_responses(folder):
     )
 
 
+@pytest.mark.slow
 def test_what_the_user_knows_holds_in_a_run_and_in_its_predictions(folder):
     v = read(folder / "v.tif")
     cover = np.where(v > 0.8, 3, np.where(np.indices(v.shape).sum(axis=0) % 7, 1, 2))
@@ -257,6 +265,7 @@ def test_what_the_user_knows_holds_in_a_run_and_in_its_predictions(folder):
     assert "<b>Town" not in (out / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_earlier_results(folder, monkeypatch):
     def full(*_, **__):
         raise OSError("No space left on device")
@@ -287,6 +296,7 @@ def test_validate(folder):
     assert f"was {summary['split']['y']['magg']['error_ratio']:.0%} of that of spreading" in page
 
 
+@pytest.mark.slow
 def test_points_with_several_targets_a_time_and_a_group(tmp_path, rng):
     table = pd.DataFrame(rng.random((80, 3)), columns=["x", "y", "v"])
     table = table.assign(year=2000 + table.index % 3, town=np.where(table.index % 2, "yes", "no"))

@@ -25,6 +25,7 @@ def run(tmp_path, config, command="run"):
     return magg(command, tmp_path / "c.toml", *["--out", tmp_path / "out"] * (command != "check"))
 
 
+@pytest.mark.slow
 def test_a_later_failure_keeps_the_model_and_says_where(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("magg.app.job.disaggregate", lambda *_, **__: 1 / 0)
@@ -54,6 +55,7 @@ def test_what_would_fail_later_fails_before_the_fit(tmp_path, more, message):
     assert (result.exit_code, message in result.output, "Fitt" in result.output) == (2, True, False)
 
 
+@pytest.mark.slow
 def test_clashing_names_a_missing_crs_and_variables_of_a_file(tmp_path):
     frame = gpd.read_file(tmp_path / "regions.gpkg").rename(columns={"id": "mean"})
     frame.to_file(tmp_path / "regions.shp")
@@ -108,6 +110,7 @@ def test_a_last_region_with_no_value_is_no_footnote(tmp_path):
     assert "3 regions, 2 with a mean" in result.output
 
 
+@pytest.mark.slow
 def test_a_name_that_the_console_cannot_show(tmp_path):
     (tmp_path / "c.toml").write_text(CONFIG + 'name = "wysokość"', encoding="utf-8")
     command = [sys.executable, "-m", "magg", "check", tmp_path / "c.toml"]

@@ -71,6 +71,7 @@ def test_a_file_of_the_users_is_refused_before_the_fit(out, name):
     refused(out, f"{name}. The results would replace them")
 
 
+@pytest.mark.slow
 def test_only_what_is_as_the_last_run_left_it_is_replaced(out):
     for name in "mean.tif", "rate.tif", "mean.qml":
         (out / name).write_text("mine")
@@ -92,6 +93,7 @@ def test_only_what_is_as_the_last_run_left_it_is_replaced(out):
     assert (out / "model.magg").read_bytes() == model
 
 
+@pytest.mark.slow
 def test_a_file_that_appears_during_the_run_is_kept_and_so_is_the_fit(out, monkeypatch):
     monkeypatch.setattr(
         "magg.app.job.render", lambda *_: str((out / "regions.csv").write_text("mine"))
@@ -121,6 +123,7 @@ def test_files_behind_a_vrt_of_shapes_a_tile_index_and_a_loop(tmp_path):
     assert tmp_path / "out/sd.tif" in files_behind(tmp_path / "t.gti.gpkg")
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_at_once_and_a_killed_one_leaves_no_lock(out):
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([sys.executable, "-c", HOLD, out], **options) as first:
@@ -163,6 +166,7 @@ def test_the_demo_keeps_inputs_that_the_user_has_changed(out):
     assert config.read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_zones_of_any_type_of_column_in_a_folder_of_any_name(tmp_path):
     (out := tmp_path / "new! (a;b) #1?" / "out").mkdir(parents=True)
     (tmp_path / "v.tif").rename(out.parent / "v.tif")
@@ -190,6 +194,7 @@ def test_zones_of_any_type_of_column_in_a_folder_of_any_name(tmp_path):
     assert_allclose(found["mean"], [given.y[:2].mean(), given.y[2:4].mean()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "status"), [(1993, 0), (1994, 2)])
 def test_zones_whose_results_would_not_fit_are_refused_before_the_fit(out, count, status):
     table = pd.DataFrame(np.zeros((1, count))).add_prefix("c")

@@ -27,6 +27,7 @@ def model():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factor", "observed", "rows", "words"),
     [
@@ -71,6 +72,7 @@ def test_a_model_of_format_2_has_no_ranges_and_is_held_against_its_scaling():
     assert [c.grave for c in magg.cautions(model, unseen) if "not as it was" in c] == [True]
 
 
+@pytest.mark.slow
 def test_new_points_are_held_against_the_fitted_ones(tmp_path, rng, monkeypatch):
     monkeypatch.setattr("magg.app.job.render", lambda *_: "")
     table = pd.DataFrame(rng.uniform(1, 2, (40, 3)), columns=["x", "y", "area"])

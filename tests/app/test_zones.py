@@ -47,6 +47,7 @@ def folder(tmp_path, rng):
     return tmp_path
 
 
+@pytest.mark.slow
 def test_a_job_with_no_raster_writes_zones_and_predicts_them_again(folder):
     (config := folder / "c.toml").write_text(CONFIG + SHOPS + "[training]\nsteps = 30")
     said = magg("check", config).output

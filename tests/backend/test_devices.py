@@ -71,6 +71,7 @@ def test_importing_magg_loads_the_wheel_that_tensorflow_does_not_search(wheels):
     assert loaded.startswith("False") and str(wheels[1]) in loaded
 
 
+@pytest.mark.slow
 def test_the_command_says_when_the_wheels_are_there_and_no_gpu_is(wheels, folder, monkeypatch):  # noqa: F811
     monkeypatch.setattr(tf.config, "list_physical_devices", lambda _: [])
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
@@ -99,6 +100,7 @@ def test_the_threads_of_a_map_work_on_the_callers_device():
     assert json.loads(python(ON_THE_SECOND_CPU).splitlines()[-1]) == ["CPU:1"]
 
 
+@pytest.mark.slow
 def test_on_a_gpu_a_fit_and_a_map_are_deterministic_and_the_switch_is_put_back(monkeypatch):
     def call(*given, usual=Head.__call__, **static):
         note()
@@ -136,7 +138,7 @@ def test_lbfgs_steps_back_from_values_at_which_an_op_raises():
         checked = tf.debugging.check_numerics(tf.sqrt(0.5 - x), "as eigh does on NaN")
         return 0 * checked - (x - 0.3) ** 2
 
-    variables, kept = x.trainable_variables, Checkpoints(None, {}, Replicas())
+    variables, kept = x.trainable_variables, Checkpoints(None, Replicas())
     maximise(tf.Module(), objective, variables, None, 1e-9, kept, silent)
     assert_allclose(x, 0.3, atol=1e-4)
 

@@ -86,9 +86,7 @@ def test_the_command_gives_the_same_map_on_a_cluster(country, cluster, monkeypat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "method", ["variational", pytest.param("max-and-smooth", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("method", ["variational", "max-and-smooth"])
 def test_the_map_is_the_same_although_a_worker_is_killed(country, cluster, monkeypatch, method):
     def put(self, number, arrays, usual=TileStore.put):
         if number == 1 and not killed:
@@ -188,6 +186,7 @@ def inner_cluster():
         yield own.workers[0], client
 
 
+@pytest.mark.slow
 def test_a_paused_worker_is_named_and_not_waited_for_for_ever(inner_cluster, monkeypatch, capsys):
     worker, client = inner_cluster
     monkeypatch.setattr("magg.compute.cluster._TO_ASK_AGAIN", 0.25)

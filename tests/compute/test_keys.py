@@ -216,6 +216,7 @@ def test_every_key_is_accounted_for():
     assert keys == {*READING, *MAPPING, *FITTING, *KEEP_NOTHING}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", READING)
 def test_after_a_key_changes_kept_tiles_give_the_bags_of_a_new_folder(
     files, stopped_job, short_chains, tmp_path, monkeypatch, key

@@ -86,6 +86,7 @@ def test_after_a_kill_the_same_command_goes_on_from_the_finished_tiles(country, 
     assert_allclose(*zones, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stopped_job_starts_afresh_on_other_observations(country, monkeypatch, made):
     with monkeypatch.context() as patch:
         patch.setattr("magg.app.job.write_results", lambda *_: 1 / 0)
@@ -130,6 +131,7 @@ def foretold(folder, more):
     return {name: float(size.replace(",", "")) * units[unit] for name, size, unit in found}
 
 
+@pytest.mark.slow
 def test_check_foretells_that_disk_and_time_grow_with_the_cells_and_memory_does_not(country):
     few, many = (foretold(country.folder, f"resolution = {size}") for size in (0.01, 0.001))
     assert many["disk"] / few["disk"] == pytest.approx(100, rel=0.1)
@@ -137,6 +139,7 @@ def test_check_foretells_that_disk_and_time_grow_with_the_cells_and_memory_does_
     assert many["memory"] < 1.2 * few["memory"] < 4e9
 
 
+@pytest.mark.slow
 def test_a_job_that_cannot_fit_on_the_disk_is_refused_before_the_fit(country, monkeypatch):
     monkeypatch.setattr("magg.compute.machine.free_disk", lambda _: 1000)
     result = magg("run", country.folder / "c.toml", "--out", country.folder / "out")
@@ -144,6 +147,7 @@ def test_a_job_that_cannot_fit_on_the_disk_is_refused_before_the_fit(country, mo
     assert re.search("needs about .* of disk.* free", result.output)
 
 
+@pytest.mark.slow
 def test_the_commands_log_of_progress_is_apart_from_its_warnings(country, monkeypatch):
     monkeypatch.setattr("magg.compute.progress._SECONDS_TO_A_LINE", 1e-9)
     with redirect_stdout(io.StringIO()) as log, redirect_stderr(io.StringIO()) as errors:

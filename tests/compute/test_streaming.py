@@ -40,6 +40,7 @@ def summaries(bags):
     return np.array([np.bincount(layer.bag, layer.shares * own) for own in each])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_sample_has_the_weight_and_the_moments_of_all_pixels(country, monkeypatch, weighted):
     weights = country.rate * (country.v > -1.5)
@@ -53,6 +54,7 @@ def test_a_sample_has_the_weight_and_the_moments_of_all_pixels(country, monkeypa
     assert_allclose(bags.overlay.pixels.sum(), SIDE**2)
 
 
+@pytest.mark.slow
 def test_a_region_far_larger_than_a_tile_keeps_its_rarest_class(tmp_path, tiled, rng):
     cover = np.zeros((1, 200, 200), np.uint8)
     cover[0, 150, 7] = 9
@@ -69,7 +71,8 @@ def test_a_region_far_larger_than_a_tile_keeps_its_rarest_class(tmp_path, tiled,
     assert_allclose(np.sort(layer.values[:, 0])[[0, -1]], [v.min(), v.max()])
 
 
-@pytest.mark.parametrize("kind", [pytest.param("mean", marks=pytest.mark.slow), "count"])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["mean", "count"])
 def test_tiles_and_threads_change_no_map_and_no_zone(short_chains, country, monkeypatch, kind):
     model = plain_model(bags := country.bags(kind))
     magg.fit(model, bags, steps=3, progress=False)
@@ -90,7 +93,8 @@ def test_tiles_and_threads_change_no_map_and_no_zone(short_chains, country, monk
     assert_allclose(found_zones["sd"], zones["sd"], rtol=0.1)
 
 
-@pytest.mark.parametrize("kind", ["mean", pytest.param("count", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["mean", "count"])
 def test_the_map_from_a_sample_adds_up_and_is_that_from_all_pixels(country, monkeypatch, kind):
     whole, model = fitted_whole(kind)
     expected = magg.disaggregate(model, whole)
@@ -115,6 +119,7 @@ def test_a_sample_sees_the_same_surroundings(country, monkeypatch):
     assert rms(found["mean"] - expected["mean"]) < 0.01 * country.level.std()
 
 
+@pytest.mark.slow
 def test_sampled_bags_are_saved_whole_and_give_every_pixel(short_chains, country, tiled):
     bags = country.bags(pixels=64)
     model = plain_model(bags)
@@ -125,6 +130,7 @@ def test_sampled_bags_are_saved_whole_and_give_every_pixel(short_chains, country
     assert len(magg.predict_pixels(model, bags, draws=4)) == len(country.bags().overlay.values)
 
 
+@pytest.mark.slow
 def test_a_lazy_map_is_read_by_windows_and_by_dask(short_chains, country, tiled):
     model = plain_model(bags := country.bags())
     maps, lazy = (magg.disaggregate(model, bags, draws=4, lazy=lazy) for lazy in (False, True))
@@ -138,6 +144,7 @@ def test_a_lazy_map_is_read_by_windows_and_by_dask(short_chains, country, tiled)
     assert_allclose(xr.open_zarr(path)["sd"], maps["sd"])
 
 
+@pytest.mark.slow
 def test_lazy_maps_of_several_targets_and_times(short_chains, tiled, rng):
     v = rng.normal(size=(40, 40))
     shapes = [box(c, r, c + 20, r + 20) for r in (0, 20) for c in (0, 20)]
@@ -150,6 +157,7 @@ def test_lazy_maps_of_several_targets_and_times(short_chains, tiled, rng):
     xr.testing.assert_allclose(lazy, magg.disaggregate(model, bags, draws=4))
 
 
+@pytest.mark.slow
 def test_kept_tiles_serve_only_the_same_model_and_the_same_rasters(short_chains, country, tiled):
     model = plain_model(bags := country.bags(pixels=64))
 

@@ -40,6 +40,7 @@ def fitted():
     return model, bags, truth
 
 
+@pytest.mark.slow
 def test_the_features_are_the_blurred_covariate(fitted):
     model, bags, _ = fitted
     around, X = contexts_in(model.kernel)[1], model.scaling.inputs(bags.overlay.values)
@@ -51,6 +52,7 @@ def test_the_features_are_the_blurred_covariate(fitted):
     assert_allclose(around.features(X, around.fitted)[:, 0], X[:, 0])
 
 
+@pytest.mark.slow
 def test_the_map_and_the_effect_recover_a_context(fitted):
     model, bags, truth = fitted
     assert np.std(magg.disaggregate(model, bags, draws=2)["mean"] - truth) < 0.05 * truth.std()
@@ -58,6 +60,7 @@ def test_the_map_and_the_effect_recover_a_context(fitted):
     assert np.polyfit(effect.index, effect["mean"], 1)[0] == pytest.approx(3, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_saved_model_follows_new_rasters_and_keeps_its_own(fitted, tmp_path):
     model, bags, truth = fitted
     magg.save(model, tmp_path / "model")
@@ -70,6 +73,7 @@ def test_a_saved_model_follows_new_rasters_and_keeps_its_own(fitted, tmp_path):
     assert_allclose(means, blocks(found, REGION, np.mean), atol=0.02)
 
 
+@pytest.mark.slow
 def test_under_a_link_the_codebooks_agree_with_the_pixels():
     bags = read(100 * np.exp(blurred(V, 3)), "count", effect="context")
     model = magg.default_model(bags)
@@ -82,6 +86,7 @@ def test_under_a_link_the_codebooks_agree_with_the_pixels():
     assert np.corrcoef(np.log(maps["mean"]).data.ravel(), blurred(V, 3).ravel())[0, 1] > 0.97
 
 
+@pytest.mark.slow
 def test_a_share_follows_the_surroundings_of_each_time():
     years = {2000: V, 2001: V.T}
     truth = special.expit([1.5 * blurred(values, 3) for values in years.values()])
@@ -105,6 +110,7 @@ def test_a_context_that_was_asked_for_is_never_given_up_in_silence():
         magg.fit(model, bags)
 
 
+@pytest.mark.slow
 def test_the_user_can_say_how_a_covariate_acts():
     def names(effect):
         kernel = magg.default_model(read(V, effect=effect)).kernel
@@ -118,6 +124,7 @@ def test_the_user_can_say_how_a_covariate_acts():
         magg.default_model(magg.centroids(read(V, effect="context")))
 
 
+@pytest.mark.slow
 def test_a_coordinate_may_have_the_name_of_its_layer(rng):
     X = rng.normal(size=(30, 1, 3)) + 0.2 * rng.normal(size=(30, 20, 3))
     found = []

@@ -28,6 +28,7 @@ def test_a_mixture_of_gaussians_is_the_kernel_at_every_range():
         assert_allclose(found, matern(distances), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "profile",
     [

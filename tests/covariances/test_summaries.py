@@ -76,6 +76,7 @@ def errors(kernel, bags, detail, pairs=False):
     )
 
 
+@pytest.mark.slow
 def test_the_dense_sum_and_its_gradient_match_numpy_eagerly_and_compiled(bags):
     X, layer = bags.overlay.values[:, :2], bags.overlay
     W = averaging(np.split(layer.weights, layer.offsets[1:-1]))
@@ -103,6 +104,7 @@ def test_the_dense_sum_and_its_gradient_match_numpy_eagerly_and_compiled(bags):
 XY = {"active_dims": [0, 1]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "pairs", "path", "bounds"),  # the bounds at length scales 0.02, 0.3 and 30
     [
@@ -129,6 +131,7 @@ def test_errors_at_short_middling_and_long_length_scales(bags, make, pairs, path
         assert max(value, gradient) < bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "pairs", "finer"),
     [
@@ -151,6 +154,7 @@ def test_classes_lines_and_white_noise_are_exact(bags):
     )
 
 
+@pytest.mark.slow
 def test_an_author_can_register_a_path(bags, monkeypatch):
     monkeypatch.setattr(summaries, "_REGISTERED", dict(summaries._REGISTERED))
     register_path(Cauchy)(lambda term, layer, detail: summaries.dense(term, layer))

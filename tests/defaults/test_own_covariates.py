@@ -33,6 +33,7 @@ def test_stacking_gives_the_bags_that_targets_does():
     assert_allclose(first.overlay.values, second.overlay.values)
 
 
+@pytest.mark.slow
 def test_a_covariate_acts_on_its_own_targets_alone():
     magg.fit(model := magg.default_model(bags := stacked()), bags, progress=False, steps=30)
     a, b = (magg.effect(model, bags.select(target=name), "v") for name in "ab")

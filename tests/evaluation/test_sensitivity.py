@@ -26,6 +26,7 @@ def fitted():
     return model, bags, a, b
 
 
+@pytest.mark.slow
 def test_sobol_indices_match_the_analytic_ones(fitted):
     model, bags, a, b = fitted
 

@@ -40,6 +40,7 @@ def test_crps_and_calibration_of_normal_predictions(rng):
     assert_allclose(held, held.index, atol=0.03)
 
 
+@pytest.mark.slow
 def test_each_fold_is_fitted_and_scaled_without_the_bags_that_it_predicts(bags):
     found = magg.cross_validate(bags, linear, folds=3, baselines=False, progress=False)
     own = found.predictions.loc["y", "magg"].loc[bags.ids]
@@ -69,6 +70,7 @@ def test_spatial_folds_are_compact_and_forward_folds_see_only_the_past(rng):
     assert times == [({0}, {1}), ({0, 1}, {2}), ({0, 1, 2}, {3})]
 
 
+@pytest.mark.slow
 def test_merged_regions_keep_their_sums_and_are_split_back(bags, rng):
     group = neighbours(bags, rng)
     coarse, size = merged(bags, group), np.bincount(group)
@@ -80,6 +82,7 @@ def test_merged_regions_keep_their_sums_and_are_split_back(bags, rng):
     assert found.predictions.loc["y", "magg"]["mean"].sum() == pytest.approx(bags.y.sum())
 
 
+@pytest.mark.slow
 def test_cautions(bags, rng):
     magg.fit(model := linear(bags), progress=False)
     assert not [text for text in magg.cautions(model, bags) if "outside" not in text]

@@ -57,6 +57,7 @@ def placed(shapes):
     return shapely.transform(shapes, lambda xy: xy * [1, -1] + [WEST, NORTH])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_weights_sum_to_areas_and_maps_to_totals(monkeypatch, seed):
     monkeypatch.setattr("magg.geometry.landscape._TILE", 4)
@@ -73,6 +74,7 @@ def test_weights_sum_to_areas_and_maps_to_totals(monkeypatch, seed):
     assert zones["mean"].sum() == pytest.approx(70, rel=1e-3)  # there and back moves 0.5 mm
 
 
+@pytest.mark.slow
 def test_holes_on_the_edges_of_tiles():
     ponds = box(150, 5, 160, 15) | box(1024, 5, 1030, 15)
     frame = regions([box(0, 0, 1100, 20) - ponds, box(0, 20, 1100, 30)], [500, 300])
@@ -82,6 +84,7 @@ def test_holes_on_the_edges_of_tiles():
     assert (float(mean.sum()), int(mean.isnull().sum())) == (pytest.approx(800), 160)
 
 
+@pytest.mark.slow
 def test_an_enclave_that_reprojection_pushes_through_its_hosts_border():
     corners = np.array([[1500, 0], [2000, 1000], [1000, 1000]]) * [1, -1] + [WEST, NORTH]
     enclave = shapely.Polygon(corners)
@@ -103,6 +106,7 @@ def test_an_enclave_that_reprojection_pushes_through_its_hosts_border():
     assert_allclose(magg.estimate_zones(model, bags, frame, draws=2)["mean"], frame.y, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_zone_that_reaches_far_beyond_the_regions_crs():
     frame = regions([box(0, 0, 3e5, 3e5), box(3e5, 0, 6e5, 3e5)], [1, 2]).to_crs(32633)
     v = raster(np.arange(900.0).reshape(30, 30), 3e4, -1e5, 1e5).rio.reproject(32633, nodata=np.nan)

@@ -85,6 +85,7 @@ def test_regions_from_0_to_360_across_greenwich_and_an_axis_with_both_ends():
     assert_allclose(bags.means()[:, 0], [19, 20, 21], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("crs", ["EPSG:3857", "ESRI:54009", "EPSG:6933", "EPSG:3460", "EPSG:4326"])
 def test_maps_and_zones_across_the_date_line_add_up(tmp_path, crs):
     """The raster is projected, and but for Fiji's grid its two ends meet there."""
@@ -130,6 +131,7 @@ def test_distances_are_true_whatever_the_crs(crs):
         assert_allclose(np.hypot(*(xy[1:] - xy[0]).T), true, rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_crs_that_is_true_there_is_kept_and_other_bags_are_carried_to_it():
     v = lon_lat(wave, np.arange(8, 14, 0.1), np.arange(50, 54, 0.1))
     frame = in_degrees(

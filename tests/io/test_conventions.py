@@ -56,6 +56,7 @@ def forms(dataset, folder):
     return folder / "3.nc", folder / "4.nc", folder / "v.zarr", dataset, decoded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calendar", ["standard", "noleap"])
 @pytest.mark.parametrize("stamp", [0, 182, 365])
 def test_bounds_say_what_a_step_covers(tmp_path, stamp, calendar):

@@ -109,6 +109,7 @@ def test_an_alpha_band_is_a_mask_and_an_untagged_marker_is_missing(tmp_path):
         assert (len(bags.columns), set(bags.means()[:, 0])) == (3, {7})
 
 
+@pytest.mark.slow
 def test_bags_that_differ_from_those_fitted(rng):
     cover = magg.Covariate(raster(V % 2), "cover", True)
     with pytest.warns(InputWarning, match="flat is the same everywhere"):

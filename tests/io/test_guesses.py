@@ -118,6 +118,7 @@ def test_columns_of_zones_are_judged_alike(rng):
         assert bags_of(FRAME, magg.Covariate(zones, categorical=False)).categorical == ()
 
 
+@pytest.mark.slow
 def test_a_missing_tile_of_weights_is_refused_unless_it_is_empty(tmp_path, either_way):
     write_tiles(raster(np.ones((SIDE, SIDE))), tmp_path / "w", 10)
     (tmp_path / "w/20_30.tif").unlink()

@@ -48,6 +48,7 @@ def test_names_come_from_workbooks_and_from_the_raster_itself(tmp_path):
         assert bags.knowledge.legends == {"cover": NAMES}
 
 
+@pytest.mark.slow
 def test_excluded_classes_hold_nothing():
     bags = read(kind="total", legend=NAMES, exclude=["water Bodies"])
     maps = magg.disaggregate(model := untrained(bags), bags)

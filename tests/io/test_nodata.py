@@ -132,6 +132,7 @@ def test_a_colour_table_that_is_not_marked_gives_classes(tmp_path):
         assert bags_of(FRAME, Covariate(path, categorical=True)).categorical == ("v",)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["count", "total"])
 @pytest.mark.parametrize("value", [0, np.nan])
 @pytest.mark.filterwarnings("error::RuntimeWarning:magg")

@@ -83,6 +83,7 @@ def test_a_csv_says_what_it_lacks(tmp_path):
         areas(tmp_path / "*.parquet")
 
 
+@pytest.mark.slow
 def test_regions_in_parts_or_as_wkt(tmp_path):
     write(FRAME[:1], tmp_path / "r/0.parquet")
     write(FRAME[1:].to_crs(4326), tmp_path / "r/1.parquet")

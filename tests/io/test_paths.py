@@ -64,6 +64,7 @@ def test_a_cog_at_a_url_is_read_by_windows(server, tmp_path, rng, monkeypatch, w
     assert 90 * 90 * 3 < np.loadtxt(tmp_path / "sent.log").sum() < path.stat().st_size / 50
 
 
+@pytest.mark.slow
 def test_every_kind_of_file_at_a_url(server, tmp_path):
     def url(name):
         return f"{server}/private{name}?sig={TOKEN}"
@@ -88,6 +89,7 @@ def test_every_kind_of_file_at_a_url(server, tmp_path):
     check(f"/vsicurl/{server}/v.vrt")
 
 
+@pytest.mark.slow
 def test_gdals_own_names(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tif = write_tif(tmp_path / "v.tif", V)
@@ -149,6 +151,7 @@ def contents(path):
         return b"".join(map(archive.read, archive.namelist()))
 
 
+@pytest.mark.slow
 def test_a_token_reaches_no_result(server, tmp_path, monkeypatch):
     lower_limits(monkeypatch)
     monkeypatch.setattr("magg.storage.bags._MOST_SAVED", 100)
@@ -196,6 +199,7 @@ def test_a_token_from_the_environment_is_used_and_not_shown(server, tmp_path, mo
     assert (lost.exit_code, "404" in lost.output, "s3cr3t" in lost.output) == (2, True, False)
 
 
+@pytest.mark.slow
 def test_saved_bags_find_their_large_rasters_again(server, tmp_path, monkeypatch):
     lower_limits(monkeypatch)
     monkeypatch.setattr("magg.storage.bags._MOST_SAVED", 100)

@@ -12,6 +12,7 @@ from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, regions, write_tif
 
 
+@pytest.mark.slow
 def test_rasters_and_maps_by_windows_equal_those_in_memory(rng, tmp_path, monkeypatch):
     v = smooth_field(30, 3, rng)
     frame = regions(checkerboard(3, 10), blocks(v, 10, np.mean))

@@ -77,6 +77,7 @@ def test_under_a_link_a_column_of_zones_acts_on_its_near_neighbours_too(tracts):
     assert {name for name in names if name.endswith("_near")} == {"income_near"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [0, 2])
 def test_zones_scatter_as_much_as_the_covariates_leave_between_neighbours(rng, sd):
     districts, tracts = regions(checkerboard(12, 100)), regions(checkerboard(24, 50))
@@ -106,6 +107,7 @@ def test_no_zone_is_lost_however_small():
     assert_allclose(found["coverage"], 1)
 
 
+@pytest.mark.slow
 def test_zones_mix_with_rasters_and_with_other_zones(tracts, rng):
     v, soils = rng.normal(size=(6, 6)), voronoi(7, 1200, rng, soil=rng.normal(size=7))
     covariates = [raster(v, 200, name="v"), soils, Covariate(tracts, columns="income")]
@@ -124,6 +126,7 @@ def test_zones_mix_with_rasters_and_with_other_zones(tracts, rng):
     assert float(maps["mean"].sum()) == pytest.approx(45)
 
 
+@pytest.mark.slow
 def test_a_map_of_zones_spreads_each_ones_weight_evenly(tracts):
     weights = Covariate(tracts, columns="people")
     flat = tracts.assign(one=1.0)[["one", "geometry"]]
@@ -253,6 +256,7 @@ def test_the_quick_search_of_many_zones_finds_every_kind_of_overlap():
     assert shapely.is_valid(shapes).all()
 
 
+@pytest.mark.slow
 def test_prepared_bags_keep_their_zones(tracts, tmp_path):
     options = {"weights": Covariate(tracts, columns="people"), "kind": "total"}
     bags = bags_of(

@@ -37,6 +37,7 @@ def test_the_builder_is_the_papers_sum_times_the_targets(rng):
     assert_allclose(kernel(targets.label(X, "a"), targets.label(X, "b")), K * cos(2), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_stock_gpr_fills_in_one_target_from_another(rng):
     X = np.linspace(0, 8, 40)[:, None]
     Y = pd.DataFrame({"down": np.where(X < 5, -2 * sin(X), np.nan)[:, 0], "up": sin(X)[:, 0]})

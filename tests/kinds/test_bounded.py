@@ -32,6 +32,7 @@ def test_the_warp_its_inverse_and_its_slope_agree(low, high):
     assert_allclose([warp.slope(f), warp.slope_at(warp.inverse(f))], [slope] * 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "kind", "bounds"),
     [
@@ -53,6 +54,7 @@ def test_bounds_hold_everywhere_and_the_map_adds_up(truth, kind, bounds):
     assert np.corrcoef(maps["mean"].data.ravel(), truth.ravel())[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_the_variational_model_keeps_a_bound_for_one_of_two_targets():
     frame = regions(checkerboard(6, 5), blocks(TRUTH, 5, np.mean))
     frame = frame.assign(z=blocks(V, 5, np.mean))
@@ -65,6 +67,7 @@ def test_the_variational_model_keeps_a_bound_for_one_of_two_targets():
     assert_allclose(blocks(maps["mean"], 5, np.mean), frame[["y", "z"]].T, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_points_keep_a_bound_and_their_standard_errors_keep_their_size(rng):
     x = rng.uniform(0, 10, 80)
     table = pd.DataFrame({"x": x, "y": 0.0, "v": np.exp(x - 7), "error": 0.01 * np.exp(x - 7)})
@@ -77,13 +80,14 @@ def test_points_keep_a_bound_and_their_standard_errors_keep_their_size(rng):
     assert_allclose(found["mean"], np.maximum(np.exp(table["x"] - 7), nearest), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_negative_map_of_a_positive_quantity_names_minimum():
     model, bags = fitted(TRUTH)
     with pytest.warns(magg.InputWarning, match="minimum = 0"):
         assert magg.disaggregate(model, bags)["mean"].min() < 0
     assert any("minimum = 0" in caution for caution in magg.cautions(model, bags))
     with pytest.raises(magg.InputError, match="fitted with none"):
-        model.predict_bags(bags.within(0, None))
+        model.predict_bags(bags.with_bounds(0, None))
 
 
 def test_the_density_is_that_of_a_warped_normal():

@@ -19,7 +19,8 @@ def target(name, truth, side, kind, covariate):
     return magg.read_bags(frame, covariate, id="id", response=name, kind=kind)
 
 
-@pytest.mark.parametrize("kind", ["mean", pytest.param("count", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["mean", "count"])
 def test_a_fine_target_sharpens_a_coarse_one(rng, kind):
     shared, idle = smooth_field(40, 3, rng), raster(smooth_field(40, 1, rng), name="idle")
     truth = 10 - 2 * shared if kind == "mean" else rng.poisson(100 * np.exp(-0.6 * shared))
@@ -39,7 +40,8 @@ def test_a_fine_target_sharpens_a_coarse_one(rng, kind):
     assert_allclose(zones[["a_mean", "b_mean"]].iloc[0], [coarse.y[0], shared[:8, :8].mean()])
 
 
-@pytest.mark.parametrize("method", ["exact", pytest.param("variational", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["exact", "variational"])
 def test_maps_follow_the_posterior_as_borders_and_covariates_change(rng, method):
     fields = {year: smooth_field(36, 2, rng) for year in (2000, 2010)}
     frames = [

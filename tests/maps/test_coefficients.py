@@ -22,9 +22,8 @@ def sales(rng, count):
     return table.assign(f=table.slope * (table.area - 100) + 0.5 * table.age)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, pytest.param({"batch_size": 100, "steps": 125}, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"batch_size": 100, "steps": 125}])
 def test_a_known_surface_is_recovered_from_points(rng, options):
     table = sales(rng, 300).assign(price=lambda t: t.f + rng.normal(0, 0.1, 300))
     bags = magg.read_points(table, response="price", features=["area", "age"])
@@ -55,6 +54,7 @@ def test_classification(rng):
     assert np.abs(model.predict_bags(bags[600:])["mean"] - chance[600:]).mean() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [magg.AggregatedGPR, magg.MVBAgg, magg.VBAgg])
 def test_a_known_surface_is_recovered_from_region_means(rng, family):
     v, slope = smooth_field(48, 1.5, rng), 2 + smooth_field(48, 12, rng)
@@ -72,6 +72,7 @@ def test_a_known_surface_is_recovered_from_region_means(rng, family):
     assert 0 < maps["sd"].mean() < 0.3
 
 
+@pytest.mark.slow
 def test_each_target_has_its_own_surface(rng):
     v, slope = smooth_field(36, 1.5, rng), 2 + smooth_field(36, 10, rng)
     frame = regions(checkerboard(9, 4), blocks(slope * v, 4, np.mean))

@@ -33,6 +33,7 @@ def people():
     return truth, rate, *fitted(regions(SQUARES, y))
 
 
+@pytest.mark.slow
 def test_the_map_adds_up_and_its_intervals_hold_the_real_cells(people):
     truth, rate, model, bags = people
     maps = magg.disaggregate(model, bags)
@@ -53,6 +54,7 @@ def test_the_map_adds_up_and_its_intervals_hold_the_real_cells(people):
     assert np.median(np.abs(np.log(maps["mean"].values[REGION:] / rate[REGION:]))) < 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conserve", [True, False])
 def test_samples_are_whole_and_agree_with_the_maps_moments(people, conserve):
     *_, model, bags = people
@@ -65,6 +67,7 @@ def test_samples_are_whole_and_agree_with_the_maps_moments(people, conserve):
     assert np.median(np.abs(samples.std(0) / maps["sd"] - 1).values[3:]) < 0.05
 
 
+@pytest.mark.slow
 def test_scatter_does_not_depend_on_the_grid_it_was_drawn_on(people):
     *_, model, bags = people
     fine = blocks(magg.sample_maps(model, bags, 1000).values, 3).std(0)
@@ -76,6 +79,7 @@ def test_scatter_does_not_depend_on_the_grid_it_was_drawn_on(people):
     assert np.median(zones["sd"] / coarse[100:140]) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_nested_and_overlapping_regions_all_add_up(people):
     truth, _, model, _ = people
     shapes = [box(0, 0, 30, 30), box(0, 0, 12, 12), box(24, 24, 42, 42), box(12, 0, 30, 30)]
@@ -90,6 +94,7 @@ def test_nested_and_overlapping_regions_all_add_up(people):
         magg.disaggregate(model, magg.read_bags(frame, {"v": raster(FIELD)}, **options))
 
 
+@pytest.mark.slow
 def test_exposure_gives_counts_and_rates(rng):
     exposure = rng.gamma(1, 5e3, FIELD.shape) * (rng.random(FIELD.shape) > 0.1)
     rate = 0.01 * np.exp(0.7 * FIELD)
@@ -106,6 +111,7 @@ def test_exposure_gives_counts_and_rates(rng):
     assert_allclose(blocks(magg.sample_maps(model, bags, 3), REGION), [bags.y] * 3)
 
 
+@pytest.mark.slow
 def test_proportions_stay_between_0_and_1_and_average_to_the_observations(rng):
     truth = special.expit(2 * FIELD)
     y = rng.binomial(300, blocks(truth, REGION, np.mean)) / 300
@@ -119,6 +125,7 @@ def test_proportions_stay_between_0_and_1_and_average_to_the_observations(rng):
     assert np.abs(maps["mean"] - truth).mean() < 0.03
 
 
+@pytest.mark.slow
 def test_points_and_polygons_inform_one_surface(rng):
     """Two wide regions cannot tell the slope; a few points can."""
     truth = 3 + 2 * FIELD
@@ -136,6 +143,7 @@ def test_points_and_polygons_inform_one_surface(rng):
         fitted(frame, "count")
 
 
+@pytest.mark.slow
 def test_shares_add_up_with_small_steps_even_where_neighbours_disagree():
     y = 0.5 + 0.15 * (-1.0) ** np.add.outer(range(4), range(4)).ravel()
     frame = regions(checkerboard(4, 8), y).assign(n=1e5)
@@ -147,6 +155,7 @@ def test_shares_add_up_with_small_steps_even_where_neighbours_disagree():
     assert np.abs(np.diff(mean, axis=1))[:, 7::8].mean() < 0.9 * 0.3  # a flat map's step is 0.3
 
 
+@pytest.mark.slow
 def test_the_cells_of_very_large_regions_have_intervals_that_hold(rng):
     """Were a region's residual the sum of its pixels' own, each would be almost surely empty."""
     v = smooth_field(600, 10, rng)

@@ -49,6 +49,7 @@ def sharp():
     return Problem(1e-5)
 
 
+@pytest.mark.slow
 def test_the_map_is_the_exact_posterior(noisy):
     maps = magg.disaggregate(noisy.model, noisy.bags, conserve=False, draws=2000, level=0.8)
     assert maps.rio.crs.to_epsg() == 3035
@@ -58,6 +59,7 @@ def test_the_map_is_the_exact_posterior(noisy):
     assert_allclose(maps["upper"] - maps["mean"], 1.28155 * maps["sd"], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_coarse_cells_hold_the_covariance_between_their_pixels(noisy):
     like = raster(np.zeros((SIDE // 4, SIDE // 4)), size=4)
     maps = magg.disaggregate(noisy.model, noisy.bags, grid=like, conserve=False, draws=2000)
@@ -67,6 +69,7 @@ def test_coarse_cells_hold_the_covariance_between_their_pixels(noisy):
     assert_allclose(maps["sd"].values.ravel() ** 2, np.diag(A @ noisy.covariance @ A.T), rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_term", [True, False])
 def test_a_variational_map_is_its_own_predict_f(noisy, by_term):
     Z = magg.inducing_points(noisy.bags, noisy.parts[0] if by_term else None, count=30)
@@ -78,6 +81,7 @@ def test_a_variational_map_is_its_own_predict_f(noisy, by_term):
     assert_allclose(found["sd"] ** 2, variance[:, 0], rtol=0.15)
 
 
+@pytest.mark.slow
 def test_conserved_samples_are_exact_conditioning(sharp):
     samples = magg.sample_maps(sharp.model, sharp.bags, 3000).values
     assert_allclose(blocks(samples, REGION, np.mean), np.tile(sharp.y, (3000, 1)), atol=1e-9)
@@ -87,6 +91,7 @@ def test_conserved_samples_are_exact_conditioning(sharp):
     assert flat.var(0).mean() == pytest.approx(np.diag(sharp.covariance).mean(), rel=0.03)
 
 
+@pytest.mark.slow
 def test_conserving_leaves_no_steps_at_borders(noisy):
     free, fixed = (
         magg.disaggregate(noisy.model, noisy.bags, conserve=c)["mean"].values for c in (False, True)
@@ -97,6 +102,7 @@ def test_conserving_leaves_no_steps_at_borders(noisy):
     assert steps[:, REGION - 1 :: REGION].mean() < 0.3 * np.abs(np.diff(shifts, axis=1)).mean()
 
 
+@pytest.mark.slow
 def test_tiles_and_passes_change_nothing(noisy, monkeypatch):
     whole = magg.disaggregate(noisy.model, noisy.bags, draws=10)
     monkeypatch.setattr("magg.geometry.tiles._CELLS", 7)
@@ -105,6 +111,7 @@ def test_tiles_and_passes_change_nothing(noisy, monkeypatch):
     assert_allclose(tiled[["mean", "sd"]].to_array(), whole[["mean", "sd"]].to_array(), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_cropped_grid_is_part_of_the_whole_map():
     totals = Problem(1.0, "total")
     whole = magg.disaggregate(totals.model, totals.bags)["mean"].values
@@ -117,6 +124,7 @@ def test_a_cropped_grid_is_part_of_the_whole_map():
     assert part["mean"][:, SIDE:].isnull().all()
 
 
+@pytest.mark.slow
 def test_zones_match_exact_conditioning(sharp):
     shapes = [
         box(4, 2, 15, 13),
@@ -143,6 +151,7 @@ def test_zones_match_exact_conditioning(sharp):
     assert_allclose(found.loc[4, ["mean", "sd"]].astype(float), [sharp.y[0], 0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_draws_of_zones_are_joint(sharp):
     zones = regions([box(4, 2, 15, 13), box(6, 6, 12, 12), box(0, 0, 4, 9), box(4, 0, 9, 9)])
     A = np.zeros((4, SIDE, SIDE))

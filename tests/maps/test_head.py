@@ -125,12 +125,14 @@ def test_it_gives_dense_numpys_values(case):
     Problem(case).check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["proportion", "bounded"])
 def test_so_does_xla(case):
     (problem := Problem(case, jit=True)).check()
     assert problem.averager._head.recipe.jit
 
 
+@pytest.mark.slow
 @needs_registry
 @pytest.mark.parametrize("case", ["count", "proportion", "bounded"])
 def test_every_op_stays_on_a_gpu_in_full_precision(case, tf32):
@@ -154,6 +156,7 @@ def stored(kind):
     return [magg.load(STORED / f"{kind}-{part}.magg") for part in ("model", "bags")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["count", "mean"])
 def test_a_map_and_its_draws_are_the_same_however_they_are_cut_and_nothing_is_retraced(
     kind, monkeypatch
@@ -184,6 +187,7 @@ def test_the_number_of_threads_changes_nothing(tmp_path):
     assert_allclose(np.fromfile(files[2]), expected, rtol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["count", "mean"])
 def test_a_sample_of_large_regions_conserves_as_a_whole_pass_does(rng, kind, monkeypatch):
     frame, v = regions(checkerboard(2, 72), [900, 600, 1200, 1500]), smooth_field(144, 2, rng)
@@ -219,6 +223,7 @@ def test_single_precision_does_not_round_away_a_field_far_from_zero(rng):
     assert_allclose(*maps, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_tiles_can_be_projected_while_others_are_used(monkeypatch):
     """PROJ ends the process if that is done in one of TensorFlow's threads."""
     model, bags = stored("count")

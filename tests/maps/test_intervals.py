@@ -27,11 +27,13 @@ def held(truth, y, kind, kernel=None, **options):
     return float(((maps["lower"] <= truth) & (truth <= maps["upper"])).mean())
 
 
+@pytest.mark.slow
 def test_counts(rng):
     truth = rng.poisson(100 * np.exp(0.7 * V) * rng.gamma(4, 0.25, V.shape))
     assert 0.9 < held(truth, blocks(truth, REGION), "count", line()) < 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mean", "total"])
 def test_means_and_totals(rng, kind):
     truth = 10 + 2 * V + rng.normal(0, 0.7, V.shape)
@@ -45,6 +47,7 @@ def test_means_and_totals(rng, kind):
     assert 0.92 < float(((maps["lower"] <= truth) & (truth <= maps["upper"])).mean()) < 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "trials"), [(5, None), (60, None), (5, "n")])
 def test_proportions(rng, size, trials):
     """The regions' Beta scale is 25 times the cells' `size`, and far from where it starts."""
@@ -55,6 +58,7 @@ def test_proportions(rng, size, trials):
     assert 0.9 < held(truth, y, "proportion", line(), trials=trials) < 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trials", [None, "n"])
 def test_a_cell_that_is_a_region_scatters_as_much_as_the_others_do(rng, trials):
     """Each region is one cell, and half of them are to be predicted."""

@@ -15,6 +15,7 @@ from tests.reference import condition, matern32
 from tests.zoo import eagerly
 
 
+@pytest.mark.slow
 def test_two_targets_are_drawn_as_exact_conditioning_has_them(rng):
     side, between = 12, np.array([[1, 0.9], [0.9, 1]])
     xy = np.indices((side, side))[::-1].reshape(2, -1).T
@@ -62,7 +63,8 @@ def fitted_draws(bags, kernel):
     return magg.sample_maps(model, bags, 100), magg.sample_zones(model, bags, zones, 100)
 
 
-@pytest.mark.parametrize("lasting", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("lasting", [True, False])
 def test_the_interval_of_a_change_holds_whether_or_not_the_scatter_lasts(rng, lasting):
     v, years = smooth_field(40, 3, rng), (2000, 2001)
     scatter = rng.gamma(2, 0.5, (2, 40, 40))[[0, 0 if lasting else 1]]
@@ -84,7 +86,7 @@ def test_the_interval_of_a_change_holds_whether_or_not_the_scatter_lasts(rng, la
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shared", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shared", [True, False])
 def test_the_interval_of_cases_for_each_person_holds(rng, shared):
     v, scatter = smooth_field(40, 3, rng), rng.gamma(2, 0.5, (2, 40, 40))[[0, 0 if shared else 1]]
     truth = rng.poisson(2000 * np.array([np.exp(0.5 * v), 0.2 * np.exp(0.2 * v)]) * (0.1 + scatter))

@@ -26,6 +26,7 @@ def model(bags):
     return MVBAgg(kernel, gpflow.likelihoods.Gaussian(0.1), magg.inducing_points(bags, kernel))
 
 
+@pytest.mark.slow
 def test_a_hand_written_loop_with_a_users_kernel(bags, model):
     assert isinstance(model, gpflow.models.SVGP)
     loss, adam = (
@@ -47,6 +48,7 @@ def test_a_hand_written_loop_with_a_users_kernel(bags, model):
     assert_allclose(model.predict_f(X)[0][:, 0], np.sin(X[:, 0]) + X[:, 1], atol=0.1)
 
 
+@pytest.mark.slow
 def test_scipy_priors_and_the_summary(bags, model, capsys):
     before, variance = float(model.training_loss(bags)), model.likelihood.variance
     variance.prior = tfp.distributions.Gamma(np.float64(2), np.float64(1))
@@ -105,6 +107,7 @@ def test_samples_have_the_predicted_spread_in_any_units(bags, family, unit, requ
     assert model.predict_f_samples(X).shape == (3, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [MVBAgg, magg.AggregatedGPR])
 def test_a_tensorflow_checkpoint_restores_the_predictions(bags, family, tmp_path):
     bags = replace(bags, y=300 + 50 * bags.y)
@@ -130,6 +133,7 @@ def test_a_tensorflow_checkpoint_of_the_variables_alone_is_consumed(bags, family
     assert_allclose(fresh.predict_f(bags.means()), fitted.predict_f(bags.means()))
 
 
+@pytest.mark.slow
 def test_a_saved_model_of_tensorflows_predicts_in_the_users_units(bags, tmp_path):
     bags = replace(bags, y=300 + 50 * bags.y)
     model, X = of_family(MVBAgg, bags, scaling=magg.Scaling.of(bags)), bags.means()
@@ -174,6 +178,7 @@ def test_the_exact_posterior_takes_gpflows_kinds_of_cache(bags, cache):
     assert not np.allclose(before, after, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", ["lbfgs", "natural"])
 def test_a_function_that_a_callback_traces_has_gradients_after_the_fit(bags, model, optimizer):
     variance = model.likelihood.variance

@@ -24,6 +24,7 @@ def model_of(y, kind, likelihood, **options):
     return magg.MVBAgg(kernel, likelihood, **options), bags
 
 
+@pytest.mark.slow
 def test_a_stock_beta_recovers_a_probit_surface():
     model, bags = model_of(blocks(CHANCE, 5, np.mean), "proportion", gpl.Beta(scale=500.0))
     magg.fit(model, bags, progress=False, steps=100)
@@ -31,6 +32,7 @@ def test_a_stock_beta_recovers_a_probit_surface():
     assert magg.plots.effect(magg.effect(model, bags, "covariate1")).get_yscale() == "linear"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "likelihood"),
     [

@@ -30,6 +30,7 @@ def product(bags, **options):
     return gpk.RBF(active_dims=bags.dims("space")) * Targets(NAMES, bags.dims("target"), **options)
 
 
+@pytest.mark.slow
 def test_the_kronecker_path_equals_the_dense_one(rng):
     bags, found = magg.read_points(survey(rng, 25), response=NAMES), []
     bags, new = bags[rng.permutation(len(bags))], magg.read_points(survey(rng, 5), like=bags)
@@ -70,6 +71,7 @@ def test_the_dense_gradient_is_gpflows(rng):
     assert_allclose(*found, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_known_correlations_and_noises_are_recovered(rng):
     bags = magg.read_points(survey(rng, 500), response=NAMES)
     model = magg.AggregatedGPR(bags, product(bags))
@@ -80,6 +82,7 @@ def test_known_correlations_and_noises_are_recovered(rng):
     assert magg.relevance(model, bags)["lengthscale"].iloc[0] == pytest.approx(0.3, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "variational"])
 def test_empty_responses_add_nothing_and_are_predicted(method):
     table = pd.DataFrame({"x": [0, 1, 2], "y": 0, "a": [1, np.nan, 3], "b": [np.nan, 2, 4]})
@@ -92,6 +95,7 @@ def test_empty_responses_add_nothing_and_are_predicted(method):
     assert found.loc[(1, "a"), "sd"] > found.loc[(0, "a"), "sd"]
 
 
+@pytest.mark.slow
 def test_targets_and_times_on_bags_against_the_dense_sum(rng):
     parts, pixels = [], []
     for t, (name, kind) in enumerate([("a", "mean"), ("b", "total")]):
@@ -145,6 +149,7 @@ def test_the_elastic_net_minimises_equation_20(rng, settings):
     assert [alpha, ridge] == pytest.approx(list(settings.values())) if settings else alpha < 0.1
 
 
+@pytest.mark.slow
 def test_fit_gives_the_gp_the_elastic_nets_residuals(rng):
     table = survey(rng, 150, reach=1).assign(v=rng.normal(5, 3, 150))
     table[NAMES] += np.outer(table.v, [2, -30, 0])

@@ -35,6 +35,7 @@ def test_counts_are_spread_over_the_cells_of_their_regions(ax):
     assert_allclose(drawn.get_facecolors(), [*colormaps["viridis"]([0.5, 1.0]), (0.8, 0.8, 0.8, 1)])
 
 
+@pytest.mark.slow
 def test_regions_across_the_date_line_are_drawn_on_their_map(ax):
     frame = in_degrees([shapely.box(178, 0, 180, 2), shapely.box(-180, 0, -177, 2)], [1, 2])
     bags = bags_of(frame, lon_lat(np.add, np.arange(-179.5, 180), [0.5, 1.5]), kind="mean")

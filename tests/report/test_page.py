@@ -60,6 +60,7 @@ def middle_of_a_cell(report, across, down):
     return 0.5 + (across + 0.5) * side / box["width"], 0.5 + (down + 0.5) * side / box["height"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "touch"), [(1100, False), (360, True)])
 def test_the_map_shows_the_rasters_and_keeps_names_as_text(out, width, touch):
     mean, table = read(out / "mean.tif"), pd.read_csv(out / "regions.csv", index_col="id")
@@ -79,6 +80,7 @@ def test_the_map_shows_the_rasters_and_keeps_names_as_text(out, width, touch):
         assert report.page.locator("img[src=x], #readout b b, #legend b").count() == 0
 
 
+@pytest.mark.slow
 def test_the_map_switches_zooms_and_pans(out):
     mean, sd = read(out / "mean.tif"), read(out / "sd.tif")
     observed = pd.read_csv(out / "regions.csv")["observed"]

@@ -1,5 +1,7 @@
 """The residual process against dense NumPy, against MCMC, and on truths drawn from itself."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -43,8 +45,8 @@ def dense(monkeypatch):
     """The prior, with V = 1 and no tilts, and each of its parts' covariance between the pixels."""
     monkeypatch.setattr(inference, "_variance_between", lambda *_: 1.0)
     monkeypatch.setattr(priors, "WHITE", priors.White(chance=1e-30, share=1, sd=1, fields=1))
-    for name in "LEVEL_TILT_SD", "SIZE_TILT_SD":
-        monkeypatch.setattr(priors, name, 1e-6)
+    monkeypatch.setattr(priors, "SIZE_TILT_SD", 1e-6)
+    monkeypatch.setattr("magg.kinds.base.UNLINKED", replace(priors.UNLINKED, level_tilt_sd=1e-6))
     bags = bags_with(np.arange(36.0))
     law = inference.law_for(ResidualAlone(), bags, 0)
     xy = bags.overlay.values[np.lexsort((bags.overlay.values[:, 0], -bags.overlay.values[:, 1]))]

@@ -42,6 +42,7 @@ def smooth():
     return gpflow.kernels.Linear(active_dims=[0]) + gpflow.kernels.Matern52(active_dims=[1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "variational"])
 @pytest.mark.parametrize("kernel", [lambda: None, smooth, gpflow.kernels.RBF])
 def test_any_kernel_and_either_model_has_intervals_that_hold(heights, kernel, method):
@@ -52,6 +53,7 @@ def test_any_kernel_and_either_model_has_intervals_that_hold(heights, kernel, me
     assert 0.8 < width < 1.5
 
 
+@pytest.mark.slow
 def test_a_model_built_by_hand_gets_it_from_fit_and_keeps_it_in_its_file(heights, tmp_path):
     truth, *_, bags = heights
     magg.fit(model := magg.AggregatedGPR(bags, smooth()), progress=False)
@@ -66,6 +68,7 @@ def test_a_model_built_by_hand_gets_it_from_fit_and_keeps_it_in_its_file(heights
     assert judged(magg.disaggregate(model, bags), truth)[1] < 0.8
 
 
+@pytest.mark.slow
 def test_blocks_of_regions_give_the_law_that_all_of_them_give(heights, monkeypatch):
     truth, *_, bags = heights
     whole = judged(magg.disaggregate(fitted(bags), bags), truth)
@@ -73,6 +76,7 @@ def test_blocks_of_regions_give_the_law_that_all_of_them_give(heights, monkeypat
     assert_allclose(judged(magg.disaggregate(fitted(bags), bags), truth), whole, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [0.05, 0.8])
 def test_fine_observations_tell_how_much_cells_scatter(heights, rng, sd):
     """The regions are nearly the same with either noise, and only the known cells tell."""
@@ -91,6 +95,7 @@ def test_fine_observations_tell_how_much_cells_scatter(heights, rng, sd):
     assert 0.8 < width < 1.4
 
 
+@pytest.mark.slow
 def test_zones_that_hold_as_many_people_each_are_mapped_so(rng):
     zones = voronoi(400, 60, rng, useless=rng.normal(size=400))
     truth = rng.poisson(1000 * rng.gamma(50, 1 / 50, 400))
@@ -128,6 +133,7 @@ def dated(rng, slopes):
     return truth, frame, {"height": raster(height)}
 
 
+@pytest.mark.slow
 def test_a_date_whose_effect_is_reversed_is_mapped_as_well_as_it_is_alone(rng):
     truth, frame, height = dated(rng, [-0.5, -0.5, 0.5, -0.5])
     bags = bags_of(frame, height, kind="mean", time="day")
@@ -137,6 +143,7 @@ def test_a_date_whose_effect_is_reversed_is_mapped_as_well_as_it_is_alone(rng):
     assert together[1] > 0.9
 
 
+@pytest.mark.slow
 def test_validation_names_the_one_date_that_fails(rng):
     _, frame, height = dated(rng, [-0.5, -0.5, 0.5, -0.5, -0.5, -0.5])
     bags = bags_of(frame, height, kind="mean", time="day")

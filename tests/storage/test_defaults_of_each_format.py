@@ -14,6 +14,7 @@ STORED = Path(__file__).parents[1] / "stored"
 FIRST, SECOND, THIRD = (STORED / f"format-{name}" for name in ("1-defaults", 2, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["count", "mean"])
 @pytest.mark.parametrize("folder", [FIRST, SECOND, THIRD], ids=["1", "2", "3"])
 def test_a_stored_model_keeps_its_map(folder, kind):
@@ -38,6 +39,7 @@ def test_format_3_holds_what_a_model_has_seen_and_how_points_were_read():
     assert_allclose(magg.read_points(new, like=magg.load(THIRD / "points-bags.magg")).y, 0.07125)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "steps"), [("count", 25), ("mean", 4)])
 def test_a_default_model_goes_on_from_the_first_releases_checkpoint(tmp_path, kind, steps):
     shutil.copy(FIRST / f"{kind}-checkpoint.magg", tmp_path / "checkpoint.magg")
@@ -51,6 +53,7 @@ def test_a_default_model_goes_on_from_the_first_releases_checkpoint(tmp_path, ki
             assert_allclose(found, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "steps"), [("variational", 30), ("exact", 4)])
 def test_a_default_model_of_several_times_goes_on_from_a_checkpoint_of_format_2(
     tmp_path, method, steps

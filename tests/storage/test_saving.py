@@ -120,6 +120,7 @@ def test_format_1_still_opens(name):
     )
 
 
+@pytest.mark.slow
 def test_format_1_checkpoints_and_stores_still_open(tmp_path):
     store = magg.BagStore(STORED / "format-1" / "store")
     (tmp_path / "checkpoint.magg").write_bytes(

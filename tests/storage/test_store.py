@@ -7,6 +7,7 @@ from magg.covariances.context import contexts_in
 from tests import zoo
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["KnownError", "Poisson"])
 def test_a_store_gives_the_same_fit(tmp_path, likelihood):
     (held, bags), (stored, _) = (zoo.build(magg.MVBAgg, "primal", likelihood) for _ in range(2))

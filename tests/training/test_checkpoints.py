@@ -14,6 +14,7 @@ def parameters(model):
     return np.hstack([np.ravel(p) for p in model.parameters])
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_progress_and_other_work_is_refused(tmp_path, monkeypatch):
     (whole, bags), (cut, _) = (zoo.build(magg.MVBAgg, "dual", "Gaussian") for _ in range(2))
     options, step = {"steps": 60, "batch_size": 4, "progress": False}, Stepper.step
@@ -45,6 +46,7 @@ def test_ctrl_c_keeps_the_progress_and_other_work_is_refused(tmp_path, monkeypat
             magg.fit(model, data, checkpoint=tmp_path, seed=seed, **options)
 
 
+@pytest.mark.slow
 def test_lbfgs_resumes_exactly_and_writes_to_tensorboard(tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 

@@ -60,6 +60,7 @@ def test_the_walk_finds_int32_sums_and_single_products_even_when_nested():
         assert len(graphs.rounded_by_tf32(outer)) == 1
 
 
+@pytest.mark.slow
 @needs_registry
 @each_case
 def test_every_op_stays_on_a_gpu_in_full_precision_and_nothing_is_retraced(case, tf32):
@@ -73,7 +74,7 @@ def test_every_op_stays_on_a_gpu_in_full_precision_and_nothing_is_retraced(case,
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
-    [CASES[0], *(pytest.param(case, marks=pytest.mark.slow) for case in CASES[1:])],
+    [CASES[0], *(case for case in CASES[1:])],
     ids=lambda case: "-".join(case[1:]),
 )
 def test_xla_gives_the_same_values(case):
@@ -87,9 +88,7 @@ def test_xla_gives_the_same_values(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "likelihood", [pytest.param("Gaussian", marks=pytest.mark.slow), "Poisson"]
-)
+@pytest.mark.parametrize("likelihood", ["Gaussian", "Poisson"])
 def test_xla_takes_the_batches_of_a_store(tmp_path, likelihood):
     (store := magg.BagStore(tmp_path, pixels=8)).append(zoo.bags_for(likelihood))
     found = []
@@ -100,6 +99,7 @@ def test_xla_takes_the_batches_of_a_store(tmp_path, likelihood):
     assert_allclose(found[0].objective, found[1].objective, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [(magg.VBAgg, "dual", "Gaussian"), CASES[4]], ids=["linear", "link first"]
 )

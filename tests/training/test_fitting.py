@@ -26,6 +26,7 @@ def bags(rng):
     return BagData.from_arrays([4e6 + 1e3 * x for x in X], y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "options", "method"),
     [
@@ -50,6 +51,7 @@ def test_a_known_function_is_recovered_in_the_users_units(bags, make, options, m
     assert 0.1 < np.sqrt(variance).mean() < 3
 
 
+@pytest.mark.slow
 def test_the_natural_step_is_gpflows(rng):
     X, _, y = ragged(rng)
     bags, Z = BagData.from_arrays(X, y), rng.normal(size=(5, 2))
@@ -64,6 +66,7 @@ def test_the_natural_step_is_gpflows(rng):
     assert_allclose(ours.q_sqrt, theirs.q_sqrt, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_seed_fixes_the_fit_and_xla_agrees(bags):
     def run(**options):
         return fit(
@@ -84,6 +87,7 @@ def little_jitter():
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "dispersion"), [(3, None), (1e5, None), (1e5, 0.02)])
 @pytest.mark.usefixtures("little_jitter")
 def test_link_first_posteriors_match_mcmc(rng, size, dispersion):
@@ -131,6 +135,7 @@ def test_link_first_posteriors_match_mcmc(rng, size, dispersion):
     assert_allclose(np.sqrt(variance), wanted.std(0), rtol=0.2)
 
 
+@pytest.mark.slow
 def test_huge_counts_converge_from_a_cold_unscaled_start(rng):
     X, _, _ = ragged(rng, count=20, width=1)
     y = rng.poisson([1e7 * np.exp(x).sum() for x in X])
@@ -143,6 +148,7 @@ def test_huge_counts_converge_from_a_cold_unscaled_start(rng):
     )
 
 
+@pytest.mark.slow
 def test_proportions_recover_a_known_logit(rng):
     X, _, _ = ragged(rng, count=40, width=1)
     y = rng.binomial(5000, [special.expit(2 * x - 1).mean() for x in X]) / 5000
@@ -160,6 +166,7 @@ class Brittle(gpk.RBF):
         return super().K_r2(r2) + 0 * tf.sqrt(0.3 - self.lengthscales)
 
 
+@pytest.mark.slow
 def test_a_failed_step_is_undone(bags):
     model = MVBAgg(Brittle(lengthscales=0.2), Gaussian())
     with pytest.raises(FloatingPointError, match="last finite state"):
@@ -193,6 +200,7 @@ def test_inducing_points_suit_their_terms(rng):
     assert set(magg.inducing_points(bags, count=12)[:, 0]) <= {2, 7, 11}
 
 
+@pytest.mark.slow
 def test_long_steps_are_only_for_steady_gradients_and_reach_the_same_fit(bags):
     def rate(bags, size=9, given=None, decay=True):
         return Schedule.plan(None, size, 9, given, None, decay, bags).learning_rate

@@ -267,10 +267,8 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             batch, new = data.batch, self._positions(bags)
             if new is None:
                 batch = self._summarise(concatenate([self.bags, bags]), data.terms)
-                batch, new = (
-                    batch.with_contexts(data.terms, data.batch, scaled),
-                    old + np.arange(len(bags)),
-                )
+                batch = batch.with_contexts(data.terms, data.batch, scaled)
+                new = old + np.arange(len(bags))
             K = self._covariance(batch, data.terms)
             cross, prior = tf.gather(K[:old], new, axis=1), tf.gather(tf.linalg.diag_part(K), new)
             shift, variance = condition(self._dense(K[:old, :old]), data.gain * cross, prior)
@@ -340,7 +338,8 @@ class ExactPosterior:
         if self._kind is PrecomputeCacheType.VARIABLE:
             for name, value in vars(solver).items():
                 if tf.is_tensor(value) and before is self._kind:
-                    (variable := getattr(self._solver, name)).assign(value)
+                    variable = getattr(self._solver, name)
+                    (variable).assign(value)
                     setattr(solver, name, variable)
                 elif tf.is_tensor(value):
                     setattr(solver, name, tf.Variable(value, trainable=False))

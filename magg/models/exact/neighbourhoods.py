@@ -62,13 +62,12 @@ class LocalPosterior(ExactPosterior):
         self, X: tf.Tensor, full_cov: bool = False, term: int | None = None
     ) -> MeanAndVariance:
         X, kernel = np.asarray(X), self.kernel(term)
-        blocks, mean = (
-            self._blocks if term is None else KernelBlocks(kernel, False),
-            np.zeros(len(X)),
-        )
+        blocks = self._blocks if term is None else KernelBlocks(kernel, False)
+        mean = np.zeros(len(X))
         variance = np.zeros((len(X), len(X))) if full_cov else kernel(X, full_cov=False).numpy()
         for rows, near in self._by_tile(X):
-            A = near.whiten(cross := blocks.between(self._X[near.rows], X[rows]))
+            cross = blocks.between(self._X[near.rows], X[rows])
+            A = near.whiten(cross)
             mean[rows] = near.alpha @ cross
             if full_cov:
                 variance[np.ix_(rows, rows)] = kernel(X[rows]) - A.T @ A
@@ -100,10 +99,8 @@ class LocalPosterior(ExactPosterior):
         for tile, members in enumerate(self.tiles):
             near, last = self.neighbourhood(tile), slice(-len(members), None)
             inverse = linalg.lapack.dtrtri(near.L[last, last], lower=True)[0]
-            alpha[members], precision[members] = (
-                near.alpha[last],
-                (np.tril(inverse) ** 2).sum(axis=0),
-            )
+            alpha[members] = near.alpha[last]
+            precision[members] = (np.tril(inverse) ** 2).sum(axis=0)
         return alpha, precision
 
     def hides_noise(self) -> bool:
@@ -127,11 +124,9 @@ class LocalPosterior(ExactPosterior):
         product of experts, with powers that fall smoothly to 0 one radius beyond each.
         """
         (count, size, width), places = X.shape, self.model.places(X[0])
-        X, prior, step = (
-            X.transpose(1, 0, 2),
-            np.empty((size, len(weights))),
-            _AT_ONCE // count or 1,
-        )
+        X = X.transpose(1, 0, 2)
+        prior = np.empty((size, len(weights)))
+        step = _AT_ONCE // count or 1
         for start in range(0, size, step):
             some = X[start : start + step].reshape(-1, width)
             K = self._blocks.between(some, some).reshape(-1, count, len(some) // count, count)
@@ -144,7 +139,8 @@ class LocalPosterior(ExactPosterior):
             share = (1 - beyond / max(radius, 1e-12)).clip(min=0)
             for rows in np.array_split(np.flatnonzero(share), np.count_nonzero(share) // 1000 + 1):
                 if len(rows):
-                    cross = between((near := self.neighbourhood(tile)).rows, rows)
+                    near = self.neighbourhood(tile)
+                    cross = between((near).rows, rows)
                     mean = (near.alpha @ cross).reshape(len(rows), -1)
                     explained = (near.whiten(cross) ** 2).sum(axis=0).reshape(mean.shape)
                     precision = 1 / (prior[rows] - explained).clip(min=1e-100)

@@ -309,10 +309,8 @@ class MaxAndSmooth(LikelihoodModel):
     def _latents(self, bags: BagData) -> MeanAndVariance:
         rows, step = self._positions(bags), len(self.pooled.beta) // 500 + 1
         beta, eta, variance, which = (part[::step] for part in self.pooled)
-        mean, spread = (
-            beta @ self.bag_design.T + self._offset,
-            np.zeros((len(beta), len(self.bags))),
-        )
+        mean = beta @ self.bag_design.T + self._offset
+        spread = np.zeros((len(beta), len(self.bags)))
         mean[:, self.known] += eta
         for r in np.unique(which) if self.field and not self.known.all() else []:
             Sigma, known, unknown = self.covariances[r], self.known, np.ix_(which == r, ~self.known)

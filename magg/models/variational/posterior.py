@@ -1,4 +1,4 @@
-"""f at pixels under q(u), in the user's units: its moments, its components and its draws."""
+"""The posterior of f under q(u), in the user's units: its moments, components and draws."""
 
 from collections.abc import Sequence
 from functools import partial

@@ -99,6 +99,7 @@ def test_counts_and_too_many_bags_are_refused():
         AggregatedGPR(BagData.from_arrays(np.ones((5001, 1)), np.ones(5001)), gpk.RBF())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [gpflow.kernels.Matern12, gpflow.kernels.RBF])
 def test_many_pixels_are_read_off_the_lattice_as_the_sum_gives_them(rng, family):
     X = rng.uniform(0, 1, (9, 1, 3)) + rng.uniform(0, 0.3, (9, 150, 3))

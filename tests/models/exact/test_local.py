@@ -39,6 +39,7 @@ def sloping(rng, count):
     return bags, kernel + gpflow.kernels.White(0.05), {"scaling": magg.Scaling.of(bags)}
 
 
+@pytest.mark.slow
 def test_with_every_neighbour_its_shortcuts_give_the_exact_models_values(rng):
     bags, kernel, options = sloping(rng, 60)
     kernel += gpflow.kernels.Matern12(active_dims=bags.dims("u"))  # which reads no place
@@ -88,6 +89,7 @@ def test_matrices_from_distances_and_their_gradients_are_gpflows(rng):
     assert_allclose(*gradients, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_compiled_blocks_are_the_kernels_values(rng):
     kernel, X = sloping(rng, 5)[1], rng.normal(size=(450, 3))
     blocks = KernelBlocks(kernel, jit=True)

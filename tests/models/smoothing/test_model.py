@@ -50,6 +50,7 @@ def test_covariances_are_the_dense_sums(landscape, correlation):
     )
 
 
+@pytest.mark.slow
 def test_simulation_based_calibration(rng):
     """Draw from the prior, simulate counts, sample: the truth's rank must be uniform."""
     places, priors, ranks = rng.random((12, 2)), Priors(0.5, 4, 0.3), []
@@ -81,6 +82,7 @@ def test_the_glm_matches_a_random_walk_at_small_counts(rng):
     assert_allclose([ours.mean(0), ours.std(0)], [theirs.mean(0), theirs.std(0)], atol=0.025)
 
 
+@pytest.mark.slow
 def test_pixel_means_and_sds_follow_the_papers_formulas(landscape, model):
     (v, bags), draws = landscape, model.chains.stack(s=("chain", "draw"))
     A, X, means, variances = W[~np.isnan(bags.y)], np.column_stack([np.ones(len(v)), v]), [], []
@@ -184,6 +186,7 @@ def test_the_posterior_sd_is_the_papers(landscape, model):
     assert model.posterior_sd(draws=400) == pytest.approx(wanted, rel=0.03)
 
 
+@pytest.mark.slow
 def test_an_interrupted_sampler_goes_on_to_the_same_draws(landscape, model, tmp_path, monkeypatch):
     step, calls = Gibbs._covariance, []
 

@@ -27,6 +27,7 @@ def some_q(rng, size):
     return {"q_mu": rng.normal(size=(size, 1)), "q_sqrt": root}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "likelihood", [Gaussian(0.3), gpflow.likelihoods.StudentT(), gpflow.likelihoods.Bernoulli()]
 )
@@ -45,6 +46,7 @@ def test_bags_of_one_pixel_give_gpflows_svgp(rng, likelihood):
     assert_allclose(ours.predict_log_density(bags), theirs.predict_log_density((X, Y)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mean", "total"])
 @pytest.mark.parametrize("by_term", [False, True])
 def test_z_at_every_pixel_reaches_the_dense_gp(rng, kind, by_term):
@@ -80,6 +82,7 @@ def test_z_at_every_pixel_reaches_the_dense_gp(rng, kind, by_term):
     assert_allclose(component.variance[:, 0], np.diag(first - gain @ W @ first), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_minibatch_bounds_average_to_the_full_bound(rng):
     X, weights, y = ragged(rng, count=12)
     bags = BagData.from_arrays(X, y, weights=weights)
@@ -117,6 +120,7 @@ def test_mvbagg_on_matched_layers_equals_vbagg(rng):
         MVBAgg(gpk.RBF(), Gaussian(0.2), Z).elbo(apart)
 
 
+@pytest.mark.slow
 def test_mvbagg_averages_each_term_over_its_own_layer(rng):
     (fine, w, y), (coarse, v, _) = ragged(rng, width=1, most=9), ragged(rng, width=1, most=2)
     bags = BagData.from_arrays(
