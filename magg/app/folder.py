@@ -80,7 +80,7 @@ class Folder(NamedTuple):
         names = _results_of(config) + ["validation.csv"] * validate
         if any(config.model.varying.values()):
             clash = self.path / _COEFFICIENTS
-            if (clash).is_file():
+            if clash.is_file():
                 raise InputError(f"{clash} is a file. Move it, or give another --out.")
             held = (f"{_COEFFICIENTS}/{path.name}" for path in clash.glob("*.tif"))
             names += [name for name in held if re.fullmatch(_OF_A_COEFFICIENT, name)]
@@ -126,7 +126,7 @@ class Folder(NamedTuple):
 
         def is_unchanged(name: str) -> bool:
             path = self.path / name
-            if not (path).is_file() or is_users_style(path):
+            if not path.is_file() or is_users_style(path):
                 return False
             return name not in checksums or checksums[name] == _checksum(path)
 

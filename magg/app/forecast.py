@@ -149,7 +149,7 @@ class Forecast(NamedTuple):
             return
         kept = sum(path.stat().st_size for path in out.glob(f"{TILES}/*/*.npz"))
         free = machine.free_disk(out)
-        if self.disk - kept > (free):
+        if self.disk - kept > free:
             message = (
                 f"This job needs about {_size(self.disk - kept)} of disk, and {out} has "
                 f"{_size(free)} free. Free some, or give another --out or a coarser grid."

@@ -50,7 +50,7 @@ def finish_moves(folder: Path) -> None:
     """
     for scratch in (new.parent for new in [*folder.glob(f"{_PREFIX}*/new")]):
         listing = scratch / _MOVES
-        if (listing).exists():
+        if listing.exists():
             _move(folder, json.loads(listing.read_text("utf-8")))
             listing.unlink()
         shutil.rmtree(scratch)

@@ -101,7 +101,7 @@ def _check_within(bags: Observed, bounds: tuple[float, float]) -> None:
 
 def warn_of_weightless(bags: Observed) -> None:
     weightless = bags.exposure == 0
-    if (weightless).any():
+    if weightless.any():
         message = (
             f"These regions have weights that are all 0: {listed(bags.ids[weightless])}. They "
             "are left out of the fit, and a count or a total is mapped as 0 there."

@@ -503,7 +503,7 @@ class BagData:
             if set(names) <= set(layer.columns):
                 return layer.select(names)
         labels = [c for c in names if c in self.labels]
-        if (labels) and self.overlay is None:
+        if labels and self.overlay is None:
             pixels = self.marginal([d for d in dims if self.columns[d] not in labels])
             values = np.column_stack([pixels.values, *(self._label(c)[pixels.bag] for c in labels)])
             return replace(pixels, values=values, columns=(*pixels.columns, *labels)).select(names)

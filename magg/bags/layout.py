@@ -133,7 +133,7 @@ def on_plane(bags: BagData, plane: str | None) -> BagData:
     exposure = bags.exposure.copy()
     for rows in bags.by_target_and_time() if bags.geography.landscapes else ():
         landscape = bags[rows[0]].landscape
-        if (landscape) and landscape.weights is None:
+        if landscape and landscape.weights is None:
             exposure[rows] *= (metres_in_unit(old) / metres_in_unit(new)) ** 2
     return replace(
         bags,

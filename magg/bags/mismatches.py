@@ -61,7 +61,7 @@ def _gaps_of(
 
     empty = ~between & np.isin(zone, [*column.empty])
     short = share(between | empty) > _WORTH_SAYING
-    if not (short).any():
+    if not short.any():
         return None
     findings, name = [], column.zoning.name
     if gaps := np.sum(between & short[parcels.owner]):

@@ -124,7 +124,7 @@ def _values(point_columns: PointColumns, table: pd.DataFrame, where: str) -> Cal
             evaluate_formula(point_columns.derived[name], inputs.__getitem__), len(table)
         )
         broken = ~np.isfinite(derived) & ~np.isnan(list(inputs.values())).any(axis=0)
-        if (broken).any():
+        if broken.any():
             raise InputError(
                 f"{name} = {point_columns.derived[name]} has no value in these rows of {where}: "
                 f"{listed(np.flatnonzero(broken) + 1)}. Mend the formula, or empty those cells."
@@ -137,7 +137,7 @@ def _values(point_columns: PointColumns, table: pd.DataFrame, where: str) -> Cal
 def _whole(value: Callable[[str], Array], names: Sequence[str], where: str) -> Array:
     values = np.column_stack([value(name) for name in names])
     empty = ~np.isfinite(values).all(axis=1)
-    if (empty).any():
+    if empty.any():
         raise InputError(
             f"These rows of {where} have no {' or '.join(map(repr, names))}: "
             f"{listed(np.flatnonzero(empty) + 1)}. Fill them in, or drop them."

@@ -82,10 +82,10 @@ def thin_unsorted(layer: Layer, most: int) -> Layer:
     return replace(few, weights=few.weights / chance[kept], pixels=few.pixels / chance[kept])
 
 
-def weights_for_means(sample: Layer, means: Array, *, exact: bool = False) -> Array:
+def weights_for_means(sample: Layer, means: Array) -> Array:
     """Return weights near a sample's own, under which each bag's means are these, [B, D].
 
-    That takes one round, unless a weight would move far. Then they are only near, unless `exact`.
+    Where that would move a weight over fivefold, the means only come nearer.
     """
     weights, centres = sample.weights.copy(), sample.means()
     offsets, missed = sample.values - centres[sample.bag], means - centres
@@ -94,9 +94,8 @@ def weights_for_means(sample: Layer, means: Array, *, exact: bool = False) -> Ar
         rows = slice(*sample.offsets[b : b + 2])
         varied = offsets[rows].any(axis=0)
         if varied.any():
-            features = np.vstack([np.ones(rows.stop - rows.start), offsets[rows].T[varied]])
-            wanted, rounds = np.append(1, missed[b, varied]), _MOST_ROUNDS if exact else 1
-            weights[rows] *= calibration(sample.shares[rows], features, wanted, rounds)[0]
+            features = offsets[rows].T[varied]
+            weights[rows] *= calibration(sample.shares[rows], features, missed[b, varied])[0]
     return weights
 
 

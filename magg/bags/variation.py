@@ -60,7 +60,7 @@ def region_width(bags: BagData) -> tuple[float, float]:
     xx, xy, yy = group_means(layer.bag, np.column_stack([x * x, x * y, y * y]), layer.pixels).T
     sides, pixels = np.sqrt(12 * np.sqrt((xx * yy - xy**2).clip(min=0))), _pixels(layer)
     wide = (sides > 1e-6 * np.ptp(layer.values, axis=0).max()) & (pixels >= 4)
-    if not (wide).any():
+    if not wide.any():
         return 0.0, 0.0
     return float(np.median(sides[wide])), float(np.median((sides / np.sqrt(pixels))[wide]))
 

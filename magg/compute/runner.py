@@ -87,7 +87,7 @@ class Compute:
 def current() -> Compute:
     """Return the `Compute` of the innermost `with` block, or else this machine's."""
     entered = _ENTERED.get()
-    return entered[-1] if (entered) else Compute()
+    return entered[-1] if entered else Compute()
 
 
 @contextmanager

@@ -132,7 +132,7 @@ def _codebook(layer: Layer, fixed: Array, detail: Detail | None) -> tuple[Array,
         if detail is None or len(first) <= detail.knots or fixed.all():
             return layer.values[first], value
     free = ~fixed & (np.ptp(layer.values, axis=0) > 0)
-    if (free).sum() == 1:
+    if free.sum() == 1:
         along = layer.values[:, free][:, 0]
         edges = knots_for(along, detail.knots + 1)[1:-1]
         value, first = distinct(np.searchsorted(edges, along), *layer.values[:, fixed].T)

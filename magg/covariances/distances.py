@@ -85,7 +85,7 @@ class DistanceTable:
             blurred = lattice.convolve(partial(profile_of, term, lattice), H[bags].T)
             K[:, bags] = reading @ blurred
         off = ((place < -0.5) | (place > ends + 0.5)).any(axis=1)
-        if (off).any():
+        if off.any():
             K[off] = self._summed(kernel, Z[off])
         return K
 

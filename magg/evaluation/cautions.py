@@ -142,7 +142,7 @@ def _map_cautions(model: Model, bags: BagData) -> list[str]:
         reasons += below_zero(bags, components.surface.at(layer.values)[0][:, 0])
     if detail := [f for name, f in parts.items() if name not in (*bags.places, *bags.labels)]:
         f = np.sum(detail, axis=0)
-        inside = (f) - group_means(layer.bag, f, layer.shares)[layer.bag]
+        inside = f - group_means(layer.bag, f, layer.shares)[layer.bag]
         known = layer.shares @ inside[:, 0] ** 2
         unknown = layer.shares @ ((inside[:, 1:] - inside[:, :1]) ** 2).mean(axis=1)
         if known < _SUPPORTED * unknown:

@@ -140,7 +140,7 @@ def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> 
         -0.006
     """
     known = [*bags.features, *bags.categorical]
-    if column not in (known):
+    if column not in known:
         raise InputError(f"{column!r} is no covariate. Use one of: {listed(known, 20)}.")
     if len(bags.by_target()) > 1:
         raise InputError("An effect is on one target. Use bags.select(target=...).")

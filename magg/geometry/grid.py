@@ -232,7 +232,7 @@ class Grid:
         x, y = self._projected(window, crs, 0.5)
         for across, down in (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1):
             lost = ~(np.isfinite(x) & np.isfinite(y))
-            if (lost).any():
+            if lost.any():
                 row, column = np.argwhere(lost).T + np.array([[window.top], [window.left]]) + 0.5
                 beside = self.xy(column + across, row + down)
                 x[lost], y[lost] = transformer(self.crs, crs).transform(*beside)

@@ -93,7 +93,7 @@ def grid_of_points(
 
 def check_size(grid: Grid, *, lazy: bool) -> Grid:
     most = MOST_CELLS if lazy else _MOST_CELLS_AT_ONCE
-    if grid.whole.size > (most):
+    if grid.whole.size > most:
         size = abs(grid.transform.a) * (2 * grid.whole.size / most) ** 0.5
         raise InputError(
             f"The map would have {grid.whole.size:,} cells, and the limit is {most:,}. "

@@ -25,7 +25,7 @@ def repaired(shapes: gpd.GeoSeries, ids: Array, where: str, points: bool = False
     broken, mended = ~shapely.is_valid(drawn) & ~shapely.is_missing(drawn), valid(drawn)
     dots = points & (shapely.get_type_id(mended) == 0) & ~shapely.is_empty(mended)
     flat = ~((shapely.area(mended) > 0) | dots) | ~shapely.is_valid(mended)
-    if (flat).any():
+    if flat.any():
         raise InputError(
             f"In {where}, these have no area (they are empty, points or lines): "
             f"{listed(ids[flat])}. Give them polygons, or drop them."
@@ -64,7 +64,7 @@ def without_slivers(shapes: Array, rows: Array, where: str) -> Array:
     """Remove the small overlaps of zones. The earlier one keeps the ground."""
     first, second, share = overlaps(shapes)
     much = share > _MOST_OVERLAP
-    if (much).any():
+    if much.any():
         pairs = (f"{a} and {b}" for a, b in zip(rows[first[much]], rows[second[much]], strict=True))
         raise InputError(
             f"In {where}, zones overlap by up to {share.max():.0%} of the smaller: "

@@ -39,7 +39,7 @@ class Voids(NamedTuple):
         points = shapely.points(column + 0.5, row + 0.5)
         owner = ZoneIndex(lattice.in_pixels(regions)).holding(points).reshape(lattice.shape)
         inside = owner >= 0
-        if not (inside).any():
+        if not inside.any():
             return cls(0.0, 0.0, np.empty(0, int))
         weighs, marks = units.locate(weights > 0, lattice, points)
         held = weighs | (np.histogramdd(marks.T, [np.arange(n + 1) for n in lattice.shape])[0] > 0)

@@ -80,7 +80,7 @@ class GdalRaster(Source):
     def class_rows(self) -> list[list[Any]]:
         """Read its classes from a .vat.dbf, or else its attribute table or category names."""
         beside = Path(f"{self._file.name}.vat.dbf")
-        if (beside).is_file():
+        if beside.is_file():
             return dbf_rows(located(beside))
         # rasterio shows these tables in no other way.
         band = as_vrt(self._file).findall("VRTRasterBand")[0]

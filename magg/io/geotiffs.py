@@ -75,7 +75,7 @@ def _write_plain(
     Returns each band's number of values.
     """
     first = arrays[0]
-    *lead, height, width = (first).shape
+    *lead, height, width = first.shape
     block = min(SIDE, 16 * -(-max(height, width) // 16))
     profile: dict[str, Any] = {
         "crs": first.rio.crs,

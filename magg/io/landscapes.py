@@ -174,7 +174,7 @@ def _on_pixels(grid: Grid | None, others: Landscape) -> OnPixels:
     assert grid is not None
     grid = grid.facing(others.regions)
     window = grid.window_of(others.regions, 1)
-    if not (window).size:
+    if not window.size:
         raise InputError("The regions cannot be shown in the grid's CRS. Check the CRS of both.")
     return OnPixels(grid.cut(window), grid, others.plane, others.pixel_area(grid))
 

@@ -82,7 +82,7 @@ def _measurable(shapes: gpd.GeoSeries, measure: str, where: str) -> gpd.GeoSerie
     if measure in _LEAST_DIMENSIONS:
         mixed = shapely.get_type_id(kept) == shapely.GeometryType.GEOMETRYCOLLECTION
         thin = shapely.get_dimensions(kept) < _LEAST_DIMENSIONS[measure]
-        if (thin).any():
+        if thin.any():
             raise InputError(
                 f"{where} holds {kept[thin][0].geom_type}s, which have no {measure}. Drop them, or "
                 "measure their count or their distance."

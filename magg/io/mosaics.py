@@ -84,7 +84,7 @@ class MosaicRaster(Source):
             part, taken = bands[(..., *shared.relative_to(window).slices)], ~np.isnan(values)
             resampled |= not exact
             both = taken & ~np.isnan(part)
-            if (both).any():
+            if both.any():
                 taken &= ~both | self._is_data(values)  # a marker hides no other tile's value
                 both &= taken & self._is_data(part)
                 self._compare(part[both], values[both], resampled)
@@ -146,7 +146,7 @@ class MosaicRaster(Source):
             if pair[0] >= pair[1] or shared.size <= _MOST_SHARED * max(first.size, second.size):
                 continue
             parts = shared.tiles(_SIDE)
-            parts = (parts)[:: len(parts) // _MOST_COMPARED + 1]
+            parts = parts[:: len(parts) // _MOST_COMPARED + 1]
             values = np.array([np.hstack([self._tile(n, w)[0].flat for w in parts]) for n in pair])
             held = self._is_data(values)
             both = held.all(axis=0)

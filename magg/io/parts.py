@@ -94,8 +94,8 @@ def shapes_in(source: File, layer: str | None, count: int) -> Iterator[gpd.GeoSe
 
 def _from_parquet(raw: Any, count: int) -> Iterator[gpd.GeoSeries]:
     file = parquet.ParquetFile(raw)
-    tags = (file).schema_arrow.metadata or {}
-    if b"geo" not in (tags):
+    tags = file.schema_arrow.metadata or {}
+    if b"geo" not in tags:
         raise ValueError("it has no geometry")
     geo = json.loads(tags[b"geo"])
     name = geo["primary_column"]

@@ -65,7 +65,7 @@ def read_raster(
         if weights and count > 1:
             raise InputError(f"The weights {name!r} have {count} bands. Give one.")
         window = full.window_of(around, MARGIN).within(full.whole)
-        if not (window).size:
+        if not window.size:
             raise InputError(f"{name!r} does not overlap the regions. Check the CRS of both.")
         if isinstance(file, MosaicRaster):
             file.mosaic = file.mosaic._replace(amounts=weights)

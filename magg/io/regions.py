@@ -55,7 +55,7 @@ def read_regions(
     points = not any(KINDS[one.kind].extensive for one in responses)
     ids = frame.index.to_numpy() if id is None else column(frame, id, where).to_numpy()
     blank = pd.isna(ids) | np.array([not str(item).strip() for item in ids])
-    if (blank).any():
+    if blank.any():
         rows = listed(np.flatnonzero(blank) + 1)
         raise InputError(f"In {where}, these rows have no {id!r}: {rows}. Give each an id.")
     shapes = reproject(repaired(frame.geometry, ids, where, points), frame.crs).set_axis(ids)

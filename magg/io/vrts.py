@@ -64,7 +64,7 @@ def files_behind(path: Path) -> set[Path]:
     files, waiting = set[Path](), [path]
     while waiting:
         file = waiting.pop()
-        if (file).resolve() not in files:
+        if file.resolve() not in files:
             files.add(file.resolve())
             for name in _names_in(file):  # each may be relative to either, or to this process
                 waiting += [file.parent / name, file.resolve().parent / name, Path(name)]

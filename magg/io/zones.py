@@ -207,7 +207,7 @@ def _filled(values: Array, zoning: Zoning, what: str, weights: bool) -> Array:
     That is judged as bags are cut.
     """
     empty = np.isnan(values)
-    if not (empty).any():
+    if not empty.any():
         return values
     if empty.all():
         raise InputError(f"{what} is empty in every zone near the regions. Give it values.")

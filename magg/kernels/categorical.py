@@ -84,7 +84,7 @@ class Indexed(gpflow.kernels.Kernel):
         """The column [N, 1] that stands for some names, for use outside magg's models."""
         codes = np.array([code_of(label) for label in np.atleast_1d(labels)])
         known = np.isin(codes, self.codes)
-        if not (known).all():
+        if not known.all():
             strays = listed(pd.unique(np.atleast_1d(labels)[~known]))
             raise InputError(f"{strays} is not among the kernel's names: {listed(self.labels)}.")
         return codes[:, None]

@@ -115,7 +115,7 @@ def _name(term: Term, bags: BagData) -> str:
     if term.is_noise():
         return ""
     context = context_of(term)
-    dims = context.columns if (context) else term.dims
+    dims = context.columns if context else term.dims
     left = [bags.columns[d] for d in dims if not (bags.targets and d == term.width - 1)]
     wholes = {**{name: layer.columns for name, layer in bags.layers.items()}, **bags.places}
     names = []

@@ -31,7 +31,7 @@ class Adjustment:
         shape, sums = sums.shape, sums.reshape(len(sums), -1)
         held = members @ weight > 0
         lost = bags.is_observed & ~held & (bags.y != 0)
-        if (lost).any():
+        if lost.any():
             message = Caution(
                 f"These regions have too little weight to be found on the map's grid, and their "
                 f"values are left off it: {listed(bags.ids[lost])}.",
@@ -59,7 +59,7 @@ class Adjustment:
             if len(rounds) <= 1 or miss.max() <= 1e-10 * np.abs(wanted).max():
                 return cls(gain.reshape(shape), shift.reshape(shape))
         off = miss > 1e-4 * np.abs(wanted).max()
-        if (off).any():
+        if off.any():
             message = Caution(
                 f"Overlapping regions disagree, so no map adds up to them all: "
                 f"{listed(bags.ids[known][off])}. The smallest regions are kept exact.",

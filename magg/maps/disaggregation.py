@@ -95,7 +95,7 @@ def disaggregate(
             model, band, draws, not latent and conserve, seed, level, **options
         )
         cutter = MapCutter.for_grid(landscape, atoms, output)
-        tiling = (cutter).tiling()
+        tiling = cutter.tiling()
 
         def key() -> object:
             return landscape.checksum, output.key, tiling.key

@@ -132,7 +132,7 @@ class TakeMoments:
         for run, moments in enumerate(self._moments(tile)):
             arrays |= {f"{run}.{name}": array for name, array in moments.packed(self.dtype).items()}
             least = moments.atom.min()
-            atom = moments.atom - (least)
+            atom = moments.atom - least
             held, low = np.flatnonzero(np.bincount(atom)), np.full(atom.max() + 1, np.inf)
             sums = moments.weight, moments.weight * moments.mean
             shown = (moments.weight > 0) & (moments.cell >= 0)[moments.within]

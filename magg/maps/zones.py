@@ -222,7 +222,7 @@ def _allocate_to_zones(
     kept = np.where(~zoned & wanted[overlaps.atom], 0, weight)
     after, before = (members @ np.bincount(overlaps.atom, w, count) for w in (kept, weight))
     partly = after < (1 - SLIVER) * before
-    if (partly).any():
+    if partly.any():
         message = (
             f"The targets cover only a part of these sources, and get all of their amounts: "
             f"{listed(ids[partly])}. For that part's share alone, give allocate_total=False."

@@ -168,5 +168,5 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
 
     def _fit_mean_function(self, bags: BagData, seed: int) -> None:
         net = as_elastic_net(self.mean_function)
-        if (net) and not len(net.intercepts):
+        if net and not len(net.intercepts):
             net.fit_bags(bags.observed(), self.units, seed)

@@ -135,7 +135,7 @@ class MatheronSurface(BasisSurface):
         X = np.vstack([also, term.widen(layer_of(term, self._among).values)])
         basis: Basis | None = None
         planar = term.planar()
-        if (planar) and len(X) > 1000:
+        if planar and len(X) > 1000:
             xy, detail = X[:, list(planar.xy)], self._detail
             side = min(detail.lattice if detail else 400, int(2 * len(X) ** 0.5) + 16)
             lattice = lattice.covering(xy) if lattice else _lattice_for(term, xy, side)

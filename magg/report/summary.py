@@ -39,7 +39,7 @@ def summarise(
         scores |= _scores("leave_one_out", left_out)
         seen = left_out if len(left_out) == len(seen) else seen
     truth = results.truth
-    if (truth) is not None and (maps := results.maps) is not None:
+    if truth is not None and (maps := results.maps) is not None:
         held = (maps["lower"] <= truth) & (truth <= maps["upper"])
         scores["truth_misplaced"] = float(abs(maps["mean"] - truth).sum() / 2 / truth.sum())
         scores["truth_coverage"] = float(held.mean())

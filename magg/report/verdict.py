@@ -160,7 +160,7 @@ def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
 def _typical_cell(results: Results) -> Iterator[str]:
     """Describe the cell with the median estimate, if there is one map and all is at hand."""
     maps = results.maps
-    if (maps) is None or not results.grid or maps["mean"].shape != results.grid.shape:
+    if maps is None or not results.grid or maps["mean"].shape != results.grid.shape:
         return
     mean = maps["mean"].to_numpy().ravel()
     held = np.flatnonzero(np.isfinite(mean) & (mean != 0))

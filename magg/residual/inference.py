@@ -35,7 +35,7 @@ def fit_residual(model: Model, bags: BagData, seed: int) -> None:
     bags that have no x and y.
     """
     gp = supports(model, WithResidual)
-    if not (gp) or bags.overlay is None or bags.one_pixel_each:
+    if not gp or bags.overlay is None or bags.one_pixel_each:
         return
     if gp.residual is None and not any(KINDS[kind].linked for kind in bags.kinds.values()):
         noisy = any(term.is_noise() for term in terms_of(gp.kernel, len(bags.columns)))

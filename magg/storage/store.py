@@ -123,7 +123,7 @@ def _sampled(bags: BagData, most: int) -> BagData:
         means = layer.means()[:, numeric]
         return replace(
             few,
-            weights=weights_for_means(few.with_values(few.values[:, numeric]), means, exact=True),
+            weights=weights_for_means(few.with_values(few.values[:, numeric]), means),
         )
 
     layers = {name: sample(layer) for name, layer in bags.layers.items()}

@@ -137,7 +137,7 @@ def distinct_names(
     wanted, used, result = {fold(str(name)) for name in names}, set(reserved), []
     for name in names:
         key = fold(str(name))
-        if (key) in used or not key:
+        if key in used or not key:
             stem = f"{name}_input" if key in reserved else str(name) or "unnamed"
             others = (f"{stem}_{n}" if n > 1 else stem for n in count(1))
             name = next(other for other in others if fold(other) not in used | wanted)

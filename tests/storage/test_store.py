@@ -34,12 +34,19 @@ def store(tmp_path):
     return store
 
 
-def test_a_fit_holds_a_sample_of_the_pixels_that_keeps_each_bags_means(store, monkeypatch):
-    whole = magg.simulate.example_bags()
+def test_a_fit_holds_a_sample_of_the_pixels_that_keeps_each_bags_means(tmp_path, monkeypatch, rng):
+    districts = magg.simulate.country().districts
+    whole = magg.read_bags(
+        districts,
+        magg.simulate.raster(magg.simulate.field(200, 4, rng)),
+        response="people",
+        kind="count",
+    )
+    (store := magg.BagStore(tmp_path)).append(whole)
     assert_allclose(store.pooled().overlay.values, whole.overlay.values)
     monkeypatch.setattr("magg.storage.store._ROWS", 1)
     pooled = store.pooled()
-    assert pooled.overlay.lengths.max() <= 13 < whole.overlay.lengths.mean()
+    assert pooled.overlay.lengths.max() <= 65 < whole.overlay.lengths.mean() / 4
     assert_allclose(pooled.means(), whole.means(), rtol=1e-7)
     assert_allclose(pooled.overlay.means(), whole.means(), rtol=1e-7)
     assert_allclose([pooled.y, pooled.exposure], [whole.y, whole.exposure])

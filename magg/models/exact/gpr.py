@@ -339,7 +339,7 @@ class ExactPosterior:
             for name, value in vars(solver).items():
                 if tf.is_tensor(value) and before is self._kind:
                     variable = getattr(self._solver, name)
-                    (variable).assign(value)
+                    variable.assign(value)
                     setattr(solver, name, variable)
                 elif tf.is_tensor(value):
                     setattr(solver, name, tf.Variable(value, trainable=False))

@@ -140,7 +140,7 @@ class LocalPosterior(ExactPosterior):
             for rows in np.array_split(np.flatnonzero(share), np.count_nonzero(share) // 1000 + 1):
                 if len(rows):
                     near = self.neighbourhood(tile)
-                    cross = between((near).rows, rows)
+                    cross = between(near.rows, rows)
                     mean = (near.alpha @ cross).reshape(len(rows), -1)
                     explained = (near.whiten(cross) ** 2).sum(axis=0).reshape(mean.shape)
                     precision = 1 / (prior[rows] - explained).clip(min=1e-100)
