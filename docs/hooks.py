@@ -48,6 +48,7 @@ def notebook_files(config: MkDocsConfig, path: Path, notebook: NotebookNode) -> 
         else:
             cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
     text, resources = MarkdownExporter().from_notebook_node(notebook, {"unique_key": path.stem})
+    text = re.sub("<table [^>]*>", "<table>", text)  # the theme styles only a table with no class
     text += f"\n\nThis page is `notebooks/{path.name}` in the repository.\n"
     contents = {f"{path.stem}.md": text, **resources["outputs"]}
     return [

@@ -30,5 +30,6 @@ def executed(scratch: Path) -> dict[Path, nbformat.NotebookNode]:
         NotebookClient(whole, timeout=900, resources={"metadata": {"path": scratch}}).execute()
         kept.mkdir(parents=True, exist_ok=True)
         for path, notebook in zip(NOTEBOOKS, notebooks, strict=True):
+            notebook.metadata.language_info = whole.metadata.language_info
             nbformat.write(notebook, kept / path.name)
     return {path: nbformat.read(kept / path.name, 4) for path in NOTEBOOKS}
