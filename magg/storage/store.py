@@ -97,15 +97,19 @@ class BagStore:
 
         Of more bags than memory should hold, a random share of each part is taken.
         """
-        most = max(self.pixels, _ROWS // sum(self.observed().values()))
+        most = max(self.pixels, _ROWS // self._total_observed())
         parts = (bags[np.sort(rows)] for bags, rows in self._chosen(_MOST_ROWS // self.pixels))
         return concatenate([_sampled(bags.detached(), most) for bags in parts])
 
-    def _chosen(self, count: int) -> Iterator[tuple[BagData, Array]]:
-        """Yield each part, with its share of about so many observed bags, chosen at random."""
+    def _total_observed(self) -> int:
+        """Return the number of observed bags, and refuse a store that has none."""
         if not (total := sum(self.observed().values())):
             raise InputError(f"There are no observed bags in {self.folder}. Append some.")
-        rng = np.random.default_rng(0)
+        return total
+
+    def _chosen(self, count: int) -> Iterator[tuple[BagData, Array]]:
+        """Yield each part, with its share of about so many observed bags, chosen at random."""
+        total, rng = self._total_observed(), np.random.default_rng(0)
         for bags, counts in zip(self, self.counts, strict=True):
             observed = [rows[bags.is_observed[rows]] for rows in bags.by_target().values()]
             chosen = [rng.permutation(rows)[: -(-len(rows) * count // total)] for rows in observed]

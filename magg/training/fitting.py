@@ -107,7 +107,7 @@ def fit(
     bags = store.pooled() if store else basis
     warn_of_missing_gpu()
     seen = bags.observed()
-    count = sum(store.observed().values()) if store else len(seen)
+    count = len(seen)
     stepped = {"a store": store, "jit": jit, "a strategy": cluster.strategy}
     stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
     optimizer = _choose_optimizer(
@@ -128,7 +128,8 @@ def fit(
     for some in dict.fromkeys([basis, bags]):
         optimisable.prepare_training(some, scale=scale, seed=seed)
     size = min(batch_size or _MOST_BAGS_AT_ONCE, count)
-    settings = optimizer, count, size, learning_rate or USUAL_RATE, gamma, decay, seed, precision
+    given = sum(store.observed().values()) if store else count  # a store's may not all be fitted
+    settings = optimizer, given, size, learning_rate or USUAL_RATE, gamma, decay, seed, precision
     checkpoints.identify(optimisable, basis, settings)
     if tensorboard and cluster.chief:
         callbacks = [*callbacks, tensorboard_monitor(model, tensorboard)]

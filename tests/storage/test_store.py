@@ -59,6 +59,19 @@ def test_of_too_many_regions_a_fit_holds_a_share_of_each_part(store, monkeypatch
 
 
 @pytest.mark.slow
+def test_a_share_of_the_regions_counts_for_no_more_than_it_is(store, short_chains, monkeypatch):
+    monkeypatch.setattr("magg.storage.store._MOST_ROWS", 10 * store.pixels)
+    model = magg.default_model(store.sample(), method="variational")
+    magg.fit(model, store, steps=2, progress=False)
+    assert model.num_data == 10
+
+
+def test_an_empty_store_has_nothing_to_pool(tmp_path):
+    with pytest.raises(magg.InputError, match="no observed bags"):
+        magg.BagStore(tmp_path).pooled()
+
+
+@pytest.mark.slow
 def test_a_store_larger_than_its_sample_keeps_its_context(store, short_chains, monkeypatch):
     monkeypatch.setattr(magg.BagStore.sample, "__defaults__", (10,))
     model = magg.default_model(store.sample(), method="variational")
