@@ -15,13 +15,16 @@ from .evaluation import (
     cross_validate,
     effect,
     linear_coefficients,
+    rank_samples,
     relevance,
+    score,
     sobol_indices,
     target_correlations,
     validate_split,
 )
 from .interpolation import interpolate
-from .io import Covariate, read_bags, read_points
+from .io import Covariate, Observations, read_bags, read_points
+from .io.cubes import write_maps
 from .kinds import register_kind
 from .maps import (
     coefficient_maps,
@@ -68,6 +71,7 @@ __all__ = [
     "MVBAgg",
     "MVBAggPosterior",
     "MaxAndSmooth",
+    "Observations",
     "Scaling",
     "VBAgg",
     "VBAggPosterior",
@@ -99,6 +103,7 @@ __all__ = [
     "plots",
     "predict_pixels",
     "protocols",
+    "rank_samples",
     "read_bags",
     "read_points",
     "register_kind",
@@ -108,10 +113,12 @@ __all__ = [
     "sample_maps",
     "sample_zones",
     "save",
+    "score",
     "simulate",
     "sobol_indices",
     "stack",
     "subsample",
     "target_correlations",
     "validate_split",
+    "write_maps",
 ]

@@ -7,6 +7,7 @@ import json
 import os
 import re
 import sys
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
@@ -58,11 +59,30 @@ class Config(Section):
     def form(self) -> Literal["points", "tables", "landscape"]:
         """The form of the covariates: the observations' columns, tables, or data on the ground."""
         first, output = self.observations[0], self.output
+        if self.has_coarse_raster:
+            return "landscape"
         if not self.covariates:
             wanted = output.zones or output.grid or output.resolution or first.weights
             regions = wanted and not (first.x or first.features or is_table(first.path))
             return "landscape" if regions else "points"
         return "tables" if is_table(first.path) and not first.x else "landscape"
+
+    @cached_property
+    def has_coarse_raster(self) -> bool:
+        return any(seen.source.is_raster for seen in self.observations)
+
+    @property
+    def time(self) -> str | None:
+        """The observations' time column. A raster needs none."""
+        return next((seen.time for seen in self.observations if seen.time), None)
+
+    def by_responses(self) -> list[tuple[list[str], list[ObservationsSection]]]:
+        """Group the responses by the sections that observe them. Those are their sources."""
+        groups: dict[tuple[int, ...], list[str]] = {}
+        for name in dict.fromkeys(name for seen in self.observations for name in seen.response):
+            sections = (n for n, seen in enumerate(self.observations) if name in seen.response)
+            groups.setdefault(tuple(sections), []).append(name)
+        return [(names, [self.observations[n] for n in key]) for key, names in groups.items()]
 
     @property
     def sources(self) -> list[Covariate]:
@@ -106,7 +126,13 @@ class Config(Section):
     @property
     def paths(self) -> list[Path]:
         """List the files that the config names on this machine."""
-        sections = *self.observations, *self.covariates, self.training, self.output
+        sections = (
+            *self.observations,
+            *self.covariates,
+            *self.validation.truth,
+            self.training,
+            self.output,
+        )
         values = [value for section in sections for _, value in section]
         values += [inner for value in values if isinstance(value, Section) for _, inner in value]
         return [located(value).on_disk for value in values if isinstance(value, os.PathLike)]
@@ -152,6 +178,7 @@ def _explain(problem: Any) -> str:
     keys = [part for part in problem["loc"] if isinstance(part, str)]
     place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in problem["loc"])
     place = re.sub(r"^observations\.1\.", "observations.", place).replace("kind.1", "kind")
+    place = place.replace("truth.1", "truth")
     if problem["type"] == "missing":
         return f"{place} is missing. Add it."
     if problem["type"] == "extra_forbidden":
@@ -179,6 +206,10 @@ def _keys_given(sections: list[Any], *keys: str) -> str:
 
 def _input_conflicts(config: Config) -> dict[str, Any]:
     form, seen, output = config.form, config.observations, config.output
+    on_the_ground = [
+        _keys_given(seen, "name", "variable", "blur", "gaps"),
+        _keys_given([config.validation], "truth"),
+    ]
     keys = {
         "landscape": [
             _keys_given(seen, *_FOR_POINTS),
@@ -186,6 +217,7 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
             _keys_given(config.covariates, "spatial"),
         ],
         "tables": [
+            *on_the_ground,
             _keys_given(seen, "table", "crs", *_FOR_POINTS),
             _keys_given([output], "grid", "resolution", "zones", "points", "given"),
             _keys_given(config.covariates, "legend", "exclude", "targets", "gaps", *_FOR_SHAPES),
@@ -196,6 +228,7 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
             * any(type(c.categorical) is list for c in config.covariates),
         ],
         "points": [
+            *on_the_ground,
             _keys_given(seen, "table", "weights"),
             _keys_given([output], "zones", "conserve"),
         ],
@@ -205,7 +238,13 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
         "tables": "pixel tables",
         "points": "points with no rasters",
     }
-    responses = [name for s in seen for name in s.response]
+    responses = [*dict.fromkeys(name for s in seen for name in s.response)]
+    shapes = [s for s in seen if not s.source.is_raster]
+    has_zones = output.zones or config.first_zones
+    fitted: list[Any] = [(str(s.path), name) for s in seen for name in s.response if not s.table]
+    fitted += [
+        (str(c.path), name) for c in config.covariates for name in c.columns or (c.variable,)
+    ]
     unknown = [name for c in config.covariates for name in c.targets or () if name not in responses]
     strays = listed(filter(None, keys[form]))
     return {
@@ -215,25 +254,35 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
         "covariates is missing. Add [[covariates]] or [output] zones; or for points, name x and "
         "y": form == "points" and not (seen[0].x or seen[0].features),
         "observations.id is missing. Add it": any(
-            not s.id and not s.x and form != "points" for s in seen
+            not s.id and not s.x and form != "points" for s in shapes
         ),
         "x and y go together. Name both": any(bool(s.x) != bool(s.y) for s in seen),
         "points among rasters need a crs. Add it": form == "landscape"
         and any(s.x and not s.crs and is_table(s.path) for s in seen),
         "several [[observations]] need rasters. Put the targets in one table": len(seen) > 1
         and form != "landscape",
-        "all [[observations]] need the same time column": len({s.time for s in seen}) > 1,
+        "all [[observations]] need the same time column": len(
+            {s.time for s in shapes} | {config.time for _ in shapes}
+        )
+        > 1,
         "each pixel table needs its columns. Name them": form == "tables"
         and not all(c.columns for c in config.covariates),
         "with points and no rasters, grid and resolution are for the maps of varying coefficients. "
         "Add [[covariates]] for a map of the response": form == "points"
         and (output.grid or output.resolution)
         and not any(config.model.varying.values()),
-        "threshold is for zones. Give zones, or remove it": output.threshold is not None
-        and not (output.zones or config.first_zones),
+        "threshold is for zones. Give zones, or remove it": not has_zones
+        and (output.threshold, output.rate_threshold) != (None, None),
+        "format is for a map of cells. Give a raster, a grid or a resolution, or remove it": (
+            output.format != "geotiff" and not (form == "landscape" and config.has_map)
+        ),
+        "the truth is among the observations or the covariates, so its score would mean nothing. "
+        "Keep it apart": any(
+            (str(truth.path), truth.options["column"]) in fitted
+            for truth in config.validation.truth
+        ),
         "there is no raster, so nothing says where to estimate. Give zones, a grid or a resolution "
-        "under [output]": form == "landscape"
-        and not (config.has_map or output.zones or config.first_zones),
+        "under [output]": form == "landscape" and not (config.has_map or has_zones),
         f"targets names {listed(unknown)}, and the responses are {listed(responses)}": unknown,
         "given names responses in the points file. Give points, and some of the responses": (
             output.given and not (output.points and set(output.given) <= set(seen[0].response))
@@ -269,7 +318,7 @@ def _model_conflicts(config: Config) -> dict[str, Any]:
         )
         and model.kernel != "default",
         'kernel = "multi-target" needs several responses': model.kernel == "multi-target"
-        and sum(len(seen.response) for seen in config.observations) < 2,
+        and len({name for seen in config.observations for name in seen.response}) < 2,
         f"the {model.method} method is for means and totals, not a {not_gaussian}. Use "
         '"variational"': model.method in ("exact", "local") and not_gaussian,
         'the local method makes no maps from rasters. Use "auto"': model.method == "local"

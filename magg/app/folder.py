@@ -27,11 +27,13 @@ RASTERS = ("mean", "sd", "lower", "upper", "rate", "surface_sd", "surface_lower"
 _FILES = (
     *(f"{name}.tif" for name in RASTERS),
     *(f"{name}.qml" for name in (*RASTERS, "zones")),
-    *(f"{name}.csv" for name in ("regions", "pixels", "points", "validation")),
-    *("zones.gpkg", MODEL, SUMMARY, "report.html"),
+    *(f"{name}.csv" for name in ("regions", "pixels", "points", "validation", "accuracy")),
+    *("maps.nc", "zones.gpkg", MODEL, SUMMARY, "report.html"),
 )
 _COEFFICIENTS = "coefficients"
 _OF_A_COEFFICIENT = rf"{_COEFFICIENTS}/[\w.-]+_(mean|sd)\.(tif|qml)"
+_STORE = "maps.zarr"  # a folder, which is replaced as a whole
+_OF_THE_STORE = r"maps\.zarr(/(?!\.\.)[\w.-]+)+"
 _LOCK = ".magg-lock"
 
 
@@ -74,6 +76,8 @@ class Folder(NamedTuple):
 
         `model` is the saved one that the job uses, if it fits none.
         """
+        if config.output.map_file == _STORE and (self.path / _STORE).is_file():
+            raise InputError(f"{self.path / _STORE} is a file. Move it, or give another --out.")
         for name in _FILES:
             if (self.path / name).is_dir():
                 raise InputError(f"{self.path / name} is a folder. Move it, or give another --out.")
@@ -97,7 +101,15 @@ class Folder(NamedTuple):
         A `model` that already lies in its place is copied over itself, so nothing of it is lost.
         """
         earlier = self._earlier()
-        names = (name for name in names if not name.endswith(".qml"))  # the user's are not written
+        names = [name for name in names if not name.endswith(".qml")]  # the user's are not written
+        if any(
+            name.split("/")[0] == _STORE for name in names
+        ):  # a stray chunk would be read as ours
+            if (self.path / _STORE).is_symlink():
+                raise InputError(f"{self.path / _STORE} is a link. Move it, or give another --out.")
+            stored = [f"{_STORE}/{name}" for name in files_in(self.path / _STORE)]
+            self.refuse(sorted({*stored} - {*earlier}))
+            earlier, names = [*earlier, *stored], [name for name in names if name != _STORE]
         taken = {name for name in names if os.path.lexists(self.path / name)} - {*earlier}
         if model and MODEL in taken and model.resolve() == (self.path / MODEL).resolve():
             taken.remove(MODEL)
@@ -119,7 +131,9 @@ class Folder(NamedTuple):
             summary = json.loads((self.path / SUMMARY).read_text("utf-8"))
             names, checksums = [*summary["files"]], {**summary.get("checksums", {})}
             written = [
-                name for name in names if name in _FILES or re.fullmatch(_OF_A_COEFFICIENT, name)
+                name
+                for name in names
+                if name in _FILES or re.fullmatch(f"{_OF_A_COEFFICIENT}|{_OF_THE_STORE}", name)
             ]
         except (OSError, ValueError, KeyError, TypeError):
             return []
@@ -137,7 +151,8 @@ class Folder(NamedTuple):
         named = [Path(str(path).replace("{time}", "[0-9]*")) for path in config.paths]
         inputs = {file for path in named for file in _files_of(path)}
         patterns = [path.resolve() for path in named if located(path).is_pattern]
-        for name in (*_FILES, UNFINISHED, _COEFFICIENTS):
+        names = {*_FILES, UNFINISHED, _COEFFICIENTS} - {"maps.nc"} | {config.output.map_file}
+        for name in sorted(names):
             result = (self.path / name).resolve()
             if result in inputs or (
                 result.is_dir() and any(result in path.parents for path in inputs)
@@ -174,7 +189,11 @@ def _results_of(config: Config) -> list[str]:
     if config.form == "points":
         return names + ["points.csv"] * bool(config.output.points)
     rates = any(s.weights and KINDS[kind].extensive for s in config.observations for kind in s.kind)
-    names += [f"{name}.tif" for name in RASTERS if config.has_map and (rates or name != "rate")]
+    if config.output.format != "geotiff":
+        names.append(config.output.map_file)
+    elif config.has_map:
+        names += [f"{name}.tif" for name in RASTERS if rates or name != "rate"]
+    names += ["accuracy.csv"] * bool(config.validation.truth)
     return names + ["zones.gpkg"] * bool(config.output.zones or config.first_zones)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -23,14 +23,18 @@ from ..errors import InputError, listed
 from ..geometry.grid import Grid
 from ..geometry.output_grid import grid_of_points, output_grid
 from ..io import Covariate, read_bags, read_points
+from ..io.observations import Observations
 from ..io.pixel_tables import read_pixel_tables
 from ..io.points import read_point_table
-from ..io.spreadsheets import TableOptions
+from ..io.regions import read_shapes
+from ..io.truths import truths_for
 from ..kinds import KINDS
+from ..kinds.proportion import EXACT_TRIALS
 from ..protocols.methods import varying_columns
 from ..tabular.columns import column
 from .config import Config
 from .preflight import check_limits, problems
+from .sections import ObservationsSection
 from .units import units_of
 
 _LARGE = 2**20  # cells
@@ -126,28 +130,59 @@ def _from_landscape(config: Config, like: Layout | None) -> Inputs:
         return replace(source, on=units) if source.measure else source
 
     covariates = [placed(covariate.source) for covariate in config.covariates]
-    for seen in config.observations:
-        options = seen.options(
-            "id",
-            "table",
-            "time",
-            "downsample",
-            "minimum",
-            "maximum",
-            "pixels",
-            *TableOptions._fields,
-        )
-        options["weights"] = seen.weights and placed(seen.weights.source)
-        regions = seen.read_shapes()
-        check_limits(config, regions)
-        parts.append(
-            read_bags(regions, covariates, **options, like=parts[0] if parts and not like else like)
-        )
+    for names, sections in config.by_responses():
+        options = _shared_options(names, sections)
+        options["weights"] = options["weights"] and placed(options["weights"].source)
+        sources = [_source(config, seen, names) for seen in sections]
+        known = parts[0] if parts and not like else like
+        parts.append(read_bags(sources, covariates, **options, time=config.time, like=known))
     bags = stack(*parts) if len(parts) > 1 else parts[0]
+    for truth in config.validation.truth:  # now, and not after the fit
+        list(truths_for(bags, truth.path, **truth.options))
     if not config.has_map:
         return Inputs(bags, bags, zones=zones)
     grid = output_grid(bags.geography.landscapes, cells, wanted.resolution, lazy=True)
     return Inputs(bags, bags, grid, zones)
+
+
+def _shared_options(names: list[str], sections: list[ObservationsSection]) -> dict[str, Any]:
+    """Return what the sources of some responses have in common. One of them may say it for all."""
+    options: dict[str, Any] = {"response": names}
+    for key in "kind", "weights", "downsample", "pixels", "minimum", "maximum":
+        given = [
+            _of_responses(seen, key, names) for seen in sections if key in seen.model_fields_set
+        ]
+        if any(value != given[0] for value in given):
+            raise InputError(
+                f"The sections that observe {listed(names)} differ in {key}. They are of one "
+                "surface, so give them the same."
+            )
+        options[key] = given[0] if given else getattr(sections[0], key)
+    return options
+
+
+def _of_responses(seen: ObservationsSection, key: str, names: list[str]) -> Any:
+    """Return a section's key for just some of its responses."""
+    if key == "kind":
+        return [{one.name: one.kind for one in seen.responses}[name] for name in names]
+    given = getattr(seen, key)
+    if isinstance(given, dict):
+        return {k: v for k, v in given.items() if k in names or k not in seen.response}
+    return given
+
+
+def _source(config: Config, seen: ObservationsSection, names: list[str]) -> Observations:
+    """Return a section as a source of some of its responses, if it is within the job's limits."""
+    source, own = seen.source, [one for one in seen.responses if one.name in names]
+    if not source.is_raster:
+        check_limits(config, read_shapes(source, own, seen.time))
+    if len(own) == len(seen.response):
+        return source
+    keys = "trials", "standard_error", "given_as"
+    changes: dict[str, Any] = {
+        key: {r.name: getattr(r, key) for r in own if getattr(r, key)} for key in keys
+    }
+    return replace(source, **changes, suppressed=max(one.suppressed or () for one in own) or None)
 
 
 def _from_points(config: Config, like: Layout | None) -> Inputs:
@@ -182,7 +217,11 @@ def _from_points(config: Config, like: Layout | None) -> Inputs:
 def describe(inputs: Inputs) -> list[str]:
     """What was found in the inputs, in a line for each thing."""
     bags = inputs.bags
-    lines = [_describe_responses(target) for target in bags.each_target()]
+    lines = [
+        f"{name}: " * bool(name) + _describe_responses(target[rows] if name else target)
+        for target in bags.each_target()
+        for name, rows in target.by_source().items()
+    ]
     if bags.time:
         times = np.unique(bags.index.get_level_values("time"))
         ends = " to ".join(dict.fromkeys(map(time_text, times[[0, -1]])))
@@ -202,14 +241,19 @@ def describe(inputs: Inputs) -> list[str]:
 
 
 def _describe_responses(bags: BagData) -> str:
-    y, what = bags.y[~np.isnan(bags.y)], "points" if bags.is_point_data else "regions"
+    y, what = bags.y[~np.isnan(bags.published)], "points" if bags.is_point_data else "regions"
     count = f"{len(bags):,} {what}"
     if bags.time and not bags.is_point_data:
         count = f"{len(set(bags.ids)):,} regions at {_times(len(bags.by_target_and_time()))}"
     line = f"{count}, {len(y):,} with a {bags.kind} of {bags.response}"
     total = f", {y.sum():,.10g} in all" if KINDS[bags.kind].extensive else ""
-    total += ", as shares of their trials" * (bags.trials is not None)
-    return f"{line}: {y.min():,.7g} to {y.max():,.7g}{total}" if len(y) else line
+    total += ", as shares of their trials" * bool(
+        bags.trials is not None and (bags.trials != EXACT_TRIALS).any()
+    )
+    line += f": {y.min():,.7g} to {y.max():,.7g}{total}" if len(y) else ""
+    hidden, noisy = bags.is_suppressed, bags.is_observed & ~bags.is_exact & ~bags.is_suppressed
+    line += f"; {noisy.sum():,} with a standard error" * bool(noisy.any())
+    return line + f"; {hidden.sum():,} more in ranges" * bool(hidden.any())
 
 
 def _describe_weights(bags: BagData) -> list[str]:

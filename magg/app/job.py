@@ -14,16 +14,18 @@ import xarray as xr
 
 from .. import likelihoods
 from ..bags.data import BagData
-from ..bags.resolution import can_be_merged
+from ..bags.resolution import can_be_merged, mergeable
 from ..bags.schema import TARGET
 from ..covariances.inducing import inducing_points
 from ..defaults import default_model, layer_kernel
 from ..defaults.model import class_from_bags_alone
 from ..errors import InputWarning, UnfinishedError
-from ..evaluation import Validation, cross_validate, validate_split
+from ..evaluation import Validation, cross_validate, score, validate_split
 from ..evaluation.validation import splits
 from ..kernels import Targets, multi_target
 from ..maps import coefficient_maps, disaggregate, estimate_zones, predict_pixels
+from ..maps.zone_draws import thresholds_by_target
+from ..maps.zones import draw_zones
 from ..mean_functions import ElasticNet
 from ..models.saving import load, save
 from ..protocols import History, Mappable, Model, Predictor, Storable, require, supports
@@ -103,6 +105,9 @@ class Job(NamedTuple):
     ) -> None:
         with self.clock("map"):
             results = predict(model, self.config, self.inputs)._replace(checks=checks, truth=truth)
+        if truth is not None or self.config.validation.truth:
+            with self.clock("score"):
+                results = results._replace(accuracy=self._scored(model, results))
         with staged(self.out, partial(self.folder.make_way_for, model=saved)) as scratch:
             with self.clock("write"):
                 shutil.copyfile(saved, scratch / MODEL)
@@ -121,6 +126,28 @@ class Job(NamedTuple):
         forget_tiles(self.out)
         print(verdict.headline)
 
+    def _scored(self, model: Model, results: Results) -> pd.DataFrame:
+        """Score the model against each truth, on that truth's own cells or zones."""
+        config, bags, tables = self.config, results.bags, []
+        drawing: dict[str, Any] = {
+            "draws": config.output.draws,
+            "seed": config.training.seed,
+            "conserve": config.output.conserve,
+        }
+        if results.truth is not None:  # the demo's lies on the map's own grid
+            tables.append((bags.response, score(results.maps, results.truth, bags)))
+        for truth in config.validation.truth:
+            target = truth.target or (truth.options["column"] if bags.targets else bags.response)
+            name = " at ".join(map(str, filter(None, [target, truth.time])))
+            tables.append((name, score(model, truth.path, bags, **truth.options, **drawing)))
+        names = distinct_names(name for name, _ in tables)
+        accuracy = pd.concat([table for _, table in tables], keys=names, names=["target"])
+        print(
+            f"against the truth:\n{accuracy.to_string(na_rep='', float_format='{:.4g}'.format)}",
+            flush=True,
+        )
+        return accuracy
+
     def _fitted(self, strategy: tf.distribute.Strategy | None) -> tuple[Model, History]:
         config, inputs = self.config, self.inputs
         family = class_from_bags_alone(config.method)
@@ -138,9 +165,9 @@ class Job(NamedTuple):
         with self.clock("validate"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*classes that were not fitted")  # in a fold
             checks["cross_validation"] = cross_validate(
-                bags, build, **wanted.model_dump(exclude={"split"}), **options
+                bags, build, **wanted.model_dump(exclude={"split", "truth"}), **options
             )
-            if wanted.split and bags.overlay and can_be_merged(bags):
+            if wanted.split and bags.overlay and can_be_merged(mergeable(bags)):
                 checks["split"] = validate_split(bags, build, **options)
         for name, check in checks.items():
             print(f"{name}:\n{check}", flush=True)
@@ -184,11 +211,11 @@ def predict(model: Any, config: Config, inputs: Inputs) -> Results:
     bags, wanted, seen = inputs.bags, config.output, config.observations[0]
     drawing: dict[str, Any] = {"draws": wanted.draws, "seed": config.training.seed}
     options = {"conserve": wanted.conserve, **drawing}
-    regions, outputs = model.predict_bags(bags), {}
+    regions, outputs = _regions(model, bags, options), dict[str, Any](map_file=wanted.map_file)
     if inputs.zones is not None:
-        outputs["zones"] = estimate_zones(
-            model, bags, inputs.zones, threshold=wanted.threshold, **options
-        )
+        thresholds = {"threshold": wanted.threshold, "rate_threshold": wanted.rate_threshold}
+        outputs["zones"] = estimate_zones(model, bags, inputs.zones, **thresholds, **options)
+        outputs["thresholds"] = thresholds_by_target(bags, **thresholds)
     if inputs.grid is not None:
         outputs["maps"] = disaggregate(model, bags, grid=inputs.grid, lazy=True, **options)
         regions["mapped"] = outputs["maps"]["region_value"].to_numpy()
@@ -204,11 +231,35 @@ def predict(model: Any, config: Config, inputs: Inputs) -> Results:
         outputs["coefficients"] = coefficient_maps(
             model, bags, names, grid=grid, lazy=True, **drawing
         )
-    keys = [seen.id or "row", *[seen.time] * bool(bags.time)]
-    keys = distinct_names(keys, [*wide(regions), TARGET])
+    ids = {one.id or ("cell" if one.source.is_raster else "row") for one in config.observations}
+    keys = [
+        "id" if bags.source is not None and len(ids) > 1 else seen.id or min(ids),
+        *(bags.time or ())[:1],
+    ]
+    keys = distinct_names(keys, [*wide(regions), TARGET, *["source"] * (bags.source is not None)])
     regions = regions.rename_axis([*keys, *regions.index.names[len(keys) :]])
     outputs |= {"slopes": inputs.slopes, "new_points": inputs.points, "units": inputs.units}
     return Results(bags, regions, inputs.grid, **outputs)
+
+
+def _regions(model: Any, bags: BagData, options: dict[str, Any]) -> pd.DataFrame:
+    """Predict the regions. A suppressed count is given as it is mapped, and so meets any total."""
+    regions, parts = model.predict_bags(bags), ["mean", "sd", "lower", "upper"]
+    if bags.ranges is None:
+        return regions
+    for rows in bags.by_target_and_time():
+        band = bags[rows]
+        if band.landscape and band.is_suppressed.any() and options["conserve"] is not False:
+            shapes = band.landscape.regions.loc[band.ids[band.is_suppressed]].to_frame("geometry")
+            drawn = draw_zones(
+                model, band, shapes, options["draws"], options["conserve"], options["seed"]
+            )
+            columns = pd.DataFrame(drawn.summary(0.95))[parts].to_numpy()
+            columns[:, [0, 2, 3]] = columns[:, [0, 2, 3]].clip(
+                *bags.ranges[rows[band.is_suppressed]].T[..., None]
+            )
+            regions.iloc[rows[band.is_suppressed], regions.columns.get_indexer(parts)] = columns
+    return regions.assign(least=bags.ranges[:, 0], most=bags.ranges[:, 1])
 
 
 def _pixels(model: Model, inputs: Inputs, id: str, options: dict[str, Any]) -> pd.DataFrame | None:

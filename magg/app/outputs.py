@@ -2,20 +2,27 @@
 
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from affine import Affine
 
-from ..geometry.grid import Grid
+from ..geometry.grid import Grid, Window, to_xarray
+from ..geometry.lazy import Index, lazy_variable
+from ..io import cubes, geotiffs
 from ..io.geopackage import encoded, write_polygons
-from ..io.geotiffs import read_overviews, write_rasters
+from ..io.geotiffs import write_rasters
 from ..io.tables import write_table
+from ..maps.zone_draws import has_rates, thresholds_by_target
 from ..report.labels import band_units
 from ..report.results import Results, wide
 from ..tabular.columns import distinct_names
+from ..tabular.rows import Array
 from .config import Config
 from .folder import RASTERS
 from .inputs import Inputs
@@ -44,8 +51,11 @@ def check_zones_can_be_written(config: Config, inputs: Inputs) -> None:
     """Refuse zones that a GeoPackage cannot hold, with as many results as they will have."""
     if inputs.zones is None:
         return
-    results = 5 + (config.output.threshold is not None)
-    results *= len(inputs.bags.by_target_and_time())
+    wanted, bags = config.output, inputs.bags
+    thresholds = thresholds_by_target(bags, wanted.threshold, wanted.rate_threshold)
+    results = 0
+    for band in (bags[rows[:1]] for rows in bags.by_target_and_time()):
+        results += 5 + 4 * has_rates(band) + sum(band.response in each for each in thresholds)
     encoded(inputs.zones, results)
 
 
@@ -62,13 +72,61 @@ def _write_coefficients(maps: xr.Dataset, grid: Grid, response: str, folder: Pat
         for part in ("mean", "sd")
     }
     write_rasters(each, response)
-    paths = {name: folder / f"{stem}_mean.tif" for name, stem in files.items()}
-    return read_overviews(paths, next(iter(each.values())), grid, _shown_side(grid))
+    like = next(iter(each.values()))
+    readers = {
+        name: partial(geotiffs.read_averaged, folder / f"{stem}_mean.tif", like.shape[:-2])
+        for name, stem in files.items()
+    }
+    return _overviews(readers, like, grid)
 
 
-def _shown_side(grid: Grid) -> int:
-    """The most cells along the longer side of its map in the report."""
-    return min(_MOST_ALONG, int(max(grid.shape) * (_MOST_SHOWN / grid.whole.size) ** 0.5))
+def _write_maps(results: Results, folder: Path) -> xr.Dataset:
+    """Write the maps in the format that is wanted. Returns them as the report shows them."""
+    maps, grid, response = results.maps, results.grid, results.bags.response
+    assert maps is not None
+    assert grid is not None
+    parts, lead = [name for name in RASTERS if name in maps], maps["mean"].shape[:-2]
+    if results.map_file.endswith(".tif"):
+        paths = {name: folder / f"{name}.tif" for name in parts}
+        units = {path: band_units(results, name) for name, path in paths.items()}
+        write_rasters({path: maps[name] for name, path in paths.items()}, response, units)
+        readers = {
+            name: partial(geotiffs.read_averaged, path, lead) for name, path in paths.items()
+        }
+        return _overviews(readers, maps["mean"], grid)
+    path, names, targets = (
+        folder / results.map_file,
+        cubes.variable_names(maps),
+        results.bags.by_target(),
+    )
+    cubes.write_maps(maps, path, units={k: v for k, v in results.units.items() if k in targets})
+
+    def read(part: str, scale: Array, index: Index, window: Window) -> Array:
+        several = "target" in maps.dims
+        target = str(maps["target"].data[index[0]]) if several else response
+        return cubes.read_averaged(path, names[target, part], scale, index[several:], window)
+
+    return _overviews({part: partial(read, part) for part in parts}, maps["mean"], grid)
+
+
+def _overviews(
+    readers: Mapping[str, Callable[..., Array]], like: xr.DataArray, grid: Grid
+) -> xr.Dataset:
+    """Return maps that were written `like` one on this grid, averaged to fit in the report.
+
+    A band is read when it is used.
+    """
+    side = min(_MOST_ALONG, int(max(grid.shape) * (_MOST_SHOWN / grid.whole.size) ** 0.5))
+    shape = grid.coarser(side).shape
+    scale = np.divide(grid.shape, shape)
+    frame = to_xarray({}, Grid(grid.transform @ Affine.scale(*scale[::-1]), shape, grid.crs))
+    sizes = like.dims, (*like.shape[:-2], *shape)
+    overviews = {
+        name: lazy_variable(*sizes, partial(read, scale)) for name, read in readers.items()
+    }
+    return xr.Dataset(
+        overviews, {**frame.coords, **{dim: like[dim].data for dim in like.dims[:-2]}}
+    )
 
 
 def write_results(results: Results, folder: Path) -> Results:
@@ -76,20 +134,20 @@ def write_results(results: Results, folder: Path) -> Results:
 
     Returns the results with overviews in place of the maps, which may be very large.
     """
-    response, maps, grid = results.bags.response, results.maps, results.grid or results.slopes
-    write_table(wide(results.regions).reset_index(allow_duplicates=True), folder / "regions.csv")
-    if maps is not None and grid:
-        paths = {name: folder / f"{name}.tif" for name in RASTERS if name in maps}
-        units = {path: band_units(results, name) for name, path in paths.items()}
-        write_rasters({path: maps[name] for name, path in paths.items()}, response, units)
-        shown = read_overviews(paths, maps["mean"], grid, _shown_side(grid))
-        results = results._replace(maps=shown)
+    response, grid, regions = results.bags.response, results.grid or results.slopes, results.regions
+    if results.bags.source is not None:
+        regions = regions.assign(source=results.bags.source)
+    write_table(wide(regions).reset_index(allow_duplicates=True), folder / "regions.csv")
+    if results.maps is not None:
+        results = results._replace(maps=_write_maps(results, folder))
     for name, table in (("pixels", results.pixels), ("points", results.points)):
         if table is not None:
             write_table(table, folder / f"{name}.csv")
     if results.checks:
         tables = {name: check.predictions for name, check in results.checks.items()}
         write_table(pd.concat(tables, names=["check"]).reset_index(), folder / "validation.csv")
+    if results.accuracy is not None:
+        write_table(results.accuracy.reset_index(), folder / "accuracy.csv")
     if results.coefficients is not None and grid:
         shown = _write_coefficients(results.coefficients, grid, response, folder / "coefficients")
         results = results._replace(coefficients=shown)

@@ -13,10 +13,8 @@ from ..geometry.output_grid import check_size, square_grid
 from ..io.covariate import Covariate
 from ..io.legends import knowledge_of
 from ..io.measures import check_measure
-from ..io.paths import label
 from ..io.rasters import read_grid, read_raster
-from ..io.regions import read_observations, read_regions
-from ..io.times import periods
+from ..io.regions import read_shapes, read_values
 from ..io.zones import ZoneReader
 from ..protocols.methods import MOST_EXACT
 from .config import Config
@@ -48,9 +46,18 @@ def problems(config: Config) -> list[str]:
             return None
 
     for seen in config.observations:
-        frame = tried(seen.read_shapes)
+        frame = None if seen.source.is_raster else tried(partial(_regions, seen))
         if frame is not None:
-            tried(partial(_responses, seen, frame))
+            tried(
+                partial(
+                    read_values,
+                    seen.source,
+                    frame,
+                    seen.responses,
+                    seen.time,
+                    len(config.observations) > 1,
+                )
+            )
             tried(partial(check_limits, config, frame))
         for source in (raster.source for raster in (*config.covariates, seen.weights) if raster):
             if "{time}" in str(source.source):
@@ -65,13 +72,8 @@ def problems(config: Config) -> list[str]:
     return list(dict.fromkeys(faults))
 
 
-def _responses(seen: ObservationsSection, frame: gpd.GeoDataFrame) -> None:
-    responses, where = seen.responses, (str(seen.path), label(seen.table, ""))
-    table = seen.table and read_observations(
-        seen.table, frame, seen.id, responses, seen.time, seen.table_options
-    )
-    for period in periods(frame, table, seen.time, where):
-        read_regions(period.regions, seen.id, responses, period.table, where, seen.table_options)
+def _regions(seen: ObservationsSection) -> gpd.GeoDataFrame:
+    return read_shapes(seen.source, seen.responses, seen.time)
 
 
 def _shapes(source: Covariate, frame: gpd.GeoDataFrame, time: str | None, weights: bool) -> None:

@@ -4,10 +4,11 @@ import math
 import os
 import re
 from collections.abc import Callable, Collection
+from dataclasses import fields
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import geopandas as gpd
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -16,6 +17,8 @@ from pydantic import (
     Field,
     PlainSerializer,
     ValidationInfo,
+    field_serializer,
+    field_validator,
     model_serializer,
     model_validator,
 )
@@ -27,12 +30,11 @@ from ..geometry.grid import Grid
 from ..geometry.measures import MEASURES
 from ..io import paths, rasters
 from ..io.bags import FEWEST_SAMPLED
+from ..io.coarse import response_name
 from ..io.covariate import Covariate
-from ..io.formats import is_table
+from ..io.observations import Observations
 from ..io.pixel_tables import PixelColumns
-from ..io.regions import read_locations
 from ..io.spreadsheets import TableOptions
-from ..io.vectors import check_crs_is_used, read_polygons
 from ..kinds import KINDS
 from ..kinds.proportion import PERCENTAGES, SHARES, SUCCESSES
 from ..protocols.methods import method_names
@@ -132,6 +134,7 @@ Folder = Annotated[Path, BeforeValidator(_folder)]
 Count = Annotated[int, Field(gt=0)]
 one_or_more = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 _by_place = BeforeValidator(lambda value: value if isinstance(value, dict) else {"space": value})
+_band = BeforeValidator(lambda value: str(value) if type(value) is int else value)  # its number
 Names = Annotated[list[str], one_or_more]
 Limit = Annotated[Any, AfterValidator(_limit)]
 Units = Annotated[Any, AfterValidator(_units)]
@@ -197,14 +200,19 @@ class Weights(TableKeys, RasterPath):
 class ObservationsSection(TableKeys):
     path: File
     id: str | None = None
-    response: Annotated[list[str], one_or_more, Field(min_length=1)]
     kind: Annotated[list[Annotated[str, _one_of(KINDS.keys)]], one_or_more]
     layer: str | None = None
     table: File | None = None
     weights: Weights | None = None  # with pixel tables, the name of a column
     downsample: Literal["mean", "max"] = "mean"
-    trials: str | dict[str, str] | None = None
-    standard_error: str | dict[str, str] | None = None
+    trials: Annotated[str | dict[str, str] | None, _band] = None
+    standard_error: Annotated[str | dict[str, str] | None, _band] = None
+    variable: Annotated[str | None, _band] = None
+    response: Annotated[list[str], Field(min_length=1, validate_default=True)] = []
+    name: str | None = None
+    suppressed: Any = None
+    blur: float | None = None
+    gaps: Literal["predict"] | None = None
     time: str | None = None
     x: str | None = None
     y: str | None = None
@@ -220,26 +228,39 @@ class ObservationsSection(TableKeys):
     units: Units = {}
     given_as: Annotated[Any, AfterValidator(_given_as)] = None
 
+    @field_validator("response", mode="before")
+    @classmethod
+    def _named(cls, given: Any, info: ValidationInfo) -> Any:
+        """Take a raster's response from its variable or band."""
+        if given != [] or "path" not in info.data:
+            return (given or ["unread"]) if isinstance(given, list) else [given]
+        keys = "variable", "standard_error", "trials", "nodata"
+        source = Observations(info.data["path"], **{key: info.data.get(key) for key in keys})
+        if not source.is_raster:
+            raise ValueError("is missing. Add it")
+        try:
+            return [response_name(source)]
+        except InputError as error:
+            raise ValueError(f"is missing, and cannot be told. {str(error).rstrip('.')}") from error
+
+    @field_serializer("suppressed", when_used="json")
+    def _without_infinity(self, given: Any) -> Any:
+        return given and [None if end == math.inf else end for end in given]
+
+    @property
+    def source(self) -> Observations:
+        keys = (one.name for one in fields(Observations) if one.name != "source")
+        return Observations(self.path, **{key: getattr(self, key) for key in keys})
+
     def options(self, *keys: str) -> dict[str, Any]:
         """What is observed, and some more keys, as a reader takes them."""
-        keys = "response", "trials", "standard_error", "given_as", *keys
+        keys = "response", "trials", "standard_error", "given_as", "suppressed", *keys
         options = {key: getattr(self, key) for key in keys}
         return options | {"kind": self.kind[0] if len(self.kind) == 1 else self.kind}
 
     @property
     def responses(self) -> tuple[Response, ...]:
         return responses_of(**self.options())
-
-    def read_shapes(self) -> gpd.GeoDataFrame:
-        """Read the polygons; or the rows of a table, as points among the rasters."""
-        if self.x and self.y and is_table(self.path):
-            xy = self.x, self.y
-            return read_locations(
-                self.path, xy, self.crs, self.id, self.responses, self.time, self.table_options
-            )
-        frame = read_polygons(self.path, "the regions", self.layer, crs=self.crs, id=self.id)
-        check_crs_is_used(frame, self.crs, str(self.path))
-        return frame
 
 
 class CovariateSection(TableKeys):
@@ -307,7 +328,22 @@ class TrainingSection(Section):
         return [key for key, value in unusual.items() if value]
 
 
+class TruthSection(RasterPath):
+    """A raster; or polygons or points with a `column`."""
+
+    column: str | None = None
+    target: str | None = None
+    time: Any = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `score` that choose a band."""
+        time = str(self.time) if isinstance(self.time, date) else self.time
+        return {"column": self.column or self.variable, "target": self.target, "time": time}
+
+
 class ValidationSection(Section):
+    truth: Annotated[list[TruthSection], one_or_more] = []
     scheme: Literal["random", "spatial", "forward"] = "random"
     folds: Count = 5
     baselines: bool = True
@@ -321,9 +357,16 @@ class OutputSection(Section):
     zones_layer: str | None = None
     points: File | None = None
     given: Names = []
-    threshold: float | None = None
+    threshold: Limit = None
+    rate_threshold: Limit = None
+    format: Literal["geotiff", "netcdf", "zarr"] = "geotiff"
     conserve: bool | None = None
     draws: Annotated[int, Field(ge=2)] = 200
+
+    @property
+    def map_file(self) -> str:
+        """The name of the file that holds the estimates."""
+        return {"geotiff": "mean.tif", "netcdf": "maps.nc", "zarr": "maps.zarr"}[self.format]
 
     def read_grid(self) -> Grid | None:
         return rasters.read_grid(self.grid and self.grid.source)

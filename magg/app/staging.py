@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..io.writing import replacing
@@ -38,6 +38,7 @@ def staged(
             (scratch / _MOVES).unlink()
             raise
         (scratch / _MOVES).unlink()
+        _remove_emptied(folder, moves)
     finally:
         if not (scratch / _MOVES).exists():  # or else it holds results, for `finish_moves`
             shutil.rmtree(scratch, ignore_errors=True)
@@ -77,6 +78,14 @@ def _planned(scratch: Path, earlier: Sequence[str], seal: str) -> list[tuple[str
     with replacing(scratch / _MOVES) as file:
         file.write(json.dumps(moves).encode())
     return moves
+
+
+def _remove_emptied(folder: Path, moves: Iterable[Sequence[str]]) -> None:
+    """Remove the folders that only earlier results were in."""
+    left = (source for source, _ in moves if not source.startswith(_PREFIX))
+    for parent in sorted({one for name in left for one in Path(name).parents[:-1]}, reverse=True):
+        with suppress(OSError):
+            (folder / parent).rmdir()
 
 
 def _move(folder: Path, moves: Iterable[Sequence[str]]) -> None:

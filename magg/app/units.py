@@ -2,6 +2,7 @@
 
 from ..bags.data import BagData
 from ..errors import InputError, listed
+from ..io.coarse import units_in
 from ..io.sources import first_tile
 from .config import Config
 from .sections import CovariateSection
@@ -18,6 +19,8 @@ def units_of(config: Config, bags: BagData) -> dict[str, str]:
     """Find each response's and column's units: the config's, or else a raster's or a measure's."""
     units: dict[str, str] = {}
     for seen in config.observations:
+        for name in seen.response if seen.source.is_raster else ():
+            units[name] = units.get(name) or units_in(seen.source, name) * (not seen.given_as)
         units |= _by_column(seen.units, seen.response, [*seen.response, *seen.features])
     layers = iter(bags.layers.values())
     for section in config.covariates:

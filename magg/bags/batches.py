@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import tensorflow as tf
 
 from ..errors import InputError
-from ..kinds.base import Observed
+from ..kinds.base import KINDS, Observed
 from .layer import Layer
 
 
@@ -47,17 +46,14 @@ class Responses(NamedTuple):
 
     keyed: dict[str, dict[str, tf.Tensor]]  # {response: {kind: y [B, 1]}}, as keys stay static
     exposure: tf.Tensor  # [B, 1]
-    known: dict[str, tf.Tensor]  # "trials" or "standard_error" [B, 1], if given
+    known: dict[str, tf.Tensor]  # the kind's `precisions`, each [B, 1]
     means: tf.Tensor  # [B, D]
     count: tf.Tensor  # [], of the bags that a minibatch was drawn from
 
     @classmethod
     def from_bags(cls, bags: Observed) -> Responses:
-        known = {
-            name: tf.constant(np.nan_to_num(values, nan=empty)[:, None])
-            for name, empty in (("trials", 1), ("standard_error", 0))
-            if (values := getattr(bags, name)) is not None
-        }
+        precisions = KINDS[bags.kind].precisions(bags)
+        known = {name: tf.constant(values[:, None]) for name, values in precisions.items()}
         y, exposure = tf.constant(bags.y[:, None]), tf.constant(bags.exposure[:, None])
         count = tf.constant(len(bags.y), tf.float64)
         return cls(

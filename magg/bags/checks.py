@@ -80,14 +80,16 @@ def check_responses(bags: Observed, geography: Geography, knowledge: Knowledge) 
         remedy = "Give 1 or more, or leave the response empty."
         refuse(ids, known & ~(bags.trials > 0), "The trials are 0, negative or missing in", remedy)
     if bags.standard_error is not None:
-        if kind.precision_column != "standard_error":
-            suited = KINDS.quoted(lambda other: other.precision_column == "standard_error")
-            raise InputError(
-                f"A standard error is given for a {kind.name}. Use kind = {suited} for estimates "
-                "with a known error."
-            )
         unfit = known & ~(np.isfinite(bags.standard_error) & (bags.standard_error >= 0))
-        refuse(ids, unfit, "The standard error is negative or missing in", "Give 0 or more.")
+        refuse(
+            ids,
+            unfit,
+            "The standard error is negative or missing in",
+            "Give 0 or more; 0 is exact.",
+        )
+        if kind.links[0].bounded:
+            fault = f"The standard error of {name} is over the whole in"
+            refuse(ids, known & (bags.standard_error > 1), fault, "Give it in the same units.")
     if bounds := knowledge.bounds.get(bags.response):
         _check_within(bags, bounds)
 

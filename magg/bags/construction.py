@@ -11,13 +11,10 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from ..errors import InputError, InputWarning, listed
-from ..kinds import KINDS
-from ..kinds.base import Observed
-from ..kinds.proportion import as_shares
 from ..tabular.columns import class_codes, class_names_of, column, find_ids, has_column, numbers
 from ..tabular.rows import Array, offsets_of
 from .layer import Layer
-from .schema import PER_BAG
+from .schema import NUMBERS
 
 BagPixels: TypeAlias = Iterable[ArrayLike]  # an array for each bag
 
@@ -179,19 +176,12 @@ def completed_fields(
     fields["ids"] = np.arange(len(first)) if ids is None else np.asarray(ids)
     fields["y"] = np.full(len(first), np.nan) if y is None else y
     fields.setdefault("exposure", (overlay or first).totals)
-    for name in PER_BAG[1:]:
+    for name in NUMBERS:
         if fields.get(name) is not None:
             fields[name] = as_floats(fields[name], name).reshape(-1)
+    if fields.get("ranges") is not None:
+        fields["ranges"] = as_floats(fields["ranges"], "ranges")
     weightless = fields["exposure"] == 0
     fields["overlay"] = overlay and overlay.with_even_weights(weightless)
     fields["layers"] = {name: layer.with_even_weights(weightless) for name, layer in layers.items()}
     return fields
-
-
-def responses_as_given(bags: Observed, given_as: str | None) -> Array:
-    """The responses as the model takes them. With no `given_as` their kind must tell how."""
-    if given_as is None:
-        return KINDS[bags.kind].responses(bags)
-    if KINDS[bags.kind].precision_column != "trials":
-        raise InputError(f"given_as is for a proportion, and this is a {bags.kind}. Remove it.")
-    return as_shares(bags, given_as)

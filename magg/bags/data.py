@@ -23,9 +23,9 @@ from .construction import (
     completed_fields,
     layers_from_arrays,
     layers_from_tables,
-    responses_as_given,
     side_by_side,
 )
+from .evidence import as_modelled
 from .geography import Geography
 from .knowledge import Knowledge, Limit, bounds_of
 from .layer import Layer
@@ -52,6 +52,10 @@ class BagData:
     Attributes:
         ids: each bag's region, [B].
         y: the observed values, [B]; NaN where a bag is to be predicted, not fitted.
+        standard_error: of each value, [B], if any has one. A value with 0 is exact.
+        ranges: the least and the most of each suppressed count, [B, 2], if there are any; NaN for
+            the others. Its `y` and `standard_error` are then what its range and weight suggest.
+        source: the name of each bag's source, [B], if its target has several.
         exposure: each bag's whole weight, [B]: its area, or its sum of the weights.
         response: the name of what is observed.
         kind: "count", "total", "mean" or "proportion".
@@ -81,6 +85,8 @@ class BagData:
     time: Time | None = None
     geography: Geography = field(default_factory=Geography)
     knowledge: Knowledge = field(default_factory=Knowledge)
+    ranges: Array | None = None  # [B, 2]
+    source: Array | None = None  # [B]
 
     @classmethod
     def from_arrays(
@@ -101,6 +107,7 @@ class BagData:
         minimum: Limit = None,
         maximum: Limit = None,
         given_as: str | None = None,
+        ranges: ArrayLike | None = None,
     ) -> BagData:
         """Bags from pixels that you have already sorted into their regions.
 
@@ -114,13 +121,15 @@ class BagData:
             categorical: the columns that hold codes of classes.
             spatial: the two columns that are x and y, on a plane.
             trials: for a proportion, each bag's number of trials. Default: unknown.
-            standard_error: for a mean or a total, each bag's, in the units of `y`. Default: none.
+            standard_error: each bag's, in the units of `y`; 0 where it is exact. Default: none.
             matched: whether row i of a bag is the same pixel in every layer.
             response: the name of what is observed.
             minimum: the least that a value can be, as in `magg.read_bags`. Default: none.
             maximum: the most, likewise. Default: none.
             given_as: for a proportion: "shares", "percentages" or "successes". Default: the values
                 must tell.
+            ranges: for counts, the least and the most of each bag whose `y` is suppressed, [B, 2];
+                NaN for the others. Default: none.
 
         Returns:
             The bags, checked.
@@ -141,6 +150,7 @@ class BagData:
             spatial=tuple(spatial),
             trials=trials,
             standard_error=standard_error,
+            ranges=ranges,
             response=response,
             knowledge=bounds_of({response: kind}, minimum, maximum),
             given_as=given_as,
@@ -169,6 +179,7 @@ class BagData:
         minimum: Limit = None,
         maximum: Limit = None,
         given_as: str | None = None,
+        ranges: Sequence[str] = (),
     ) -> BagData:
         """Bags from a table with a row for each region, and tables with a row for each pixel.
 
@@ -186,11 +197,12 @@ class BagData:
             position: coordinate columns that every table has. The layers are then matched: each
                 pixel of the finest takes the nearest pixel of its bag in the others.
             trials: for a proportion, the observations' column of trials. Default: unknown.
-            standard_error: for a mean or a total, their column of those. Default: none.
+            standard_error: their column of those; 0 where a value is exact. Default: none.
             minimum: the least that a value can be, as in `magg.read_bags`. Default: none.
             maximum: the most, likewise. Default: none.
             given_as: for a proportion: "shares", "percentages" or "successes". Default: the values
                 must tell.
+            ranges: for counts, the two columns that bound any that are suppressed. Default: none.
 
         Returns:
             The bags, in the order of `observations`.
@@ -216,6 +228,7 @@ class BagData:
             spatial=tuple(spatial),
             trials=trials and numbers(observations, trials),
             standard_error=standard_error and numbers(observations, standard_error),
+            ranges=np.transpose([numbers(observations, end) for end in ranges]) if ranges else None,
             response=response,
             knowledge=names | bounds_of({response: kind}, minimum, maximum),
             given_as=given_as,
@@ -231,7 +244,8 @@ class BagData:
     ) -> BagData:
         """Build checked bags from their layers. `fields` are the other attributes of the class."""
         bags = cls(**completed_fields(layers, y, fields))
-        bags = replace(bags, y=responses_as_given(bags, given_as)).checked()
+        check_sizes(bags, layers)
+        bags = replace(bags, **as_modelled(bags, given_as)).checked()
         warn_of_weightless(bags)
         return bags
 
@@ -264,7 +278,7 @@ class BagData:
 
     def _repr_html_(self) -> str:
         heading = display.title(len(self), self.kinds)
-        responses = {name: self.y[rows] for name, rows in self.by_target().items()}
+        responses = {name: self.published[rows] for name, rows in self.by_target().items()}
         return display.as_html(heading, responses, self.covariate_layers, self.categorical)
 
     def __getitem__(self, index: int | slice | Sequence[int] | Array) -> BagData:
@@ -354,7 +368,12 @@ class BagData:
         if not names:
             return self
         held = [self.targets[name] for name in names]
-        unused: dict[str, Any] = {k: None for k in PER_BAG[3:] if k not in [t.known for t in held]}
+        unused: dict[str, Any] = {
+            name: None
+            for name in ("trials", "standard_error", "ranges", "source")
+            if name not in [target.known for target in held]
+            and np.all(pd.isna(getattr(self, name)))
+        }
         return replace(self, response=", ".join(names), kind=held[0].kind, **unused)
 
     @property
@@ -478,6 +497,28 @@ class BagData:
     def is_observed(self) -> Array:
         """Whether each bag has a response to fit, [B]. A 0 with no weight says nothing."""
         return ~np.isnan(self.y) & (self.exposure > 0)
+
+    @property
+    def is_suppressed(self) -> Array:
+        """Whether each bag's count is known only to lie in a range, [B]."""
+        return np.zeros(len(self), bool) if self.ranges is None else ~np.isnan(self.ranges[:, 0])
+
+    @property
+    def is_exact(self) -> Array:
+        """Whether each bag is observed, with no standard error or range, [B]."""
+        noisy = False if self.standard_error is None else self.standard_error > 0
+        return self.is_observed & ~(noisy | self.is_suppressed)
+
+    @property
+    def published(self) -> Array:
+        """The observed values, with NaN where a count is suppressed, [B]."""
+        return np.where(self.is_suppressed, np.nan, self.y)
+
+    def by_source(self) -> dict[str, Array]:
+        """The positions of each source's bags, for one target. A lone source has no name."""
+        if self.source is None:
+            return {"": np.arange(len(self))}
+        return {name: np.flatnonzero(self.source == name) for name in pd.unique(self.source)}
 
     def observed(self) -> BagData:
         """Leave out the bags that have no response to fit.

@@ -57,8 +57,8 @@ def checked_effect(effect: str, name: str) -> str:
 def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowledge:
     """Check the bounds of responses of these kinds. A bound that a kind keeps anyway is dropped."""
     free = [name for name, kind in kinds.items() if KINDS[kind].takes_bounds]
-    lows = _by_target(minimum, "minimum", kinds, free)
-    highs = _by_target(maximum, "maximum", kinds, free)
+    lows = numbers_by_target(minimum, "minimum", kinds, free)
+    highs = numbers_by_target(maximum, "maximum", kinds, free)
     bounds = {}
     for name in (name for name in kinds if name in lows or name in highs):
         kind, low, high = KINDS[kinds[name]], lows.get(name, -np.inf), highs.get(name, np.inf)
@@ -83,9 +83,10 @@ def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowl
     return Knowledge(bounds=bounds)
 
 
-def _by_target(
+def numbers_by_target(
     given: Limit, what: str, kinds: Mapping[str, str], free: list[str]
 ) -> dict[str, float]:
+    """Read an option that is a dict by target, or one number for the `free` ones, else for all."""
     if not isinstance(given, Mapping):
         given = {} if given is None else dict.fromkeys(free or kinds, given)
     if strays := set(given) - set(kinds):

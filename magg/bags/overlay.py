@@ -27,6 +27,7 @@ TILE_SIDE = 512  # pixels
 _MOST_PIXELS, _MOST_PIECES = 2**23, 2**21  # of all bags together, where they are held whole
 _CLASSES_IN_A_BLOCK = 4  # of one raster, as a rule
 _ROWS, _FEWEST_ROWS, _MOST_ROWS = 2**20, 128, 2**14  # that are sampled: in all, and of one bag
+_FEWEST_OF_MANY = 16  # of one bag, among so many that they would not be held with more
 _ROWS_FOR_A_COLUMN = 8  # at least, so that a sample can be made to have all its moments
 _BACKLOG = 4  # times the rows that are wanted, before a region's parts are sampled again
 _BLOCKS_OF_A_REGION = 1024  # at least: the places that it keeps, and those of an overview
@@ -44,8 +45,9 @@ def sample_size(landscape: Landscape, cuts: int = 1) -> int | None:
         and min(pixels, _estimated_pieces(landscape)) * cuts <= _MOST_PIECES
     ):
         return None
-    fewest = max(_FEWEST_ROWS, _ROWS_FOR_A_COLUMN * len(landscape.columns))
-    return max(min(_ROWS // (cuts * len(landscape.regions)), _MOST_ROWS), fewest)
+    bags = cuts * len(landscape.regions)
+    fewest = int(np.clip(_MOST_PIECES // bags, _FEWEST_OF_MANY, _FEWEST_ROWS))
+    return max(min(_ROWS // bags, _MOST_ROWS), fewest, _ROWS_FOR_A_COLUMN * len(landscape.columns))
 
 
 def _estimated_pieces(landscape: Landscape) -> float:

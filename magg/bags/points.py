@@ -27,7 +27,7 @@ from .formulas import evaluate_formula, names_in
 from .geography import Geography
 from .knowledge import Knowledge
 from .layer import Layer
-from .schema import PointColumns, Time, read_times
+from .schema import PointColumns, Response, Time, read_times
 from .stacking import as_one_target, stack, with_response, with_time
 
 _FEW_EMPTY = 0.02  # of a feature's cells
@@ -106,13 +106,12 @@ def bags_of(
         absent = not all(has_column(table, c) or c in point_columns.derived for c in needed)
         return np.full(len(table), np.nan) if absent and not first else value(name)
 
-    each = (with_response(replace(unseen, ids=ids), one, known) for one in point_columns.responses)
-    return stack(
-        [
-            as_one_target([bags], one)
-            for bags, one in zip(each, point_columns.responses, strict=True)
-        ]
-    )
+    def target(one: Response) -> BagData:
+        ranges = one.ranges_in(table) if responses is None or one.name in responses else None
+        return as_one_target([with_response(unseen, one, known, ranges)], one.given_as)
+
+    unseen = replace(unseen, ids=ids)
+    return stack([*map(target, point_columns.responses)])
 
 
 def _values(point_columns: PointColumns, table: pd.DataFrame, where: str) -> Callable[[str], Array]:

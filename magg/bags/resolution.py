@@ -142,9 +142,22 @@ def _averaged(layer: Layer, group: Array, categorical: tuple[str, ...]) -> Layer
     return replace(coarse, pixels=np.ones(len(coarse.values)))
 
 
+def mergeable(bags: BagData) -> BagData:
+    """Return the bags that have published values: of each target, its source of the most weight."""
+    kept = []
+    for rows in bags.by_target().values():
+        target = bags[rows]
+        own = max(
+            target.by_source().values(),
+            key=lambda some: target.exposure[some].sum() * (1 + 1e-3 * len(some) / len(target)),
+        )
+        kept.append(rows[own[~target.is_suppressed[own]]])
+    return bags[np.sort(np.concatenate(kept))]
+
+
 def can_be_merged(bags: BagData) -> bool:
     """Whether they are regions with an x and a y, and six or more of each target at each time."""
-    placed = bool(bags.spatial) and not bags.one_pixel_each
+    placed = bool(bags.spatial) and len(bags) > 0 and not bags.one_pixel_each
     return placed and min(map(len, bags.by_target_and_time())) >= 6
 
 
@@ -184,6 +197,8 @@ def merged(bags: BagData, group: Array) -> BagData:
         overlay=bags.overlay and joined(bags.overlay),
         y=np.bincount(group, part * bags.y),
         exposure=exposure,
+        ranges=None,
+        source=None,
         trials=None if bags.trials is None else np.bincount(group, bags.trials),
         standard_error=None if error is None else np.bincount(group, (part * error) ** 2) ** 0.5,
     ).detached()

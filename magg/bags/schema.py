@@ -3,7 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,13 +16,9 @@ from ..kinds.proportion import SUCCESSES
 from ..tabular.rows import Array
 
 TARGET = "target"  # the name of the column, and of its layer
-PER_BAG = (
-    "ids",
-    "y",
-    "exposure",
-    "trials",
-    "standard_error",
-)  # the arrays with a value for each bag
+NUMBERS = "y", "exposure", "trials", "standard_error"  # a float for each bag
+PER_BAG = "ids", *NUMBERS, "ranges", "source"  # all the arrays with a row for each bag
+Range = tuple[float, float]  # the least and the most
 Nodata = float | Sequence[float] | None  # the values that a user says mean "missing"
 _DAY, _EPOCH = pd.Timedelta(days=1), pd.Timestamp(0)
 
@@ -90,10 +87,21 @@ class Response(NamedTuple):
     trials: str | None = None
     standard_error: str | None = None
     given_as: str | None = None  # of a proportion
+    suppressed: Range | None = None  # of a count: the range of one that is withheld
 
     @property
     def columns(self) -> list[str]:
         return [name for name in (self.name, self.trials, self.standard_error) if name]
+
+    @property
+    def range_columns(self) -> list[str]:
+        """The columns in which a reader leaves the ends of any suppressed counts."""
+        return [f"the {end} of {self.name}" for end in ("least", "most")]
+
+    def ranges_in(self, table: pd.DataFrame) -> Array | None:
+        """Return those ends, [B, 2], if the table has any."""
+        held = self.range_columns[0] in table
+        return table[self.range_columns].to_numpy(float) if held else None
 
     @property
     def may_be_successes(self) -> bool:
@@ -116,10 +124,12 @@ def responses_of(
     trials: str | Mapping[str, str] | None,
     standard_error: str | Mapping[str, str] | None,
     given_as: str | Mapping[str, str] | None = None,
+    suppressed: Sequence[float] | None = None,
 ) -> tuple[Response, ...]:
     """Pair each response with its kind and its other columns.
 
-    One column of trials or errors serves every target whose kind takes them.
+    One column of trials serves every proportion. One of errors serves every mean and total, or
+    with none of those every target. The range of `suppressed` serves every count.
     """
     names = [response] if isinstance(response, str) else list(response)
     kinds: list[str] = [kind] * len(names) if isinstance(kind, str) else list(kind)
@@ -138,7 +148,21 @@ def responses_of(
         return [given.get(name) for name in names]
 
     known = each(trials, "trials"), each(standard_error, "standard_error"), each(given_as, "trials")
-    return tuple(map(Response, names, kinds, *known))
+    counts = [KINDS[kind].discrete for kind in kinds]
+    if suppressed is not None and not any(counts):
+        raise InputError(f"suppressed is for counts, and this is a {kinds[0]}. Remove it.")
+    ranges = [_range(suppressed) if count and suppressed is not None else None for count in counts]
+    return tuple(map(Response, names, kinds, *known, ranges))
+
+
+def _range(given: Any) -> Range:
+    if np.shape(given) == (2,) and all(isinstance(end, Real) for end in given):
+        least, most = map(float, given)
+        if 0 <= least <= most and least.is_integer() and (most.is_integer() or most == np.inf):
+            return least, most
+    raise InputError(
+        f"suppressed is {given!r}. Give the least and the most of a withheld count, such as [1, 9]."
+    )
 
 
 @dataclass(frozen=True)

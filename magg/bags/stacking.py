@@ -10,8 +10,8 @@ import numpy as np
 from ..errors import InputError, listed
 from ..tabular.columns import code_of
 from ..tabular.rows import Array
-from .construction import responses_as_given
 from .data import BagData
+from .evidence import GivenAs, as_modelled
 from .layer import Layer
 from .schema import PER_BAG, TARGET, Response, Target, Time
 
@@ -29,11 +29,10 @@ def concatenate(parts: Sequence[BagData]) -> BagData:
         given = [getattr(part, name) for part in parts]
         if name == "ids" and len({ids.dtype.kind for ids in given}) > 1:
             given = [ids.astype(object) for ids in given]
-        if any(values is not None for values in given):
-            pairs = zip(given, parts, strict=True)
-            fields[name] = np.concatenate(
-                [np.full(len(p), np.nan) if v is None else v for v, p in pairs]
-            )
+        if held := [values for values in given if values is not None]:
+            blanks = (np.full((len(part), *held[0].shape[1:]), np.nan) for part in parts)
+            pairs = zip(given, blanks, strict=True)
+            fields[name] = np.concatenate([blank if v is None else v for v, blank in pairs])
     layers = {name: Layer.concatenate([p.layers[name] for p in parts]) for name in first.layers}
     overlays = [part.overlay for part in parts if part.overlay is not None]
     return replace(
@@ -47,7 +46,9 @@ def concatenate(parts: Sequence[BagData]) -> BagData:
     ).with_own_targets()
 
 
-def with_response(bags: BagData, response: Response, value: Callable[[str], Array]) -> BagData:
+def with_response(
+    bags: BagData, response: Response, value: Callable[[str], Array], ranges: Array | None
+) -> BagData:
     """The bags with this response, as it was given. `value` gives a column by its name."""
     return replace(
         bags,
@@ -56,13 +57,14 @@ def with_response(bags: BagData, response: Response, value: Callable[[str], Arra
         y=value(response.name),
         trials=value(response.trials) if response.trials else None,
         standard_error=value(response.standard_error) if response.standard_error else None,
+        ranges=ranges,
     )
 
 
-def as_one_target(times: Sequence[BagData], response: Response) -> BagData:
+def as_one_target(times: Sequence[BagData], given_as: GivenAs) -> BagData:
     """The bags `with_response` of each time, checked. All of them tell how to read the values."""
     bags = concatenate(times) if len(times) > 1 else times[0]
-    return replace(bags, y=responses_as_given(bags, response.given_as)).checked()
+    return replace(bags, **as_modelled(bags, given_as)).checked()
 
 
 def with_time(bags: BagData, time: Time, values: Array | float) -> BagData:
@@ -74,7 +76,10 @@ def stack(parts: Sequence[BagData]) -> BagData:
     """Join some bags into one set, in which each part's `response` is a target."""
     names = [part.response for part in parts]
     if len({code_of(name) for name in names}) < len(names):
-        raise InputError(f"The targets are called {listed(names)}. Give each its own name.")
+        raise InputError(
+            f"The targets are called {listed(names)}. Give each its own name; or for several "
+            "sources of one response, give read_bags a list of them."
+        )
     if len(parts) == 1:
         return parts[0]
     return concatenate([_as_target(part) for part in parts]).checked()

@@ -11,17 +11,17 @@ import shapely
 from pyproj import CRS
 
 from ..compute import Arrays, digest, each_tile, kept_tiles
-from ..geometry.coverage import covered
+from ..geometry.coverage import covered_by_each
 from ..geometry.grid import Window
 from ..geometry.landscape import Landscape
 from ..geometry.raster import Raster
 from ..geometry.tiles import Tiling
-from ..tabular.rows import Array
+from ..tabular.rows import Array, distinct, offsets_of
 from .gaps import is_hole
 from .layer import Layer
 
 REACH = 3  # a region with no data of its own may borrow from this many pixels away
-_WIDE = 256  # pixels
+_SMALL, _WIDE = 32, 256  # pixels across a shape
 _LAYER_FIELDS = "values", "weights", "pixels", "offsets"
 
 
@@ -86,41 +86,64 @@ class _SurveyTile:
         if wider.size and not self.as_layers:  # a layer needs the nearest data, however far
             parts, (top, left) = [one.part(wider) for one in self.rasters], (wider.top, wider.left)
         sums, bags = np.zeros((len(parts), len(near), 5)), [list[Layer]() for _ in parts]
-        distances = np.full(sums.shape[:2], np.inf)
-        for b, shape in enumerate(self.shapes[near]):
-            row, column, share, area = self._pixels(shape, window)
+        distances, batches = np.full(sums.shape[:2], np.inf), _batches(self.shapes[near])
+        for batch, windows in batches:
+            owner, row, column, share, area = self._pixels(
+                self.shapes[near[batch]], windows, window
+            )
             for r, part in enumerate(parts if len(row) else ()):
                 values, away = part.at(row - top, column - left)
-                gap, holes = away > 0, area[is_hole(away, share)].sum()
-                total = share @ np.where(gap, 0, values[:, 0])
-                sums[r, b] = area.sum(), area[gap].sum(), holes, np.count_nonzero(gap), total
-                distances[r, b] = away.min()
+                gap, hole = away > 0, is_hole(away, share)
+                summed = area, area * gap, area * hole, gap, share * np.where(gap, 0, values[:, 0])
+                sums[r, batch] = np.transpose([np.bincount(owner, v, len(batch)) for v in summed])
+                np.minimum.at(distances[r], batch[owner], away)
                 if self.as_layers:
                     weights = (
                         area if self.mask is None else area * ~gap * self._in_mask(row, column)
                     )
-                    offsets = np.array([0, len(row)])
+                    offsets = offsets_of(np.bincount(owner, minlength=len(batch)))
                     bags[r].append(Layer(values, weights, share, offsets, ()).merged())
-        arrays = {"sums": sums, "distances": distances}
+        arrays, order = (
+            {"sums": sums, "distances": distances},
+            np.argsort(np.concatenate([b for b, _ in batches])),
+        )
         for r, layer in enumerate(map(Layer.concatenate, bags) if self.as_layers else ()):
-            layer = layer.with_values(layer.values.astype(float))
+            layer = layer.with_values(layer.values.astype(float)).take(order)
             arrays |= {f"{r}.{name}": getattr(layer, name) for name in _LAYER_FIELDS}
         return arrays
 
-    def _pixels(self, shape: shapely.Geometry, tile: Window) -> Iterator[Array]:
-        """Return the rows, columns, covered shares and covered areas of a shape's pixels."""
-        parts = [(np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0))]
-        for window in (window.within(tile) for window in _windows(shape)):
+    def _pixels(self, shapes: Array, windows: list[Window], tile: Window) -> Iterator[Array]:
+        """Return the shape, row, column, covered share and covered area of each pixel of some."""
+        parts = [(*np.empty((3, 0), int), np.empty(0), np.empty(0))]
+        for window in (window.within(tile) for window in windows):
             if window.size:
-                position, share = covered(shape, window)
+                owner, position, share = covered_by_each(shapes, window)
                 row, column = np.divmod(position, window.shape[1])
                 area = share * self.rasters[0].grid.areas(window, self.plane)[row, column]
-                parts.append((row + window.top, column + window.left, share, area))
+                parts.append((owner, row + window.top, column + window.left, share, area))
         return map(np.concatenate, zip(*parts, strict=True))
 
     def _in_mask(self, row: Array, column: Array) -> Array:
         assert self.mask is not None
         return self.mask.take(row * self.mask.shape[1] + column, mode="clip")
+
+
+def _batches(shapes: Array) -> list[tuple[Array, list[Window]]]:
+    """Group small shapes that lie close, to share the cost of a cut. Each group has its windows."""
+    left, top, right, bottom = shapely.bounds(shapes).T
+    alone = ~(np.maximum(right - left, bottom - top) <= _SMALL)
+    blocks = (np.nan_to_num(edge, posinf=0, neginf=0) // _WIDE for edge in (left, top))
+    group = distinct(np.where(alone, np.arange(len(shapes)), -1), *blocks)[0]
+    batches = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+    return [
+        (
+            some,
+            _windows(shapes[some[0]])
+            if alone[some[0]]
+            else [Window.around(shapely.total_bounds(shapes[some]))],
+        )
+        for some in batches
+    ]
 
 
 def _windows(shape: shapely.Geometry) -> list[Window]:

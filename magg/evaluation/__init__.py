@@ -1,6 +1,8 @@
 """How good a model is, and what drives it."""
 
+from .accuracy import score
 from .cautions import cautions
+from .design import rank_samples
 from .sensitivity import effect, linear_coefficients, relevance, sobol_indices, target_correlations
 from .validation import Validation, cross_validate, validate_split
 
@@ -10,7 +12,9 @@ __all__ = [
     "cross_validate",
     "effect",
     "linear_coefficients",
+    "rank_samples",
     "relevance",
+    "score",
     "sobol_indices",
     "target_correlations",
     "validate_split",

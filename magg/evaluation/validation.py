@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from ..bags.data import BagData
-from ..bags.resolution import can_be_merged, centroids, merged, neighbours
+from ..bags.resolution import can_be_merged, centroids, mergeable, merged, neighbours
 from ..bags.schema import time_text
 from ..compute.progress import counted
 from ..defaults import default_model
@@ -126,12 +126,17 @@ def _failures(
         remedy = "Find covariates that explain more."
         yield Caution(finding, remedy, area_weights_topic(target), grave=ratio > 1)
     held = scores.get("coverage", np.nan)
-    if held < _TOO_FEW and stats.binom.cdf(round(held * count), count, 0.95) < by_chance:
+    if holds_too_few(held, count, by_chance):
         yield Caution(
             f"For {target}, only {held:.0%} of the held-out values lie in their 95% intervals.",
             "Take the intervals to be too narrow, and see what the missed places have in common.",
             f"the coverage of {target}",
         )
+
+
+def holds_too_few(held: float, count: int, by_chance: float = _BY_CHANCE) -> bool:
+    """Whether so many 95% intervals, which `held` this share of the values, are too narrow."""
+    return held < _TOO_FEW and stats.binom.cdf(round(held * count), count, 0.95) < by_chance
 
 
 def cross_validate(
@@ -152,7 +157,7 @@ def cross_validate(
     for any target, and at any one time.
 
     Args:
-        bags: the observed ones among them are used.
+        bags: the observed ones among them are used. Suppressed counts are fitted, and not scored.
         build: a function that makes a new model for some bags, so that nothing is carried from
             fold to fold.
         scheme: "random"; "spatial", which holds out compact blocks; or "forward", later times.
@@ -178,7 +183,9 @@ def cross_validate(
     options: dict[str, Any] = {"seed": seed, "progress": False}
     every = splits(bags, scheme, folds, seed)
     for fold, masks in enumerate(counted(every, "Validating", "folds", shown=progress)):
-        train, test = (bags[mask] for mask in masks)
+        train, test = bags[masks[0]], bags[masks[1] & ~bags.is_suppressed]
+        if not len(test):
+            continue
         if absent := set(bags.by_target()) - set(train.by_target()):
             raise InputError(f"Fold {fold + 1} leaves nothing of {absent} to fit. Use other folds.")
         model = _built(build, train, Predictor)
@@ -198,6 +205,8 @@ def cross_validate(
             parts = {method: table.iloc[rows] for method, table in by_method.items()}
             parts |= {m: pd.DataFrame({"observed": new.y, "mean": g}) for m, g in guesses.items()}
             tables.append(_labelled(parts, new).assign(fold=fold))
+    if not tables:
+        raise InputError("Every count is suppressed, so none can be scored. Give some values.")
     return Validation.from_predictions(pd.concat(tables), bags)
 
 
@@ -210,7 +219,8 @@ def validate_split(
     pixels, which are harder to get right, so read its error as a lower bound.
 
     Args:
-        bags: six observed regions or more, with an x and a y.
+        bags: six regions or more with published values, and an x and a y. Of several sources, the
+            one that covers the most is used.
         build: a function that makes a new model for some bags.
         seed: of the random numbers. The same seed gives the same result.
         **training: options for `magg.fit`.
@@ -229,7 +239,7 @@ def validate_split(
         >>> check.scores.loc[("temperature", "magg"), "error_ratio"] < 0.3
         True
     """
-    bags, tables = bags.observed(), []
+    bags, tables = mergeable(bags.observed()), []
     if not can_be_merged(bags):
         raise InputError("Merging needs six regions or more, with x and y. Use cross_validate.")
     group = neighbours(bags, np.random.default_rng(seed))

@@ -137,6 +137,12 @@ class Grid:
         """Convert (column, row) coordinates to x and y in the grid's CRS."""
         return self.transform @ (column, row)
 
+    def boxes(self, row: Array, column: Array) -> gpd.GeoSeries:
+        """Return some pixels as polygons."""
+        x, y = self.xy(np.add.outer(column, [0, 1, 1, 0]), np.add.outer(row, [0, 0, 1, 1]))
+        y = y.clip(-90, 90) if self.crs.is_geographic else y  # of those that are centred on a pole
+        return gpd.GeoSeries(shapely.polygons(np.stack([x, y], axis=-1)), crs=self.crs)
+
     def split(self, parts: int) -> Grid:
         """The grid whose pixels are these, each split into `parts` x `parts`."""
         shape = self.shape[0] * parts, self.shape[1] * parts

@@ -98,12 +98,19 @@ class Partition(NamedTuple):
 def partition(shapes: Array, sliver: float = SLIVER) -> Partition:
     """Cut shapes into atoms that do not overlap.
 
-    If no overlap passes `sliver` of the smaller shape, the shapes are their own atoms.
-
-    Neighbours that were digitised apart overlap a little, and are still meant to be disjoint.
+    Neighbours that were digitised apart overlap a little, and are still meant to be disjoint. So a
+    shape is its own atom unless it has an overlap that passes `sliver` of the smaller shape.
     """
-    if (overlaps(shapes)[2] <= sliver).all():
+    first, second, share = overlaps(shapes)
+    cut = np.union1d(first[share > sliver], second[share > sliver])
+    if not len(cut):
         return Partition(shapes, sparse.eye_array(len(shapes), format="csr"))
+    whole, (atoms, members) = np.setdiff1d(np.arange(len(shapes)), cut), _cut_apart(shapes[cut])
+    members = sparse.block_diag([members, sparse.eye_array(len(whole))], format="csr")
+    return Partition(np.append(atoms, shapes[whole]), members[np.argsort(np.append(cut, whole))])
+
+
+def _cut_apart(shapes: Array) -> Partition:
     edges = shapely.get_parts(shapely.union_all(shapely.boundary(shapes)))
     faces = shapely.get_parts(shapely.polygonize(edges))
     face, holder = shapely.STRtree(shapes).query(shapely.point_on_surface(faces), "intersects")
@@ -114,3 +121,19 @@ def partition(shapes: Array, sliver: float = SLIVER) -> Partition:
             alike.setdefault(tuple(held_by), []).append(f)
     atoms = np.array([shapely.multipolygons(faces[group]) for group in alike.values()])
     return Partition(valid(atoms), holders[[group[0] for group in alike.values()]].T.tocsr())
+
+
+def disjoint_rounds(members: sparse.csr_array) -> list[Array]:
+    """Deal the regions of a `Partition` into sets that share no atom, the largest regions first."""
+    if members.sum(axis=0).max(initial=0) <= 1:
+        return [np.arange(members.shape[0])]
+    rounds: list[tuple[list[int], set[int]]] = []
+    for region in np.argsort(-np.diff(members.indptr), kind="stable"):
+        atoms = set(members.indices[members.indptr[region] : members.indptr[region + 1]])
+        free = next((r for r in rounds if not r[1] & atoms), None)
+        if free is None:
+            free = ([], set())
+            rounds.append(free)
+        free[0].append(region)
+        free[1].update(atoms)
+    return [np.array(regions) for regions, _ in rounds]

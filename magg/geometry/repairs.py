@@ -53,10 +53,8 @@ def widened(shapes: gpd.GeoSeries, grid: Grid) -> gpd.GeoSeries:
     if not dots.any():
         return shapes
     column, row = np.floor(shapely.get_coordinates(grid.in_pixels(shapes[dots]))).T
-    corners = *(grid.transform @ (column, row)), *(grid.transform @ (column + 1, row + 1))
     shapes = shapes.copy()
-    pixels = gpd.GeoSeries(shapely.box(*corners), crs=grid.crs)
-    shapes[dots] = reproject(pixels, shapes.crs).to_numpy()
+    shapes[dots] = reproject(grid.boxes(row, column), shapes.crs).to_numpy()
     return reproject(shapes, shapes.crs)
 
 

@@ -2,6 +2,7 @@
 
 from .bags import read_bags
 from .covariate import Covariate
+from .observations import Observations
 from .points import read_points
 
-__all__ = ["Covariate", "read_bags", "read_points"]
+__all__ = ["Covariate", "Observations", "read_bags", "read_points"]

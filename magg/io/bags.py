@@ -6,40 +6,42 @@ from functools import partial
 from numbers import Integral
 from typing import Any, Literal
 
-import geopandas as gpd
 import numpy as np
 import pandas as pd
 from pyproj import CRS
 
 from ..bags import stacking
+from ..bags.contradictions import check_sources_agree
 from ..bags.cutting import cut_bags
 from ..bags.data import BagData
 from ..bags.gaps import GapRules
 from ..bags.knowledge import Knowledge, Limit, bounds_of
 from ..bags.overlay import sample_size
-from ..bags.schema import Nodata, Response, Time, responses_of
+from ..bags.schema import Nodata, Response, Time
 from ..errors import InputError
 from ..geometry.crs import crs_of
 from ..geometry.landscape import Landscape
 from ..geometry.projection import plane_of
 from ..kinds import KINDS
-from ..tabular.columns import has_column, numbers
-from .landscapes import LandscapeReader
-from .paths import FilePath, label
-from .regions import read_observations, read_regions
+from ..tabular.columns import distinct_names, has_column, numbers
+from .coarse import covered_cells, read_coarse, response_name
+from .covariate import Covariate, as_covariates
+from .landscapes import LandscapeReader, as_weights
+from .observations import Observations, as_observations
+from .paths import FilePath, is_path, located
+from .readings import Reading, joined
+from .regions import read_shapes, read_values
 from .spreadsheets import TableOptions
-from .times import periods
-from .vectors import check_crs_is_used, read_polygons
 
 FEWEST_SAMPLED = 32  # pixels
 
 
 def read_bags(
-    regions: FilePath | gpd.GeoDataFrame,
+    regions: Any,
     covariates: Any = (),
     *,
-    response: str | Sequence[str],
     kind: str | Sequence[str],
+    response: str | Sequence[str] | None = None,
     id: str | None = None,
     table: FilePath | pd.DataFrame | None = None,
     time: str | None = None,
@@ -58,6 +60,7 @@ def read_bags(
     encoding: str | None = None,
     sheet: str | None = None,
     table_id: str | None = None,
+    suppressed: Sequence[float] | None = None,
 ) -> BagData:
     """Read regions and their covariates: the first step to a map.
 
@@ -67,12 +70,13 @@ def read_bags(
     zone that has stands in, with a warning. See `Covariate` for large gaps.
 
     Args:
-        regions: polygons, as a path or a GeoDataFrame. They may overlap or nest. For a mean or a
-            proportion some may be points, each standing for the finest pixel that holds it.
+        regions: polygons, as a path or a GeoDataFrame, which may overlap or nest; a coarse raster,
+            each of whose cells is a region; an `Observations`, which has more options; or a list of
+            such sources of the same responses. A point stands for the finest pixel that holds it.
         covariates: one, a list or a dict by name: rasters as paths or xarrays; a GeoDataFrame of
             zones, each of whose columns is a covariate; or `Covariate`s, which have the options.
         response: the column of observed values, or several: the targets. An empty value is
-            predicted, not fitted.
+            predicted, not fitted. Default, for a raster: the name of its variable or band.
         kind: "count" (people), "total" (tonnes), "mean" (a yield) or "proportion" (from 0 to 1);
             one, or one for each target.
         id: the column that names the regions. Default: the row's index.
@@ -88,8 +92,8 @@ def read_bags(
             "max", a pixel counts in full if any weight falls in it.
         trials: for a proportion, the column of trials, or a dict of them by target. With it, the
             response is shares or whole successes. Default: unknown.
-        standard_error: for a mean or a total, the column of known sampling errors, in the
-            response's units; likewise. Default: none.
+        standard_error: the column of known sampling errors, in the response's units; likewise. A
+            map meets a value exactly unless this is above 0. Default: none.
         like: a fitted model, other bags or a store, on whose plane x, y and areas are measured.
             With it, the response column may be absent. Default: the regions' own CRS if it is true
             there, or else an equal-area one about their middle.
@@ -108,6 +112,8 @@ def read_bags(
         encoding: of the `table`. Default: as in `Covariate`.
         sheet: of the `table`. Default: as in `Covariate`.
         table_id: what the `table` calls its ids. Default: as in `Covariate`.
+        suppressed: the least and the most of a count that is withheld, as by * or (D). Cells such
+            as <5, >100 and 1-9 give their own range. Default: a withheld count is missing.
 
     Returns:
         The bags, for `default_model`, `fit` and `disaggregate`.
@@ -124,41 +130,99 @@ def read_bags(
         isinstance(pixels, Integral) and pixels >= FEWEST_SAMPLED
     ):
         raise InputError(f'pixels is {pixels!r}. Give {FEWEST_SAMPLED} or more, "auto" or "all".')
-    responses = responses_of(response, kind, trials, standard_error, given_as)
-    bounds = bounds_of({one.name: one.kind for one in responses}, minimum, maximum)
-    where = label(regions, "the regions"), label(table, "the table")
-    frame = read_polygons(regions, "the regions", crs=crs, id=id)
-    check_crs_is_used(frame, crs, where[0])
-    options = TableOptions(decimal, nodata, encoding, sheet, table_id)
-    table = None if table is None else read_observations(table, frame, id, responses, time, options)
+    options = TableOptions(decimal, nodata, encoding, sheet, table_id)._asdict()
+    options |= {"trials": trials, "standard_error": standard_error, "given_as": given_as}
+    sources = as_observations(
+        regions, id=id, table=table, crs=crs, suppressed=suppressed, **options
+    )
+    if response is None and not sources[0].is_raster:
+        raise InputError("response is missing. Name the column of observed values.")
+    response = response_name(sources[0]) if response is None else response
+    each = [source.responses(response, kind) for source in sources]
+    bounds = bounds_of({one.name: one.kind for one in each[0]}, minimum, maximum)
+    ground = [*as_covariates(covariates), *([] if weights is None else [as_weights(weights)])]
+    readings = [
+        read_source(source, own, time, ground, len(sources) > 1, like is not None)
+        for source, own in zip(sources, each, strict=True)
+    ]
+    names = _names(sources)
+    reading = joined(readings, names)
     known_plane = getattr(getattr(like, "layout", like), "plane", None)
-    plane = crs_of(known_plane) if known_plane else plane_of(frame.geometry)
+    plane = crs_of(known_plane) if known_plane else plane_of(reading.shapes)
+    amounts = any(KINDS[one.kind].extensive for one in reading.responses)
+    reader = LandscapeReader(
+        reading.shapes, covariates, weights, plane, reading.time, like, amounts
+    )
+    by_target = _bags_by_time(reading, reader, bounds, downsample, pixels)
+    targets = []
+    for times, alike in zip(by_target, zip(*each, strict=True), strict=True):
+        stated = {name: one.given_as for name, one in zip(names, alike, strict=True)}
+        targets.append(stacking.as_one_target(times, stated))
+        check_sources_agree(targets[-1])
+    return stacking.stack(targets)
 
-    by_time: dict[Response, list[BagData]] = {one: [] for one in responses}
-    reader = LandscapeReader(frame.geometry, covariates, weights, plane, time, like)
-    amounts = any(KINDS[one.kind].extensive for one in responses)
-    if like is not None and table is None:  # regions that are only to be predicted
+
+def read_source(
+    source: Observations,
+    responses: tuple[Response, ...],
+    time: str | None,
+    ground: Sequence[Covariate],
+    among_others: bool,
+    to_predict: bool = False,
+) -> Reading:
+    """Read one source. A raster is cropped to the `ground`: the covariates and the weights.
+
+    Regions that are only `to_predict` need no responses.
+    """
+    if source.is_raster:
+        return read_coarse(source, responses, time, ground)
+    frame = read_shapes(source, responses, time)
+    if to_predict and source.table is None:
+        absent = (one for one in responses if not has_column(frame, one.name))
         frame = frame.assign(
-            **{one.name: np.nan for one in responses if not has_column(frame, one.name)}
+            **{c: np.nan for one in absent for c in one.columns if not has_column(frame, c)}
         )
-    every = list(periods(frame, table, time, where))
-    for period in every:
-        shapes, known = read_regions(period.regions, id, responses, period.table, where, options)
-        if changed := reader.at(period, shapes):
+    return read_values(source, frame, responses, time, among_others)
+
+
+def _names(sources: Sequence[Observations]) -> list[str]:
+    """Name each source, if there are several."""
+    stems = (is_path(one.source) and located(one.source).stem for one in sources)
+    pairs = enumerate(zip(sources, stems, strict=True), 1)
+    names = (one.name or one.layer or stem or f"source {n}" for n, (one, stem) in pairs)
+    return distinct_names(names) if len(sources) > 1 else [""]
+
+
+def _bags_by_time(
+    reading: Reading, reader: LandscapeReader, bounds: Knowledge, downsample: str, pixels: Any
+) -> list[list[BagData]]:
+    """Cut each target's bags at each time, with their values as they were given."""
+    responses, by_target = reading.responses, [list[BagData]() for _ in reading.responses]
+    for snapshot in reading.snapshots:
+        period = snapshot.period
+        if changed := reader.at(period, snapshot.shapes):
             landscape, knowledge = changed
-            sample: Any = None if pixels == "all" else pixels
+            kept = covered_cells(landscape, snapshot.is_cell)
+            landscape = replace(landscape, regions=landscape.regions[kept], downsample=downsample)
+            sample = None if pixels == "all" else pixels
             if pixels == "auto":
-                sample = sample_size(landscape, len(every) * len(responses))
-            landscape = replace(landscape, downsample=downsample, sample=sample)
-            bags = _cut_for(responses, landscape, bounds | knowledge, reader.rules(amounts))
-        for one in responses:
-            observed = stacking.with_response(bags[one], one, partial(numbers, known))
-            by_time[one].append(
-                stacking.with_time(observed, Time(time, period.dates), period.value)
-                if time
-                else observed
+                sample = sample_size(landscape, len(reading.snapshots) * len(responses))
+            landscape = replace(landscape, sample=sample)
+            bags = _cut_for(responses, landscape, bounds | knowledge, reader.rules())
+        _, _, values, _, source = snapshot.take(kept)
+        for one, times in zip(responses, by_target, strict=True):
+            observed = stacking.with_response(
+                replace(bags[one], source=source),
+                one,
+                partial(numbers, values),
+                one.ranges_in(values),
             )
-    return stacking.stack([stacking.as_one_target(by_time[one], one) for one in responses])
+            if reading.time:
+                observed = stacking.with_time(
+                    observed, Time(reading.time, period.dates), period.value
+                )
+            times.append(observed)
+    return by_target
 
 
 def _cut_for(

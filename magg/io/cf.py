@@ -168,6 +168,10 @@ class ArrayRaster(Source):
             for steps in product(*map(_labels, axes)):
                 self.labels.append(", ".join(steps) or f"band {len(self.labels) + 1}")
                 self.packings.append(packing)
+        described = np.ravel(self.arrays[0].attrs.get("long_name", ()))  # rioxarray's, of bands
+        lines = [self.arrays[0][dim] for dim in self.arrays[0].dims if dim not in dims]
+        described = next((line.data for line in lines if line.dtype.kind in "OU"), described)
+        self.names = [*map(str, described)] if len(described) == len(self.labels) > 1 else []
         self.legend = "flag meanings" * bool(self.class_rows())
         self.units = str(arrays[0].attrs.get("units", ""))
 

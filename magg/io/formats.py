@@ -7,12 +7,12 @@ import rasterio
 from pyarrow import parquet
 
 from ..errors import InputError
+from .netcdf import NETCDF, backend_for, is_zarr_group
 from .paths import is_path, located
 
 TEXTS, WORKBOOKS = (".csv", ".tsv", ".tab", ".txt"), (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 PARQUET, JSON_LINES = (".parquet", ".geoparquet"), (".geojsonl", ".geojsons", ".jsonl", ".ndjson")
 SHAPES = (".shp", ".gpkg", ".geojson", ".gdbtable", ".kml", ".gml", ".fgb", *PARQUET, *JSON_LINES)
-NETCDF = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 RASTERS = (".tif", ".tiff", ".vrt", ".img", ".asc", ".bil", ".hgt", ".jp2", ".grib", *NETCDF)
 
 
@@ -25,6 +25,24 @@ def is_table(path: object) -> bool:
                 return b"geo" not in (parquet.read_schema(raw).metadata or {})
         held = {one.suffix for one in file.members().values() or [file]}
         return bool(held & {*TEXTS, *WORKBOOKS}) and not held & {*SHAPES}
+    return False
+
+
+def holds_raster(source: object) -> bool:
+    """Whether something is a path to a raster, and to no shapes or table."""
+    if not is_path(source):
+        return False
+    file = located(source)
+    if file.suffix in (*RASTERS, ".zarr", ".grb", ".grib2", ".grb2") or is_zarr_group(file):
+        return True
+    if file.suffix in (*SHAPES, *TEXTS, *WORKBOOKS) or is_table(file):
+        return False
+    with suppress(rasterio.RasterioIOError, InputError):
+        if file.suffix == ".zip":
+            held = {one.suffix for one in file.members().values()}
+            return bool(backend_for(file) or (held & {*RASTERS} and not held & {*SHAPES}))
+        rasterio.open(file.for_gdal).close()
+        return True
     return False
 
 

@@ -43,6 +43,7 @@ class GdalRaster(Source):
         self.grid, self.slow_to_open = _grid(file, path), file.driver != "GTiff"
         self.packings = _packings(file, self._values, nodata)
         self.labels = [f"band {k}" for k in self._values]
+        self.names = [file.descriptions[k - 1] or "" for k in self._values]
         self.legend = "a colour table" * (ColorInterp.palette in uses)
         first = self._values[0]
         self.units = file.units[first - 1] or file.tags(first).get("GRIB_UNIT", "").strip("[]")
@@ -102,7 +103,7 @@ def open_gdal(
     with path.reading(*AS_A_RASTER):
         file = open_dataset(path.for_gdal)
         if not file.count:
-            held = {name.rsplit(":", 1)[1].lstrip("/"): name for name in file.subdatasets}
+            held = _subdatasets(file)
             file, variable = open_dataset(held[one_variable([*held], variable, path)]), None
     with closing(file):
         messages = [Message.from_tags(file, band) for band in file.indexes]
@@ -111,6 +112,18 @@ def open_gdal(
             messages = [one for one in messages if one.variable == variable]
         messages = messages if step is None else at_step(messages, step, str(path))
         yield GdalRaster(file, path, messages, nodata)
+
+
+def gdal_variables(path: File) -> list[str]:
+    """List the variables that `open_gdal` can choose from. A GeoTIFF has none."""
+    with path.reading(*AS_A_RASTER), closing(open_dataset(path.for_gdal)) as file:
+        messages = (Message.from_tags(file, band) for band in file.indexes)
+        named = sorted({one.variable for one in messages if one.variable})
+        return named if file.count else [*_subdatasets(file)]
+
+
+def _subdatasets(file: rasterio.DatasetReader) -> dict[str, str]:
+    return {name.rsplit(":", 1)[1].lstrip("/"): name for name in file.subdatasets}
 
 
 def dbf_rows(path: File) -> list[list[Any]]:

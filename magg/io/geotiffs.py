@@ -1,4 +1,4 @@
-"""Maps to Cloud Optimized GeoTIFFs, a window at a time; and their overviews back again."""
+"""Maps to Cloud Optimized GeoTIFFs, a window at a time; and averages of them back again."""
 
 from __future__ import annotations
 
@@ -16,15 +16,14 @@ import numpy as np
 import rasterio
 import rasterio.shutil
 import xarray as xr
-from affine import Affine
 from rasterio.enums import Resampling
 
 from ..bags.schema import time_text
 from ..compute.machine import in_threads
 from ..compute.progress import progress_bar
 from ..compute.runner import current
-from ..geometry.grid import Grid, Window, to_xarray
-from ..geometry.lazy import SIDE, Index, each_window, lazy_variable
+from ..geometry.grid import Window
+from ..geometry.lazy import SIDE, Index, each_window
 from ..tabular.rows import Array
 from .gdal import CACHE
 
@@ -136,28 +135,16 @@ def _naming_failures(folder: Path) -> Iterator[None]:
         raise OSError(errno.ENOSPC, cause) from error
 
 
-def read_overviews(
-    paths: Mapping[str, Path], like: xr.DataArray, grid: Grid, side: int
-) -> xr.Dataset:
-    """Maps that were written `like` one on this grid, averaged to at most `side` cells a side.
+def read_averaged(path: Path, lead: Index, scale: Array, index: Index, window: Window) -> Array:
+    """Read a window of one band, averaged over blocks of `scale` rows and columns.
 
-    A band is read when it is used.
+    The band lies at an `index` along axes whose lengths are `lead`.
     """
-    step = -(-max(grid.shape) // side)
-    height, width = shape = -(-grid.shape[0] // step), -(-grid.shape[1] // step)
-    scale = Affine.scale(grid.shape[1] / width, grid.shape[0] / height)
-    frame, lead = to_xarray({}, Grid(grid.transform @ scale, shape, grid.crs)), like.shape[:-2]
-
-    def read(path: Path, index: Index, window: Window) -> Array:
-        band = int(np.ravel_multi_index(index, lead)) if lead else 0
-        span = [*np.multiply(window[:2], scale.e)], [*np.multiply(window[2:], scale.a)]
-        options: dict[str, Any] = {"out_shape": window.shape, "resampling": Resampling.average}
-        with rasterio.open(path) as file:
-            return file.read(band + 1, window=rasterio.windows.Window.from_slices(*span), **options)
-
-    overviews = {
-        k: lazy_variable(like.dims, (*lead, *shape), partial(read, p)) for k, p in paths.items()
-    }
-    return xr.Dataset(
-        overviews, {**frame.coords, **{dim: like[dim].data for dim in like.dims[:-2]}}
+    band = int(np.ravel_multi_index(index, lead)) if lead else 0
+    span = rasterio.windows.Window.from_slices(
+        *(np.reshape(window, (2, 2)) * scale[:, None]).tolist()
     )
+    with rasterio.open(path) as file:
+        return file.read(
+            band + 1, window=span, out_shape=window.shape, resampling=Resampling.average
+        )

@@ -1,5 +1,6 @@
 """Reading covariates and weights of any form as the `Landscape` of some regions at one time."""
 
+import warnings
 from dataclasses import replace
 from functools import reduce
 from numbers import Real
@@ -14,7 +15,7 @@ from pyproj import CRS
 from ..bags.gaps import EMPTY, NEAREST, GapRules
 from ..bags.knowledge import Knowledge
 from ..bags.overlay import SPACE
-from ..errors import InputError, listed
+from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.grid import Grid
 from ..geometry.landscape import Landscape
 from ..geometry.measures import OnPixels, OnZones, Units
@@ -49,10 +50,13 @@ class LandscapeReader:
         plane: CRS,
         time: str | None,
         like: Any = None,
+        amounts: bool = False,
     ) -> None:
+        """Prepare to read. `amounts` is whether counts or totals are mapped."""
+        self._amounts = amounts
         self.plane, self._zones = plane, ZoneReader(regions, time, like)
         self._covariates = as_covariates(covariates)
-        self._weights = [] if weights is None else [_as_weights(weights)]
+        self._weights = [] if weights is None else [as_weights(weights)]
         for given, word in (self._covariates, NEAREST), (self._weights, EMPTY):
             if strays := [one.gaps for one in given if one.gaps not in (None, word)]:
                 raise InputError(
@@ -103,15 +107,15 @@ class LandscapeReader:
         landscape = replace(landscape, fine_grid=fine_grid(landscape))
         zonal = {one.name: True for one in landscape.zone_columns if one is not landscape.weights}
         known = reduce(or_, map(knowledge_of, covariates, opened), Knowledge(zonal=zonal))
-        return replace(landscape, regions=widened(regions, landscape.grid)), known
+        regions = _on_units(landscape) if self._amounts else widened(regions, landscape.grid)
+        return replace(landscape, regions=regions), known
 
-    def rules(self, amounts: bool) -> GapRules:
-        """Return the rules for the gaps in what was read.
-
-        `amounts` is whether counts or totals are mapped.
-        """
+    def rules(self) -> GapRules:
+        """Return the rules for the gaps in what was read."""
         weighted = bool(self._weights) or any(np.size(one.exclude) for one in self._covariates)
-        return GapRules(self._filled, any(one.gaps for one in self._weights), amounts, weighted)
+        return GapRules(
+            self._filled, any(one.gaps for one in self._weights), self._amounts, weighted
+        )
 
     def _at(self, period: Period, given: Covariate, weights: bool) -> list[Covariate]:
         """A covariate, or each column of its polygons: the same object unless it has changed."""
@@ -135,7 +139,32 @@ class LandscapeReader:
         )
 
 
-def _as_weights(given: Covariate | object) -> Covariate:
+def _on_units(landscape: Landscape) -> gpd.GeoSeries:
+    """Replace each point that has an amount by the finest pixel or zone that holds it."""
+    regions = landscape.regions
+    if not (dots := (regions.geom_type == "Point").to_numpy()).any():
+        return regions
+    if landscape.finest and landscape.fine_grid is None:
+        regions, unit = widened(regions, landscape.grid), f"pixel of {landscape.grid.cell_size}"
+    elif landscape.zonings:
+        zoning = max(landscape.zonings, key=lambda one: len(one.shapes))
+        zones, regions = reproject(gpd.GeoSeries(zoning.shapes), regions.crs), regions.copy()
+        nearest = zones.sindex.nearest(regions[dots], return_all=False)[1]
+        regions[dots], unit = zones.to_numpy()[nearest], "zone"
+    else:
+        raise InputError(
+            "An amount at a point needs a raster or zones. Give its plot as a polygon."
+        )
+    message = Caution(
+        f"The amount at each of {dots.sum():,} points is taken for that of the whole {unit} that "
+        "holds it.",
+        "If it is of other ground, give that as a polygon.",
+    )
+    warnings.warn(message, InputWarning, stacklevel=4)
+    return regions
+
+
+def as_weights(given: Covariate | object) -> Covariate:
     source = replace(given) if isinstance(given, Covariate) else Covariate(given)
     return replace(source, name=source.name or "weights") if type(source.source) is dict else source
 

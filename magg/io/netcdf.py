@@ -12,10 +12,10 @@ import xarray as xr
 from ..bags.schema import Nodata
 from ..errors import InputError, ignoring
 from .cf import PLACING_KEYS
-from .formats import NETCDF
 from .paths import File
 from .source import AS_A_RASTER, one_variable
 
+NETCDF = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
 _GDALS_OWN = re.compile(r"vrt:|/vsi(mem|tar|7z)|\w\w+:(?!//)")
 _GROUP = re.compile(r"(.*/)?(\.zgroup|zarr\.json)")
 
@@ -49,6 +49,17 @@ def open_variable(
     path: File, backend: tuple[str, str], variable: str | None, any_variable: bool, nodata: Nodata
 ) -> Iterator[xr.DataArray]:
     """Open one variable, which is read when it is indexed. One in a group is called group/name."""
+    with open_variables(path, backend) as held:
+        first = next(iter(held), None) if any_variable else None
+        array = held[one_variable(list(held), variable or first, path)]
+        array.encoding.setdefault("dtype", array.dtype)
+        settled = any_variable or nodata is not None
+        yield _with_zarr_fill(array, path, settled) if backend[1] == "zarr" else array
+
+
+@contextmanager
+def open_variables(path: File, backend: tuple[str, str]) -> Iterator[dict[str, xr.DataArray]]:
+    """Open all the rasters of a file, in all its groups."""
     with ExitStack() as stack:
         with path.reading(*AS_A_RASTER), ignoring(xr.SerializationWarning):
             groups = {k: stack.enter_context(v) for k, v in _groups(path, *backend, stack).items()}
@@ -58,11 +69,7 @@ def open_variable(
                 shared = {k: v for k, v in parent.coords.items() if k not in group.variables}
                 group = group.assign_coords({k: v for k, v in shared.items() if k in group.dims})
             held |= {f"{name}/{key}".lstrip("/"): array for key, array in rasters_in(group).items()}
-        first = next(iter(held), None) if any_variable else None
-        array = held[one_variable(list(held), variable or first, path)]
-        array.encoding.setdefault("dtype", array.dtype)
-        settled = any_variable or nodata is not None
-        yield _with_zarr_fill(array, path, settled) if backend[1] == "zarr" else array
+        yield held
 
 
 def _groups(path: File, file: Any, engine: str, stack: ExitStack) -> dict[str, xr.Dataset]:

@@ -14,7 +14,7 @@ from .packing import Packing
 from .spreadsheets import NO_OPTIONS, TableOptions
 
 NUMBER = r"[+-]?[\d.,]*\d[.,]?([eE][+-]?\d+)?"
-_EMPTY = r"(?i)|n/?a|nan|null|none|#n/a|<na>"
+EMPTY_CELL = r"(?i)|n/?a|nan|null|none|#n/a|<na>"
 # Letters for provisional, estimated and the like; but not k, m or bn, which change the number.
 _LETTERS = r"(?!bn)[bcdefnprsuz]{1,3}"
 _FLAG = (
@@ -22,7 +22,7 @@ _FLAG = (
     rf"|\s*[(\[]((?i:{_LETTERS}|note \d+)|\d)[)\]]|\s@[A-Z]|(?<=:)\s+[a-z]+)$"
 )
 # A dash is no such mark: some offices write it for a true 0.
-_WITHHELD = r"(?i)[.:*/]+|[(\[]([a-z]|na)[)\]]|[xfn]|n\.?[adp]\.?|suppressed|not a(vail|pplic)able"
+WITHHELD = r"(?i)[.:*/]+|[(\[]([a-z]|na)[)\]]|[xfn]|n\.?[adp]\.?|suppressed|not a(vail|pplic)able"
 _SPACED = r"(?<=\d)[\s'\u2019](?=\d{3}(?:\D|$))"
 
 
@@ -89,8 +89,8 @@ def _bare(cells: pd.Series, where: str, options: TableOptions) -> pd.Series:
     text = cells[[isinstance(cell, str) for cell in cells]].str.strip()
     odd = text[~text.str.fullmatch(r"-?[0-9][0-9.,]*").astype(bool)]
     plain, what = plain_text(odd), f"In column {cells.name!r} of {where}"
-    empty = plain.str.fullmatch(_EMPTY) | odd.isin(np.array(options.nodata, object).ravel())
-    withheld = plain.str.fullmatch(_WITHHELD) & ~empty
+    empty = plain.str.fullmatch(EMPTY_CELL) | odd.isin(np.array(options.nodata, object).ravel())
+    withheld = plain.str.fullmatch(WITHHELD) & ~empty
     number = plain.str.fullmatch(NUMBER) & ~odd.isin(_bottom_code(text, odd))
     flagged = odd[number & odd.map(re.compile(_FLAG).search).notna()]
     if len(flagged):
@@ -100,7 +100,8 @@ def _bare(cells: pd.Series, where: str, options: TableOptions) -> pd.Series:
         message = Caution(
             f"{what}, {withheld.sum():,} values are withheld ({listed(odd[withheld].unique())}), "
             "and are taken for missing.",
-            "If they were withheld for being small, expect their estimates to be too high.",
+            "If they are small counts, their estimates will be too high: give their range, as in "
+            "suppressed = [1, 9].",
         )
         warnings.warn(message, InputWarning, stacklevel=3)
     text[odd.index] = plain.where(number, odd).mask(empty | withheld)

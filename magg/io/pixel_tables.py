@@ -62,6 +62,7 @@ def read_pixel_tables(
     ids = np.concatenate([column(t, id, str(path)).unique() for path, t in tables.items()])
     roles: dict[str, Any] = {
         "counts": counts_of(responses),
+        "responses": responses,
         "time": time_column,
         "ids": pd.unique(ids),
     }
@@ -106,11 +107,12 @@ def read_pixel_tables(
                 replace(bags, geography=Geography(crs=plane)),
                 one,
                 partial(numbers, rows, where=str(source)),
+                one.ranges_in(rows),
             )
             parts.append(
                 stacking.with_time(part, Time(time_column, dates), time) if time_column else part
             )
-    bags = stacking.stack([*map(stacking.as_one_target, by_time, responses)])
+    bags = stacking.stack([*map(stacking.as_one_target, by_time, [r.given_as for r in responses])])
     return bags, next(iter(as_given.values())) if len(tables) == 1 else None
 
 

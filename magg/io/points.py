@@ -21,6 +21,7 @@ from ..tabular.columns import has_column
 from .formats import is_table
 from .numerals import cleaned
 from .paths import FilePath, is_path, label, located
+from .ranges import with_ranges
 from .spreadsheets import TableOptions
 from .tables import read_table
 from .vectors import read_polygons
@@ -39,7 +40,8 @@ def read_point_table(
         if n not in point_columns.categorical
     ]
     options = TableOptions(point_columns.decimal, point_columns.nodata, encoding, sheet)
-    roles: dict[str, Any] = {"counts": counts_of(point_columns.responses), "places": places}
+    responses = point_columns.responses
+    roles: dict[str, Any] = {"counts": counts_of(responses), "places": places}
     if isinstance(source, gpd.GeoDataFrame) or (is_path(source) and not is_table(source)):
         frame = read_polygons(source, "the points", crs=point_columns.crs, id=point_columns.id)
         if not (frame.geom_type == "Point").all():
@@ -48,7 +50,10 @@ def read_point_table(
         table = pd.DataFrame(frame.drop(columns=frame.geometry.name))
         table[point_columns.xy[0]], table[point_columns.xy[1]] = shapes.x, shapes.y
         held = [name for name in dict.fromkeys(numeric) if has_column(table, name)]
-        table = cleaned(table, held, label(source, "the points"), options, **roles)
+        where = label(source, "the points")
+        table = cleaned(
+            with_ranges(table, responses, where, options), held, where, options, **roles
+        )
         table.attrs["crs"] = shapes.crs.srs
         return table
     labels = [*point_columns.categorical, *filter(None, [point_columns.id])]
@@ -59,6 +64,7 @@ def read_point_table(
         numeric,
         options,
         labels=labels,
+        responses=responses,
         time=point_columns.time,
         **roles,
     )
@@ -89,6 +95,7 @@ def read_points(
     nodata: Nodata = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    suppressed: Sequence[float] | None = None,
 ) -> BagData:
     """Read observations at points, whose covariates are columns of the same table.
 
@@ -111,7 +118,7 @@ def read_points(
             Default: none.
         derived: further columns by name, such as `{"log_area": "log(area)"}`. Default: none.
         trials: for a proportion, their column, or a dict of them by target. Default: unknown.
-        standard_error: for a mean or a total, likewise. Default: none.
+        standard_error: the column of sampling errors, likewise. Default: none.
         like: a fitted model or other points, whose options are taken in place of all those above.
             The responses may then be absent. Default: none.
         minimum: the least that a value can be, as in `read_bags`. Default: none.
@@ -121,6 +128,7 @@ def read_points(
         nodata: values of responses and features that mean "missing". Default: as in `Covariate`.
         encoding: of a text file. Default: as in `Covariate`.
         sheet: of a workbook or a zip. Default: as in `Covariate`.
+        suppressed: the range of a withheld count, as in `read_bags`. Default: it is missing.
 
     Returns:
         The bags, in the order of the rows.
@@ -157,7 +165,7 @@ def read_points(
     classes = tuple(dict.fromkeys([*categorical, *filter(None, [group])]))
     point_columns = PointColumns(
         (x, y),
-        responses_of(response, kind, trials, standard_error, given_as),
+        responses_of(response, kind, trials, standard_error, given_as, suppressed),
         None if crs is None else crs_of(crs).srs,
         id,
         tuple(name for name in features if name not in classes),

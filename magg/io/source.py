@@ -26,6 +26,7 @@ class Source:
     grid: Grid
     packings: list[Packing]  # of each band
     labels: list[str]  # likewise: where it lies along any other axes
+    names: Sequence[str] = ()  # likewise: what the file calls it, or ""
     cautions: set[str]
     arrays: Sequence[xr.DataArray] = ()  # whose coordinates are those other axes
     legend = ""  # what it has that maps of classes have

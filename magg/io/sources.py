@@ -23,9 +23,9 @@ from ..tabular.rows import Array
 from .cf import ArrayRaster
 from .covariate import Covariate
 from .formats import RASTERS
-from .gdal import open_gdal
+from .gdal import gdal_variables, open_gdal
 from .mosaics import Mosaic, MosaicRaster
-from .netcdf import backend_for, is_zarr_group, open_variable, rasters_in
+from .netcdf import backend_for, is_zarr_group, open_variable, open_variables, rasters_in
 from .paths import File, is_path, located
 from .source import Source, one_variable
 
@@ -95,6 +95,17 @@ def opened(
     else:
         with open_gdal(source, variable, nodata, step.number if step else None) as file:
             yield file
+
+
+def variables_in(source: Any) -> list[str]:
+    """List the variables of a raster that `opened` can choose from. Bands are none."""
+    if not is_path(source):
+        return [*rasters_in(source)] if isinstance(source, xr.Dataset) else []
+    path = _unzipped(located(source).matches()[0])
+    if backend := backend_for(path):
+        with open_variables(path, backend) as held:
+            return [*held]
+    return gdal_variables(path)
 
 
 def first_tile(covariate: Covariate, name: str) -> AbstractContextManager[Source]:

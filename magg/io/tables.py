@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
+from ..bags.schema import Response
 from ..errors import InputError, listed
 from ..tabular.columns import column, find_ids, folded, has_column
 from .footnotes import is_blank, quoted, without_footnotes
@@ -17,6 +18,7 @@ from .formats import TEXTS, WORKBOOKS
 from .ids import with_ids
 from .numerals import cleaned
 from .paths import label, located
+from .ranges import with_ranges
 from .spreadsheets import NO_OPTIONS, Row, Sheet, TableOptions, Uncalculated, best_sheets
 
 _NEGATIVE = re.compile(r"-\d+\.?\d*([eE][+-]?\d+)?")
@@ -33,6 +35,7 @@ def read_table(
     counts: Sequence[str] = (),
     places: Sequence[str] = (),
     labels: Sequence[str] = (),
+    responses: Sequence[Response] = (),
     time: str | None = None,
     ids: Any = None,
 ) -> pd.DataFrame:
@@ -42,6 +45,7 @@ def read_table(
         numeric, optional: columns whose numbers are made plain. The optional may be absent.
         counts, places: those of them that hold counts, and coordinates.
         labels, time: other columns that will be read. Every row needs a time.
+        responses: those whose counts may be suppressed, and so get columns for their ranges.
         ids: those of the regions. Every row must have one of them, which `id` then holds.
     """
     where = label(source, "the table")
@@ -80,6 +84,7 @@ def read_table(
             f"These rows of {where} have no {time!r}: {quoted(table[blank])}. Give each its time, "
             "or drop them."
         )
+    table = with_ranges(table, responses, where, options)
     table = cleaned(table, names, where, options, counts=counts, places=places, separator=separator)
     return table.reset_index(drop=True)
 

@@ -59,7 +59,7 @@ class Kind(ABC):
         links: those that a map can follow. The first is the usual one.
         likelihoods: which of "Gaussian", "StudentT", "Poisson", "NegativeBinomial" and "Binomial"
             can describe it. Any other likelihood is always allowed.
-        precision_column: "trials" or "standard_error", if its bags may have them.
+        precision_column: "trials" or "standard_error": the one that its likelihoods read, if any.
         clumped: whether it comes in clumps, so that a rate is the less even the lower it is.
 
     Examples:
@@ -172,6 +172,15 @@ class Kind(ABC):
         """
 
     # The noise in an observation
+
+    def precisions(self, bags: Observed) -> dict[str, Array]:
+        """What a likelihood is to know of the noise in the `bags`: arrays [B], by name.
+
+        A likelihood must read any "trials" or "standard_error". With a "design_effect", an amount
+        is divided by that, as its mean is, and so varies so many times more.
+        """
+        given = {"trials": (bags.trials, 1), "standard_error": (bags.standard_error, 0)}
+        return {k: np.nan_to_num(v, nan=empty) for k, (v, empty) in given.items() if v is not None}
 
     def noisy_levels(self, bags: Observed) -> tuple[Array, Array]:
         """The `levels` of the `bags`, off any end of the link, and their variances by sampling."""

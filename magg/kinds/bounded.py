@@ -106,7 +106,11 @@ class Bounded(Mean):
         both = np.isfinite(bounds).all()
         self._like, self._origin = Proportion() if both else Count(), low if low > -np.inf else high
         self._span: float = high - low if both else 1 if low > -np.inf else -1
-        self._most = 1 if both else np.inf
+        self._most, self._bounds = 1 if both else np.inf, bounds
+
+    @property
+    def level_range(self) -> tuple[float, float]:
+        return self._bounds
 
     def _unit(self, level: Array) -> Array:
         return np.clip((level - self._origin) / self._span, 0, self._most)  # but for rounding

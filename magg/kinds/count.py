@@ -61,9 +61,18 @@ class Count(Kind):
         priors.COUNT_DISPERSION.set_on(likelihood.dispersion)
         return likelihood
 
+    def precisions(self, bags: Observed) -> dict[str, Array]:
+        """Return the factor by which any standard error widens a count's Poisson variance."""
+        if bags.standard_error is None:
+            return {}
+        error = np.nan_to_num(bags.standard_error)
+        return {"design_effect": 1 + error**2 / np.fmax(bags.y, error).clip(min=1e-300)}
+
     def noisy_levels(self, bags: Observed) -> tuple[Array, Array]:
-        levels = (bags.y + 0.5) / bags.exposure
-        return levels, levels / bags.exposure
+        """Return the rates, off 0, and their variances. A noisy count of 0 is further off it."""
+        effect = self.precisions(bags).get("design_effect", 1)
+        levels = (bags.y + 0.5 * effect) / bags.exposure
+        return levels, effect * levels / bags.exposure
 
     def variance_function(self, levels: Array) -> Array:
         return levels**2

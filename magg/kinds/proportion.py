@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from gpflow.likelihoods import Likelihood
 
 SHARES, PERCENTAGES, SUCCESSES = "shares", "percentages", "successes"
+EXACT_TRIALS = 1e5  # that stand for those of an exact share, beside others that have fewer
 _PERCENT = 100
 _IF_PERCENTAGES = f'Divide percentages by 100, or add given_as = "{PERCENTAGES}".'
 
@@ -80,7 +81,7 @@ class Proportion(Kind):
 
         from ..likelihoods import BetaBinomial
 
-        if bags.trials is not None:
+        if self.precisions(bags):
             likelihood = BetaBinomial()
             priors.PROPORTION_DISPERSION.set_on(likelihood.dispersion)
             return likelihood
@@ -88,16 +89,26 @@ class Proportion(Kind):
             return Bernoulli(tf.sigmoid)
         return Beta(tf.sigmoid, scale=priors.BETA_SCALE)
 
+    def precisions(self, bags: Observed) -> dict[str, Array]:
+        """Return the trials. A share with a standard error has no more than would give it that."""
+        if bags.standard_error is None:
+            return super().precisions(bags)
+        trials = EXACT_TRIALS if bags.trials is None else np.nan_to_num(bags.trials, nan=1)
+        error = np.nan_to_num(bags.standard_error).clip(1e-12, 0.5)
+        share = np.nan_to_num(bags.y, nan=0.5).clip(error, 1 - error)  # or a 0 would seem exact
+        return {"trials": np.minimum(trials, share * (1 - share) / error**2)}
+
     def noisy_levels(self, bags: Observed) -> tuple[Array, Array]:
         """Return the shares, off 0 and 1, and their variances.
 
-        Outcomes of 0 and 1 are single trials. Other shares with no trials are exact.
+        Outcomes of 0 and 1 are single trials. Other shares with no trials or errors are exact.
         """
-        if bags.trials is None and not np.isin(bags.y[bags.is_observed], (0, 1)).all():
+        known = self.precisions(bags)
+        if not known and not np.isin(bags.y[bags.is_observed], (0, 1)).all():
             gaps = np.minimum(bags.y, 1 - bags.y)
             nearest = gaps[gaps > 0].min() / 2
             return bags.y.clip(nearest, 1 - nearest), np.zeros(len(gaps))
-        trials = 1 if bags.trials is None else bags.trials
+        trials = known.get("trials", 1)
         levels = (bags.y * trials + 0.5) / (trials + 1)
         return levels, levels * (1 - levels) / (trials + 1)
 

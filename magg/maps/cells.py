@@ -15,7 +15,7 @@ from ..compute import TileStore, each_tile
 from ..errors import InputWarning
 from ..kinds import Kind
 from ..tabular.rows import Array
-from .conservation import Adjustment
+from .conservation import Adjustment, Conservation
 from .integration import Integrator, rows_as_tile
 from .passes import Cutter, Feeder, Moments, SumDraws, TakeMoments, unpack_moments
 from .signs import warn_below_zero
@@ -46,7 +46,8 @@ def cell_statistics(
     those are known.
     """
     kind, feeder = integrator.kind, Feeder(integrator.averager, source.cutter)
-    each_draw = _conserving_adjustment(integrator, bags, members, feeder, source)
+    conservation = integrator.conservation(members)
+    each_draw = _of_each_draw(integrator, conservation, feeder, source) if conservation else None
     dtype = np.float32 if source.cells > _MOST_IN_DOUBLE else float
     task = TakeMoments.from_adjustment(feeder, each_draw, dtype)
     store = _kept(integrator, "map", members, source) or TileStore()
@@ -54,7 +55,7 @@ def cell_statistics(
     for arrays in each_tile("Mapping", task, source.tiles, store, here=not source.key):
         np.add.at(totals.T, arrays["atoms"], arrays["totals"].T)
         np.minimum.at(lowest, arrays["atoms"], arrays["lowest"])
-    atoms = _Atoms.from_sums(bags if each_draw else None, members, *totals)
+    atoms = _Atoms.from_sums(conservation, *totals)
     if not integrator.latent:
         shown = np.isfinite(lowest)
         warn_below_zero(bags, atoms.gain[shown] * lowest[shown] + atoms.shift[shown])
@@ -74,21 +75,16 @@ def _kept(
     )
 
 
-def _conserving_adjustment(
-    integrator: Integrator,
-    bags: BagData,
-    members: sparse.csr_array,
-    feeder: Feeder,
-    source: MapPieces,
-) -> Adjustment | None:
+def _of_each_draw(
+    integrator: Integrator, conservation: Conservation, feeder: Feeder, source: MapPieces
+) -> Adjustment:
     """What makes each draw add up.
 
     That takes a pass over all the tiles. But where regions are large, and lie apart, a sample of
     each tells how its draws differ. The little that the mean then misses is put right afterwards.
     """
+    bags, members = conservation.bags, conservation.members
     averager, layer, count = integrator.averager, bags.matched("A map"), members.shape[1]
-    if not integrator.conserve:
-        return None
     apart = members.nnz == len(bags) == count and np.diff(members.indptr).all()
     sampled = bags.landscape is not None and bags.landscape.sample
     many = sampled or len(layer.values) > 2 * _SAMPLE * len(bags)
@@ -97,7 +93,8 @@ def _conserving_adjustment(
         sample = thin(layer, _SAMPLE)
         tile = rows_as_tile(sample, sample.bag, sample.bag, sample.shares)
         levels = averager.atom_sums(averager.tiles([tile], by_cell=True), count)[1]
-        sums = weight[:, None, None] * levels[members.indices.argsort()]
+        sums = levels[members.indices.argsort()]
+        sums *= weight[:, None, None]
     else:
         weight, sums = np.zeros(count), np.zeros((count, 2, averager.columns))
         task, store = SumDraws(feeder, count), _kept(integrator, "sums", members, source)
@@ -106,7 +103,7 @@ def _conserving_adjustment(
             sums[arrays["atoms"]] += arrays["sums"]
     with warnings.catch_warnings():  # it is said when the mean is put right
         warnings.simplefilter("ignore", InputWarning)
-        return Adjustment.to_match(bags, members, weight, sums)
+        return conservation.of_draws(weight, sums)
 
 
 class _Atoms(NamedTuple):
@@ -117,16 +114,25 @@ class _Atoms(NamedTuple):
     gain: Array  # these two make the mean add up exactly
     shift: Array
     fixed: Array  # whether it was observed
+    limits: tuple[Array, Array] | None  # the least and the most that it can hold, of a count
 
     @classmethod
-    def from_sums(
-        cls, conserved: BagData | None, members: sparse.csr_array, weight: Array, amount: Array
-    ) -> _Atoms:
-        gain, shift, fixed = np.ones(len(weight)), 0 * weight, np.zeros(len(weight), bool)
-        if conserved is not None:
-            last = Adjustment.to_match(conserved, members, weight, amount)
-            gain, shift, fixed = last.gain, last.shift, members[conserved.is_observed].sum(0) > 0
-        return cls(weight, gain * amount + shift * weight, gain, shift, fixed)
+    def from_sums(cls, conservation: Conservation | None, weight: Array, amount: Array) -> _Atoms:
+        if conservation is None:
+            ones = np.ones(len(weight))
+            return cls(weight, amount, ones, 0 * ones, ones < 0, None)
+        last = conservation.of_any(weight, amount)
+        limits = conservation.atom_limits() if conservation.kind.discrete else None
+        amount = last.gain * amount + last.shift * weight
+        return cls(weight, amount, last.gain, last.shift, conservation.fixed, limits)
+
+    def cell_limits(self, moments: Moments) -> tuple[Array, Array] | None:
+        """Return the least and the most that each cell's count can be, by the observations."""
+        if self.limits is None:
+            return None
+        least, most = (end[moments.atom] for end in self.limits)
+        least = np.floor(least) * (moments.weight >= (1 - 1e-6) * self.weight[moments.atom])
+        return np.bincount(moments.within, least), np.bincount(moments.within, np.ceil(most))
 
     def applied(self, kind: Kind, moments: Moments) -> Moments:
         """Put the means right, and add sampling noise, less what a known total takes of it."""
@@ -180,6 +186,10 @@ class Cells(NamedTuple):
         real = kind.cell_limits(mean, sd, self.level)
         surface = kind.surface_limits(mean, smooth_sd, self.level)
         statistics = dict(zip(self.names, (mean, sd, *real, smooth_sd, *surface), strict=False))
+        if ends := self.atoms.cell_limits(moments):
+            limits = (name for name in statistics if name.endswith(("lower", "upper")))
+            ends = np.fmin(ends[0], mean), np.fmax(ends[1], mean)
+            statistics |= {name: statistics[name].clip(*ends) for name in [*limits]}
         if self.bounds:  # sums of values that lie within them can pass them by a last digit
             statistics |= {
                 k: v.clip(*self.bounds) for k, v in statistics.items() if not k.endswith("sd")

@@ -53,8 +53,8 @@ def disaggregate(
         bags: from `read_bags`: the fitted ones, or others with the same covariates.
         grid: a raster, as a path or an xarray, whose grid is copied. Default: the finest raster's.
         resolution: in place of `grid`, a cell's side, in the units of the regions' CRS.
-        conserve: whether the result adds up to the observations. Default: it does, unless they have
-            standard errors.
+        conserve: with True all values are met exactly, and with False none is. Default: exact
+            values and ranges are met, and others are weighed by their standard errors.
         latent: whether to map the kernel's f: for counts the log of the rate for each unit of
             weight, for proportions the logit or the probit. It lacks the residual process, and is
             not conserved.
@@ -111,7 +111,10 @@ def disaggregate(
     dataset = stack_bands(bags, maps_of, lazy=lazy)
     order = np.argsort(np.concatenate(bags.by_target_and_time()))
     dataset["region_value"] = xr.DataArray(np.concatenate(by_region)[order], {"region": bags.ids})
-    kind = Mean.name if latent else ", ".join(bags.kinds.values())
+    kinds = dict.fromkeys(bags.kinds, Mean.name) if latent else bags.kinds
+    if bags.targets:
+        dataset.coords["kind"] = "target", [kinds[name] for name in dataset["target"].data]
+    kind = Mean.name if latent else ", ".join(kinds.values())
     return dataset.assign_attrs(response=bags.response, kind=kind, level=level)
 
 
@@ -146,8 +149,8 @@ def predict_pixels(
     Args:
         model: a fitted model.
         bags: with one layer, or with layers that are matched.
-        conserve: whether the result adds up to the observations. Default: it does, unless they have
-            standard errors.
+        conserve: with True all values are met exactly, and with False none is. Default: exact
+            values and ranges are met, and others are weighed by their standard errors.
         level: the probability that an interval holds the real value.
         draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
         seed: of the random numbers. The same seed gives the same result.

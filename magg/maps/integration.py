@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,10 +32,11 @@ from ..residual.conditioning import add_conserving_field, add_residual_process
 from ..residual.inference import law_for
 from ..tabular.rows import Array, sum_matrix
 from .averaging import Averager
-from .conservation import Adjustment
+from .conservation import Conservation
 from .passes import Cutter
 
 _ONE_BAND = "This is of one target at one time. Use bags.select(target=, time=)."
+_AT_ONCE = 2**24  # values of draws
 _PROBES = 4096  # pixels, at which draws are known again
 _MOST_LEVEL_IN_SINGLE = 1000  # sds from 0: float32 then rounds by a ten-thousandth of one
 
@@ -48,6 +49,15 @@ class Intersections(NamedTuple):
     weight: Array  # [n]
     pixels: Array  # [n]
     value: Array  # [n, ...]: the draws of its mean level
+
+    def amounts(self, atoms: int) -> tuple[Array, Array]:
+        """Return the weight of each of so many atoms, and the weighted sums of its draws."""
+        by_atom = sum_matrix(self.atom, self.weight, atoms).tocsc()
+        flat = self.value.reshape(len(self.value), -1)
+        sums, step = np.zeros((atoms, flat.shape[1])), _AT_ONCE // flat.shape[1] + 1
+        for start in range(0, len(flat), step):  # each part is copied to double precision
+            sums += by_atom[:, start : start + step] @ flat[start : start + step]
+        return by_atom.sum(axis=1), sums.reshape(atoms, *self.value.shape[1:])
 
     @classmethod
     def joined(cls, parts: list[Intersections]) -> Intersections:
@@ -108,7 +118,7 @@ class Integrator:
             raise InputError(f"The number of draws is {draws}. Give 1 or more.")
         warn_of_missing_gpu()
         _warn_of_other_ground(model, bags)
-        self.conserve = bags.standard_error is None if conserve is None else conserve
+        self.conserve, self._pinned = conserve is None or bool(conserve), bool(conserve)
         self.kind = kind = KINDS[bags.kind] if latent else bounded_kind(bags)
         self.bags, self.latent = bags, latent
         self.bounds = None if latent else bags.bounds
@@ -126,12 +136,14 @@ class Integrator:
         normals = Normals(seed, draws, band, mirrored, for_moments)
         drawn = add_residual_process(surface.expansion(layer.values[:1]), law, bags, link, normals)
         if self.conserve and law is None and not kind.linked:
-            drawn = add_conserving_field(drawn, bags, link)
+            exact = bags if conserve else replace(bags, y=np.where(bags.is_exact, bags.y, np.nan))
+            drawn = add_conserving_field(drawn, exact, link)
         dtype = _precision(surface, kind, bool(self.bounds))
         self.averager = Averager(drawn, link, dtype, max(cells, len(layer.values)))
-        self._rng = np.random.default_rng([seed, band.number if band else 0, 1])
+        self._seed = [seed, band.number if band else 0]
+        self._rng = np.random.default_rng([*self._seed, 1])
         known = [getattr(bags, name) for name in PER_BAG], bags.bounds, self.masked
-        self._settings = kind.name, link, dtype, draws, seed, self.conserve, mirrored, known
+        self._settings = kind.name, link, dtype, draws, seed, conserve, mirrored, known
 
     def intersections(
         self,
@@ -145,16 +157,10 @@ class Integrator:
         results = each_tile(label, _Intersect(self.averager, cutter, kept), tiles, store)
         return Intersections.joined([Intersections(**arrays) for arrays in results])
 
-    def conserve_totals(
-        self, members: sparse.csr_array, overlaps: Intersections, value: Array
-    ) -> Array:
-        """Adjust some draws [n, S] of the intersections, so that each meets the observations."""
-        value = value.astype(float)
-        if not self.conserve:
-            return value
-        by_atom = sum_matrix(overlaps.atom, overlaps.weight, members.shape[1])
-        adjustment = Adjustment.to_match(self.bags, members, by_atom.sum(axis=1), by_atom @ value)
-        return adjustment.apply(value, overlaps.atom)
+    def conservation(self, members: sparse.csr_array) -> Conservation | None:
+        """Return what the observations ask of the draws, unless they are not to be conserved."""
+        seed = [*self._seed, 2]
+        return Conservation(self.bags, members, self._pinned, seed) if self.conserve else None
 
     def sampled(self, members: sparse.csr_array, overlaps: Intersections, value: Array) -> Array:
         """Add the sampling noise of whole values to some draws, keeping each known total."""

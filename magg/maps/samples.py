@@ -42,8 +42,8 @@ def sample_maps(
         draws: their number.
         grid: a raster, as a path or an xarray, whose grid is copied. Default: the finest raster's.
         resolution: in place of `grid`, a cell's side, in the units of the regions' CRS.
-        conserve: whether the result adds up to the observations. Default: it does, unless they have
-            standard errors.
+        conserve: with True all values are met exactly, and with False none is. Default: exact
+            values and ranges are met, and others are weighed by their standard errors.
         noise: whether they are of real cells, with their scatter, or of the smooth surface.
         seed: of the random numbers. The same seed gives the same result.
 
@@ -67,9 +67,20 @@ def sample_maps(
         atoms, members = partition(output.in_pixels(landscape.regions.loc[band_bags.ids]))
         options: dict[str, Any] = {"cells": output.whole.size, "for_moments": False, "band": band}
         integrator = Integrator(model, band_bags, draws, conserve, seed, **options)
-        cutter, kept = MapCutter.for_grid(landscape, atoms, output), np.s_[:, int(noise), 1:]
+        cutter, conservation = (
+            MapCutter.for_grid(landscape, atoms, output),
+            integrator.conservation(members),
+        )
+        # An inexact value is weighed against the scatter, which takes both levels to tell.
+        both, wanted = conservation and not conservation.is_exact, (int(noise), slice(1, None))
+        kept = ... if both else (slice(None), *wanted)
         overlaps = integrator.intersections("Drawing", cutter, cutter.tiling().tiles, kept)
-        value = integrator.conserve_totals(members, overlaps, overlaps.value)
+        value = overlaps.value[(slice(None), *wanted) if both else ...].astype(float)
+        if conservation:
+            adjustment = conservation.of_draws(*overlaps.amounts(len(atoms)))
+            value = (adjustment.of_draws(*wanted) if both else adjustment).apply(
+                value, overlaps.atom
+            )
         value = integrator.sampled(members, overlaps, value) if noise else value
         maps = _cells(integrator, overlaps, value, output.whole.size)
         return xr.DataArray(maps.reshape(draws, *output.shape), frame.coords, ("draw", "y", "x"))

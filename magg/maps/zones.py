@@ -1,10 +1,6 @@
 """Estimates for polygons that no one observed."""
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import chain
-from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -13,28 +9,27 @@ import xarray as xr
 from scipy import sparse
 
 from ..bags.data import BagData
+from ..bags.knowledge import Limit
 from ..errors import InputWarning, listed
-from ..geometry.grid import Window
-from ..geometry.landscape import Landscape, OverlayPieces
+from ..geometry.landscape import Landscape
 from ..geometry.polygons import SLIVER, partition
-from ..geometry.projection import near, reproject
+from ..geometry.projection import reproject
 from ..geometry.repairs import repaired
-from ..geometry.tiles import MapTile, Tiling
-from ..geometry.zoning import Parcels, ZoneIndex
 from ..io.paths import FilePath, label
 from ..io.vectors import read_polygons
-from ..kinds import Kind
 from ..kinds.base import tail_probability
 from ..protocols import Mappable, Model, require
 from ..residual.bands import Band
 from ..tabular.columns import beside
 from ..tabular.rows import Array, sum_matrix
 from .bands import bags_by_band, band_name, stack_draws
+from .conservation import Conservation
 from .integration import Integrator, Intersections, landscape_of
 from .signs import warn_below_zero
+from .zone_cutting import ZoneCutter, zones_on_grid
+from .zone_draws import ZoneDraws, has_rates, thresholds_by_target
 
-_AT_ONCE, _PIECES_AT_ONCE = 2**23, 2**17  # the first in values of draws
-_SIDE = 512  # pixels, of a tile
+_AT_ONCE = 2**23  # values of draws
 _GRAZED = 0.1  # of a region
 
 
@@ -43,7 +38,8 @@ def estimate_zones(
     bags: BagData,
     zones: FilePath | gpd.GeoDataFrame,
     *,
-    threshold: float | None = None,
+    threshold: Limit = None,
+    rate_threshold: Limit = None,
     conserve: bool | None = None,
     level: float = 0.95,
     draws: int = 200,
@@ -57,9 +53,11 @@ def estimate_zones(
         model: a fitted model.
         bags: from `read_bags`, whose regions the zones overlap.
         zones: polygons, as a path or a GeoDataFrame, in any CRS. They may overlap.
-        threshold: a value, in the response's units, whose exceedance is wanted. Default: none.
-        conserve: whether the result adds up to the observations. Default: it does, unless they have
-            standard errors.
+        threshold: a value, in the response's units, whose exceedance is wanted; or a dict of them
+            by target. Default: none.
+        rate_threshold: likewise, for the rate of a count or a total with weights. Default: none.
+        conserve: with True all values are met exactly, and with False none is. Default: exact
+            values and ranges are met, and others are weighed by their standard errors.
         level: the probability that an interval holds the real value.
         draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
         seed: of the random numbers. The same seed gives the same result.
@@ -67,8 +65,10 @@ def estimate_zones(
     Returns:
         The zones, in their order, with `mean`, `sd`, `lower` and `upper`; `coverage`, the share of
         the zone that lies in the regions, which is all that the estimate describes; and with a
-        threshold `exceedance`, the probability of lying above it. A column that has one of these
-        names already gets `_input` added. With several targets or times they are
+        threshold `exceedance`, the probability of lying above it. Limits of counts are whole.
+        Counts and totals with weights also have `rate`, for each unit of the zone's weight, with
+        `rate_sd`, `rate_lower`, `rate_upper` and any `rate_exceedance`. A column that has one of
+        these names already gets `_input` added. With several targets or times they are
         `<target>_<time>_mean` and so on.
 
     Examples:
@@ -80,9 +80,11 @@ def estimate_zones(
         [1.0, 1.0, 1.0]
     """
     tail_probability(level)
+    thresholds = thresholds_by_target(bags, threshold, rate_threshold)
     frame, added = read_polygons(zones, "the zones"), dict[str, Array]()
     for key, band in bags_by_band(bags).items():
-        summary = draw_zones(model, band, frame, draws, conserve, seed).summary(level, threshold)
+        drawn = draw_zones(model, band, frame, draws, conserve, seed)
+        summary = drawn.summary(level, *(each.get(band.response) for each in thresholds))
         warn_below_zero(model.aligned(band), summary["mean"])
         added |= {band_name((*key, name)): values for name, values in summary.items()}
     return beside(frame, added)
@@ -104,8 +106,8 @@ def sample_zones(
         bags: from `read_bags`, whose regions the zones overlap.
         zones: polygons, as a path or a GeoDataFrame, in any CRS.
         draws: their number.
-        conserve: whether the result adds up to the observations. Default: it does, unless they have
-            standard errors.
+        conserve: with True all values are met exactly, and with False none is. Default: exact
+            values and ranges are met, and others are weighed by their standard errors.
         seed: of the random numbers. The same seed gives the same result.
 
     Returns:
@@ -132,23 +134,6 @@ def sample_zones(
     return sample if sample.ndim > 2 else sample.to_numpy()
 
 
-class ZoneDraws(NamedTuple):
-    kind: Kind
-    coverage: Array  # [Z]
-    mean: Array  # [Z]
-    sd: Array  # [Z]
-    real: Array  # [Z, draws]
-
-    def summary(self, level: float, threshold: float | None = None) -> dict[str, Array]:
-        lower, upper = self.kind.cell_limits(self.mean, self.sd, level)
-        columns = {"mean": self.mean, "sd": self.sd, "lower": lower, "upper": upper}
-        columns["coverage"] = self.coverage
-        if threshold is not None:
-            above = (self.real > threshold).mean(axis=1)
-            columns["exceedance"] = np.where(np.isnan(self.mean), np.nan, above)
-        return columns
-
-
 def draw_zones(
     model: Model,
     bags: BagData,
@@ -169,8 +154,7 @@ def draw_zones(
     bags = model.aligned(bags)
     landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
     shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
-    wanted = landscape.grid.in_pixels(near(shapes, landscape.regions))
-    wanted[~np.isfinite(shapely.bounds(wanted)).all(axis=1)] = shapely.Polygon()
+    wanted = zones_on_grid(shapes, landscape)
     atoms, members = partition(landscape.grid.in_pixels(landscape.regions.loc[bags.ids]))
     zone_atoms, zone_members = partition(wanted, sliver=1e-6)
     integrator = Integrator(model, bags, draws, conserve, seed, for_moments=for_moments, band=band)
@@ -194,15 +178,39 @@ def draw_zones(
     empty = integrator.masked & (into @ overlaps.weight == 0)
     size = np.where((coverage > 0) & ~empty, size, np.nan)
 
+    conservation = integrator.conservation(members)
+    adjustment = conservation.of_draws(*overlaps.amounts(len(atoms))) if conservation else None
     smooth, real = both = np.empty((2, len(frame), 1 + draws))
     for some in np.array_split(np.arange(1 + draws), len(weight) * draws // _AT_ONCE + 1):
         for k in range(2 * bool(len(some))):
-            value = integrator.conserve_totals(members, overlaps, overlaps.value[:, k, some])
+            value = overlaps.value[:, k, some].astype(float)
+            if adjustment:
+                value = adjustment.of_draws(k, some).apply(value, overlaps.atom)
             value = integrator.sampled(members, overlaps, value) if k else value
             both[k][:, some] = integrator.within(into @ (weight[:, None] * value) / size[:, None])
     mean = smooth[:, 1:].mean(axis=1) if integrator.averager.link.curved else smooth[:, 0]
     variance = np.mean(((smooth - mean[:, None]) ** 2 + (real - smooth) ** 2)[:, 1:], axis=1)
-    return ZoneDraws(integrator.kind, coverage, integrator.within(mean), variance**0.5, real[:, 1:])
+    reaches = into @ sum_matrix(overlaps.atom, overlaps.weight, len(atoms)).T  # [Z, A]
+    ends = _possible_counts(conservation, reaches, real[:, 1:])
+    exposure = reaches.sum(axis=1) if has_rates(bags) else None
+    moments = integrator.within(mean), variance**0.5
+    return ZoneDraws(integrator.kind, coverage, *moments, real[:, 1:], exposure, ends)
+
+
+def _possible_counts(
+    conservation: Conservation | None, reaches: sparse.csr_array, real: Array
+) -> Array | None:
+    """Return the least and the most [2, Z] that the observations leave to each zone's count.
+
+    Ranges are narrow, so where a zone reaches one its draws show both.
+    """
+    if conservation is None or not conservation.kind.discrete:
+        return None
+    ranged = conservation.members[conservation.bags.is_suppressed].sum(axis=0)
+    most = (reaches > 0) @ conservation.atom_limits()[1]
+    return np.where(
+        reaches @ ranged > 0, [real.min(axis=1), real.max(axis=1)], [0 * real[:, 0], most]
+    )
 
 
 def _allocate_to_zones(
@@ -234,39 +242,10 @@ def _allocate_to_zones(
 def _intersections(
     integrator: Integrator, landscape: Landscape, atoms: Array, zones: Array
 ) -> Intersections:
-    """Each atom cut by the zones, which stand for cells. The rest of an atom has the cell -1."""
-    parts, outside = ZoneIndex(zones).filled(atoms)
-    cell, atom_areas = np.where(outside, -1, parts.zone), shapely.area(atoms)[parts.owner]
-    blocks = np.sqrt(np.minimum(atom_areas / 1024, shapely.area(parts.shapes) / 16))
-    parcels = landscape.parcels(parts.shapes, landscape.grid)
-    labels = cell, parts.owner, blocks.astype(int).clip(min=1)
-    tiling = Tiling.over(parcels.shapes, _SIDE)
-    cutter = _ZoneCutter(landscape.for_tiles(), parcels, *labels)
+    """Average the draws over each atom's part in each zone, and over the rest of it."""
+    cutter = ZoneCutter.for_zones(landscape, atoms, zones)
+    tiling, labels = cutter.tiling(), (cutter.parcels[1:], cutter.cell, cutter.atom, cutter.blocks)
     store = integrator.kept_tiles(
-        "zones", len(tiling.tiles), lambda: (landscape.checksum, tiling.key, parcels[1:], labels)
+        "zones", len(tiling.tiles), lambda: (landscape.checksum, tiling.key, labels)
     )
     return integrator.intersections("Zones", cutter, tiling.tiles, store=store)
-
-
-@dataclass(frozen=True, eq=False)
-class _ZoneCutter:
-    """Gives the pieces in one tile, with their zones for cells. It is sent to a cluster."""
-
-    landscape: Landscape
-    parcels: Parcels
-    cell: Array  # these three are by the parcels' owners
-    atom: Array
-    blocks: Array
-
-    def __call__(self, tile: tuple[Window, Array]) -> Iterator[MapTile]:
-        window, near = tile
-        landscape, cut = self.landscape, list[OverlayPieces]()
-        runs = landscape.pieces_by_run(self.parcels.take(near), self.atom, self.blocks, window)
-        for pieces in chain(runs, [None]):
-            cut += [pieces] if pieces else []
-            if cut and (pieces is None or sum(len(some.X) for some in cut) > _PIECES_AT_ONCE):
-                whole = OverlayPieces.joined(cut)
-                yield MapTile.from_pieces(
-                    landscape, whole, self.cell[whole.owner], self.atom[whole.owner]
-                )
-                cut = []

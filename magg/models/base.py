@@ -15,13 +15,14 @@ from typing_extensions import Self
 from ..backend.devices import deterministic
 from ..bags.batches import Responses
 from ..bags.data import BagData
+from ..bags.evidence import without_range_errors
 from ..bags.scaling import Scaling
 from ..errors import InputError
 from ..kinds import KINDS, Link
 from ..likelihoods.targets import of_target
 from ..protocols import Model, interval_table
 from ..residual.law import Law
-from .observations import Observations, link_of
+from .observations import LikelihoodInputs, link_of
 
 
 class LikelihoodModel(Model):
@@ -66,14 +67,14 @@ class LikelihoodModel(Model):
             X, F, tf.reshape(variance, [-1, 1]), Y
         )
         mixed = tf.reduce_logsumexp(tf.reshape(each, mean.shape), axis=1)
-        return mixed - tf.math.log(mean.shape[1] * observed.unit * observed.slope[:, 0])
+        return mixed - tf.math.log(mean.shape[1] * observed.unit * observed.slope)[:, 0]
 
     def predict_bags(
         self, bags: BagData, *, noise: bool = True, level: float = 0.95
     ) -> pd.DataFrame:
         """Predict the value of whole regions or points, observed or not.
 
-        This is the model alone: nothing is made to add up.
+        This is the model alone: nothing is made to add up. A suppressed count stays in its range.
 
         Args:
             bags: with the covariates that were fitted.
@@ -90,6 +91,7 @@ class LikelihoodModel(Model):
             >>> (table["mean"] - table["observed"]).abs().max() < 0.1
             True
         """
+        bags = without_range_errors(bags)
         mean, variance = np.array(
             self._by_target(bags, lambda target: tf.concat(self._moments(target, noise), 1))
         )
@@ -123,9 +125,9 @@ class LikelihoodModel(Model):
         mean, variance = observed.zero + observed.unit * centre, within + between
         return observed.unwarped(mean, observed.unit**2 * variance)
 
-    def observations(self, responses: Responses) -> Observations:
+    def observations(self, responses: Responses) -> LikelihoodInputs:
         name = responses.name
-        return Observations.from_responses(
+        return LikelihoodInputs.from_responses(
             responses, self.units.for_target(name), self.likelihood_of(name)
         )
 

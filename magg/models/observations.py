@@ -25,7 +25,7 @@ _RESTRICTED = (gpl.Gaussian, gpl.StudentT, gpl.Poisson, NegativeBinomial, Binomi
 _PROBED = np.linspace(-6, 6, 13)  # values of F
 
 
-class Observations(NamedTuple):
+class LikelihoodInputs(NamedTuple):
     """The likelihood sees F = gain * (standard f, averaged) + offset. y is `unit * Y + zero`."""
 
     kind: Kind
@@ -34,7 +34,7 @@ class Observations(NamedTuple):
     gain: tf.Tensor  # [B, 1]
     offset: tf.Tensor  # [B, 1]
     zero: tf.Tensor  # [B, 1]
-    unit: float
+    unit: float | tf.Tensor  # [B, 1], with a design effect
     link: Link  # through which pixels are averaged
     warp: Warp | None  # within bounds y is not that, but this of it, for each unit of `size`
     size: tf.Tensor  # [B, 1]
@@ -43,7 +43,7 @@ class Observations(NamedTuple):
     @classmethod
     def from_responses(
         cls, responses: Responses, scaling: Scaling, likelihood: gpl.Likelihood
-    ) -> Observations:
+    ) -> LikelihoodInputs:
         kind, y = KINDS[responses.kind], responses.keyed[responses.name][responses.kind]
         reads, link = _check(kind, responses, likelihood), link_of(likelihood, kind)
         if fault := kind.link_fault(link, scaling.shift):
@@ -56,6 +56,8 @@ class Observations(NamedTuple):
             if reads
             else scaling.inputs(responses.means, asinh=tf.asinh)
         )
+        if (effect := responses.known.get("design_effect")) is not None:
+            unit, offset = unit * effect, offset - tf.math.log(effect)
         warp, slope = scaling.warp, tf.ones_like(y)
         if warp:  # the likelihood sees the f that gives each level
             y, slope = size * warp.forward(y / size, tf.math), warp.slope_at(y / size, tf.math)
@@ -144,7 +146,7 @@ def _check(kind: Kind, responses: Responses, likelihood: gpl.Likelihood) -> str 
             )
     if reads and reads not in responses.known:
         raise InputError(f"A {name} likelihood needs each bag's {reads}. Give them to the bags.")
-    for ignored in set(responses.known) - {reads}:
+    for ignored in (set(responses.known) & set(_READERS)) - {reads}:
         raise InputError(
             f"The bags have {ignored}, which a {name} likelihood would ignore. "
             f"Use magg.likelihoods.{_READERS[ignored]}."

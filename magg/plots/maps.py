@@ -1,5 +1,7 @@
 """Maps of cells, regions, zones and points. Give several the same `scale` to compare them."""
 
+from functools import partial
+
 import geopandas as gpd
 import numpy as np
 import shapely
@@ -7,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PathCollection
-from matplotlib.colors import CenteredNorm, Normalize, SymLogNorm
+from matplotlib.colors import CenteredNorm, FuncNorm, Normalize, SymLogNorm
 from matplotlib.path import Path
 from numpy.typing import ArrayLike
 from pyproj import CRS
@@ -20,12 +22,13 @@ from ..kinds import KINDS
 from ..tabular.columns import numbers
 from ..tabular.rows import Array, distinct
 from .axes import PLAIN, axes_or_new, text
+from .ramps import ranked_ticks
 
 _MOST_OUTLINED = 1000  # polygons
 _MOST_SHOWN = 1200  # cells along a side
 
 
-def colour_scale(values: ArrayLike, *, centred: bool = False) -> Normalize:
+def colour_scale(values: ArrayLike, *, centred: bool = False, by_rank: bool = False) -> Normalize:
     """A colour scale that several maps can share, so that they can be compared.
 
     It is logarithmic above the small values if they are skewed amounts. The extremes do not set it.
@@ -33,6 +36,8 @@ def colour_scale(values: ArrayLike, *, centred: bool = False) -> Normalize:
     Args:
         values: those that it must show.
         centred: whether it is symmetric about 0, as for a difference.
+        by_rank: whether each stretch of colour takes about as many of the values, so that a few
+            dense zones do not flatten the others.
 
     Returns:
         A matplotlib norm, for `scale=`.
@@ -48,6 +53,13 @@ def colour_scale(values: ArrayLike, *, centred: bool = False) -> Normalize:
     low, middle, high = np.quantile(known, [0.002, 0.5, 0.998])
     if centred:
         return CenteredNorm(0, max(-low, high) or 1)
+    if by_rank and high > low:
+        # An even part of the scale keeps apart the values in the tails, and any that tie.
+        knots = np.unique([low, high, *np.quantile(known, np.linspace(0.01, 0.99, 15))])
+        ranks = np.searchsorted(np.sort(known), knots) / len(known)
+        places = 4 * ranks + (knots - low) / (high - low)
+        ways = partial(np.interp, xp=knots, fp=places), partial(np.interp, xp=places, fp=knots)
+        return FuncNorm(ways, low, high, clip=True)
     if known.min() >= 0 and high > 20 * middle and high > 0:
         return SymLogNorm(10 ** np.floor(np.log10(max(middle, high / 1000))), 0.5, 0, high)
     return Normalize(low, high if high > low else low + 1)
@@ -124,7 +136,7 @@ def regions(
     """
     if bags.landscape is None:
         raise InputError("Give bags from read_bags, of one target and time: bags.select(...).")
-    shapes, values = bags.landscape.regions.loc[bags.ids], bags.y
+    shapes, values = bags.landscape.regions.loc[bags.ids], bags.published
     if like is not None:
         shapes = reproject(shapes, CRS(like.rio.crs), float(like.x.mean()))
         if KINDS[bags.kind].extensive:
@@ -266,5 +278,7 @@ def _frame(
             ax.set_aspect(1 / np.cos(np.radians(y.mean())))
     ax.set_axis_off()
     bar = ax.figure.colorbar(ScalarMappable(scale, colours), ax=ax, shrink=0.8, format=PLAIN)
+    if isinstance(scale, FuncNorm):
+        bar.set_ticks(ranked_ticks(scale).tolist())
     bar.set_label(text(label or ""))
     return ax

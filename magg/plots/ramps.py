@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import Normalize, SymLogNorm, to_hex
+from matplotlib.colors import FuncNorm, Normalize, SymLogNorm, to_hex
 from matplotlib.ticker import MaxNLocator
+
+from ..tabular.rows import Array
 
 _STOPS = 17
 
@@ -29,8 +31,19 @@ class Ramp(NamedTuple):
         low, high = values[[0, -1]]
         if isinstance(scale, SymLogNorm):
             marks = np.append(0, 10 ** np.arange(np.log10(scale.linthresh), np.log10(high)))
+        elif isinstance(scale, FuncNorm):
+            marks = ranked_ticks(scale)
         else:
             marks = np.asarray(MaxNLocator(4).tick_values(low, high))
         marks = marks[(marks >= low - 1e-9 * (high - low)) & (marks <= high)]
         ticks = [(float(np.interp(mark, values, places)), f"{mark:,.10g}") for mark in marks]
         return cls(values.tolist(), [to_hex(colormaps[colours](p)) for p in places], ticks)
+
+
+def ranked_ticks(scale: Normalize) -> Array:
+    """Return round values that lie about evenly along an uneven scale."""
+    marks = np.asarray(scale.inverse(np.linspace(0.05, 0.95, 5)), float)
+    gaps = np.diff(marks)
+    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    steps = 10 ** np.floor(np.log10(nearest / 2))
+    return (np.round(marks / steps) * steps).clip(scale.vmin, scale.vmax)

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from ..bags.data import BagData
 from ..bags.scaling import bounded_kind
+from ..kinds.base import tail_probability
+from ..kinds.ranges import chances_within, moments_of, quantile_of
 from ..tabular.rows import Array
 
 
@@ -80,7 +82,8 @@ def interval_table(
         mean: of each, in the response's units.
         sd: of each, likewise.
         level: the probability that an interval holds the real value.
-        noise: whether they are of observations, whose limits are whole if they are counts.
+        noise: whether they are of observations, whose limits are whole if they are counts. A
+            suppressed count is then held to its range.
 
     Returns:
         `observed`, `mean`, `sd`, `lower` and `upper`, by `bags.index`.
@@ -97,5 +100,14 @@ def interval_table(
     for name, rows in bags.by_target().items():
         kind = bounded_kind(bags, name)
         lower[rows], upper[rows] = kind.limits(mean[rows], sd[rows], level, real=noise)
-    columns = {"observed": bags.y, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns, index=bags.index)
+    columns = {"observed": bags.published, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
+    table, hidden = pd.DataFrame(columns, index=bags.index), bags.is_suppressed
+    if noise and bags.ranges is not None and hidden.any():
+        counts = chances_within(mean[hidden], sd[hidden] ** 2, *bags.ranges[hidden].T)
+        (mean, variance), tail = moments_of(*counts), tail_probability(level)
+        lower = np.minimum(quantile_of(*counts, tail), np.floor(mean))
+        upper = np.maximum(quantile_of(*counts, 1 - tail), np.ceil(mean - 1e-9))
+        table.iloc[np.flatnonzero(hidden), 1:] = np.column_stack(
+            [mean, variance**0.5, lower, upper]
+        )
+    return table

@@ -242,14 +242,25 @@ function ofCell(layer, x, y) {
 function ofShape(layer, x, y, isShown) {
   const shape = shapeAt(layer.shapes, x, y, isShown);
   if (!shape) return;
-  const { noun, units, arrays: { observed, coverage } } = layer;
+  const { noun, units, arrays: { observed, coverage, least, most } } = layer;
   const [at, title] = [shape.index, `${noun[0].toUpperCase()}${noun.slice(1)} ${shape.name}`];
   if (!observed) {
     const part = coverage?.[at] < 0.995 ? `, the ${shown(100 * coverage[at])}% in the regions` : "";
-    return [title + part, ...estimate(layer, at, "Estimate")];
+    return [title + part, ...estimate(layer, at, "Estimate"), ...ratesAndChances(layer, at)];
+  }
+  if (least?.[at] >= 0) {
+    const end = isFinite(most[at]) ? `to ${shown(most[at])}` : "or more";
+    return [title, `Suppressed: ${shown(least[at])} ${end}`, ...estimate(layer, at, "Estimate")];
   }
   const seen = `Observed: ${shown(observed[at], 1e-9)} ${units}`;
   return [title, isNaN(observed[at]) ? "Not observed" : seen, ...estimate(layer, at, "Model alone")];
+}
+
+function ratesAndChances({ arrays, rateUnits, chances }, at) {
+  const [rate, lower, upper] = ["rate", "rate_lower", "rate_upper"].map((key) => arrays[key]?.[at]);
+  const lines = isNaN(rate) ? [] : [`Rate: ${shown(rate)} (${shown(lower)} to ${shown(upper)}) ${rateUnits}`];
+  const known = Object.entries(chances).filter(([key]) => !isNaN(arrays[key][at]));
+  return [...lines, ...known.map(([key, what]) => `${Math.round(100 * arrays[key][at])}% ${what}`)];
 }
 
 function point(event) {

@@ -16,7 +16,7 @@ from ..plots import colour_scale
 from ..plots.ramps import Ramp
 from ..tabular.rows import Array
 from .frame import Frame
-from .layers import MapLayer, Outlines, Panel, View
+from .layers import CHANCE, MapLayer, Outlines, Panel, View
 
 # More than these, and a browser is slow to draw them.
 _MOST_POLYGONS, _MOST_DOTS, _MOST_VERTICES = 30_000, 120_000, 300_000
@@ -38,7 +38,11 @@ def scale_of(view: View, target: str, bands: list[Panel]) -> Normalize:
     """Set by the first view that has it, at all times, so that these can be compared."""
     of_target = (band.views for band in bands if band.target == target)
     first = (next((v for v in views if v.scale == view.scale), None) for views in of_target)
-    return colour_scale(np.concatenate([v.layer.values[v.key].ravel() for v in first if v]))
+    views = [one for one in first if one]
+    if view.scale == CHANCE:
+        return Normalize(0, 1)
+    values = np.concatenate([one.layer.values[one.key].ravel() for one in views])
+    return colour_scale(values, by_rank=views[0].layer.noun == "zone")
 
 
 def packed(bands: list[Panel], frame: Frame, whole: int, room: int) -> Packed:
@@ -49,8 +53,9 @@ def packed(bands: list[Panel], frame: Frame, whole: int, room: int) -> Packed:
     ramps: dict[tuple[str, str], Ramp] = {}
     for target, view in ((band.target, view) for band in bands for view in band.views):
         if (target, view.scale) not in ramps:
-            colours = "magma" if view.scale.endswith("sd") else "viridis"
-            ramps[target, view.scale] = Ramp.from_values(scale_of(view, target, bands), colours)
+            ramps[target, view.scale] = Ramp.from_values(
+                scale_of(view, target, bands), view.colours
+            )
     share = 1.0
     while True:
         packer = _Packer(whole, share)
@@ -87,13 +92,13 @@ class _Packer:
 
     def _layer(self, layer: MapLayer) -> dict[str, Any]:
         entry: dict[str, Any] = {"noun": layer.noun, "units": layer.units}
+        entry |= {"rateUnits": layer.rate_units, "chances": layer.chances}
         if layer.outlines is None:
             step = self.share**-0.5  # whole, unless the cells are averages already
             step = math.ceil(step) if layer.values["mean"].size == self.whole else step
             values = {key: _averaged(cells, step) for key, cells in layer.values.items()}
             merged = self.whole / values["mean"].size
             entry |= {"shape": values["mean"].shape, "merged": merged}
-            entry["rateUnits"] = layer.rate_units
             if merged > 1:
                 self.notes.append(
                     f"The map is too large for this page, so each square is the average of about "

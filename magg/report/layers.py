@@ -15,13 +15,15 @@ from ..bags.schema import time_text
 from ..kinds import KINDS
 from ..maps.bands import BandKey, band_dims, band_name
 from ..maps.integration import landscape_of
+from ..maps.zone_draws import has_rates
 from ..tabular.rows import Array, Values
 from .frame import Frame
-from .labels import cell_units, rate_units, units
+from .labels import cell_units, number, rate_units, units
 from .results import Results, zones_inside
 
 MOST_TARGETS = 8  # that are shown; the files hold them all
 _MOST_TIMES, _MOST_VALUES = 12, 600_000  # beyond the second, only the first and last time
+CHANCE = "chance"  # the scale of probabilities
 _PARTS = "mean", "sd", "lower", "upper"
 
 
@@ -37,6 +39,7 @@ class MapLayer:
     values: dict[str, Array]  # [N] by shape; or [H, W] by cell, from the bottom left
     outlines: Outlines | None = None  # None for cells
     rate_units: str = ""
+    chances: dict[str, str] = field(default_factory=dict)  # what each exceedance is the chance of
 
 
 class View(NamedTuple):
@@ -47,6 +50,16 @@ class View(NamedTuple):
     key: str  # among its values
     units: str
     scale: str  # views of one target that have the same one share their colours
+
+    @property
+    def colours(self) -> str:
+        return (
+            "magma"
+            if self.scale.endswith("sd")
+            else "YlOrRd"
+            if self.scale == CHANCE
+            else "viridis"
+        )
 
 
 @dataclass
@@ -153,7 +166,29 @@ def _add_zones(
     views = {"Zones": ("shade", shade_units, "cell")}
     if results.maps is None:
         views = {"Estimate": views["Zones"], "Uncertainty": ("shade_sd", shade_units, "sd")}
-    panel.add(MapLayer("zone", named, values, outlines), views)
+    layer = MapLayer("zone", named, values, outlines)
+
+    def column(name: str) -> Array:
+        assert results.zones is not None
+        return results.zones[band_name((*key, name))].to_numpy(float)[inside]
+
+    if has_rates(results.bags.select(target=panel.target)):
+        values |= {name: column(name) for name in ("rate", "rate_lower", "rate_upper")}
+        layer.rate_units = rate_units(results, panel.target)
+        views["Rate" if results.maps is None else "Zones' rate"] = (
+            "rate",
+            layer.rate_units,
+            "zone rate",
+        )
+    names = {"exceedance": "Exceedance", "rate_exceedance": "Rate's exceedance"}
+    for name, thresholds, unit in zip(
+        names, results.thresholds, (named, layer.rate_units), strict=True
+    ):
+        if panel.target in thresholds:
+            values[name] = column(name)
+            layer.chances[name] = f"chance of over {number(thresholds[panel.target])} {unit}"
+            views[names[name]] = name, layer.chances[name], CHANCE
+    panel.add(layer, views)
 
 
 def _add_regions(
@@ -162,6 +197,8 @@ def _add_regions(
     values = _columns(results.regions.iloc[rows], "observed", *_PARTS)
     size, shade_units = _size(panel, results, frame, shapes)
     values["shade"] = values["observed"] / size
+    if results.bags.is_suppressed[rows].any():
+        values |= _columns(results.regions.iloc[rows], "least", "most")
     layer = MapLayer("region", units(results, panel.target), values, shapes)
     panel.add(layer, {"Observations": ("shade", shade_units, "cell")})
 

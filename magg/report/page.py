@@ -26,6 +26,13 @@ _HEADINGS = {
     "log_density": "log density",
     "error_ratio": "MAE / area weights'",
 }
+_OF_ACCURACY = {
+    "units": "cells or zones",
+    "bias": "bias",
+    "misplaced": "misplaced",
+    "error_ratio": "MAE / flat map's",
+    "interval_score": "interval score",
+}
 _SCORES = {
     "truth_misplaced": ("Share of the simulated people put in the wrong cell", "{:.1%}"),
     "truth_coverage": ("Simulated cells inside their 95% interval", "{:.1%}"),
@@ -64,6 +71,8 @@ def render(model: Model, results: Results, summary: dict[str, Any], verdict: Ver
             for name, check in results.checks.items()
         },
         headings=_HEADINGS,
+        accuracy=results.accuracy,
+        accuracy_headings=_HEADINGS | _OF_ACCURACY,
         drivers=pictures.drivers(model, results),
         scores=[_score(key, value, unit, named) for key, value in summary["scores"].items()],
         regions=regions.head(_ROWS).reset_index(allow_duplicates=True),

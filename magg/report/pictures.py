@@ -51,11 +51,18 @@ class Picture(NamedTuple):
 def stills(panels: list[Panel], frame: Frame) -> list[Picture]:
     """The first band's observations beside its estimate, to print or to copy."""
     band, shown = panels[0], []
-    for name in "Observations", "Estimate", "Simulated truth":
+    of_zones = [
+        v.name for v in band.views if v.layer.noun == "zone" and v.key in ("rate", *v.layer.chances)
+    ]
+    for name in "Observations", "Estimate", "Simulated truth", *of_zones:
         for view in (view for view in band.views if view.name == name):
             caption = f"magg's {view.layer.noun}s" if name == "Estimate" else name
             caption = f"{band.title}: " * bool(band.title) + caption
-            look = {"scale": scale_of(view, band.target, panels), "label": view.units}
+            look = {
+                "scale": scale_of(view, band.target, panels),
+                "label": view.units,
+                "colours": view.colours,
+            }
             shown.append(Picture.draw(caption, _still, view, frame, **look))
     return shown
 
@@ -69,7 +76,7 @@ def _still(view: View, frame: Frame, ax: Axes, **look: Any) -> Axes:
         return plots.raster(to_xarray({"v": values[::-1]}, grid)["v"], ax, **look)
     if shapely.area(outlines.shapes).any():
         return plots.zones(gpd.GeoDataFrame(geometry=outlines.shapes), values, ax, **look)
-    return dots(shapely.get_coordinates(outlines.shapes), values, ax, colours="viridis", **look)
+    return dots(shapely.get_coordinates(outlines.shapes), values, ax, **look)
 
 
 def fitted(results: Results) -> list[Picture]:

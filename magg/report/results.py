@@ -26,6 +26,9 @@ class Results(NamedTuple):
     slopes: Grid | None = None  # of those, where there is no `grid`
     checks: Mapping[str, Any] = MappingProxyType({})  # validations, by name
     truth: xr.DataArray | None = None  # only of a simulated landscape
+    accuracy: pd.DataFrame | None = None  # the `score` against any truth, by target and method
+    map_file: str = "mean.tif"
+    thresholds: tuple[Mapping[str, float], ...] = ({}, {})  # of zones and their rates, by target
     units: Mapping[str, str] = MappingProxyType({})  # by response and column, where they are known
 
 

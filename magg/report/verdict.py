@@ -8,12 +8,30 @@ import pandas as pd
 
 from ..bags.data import BagData
 from ..errors import Caution, listed
+from ..evaluation.accuracy import FLAT, MAP
 from ..evaluation.cautions import UNCONVERGED
 from ..kinds import KINDS
 from .labels import cell_units, number
 from .results import Results, zones_inside
 
 _MANY_CELLS = 5000  # in a region of counts, beyond which it says little of one cell's scatter
+_RIVALS = {"forest": "A random forest", "centroid GP": "A GP on the regions' centroids"}
+
+
+class BedFigures(NamedTuple):
+    """What docs/benchmarks.md gives for the real truths. Errors are over the flat map's."""
+
+    truths: int = 21
+    least: float = 0.34
+    median: float = 0.77
+    most: float = 1.0
+    least_held: float = 0.9
+    compared: int = 17  # with the dense rival
+    lost: int = 5
+    worst: float = 1.2  # of the whole test bed
+
+
+TEST_BED = BedFigures()
 
 
 class Advice(NamedTuple):
@@ -42,7 +60,7 @@ def verdict_on(results: Results, summary: dict[str, Any]) -> Verdict:
         level, headline = "failed", f"Do not rely on {these}: the model failed a check."
     elif cautions:
         level, headline = "doubtful", f"Use {these} with care: there {count}."
-    elif results.checks:
+    elif results.checks or (results.accuracy is not None and results.truth is None):
         level, headline = "passed", "The model passed the checks that your data allow."
     elif not summary["fit"]:
         level = "untested"
@@ -77,7 +95,10 @@ def _mapped(results: Results, bags: BagData) -> str:
     times = 1 if bags.is_point_data else len(bags.by_target_and_time())
     known = f"“{name}” is known for {count:,} {'point' if bags.is_point_data else 'region'}"
     known += "s" * int(count != 1) + f" at {times} times" * (times > 1) + f", as a {bags.kind}"
-    if extensive and times == 1 and count:
+    sources = [source for source in bags.by_source() if source]
+    if sources:
+        known += f", from {len(sources)} sources ({listed(sources)})"
+    elif extensive and times == 1 and count and not bags.is_suppressed.any():
         known += (
             f": {number(bags.y[seen].sum())} {results.units.get(name, '')}".rstrip() + " in all"
         )
@@ -88,15 +109,28 @@ def _mapped(results: Results, bags: BagData) -> str:
         f"{known if count else f'No value of “{name}” was given'}. "
         f"magg has estimated it for {' and '.join(_places(results))}, from "
         f"{f'{helped} and ' * bool(helped)}{'position' if bags.spatial else 'the observations'}."
-        + " The map agrees exactly with each region's value."
-        * _adds_up(results, name)
+        + _agreement(results, bags)
+    )
+
+
+def _agreement(results: Results, bags: BagData) -> str:
+    """Say how the estimates of one target treat its exact, noisy and suppressed values."""
+    hidden, exact = bags.is_suppressed, bags.is_exact
+    noisy, rows = bags.is_observed & ~exact & ~hidden, results.bags.by_target()[bags.response]
+    table = results.regions.iloc[rows]
+    if _adds_up(table[bags.is_observed]):
+        return " The map agrees exactly with each region's value."
+    said = " The map agrees exactly with each exact value." * _adds_up(table[exact])
+    said += f" {noisy.sum():,} values have a standard error." * bool(noisy.any())
+    return said + f" {hidden.sum():,} counts are suppressed, and known as ranges." * bool(
+        hidden.any()
     )
 
 
 def _places(results: Results) -> list[str]:
     places = []
     if results.maps is not None and results.grid:
-        places.append(f"cells of {results.grid.cell_size} (mean.tif)")
+        places.append(f"cells of {results.grid.cell_size} ({results.map_file})")
     if results.zones is not None:
         inside = zones_inside(results.zones)
         some = f"the {inside.sum():,} that lie in the regions, of " * (not inside.all())
@@ -106,8 +140,7 @@ def _places(results: Results) -> list[str]:
     return places or ["each of them (regions.csv)"]
 
 
-def _adds_up(results: Results, target: str) -> bool:
-    table = results.regions.iloc[results.bags.by_target()[target]].dropna(subset="observed")
+def _adds_up(table: pd.DataFrame) -> bool:
     if "mapped" not in table or not len(table):
         return False
     small = 1e-6 * table["observed"].abs().max()
@@ -116,14 +149,14 @@ def _adds_up(results: Results, target: str) -> bool:
 
 def _evidence(results: Results, summary: dict[str, Any]) -> Iterator[str]:
     bags, unit = results.bags, "point" if results.bags.is_point_data else "region"
+    if not bags.is_point_data:
+        yield from _accuracy(results)
     tests = {
         "cross_validation": f"{unit.title()}s were left out of the fit and predicted.",
         "split": "Neighbouring regions were merged, and the model split them again.",
     }
     for name, check in results.checks.items():
-        rival = "the overall mean" if bags.is_point_data else "spreading evenly"
-        scores = check.scores.xs("magg", level="method")
-        yield " ".join([tests[name], *(_score(scores, t, rival) for t in scores.index)])
+        yield " ".join([tests[name], *_check_scores(check.scores, bags.is_point_data)])
     if not summary["fit"]:
         yield (
             "A saved model was used. Its covariates were held against the fitted ones, and the "
@@ -173,11 +206,45 @@ def _typical_cell(results: Results) -> Iterator[str]:
         )
 
 
-def _score(scores: pd.DataFrame, target: str, rival: str) -> str:
-    row, whose = scores.loc[target], f"For {target} the" if len(scores) > 1 else "The"
-    parts = [f"error was {row['error_ratio']:.0%} of that of {rival}"]
-    parts *= bool(np.isfinite(row["error_ratio"]))
-    held = row.get("coverage", np.nan)
-    if np.isfinite(held):
-        parts.append(f"95% intervals held {held:.0%} of the real values")
-    return f"{whose} {', and the '.join(parts)}." if parts else ""
+def _accuracy(results: Results) -> Iterator[str]:
+    """Say how accurate the map is: by a truth, or else by the range of other maps."""
+    if results.accuracy is None:
+        bed = TEST_BED
+        yield (
+            f"With no fine truth, the accuracy of these estimates is not known. On {bed.truths} "
+            f"real data sets that have one, magg's error was {bed.least:.0%} to {bed.most:.0%} of "
+            f"that of spreading each region's value evenly, and {bed.median:.0%} in the median. Its "
+            f"95% intervals held {bed.least_held:.0%} of the real values or more. A simpler "
+            f"rival had the smaller error on {bed.lost} of the {bed.compared} that it takes. "
+            f"Misleading covariates have made the error {bed.worst:.0%}. To measure yours, give a "
+            "pilot area or a sample as [validation] truth."
+        )
+        return
+    for target, row in results.accuracy.xs(MAP, level="method").iterrows():
+        flat = results.accuracy.loc[target, FLAT]
+        yield (
+            f"Against the truth of {target} in {row['units']:,.0f} cells or zones, which was not "
+            f"fitted, the mean absolute error is {number(row['mae'])}, where spreading each "
+            f"region's value evenly gives {number(flat['mae'])}. The root mean square error is "
+            f"{number(row['rmse'])}, for {number(flat['rmse'])}. The 95% intervals hold "
+            f"{row['coverage']:.0%} of the true values."
+        )
+
+
+def _check_scores(table: pd.DataFrame, points: bool) -> Iterator[str]:
+    """Put a validation's scores into words, with any rival that did better."""
+    targets, even = table.index.unique(0), "the overall mean" if points else "spreading evenly"
+    for target in targets:
+        row, whose = table.loc[target, "magg"], f"For {target} the" if len(targets) > 1 else "The"
+        parts = [f"error was {row['error_ratio']:.0%} of that of {even}"]
+        parts *= bool(np.isfinite(row["error_ratio"]))
+        if np.isfinite(held := row.get("coverage", np.nan)):
+            parts.append(f"95% intervals held {held:.0%} of the real values")
+        if parts:
+            yield f"{whose} {', and the '.join(parts)}."
+        errors = table.loc[target, "mae"]
+        for rival in (name for name in _RIVALS if errors.get(name, np.inf) < row["mae"]):
+            less = 1 - errors[rival] / row["mae"]
+            yield f"{_RIVALS[rival]} beat magg here, with {less:.1%} less error."
+    if not points:
+        yield "These score whole regions, and not the map, whose error is as a rule larger."

@@ -13,7 +13,7 @@ from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..kinds import KINDS
 from ..protocols import Surface
-from ..tabular.rows import Array
+from ..tabular.rows import Array, compact_parts
 from . import terms
 from .law import Scales, Spread
 from .regions import Regions, sample_in_standard_units
@@ -22,18 +22,9 @@ _BLOCK = 200  # regions
 
 
 def compact_groups(bags: BagData) -> list[Array]:
-    """The observed bags, halved along their longer side until each part is a block."""
+    """The positions of the observed bags, in blocks."""
     places = bags.means()[:, bags.space_dims] if bags.spatial else np.zeros((len(bags), 1))
-
-    def halved(rows: Array) -> list[Array]:
-        if (count := -(-len(rows) // _BLOCK)) <= 1:
-            return [np.sort(rows)] * count
-        along = places[rows, places[rows].std(axis=0).argmax()]
-        middle = len(rows) * (count // 2) // count
-        parts = np.split(rows[np.argsort(along, kind="stable")], [middle])
-        return [group for part in parts for group in halved(part)]
-
-    return halved(np.flatnonzero(bags.is_observed))
+    return compact_parts(places, np.flatnonzero(bags.is_observed), _BLOCK)
 
 
 def is_density(bags: BagData) -> bool:

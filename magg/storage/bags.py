@@ -39,13 +39,22 @@ BAGS.add_fields(Layer, "values", "weights", "pixels", "offsets", "columns", "zon
 BAGS.add_fields(
     BagData,
     *("ids", "layers", "y", "exposure", "kind", "overlay", "categorical", "spatial", "trials"),
-    *("standard_error", "response", "targets", "time", "geography", "knowledge"),
+    *(
+        "standard_error",
+        "response",
+        "targets",
+        "time",
+        "geography",
+        "knowledge",
+        "ranges",
+        "source",
+    ),
 )
 BAGS.add_fields(Geography, "landscapes", "points", "crs")
 BAGS.add_fields(Knowledge, "bounds", "effects", "legends", "excluded", "targets", "zonal")
 BAGS.add_fields(Target, "kind", "known")
 BAGS.add_fields(Time, "column", "dates")
-BAGS.add_fields(Response, "name", "kind", "trials", "standard_error", "given_as")
+BAGS.add_fields(Response, "name", "kind", "trials", "standard_error", "given_as", "suppressed")
 BAGS.add_fields(
     PointColumns,
     *("xy", "responses", "crs", "id", "features", "categorical", "group", "time", "places"),

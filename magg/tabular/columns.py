@@ -71,6 +71,12 @@ def numbers(table: pd.DataFrame, name: str, where: str = "the observations") -> 
     cells = column(table, name, where)
     values = pd.to_numeric(cells, errors="coerce").to_numpy(np.float64, na_value=np.nan)
     unread = [cell for cell in cells[np.isnan(values)].dropna().unique() if str(cell).strip()]
+    if bounded := [cell for cell in unread if re.match(r"\s*[<>≤≥]", str(cell))]:
+        raise InputError(
+            f"Column {name!r} of {where} holds ranges: {listed(map(repr, bounded), 4)}. Only a "
+            'response of kind "count" may, such as cases with people for weights. Else give a '
+            "number in each range, with a standard error that spans it."
+        )
     if unread:
         raise InputError(
             f"Column {name!r} of {where} holds text: {listed(map(repr, unread), 4)}. Write plain "

@@ -138,3 +138,16 @@ def has_more_distinct(values: Array, count: int) -> bool:
     """Whether a quick look at some rows of `values` [N, D] finds more than `count` that differ."""
     some = values[:: len(values) // (4 * count) + 1]
     return len(distinct(np.zeros(len(some)), *some.T)[1]) > count
+
+
+def compact_parts(places: Array, rows: Array, most: int) -> list[Array]:
+    """Halve some rows along the longer side of their places, until no part has more than `most`.
+
+    >>> compact_parts(np.array([[0], [9], [1], [8]]), np.arange(4), 2)
+    [array([0, 2]), array([1, 3])]
+    """
+    if (count := -(-len(rows) // most)) <= 1:
+        return [np.sort(rows)] * count
+    along = places[rows, places[rows].std(axis=0).argmax()]
+    halves = np.split(rows[np.argsort(along, kind="stable")], [len(rows) * (count // 2) // count])
+    return [part for half in halves for part in compact_parts(places, half, most)]

@@ -14,7 +14,7 @@ LOWERED = {
     "magg.geometry.lazy.SIDE": 32,
     "magg.bags.overlay.TILE_SIDE": 32,
     "magg.bags.cutting.TILE_SIDE": 32,
-    "magg.maps.zones._SIDE": 32,
+    "magg.maps.zone_cutting._SIDE": 32,
     "magg.geometry.raster._SIDE": 32,
     "magg.io.rasters._MOST_IN_MEMORY": 100,
     "magg.app.inputs._LARGE": 100,

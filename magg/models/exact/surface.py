@@ -15,7 +15,7 @@ from ...covariances.distances import DistanceTable, binned
 from ...covariances.summaries import Separable
 from ...covariances.terms import terms_of
 from ...tabular.rows import Array
-from ..observations import Observations
+from ..observations import LikelihoodInputs
 from ..surface import MatheronSurface, layer_of
 from .solvers import Solver
 
@@ -25,10 +25,10 @@ class Summarised:
     batch: SummaryBatch
     terms: list[Term]
     X: tf.Tensor  # [B, D]: the bags' means, scaled
-    observed: dict[str, Observations]  # by target
+    observed: dict[str, LikelihoodInputs]  # by target
     order: Array  # [B]: each bag's place among those
 
-    def each(self, part: Callable[[str, Observations], tf.Tensor]) -> tf.Tensor:
+    def each(self, part: Callable[[str, LikelihoodInputs], tf.Tensor]) -> tf.Tensor:
         """Join `part(target, observations)` of every target, in the order of the bags, [B, 1]."""
         return tf.gather(tf.concat([part(*pair) for pair in self.observed.items()], 0), self.order)
 

@@ -332,6 +332,11 @@ def _check(bags: BagData, field: str, laplace: bool) -> None:
             f"Max-and-smooth is for up to {_MOST_BAGS:,} counts, and this is a {bags.kind} in "
             f"{len(bags):,} bags. Use the variational model."
         )
+    if bags.standard_error is not None:
+        raise InputError(
+            "Max-and-smooth is for exact counts, with no standard errors or ranges. Use the "
+            "variational model."
+        )
     if bags.labels:
         raise InputError("Max-and-smooth is for one target at one time. Use the variational model.")
     if field not in ("gp", "white", "none") or not (laplace or field == "none"):

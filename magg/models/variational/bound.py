@@ -18,7 +18,7 @@ from ...covariances import Term
 from ...covariances.batches import SummaryBatch
 from ...covariances.inducing import Block
 from ...errors import InputError
-from ..observations import Observations
+from ..observations import LikelihoodInputs
 
 
 class Sites(NamedTuple):
@@ -44,7 +44,7 @@ class LinearProjection:
     A: tf.Tensor  # [M, B]
     mean: tf.Tensor  # [B, 1]
     residual: tf.Tensor  # [B, 1]
-    observed: Observations
+    observed: LikelihoodInputs
     likelihood: Likelihood
 
     @classmethod
@@ -54,7 +54,7 @@ class LinearProjection:
         terms: Sequence[Term],
         blocks: Sequence[Block],
         mean_function: Callable[[tf.Tensor], tf.Tensor],
-        observed: Observations,
+        observed: LikelihoodInputs,
         likelihood: Likelihood,
     ) -> LinearProjection:
         parts = []

@@ -14,7 +14,7 @@ from gpflow.likelihoods import Likelihood
 from ...bags.batches import PixelRows
 from ...covariances.inducing import Block
 from ...kinds import Log
-from ..observations import Observations
+from ..observations import LikelihoodInputs
 from .bound import Sites
 
 SAMPLES = 16  # of f in each evaluation of a link-first bound
@@ -35,7 +35,7 @@ class LinkProjection:
     residuals: dict[int, tf.Tensor]  # for each codebook that has any, [1 or B, n, 1]
     shared: list[bool]  # for each codebook, whether all bags share it
     rows: PixelRows
-    observed: Observations
+    observed: LikelihoodInputs
     likelihood: Likelihood
     per_bag: bool  # whether to give every bag a copy of a shared codebook, as `sites` needs
     incidence: tuple[tf.Tensor, ...] = ()  # as in `Codebooks`
@@ -49,7 +49,7 @@ class LinkProjection:
         rows: PixelRows,
         blocks: Sequence[Block],
         mean_function: Callable[[tf.Tensor], tf.Tensor],
-        observed: Observations,
+        observed: LikelihoodInputs,
         likelihood: Likelihood,
         per_bag: bool = True,
         anchors: Mapping[int, tf.Tensor] | None = None,

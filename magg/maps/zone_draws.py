@@ -1,0 +1,76 @@
+"""The draws of some zones, and the columns that sum them up: limits, rates and exceedance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..bags.data import BagData
+from ..bags.knowledge import Limit, numbers_by_target
+from ..errors import InputError, listed
+from ..kinds import KINDS, Kind
+from ..tabular.rows import Array
+
+_ROUNDING = 1e-6  # of a count: what sums in single precision may miss it by
+
+
+class ZoneDraws(NamedTuple):
+    kind: Kind
+    coverage: Array  # [Z]
+    mean: Array  # [Z]
+    sd: Array  # [Z]
+    real: Array  # [Z, draws]
+    exposure: Array | None  # [Z]: each one's weight, if it has a rate
+    ends: Array | None  # [2, Z]: the least and the most that a count can be
+
+    def summary(
+        self, level: float, threshold: float | None = None, rate_threshold: float | None = None
+    ) -> dict[str, Array]:
+        mean, (lower, upper) = self.mean, self.kind.cell_limits(self.mean, self.sd, level)
+        if self.kind.discrete:
+            mean, lower, upper = self._whole(lower, upper)
+        columns = {"mean": mean, "sd": self.sd, "lower": lower, "upper": upper}
+        columns["coverage"] = self.coverage
+        if threshold is not None:
+            columns["exceedance"] = self._exceedance(np.full(len(mean), threshold))
+        if self.exposure is not None:
+            size = np.where(self.exposure > 0, self.exposure, np.nan)
+            columns["rate"] = mean / size
+            columns |= {f"rate_{name}": columns[name] / size for name in ("sd", "lower", "upper")}
+            if rate_threshold is not None:
+                columns["rate_exceedance"] = self._exceedance(rate_threshold * size)
+        return columns
+
+    def _whole(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        """Return the mean and its whole limits. A known count that is not whole is its own."""
+        mean, sure = self.mean, self.sd <= _ROUNDING * self.mean
+        mean = np.where(np.isclose(mean, mean.round(), _ROUNDING, 0) & sure, mean.round(), mean)
+        if self.ends is not None:
+            lower, upper = (limit.clip(*self.ends.round(6)) for limit in (lower, upper))
+        lower, upper = np.floor(np.minimum(lower, mean)), np.ceil(np.maximum(upper, mean).round(9))
+        return mean, np.where(sure, mean, lower), np.where(sure, mean, np.maximum(upper, mean))
+
+    def _exceedance(self, thresholds: Array) -> Array:
+        """The share of each zone's draws that lie above its threshold, by more than rounding."""
+        above = self.real > (thresholds + 1e-9 * np.abs(thresholds))[:, None]
+        return np.where(np.isnan(self.mean + thresholds), np.nan, above.mean(axis=1))
+
+
+def has_rates(bags: BagData) -> bool:
+    """Whether the bags of one target are amounts with weights."""
+    first = bags[bags.by_target_and_time()[0][:1]].landscape
+    return KINDS[bags.kind].extensive and first is not None and first.weights is not None
+
+
+def thresholds_by_target(
+    bags: BagData, threshold: Limit, rate_threshold: Limit
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Return each target's threshold, and that of its rate, where it has them."""
+    kinds = {name: bags.kinds[name] for name in bags.by_target()}
+    rated = [name for name, rows in bags.by_target().items() if has_rates(bags[rows[:1]])]
+    of_rates = numbers_by_target(rate_threshold, "rate_threshold", kinds, rated)
+    if strays := [name for name in of_rates if name not in rated]:
+        raise InputError(
+            f"rate_threshold is for counts and totals with weights, and {listed(strays)} has no "
+            "rate. Give weights, or use threshold."
+        )
+    return numbers_by_target(threshold, "threshold", kinds, [*kinds]), of_rates
