@@ -106,11 +106,14 @@ def _with_fields(
     nodes = nodes + _prior(regions, variances, normals)
     drawn, leftover = terms.averages(parts, rows, regions.J)
     drawn = drawn + regions.J @ sizes @ by_zone
-    noise = np.sqrt(regions.noise(variances) + leftover[:, None]) * normals.independent(
-        len(leftover)
-    )
-    errors, kriging = drawn - drawn[:, :1] + noise, regions.kriging(usual)
-    nodes = nodes + kriging(regions.residual[:, None] - errors - regions.averages(nodes))[0]
+    missed = np.sqrt(regions.noise(variances) + leftover[:, None])  # in place, as it may be large
+    missed *= -normals.independent(len(leftover))
+    missed += regions.residual[:, None] + drawn[:, :1]
+    missed -= drawn
+    del drawn
+    missed -= regions.averages(nodes)
+    kriging = regions.kriging(usual).posterior_mean
+    nodes = np.add(update := kriging(missed)[0], nodes, out=update)
     if isinstance(link, Log):
         nodes = _cap_variance(nodes)
     if link.curved:
@@ -120,11 +123,13 @@ def _with_fields(
 
 def _prior(regions: Regions, variances: Array, normals: Normals) -> Array:
     """Draw the fields [G, 1 + S] that the lattice holds, for their variances [1 + S, K + 2]."""
-    heights = []
-    for k, (_, keys) in zip(regions.tabled, regions.bumps, strict=True):
+
+    def heights(n: int) -> Array:
+        k, keys = regions.tabled[n], regions.bumps[n][1]
         index, signs = pooled(hashed(keys, k), _BUMPS)
         pool = normals.shared(_BUMPS + k, _BUMPS) * np.sqrt(variances[:, k])
-        heights.append(signs[:, None].astype(np.float32) * pool.astype(np.float32)[index])
+        return signs[:, None].astype(np.float32) * pool.astype(np.float32)[index]
+
     return regions.at_nodes(heights)
 
 
@@ -153,7 +158,9 @@ def add_conserving_field(draws: Draws, bags: BagData, link: Link) -> Draws:
     drawn = terms.averages(expansion.parts, rows, regions.J)[0]
     # The correction is a field a little shorter than a region is wide.
     variances = np.append(np.exp(-2 * np.log(scales.lengths / width * 1.2) ** 2), [1e-6, 0])
-    nodes = regions.kriging(variances)(regions.residual[:, None] - (drawn - drawn[:, :1]))[0]
+    nodes = regions.kriging(variances).posterior_mean(
+        regions.residual[:, None] - (drawn - drawn[:, :1])
+    )[0]
     parts = (*expansion.parts, _part(regions, nodes))
     return replace(draws, expansion=replace(expansion, parts=parts))
 

@@ -10,10 +10,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import splu
 
 from .. import priors
 from ..bags.data import BagData
@@ -24,6 +24,7 @@ from ..covariances.lattice import Lattice
 from ..kinds import KINDS, Link
 from ..tabular.rows import Array, distinct, sum_matrix
 from .fields import PATCH, splines
+from .kriging import Field, Kriging, Neighbourhood, neighbourhoods
 from .law import PIXEL, ZONE, Scales, Spread
 from .terms import FEW_DRAWS, mean_with_errors, sensitivities
 
@@ -140,52 +141,39 @@ class Regions:
         """The variance [B, S] that is each region's own, for some draws [S, K + 2] of the law."""
         return self.diagonals.T @ variances.T + self.sampling[self.known, None]
 
-    def kriging(self, variances: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """Return a function from residuals [B, S] to the mean fields [G, S] and the rest [B, S].
-
-        The regions' covariance is sparse for the fine fields, and of low rank for the others. So
-        the others' bumps are kept as unknowns of one sparse system, at any number of regions.
-        """
+    def kriging(self, variances: Array) -> Kriging:
+        """Return the regions' covariance under one draw [K + 2] of the law."""
         diagonal = self.diagonals.T @ variances + _JITTER * variances[self.fine][:PIXEL].sum()
         diagonal += _JITTER * variances[PIXEL] * self.diagonals[PIXEL]
         pairs = zip(self.tabled, self.H, strict=True)
         fine = sum(variances[k] * H.power(2).sum(axis=1) for k, H in pairs if self.fine[k])
         diagonal += self.spread.clumped * priors.CLUMPS.steps * fine
-        C = sparse.diags_array(diagonal + self.sampling[self.known])
-        wide = [
-            sparse.csr_array(np.full((len(diagonal), 1), 10 * variances.sum() ** 0.5))
-        ]  # a level
-        for k, H in zip(self.tabled, self.H, strict=True):
-            if self.fine[k]:
-                C = C + variances[k] * (H @ H.T)
-            else:
-                wide.append(variances[k] ** 0.5 * H[:, np.unique(H.indices)])
-        U = sparse.hstack(wide)
-        system = sparse.block_array([[C, U], [U.T, -sparse.eye_array(U.shape[1])]], format="csc")
-        factors = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        each = zip(self.tabled, self.H, self.bumps, strict=True)
+        fields = [Field(variances[k], self.fine[k], H, values) for k, H, (values, _) in each]
+        noise = diagonal, self.sampling[self.known]
+        return Kriging(fields, 10 * variances.sum() ** 0.5, *noise, self.amplitude, self._parts)
 
-        def posterior_mean(residuals: Array) -> tuple[Array, Array]:
-            solution = factors.solve(np.pad(residuals, [(0, U.shape[1]), (0, 0)]))
-            alpha, level = solution[: len(diagonal)], wide[0].data[0] * solution[len(diagonal)]
-            bumps = [variances[k] * (H.T @ alpha) for k, H in zip(self.tabled, self.H, strict=True)]
-            return self.at_nodes(bumps) + level.astype(np.float32), diagonal[:, None] * alpha
+    @cached_property
+    def _parts(self) -> list[Neighbourhood]:
+        centres = self.rows.means()[self.known][:, self.scales.dims]
+        return neighbourhoods(centres, self.lattice.nodes if self.lattice else None)
 
-        return posterior_mean
-
-    def at_nodes(self, heights: list[Array]) -> Array:
-        """The sum of the fields [G, S], from the heights [n, S] of each one's bumps."""
+    def at_nodes(self, heights: Callable[[int], Array]) -> Array:
+        """The sum of the fields [G, S]. `heights` gives those [n, S] of the nth one's bumps."""
         total = np.zeros((1, 1), np.float32)
         for fine in True, False:  # each scale is added in place, since the table may be large
-            for k, (values, _), each in zip(self.tabled, self.bumps, heights, strict=True):
-                if self.fine[k] == fine:
-                    field = values @ each.astype(np.float32, copy=False)
-                    total = np.add(field, total, out=field)
+            for n in np.flatnonzero(self.fine[self.tabled] == fine):
+                field = self.bumps[n][0] @ heights(n)
+                total = np.add(field, total, out=field)
             total *= self.amplitude[:, None] if fine and len(total) > 1 else 1
         return total
 
     def averages(self, nodes: Array) -> Array:
         """Return J times values [G, S] on the lattice, or [1, S] for all of it."""
-        return self.J @ self.reading @ nodes if len(nodes) > 1 else nodes
+        if len(nodes) == 1:
+            return nodes
+        averaging = self.J @ self.reading  # which copies the columns that it takes
+        return np.hstack([averaging @ nodes[:, k : k + 32] for k in range(0, nodes.shape[1], 32)])
 
     def lift(self, nodes: Array) -> Array:
         """What the errors in draws [G, 1 + S] of the fields add to each region's f, by the link."""
@@ -200,7 +188,9 @@ class Regions:
     def refine(self, variances: Array, added: Array | float = 0.0) -> None:
         """Move the pilot towards the posterior mean. `added` [N] is known beside the base."""
         added = added + np.zeros(len(self.base))
-        nodes, rest = self.kriging(variances)((self.residual - self.J @ added)[:, None])
+        nodes, rest = self.kriging(variances).posterior_mean(
+            (self.residual - self.J @ added)[:, None]
+        )
         local = np.zeros(len(self.rows))
         local[self.known] = rest[:, 0]
         mean = self.base + added + self.at_rows(nodes)[:, 0] + local[self.rows.bag]

@@ -178,7 +178,7 @@ def test_pixel_tables_with_the_papers_settings(tmp_path, rng):
         ('"y"', '"why"', "no column 'why'"),
         ("v.tif", "w.tif", "w.tif does not exist"),
         ("v.tif", "c.toml", "cannot be read as a raster"),
-        ("regions.gpkg", "v.tif", "cannot be read as polygons"),
+        ("regions.gpkg", "c.toml", "cannot be read as polygons"),
         ("v.tif", "${MAGG_UNSET}/v.tif", "MAGG_UNSET}, which is not set"),
         ('"mean"', "mean", "not valid TOML"),
         ('"mean"', '"mean"\nunits = 5', 'units is 5. Give a text such as "t/ha"'),

@@ -34,6 +34,8 @@ ZONES = {"path": "layers.gpkg", "layer": "a", "id": "zone"}
 COLUMNS = ZONES | {"columns": ["homes"], "categorical": False}
 HOMES = {"table": "homes.csv", "decimal": "."}
 SHARE = {"response": "share", "kind": "proportion", "trials": "n"}
+WITHHELD = {"table": "withheld.csv", "kind": "count"}
+COARSE = {"path": "coarse.nc"}
 # For each key: what else its section needs, and its value before and after. None is its default.
 READING = {
     "observations.path": ({}, "regions.gpkg", "moved.gpkg"),
@@ -57,6 +59,11 @@ READING = {
     "observations.minimum": ({}, None, 0),
     "observations.maximum": ({}, None, 50),
     "observations.pixels": ({}, 100, 150),
+    "observations.suppressed": (WITHHELD, [1, 9], [1, 19]),
+    "observations.variable": (COARSE, "a", "b"),
+    "observations.blur": (COARSE | {"variable": "a"}, None, 0.5),
+    "observations.gaps": (COARSE | {"variable": "b"}, None, "predict"),
+    "observations.name": ({}, None, "census"),
     "observations.units": ({}, None, "m"),
     "weights.path": ({}, "w.tif", "holed.tif"),
     "weights.variable": ({"path": "two.nc"}, "a", "b"),
@@ -108,6 +115,7 @@ MAPPING = {
     "output.zones": ({}, "zones.gpkg", "moved.gpkg"),
     "output.zones_layer": ({"zones": "layers.gpkg"}, "a", "b"),
     "output.threshold": ({}, 10.0, 11.0),
+    "output.format": ({}, "geotiff", "zarr"),
     "output.conserve": ({}, True, False),
     "output.draws": ({}, 4, 6),
     "training.seed": ({}, 0, 1),
@@ -138,7 +146,8 @@ KEEP_NOTHING = {
     *(f"observations.{key}" for key in ("x", "y", "features", "categorical", "group")),
     *("observations.places", "observations.derived", "covariates.spatial"),
     *("output.points", "output.given", "compute.workers", "compute.memory", "compute.scheduler"),
-    *(f"validation.{key}" for key in ("scheme", "folds", "baselines", "split")),
+    *(f"validation.{key}" for key in ("scheme", "folds", "baselines", "split", "truth")),
+    "output.rate_threshold",  # it is held against the finished draws, as the threshold is
 }
 
 
@@ -173,6 +182,12 @@ def files(tmp_path_factory):
         raster(values).rio.to_raster(folder / f"{name}.tif")
     raster(np.ones((80, 80)), 1.2).rio.to_raster(folder / "coarse.tif")
     xr.Dataset({"a": raster(weights), "b": raster(weights.T)}).to_netcdf(folder / "two.nc")
+    coarse = rng.uniform(1, 9, (2, 4, 4))
+    coarse[1, 0, 0] = np.nan
+    arrays = {name: raster(values, SIDE / 4) for name, values in zip("ab", coarse, strict=True)}
+    xr.Dataset(arrays).to_netcdf(folder / "coarse.nc")
+    rows = "".join(f"r{n},{n * 10 or '*'}\n" for n in range(24))
+    (folder / "withheld.csv").write_text(f"id,level\n{rows}")
     return folder
 
 

@@ -41,7 +41,7 @@ def test_flags_after_numbers_are_left_out(joined, flag):
         assert joined(lines(cells=[f"1 204{flag}", f"812{flag}", 15630, 660])) == COUNTS
 
 
-@pytest.mark.parametrize("cell", ["1.2 k", "5 m", "3M", "2 bn", "5b", "12%", "<5", "(3.5)", "-"])
+@pytest.mark.parametrize("cell", ["1.2 k", "5 m", "3M", "2 bn", "5b", "12%", "~5", "(3.5)", "-"])
 def test_what_changes_a_number_is_no_flag_and_is_the_cause_that_is_named(joined, cell):
     with pytest.raises(InputError) as error:
         joined(lines(cells=["1.204,0", cell, 15630, 660]))

@@ -1,5 +1,6 @@
 import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,17 @@ import magg
 from magg.errors import Caution
 from magg.evaluation.cautions import cautions_for
 from magg.report.results import Results
-from magg.report.verdict import verdict_on
+from magg.report.verdict import TEST_BED, verdict_on
 
 BAGS = magg.simulate.example_bags()
 
 
-def validation(miss, sd):
+def validation(miss, sd, **rivals):
     """Of a model that misses by so much, where area weights miss by 1. Also its cautions."""
     model = {"mean": BAGS.y + miss, "sd": sd}
     model |= {"lower": BAGS.y + miss - 2 * sd, "upper": BAGS.y + miss + 2 * sd}
     parts = {"magg": model, "area weights": {"mean": BAGS.y + 1}}
+    parts |= {name: {"mean": BAGS.y + error} for name, error in rivals.items()}
     tables = {("temperature", k): pd.DataFrame(v | {"observed": BAGS.y}) for k, v in parts.items()}
     with warnings.catch_warnings(record=True) as given:
         warnings.simplefilter("always")
@@ -47,7 +49,28 @@ def test_it_follows_the_validation(miss, sd, level, words):
     found = verdict(notes, split=check)
     assert (found.level, len(found.cautions)) == (level, len(words))
     assert all(w in advice.findings[0] for w, advice in zip(words, found.cautions, strict=True))
-    assert f"error was {miss:.0%} of" in found.evidence[0]
+    assert f"error was {miss:.0%} of" in found.evidence[1]
+    assert "and not the map" in found.evidence[1]
+
+
+def test_with_no_truth_it_gives_the_range_of_the_test_bed_and_any_rival_that_won():
+    bed, split = verdict(split=validation(0.4, 1, forest=0.3)[0]).evidence[:2]
+    assert "is not known" in bed and "34% to 100%" in bed
+    assert "A random forest beat magg here, with 25.0% less error" in split
+    assert "beat" not in verdict(split=validation(0.4, 1, forest=0.5)[0]).evidence[1]
+
+
+def test_its_range_is_that_of_the_manuals_table():
+    text = (Path(__file__).parents[2] / "docs/benchmarks.md").read_text()
+    table = text.split("## Real truths")[1].split("|---|\n")[1].split("\n\n")[0]
+    rows = [[cell.strip(" %") for cell in line.split("|")] for line in table.splitlines()]
+    ours, held = (np.array([float(row[k]) for row in rows]) for k in (3, 6))
+    rival = np.array([float(row[4] or "nan") for row in rows])
+    assert TEST_BED[:4] == (len(ours), ours.min(), np.median(ours), ours.max())
+    assert TEST_BED.least_held == np.floor(held.min()) / 100
+    assert TEST_BED.compared == np.isfinite(rival).sum()
+    assert np.sum(rival < ours) <= TEST_BED.lost <= np.sum(rival <= ours)
+    assert f"; {TEST_BED.worst:.2f} |" in text
 
 
 def test_a_few_misses_that_chance_explains_bring_no_caution():
@@ -57,7 +80,7 @@ def test_a_few_misses_that_chance_explains_bring_no_caution():
 
 def test_a_model_that_was_not_tested_never_passes():
     assert verdict().level == "untested"
-    assert "magg validate" in verdict().evidence[0]
+    assert "magg validate" in verdict().evidence[1]
     assert "was not checked" in verdict(fit=None).headline
     assert verdict(converged=False).cautions == [
         (["The fit did not converge."], "Give it more steps.")

@@ -138,7 +138,7 @@ def test_sparse_kriging_is_dense_kriging(dense, rng):
     variances, grams = law.variances.mean(axis=0), averaged.grams()
     exact = AVERAGING @ dense[1] @ AVERAGING.T
     assert_allclose(grams[averaged.tabled], exact[averaged.tabled], atol=0.08)
-    nodes, rest = averaged.kriging(variances)(y[:, None])
+    nodes, rest = averaged.kriging(variances).posterior_mean(y[:, None])
     C = np.tensordot(variances, grams, 1) + 100 * variances.sum()
     own = averaged.diagonals.T @ variances * np.linalg.solve(C, y)
     assert_allclose(rest[:, 0], own, atol=0.01)

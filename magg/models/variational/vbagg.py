@@ -37,7 +37,7 @@ from .link_first import LinkProjection
 from .posterior import MVBAggPosterior, PixelPredictor, VariationalSurface, VBAggPosterior
 
 Batch = PixelBatch | SummaryBatch | CodebookBatch | JointBatch
-_BAGS_AT_ONCE = 512
+_BAGS_AT_ONCE, _MOST_KEPT = 512, 2**15
 _SEEDS = np.array([(0, r) for r in range(16)]).reshape(4, 4, 2)  # of a prediction, four at a time
 _SHARED_INDUCING_POINTS = 256  # that `magg.fit` gives a VBAgg
 
@@ -185,7 +185,8 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
     def _summarise(self, bags: BagData) -> SummaryBatch | CodebookBatch:
         """Summarise the bags of one target.
 
-        The last summary is kept, since the bags that were fitted are usually predicted too.
+        The last summary is kept, since the bags that were fitted are usually predicted too. One
+        of very many is not, since their map needs its memory.
         """
 
         def compute() -> SummaryBatch | CodebookBatch:
@@ -194,7 +195,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
 
         self.plane = self.plane or bags.plane
         others = self.inducing_variable, self.link_first, self.precision, bags
-        return self._last.get(self, others, compute)
+        return compute() if len(bags) > _MOST_KEPT else self._last.get(self, others, compute)
 
     def _new_summary(self, bags: BagData) -> SummaryBatch | CodebookBatch:
         terms, blocks = self.structure(len(bags.columns), bags.overlay is not None)
@@ -401,8 +402,11 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
 
     def _latents(self, bags: BagData) -> MeanAndVariance:
         batch, q, chunks = self._summarise(bags), self.whitened_q(), []
-        for start in range(0, len(bags), _BAGS_AT_ONCE):
-            some = tf.range(start, min(start + _BAGS_AT_ONCE, len(bags)), dtype=tf.int64)
+        step = _BAGS_AT_ONCE * (
+            4 if isinstance(batch, SummaryBatch) and len(bags) > _MOST_KEPT else 1
+        )
+        for start in range(0, len(bags), step):
+            some = tf.range(start, min(start + step, len(bags)), dtype=tf.int64)
             projection = self._project(batch.take(some))
             if isinstance(projection, LinkProjection):
                 chunks.append(tf.concat([projection.latents(*q, *seeds) for seeds in _SEEDS], 2))

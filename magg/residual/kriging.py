@@ -1,0 +1,103 @@
+"""The mean of the residual's fields, given the regions' residuals.
+
+Up to some thousands of regions are one sparse system. More are taken in neighbourhoods, each with a
+margin: regions screen off those behind them, so time and memory then grow only as their number.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
+
+from ..tabular.rows import Array, compact_parts
+
+_MOST_TOGETHER, _CORE, _MARGIN = 6000, 1000, 48  # regions; the last, the nearest to each of a core
+
+
+class Field(NamedTuple):
+    """One scale of the residual, as a sum of n bumps."""
+
+    variance: float
+    is_fine: bool  # whether it is no longer than a region is wide
+    averages: sparse.csr_array  # [B, n]: of each bump, over each region
+    values: sparse.csr_array  # [G, n]: at the nodes of the lattice
+
+
+class Neighbourhood(NamedTuple):
+    """The regions from which some nodes are kriged."""
+
+    regions: Array
+    is_core: Array  # of those, the ones whose own part is taken from here
+    nodes: Array | slice
+
+
+def neighbourhoods(centres: Array, nodes: Callable[[], Array] | None) -> list[Neighbourhood]:
+    """Divide regions at some centres [B, 2], and the nodes [G, 2] of any lattice among them."""
+    every = np.arange(len(centres))
+    if nodes is None or len(centres) <= _MOST_TOGETHER:
+        return [Neighbourhood(every, every >= 0, slice(None))]
+    cores, tree, part = compact_parts(centres, every, _CORE), KDTree(centres), 0 * every
+    for number, core in enumerate(cores):
+        part[core] = number
+    owner, each = part[tree.query(nodes())[1]], []
+    for number, core in enumerate(cores):
+        regions = np.union1d(core, tree.query(centres[core], _MARGIN)[1])
+        each.append(
+            Neighbourhood(regions, part[regions] == number, np.flatnonzero(owner == number))
+        )
+    return each
+
+
+class Kriging(NamedTuple):
+    """The regions' covariance: a level, some fields, and a diagonal in two parts [B]."""
+
+    fields: Sequence[Field]
+    level_sd: float
+    own: Array  # the variance of what is finer than the fields
+    sampling: Array
+    amplitude: Array  # [G]: of the fine fields
+    parts: Sequence[Neighbourhood]
+
+    def posterior_mean(self, residuals: Array) -> tuple[Array, Array]:
+        """Return the fields at the nodes [G, S], and each region's own part [B, S]."""
+        nodes = np.zeros((len(self.amplitude), residuals.shape[1]), np.float32)
+        alpha = np.empty(residuals.shape)
+        for regions, is_core, at in self.parts:
+            averages = [field.averages[regions] for field in self.fields]
+            weights, level = self._solved(averages, regions, residuals[regions])
+            alpha[regions[is_core]] = weights[is_core]
+            for field, H in zip(self.fields, averages, strict=True):
+                used = np.unique(H.indices)
+                heights = (field.variance * (H[:, used].T @ weights)).astype(np.float32)
+                values = field.values[at][:, used] @ heights
+                values *= self.amplitude[at, None] if field.is_fine else 1
+                nodes[at] += values
+            nodes[at] += level.astype(np.float32)
+        alpha *= self.own[:, None]
+        return nodes, alpha
+
+    def _solved(
+        self, averages: list[sparse.csr_array], regions: Array, residuals: Array
+    ) -> tuple[Array, Array]:
+        """Return the inverse covariance of some regions times their residuals, and the level.
+
+        It is sparse for the fine fields, and of low rank for the others. So the others' bumps are
+        kept as unknowns of one sparse system.
+        """
+        C = sparse.diags_array((self.own + self.sampling)[regions])
+        wide = [sparse.csr_array(np.full((len(regions), 1), self.level_sd))]
+        for field, H in zip(self.fields, averages, strict=True):
+            if field.is_fine:
+                C = C + field.variance * (H @ H.T)
+            else:
+                wide.append(field.variance**0.5 * H[:, np.unique(H.indices)])
+        U = sparse.hstack(wide)
+        system = sparse.block_array([[C, U], [U.T, -sparse.eye_array(U.shape[1])]], format="csc")
+        factors = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        solution = factors.solve(np.pad(residuals, [(0, U.shape[1]), (0, 0)]))
+        return solution[: len(regions)], self.level_sd * solution[len(regions)]
