@@ -254,7 +254,7 @@ def _regions(model: Any, bags: BagData, options: dict[str, Any]) -> pd.DataFrame
             drawn = draw_zones(
                 model, band, shapes, options["draws"], options["conserve"], options["seed"]
             )
-            columns = pd.DataFrame(drawn.summary(0.95))[parts].to_numpy()
+            columns = pd.DataFrame(drawn.summary(0.95))[parts].to_numpy(copy=True)
             columns[:, [0, 2, 3]] = columns[:, [0, 2, 3]].clip(
                 *bags.ranges[rows[band.is_suppressed]].T[..., None]
             )

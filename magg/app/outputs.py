@@ -26,6 +26,7 @@ from ..tabular.rows import Array
 from .config import Config
 from .folder import RASTERS
 from .inputs import Inputs
+from .process import release_memory
 
 _MOST_SHOWN, _MOST_ALONG = 1200**2, 4096  # cells of a map in the report, and along its side
 _LONGEST = 60  # letters of a coefficient's name in its files'
@@ -40,6 +41,7 @@ class Stopwatch:
     def __call__(self, stage: str) -> Iterator[None]:
         self.stage, started = stage, time.perf_counter()
         yield
+        release_memory()
         self.seconds[stage] = round(time.perf_counter() - started, 2)
 
     @property

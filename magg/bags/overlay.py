@@ -46,7 +46,7 @@ def sample_size(landscape: Landscape, cuts: int = 1) -> int | None:
     ):
         return None
     bags = cuts * len(landscape.regions)
-    fewest = int(np.clip(_MOST_PIECES // bags, _FEWEST_OF_MANY, _FEWEST_ROWS))
+    fewest = int(np.clip(3 * _ROWS // (2 * bags), _FEWEST_OF_MANY, _FEWEST_ROWS))
     return max(min(_ROWS // bags, _MOST_ROWS), fewest, _ROWS_FOR_A_COLUMN * len(landscape.columns))
 
 

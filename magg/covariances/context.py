@@ -70,7 +70,10 @@ class Context(gpflow.kernels.Kernel):
     def blur(self, bags: BagData, sd: float, reach: float) -> None:
         """Take the surroundings from these bags, by a Gaussian. `reach` is a region's width."""
         places = self._places(bags.marginal([*self.place]).values)
-        self.fitted = Surroundings.blank(places, sd, reach, len(self.patterns))
+        large = [(one.unit_area, one.overview) for one in bags.geography.landscapes]
+        blocks = [np.sqrt(area * overview.pixels.max()) for area, overview in large if overview]
+        finest = min(blocks) / self.units.spread[self.place[0]] if blocks else 0.0
+        self.fitted = Surroundings.blank(places, sd, reach, len(self.patterns), finest)
         self.adopt(bags)
 
     def adopt(self, bags: BagData) -> None:

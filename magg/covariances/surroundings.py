@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import tensorflow as tf
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from ..tabular.rows import Array
 from .lattice import Lattice
@@ -38,11 +38,16 @@ class Surroundings:
         return self
 
     @classmethod
-    def blank(cls, places: Array, blur: float, reach: float, features: int) -> Surroundings:
-        """Make a table with no pixels yet, on a lattice that suits these places [N, 3]."""
+    def blank(
+        cls, places: Array, blur: float, reach: float, features: int, finest: float = 0.0
+    ) -> Surroundings:
+        """Make a table with no pixels yet, on a lattice that suits these places [N, 3].
+
+        Its step is never below the `finest`, which is that of the pixels that it will be given.
+        """
         span, times = np.ptp(places[:, :2], axis=0) + 2 * reach, len(np.unique(places[:, 2]))
         coarsest = np.sqrt(span.prod() * times * (1 + features) / _MOST_VALUES)
-        step = float(max(min(blur / 2, reach / 8), coarsest))
+        step = float(max(min(blur / 2, reach / 8), coarsest, finest))
         lattice = Lattice((places[0, 0], places[0, 1]), step, (2, 2))
         sums = np.zeros((0, 2, 2, 1 + features), np.float32)
         return cls(max(blur, step), reach, lattice, np.empty(0), sums)
@@ -86,17 +91,13 @@ class Surroundings:
         with tf.init_scope():
             return tf.constant(self._blurred)
 
-    @cached_property
-    def _doubled(self) -> Array:
-        return self._blurred.astype(float)
-
     def on_host(self, places: Array) -> Array:
         """Read the blurred sums at places [N, 3], in NumPy."""
         weights = self.lattice.weights(places[:, :2], np.ones(len(places)))
         sheet = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, places[:, 2])
         index = weights.indices + np.repeat(sheet * self.lattice.size, 4)
-        shape = len(places), len(self._blurred)
-        return sparse.csr_array((weights.data, index, weights.indptr), shape) @ self._doubled
+        near = self._blurred.take(index, axis=0).reshape(len(places), 4, -1)
+        return np.einsum("nk,nkj->nj", weights.data.reshape(-1, 4), near)
 
     def at(self, xy: tf.Tensor, time: tf.Tensor) -> tf.Tensor:
         """The blurred sums [..., 1 + J] at places [..., 2] and the nearest times [...]."""

@@ -59,7 +59,7 @@ def score(
         >>> districts, cover, _, people = magg.simulate.country()
         >>> bags = magg.read_bags(districts, cover, response="people", kind="count")
         >>> magg.score(0.9 * people, people, bags)["misplaced"].round(2).tolist()
-        [0.05, 0.5...]
+        [0.05, 0.47]
     """
     tail, tables = tail_probability(level), []
     for band, when, known in truths_for(bags, truth, column, target, time):

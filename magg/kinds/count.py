@@ -69,9 +69,14 @@ class Count(Kind):
         return {"design_effect": 1 + error**2 / np.fmax(bags.y, error).clip(min=1e-300)}
 
     def noisy_levels(self, bags: Observed) -> tuple[Array, Array]:
-        """Return the rates, off 0, and their variances. A noisy count of 0 is further off it."""
+        """Return the rates and their variances.
+
+        Each is raised by what its noise takes from its log. What a range is expected to hold has
+        no noise, and is not.
+        """
         effect = self.precisions(bags).get("design_effect", 1)
-        levels = (bags.y + 0.5 * effect) / bags.exposure
+        counts = np.where(bags.is_suppressed, np.maximum(bags.y, 0.05), bags.y + 0.5 * effect)
+        levels = counts / bags.exposure
         return levels, effect * levels / bags.exposure
 
     def variance_function(self, levels: Array) -> Array:

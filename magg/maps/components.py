@@ -91,8 +91,7 @@ def component_maps(
 def map_components(components: Components, bags: BagData, grid: Grid) -> xr.Dataset:
     landscape, (height, width) = landscape_of(bags), grid.shape
     shapes = grid.in_pixels(landscape.regions.loc[bags.ids])
-    cut = [pieces for shape in shapes for pieces in landscape.cut(shape, grid, 1, grid.whole)]
-    pieces = OverlayPieces.joined(cut)
+    pieces = OverlayPieces.joined([*landscape.cut(shapes, grid, 1, grid.whole)])
     tile = MapTile.from_pieces(landscape, pieces, pieces.row * width + pieces.column, pieces.owner)
     cells, first = np.unique(tile.cell, return_index=True)
     X, maps = tile.X[first], dict[str, Array]()

@@ -168,11 +168,11 @@ class _Limits(NamedTuple):
         for _ in range(_SWEEPS if len(self.rounds) > 1 else 1):
             before = met.copy() if len(self.rounds) > 1 else met
             for some in self.rounds:
-                members = self.members[some].tocoo()
+                members = self.members[some]
                 sums, size = members @ met, (members @ self.weight)[:, None]
                 wanted = (sums.clip(*self.ends[:, some, None]) / size).clip(*self.kind.level_range)
                 gain, shift = self.kind.adjustment(sums / size, wanted)
-                atom, region = members.col, members.row
+                region, atom = members.nonzero()
                 met[atom] = met[atom] * gain[region] + shift[region] * self.weight[atom, None]
             if np.allclose(met, before, 1e-11, 0):
                 break

@@ -13,6 +13,7 @@ from ..geometry.polygons import disjoint_rounds
 from ..kinds.ranges import chances_within, moments_of, quantile_of
 from ..tabular.rows import Array
 
+_ROUNDS = 6  # of a calibration
 _JITTER = 1e-9  # of a region's variance, since exact ones may repeat what others say
 _LEAST_KEPT = 1e-3  # of an amount's way from a bound, so that it can still be scaled
 
@@ -45,6 +46,11 @@ class InexactRegions:
         self.scatter = np.mean((amounts[:, 1, 1:] - amounts[:, 0, 1:]) ** 2, axis=1)
         # A model with no scatter still needs some, to meet the exact values by.
         self.scatter += 1e-10 * (weight * (np.std(self.kind.levels(bags)[known]) or 1)) ** 2
+        self.calibration = (
+            _calibration(bags[known], members[known] @ self.usual, members[known] @ self.scatter)
+            if (known & hidden).any()
+            else 1.0
+        )
         limited = members[~np.isnan(ends[0])]
         holders = [limited[some].T @ (1 + some) for some in disjoint_rounds(limited)]
         self.nested_order = np.lexsort([*holders[::-1], ~self.touched])[: self.touched.sum()]
@@ -76,19 +82,37 @@ class InexactRegions:
     def _within_ranges(self, smooth: Array, real: Array, variance: Array) -> Array:
         """Draw each suppressed count in its range, in place. Returns the atoms that this sets."""
         for some in disjoint_rounds(self.ranged) if self.ranged.shape[0] else ():
-            members = self.ranged[some].tocoo()
+            members = self.ranged[some]
             expected, usual = members @ smooth, (members @ self.usual).clip(min=1e-100)
             cv2 = (members @ self.scatter / usual**2)[:, None]
-            counts = chances_within(
-                expected, expected + cv2 * expected**2, *self.ranges[:, some, None]
-            )
+            rate = self.calibration * expected
+            counts = chances_within(rate, rate + cv2 * rate**2, *self.ranges[:, some, None])
             mean, spread = moments_of(*counts)
             count = quantile_of(*counts, self.rng.random(mean.shape))
-            atom, region = members.col, members.row
+            region, atom = members.nonzero()
             smooth[atom] *= (mean / expected.clip(min=1e-300))[region]
             real[atom] *= (count / (members @ real).clip(min=1e-300))[region]
             variance[atom] = (spread.mean(axis=1) / usual + 1e-12)[region] * self.usual[atom]
         return self.ranged.sum(axis=0) > 0
+
+
+def _calibration(bags: BagData, expected: Array, scatter: Array) -> float:
+    """Find the factor on a surface under which it accounts for the counts as small as those hidden.
+
+    A surface that was conditioned on the logs of small counts lies somewhat above them. An exact
+    value puts that right, and a range would not.
+    """
+    assert bags.ranges is not None
+    hidden, counts, factor = bags.is_suppressed, bags.y.copy(), 1.0
+    cv2 = (scatter / expected.clip(min=1e-100) ** 2)[hidden]
+    weights = 1 / (1 + (expected / (2 * np.median(counts[hidden]) + 1)) ** 2)
+    for _ in range(_ROUNDS):
+        rate = factor * expected[hidden]
+        counts[hidden] = moments_of(
+            *chances_within(rate, rate + cv2 * rate**2, *bags.ranges[hidden].T)
+        )[0]
+        factor = float(np.clip(weights @ counts / max(weights @ expected, 1e-100), 0.5, 1))
+    return factor
 
 
 def rounded(amounts: Array, order: Array, rng: np.random.Generator) -> Array:

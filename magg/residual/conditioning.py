@@ -103,34 +103,46 @@ def _with_fields(
 
     variances = np.vstack([0 * usual, law.variances[columns]])
     variances[:, ~regions.fine] *= 1 - unobserved
-    nodes = nodes + _prior(regions, variances, normals)
-    drawn, leftover = terms.averages(parts, rows, regions.J)
-    drawn = drawn + regions.J @ sizes @ by_zone
-    missed = np.sqrt(regions.noise(variances) + leftover[:, None])  # in place, as it may be large
-    missed *= -normals.independent(len(leftover))
-    missed += regions.residual[:, None] + drawn[:, :1]
-    missed -= drawn
-    del drawn
+    missed = _missed(regions, parts, regions.J @ sizes @ by_zone, variances, normals)
+    nodes = _prior(regions, variances, normals, nodes)
     missed -= regions.averages(nodes)
-    kriging = regions.kriging(usual).posterior_mean
-    nodes = np.add(update := kriging(missed)[0], nodes, out=update)
+    kriging = regions.kriging(usual)
+    kriging.update(nodes, missed)
     if isinstance(link, Log):
         nodes = _cap_variance(nodes)
     if link.curved:
-        nodes -= kriging(regions.lift(nodes)[:, None])[0]
+        nodes -= kriging.posterior_mean(regions.lift(nodes)[:, None])[0]
     return replace(expansion, parts=(*parts, _part(regions, nodes))), regions
 
 
-def _prior(regions: Regions, variances: Array, normals: Normals) -> Array:
-    """Draw the fields [G, 1 + S] that the lattice holds, for their variances [1 + S, K + 2]."""
+def _missed(
+    regions: Regions, parts: list[Part], sizes: Array, variances: Array, normals: Normals
+) -> Array:
+    """Return what each draw leaves to the lattice of the regions' residuals, [B, 1 + S].
+
+    `sizes` is what the zones' sizes add to each region.
+    """
+    missed, leftover = terms.averages(parts, regions.rows, regions.J)
+    missed = np.subtract(-sizes, missed, out=sizes)
+    missed += regions.residual[:, None] - missed[:, :1]
+    missed -= np.sqrt(regions.noise(variances) + leftover[:, None]) * normals.independent(
+        len(leftover)
+    )
+    return missed
+
+
+def _prior(regions: Regions, variances: Array, normals: Normals, mean: Array) -> Array:
+    """Draw the lattice's fields [G, 1 + S] about a `mean`, for their variances [1 + S, K + 2]."""
 
     def heights(n: int) -> Array:
         k, keys = regions.tabled[n], regions.bumps[n][1]
         index, signs = pooled(hashed(keys, k), _BUMPS)
         pool = normals.shared(_BUMPS + k, _BUMPS) * np.sqrt(variances[:, k])
-        return signs[:, None].astype(np.float32) * pool.astype(np.float32)[index]
+        return np.vstack([pool, -pool], dtype=np.float32)[index + _BUMPS * (signs < 0)]
 
-    return regions.at_nodes(heights)
+    nodes = regions.at_nodes(heights, len(variances))
+    nodes += mean
+    return nodes
 
 
 def _cap_variance(nodes: Array) -> Array:

@@ -65,12 +65,18 @@ class Kriging(NamedTuple):
 
     def posterior_mean(self, residuals: Array) -> tuple[Array, Array]:
         """Return the fields at the nodes [G, S], and each region's own part [B, S]."""
-        nodes = np.zeros((len(self.amplitude), residuals.shape[1]), np.float32)
-        alpha = np.empty(residuals.shape)
+        nodes, rest = (
+            np.zeros((len(self.amplitude), residuals.shape[1]), np.float32),
+            residuals.copy(),
+        )
+        self.update(nodes, residuals, rest)
+        return nodes, rest
+
+    def update(self, nodes: Array, residuals: Array, rest: Array | None = None) -> None:
+        """Add the fields to `nodes` in place, since they may be large; and fill in any `rest`."""
         for regions, is_core, at in self.parts:
             averages = [field.averages[regions] for field in self.fields]
             weights, level = self._solved(averages, regions, residuals[regions])
-            alpha[regions[is_core]] = weights[is_core]
             for field, H in zip(self.fields, averages, strict=True):
                 used = np.unique(H.indices)
                 heights = (field.variance * (H[:, used].T @ weights)).astype(np.float32)
@@ -78,8 +84,8 @@ class Kriging(NamedTuple):
                 values *= self.amplitude[at, None] if field.is_fine else 1
                 nodes[at] += values
             nodes[at] += level.astype(np.float32)
-        alpha *= self.own[:, None]
-        return nodes, alpha
+            if rest is not None:
+                rest[regions[is_core]] = (self.own[regions, None] * weights)[is_core]
 
     def _solved(
         self, averages: list[sparse.csr_array], regions: Array, residuals: Array

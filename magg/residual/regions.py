@@ -158,14 +158,13 @@ class Regions:
         centres = self.rows.means()[self.known][:, self.scales.dims]
         return neighbourhoods(centres, self.lattice.nodes if self.lattice else None)
 
-    def at_nodes(self, heights: Callable[[int], Array]) -> Array:
+    def at_nodes(self, heights: Callable[[int], Array], columns: int) -> Array:
         """The sum of the fields [G, S]. `heights` gives those [n, S] of the nth one's bumps."""
-        total = np.zeros((1, 1), np.float32)
+        total = np.zeros((len(self.amplitude), columns), np.float32)
         for fine in True, False:  # each scale is added in place, since the table may be large
             for n in np.flatnonzero(self.fine[self.tabled] == fine):
-                field = self.bumps[n][0] @ heights(n)
-                total = np.add(field, total, out=field)
-            total *= self.amplitude[:, None] if fine and len(total) > 1 else 1
+                total += self.bumps[n][0] @ heights(n)
+            total *= self.amplitude[:, None] if fine else 1
         return total
 
     def averages(self, nodes: Array) -> Array:

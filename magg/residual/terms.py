@@ -62,11 +62,17 @@ def averages(parts: Sequence[Part], rows: Layer, J: sparse.csr_array) -> tuple[A
     """Return J times the parts' sum, [B, 1 + S], and the variance [B] of J times what they omit."""
     J, total, noise = J.tocsc(), np.zeros((J.shape[0], 1)), np.zeros(J.shape[0])
     for some in _chunks(len(rows.values)):
-        weights, leftover = J[:, some], np.zeros(len(rows.values[some]))
+        weights, leftover = J[:, some].tocsr(), np.zeros(len(rows.values[some]))
+        reached = np.flatnonzero(np.diff(weights.indptr))
+        weights, sums = weights[reached], np.zeros((len(reached), 1))
         for part in parts:
             basis, unexplained, given = part.at(rows.values[some])
-            total = total + (weights @ given if np.ndim(given) else given)
-            total = total + (0 if basis is None else weights @ basis @ part.table)
+            sums = sums + (
+                weights @ given if np.ndim(given) else given * weights.sum(axis=1)[:, None]
+            )
+            sums = sums + (0 if basis is None else weights @ basis @ part.table)
             leftover += unexplained
-        noise += weights.power(2) @ (leftover / rows.pixels[some].clip(min=1))
+        total = total if total.shape[1] == sums.shape[1] else np.zeros((len(total), sums.shape[1]))
+        total[reached] += sums
+        noise[reached] += weights.power(2) @ (leftover / rows.pixels[some].clip(min=1))
     return total, noise

@@ -67,7 +67,10 @@ def folder(tmp_path, rng):
     v, people = field(24, 2, rng), rng.uniform(5, 15, (24, 24))
     heat = 290 + np.array([2 * v, 3 * v]) + 0.3 * field(24, 2, rng)
     dates = {"time": pd.to_datetime(["2020-01-01", "2020-02-01"])}
-    for name, values, size in ("coarse", blocks(heat, 4, np.mean).reshape(2, 6, 6), 4), ("truth", heat, 1):
+    for name, values, size in (
+        ("coarse", blocks(heat, 4, np.mean).reshape(2, 6, 6), 4),
+        ("truth", heat, 1),
+    ):
         array = raster(values, size, name="heat").rename(band="time").assign_coords(dates)
         array.assign_attrs(units="K").to_netcdf(tmp_path / f"{name}.nc")
     for name, values in {"v": v, "people": people}.items():
@@ -99,14 +102,20 @@ def test_a_coarse_raster_from_check_to_predict(folder, short_chains, monkeypatch
     assert "36 regions at 2 times" in run(folder, config, "check")
     assert "against the truth" in run(folder, config, "run")
     maps, coarse = xr.load_dataset(out / "maps.zarr"), xr.load_dataset(folder / "coarse.nc")
-    assert_allclose(blocks(maps["mean"], 4, np.mean).ravel(), coarse["heat"].data.ravel(), atol=1e-3)
-    assert maps["mean"].attrs["units"] == "K" and maps.indexes["time"].equals(coarse.indexes["time"])
+    assert_allclose(
+        blocks(maps["mean"], 4, np.mean).ravel(), coarse["heat"].data.ravel(), atol=1e-3
+    )
+    assert maps["mean"].attrs["units"] == "K" and maps.indexes["time"].equals(
+        coarse.indexes["time"]
+    )
     scores = json.loads((out / "summary.json").read_text())["accuracy"]["heat"]
     miss = maps["mean"].data - xr.load_dataset(folder / "truth.nc")["heat"].data
     assert scores["map"]["mae"] == pytest.approx(np.abs(miss).mean(), rel=1e-3)
     assert scores["map"]["error_ratio"] < 0.4
     bags = read_inputs(read_config(folder / "c.toml")).bags
-    assert_allclose(magg.score(out, folder / "truth.nc", bags)["mae"].iloc[0], scores["map"]["mae"], 1e-3)
+    assert_allclose(
+        magg.score(out, folder / "truth.nc", bags)["mae"].iloc[0], scores["map"]["mae"], 1e-3
+    )
     assert [*pd.read_csv(out / "regions.csv")][:3] == ["cell", "time", "observed"]
 
     run(folder, COARSE.replace("zarr", "netcdf"), "predict", out / "model.magg")
@@ -126,7 +135,9 @@ def test_a_store_of_the_users_is_kept_unless_it_is_overwritten_whole(folder, sho
 
 @pytest.mark.slow
 @pytest.mark.parametrize("large", [False, True])
-def test_totals_ranges_and_a_survey_from_check_to_validate(folder, short_chains, monkeypatch, large):
+def test_totals_ranges_and_a_survey_from_check_to_validate(
+    folder, short_chains, monkeypatch, large
+):
     if large:
         lower_limits(monkeypatch)
     lines = run(folder, SURVEY, "check")
@@ -134,7 +145,10 @@ def test_totals_ranges_and_a_survey_from_check_to_validate(folder, short_chains,
     assert "more in ranges" in lines and "; 16 with a standard error" in lines
     run(folder, SURVEY, "run" if large else "validate")
     table = pd.read_csv(folder / "out/regions.csv")
-    exact, hidden = table[table["source"] != "survey"].dropna(subset="observed"), table.dropna(subset="most")
+    exact, hidden = (
+        table[table["source"] != "survey"].dropna(subset="observed"),
+        table.dropna(subset="most"),
+    )
     assert_allclose(exact["mapped"], exact["observed"], atol=1e-6)
     assert hidden[["mean", "lower", "upper", "mapped"]].stack().between(1 - 1e-9, 9 + 1e-9).all()
     assert hidden["observed"].isna().all()

@@ -26,15 +26,22 @@ def test_cells_against_cells(bags):
     scores, miss = magg.score(MAPS, raster(TRUTH), bags), np.abs(GUESS - TRUTH)
     wanted = {"units": 64, "rmse": np.mean(miss**2) ** 0.5, "mae": miss.mean()}
     wanted |= {"bias": np.mean(GUESS - TRUTH), "misplaced": miss.sum() / 2 / TRUTH.sum()}
-    wanted |= {"error_ratio": miss.mean() / np.abs(FLAT - TRUTH).mean(), "coverage": np.mean(miss <= 1)}
+    wanted |= {
+        "error_ratio": miss.mean() / np.abs(FLAT - TRUTH).mean(),
+        "coverage": np.mean(miss <= 1),
+    }
     wanted["interval_score"] = 2 + 40 * (miss - 1).clip(min=0).mean()
     assert scores.loc["map"].to_dict() == pytest.approx(wanted)
 
 
-@pytest.mark.parametrize("coarse", [TRACTS, TRACTS.to_crs(4326), raster(blocks(TRUTH, 2).reshape(4, 4), 2)])
+@pytest.mark.parametrize(
+    "coarse", [TRACTS, TRACTS.to_crs(4326), raster(blocks(TRUTH, 2).reshape(4, 4), 2)]
+)
 def test_a_finer_result_is_added_up_and_its_limits_are_not(bags, coarse):
     scores = magg.score(MAPS, coarse, bags)
-    assert_allclose(scores["mae"], [np.abs(blocks(m - TRUTH, 2)).mean() for m in (GUESS, FLAT)], 2e-3)
+    assert_allclose(
+        scores["mae"], [np.abs(blocks(m - TRUTH, 2)).mean() for m in (GUESS, FLAT)], 2e-3
+    )
     assert "coverage" not in scores
 
 
@@ -58,7 +65,9 @@ def test_what_was_fitted_or_lies_outside_is_not_scored():
     scores, kept = magg.score(MAPS, TRACTS, bags), [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13]
     flat = np.kron(blocks(TRUTH, 4).reshape(2, 2) / 4, np.ones((2, 2))).ravel()
     flat[[1, 4, 5]] = (DISTRICTS["y"][0] - TRACTS["y"][0]) / 3
-    assert_allclose(scores.loc["flat map", ["units", "mae"]], [11, np.abs(flat - TRACTS["y"])[kept].mean()])
+    assert_allclose(
+        scores.loc["flat map", ["units", "mae"]], [11, np.abs(flat - TRACTS["y"])[kept].mean()]
+    )
 
 
 @pytest.mark.slow

@@ -73,7 +73,9 @@ def test_dates_with_a_cloud_and_a_covariate_that_changes(tmp_path, form):
     elif form == "bands":
         source = write(tmp_path / "c.tif", steps[::-1], [f"sm_{text}" for text in texts[::-1]])
     elif form != "axis":
-        source = {t: write(tmp_path / f"sm_{t}.tif", [v]) for t, v in zip(texts, steps, strict=True)}
+        source = {
+            t: write(tmp_path / f"sm_{t}.tif", [v]) for t, v in zip(texts, steps, strict=True)
+        }
         source = tmp_path / "sm_{time}.tif" if form == "files" else source
     changing = xr.concat([FINE, FINE + 5], pd.Index(DATES, name="time"))
     bags = read(source, changing, response="sm")
@@ -87,7 +89,9 @@ def test_a_world_in_0_to_360_is_cropped_to_the_covariates():
     local = lon_lat(np.hypot, np.arange(-1.95, 1.2, 0.1), np.arange(50.05, 52, 0.1)).rename("h")
     with pytest.warns(InputWarning, match="2 coarse cells are left out"):
         bags = read(world, local)
-    assert_allclose(np.sort(bags.y), np.sort(np.add.outer([358.5, 359.5, 0.5], [0.505, 0.515]), None))
+    assert_allclose(
+        np.sort(bags.y), np.sort(np.add.outer([358.5, 359.5, 0.5], [0.505, 0.515]), None)
+    )
 
 
 def test_cells_over_a_covariates_sea_are_left_out():

@@ -54,7 +54,9 @@ def test_what_is_not_available_is_not_small():
 
 
 def test_in_a_table_by_year_and_at_points(tmp_path):
-    rows = [f"r{n},{year},{'<5' if n == year - 2020 else 8}" for year in (2020, 2021) for n in range(4)]
+    rows = [
+        f"r{n},{year},{'<5' if n == year - 2020 else 8}" for year in (2020, 2021) for n in range(4)
+    ]
     (path := tmp_path / "t.csv").write_text("\n".join(["id,year,y", *rows[::-1]]))
     assert [*np.flatnonzero(read(None, table=path, time="year").is_suppressed)] == [0, 5]
     traps = pd.DataFrame({"x": [0, 1, 2], "y": [0, 1, 0], "n": ["*", "7", "9"]})
@@ -84,12 +86,20 @@ def test_a_range_with_no_mark_to_take_it_is_a_caution():
 
 def test_ranges_from_arrays_are_checked():
     with pytest.raises(InputError, match="both a value and a range in: 0"):
-        magg.BagData.from_arrays([[1.0], [2.0]], [3, 9], kind="count", ranges=[[1, 4], [np.nan] * 2])
+        magg.BagData.from_arrays(
+            [[1.0], [2.0]], [3, 9], kind="count", ranges=[[1, 4], [np.nan] * 2]
+        )
 
 
 @pytest.mark.parametrize(
     ("mean", "variance", "least", "most"),
-    [(2, 5, 0, 4), (40, 900, 1, 9), (3, 4, 20, np.inf), (500, 9e4, 101, np.inf), (5e3, 6e3, 9, 9e3)],
+    [
+        (2, 5, 0, 4),
+        (40, 900, 1, 9),
+        (3, 4, 20, np.inf),
+        (500, 9e4, 101, np.inf),
+        (5e3, 6e3, 9, 9e3),
+    ],
 )
 def test_truncation_agrees_with_scipy(mean, variance, least, most):
     values = np.arange(least, min(most, 2e4) + 1)
@@ -102,7 +112,9 @@ def test_truncation_agrees_with_scipy(mean, variance, least, most):
 
 def test_a_range_far_in_a_tail_takes_its_nearest_end():
     both = np.array([1e6, 1e-3])
-    assert_allclose(moments_of(*chances_within(both, both, both * 0 + 500, both * 0 + 509))[0], [509, 500])
+    assert_allclose(
+        moments_of(*chances_within(both, both, both * 0 + 500, both * 0 + 509))[0], [509, 500]
+    )
 
 
 def test_what_a_range_is_expected_to_hold_follows_the_exposure(rng):
@@ -111,5 +123,7 @@ def test_what_a_range_is_expected_to_hold_follows_the_exposure(rng):
     hidden = truth < 10
     ranges = np.where(hidden[:, None], [0, 9], np.nan)
     mean = expected_in_ranges(np.where(hidden, np.nan, truth), exposure, ranges)[0]
-    assert mean.sum() == pytest.approx(truth[hidden].sum(), rel=0.06)  # their middles give twice that
+    assert mean.sum() == pytest.approx(
+        truth[hidden].sum(), rel=0.06
+    )  # their middles give twice that
     assert np.corrcoef(mean, truth[hidden])[0, 1] > 0.7

@@ -23,7 +23,9 @@ def quarters(y, **columns):
 
 
 def test_each_has_its_own_file_crs_ids_and_errors(tmp_path):
-    quarters([10, 20], se=[3, 0]).to_crs(4326).rename(columns={"id": "tract"}).to_file(tmp_path / "survey.gpkg")
+    quarters([10, 20], se=[3, 0]).to_crs(4326).rename(columns={"id": "tract"}).to_file(
+        tmp_path / "survey.gpkg"
+    )
     bags = read(WHOLE, Observations(tmp_path / "survey.gpkg", id="tract", standard_error="se"))
     assert [*bags.ids] == ["state", "r0", "r1"]
     assert [*bags.source] == ["source 1", "survey", "survey"]
@@ -33,7 +35,9 @@ def test_each_has_its_own_file_crs_ids_and_errors(tmp_path):
 
 
 def test_ids_that_clash_get_their_sources_names():
-    bags = read(Observations(WHOLE.assign(id="r0"), name="a"), Observations(quarters([9]), name="b"))
+    bags = read(
+        Observations(WHOLE.assign(id="r0"), name="a"), Observations(quarters([9]), name="b")
+    )
     assert [*bags.ids] == ["a: r0", "b: r0"]
 
 
@@ -42,7 +46,9 @@ def test_each_gives_its_proportions_in_its_own_way():
     survey = Observations(quarters([30.0], se=5), standard_error="se", given_as="percentages")
     bags = read(census, survey, kind="proportion")
     assert_allclose([bags.y, bags.standard_error], [[0.25, 0.3], [0, 0.05]])
-    assert_allclose(magg.kinds.KINDS["proportion"].precisions(bags)["trials"], [400, 0.21 / 0.05**2])
+    assert_allclose(
+        magg.kinds.KINDS["proportion"].precisions(bags)["trials"], [400, 0.21 / 0.05**2]
+    )
 
 
 def test_they_may_have_different_times():
@@ -106,7 +112,9 @@ def test_a_noisy_value_contradicts_only_far_beyond_its_error():
 
 
 def test_a_sliver_does_not_hide_a_contradiction_and_a_small_town_is_none():
-    apart = quarters([10, 20, 30, 40]).set_geometry(shapely.buffer(checkerboard(2, 4), -0.005), crs=3035)
+    apart = quarters([10, 20, 30, 40]).set_geometry(
+        shapely.buffer(checkerboard(2, 4), -0.005), crs=3035
+    )
     assert len(read(WHOLE, apart)) == 5
     with pytest.raises(InputError, match="contradict"):
         read(WHOLE.assign(y=130), apart)

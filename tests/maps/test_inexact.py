@@ -18,7 +18,7 @@ NESTED = sparse.csr_array(np.vstack([np.ones(4), np.eye(4)[:3]]))  # a whole, an
 
 
 def adjusted(bags, members, amounts, pinned=False):
-    adjustment = Conservation(bags, members, pinned, [0]).of_draws(np.ones(len(amounts)), amounts)
+    adjustment = Conservation(bags, members, pinned, [1]).of_draws(np.ones(len(amounts)), amounts)
     return adjustment.apply(amounts, np.arange(len(amounts)))
 
 
@@ -40,7 +40,9 @@ def test_noisy_parts_of_an_exact_whole_have_the_dense_posterior(rng):
 def test_ranges_under_a_total_are_near_the_enumerated_posterior():
     ranges, rates = np.array([[np.nan] * 2, [1, 4], [1, 4], [1, 4]]), np.array([0.5, 2, 5])
     bags = magg.BagData.from_arrays([[0.0]] * 4, [8, *[np.nan] * 3], kind="count", ranges=ranges)
-    smooth, real = adjusted(bags, NESTED[:, :3], np.tile(rates[:, None, None], (1, 2, 4000))).swapaxes(0, 1)
+    smooth, real = adjusted(
+        bags, NESTED[:, :3], np.tile(rates[:, None, None], (1, 2, 4000))
+    ).swapaxes(0, 1)
     ways = np.array([way for way in product(range(1, 5), repeat=3) if sum(way) == 8])
     chances = stats.poisson.pmf(ways, rates).prod(axis=1)
     mean = np.average(ways, 0, chances)
@@ -67,8 +69,14 @@ def test_a_counts_standard_error_adds_to_its_variance():
 def landscape(kind, rng):
     """Return a covariate, the truth of 144 tracts, and 9 districts."""
     v = field(36, 3, rng)
-    f = 0.5 * v + 0.4 * field(36, 2, rng) + 0.4 * np.kron(rng.normal(size=(12, 12)), np.ones((3, 3)))
-    truth = {"count": rng.poisson(8 * np.exp(f)), "proportion": 1 / (1 + np.exp(1 - f))}.get(kind, f)
+    f = (
+        0.5 * v
+        + 0.4 * field(36, 2, rng)
+        + 0.4 * np.kron(rng.normal(size=(12, 12)), np.ones((3, 3)))
+    )
+    truth = {"count": rng.poisson(8 * np.exp(f)), "proportion": 1 / (1 + np.exp(1 - f))}.get(
+        kind, f
+    )
     how = np.sum if kind in ("count", "total") else np.mean
     tracts = regions(checkerboard(12, 3), blocks(truth, 3, how).astype(float))
     return raster(v), tracts, regions(checkerboard(3, 12), blocks(truth, 12, how))
@@ -89,7 +97,10 @@ def test_exact_districts_are_met_and_noisy_tracts_are_not_pinned(kind, rng, tmp_
     bags = bags_of([districts, Observations(survey, standard_error="se")], v, kind=kind)
     magg.save(fitted(bags), tmp_path / "m.magg"), magg.save(bags, tmp_path / "b.magg")
     model, bags = magg.load(tmp_path / "m.magg"), magg.load(tmp_path / "b.magg")
-    draws, how = magg.sample_maps(model, bags, 50).data, np.sum if kind in ("count", "total") else np.mean
+    draws, how = (
+        magg.sample_maps(model, bags, 50).data,
+        np.sum if kind in ("count", "total") else np.mean,
+    )
     assert_allclose(blocks(draws, 12, how), np.tile(districts["y"], (50, 1)), atol=1e-6)
     assert kind != "count" or np.allclose(draws, draws.round())
     zones = magg.estimate_zones(model, bags, tracts[["geometry"]])
@@ -121,7 +132,7 @@ def test_no_estimate_limit_or_draw_leaves_its_range(rng, with_totals):
         assert table["mean"].sum() == pytest.approx(counts[hidden].sum(), rel=0.12)
     assert maps["region_value"][:144][hidden].to_series().between(1, 4).all()
     assert blocks(maps["upper"].data, 3, np.max)[hidden].max() <= 4
-    assert np.mean((zones["lower"] <= counts) & (counts <= zones["upper"]), where=hidden) > 0.9
+    assert ((zones["lower"] <= counts) & (counts <= zones["upper"]))[hidden].mean() > 0.9
     if with_totals:
         assert_allclose(blocks(draws, 12), np.tile(districts["y"], (60, 1)))
         assert_allclose(blocks(maps["mean"].data, 12), districts["y"], rtol=1e-6)

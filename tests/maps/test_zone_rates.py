@@ -43,7 +43,9 @@ def test_rates_and_exceedance_are_those_of_the_draws(job):
 @pytest.mark.slow
 def test_limits_of_counts_are_whole_even_where_little_is_expected_or_all_is_known(job):
     model, bags, _, frame = job
-    zones = magg.estimate_zones(model, bags.select(target="y"), ZONES).filter(regex="^(y_)?(lower|mean|upper)")
+    zones = magg.estimate_zones(model, bags.select(target="y"), ZONES).filter(
+        regex="^(y_)?(lower|mean|upper)"
+    )
     mean, lower, upper = zones.to_numpy().T
     assert_array_equal([lower, upper], np.round([lower, upper]))
     assert ((lower <= mean) & (mean <= upper)).all() and 0 < mean[1] < 0.01

@@ -401,10 +401,12 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         return surface
 
     def _latents(self, bags: BagData) -> MeanAndVariance:
+        if len(bags) > _MOST_KEPT:
+            parts = np.array_split(np.arange(len(bags)), 4 * len(bags) // _MOST_KEPT)
+            mean, variance = tf.concat([self._latents(bags[rows]) for rows in parts], axis=1)
+            return mean, variance
         batch, q, chunks = self._summarise(bags), self.whitened_q(), []
-        step = _BAGS_AT_ONCE * (
-            4 if isinstance(batch, SummaryBatch) and len(bags) > _MOST_KEPT else 1
-        )
+        step = _BAGS_AT_ONCE * (3 if isinstance(batch, SummaryBatch) else 1)
         for start in range(0, len(bags), step):
             some = tf.range(start, min(start + step, len(bags)), dtype=tf.int64)
             projection = self._project(batch.take(some))
