@@ -53,6 +53,8 @@ nav:
       - how-to/read-results.md
       - how-to/check-a-map.md
       - how-to/zones.md
+      - how-to/downscale.md
+      - how-to/surveys.md
       - how-to/targets-and-times.md
       - how-to/points.md
       - large-jobs.md

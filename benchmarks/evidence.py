@@ -64,7 +64,7 @@ def sources_of(problem: Problem, known: np.ndarray, noisy: bool) -> list[magg.Ob
 
 
 def estimated(problem: Problem, sources: list[magg.Observations]) -> tuple[pd.DataFrame, Any, Any]:
-    """Fit the default model to some sources. Returns the zones' estimates, the model and the bags."""
+    """Fit the default model. Returns the zones' estimates, the model and the bags."""
     options = {"response": "y", "kind": problem.kind, "weights": problem.weights}
     bags = magg.read_bags(sources, problem.covariates, **options)
     magg.fit(model := magg.default_model(bags), bags, progress=False)

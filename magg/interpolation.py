@@ -11,6 +11,7 @@ import numpy as np
 import shapely
 
 from .bags.knowledge import Limit
+from .bags.schema import Response
 from .bags.support import check_informative
 from .defaults import default_model
 from .errors import Caution, InputError, InputWarning, listed
@@ -21,6 +22,8 @@ from .io import Covariate, read_bags
 from .io.covariate import as_covariates, names_in
 from .io.numerals import cleaned
 from .io.paths import FilePath, is_path, label
+from .io.ranges import with_ranges
+from .io.spreadsheets import NO_OPTIONS
 from .io.vectors import read_polygons
 from .kinds import KINDS, Count, Mean, Proportion, Total
 from .kinds.base import tail_probability
@@ -100,8 +103,8 @@ def interpolate(
     Args:
         source: the polygons that have values, as a GeoDataFrame or a path, in any CRS.
         target: the polygons that want them, likewise.
-        extensive_variables: columns that add up, such as people. Their sums are kept.
-            Default: none.
+        extensive_variables: columns that add up, such as people. Their sums are kept, and a
+            cell such as <5 is a count in that range. Default: none.
         intensive_variables: columns that are averages, such as a rate. Their means are kept.
             Default: none.
         covariates: what may explain them: names of columns of `target`, or else of `source`; or as
@@ -149,20 +152,30 @@ def interpolate(
     for key, given in options_given.items():
         if strays := set(given) - set(names) if isinstance(given, Mapping) else None:
             raise InputError(f"{key} names {listed(strays)}. Use any of: {listed(names)}.")
-    plain, readings = cleaned(source, names, "the source"), {}
+    counts = {name: Response(name, Count.name) for name in amounts}
+    plain = with_ranges(source, [*counts.values()], "the source", NO_OPTIONS)
+    plain, readings = cleaned(plain, names, "the source"), {}
+    ranges = {
+        name: ends for name, one in counts.items() if (ends := one.ranges_in(plain)) is not None
+    }
     for name in names:
         stated = {
             k: given.get(name) if isinstance(given, Mapping) else given
             for k, given in options_given.items()
         }
         y = numbers(plain, name, "the source")
-        readings[name] = y, _reading(name, y, name in amounts, stated)
+        reading = (
+            _Reading(Count.name) if name in ranges else _reading(name, y, name in amounts, stated)
+        )
+        readings[name] = y, reading
     covariates = [_resolved(one, source, target) for one in as_covariates(covariates)]
     weights = None if weights is None else _resolved(as_covariates([weights])[0], source, target)
     ids = source.index.to_flat_index() if source.index.is_unique else None
     columns = {}
     for name, (y, reading) in readings.items():
         regions = gpd.GeoDataFrame({name: y / reading.unit}, ids, geometry=source.geometry.array)
+        if name in ranges:
+            regions[counts[name].range_columns] = ranges[name]
         regions, unknown = _with_missing(
             regions, name, target, missing if name in amounts else None
         )
@@ -187,9 +200,10 @@ def _with_missing(
     regions: gpd.GeoDataFrame, name: str, target: gpd.GeoDataFrame, missing: str | None
 ) -> tuple[gpd.GeoDataFrame, Array]:
     """The sources to read, and which targets cannot be known. An average has no `missing`."""
-    empty, unknown = regions[name].isna().to_numpy(), np.zeros(len(target), bool)
+    empty = regions.drop(columns="geometry").isna().all(axis=1).to_numpy()  # nor has a range
+    unknown = np.zeros(len(target), bool)
     if missing == "zero":
-        return regions.fillna({name: 0}), unknown
+        return regions.assign(**{name: regions[name].mask(empty, 0)}), unknown
     if not empty.any() or missing == "predict":
         return regions, unknown
     message = f"These sources have no value of {name!r}: {listed(regions.index[empty])}."

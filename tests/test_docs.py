@@ -9,6 +9,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib import pyplot
 
 import magg
@@ -57,12 +58,12 @@ def test_every_config_key_is_explained():
     assert {key for key in keys if not re.search(rf"[`\s]{key}`|^{key} = ", page, re.M)} == set()
 
 
-def test_every_config_in_the_manual_is_valid():
+def test_every_config_in_the_manual_is_valid(guides_files):
     configs = [tomllib.loads(text) for page in PAGES.values() for text in blocks(page, "toml")]
     assert len(configs) > 5
     for config in configs:
         if "observations" in config:
-            Config.model_validate(config)
+            Config.model_validate(config, context=guides_files)
         else:
             assert [SECTIONS[name].model_validate(keys) for name, keys in config.items()]
 
@@ -92,6 +93,20 @@ def guides_files(tmp_path_factory):
     years = (wards[["ward"]].assign(year=y, cases=wards["cases"] + y - 2010) for y in (2010, 2020))
     pd.concat(years).to_csv(folder / "years.csv", index=False)
     tracts = tracts.assign(people=tracts["total"], income=rng.normal(size=90))
+    poor = np.random.default_rng(1).poisson(0.004 * people * np.exp(0.5 * height))
+    published, survey = polygons(poor, 60), polygons(poor, 90)[:8]
+    hidden = published["total"].between(1, 9)
+    cells = published["total"].astype(int).astype(str).mask(hidden, "*")
+    published.assign(poor=cells).to_file(folder / "published_wards.gpkg")
+    survey.assign(poor=survey["total"], se=2).to_file(folder / "surveyed_tracts.gpkg")
+    polygons(poor, 3).rename(columns={"total": "poor"}).to_file(folder / "boroughs.gpkg")
+    with xr.open_dataarray(folder / "elevation.tif", engine="rasterio") as elevation:
+        moisture = 0.3 - 1e-4 * elevation[0].coarsen(x=10, y=10).mean().drop_vars("band")
+    moisture.attrs = {}
+    coarse = xr.Dataset({"sm": moisture, "sm_error": 0.002 + 0 * moisture})
+    coarse.rio.write_transform(coarse.rio.transform(recalc=True)).to_netcdf(
+        folder / "soil_moisture.nc"
+    )
     tracts.assign(type=rng.choice(["farm", "town"], 90)).to_file(folder / "tracts.gpkg")
     towns = polygons(height, 40).rename(columns={"mean": "income"})
     towns.assign(year=2020).to_file(folder / "towns.gpkg")

@@ -167,3 +167,14 @@ def test_weights_may_be_a_column_of_the_source():
     assert_allclose(found["y"], blocks(people * rate, 2) / blocks(people, 2), rtol=1e-4)
     with pytest.raises(magg.InputError, match=r"'peple' is no file, and no column.*people"):
         magg.interpolate(source, target, intensive_variables="y", weights="peple")
+
+
+@pytest.mark.slow
+def test_a_suppressed_source_stays_in_its_range(short_chains):
+    from tests.making import checkerboard, regions
+
+    source = regions(checkerboard(3, 4), ["<5", *map(str, range(20, 100, 10))])
+    with pytest.warns(magg.InputWarning, match="'<5' is 0 to 4"):
+        result = magg.interpolate(source, source[["geometry"]], "y")
+    assert 0 <= result["y_lower"][0] < result["y"][0] < result["y_upper"][0] <= 4
+    assert_allclose(result["y"][1:], range(20, 100, 10))

@@ -167,7 +167,7 @@ def matrix_bytes(fit: Fit) -> float:
         return 1e9 + 2000.0 * fit.bags**2
     if fit.one_pixel_each:
         return min(30_000.0 * fit.bags, 1e9)
-    return 6e5 * min(fit.bags, 1000) + 25_000.0 * min(fit.bags, 2**15) + 2e5 * min(fit.bags, 2500)
+    return 6e5 * min(fit.bags, 1000) + 25_000.0 * min(fit.bags, 2**14) + 2e5 * min(fit.bags, 2500)
 
 
 def _fit_seconds(config: Config, fit: Fit) -> float:

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from affine import Affine
 
+from ..compute.machine import release_memory
 from ..geometry.grid import Grid, Window, to_xarray
 from ..geometry.lazy import Index, lazy_variable
 from ..io import cubes, geotiffs
@@ -26,7 +27,6 @@ from ..tabular.rows import Array
 from .config import Config
 from .folder import RASTERS
 from .inputs import Inputs
-from .process import release_memory
 
 _MOST_SHOWN, _MOST_ALONG = 1200**2, 4096  # cells of a map in the report, and along its side
 _LONGEST = 60  # letters of a coefficient's name in its files'

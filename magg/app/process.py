@@ -33,12 +33,6 @@ def prepare() -> None:
             mallopt(*setting)
 
 
-def release_memory() -> None:
-    """Hand back to the system what a stage has freed, since the next needs other sizes."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
-
-
 def import_gpflow() -> None:
     """Spare the seconds that shape checks and sweeps take."""
     if "gpflow" in sys.modules:

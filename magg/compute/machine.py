@@ -1,7 +1,9 @@
 """The cores, memory and disk that this process may use, and a `map` that uses those cores."""
 
+import ctypes
 import os
 import shutil
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -68,3 +70,9 @@ def in_threads(function: Callable[[S], T], items: Iterable[S], count: int = 0) -
                 yield begun.popleft().result()
         while begun:
             yield begun.popleft().result()
+
+
+def release_memory() -> None:
+    """Hand back to the system what has been freed. glibc would not use it for a large array."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -12,6 +12,7 @@ from scipy import sparse
 from ..bags.data import BagData
 from ..bags.sampling import thin
 from ..compute import TileStore, each_tile
+from ..compute.machine import release_memory
 from ..errors import InputWarning
 from ..kinds import Kind
 from ..tabular.rows import Array
@@ -45,10 +46,11 @@ def cell_statistics(
     Tiles need nothing of each other but each region's sums, so their moments are stored until
     those are known.
     """
-    kind, feeder = integrator.kind, Feeder(integrator.averager, source.cutter)
+    kind, is_large = integrator.kind, source.cells > _MOST_IN_DOUBLE
+    feeder = Feeder(integrator.averager, source.cutter, keeps=not is_large)  # too little would fit
     conservation = integrator.conservation(members)
     each_draw = _of_each_draw(integrator, conservation, feeder, source) if conservation else None
-    dtype = np.float32 if source.cells > _MOST_IN_DOUBLE else float
+    dtype = np.float32 if is_large else float
     task = TakeMoments.from_adjustment(feeder, each_draw, dtype)
     store = _kept(integrator, "map", members, source) or TileStore()
     totals, lowest = np.zeros((2, members.shape[1])), np.full(members.shape[1], np.inf)
@@ -101,6 +103,7 @@ def _of_each_draw(
         for arrays in each_tile("Adding up", task, source.tiles, store, here=not source.key):
             weight[arrays["atoms"]] += arrays["weight"]
             sums[arrays["atoms"]] += arrays["sums"]
+    release_memory()
     with warnings.catch_warnings():  # it is said when the mean is put right
         warnings.simplefilter("ignore", InputWarning)
         return conservation.of_draws(weight, sums)

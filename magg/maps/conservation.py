@@ -19,7 +19,7 @@ from .inexact import InexactRegions, rounded
 
 _SWEEPS = 500
 _LEAST_REST = 0.002  # of a region's weight. Less is left by borders that were drawn apart
-_AT_ONCE = 2**22  # amounts
+_AT_ONCE = 2**21  # amounts
 
 
 @dataclass(frozen=True)

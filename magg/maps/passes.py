@@ -73,9 +73,9 @@ def unpack_moments(arrays: Arrays) -> Iterator[Moments]:
 class Feeder:
     """Cuts a tile for the head. What a first pass cut is kept for a second, within a budget."""
 
-    def __init__(self, averager: Averager, cutter: Cutter) -> None:
+    def __init__(self, averager: Averager, cutter: Cutter, keeps: bool = True) -> None:
         self.averager, self._cutter = averager, cutter
-        self._kept, self._room = dict[Any, list[tuple[Place, HeadInput]]](), feeding.BUDGET
+        self._kept, self._room = dict[Any, list[tuple[Place, HeadInput]]](), keeps * feeding.BUDGET
 
     def __getstate__(self) -> dict[str, Any]:
         """Drop what was kept, since on a cluster the second pass is another task."""

@@ -213,8 +213,8 @@ def _accuracy(results: Results) -> Iterator[str]:
         yield (
             f"With no fine truth, the accuracy of these estimates is not known. On {bed.truths} "
             f"real data sets that have one, magg's error was {bed.least:.0%} to {bed.most:.0%} of "
-            f"that of spreading each region's value evenly, and {bed.median:.0%} in the median. Its "
-            f"95% intervals held {bed.least_held:.0%} of the real values or more. A simpler "
+            f"that of spreading each region's value evenly, and {bed.median:.0%} in the median. "
+            f"Its 95% intervals held {bed.least_held:.0%} of the real values or more. A simpler "
             f"rival had the smaller error on {bed.lost} of the {bed.compared} that it takes. "
             f"Misleading covariates have made the error {bed.worst:.0%}. To measure yours, give a "
             "pilot area or a sample as [validation] truth."

@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import priors
 from ..bags.data import BagData
+from ..compute.machine import release_memory
 from ..geometry.tiles import MapTile
 from ..kinds import Link, Log
 from ..protocols.expansion import Expansion, Lookup, Part
@@ -98,8 +99,11 @@ def _with_fields(
     base = terms.expected(parts, rows, link, normals.draws) + sizes @ by_zone[:, 0]
     regions = Regions(bags, rows, link, law.scales, law.spread, base)
     nodes = _at_nodes(spatial, regions, 1 + normals.draws * bool(unobserved))
-    for _ in range(_ROUNDS):
+    # With no link the pilot only sets the amplitudes, which many regions show at once.
+    for _ in range(1 if regions.are_many and not link.curved else _ROUNDS):
         regions.refine(usual, regions.at_rows(nodes[:, :1])[:, 0])
+    if regions.are_many:
+        release_memory()
 
     variances = np.vstack([0 * usual, law.variances[columns]])
     variances[:, ~regions.fine] *= 1 - unobserved

@@ -153,6 +153,11 @@ class Regions:
         noise = diagonal, self.sampling[self.known]
         return Kriging(fields, 10 * variances.sum() ** 0.5, *noise, self.amplitude, self._parts)
 
+    @property
+    def are_many(self) -> bool:
+        """Whether they are kriged by neighbourhoods."""
+        return len(self._parts) > 1
+
     @cached_property
     def _parts(self) -> list[Neighbourhood]:
         centres = self.rows.means()[self.known][:, self.scales.dims]

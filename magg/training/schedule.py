@@ -17,6 +17,7 @@ from .natural import Stepper
 _MOST_STEPS, _MOST_FAILURES = 20_000, 6
 _STAGES, _SLOWING = 3, 0.4  # both rates fall by this much each time that the objective levels off
 _MANY_REGIONS = 2048  # with so many, a gain that matters to a map shows in one window of steps
+_MOST_JUDGED = 2**15  # bags in a window. A gain that so many do not show is none to a map
 USUAL_RATE, _BRISK_RATE, _BRISK_WINDOW = 0.05, 0.2, 10
 
 
@@ -44,13 +45,14 @@ class Schedule:
     ) -> Schedule:
         """Plan a fit in batches of `size` of `count` such bags.
 
-        A round is some whole passes through them.
+        A round is some whole passes through them, unless they are very many.
 
         Where a batch has half of the bags or more, its gradient is steady enough for long steps,
         which reach the same fit several times as soon. Not so with classes under a link: the rate
         of a nearly empty class is held down by rare draws, and it takes many steps to meet those.
         """
         passes = int(np.clip(np.ceil(25 * size / count) * count / size, 25, 400))
+        passes = min(passes, max(_MOST_JUDGED // size, 25))
         gamma, tolerance = gamma or float(np.clip(size / count, 0.05, 0.5)), 0.1 + 2e-4 * count
         if rate is None and decay and 2 * size >= count and not has_class_rates(bags):
             return cls(steps, passes, _BRISK_WINDOW, tolerance, _BRISK_RATE, gamma, _STAGES, 1)

@@ -124,3 +124,15 @@ def test_long_names_of_classes_stay_inside_the_picture():
     assert len({label.get_text() for label in labels}) == 30
     assert min(label.get_window_extent().y0 for label in labels) >= 0
     assert ax.get_position().height > 0.4
+
+
+@pytest.mark.parametrize("zeros", [0, 600])
+def test_a_few_dense_zones_do_not_flatten_a_scale_by_rank(rng, zeros):
+    from magg.plots.ramps import Ramp
+
+    usual = rng.uniform(10, 20, 400)
+    scale = plots.colour_scale(np.r_[usual, [150] * 8, [0] * zeros], by_rank=True)
+    assert np.ptp(scale(usual)) > (0.3 if zeros else 0.75)
+    assert scale(150) == 1 and (np.diff(scale(np.arange(10.5, 150))) > 0).all()
+    places, texts = zip(*Ramp.from_values(scale, "viridis").ticks, strict=True)
+    assert len(set(texts)) == 5 and (np.diff(places) > 0.1).all()

@@ -126,6 +126,32 @@ def test_the_ranks_of_truths_from_the_model_itself_are_uniform(dense, rng):
         assert np.mean((column < 5) | (column > 94)) < 0.2
 
 
+def test_kriging_by_neighbourhoods_is_nearly_that_of_all_the_regions(rng, monkeypatch):
+    from magg.residual.law import Scales, Spread
+    from magg.residual.regions import Regions, sample_in_standard_units
+    from tests.making import bags_of, blocks, checkerboard, raster, regions
+
+    truth, units = magg.simulate.field(72, 6, rng), magg.Scaling()
+    y = blocks(truth, 3, np.mean)
+    bags = bags_of(regions(checkerboard(24, 3), y), raster(truth), kind="mean")
+    scales, rows = Scales.from_bags(bags, units), sample_in_standard_units(bags, units)
+    spread = Spread(3.0, (0.0, 0.0, 0.0), 1.0, np.zeros(2), False, False, None)
+
+    def kriged():
+        averaged = Regions(bags, rows, Identity(), scales, spread, np.zeros(truth.size))
+        kriging = averaged.kriging(np.full(len(scales.lengths) + 2, 0.2))
+        nodes, rest = kriging.posterior_mean(y[:, None])
+        return len(kriging.parts), averaged.at_rows(nodes), rest
+
+    whole = kriged()
+    monkeypatch.setattr("magg.residual.kriging._MOST_TOGETHER", 0)
+    monkeypatch.setattr("magg.residual.kriging._CORE", 64)
+    local = kriged()
+    assert (whole[0], local[0]) == (1, 9)
+    assert_allclose(local[1], whole[1], atol=0.02)
+    assert_allclose(local[2], whole[2], atol=0.005)
+
+
 def test_sparse_kriging_is_dense_kriging(dense, rng):
     from magg.residual.regions import Regions, sample_in_standard_units
 

@@ -39,6 +39,13 @@ def test_format_3_holds_what_a_model_has_seen_and_how_points_were_read():
     assert_allclose(magg.read_points(new, like=magg.load(THIRD / "points-bags.magg")).y, 0.07125)
 
 
+def test_format_3_holds_sources_errors_and_ranges():
+    bags = magg.load(THIRD / "sources-bags.magg")
+    assert [*bags.source] == ["census", "census", "survey"]
+    assert_allclose(bags.published, [np.nan, 30, 8])
+    assert_allclose([*bags.ranges[0], *bags.standard_error[1:]], [0, 4, 0, 2])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "steps"), [("count", 25), ("mean", 4)])
 def test_a_default_model_goes_on_from_the_first_releases_checkpoint(tmp_path, kind, steps):
