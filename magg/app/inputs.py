@@ -174,7 +174,7 @@ def _of_responses(seen: ObservationsSection, key: str, names: list[str]) -> Any:
 def _source(config: Config, seen: ObservationsSection, names: list[str]) -> Observations:
     """Return a section as a source of some of its responses, if it is within the job's limits."""
     source, own = seen.source, [one for one in seen.responses if one.name in names]
-    if not source.is_raster:
+    if not source.is_raster and (config.model.method == "exact" or config.output.resolution):
         check_limits(config, read_shapes(source, own, seen.time))
     if len(own) == len(seen.response):
         return source

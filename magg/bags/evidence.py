@@ -36,6 +36,12 @@ def as_modelled(bags: Evidence, given_as: GivenAs) -> dict[str, Any]:
     y, trials = bags.y.copy(), None if bags.trials is None else bags.trials.copy()
     noisy = bags.standard_error is not None or bags.is_suppressed.any()
     errors = np.zeros(len(y)) if bags.standard_error is None else bags.standard_error.copy()
+    if (
+        trials is None
+        and len(bags.by_source()) > 1
+        and KINDS[bags.kind].precision_column == "trials"
+    ):
+        trials = np.full(len(y), np.nan)  # since one source may have outcomes, and another shares
     for name, rows in bags.by_source().items():
         untried = trials is None or (bool(name) and np.isnan(trials[rows]).all())
         own_trials = None if trials is None or untried else trials[rows]

@@ -202,7 +202,7 @@ def _bags_by_time(
         period = snapshot.period
         if changed := reader.at(period, snapshot.shapes):
             landscape, knowledge = changed
-            kept = covered_cells(landscape, snapshot.is_cell)
+            kept = covered_cells(landscape, snapshot.is_cell, reader.rules().amounts)
             landscape = replace(landscape, regions=landscape.regions[kept], downsample=downsample)
             sample = None if pixels == "all" else pixels
             if pixels == "auto":

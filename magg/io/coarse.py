@@ -92,8 +92,11 @@ def read_coarse(
     return Reading(responses, shapes, time, snapshots)
 
 
-def covered_cells(landscape: Landscape, is_cell: Array) -> Array:
-    """Say which regions to keep: all but the cells in most of which some raster has no data."""
+def covered_cells(landscape: Landscape, is_cell: Array, amounts: bool) -> Array:
+    """Say which regions to keep: all but the cells in most of which some raster has no data.
+
+    Cells of `amounts` are kept if it has any, since those of a coast still hold theirs.
+    """
     kept, cells = np.ones(len(is_cell), bool), landscape.regions[is_cell]
     for raster in landscape.rasters if len(cells) else ():
         left, top, right, bottom = shapely.bounds(raster.grid.in_pixels(cells)).T[..., None, None]
@@ -105,13 +108,13 @@ def covered_cells(landscape: Landscape, is_cell: Array) -> Array:
         inside &= column < raster.grid.shape[1]
         if raster is not landscape.weights:  # whose gaps may be empty ground
             inside[inside] = raster.at(row[inside], column[inside])[1] == 0
-        kept[is_cell] &= inside.reshape(len(cells), -1).mean(axis=1) >= 0.5
+        kept[is_cell] &= inside.reshape(len(cells), -1).mean(axis=1) > (0 if amounts else 0.49)
     if not kept.any():
-        raise InputError("No coarse cell is half covered by the covariates. Check the CRS of both.")
+        raise InputError("The covariates cover no coarse cell. Check the CRS of both.")
     if not kept.all():
         message = (
             f"{np.sum(~kept):,} coarse cells are left out, and off the map, since a covariate has "
-            "no data in most of each."
+            f"no data in {'them' if amounts else 'most of each'}."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
     return kept

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from gpflow.likelihoods import Likelihood
 
 SHARES, PERCENTAGES, SUCCESSES = "shares", "percentages", "successes"
-EXACT_TRIALS = 1e5  # that stand for those of an exact share, beside others that have fewer
+# The trials that stand for an exact share's, beside others that have some. No real ones are these.
+EXACT_TRIALS = 1e5 + 0.5
 _PERCENT = 100
 _IF_PERCENTAGES = f'Divide percentages by 100, or add given_as = "{PERCENTAGES}".'
 
@@ -103,13 +104,14 @@ class Proportion(Kind):
 
         Outcomes of 0 and 1 are single trials. Other shares with no trials or errors are exact.
         """
-        known = self.precisions(bags)
+        known, gaps = self.precisions(bags), np.minimum(bags.y, 1 - bags.y)
+        nearest = gaps[gaps > 0].min(initial=1) / 2
+        exact = bags.y.clip(nearest, 1 - nearest), np.zeros(len(gaps))
         if not known and not np.isin(bags.y[bags.is_observed], (0, 1)).all():
-            gaps = np.minimum(bags.y, 1 - bags.y)
-            nearest = gaps[gaps > 0].min() / 2
-            return bags.y.clip(nearest, 1 - nearest), np.zeros(len(gaps))
+            return exact
         trials = known.get("trials", 1)
         levels = (bags.y * trials + 0.5) / (trials + 1)
+        levels = np.where(trials == EXACT_TRIALS, exact[0], levels)
         return levels, levels * (1 - levels) / (trials + 1)
 
     def variance_function(self, levels: Array) -> Array:

@@ -124,7 +124,7 @@ class _Atoms(NamedTuple):
         if conservation is None:
             ones = np.ones(len(weight))
             return cls(weight, amount, ones, 0 * ones, ones < 0, None)
-        last = conservation.of_any(weight, amount)
+        last = conservation.of_means(weight, amount)
         limits = conservation.atom_limits() if conservation.kind.discrete else None
         amount = last.gain * amount + last.shift * weight
         return cls(weight, amount, last.gain, last.shift, conservation.fixed, limits)

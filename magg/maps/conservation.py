@@ -66,22 +66,29 @@ class Conservation:
         return least, most
 
     def of_draws(self, weight: Array, amounts: Array) -> Adjustment:
-        """Find the adjustment of draws [A, 2, S] of the surface's amounts and of the real ones."""
+        """Find the adjustment of draws [A, 2, S] of the surface's amounts and of the real ones.
+
+        With no inexact values, any draws [A, ...] serve. They may be many, and are overwritten.
+        """
         if self.is_exact:
-            return self.of_any(weight, amounts)
+            return self._adjustment(weight, amounts, None)
         rng = np.random.default_rng(self._seed)
         inexact = InexactRegions(self.bags, self.members, self.ends, weight, amounts, rng)
-        return self.of_any(weight, amounts, inexact)
+        return self._adjustment(weight, amounts, inexact)
 
-    def of_any(
-        self, weight: Array, amounts: Array, inexact: InexactRegions | None = None
+    def of_means(self, weight: Array, amounts: Array) -> Adjustment:
+        """Find the adjustment that brings mean amounts [A] to the exact values and the ranges."""
+        return self._adjustment(weight, amounts[:, None].copy(), None).of_draws(0)
+
+    def _adjustment(
+        self, weight: Array, amounts: Array, inexact: InexactRegions | None
     ) -> Adjustment:
-        """Find the adjustment that brings any amounts [A, ...] to the exact values and ranges."""
-        shape, amounts = amounts.shape, amounts.reshape(*amounts.shape, *[1] * (amounts.ndim == 1))
         limits = _Limits.from_regions(self, weight)
         size = np.where(weight > 0, weight, np.inf).reshape(-1, *[1] * (amounts.ndim - 1))
-        # Pages of zeros take no memory until they are written to.
-        gain, shift, worst = np.zeros(amounts.shape), np.zeros(amounts.shape), 0 * limits.size
+        # Levels that have a bound are mostly scaled, and others shifted. That part takes the place
+        # of the amounts, and the other's zeros take no memory until they are written to.
+        scaled, spare = np.isfinite(self.kind.level_range).any(), np.zeros(amounts.shape)
+        (gain, shift), worst = (amounts, spare) if scaled else (spare, amounts), 0 * limits.size
         step = max(_AT_ONCE // amounts[..., 0].size, 1)
         for start in range(0, amounts.shape[-1], step):
             some = (..., slice(start, start + step))
@@ -91,11 +98,11 @@ class Conservation:
             worst = np.maximum(worst, limits.misses(met))
             factor, term = self.kind.adjustment(amounts[some] / size, met / size)
             for whole, part in (gain, factor - 1), (shift, term):
-                if part[weight > 0].any():
+                if whole is amounts or part[weight > 0].any():
                     whole[some] = part * np.isfinite(size)
         self._warn(weight, limits.rows[worst > 1e-4 * limits.scale])
         gain = np.add(gain, 1, out=gain) if gain.any() else np.broadcast_to(1.0, gain.shape)
-        return Adjustment(gain.reshape(shape), shift.reshape(shape))
+        return Adjustment(gain, shift)
 
     def _warn(self, weight: Array, missed: Array) -> None:
         bags, messages = self.bags, []

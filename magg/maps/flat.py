@@ -55,7 +55,7 @@ def flat_map(bags: BagData, units: Grid | gpd.GeoSeries) -> FlatMap:
     whole, kind = weight.sum(axis=0), KINDS[bags.kind]
     usual = np.average(kind.levels(bags), weights=bags.exposure)
     with ignoring(InputWarning):  # that noisy values, taken as they are, disagree
-        adjustment = Conservation(bags, members, True, []).of_any(whole, usual * whole)
+        adjustment = Conservation(bags, members, True, []).of_means(whole, usual * whole)
     weight, amounts = into @ weight, into @ weight @ (adjustment.gain * usual + adjustment.shift)
     size = weight.sum(axis=1)
     values = amounts if kind.extensive else amounts / np.where(size > 0, size, np.nan)

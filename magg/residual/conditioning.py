@@ -23,7 +23,7 @@ from . import terms
 from .bands import Normals
 from .fields import pooled
 from .law import Law, Scales, Spread
-from .regions import Regions, sample_in_standard_units
+from .regions import Regions, column_runs, sample_in_standard_units
 from .scatter import POOL, Scatter
 
 _ROUNDS = 3
@@ -107,11 +107,10 @@ def _with_fields(
 
     variances = np.vstack([0 * usual, law.variances[columns]])
     variances[:, ~regions.fine] *= 1 - unobserved
-    missed = _missed(regions, parts, regions.J @ sizes @ by_zone, variances, normals)
+    excess = _excess(regions, parts, regions.J @ sizes, by_zone, variances, normals)
     nodes = _prior(regions, variances, normals, nodes)
-    missed -= regions.averages(nodes)
     kriging = regions.kriging(usual)
-    kriging.update(nodes, missed)
+    kriging.update(nodes, np.negative(regions.averages(nodes, excess), out=excess))
     if isinstance(link, Log):
         nodes = _cap_variance(nodes)
     if link.curved:
@@ -119,20 +118,26 @@ def _with_fields(
     return replace(expansion, parts=(*parts, _part(regions, nodes))), regions
 
 
-def _missed(
-    regions: Regions, parts: list[Part], sizes: Array, variances: Array, normals: Normals
+def _excess(
+    regions: Regions,
+    parts: list[Part],
+    sizes: Array,
+    by_zone: Array,
+    variances: Array,
+    normals: Normals,
 ) -> Array:
-    """Return what each draw leaves to the lattice of the regions' residuals, [B, 1 + S].
+    """Return each draw's errors and noise in the regions, less their residuals: [B, 1 + S].
 
-    `sizes` is what the zones' sizes add to each region.
+    `sizes` [B, .] are the regions' averages of the zones' features, whose weights are `by_zone`.
     """
-    missed, leftover = terms.averages(parts, regions.rows, regions.J)
-    missed = np.subtract(-sizes, missed, out=sizes)
-    missed += regions.residual[:, None] - missed[:, :1]
-    missed -= np.sqrt(regions.noise(variances) + leftover[:, None]) * normals.independent(
-        len(leftover)
-    )
-    return missed
+    excess = normals.independent(len(sizes))
+    drawn, leftover = terms.averages(parts, regions.rows, regions.J)
+    drawn = np.broadcast_to(drawn, excess.shape)
+    observed = drawn[:, :1] + sizes @ by_zone[:, :1] + regions.residual[:, None]
+    for some in column_runs(excess.shape[1]):
+        excess[some] *= np.sqrt(regions.noise(variances[some[1]]) + leftover[:, None])
+        excess[some] += drawn[some] + sizes @ by_zone[some] - observed
+    return excess
 
 
 def _prior(regions: Regions, variances: Array, normals: Normals, mean: Array) -> Array:

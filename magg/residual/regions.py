@@ -47,6 +47,11 @@ def observations(bags: BagData, link: Link) -> tuple[Array, Array]:
     return f, variance / (link.factor * link.slope(f)) ** 2
 
 
+def column_runs(count: int) -> list[tuple[slice, slice]]:
+    """Index a table's columns a few at a time, so that no step copies all of a large one."""
+    return [np.s_[:, start : start + 32] for start in range(0, count, 32)]
+
+
 class Regions:
     """The bags of one target and time. Those that are observed are the rows of its matrices."""
 
@@ -168,16 +173,19 @@ class Regions:
         total = np.zeros((len(self.amplitude), columns), np.float32)
         for fine in True, False:  # each scale is added in place, since the table may be large
             for n in np.flatnonzero(self.fine[self.tabled] == fine):
-                total += self.bumps[n][0] @ heights(n)
+                each = heights(n)
+                for some in column_runs(columns):
+                    total[some] += self.bumps[n][0] @ each[some]
             total *= self.amplitude[:, None] if fine else 1
         return total
 
-    def averages(self, nodes: Array) -> Array:
-        """Return J times values [G, S] on the lattice, or [1, S] for all of it."""
-        if len(nodes) == 1:
-            return nodes
-        averaging = self.J @ self.reading  # which copies the columns that it takes
-        return np.hstack([averaging @ nodes[:, k : k + 32] for k in range(0, nodes.shape[1], 32)])
+    def averages(self, nodes: Array, out: Array | None = None) -> Array:
+        """Return J times values [G, S] on the lattice, or [1, S] for all of it, added to `out`."""
+        out = np.zeros((len(self.known), nodes.shape[1])) if out is None else out
+        averaging = self.J @ self.reading if len(nodes) > 1 else np.ones((len(out), 1))
+        for some in column_runs(nodes.shape[1]):
+            out[some] += averaging @ nodes[some]
+        return out
 
     def lift(self, nodes: Array) -> Array:
         """What the errors in draws [G, 1 + S] of the fields add to each region's f, by the link."""

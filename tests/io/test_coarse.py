@@ -98,6 +98,8 @@ def test_cells_over_a_covariates_sea_are_left_out():
     land = FINE.where(FINE.x > WEST + 4)
     with pytest.warns(InputWarning, match="3 coarse cells are left out"):
         assert [*read(raster(VALUES, 4), land).ids] == [1, 2, 4, 5, 7, 8]
+    coast = magg.Covariate(FINE.where(FINE.x > WEST + 3), gaps="nearest")
+    assert read(raster(VALUES, 4), coast, kind="total").y.sum() == VALUES.sum()
 
 
 @pytest.mark.parametrize(

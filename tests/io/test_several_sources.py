@@ -51,6 +51,16 @@ def test_each_gives_its_proportions_in_its_own_way():
     )
 
 
+def test_outcomes_at_points_are_single_trials_and_an_exact_zero_is_no_outlier():
+    shares = quarters([0.0, 0.2, 0.4])
+    outcomes = regions([box(n, 7, n + 1, 8).centroid for n in (1, 2)], [0, 1], ["a", "b"])
+    levels, variances = magg.kinds.KINDS["proportion"].noisy_levels(
+        read(shares, outcomes, kind="proportion")
+    )
+    assert_allclose(levels, [0.1, 0.2, 0.4, 0.25, 0.75])
+    assert_allclose(variances, [0, 0, 0, 0.25 * 0.75 / 2, 0.25 * 0.75 / 2], atol=1e-5)
+
+
 def test_they_may_have_different_times():
     yearly = pd.concat([WHOLE.assign(year=2020), WHOLE.assign(year=2021)])
     bags = read(yearly, quarters([9], year=2021), time="year")

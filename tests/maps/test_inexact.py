@@ -18,7 +18,9 @@ NESTED = sparse.csr_array(np.vstack([np.ones(4), np.eye(4)[:3]]))  # a whole, an
 
 
 def adjusted(bags, members, amounts, pinned=False):
-    adjustment = Conservation(bags, members, pinned, [1]).of_draws(np.ones(len(amounts)), amounts)
+    adjustment = Conservation(bags, members, pinned, [1]).of_draws(
+        np.ones(len(amounts)), amounts.copy()
+    )
     return adjustment.apply(amounts, np.arange(len(amounts)))
 
 
