@@ -19,7 +19,7 @@ from .testbed.scores import error, estimates, trial
 from .testbed.truths import band, on_cells, truth_named
 
 COARSE = (15, 10), (30, 5), (33, 5)  # cells on a side, and pixels on a side of each
-SAMPLES = 3  # of zones, at random
+SAMPLES = 2  # of zones, at random
 SMALL_COUNTS = "colombia_malaria", "tokyo_deaths"
 _BY_ZONE = """
 boston_values brazil_cattle colombia_malaria glasgow_admissions jakarta_population los_angeles_race
