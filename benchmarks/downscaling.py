@@ -18,6 +18,7 @@ import rasterio
 import xarray as xr
 from affine import Affine
 from pyproj import CRS
+from rioxarray import open_rasterio
 from scipy import ndimage
 
 import magg
@@ -28,7 +29,7 @@ from .baselines import Guess, kriging
 from .measuring import command, isolated, show
 from .testbed.problem import Problem
 from .testbed.scores import error
-from .testbed.truths import covariate, on_cells, truth_named
+from .testbed.truths import on_cells, truth_named
 
 TRUTHS = {"vineyard_heat": 10, "dew_point": 10, "olinda_infrared": 6, "madagascar_heat": 8}
 BLUR = 0.5  # coarse cells
@@ -50,7 +51,7 @@ def block_means(values: np.ndarray, factor: int) -> np.ndarray:
     return values.reshape(len(values) // factor, factor, -1, factor).mean(axis=(1, 3), dtype=float)
 
 
-def coarsened(name: str) -> tuple[Problem, xr.DataArray, np.ndarray]:
+def coarsened(name: str, folder: str) -> tuple[Problem, xr.DataArray, np.ndarray]:
     """Return a truth as the problem of its whole blocks, their raster, and its own [H, W]."""
     given, factor = truth_named(name), TRUTHS[name]
     truth = np.full(given.grid.shape, np.nan)
@@ -61,12 +62,14 @@ def coarsened(name: str) -> tuple[Problem, xr.DataArray, np.ndarray]:
     grid, truth, covariates = given.grid.cut(window), truth[window.slices], []
     for number, one in enumerate(given.covariates):
         with opened(one.source, None, name) as file:
-            covariates.append(covariate(f"v{number}", file.read(window)[0].astype(float), grid))
+            values = to_xarray({"v": file.read(window)[0].astype("f4")}, grid)["v"]
+        values.rio.write_nodata(np.nan).rio.to_raster(path := Path(folder, f"v{number}.tif"))
+        covariates.append(magg.Covariate(path))
     coarse = Grid(grid.transform @ Affine.scale(factor), (height, width), grid.crs)
     means = block_means(truth, factor)
     cells = gpd.GeoDataFrame(geometry=coarse.boxes(*np.nonzero(np.isfinite(means))))
     problem = on_cells("mean", "rmse", truth, grid, cells, covariates)
-    return problem.with_truth(problem.truth), to_xarray({"y": means}, coarse)["y"], truth
+    return problem.with_truth(problem.truth), to_xarray({"t": means}, coarse)["t"], truth
 
 
 def downscaled(problem: Problem, coarse: xr.DataArray | magg.Observations) -> dict[str, float]:
@@ -82,7 +85,7 @@ def downscaled(problem: Problem, coarse: xr.DataArray | magg.Observations) -> di
 def sharpened(problem: Problem, coarse: xr.DataArray) -> Iterator[Guess]:
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, name) for name in ("fine.tif", "coarse.tif", "maps.npz")]
-        fine = xr.concat([one.source for one in problem.covariates], "band")
+        fine = xr.concat([open_rasterio(one.source) for one in problem.covariates], "band")
         for array, path in zip((fine, coarse), paths, strict=False):
             array.astype("f4").rio.write_nodata(np.nan).rio.to_raster(path)
         script = Path(__file__).with_name("sharpener.py")
@@ -102,8 +105,8 @@ def best_of(problem: Problem, guesses: Iterator[Guess]) -> dict[str, float | str
     return scores | {"seconds": (perf_counter() - started) / len(guesses), "setting": best.setting}
 
 
-def rivals(name: str) -> dict[tuple[str, str], dict]:
-    problem, coarse, truth = coarsened(name)
+def rivals(name: str, folder: str) -> dict[tuple[str, str], dict]:
+    problem, coarse, truth = coarsened(name, folder)
     rows = {"flat": {"RMSE": error("rmse", problem.truth, problem.flat())}}
     rows["magg"] = downscaled(problem, coarse) | {"cells": len(problem.regions)}
     rows["area-to-point kriging"] = best_of(problem, kriging(problem))
@@ -152,4 +155,5 @@ def main() -> None:
     warnings.simplefilter("ignore")
     show({f"{SIDE**2:,} coarse cells": large_job()})
     for name in TRUTHS if "MAGG_DATA" in os.environ else ():
-        show(rivals(name))
+        with tempfile.TemporaryDirectory() as folder:
+            show(rivals(name, folder))

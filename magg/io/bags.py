@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from numbers import Integral
 from typing import Any, Literal
 
@@ -31,6 +32,7 @@ from .observations import Observations, as_observations
 from .paths import FilePath, is_path, located
 from .readings import Reading, joined
 from .regions import read_shapes, read_values
+from .sensors import sensor_views
 from .spreadsheets import TableOptions
 
 FEWEST_SAMPLED = 32  # pixels
@@ -209,7 +211,10 @@ def _bags_by_time(
                 sample = sample_size(landscape, len(reading.snapshots) * len(responses))
             landscape = replace(landscape, sample=sample)
             bags = _cut_for(responses, landscape, bounds | knowledge, reader.rules())
+            views = [*sensor_views(reading.sensors, landscape, snapshot.take(kept).source)]
         _, _, values, _, source = snapshot.take(kept)
+        for view, one in product(views, responses):
+            values = view.unblurred(values, one, knowledge.unused_by(one.name))
         for one, times in zip(responses, by_target, strict=True):
             observed = stacking.with_response(
                 replace(bags[one], source=source),

@@ -10,7 +10,6 @@ import shapely
 
 from ..bags.schema import Response, read_times
 from ..errors import Caution, InputError, InputWarning, listed
-from ..geometry.blur import unblurred
 from ..geometry.crs import metres_in_unit
 from ..geometry.grid import Grid, Window
 from ..geometry.landscape import Landscape
@@ -23,6 +22,7 @@ from .observations import Observations
 from .rasters import read_grid
 from .readings import Reading, Snapshot
 from .scanning import scanned
+from .sensors import Sensor
 from .series import BandPlace, RasterSeries
 from .sources import read_rolled
 from .times import Period
@@ -76,7 +76,9 @@ def read_coarse(
         raise InputError(f"{where} has no data about the covariates. Check the CRS of both.")
     if source.blur:
         responses = tuple(_with_errors(one) for one in responses)
-        tables = [_sharpened(table, responses, source.blur) for table in tables]
+        exact = {str(one.standard_error): np.zeros(window.shape) for one in responses}
+        tables = [exact | table for table in tables]
+    sensors = {"": Sensor(full.cut(window), source.blur)} if source.blur else {}
     row, column = np.nonzero(held | (source.gaps == PREDICT))
     ids = (row + window.top) * full.shape[1] + column + window.left  # row by row from the top left
     shapes = reproject(full.boxes(row + window.top, column + window.left), full.crs).set_axis(ids)
@@ -89,7 +91,7 @@ def read_coarse(
         )
         for period, table in sorted(zip(periods, tables, strict=True), key=lambda p: p[0].value)
     ]
-    return Reading(responses, shapes, time, snapshots)
+    return Reading(responses, shapes, time, snapshots, sensors)
 
 
 def covered_cells(landscape: Landscape, is_cell: Array, amounts: bool) -> Array:
@@ -197,14 +199,3 @@ def _band(place: BandPlace, own: Grid, full: Grid, window: Window) -> Array:
 def _with_errors(response: Response) -> Response:
     errors = response.standard_error or f"the errors of {response.name}"
     return response._replace(standard_error=errors)
-
-
-def _sharpened(
-    table: dict[str, Array], responses: Sequence[Response], blur: float
-) -> dict[str, Array]:
-    """Replace what the sensor saw by each cell's own value, and its error."""
-    sharp = {}
-    for one in responses:
-        errors, seen = str(one.standard_error), table[one.name]
-        sharp[one.name], sharp[errors] = unblurred(seen, table.get(errors, 0 * seen), blur)
-    return sharp

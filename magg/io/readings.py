@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -13,6 +13,7 @@ from ..bags.schema import Response
 from ..errors import InputError, listed
 from ..geometry.projection import reproject
 from ..tabular.rows import Array
+from .sensors import Sensor
 from .times import Period
 
 
@@ -39,6 +40,7 @@ class Reading(NamedTuple):
     shapes: gpd.GeoSeries  # of all times
     time: str | None
     snapshots: list[Snapshot]
+    sensors: Mapping[str, Sensor] = {}  # of the blurred sources, by their names
 
 
 def joined(readings: Sequence[Reading], names: Sequence[str]) -> Reading:
@@ -70,7 +72,8 @@ def joined(readings: Sequence[Reading], names: Sequence[str]) -> Reading:
         _stacked(by_time[time], first.snapshots[0].period.column) for time in sorted(by_time)
     ]
     shapes = pd.concat([reproject(one.shapes, crs) for one in readings], ignore_index=True)
-    return Reading(responses, shapes, first.time, snapshots)
+    sensors = {name: sensor for name, one in each for sensor in one.sensors.values()}
+    return Reading(responses, shapes, first.time, snapshots, sensors)
 
 
 def source_id(source: str, id: object) -> str:

@@ -131,7 +131,25 @@ def test_a_blur_is_undone_with_errors_that_hold(rng, noise):
     )
     seen += noise * rng.normal(size=seen.shape)
     seen[rng.random(seen.shape) < 0.05] = np.nan
-    mean, error = unblurred(seen, noise + 0 * seen, 0.6)
+    mean, error = unblurred(seen, noise + 0 * seen, 0.6, *np.empty((2, 32, 32, 0)))
     assert_array_equal(np.isnan(mean), np.isnan(seen))
     assert np.nanstd(mean - own) < (0.9 if noise else 0.6) * np.nanstd(seen - own)
     assert 0.75 < np.nanstd((mean - own) / error) < 1.2
+
+
+def test_covariates_show_what_a_blur_hid(rng):
+    """The truth is a line on a rough covariate and on classes, which no kriging could recover."""
+    rough, classes = (
+        rng.normal(size=(96, 96)),
+        np.kron(rng.integers(3, size=(24, 24)), np.ones((4, 4))),
+    )
+    truth = 5 * rough + np.array([0, 3, 1])[classes.astype(int)]
+    sums, shares = (ndimage.gaussian_filter(v, 4, mode="constant") for v in (truth, 1 + 0 * truth))
+    own, seen = blocks(truth, 8, np.mean), blocks(sums, 8, np.sum) / blocks(shares, 8, np.sum)
+    covariates = raster(rough, name="v"), magg.Covariate(raster(classes), categorical=True)
+    coarse = Observations(raster(seen.reshape(12, 12), 8), blur=0.5)
+    station = regions(checkerboard(1, 1), [7.0])
+    for sources in coarse, [station, coarse]:
+        bags = read(sources, covariates, response="y")
+        assert np.std(bags.y[-144:] - own) < 0.2 * np.std(seen - own)
+    assert (bags.y[0], bags.standard_error[0]) == (7, 0)
