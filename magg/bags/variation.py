@@ -1,6 +1,7 @@
 """How the pixels' values vary between the regions, which a fit sees, and within them."""
 
 import numpy as np
+import shapely
 from scipy.spatial import KDTree
 
 from ..kinds import KINDS
@@ -54,8 +55,12 @@ def coordinates(bags: BagData) -> list[Array]:
 
 
 def region_width(bags: BagData) -> tuple[float, float]:
-    """The side of a square like the median region, and of one of its pixels. Points have 0."""
-    layer = bags.marginal(bags.space_dims)
+    """The side of a square like the median region, and of one of its pixels. Points have 0.
+
+    A sample is left out, however many it is, since the map is made within the regions.
+    """
+    sampled = is_sampled(bags)
+    layer = (bags[~sampled] if sampled.any() else bags).marginal(bags.space_dims)
     x, y = (layer.values - group_means(layer.bag, layer.values, layer.pixels)[layer.bag]).T
     xx, xy, yy = group_means(layer.bag, np.column_stack([x * x, x * y, y * y]), layer.pixels).T
     sides, pixels = np.sqrt(12 * np.sqrt((xx * yy - xy**2).clip(min=0))), _pixels(layer)
@@ -63,6 +68,22 @@ def region_width(bags: BagData) -> tuple[float, float]:
     if not wide.any():
         return 0.0, 0.0
     return float(np.median(sides[wide])), float(np.median((sides / np.sqrt(pixels))[wide]))
+
+
+def is_sampled(bags: BagData) -> Array:
+    """Say which bags are a sample of another source's ground, as stations or surveyed zones are.
+
+    Their source has under half the ground of the widest one, and they lie about its regions.
+    """
+    sampled = np.zeros(len(bags), bool)
+    if bags.source is None or not bags.spatial:
+        return sampled
+    layer, source = bags.marginal(bags.space_dims), np.unique(bags.source, return_inverse=True)[1]
+    ground = np.bincount(source, _pixels(layer))
+    ends = (end.reduceat(layer.values, layer.offsets[:-1]) for end in (np.minimum, np.maximum))
+    boxes = shapely.box(*np.hstack([*ends]).T)
+    sampled[shapely.STRtree(boxes).query(boxes[source == ground.argmax()])[1]] = True
+    return sampled & (ground < ground.max() / 2)[source]
 
 
 def _pixels(layer: Layer) -> Array:

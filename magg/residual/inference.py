@@ -11,9 +11,9 @@ from ..bags.data import BagData
 from ..bags.knowledge import DIRECT
 from ..bags.layer import Layer
 from ..bags.scaling import Scaling
-from ..bags.variation import within_variance
+from ..bags.variation import is_sampled, within_variance
 from ..covariances import terms_of
-from ..kinds import KINDS, Kind, Link
+from ..kinds import KINDS, Link
 from ..protocols import Mappable, Model, require, supports
 from ..protocols.mapping import WithResidual
 from ..tabular.rows import Array, distinct
@@ -74,7 +74,7 @@ def _infer_law(model: Mappable, bags: BagData, scales: Scales | None, seed: int)
     ]
 
     variance = _variance_between(times, link, units)
-    spread = _spread(explained, sample, kind, scales, variance)
+    spread = _spread(explained, sample, bags, scales, variance)
     blocks = [Block(one, spread, variance, corrected) for one in explained]
     prior = Prior.for_regions(
         scales, spread.width, variance, _contrast(explained) if kind.clumped else None
@@ -146,10 +146,10 @@ def _variance_between(times: list[BagData], link: Link, units: Scaling) -> float
 
 
 def _spread(
-    explained: list[Explained], sample: Layer, kind: Kind, scales: Scales, variance: float
+    explained: list[Explained], sample: Layer, bags: BagData, scales: Scales, variance: float
 ) -> Spread:
     """Build the residual's `Spread`, with the tilts that are expected a priori."""
-    sizes = np.bincount(sample.bag, sample.pixels)
+    kind, sizes = KINDS[bags.kind], np.bincount(sample.bag, sample.pixels)[~is_sampled(bags)]
     width = scales.pixel * np.sqrt(np.median(sizes[sizes > 1]) if (sizes > 1).any() else 1)
     unit, levels = 1.0 if kind.linked else variance**0.5, (0.0, 0.0, 0.0)
     if explained:

@@ -4,6 +4,9 @@
 
 The pilot is the posterior mean so far. Fields that a lattice can hold are averaged exactly. Finer
 ones, and the nuggets, are taken to be independent from region to region.
+
+The residual's variance follows the level of f. A sampled zone must show how the others scatter,
+so its level is what theirs is: that of a map which has not seen the sample.
 """
 
 from __future__ import annotations
@@ -20,6 +23,7 @@ from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.sampling import thin
 from ..bags.scaling import Scaling
+from ..bags.variation import is_sampled
 from ..covariances.lattice import Lattice
 from ..kinds import KINDS, Link
 from ..tabular.rows import Array, distinct, sum_matrix
@@ -60,7 +64,7 @@ class Regions:
     ) -> None:
         """Linearise the bags' observations. `base` [N] is f at the `rows`, but for the residual."""
         self.rows, self.link, self.scales, self.spread, self.base = rows, link, scales, spread, base
-        self.known = np.flatnonzero(bags.is_observed)
+        self.known, self.sampled = np.flatnonzero(bags.is_observed), is_sampled(bags)
         self.seen, self.sampling = np.full((2, len(bags)), np.nan)
         self.seen[self.known], self.sampling[self.known] = observations(bags.observed(), link)
         self.lattice: Lattice | None = None
@@ -70,7 +74,7 @@ class Regions:
             self._lay_lattice(rows.values[:, scales.dims])
         self.fine = np.append(spread.is_fine(scales), [True, True])
         missed = np.where(bags.is_observed, self.seen - self._aggregated(base), 0)
-        self.linearise(base + missed[rows.bag] / 2)
+        self.linearise(*(base + each[rows.bag] / 2 for each in (missed, missed * ~self.sampled)))
 
     def _lay_lattice(self, xy: Array) -> None:
         low, span, lengths = xy.min(axis=0), np.ptp(xy, axis=0), self.scales.lengths
@@ -84,7 +88,8 @@ class Regions:
         self.reading = self.lattice.weights(xy, np.ones(len(xy)))  # [N, G]
         areas = np.bincount(self.rows.bag, self.rows.pixels) * self.scales.pixel**2
         sizes = np.log(areas / self.spread.width**2).clip(-4, 4)[self.rows.bag]
-        self._sizes = self._at_nodes(sizes, self.rows.pixels / areas[self.rows.bag] ** 0.5, 0.0)
+        weights = self.rows.pixels * (~self.sampled / areas**0.5)[self.rows.bag]
+        self._sizes = self._at_nodes(sizes, weights, 0.0)
 
     def _at_nodes(self, values: Array, weights: Array, usual: float) -> Array:
         """The average of some values [N] around each node."""
@@ -97,20 +102,20 @@ class Regions:
         levels = np.bincount(self.rows.bag, self.rows.shares * self.link.inverse(f))
         return self.link.forward(levels.clip(*self.link.range))
 
-    def linearise(self, pilot: Array) -> None:
-        """Linearise the link about f at the rows, [N]."""
+    def linearise(self, pilot: Array, level: Array) -> None:
+        """Linearise the link about f at the rows, [N], with the variances of a `level`."""
         rows, known, spread = self.rows, self.known, self.spread
-        self.pilot, pull = pilot, sensitivities(pilot, rows, self.link)
+        self.pilot, self.level, pull = pilot, level, sensitivities(pilot, rows, self.link)
         self.J = sparse.csr_array(sum_matrix(rows.bag, pull, len(rows)))[known]
         self.residual = (self.seen - self._aggregated(pilot))[known] + self.J @ (pilot - self.base)
-        self.diagonals = self._independent(pull * spread.by_level(pilot))[:, known]
+        self.diagonals = self._independent(pull * spread.by_level(level))[:, known]
         # What the two tilts multiply: each region's level, and its size.
-        self.causes = np.column_stack([self.J @ spread.level(pilot), np.zeros(len(known))])
+        self.causes = np.column_stack([self.J @ spread.level(level), np.zeros(len(known))])
         self.H: list[sparse.csr_array] = []  # [B, n]: the regions' averages of each field's bumps
         if self.lattice is not None:
             weights = rows.weights + 1e-9 * rows.weights.mean()
             usual = float(self.link.inverse(spread.levels[1]))
-            levels = self._at_nodes(self.link.inverse(pilot), weights, usual)
+            levels = self._at_nodes(self.link.inverse(level), weights, usual)
             self.amplitude = spread.by_level(self.link.forward(levels.clip(*self.link.range)))
             self.amplitude *= np.exp(spread.tilts[1] * self._sizes / 2)
             plain = self.J @ self.reading
@@ -126,7 +131,7 @@ class Regions:
         # A patch may hold a bag's heavy pixels together, or no more of them than any other does.
         together, apart = np.bincount(rows.bag, squares), whole / np.bincount(rows.bag, rows.pixels)
         patches = PATCH * (scales.lengths[:, None] / scales.pixel) ** 2 * np.sqrt(together * apart)
-        nugget = np.bincount(rows.bag, squares * self.spread.nugget_factor(self.pilot) ** 2)
+        nugget = np.bincount(rows.bag, squares * self.spread.nugget_factor(self.level) ** 2)
         variances = np.vstack([1 / (1 / patches + 1 / whole), nugget, 0 * nugget])
         variances[self.tabled] = 0
         if rows.zones is not None and self.spread.zone_sizes:
@@ -199,14 +204,19 @@ class Regions:
 
     def refine(self, variances: Array, added: Array | float = 0.0) -> None:
         """Move the pilot towards the posterior mean. `added` [N] is known beside the base."""
-        added = added + np.zeros(len(self.base))
-        nodes, rest = self.kriging(variances).posterior_mean(
-            (self.residual - self.J @ added)[:, None]
-        )
+        added, kriging = added + np.zeros(len(self.base)), self.kriging(variances)
+        pilot = level = self._towards_mean(self.pilot, kriging, added)
+        if self.sampled.any():
+            drowned = kriging.sampling + 1e6 * variances.sum() * self.sampled[self.known]
+            level = self._towards_mean(self.level, kriging._replace(sampling=drowned), added)
+        self.linearise(pilot, level)
+
+    def _towards_mean(self, f: Array, kriging: Kriging, added: Array) -> Array:
+        nodes, rest = kriging.posterior_mean((self.residual - self.J @ added)[:, None])
         local = np.zeros(len(self.rows))
         local[self.known] = rest[:, 0]
         mean = self.base + added + self.at_rows(nodes)[:, 0] + local[self.rows.bag]
-        self.linearise(self.pilot + (_DAMPING if self.link.curved else 1) * (mean - self.pilot))
+        return f + (_DAMPING if self.link.curved else 1) * (mean - f)
 
     def with_tilts(self, tilts: Array) -> None:
         self.spread = replace(self.spread, tilts=tilts)

@@ -133,7 +133,10 @@ def test_a_blur_is_undone_with_errors_that_hold(rng, noise):
     seen[rng.random(seen.shape) < 0.05] = np.nan
     mean, error = unblurred(seen, noise + 0 * seen, 0.6, *np.empty((2, 32, 32, 0)))
     assert_array_equal(np.isnan(mean), np.isnan(seen))
-    assert np.nanstd(mean - own) < (0.9 if noise else 0.6) * np.nanstd(seen - own)
+    # The sensor's own noise is left for the model to weigh, so it is the blur's bias that falls.
+    detail = own - ndimage.gaussian_filter(own, 1, mode="wrap")
+    assert abs(np.nansum((mean - own) * detail)) < 0.4 * abs(np.nansum((seen - own) * detail))
+    assert np.nanstd(mean - own) < (1.1 if noise else 0.6) * np.nanstd(seen - own)
     assert 0.75 < np.nanstd((mean - own) / error) < 1.2
 
 
