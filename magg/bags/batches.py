@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from ..errors import InputError
-from ..kinds.base import KINDS, Observed
 from .layer import Layer
+from .samples import Sourced, fitted_precisions
 
 
 def ragged_rows(offsets: tf.Tensor, bags: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -51,8 +51,8 @@ class Responses(NamedTuple):
     count: tf.Tensor  # [], of the bags that a minibatch was drawn from
 
     @classmethod
-    def from_bags(cls, bags: Observed) -> Responses:
-        precisions = KINDS[bags.kind].precisions(bags)
+    def from_bags(cls, bags: Sourced) -> Responses:
+        precisions = fitted_precisions(bags)
         known = {name: tf.constant(values[:, None]) for name, values in precisions.items()}
         y, exposure = tf.constant(bags.y[:, None]), tf.constant(bags.exposure[:, None])
         count = tf.constant(len(bags.y), tf.float64)
@@ -82,7 +82,7 @@ class PixelBatch(NamedTuple):
 
     @classmethod
     def from_layers(
-        cls, layers: Mapping[str, Layer], overlay: Layer | None, bags: Observed
+        cls, layers: Mapping[str, Layer], overlay: Layer | None, bags: Sourced
     ) -> PixelBatch:
         matched = () if overlay is None else (PixelRows.from_layer(overlay),)
         return cls(

@@ -1,13 +1,13 @@
 """How the pixels' values vary between the regions, which a fit sees, and within them."""
 
 import numpy as np
-import shapely
 from scipy.spatial import KDTree
 
 from ..kinds import KINDS
 from ..tabular.rows import Array, group_means
 from .data import BagData
 from .layer import Layer
+from .samples import is_sampled
 
 
 def between_share(layer: Layer) -> float:
@@ -68,22 +68,6 @@ def region_width(bags: BagData) -> tuple[float, float]:
     if not wide.any():
         return 0.0, 0.0
     return float(np.median(sides[wide])), float(np.median((sides / np.sqrt(pixels))[wide]))
-
-
-def is_sampled(bags: BagData) -> Array:
-    """Say which bags are a sample of another source's ground, as stations or surveyed zones are.
-
-    Their source has under half the ground of the widest one, and they lie about its regions.
-    """
-    sampled = np.zeros(len(bags), bool)
-    if bags.source is None or not bags.spatial:
-        return sampled
-    layer, source = bags.marginal(bags.space_dims), np.unique(bags.source, return_inverse=True)[1]
-    ground = np.bincount(source, _pixels(layer))
-    ends = (end.reduceat(layer.values, layer.offsets[:-1]) for end in (np.minimum, np.maximum))
-    boxes = shapely.box(*np.hstack([*ends]).T)
-    sampled[shapely.STRtree(boxes).query(boxes[source == ground.argmax()])[1]] = True
-    return sampled & (ground < ground.max() / 2)[source]
 
 
 def _pixels(layer: Layer) -> Array:

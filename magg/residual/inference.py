@@ -10,8 +10,9 @@ from .. import priors
 from ..bags.data import BagData
 from ..bags.knowledge import DIRECT
 from ..bags.layer import Layer
+from ..bags.samples import is_sampled
 from ..bags.scaling import Scaling
-from ..bags.variation import is_sampled, within_variance
+from ..bags.variation import within_variance
 from ..covariances import terms_of
 from ..kinds import KINDS, Link
 from ..protocols import Mappable, Model, require, supports

@@ -21,9 +21,9 @@ from scipy import ndimage, sparse
 from .. import priors
 from ..bags.data import BagData
 from ..bags.layer import Layer
+from ..bags.samples import is_sampled
 from ..bags.sampling import thin
 from ..bags.scaling import Scaling
-from ..bags.variation import is_sampled
 from ..covariances.lattice import Lattice
 from ..kinds import KINDS, Link
 from ..tabular.rows import Array, distinct, sum_matrix
