@@ -105,7 +105,8 @@ def _calibration(bags: BagData, expected: Array, scatter: Array) -> float:
     assert bags.ranges is not None
     hidden, counts, factor = bags.is_suppressed, bags.y.copy(), 1.0
     cv2 = (scatter / expected.clip(min=1e-100) ** 2)[hidden]
-    weights = 1 / (1 + (expected / (2 * np.median(counts[hidden]) + 1)) ** 2)
+    relative = expected / np.median(counts[hidden]).clip(min=1)
+    weights = (relative / (1 + relative**2)) ** 2
     for _ in range(_ROUNDS):
         rate = factor * expected[hidden]
         counts[hidden] = moments_of(
