@@ -14,6 +14,7 @@ from magg.app.config import read_config
 from magg.app.inputs import read_inputs
 from magg.simulate import field
 from tests.app.test_cli import magg as command
+from tests.browser import Report
 from tests.compute.country import lower_limits
 from tests.making import blocks, checkerboard, raster, regions
 
@@ -29,6 +30,7 @@ steps = 20
 draws = 40
 format = "zarr"
 """
+ZONE = r"(?s)Zone \D*(\d+)\n.*?Rate: (\S+) \((\S+) to (\S+)\).*?(\d+)% chance of over 0.05"
 SURVEY = """
 [[observations]]
 path = "districts.gpkg"
@@ -159,6 +161,14 @@ def test_totals_ranges_and_a_survey_from_check_to_validate(
     assert {"rate", "rate_lower", "rate_upper", "exceedance", "rate_exceedance"} < {*zones}
     page = (folder / "out/report.html").read_text()
     assert "Against the truth of y" in page and "from 3 sources" in page
+    with Report(folder / "out") as report:
+        report.press("Rate's exceedance")
+        assert report.page.inner_text("#legend").startswith("chance of over 0.05")
+        zone, *shown = report.first_numbers(ZONE)
+        wanted = zones[["rate", "rate_lower", "rate_upper", "rate_exceedance"]].iloc[int(zone)]
+        assert_allclose(shown[:3], wanted[:3], rtol=1e-3)
+        assert abs(shown[3] - 100 * wanted.iloc[3]) <= 0.51
+        assert report.first_numbers(r"Suppressed: (\d+) to (\d+)") == [1, 9]
 
 
 @pytest.mark.parametrize(
