@@ -14,6 +14,7 @@ import xarray as xr
 
 from .. import likelihoods
 from ..bags.data import BagData
+from ..bags.rates import thresholds_by_target
 from ..bags.resolution import can_be_merged, mergeable
 from ..bags.schema import TARGET
 from ..covariances.inducing import inducing_points
@@ -24,7 +25,6 @@ from ..evaluation import Validation, cross_validate, score, validate_split
 from ..evaluation.validation import splits
 from ..kernels import Targets, multi_target
 from ..maps import coefficient_maps, disaggregate, estimate_zones, predict_pixels
-from ..maps.zone_draws import thresholds_by_target
 from ..maps.zones import draw_zones
 from ..mean_functions import ElasticNet
 from ..models.saving import load, save

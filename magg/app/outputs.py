@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from affine import Affine
 
+from ..bags.rates import has_rates, thresholds_by_target
 from ..compute.machine import release_memory
 from ..geometry.grid import Grid, Window, to_xarray
 from ..geometry.lazy import Index, lazy_variable
@@ -19,7 +20,6 @@ from ..io import cubes, geotiffs
 from ..io.geopackage import encoded, write_polygons
 from ..io.geotiffs import write_rasters
 from ..io.tables import write_table
-from ..maps.zone_draws import has_rates, thresholds_by_target
 from ..report.labels import band_units
 from ..report.results import Results, wide
 from ..tabular.columns import distinct_names

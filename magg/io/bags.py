@@ -77,10 +77,10 @@ def read_bags(
             such sources of the same responses. A point stands for the finest pixel that holds it.
         covariates: one, a list or a dict by name: rasters as paths or xarrays; a GeoDataFrame of
             zones, each of whose columns is a covariate; or `Covariate`s, which have the options.
-        response: the column of observed values, or several: the targets. An empty value is
-            predicted, not fitted. Default, for a raster: the name of its variable or band.
         kind: "count" (people), "total" (tonnes), "mean" (a yield) or "proportion" (from 0 to 1);
             one, or one for each target.
+        response: the column of observed values, or several: the targets. An empty value is
+            predicted, not fitted. Default, for a raster: the name of its variable or band.
         id: the column that names the regions. Default: the row's index.
         table: a CSV file or DataFrame that holds the responses, joined on `id`. Default: the
             regions hold them.

@@ -14,6 +14,7 @@ from ..kinds.ranges import chances_within, moments_of, quantile_of
 from ..tabular.rows import Array
 
 _ROUNDS = 6  # of a calibration
+_PRIOR = 10  # weighted counts that speak for none, so that a few zones do not set it
 _JITTER = 1e-9  # of a region's variance, since exact ones may repeat what others say
 _LEAST_KEPT = 1e-3  # of an amount's way from a bound, so that it can still be scaled
 
@@ -112,7 +113,7 @@ def _calibration(bags: BagData, expected: Array, scatter: Array) -> float:
         counts[hidden] = moments_of(
             *chances_within(rate, rate + cv2 * rate**2, *bags.ranges[hidden].T)
         )[0]
-        factor = float(np.clip(weights @ counts / max(weights @ expected, 1e-100), 0.5, 1))
+        factor = float(np.clip((weights @ counts + _PRIOR) / (weights @ expected + _PRIOR), 0.5, 1))
     return factor
 
 

@@ -4,10 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..bags.data import BagData
-from ..bags.knowledge import Limit, numbers_by_target
-from ..errors import InputError, listed
-from ..kinds import KINDS, Kind
+from ..kinds import Kind
 from ..tabular.rows import Array
 
 _ROUNDING = 1e-6  # of a count: what sums in single precision may miss it by
@@ -53,24 +50,3 @@ class ZoneDraws(NamedTuple):
         """The share of each zone's draws that lie above its threshold, by more than rounding."""
         above = self.real > (thresholds + 1e-9 * np.abs(thresholds))[:, None]
         return np.where(np.isnan(self.mean + thresholds), np.nan, above.mean(axis=1))
-
-
-def has_rates(bags: BagData) -> bool:
-    """Whether the bags of one target are amounts with weights."""
-    first = bags[bags.by_target_and_time()[0][:1]].landscape
-    return KINDS[bags.kind].extensive and first is not None and first.weights is not None
-
-
-def thresholds_by_target(
-    bags: BagData, threshold: Limit, rate_threshold: Limit
-) -> tuple[dict[str, float], dict[str, float]]:
-    """Return each target's threshold, and that of its rate, where it has them."""
-    kinds = {name: bags.kinds[name] for name in bags.by_target()}
-    rated = [name for name, rows in bags.by_target().items() if has_rates(bags[rows[:1]])]
-    of_rates = numbers_by_target(rate_threshold, "rate_threshold", kinds, rated)
-    if strays := [name for name in of_rates if name not in rated]:
-        raise InputError(
-            f"rate_threshold is for counts and totals with weights, and {listed(strays)} has no "
-            "rate. Give weights, or use threshold."
-        )
-    return numbers_by_target(threshold, "threshold", kinds, [*kinds]), of_rates

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ..bags.data import BagData
 from ..bags.knowledge import Limit
+from ..bags.rates import has_rates, thresholds_by_target
 from ..errors import InputWarning, listed
 from ..geometry.landscape import Landscape
 from ..geometry.polygons import SLIVER, partition
@@ -27,7 +28,7 @@ from .conservation import Conservation
 from .integration import Integrator, Intersections, landscape_of
 from .signs import warn_below_zero
 from .zone_cutting import ZoneCutter, zones_on_grid
-from .zone_draws import ZoneDraws, has_rates, thresholds_by_target
+from .zone_draws import ZoneDraws
 
 _AT_ONCE = 2**23  # values of draws
 _GRAZED = 0.1  # of a region

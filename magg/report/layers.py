@@ -11,11 +11,11 @@ import pandas as pd
 import shapely
 
 from ..bags.data import BagData
+from ..bags.rates import has_rates
 from ..bags.schema import time_text
 from ..kinds import KINDS
 from ..maps.bands import BandKey, band_dims, band_name
 from ..maps.integration import landscape_of
-from ..maps.zone_draws import has_rates
 from ..tabular.rows import Array, Values
 from .frame import Frame
 from .labels import cell_units, number, rate_units, units

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from ..tabular.rows import Array, compact_parts
 
-_MOST_TOGETHER, _CORE, _MARGIN = 6000, 1000, 48  # regions; the last, the nearest to each of a core
+_MOST_TOGETHER, _CORE, _MARGIN = 6000, 1000, 100  # regions; the last, the nearest to each of a core
 
 
 class Field(NamedTuple):
