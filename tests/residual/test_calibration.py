@@ -148,7 +148,8 @@ def test_kriging_by_neighbourhoods_is_nearly_that_of_all_the_regions(rng, monkey
     monkeypatch.setattr("magg.residual.kriging._CORE", 64)
     local = kriged()
     assert (whole[0], local[0]) == (1, 9)
-    assert_allclose(local[1], whole[1], atol=0.02)
+    assert_allclose(local[1], whole[1], atol=0.025)  # at the map's edge; the truth's sd is 1
+    assert np.std(local[1] - whole[1]) < 0.003
     assert_allclose(local[2], whole[2], atol=0.005)
 
 
