@@ -29,9 +29,10 @@ class Sourced(Observed, Protocol):
 def is_sampled(bags: Sourced) -> Array:
     """Say which bags lie about the widest source, and are of one with under half its ground."""
     sampled = np.zeros(len(bags.y), bool)
-    if bags.source is None or not bags.spatial:
+    if bags.source is None or not (bags.spatial and len(sampled)):
         return sampled
-    layer, source = bags.marginal(bags.space_dims), np.unique(bags.source, return_inverse=True)[1]
+    layer = bags.marginal(bags.space_dims)
+    source = np.unique(bags.source.astype(str), return_inverse=True)[1]
     ground = np.bincount(source, np.bincount(layer.bag, layer.pixels))
     ends = (end.reduceat(layer.values, layer.offsets[:-1]) for end in (np.minimum, np.maximum))
     boxes = shapely.box(*np.hstack([*ends]).T)

@@ -57,7 +57,7 @@ def coordinates(bags: BagData) -> list[Array]:
 def region_width(bags: BagData) -> tuple[float, float]:
     """The side of a square like the median region, and of one of its pixels. Points have 0.
 
-    A sample is left out, however many it is, since the map is made within the regions.
+    A sample is left out, however numerous, since the map is made within the regions.
     """
     sampled = is_sampled(bags)
     layer = (bags[~sampled] if sampled.any() else bags).marginal(bags.space_dims)

@@ -214,7 +214,7 @@ def _bags_by_time(
             views = [*sensor_views(reading.sensors, landscape, snapshot.take(kept).source)]
         _, _, values, _, source = snapshot.take(kept)
         for view, one in product(views, responses):
-            values = view.unblurred(values, one, knowledge.unused_by(one.name))
+            values = view.unblurred(values, one, bounds | knowledge)
         for one, times in zip(responses, by_target, strict=True):
             observed = stacking.with_response(
                 replace(bags[one], source=source),

@@ -10,6 +10,7 @@ import pandas as pd
 import shapely
 from scipy import ndimage, sparse
 
+from ..bags.knowledge import Knowledge
 from ..bags.schema import Response
 from ..geometry.blur import unblurred
 from ..geometry.crs import transformer
@@ -73,13 +74,20 @@ class SensorView(NamedTuple):
     own: Array
     seen: Array
 
-    def unblurred(self, values: pd.DataFrame, response: Response, unused: set[str]) -> pd.DataFrame:
+    def unblurred(self, values: pd.DataFrame, response: Response, known: Knowledge) -> pd.DataFrame:
         """Replace what its cells saw of a response by their own values, with errors."""
-        columns, used = [response.name, response.standard_error], ~np.isin(self.names, [*unused])
+        columns = [response.name, response.standard_error]
+        used = ~np.isin(self.names, [*known.unused_by(response.name)])
         table = values[columns].to_numpy(float, copy=True)
         seen, errors, own, blurred = map(self._on_grid, (*table[self.rows].T, self.own, self.seen))
-        sharp = unblurred(seen, errors, self.sensor.blur, own[..., used], blurred[..., used])
-        table[self.rows] = np.dstack(sharp)[self.place]
+        sharp, errors = unblurred(
+            seen, errors, self.sensor.blur, own[..., used], blurred[..., used]
+        )
+        # Sharpening overshoots, as beside rain. It is held to the bounds, and to a floor of zeros.
+        low, high = known.bounds.get(response.name, (-np.inf, np.inf))
+        low = max(low, 0) if (seen == 0).any() and not (seen < 0).any() else low
+        sharp = np.where((seen < low) | (seen > high), seen, sharp.clip(low, high))
+        table[self.rows] = np.dstack([sharp, errors])[self.place]
         return values.assign(**dict(zip(map(str, columns), table.T, strict=True)))
 
     def _on_grid(self, by_cell: Array) -> Array:

@@ -7,6 +7,7 @@ from scipy import special
 
 import magg
 from magg.bags.samples import fitted_precisions, is_sampled
+from magg.bags.stacking import stack
 from magg.bags.variation import region_width
 from magg.kinds import Identity
 from magg.residual.law import Scales, Spread
@@ -57,3 +58,10 @@ def test_a_sampled_share_has_the_trials_that_its_scatter_is_worth(rng):
     trials = fitted_precisions(bags_of(sources, FINE, kind="proportion"))["trials"]
     assert_array_equal(trials[:9], 10**6)
     assert_allclose(0.25 / trials[9:], np.mean((shares - 0.5) ** 2), rtol=0.02)
+
+
+def test_no_bags_and_a_target_with_one_source_have_no_sample():
+    bags = means((DISTRICTS, np.ones(9)), (TRACTS[::5], np.ones(29)))
+    lone = magg.read_bags(regions(DISTRICTS).assign(z=2.0), FINE, response="z", kind="mean")
+    assert not len(is_sampled(bags[np.zeros(38, bool)]))
+    assert_array_equal(is_sampled(stack([bags, lone])), [*is_sampled(bags), *[False] * 9])

@@ -156,3 +156,12 @@ def test_covariates_show_what_a_blur_hid(rng):
         bags = read(sources, covariates, response="y")
         assert np.std(bags.y[-144:] - own) < 0.2 * np.std(seen - own)
     assert (bags.y[0], bags.standard_error[0]) == (7, 0)
+
+
+@pytest.mark.parametrize("bounds", [{}, {"minimum": 0, "maximum": 9}])
+def test_sharpened_rain_keeps_its_bounds(rng, bounds):
+    rain = (5 * rng.normal(size=(6, 6))).clip(0, 9)
+    sharp = read(Observations(raster(rain, 2), blur=0.5), **bounds).y
+    assert (sharp.min(), sharp.max() > 9) == (0, not bounds)
+    with pytest.raises(InputError, match="below its minimum"):
+        read(Observations(raster(rain - 1, 2), blur=0.5), minimum=0)
