@@ -203,18 +203,19 @@ def _bags_by_time(
     for snapshot in reading.snapshots:
         period = snapshot.period
         if changed := reader.at(period, snapshot.shapes):
-            landscape, knowledge = changed
+            landscape, known = changed[0], bounds | changed[1]
             kept = covered_cells(landscape, snapshot.is_cell, reader.rules().amounts)
             landscape = replace(landscape, regions=landscape.regions[kept], downsample=downsample)
             sample = None if pixels == "all" else pixels
             if pixels == "auto":
                 sample = sample_size(landscape, len(reading.snapshots) * len(responses))
             landscape = replace(landscape, sample=sample)
-            bags = _cut_for(responses, landscape, bounds | knowledge, reader.rules())
-            views = [*sensor_views(reading.sensors, landscape, snapshot.take(kept).source)]
+            bags = _cut_for(responses, landscape, known, reader.rules())
         _, _, values, _, source = snapshot.take(kept)
+        if changed:
+            views = [*sensor_views(reading.sensors, landscape, source)]
         for view, one in product(views, responses):
-            values = view.unblurred(values, one, bounds | knowledge)
+            values = view.unblurred(values, one, known)
         for one, times in zip(responses, by_target, strict=True):
             observed = stacking.with_response(
                 replace(bags[one], source=source),
