@@ -10,8 +10,9 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from .bags.knowledge import Limit
+from .bags.knowledge import Flag, Limit
 from .bags.schema import Response
+from .bags.subgroups import is_subgroup
 from .bags.support import check_informative
 from .defaults import default_model
 from .errors import Caution, InputError, InputWarning, listed
@@ -93,6 +94,8 @@ def interpolate(
     minimum: Limit = None,
     maximum: Limit = None,
     missing: Literal["unknown", "predict", "zero"] = "unknown",
+    subgroup: Flag = None,
+    whole_numbers: bool = False,
 ) -> gpd.GeoDataFrame:
     """Estimate columns of some polygons for other polygons, as tobler's `area_interpolate` does.
 
@@ -125,6 +128,9 @@ def interpolate(
         missing: what the amount of a source with no value is: "unknown", so that the targets that
             reach it get NaN; one to "predict", which adds to the total; or "zero". An average is
             always predicted there.
+        subgroup: whether a count is of the weights' own people, and never exceeds them; or a dict
+            of that by variable. Default: as in `read_bags`.
+        whole_numbers: whether each count `v` also gets `v_whole`, which keeps the sources' sums.
 
     Returns:
         The target's rows and columns. Each variable `v` adds `v`, `v_sd`, `v_lower` and `v_upper`,
@@ -149,7 +155,7 @@ def interpolate(
         raise InputError(f"missing is {missing!r}. Use one of: {listed(_MISSING)}.")
     names = [*amounts, *averages]
     options_given = {"kind": kind, "minimum": minimum, "maximum": maximum}
-    for key, given in options_given.items():
+    for key, given in (options_given | {"subgroup": subgroup}).items():
         if strays := set(given) - set(names) if isinstance(given, Mapping) else None:
             raise InputError(f"{key} names {listed(strays)}. Use any of: {listed(names)}.")
     counts = {name: Response(name, Count.name) for name in amounts}
@@ -173,14 +179,22 @@ def interpolate(
     ids = source.index.to_flat_index() if source.index.is_unique else None
     columns = {}
     for name, (y, reading) in readings.items():
-        regions = gpd.GeoDataFrame({name: y / reading.unit}, ids, geometry=source.geometry.array)
+        regions = gpd.GeoDataFrame({name: y}, ids, geometry=source.geometry.array)
         if name in ranges:
             regions[counts[name].range_columns] = ranges[name]
         regions, unknown = _with_missing(
             regions, name, target, missing if name in amounts else None
         )
         options = {key: getattr(reading, key) for key in options_given}
-        bags = read_bags(regions, covariates, response=name, weights=weights, **options)
+        options |= {"covariates": covariates, "response": name, "weights": weights}
+        is_count, bags = KINDS[reading.kind].discrete, None
+        if is_count and weights is not None:
+            said = subgroup.get(name) if isinstance(subgroup, Mapping) else subgroup
+            bags = read_bags(regions, subgroup=said, **options)
+            reading = reading._replace(unit=1.0) if is_subgroup(bags) else reading
+        if bags is None or reading.unit != 1:
+            scaled = regions.assign(**{name: regions[name] / reading.unit})
+            bags = read_bags(scaled, subgroup=False if is_count else None, **options)
         check_informative(bags)
         model = default_model(bags)
         history = fit(model, bags, progress=False, seed=seed)
@@ -191,6 +205,10 @@ def interpolate(
         for part in "mean", "sd", "lower", "upper":
             column = name if part == "mean" else f"{name}_{part}"
             columns[column] = np.where(unknown, np.nan, reading.unit * summary[part])
+        if whole_numbers and drawn.in_whole_numbers:
+            columns[f"{name}_whole"] = np.where(
+                unknown, np.nan, drawn.in_whole_numbers(reading.unit)
+            )
         if reading.guessed_maximum:
             _warn_of_cap(name, reading.maximum or 1, summary["upper"])
     return beside(target, columns)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError, InputWarning, listed, refuse
 from ..kinds.base import KINDS, Observed
+from ..kinds.subgroup import exceeds_weights
 from ..tabular.rows import Array
 from .geography import Geography
 from .knowledge import Knowledge
@@ -90,6 +91,9 @@ def check_responses(bags: Observed, geography: Geography, knowledge: Knowledge) 
         if kind.links[0].bounded:
             fault = f"The standard error of {name} is over the whole in"
             refuse(ids, known & (bags.standard_error > 1), fault, "Give it in the same units.")
+    if knowledge.subgroups.get(bags.response):
+        fault = f"{name} is a subgroup, and is more than its weights{weights} in"
+        refuse(ids, exceeds_weights(bags), fault, "Mend those, or give subgroup = false.")
     if bounds := knowledge.bounds.get(bags.response):
         _check_within(bags, bounds)
 

@@ -27,7 +27,7 @@ from .construction import (
 )
 from .evidence import as_modelled
 from .geography import Geography
-from .knowledge import Knowledge, Limit, bounds_of
+from .knowledge import Flag, Knowledge, Limit, bounds_of, subgroups_of
 from .layer import Layer
 from .schema import PER_BAG, TARGET, Target, Time, read_times
 
@@ -108,6 +108,7 @@ class BagData:
         maximum: Limit = None,
         given_as: str | None = None,
         ranges: ArrayLike | None = None,
+        subgroup: Flag = None,
     ) -> BagData:
         """Bags from pixels that you have already sorted into their regions.
 
@@ -130,6 +131,8 @@ class BagData:
                 must tell.
             ranges: for counts, the least and the most of each bag whose `y` is suppressed, [B, 2];
                 NaN for the others. Default: none.
+            subgroup: whether a count is of its weights' own people, as in `magg.read_bags`.
+                Default: its values tell.
 
         Returns:
             The bags, checked.
@@ -152,7 +155,8 @@ class BagData:
             standard_error=standard_error,
             ranges=ranges,
             response=response,
-            knowledge=bounds_of({response: kind}, minimum, maximum),
+            knowledge=bounds_of({response: kind}, minimum, maximum)
+            | subgroups_of({response: kind}, subgroup),
             given_as=given_as,
         )
         if y is None and not KINDS[kind].extensive:
@@ -180,6 +184,7 @@ class BagData:
         maximum: Limit = None,
         given_as: str | None = None,
         ranges: Sequence[str] = (),
+        subgroup: Flag = None,
     ) -> BagData:
         """Bags from a table with a row for each region, and tables with a row for each pixel.
 
@@ -203,6 +208,8 @@ class BagData:
             given_as: for a proportion: "shares", "percentages" or "successes". Default: the values
                 must tell.
             ranges: for counts, the two columns that bound any that are suppressed. Default: none.
+            subgroup: whether a count is of its weights' own people, as in `magg.read_bags`.
+                Default: its values tell.
 
         Returns:
             The bags, in the order of `observations`.
@@ -230,7 +237,9 @@ class BagData:
             standard_error=standard_error and numbers(observations, standard_error),
             ranges=np.transpose([numbers(observations, end) for end in ranges]) if ranges else None,
             response=response,
-            knowledge=names | bounds_of({response: kind}, minimum, maximum),
+            knowledge=names
+            | bounds_of({response: kind}, minimum, maximum)
+            | subgroups_of({response: kind}, subgroup),
             given_as=given_as,
         )
 

@@ -20,10 +20,8 @@ GivenAs: TypeAlias = str | Mapping[str, str | None] | None  # for all sources, o
 
 
 class Evidence(Observed, Protocol):
-    """A `BagData` of one target, with its ranges and its sources."""
+    """A `BagData` of one target, with its sources."""
 
-    @property
-    def ranges(self) -> Array | None: ...
     def by_source(self) -> dict[str, Array]: ...
 
 

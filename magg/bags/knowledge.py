@@ -13,6 +13,7 @@ from ..kinds import KINDS
 
 EFFECTS = AUTO, DIRECT, CONTEXT = "auto", "direct", "context"
 Limit = float | Mapping[str, float] | None  # one for every target that can take it, or by target
+Flag = bool | Mapping[str, bool] | None  # likewise
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Knowledge:
     excluded: Mapping[str, tuple[float, ...]] = field(default_factory=dict)  # codes, by column
     targets: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by column, unless all
     zonal: Mapping[str, bool] = field(default_factory=dict)  # the columns that are of zones
+    subgroups: Mapping[str, bool] = field(default_factory=dict)  # by count, where that is settled
 
     def __or__(self, other: Knowledge) -> Knowledge:
         """Join two sets of knowledge. Where they differ the other one holds."""
@@ -81,6 +83,18 @@ def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowl
         elif np.isfinite([low, high]).any():
             bounds[name] = low, high
     return Knowledge(bounds=bounds)
+
+
+def subgroups_of(kinds: Mapping[str, str], subgroup: Flag) -> Knowledge:
+    """Check which of the responses of these kinds are said to be subgroups of their weights."""
+    counts = [name for name, kind in kinds.items() if KINDS[kind].discrete]
+    if not isinstance(subgroup, Mapping):
+        subgroup = {} if subgroup is None else dict.fromkeys(counts or kinds, subgroup)
+    if strays := [name for name in subgroup if name not in counts]:
+        raise InputError(f"subgroup is for counts, and {listed(strays)} is none. Remove it.")
+    for value in (value for value in subgroup.values() if not isinstance(value, bool | np.bool_)):
+        raise InputError(f"subgroup is {value!r}. Give true or false, or those by target.")
+    return Knowledge(subgroups={name: bool(value) for name, value in subgroup.items()})
 
 
 def numbers_by_target(

@@ -12,11 +12,13 @@ from pyproj import CRS
 from ..errors import Caution, InputError, InputWarning, listed
 from ..geometry.crs import metres_in_unit, same_crs, transformer
 from ..kinds import KINDS
+from ..kinds.subgroup import exceeds_weights
 from ..tabular.rows import Array
 from .data import BagData
 from .knowledge import Knowledge
 from .layer import Layer
 from .schema import PointColumns, Time
+from .subgroups import is_subgroup
 from .support import Support
 
 
@@ -37,7 +39,9 @@ class Layout:
         kinds = bags.kinds
         classes = {name: classes_in(bags, name) for name in bags.categorical}
         weighted = bags.geography.has_weights
-        rest = bags.time, bags.plane, bags.geography.points, weighted, bags.knowledge
+        counts = (one for one in bags.each_target() if KINDS[one.kind].discrete)
+        known = bags.knowledge | Knowledge(subgroups={t.response: is_subgroup(t) for t in counts})
+        rest = bags.time, bags.plane, bags.geography.points, weighted, known
         return cls(bags.columns, kinds, classes, *rest)
 
     def fitted_to(self, bags: BagData) -> Layout:
@@ -51,11 +55,22 @@ class Layout:
         return self.support.get(next(iter(self.kinds)) if len(self.kinds) == 1 else response)
 
     def with_fitted_knowledge(self, bags: BagData) -> BagData:
-        """The bags with the bounds and the names of classes that were fitted."""
-        bounds = self.knowledge.bounds
+        """The bags with the bounds, the subgroups and the names of classes that were fitted.
+
+        Counts that exceed their weights are no subgroup, whatever the fitted ones were.
+        """
+        bounds, subgroups = self.knowledge.bounds, self.knowledge.subgroups
         if len(self.kinds) == 1 and not bags.targets:  # a lone target may be renamed
             bounds = dict(zip([bags.response], bounds.values(), strict=False))
-        return bags.with_knowledge(Knowledge(bounds=bounds, legends=self.knowledge.legends))
+            subgroups = dict(zip([bags.response], subgroups.values(), strict=False))
+        is_over = exceeds_weights(bags)
+        subgroups = {
+            name: subgroups[name] and not is_over[rows].any()
+            for name, rows in bags.by_target().items()
+            if name in subgroups
+        }
+        legends = self.knowledge.legends
+        return bags.with_knowledge(Knowledge(bounds=bounds, legends=legends, subgroups=subgroups))
 
     def check(self, bags: BagData) -> None:
         if self.columns != bags.columns or set(self.classes) != set(bags.categorical):

@@ -16,7 +16,7 @@ from ..bags.contradictions import check_sources_agree
 from ..bags.cutting import cut_bags
 from ..bags.data import BagData
 from ..bags.gaps import GapRules
-from ..bags.knowledge import Knowledge, Limit, bounds_of
+from ..bags.knowledge import Flag, Knowledge, Limit, bounds_of, subgroups_of
 from ..bags.overlay import sample_size
 from ..bags.schema import Nodata, Response, Time
 from ..errors import InputError
@@ -63,6 +63,7 @@ def read_bags(
     sheet: str | None = None,
     table_id: str | None = None,
     suppressed: Sequence[float] | None = None,
+    subgroup: Flag = None,
 ) -> BagData:
     """Read regions and their covariates: the first step to a map.
 
@@ -116,6 +117,9 @@ def read_bags(
         table_id: what the `table` calls its ids. Default: as in `Covariate`.
         suppressed: the least and the most of a count that is withheld, as by * or (D). Cells such
             as <5, >100 and 1-9 give their own range. Default: a withheld count is missing.
+        subgroup: whether a count is of its weights' own people, so that no estimate, limit or draw
+            exceeds them; or a dict of that by target. Default: it is if no region exceeds them,
+            unless they are a mask or expected counts.
 
     Returns:
         The bags, for `default_model`, `fit` and `disaggregate`.
@@ -141,7 +145,10 @@ def read_bags(
         raise InputError("response is missing. Name the column of observed values.")
     response = response_name(sources[0]) if response is None else response
     each = [source.responses(response, kind) for source in sources]
-    bounds = bounds_of({one.name: one.kind for one in each[0]}, minimum, maximum)
+    kinds = {one.name: one.kind for one in each[0]}
+    bounds = bounds_of(kinds, minimum, maximum) | subgroups_of(kinds, subgroup)
+    if weights is None and any(bounds.subgroups.values()):
+        raise InputError("A subgroup needs its population. Give that as the weights.")
     ground = [*as_covariates(covariates), *([] if weights is None else [as_weights(weights)])]
     readings = [
         read_source(source, own, time, ground, len(sources) > 1, like is not None)

@@ -115,8 +115,14 @@ class Averager:
     Its draws are [., 2, 1 + S]: of the surface and of the real values, each with the mean first.
     """
 
-    def __init__(self, draws: Draws, link: Link, dtype: DTypeLike, size: int) -> None:
-        """Put the draws' tables on the device, for a map of about `size` pieces."""
+    def __init__(
+        self, draws: Draws, link: Link, dtype: DTypeLike, size: int, capped: bool = False
+    ) -> None:
+        """Put the draws' tables on the device, for a map of about `size` pieces.
+
+        If it is `capped`, the moments are those of levels that are at most 1.
+        """
+        self.capped = capped
         self.draws, self.link, self.dtype, self.columns = draws, link, dtype, draws.pool.shape[1]
         dense, rows = draws.expansion.tables(self.columns, dtype)
         dense = np.vstack([dense, draws.by_zone], dtype=dtype)
@@ -191,7 +197,7 @@ class Averager:
         """Run a function of the head from any thread, on the device where this was made."""
         with tf.device(self._device), deterministic():
             self._head = self._head or Head(
-                Recipe.for_input(self.link, self._jit, tile), self._tables
+                Recipe.for_input(self.link, self._jit, tile, self.capped), self._tables
             )
             tensors = (other if other is None else tf.convert_to_tensor(other) for other in others)
             return self._head(function, tile, *tensors, **static)

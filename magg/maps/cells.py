@@ -19,7 +19,9 @@ from ..tabular.rows import Array
 from .conservation import Adjustment, Conservation
 from .integration import Integrator, rows_as_tile
 from .passes import Cutter, Feeder, Moments, SumDraws, TakeMoments, unpack_moments
+from .rounding import apportioned, controlled_rounding
 from .signs import warn_below_zero
+from .subgroups import whole_room, within_weights
 
 _SAMPLE, _FEWEST_CELLS = 2048, 256  # for each region: rows that stand for it; cells, if they may
 _MOST_IN_DOUBLE = 2**22  # cells. The moments of more are kept in single precision
@@ -40,6 +42,7 @@ def cell_statistics(
     members: sparse.csr_array,
     source: MapPieces,
     level: float,
+    whole_numbers: bool = False,
 ) -> tuple[Cells, Array]:
     """What gives every cell's statistics, and each region's mapped value.
 
@@ -54,7 +57,9 @@ def cell_statistics(
     task = TakeMoments.from_adjustment(feeder, each_draw, dtype)
     store = _kept(integrator, "map", members, source) or TileStore()
     totals, lowest = np.zeros((2, members.shape[1])), np.full(members.shape[1], np.inf)
+    runs = []
     for arrays in each_tile("Mapping", task, source.tiles, store, here=not source.key):
+        runs += [(arrays["atoms"], *arrays["totals"])] * whole_numbers
         np.add.at(totals.T, arrays["atoms"], arrays["totals"].T)
         np.minimum.at(lowest, arrays["atoms"], arrays["lowest"])
     atoms = _Atoms.from_sums(conservation, *totals)
@@ -62,7 +67,8 @@ def cell_statistics(
         shown = np.isfinite(lowest)
         warn_below_zero(bags, atoms.gain[shown] * lowest[shown] + atoms.shift[shown])
     amount, weight = members @ atoms.amount, members @ atoms.weight
-    options = level, integrator.bounds, integrator.masked
+    wholes = atoms.whole_totals(conservation, runs) if runs and kind.discrete else None
+    options = level, integrator.bounds, integrator.masked, integrator.is_subgroup, wholes
     mapped = amount if kind.extensive else amount / np.where(weight > 0, weight, np.nan)
     return Cells(store, atoms, kind, *options), mapped
 
@@ -129,6 +135,16 @@ class _Atoms(NamedTuple):
         amount = last.gain * amount + last.shift * weight
         return cls(weight, amount, last.gain, last.shift, conservation.fixed, limits)
 
+    def whole_totals(
+        self, conservation: Conservation | None, tiles: list[tuple[Array, ...]]
+    ) -> list[Array]:
+        """Round the amounts in some tiles, each given as atoms, their weights and their amounts."""
+        atom, weight, amount = map(np.concatenate, zip(*tiles, strict=True))
+        amount = self.gain[atom] * amount + self.shift[atom] * weight
+        blocks = conservation.blocks() if conservation else None
+        whole = controlled_rounding(amount, 0 * atom, atom, blocks)
+        return np.split(whole, np.cumsum([len(tile[0]) for tile in tiles])[:-1])
+
     def cell_limits(self, moments: Moments) -> tuple[Array, Array] | None:
         """Return the least and the most that each cell's count can be, by the observations."""
         if self.limits is None:
@@ -137,12 +153,13 @@ class _Atoms(NamedTuple):
         least = np.floor(least) * (moments.weight >= (1 - 1e-6) * self.weight[moments.atom])
         return np.bincount(moments.within, least), np.bincount(moments.within, np.ceil(most))
 
-    def applied(self, kind: Kind, moments: Moments) -> Moments:
+    def applied(self, kind: Kind, moments: Moments, capped: bool) -> Moments:
         """Put the means right, and add sampling noise, less what a known total takes of it."""
         atom, weight, gain = moments.atom, moments.weight, self.gain[moments.atom]
         mean = gain * moments.mean + self.shift[atom]
+        mean = mean.clip(max=1) if capped else mean
         known = (self.fixed / np.where(self.amount > 0, self.amount, np.inf))[atom] * weight * mean
-        noise = kind.sampling_variance(mean) * (1 - known).clip(min=0)
+        noise = kind.sampling_variance(mean) * (1 - capped * mean) * (1 - known).clip(min=0)
         noise *= moments.share**2 / np.where(weight > 0, weight, np.inf)
         factor = np.bincount(moments.within, moments.share * gain) ** 2
         scatter = factor * moments.scatter + np.bincount(moments.within, noise)
@@ -158,18 +175,35 @@ class Cells(NamedTuple):
     level: float
     bounds: tuple[float, float] | None
     masked: bool  # whether a cell with no weight has no value
+    capped: bool  # whether a cell holds no more than its weight
+    wholes: list[Array] | None  # by tile: the whole total of each atom in each of its runs
 
     @property
     def names(self) -> list[str]:
         names = ["mean", "sd", "lower", "upper", "surface_sd", "surface_lower", "surface_upper"]
-        return names + ["rate"] * self.kind.extensive
+        return names + ["rate"] * self.kind.extensive + ["whole"] * bool(self.wholes)
 
     def tile_statistics(self, number: int) -> Iterator[tuple[Array, dict[str, Array]]]:
         """Yield a tile's cells that are on the grid, some at a time, with their statistics."""
+        totals = self.wholes[number] if self.wholes else None
         for moments in unpack_moments(self.store[number]):
-            adjusted = self.atoms.applied(self.kind, moments)
+            adjusted = self.atoms.applied(self.kind, moments, self.capped)
+            statistics = self._statistics(adjusted)
+            if totals is not None:
+                atom = np.unique(moments.atom, return_inverse=True)[1]
+                own, totals = np.split(totals, [atom.max() + 1])
+                statistics["whole"] = self._whole(adjusted, atom, own)
             on = slice(None) if adjusted.cell.min() >= 0 else adjusted.cell >= 0
-            yield adjusted.cell[on], {k: v[on] for k, v in self._statistics(adjusted).items()}
+            yield adjusted.cell[on], {k: v[on] for k, v in statistics.items()}
+
+    def _whole(self, moments: Moments, atom: Array, totals: Array) -> Array:
+        """Round the cells' counts, so that each of some atoms has its whole total in them."""
+        counts = moments.weight * moments.mean
+        if self.capped:
+            room, is_enough = whole_room(moments.weight, atom, totals)
+            room = np.where(is_enough, room, np.ceil(room))
+            counts = within_weights(counts[:, None], room, atom, counts[:, None])[:, 0]
+        return np.bincount(moments.within, apportioned(counts, atom, totals))
 
     def all_statistics(self, source: MapPieces) -> dict[str, Array]:
         maps = {name: np.full(source.cells, np.nan) for name in self.names}
@@ -193,6 +227,9 @@ class Cells(NamedTuple):
             limits = (name for name in statistics if name.endswith(("lower", "upper")))
             ends = np.fmin(ends[0], mean), np.fmax(ends[1], mean)
             statistics |= {name: statistics[name].clip(*ends) for name in [*limits]}
+        if self.capped:
+            most = np.fmax(np.floor(weight + 1e-6), mean)
+            statistics |= {k: np.fmin(v, most) for k, v in statistics.items() if k[-2:] != "sd"}
         if self.bounds:  # sums of values that lie within them can pass them by a last digit
             statistics |= {
                 k: v.clip(*self.bounds) for k, v in statistics.items() if not k.endswith("sd")

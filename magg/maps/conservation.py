@@ -11,11 +11,14 @@ from scipy import sparse
 
 from ..bags.data import BagData
 from ..bags.scaling import bounded_kind
+from ..bags.subgroups import is_subgroup
 from ..errors import Caution, InputWarning, listed
 from ..geometry.polygons import disjoint_rounds
 from ..kinds import Kind
-from ..tabular.rows import Array
-from .inexact import InexactRegions, rounded
+from ..kinds.subgroup import Subgroup
+from ..tabular.rows import Array, distinct
+from .inexact import InexactRegions
+from .rounding import rounded
 
 _SWEEPS = 500
 _LEAST_REST = 0.002  # of a region's weight. Less is left by borders that were drawn apart
@@ -71,19 +74,26 @@ class Conservation:
         With no inexact values, any draws [A, ...] serve. They may be many, and are overwritten.
         """
         if self.is_exact:
-            return self._adjustment(weight, amounts, None)
+            return self._adjustment(weight, amounts, None, self.kind)
         rng = np.random.default_rng(self._seed)
         inexact = InexactRegions(self.bags, self.members, self.ends, weight, amounts, rng)
-        return self._adjustment(weight, amounts, inexact)
+        return self._adjustment(weight, amounts, inexact, self.kind)
 
     def of_means(self, weight: Array, amounts: Array) -> Adjustment:
         """Find the adjustment that brings mean amounts [A] to the exact values and the ranges."""
-        return self._adjustment(weight, amounts[:, None].copy(), None).of_draws(0)
+        kind = Subgroup() if is_subgroup(self.bags) else self.kind
+        return self._adjustment(weight, amounts[:, None].copy(), None, kind).of_draws(0)
+
+    def blocks(self) -> Array:
+        """Number the atoms [A] by the exact regions that hold them, and so fix their sum."""
+        exact = self.members[self.ends[0] == self.ends[1]]
+        holders = [exact[some].T @ (1 + some) for some in disjoint_rounds(exact)]
+        return distinct(np.zeros(len(self.fixed)), *holders)[0]
 
     def _adjustment(
-        self, weight: Array, amounts: Array, inexact: InexactRegions | None
+        self, weight: Array, amounts: Array, inexact: InexactRegions | None, kind: Kind
     ) -> Adjustment:
-        limits = _Limits.from_regions(self, weight)
+        limits = _Limits.from_regions(self, weight)._replace(kind=kind)
         size = np.where(weight > 0, weight, np.inf).reshape(-1, *[1] * (amounts.ndim - 1))
         # Levels that have a bound are mostly scaled, and others shifted. That part takes the place
         # of the amounts, and the other's zeros take no memory until they are written to.
@@ -96,7 +106,7 @@ class Conservation:
             if inexact and self.kind.discrete:
                 met[:, 1] = limits.met(rounded(met[:, 1], inexact.nested_order, inexact.rng))
             worst = np.maximum(worst, limits.misses(met))
-            factor, term = self.kind.adjustment(amounts[some] / size, met / size)
+            factor, term = kind.adjustment(amounts[some] / size, met / size)
             for whole, part in (gain, factor - 1), (shift, term):
                 if whole is amounts or part[weight > 0].any():
                     whole[some] = part * np.isfinite(size)

@@ -43,6 +43,7 @@ def disaggregate(
     draws: int = 200,
     seed: int = 0,
     lazy: bool = False,
+    whole_numbers: bool = False,
 ) -> xr.Dataset:
     """Make the map: an estimate and an interval for every cell of the regions.
 
@@ -64,6 +65,8 @@ def disaggregate(
         lazy: whether the maps are left out of memory, and each window is made when it is read.
             The draws are still taken at once, and what they give is kept on disk: 20 bytes or so
             for each cell, in `TMPDIR` or the folder of a `magg.Compute`.
+        whole_numbers: whether counts also get `whole`: estimates in whole numbers, which keep
+            every whole total.
 
     Returns:
         Maps [y, x] with their CRS, in the response's units, and NaN outside the regions. `mean`,
@@ -101,7 +104,7 @@ def disaggregate(
             return landscape.checksum, output.key, tiling.key
 
         source = MapPieces(cutter, tiling.tiles, output.whole.size, key)
-        cells, values = cell_statistics(integrator, band, members, source, level)
+        cells, values = cell_statistics(integrator, band, members, source, level, whole_numbers)
         by_region.append(values)
         names = [name for name in cells.names if name != "rate" or landscape.weights is not None]
         windows = np.array([window for window, _ in tiling.tiles])
@@ -143,6 +146,7 @@ def predict_pixels(
     level: float = 0.95,
     draws: int = 200,
     seed: int = 0,
+    whole_numbers: bool = False,
 ) -> pd.DataFrame:
     """Estimate every pixel of bags from tables or arrays, which have no grid to be mapped on.
 
@@ -154,6 +158,7 @@ def predict_pixels(
         level: the probability that an interval holds the real value.
         draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
         seed: of the random numbers. The same seed gives the same result.
+        whole_numbers: whether counts also get `whole`, as in `disaggregate`.
 
     Returns:
         A row for each pixel, indexed by its bag, with its covariates, `mean`, `sd`, `lower`,
@@ -173,6 +178,7 @@ def predict_pixels(
             "level": level,
             "draws": draws,
             "seed": seed,
+            "whole_numbers": whole_numbers,
         }
         return pd.concat([predict_pixels(model, band, **options) for band in bands.values()])
     require(model, Mappable)
@@ -183,7 +189,7 @@ def predict_pixels(
     starts = range(0, len(whole.X), _AT_ONCE)
     tiles = [whole.take(slice(i, i + _AT_ONCE)) for i in starts]
     integrator = _integrator(model, bags, draws, conserve, seed, level)
-    maps = _statistics_of_pieces(integrator, bags, tiles, len(whole.X), level)
+    maps = _statistics_of_pieces(integrator, bags, tiles, len(whole.X), level, whole_numbers)
     index = bags.index[layer.bag]
     inputs = pd.DataFrame(layer.values, index, list(layer.columns)).drop(columns=list(bags.labels))
     return pd.concat([inputs, pd.DataFrame(maps, index)], axis=1)
@@ -202,12 +208,19 @@ def predict_members(
 
 
 def _statistics_of_pieces(
-    integrator: Integrator, bags: BagData, tiles: list[MapTile], cells: int, level: float
+    integrator: Integrator,
+    bags: BagData,
+    tiles: list[MapTile],
+    cells: int,
+    level: float,
+    whole_numbers: bool = False,
 ) -> dict[str, Array]:
     """Compute the cells' statistics from pieces that are at hand, whose atoms are the bags."""
     source = MapPieces(lambda tile: [tile], tiles, cells)
     members = sparse.eye_array(len(bags), format="csr")
-    return cell_statistics(integrator, bags, members, source, level)[0].all_statistics(source)
+    return cell_statistics(integrator, bags, members, source, level, whole_numbers)[
+        0
+    ].all_statistics(source)
 
 
 def _integrator(

@@ -55,13 +55,14 @@ class Recipe(NamedTuple):
     entries: int  # K
     sources: int  # J
     columns: int | None  # G, if it is small
+    capped: bool = False  # whether a cell's level is at most 1
 
     @classmethod
-    def for_input(cls, link: Link, jit: bool, tile: HeadInput) -> Recipe:
+    def for_input(cls, link: Link, jit: bool, tile: HeadInput, capped: bool = False) -> Recipe:
         columns = tile.dense.shape[1]
         devices = jit and tf.test.is_built_with_xla(), matmul.tf32_in_force()
         few = columns if columns <= _MOST_BY_HAND else None
-        return cls(link, *devices, tile.places.shape[0], tile.picks.shape[0], few)
+        return cls(link, *devices, tile.places.shape[0], tile.picks.shape[0], few, capped)
 
 
 def sums(
@@ -96,6 +97,7 @@ def moments(
     for k in range(2):
         both[k] *= 1 if gain is None else tf.gather(gain[k], tile.slot)
         both[k] += 0 if shift is None else tf.gather(shift[k], tile.slot)
+        both[k] = tf.minimum(both[k], 1) if recipe.capped else both[k]
     mean = centre = _mean(recipe, both[0])
     if carried is not None:
         for k in range(2):

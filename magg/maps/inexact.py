@@ -115,17 +115,3 @@ def _calibration(bags: BagData, expected: Array, scatter: Array) -> float:
         )[0]
         factor = float(np.clip((weights @ counts + _PRIOR) / (weights @ expected + _PRIOR), 0.5, 1))
     return factor
-
-
-def rounded(amounts: Array, order: Array, rng: np.random.Generator) -> Array:
-    """Round some rows of amounts [A, S] at random, and with no bias.
-
-    Any run of them in this `order` keeps its sum to less than 1, and so keeps a whole sum exactly.
-
-    >>> halves = np.full((4, 1), 0.5)
-    >>> rounded(halves, np.arange(4), np.random.default_rng(0)).reshape(2, 2).sum(axis=1)
-    array([1., 1.])
-    """
-    whole, offset = amounts.copy(), rng.uniform(1e-4, 1 - 1e-4, amounts.shape[1])
-    whole[order] = np.diff(np.floor(amounts[order].cumsum(axis=0) + offset), axis=0, prepend=0)
-    return whole

@@ -15,6 +15,7 @@ from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.scaling import bounded_kind
 from ..bags.schema import PER_BAG
+from ..bags.subgroups import is_subgroup
 from ..bags.support import other_units
 from ..compute import TileStore, digest, kept_tiles
 from ..compute.runner import each_tile
@@ -34,6 +35,7 @@ from ..tabular.rows import Array, sum_matrix
 from .averaging import Averager
 from .conservation import Conservation
 from .passes import Cutter
+from .subgroups import sampled_within_weights, within_weights
 
 _ONE_BAND = "This is of one target at one time. Use bags.select(target=, time=)."
 _AT_ONCE = 2**24  # values of draws
@@ -139,10 +141,18 @@ class Integrator:
             exact = bags if conserve else replace(bags, y=np.where(bags.is_exact, bags.y, np.nan))
             drawn = add_conserving_field(drawn, exact, link)
         dtype = _precision(surface, kind, bool(self.bounds))
-        self.averager = Averager(drawn, link, dtype, max(cells, len(layer.values)))
+        self.is_subgroup = is_subgroup(bags)
+        self.averager = Averager(
+            drawn, link, dtype, max(cells, len(layer.values)), self.is_subgroup
+        )
         self._seed = [seed, band.number if band else 0]
         self._rng = np.random.default_rng([*self._seed, 1])
-        known = [getattr(bags, name) for name in PER_BAG], bags.bounds, self.masked
+        known = (
+            [getattr(bags, name) for name in PER_BAG],
+            bags.bounds,
+            self.masked,
+            self.is_subgroup,
+        )
         self._settings = kind.name, link, dtype, draws, seed, conserve, mirrored, known
 
     def intersections(
@@ -162,17 +172,30 @@ class Integrator:
         seed = [*self._seed, 2]
         return Conservation(self.bags, members, self._pinned, seed) if self.conserve else None
 
-    def sampled(self, members: sparse.csr_array, overlaps: Intersections, value: Array) -> Array:
-        """Add the sampling noise of whole values to some draws, keeping each known total."""
-        if not self.kind.discrete:
+    def finished(
+        self, members: sparse.csr_array, overlaps: Intersections, value: Array, noise: bool
+    ) -> Array:
+        """Keep some draws [n, S] of a subgroup within its weights, and add any sampling `noise`.
+
+        Each known total is kept.
+        """
+        if not self.kind.discrete or not (noise or self.is_subgroup):
             return value
-        fixed = self.conserve & (members[self.bags.is_observed].sum(axis=0) > 0)
-        weight, order = overlaps.weight[:, None], np.argsort(overlaps.atom, kind="stable")
-        counts, ends = value * weight, np.cumsum(np.bincount(overlaps.atom))[:-1]
-        for atom, rows in enumerate(np.split(order, ends)):
-            if len(rows):
-                counts[rows] = self.kind.sample(counts[rows], fixed[atom], self._rng)
-        return counts / np.where(weight > 0, weight, np.inf)
+        (weight, atom), rng = (overlaps.weight, overlaps.atom), self._rng
+        expected = value * weight[:, None]
+        if self.is_subgroup:
+            expected = within_weights(expected, weight, atom, expected)
+        counts = expected.copy() if self.is_subgroup else expected
+        if noise:
+            fixed = self.conserve & (members[self.bags.is_observed].sum(axis=0) > 0)
+            order, ends = np.argsort(atom, kind="stable"), np.cumsum(np.bincount(atom))[:-1]
+            for number, rows in enumerate(np.split(order, ends)):
+                if len(rows):
+                    counts[rows] = self.kind.sample(counts[rows], fixed[number], rng)
+        if noise and self.is_subgroup:
+            counts = sampled_within_weights(counts, weight, atom, expected, rng)
+        value = counts / np.where(weight > 0, weight, np.inf)[:, None]
+        return value.clip(max=1) if self.is_subgroup else value
 
     def within(self, values: Array) -> Array:
         """Clip values to the bounds, which their sums can pass by a last digit."""

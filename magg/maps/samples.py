@@ -81,7 +81,7 @@ def sample_maps(
             value = (adjustment.of_draws(*wanted) if both else adjustment).apply(
                 value, overlaps.atom
             )
-        value = integrator.sampled(members, overlaps, value) if noise else value
+        value = integrator.finished(members, overlaps, value, noise)
         maps = _cells(integrator, overlaps, value, output.whole.size)
         return xr.DataArray(maps.reshape(draws, *output.shape), frame.coords, ("draw", "y", "x"))
 

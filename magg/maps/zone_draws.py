@@ -1,5 +1,6 @@
 """The draws of some zones, and the columns that sum them up: limits, rates and exceedance."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ class ZoneDraws(NamedTuple):
     real: Array  # [Z, draws]
     exposure: Array | None  # [Z]: each one's weight, if it has a rate
     ends: Array | None  # [2, Z]: the least and the most that a count can be
+    population: Array | None = None  # [Z], of a subgroup
+    in_whole_numbers: Callable[[float], Array] | None = None  # rounds a count's means, times a unit
 
     def summary(
         self, level: float, threshold: float | None = None, rate_threshold: float | None = None
@@ -25,6 +28,10 @@ class ZoneDraws(NamedTuple):
         mean, (lower, upper) = self.mean, self.kind.cell_limits(self.mean, self.sd, level)
         if self.kind.discrete:
             mean, lower, upper = self._whole(lower, upper)
+        if self.population is not None:
+            mean = np.minimum(mean, self.population)
+            most = np.maximum(np.floor(self.population + 1e-6).clip(max=self.population), mean)
+            lower, upper = np.minimum(lower, mean), np.minimum(upper, most)
         columns = {"mean": mean, "sd": self.sd, "lower": lower, "upper": upper}
         columns["coverage"] = self.coverage
         if threshold is not None:

@@ -26,7 +26,9 @@ from ..tabular.rows import Array, sum_matrix
 from .bands import bags_by_band, band_name, stack_draws
 from .conservation import Conservation
 from .integration import Integrator, Intersections, landscape_of
+from .rounding import controlled_rounding
 from .signs import warn_below_zero
+from .subgroups import whole_room, within_weights
 from .zone_cutting import ZoneCutter, zones_on_grid
 from .zone_draws import ZoneDraws
 
@@ -45,6 +47,7 @@ def estimate_zones(
     level: float = 0.95,
     draws: int = 200,
     seed: int = 0,
+    whole_numbers: bool = False,
 ) -> gpd.GeoDataFrame:
     """Estimate the total or the mean in polygons of your own, which no one observed.
 
@@ -62,6 +65,8 @@ def estimate_zones(
         level: the probability that an interval holds the real value.
         draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
         seed: of the random numbers. The same seed gives the same result.
+        whole_numbers: whether counts also get `whole`: estimates in whole numbers, which keep
+            every whole total.
 
     Returns:
         The zones, in their order, with `mean`, `sd`, `lower` and `upper`; `coverage`, the share of
@@ -86,6 +91,8 @@ def estimate_zones(
     for key, band in bags_by_band(bags).items():
         drawn = draw_zones(model, band, frame, draws, conserve, seed)
         summary = drawn.summary(level, *(each.get(band.response) for each in thresholds))
+        if whole_numbers and drawn.in_whole_numbers:
+            summary["whole"] = drawn.in_whole_numbers(1.0)
         warn_below_zero(model.aligned(band), summary["mean"])
         added |= {band_name((*key, name)): values for name, values in summary.items()}
     return beside(frame, added)
@@ -182,12 +189,14 @@ def draw_zones(
     conservation = integrator.conservation(members)
     adjustment = conservation.of_draws(*overlaps.amounts(len(atoms))) if conservation else None
     smooth, real = both = np.empty((2, len(frame), 1 + draws))
+    levels = np.zeros(len(weight))  # the mean of each intersection
     for some in np.array_split(np.arange(1 + draws), len(weight) * draws // _AT_ONCE + 1):
         for k in range(2 * bool(len(some))):
             value = overlaps.value[:, k, some].astype(float)
             if adjustment:
                 value = adjustment.of_draws(k, some).apply(value, overlaps.atom)
-            value = integrator.sampled(members, overlaps, value) if k else value
+            value = integrator.finished(members, overlaps, value, noise=bool(k))
+            levels += 0 if k else value[:, some > 0].sum(axis=1) / draws
             both[k][:, some] = integrator.within(into @ (weight[:, None] * value) / size[:, None])
     mean = smooth[:, 1:].mean(axis=1) if integrator.averager.link.curved else smooth[:, 0]
     variance = np.mean(((smooth - mean[:, None]) ** 2 + (real - smooth) ** 2)[:, 1:], axis=1)
@@ -195,7 +204,19 @@ def draw_zones(
     ends = _possible_counts(conservation, reaches, real[:, 1:])
     exposure = reaches.sum(axis=1) if has_rates(bags) else None
     moments = integrator.within(mean), variance**0.5
-    return ZoneDraws(integrator.kind, coverage, *moments, real[:, 1:], exposure, ends)
+    most = reaches.sum(axis=1) if integrator.is_subgroup else None
+
+    def in_whole_numbers(unit: float) -> Array:
+        counts, atom = unit * weight * levels, overlaps.atom
+        if integrator.is_subgroup:
+            room, is_enough = whole_room(weight, atom, np.ceil(np.bincount(atom, counts) - 1e-3))
+            room = np.where(is_enough, room, np.inf).clip(max=np.ceil(weight))
+            counts = within_weights(counts[:, None], room, atom, counts[:, None])[:, 0]
+        blocks = conservation.blocks() if conservation else None
+        return into @ controlled_rounding(counts, overlaps.cell + 1, atom, blocks) / size
+
+    kind, rounding = integrator.kind, in_whole_numbers if integrator.kind.discrete else None
+    return ZoneDraws(kind, coverage, *moments, real[:, 1:], exposure, ends, most, rounding)
 
 
 def _possible_counts(

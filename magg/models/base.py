@@ -91,7 +91,7 @@ class LikelihoodModel(Model):
             >>> (table["mean"] - table["observed"]).abs().max() < 0.1
             True
         """
-        bags = without_range_errors(bags)
+        bags = without_range_errors(self.aligned(bags))
         mean, variance = np.array(
             self._by_target(bags, lambda target: tf.concat(self._moments(target, noise), 1))
         )

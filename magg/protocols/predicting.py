@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..bags.data import BagData
 from ..bags.scaling import bounded_kind
+from ..bags.subgroups import is_subgroup
 from ..kinds.base import tail_probability
 from ..kinds.ranges import chances_within, moments_of, quantile_of
 from ..tabular.rows import Array
@@ -96,10 +97,13 @@ def interval_table(
         id
         0       11.0  10.0  1.0   8.04  11.96
     """
-    lower, upper = np.empty((2, len(bags)))
+    lower, upper, most = np.full((3, len(bags)), np.inf)
     for name, rows in bags.by_target().items():
         kind = bounded_kind(bags, name)
         lower[rows], upper[rows] = kind.limits(mean[rows], sd[rows], level, real=noise)
+        if kind.discrete and is_subgroup(bags[rows] if bags.targets else bags):
+            most[rows] = bags.exposure[rows]
+    mean, lower, upper = (np.minimum(values, most) for values in (mean, lower, upper))
     columns = {"observed": bags.published, "mean": mean, "sd": sd, "lower": lower, "upper": upper}
     table, hidden = pd.DataFrame(columns, index=bags.index), bags.is_suppressed
     if noise and bags.ranges is not None and hidden.any():

@@ -51,7 +51,9 @@ BAGS.add_fields(
     ),
 )
 BAGS.add_fields(Geography, "landscapes", "points", "crs")
-BAGS.add_fields(Knowledge, "bounds", "effects", "legends", "excluded", "targets", "zonal")
+BAGS.add_fields(
+    Knowledge, "bounds", "effects", "legends", "excluded", "targets", "zonal", "subgroups"
+)
 BAGS.add_fields(Target, "kind", "known")
 BAGS.add_fields(Time, "column", "dates")
 BAGS.add_fields(Response, "name", "kind", "trials", "standard_error", "given_as", "suppressed")
