@@ -39,6 +39,7 @@ from .maps import (
 from .mean_functions import ElasticNet
 from .models import (
     AggregatedGPR,
+    CompositionGP,
     DistributionGPR,
     LocalGPR,
     MaxAndSmooth,
@@ -59,6 +60,7 @@ __all__ = [
     "AggregatedGPR",
     "BagData",
     "BagStore",
+    "CompositionGP",
     "Compute",
     "Covariate",
     "Detail",

@@ -79,6 +79,7 @@ class KindPriors:
 
     effects: Effects
     classes_set_rates: bool  # whether classes have the priors of rates, which may differ vastly
+    decisive_classes: LogNormal  # then, the strength of those that explain nearly all
     most_skew: float  # of a covariate. Beyond it, its tails are drawn in
     pixel_noise: LogNormal | None  # its variance
     space_variance: LogNormal
@@ -227,6 +228,7 @@ SLOPE_LENGTHSCALE = LogNormal(mode=1.0, spread=0.7)
 UNLINKED = KindPriors(
     effects=EFFECTS,
     classes_set_rates=False,
+    decisive_classes=DECISIVE_CLASS_STRENGTH,
     # No link magnifies a tail, so only an extreme one is drawn in.
     most_skew=5.0,
     # The scatter of real cells is mostly the residual's, so this is held small.
@@ -244,6 +246,7 @@ UNLINKED = KindPriors(
 LINKED = KindPriors(
     effects=LINKED_EFFECTS,
     classes_set_rates=True,
+    decisive_classes=DECISIVE_CLASS_STRENGTH,
     # An exponential magnifies a tail.
     most_skew=2.0,
     pixel_noise=None,
@@ -261,6 +264,18 @@ LINKED = KindPriors(
 MIXED = replace(
     UNLINKED, effects=LINKED_EFFECTS, classes_set_rates=True, most_skew=2.0, pixel_noise=None
 )
+
+# For a composition. Its classes set shares, which differ far less than the rates on land cover do.
+COMPOSED = replace(LINKED, decisive_classes=LogNormal(mode=1.0, spread=0.25))
+
+# ---- Compositions with no geography
+
+# Voters follow their place as well as their party, so bags overstate how the pixels of one differ.
+BAGS_OWN_SHARE = 0.2
+# All of that is taken off once the bags' squared misfit is this much above their sampling noise.
+CLEAR_EXCESS = 1.0
+# The sd of that share, over the share itself.
+WITHIN_DOUBT = 0.5
 
 # ---- Points, which show interactions and fine detail that regions average away
 

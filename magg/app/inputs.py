@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..bags.data import BagData
+from ..bags.joining import concatenate
 from ..bags.knowledge import AUTO, Knowledge
 from ..bags.layout import Layout, classes_in
 from ..bags.points import bags_of
 from ..bags.resolution import subsample
 from ..bags.schema import time_text
-from ..bags.stacking import concatenate
 from ..bags.support import check_informative
 from ..bags.targets import stack
 from ..bags.variation import coordinates

@@ -79,7 +79,8 @@ def check_responses(bags: Observed, geography: Geography, knowledge: Knowledge) 
             suited = KINDS.quoted(lambda other: other.precision_column == "trials")
             raise InputError(f"trials are given for a {kind.name}. Use kind = {suited}.")
         remedy = "Give 1 or more, or leave the response empty."
-        refuse(ids, known & ~(bags.trials > 0), "The trials are 0, negative or missing in", remedy)
+        unfit = known & ~(bags.trials > 0) & (not kind.composed)  # whose whole may be 0
+        refuse(ids, unfit, "The trials are 0, negative or missing in", remedy)
     if bags.standard_error is not None:
         unfit = known & ~(np.isfinite(bags.standard_error) & (bags.standard_error >= 0))
         refuse(

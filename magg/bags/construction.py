@@ -1,7 +1,7 @@
 """Layers from lists of arrays and from tables of pixels, and what must hold of them."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -11,7 +11,15 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from ..errors import InputError, InputWarning, listed
-from ..tabular.columns import class_codes, class_names_of, column, find_ids, has_column, numbers
+from ..tabular.columns import (
+    class_codes,
+    class_names_of,
+    code_of,
+    column,
+    find_ids,
+    has_column,
+    numbers,
+)
 from ..tabular.rows import Array, offsets_of
 from .layer import Layer
 from .schema import NUMBERS
@@ -163,6 +171,19 @@ def _overlay(layers: Mapping[str, Layer], places: Mapping[str, Array] | None) ->
         )
     columns = tuple(c for layer in layers.values() for c in layer.columns)
     return replace(base, values=np.hstack(blocks), columns=columns)
+
+
+def by_response(y: ArrayLike | None, fields: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the fields of each of several responses, from values [B, K] and ranges [B, K, 2]."""
+    names, given = [*fields["response"]], {"y": y, "ranges": fields.get("ranges")}
+    arrays = {key: as_floats(values, key) for key, values in given.items() if values is not None}
+    for key, values in arrays.items():
+        if values.shape[1:] != (shape := (len(names), 2)[: 1 + (key == "ranges")]):
+            raise InputError(f"{key} has the shape {values.shape}. Give each bag {shape}.")
+    if len({*map(code_of, names)}) < len(names):
+        raise InputError(f"The responses are called {listed(names)}. Give each its own name.")
+    for k, name in enumerate(names):
+        yield {**fields, "response": name} | {key: values[:, k] for key, values in arrays.items()}
 
 
 def completed_fields(

@@ -19,6 +19,7 @@ from . import display
 from .checks import check_columns, check_layer, check_responses, check_sizes, warn_of_weightless
 from .construction import (
     BagPixels,
+    by_response,
     class_names,
     completed_fields,
     layers_from_arrays,
@@ -27,8 +28,10 @@ from .construction import (
 )
 from .evidence import as_modelled
 from .geography import Geography
-from .knowledge import Flag, Knowledge, Limit, bounds_of, subgroups_of
+from .joining import concatenate
+from .knowledge import Flag, Knowledge, Limit, bounds_of, stated
 from .layer import Layer
+from .parts import completed_parts
 from .schema import PER_BAG, TARGET, Target, Time, read_times
 
 if TYPE_CHECKING:
@@ -58,7 +61,7 @@ class BagData:
         source: the name of each bag's source, [B], if its target has several.
         exposure: each bag's whole weight, [B]: its area, or its sum of the weights.
         response: the name of what is observed.
-        kind: "count", "total", "mean" or "proportion".
+        kind: "count", "total", "mean", "proportion" or "composition".
         layers: the pixels at each resolution, by name.
         targets: the responses by name, if there are several.
 
@@ -103,7 +106,7 @@ class BagData:
         trials: ArrayLike | None = None,
         standard_error: ArrayLike | None = None,
         matched: bool = False,
-        response: str = "y",
+        response: str | Sequence[str] = "y",
         minimum: Limit = None,
         maximum: Limit = None,
         given_as: str | None = None,
@@ -114,8 +117,8 @@ class BagData:
 
         Args:
             X: an array [n, D] or [n] for each bag; or a dict of such lists, one for each layer.
-            y: each bag's observed value, or NaN. Default: none is observed.
-            kind: "count", "total", "mean" or "proportion".
+            y: each bag's observed value, or NaN; [B, K] for K responses. Default: none is observed.
+            kind: "count", "total", "mean", "proportion" or "composition".
             weights: of the pixels, in the form of `X`: exposure, or averaging weights. Default: 1.
             ids: a name for each bag. Default: its position.
             columns: the columns' names; for a dict of layers, by layer. Default: after the layer.
@@ -124,13 +127,13 @@ class BagData:
             trials: for a proportion, each bag's number of trials. Default: unknown.
             standard_error: each bag's, in the units of `y`; 0 where it is exact. Default: none.
             matched: whether row i of a bag is the same pixel in every layer.
-            response: the name of what is observed.
+            response: the name of what is observed, or several: the targets, or the parts.
             minimum: the least that a value can be, as in `magg.read_bags`. Default: none.
             maximum: the most, likewise. Default: none.
             given_as: for a proportion: "shares", "percentages" or "successes". Default: the values
                 must tell.
             ranges: for counts, the least and the most of each bag whose `y` is suppressed, [B, 2];
-                NaN for the others. Default: none.
+                NaN for the others. With K responses, [B, K, 2]. Default: none.
             subgroup: whether a count is of its weights' own people, as in `magg.read_bags`.
                 Default: its values tell.
 
@@ -155,8 +158,7 @@ class BagData:
             standard_error=standard_error,
             ranges=ranges,
             response=response,
-            knowledge=bounds_of({response: kind}, minimum, maximum)
-            | subgroups_of({response: kind}, subgroup),
+            knowledge=stated(response, kind, minimum, maximum, subgroup),
             given_as=given_as,
         )
         if y is None and not KINDS[kind].extensive:
@@ -171,7 +173,7 @@ class BagData:
         pixels: pd.DataFrame | Mapping[str, pd.DataFrame],
         *,
         id: str,
-        response: str,
+        response: str | Sequence[str],
         kind: str = "mean",
         columns: Sequence[str] | Mapping[str, Sequence[str]] | None = None,
         weights: str | None = None,
@@ -192,8 +194,8 @@ class BagData:
             observations: the regions' ids and values.
             pixels: their ids and covariates; or a dict of such tables, one for each layer.
             id: the column that names the region, in every table.
-            response: the column of observed values. An empty one is predicted, not fitted.
-            kind: "count", "total", "mean" or "proportion".
+            response: the column of observed values, or several. An empty value is predicted.
+            kind: "count", "total", "mean", "proportion" or "composition".
             columns: the covariates; for a dict, by layer. Default: all columns but `id`, `weights`
                 and `position`.
             weights: the pixels' column of exposure or averaging weights. Default: 1 for each.
@@ -227,7 +229,7 @@ class BagData:
         names = Knowledge(legends=class_names(pixels, categorical))
         return cls.from_layers(
             layers,
-            numbers(observations, response),
+            np.transpose([numbers(observations, name) for name in np.atleast_1d(response)]),
             kind=kind,
             ids=ids,
             overlay=overlay,
@@ -237,9 +239,7 @@ class BagData:
             standard_error=standard_error and numbers(observations, standard_error),
             ranges=np.transpose([numbers(observations, end) for end in ranges]) if ranges else None,
             response=response,
-            knowledge=names
-            | bounds_of({response: kind}, minimum, maximum)
-            | subgroups_of({response: kind}, subgroup),
+            knowledge=names | stated(response, kind, minimum, maximum, subgroup),
             given_as=given_as,
         )
 
@@ -252,6 +252,11 @@ class BagData:
         **fields: Any,
     ) -> BagData:
         """Build checked bags from their layers. `fields` are the other attributes of the class."""
+        if not isinstance(fields.get("response", "y"), str):
+            each = (
+                cls.from_layers(layers, given_as=given_as, **one) for one in by_response(y, fields)
+            )
+            return concatenate([bags.as_target() for bags in each]).checked().completed()
         bags = cls(**completed_fields(layers, y, fields))
         check_sizes(bags, layers)
         bags = replace(bags, **as_modelled(bags, given_as)).checked()
@@ -268,6 +273,29 @@ class BagData:
         for bags in self.each_target():
             check_responses(bags, self.geography, self.knowledge)
         return self
+
+    def completed(self) -> BagData:
+        """Return newly joined bags with what the parts of a composition settle together."""
+        fields = completed_parts(self)
+        return replace(self, **fields) if fields else self
+
+    def with_label(self, name: str, values: Array | float) -> BagData:
+        """Return the bags with a last column, and a layer, that holds a time or a target's code."""
+        if name in self.columns or name in self.layers:
+            raise InputError(f"The name {name!r} is taken by a covariate. Give that another name.")
+        each, overlay = np.broadcast_to(values, len(self)).astype(float), self.overlay
+        if overlay is not None:
+            wider = np.column_stack([overlay.values, each[overlay.bag]])
+            overlay = replace(overlay, values=wider, columns=(*overlay.columns, name))
+        layers = {**self.layers, name: Layer.from_points(each[:, None], [name])}
+        geography = self.geography.labelled(each[0])
+        return replace(self, layers=layers, overlay=overlay, geography=geography)
+
+    def as_target(self) -> BagData:
+        """Return the bags of one response with the column that says which it is."""
+        given = (k for k in ("trials", "standard_error") if getattr(self, k) is not None)
+        targets = {self.response: Target(self.kind, next(given, None))}
+        return replace(self.with_label(TARGET, code_of(self.response)), targets=targets)
 
     def with_knowledge(self, knowledge: Knowledge) -> BagData:
         """Return the bags with whatever some knowledge adds to their own, checked against it."""
@@ -440,6 +468,13 @@ class BagData:
     def class_dims(self) -> list[int]:
         """The columns that hold codes, which are never scaled or averaged."""
         return self.column_dims([*self.categorical, *[TARGET] * bool(self.targets)])
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether weights were given, so that pixels are not weighed by their area or number."""
+        if self.geography.landscapes:
+            return self.geography.has_weights
+        return any((layer.weights != layer.pixels).any() for layer in self.layers.values())
 
     @property
     def one_pixel_each(self) -> bool:

@@ -70,7 +70,7 @@ def without_range_errors(bags: _Bags) -> _Bags:
 def _converted(source: Observed, given_as: str | None) -> tuple[Array, Array | float]:
     """Return a source's responses as they are modelled, and what they were divided by."""
     kind = KINDS[source.kind]
-    if given_as is not None and kind.precision_column != "trials":
+    if given_as is not None and (kind.precision_column != "trials" or kind.discrete):
         raise InputError(f"given_as is for a proportion, and this is a {source.kind}. Remove it.")
     y = kind.responses(source) if given_as is None else as_shares(source, given_as)
     if given_as == PERCENTAGES:

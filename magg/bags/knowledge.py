@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Real
 
@@ -83,6 +83,14 @@ def bounds_of(kinds: Mapping[str, str], minimum: Limit, maximum: Limit) -> Knowl
         elif np.isfinite([low, high]).any():
             bounds[name] = low, high
     return Knowledge(bounds=bounds)
+
+
+def stated(
+    response: str | Sequence[str], kind: str, minimum: Limit, maximum: Limit, subgroup: Flag
+) -> Knowledge:
+    """Check what is said of one response, or of several of one kind."""
+    kinds = dict.fromkeys([response] if isinstance(response, str) else response, kind)
+    return bounds_of(kinds, minimum, maximum) | subgroups_of(kinds, subgroup)
 
 
 def subgroups_of(kinds: Mapping[str, str], subgroup: Flag) -> Knowledge:

@@ -17,6 +17,7 @@ from ..tabular.rows import Array
 from .data import BagData
 from .knowledge import Knowledge
 from .layer import Layer
+from .parts import is_composition
 from .schema import PointColumns, Time
 from .subgroups import is_subgroup
 from .support import Support
@@ -39,7 +40,8 @@ class Layout:
         kinds = bags.kinds
         classes = {name: classes_in(bags, name) for name in bags.categorical}
         weighted = bags.geography.has_weights
-        counts = (one for one in bags.each_target() if KINDS[one.kind].discrete)
+        targets = () if is_composition(bags) else bags.each_target()
+        counts = (one for one in targets if KINDS[one.kind].discrete)
         known = bags.knowledge | Knowledge(subgroups={t.response: is_subgroup(t) for t in counts})
         rest = bags.time, bags.plane, bags.geography.points, weighted, known
         return cls(bags.columns, kinds, classes, *rest)
@@ -64,6 +66,7 @@ class Layout:
             bounds = dict(zip([bags.response], bounds.values(), strict=False))
             subgroups = dict(zip([bags.response], subgroups.values(), strict=False))
         is_over = exceeds_weights(bags)
+        subgroups = {} if is_composition(bags) else subgroups  # its whole has a model of its own
         subgroups = {
             name: subgroups[name] and not is_over[rows].any()
             for name, rows in bags.by_target().items()

@@ -7,9 +7,10 @@ from .knowledge import Limit, numbers_by_target
 
 
 def has_rates(bags: BagData) -> bool:
-    """Whether the bags of one target are amounts with weights."""
+    """Whether the bags of one target are amounts with weights. A part has a share instead."""
     first = bags[bags.by_target_and_time()[0][:1]].landscape
-    return KINDS[bags.kind].extensive and first is not None and first.weights is not None
+    kind = KINDS[bags.kind]
+    return kind.extensive and not kind.composed and bool(first and first.weights is not None)
 
 
 def thresholds_by_target(

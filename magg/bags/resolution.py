@@ -12,6 +12,7 @@ from ..tabular.rows import Array, distinct
 from .compression import merge_rows
 from .data import BagData
 from .layer import Layer
+from .parts import is_composition, part_rows
 
 
 def data_rep(bags: BagData) -> BagData:
@@ -144,6 +145,9 @@ def _averaged(layer: Layer, group: Array, categorical: tuple[str, ...]) -> Layer
 
 def mergeable(bags: BagData) -> BagData:
     """Return the bags that have published values: of each target, its source of the most weight."""
+    if is_composition(bags):
+        rows = part_rows(bags)
+        return bags[np.sort(rows[~bags.is_suppressed[rows].any(axis=1)].ravel())]
     kept = []
     for rows in bags.by_target().values():
         target = bags[rows]
@@ -171,6 +175,9 @@ def neighbours(bags: BagData, rng: np.random.Generator) -> Array:
             if group[bag] < 0:
                 partner = next((b for b in others if group[b] < 0), others[0])
                 group[[bag, partner]] = group[partner] if group[partner] >= 0 else bag
+    if is_composition(bags):  # its parts are merged alike
+        rows = part_rows(bags)
+        group[rows] = group[rows[:, :1]] * rows.shape[1] + np.arange(rows.shape[1])
     return distinct(group)[0]
 
 

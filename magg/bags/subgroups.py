@@ -13,7 +13,7 @@ _NEAR_EXPECTED = 0.5  # of the weights. Counts over those expected are seldom le
 
 def is_subgroup(bags: BagData) -> bool:
     """Whether the bags of one target are: as the user or the fit said, or else as they look."""
-    if not KINDS[bags.kind].discrete:
+    if not KINDS[bags.kind].discrete or KINDS[bags.kind].composed:
         return False
     if bags.response in bags.knowledge.subgroups:
         return bags.knowledge.subgroups[bags.response]

@@ -16,6 +16,7 @@ from . import stacking
 from .cutting import cut_bags
 from .data import BagData
 from .geography import Geography
+from .joining import concatenate
 from .knowledge import Knowledge
 from .layout import on_plane
 
@@ -83,7 +84,7 @@ def _with_all_covariates(
         parts.append(
             replace(part, geography=Geography((part.landscape or landscape,)), knowledge=known)
         )
-    return stacking.concatenate(parts) if len(parts) > 1 else parts[0]
+    return concatenate(parts) if len(parts) > 1 else parts[0]
 
 
 def _all_covariates(

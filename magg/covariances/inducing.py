@@ -26,7 +26,7 @@ from .precision import kernel_in_precision
 from .terms import Term, leaves, terms_of
 
 _FOR_ONE_COLUMN, _FOR_SEVERAL, _SAMPLE = 16, 256, 10_000
-_IN_ALL = 768
+_IN_ALL, _FOR_ALL_TARGETS = 768, 128  # over all the fields; and along one column
 _TIMES = 6  # over all the fields; and the most times at which a smooth term has points
 
 
@@ -111,8 +111,9 @@ def inducing_points(
     Args:
         bags: those that will be fitted.
         kernel: with one, each of its terms gets its own points: the classes of a category, 16 along
-            one column, and k-means centres over several. A term that reads the target or the time
-            has them for each, up to 6 times. Default: all terms share one set.
+            one column (fewer with over 8 targets), and k-means centres over several. A term that
+            reads the target or the time has them for each, up to 6 times. Default: all terms share
+            one set.
         count: the number of k-means centres. Default: with a kernel 256, or fewer for few bags or
             many such terms; without, one point at each bag's mean.
         seed: of the random numbers. The same seed gives the same result.
@@ -191,9 +192,8 @@ def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -
     if len(dims) > 1 or fixed.all():
         return whole(_k_means(layer, fixed, count, rng), dims)
     values = np.unique(layer.values)
-    few = (
-        values if len(values) <= _FOR_ONE_COLUMN else knots_for(layer.values[:, 0], _FOR_ONE_COLUMN)
-    )
+    most = int(np.clip(_FOR_ALL_TARGETS // max(len(bags.targets), 1), 5, _FOR_ONE_COLUMN))
+    few = values if len(values) <= most else knots_for(layer.values[:, 0], most)
     return whole(few[:, None], dims)
 
 

@@ -8,12 +8,14 @@ import gpflow
 from gpflow.likelihoods import Likelihood
 
 from ..bags.data import BagData
+from ..bags.parts import is_composition
 from ..bags.scaling import Scaling
+from ..bags.wholes import weights_are_whole, whole_of
 from ..errors import InputError, listed
 from ..kinds import KINDS
 from ..likelihoods import ByTarget
 from ..likelihoods.targets import all_are, as_likelihood
-from ..models import AggregatedGPR, LocalGPR, MaxAndSmooth, MVBAgg
+from ..models import AggregatedGPR, CompositionGP, LocalGPR, MaxAndSmooth, MVBAgg
 from ..models.exact.solvers import kronecker_rows
 from ..models.observations import centred_on_likelihoods
 from ..protocols.methods import REGISTERED, automatic_method, method_names, varying_columns
@@ -49,7 +51,8 @@ def default_model(
             If not, they average f and then apply the link, as in the papers.
 
     Returns:
-        An unfitted `AggregatedGPR`, `LocalGPR`, `MVBAgg` or `MaxAndSmooth`, or one of your own.
+        An unfitted `AggregatedGPR`, `LocalGPR`, `MVBAgg`, `CompositionGP` or `MaxAndSmooth`, or
+        one of your own.
 
     Examples:
         >>> import magg
@@ -63,6 +66,12 @@ def default_model(
         raise InputError(f"method is {method!r}. Use one of: {listed(method_names())}.")
     if varying and kernel:
         raise InputError("varying is for the default kernel. See kernels.VaryingCoefficients.")
+    composed = is_composition(bags)
+    if composed and (method not in ("auto", "variational") or mean_function or not link_first):
+        raise InputError(
+            "A composition has a variational model, with the link first and no mean function. "
+            "Leave out those settings."
+        )
     if family := class_from_bags_alone(method):
         if kernel or likelihood or mean_function or varying:
             raise InputError(f"{method} has its own field and likelihood. See {family.__name__}.")
@@ -90,6 +99,9 @@ def default_model(
         model = (LocalGPR if method == "local" else AggregatedGPR)(
             bags, kernel, likelihood, **options
         )
+    elif composed:
+        whole = None if weights_are_whole(bags) else default_model(whole_of(bags))
+        model = CompositionGP(kernel, likelihood, whole=whole, scaling=scaling)
     else:
         model = MVBAgg(kernel, likelihood, link_first=link_first, **options)
     model.plane, model.residual = bags.plane, None if bags.one_pixel_each else {}
@@ -103,6 +115,8 @@ def class_from_bags_alone(method: str) -> Any:
 
 def default_likelihood(bags: BagData) -> gpflow.likelihoods.Likelihood:
     """Build the default likelihood of each target's kind."""
+    if is_composition(bags):  # its parts share one
+        return KINDS[bags.kind].default_likelihood(bags)
     each = {
         target.response: KINDS[target.kind].default_likelihood(target)
         for target in bags.each_target()

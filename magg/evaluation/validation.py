@@ -14,11 +14,12 @@ from scipy import stats
 from ..bags.data import BagData
 from ..bags.resolution import can_be_merged, centroids, mergeable, merged, neighbours
 from ..bags.schema import time_text
+from ..bags.wholes import mapped_together
 from ..compute.progress import counted
 from ..defaults import default_model
 from ..errors import Caution, InputError, InputWarning
 from ..kinds import KINDS
-from ..maps.disaggregation import predict_members
+from ..maps.pixels import predict_members
 from ..protocols import Mappable, Model, Predictor, require
 from ..tabular.rows import Array
 from ..training import fit
@@ -247,13 +248,17 @@ def validate_split(
     training.setdefault("progress", False)
     model = _built(build, coarse, Mappable)
     fit(model, coarse, seed=seed, **training)
-    for rows in bags.by_target_and_time():
-        members, (used, parent) = bags[rows], np.unique(group[rows], return_inverse=True)
-        whole = coarse[used]
-        split = predict_members(model, whole, members, parent, seed).assign(observed=members.y)
-        share = members.exposure / whole.exposure[parent] if KINDS[members.kind].extensive else 1
-        even = pd.DataFrame({"observed": members.y, "mean": whole.y[parent] * share})
-        tables.append(_labelled({MAGG: split, EVEN: even}, members))
+    for together in mapped_together(bags):
+        bands = np.split(together, len(bags[together].by_target()))
+        used, parents = zip(*(np.unique(group[r], return_inverse=True) for r in bands), strict=True)
+        wholes = coarse[np.concatenate(used)]
+        splits = predict_members(model, wholes, bags[bands[0]], parents[0], seed)
+        for rows, own, parent, split in zip(bands, used, parents, splits, strict=True):
+            members, whole = bags[rows], coarse[own]
+            is_amount = KINDS[members.kind].extensive
+            share = members.exposure / whole.exposure[parent] if is_amount else 1
+            even = pd.DataFrame({"observed": members.y, "mean": whole.y[parent] * share})
+            tables.append(_labelled({MAGG: split.assign(observed=members.y), EVEN: even}, members))
     return Validation.from_predictions(pd.concat(tables), bags)
 
 

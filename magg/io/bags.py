@@ -18,16 +18,19 @@ from ..bags.data import BagData
 from ..bags.gaps import GapRules
 from ..bags.knowledge import Flag, Knowledge, Limit, bounds_of, subgroups_of
 from ..bags.overlay import sample_size
+from ..bags.parts import check_apart
 from ..bags.schema import Nodata, Response, Time
 from ..errors import InputError
 from ..geometry.crs import crs_of
 from ..geometry.landscape import Landscape
+from ..geometry.polygons import partition
 from ..geometry.projection import plane_of
 from ..kinds import KINDS
 from ..tabular.columns import distinct_names, has_column, numbers
 from .coarse import covered_cells, read_coarse, response_name
 from .covariate import Covariate, as_covariates
 from .landscapes import LandscapeReader, as_weights
+from .long_tables import wide_table
 from .observations import Observations, as_observations
 from .paths import FilePath, is_path, located
 from .readings import Reading, joined
@@ -64,6 +67,7 @@ def read_bags(
     table_id: str | None = None,
     suppressed: Sequence[float] | None = None,
     subgroup: Flag = None,
+    part: str | None = None,
 ) -> BagData:
     """Read regions and their covariates: the first step to a map.
 
@@ -79,7 +83,7 @@ def read_bags(
         covariates: one, a list or a dict by name: rasters as paths or xarrays; a GeoDataFrame of
             zones, each of whose columns is a covariate; or `Covariate`s, which have the options.
         kind: "count" (people), "total" (tonnes), "mean" (a yield) or "proportion" (from 0 to 1);
-            one, or one for each target.
+            one, or one for each target. Or "composition": the responses are the parts of a whole.
         response: the column of observed values, or several: the targets. An empty value is
             predicted, not fitted. Default, for a raster: the name of its variable or band.
         id: the column that names the regions. Default: the row's index.
@@ -94,7 +98,8 @@ def read_bags(
         downsample: how `weights`, such as a crop mask, reach a coarser covariate's pixels. With
             "max", a pixel counts in full if any weight falls in it.
         trials: for a proportion, the column of trials, or a dict of them by target. With it, the
-            response is shares or whole successes. Default: unknown.
+            response is shares or whole successes. For a composition, that of the whole.
+            Default: unknown.
         standard_error: the column of known sampling errors, in the response's units; likewise. A
             map meets a value exactly unless this is above 0. Default: none.
         like: a fitted model, other bags or a store, on whose plane x, y and areas are measured.
@@ -120,6 +125,8 @@ def read_bags(
         subgroup: whether a count is of its weights' own people, so that no estimate, limit or draw
             exceeds them; or a dict of that by target. Default: it is if no region exceeds them,
             unless they are a mask or expected counts.
+        part: for a composition in a long `table`, the column that names each row's part. The
+            `response` is then the column of counts. Default: each part has a column of its own.
 
     Returns:
         The bags, for `default_model`, `fit` and `disaggregate`.
@@ -139,11 +146,18 @@ def read_bags(
     options = TableOptions(decimal, nodata, encoding, sheet, table_id)._asdict()
     options |= {"trials": trials, "standard_error": standard_error, "given_as": given_as}
     sources = as_observations(
-        regions, id=id, table=table, crs=crs, suppressed=suppressed, **options
+        regions, id=id, table=table, crs=crs, suppressed=suppressed, part=part, **options
     )
     if response is None and not sources[0].is_raster:
         raise InputError("response is missing. Name the column of observed values.")
     response = response_name(sources[0]) if response is None else response
+    if (first := sources[0]).part:
+        counts = first.responses(response, kind)
+        wide, response = wide_table(
+            first.table, first.id, first.part, counts, time, first.table_options
+        )
+        sources[0], kind = replace(first, table=wide, suppressed=None), counts[0].kind
+        subgroup = subgroup.get(counts[0].name) if isinstance(subgroup, Mapping) else subgroup
     each = [source.responses(response, kind) for source in sources]
     kinds = {one.name: one.kind for one in each[0]}
     bounds = bounds_of(kinds, minimum, maximum) | subgroups_of(kinds, subgroup)
@@ -159,8 +173,9 @@ def read_bags(
     known_plane = getattr(getattr(like, "layout", like), "plane", None)
     plane = crs_of(known_plane) if known_plane else plane_of(reading.shapes)
     amounts = any(KINDS[one.kind].extensive for one in reading.responses)
+    composed = KINDS[reading.responses[0].kind].composed
     reader = LandscapeReader(
-        reading.shapes, covariates, weights, plane, reading.time, like, amounts
+        reading.shapes, covariates, weights, plane, reading.time, like, amounts, composed
     )
     by_target = _bags_by_time(reading, reader, bounds, downsample, pixels)
     targets = []
@@ -168,7 +183,12 @@ def read_bags(
         stated = {name: one.given_as for name, one in zip(names, alike, strict=True)}
         targets.append(stacking.as_one_target(times, stated))
         check_sources_agree(targets[-1])
-    return stacking.stack(targets)
+    bags = stacking.stack(targets)
+    for band in map(targets[0].__getitem__, targets[0].by_target_and_time()) if composed else ():
+        assert band.landscape is not None
+        shapes = band.landscape.grid.in_pixels(band.landscape.regions.loc[band.ids])
+        check_apart(band.ids, partition(shapes).members)  # now, and not after the fit
+    return bags
 
 
 def read_source(

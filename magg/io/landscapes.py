@@ -16,6 +16,7 @@ from ..bags.gaps import EMPTY, NEAREST, GapRules
 from ..bags.knowledge import Knowledge
 from ..bags.overlay import SPACE
 from ..errors import Caution, InputError, InputWarning, listed
+from ..geometry.crs import metres_in_unit
 from ..geometry.grid import Grid
 from ..geometry.landscape import Landscape
 from ..geometry.measures import OnPixels, OnZones, Units
@@ -37,6 +38,7 @@ from .vectors import read_polygons
 from .zones import ZoneReader
 
 _MOST_MEASURED = 2**27  # pixels
+_LEAST_RANGE_OF_DENSITY = 0.1  # of its log
 
 
 class LandscapeReader:
@@ -51,8 +53,14 @@ class LandscapeReader:
         time: str | None,
         like: Any = None,
         amounts: bool = False,
+        with_density: bool = False,
     ) -> None:
-        """Prepare to read. `amounts` is whether counts or totals are mapped."""
+        """Prepare to read. `amounts` is whether counts or totals are mapped.
+
+        `with_density` adds that of any zones' weights to the covariates.
+        """
+        self._fitted = getattr(getattr(like, "layout", like), "columns", None)
+        self._with_density = with_density
         self._amounts = amounts
         self.plane, self._zones = plane, ZoneReader(regions, time, like)
         self._covariates = as_covariates(covariates)
@@ -104,11 +112,27 @@ class LandscapeReader:
                 f"The name {listed(clash)} is taken. Give that covariate another name."
             )
         landscape = Landscape(regions, opened, read.get(len(opened)), self.plane)
+        landscape = replace(landscape, covariates=(*opened, *self._density(landscape)))
         landscape = replace(landscape, fine_grid=fine_grid(landscape))
         zonal = {one.name: True for one in landscape.zone_columns if one is not landscape.weights}
         known = reduce(or_, map(knowledge_of, covariates, opened), Knowledge(zonal=zonal))
         regions = _on_units(landscape) if self._amounts else widened(regions, landscape.grid)
         return replace(landscape, regions=regions), known
+
+    def _density(self, landscape: Landscape) -> list[ZoneColumn]:
+        """Return the log density of weights in zones, if it is wanted and varies.
+
+        Town and country differ in their make-up, and zones are drawn to hide it in their sizes.
+        """
+        weights = landscape.zone_weights
+        if not (self._with_density and weights):
+            return []
+        name = f"log density of {weights.name}"
+        areas = weights.zoning.areas(self.plane) * metres_in_unit(self.plane) ** 2 / 1e6
+        logs = np.log((np.nan_to_num(weights.values) + 1) / areas.clip(min=1e-12))
+        if self._fitted is None:  # the first time decides for all
+            self._fitted = [name] * bool(np.ptp(logs) > _LEAST_RANGE_OF_DENSITY)
+        return [ZoneColumn(name, weights.zoning, logs)] * (name in self._fitted)
 
     def rules(self) -> GapRules:
         """Return the rules for the gaps in what was read."""

@@ -32,6 +32,7 @@ class Observations:
         trials: likewise, for a proportion. Default: those of `read_bags`.
         given_as: "shares", "percentages" or "successes". Default: that of `read_bags`.
         suppressed: the least and the most of a withheld count. Default: those of `read_bags`.
+        part: the column of a long `table` that names the parts. Default: that of `read_bags`.
         variable: of a raster: the variable, or the band by its name or number. Default: the one
             that has the response's name, or else the only one.
         blur: of a raster: the sd, in its own cells, of the Gaussian by which the sensor spreads the
@@ -67,6 +68,7 @@ class Observations:
     trials: str | Mapping[str, str] | None = None
     given_as: str | Mapping[str, str] | None = None
     suppressed: Sequence[float] | None = None
+    part: str | None = None
     variable: str | None = None
     blur: float | None = None
     gaps: str | None = None

@@ -11,12 +11,14 @@ import pandas as pd
 from ..bags import stacking
 from ..bags.data import BagData
 from ..bags.geography import Geography
+from ..bags.knowledge import Flag, subgroups_of
 from ..bags.schema import Response, Time, columns_of, counts_of, read_times
 from ..errors import InputError
 from ..geometry.crs import crs_of, transformer
 from ..geometry.projection import plane_for
 from ..tabular.columns import column, has_column, numbers, with_one_spelling
 from .classes import are_classes, decided_by, legends_of, whole_values
+from .long_tables import wide_table
 from .paths import File
 from .spreadsheets import TableOptions
 from .tables import read_table
@@ -45,6 +47,8 @@ def read_pixel_tables(
     time_column: str | None,
     options: TableOptions,
     like: Any,
+    part: str | None = None,
+    subgroup: Flag = None,
 ) -> tuple[BagData, pd.DataFrame | None]:
     """The bags; and the pixel table as it was given, if there is just one."""
     layers, columns, tables, plane = {}, {}, {}, like and like.plane
@@ -60,13 +64,18 @@ def read_pixel_tables(
             path, id, numeric, [weights] if weights else [], TableOptions(*keys), places=places
         )
     ids = np.concatenate([column(t, id, str(path)).unique() for path, t in tables.items()])
+    held: Any = source
+    if part:
+        held, names = wide_table(source, id, part, tuple(responses), time_column, options)
+        responses = [responses[0]._replace(name=name, suppressed=None) for name in names]
+    known = subgroups_of({one.name: one.kind for one in responses}, subgroup)
     roles: dict[str, Any] = {
         "counts": counts_of(responses),
         "responses": responses,
         "time": time_column,
         "ids": pd.unique(ids),
     }
-    observations = read_table(source, id, columns_of(responses), (), options, **roles)
+    observations = read_table(held, id, columns_of(responses), (), options, **roles)
     as_given = {path: table.copy() for path, table in tables.items()}
     spatial = [c for c in covariates if c.spatial]
     if len(spatial) > 1 or any(len(c.columns) != 2 for c in spatial):
@@ -103,14 +112,14 @@ def read_pixel_tables(
             spatial=spatial[0].columns if spatial else [],
         )
         for parts, one in zip(by_time, responses, strict=True):
-            part = stacking.with_response(
-                replace(bags, geography=Geography(crs=plane)),
+            band = stacking.with_response(
+                replace(bags, geography=Geography(crs=plane), knowledge=bags.knowledge | known),
                 one,
                 partial(numbers, rows, where=str(source)),
                 one.ranges_in(rows),
             )
             parts.append(
-                stacking.with_time(part, Time(time_column, dates), time) if time_column else part
+                stacking.with_time(band, Time(time_column, dates), time) if time_column else band
             )
     bags = stacking.stack([*map(stacking.as_one_target, by_time, [r.given_as for r in responses])])
     return bags, next(iter(as_given.values())) if len(tables) == 1 else None

@@ -76,15 +76,14 @@ class Targets(Indexed):
         return np.column_stack([np.asarray(X, float), np.repeat(self.encode(target), len(X))])
 
     def _correlation(self) -> tf.Tensor:
-        count, start, columns = len(self.labels), 0, []
-        for o in range(count):
-            sines, entries = tf.ones([], self.angles.dtype), []
-            for angle in tf.unstack(self.angles[start : start + o]):
-                entries.append(sines * tf.cos(angle))
-                sines *= tf.sin(angle)
-            columns.append(tf.pad([*entries, sines], [[0, count - o - 1]]))
-            start += o
-        return tf.matmul(columns, columns, transpose_b=True)
+        below = np.tri(len(self.labels), k=-1, dtype=bool)
+        places = np.where(below, below.cumsum().reshape(below.shape), 0)
+        angles = tf.gather(tf.pad(self.angles, [[1, 0]]), places)  # a row for each column of S
+        sines, entries = tf.ones_like(angles[:, 0]), []
+        for angle in tf.unstack(angles, axis=1):  # a product's own gradient would divide by 0
+            entries.append(sines * tf.cos(angle))
+            sines *= tf.sin(angle)
+        return tf.matmul(entries, entries, transpose_a=True)
 
 
 def multi_target(

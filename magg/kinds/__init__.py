@@ -4,6 +4,7 @@ A kind is named by a string, and `KINDS[name]` is the object that answers for it
 """
 
 from .base import KINDS, Kind, register_kind
+from .composition import Composition
 from .count import Count
 from .links import Identity, Link, Log, Logit, Probit
 from .mean import Mean
@@ -12,6 +13,7 @@ from .total import Total
 
 __all__ = [
     "KINDS",
+    "Composition",
     "Count",
     "Identity",
     "Kind",
@@ -26,5 +28,5 @@ __all__ = [
 ]
 
 
-for _kind in Count, Total, Mean, Proportion:  # in the order in which errors list them
+for _kind in Count, Total, Mean, Proportion, Composition:  # as errors list them
     register_kind(_kind)

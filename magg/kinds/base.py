@@ -65,6 +65,7 @@ class Kind(ABC):
             can describe it. Any other likelihood is always allowed.
         precision_column: "trials" or "standard_error": the one that its likelihoods read, if any.
         clumped: whether it comes in clumps, so that a rate is the less even the lower it is.
+        composed: whether its targets are parts, which add up to a whole and are mapped together.
 
     Examples:
         >>> import magg
@@ -80,6 +81,7 @@ class Kind(ABC):
     likelihoods: tuple[str, ...] = ()
     precision_column: str | None = None
     clumped = False
+    composed = False
 
     @property
     def linked(self) -> bool:
@@ -353,7 +355,8 @@ def register_kind(kind: _K) -> _K:
             f"{kind.__name__} lacks {listed(sorted(kind.__abstractmethods__))}. Add it."
         )
     made = kind()
-    if made.extensive and made.linked and [link.name for link in made.links] != ["log"]:
+    is_weighed = made.extensive and made.linked and not made.composed
+    if is_weighed and [link.name for link in made.links] != ["log"]:
         raise InputError(
             f"{kind.__name__} is extensive, and a bag's weight can pass only through the identity "
             "or the log. Give it one of those links."

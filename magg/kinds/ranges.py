@@ -7,6 +7,7 @@ from ..tabular.rows import Array
 
 _MOST_STEPS = 48  # of a wide range. A narrower one has a step for each whole number
 _REACH = 8  # sds, beyond which a count has no chance worth a step
+_HALVINGS = 50
 _LEAST_EXCESS = 1e-6  # of a variance over the mean, which makes a negative binomial a Poisson
 
 
@@ -76,6 +77,24 @@ def expected_in_ranges(y: Array, exposure: Array, ranges: Array) -> tuple[Array,
     mean, variance = moments_of(*chances_within(*moments(best, hidden), *ranges[hidden].T))
     weighs = exposure[hidden] > 0
     return np.where(weighs, mean, least[hidden]), variance * weighs
+
+
+def scaled_to_total(values: Array, least: Array, most: Array, totals: Array) -> Array:
+    """Scale values [B, K, ...] within their ends, so that they add up to totals [B, ...].
+
+    >>> least, most = np.array([[7, 1, 1], [7, 4, 4]])
+    >>> scaled_to_total(np.array([[7.0, 1, 3]]), least, most, 13).round(6)
+    array([[7., 2., 4.]])
+    """
+    values = values.clip(min=1e-9)
+    low, high = np.full((2, *values.sum(axis=1, keepdims=True).shape), 50.0)
+    low = -low
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        scaled = (values * np.exp(middle)).clip(least, most)
+        is_over = (scaled.sum(axis=1) > totals)[:, None]
+        low, high = np.where(is_over, low, middle), np.where(is_over, middle, high)
+    return scaled
 
 
 def range_text(least: float, most: float) -> str:

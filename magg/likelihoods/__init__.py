@@ -9,13 +9,14 @@ from gpflow.likelihoods import Poisson
 
 from .counts import NegativeBinomial
 from .known_error import KnownErrorGaussian
-from .proportions import BetaBinomial, Binomial
+from .proportions import BetaBinomial, Binomial, DirichletMultinomial
 from .targets import ByTarget
 
 __all__ = [
     "BetaBinomial",
     "Binomial",
     "ByTarget",
+    "DirichletMultinomial",
     "KnownErrorGaussian",
     "NegativeBinomial",
     "Poisson",

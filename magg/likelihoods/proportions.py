@@ -1,4 +1,4 @@
-"""The likelihoods of proportions whose trials are known."""
+"""The likelihoods of proportions whose trials are known, and of compositions."""
 
 import gpflow
 import tensorflow as tf
@@ -56,6 +56,34 @@ class BetaBinomial(Binomial):
     def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
         inflation = (1 + X * self.dispersion) / (1 + self.dispersion)
         return super()._conditional_variance(X, F) * inflation
+
+
+class DirichletMultinomial(BetaBinomial):
+    """Counts Y of the parts of a whole n, with a residual. It is the likelihood of a composition.
+
+        Y ~ Multinomial(n, q),    q ~ Dirichlet(p / d)
+
+    p are a bag's expected shares. One part against the rest is a `BetaBinomial`.
+
+    Args:
+        dispersion: where d starts. It is trained.
+
+    Examples:
+        >>> shares, counts = np.array([0.5, 0.5]), np.array([1.0, 1.0])
+        >>> np.exp(DirichletMultinomial(0.5).joint_log_prob(shares, counts)).round(3)
+        0.333
+    """
+
+    def joint_log_prob(self, shares: TensorType, counts: TensorType) -> tf.Tensor:
+        """Return the log probability [...] of `counts` [..., K], for their expected `shares`."""
+        lgamma, size = tf.math.lgamma, 1 / self.dispersion
+        whole, a = tf.reduce_sum(counts, -1), shares * size
+        each = tf.reduce_sum(lgamma(a + counts) - lgamma(a) - lgamma(counts + 1), -1)
+        return each + lgamma(whole + 1) + lgamma(size) - lgamma(size + whole)
+
+    def effective_trials(self, trials: TensorType) -> tf.Tensor:
+        """Return the number of independent trials that would vary as much as these `trials`."""
+        return trials * (1 + self.dispersion) / (1 + trials * self.dispersion)
 
 
 def _log_beta(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:

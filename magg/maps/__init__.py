@@ -2,7 +2,8 @@
 
 from .coefficients import coefficient_maps, coefficients
 from .components import component_maps
-from .disaggregation import disaggregate, predict_pixels
+from .disaggregation import disaggregate
+from .pixels import predict_pixels
 from .samples import sample_maps
 from .zones import estimate_zones, sample_zones
 

@@ -39,7 +39,7 @@ def stack_bands(
 ) -> xr.Dataset:
     """Each band's maps along `target` and `time`; NaN where a target lacks a time or a variable."""
     by_band = {key: maps_of(band) for key, band in bags_by_band(bags).items()}
-    return _stacked(by_band, band_dims(bags), lazy)
+    return stacked_bands(by_band, band_dims(bags), lazy)
 
 
 def stack_draws(
@@ -54,12 +54,13 @@ def stack_draws(
         return drawn(bags, None)
     pairs = zip(each.items(), bands_of(bags, list(each.values())), strict=True)
     by_band = {key: drawn(part, band).to_dataset(name="draws") for (key, part), band in pairs}
-    return _stacked(by_band, band_dims(bags))["draws"].transpose("draw", ...)
+    return stacked_bands(by_band, band_dims(bags))["draws"].transpose("draw", ...)
 
 
-def _stacked(
+def stacked_bands(
     by_band: dict[tuple[Any, ...], xr.Dataset], names: list[str], lazy: bool = False
 ) -> xr.Dataset:
+    """Stack datasets along the axes of these names, which their keys give the values of."""
     first = next(iter(by_band.values()))
     if not names:
         return first

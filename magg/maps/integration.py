@@ -81,7 +81,7 @@ class _Intersect:
     cutter: Cutter
     kept: Any  # an index into the averager's draws
 
-    def __call__(self, tile: tuple[Window, Array]) -> Arrays:
+    def __call__(self, tile: Any) -> Arrays:
         averager, none = self.averager, np.empty(0, np.int64)
         values = np.empty((0, 2, averager.columns), averager.dtype)[self.kept]
         parts = [Intersections(none, none, np.empty(0), np.empty(0), values)]
@@ -166,6 +166,10 @@ class Integrator:
         """Average the draws over each intersection in some tiles. `kept` indexes those to keep."""
         results = each_tile(label, _Intersect(self.averager, cutter, kept), tiles, store)
         return Intersections.joined([Intersections(**arrays) for arrays in results])
+
+    def averaged(self, pieces: MapTile) -> Intersections:
+        """Average the draws over each intersection in some pieces that are at hand."""
+        return Intersections(**_Intersect(self.averager, lambda tile: [tile], ...)(pieces))
 
     def conservation(self, members: sparse.csr_array) -> Conservation | None:
         """Return what the observations ask of the draws, unless they are not to be conserved."""

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..bags.data import BagData
+from ..bags.parts import is_composition
 from ..geometry.grid import Grid, to_xarray
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
@@ -17,6 +18,7 @@ from ..residual.bands import Band
 from ..tabular.rows import Array, distinct, group_shares, sum_matrix
 from .bands import stack_draws
 from .integration import Integrator, Intersections, landscape_of
+from .parts.cells import sample_part_maps
 
 
 def sample_maps(
@@ -61,6 +63,9 @@ def sample_maps(
     bags = model.aligned(bags)
     output = output_grid(bags.geography.landscapes, read_grid(grid), resolution)
     frame = to_xarray({}, output)
+    if is_composition(bags):
+        maps = sample_part_maps(model, bags, output, noise, draws, conserve, seed)
+        return maps.rename(bags.response).rio.write_crs(output.crs, inplace=True)
 
     def drawn(band_bags: BagData, band: Band | None) -> xr.DataArray:
         landscape = landscape_of(band_bags)

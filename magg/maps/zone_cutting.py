@@ -5,17 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import shapely
+from scipy import sparse
 
+from ..bags.data import BagData
 from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
-from ..geometry.projection import near
+from ..geometry.polygons import partition
+from ..geometry.projection import near, reproject
 from ..geometry.tiles import MapTile, Tiling
 from ..geometry.zoning import Parcels, ZoneIndex
-from ..tabular.rows import Array
+from ..tabular.rows import Array, sum_matrix
+from .integration import landscape_of
 
 _PIECES_AT_ONCE = 2**17
 _SIDE = 512  # pixels, of a tile
@@ -26,6 +31,36 @@ def zones_on_grid(zones: gpd.GeoSeries, landscape: Landscape) -> Array:
     shapes = landscape.grid.in_pixels(near(zones, landscape.regions))
     shapes[~np.isfinite(shapely.bounds(shapes)).all(axis=1)] = shapely.Polygon()
     return shapes
+
+
+class ZoneOverlay(NamedTuple):
+    """Some zones and the regions of one band, each divided into atoms that do not overlap."""
+
+    landscape: Landscape
+    atoms: Array
+    members: sparse.csr_array  # [B, A]
+    zones: gpd.GeoSeries
+    shapes: Array  # the zones, on the landscape's grid
+    zone_atoms: Array
+    zone_members: sparse.csr_array
+
+    @classmethod
+    def from_zones(cls, zones: gpd.GeoSeries, bags: BagData) -> ZoneOverlay:
+        landscape = landscape_of(bags)
+        regions = partition(landscape.grid.in_pixels(landscape.regions.loc[bags.ids]))
+        shapes = zones_on_grid(zones, landscape)
+        return cls(landscape, *regions, zones, shapes, *partition(shapes, sliver=1e-6))
+
+    def cutter(self) -> ZoneCutter:
+        return ZoneCutter.for_zones(self.landscape, self.atoms, self.zone_atoms)
+
+    def sums(self, cell: Array, pixels: Array) -> tuple[sparse.csr_array, Array]:
+        """Return the matrix that adds intersections up by zone, and the zones' coverage."""
+        by_atom = sum_matrix(cell.clip(min=0), 1.0 * (cell >= 0), len(self.zone_atoms))
+        into = self.zone_members @ by_atom
+        pixels, area = into @ pixels, reproject(self.zones, self.landscape.plane).area.to_numpy()
+        share = np.nan_to_num(pixels * self.landscape.unit_area / area).clip(max=1)
+        return into, np.where((share.round(4) == 0) & (pixels >= 1), share, share.round(4))
 
 
 @dataclass(frozen=True, eq=False)

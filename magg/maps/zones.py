@@ -10,11 +10,11 @@ from scipy import sparse
 
 from ..bags.data import BagData
 from ..bags.knowledge import Limit
+from ..bags.parts import is_composition
 from ..bags.rates import has_rates, thresholds_by_target
 from ..errors import InputWarning, listed
 from ..geometry.landscape import Landscape
-from ..geometry.polygons import SLIVER, partition
-from ..geometry.projection import reproject
+from ..geometry.polygons import SLIVER
 from ..geometry.repairs import repaired
 from ..io.paths import FilePath, label
 from ..io.vectors import read_polygons
@@ -25,11 +25,12 @@ from ..tabular.columns import beside
 from ..tabular.rows import Array, sum_matrix
 from .bands import bags_by_band, band_name, stack_draws
 from .conservation import Conservation
-from .integration import Integrator, Intersections, landscape_of
+from .integration import Integrator, Intersections
+from .parts.zones import part_columns, sample_part_zones
 from .rounding import controlled_rounding
 from .signs import warn_below_zero
 from .subgroups import whole_room, within_weights
-from .zone_cutting import ZoneCutter, zones_on_grid
+from .zone_cutting import ZoneCutter, ZoneOverlay
 from .zone_draws import ZoneDraws
 
 _AT_ONCE = 2**23  # values of draws
@@ -75,7 +76,8 @@ def estimate_zones(
         Counts and totals with weights also have `rate`, for each unit of the zone's weight, with
         `rate_sd`, `rate_lower`, `rate_upper` and any `rate_exceedance`. A column that has one of
         these names already gets `_input` added. With several targets or times they are
-        `<target>_<time>_mean` and so on.
+        `<target>_<time>_mean` and so on. A composition's parts have `share`, `share_sd`,
+        `share_lower` and `share_upper`, and a whole that is mapped has `total_mean` and so on.
 
     Examples:
         >>> import magg
@@ -88,6 +90,10 @@ def estimate_zones(
     tail_probability(level)
     thresholds = thresholds_by_target(bags, threshold, rate_threshold)
     frame, added = read_polygons(zones, "the zones"), dict[str, Array]()
+    if is_composition(bags):
+        wanted = level, thresholds[0], whole_numbers
+        columns = part_columns(model, bags, _shapes(frame), *wanted, draws, conserve, seed)
+        return beside(frame, {band_name(key): values for key, values in columns.items()})
     for key, band in bags_by_band(bags).items():
         drawn = draw_zones(model, band, frame, draws, conserve, seed)
         summary = drawn.summary(level, *(each.get(band.response) for each in thresholds))
@@ -131,6 +137,8 @@ def sample_zones(
     """
     require(model, Mappable)
     frame, bags = read_polygons(zones, "the zones"), model.aligned(bags)
+    if is_composition(bags):
+        return sample_part_zones(model, bags, _shapes(frame), draws, conserve, seed)
 
     def drawn(band_bags: BagData, band: Band | None) -> xr.DataArray:
         sample = draw_zones(
@@ -160,25 +168,16 @@ def draw_zones(
     """
     require(model, Mappable)
     bags = model.aligned(bags)
-    landscape, frame = landscape_of(bags), read_polygons(zones, "the zones")
-    shapes = repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
-    wanted = zones_on_grid(shapes, landscape)
-    atoms, members = partition(landscape.grid.in_pixels(landscape.regions.loc[bags.ids]))
-    zone_atoms, zone_members = partition(wanted, sliver=1e-6)
+    overlay = ZoneOverlay.from_zones(frame := _shapes(zones), bags)
+    atoms, members = overlay.atoms, overlay.members
     integrator = Integrator(model, bags, draws, conserve, seed, for_moments=for_moments, band=band)
-    overlaps = _intersections(integrator, landscape, atoms, zone_atoms)
+    overlaps = _intersections(integrator, overlay.cutter(), overlay.landscape)
     if allocate and integrator.kind.extensive:
-        whole = sparse.diags_array(shapely.area(wanted)) @ zone_members  # of each atom's zone
-        overlaps = _allocate_to_zones(
-            overlaps, members, bags.ids, whole.max(axis=0).toarray().ravel()
-        )
+        areas = sparse.diags_array(shapely.area(overlay.shapes)) @ overlay.zone_members
+        largest = areas.max(axis=0).toarray().ravel()  # of the zones that hold each atom
+        overlaps = _allocate_to_zones(overlaps, members, bags.ids, largest)
 
-    into = zone_members @ sum_matrix(
-        overlaps.cell.clip(min=0), 1.0 * (overlaps.cell >= 0), len(zone_atoms)
-    )
-    pixels, area = into @ overlaps.pixels, reproject(shapes, landscape.plane).area.to_numpy()
-    share = np.nan_to_num(pixels * landscape.unit_area / area).clip(max=1)
-    coverage = np.where((share.round(4) == 0) & (pixels >= 1), share, share.round(4))
+    into, coverage = overlay.sums(overlaps.cell, overlaps.pixels)
     weight, size = overlaps.weight, np.ones(len(frame))
     if not integrator.kind.extensive:  # a zone with no weight is averaged by area
         weight = weight + 1e-12 * weight.max() * overlaps.pixels / overlaps.pixels.max()
@@ -261,11 +260,15 @@ def _allocate_to_zones(
     return overlaps._replace(weight=kept)
 
 
+def _shapes(zones: FilePath | gpd.GeoDataFrame) -> gpd.GeoSeries:
+    frame = read_polygons(zones, "the zones")
+    return repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
+
+
 def _intersections(
-    integrator: Integrator, landscape: Landscape, atoms: Array, zones: Array
+    integrator: Integrator, cutter: ZoneCutter, landscape: Landscape
 ) -> Intersections:
     """Average the draws over each atom's part in each zone, and over the rest of it."""
-    cutter = ZoneCutter.for_zones(landscape, atoms, zones)
     tiling, labels = cutter.tiling(), (cutter.parcels[1:], cutter.cell, cutter.atom, cutter.blocks)
     store = integrator.kept_tiles(
         "zones", len(tiling.tiles), lambda: (landscape.checksum, tiling.key, labels)

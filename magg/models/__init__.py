@@ -4,11 +4,13 @@ from .exact.distribution import DistributionGPR
 from .exact.gpr import AggregatedGPR
 from .exact.local import LocalGPR
 from .smoothing import MaxAndSmooth
+from .variational.composition import CompositionGP
 from .variational.posterior import MVBAggPosterior, VBAggPosterior
 from .variational.vbagg import MVBAgg, VBAgg
 
 __all__ = [
     "AggregatedGPR",
+    "CompositionGP",
     "DistributionGPR",
     "LocalGPR",
     "MVBAgg",

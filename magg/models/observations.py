@@ -137,6 +137,8 @@ def check_outcomes(bags: BagData, likelihood: gpl.Likelihood) -> None:
 def _check(kind: Kind, responses: Responses, likelihood: gpl.Likelihood) -> str | None:
     """Refuse a likelihood that does not suit the bags. Returns what it reads of them."""
     name, reads = type(likelihood).__name__, getattr(likelihood, "reads", None)
+    if kind.composed:
+        raise InputError("A composition needs a CompositionGP. Build it with magg.default_model.")
     for family in (family for family in _RESTRICTED if isinstance(likelihood, family)):
         if family.__name__ not in kind.likelihoods:
             suited = KINDS.quoted(lambda other: family.__name__ in other.likelihoods)  # noqa: B023

@@ -16,9 +16,10 @@ from .exact.local import LocalGPR
 from .smoothing.field import exponential
 from .smoothing.model import MaxAndSmooth
 from .smoothing.samplers import Chain
+from .variational.composition import CompositionGP
 from .variational.vbagg import MVBAgg, VBAgg
 
-_BUILT_IN = (VBAgg, MVBAgg, AggregatedGPR, LocalGPR, DistributionGPR, MaxAndSmooth)
+_BUILT_IN = (VBAgg, MVBAgg, CompositionGP, AggregatedGPR, LocalGPR, DistributionGPR, MaxAndSmooth)
 
 
 def save(item: Model | BagData, path: FilePath) -> None:

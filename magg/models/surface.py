@@ -115,7 +115,8 @@ class MatheronSurface(BasisSurface):
         self._among = self.bags if among is bags else model.units.pixels(among)
         self._labels, self._label_values = bags.dims(*bags.labels), self.bags[:1].means()
         self._bands = self._among.means()[[rows[0] for rows in among.by_target_and_time()]]
-        self._band = int(np.abs(self._bands - self._label_values)[:, self._labels].sum(1).argmin())
+        own = np.abs(self._bands - self._label_values)[:, self._labels].sum(1).argmin()
+        self._mixture = 1.0 * (np.arange(len(self._bands)) == own)  # of the bands, that is drawn
 
     def follow(self, bags: BagData) -> None:
         """Give pixels the surroundings of these bags, once the surface is conditioned."""
@@ -149,7 +150,7 @@ class MatheronSurface(BasisSurface):
         They are sums of independent fields, whose loadings are the root of the `outer` kernel.
         """
         basis, root = self.bases[-1], _root(outer, np.vstack([self._bands, X]))
-        for_band, root = root[self._band], root[len(self._bands) :]
+        for_band, root = self._mixture @ root[: len(self._bands)], root[len(self._bands) :]
         prior = np.sqrt(leftover * (root**2).sum(axis=1, keepdims=True)) * self._normal(len(X))
         kept = np.zeros(())
         for loading, loadings in zip(for_band, root.T, strict=True):

@@ -9,7 +9,7 @@ from typing_extensions import get_protocol_members
 
 from ..errors import InputError, listed
 from .fitting import Optimisable, Sampler, SelfFitting, Variational
-from .mapping import GaussianProcess, JointlyMappable, Mappable
+from .mapping import Composed, GaussianProcess, JointlyMappable, Mappable
 from .model import Model, Storable
 from .predicting import Diagnosed, LeaveOneOut, Predictor
 
@@ -26,6 +26,7 @@ _ABILITIES: dict[Any, str] = {
     Diagnosed: "score its own fit",
     Mappable: "be mapped",
     JointlyMappable: "draw several targets or times jointly",
+    Composed: "map the parts of a whole",
     GaussianProcess: "be explained term by term",
     Storable: "be saved",
 }

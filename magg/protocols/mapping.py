@@ -154,6 +154,15 @@ class WithResidual(GaussianProcess, Mappable, Protocol):
     residual: Any  # a `Law` for each target, by name. None if the kernel is all of f
 
 
+class Composed(JointlyMappable, Protocol):
+    """A model of the parts of a whole. Its surfaces are each part's log odds against the rest."""
+
+    @property
+    def whole(self) -> Any: ...  # the model of the whole; None if that is the weights
+    def weighed(self, bags: BagData) -> BagData: ...
+    def finish_training(self, bags: BagData) -> None: ...
+
+
 class Piecewise(Protocol):
     """A model whose posterior has edges, and which blends its pieces for a map of coefficients."""
 

@@ -15,10 +15,9 @@ import shapely
 
 from ..bags.data import BagData
 from ..bags.variation import class_shares, mean_of_neighbours
-from ..errors import InputError
-from ..geometry.output_grid import NO_RASTERS
 from ..kinds import KINDS
-from ..tabular.rows import Array, hashed
+from ..tabular.rows import Array, distinct, hashed
+from .regions import observations
 
 _FEWEST_SHARED = 10  # regions, from which a correlation is taken
 _OVERLAP = 1.3  # on its standard error, since the contrasts of neighbours share their regions
@@ -89,7 +88,8 @@ def residual_correlations(each: list[BagData]) -> Array:
 
     That is the finest scale that is seen, and it is taken to hold inside the regions too. Two bands
     that do not share their regions are taken to be independent. Each correlation is brought one
-    standard error nearer to 0, since a chance one would narrow the interval of a change.
+    standard error nearer to 0, since a chance one would narrow the interval of a change. For the
+    parts of a whole, what takes the place of 0 is their correlation in a multinomial.
     """
     columns = []
     for band in each:
@@ -101,20 +101,35 @@ def residual_correlations(each: list[BagData]) -> Array:
             )
         columns.append(contrasts)
     table = pd.concat(columns, axis=1)
-    correlations = table.corr(min_periods=_FEWEST_SHARED).fillna(0).to_numpy()
+    expected = _expected_correlations(each)
+    correlations = table.corr(min_periods=_FEWEST_SHARED).to_numpy()
+    correlations = np.where(np.isnan(correlations), expected, correlations)
     held = 1.0 * table.notna()
     error = _OVERLAP * (1 - correlations**2) / np.sqrt((held.T @ held).to_numpy().clip(min=1))
-    correlations = np.sign(correlations) * (np.abs(correlations) - error).clip(min=0)
+    correlations += (expected - correlations).clip(-error, error)
     np.fill_diagonal(correlations, 1)
     sizes, axes = np.linalg.eigh(correlations)  # pairs with different regions need not agree
     correlations = axes * sizes.clip(min=0) @ axes.T
     return correlations / np.sqrt(np.outer(np.diag(correlations), np.diag(correlations)))
 
 
+def _expected_correlations(each: list[BagData]) -> Array:
+    """Return those of the parts of a whole at one time, and 0 for any other bands."""
+    if not KINDS[each[0].kind].composed:
+        return np.zeros((len(each), len(each)))
+    time = distinct(
+        *np.array([b.means()[0, b.dims(*b.labels[:-1])] for b in each]).T, np.zeros(len(each))
+    )[0]
+    counts = np.array([np.nansum(band.y) + 0.5 for band in each])
+    odds = counts / (np.bincount(time, counts)[time] - counts)
+    return -np.sqrt(np.outer(odds, odds)).clip(max=1) * (time[:, None] == time)
+
+
 def _unexplained_contrasts(bags: BagData) -> Array:
     """Each region less its neighbours and the covariates' lines."""
     classes = (class_shares(bags.marginal([d]))[1] for d in bags.column_dims(bags.categorical))
-    levels, features = KINDS[bags.kind].to_baseline(bags), bags.column_dims(bags.features)
+    kind, features = KINDS[bags.kind], bags.column_dims(bags.features)
+    levels = observations(bags, kind.links[0])[0] if kind.composed else kind.to_baseline(bags)
     means = np.column_stack([levels, bags.means()[:, features], *classes])
     means -= mean_of_neighbours(bags, means)
     contrasts, X = means[:, 0], means[:, 1:] / np.abs(means[:, 1:]).max(axis=0).clip(min=1e-9)
@@ -125,6 +140,6 @@ def _unexplained_contrasts(bags: BagData) -> Array:
 
 def _shapes(bags: BagData) -> Array:
     if bags.landscape is None:
-        raise InputError(NO_RASTERS)
+        return pd.util.hash_array(bags.ids)
     shapes = shapely.to_wkb(bags.landscape.regions.loc[bags.ids].to_numpy())
     return hashed(pd.util.hash_array(shapes))

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ..bags.data import BagData
+from ..bags.joining import concatenate
 from ..bags.layer import Layer
 from ..bags.layout import Layout, on_plane
 from ..bags.sampling import thin, weights_for_means
-from ..bags.stacking import concatenate
 from ..errors import InputError
 from ..io.paths import FilePath
 from ..tabular.rows import Array

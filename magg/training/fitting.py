@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Literal
 
 import gpflow
@@ -13,7 +14,9 @@ import tensorflow as tf
 from ..backend.devices import deterministic, warn_of_missing_gpu
 from ..bags.data import BagData
 from ..bags.layout import Layout
+from ..bags.parts import is_composition, part_rows
 from ..bags.support import check_informative
+from ..bags.wholes import whole_of
 from ..compute.progress import progress_bar
 from ..compute.runner import showing_progress
 from ..errors import InputError
@@ -21,6 +24,7 @@ from ..io.paths import FilePath
 from ..likelihoods.targets import all_are
 from ..protocols import History, Model, Optimisable, Sampler, SelfFitting, require, supports
 from ..protocols.fitting import Variational
+from ..protocols.mapping import Composed
 from ..residual.inference import fit_residual
 from ..storage.store import BagStore
 from .callbacks import Callback, Callbacks, tensorboard_monitor
@@ -107,7 +111,9 @@ def fit(
     bags = store.pooled() if store else basis
     warn_of_missing_gpu()
     seen = bags.observed()
-    count = len(seen)
+    count, composed = len(seen), supports(model, Composed)
+    if is_composition(seen):
+        composed, count = require(model, Composed, "Use magg.default_model."), len(part_rows(seen))
     stepped = {"a store": store, "jit": jit, "a strategy": cluster.strategy}
     stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
     optimizer = _choose_optimizer(
@@ -121,6 +127,11 @@ def fit(
             history = _fit_by_itself(model, bags, steps, seed, checkpoint, cluster)
         return replace(history, seconds=time.perf_counter() - started)
 
+    if composed and composed.whole is not None:
+        folder = checkpoint and Path(checkpoint, "whole")
+        alike: dict[str, Any] = {"steps": steps, "batch_size": batch_size, "seed": seed, "jit": jit}
+        alike |= {"strategy": cluster.strategy or "single", "progress": progress}
+        fit(composed.whole, whole_of(bags), checkpoint=folder or None, **alike)
     if variational := supports(model, Variational):
         variational.num_data, variational.precision = count, precision
     checkpoints = Checkpoints(checkpoint, cluster)
@@ -148,7 +159,9 @@ def fit(
         else:
             method, values, done = _fit_by_lbfgs(optimisable, bags, steps, checkpoints, listeners)
         bar.total = bar.n
-    fit_residual(model, bags, seed)
+    if composed:
+        composed.finish_training(seen)
+    fit_residual(model, composed.weighed(bags) if composed else bags, seed)
     if steps is None and not done:
         message = f"The fit stopped unconverged after {len(values)} steps. Call fit again to go on."
         warnings.warn(message, RuntimeWarning, stacklevel=2)

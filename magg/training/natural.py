@@ -181,8 +181,8 @@ class Stepper:
 
 def _sums(sites: Sites) -> list[tf.Tensor]:
     """Return J, and what adds up over replicas: the curvature, the gradient and any link's."""
-    J, slope, W, link_curvature, _ = sites
-    sums = [J, tf.matmul(J * W, J, transpose_b=True), J @ slope[:, None]]
+    J, pull, W, link_curvature, _ = sites
+    sums = [J, tf.matmul(J * W, J, transpose_b=True), pull]
     return sums if link_curvature is None else [*sums, link_curvature]
 
 

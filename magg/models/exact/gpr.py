@@ -15,8 +15,8 @@ from gpflow.posteriors import PrecomputeCacheType
 
 from ...bags.batches import Responses
 from ...bags.data import BagData
+from ...bags.joining import concatenate
 from ...bags.scaling import Scaling
-from ...bags.stacking import concatenate
 from ...covariances import Detail, Term, terms_of
 from ...covariances.batches import SummaryBatch
 from ...errors import InputError

@@ -24,14 +24,14 @@ from ..observations import LikelihoodInputs
 class Sites(NamedTuple):
     """The linearised observations of a batch.
 
-    The expected log likelihood has the gradient J @ slope in q_mu.
+    The expected log likelihood has the gradient `pull` in q_mu.
 
     Its curvature is J W J', which is never negative, plus the `link_curvature`: that of F itself
     in q_mu, where the link comes first.
     """
 
     J: tf.Tensor  # [M, R]
-    slope: tf.Tensor  # [R]
+    pull: tf.Tensor  # [M, 1]
     W: tf.Tensor  # [R]
     link_curvature: tf.Tensor | None  # [M, M]
     expectation: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]  # at a q nearby, at little cost
@@ -86,7 +86,7 @@ class LinearProjection:
         slope, by_variance = tape.gradient(expectation, moments)
         W = tf.maximum(-2 * by_variance[:, 0], 0)
         return Sites(
-            self.A, slope[:, 0], W, None, lambda mu, root: self.expectation(mu, root, seed)
+            self.A, self.A @ slope, W, None, lambda mu, root: self.expectation(mu, root, seed)
         )
 
     def _expectation(self, mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
@@ -98,7 +98,7 @@ class LinearProjection:
 class Projection:
     """Each target's projection, and for how many bags each of its bags stands."""
 
-    targets: list[Any]  # each a LinearProjection or a LinkProjection
+    targets: list[Any]  # each a LinearProjection, a LinkProjection or a SoftmaxProjection
     weights: list[tf.Tensor]
 
     def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: tf.Tensor | None) -> tf.Tensor:
@@ -114,7 +114,7 @@ class Projection:
         ]
         return Sites(
             tf.concat([target.J for target in sites], axis=1),
-            tf.concat([weight * target.slope for target, weight in pairs], axis=0),
+            tf.add_n([weight * target.pull for target, weight in pairs]),
             tf.concat([weight * target.W for target, weight in pairs], axis=0),
             tf.add_n(link_curvatures) if link_curvatures else None,
             lambda mu, root: self._sum([target.expectation(mu, root) for target in sites]),

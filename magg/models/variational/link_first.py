@@ -129,7 +129,7 @@ class LinkProjection:
                 F + tf.add_n([tf.reduce_sum((a - b) * g, 1) for a, b, g in moved])
             )
 
-        return Sites(J, tf.reshape(slope, [-1]), tf.reshape(W, [-1]), link_curvature, nearby)
+        return Sites(J, J @ tf.reshape(slope, [-1, 1]), tf.reshape(W, [-1]), link_curvature, nearby)
 
     def _link_curvature(
         self, J: list[tf.Tensor], slope: tf.Tensor, shares: list[tf.Tensor]
@@ -162,7 +162,7 @@ class LinkProjection:
             part, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], SAMPLES // 2]
             if self.shard and not shared:
                 part, shape[0] = self.shard  # the same draws as on one device
-            half = tf.cast(_normal(shape, seeds[-1 - stream])[part], like.dtype)
+            half = tf.cast(standard_normals(shape, seeds[-1 - stream])[part], like.dtype)
             return tf.ensure_shape(tf.concat([half, -half], axis=-1), [*like.shape[:-1], SAMPLES])
 
         part = (normal(r, self.shared[book], 1 + book) for book, r in self.residuals.items())
@@ -221,7 +221,7 @@ class LinkProjection:
         return tf.reduce_sum(self.likelihood.log_prob(*self.observed.repeated(F))) / SAMPLES
 
 
-def _normal(shape: Sequence[int | tf.Tensor], seed: tf.Tensor) -> tf.Tensor:
+def standard_normals(shape: Sequence[int | tf.Tensor], seed: tf.Tensor) -> tf.Tensor:
     """Draw normals from random integers, which XLA and TensorFlow turn into floats alike."""
     bits = tf.random.stateless_uniform(shape, seed, None, None, tf.int64, alg="philox")
     uniform = tf.cast(tf.bitwise.right_shift(bits, 41), tf.float32) + 0.5  # within +-2^22

@@ -11,6 +11,7 @@ from gpflow.posteriors import IndependentPosteriorSingleOutput
 from scipy import linalg
 
 from ...bags.scaling import Scaling
+from ...covariances import Term
 from ...covariances.inducing import terms_and_blocks
 from ...covariances.terms import check_labels
 from ...errors import InputError
@@ -141,4 +142,9 @@ class VariationalSurface(MatheronSurface):
             missed = v[start : start + len(Z)] - linalg.solve_triangular(L, prior, lower=True)
             alpha, start = linalg.solve_triangular(L.T, missed), start + len(Z)
             for t in block.terms:
-                self._update(t, partial(terms[t].kernel, X2=Z), alpha)
+                self._krige(t, *terms[t].split(self._labels), Z, alpha)
+
+    def _krige(self, t: int, inner: Term, outer: Term | None, Z: Array, alpha: Array) -> None:
+        """Add k(x, Z) alpha to a term, whose factors read pixels and the bands' labels."""
+        loadings = outer.kernel(Z, self._bands).numpy() @ self._mixture if outer else np.ones(1)
+        self._update(t, partial(inner.kernel, X2=Z), loadings[:, None] * alpha)

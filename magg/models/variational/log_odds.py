@@ -1,0 +1,98 @@
+"""Draws of one part of a composition, as its log odds against all the others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+import tensorflow as tf
+from scipy import special
+
+from ... import priors
+from ...bags.data import BagData
+from ...covariances import Term
+from ...covariances.bases import ROWS
+from ...protocols.expansion import Lookup, Part
+from ...tabular.columns import code_of
+from ...tabular.rows import Array
+from ..gp import ScaledGP
+from .posterior import VariationalSurface
+
+Table = Callable[[Array], Array]  # one term's mean for each part, [N, K], at standard inputs
+
+
+class LogOddsSurface(VariationalSurface):
+    """Draws of f_k - log sum of exp f_j over the other parts j.
+
+    Each term is that of the contrast f_k - sum of c_j f_j, where c are the others' usual shares,
+    so it is a table as for any kind. One further part holds what that leaves of the posterior
+    mean. With two parts it leaves nothing.
+    """
+
+    def __init__(
+        self,
+        model: ScaledGP,
+        bags: BagData,
+        among: BagData,
+        draws: int,
+        rng: np.random.Generator,
+        antithetic: bool,
+        within: float,
+    ) -> None:
+        """Prepare to draw. `within` is the share of the covariates' effects that acts on pixels."""
+        super().__init__(model, bags, among, draws, rng, antithetic)
+        names, times = [*model.units.targets], len(self._bands)
+        self._own, count = names.index(bags.response), len(names)
+        self._levels = np.array([model.units.targets[name][0] for name in names])
+        others = np.exp(self._levels) * (np.arange(count) != self._own)
+        self._contrast = np.eye(count)[self._own] - others / others.sum()
+        self._bands = np.repeat(self._bands, count, axis=0)
+        self._bands[:, -1] = np.tile([*map(code_of, names)], times)
+        self._now = np.repeat(self._mixture, count) > 0
+        self._mixture = np.kron(self._mixture, self._contrast)
+        self._means: list[tuple[bool, Table]] = []  # whether each is a covariate's, and its table
+        # How much of an effect is the bag's own is unknown, and the same for all parts.
+        doubt = priors.WITHIN_DOUBT * (1 - within)
+        self._within = within + doubt * self._normal(1)[0] if doubt else None
+
+    def _krige(self, t: int, inner: Term, outer: Term | None, Z: Array, alpha: Array) -> None:
+        super()._krige(t, inner, outer, Z, alpha)
+        assert outer is not None
+        weights = alpha[:, :1] * outer.kernel(Z, self._bands[self._now]).numpy()  # [M, K]
+        basis, table = self.bases[t], partial(_kriged, partial(inner.kernel, X2=Z), weights)
+        if basis.complete and len(basis.nodes):
+            nodes = basis.nodes.copy()
+            nodes[:, self._labels] = self._label_values[:, self._labels]
+            part = basis.part(basis.coefficients(table(nodes)))
+            table = partial(_looked_up, part)
+        self._means.append((bool(self._reads[t]), table))
+
+    @cached_property
+    def _parts(self) -> tuple[Part, ...]:
+        *terms, _ = super()._parts
+        within = 1.0 if self._within is None else self._within[0]
+        if self._within is not None:  # as they read nothing, the residual's law corrects none
+            terms = [Part(p.at, p.table * self._within) if p.reads else p for p in terms]
+        factors = [(within if is_effect else 1.0, table) for is_effect, table in self._means]
+        return *terms, Part(partial(_rest, factors, self._levels, self._contrast, self._own))
+
+
+def _kriged(cross: Callable[[Array], tf.Tensor], weights: Array, X: Array) -> Array:
+    return np.vstack([cross(X[i : i + ROWS]).numpy() @ weights for i in range(0, len(X), ROWS)])
+
+
+def _looked_up(part: Part, X: Array) -> Array:
+    basis, _, given = part.at(X)
+    return basis @ part.table + given
+
+
+def _rest(
+    terms: list[tuple[float, Table]], levels: Array, contrast: Array, own: int, X: Array
+) -> Lookup:
+    """Return the mean log odds, less the terms' contrasts."""
+    f = np.zeros((len(X), len(levels)))
+    for factor, table in terms if len(levels) > 2 else ():
+        f += factor * table(X)
+    odds = (f + levels)[:, own] - special.logsumexp(np.delete(f + levels, own, 1), 1)
+    return Lookup(given=(odds - f @ contrast)[:, None])
