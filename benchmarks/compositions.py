@@ -97,7 +97,6 @@ def electorate(number: int) -> dict[str, float]:
         "coverage": inside.mean(),
         "by votes": np.average(inside, weights=truth),
         "seconds": perf_counter() - started,
-        "excess": model.excess,
     }
 
 

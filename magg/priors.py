@@ -79,7 +79,6 @@ class KindPriors:
 
     effects: Effects
     classes_set_rates: bool  # whether classes have the priors of rates, which may differ vastly
-    decisive_classes: LogNormal  # then, the strength of those that explain nearly all
     most_skew: float  # of a covariate. Beyond it, its tails are drawn in
     pixel_noise: LogNormal | None  # its variance
     space_variance: LogNormal
@@ -228,7 +227,6 @@ SLOPE_LENGTHSCALE = LogNormal(mode=1.0, spread=0.7)
 UNLINKED = KindPriors(
     effects=EFFECTS,
     classes_set_rates=False,
-    decisive_classes=DECISIVE_CLASS_STRENGTH,
     # No link magnifies a tail, so only an extreme one is drawn in.
     most_skew=5.0,
     # The scatter of real cells is mostly the residual's, so this is held small.
@@ -246,7 +244,6 @@ UNLINKED = KindPriors(
 LINKED = KindPriors(
     effects=LINKED_EFFECTS,
     classes_set_rates=True,
-    decisive_classes=DECISIVE_CLASS_STRENGTH,
     # An exponential magnifies a tail.
     most_skew=2.0,
     pixel_noise=None,
@@ -265,17 +262,21 @@ MIXED = replace(
     UNLINKED, effects=LINKED_EFFECTS, classes_set_rates=True, most_skew=2.0, pixel_noise=None
 )
 
-# For a composition. Its classes set shares, which differ far less than the rates on land cover do.
-COMPOSED = replace(LINKED, decisive_classes=LogNormal(mode=1.0, spread=0.25))
+# ---- Compositions with no geography, as in ecological inference
 
-# ---- Compositions with no geography
-
-# Voters follow their place as well as their party, so bags overstate how the pixels of one differ.
-BAGS_OWN_SHARE = 0.2
-# All of that is taken off once the bags' squared misfit is this much above their sampling noise.
+# Voters follow their place as well as their party, so bags overstate how their pixels differ.
+# Left free, a fit would read that as classes that are nearly pure. So their variance is held.
+UNPLACED_CLASS_STRENGTH = LogNormal(mode=0.75, spread=0.03)
+# And so is each part's factor on it.
+UNPLACED_PART_SCALE = LogNormal(mode=1.0, spread=0.04)
+# This share of each effect is still taken to be the bag's own, and not to act on its pixels.
+BAGS_OWN_SHARE = 0.25
+# In full once the bags' squared misfit is this much above their sampling noise; with none, not.
 CLEAR_EXCESS = 1.0
 # The sd of that share, over the share itself.
 WITHIN_DOUBT = 0.5
+# Bags also bias each effect by itself, with an sd of this times that share times its prior sd.
+UNSEEN_EFFECT = 2.0
 
 # ---- Points, which show interactions and fine detail that regions average away
 

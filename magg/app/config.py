@@ -229,8 +229,8 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
         ],
         "points": [
             *on_the_ground,
-            _keys_given(seen, "table", "weights"),
-            _keys_given([output], "zones", "conserve"),
+            _keys_given(seen, "table", "weights", "part", "subgroup"),
+            _keys_given([output], "zones", "conserve", "whole_numbers"),
         ],
     }
     what = {
@@ -271,6 +271,8 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
         "Add [[covariates]] for a map of the response": form == "points"
         and (output.grid or output.resolution)
         and not any(config.model.varying.values()),
+        "whole_numbers is for counts and compositions. Remove it": output.whole_numbers
+        and not any(KINDS[kind].discrete for s in seen for kind in s.kind),
         "threshold is for zones. Give zones, or remove it": not has_zones
         and (output.threshold, output.rate_threshold) != (None, None),
         "format is for a map of cells. Give a raster, a grid or a resolution, or remove it": (
@@ -283,7 +285,8 @@ def _input_conflicts(config: Config) -> dict[str, Any]:
         ),
         "there is no raster, so nothing says where to estimate. Give zones, a grid or a resolution "
         "under [output]": form == "landscape" and not (config.has_map or has_zones),
-        f"targets names {listed(unknown)}, and the responses are {listed(responses)}": unknown,
+        f"targets names {listed(unknown)}, and the responses are {listed(responses)}": unknown
+        and not any(s.part for s in seen),
         "given names responses in the points file. Give points, and some of the responses": (
             output.given and not (output.points and set(output.given) <= set(seen[0].response))
         ),
@@ -317,6 +320,15 @@ def _model_conflicts(config: Config) -> dict[str, Any]:
             covariate.targets for covariate in config.covariates
         )
         and model.kernel != "default",
+        "a composition has its own likelihood, fixed inducing points by term, the link "
+        "first and no mean. Remove the other settings": any(kind.composed for kind in kinds)
+        and (
+            model.inducing == "bags"
+            or model.train_inducing
+            or not model.link_first
+            or model.mean != "zero"
+            or model.likelihood != "default"
+        ),
         'kernel = "multi-target" needs several responses': model.kernel == "multi-target"
         and len({name for seen in config.observations for name in seen.response}) < 2,
         f"the {model.method} method is for means and totals, not a {not_gaussian}. Use "

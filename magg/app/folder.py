@@ -23,11 +23,18 @@ from .staging import files_in, finish_moves
 
 MODEL, SUMMARY = "model.magg", "summary.json"
 UNFINISHED = "unfinished.magg"  # the fitted model, until the results are whole
-RASTERS = ("mean", "sd", "lower", "upper", "rate", "surface_sd", "surface_lower", "surface_upper")
+_LIMITS = "sd", "lower", "upper"
+_SURFACE = [f"surface_{name}" for name in _LIMITS]
+_OF_PARTS = ["share", *(f"share_{name}" for name in _LIMITS)]
+OF_A_WHOLE = [f"total_{name}" for name in ("mean", *_LIMITS)]
+RASTERS = ("mean", *_LIMITS, "rate", *_SURFACE, "whole", *_OF_PARTS, *OF_A_WHOLE)
 _FILES = (
     *(f"{name}.tif" for name in RASTERS),
     *(f"{name}.qml" for name in (*RASTERS, "zones")),
-    *(f"{name}.csv" for name in ("regions", "pixels", "points", "validation", "accuracy")),
+    *(
+        f"{name}.csv"
+        for name in ("regions", "pixels", "classes", "points", "validation", "accuracy")
+    ),
     *("maps.nc", "zones.gpkg", MODEL, SUMMARY, "report.html"),
 )
 _COEFFICIENTS = "coefficients"
@@ -184,15 +191,18 @@ def write_summary(summary: dict[str, Any], folder: Path) -> None:
 def _results_of(config: Config) -> list[str]:
     """The files that a run will write, but for coefficients, and for styles, which give way."""
     names = ["regions.csv", MODEL, SUMMARY, "report.html"]
+    composed = any(KINDS[kind].composed for seen in config.observations for kind in seen.kind)
     if config.form == "tables":
-        return [*names, "pixels.csv"]
+        return [*names, "pixels.csv", *["classes.csv"] * composed]
     if config.form == "points":
         return names + ["points.csv"] * bool(config.output.points)
     rates = any(s.weights and KINDS[kind].extensive for s in config.observations for kind in s.kind)
     if config.output.format != "geotiff":
         names.append(config.output.map_file)
     elif config.has_map:
-        names += [f"{name}.tif" for name in RASTERS if rates or name != "rate"]
+        rasters = ["mean", *_LIMITS, *["whole"] * config.output.whole_numbers]
+        rasters += _OF_PARTS + OF_A_WHOLE if composed else _SURFACE + ["rate"] * rates
+        names += [f"{name}.tif" for name in rasters]
     names += ["accuracy.csv"] * bool(config.validation.truth)
     return names + ["zones.gpkg"] * bool(config.output.zones or config.first_zones)
 

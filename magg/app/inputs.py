@@ -19,6 +19,7 @@ from ..bags.schema import time_text
 from ..bags.support import check_informative
 from ..bags.targets import stack
 from ..bags.variation import coordinates
+from ..bags.wholes import describe_wholes
 from ..errors import InputError, listed
 from ..geometry.grid import Grid
 from ..geometry.output_grid import grid_of_points, output_grid
@@ -114,6 +115,8 @@ def _from_tables(config: Config, like: Layout | None) -> Inputs:
         time_column=seen.time,
         options=seen.table_options,
         like=like,
+        part=seen.part,
+        subgroup=seen.subgroup,
     )
     stated = [covariate for covariate in config.covariates if covariate.effect != AUTO]
     effects = {name: covariate.effect for covariate in stated for name in covariate.columns or ()}
@@ -148,7 +151,7 @@ def _from_landscape(config: Config, like: Layout | None) -> Inputs:
 def _shared_options(names: list[str], sections: list[ObservationsSection]) -> dict[str, Any]:
     """Return what the sources of some responses have in common. One of them may say it for all."""
     options: dict[str, Any] = {"response": names}
-    for key in "kind", "weights", "downsample", "pixels", "minimum", "maximum":
+    for key in "kind", "weights", "downsample", "pixels", "minimum", "maximum", "subgroup":
         given = [
             _of_responses(seen, key, names) for seen in sections if key in seen.model_fields_set
         ]
@@ -227,7 +230,7 @@ def describe(inputs: Inputs) -> list[str]:
         ends = " to ".join(dict.fromkeys(map(time_text, times[[0, -1]])))
         lines.append(f"{_times(len(times))}: {ends}")
     lines += [_describe_layer(bags, name) for name in bags.layers if name not in bags.labels]
-    lines += _describe_weights(bags) + _describe_knowledge(bags)
+    lines += _describe_weights(bags) + describe_wholes(bags) + _describe_knowledge(bags)
     if sizes := [landscape.sample for landscape in bags.geography.landscapes if landscape.sample]:
         lines.append(f"sample: about {max(sizes):,} pixels of a region are fitted; all are mapped")
     if inputs.grid:
@@ -245,11 +248,11 @@ def _describe_responses(bags: BagData) -> str:
     count = f"{len(bags):,} {what}"
     if bags.time and not bags.is_point_data:
         count = f"{len(set(bags.ids)):,} regions at {_times(len(bags.by_target_and_time()))}"
-    line = f"{count}, {len(y):,} with a {bags.kind} of {bags.response}"
+    kind = "part" if KINDS[bags.kind].composed else bags.kind
+    line = f"{count}, {len(y):,} with a {kind} of {bags.response}"
     total = f", {y.sum():,.10g} in all" if KINDS[bags.kind].extensive else ""
-    total += ", as shares of their trials" * bool(
-        bags.trials is not None and (bags.trials != EXACT_TRIALS).any()
-    )
+    has_trials = bags.trials is not None and (bags.trials != EXACT_TRIALS).any()
+    total += ", as shares of their trials" * bool(has_trials and not KINDS[bags.kind].composed)
     line += f": {y.min():,.7g} to {y.max():,.7g}{total}" if len(y) else ""
     hidden, noisy = bags.is_suppressed, bags.is_observed & ~bags.is_exact & ~bags.is_suppressed
     line += f"; {noisy.sum():,} with a standard error" * bool(noisy.any())

@@ -14,9 +14,11 @@ import xarray as xr
 
 from .. import likelihoods
 from ..bags.data import BagData
+from ..bags.parts import is_composition
 from ..bags.rates import thresholds_by_target
 from ..bags.resolution import can_be_merged, mergeable
 from ..bags.schema import TARGET
+from ..bags.wholes import mapped_together
 from ..covariances.inducing import inducing_points
 from ..defaults import default_model, layer_kernel
 from ..defaults.model import class_from_bags_alone
@@ -25,7 +27,7 @@ from ..evaluation import Validation, cross_validate, score, validate_split
 from ..evaluation.validation import splits
 from ..kernels import Targets, multi_target
 from ..maps import coefficient_maps, disaggregate, estimate_zones, predict_pixels
-from ..maps.zones import draw_zones
+from ..maps.bands import bags_by_band, band_name
 from ..mean_functions import ElasticNet
 from ..models.saving import load, save
 from ..protocols import History, Mappable, Model, Predictor, Storable, require, supports
@@ -212,18 +214,21 @@ def predict(model: Any, config: Config, inputs: Inputs) -> Results:
     drawing: dict[str, Any] = {"draws": wanted.draws, "seed": config.training.seed}
     options = {"conserve": wanted.conserve, **drawing}
     regions, outputs = _regions(model, bags, options), dict[str, Any](map_file=wanted.map_file)
+    rounding: dict[str, Any] = {"whole_numbers": wanted.whole_numbers, **options}
     if inputs.zones is not None:
         thresholds = {"threshold": wanted.threshold, "rate_threshold": wanted.rate_threshold}
-        outputs["zones"] = estimate_zones(model, bags, inputs.zones, **thresholds, **options)
+        outputs["zones"] = estimate_zones(model, bags, inputs.zones, **thresholds, **rounding)
         outputs["thresholds"] = thresholds_by_target(bags, **thresholds)
     if inputs.grid is not None:
-        outputs["maps"] = disaggregate(model, bags, grid=inputs.grid, lazy=True, **options)
+        outputs["maps"] = disaggregate(model, bags, grid=inputs.grid, lazy=True, **rounding)
         regions["mapped"] = outputs["maps"]["region_value"].to_numpy()
     if inputs.points is not None and inputs.table is not None:
         table = wide(model.predict_bags(inputs.points).drop(columns="observed"))
         outputs["points"] = _beside(inputs.table, table.set_axis(inputs.table.index))
     if config.form == "tables":
-        outputs["pixels"] = _pixels(model, inputs, str(seen.id), options)
+        outputs["pixels"] = _pixels(model, inputs, str(seen.id), rounding)
+        if is_composition(bags) and len(bags.categorical) == 1 and inputs.table is not None:
+            outputs["classes"] = predict_pixels(model, bags, by=bags.categorical[0], **rounding)
     if names := [
         c for columns in varying_columns(bags, config.model.varying).values() for c in columns
     ]:
@@ -247,18 +252,18 @@ def _regions(model: Any, bags: BagData, options: dict[str, Any]) -> pd.DataFrame
     regions, parts = model.predict_bags(bags), ["mean", "sd", "lower", "upper"]
     if bags.ranges is None:
         return regions
-    for rows in bags.by_target_and_time():
-        band = bags[rows]
-        if band.landscape and band.is_suppressed.any() and options["conserve"] is not False:
-            shapes = band.landscape.regions.loc[band.ids[band.is_suppressed]].to_frame("geometry")
-            drawn = draw_zones(
-                model, band, shapes, options["draws"], options["conserve"], options["seed"]
-            )
-            columns = pd.DataFrame(drawn.summary(0.95))[parts].to_numpy(copy=True)
-            columns[:, [0, 2, 3]] = columns[:, [0, 2, 3]].clip(
-                *bags.ranges[rows[band.is_suppressed]].T[..., None]
-            )
-            regions.iloc[rows[band.is_suppressed], regions.columns.get_indexer(parts)] = columns
+    for rows in mapped_together(bags) if options["conserve"] is not False else ():
+        together, hidden = bags[rows], rows[bags.is_suppressed[rows]]
+        landscape = together[:1].landscape
+        if landscape and len(hidden):
+            shapes = landscape.regions.loc[pd.unique(bags.ids[hidden])].to_frame("geometry")
+            zones = estimate_zones(model, together, shapes, **options)
+            for key, band in bags_by_band(bags[hidden]).items():
+                columns = zones.loc[band.ids, [band_name((*key, part)) for part in parts]]
+                columns = columns.to_numpy(copy=True)
+                assert band.ranges is not None
+                columns[:, [0, 2, 3]] = columns[:, [0, 2, 3]].clip(*band.ranges.T[..., None])
+                regions.loc[band.index, parts] = columns
     return regions.assign(least=bags.ranges[:, 0], most=bags.ranges[:, 1])
 
 
@@ -272,6 +277,8 @@ def _pixels(model: Model, inputs: Inputs, id: str, options: dict[str, Any]) -> p
         return None
     estimates = predict_pixels(model, bags, **options)
     if bags.labels:
+        for name in bags.categorical:
+            estimates[name] = [bags.knowledge.class_name(name, code) for code in estimates[name]]
         return estimates.reset_index(allow_duplicates=True)
     bag = find_ids(column(table, id, "the pixels"), bags.ids)
     rows = table.index[np.argsort(bag, kind="stable")[np.sum(bag < 0) :]]

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from affine import Affine
 
+from ..bags.parts import TOTAL, is_composition
 from ..bags.rates import has_rates, thresholds_by_target
 from ..compute.machine import release_memory
 from ..geometry.grid import Grid, Window, to_xarray
@@ -25,7 +26,7 @@ from ..report.results import Results, wide
 from ..tabular.columns import distinct_names
 from ..tabular.rows import Array
 from .config import Config
-from .folder import RASTERS
+from .folder import OF_A_WHOLE, RASTERS
 from .inputs import Inputs
 
 _MOST_SHOWN, _MOST_ALONG = 1200**2, 4096  # cells of a map in the report, and along its side
@@ -57,7 +58,8 @@ def check_zones_can_be_written(config: Config, inputs: Inputs) -> None:
     thresholds = thresholds_by_target(bags, wanted.threshold, wanted.rate_threshold)
     results = 0
     for band in (bags[rows[:1]] for rows in bags.by_target_and_time()):
-        results += 5 + 4 * has_rates(band) + sum(band.response in each for each in thresholds)
+        results += 5 + 4 * (has_rates(band) or is_composition(band)) + wanted.whole_numbers
+        results += sum(band.response in each for each in thresholds)
     encoded(inputs.zones, results)
 
 
@@ -87,11 +89,16 @@ def _write_maps(results: Results, folder: Path) -> xr.Dataset:
     maps, grid, response = results.maps, results.grid, results.bags.response
     assert maps is not None
     assert grid is not None
-    parts, lead = [name for name in RASTERS if name in maps], maps["mean"].shape[:-2]
+    parts, lead = (
+        [name for name in RASTERS if name in maps and name not in OF_A_WHOLE],
+        maps["mean"].shape[:-2],
+    )
     if results.map_file.endswith(".tif"):
         paths = {name: folder / f"{name}.tif" for name in parts}
         units = {path: band_units(results, name) for name, path in paths.items()}
         write_rasters({path: maps[name] for name, path in paths.items()}, response, units)
+        if whole := {folder / f"{name}.tif": maps[name] for name in OF_A_WHOLE if name in maps}:
+            write_rasters(whole, TOTAL)
         readers = {
             name: partial(geotiffs.read_averaged, path, lead) for name, path in paths.items()
         }
@@ -145,6 +152,8 @@ def write_results(results: Results, folder: Path) -> Results:
     for name, table in (("pixels", results.pixels), ("points", results.points)):
         if table is not None:
             write_table(table, folder / f"{name}.csv")
+    if results.classes is not None:
+        write_table(results.classes.reset_index(allow_duplicates=True), folder / "classes.csv")
     if results.checks:
         tables = {name: check.predictions for name, check in results.checks.items()}
         write_table(pd.concat(tables, names=["check"]).reset_index(), folder / "validation.csv")

@@ -47,7 +47,7 @@ def problems(config: Config) -> list[str]:
 
     for seen in config.observations:
         frame = None if seen.source.is_raster else tried(partial(_regions, seen))
-        if frame is not None:
+        if frame is not None and not seen.part:
             tried(
                 partial(
                     read_values,

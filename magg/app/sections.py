@@ -211,6 +211,8 @@ class ObservationsSection(TableKeys):
     response: Annotated[list[str], Field(min_length=1, validate_default=True)] = []
     name: str | None = None
     suppressed: Any = None
+    subgroup: bool | dict[str, bool] | None = None
+    part: str | None = None
     blur: float | None = None
     gaps: Literal["predict"] | None = None
     time: str | None = None
@@ -361,6 +363,7 @@ class OutputSection(Section):
     rate_threshold: Limit = None
     format: Literal["geotiff", "netcdf", "zarr"] = "geotiff"
     conserve: bool | None = None
+    whole_numbers: bool = False
     draws: Annotated[int, Field(ge=2)] = 200
 
     @property

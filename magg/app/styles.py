@@ -39,7 +39,8 @@ def _of_raster(raster: Path, style: Path, is_slope: bool) -> None:
     Limits have the estimate's colours, so that they can be compared with it.
     """
     is_limit = raster.stem.endswith(("lower", "upper"))
-    band, values, named = _first_band(raster.with_stem("mean") if is_limit else raster)
+    estimate = {"share": "share", "total": "total_mean"}.get(raster.stem.split("_")[0], "mean")
+    band, values, named = _first_band(raster.with_stem(estimate) if is_limit else raster)
     if raster.stem.endswith("sd"):
         ramp = Ramp.from_values(colour_scale(values), "magma")
     elif is_slope and values.min(initial=0) < 0 < values.max(initial=0):

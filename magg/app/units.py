@@ -21,7 +21,8 @@ def units_of(config: Config, bags: BagData) -> dict[str, str]:
     for seen in config.observations:
         for name in seen.response if seen.source.is_raster else ():
             units[name] = units.get(name) or units_in(seen.source, name) * (not seen.given_as)
-        units |= _by_column(seen.units, seen.response, [*seen.response, *seen.features])
+        responses = [*bags.by_target()] if seen.part else seen.response
+        units |= _by_column(seen.units, responses, [*responses, *seen.features])
     layers = iter(bags.layers.values())
     for section in config.covariates:
         columns = section.columns or []

@@ -9,6 +9,7 @@ from ..tabular.rows import Array
 from .data import BagData
 from .parts import TOTAL, adds_up_to, is_composition, part_ends, part_rows
 from .stacking import unstacked
+from .subgroups import is_subgroup
 
 
 def weights_are_whole(bags: BagData) -> bool:
@@ -43,6 +44,22 @@ def whole_of(bags: BagData) -> BagData:
         ranges=ranges,
         knowledge=replace(bags.knowledge, targets={}, subgroups=stated),
     )
+
+
+def describe_wholes(bags: BagData) -> list[str]:
+    """Say what is taken for the whole of a composition, and which counts are subgroups."""
+    lines, counts = [], [*bags.each_target()]
+    if is_composition(bags) and weights_are_whole(bags):
+        return ["the parts add up to the weights, and do so in every cell and zone"]
+    if is_composition(bags):
+        counts = [whole_of(bags)]
+        lines += [f"the parts' {TOTAL} is not the weights, and is mapped too"]
+    return lines + [
+        f"{one.response} is taken for a subgroup of the weights, and never exceeds them (if it "
+        "can, give subgroup = false)"
+        for one in counts
+        if is_subgroup(one)
+    ]
 
 
 def mapped_together(bags: BagData) -> list[Array]:

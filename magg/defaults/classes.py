@@ -7,6 +7,7 @@ from scipy import optimize
 
 from .. import priors
 from ..bags.data import BagData
+from ..bags.parts import is_composition
 from ..bags.variation import class_shares
 from ..kinds import KINDS
 from ..priors import LogNormal
@@ -28,8 +29,9 @@ def class_strength(bags: BagData, column: str) -> LogNormal:
     Regions cannot tell a small rate from none, so the variance that they ask for is too small
     where the classes decide everything. Yet a wide prior makes wild maps from sparse counts.
     """
-    idle, ways = priors.IDLE_CLASS_STRENGTH, []
-    decisive = KINDS.priors_for(bags.kinds.values()).decisive_classes
+    if is_composition(bags) and not bags.spatial:
+        return priors.UNPLACED_CLASS_STRENGTH
+    idle, decisive, ways = priors.IDLE_CLASS_STRENGTH, priors.DECISIVE_CLASS_STRENGTH, []
     for target in bags.observed().each_target() if bags.is_observed.any() else ():
         target = target[:: len(target) // _MOST_REGIONS + 1]
         levels = KINDS[target.kind].levels(target)

@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from .. import priors
 from ..bags.data import BagData
 from ..bags.knowledge import CONTEXT
+from ..bags.parts import is_composition
 from ..bags.scaling import Scaling
 from ..bags.schema import TARGET
 from ..bags.variation import association
@@ -249,7 +250,8 @@ def _lines(dims: list[int], variance: LogNormal) -> gpk.Kernel:
 
 def _targets(bags: BagData, name: str, names: Sequence[str], angles: np.ndarray) -> Targets:
     targets = Targets(names, bags.dims(TARGET), name, angles=angles)
-    priors.TARGET_SCALE.set_on(targets.scales)
+    is_unplaced = is_composition(bags) and not bags.spatial
+    (priors.UNPLACED_PART_SCALE if is_unplaced else priors.TARGET_SCALE).set_on(targets.scales)
     targets.angles.prior = tfp.distributions.Normal(np.pi / 2, np.float64(priors.TARGET_ANGLE_SD))
     return targets
 

@@ -64,7 +64,7 @@ def score(
     tail, tables = tail_probability(level), []
     for band, when, known in truths_for(bags, truth, column, target, time):
         kind = KINDS[band.kind]
-        units, table = paired(result, known, band, when, level, drawing)
+        units, table = paired(result, known, band, when, level, drawing, bags)
         flat = flat_map(band, units)
         kept = (flat.coverage >= _LEAST_INSIDE[kind.extensive]) & ~flat.is_given
         tables.append(table.assign(flat=flat.values)[kept].dropna(subset=["truth", "mean", "flat"]))

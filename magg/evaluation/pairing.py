@@ -11,6 +11,7 @@ import xarray as xr
 from rasterio.warp import Resampling, reproject as warp
 
 from ..bags.data import BagData
+from ..bags.parts import is_composition
 from ..errors import InputError, InputWarning, ignoring
 from ..geometry.coverage import covered_by_each
 from ..geometry.grid import Grid
@@ -39,17 +40,23 @@ def paired(
     time: str | None,
     level: float,
     drawing: dict[str, Any],
+    among: BagData,
 ) -> tuple[Units, pd.DataFrame]:
-    """Return some cells or zones, with their `truth` and `mean`, and any `lower` and `upper`."""
+    """Return some cells or zones, with their `truth` and `mean`, and any `lower` and `upper`.
+
+    The `bags` are one band `among` others, with which a part of a composition is mapped.
+    """
     landscape, amounts, units = landscape_of(bags), KINDS[bags.kind].extensive, truth.units
     if isinstance(result, Model):
+        mapped = (among.select(time=time) if time else among) if is_composition(bags) else bags
         if isinstance(units, Grid):
             with ignoring(InputWarning):  # that a truth covers only a part of the regions
-                maps = disaggregate(result, bags, grid=units, level=level, **drawing)
+                maps = disaggregate(result, mapped, grid=units, level=level, **drawing)
+            maps = maps.sel(target=bags.response) if bags.targets else maps
             parts: dict[str, Any] = {name: maps[name].to_numpy().ravel() for name in _PARTS}
             return units, pd.DataFrame(parts).assign(truth=truth.values)
         units = widened(units, landscape.grid)
-        zones = estimate_zones(result, bags, units.to_frame("geometry"), level=level, **drawing)
+        zones = estimate_zones(result, mapped, units.to_frame("geometry"), level=level, **drawing)
         parts = {name: _column(zones, name, bags, time) for name in _PARTS}
         return units, pd.DataFrame(parts).assign(truth=truth.values)
     own, parts = _read_result(result, bags, time, isinstance(units, Grid))

@@ -14,6 +14,7 @@ import xarray as xr
 from pyproj import CRS
 from scipy import sparse
 
+from ..bags.parts import TOTAL
 from ..errors import InputError, listed
 from ..geometry.grid import Window
 from ..geometry.lazy import SIDE, Index, each_window
@@ -29,6 +30,11 @@ _MEANINGS = {
     "lower": "lower {1} limit of {0}",
     "upper": "upper {1} limit of {0}",
     "rate": "{0} for each unit of weight",
+    "whole": "estimate of {0} in whole numbers",
+    "share": "share of {0}",
+    "share_sd": "standard deviation of the share of {0}",
+    "share_lower": "lower {1} limit of the share of {0}",
+    "share_upper": "upper {1} limit of the share of {0}",
     "surface_sd": "standard deviation of the smooth surface of {0}",
     "surface_lower": "lower {1} limit of the smooth surface of {0}",
     "surface_upper": "upper {1} limit of the smooth surface of {0}",
@@ -69,7 +75,7 @@ def write_maps(
     with tempfile.TemporaryDirectory(prefix=".part-", dir=path.parent) as scratch:
         with opener(Path(scratch, path.name), _frame(maps)) as create:
             for target in dict.fromkeys(target for target, _ in names):
-                own = maps.sel(target=target) if "target" in maps.dims else maps
+                own = _of_target(maps, target)
                 parts = [part for whose, part in names if whose == target]
                 stored = [
                     create(names[target, part], own[part], attributes[target, part])
@@ -91,7 +97,15 @@ def variable_names(maps: xr.Dataset) -> dict[tuple[str, str], str]:
     targets = [*map(str, maps["target"].to_numpy())]
     stems = distinct_names((re.sub(r"\W", "_", target) for target in targets), fold=str.casefold)
     pairs = zip(targets, stems, strict=True)
-    return {(target, part): f"{stem}_{part}" for target, stem in pairs for part in parts}
+    names = {(target, part): f"{stem}_{part}" for target, stem in pairs for part in parts}
+    return names | {(TOTAL, k): f"{TOTAL}_{k}" for k in _MEANINGS if f"{TOTAL}_{k}" in maps}
+
+
+def _of_target(maps: xr.Dataset, target: str) -> xr.Dataset:
+    """Return the maps of one target, or those of a composition's whole."""
+    if target == TOTAL and f"{TOTAL}_mean" in maps:
+        return xr.Dataset({k: maps[name] for k in _MEANINGS if (name := f"{TOTAL}_{k}") in maps})
+    return maps.sel(target=target) if "target" in maps.dims else maps
 
 
 def read_averaged(path: Path, name: str, scale: Array, index: Index, window: Window) -> Array:
@@ -124,7 +138,7 @@ def _attributes(
         raise InputError(f"units names {listed(strays)}. Use any of: {listed(targets)}.")
     attributes = {}
     for target, part in names:
-        kind = KINDS[kinds[targets.index(target)]]
+        kind = KINDS[kinds[min(targets.index(target), len(kinds) - 1)]]  # a whole comes last
         what = f"{target} in the cell" if kind.extensive and part != "rate" else target
         said = {"long_name": _MEANINGS[part].format(what, level), "grid_mapping": _MAPPING}
         if part != "rate" and (unit := units.get(target, "1" * kind.linked)):

@@ -39,10 +39,6 @@ class Composition(Count):
     precision_column = "trials"
 
     @property
-    def priors(self) -> priors.KindPriors:
-        return priors.COMPOSED
-
-    @property
     def level_range(self) -> tuple[float, float]:
         """The range of a part for each unit of weight, which need not be its whole."""
         return 0.0, np.inf

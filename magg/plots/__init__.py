@@ -13,6 +13,7 @@ from .charts import (
     trace,
 )
 from .maps import colour_scale, points, raster, regions, zones
+from .parts import parts, shares
 
 __all__ = [
     "calibration",
@@ -22,11 +23,13 @@ __all__ = [
     "effect",
     "history",
     "observed_against_fitted",
+    "parts",
     "points",
     "raster",
     "regions",
     "relevance",
     "semivariogram",
+    "shares",
     "sobol",
     "trace",
     "zones",

@@ -234,7 +234,7 @@ function ofCell(layer, x, y) {
   const title = merged > 1 ? `About ${Math.round(merged)} cells around` : "Cell at";
   const words = merged > 1 ? ["Average estimate", "Average 95% limits"] : ["Estimate"];
   const lines = [`${title} ${place.join(", ")}`, ...estimate(layer, at, ...words)];
-  if (arrays.rate?.[at] >= 0) lines.push(`Rate: ${shown(arrays.rate[at])} ${layer.rateUnits}`);
+  if (arrays.rate?.[at] >= 0) lines.push(`${layer.rateName}: ${shown(arrays.rate[at])} ${layer.rateUnits}`);
   if (arrays.truth) lines.push(`Simulated truth: ${shown(arrays.truth[at])}`);
   return lines;
 }
@@ -256,9 +256,9 @@ function ofShape(layer, x, y, isShown) {
   return [title, isNaN(observed[at]) ? "Not observed" : seen, ...estimate(layer, at, "Model alone")];
 }
 
-function ratesAndChances({ arrays, rateUnits, chances }, at) {
+function ratesAndChances({ arrays, rateName, rateUnits, chances }, at) {
   const [rate, lower, upper] = ["rate", "rate_lower", "rate_upper"].map((key) => arrays[key]?.[at]);
-  const lines = isNaN(rate) ? [] : [`Rate: ${shown(rate)} (${shown(lower)} to ${shown(upper)}) ${rateUnits}`];
+  const lines = isNaN(rate) ? [] : [`${rateName}: ${shown(rate)} (${shown(lower)} to ${shown(upper)}) ${rateUnits}`];
   const known = Object.entries(chances).filter(([key]) => !isNaN(arrays[key][at]));
   return [...lines, ...known.map(([key, what]) => `${Math.round(100 * arrays[key][at])}% ${what}`)];
 }

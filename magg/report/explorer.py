@@ -92,7 +92,11 @@ class _Packer:
 
     def _layer(self, layer: MapLayer) -> dict[str, Any]:
         entry: dict[str, Any] = {"noun": layer.noun, "units": layer.units}
-        entry |= {"rateUnits": layer.rate_units, "chances": layer.chances}
+        entry |= {
+            "rateUnits": layer.rate_units,
+            "rateName": layer.rate_name,
+            "chances": layer.chances,
+        }
         if layer.outlines is None:
             step = self.share**-0.5  # whole, unless the cells are averages already
             step = math.ceil(step) if layer.values["mean"].size == self.whole else step

@@ -38,6 +38,8 @@ def rate_units(results: Results, target: str) -> str:
 def band_units(results: Results, raster: str) -> list[str]:
     """Return the units of each band of a result raster; empty where they are not known."""
     assert results.maps is not None
+    if raster.startswith("share"):
+        return ["1"] * int(np.prod(results.maps[raster].shape[:-2]))
     sizes, of = results.maps.sizes, rate_units if raster == "rate" else cell_units
     targets = results.maps["target"].to_numpy() if "target" in sizes else [results.bags.response]
     known = (t in results.units or KINDS[results.bags.kinds[t]].extensive for t in targets)

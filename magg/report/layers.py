@@ -11,6 +11,7 @@ import pandas as pd
 import shapely
 
 from ..bags.data import BagData
+from ..bags.parts import MOST_PARTS, is_composition
 from ..bags.rates import has_rates
 from ..bags.schema import time_text
 from ..kinds import KINDS
@@ -23,6 +24,7 @@ from .results import Results, zones_inside
 
 MOST_TARGETS = 8  # that are shown; the files hold them all
 _MOST_TIMES, _MOST_VALUES = 12, 600_000  # beyond the second, only the first and last time
+SHARE, _OF_THE_WHOLE = "Share", "of the whole"
 CHANCE = "chance"  # the scale of probabilities
 _PARTS = "mean", "sd", "lower", "upper"
 
@@ -39,6 +41,7 @@ class MapLayer:
     values: dict[str, Array]  # [N] by shape; or [H, W] by cell, from the bottom left
     outlines: Outlines | None = None  # None for cells
     rate_units: str = ""
+    rate_name: str = "Rate"
     chances: dict[str, str] = field(default_factory=dict)  # what each exceedance is the chance of
 
 
@@ -78,7 +81,8 @@ class Panel:
 
 def panels_of(results: Results, frame: Frame) -> list[Panel]:
     bags, zones = results.bags, _zone_outlines(results, frame)
-    targets, panels = dict(islice(bags.by_target().items(), MOST_TARGETS)), []
+    most = MOST_PARTS if is_composition(bags) else MOST_TARGETS
+    targets, panels = dict(islice(bags.by_target().items(), most)), []
     if bags.is_point_data:
         return [_of_points(results, frame, name, rows) for name, rows in targets.items()]
     shared: dict[Hashable, Outlines] = {}
@@ -121,6 +125,10 @@ def _add_cells(panel: Panel, results: Results, frame: Frame, where: dict[str, An
     if "rate" in maps and np.isfinite(rate := maps["rate"].to_numpy()).any():
         values["rate"], layer.rate_units = frame.upright(rate), rate_units(results, panel.target)
         views["Rate"] = "rate", layer.rate_units, "rate"
+    if "share" in maps:
+        values["rate"] = frame.upright(maps["share"].to_numpy())
+        layer.rate_name, layer.rate_units = SHARE, _OF_THE_WHOLE
+        views[SHARE] = "rate", f"share of {panel.target}", "rate"
     if results.truth is not None:
         values["truth"] = frame.upright(results.truth.to_numpy())
         views["Simulated truth"] = "truth", named, "cell"
@@ -180,6 +188,11 @@ def _add_zones(
             layer.rate_units,
             "zone rate",
         )
+    if is_composition(results.bags):
+        values |= {f"rate{end}": column(f"share{end}") for end in ("", "_lower", "_upper")}
+        layer.rate_name, layer.rate_units = SHARE, _OF_THE_WHOLE
+        name = SHARE if results.maps is None else "Zones' share"
+        views[name] = "rate", f"share of {panel.target}", "zone rate"
     names = {"exceedance": "Exceedance", "rate_exceedance": "Rate's exceedance"}
     for name, thresholds, unit in zip(
         names, results.thresholds, (named, layer.rate_units), strict=True

@@ -64,6 +64,7 @@ def render(model: Model, results: Results, summary: dict[str, Any], verdict: Ver
         simulated=results.truth is not None,
         verdict=verdict,
         stills=pictures.stills(panels, frame) if frame else [],
+        classes=pictures.classes(results),
         fitted=pictures.fitted(results),
         traces=pictures.traces(model),
         checks={

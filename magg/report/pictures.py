@@ -28,7 +28,7 @@ from ..protocols.mapping import GaussianProcess
 from .explorer import scale_of
 from .frame import Frame
 from .labels import with_units
-from .layers import MOST_TARGETS, Panel, View
+from .layers import MOST_TARGETS, SHARE, Panel, View
 from .results import Results
 
 _MOST_EFFECTS, _MOST_COMPONENTS, _MOST_TRACES, _MOST_SLOPES, _SIDE = 6, 3, 3, 24, 150
@@ -51,6 +51,8 @@ class Picture(NamedTuple):
 def stills(panels: list[Panel], frame: Frame) -> list[Picture]:
     """The first band's observations beside its estimate, to print or to copy."""
     band, shown = panels[0], []
+    if any(view.name == SHARE for view in band.views):
+        return _shares(panels, frame)
     of_zones = [
         v.name for v in band.views if v.layer.noun == "zone" and v.key in ("rate", *v.layer.chances)
     ]
@@ -65,6 +67,25 @@ def stills(panels: list[Panel], frame: Frame) -> list[Picture]:
             }
             shown.append(Picture.draw(caption, _still, view, frame, **look))
     return shown
+
+
+def _shares(panels: list[Panel], frame: Frame) -> list[Picture]:
+    """Each part's share, at the last time."""
+    shown = []
+    for panel in {panel.target: panel for panel in panels}.values():
+        view = next(view for view in panel.views if view.name == SHARE)
+        look = {"scale": scale_of(view, panel.target, panels), "label": view.units}
+        shown.append(Picture.draw(f"{panel.title}: its share", _still, view, frame, **look))
+    return shown
+
+
+def classes(results: Results) -> list[Picture]:
+    """How each class divides between the parts of a composition, at the last time."""
+    if (table := results.classes) is None:
+        return []
+    if results.bags.time:
+        table = table.xs(table.index.get_level_values(1).max(), level=1)
+    return [Picture.draw(f"Each {table.index.names[0]}, by part", plots.shares, table)]
 
 
 def _still(view: View, frame: Frame, ax: Axes, **look: Any) -> Axes:

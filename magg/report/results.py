@@ -19,6 +19,7 @@ class Results(NamedTuple):
     grid: Grid | None = None
     maps: xr.Dataset | None = None  # on that grid; or once they are written, averaged for show
     pixels: pd.DataFrame | None = None
+    classes: pd.DataFrame | None = None  # a composition's, over the pixels of each class
     zones: gpd.GeoDataFrame | None = None
     new_points: BagData | None = None
     points: pd.DataFrame | None = None  # the predictions at those

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..bags.data import BagData
+from ..bags.parts import is_composition
+from ..bags.wholes import describe_wholes
 from ..errors import Caution, listed
 from ..evaluation.accuracy import FLAT, MAP
 from ..evaluation.cautions import UNCONVERGED
@@ -70,7 +72,7 @@ def verdict_on(results: Results, summary: dict[str, Any]) -> Verdict:
     return Verdict(
         level,
         headline,
-        [_mapped(results, target) for target in results.bags.each_target()],
+        _what_was_mapped(results),
         [*_evidence(results, summary)],
         [Advice(findings, remedy) for remedy, findings in advice.items()],
         [note for note in summary["warnings"] if not isinstance(note, Caution)],
@@ -86,6 +88,22 @@ def _cautions(summary: dict[str, Any]) -> list[Caution]:
     for caution in sorted(cautions, key=lambda caution: not caution.grave):
         by_topic.setdefault(caution.topic, caution)
     return [*by_topic.values()]
+
+
+def _what_was_mapped(results: Results) -> list[str]:
+    bags = results.bags
+    lines = [
+        f"{line[0].upper()}{line[1:]}." if line[:4] == "the " else f"{line}."
+        for line in describe_wholes(bags)
+    ]
+    if not is_composition(bags):
+        return [*(_mapped(results, target) for target in bags.each_target()), *lines]
+    regions, hidden = len(set(bags.ids[bags.is_observed])), bags.is_suppressed.sum()
+    known = f"{len(bags.targets)} parts of a whole are known for {regions:,} regions"
+    helped = listed([*bags.features, *bags.categorical, *["position"] * bool(bags.spatial)])
+    said = f"{known}: {listed(bags.targets, len(bags.targets))}. magg has estimated their counts "
+    said += f"and shares for {' and '.join(_places(results))}, from {helped}."
+    return [said + f" {hidden:,} counts are suppressed, or empty." * bool(hidden), *lines]
 
 
 def _mapped(results: Results, bags: BagData) -> str:

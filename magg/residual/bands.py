@@ -117,9 +117,7 @@ def _expected_correlations(each: list[BagData]) -> Array:
     """Return those of the parts of a whole at one time, and 0 for any other bands."""
     if not KINDS[each[0].kind].composed:
         return np.zeros((len(each), len(each)))
-    time = distinct(
-        *np.array([b.means()[0, b.dims(*b.labels[:-1])] for b in each]).T, np.zeros(len(each))
-    )[0]
+    time = distinct(np.array([b.means()[0, b.dims(*b.labels[:-1])].sum() for b in each]))[0]
     counts = np.array([np.nansum(band.y) + 0.5 for band in each])
     odds = counts / (np.bincount(time, counts)[time] - counts)
     return -np.sqrt(np.outer(odds, odds)).clip(max=1) * (time[:, None] == time)

@@ -132,11 +132,6 @@ class CompositionGP(MVBAgg):
         noise = whole * np.einsum("bn,bnk->bk", pixels.shares, of_pixels * (1 - of_pixels))
         excess = np.sum((counts - whole * of_bags) ** 2) / noise.sum().clip(min=1e-300) - 1
         self.within = 1 - priors.BAGS_OWN_SHARE * np.clip(excess / priors.CLEAR_EXCESS, 0, 1)
-        import os
-
-        self.excess = excess
-        if os.environ.get("AL"):
-            self.within = float(os.environ["AL"])
 
     def weighed(self, bags: BagData) -> BagData:
         """Return the bags with each pixel weighed by its share of the whole, as that is mapped."""
@@ -194,9 +189,8 @@ class CompositionGP(MVBAgg):
         place = np.arange(layer.lengths.max())
         rows = layer.offsets[:-1, None] + np.minimum(place, layer.lengths[:, None] - 1)
         shares = layer.shares[rows] * (place < layer.lengths[:, None])
-        return PartsBatch(
-            *map(tf.constant, (layer.values[rows], shares)), Responses.from_bags(part)
-        )
+        X = tf.constant(layer.values[rows])
+        return PartsBatch(X, tf.constant(shares), Responses.from_bags(part))
 
     def project(self, batch: Any) -> Projection:
         """The part of the bound that depends on the kernel."""
@@ -243,10 +237,9 @@ class CompositionGP(MVBAgg):
         """Return that of one part's counts, by the gamma from which their limits come."""
         mean, variance = (np.ravel(m).clip(min=1e-12) for m in self._moments(bags, True))
         gamma = stats.gamma(mean**2 / variance, scale=variance / mean)
-        below, above = (
-            np.diff(tail([bags.y - 0.5, bags.y + 0.5]), axis=0)[0] for tail in (gamma.cdf, gamma.sf)
-        )
-        return tf.constant(np.log(np.maximum(below, -above).clip(min=1e-300)))
+        low, high = bags.y - 0.5, bags.y + 0.5  # the smaller tail keeps its digits
+        chance = np.maximum(gamma.cdf(high) - gamma.cdf(low), gamma.sf(low) - gamma.sf(high))
+        return tf.constant(np.log(chance.clip(min=1e-300)))
 
     def predict_bags(self, bags: BagData, *, noise: bool = True, level: float = 0.95) -> Any:
         table = super().predict_bags(bags, noise=noise, level=level)

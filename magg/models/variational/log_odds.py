@@ -17,7 +17,7 @@ from ...protocols.expansion import Lookup, Part
 from ...tabular.columns import code_of
 from ...tabular.rows import Array
 from ..gp import ScaledGP
-from .posterior import VariationalSurface
+from .posterior import VariationalSurface, folded
 
 Table = Callable[[Array], Array]  # one term's mean for each part, [N, K], at standard inputs
 
@@ -59,14 +59,22 @@ class LogOddsSurface(VariationalSurface):
     def _krige(self, t: int, inner: Term, outer: Term | None, Z: Array, alpha: Array) -> None:
         super()._krige(t, inner, outer, Z, alpha)
         assert outer is not None
+        if self._within is not None and self._reads[t]:
+            self._add_bags_own_effect(t, outer, Z)
         weights = alpha[:, :1] * outer.kernel(Z, self._bands[self._now]).numpy()  # [M, K]
+        weights, Z = folded(weights, Z, inner)
         basis, table = self.bases[t], partial(_kriged, partial(inner.kernel, X2=Z), weights)
-        if basis.complete and len(basis.nodes):
-            nodes = basis.nodes.copy()
-            nodes[:, self._labels] = self._label_values[:, self._labels]
-            part = basis.part(basis.coefficients(table(nodes)))
-            table = partial(_looked_up, part)
+        if basis.complete:
+            at_nodes = table(basis.nodes) if len(basis.nodes) else weights[:0]
+            table = partial(_looked_up, basis.part(basis.coefficients(at_nodes)))
         self._means.append((bool(self._reads[t]), table))
+
+    def _add_bags_own_effect(self, t: int, outer: Term, Z: Array) -> None:
+        """Add an effect that the bags cannot tell from their own: a draw from the term's prior."""
+        assert self._within is not None
+        self._prior(outer, Z[:0], self.bases[t].at(Z)[0][:0], np.zeros((0, 1)))
+        unseen = self.coefficients.pop()
+        self.coefficients[t] += priors.UNSEEN_EFFECT * (1 - self._within[0]) * unseen
 
     @cached_property
     def _parts(self) -> tuple[Part, ...]:
@@ -84,7 +92,7 @@ def _kriged(cross: Callable[[Array], tf.Tensor], weights: Array, X: Array) -> Ar
 
 def _looked_up(part: Part, X: Array) -> Array:
     basis, _, given = part.at(X)
-    return basis @ part.table + given
+    return given if basis is None else basis @ part.table + given
 
 
 def _rest(

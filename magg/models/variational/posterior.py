@@ -12,10 +12,11 @@ from scipy import linalg
 
 from ...bags.scaling import Scaling
 from ...covariances import Term
+from ...covariances.context import context_of
 from ...covariances.inducing import terms_and_blocks
 from ...covariances.terms import check_labels
 from ...errors import InputError
-from ...tabular.rows import Array
+from ...tabular.rows import Array, distinct, sum_matrix
 from ..gp import Component, in_user_units, named_components, standard_inputs
 from ..surface import MatheronSurface
 
@@ -147,4 +148,13 @@ class VariationalSurface(MatheronSurface):
     def _krige(self, t: int, inner: Term, outer: Term | None, Z: Array, alpha: Array) -> None:
         """Add k(x, Z) alpha to a term, whose factors read pixels and the bands' labels."""
         loadings = outer.kernel(Z, self._bands).numpy() @ self._mixture if outer else np.ones(1)
-        self._update(t, partial(inner.kernel, X2=Z), loadings[:, None] * alpha)
+        alpha, Z = folded(loadings[:, None] * alpha, Z, inner)
+        self._update(t, partial(inner.kernel, X2=Z), alpha)
+
+
+def folded(weights: Array, Z: Array, term: Term) -> tuple[Array, Array]:
+    """Add up the weights [M, .] of the points that differ only in columns which a term ignores."""
+    if context_of(term):  # it reads more than its `dims`, and has few points
+        return weights, Z
+    group, first = distinct(np.zeros(len(Z)), *Z[:, list(term.dims)].T)
+    return sum_matrix(group, np.ones(len(Z))) @ weights, Z[first]
