@@ -276,7 +276,7 @@ CLEAR_EXCESS = 1.0
 # The sd of that share, over the share itself.
 WITHIN_DOUBT = 0.5
 # Bags also bias each effect by itself, with an sd of this times that share times its prior sd.
-UNSEEN_EFFECT = 2.0
+UNSEEN_EFFECT = 2.2
 
 # ---- Points, which show interactions and fine detail that regions average away
 

@@ -89,7 +89,7 @@ def check_responses(bags: Observed, geography: Geography, knowledge: Knowledge) 
             "The standard error is negative or missing in",
             "Give 0 or more; 0 is exact.",
         )
-        if kind.links[0].bounded:
+        if kind.links[0].bounded and not kind.extensive:
             fault = f"The standard error of {name} is over the whole in"
             refuse(ids, known & (bags.standard_error > 1), fault, "Give it in the same units.")
     if knowledge.subgroups.get(bags.response):

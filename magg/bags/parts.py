@@ -87,6 +87,7 @@ def completed_parts(bags: Parts) -> dict[str, Any]:
     blank = np.isnan(y) & seen[:, None]
     ends[:, blank] = [[0], [np.inf]]
     errors = np.zeros(y.shape) if bags.standard_error is None else bags.standard_error[rows]
+    errors = np.nan_to_num(errors)
     for k in np.flatnonzero(blank.any(axis=0)):
         ranges = np.where(blank[:, k, None], ends[..., k].T, np.nan)
         y[blank[:, k], k], variance = expected_in_ranges(y[:, k], weight, ranges)

@@ -76,11 +76,14 @@ def controlled_rounding(
     fractions = (amounts - floors).clip(min=0)
     totals = np.bincount(column, fractions).round()
     up = apportioned(fractions, column, totals, rng.random(len(totals)) if rng else 0.5)
-    wanted = np.bincount(row, fractions).round()
+    wanted, last = np.bincount(row, fractions).round(), slice(-len(slack), None)
+    up[last] = (up[last] + wanted - np.bincount(row, up)).clip(0, slack > 0)  # as far as it can
     for least in _UNLIKELY, 1e-9:
-        if (excess := np.bincount(row, up) - wanted).any():
+        supply = np.append(np.bincount(row, up) - wanted, totals - np.bincount(column, up))
+        if supply.any():
             movable = np.flatnonzero(np.where(up > 0, 1 - fractions, fractions) > least)
-            flipped = movable[_mending(row[movable], column[movable], up[movable] > 0, excess)]
+            ends = row[movable], len(wanted) + column[movable]
+            flipped = movable[_carrying(*np.where(up[movable] > 0, ends, ends[::-1]), supply)]
             up[flipped] = 1 - up[flipped]
     return (floors + up)[:count]
 
@@ -89,19 +92,17 @@ def _slack(sums: Array) -> Array:
     return np.where(is_whole(sums), 0, np.ceil(sums) - sums)
 
 
-def _mending(row: Array, column: Array, is_up: Array, excess: Array) -> Array:
-    """Choose the entries to round the other way, so that rows lose their excess and columns none.
+def _carrying(first: Array, last: Array, supply: Array) -> Array:
+    """Return which edges carry a unit each, from the nodes with a supply to those that lack one.
 
     A row passes a unit to a column by an entry that goes down, and takes one by one that goes up.
     """
-    rows = np.arange(len(excess))
-    entry = len(rows) + np.arange(len(row))  # a node each, since a row may meet a column twice
-    column = len(rows) + len(row) + column
-    source, sink = column.max(initial=len(rows)) + np.array([1, 2])
-    first, last = np.where(is_up, [row, column], [column, row])
-    tails = np.concatenate([first, entry, np.where(excess > 0, source, rows)])
-    heads = np.concatenate([entry, last, np.where(excess > 0, rows, sink)])
-    room = np.append(np.ones(2 * len(row)), np.abs(excess)).astype(np.int32)
+    nodes = np.arange(len(supply))
+    middle = len(nodes) + np.arange(len(first))  # a node each, since two edges may be parallel
+    source, sink = len(nodes) + len(first) + np.arange(2)
+    tails = np.concatenate([first, middle, np.where(supply > 0, source, nodes)])
+    heads = np.concatenate([middle, last, np.where(supply > 0, nodes, sink)])
+    room = np.append(np.ones(2 * len(first)), np.abs(supply)).astype(np.int32)
     graph = sparse.csr_matrix((room, (tails, heads)), (sink + 1, sink + 1))
     flow = maximum_flow(graph, source, sink).flow
-    return np.ravel(flow[entry, last]) > 0 if len(row) else np.zeros(0, bool)
+    return np.ravel(flow[middle, last]) > 0 if len(first) else np.zeros(0, bool)

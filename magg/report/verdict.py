@@ -1,5 +1,6 @@
 """What the report says first: what was mapped, how far to trust it, and what to do."""
 
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -92,10 +93,7 @@ def _cautions(summary: dict[str, Any]) -> list[Caution]:
 
 def _what_was_mapped(results: Results) -> list[str]:
     bags = results.bags
-    lines = [
-        f"{line[0].upper()}{line[1:]}." if line[:4] == "the " else f"{line}."
-        for line in describe_wholes(bags)
-    ]
+    lines = [f"{re.sub('^the ', 'The ', line)}." for line in describe_wholes(bags)]
     if not is_composition(bags):
         return [*(_mapped(results, target) for target in bags.each_target()), *lines]
     regions, hidden = len(set(bags.ids[bags.is_observed])), bags.is_suppressed.sum()
