@@ -10,6 +10,7 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
+from .bags.data import BagData
 from .bags.knowledge import Flag, Limit
 from .bags.schema import Response
 from .bags.subgroups import is_subgroup
@@ -26,9 +27,12 @@ from .io.paths import FilePath, is_path, label
 from .io.ranges import with_ranges
 from .io.spreadsheets import NO_OPTIONS
 from .io.vectors import read_polygons
-from .kinds import KINDS, Count, Mean, Proportion, Total
+from .kinds import KINDS, Composition, Count, Mean, Proportion, Total
 from .kinds.base import tail_probability
-from .maps.zones import draw_zones
+from .maps.bands import band_name
+from .maps.parts.zones import part_columns
+from .maps.zones import draw_zones, zone_shapes
+from .protocols import Model
 from .tabular.columns import beside, numbers
 from .tabular.rows import Array
 from .training import fit
@@ -57,7 +61,7 @@ def _reading(name: str, values: Array, extensive: bool, stated: dict[str, Any]) 
         if KINDS[kind].extensive != extensive:
             wanted = "extensive" if KINDS[kind].extensive else "intensive"
             raise InputError(f"{name!r} is a {kind}. Name it among the {wanted}_variables.")
-        if KINDS[kind].precision_column == "trials":  # its maximum is the whole
+        if KINDS[kind].precision_column == "trials" and not extensive:  # its maximum is the whole
             return _Reading(kind, stated["maximum"] or (_PERCENT if known.max() > 1 else 1.0))
         return _Reading(kind, 1.0, stated["minimum"], stated["maximum"])
     below, signed = np.unique(known[known < 0]), Total.name if extensive else Mean.name
@@ -120,8 +124,8 @@ def interpolate(
         draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
         seed: of the random numbers. The same seed gives the same result.
         kind: as in `read_bags`, or a dict of kinds by variable. A variable with a kind has no
-            bounds but those that you give. A "proportion" may be in percent. Default: its values
-            tell.
+            bounds but those that you give. A "proportion" may be in percent. Those that are a
+            "composition" are mapped together, and also get shares. Default: its values tell.
         minimum: the least that an average can be, or 0 for an amount; or a dict of them by
             variable. Default: see above.
         maximum: the most, likewise. Default: see above.
@@ -165,41 +169,44 @@ def interpolate(
         name: ends for name, one in counts.items() if (ends := one.ranges_in(plain)) is not None
     }
     for name in names:
-        stated = {
-            k: given.get(name) if isinstance(given, Mapping) else given
-            for k, given in options_given.items()
-        }
+        stated = {key: _of(given, name) for key, given in options_given.items()}
         y = numbers(plain, name, "the source")
-        reading = (
-            _Reading(Count.name) if name in ranges else _reading(name, y, name in amounts, stated)
-        )
+        is_count = name in ranges and stated["kind"] != Composition.name
+        reading = _Reading(Count.name) if is_count else _reading(name, y, name in amounts, stated)
         readings[name] = y, reading
     covariates = [_resolved(one, source, target) for one in as_covariates(covariates)]
     weights = None if weights is None else _resolved(as_covariates([weights])[0], source, target)
     ids = source.index.to_flat_index() if source.index.is_unique else None
-    columns = {}
-    for name, (y, reading) in readings.items():
-        regions = gpd.GeoDataFrame({name: y}, ids, geometry=source.geometry.array)
-        if name in ranges:
+    columns, parts = {}, [name for name in names if KINDS[readings[name][1].kind].composed]
+
+    def sources_of(some: list[str]) -> tuple[gpd.GeoDataFrame, Array]:
+        values = {name: readings[name][0] for name in some}
+        regions = gpd.GeoDataFrame(values, ids, geometry=source.geometry.array)
+        for name in (name for name in some if name in ranges):
             regions[counts[name].range_columns] = ranges[name]
-        regions, unknown = _with_missing(
-            regions, name, target, missing if name in amounts else None
-        )
+        return _with_missing(regions, some, target, missing if some[0] in amounts else None)
+
+    if parts:
+        regions, unknown = sources_of(parts)
+        whole: dict[str, Any] = {"weights": weights, "subgroup": _of(subgroup, parts[0])}
+        joint = read_bags(regions, covariates, response=parts, kind=Composition.name, **whole)
+        wanted = zone_shapes(target), level, dict[str, float](), whole_numbers, draws, None, seed
+        found = part_columns(_fitted(joint, seed), joint, *wanted, allocate=allocate_total)
+        for band, values in found.items():
+            if band[-1] != "coverage":
+                columns[band_name(band).removesuffix("_mean")] = np.where(unknown, np.nan, values)
+    for name in (name for name in names if name not in parts):
+        (regions, unknown), reading = sources_of([name]), readings[name][1]
         options = {key: getattr(reading, key) for key in options_given}
         options |= {"covariates": covariates, "response": name, "weights": weights}
         is_count, bags = KINDS[reading.kind].discrete, None
         if is_count and weights is not None:
-            said = subgroup.get(name) if isinstance(subgroup, Mapping) else subgroup
-            bags = read_bags(regions, subgroup=said, **options)
+            bags = read_bags(regions, subgroup=_of(subgroup, name), **options)
             reading = reading._replace(unit=1.0) if is_subgroup(bags) else reading
         if bags is None or reading.unit != 1:
             scaled = regions.assign(**{name: regions[name] / reading.unit})
             bags = read_bags(scaled, subgroup=False if is_count else None, **options)
-        check_informative(bags)
-        model = default_model(bags)
-        history = fit(model, bags, progress=False, seed=seed)
-        for caution in cautions(model, bags, history):
-            warnings.warn(caution, InputWarning, stacklevel=2)
+        model = _fitted(bags, seed)
         drawn = draw_zones(model, bags, target, draws, True, seed, allocate=allocate_total)
         summary = drawn.summary(level)
         for part in "mean", "sd", "lower", "upper":
@@ -214,17 +221,32 @@ def interpolate(
     return beside(target, columns)
 
 
+def _of(given: Any, name: str) -> Any:
+    """Return an option's value for one variable."""
+    return given.get(name) if isinstance(given, Mapping) else given
+
+
+def _fitted(bags: BagData, seed: int) -> Model:
+    check_informative(bags)
+    model = default_model(bags)
+    history = fit(model, bags, progress=False, seed=seed)
+    for caution in cautions(model, bags, history):
+        warnings.warn(caution, InputWarning, stacklevel=3)
+    return model
+
+
 def _with_missing(
-    regions: gpd.GeoDataFrame, name: str, target: gpd.GeoDataFrame, missing: str | None
+    regions: gpd.GeoDataFrame, names: list[str], target: gpd.GeoDataFrame, missing: str | None
 ) -> tuple[gpd.GeoDataFrame, Array]:
     """The sources to read, and which targets cannot be known. An average has no `missing`."""
     empty = regions.drop(columns="geometry").isna().all(axis=1).to_numpy()  # nor has a range
     unknown = np.zeros(len(target), bool)
     if missing == "zero":
-        return regions.assign(**{name: regions[name].mask(empty, 0)}), unknown
+        return regions.assign(**{name: regions[name].mask(empty, 0) for name in names}), unknown
     if not empty.any() or missing == "predict":
         return regions, unknown
-    message = f"These sources have no value of {name!r}: {listed(regions.index[empty])}."
+    which = listed(map(repr, names))
+    message = f"These sources have no value of {which}: {listed(regions.index[empty])}."
     if missing is None:
         warnings.warn(f"{message} They are predicted.", InputWarning, stacklevel=3)
         return regions, unknown

@@ -248,7 +248,7 @@ def _describe_responses(bags: BagData) -> str:
     count = f"{len(bags):,} {what}"
     if bags.time and not bags.is_point_data:
         count = f"{len(set(bags.ids)):,} regions at {_times(len(bags.by_target_and_time()))}"
-    kind = "part" if KINDS[bags.kind].composed else bags.kind
+    kind = "count" if KINDS[bags.kind].composed else bags.kind
     line = f"{count}, {len(y):,} with a {kind} of {bags.response}"
     total = f", {y.sum():,.10g} in all" if KINDS[bags.kind].extensive else ""
     has_trials = bags.trials is not None and (bags.trials != EXACT_TRIALS).any()

@@ -86,12 +86,12 @@ def completed_parts(bags: Parts) -> dict[str, Any]:
     seen = ~np.isnan(y).all(axis=1)
     blank = np.isnan(y) & seen[:, None]
     ends[:, blank] = [[0], [np.inf]]
-    errors = np.zeros(y.shape) if bags.standard_error is None else bags.standard_error[rows]
-    errors = np.nan_to_num(errors)
-    for k in np.flatnonzero(blank.any(axis=0)):
-        ranges = np.where(blank[:, k, None], ends[..., k].T, np.nan)
-        y[blank[:, k], k], variance = expected_in_ranges(y[:, k], weight, ranges)
-        errors[blank[:, k], k] = np.sqrt(variance)
+    hidden, errors = blank | bags.is_suppressed[rows], np.zeros(y.shape)
+    size = np.nansum(np.where(hidden, ends[0], y), axis=1) + seen  # says more than any weights
+    for k in np.flatnonzero(hidden.any(axis=0)):
+        ranges = np.where(hidden[:, k, None], ends[..., k].T, np.nan)
+        y[hidden[:, k], k], variance = expected_in_ranges(y[:, k], size * (weight > 0), ranges)
+        errors[hidden[:, k], k] = np.sqrt(variance)
 
     stated = np.full(len(ids), np.nan) if bags.trials is None else bags.trials[rows[:, 0]]
     _check_against_trials(ids, ends, stated, seen)
@@ -103,7 +103,6 @@ def completed_parts(bags: Parts) -> dict[str, Any]:
     if seen.any() and not y[seen].any():
         raise InputError("Every part is 0 in every region, so there is nothing to map.")
 
-    hidden = blank | bags.is_suppressed[rows]
     order = rows.ravel().argsort()
     whole = y.sum(axis=1)
     whole = np.where(np.isclose(whole, whole.round(), 1e-9), whole.round(), whole)

@@ -15,6 +15,7 @@ from gpflow.kernels import Kernel
 from ..backend.matmul import product
 from ..bags.data import BagData
 from ..bags.layer import Layer
+from ..bags.parts import is_composition
 from ..bags.resolution import centroids
 from ..bags.schema import TARGET
 from ..errors import InputError
@@ -26,7 +27,7 @@ from .precision import kernel_in_precision
 from .terms import Term, leaves, terms_of
 
 _FOR_ONE_COLUMN, _FOR_SEVERAL, _SAMPLE = 16, 256, 10_000
-_IN_ALL, _FOR_ALL_TARGETS = 768, 128  # over all the fields; and along one column
+_IN_ALL, _FOR_ALL_PARTS = 768, 128  # over all the fields; and along one column
 _TIMES = 6  # over all the fields; and the most times at which a smooth term has points
 
 
@@ -111,7 +112,7 @@ def inducing_points(
     Args:
         bags: those that will be fitted.
         kernel: with one, each of its terms gets its own points: the classes of a category, 16 along
-            one column (fewer with over 8 targets), and k-means centres over several. A term that
+            one column (fewer with over 8 parts), and k-means centres over several. A term that
             reads the target or the time has them for each, up to 6 times. Default: all terms share
             one set.
         count: the number of k-means centres. Default: with a kernel 256, or fewer for few bags or
@@ -138,6 +139,7 @@ def inducing_points(
         fields = sum(len(rows) for inner, rows in parts if _is_field(inner))
         sharing = KINDS.priors_for(bags.kinds.values()).regions_per_inducing_point
         regions = len(bags) // (1 if bags.one_pixel_each else sharing)
+        regions //= len(bags.targets) if is_composition(bags) else 1
         usual = np.clip(regions, _FOR_SEVERAL // 4, _FOR_SEVERAL)
         count = count or int(np.clip(_IN_ALL // max(fields, 1), _FOR_ONE_COLUMN, usual))
         return [_at_each(_for_term(inner, bags, count, rng), rows, labels) for inner, rows in parts]
@@ -192,7 +194,8 @@ def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -
     if len(dims) > 1 or fixed.all():
         return whole(_k_means(layer, fixed, count, rng), dims)
     values = np.unique(layer.values)
-    most = int(np.clip(_FOR_ALL_TARGETS // max(len(bags.targets), 1), 5, _FOR_ONE_COLUMN))
+    parts = len(bags.targets) if is_composition(bags) else 1
+    most = int(np.clip(_FOR_ALL_PARTS // parts, 5, _FOR_ONE_COLUMN))
     few = values if len(values) <= most else knots_for(layer.values[:, 0], most)
     return whole(few[:, None], dims)
 

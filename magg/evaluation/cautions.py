@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..bags.data import BagData
+from ..bags.parts import is_composition
 from ..bags.sampling import thin
 from ..bags.support import Support, other_units
 from ..errors import Caution
@@ -17,6 +18,8 @@ _FEW = 20
 _FEWEST_COMPARED = 8  # new regions. Area weights are taken from those, and fit fewer too well
 _SUPPORTED = 1.5  # the variance of the detail that is known, over that of the detail that is not
 _SAMPLED_BAGS, _SAMPLED_ROWS, _DRAWS = 256, 64, 24
+_MINOR = 0.1  # of a whole. A smaller part gets no caution of its own about its detail
+PARTS = "the parts"
 UNCONVERGED = Caution("The fit did not converge.", "Give it more steps.")
 
 
@@ -73,6 +76,9 @@ def cautions_for(
     reasons: list[str] = [] if converged else [UNCONVERGED]
     every, units = np.full(len(bags), np.nan), "points" if bags.is_point_data else "regions"
     every[bags.is_observed] = predicted
+    composed, total = is_composition(bags), np.nansum(bags.y)
+    if composed and bags.is_observed.any() and (fitted or len({*bags.ids}) >= _FEWEST_COMPARED):
+        reasons += _against_area_weights(bags.observed(), predicted, PARTS)
     for (name, rows), target in zip(bags.by_target().items(), bags.each_target(), strict=True):
         seen = target.observed() if target.is_observed.any() else None
         support = model.layout.support_of(name) if model and model.layout else None
@@ -84,12 +90,12 @@ def cautions_for(
             _FEW, 2 * len(target.knowledge.acting_on(target.response, target.features))
         ):
             finding = (
-                f"Only {count} {units} have a value of {name}. With so few, the map rests more "
+                f"Only {count} {units} have a value of {PARTS if composed else name}. With so few, the map rests more "
                 "on the priors than on the data."
             )
             reasons.append(Caution(finding, "Find more, or use fewer covariates."))
-        if seen and (fitted or len(seen) >= _FEWEST_COMPARED):
-            reasons += _against_area_weights(seen, every[rows][target.is_observed])
+        if seen and not composed and (fitted or len(seen) >= _FEWEST_COMPARED):
+            reasons += _against_area_weights(seen, every[rows][target.is_observed], name)
         if support and bags.is_point_data:
             reasons += support.beyond_range(target)
         elif support:
@@ -98,25 +104,28 @@ def cautions_for(
             )
         if model and (gp := supports(model, GaussianProcess)):
             reasons += other_units(model.aligned(target), gp.units, anywhere=not support)
-        if model and not bags.is_point_data:
+        is_minor = composed and np.nansum(target.y) < _MINOR * total
+        if model and not (bags.is_point_data or is_minor):
             reasons += _map_cautions(model, target)
     return list(dict.fromkeys(reasons))
 
 
-def _against_area_weights(seen: BagData, predicted: Array) -> list[str]:
-    miss, even = np.abs(predicted - seen.y), np.abs(area_weights(seen, seen) - seen.y).mean()
+def _against_area_weights(seen: BagData, predicted: Array, name: str) -> list[str]:
+    """Compare the fit of one target, or of all the parts of a composition together."""
+    miss = np.abs(predicted - seen.y)
+    even = np.mean([np.abs(area_weights(one, one) - one.y).mean() for one in seen.each_target()])
     if not (miss.mean() > 0.9 * even > 0 and (seen.features or seen.categorical)):
         return []
     percent, worst = round(100 * miss.mean() / even), miss.argmax()
-    ratio, topic = f"{percent}% of their error", area_weights_topic(seen.response)
+    ratio, topic = f"{percent}% of their error", area_weights_topic(name)
     if percent <= 100:
         finding = (
-            f"For {seen.response} the fit is hardly better than area weights ({ratio}), so the "
+            f"For {name} the fit is hardly better than area weights ({ratio}), so the "
             "covariates explain little of it."
         )
         return [Caution(finding, "Find others.", topic)]
     finding = (
-        f"For {seen.response} the fit is worse than area weights ({ratio}). It misses "
+        f"For {name} the fit is worse than area weights ({ratio}). It misses "
         f"{seen.ids[worst]} most: {predicted[worst]:,.7g} for {seen.y[worst]:,.7g} observed."
     )
     remedy = "Check the values and shapes there and nearby, or find other covariates."

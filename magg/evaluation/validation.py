@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from ..bags.data import BagData
+from ..bags.parts import is_composition
 from ..bags.resolution import can_be_merged, centroids, mergeable, merged, neighbours
 from ..bags.schema import time_text
 from ..bags.wholes import mapped_together
@@ -23,7 +24,7 @@ from ..maps.pixels import predict_members
 from ..protocols import Mappable, Model, Predictor, require
 from ..tabular.rows import Array
 from ..training import fit
-from .cautions import area_weights_topic
+from .cautions import PARTS, area_weights_topic
 from .scoring import area_weights, calibration, forest, scores
 
 Builder = Callable[[BagData], Any]
@@ -62,17 +63,16 @@ class Validation:
 
     @classmethod
     def from_predictions(cls, predictions: pd.DataFrame, bags: BagData) -> Validation:
-        kinds = bags.kinds
+        kinds = {PARTS: bags.kind} | bags.kinds
         groups = dict(iter(predictions.groupby(level=["target", "method"], sort=False)))
-        table = pd.DataFrame({key: scores(rows, kinds[key[0]]) for key, rows in groups.items()}).T
-        even = table.xs(EVEN, level=1)["mae"].reindex(table.index, level=0)
-        table["error_ratio"] = table["mae"] / even
+        table = _scored(groups, kinds)
         held = {t: calibration(rows, kinds[t]) for (t, m), rows in groups.items() if m == MAGG}
-        for target, row in table.xs(MAGG, level=1).iterrows():
-            count, no_better = len(groups[target, MAGG]), row["error_ratio"] > _NO_BETTER
+        judged = _parts_together(groups) if is_composition(bags) else groups
+        for target, row in _scored(judged, kinds).xs(MAGG, level=1).iterrows():
+            count, no_better = len(judged[target, MAGG]), row["error_ratio"] > _NO_BETTER
             for caution in _failures(str(target), row, count, no_better, _BY_CHANCE):
                 warnings.warn(caution, InputWarning, stacklevel=3)
-        by_time = _by_time(groups, kinds) if bags.time else None
+        by_time = _by_time(judged, kinds) if bags.time else None
         predictions = predictions.sort_index(level=[0, 1], sort_remaining=False, kind="stable")
         return cls(
             predictions, table.rename_axis(["target", "method"]), pd.DataFrame(held), by_time
@@ -85,9 +85,24 @@ class Validation:
         return self.scores.to_html(na_rep="", float_format="{:.4g}".format)
 
 
-def _by_time(
-    groups: dict[tuple[str, str], pd.DataFrame], kinds: dict[str, str]
-) -> pd.DataFrame | None:
+Groups = dict[tuple[str, str], pd.DataFrame]  # predictions, by target and method
+
+
+def _scored(groups: Groups, kinds: dict[str, str]) -> pd.DataFrame:
+    table = pd.DataFrame({key: scores(rows, kinds[key[0]]) for key, rows in groups.items()}).T
+    even = table.xs(EVEN, level=1)["mae"].reindex(table.index, level=0)
+    return table.assign(error_ratio=table["mae"] / even)
+
+
+def _parts_together(groups: Groups) -> Groups:
+    """Join the parts of a composition, so that a tiny one cannot fail them all."""
+    return {
+        (PARTS, method): pd.concat([rows for key, rows in groups.items() if key[1] == method])
+        for method in (MAGG, EVEN)
+    }
+
+
+def _by_time(groups: Groups, kinds: dict[str, str]) -> pd.DataFrame | None:
     """Score each time apart, and warn of any that fails.
 
     One time may fail where all of them together pass. Among many, some would by chance.

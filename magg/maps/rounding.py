@@ -76,14 +76,15 @@ def controlled_rounding(
     fractions = (amounts - floors).clip(min=0)
     totals = np.bincount(column, fractions).round()
     up = apportioned(fractions, column, totals, rng.random(len(totals)) if rng else 0.5)
-    wanted, last = np.bincount(row, fractions).round(), slice(-len(slack), None)
-    up[last] = (up[last] + wanted - np.bincount(row, up)).clip(0, slack > 0)  # as far as it can
+    wanted, spare = np.bincount(row, fractions).round(), slice(-len(slack), None)
+    up[spare] = (up[spare] + wanted - np.bincount(row, up)).clip(0, slack > 0)  # as far as it can
     for least in _UNLIKELY, 1e-9:
         supply = np.append(np.bincount(row, up) - wanted, totals - np.bincount(column, up))
         if supply.any():
             movable = np.flatnonzero(np.where(up > 0, 1 - fractions, fractions) > least)
             ends = row[movable], len(wanted) + column[movable]
-            flipped = movable[_carrying(*np.where(up[movable] > 0, ends, ends[::-1]), supply)]
+            first, last = np.where(up[movable] > 0, ends, ends[::-1])
+            flipped = movable[_carrying(first, last, supply)]
             up[flipped] = 1 - up[flipped]
     return (floors + up)[:count]
 

@@ -1,7 +1,8 @@
-"""The pieces of a landscape under some zones, a tile at a time."""
+"""Zones laid over regions, and the pieces of a landscape under them, a tile at a time."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -13,16 +14,18 @@ import shapely
 from scipy import sparse
 
 from ..bags.data import BagData
+from ..errors import InputWarning, listed
 from ..geometry.grid import Window
 from ..geometry.landscape import Landscape, OverlayPieces
-from ..geometry.polygons import partition
+from ..geometry.polygons import SLIVER, partition
 from ..geometry.projection import near, reproject
 from ..geometry.tiles import MapTile, Tiling
 from ..geometry.zoning import Parcels, ZoneIndex
 from ..tabular.rows import Array, sum_matrix
-from .integration import landscape_of
+from .integration import Intersections, landscape_of
 
 _PIECES_AT_ONCE = 2**17
+_GRAZED = 0.1  # of a region
 _SIDE = 512  # pixels, of a tile
 
 
@@ -61,6 +64,34 @@ class ZoneOverlay(NamedTuple):
         pixels, area = into @ pixels, reproject(self.zones, self.landscape.plane).area.to_numpy()
         share = np.nan_to_num(pixels * self.landscape.unit_area / area).clip(max=1)
         return into, np.where((share.round(4) == 0) & (pixels >= 1), share, share.round(4))
+
+    def allocated(self, overlaps: Intersections, ids: Array) -> Intersections:
+        """Take the weight off the ground outside the zones, in the atoms that have some inside.
+
+        An atom is only grazed, and keeps its own, if the zones cover little of it and lie mostly in
+        others. Borders that were drawn apart do that. `ids` name the regions.
+        """
+        members, areas = (
+            self.members,
+            sparse.diags_array(shapely.area(self.shapes)) @ self.zone_members,
+        )
+        areas = areas.max(axis=0).toarray().ravel()  # of the largest zone that holds each atom
+        weight, pixels, count = overlaps.weight, overlaps.pixels, members.shape[1]
+        zoned = overlaps.cell >= 0
+        covered = np.bincount(overlaps.atom, pixels * zoned, count)
+        wanted = covered >= _GRAZED * np.bincount(overlaps.atom, pixels, count)
+        wanted[overlaps.atom[zoned & (pixels > 0.5 * areas[overlaps.cell])]] = True
+        wanted &= np.bincount(overlaps.atom, weight * zoned, count) > 0
+        kept = np.where(~zoned & wanted[overlaps.atom], 0, weight)
+        after, before = (members @ np.bincount(overlaps.atom, w, count) for w in (kept, weight))
+        partly = after < (1 - SLIVER) * before
+        if partly.any():
+            message = (
+                f"The targets cover only a part of these sources, and get all of their amounts: "
+                f"{listed(ids[partly])}. For that part's share alone, give allocate_total=False."
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
+        return overlaps._replace(weight=kept)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,7 @@
 """Estimates for polygons that no one observed."""
 
-import warnings
-
 import geopandas as gpd
 import numpy as np
-import shapely
 import xarray as xr
 from scipy import sparse
 
@@ -12,9 +9,7 @@ from ..bags.data import BagData
 from ..bags.knowledge import Limit
 from ..bags.parts import is_composition
 from ..bags.rates import has_rates, thresholds_by_target
-from ..errors import InputWarning, listed
 from ..geometry.landscape import Landscape
-from ..geometry.polygons import SLIVER
 from ..geometry.repairs import repaired
 from ..io.paths import FilePath, label
 from ..io.vectors import read_polygons
@@ -34,7 +29,6 @@ from .zone_cutting import ZoneCutter, ZoneOverlay
 from .zone_draws import ZoneDraws
 
 _AT_ONCE = 2**23  # values of draws
-_GRAZED = 0.1  # of a region
 
 
 def estimate_zones(
@@ -92,7 +86,7 @@ def estimate_zones(
     frame, added = read_polygons(zones, "the zones"), dict[str, Array]()
     if is_composition(bags):
         wanted = level, thresholds[0], whole_numbers
-        columns = part_columns(model, bags, _shapes(frame), *wanted, draws, conserve, seed)
+        columns = part_columns(model, bags, zone_shapes(frame), *wanted, draws, conserve, seed)
         return beside(frame, {band_name(key): values for key, values in columns.items()})
     for key, band in bags_by_band(bags).items():
         drawn = draw_zones(model, band, frame, draws, conserve, seed)
@@ -138,7 +132,7 @@ def sample_zones(
     require(model, Mappable)
     frame, bags = read_polygons(zones, "the zones"), model.aligned(bags)
     if is_composition(bags):
-        return sample_part_zones(model, bags, _shapes(frame), draws, conserve, seed)
+        return sample_part_zones(model, bags, zone_shapes(frame), draws, conserve, seed)
 
     def drawn(band_bags: BagData, band: Band | None) -> xr.DataArray:
         sample = draw_zones(
@@ -168,14 +162,12 @@ def draw_zones(
     """
     require(model, Mappable)
     bags = model.aligned(bags)
-    overlay = ZoneOverlay.from_zones(frame := _shapes(zones), bags)
+    overlay = ZoneOverlay.from_zones(frame := zone_shapes(zones), bags)
     atoms, members = overlay.atoms, overlay.members
     integrator = Integrator(model, bags, draws, conserve, seed, for_moments=for_moments, band=band)
     overlaps = _intersections(integrator, overlay.cutter(), overlay.landscape)
     if allocate and integrator.kind.extensive:
-        areas = sparse.diags_array(shapely.area(overlay.shapes)) @ overlay.zone_members
-        largest = areas.max(axis=0).toarray().ravel()  # of the zones that hold each atom
-        overlaps = _allocate_to_zones(overlaps, members, bags.ids, largest)
+        overlaps = overlay.allocated(overlaps, bags.ids)
 
     into, coverage = overlay.sums(overlaps.cell, overlaps.pixels)
     weight, size = overlaps.weight, np.ones(len(frame))
@@ -234,33 +226,8 @@ def _possible_counts(
     )
 
 
-def _allocate_to_zones(
-    overlaps: Intersections, members: sparse.csr_array, ids: Array, areas: Array
-) -> Intersections:
-    """Take the weight off the ground outside the zones, in the atoms that have some inside.
-
-    An atom is only grazed, and keeps its own, if the zones cover little of it and lie mostly in
-    others. Borders that were drawn apart do that. `areas` are those of the zones, in pixels.
-    """
-    weight, pixels, count = overlaps.weight, overlaps.pixels, members.shape[1]
-    zoned = overlaps.cell >= 0
-    covered = np.bincount(overlaps.atom, pixels * zoned, count)
-    wanted = covered >= _GRAZED * np.bincount(overlaps.atom, pixels, count)
-    wanted[overlaps.atom[zoned & (pixels > 0.5 * areas[overlaps.cell])]] = True
-    wanted &= np.bincount(overlaps.atom, weight * zoned, count) > 0
-    kept = np.where(~zoned & wanted[overlaps.atom], 0, weight)
-    after, before = (members @ np.bincount(overlaps.atom, w, count) for w in (kept, weight))
-    partly = after < (1 - SLIVER) * before
-    if partly.any():
-        message = (
-            f"The targets cover only a part of these sources, and get all of their amounts: "
-            f"{listed(ids[partly])}. For that part's share alone, give allocate_total=False."
-        )
-        warnings.warn(message, InputWarning, stacklevel=4)
-    return overlaps._replace(weight=kept)
-
-
-def _shapes(zones: FilePath | gpd.GeoDataFrame) -> gpd.GeoSeries:
+def zone_shapes(zones: FilePath | gpd.GeoDataFrame) -> gpd.GeoSeries:
+    """Read some zones, and repair their shapes."""
     frame = read_polygons(zones, "the zones")
     return repaired(frame.geometry, frame.index.to_numpy(), label(zones, "the zones"))
 

@@ -110,7 +110,9 @@ def test_suppressed_parts_stay_in_their_ranges_and_an_empty_region_is_predicted(
     assert (draws == truth)[:, ~hidden].all()
     assert np.isin(draws[:, hidden], range(1, 10)).all()
     assert (draws.sum(axis=1) == truth.sum(axis=0)).all() == known
-    assert np.abs(draws.mean(axis=0) - truth)[hidden].mean() < 2
+    assert (
+        np.abs(draws.mean(axis=0) - truth)[hidden].mean() < 0.85 * np.abs(5 - truth)[hidden].mean()
+    )
 
 
 def test_each_time_meets_its_own_margins(short_chains):
@@ -130,3 +132,13 @@ def test_a_part_is_scored_and_is_not_mapped_alone():
     assert scores["error_ratio"]["map"] < 0.4
     with pytest.raises(magg.InputError, match="needs all of its parts"):
         magg.disaggregate(model, bags.select(target="g0"))
+
+
+@pytest.mark.filterwarnings("ignore::magg.InputWarning")
+def test_interpolate_keeps_parts_additive(short_chains):
+    target = TOWN.zones.assign(people=blocks(TOWN.people, 2), v=blocks(TOWN.x, 2))
+    options = {"covariates": "v", "weights": "people", "kind": "composition", "draws": 20}
+    found = magg.interpolate(TOWN.table(), target, TOWN.names, **options)
+    assert_allclose(found[TOWN.names].sum(axis=1), target["people"], atol=1e-6)
+    assert_allclose(found[TOWN.names].sum(), PARTS.sum(axis=1))
+    assert_allclose((found["g1_share"] * target["people"])[1:], found["g1"][1:])

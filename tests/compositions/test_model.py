@@ -11,8 +11,11 @@ import magg
 from magg.kernels import Targets
 from magg.likelihoods import DirichletMultinomial
 from magg.tabular.columns import code_of
+from magg.training.feeds import Feed
+from magg.training.natural import Stepper
 from tests import reference
 from tests.compositions.town import Town, columns, fitted
+from tests.graphs import check_for_a_gpu, needs_registry
 from tests.making import blocks
 
 NAMES = ["a", "b", "c"]
@@ -129,3 +132,27 @@ def test_other_models_and_kernels_are_refused(rng):
         magg.fit(magg.CompositionGP(RBF(active_dims=[0])), bags, progress=False)
     with pytest.raises(magg.InputError, match="A composition has a variational model"):
         magg.default_model(bags, method="exact")
+
+
+@pytest.mark.slow
+@needs_registry
+def test_every_op_of_a_step_stays_on_a_gpu(rng):
+    bags = ragged_bags(rng, [1, 0, -1])[-1]
+    model = magg.default_model(bags)
+    model.prepare_training(bags, scale=True, seed=0)
+    stepper = Stepper(model, Feed.from_bags(model, bags, 4, 0))
+    assert np.isfinite([stepper.step() for _ in range(3)]).all()
+    assert stepper.compiled.experimental_get_tracing_count() == 1
+    check_for_a_gpu(stepper.compiled.get_concrete_function(stepper._batches))
+
+
+@pytest.mark.slow
+def test_a_fit_is_the_same_compiled_or_from_its_checkpoint(rng, tmp_path, short_chains):
+    X, _, y, _ = ragged_bags(rng, [1, 0, -1])
+    bags = magg.BagData.from_arrays(X, y, kind="composition", response=NAMES)  # its whole is mapped
+    plain, compiled = (fitted(bags, steps=8, batch_size=6, jit=jit) for jit in (False, True))
+    fitted(bags, steps=4, batch_size=6, checkpoint=tmp_path)
+    resumed = fitted(bags, steps=8, batch_size=6, checkpoint=tmp_path)
+    assert_allclose(compiled.q_mu, plain.q_mu, atol=1e-3)
+    assert_allclose(resumed.whole.q_mu, plain.whole.q_mu, atol=1e-9)
+    assert np.isfinite(resumed.predict_log_density(bags)).all()

@@ -12,6 +12,7 @@ from ...bags.data import BagData
 from ...bags.parts import check_apart, part_ends
 from ...bags.wholes import mapped_together, whole_of
 from ...geometry.tiles import MapTile
+from ...kinds.ranges import chances_within, moments_of, quantile_of
 from ...protocols import Model, require
 from ...protocols.mapping import Composed
 from ...residual.bands import Band, bands_of
@@ -109,7 +110,7 @@ class PartsIntegrator:
 
     def margins(self, drawn: PartDraws) -> Margins:
         """Find the margins from all the intersections, or from a weighted sample of them."""
-        whole = self._whole_adjustment(drawn.overlaps)
+        whole = self._whole_adjustment(drawn)
         wholes = drawn._replace(overlaps=self._with_whole(drawn.overlaps, whole)).whole
         count, (_, parts, *columns) = len(wholes), drawn.shares.shape
         table = drawn.shares.reshape(count, parts, -1), wholes.reshape(count, -1)
@@ -122,12 +123,40 @@ class PartsIntegrator:
         shares = raked(drawn.shares, factors + 1e-20 * ~factors.any(axis=1, keepdims=True))
         return PartDraws(self._with_whole(drawn.overlaps, margins.whole), shares)
 
-    def _whole_adjustment(self, overlaps: Intersections) -> Adjustment | None:
-        weight, amounts = overlaps.amounts(self.members.shape[1])
-        if self.whole:
-            return self.conservation.of_draws(weight, amounts) if self.conservation else None
-        gain = self._gain(weight)[:, None, None]
-        return Adjustment(gain, 0 * gain)
+    def _whole_adjustment(self, drawn: PartDraws) -> Adjustment | None:
+        weight, amounts = drawn.overlaps.amounts(self.members.shape[1])
+        if not self.whole:
+            gain = self._gain(weight)[:, None, None]
+            return Adjustment(gain, 0 * gain)
+        if not self.conservation:
+            return None
+        adjustment = self.conservation.of_draws(weight, amounts)
+        if not self.whole.bags.is_suppressed.any():
+            return adjustment
+        gain = self._suppressed_gain(drawn, adjustment)[self._region]
+        return Adjustment(gain * adjustment.gain, gain * adjustment.shift)
+
+    def _suppressed_gain(self, drawn: PartDraws, adjustment: Adjustment) -> Array:
+        """Return the factors [B, 2, 1 + S] that draw each whole of which some parts are suppressed.
+
+        Their shares of the published parts say far more than a model of the whole could.
+        """
+        assert self.whole
+        free, gain = self.whole.bags.is_suppressed, np.ones((len(self.first), 2, 1 + self.draws))
+        region, overlaps = self._region[drawn.overlaps.atom], drawn.overlaps
+        wholes = overlaps.weight[:, None, None] * self._adjusted(overlaps, adjustment)
+        room = np.floor(self.first.exposure + 1e-6) + (0 if self.whole.is_subgroup else np.inf)
+        for b in np.flatnonzero(free):
+            whole, shares = wholes[region == b], drawn.shares[region == b]
+            sums = np.sum(whole[:, None] * shares / shares.sum(1, keepdims=True), axis=0)
+            least, most = self.ends[:, b]
+            hidden, published = least < most, least[least == most].sum()
+            rate = sums[hidden] * (published / sums[~hidden].sum(axis=0) if published else 1)
+            counts = chances_within(rate, rate, *self.ends[:, b, hidden, None, None])
+            real = quantile_of(*counts, self._rng.random(rate.shape))[:, 1]
+            added = np.stack([moments_of(*counts)[0][:, 0], real], 1).sum(axis=0)
+            gain[b] = np.minimum(published + added, room[b]) / whole.sum(axis=0).clip(min=1e-300)
+        return gain
 
     def _gain(self, weight: Array) -> Array:
         """Return the factor on each atom's weight that mends any small gap to its whole."""
@@ -137,11 +166,15 @@ class PartsIntegrator:
             gain[known] = self.first.trials[known] / weight[known]
         return gain[self._region]
 
+    def _adjusted(self, overlaps: Intersections, adjustment: Adjustment | None) -> Array:
+        value, atom = overlaps.value.astype(float), overlaps.atom
+        return value * adjustment.gain[atom] + adjustment.shift[atom] if adjustment else value
+
     def _with_whole(self, overlaps: Intersections, adjustment: Adjustment | None) -> Intersections:
-        value = overlaps.value.astype(float)
-        if adjustment:
-            value = value * adjustment.gain[overlaps.atom] + adjustment.shift[overlaps.atom]
-        is_capped = self.whole and self.whole.is_subgroup
+        value, is_capped = (
+            self._adjusted(overlaps, adjustment),
+            self.whole and self.whole.is_subgroup,
+        )
         return overlaps._replace(value=value.clip(max=1) if is_capped else value)
 
     def expected(self, weight: Array, atom: Array, whole: Array, shares: Array) -> Array:
@@ -167,10 +200,7 @@ class PartsIntegrator:
         If they are to be `exact`, they meet both margins so, and real ones are whole if they can.
         """
         overlaps = drawn.overlaps
-        whole = self._whole_adjustment(overlaps)
-        value = overlaps.value.astype(float)
-        value = value * whole.gain[overlaps.atom] + whole.shift[overlaps.atom] if whole else value
-        value = value[:, int(noise), 1:]
+        value = self._adjusted(overlaps, self._whole_adjustment(drawn))[:, int(noise), 1:]
         if self.whole:
             value = self.whole.finished(self.members, overlaps, value, noise)
         wholes, shares = overlaps.weight[:, None] * value, drawn.shares[:, :, int(noise), 1:]

@@ -38,13 +38,20 @@ class _Zoned(NamedTuple):
 
 
 def _each(
-    model: Model, bags: BagData, zones: gpd.GeoSeries, *drawing: Any, **options: Any
+    model: Model,
+    bags: BagData,
+    zones: gpd.GeoSeries,
+    *drawing: Any,
+    allocate: bool = False,
+    **options: Any,
 ) -> Iterator[_Zoned]:
     for keys, integrator in each_time(model, bags, *drawing, **options):
         overlay = ZoneOverlay.from_zones(zones, integrator.first)
         integrator.divide(overlay.members)
         cutter = overlay.cutter()
         drawn = all_draws(integrator, MapPieces(cutter, cutter.tiling().tiles, 0), "Zones")
+        if allocate:
+            drawn = drawn._replace(overlaps=overlay.allocated(drawn.overlaps, integrator.first.ids))
         yield _Zoned(
             keys, integrator, drawn, *overlay.sums(drawn.overlaps.cell, drawn.overlaps.pixels)
         )
@@ -58,10 +65,14 @@ def part_columns(
     thresholds: Mapping[str, float],
     whole_numbers: bool,
     *drawing: Any,
+    allocate: bool = False,
 ) -> dict[BandKey, Array]:
-    """Return the zones' columns, each under the parts of its name."""
+    """Return the zones' columns, each under the parts of its name.
+
+    With `allocate`, all of a region's parts go to the zones, unless they only graze it.
+    """
     columns: dict[BandKey, Array] = {}
-    for zoned in _each(model, bags, zones, *drawing):
+    for zoned in _each(model, bags, zones, *drawing, allocate=allocate):
         keys, integrator, drawn, _, coverage = zoned
         cell, atom, weight, *_ = drawn.overlaps
         smooth = integrator.counts(drawn, noise=False, exact=False).mean(axis=-1)
