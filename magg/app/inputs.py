@@ -13,6 +13,7 @@ from ..bags.data import BagData
 from ..bags.joining import concatenate
 from ..bags.knowledge import AUTO, Knowledge
 from ..bags.layout import Layout, classes_in
+from ..bags.parts import check_cells
 from ..bags.points import bags_of
 from ..bags.resolution import subsample
 from ..bags.schema import time_text
@@ -145,6 +146,7 @@ def _from_landscape(config: Config, like: Layout | None) -> Inputs:
     if not config.has_map:
         return Inputs(bags, bags, zones=zones)
     grid = output_grid(bags.geography.landscapes, cells, wanted.resolution, lazy=True)
+    check_cells(bags, grid.whole.size)
     return Inputs(bags, bags, grid, zones)
 
 

@@ -17,7 +17,7 @@ from ..tabular.rows import Array
 from .knowledge import Knowledge
 
 TOTAL = "total"  # what results call the whole
-MOST_PARTS = 30
+MOST_PARTS, _MOST_VALUES = 30, 50_000_000
 _FEW = 0.1  # of the regions. If no more exceed their weights, those were meant to be the whole
 
 
@@ -111,6 +111,16 @@ def completed_parts(bags: Parts) -> dict[str, Any]:
         return fields
     ranges = np.where(hidden, ends, np.nan).reshape(2, -1).T
     return fields | {"ranges": ranges[order], "standard_error": errors.ravel()[order]}
+
+
+def check_cells(bags: Parts, cells: int) -> None:
+    """Refuse a map of a composition that is too large to hold, as it must be to be raked."""
+    values = cells * len(bags.index.droplevel(0).unique()) if is_composition(bags) else 0
+    if values > _MOST_VALUES:
+        raise InputError(
+            f"This map has {values:,} cells, over all parts and times, and a composition's limit "
+            f"is {_MOST_VALUES:,}. Give coarser cells, fewer parts, or zones alone."
+        )
 
 
 def check_apart(ids: Array, members: sparse.csr_array) -> None:

@@ -7,6 +7,7 @@ from ..bags.parts import is_composition
 from ..bags.sampling import thin
 from ..bags.support import Support, other_units
 from ..errors import Caution
+from ..kinds import KINDS
 from ..maps.components import Components
 from ..maps.signs import below_zero
 from ..protocols import History, LeaveOneOut, Mappable, Model, Predictor, require, supports
@@ -90,8 +91,8 @@ def cautions_for(
             _FEW, 2 * len(target.knowledge.acting_on(target.response, target.features))
         ):
             finding = (
-                f"Only {count} {units} have a value of {PARTS if composed else name}. With so few, the map rests more "
-                "on the priors than on the data."
+                f"Only {count} {units} have a value of {PARTS if composed else name}. With so few, "
+                "the map rests more on the priors than on the data."
             )
             reasons.append(Caution(finding, "Find more, or use fewer covariates."))
         if seen and not composed and (fitted or len(seen) >= _FEWEST_COMPARED):
@@ -155,8 +156,9 @@ def _map_cautions(model: Model, bags: BagData) -> list[str]:
         known = layer.shares @ inside[:, 0] ** 2
         unknown = layer.shares @ ((inside[:, 1:] - inside[:, :1]) ** 2).mean(axis=1)
         if known < _SUPPORTED * unknown:
+            name = "some parts" if KINDS[bags.kind].composed else bags.response
             finding = (
-                f"For {bags.response} the regions cannot support fine detail: what the covariates "
+                f"For {name} the regions cannot support fine detail: what the covariates "
                 "do within them is about as uncertain as it is large. So the map falls back toward "
                 "a smooth one, and the real cells vary more than it does."
             )

@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from ..bags.data import BagData
+from ..bags.parts import is_composition
 from ..errors import InputError
 from ..geometry.output_grid import output_grid
 from ..geometry.projection import reproject
@@ -63,6 +64,8 @@ def rank_samples(
         >>> magg.rank_samples(model, bags, count=3, draws=50)["rank"].head(3).tolist()
         [1, 2, 3]
     """
+    if is_composition(bags):
+        raise InputError('Samples are ranked for one quantity. Fit a part with kind="count".')
     if count < 1 or not standard_error >= 0 or draws < 20:
         raise InputError("Give a count of 1 or more, an error of 0 or more, and 20 draws or more.")
     if zones is not None and (grid is not None or resolution):

@@ -20,7 +20,8 @@ def number(value: float) -> str:
 
 def units(results: Results, target: str) -> str:
     """What follows a value of one target: "people", "t/ha" or "as a share"; or else its name."""
-    bounded = KINDS[results.bags.kinds[target]].links[0].bounded
+    kind = KINDS[results.bags.kinds[target]]
+    bounded = kind.links[0].bounded and not kind.extensive
     return results.units.get(target, f"{target}, as a share" if bounded else target)
 
 

@@ -152,7 +152,8 @@ def _places(results: Results) -> list[str]:
         some = f"the {inside.sum():,} that lie in the regions, of " * (not inside.all())
         places.append(f"{some}{len(inside):,} zones (zones.gpkg)")
     tables = {"pixels (pixels.csv)": results.pixels, "new points (points.csv)": results.points}
-    places += [f"{len(table):,} {what}" for what, table in tables.items() if table is not None]
+    parts = len(results.bags.targets) if is_composition(results.bags) else 1  # rows for each
+    places += [f"{len(t) // parts:,} {what}" for what, t in tables.items() if t is not None]
     return places or ["each of them (regions.csv)"]
 
 

@@ -106,3 +106,9 @@ def test_the_density_of_zones_weights_is_a_covariate():
     bags = TOWN.bags(weights=magg.Covariate(zones, columns="people"))
     density = bags.layers["log density of people"].values
     assert_allclose(density.max(), np.log((zones["people"].max() + 1) / 4e-6), rtol=1e-4)
+
+
+def test_a_map_that_is_too_large_is_refused_before_it_is_drawn():
+    bags = TOWN.bags()
+    with pytest.raises(InputError, match="69,120,000 cells, over all parts and times"):
+        magg.disaggregate(magg.default_model(bags), bags, resolution=0.005)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ...bags.data import BagData
+from ...bags.parts import check_cells
 from ...compute import Arrays, each_tile
 from ...geometry.grid import Grid, to_xarray
 from ...geometry.polygons import partition
@@ -29,6 +30,7 @@ def part_maps(
     model: Model, bags: BagData, grid: Grid, level: float, whole_numbers: bool, *drawing: Any
 ) -> tuple[xr.Dataset, Array]:
     """Return the maps of a composition, and their sum over each bag's region."""
+    check_cells(bags, grid.whole.size)
     parts, wholes, sums = {}, {}, []
     for keys, integrator in each_time(model, bags, *drawing, cells=grid.whole.size):
         cutter = _cutter(integrator, grid)
