@@ -48,6 +48,7 @@ nav:
       - notebooks/6_your_own_kernel.md
       - notebooks/7_zones_to_zones.md
       - notebooks/8_why_a_map_can_mislead.md
+      - notebooks/9_parts_of_a_whole.md
   - How to:
       - how-to/own-data.md
       - how-to/read-results.md
@@ -55,6 +56,7 @@ nav:
       - how-to/zones.md
       - how-to/downscale.md
       - how-to/surveys.md
+      - how-to/parts.md
       - how-to/targets-and-times.md
       - how-to/points.md
       - large-jobs.md

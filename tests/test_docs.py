@@ -113,6 +113,15 @@ def guides_files(tmp_path_factory):
     gpd.GeoDataFrame(geometry=towns.boundary).to_file(folder / "roads.gpkg")
     for name in "new_wards", "catchments":
         polygons(height, 4)[["ward", "geometry"]].to_file(folder / f"{name}.gpkg")
+    ages = {"children": 0.2, "adults": 0.6, "elderly": 0.2}
+    counts = (
+        np.random.default_rng(2).multinomial((5 * wards["total"]).astype(int), [*ages.values()]).T
+    )
+    wards.assign(**dict(zip(ages, counts, strict=True))).to_file(folder / "ages.gpkg")
+    for file, name in ("parties", "party"), ("candidates", "candidate"):
+        index = pd.MultiIndex.from_product([range(20), ["a", "b"]], names=["place", name])
+        votes = np.random.default_rng(len(name)).multinomial(100, [0.5, 0.5], 20).ravel()
+        pd.DataFrame({"votes": votes}, index).to_csv(folder / f"{file}.csv")
     sales = pd.DataFrame(rng.uniform(1, 9, (90, 4)), columns=["x", "y", "area", "age"])
     sales.assign(price=sales["area"] * rng.uniform(2, 3, 90)).to_csv(
         folder / "sales.csv", index=False

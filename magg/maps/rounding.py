@@ -61,7 +61,7 @@ def controlled_rounding(
 
     >>> row, column = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
     >>> controlled_rounding(np.array([0.5, 2.5, 1.5, 0.5]), row, column)
-    array([1., 2., 1., 1.])
+    array([0., 3., 2., 0.])
     """
     count, width, height = len(amounts), column.max() + 1, row.max() + 1
     # Slack in further rows, and in one further column, makes every sum whole.

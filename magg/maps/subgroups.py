@@ -15,7 +15,7 @@ def within_weights(counts: Array, weight: Array, atom: Array, expected: Array) -
     It goes where the `expected` counts are, as far as those have room. Each atom keeps its sum.
 
     >>> counts = np.array([[12.0], [2.0], [0.0]])
-    >>> within_weights(counts, np.full(3, 10.0), np.zeros(3, int), counts).ravel()
+    >>> within_weights(counts, np.full(3, 10.0), np.zeros(3, int), counts).ravel().round(6)
     array([10.,  4.,  0.])
     """
     room, by_atom = weight[:, None], sum_matrix(atom, np.ones(len(atom)))

@@ -174,7 +174,7 @@ def test_pixel_tables_with_the_papers_settings(tmp_path, rng):
             'path = "v.tif"\ncategoricl = true',
             "covariates.1.categoricl is not a known key",
         ),
-        ('"mean"', '"average"', "'count', 'total', 'mean' or 'proportion'"),
+        ('"mean"', '"average"', "'count', 'total', 'mean', 'proportion' or 'composition'"),
         ('"y"', '"why"', "no column 'why'"),
         ("v.tif", "w.tif", "w.tif does not exist"),
         ("v.tif", "c.toml", "cannot be read as a raster"),

@@ -60,6 +60,7 @@ READING = {
     "observations.maximum": ({}, None, 50),
     "observations.pixels": ({}, 100, 150),
     "observations.suppressed": (WITHHELD, [1, 9], [1, 19]),
+    "observations.subgroup": ({"response": "people", "kind": "count"}, None, False),
     "observations.variable": (COARSE, "a", "b"),
     "observations.blur": (COARSE | {"variable": "a"}, None, 0.5),
     "observations.gaps": (COARSE | {"variable": "b"}, None, "predict"),
@@ -147,6 +148,8 @@ KEEP_NOTHING = {
     *("observations.places", "observations.derived", "covariates.spatial"),
     *("output.points", "output.given", "compute.workers", "compute.memory", "compute.scheduler"),
     *(f"validation.{key}" for key in ("scheme", "folds", "baselines", "split", "truth")),
+    "output.whole_numbers",  # it rounds the finished means
+    "observations.part",  # it only reshapes a table, before any tile is read
     "output.rate_threshold",  # it is held against the finished draws, as the threshold is
 }
 

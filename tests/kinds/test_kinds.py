@@ -17,6 +17,7 @@ DISTRIBUTIONS = {
     "count": stats.gamma((MEAN / SD) ** 2, scale=SD**2 / MEAN),
     "proportion": stats.beta(MEAN * SIZE, (1 - MEAN) * SIZE),
 }
+DISTRIBUTIONS["composition"] = DISTRIBUTIONS["count"]
 every_kind = pytest.mark.parametrize("name", sorted(KINDS))
 
 
@@ -72,7 +73,15 @@ def test_an_adjustment_reaches_the_observation_and_keeps_pixels_valid(name, rng)
     assert ((low <= adjusted.T) & (high >= adjusted.T)).all()
 
 
-@every_kind
+def test_the_parts_levels_are_centred_on_their_overall_shares():
+    bags = magg.BagData.from_arrays(
+        [[0], [2]], [[1, 5], [4, 10]], kind="composition", response=[*"ab"]
+    )
+    shifts = [units[0] for units in magg.Scaling.of(bags).targets.values()]
+    assert_allclose(np.exp(shifts), [0.25, 0.75])
+
+
+@pytest.mark.parametrize("name", [name for name in KINDS if not KINDS[name].composed])
 def test_standard_units_centre_f_on_the_overall_level(name):
     y = 0.25 * (np.array([2, 6]) if KINDS[name].extensive else np.ones(2))
     bags = magg.BagData.from_arrays([[0, 1], [2] * 6], y, kind=name)

@@ -76,3 +76,12 @@ def test_a_default_model_of_several_times_goes_on_from_a_checkpoint_of_format_2(
             magg.fit(model, bags, steps=steps, checkpoint=tmp_path, progress=False, **options)
         found = np.concatenate([np.ravel(one) for one in model.kernel.parameters])
         assert_allclose(found, np.load(folder / f"{method}.npy"), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_format_3_holds_a_composition_and_the_model_of_its_whole():
+    model, bags = (magg.load(THIRD / f"composition-{part}.magg") for part in ("model", "bags"))
+    maps, expected = magg.disaggregate(model, bags), np.load(THIRD / "composition-map.npy")
+    assert_allclose(maps["mean"], expected[0], rtol=0.05, atol=0.5)
+    assert maps["sd"].mean() == pytest.approx(expected[1].mean(), rel=0.03)
+    assert model.whole.layout.knowledge.subgroups == {"total": True}
