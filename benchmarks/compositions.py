@@ -1,4 +1,4 @@
-"""Parts of a whole against their truths: groups in Los Angeles, and votes in New Zealand."""
+"""Parts of a whole against their truths: groups in two cities, and votes in New Zealand."""
 
 import warnings
 from time import perf_counter
@@ -13,9 +13,13 @@ from .measuring import on_each_core, show
 from .scoring import data
 from .testbed.truths import truth_named
 
-GROUPS = ["white", "black", "asian", "others"]
-_COLUMNS = ["log_housing_density", "rooms", "year_built", "log_income"]
-_WEIGHTS = {"each tract's people known": "people", "from housing units": "exposure"}
+_LOS_ANGELES = "los_angeles_race", ["log_housing_density", "rooms", "year_built", "log_income"]
+_NEW_YORK = "nyc_poverty", ["log_density", "unemployment", "degree", "children"]
+CITIES = {  # the data, the covariates and the weights
+    "Los Angeles, people known": (*_LOS_ANGELES, "people"),
+    "Los Angeles, from housing units": (*_LOS_ANGELES, "exposure"),
+    "New York, people known": (*_NEW_YORK, "people"),
+}
 
 
 def misplaced(estimate: np.ndarray, truth: np.ndarray) -> float:
@@ -31,41 +35,45 @@ def fitted(bags: magg.BagData) -> magg.protocols.Model:
     return model
 
 
-def los_angeles(setting: str) -> dict[str, float]:
+def groups_in(case: str, tracts: gpd.GeoDataFrame) -> pd.DataFrame:
+    """New York's come from the shares that are covariates of its poverty."""
+    if case == _LOS_ANGELES[0]:
+        return pd.read_csv(data(case, "parts_truth.csv")).drop(columns="zone")
+    groups = np.floor(tracts[["black", "asian"]].mul(tracts["trials"], axis=0))
+    return groups.assign(others=tracts["trials"] - groups.sum(axis=1))
+
+
+def city(setting: str) -> dict[str, float]:
     """A region's only tract is known, and is left out of the coverages."""
     warnings.simplefilter("ignore")
-    started, truth = (
-        perf_counter(),
-        pd.read_csv(data("los_angeles_race", "parts_truth.csv"))[GROUPS],
-    )
-    tracts = gpd.read_file(data("los_angeles_race", "fine.gpkg")).assign(people=truth.sum(axis=1))
+    (case, columns, weights), started = CITIES[setting], perf_counter()
+    tracts = gpd.read_file(data(case, "fine.gpkg"))
+    truth, region = groups_in(case, tracts), tracts["region"]
+    tracts["people"] = truth.sum(axis=1)
     bags = magg.read_bags(
-        data("los_angeles_race", "regions.gpkg"),
-        magg.Covariate(tracts, columns=_COLUMNS),
+        data(case, "regions.gpkg"),
+        magg.Covariate(tracts, columns=columns),
         id="region",
-        table=data("los_angeles_race", "parts_regions.csv"),
-        response=GROUPS,
+        table=truth.groupby(region).sum(),
+        response=[*truth],
         kind="composition",
-        weights=magg.Covariate(tracts, columns=_WEIGHTS[setting]),
+        weights=magg.Covariate(tracts, columns=weights),
     )
     zones = magg.estimate_zones(fitted(bags), bags, tracts[["geometry"]], whole_numbers=True)
     mean, lower, upper, whole = (
-        zones[[f"{group}_{name}" for group in GROUPS]].to_numpy()
+        zones[[f"{group}_{name}" for group in truth]].to_numpy()
         for name in ("mean", "lower", "upper", "whole")
     )
-    region, weights = tracts["region"], tracts[_WEIGHTS[setting]]
-    flat = (
-        truth.groupby(region)
-        .transform("sum")
-        .mul(weights / weights.groupby(region).transform("sum"), 0)
-    )
-    inside, truth = held(lower, truth, upper)[region.duplicated(keep=False)], truth.to_numpy()
+    share = tracts[weights] / tracts[weights].groupby(region).transform("sum")
+    flat = truth.groupby(region).transform("sum").mul(share, axis=0).to_numpy()
+    truth = truth.to_numpy()
+    inside = held(lower, truth, upper)[region.duplicated(keep=False)]
     return {
         "misplaced": misplaced(mean, truth),
         "in whole numbers": misplaced(whole, truth),
-        "flat": misplaced(flat.to_numpy(), truth),
-        "coverage": inside.to_numpy().mean(),
-        **inside.mean().add_prefix("of "),
+        "flat": misplaced(flat, truth),
+        "coverage": inside.mean(),
+        "least of a group": inside.mean(axis=0).min(),
         "seconds": perf_counter() - started,
     }
 
@@ -120,7 +128,7 @@ def subgroup(name: str) -> dict[str, float]:
 
 
 def main() -> None:
-    show(dict(zip(_WEIGHTS, on_each_core(los_angeles, _WEIGHTS), strict=True)))
+    show(dict(zip(CITIES, on_each_core(city, CITIES), strict=True)))
     names = ["nyc_poverty", "mexico_languages", "peru_votes", "poland_votes"]
     show(dict(zip(names, on_each_core(subgroup, names), strict=True)))
     numbers = np.arange(1, 72)

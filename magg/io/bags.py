@@ -153,10 +153,10 @@ def read_bags(
     response = response_name(sources[0]) if response is None else response
     if (first := sources[0]).part:
         counts = first.responses(response, kind)
-        wide, response = wide_table(
+        wide, response, whole = wide_table(
             first.table, first.id, first.part, counts, time, first.table_options
         )
-        sources[0], kind = replace(first, table=wide, suppressed=None), counts[0].kind
+        sources[0], kind = replace(first, table=wide, trials=whole, suppressed=None), counts[0].kind
         subgroup = subgroup.get(counts[0].name) if isinstance(subgroup, Mapping) else subgroup
     each = [source.responses(response, kind) for source in sources]
     kinds = {one.name: one.kind for one in each[0]}

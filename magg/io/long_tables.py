@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..bags.parts import TOTAL
 from ..bags.schema import Response, counts_of
 from ..errors import InputError, InputWarning, listed, refuse
 from ..kinds import KINDS
@@ -23,8 +24,11 @@ def wide_table(
     responses: tuple[Response, ...],
     time: str | None,
     options: TableOptions,
-) -> tuple[pd.DataFrame, list[str]]:
-    """Return a table with a column for each part that the column `part` names, and those names."""
+) -> tuple[pd.DataFrame, list[str], str | None]:
+    """Return a table with a column for each part that the column `part` names.
+
+    With it come the parts' names, and the column of their whole: the trials, or a part "total".
+    """
     count, where = responses[0], label(source, "the table")
     if source is None or id is None or len(responses) > 1 or not KINDS[count.kind].composed:
         raise InputError(
@@ -63,4 +67,5 @@ def wide_table(
     if absent := values.size - len(table):
         message = f"In {where}, {absent:,} parts of regions have no row, and are taken to be 0."
         warnings.warn(message, InputWarning, stacklevel=3)
-    return pd.DataFrame(columns), [*names]
+    total = next((name for name in names if name.casefold() == TOTAL), None)
+    return pd.DataFrame(columns), [name for name in names if name != total], count.trials or total

@@ -66,8 +66,10 @@ def read_pixel_tables(
     ids = np.concatenate([column(t, id, str(path)).unique() for path, t in tables.items()])
     held: Any = source
     if part:
-        held, names = wide_table(source, id, part, tuple(responses), time_column, options)
-        responses = [responses[0]._replace(name=name, suppressed=None) for name in names]
+        held, names, whole = wide_table(source, id, part, tuple(responses), time_column, options)
+        responses = [
+            responses[0]._replace(name=name, trials=whole, suppressed=None) for name in names
+        ]
     known = subgroups_of({one.name: one.kind for one in responses}, subgroup)
     roles: dict[str, Any] = {
         "counts": counts_of(responses),

@@ -75,6 +75,16 @@ def test_a_long_table_may_leave_out_its_zeros_and_may_not_repeat():
         from_long(pd.concat([table, table[:1]]))
 
 
+def test_a_long_tables_total_is_the_whole():
+    wide = TOWN.table().assign(Total=blocks(TOWN.people, 4)).astype({"g1": float})
+    wide.loc[4, "g1"] = np.nan
+    bags = from_long(
+        pd.DataFrame(wide).melt("id", [*TOWN.names, "Total"], "group", "people"), weights=None
+    )
+    assert [*bags.targets] == TOWN.names
+    assert_allclose(bags.select(target="g1").y, TOWN.table()["g1"])
+
+
 def test_a_lone_empty_part_is_what_the_whole_leaves():
     table = TOWN.table().astype({"g1": float})
     table.loc[4, "g1"] = np.nan
