@@ -8,6 +8,7 @@ from .count import Count
 from .proportion import Proportion
 
 TOLERANCE = 1e-3  # of a region's weight: what borders that were drawn apart may cost it
+_NEAR = 0.1  # of a weight. Below it, a gamma is as good as a beta, and quicker
 
 
 class Subgroup(Count):
@@ -19,6 +20,18 @@ class Subgroup(Count):
 
     def adjustment(self, levels: Array, wanted: Array) -> tuple[Array, Array]:
         return Proportion().adjustment(levels.clip(max=1 - 1e-9), wanted)
+
+    def limits_within(self, mean: Array, sd: Array, weight: Array, level: float) -> Array:
+        """Return the limits [2, N] of real counts out of their weights.
+
+        They are a beta's where the weight is near enough to matter, and else a count's.
+        """
+        limits = np.array(self.cell_limits(mean, sd, level))
+        near = (mean + 2 * sd > _NEAR * weight) & (sd > 1e-6 * mean) & (weight > 0)
+        shares = Proportion().interval(mean[near] / weight[near], sd[near] / weight[near], level)
+        limits[:, near] = np.floor(shares[0] * weight[near]), np.round(shares[1] * weight[near])
+        most = np.floor(weight + 1e-6).clip(max=weight)
+        return np.array([np.fmin(limits[0], mean), np.fmax(np.minimum(limits[1], most), mean)])
 
 
 def least_counts(bags: Observed) -> Array:

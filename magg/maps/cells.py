@@ -15,6 +15,7 @@ from ..compute import TileStore, each_tile
 from ..compute.machine import release_memory
 from ..errors import InputWarning
 from ..kinds import Kind
+from ..kinds.subgroup import Subgroup
 from ..tabular.rows import Array
 from .conservation import Adjustment, Conservation
 from .integration import Integrator, rows_as_tile
@@ -220,7 +221,11 @@ class Cells(NamedTuple):
             rate, weight = np.bincount(within, share * rate), np.bincount(within, weight)
         size = weight if kind.extensive else 1.0
         mean, sd, smooth_sd = size * rate, size * np.sqrt(smooth + scatter), size * np.sqrt(smooth)
-        real = kind.cell_limits(mean, sd, self.level)
+        real: Any
+        if self.capped:
+            real = Subgroup().limits_within(mean, sd, weight, self.level)
+        else:
+            real = kind.cell_limits(mean, sd, self.level)
         surface = kind.surface_limits(mean, smooth_sd, self.level)
         statistics = dict(zip(self.names, (mean, sd, *real, smooth_sd, *surface), strict=False))
         if ends := self.atoms.cell_limits(moments):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kinds import Kind
+from ..kinds.subgroup import Subgroup
 from ..tabular.rows import Array
 
 _ROUNDING = 1e-6  # of a count: what sums in single precision may miss it by
@@ -26,6 +27,8 @@ class ZoneDraws(NamedTuple):
         self, level: float, threshold: float | None = None, rate_threshold: float | None = None
     ) -> dict[str, Array]:
         mean, (lower, upper) = self.mean, self.kind.cell_limits(self.mean, self.sd, level)
+        if self.population is not None:
+            lower, upper = Subgroup().limits_within(mean, self.sd, self.population, level)
         if self.kind.discrete:
             mean, lower, upper = self._whole(lower, upper)
         if self.population is not None:
