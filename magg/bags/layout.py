@@ -72,6 +72,8 @@ class Layout:
             for name, rows in bags.by_target().items()
             if name in subgroups
         }
+        if not bags.labels and [*subgroups.values()] == [is_subgroup(bags)]:
+            subgroups = {}  # so that the same bags come back, whose summary a model may have kept
         legends = self.knowledge.legends
         return bags.with_knowledge(Knowledge(bounds=bounds, legends=legends, subgroups=subgroups))
 

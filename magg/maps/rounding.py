@@ -41,6 +41,7 @@ def apportioned(amounts: Array, group: Array, totals: Array, start: Array | floa
     gap, group = totals - sums, group[order]
     carry = gap.clip(min=0) + (1 - np.abs(gap)) * np.clip(start, 1e-4, 1 - 1e-4)
     reached = amounts[order].cumsum() - (sums.cumsum() - sums - carry)[group]
+    reached[np.diff(group, append=-1) != 0] = np.inf  # the last of a group reaches its total
     reached = np.floor(reached).clip(0, totals[group]) + (totals.cumsum() - totals)[group]
     whole = np.empty(len(amounts))
     whole[order] = np.diff(reached, prepend=0)

@@ -74,3 +74,19 @@ def test_interpolate_caps_a_subgroup_and_leaves_visits_free(short_chains):
     found = magg.interpolate(source, target, "few", weights="tenth", **options)  # not whole
     assert (found["few_upper"] <= target["tenth"] + 1e-9).all()
     assert_allclose(found["few"].sum(), source["few"].sum())
+
+
+@pytest.mark.slow
+def test_weights_that_are_fractions_of_a_person_hold_too(short_chains):
+    people, table = TOWN.people / 40, TOWN.table().assign(g0=lambda t: t["g0"] // 40)
+    bags = TOWN.bags(table, **COUNT, weights=raster(people))
+    model = fitted(bags, steps=20)
+    draws, maps = (
+        magg.sample_maps(model, bags, 20),
+        magg.disaggregate(model, bags, whole_numbers=True),
+    )
+    for values in draws, maps["upper"]:
+        assert (values <= people + 1e-9).all()
+    assert (maps["whole"] <= np.ceil(people)).all()
+    for values in draws, maps["whole"]:
+        assert_allclose(blocks(values, 4) - table["g0"].to_numpy(), 0, atol=1e-4)

@@ -8,7 +8,7 @@ from ...bags.parts import TOTAL
 from ...kinds import Count, Proportion
 from ...tabular.rows import Array
 
-_SURE = 1e-4  # of a count: an sd that only the raking's tolerance has left
+_SURE = 3e-4  # of a count: a variance that only the raking's tolerance has left
 
 
 class PartMoments(NamedTuple):
@@ -24,7 +24,7 @@ class PartMoments(NamedTuple):
     def of_parts(self, level: float) -> dict[str, Array]:
         """Return each statistic of the parts, [N, K]."""
         mean, whole = self.mean, self.mean.sum(axis=1, keepdims=True)
-        sd = np.where(self.variance > _SURE**2 * mean**2, np.sqrt(self.variance), 0) * (mean > 0)
+        sd = np.where(self.variance > _SURE * mean, np.sqrt(self.variance), 0) * (mean > 0)
         share = mean / np.where(whole > 0, whole, np.nan)
         share_sd = np.sqrt(self.share_variance) * (sd > 0) + 0 * share
         of_shares = Proportion().limits(share.ravel(), share_sd.ravel(), level, real=True)
