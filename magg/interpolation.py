@@ -120,6 +120,7 @@ def interpolate(
         allocate_total: whether all of a source's amount goes to the targets, even where they cover
             only a part of it. If not, that part gets its share. So it does in any case where they
             only graze the source: they cover under a tenth of it, and none lies mostly in it.
+            A subgroup never gets more than their people.
         level: the probability that an interval holds the real value.
         draws: how many posterior draws are taken. An sd is then right to about 1 / sqrt(2 draws).
         seed: of the random numbers. The same seed gives the same result.
@@ -200,7 +201,7 @@ def interpolate(
         options = {key: getattr(reading, key) for key in options_given}
         options |= {"covariates": covariates, "response": name, "weights": weights}
         is_count, bags = KINDS[reading.kind].discrete, None
-        if is_count and weights is not None:
+        if is_count and (weights is not None or _of(subgroup, name)):
             bags = read_bags(regions, subgroup=_of(subgroup, name), **options)
             reading = reading._replace(unit=1.0) if is_subgroup(bags) else reading
         if bags is None or reading.unit != 1:

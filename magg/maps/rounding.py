@@ -75,9 +75,10 @@ def controlled_rounding(
 
     floors = np.floor(amounts + 1e-9)
     fractions = (amounts - floors).clip(min=0)
-    totals = np.bincount(column, fractions).round()
+    totals, wanted = (np.bincount(line, fractions).round() for line in (column, row))
+    totals[-1] += wanted.sum() - totals.sum()  # what many sums that are all but whole add up to
     up = apportioned(fractions, column, totals, rng.random(len(totals)) if rng else 0.5)
-    wanted, spare = np.bincount(row, fractions).round(), slice(-len(slack), None)
+    spare = slice(-len(slack), None)
     up[spare] = (up[spare] + wanted - np.bincount(row, up)).clip(0, slack > 0)  # as far as it can
     for least in _UNLIKELY, 1e-9:
         supply = np.append(np.bincount(row, up) - wanted, totals - np.bincount(column, up))

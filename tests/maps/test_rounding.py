@@ -29,6 +29,12 @@ def test_small_amounts_are_not_lost_to_the_large():
     assert_allclose(whole.reshape(2, -1).sum(axis=1), [10, 400], atol=1)
 
 
+def test_many_amounts_near_0_do_not_cost_a_total_a_unit():
+    amounts = np.tile(np.append(np.full(4000, 5e-4), [0.6] * 5), 2)
+    column = np.repeat([0, 1], 4005)
+    assert [*np.bincount(column, controlled_rounding(amounts, np.arange(8010), column))] == [5, 5]
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::magg.InputWarning")
 def test_cells_and_zones_keep_exact_totals_over_suppressed_ones(rng, short_chains, monkeypatch):
