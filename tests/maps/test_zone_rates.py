@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magg
+from magg.bags.knowledge import Knowledge
 from tests.making import bags_of, blocks, checkerboard, raster, regions
 
 ZONES = regions(checkerboard(8, 2))[["geometry"]]
@@ -43,14 +44,22 @@ def test_rates_and_exceedance_are_those_of_the_draws(job):
 @pytest.mark.slow
 def test_limits_of_counts_are_whole_even_where_little_is_expected_or_all_is_known(job):
     model, bags, _, frame = job
-    zones = magg.estimate_zones(model, bags.select(target="y"), ZONES).filter(
-        regex="^(y_)?(lower|mean|upper)"
-    )
+    free = bags.with_knowledge(Knowledge(subgroups={"y": False})).select(target="y")
+    zones = magg.estimate_zones(model, free, ZONES).filter(regex="^(y_)?(lower|mean|upper)")
     mean, lower, upper = zones.to_numpy().T
     assert_array_equal([lower, upper], np.round([lower, upper]))
     assert ((lower <= mean) & (mean <= upper)).all() and 0 < mean[1] < 0.01
     known = magg.estimate_zones(model, bags, frame[["geometry"]])
     assert_array_equal(known[["y_lower", "y_mean", "y_upper"]].T, [frame["y"]] * 3)
+
+
+@pytest.mark.slow
+def test_a_subgroups_limits_are_whole_unless_that_would_exceed_the_people(job):
+    model, bags, people, _ = job
+    zones = magg.estimate_zones(model, bags, ZONES)
+    limits = zones[["y_lower", "y_upper"]].drop(index=1)  # which has 0.004 people
+    assert_array_equal(limits, limits.round())
+    assert (zones["y_mean"] <= zones["y_upper"]).all() and (zones["y_upper"] <= people).all()
 
 
 @pytest.mark.slow
