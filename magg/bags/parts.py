@@ -51,9 +51,10 @@ def part_rows(bags: Parts) -> Array:
         )
     regions = bags.index.droplevel(-1)
     rows = [own[regions[own].get_indexer(regions[each[0]])] for own in each]
-    if any(len(own) != len(rows[0]) or not regions[own].equals(regions[rows[0]]) for own in rows):
-        raise InputError("The parts of a composition have different regions. Give them the same.")
-    if len({*map(len, each)}) > 1 or not np.allclose(bags.exposure[rows], bags.exposure[rows[0]]):
+    is_alike = len({*map(len, each)}) == 1 and all(
+        regions[r].equals(regions[rows[0]]) for r in rows
+    )
+    if not (is_alike and np.allclose(bags.exposure[rows], bags.exposure[rows[0]])):
         raise InputError("The parts of a composition differ in regions or weights. Give the same.")
     return np.transpose(rows)
 

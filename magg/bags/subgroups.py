@@ -12,7 +12,7 @@ _NEAR_EXPECTED = 0.5  # of the weights. Counts over those expected are seldom le
 
 
 def is_subgroup(bags: BagData) -> bool:
-    """Whether the bags of one target are: as the user or the fit said, or else as they look."""
+    """Whether one target is a subgroup: as the user or the fit said, or else as it looks."""
     if not KINDS[bags.kind].discrete or KINDS[bags.kind].composed:
         return False
     if bags.response in bags.knowledge.subgroups:

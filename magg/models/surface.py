@@ -168,9 +168,7 @@ class MatheronSurface(BasisSurface):
         def update(X: Array) -> Array:
             X = X.copy()
             X[:, labels] = values[:, labels]
-            return np.vstack(
-                [cross(X[i : i + ROWS]).numpy() @ alpha for i in range(0, len(X), ROWS)]
-            )
+            return kriged(cross, alpha, X)
 
         if not self.bases[t].complete:
             self._direct[t] = update
@@ -185,6 +183,11 @@ class MatheronSurface(BasisSurface):
         padded[:, 1 : 1 + self._count] = draws
         np.negative(padded[:, 1 : 1 + self.draws - self._count], out=padded[:, 1 + self._count :])
         return padded
+
+
+def kriged(cross: Callable[[Array], tf.Tensor], weights: Array, X: Array) -> Array:
+    """Return `cross(X) @ weights`, from a few rows of X at a time."""
+    return np.vstack([cross(X[i : i + ROWS]).numpy() @ weights for i in range(0, len(X), ROWS)])
 
 
 def _lattice_for(term: Term, xy: Array, side: int) -> Lattice:

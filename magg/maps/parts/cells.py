@@ -58,10 +58,10 @@ def sample_part_maps(
         drawn = all_draws(integrator, MapPieces(cutter, cutter.tiling().tiles, size), "Drawing")
         counts = integrator.counts(drawn, noise=noise, exact=True)
         group, first = distinct(drawn.overlaps.cell)
+        into, cell = sum_matrix(group, np.ones(len(group))), drawn.overlaps.cell[first].clip(min=-1)
         for k, key in enumerate(keys):
             maps = np.full((integrator.draws, size + 1), np.nan)  # the last is off the grid
-            cell = drawn.overlaps.cell[first].clip(min=-1)
-            maps[:, cell] = (sum_matrix(group, np.ones(len(group))) @ counts[:, k]).T
+            maps[:, cell] = (into @ counts[:, k]).T
             shaped = ("draw", "y", "x"), maps[:, :-1].reshape(-1, *grid.shape)
             parts[key] = frame.assign(draws=shaped)
     return stacked_bands(parts, band_dims(bags))["draws"].transpose("draw", ...)
@@ -168,9 +168,7 @@ def _statistics(
     counts = integrator.expected(weight, atom, fields["whole"], fields["counts"])
     order = cells.argsort()
     into = sum_matrix(order[np.searchsorted(cells[order], cell)], np.ones(len(cell)), len(cells))
-    by_region = integrator.members @ sum_matrix(
-        atom, np.ones(len(atom)), integrator.members.shape[1]
-    )
+    by_region = integrator.by_region(atom, np.ones(len(atom)))
     sums = by_region @ counts
 
     # Sampling noise, less what each known margin takes of it.
@@ -180,15 +178,15 @@ def _statistics(
     noise *= 1 - noise * (by_region.T @ (known / (by_region @ noise).clip(min=1e-300)))
     of_whole = whole * (1 - whole * (by_region.T @ (known / (by_region @ whole).clip(min=1e-300))))
     noise, of_whole = noise.clip(min=0), of_whole.clip(min=0) * bool(integrator.whole)
-    mean, is_capped = into @ counts, not integrator.whole or integrator.whole.is_subgroup
+    mean = into @ counts
     people = mean.sum(axis=1, keepdims=True)
     moments = PartMoments(
         mean,
         fields["variance"] + into @ (noise + of_whole * shares**2),
         fields["of_shares"] + into @ noise / (people * people.clip(min=1)).clip(min=1e-300),
         (fields["of_whole"] + into @ of_whole)[:, 0] if integrator.whole else None,
-        into @ weight if is_capped else None,
-        into @ (by_region.T @ np.nan_to_num(integrator.ends[1], nan=np.inf, posinf=np.inf)),
+        into @ weight if integrator.is_within_weights else None,
+        into @ (by_region.T @ integrator.most),
     )
     of_parts = moments.of_parts(level)
     if whole_numbers:

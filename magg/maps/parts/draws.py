@@ -67,7 +67,7 @@ class PartsIntegrator:
         seed: int,
         **options: Any,
     ) -> None:
-        composed, self.bags, self.draws = require(model, Composed), bags, draws
+        composed, self.draws = require(model, Composed), draws
         pairs = zip(bags.each_target(), bands, strict=True)
         self._parts = [
             Integrator(model, part, draws, conserve, seed, band=band, **options)
@@ -83,10 +83,10 @@ class PartsIntegrator:
             band=whole_band,
             **options,
         )
-        self.conserve = conserve is None or bool(conserve)
-        self.ends = np.where(
-            self.conserve & self.first.is_observed[:, None], part_ends(bags), np.nan
-        )
+        is_met = self._parts[0].conserve & self.first.is_observed
+        self.ends = np.where(is_met[:, None], part_ends(bags), np.nan)
+        self.most = np.where(np.isnan(self.ends[1]), np.inf, self.ends[1])  # [B, K]
+        self.is_within_weights = not self.whole or self.whole.is_subgroup
         self._rng = np.random.default_rng([seed, bands[0].number, 3])
 
     def divide(self, members: sparse.csr_array) -> None:
@@ -94,6 +94,10 @@ class PartsIntegrator:
         check_apart(self.first.ids, members)
         self.members, self._region = members, members.argmax(axis=0)
         self.conservation = self.whole.conservation(members) if self.whole else None
+
+    def by_region(self, atom: Array, weights: Array) -> sparse.csc_array:
+        """Return the matrix [B, n] that adds up weighted intersections in each region."""
+        return sum_matrix(self._region[atom], weights, len(self.first))
 
     def at(self, tile: MapTile) -> PartDraws:
         """Average the draws over each intersection in some pieces of the first part."""
@@ -126,7 +130,7 @@ class PartsIntegrator:
     def _whole_adjustment(self, drawn: PartDraws) -> Adjustment | None:
         weight, amounts = drawn.overlaps.amounts(self.members.shape[1])
         if not self.whole:
-            gain = self._gain(weight)[:, None, None]
+            gain = np.broadcast_to(self._gain(weight)[:, None, None], amounts.shape)
             return Adjustment(gain, 0 * gain)
         if not self.conservation:
             return None
@@ -167,8 +171,8 @@ class PartsIntegrator:
         return gain[self._region]
 
     def _adjusted(self, overlaps: Intersections, adjustment: Adjustment | None) -> Array:
-        value, atom = overlaps.value.astype(float), overlaps.atom
-        return value * adjustment.gain[atom] + adjustment.shift[atom] if adjustment else value
+        value = overlaps.value.astype(float)
+        return adjustment.apply(value, overlaps.atom) if adjustment else value
 
     def _with_whole(self, overlaps: Intersections, adjustment: Adjustment | None) -> Intersections:
         value, is_capped = (

@@ -48,7 +48,7 @@ def _factors(shares: Array, whole: Array, region: Array, ends: Array, tolerance:
         flat = (shares * scale[:, None]).reshape(len(shares), -1)
         return own * (by_region @ flat).reshape(own.shape)
 
-    wanted = reached = sums(factors)
+    reached = sums(factors)
     totals, known = reached.sum(axis=1), ~np.isnan(ends[0, :, 0])
     least, most = (end[..., None] for end in ends)
     wanted = np.where(known[:, None, None], least, reached)

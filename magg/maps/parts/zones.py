@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ...bags.data import BagData
 from ...protocols import Model
-from ...tabular.rows import Array, sum_matrix
+from ...tabular.rows import Array
 from ..bands import BandKey, band_dims, stacked_bands
 from ..cells import MapPieces
 from ..zone_cutting import ZoneOverlay
@@ -83,15 +83,14 @@ def part_columns(
         )
         whole, people = real.sum(axis=1, keepdims=True), mean.sum(axis=1, keepdims=True)
         errors = (real - whole * (mean / people.clip(min=1e-300))[..., None]) / whole.clip(min=1e-9)
-        by_atom = sum_matrix(atom, 1.0 * (weight > 0), integrator.members.shape[1])
-        reaches = (zoned.into @ (integrator.members @ by_atom).T) > 0
+        reaches = zoned.into @ integrator.by_region(atom, 1.0 * (weight > 0)).T > 0
         moments = PartMoments(
             mean,
             np.mean((real - mean[..., None]) ** 2, axis=-1),
             np.sum(errors**2, axis=-1) / (whole > 0).sum(axis=-1).clip(min=1),
             np.mean((whole[:, 0] - people) ** 2, axis=-1) if integrator.whole else None,
-            zoned.into @ weight if not integrator.whole or integrator.whole.is_subgroup else None,
-            reaches @ np.nan_to_num(integrator.ends[1], nan=np.inf, posinf=np.inf),
+            zoned.into @ weight if integrator.is_within_weights else None,
+            reaches @ integrator.most,
         )
         of_parts = moments.of_parts(level)
         of_parts = {k: np.where(coverage[:, None] > 0, v, np.nan) for k, v in of_parts.items()}

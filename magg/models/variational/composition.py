@@ -136,7 +136,8 @@ class CompositionGP(MVBAgg):
     def weighed(self, bags: BagData) -> BagData:
         """Return the bags with each pixel weighed by its share of the whole, as that is mapped."""
         if self.whole is None:
-            self._check_whole(bags) if len(bags.by_target()) > 1 else None
+            if len(bags.by_target()) > 1:  # one part alone cannot be held against the weights
+                self._check_whole(bags)
             return bags
         layer, rates = bags.matched("A composition"), dict[Any, Array]()
         weights = layer.weights.copy()
@@ -181,8 +182,8 @@ class CompositionGP(MVBAgg):
         """Pad a sample of the pixels of one part's bags, which has their means."""
         self.plane = self.plane or part.plane
         every = self.weighed(on_plane(part, self.plane)).matched("A composition").merged()
-        layer = thin(every.with_values(self.units.inputs(every.values)), _PIXELS)
-        means = every.with_values(self.units.inputs(every.values)).means()
+        every = every.with_values(self.units.inputs(every.values))
+        layer, means = thin(every, _PIXELS), every.means()
         plain = np.setdiff1d(np.arange(len(part.columns)), part.class_dims)
         numbers = replace(layer, values=layer.values[:, plain])
         layer = replace(layer, weights=weights_for_means(numbers, means[:, plain]))

@@ -6,17 +6,16 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-import tensorflow as tf
 from scipy import special
 
 from ... import priors
 from ...bags.data import BagData
 from ...covariances import Term
-from ...covariances.bases import ROWS
 from ...protocols.expansion import Lookup, Part
 from ...tabular.columns import code_of
 from ...tabular.rows import Array
 from ..gp import ScaledGP
+from ..surface import kriged
 from .posterior import VariationalSurface, folded
 
 Table = Callable[[Array], Array]  # one term's mean for each part, [N, K], at standard inputs
@@ -63,7 +62,7 @@ class LogOddsSurface(VariationalSurface):
             self._add_bags_own_effect(t, outer, Z)
         weights = alpha[:, :1] * outer.kernel(Z, self._bands[self._now]).numpy()  # [M, K]
         weights, Z = folded(weights, Z, inner)
-        basis, table = self.bases[t], partial(_kriged, partial(inner.kernel, X2=Z), weights)
+        basis, table = self.bases[t], partial(kriged, partial(inner.kernel, X2=Z), weights)
         if basis.complete:
             at_nodes = table(basis.nodes) if len(basis.nodes) else weights[:0]
             table = partial(_looked_up, basis.part(basis.coefficients(at_nodes)))
@@ -84,10 +83,6 @@ class LogOddsSurface(VariationalSurface):
             terms = [Part(p.at, p.table * self._within) if p.reads else p for p in terms]
         factors = [(within if is_effect else 1.0, table) for is_effect, table in self._means]
         return *terms, Part(partial(_rest, factors, self._levels, self._contrast, self._own))
-
-
-def _kriged(cross: Callable[[Array], tf.Tensor], weights: Array, X: Array) -> Array:
-    return np.vstack([cross(X[i : i + ROWS]).numpy() @ weights for i in range(0, len(X), ROWS)])
 
 
 def _looked_up(part: Part, X: Array) -> Array:

@@ -91,12 +91,11 @@ class SoftmaxProjection:
         slopes = tf.linalg.diag(tf.reduce_mean(pixels, 2))  # of the softmax, [B, n, K, K]
         slopes -= tf.matmul(pixels, pixels, transpose_a=True) / SAMPLES
         slopes *= self.batch.shares[..., None, None] / usual[:, None, :, None]
-        pairs = zip(self.features, self.weights, strict=True)
         sizes = [features.shape[-1] for features in self.features]
         summed = tf.einsum("bnkl,bnm->bklm", slopes, tf.concat(self.features, -1))
         J = [
             tf.einsum("bklm,lmj->jbk", part, weights)
-            for part, (_, weights) in zip(tf.split(summed, sizes, -1), pairs, strict=True)
+            for part, weights in zip(tf.split(summed, sizes, -1), self.weights, strict=True)
         ]
         W = self.likelihood.effective_trials(self.batch.responses.known["trials"]) * usual
         return Sites(
