@@ -15,6 +15,7 @@ from .evaluation import (
     cross_validate,
     effect,
     linear_coefficients,
+    parameter_summary,
     rank_samples,
     relevance,
     score,
@@ -25,6 +26,7 @@ from .evaluation import (
 from .interpolation import interpolate
 from .io import Covariate, Observations, read_bags, read_points
 from .io.cubes import write_maps
+from .kernels.marks import in_standard_units
 from .kinds import register_kind
 from .maps import (
     coefficient_maps,
@@ -93,6 +95,7 @@ __all__ = [
     "estimate_zones",
     "fit",
     "grow_gpu_memory",
+    "in_standard_units",
     "inducing_points",
     "interpolate",
     "kernels",
@@ -102,6 +105,7 @@ __all__ = [
     "linear_coefficients",
     "load",
     "main",
+    "parameter_summary",
     "plots",
     "predict_pixels",
     "protocols",

@@ -42,6 +42,7 @@ class ElasticNet(gpflow.functions.MeanFunction):
         array([[3., 0.]])
     """
 
+    standard_units = True  # it is fitted to standard inputs and responses
     FITTED = ("active_dims", "codes", "coefficients", "intercepts", "chosen")  # what `fit` sets
 
     def __init__(

@@ -1,17 +1,18 @@
 """Tracing graphs that can be freed, with the data in them, once a fit is over.
 
 TensorFlow registers each `tf.custom_gradient` that it traces, for the life of the process, and
-with it the whole graph. `with_gradient` stands in for magg's own. `traceable` takes away the one in
-the softplus of every positive parameter, and the tensors that bijectors cache.
+with it the whole graph. `with_gradient` stands in for magg's own. Others, as in the softplus of
+every positive parameter, are handed by `releasable` from the registry to their own graph.
 """
 
-import copy
+import inspect
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import gpflow
 import tensorflow as tf
+from tensorflow.python.framework import ops
 from tensorflow_probability import bijectors
 
 _NAME = "MaggCarriedGradient"  # the one gradient that is registered; each op carries its own
@@ -42,50 +43,23 @@ def _carried(op: tf.Operation, upstream: tf.Tensor, *_: Any) -> list[tf.Tensor |
     return [None, *op.carried_gradient(tf.convert_to_tensor(upstream))]
 
 
-class _Softplus(bijectors.Softplus):
-    """The same function, with TensorFlow's own gradient."""
-
-    def _forward(self, x: tf.Tensor) -> tf.Tensor:
-        return tf.nn.softplus(x)
-
-
 @contextmanager
-def traceable(model: tf.Module) -> Iterator[None]:
-    """While it is traced, the model's parameters are twins that have a plain softplus."""
-    if tf.executing_eagerly():
-        yield
-        return
-    modules = [model, *model.submodules]
-    with tf.init_scope():
-        twins = {id(m): twin for m in modules if (twin := _twin(m)) is not None}
-    held = [
-        (module, name, value)
-        for module in modules
-        for name, value in vars(module).items()
-        if not name.startswith("_self_") and any(id(v) in twins for v in tf.nest.flatten(value))
-    ]
+def releasable() -> Iterator[None]:
+    """Let what is traced in this block be freed with its graph, whichever objects it calls."""
+    registered = ops._gradient_registry._registry
+    before = set(registered)
     try:
-        for module, name, value in held:
-            setattr(module, name, tf.nest.map_structure(lambda v: twins.get(id(v), v), value))
         yield
     finally:
-        for module, name, value in held:
-            setattr(module, name, value)
-        modules += [part for twin in twins.values() for part in twin.submodules]
-        for bijector in {m for m in modules if isinstance(m, bijectors.Bijector)}:
-            gpflow.utilities.reset_cache_bijectors(bijector)
+        for entry in (registered[name] for name in set(registered) - before):
+            if graph := _graph_of(entry["type"]):
+                graph.custom_gradients = [*getattr(graph, "custom_gradients", ()), entry["type"]]
+                entry["type"] = weakref.proxy(entry["type"])
+        bijectors.Bijector._cache.storage.clear()
 
 
-def _twin(module: object) -> gpflow.Parameter | None:
-    """A parameter with the same variable and the same prior; None if it needs no twin."""
-    if not isinstance(module, gpflow.Parameter):
-        return None
-    transform: Any = module.transform
-    parts = transform, *transform.submodules
-    plain = {
-        id(part): _Softplus()
-        for part in parts
-        if type(part) is bijectors.Softplus and part.hinge_softness is None and part.low is None
-    }
-    shared = {id(part): part for part in (*module.variables, module.prior)}
-    return copy.deepcopy(module, shared | plain) if plain else None
+def _graph_of(gradient: Callable[..., Any]) -> tf.Graph | None:
+    """Find the graph in which `tf.custom_gradient` made this function, if it did."""
+    inner = inspect.getclosurevars(gradient).nonlocals.get("tape_grad_fn")
+    results = tf.nest.flatten(inner and inspect.getclosurevars(inner).nonlocals.get("result"))
+    return getattr(results[0], "graph", None)

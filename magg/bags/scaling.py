@@ -21,12 +21,13 @@ from .layer import Layer
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """The change between your units and the standard ones in which a model's parameters are.
+    """The change between your units and the standard ones in which a model computes.
 
         standard x = (x - centre) / spread,    f = shift + scale * standard f
 
     `magg.fit` chooses one for you. In a training loop of your own, give the model
-    `Scaling.of(bags)`. The defaults below change nothing.
+    `Scaling.of(bags)`. The numbers of your kernel stay in your units, whatever the scaling. The
+    defaults below change nothing.
 
     Args:
         centre: of each column, in its own units.
@@ -133,6 +134,31 @@ class Scaling:
         X = X - centre
         X /= spread  # an array is spared a second copy
         return X
+
+    def of_columns(self, dims: slice | Sequence[int] | Array) -> Scaling:
+        """The scaling of some columns alone, with an entry for each."""
+        parts: Any = np.broadcast_arrays(self.centre, self.spread, self.pivot, self.knee)
+        if count := np.ndim(parts[0]) and len(parts[0]):
+            # A column beyond those is refused by name, once there are bags.
+            rows = dims if isinstance(dims, slice) else np.clip(dims, -count, count - 1)
+            parts = [part[rows] for part in parts]
+        return Scaling(*parts)
+
+    @property
+    def sizes(self) -> Array:
+        """Each column's own units in a standard one. That of a skewed one is at its median."""
+        return self.spread * np.where(np.asarray(self.knee) > 0, self.knee, 1)
+
+    @property
+    def leaves_inputs(self) -> bool:
+        """Whether standard inputs are the data's own."""
+        return not (np.any(self.centre) or np.any(self.spread != 1) or np.any(self.knee))
+
+    def about_centre(self) -> Scaling:
+        """The scaling whose `original` is in the data's units, but is 0 at the centre."""
+        bent = np.asarray(self.knee) > 0
+        centre = np.where(bent, self.centre, 0)
+        return replace(self, centre=centre, pivot=-self.knee * np.sinh(centre))
 
     def original(self, X: Array) -> Array:
         """Convert whole inputs [..., D] back to the user's units."""

@@ -15,6 +15,7 @@ from ..bags.compression import compress
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..mean_functions import ElasticNet
+from ..units.functions import family_of
 from . import Detail, Term, summarise
 from .codebooks import Codebooks
 from .context import context_of
@@ -53,7 +54,7 @@ class SummaryBatch(NamedTuple):
                 tables[key] = summarise(term, scaled, detail, pairs=pairs)
             summaries.append(tables[key])
         mean: Points | Pixels = at_means(scaled.means())
-        if type(mean_function) not in _AFFINE:
+        if family_of(mean_function) not in _AFFINE:
             term = mean_term(mean_function, terms[0].kernel, width)
             layer, fixed = scaled.matched("This mean function"), bags.class_dims
             if detail is None:
@@ -73,7 +74,7 @@ class SummaryBatch(NamedTuple):
         means = scaling.inputs(batch.responses.means, asinh=tf.asinh)[:, None, :]
         at_mean = Points(means, tf.ones_like(means[..., 0]))
         summaries = tuple(at_mean if term.is_linear() else pixels(term.dims) for term in terms)
-        mean = at_mean if type(mean_function) in _AFFINE else pixels(range(terms[0].width))
+        mean = at_mean if family_of(mean_function) in _AFFINE else pixels(range(terms[0].width))
         return cls(summaries, mean, batch.responses)
 
     def with_contexts(
@@ -157,7 +158,7 @@ class CodebookBatch(NamedTuple):
 
 def mean_term(mean_function: MeanFunction, kernel: gpflow.kernels.Kernel, width: int) -> Term:
     """The columns that a mean function may read, with the kernel that says which are classes."""
-    return Term(kernel, () if type(mean_function) in _CONSTANT else tuple(range(width)), width)
+    return Term(kernel, () if family_of(mean_function) in _CONSTANT else tuple(range(width)), width)
 
 
 def _padded(summary: Any) -> Any:

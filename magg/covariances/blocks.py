@@ -10,8 +10,9 @@ from gpflow.kernels import Kernel, Sum
 from scipy.spatial.distance import pdist, squareform
 
 from ..backend.devices import current_device
+from ..kernels.terms import ISOTROPIC
 from ..tabular.rows import Array
-from .terms import ISOTROPIC, Term
+from .terms import Term
 
 _ROWS, _COLUMNS = 400, 200
 _IN_FLIGHT = 3  # blocks: one is too small to keep two cores busy

@@ -24,11 +24,12 @@ from ..tabular.rows import Array, distinct
 from .context import context_of
 from .histogram import knots_for
 from .precision import kernel_in_precision
+from .refining import enough_points
 from .terms import Term, leaves, terms_of
 
 _FOR_ONE_COLUMN, _FOR_SEVERAL, _SAMPLE = 16, 256, 10_000
 _IN_ALL, _FOR_ALL_PARTS = 768, 128  # over all the fields; and along one column
-_TIMES = 6  # over all the fields; and the most times at which a smooth term has points
+_TIMES, _MOST_TIMES = 6, 24  # at which a smooth term has points; and any term
 
 
 class TermInducingPoints(InducingVariables):
@@ -113,8 +114,8 @@ def inducing_points(
         bags: those that will be fitted.
         kernel: with one, each of its terms gets its own points: the classes of a category, 16 along
             one column (fewer with over 8 parts), and k-means centres over several. A term that
-            reads the target or the time has them for each, up to 6 times. Default: all terms share
-            one set.
+            reads the target or the time has them for each, up to 6 times. A kernel of your own
+            that turns faster gets up to 128 and 24. Default: all terms share one set.
         count: the number of k-means centres. Default: with a kernel 256, or fewer for few bags or
             many such terms; without, one point at each bag's mean.
         seed: of the random numbers. The same seed gives the same result.
@@ -162,8 +163,11 @@ def _labels(outer: Term | None, bags: BagData) -> Array:
     most = max((getattr(k, "inducing_times", _TIMES) for k in factors), default=_TIMES)
     for name, d in zip(bags.labels, bags.dims(*bags.labels), strict=True):
         values = np.unique(means[:, d])[: None if outer and d in outer.dims else 1]
-        many = name != TARGET and len(values) > most
-        options.append(np.linspace(values[0], values[-1], most) if many else values)
+        if outer and name != TARGET and len(values) > most:
+            few, every = (np.tile(means[0], (count, 1)) for count in (most, len(values)))
+            few[:, d], every[:, d] = np.linspace(values[0], values[-1], most), values
+            values = enough_points(outer, few, every, _MOST_TIMES)[:, d]
+        options.append(values)
     return np.array(list(itertools.product(*options)))
 
 
@@ -197,7 +201,8 @@ def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -
     parts = len(bags.targets) if is_composition(bags) else 1
     most = int(np.clip(_FOR_ALL_PARTS // parts, 5, _FOR_ONE_COLUMN))
     few = values if len(values) <= most else knots_for(layer.values[:, 0], most)
-    return whole(few[:, None], dims)
+    Z, some = whole(few[:, None], dims), values[:: len(values) // _SAMPLE + 1, None]
+    return enough_points(term, Z, whole(some, dims), _FOR_ALL_PARTS // parts)
 
 
 def _spanning_points(bags: BagData, dims: list[int]) -> Array:

@@ -9,7 +9,8 @@ import tensorflow as tf
 from gpflow import kernels as gpk
 
 from ..backend.matmul import product, tf32_in_force
-from .terms import ISOTROPIC, leaves
+from ..kernels.terms import ISOTROPIC
+from .terms import leaves
 
 _WITHOUT_PRODUCTS = (*ISOTROPIC, gpk.Constant, gpk.White)  # once their distances are magg's own
 

@@ -19,6 +19,7 @@ from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..errors import InputError
 from ..tabular.rows import Array, distinct, has_more_distinct
+from ..units.kernels import InDataUnits, original, unviewed
 from .context import context_of
 from .distances import DistanceTable
 from .histogram import Histogram, averaging, cubic_weights, knots_for
@@ -30,7 +31,7 @@ from .terms import Term
 class Detail:
     """How finely a model summarises each bag's pixels. Higher numbers are slower, and more exact.
 
-    If a fitted length scale is much shorter than a bag, raise `points`.
+    A model that is given none doubles these knots and points as far as your own kernel needs.
 
     Args:
         knots: of the histogram of one column. A column with no more values than this is exact.
@@ -53,6 +54,12 @@ class Detail:
     def __post_init__(self) -> None:
         if self.knots < 4 or min(self.points, self.lattice, self.pieces) < 1:
             raise InputError(f"{self} is too coarse. Give 4 or more knots, and 1 of the others.")
+
+    def __deepcopy__(self, memo: object) -> Detail:
+        return self  # so that a copy of a model knows the usual one
+
+
+USUAL_DETAIL = Detail()
 
 
 class Summary(Protocol):
@@ -124,11 +131,12 @@ def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool =
     layer = bags.marginal(term.dims)
     if detail is None:
         return dense(term, layer)
-    if path := _REGISTERED.get(type(term.kernel)):
-        return path(term, layer, detail)
+    if path := _REGISTERED.get(type(unviewed(term.kernel))):
+        viewed = isinstance(term.kernel, InDataUnits)
+        return Viewed.from_path(path, term, layer, detail) if viewed else path(term, layer, detail)
     fixed = term.fixed(bags.class_dims)
     if not has_nugget(term, term.widen(layer.values[:: len(layer.values) // 8 + 1])):
-        if (histogram := _histogram(term, layer, detail.knots, bool(fixed.any()))) is not None:
+        if (histogram := histogram_of(term, layer, detail.knots, bool(fixed.any()))) is not None:
             return histogram
         planar = term.planar()
         many = len(layer.values) > max(1000, detail.points / 2 * len(layer))
@@ -155,6 +163,30 @@ def dense(term: Term, layer: Layer) -> Pixels:
     return Pixels(PixelRows.from_layer(replace(layer, values=term.widen(layer.values))))
 
 
+class Viewed(NamedTuple):
+    """The summary from a user's own path, which works in the data's units, as their kernel does."""
+
+    inner: Any
+
+    @classmethod
+    def from_path(cls, path: Summariser, term: Term, layer: Layer, detail: Detail) -> Viewed:
+        view: Any = term.kernel
+        values = original(layer.values, view.scaling.of_columns(term.dims)).numpy()
+        return cls(path(term._replace(kernel=view.kernel), layer.with_values(values), detail))
+
+    def take(self, bags: tf.Tensor) -> Viewed:
+        return Viewed(self.inner.take(bags))
+
+    def Kuf(self, view: Any, Z: tf.Tensor) -> tf.Tensor:
+        return self.inner.Kuf(view.kernel, original(Z, view.scaling)) / view.unit
+
+    def Kdiag(self, view: Any) -> tf.Tensor:
+        return self.inner.Kdiag(view.kernel) / view.unit
+
+    def Kff(self, view: Any) -> tf.Tensor:
+        return self.inner.Kff(view.kernel) / view.unit
+
+
 class Nugget(NamedTuple):
     """Noise that is independent between pixels, and so averages away in a large bag."""
 
@@ -178,7 +210,7 @@ def _white(term: Term, layer: Layer, detail: Detail) -> Summary:
     return Nugget(tf.constant(layer.concentration()))
 
 
-def _histogram(term: Term, layer: Layer, count: int, categorical: bool) -> Histogram | None:
+def histogram_of(term: Term, layer: Layer, count: int, categorical: bool) -> Histogram | None:
     classes = categorical and len(term.dims) == 1
     many = not classes and has_more_distinct(layer.values, count)
     value, first = (np.empty(0),) * 2 if many else distinct(*layer.values.T)

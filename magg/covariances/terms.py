@@ -17,20 +17,12 @@ from ..bags.schema import TARGET
 from ..errors import InputError, listed
 from ..kernels import Additive, Categorical, TaskProduct, VaryingCoefficients
 from ..kernels.categorical import Indexed
-from ..kernels.terms import named
+from ..kernels.terms import ISOTROPIC, named
 from ..kernels.varying import Column
 from ..tabular.rows import Array
 
 _PRODUCTS, _LINEAR = (gpk.Product, TaskProduct), (gpk.Linear, Column)
 _CLASSED = (Categorical, Indexed, gpk.Coregion)
-ISOTROPIC = (
-    gpk.SquaredExponential,
-    gpk.RationalQuadratic,
-    gpk.Exponential,
-    gpk.Matern12,
-    gpk.Matern32,
-    gpk.Matern52,
-)
 
 
 class One(gpk.Constant):
@@ -180,18 +172,6 @@ def leaves(kernel: gpk.Kernel) -> list[gpk.Kernel]:
     if type(kernel) in (gpk.Sum, Additive, VaryingCoefficients, *_PRODUCTS):
         return [leaf for part in kernel.kernels for leaf in leaves(part)]
     return [kernel]
-
-
-def structure_of(kernel: gpk.Kernel) -> list[object]:
-    """The kernels in it and their columns. Its terms hold while each is the same object."""
-    held = (
-        item
-        for name, value in vars(kernel).items()
-        if not name.startswith("_self_")
-        for item in tf.nest.flatten(value)
-    )
-    inner = (part for item in held if isinstance(item, gpk.Kernel) for part in structure_of(item))
-    return [kernel, kernel.active_dims, *inner]
 
 
 def _dims(kernel: gpk.Kernel, width: int) -> tuple[int, ...]:

@@ -21,6 +21,7 @@ from ..bags.schema import TARGET
 from ..bags.variation import association
 from ..errors import InputError, listed
 from ..kernels import Additive, Categorical, Targets
+from ..kernels.marks import in_standard_units
 from ..kernels.terms import named, term
 from ..kernels.varying import Column
 from ..kinds import KINDS
@@ -64,7 +65,7 @@ def default_kernel(
     """
     slopes = varying_columns(bags, varying)
     if bags.is_point_data:
-        return _sum_of_groups(bags, slopes, _point_terms(bags, slopes))
+        return in_standard_units(_sum_of_groups(bags, slopes, _point_terms(bags, slopes)))
     space = _space_terms(bags, exact and not bags.one_pixel_each, slopes)
     groups, users = {}, {}
     for number, (targets, columns) in enumerate(_by_targets(bags).items()):
@@ -72,7 +73,7 @@ def default_kernel(
         groups[name] = covariate_terms(_bags_of_targets(bags, targets), scaling, columns)
         users[name] = targets
         groups[name] += _slopes_by_date(_bags_of_targets(bags, targets), columns)
-    return _sum_of_groups(bags, slopes, groups | {"space": space}, users)
+    return in_standard_units(_sum_of_groups(bags, slopes, groups | {"space": space}, users))
 
 
 def _by_targets(bags: BagData) -> dict[tuple[str, ...], list[str]]:
@@ -269,7 +270,7 @@ def layer_kernel(bags: BagData, *, order: int = 1) -> gpk.Kernel:
         order: above 1, the products of up to so many terms are added, as in `kernels.Additive`.
 
     Returns:
-        A GPflow kernel.
+        A GPflow kernel, in standard units.
 
     Examples:
         >>> import magg
@@ -291,7 +292,8 @@ def layer_kernel(bags: BagData, *, order: int = 1) -> gpk.Kernel:
     if bags.time:
         parts.append(gpk.SquaredExponential(active_dims=bags.dims(bags.time.column), name="time"))
     kernel = gpk.Sum(parts) if order == 1 else Additive(parts, order)
-    return kernel * Targets(bags.targets, bags.dims(TARGET)) if bags.targets else kernel
+    targets = [Targets(bags.targets, bags.dims(TARGET))] if bags.targets else []
+    return in_standard_units(gpk.Product([kernel, *targets]) if targets else kernel)
 
 
 def starting_angles(bags: BagData, names: Sequence[str]) -> Array:

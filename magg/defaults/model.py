@@ -12,6 +12,7 @@ from ..bags.parts import is_composition
 from ..bags.scaling import Scaling
 from ..bags.wholes import weights_are_whole, whole_of
 from ..errors import InputError, listed
+from ..kernels.marks import in_standard_units, is_standard, parts_in
 from ..kinds import KINDS
 from ..likelihoods import ByTarget
 from ..likelihoods.targets import all_are, as_likelihood
@@ -42,11 +43,12 @@ def default_model(
             where the kernel has the Kronecker structure), and local for more points. For all else
             it is variational.
         varying: covariates whose coefficients vary over space and time, as in `default_kernel`.
-        kernel: any GPflow kernel, in standard units. Default: `default_kernel`.
+        kernel: any GPflow kernel, with its numbers in the data's units.
+            Default: `default_kernel`.
         likelihood: a GPflow likelihood, or a dict of them by target. Default: Gaussian for means
             and totals, negative binomial for counts, and for proportions beta-binomial, beta or
             Bernoulli.
-        mean_function: a GPflow mean function, or an `ElasticNet`. Default: zero, in standard units.
+        mean_function: a GPflow mean function, or an `ElasticNet`. Default: the responses' mean.
         link_first: whether counts and proportions average their pixels' rates, as in the world.
             If not, they average f and then apply the link, as in the papers.
 
@@ -77,7 +79,8 @@ def default_model(
             raise InputError(f"{method} has its own field and likelihood. See {family.__name__}.")
         return family(bags)
     straight = [name for names in varying_columns(bags, varying).values() for name in names]
-    scaling = Scaling.of(bags, tame=True, straight=straight)
+    tame = kernel is None or any(map(is_standard, parts_in(kernel)))
+    scaling = Scaling.of(bags, tame=tame, straight=straight)
     # A kind of the user's own may have a likelihood that magg cannot store.
     usual = not likelihood and all(
         type(KINDS[k]).__module__.startswith("magg.") for k in bags.kinds.values()
@@ -105,6 +108,7 @@ def default_model(
     else:
         model = MVBAgg(kernel, likelihood, link_first=link_first, **options)
     model.plane, model.residual = bags.plane, None if bags.one_pixel_each else {}
+    model.is_default = True
     return model
 
 
@@ -116,9 +120,9 @@ def class_from_bags_alone(method: str) -> Any:
 def default_likelihood(bags: BagData) -> gpflow.likelihoods.Likelihood:
     """Build the default likelihood of each target's kind."""
     if is_composition(bags):  # its parts share one
-        return KINDS[bags.kind].default_likelihood(bags)
+        return in_standard_units(KINDS[bags.kind].default_likelihood(bags))
     each = {
         target.response: KINDS[target.kind].default_likelihood(target)
         for target in bags.each_target()
     }
-    return ByTarget(each) if len(each) > 1 else each[bags.response]
+    return in_standard_units(ByTarget(each) if len(each) > 1 else each[bags.response])

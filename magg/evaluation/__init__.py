@@ -3,7 +3,8 @@
 from .accuracy import score
 from .cautions import cautions
 from .design import rank_samples
-from .sensitivity import effect, linear_coefficients, relevance, sobol_indices, target_correlations
+from .parameters import parameter_summary, relevance
+from .sensitivity import effect, linear_coefficients, sobol_indices, target_correlations
 from .validation import Validation, cross_validate, validate_split
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "cross_validate",
     "effect",
     "linear_coefficients",
+    "parameter_summary",
     "rank_samples",
     "relevance",
     "score",

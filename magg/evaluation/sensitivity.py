@@ -3,7 +3,6 @@
 from itertools import combinations
 from typing import Any
 
-import gpflow
 import numpy as np
 import pandas as pd
 
@@ -11,7 +10,7 @@ from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.sampling import thin, thin_unsorted
 from ..covariances import terms_of
-from ..covariances.terms import Term, leaves
+from ..covariances.terms import leaves
 from ..errors import InputError, listed
 from ..kernels import Targets
 from ..kinds import KINDS, Mean
@@ -108,7 +107,7 @@ def _noise(model: GaussianProcess, bags: BagData, X: Array) -> Array:
     """The likelihood's residual and any noise on pixels, as a variance of f, [N, 1]."""
     likelihood, units = model.likelihood_of(bags.response), model.units.for_target(bags.response)
     variance = np.zeros(len(X))
-    for term in terms_of(model.kernel, X.shape[1]):
+    for term in terms_of(model.standard.kernel, X.shape[1]):
         variance += term.kernel(units.inputs(X), full_cov=False).numpy() if term.is_noise() else 0
     kind, link = KINDS[bags.kind], model.link_for(bags)
     variance += kind.latent_noise(likelihood, link, units.inputs(X), units.shift)
@@ -218,42 +217,11 @@ def target_correlations(model: Model, bags: BagData) -> pd.DataFrame:
     def inputs_of(target: str) -> Array:
         return np.column_stack([X[:, :-1], np.full(len(X), code_of(target))])
 
-    blocks = [[gp.kernel(inputs_of(a), inputs_of(b)).numpy() for a in names] for b in names]
+    blocks = [
+        [gp.standard.kernel(inputs_of(a), inputs_of(b)).numpy() for a in names] for b in names
+    ]
     C = np.array([[np.diag(K).mean() - K.mean() for K in row] for row in blocks])
     return pd.DataFrame(C / np.sqrt(np.outer(np.diag(C), np.diag(C))), names, names)
-
-
-def relevance(model: Model, bags: BagData) -> pd.DataFrame:
-    """How quickly f changes with each column, by the kernel's length scales.
-
-    Where a skewed column's tails are drawn in, its length scale is that at its median, and grows
-    outwards.
-
-    Args:
-        model: a fitted model.
-        bags: those that it was fitted to.
-
-    Returns:
-        A row for each column of each stationary kernel, the most relevant first. Its `lengthscale`
-        is in the column's own units, and its `relevance` is the column's sd over that.
-
-    Examples:
-        >>> import magg
-        >>> model, bags = magg.simulate.example_model(), magg.simulate.example_bags()
-        >>> sorted(set(magg.relevance(model, bags).index.get_level_values("column")))
-        ['elevation', 'x', 'y']
-    """
-    gp, rows, width = require(model, GaussianProcess), [], len(bags.columns)
-    knee = np.asarray(gp.units.knee)
-    spread = np.broadcast_to(gp.units.spread * np.where(knee > 0, knee, 1), width)
-    sd = gp.units.inputs(bags.means()).std(axis=0) if gp.scaling is None else np.ones(width)
-    for leaf in dict.fromkeys(leaves(gp.kernel)):
-        if isinstance(leaf, gpflow.kernels.Stationary) and Term.from_kernel(leaf, width).dims:
-            dims = np.arange(width)[leaf.active_dims]
-            for d, reach in zip(dims, np.broadcast_to(leaf.lengthscales, len(dims)), strict=True):
-                rows.append((leaf.name, bags.columns[d], reach * spread[d], sd[d] / reach))
-    table = pd.DataFrame(rows, columns=["term", "column", "lengthscale", "relevance"])
-    return table.set_index(["term", "column"]).sort_values("relevance", ascending=False)
 
 
 def linear_coefficients(model: Model, bags: BagData) -> pd.DataFrame:

@@ -37,6 +37,8 @@ class Additive(gpflow.kernels.Kernel):
             raise InputError(f"order is {order}. Give 1 to {len(kernels)}, the number of kernels.")
         self.kernels = list(kernels)
         self.orders = [gpflow.kernels.Constant(0.25**r) for r in range(order)]
+        for r, constant in enumerate(self.orders):
+            constant.variance.default = 0.25**r  # which says nothing of the data's units
 
     def products(self) -> list[gpflow.kernels.Product]:
         """The terms of the sum. They share this kernel's parameters."""

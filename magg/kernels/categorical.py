@@ -22,7 +22,7 @@ class Categorical(gpflow.kernels.Kernel):
     A class that was never observed takes its prior.
 
     Args:
-        variance: of the effects, in standard units.
+        variance: of the effects.
         active_dims: the columns that it reads, as `bags.dims` gives them. Default: all.
         name: what summaries and plots call it. Default: the class's name.
         weights: factors on the variance of some classes of the first column, by their codes.

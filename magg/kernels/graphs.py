@@ -24,7 +24,7 @@ class Hierarchy(Indexed):
 
     Args:
         parents: each task's parent, or None for a root.
-        variances: of the steps, in standard units: one for all, or one for each task.
+        variances: of the steps: one for all, or one for each task.
         active_dims: the column that holds the task. Default: the last.
         name: what summaries and plots call it. Default: the class's name.
 
@@ -68,7 +68,7 @@ class GraphLaplacian(Indexed):
         tasks: their names.
         weights: M, the symmetric weights of the edges, with a row and a column for each task.
         regulariser: the diagonal of R. Where it is 0 throughout, the tasks' effects sum to 0.
-        variance: in standard units.
+        variance: of the effects.
         active_dims: the column that holds the task. Default: the last.
         name: what summaries and plots call it. Default: the class's name.
 

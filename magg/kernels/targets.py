@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..tabular.rows import Array
 from .categorical import Categorical, Indexed
+from .marks import in_standard_units
 
 
 class Targets(Indexed):
@@ -27,7 +28,7 @@ class Targets(Indexed):
         names: of the m targets, such as `bags.targets`.
         active_dims: the column that holds the target: `bags.dims("target")`. Default: the last.
         name: what summaries and plots call it. Default: the class's name.
-        scales: where each target's sd starts, in standard units.
+        scales: where each target's sd starts, as a share of that of its observations.
         angles: where they start, in radians. Right angles make the targets uncorrelated.
 
     Examples:
@@ -108,7 +109,7 @@ def multi_target(
         time: its column.
 
     Returns:
-        A GPflow kernel.
+        A GPflow kernel, in standard units.
 
     Examples:
         >>> targets = Targets(["tv", "radio"], [2], angles=np.pi / 3)
@@ -130,4 +131,4 @@ def multi_target(
         parts.append(gpk.RBF(active_dims=list(time), name="time"))
     if not parts or (len(group) and not len(space)):
         raise InputError("Give the columns of covariates, space or time; and space with a group.")
-    return gpk.Sum(parts) * targets
+    return in_standard_units(gpk.Sum(parts) * targets)

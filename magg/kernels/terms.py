@@ -12,6 +12,14 @@ from gpflow import kernels as gpk
 from ..priors import LogNormal
 
 Family = Callable[..., gpk.Kernel]
+ISOTROPIC = (
+    gpk.SquaredExponential,
+    gpk.RationalQuadratic,
+    gpk.Exponential,
+    gpk.Matern12,
+    gpk.Matern32,
+    gpk.Matern52,
+)
 _M = TypeVar("_M", bound=tf.Module)
 
 

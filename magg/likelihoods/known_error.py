@@ -11,7 +11,7 @@ class KnownErrorGaussian(Gaussian):
         y ~ Normal(F, X^2 + variance)
 
     Args:
-        variance: where that of the residual starts, in standard units. It is trained.
+        variance: where that of the residual starts. It is trained.
 
     Examples:
         >>> error, F = np.array([[3.0]]), np.zeros((1, 1))
@@ -23,6 +23,7 @@ class KnownErrorGaussian(Gaussian):
 
     def __init__(self, variance: TensorType = 0.01) -> None:
         super().__init__(variance)
+        self.variance.default = 0.01  # type: ignore[union-attr]  # which says nothing of the units
 
     def _variance(self, X: TensorType) -> tf.Tensor:
         return tf.square(X) + self.variance

@@ -198,6 +198,7 @@ class _StockModel:
     def __init__(self, model: gpflow.models.GPModel) -> None:
         cached = getattr(model, "posterior", lambda: model)  # GPRFITC, for one, has none
         self.kernel, self.predict_f = model.kernel, cached().predict_f
+        self.standard = model
 
     def aligned(self, bags: BagData) -> BagData:
         return bags
@@ -253,7 +254,7 @@ def without_nugget(model: GaussianProcess, posterior: Any, X: Array) -> tuple[Ar
         (mean, covariance), scaled = posterior.predict_f(X, full_cov=True), units.inputs(X)
     nugget = sum(
         term.kernel(scaled, full_cov=False).numpy() if term.is_noise() else np.zeros(len(X))
-        for term in terms_of(model.kernel, X.shape[1])
+        for term in terms_of(model.standard.kernel, X.shape[1])
     )
     scale = units.scales_at(scaled)
     return np.ravel(mean), np.reshape(covariance, (len(X), -1)) - np.diag(nugget * scale**2)

@@ -46,7 +46,9 @@ class Components:
             if name and name not in self._unused:
                 components[name] = components.get(name, 0) + values
         if type(self.model.mean_function).__name__ not in ("Zero", "Constant"):
-            components[_MEAN] = self.scale * self.model.mean_function(scaled).numpy() + 0 * terms[0]
+            components[_MEAN] = (
+                self.scale * self.model.standard.mean_function(scaled).numpy() + 0 * terms[0]
+            )
         return components
 
 

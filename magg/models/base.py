@@ -164,11 +164,6 @@ class LikelihoodModel(Model):
                     "others. Build a new model, and let fit scale it or give it Scaling.of(bags)."
                 )
 
-    def _prior_mean(self, responses: Responses) -> Callable[[tf.Tensor], tf.Tensor]:
-        """The mean function, with the shift that a link must see. Other kinds shift y instead."""
-        shift = KINDS[responses.kind].split_shift(self.units.for_target(responses.name).shift)[0]
-        return lambda X: self.mean_function(X) + shift
-
 
 def check_held_bags(held: BagData, given: BagData | None) -> BagData:
     """The `training_bags` of a model that holds its own."""

@@ -12,19 +12,28 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance, TensorType
 from gpflow.conditionals.util import sample_mvn
 from gpflow.kernels import Kernel
+from gpflow.likelihoods import Likelihood
 
+from ..backend.networks import held_weights
+from ..bags.batches import Responses
 from ..bags.data import BagData
 from ..bags.scaling import Scaling
 from ..covariances import Term
-from ..covariances.summaries import Detail
-from ..covariances.terms import structure_of
+from ..covariances.refining import enough_detail
+from ..covariances.summaries import USUAL_DETAIL, Detail
+from ..covariances.terms import leaves, terms_of
+from ..kernels.marks import is_standard
+from ..kinds import KINDS
+from ..likelihoods.targets import of_target
 from ..mean_functions import as_elastic_net
 from ..protocols import Surface
 from ..storage.archive import read_archive, write_archive
 from ..storage.bags import BAGS
-from ..tabular.columns import code_of
 from ..tabular.rows import Array
+from ..units import Parts
+from ..units.functions import units_at
 from .base import LikelihoodModel
+from .checks import check_families, check_shapes
 
 T = TypeVar("T")
 
@@ -37,17 +46,6 @@ class Component(NamedTuple):
 def standard_inputs(X: TensorType, scaling: Scaling) -> tf.Tensor:
     X = tf.cast(tf.convert_to_tensor(X, dtype_hint=tf.float64), tf.float64)
     return scaling.inputs(X, asinh=tf.asinh)
-
-
-def units_at(X: tf.Tensor, scaling: Scaling) -> tuple[tf.Tensor, tf.Tensor]:
-    """The shift and the scale of f, each [N, 1]. They are those of the target that X names."""
-    if not scaling.targets:
-        return scaling.shift + 0 * X[..., :1], scaling.scale + 0 * X[..., :1]
-    is_target = tf.cast(
-        tf.abs(X[..., -1:] - np.array([*map(code_of, scaling.targets)])) < 0.5, X.dtype
-    )
-    units = tf.tensordot(is_target, tf.constant(list(scaling.targets.values()), X.dtype), 1)
-    return units[..., :1], units[..., 1:2]
 
 
 def in_user_units(moments: MeanAndVariance, scaling: Scaling, X: tf.Tensor) -> MeanAndVariance:
@@ -86,15 +84,17 @@ class Cache(Generic[T]):
 
     def get(self, model: Any, others: Sequence[object], make: Callable[[], T]) -> T:
         """Return the kept value, or `make()` if the model's parts or the `others` are new."""
-        parts = model.likelihood, model.mean_function, model.scaling, model.detail
-        key = [*structure_of(model.kernel), *parts, *others]
-        if len(key) != len(self._key) or not all(map(is_, key, self._key)):
-            self._value, self._key = make(), key
+
+        def key() -> list[object]:
+            return [*Parts.of(model).structure(), model.scaling, model.detail, *others]
+
+        if len(now := key()) != len(self._key) or not all(map(is_, now, self._key)):
+            self._value, self._key = make(), key()  # to make it may adopt the parameters
         return self._value
 
 
 class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
-    """A GP whose parameters are in standard units. Among bases it comes before GPflow's model.
+    """A GP that computes in standard units. Among bases it comes before GPflow's model.
 
     Its variables mean nothing without its scaling, so a `tf.train.Checkpoint` keeps that too. The
     state is the model's own, not a part's, so a checkpoint of the variables alone still matches.
@@ -102,9 +102,37 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
 
     kernel: Kernel
     detail: Detail | None
+    _chosen_detail = USUAL_DETAIL  # by magg, and not by the user
+    _pairs = False  # whether it needs the covariance of every pair of bags
     predict_f: Any
     predict_components: Callable[..., dict[str, Component]]
     joint_surface: Callable[..., Surface]
+
+    @property
+    def standard(self) -> Parts:
+        """The kernel, mean function and likelihood in standard units. They share its variables."""
+
+        def views() -> Parts:
+            check_families(parts := Parts.of(self))
+            return parts.standard(self.scaling)
+
+        with tf.init_scope():
+            return self._views.get(self, (), views)
+
+    def adopt(self, scaling: Scaling | None) -> None:
+        """Take a scaling, and put the variables of the parts in its standard units."""
+        self.scaling, self._views = scaling, Cache[Parts]()
+        _ = self.standard
+
+    @property
+    def trainable_variables(self) -> tuple[tf.Variable, ...]:
+        """Those of GPflow, less the weights of any layer that Keras holds fixed."""
+        held = held_weights(self)
+        return tuple(v for v in super().trainable_variables if id(v) not in held)
+
+    def likelihood_of(self, target: str) -> Likelihood:
+        """Return one target's likelihood, in standard units."""
+        return of_target(self.standard.likelihood, target)
 
     def posterior_surface(
         self, bags: BagData, draws: int, rng: np.random.Generator, *, antithetic: bool = False
@@ -150,13 +178,17 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         return settings
 
     def serialize(self) -> str:
+        _ = self.standard  # of any part that has been replaced
         state = [{name: getattr(part, name) for name in names} for part, names in self._fitted()]
         file = io.BytesIO()
+        state[0]["units"] = Parts.of(self).units_state()
         write_archive(state, file, BAGS)
         return base64.b64encode(file.getvalue()).decode()
 
     def deserialize(self, string_value: str) -> None:
         state = read_archive(io.BytesIO(base64.b64decode(string_value)), BAGS)
+        if (units := state[0].pop("units", None)) or state[0]["scaling"]:
+            Parts.of(self).restore_units(units)
         for (part, _), attributes in zip(self._fitted(), state, strict=False):
             for name, value in attributes.items():
                 setattr(part, name, value)
@@ -166,7 +198,29 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         model, net = [(self, ("scaling", "layout", "plane"))], as_elastic_net(self.mean_function)
         return [*model, *([(net, net.FITTED)] if net else [])]
 
-    def _fit_mean_function(self, bags: BagData, seed: int) -> None:
+    def _prior_mean(self, responses: Responses) -> Callable[[tf.Tensor], tf.Tensor]:
+        """The mean function, with the shift that a link must see. Other kinds shift y instead."""
+        shift = KINDS[responses.kind].split_shift(self.units.for_target(responses.name).shift)[0]
+        return lambda X: self.standard.mean_function(X) + shift
+
+    def _prepare_parts(self, bags: BagData, seed: int) -> None:
+        """Fit any elastic net, and check the parts against the bags."""
+        self._check_bounds(bags)
         net = as_elastic_net(self.mean_function)
         if net and not len(net.intercepts):
             net.fit_bags(bags.observed(), self.units, seed)
+        check_shapes(self.standard, self.units.pixels(bags[:3]))
+        self.refine(bags, afresh=True)
+
+    def refine(self, bags: BagData, *, afresh: bool = False) -> bool:
+        """Summarise as finely as the kernel now needs, unless the user has chosen the detail.
+
+        Returns whether that is finer than before.
+        """
+        is_own = not all(map(is_standard, leaves(self.kernel)))
+        if not is_own or self.detail is not self._chosen_detail:
+            return False
+        before, terms = self._chosen_detail, terms_of(self.standard.kernel, len(bags.columns))
+        start, scaled = USUAL_DETAIL if afresh else before, self.units.pixels(bags)
+        self.detail = self._chosen_detail = enough_detail(terms, scaled, start, self._pairs)
+        return self.detail != before

@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.functions import MeanFunction
 
+from ..backend.networks import frozen
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.scaling import Scaling
@@ -109,8 +110,7 @@ class MatheronSurface(BasisSurface):
         super().__init__(model, bags, draws)
         self._rng, self._detail = rng, model.detail
         self._count = (draws + 1) // 2 if antithetic else draws
-        # Reading a Parameter takes milliseconds, and there are many chunks to come.
-        self._kernel, self._mean = map(gpflow.utilities.freeze, (model.kernel, model.mean_function))
+        self._kernel, self._mean = map(frozen, model.standard[:2])  # there are many chunks to come
         self.bags = model.units.pixels(bags)
         self._among = self.bags if among is bags else model.units.pixels(among)
         self._labels, self._label_values = bags.dims(*bags.labels), self.bags[:1].means()

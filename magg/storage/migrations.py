@@ -15,6 +15,7 @@ import numpy as np
 from ..bags.data import BagData
 from ..bags.geography import Geography
 from ..bags.overlay import SPACE
+from ..bags.scaling import Scaling
 from ..bags.variation import class_shares
 from ..errors import InputError
 from ..geometry.raster import Raster
@@ -24,6 +25,7 @@ from ..kinds.base import KINDS
 from ..priors import LogNormal
 from ..protocols import supports
 from ..protocols.fitting import Variational
+from ..protocols.mapping import GaussianProcess
 from .origin import mark_origin, origin_of
 
 if TYPE_CHECKING:
@@ -62,6 +64,11 @@ def migrated(format: int, name: str, state: State) -> tuple[str | None, State]:
         # A default model of format 2 had a prior on the scatter of cells, and now has a residual.
         # That has no law yet, so each map samples one from the regions that it is given.
         state["residual"] = {} if state.pop("scatter", None) else None
+    if set(state) >= _OF_A_GP and state["scaling"]:
+        from ..kernels.marks import in_standard_units
+
+        for part in ("kernel", "mean_function", "likelihood"):  # whoever wrote them
+            in_standard_units(state[part])
     return name, state
 
 
@@ -113,6 +120,23 @@ def restore_default_model(model: Any, bags: BagData, format: int, identity: Stat
         gpflow.set_trainable(model.inducing_variable, bool(before.trainable_variables))
     mark_origin(model.kernel, origin._replace(release=f"format {format}"))
     return True
+
+
+def restore_units(model: Any, bags: BagData, format: int, scale: bool) -> None:
+    """Put all of an unfitted model's parts in standard units, as those of its checkpoint were."""
+    if format >= 3 or not supports(model, GaussianProcess) or not (scale or model.scaling):
+        return
+    from ..units import Parts
+
+    parts = Parts.of(model)
+    fixed = [(p, p.numpy()) for part in parts for p in part.parameters if not p.trainable]
+    parts.restore_units(None)
+    for parameter, value in fixed:
+        parameter.assign(value)
+    if getattr(model, "is_default", False) and not origin_of(model):  # any kernel's tails were tame
+        tame = Scaling.of(bags, tame=True)
+        inputs = {name: getattr(tame, name) for name in ("centre", "spread", "pivot", "knee")}
+        model.adopt(replace(model.scaling, **inputs))
 
 
 def _sums(kernel: Kernel) -> dict[str, Kernel]:

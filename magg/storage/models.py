@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -9,6 +10,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
+from tf_keras.layers import Layer
 
 from .. import kernels, likelihoods
 from ..covariances import TermInducingPoints
@@ -22,6 +24,7 @@ from ..kernels.varying import Column
 from ..mean_functions import ElasticNet
 from ..protocols import Model, Storable, require
 from ..residual.law import Corrections, Law, Scales, Spread
+from . import networks
 from .archive import Codec, Codecs
 from .bags import BAGS
 
@@ -37,6 +40,7 @@ _FUNCTIONS = {
     "sigmoid": tf.sigmoid,
     "softplus": tf.nn.softplus,
     "square": tf.square,
+    "to_default_float": gpflow.utilities.to_default_float,
     "inv_probit": gpflow.likelihoods.utils.inv_probit,
 }
 
@@ -50,6 +54,10 @@ class ModelCodecs(Codecs):
         self.add("slice", slice, Codec(_slice, lambda state: slice(*state["ends"])))
         self.add("Tensor", tf.Tensor, Codec(_tensor, lambda state: tf.constant(**state)))
         self.add("Variable", tf.Variable, Codec(_variable, lambda state: tf.Variable(**state)))
+        self._given: dict[str, Any] = {}  # the user's own types, by name
+        self.add(
+            "Network", Layer, Codec(networks.stored, partial(networks.built, given=self._given))
+        )
         for name, function in _FUNCTIONS.items():
             self.add_function(name, function)
         for module in ("kernels", "likelihoods", "functions", "inducing_variables", "quadrature"):
@@ -72,6 +80,8 @@ class ModelCodecs(Codecs):
     def name_of(self, item: Any) -> str:
         if isinstance(item, tf.Tensor | tf.Variable):
             return "Tensor" if isinstance(item, tf.Tensor) else "Variable"
+        if isinstance(item, Layer):
+            return "Network"
         if isinstance(item, tfp.bijectors.Bijector | tfp.distributions.Distribution):
             self._add_tfp(type(item).__name__.lstrip("_"))
             return f"tfp.{type(item).__name__.lstrip('_')}"
@@ -95,8 +105,11 @@ class ModelCodecs(Codecs):
     def add_user_type(self, item: Any) -> None:
         """A class or a function from outside magg."""
         name = f"user.{item.__name__}"
+        self._given[item.__name__] = item
         if not isinstance(item, type):
             self.add_function(name, item)
+        elif issubclass(item, Layer):
+            return
         elif not issubclass(item, Model | gpflow.models.GPModel):
             self._add_part(name, item)
         elif "get_state" in vars(item):  # an inherited one would lose whatever the subclass adds

@@ -24,7 +24,7 @@ from ..errors import InputError, InputWarning
 from ..protocols import Model, Optimisable, Sampler, supports
 from ..protocols.fitting import State, Variational
 from ..storage.archive import FORMAT, Codecs, check_archive, read_archive, write_archive
-from ..storage.migrations import restore_default_model
+from ..storage.migrations import restore_default_model, restore_units
 from ..storage.models import ModelCodecs
 from ..storage.origin import Origin, origin_of
 from ..tabular.rows import Array
@@ -51,7 +51,12 @@ class Checkpoints:
         self._stored = read_archive(io.BytesIO(content), Codecs()) if content else None
         self._format = check_archive(io.BytesIO(content))["format"] if content else FORMAT
 
-    def restore_earlier_default(self, model: Model, bags: BagData) -> None:
+    def restore_earlier_model(self, model: Model, bags: BagData, scale: bool) -> None:
+        """Make a model the one that wrote the checkpoint, if an earlier release did."""
+        self._restore_earlier_default(model, bags)
+        restore_units(model, bags, self._format, scale)
+
+    def _restore_earlier_default(self, model: Model, bags: BagData) -> None:
         """Make a default model that of an earlier release, if that one wrote the checkpoint."""
         origin = origin_of(model)
         if not (self._stored and origin and origin.release == version("magg")):
@@ -72,7 +77,7 @@ class Checkpoints:
             "The checkpoint is of an earlier default model, which goes on from it. For today's, "
             "which is safer, remove the checkpoint's folder."
         )
-        warnings.warn(message, InputWarning, stacklevel=4)
+        warnings.warn(message, InputWarning, stacklevel=5)
 
     def identify(self, model: Optimisable | Sampler, bags: BagData, settings: object) -> None:
         """Note what is being fitted, once the model is prepared."""
@@ -127,7 +132,8 @@ def _identity(model: Optimisable | Sampler, bags: BagData, settings: object) -> 
     parameters = gpflow.utilities.parameter_dict(model) if supports(model, Optimisable) else {}
     for path, p in parameters.items():
         fixed = not p.trainable and not path.startswith((".inducing", ".q_"))
-        parts += [path, p.shape, p.trainable, type(p.prior).__name__, p.numpy() if fixed else None]
+        prior = getattr(p, "prior", None)  # a network's weights have none
+        parts += [path, p.shape, p.trainable, type(prior).__name__, p.numpy() if fixed else None]
     return {
         "data": _digest(
             [bags.columns, [*bags.kinds.values()], bags.y, bags.exposure, *known, *layers]

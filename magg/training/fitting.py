@@ -24,7 +24,7 @@ from ..io.paths import FilePath
 from ..likelihoods.targets import all_are
 from ..protocols import History, Model, Optimisable, Sampler, SelfFitting, require, supports
 from ..protocols.fitting import Variational
-from ..protocols.mapping import Composed
+from ..protocols.mapping import Composed, GaussianProcess
 from ..residual.inference import fit_residual
 from ..storage.store import BagStore
 from .callbacks import Callback, Callbacks, tensorboard_monitor
@@ -75,8 +75,9 @@ def fit(
             has half of the bags or more, unless there are classes under a link.
         gamma: the natural gradient's, likewise. Default: 0.5, and less on small batches.
         decay: whether both rates fall as the objective levels off.
-        scale: whether an untrained model with no scaling takes `Scaling.of(bags)`. Its
-            parameters are then in standard units, and its predictions in yours.
+        scale: whether an untrained model with no scaling takes `Scaling.of(bags)`. It then
+            computes in standard units, and starts from the data's spread any length scale or
+            variance that you left at 1. The numbers that you state stay in the data's units.
         seed: of the random numbers. The same seed gives the same result.
         jit: whether XLA compiles the step.
         precision: with "float32" a variational model evaluates its kernels and maps in single
@@ -127,15 +128,17 @@ def fit(
             history = _fit_by_itself(model, bags, steps, seed, checkpoint, cluster)
         return replace(history, seconds=time.perf_counter() - started)
 
+    def within(name: str) -> Path | None:
+        return Path(checkpoint, name) if checkpoint else None
+
+    alike: dict[str, Any] = {"steps": steps, "batch_size": batch_size, "seed": seed, "jit": jit}
+    alike |= {"strategy": cluster.strategy or "single", "progress": progress}
     if composed and composed.whole is not None:
-        folder = checkpoint and Path(checkpoint, "whole")
-        alike: dict[str, Any] = {"steps": steps, "batch_size": batch_size, "seed": seed, "jit": jit}
-        alike |= {"strategy": cluster.strategy or "single", "progress": progress}
-        fit(composed.whole, whole_of(bags), checkpoint=folder or None, **alike)
+        fit(composed.whole, whole_of(bags), checkpoint=within("whole"), **alike)
     if variational := supports(model, Variational):
         variational.num_data, variational.precision = count, precision
     checkpoints = Checkpoints(checkpoint, cluster)
-    checkpoints.restore_earlier_default(model, basis)
+    checkpoints.restore_earlier_model(model, basis, scale)
     for some in dict.fromkeys([basis, bags]):
         optimisable.prepare_training(some, scale=scale, seed=seed)
     size = min(batch_size or _MOST_BAGS_AT_ONCE, count)
@@ -159,6 +162,13 @@ def fit(
         else:
             method, values, done = _fit_by_lbfgs(optimisable, bags, steps, checkpoints, listeners)
         bar.total = bar.n
+    if steps is None and (gp := supports(model, GaussianProcess)) and gp.refine(bags):
+        # Its kernel has come to turn too fast for the summaries that it was fitted on.
+        rest: dict[str, Any] = {"optimizer": optimizer, "decay": decay, "gamma": gamma}
+        rest |= {"learning_rate": learning_rate, "precision": precision, "callbacks": callbacks}
+        later = fit(model, store or bags, checkpoint=within("finer"), **alike, **rest)
+        objective, seconds = np.append(values, later.objective), time.perf_counter() - started
+        return replace(later, objective=objective, seconds=seconds)
     if composed:
         composed.finish_training(seen)
     fit_residual(model, composed.weighed(bags) if composed else bags, seed)
@@ -209,7 +219,7 @@ def _fit_by_lbfgs(
     tolerance = 0.01 + 1e-4 * min(len(bags), 5000)  # far inside the parameters' own uncertainty
     method, function, variables, finish = model.training_objective(bags)
     try:
-        values, done = maximise(model, function, variables, steps, tolerance, kept, listeners)
+        values, done = maximise(function, variables, steps, tolerance, kept, listeners)
     finally:
         finish()
     return f"{method}, L-BFGS", values, done

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from scipy import optimize
 
-from ..backend.tracing import traceable
+from ..backend.tracing import releasable
 from ..protocols.fitting import State
 from ..tabular.rows import Array
 from .callbacks import Callbacks
@@ -15,7 +15,6 @@ from .checkpoints import Checkpoints, values_of
 
 
 def maximise(
-    model: tf.Module,
     objective: Callable[[], tf.Tensor],
     variables: Sequence[tf.Variable],
     steps: int | None,
@@ -35,19 +34,19 @@ def maximise(
 
     def assign(x: Array) -> None:
         for variable, part in zip(variables, tf.split(x, sizes), strict=True):
-            variable.assign(tf.reshape(part, variable.shape))
+            variable.assign(tf.cast(tf.reshape(part, variable.shape), variable.dtype))
 
     @tf.function(autograph=False)
     def evaluate(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         assign(x)
-        with traceable(model):
+        with releasable():
             with tf.GradientTape() as tape:
                 value = objective()
             gradients = tape.gradient(value, variables, unconnected_gradients="zero")
-        return value, tf.concat([tf.reshape(g, [-1]) for g in gradients], axis=0)
+        return value, tf.concat([tf.cast(tf.reshape(g, [-1]), x.dtype) for g in gradients], axis=0)
 
     known = checkpoints.start(
-        {"start": np.hstack([v.ravel() for v in values_of(variables)]), "seen": []}
+        {"start": np.hstack([v.ravel() for v in values_of(variables)], dtype=float), "seen": []}
     )
     start, seen = known["start"], {x.tobytes(): (x, *result) for x, *result in known["seen"]}
     best, best_x, values = -np.inf, start, []

@@ -9,7 +9,8 @@ import numpy as np
 import tensorflow as tf
 from gpflow.keras import tf_keras
 
-from ..backend.tracing import traceable
+from ..backend.networks import layers_in
+from ..backend.tracing import releasable
 from ..bags.batches import JointBatch
 from ..likelihoods.targets import all_are
 from ..models.variational.bound import Sites, covariance_root
@@ -19,6 +20,7 @@ from .feeds import Feed
 from .strategies import Replicas
 
 _LONGEST_MOVE = 2.0  # of any bag's F in one step, unless the likelihood is Gaussian
+_NETWORK_STRIDE = 0.2
 Q = tuple[tf.Tensor, tf.Tensor, tf.Tensor]  # q_mu, q_sqrt and the precision
 
 
@@ -95,7 +97,7 @@ class Stepper:
         return self._update(next(batches), seed)
 
     def _step_on(self, shards: tuple[JointBatch, ...], seed: tf.Tensor) -> tf.Tensor:
-        with traceable(self.model):
+        with releasable():
             objective, gradients, q = self.evaluate(shards, seed)
             strides = _strides(self.model)
         if self._hyper:
@@ -123,10 +125,8 @@ class Stepper:
             assign(copy.hyperparameter_variables(), self._hyper)
             before = _xla(lambda *given: _sums(self._sites(copy, replica, *given)()))
             after = _xla(partial(self._gradients, copy, replica))
-            with traceable(copy):
-                fit, gradients, q = after(
-                    *given, self._natural_gradient_step(before(*given), replica, q)
-                )
+            moved = self._natural_gradient_step(before(*given), replica, q)
+            fit, gradients, q = after(*given, moved)
         else:
             fit, gradients, q = self._gradients(self.model, replica, *given, None)
         fit, *gradients = self._cluster.sum([fit, *gradients])
@@ -191,11 +191,13 @@ def _xla(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _strides(model: Variational) -> dict[int, tf.Tensor]:
-    """Return the change in a Beta's free `scale` that moves its log by 1, by the variable's id.
+    """Return the factors on the steps of some variables, by their ids.
 
-    Its values run to thousands, where a softplus is linear, and plain steps would never get there.
+    A Beta's `scale` runs to thousands, where a softplus is linear, and plain steps would never get
+    there. Its stride moves its log by 1. A network's many weights all move at once, and so less.
     """
-    strides = {}
+    weights = (weight for layer in layers_in(model) for weight in layer.weights)
+    strides = {id(weight): tf.constant(_NETWORK_STRIDE, weight.dtype) for weight in weights}
     for part in (model.likelihood, *model.likelihood.submodules):
         if isinstance(part, gpflow.likelihoods.Beta) and isinstance(part.scale, gpflow.Parameter):
             free, transform = part.scale.unconstrained_variable, cast(Any, part.scale.transform)

@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import gpflow
 import numpy as np
 import tensorflow as tf
 
 from ..backend.devices import current_device, gpus
+from ..backend.networks import copied
 from ..errors import InputError
 from ..protocols.fitting import Variational
 
@@ -90,7 +90,7 @@ class Replicas:
         copies = {}
         for replica, device in zip(self.local, self.strategy.extended.worker_devices, strict=True):  # type: ignore[union-attr]
             with tf.device(device):
-                copies[replica] = gpflow.utilities.deepcopy(model)
+                copies[replica] = copied(model)
         return copies
 
     def run(self, step: Callable[[int], Any]) -> Any:

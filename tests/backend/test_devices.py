@@ -139,7 +139,7 @@ def test_lbfgs_steps_back_from_values_at_which_an_op_raises():
         return 0 * checked - (x - 0.3) ** 2
 
     variables, kept = x.trainable_variables, Checkpoints(None, Replicas())
-    maximise(tf.Module(), objective, variables, None, 1e-9, kept, silent)
+    maximise(objective, variables, None, 1e-9, kept, silent)
     assert_allclose(x, 0.3, atol=1e-4)
 
 

@@ -81,7 +81,7 @@ def test_the_kernel_for_counts_is_the_sum_of_its_stated_terms():
 def test_relevance_is_in_a_skewed_columns_own_units(rng):
     x = 1000 * rng.lognormal(0, 2, 400)
     bags = BagData.from_arrays(x[:, None], rng.normal(size=400))
-    model = magg.default_model(bags, kernel=gpflow.kernels.RBF(lengthscales=0.01))
+    model = magg.default_model(bags, kernel=magg.in_standard_units(gpflow.kernels.RBF(1, 0.01)))
     assert model.scaling.knee > 0
     reach = magg.relevance(model, bags)["lengthscale"].item()
     near = model.scaling.inputs(np.median(x) + np.array([[0], [reach]]))

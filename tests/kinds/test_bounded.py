@@ -94,7 +94,7 @@ def test_the_density_is_that_of_a_warped_normal():
     bags = magg.BagData.from_arrays([[0.0], [9.0], [19.0]], [0.2, 1, 4], minimum=0)
     model = magg.default_model(bags, kernel=gpflow.kernels.RBF(0.7, 0.01))
     units, new = model.scaling, magg.BagData.from_arrays([[50.0]], [0.5])
-    softness, sd = np.std(bags.y), units.scale * np.sqrt(0.7 + 0.003)
+    softness, sd = np.std(bags.y), np.sqrt(0.7 + 0.003 * units.scale**2)
 
     def below(y):
         return stats.norm.cdf(softness * np.log(np.expm1(y / softness)), units.shift, sd)

@@ -19,6 +19,7 @@ from ...bags.joining import concatenate
 from ...bags.scaling import Scaling
 from ...covariances import Detail, Term, terms_of
 from ...covariances.batches import SummaryBatch
+from ...covariances.summaries import USUAL_DETAIL
 from ...errors import InputError
 from ...kinds import KINDS
 from ...likelihoods.targets import all_are, as_likelihood
@@ -31,6 +32,7 @@ from .solvers import Dense, Kronecker, Solver, condition, kronecker_factors, kro
 from .surface import ExactSurface, Summarised
 
 _JITTER = 1e-7  # of each bag's variance: room for the summaries' errors
+_USUAL_NOISE = 0.1  # of the responses' variance
 _AT_ONCE = 2048  # points predicted
 
 
@@ -47,9 +49,10 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
     Args:
         bags: the data, which the model keeps.
-        kernel: any GPflow kernel on a pixel's columns. Its parameters are in standard units.
-        likelihood: a Gaussian one, or a dict of them by target. Default: a variance of 0.1.
-        mean_function: a GPflow one, in standard units. Default: zero.
+        kernel: any GPflow kernel on a pixel's columns. Its numbers are in the data's units.
+        likelihood: a Gaussian one, or a dict of them by target. Default: one whose variance
+            starts at a tenth of the responses'.
+        mean_function: a GPflow one, likewise. Default: the mean of the responses.
         scaling: of inputs and responses. Default: `magg.fit` chooses it.
         detail: how finely bags are summarised. None sums over every pair of pixels.
         kronecker: whether to use that structure where it holds: for points at each of which every
@@ -65,7 +68,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
     """
 
     _most_bags: float = MOST_EXACT
-    _has_pixels = True
+    _has_pixels = _pairs = True
     _shared_arguments = ("bags", "kernel", "likelihood", "mean_function", "scaling", "detail")
     _stored_arguments: tuple[str, ...] = (*_shared_arguments, "kronecker")
 
@@ -77,11 +80,11 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         *,
         mean_function: gpflow.functions.MeanFunction | None = None,
         scaling: Scaling | None = None,
-        detail: Detail | None = Detail(),  # noqa: B008  (it is frozen)
+        detail: Detail | None = USUAL_DETAIL,
         kronecker: bool = True,
     ) -> None:
-        noises = {name: gpflow.likelihoods.Gaussian(0.1) for name in bags.targets}
-        likelihood = as_likelihood(likelihood or noises or gpflow.likelihoods.Gaussian(0.1))
+        noises = {name: _usual_noise() for name in bags.targets}
+        likelihood = as_likelihood(likelihood or noises or _usual_noise())
         kinds = [kind for kind in bags.kinds.values() if not KINDS[kind].gaussian] or [bags.kind]
         if not KINDS[kinds[0]].gaussian or not all_are(likelihood, gpflow.likelihoods.Gaussian):
             raise InputError(
@@ -89,8 +92,8 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
                 f"a {type(likelihood).__name__} likelihood. Use the variational one, MVBAgg."
             )
         super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
-        self.bags, self.scaling, self.detail = bags.observed(), scaling, detail
-        self.plane = bags.plane
+        self.bags, self.detail, self.plane = bags.observed(), detail, bags.plane
+        self.adopt(scaling)
         self._structure, self._summary = Cache[Any](), Cache[Summarised]()
         self.kronecker = kronecker
         self._kronecker_rows()  # refuses too many bags
@@ -109,7 +112,9 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         def compute() -> Array | None:
             bags = self.bags
             rows = (
-                kronecker_rows(bags, self.kernel, self.likelihood) if self._may_factorise else None
+                kronecker_rows(bags, self.standard.kernel, self.likelihood)
+                if self._may_factorise
+                else None
             )
             if (len(bags) if rows is None else rows.shape[1]) > self._most_bags:
                 raise InputError(
@@ -127,7 +132,11 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
         def compute() -> Summarised:
             bags, rows = self.bags, self.bags.by_target()
-            terms, X = terms_of(self.kernel, len(bags.columns)), self.units.inputs(bags.means())
+            self.refine(bags)
+            terms, X = (
+                terms_of(self.standard.kernel, len(bags.columns)),
+                self.units.inputs(bags.means()),
+            )
             observed = {t: self.observations(Responses.from_bags(bags[r])) for t, r in rows.items()}
             order = np.argsort(np.concatenate(list(rows.values())))
             return Summarised(self._summarise(bags, terms), terms, tf.constant(X), observed, order)
@@ -143,7 +152,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         data = self.summarised()
         if (rows := self._kronecker_rows()) is None:
             return self._dense(self._covariance(data.batch, data.terms))
-        inner, outer = (part.kernel for part in kronecker_factors(self.kernel, self.bags))
+        inner, outer = (part.kernel for part in kronecker_factors(self.standard.kernel, self.bags))
         K, B = inner(tf.gather(data.X, rows[0])), outer(tf.gather(data.X, rows[:, 0]))
         noise = tf.gather(self.noise()[:, 0], rows[:, 0])
         return Kronecker(K, B, noise, self._error(), rows)
@@ -160,9 +169,8 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
     def prepare_training(self, bags: BagData, *, scale: bool, seed: int) -> None:
         if scale and self.scaling is None:
-            self.scaling = Scaling.of(bags)
-        self._check_bounds(bags)
-        self._fit_mean_function(bags, seed)
+            self.adopt(Scaling.of(bags))
+        self._prepare_parts(bags, seed)
 
     def training_objective(self, bags: BagData) -> Objective:
         method = "exact, Kronecker" if self.kronecker else "exact"
@@ -239,7 +247,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         """The covariance between the responses and f, or one term of it, at X: [B, N]."""
         data = self.summarised()
         if term is None and self.bags.one_pixel_each:
-            return data.gain * self.kernel(data.X, X)
+            return data.gain * self.standard.kernel(data.X, X)
         wanted = range(len(data.terms)) if term is None else [term]
         parts = [data.batch.terms[t].Kuf(data.terms[t].kernel, X) for t in wanted]
         return data.gain * tf.transpose(tf.add_n(parts))
@@ -262,7 +270,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             X, posterior = tf.constant(scaled.means()), self.posterior()
             self._summarise(bags[:1], data.terms)  # refuses a target that the kernel lacks
             ((shift, variance),) = posterior.in_chunks(X, [None])
-            mean = self.mean_function(X)
+            mean = self.standard.mean_function(X)
         else:
             batch, new = data.batch, self._positions(bags)
             if new is None:
@@ -272,7 +280,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
             K = self._covariance(batch, data.terms)
             cross, prior = tf.gather(K[:old], new, axis=1), tf.gather(tf.linalg.diag_part(K), new)
             shift, variance = condition(self._dense(K[:old, :old]), data.gain * cross, prior)
-            mean = tf.gather(batch.mean.average(self.mean_function), new)[:, None]
+            mean = tf.gather(batch.mean.average(self.standard.mean_function), new)[:, None]
         gain = self.observations(Responses.from_bags(bags)).gain
         return gain * (mean + shift), gain**2 * variance
 
@@ -291,18 +299,18 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
     def _summarise(self, bags: BagData, terms: list[Term]) -> SummaryBatch:
         return SummaryBatch.from_bags(
-            bags, terms, self.mean_function, self.units, self.detail, pairs=True
+            bags, terms, self.standard.mean_function, self.units, self.detail, pairs=True
         )
 
     def _covariance(self, batch: SummaryBatch, terms: list[Term]) -> tf.Tensor:
         """Return the covariance between the bags' averages of f, [B, B]."""
         if self.bags.one_pixel_each and batch is self.summarised().batch:
-            return self.kernel(self.summarised().X)
+            return self.standard.kernel(self.summarised().X)
         return batch.total(terms, lambda summary, kernel: summary.Kff(kernel))
 
     def _error(self) -> tf.Tensor:
         data = self.summarised()
-        mean = data.gain * data.batch.mean.average(self.mean_function)[:, None]
+        mean = data.gain * data.batch.mean.average(self.standard.mean_function)[:, None]
         return data.each(lambda _, seen: seen.Y) - mean
 
     def _dense(self, K: tf.Tensor) -> Dense:
@@ -312,6 +320,12 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         jitter = 0.0 if self.bags.one_pixel_each else _JITTER
         diagonal = (1 + jitter) * tf.linalg.diag_part(K) + self.noise()[:, 0]
         return Dense(tf.linalg.set_diag(K, diagonal), self._error())
+
+
+def _usual_noise() -> Likelihood:
+    noise: Any = gpflow.likelihoods.Gaussian(_USUAL_NOISE)
+    noise.variance.default = _USUAL_NOISE  # which says nothing of the data's units
+    return noise
 
 
 class ExactPosterior:
@@ -356,7 +370,9 @@ class ExactPosterior:
         gpflow.utilities.assert_params_false(self.predict_f, full_output_cov=full_output_cov)
         X = standard_inputs(Xnew, self.model.units)
         mean, variance = self.standard(X, full_cov)
-        return in_user_units((mean + self.model.mean_function(X), variance), self.model.units, X)
+        return in_user_units(
+            (mean + self.model.standard.mean_function(X), variance), self.model.units, X
+        )
 
     def standard(
         self, X: tf.Tensor, full_cov: bool = False, term: int | None = None
@@ -366,7 +382,11 @@ class ExactPosterior:
         return condition(self.solver, self.model.cross(X, term), prior)
 
     def kernel(self, term: int | None) -> gpflow.kernels.Kernel:
-        return self.model.kernel if term is None else self.model.summarised().terms[term].kernel
+        return (
+            self.model.standard.kernel
+            if term is None
+            else self.model.summarised().terms[term].kernel
+        )
 
     def in_chunks(self, X: tf.Tensor, terms: Sequence[int | None]) -> list[MeanAndVariance]:
         """Predict as `standard` does at any number of pixels, for each of some terms."""

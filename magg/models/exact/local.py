@@ -18,7 +18,7 @@ from ...kinds import KINDS
 from ...protocols import Mappable, Objective
 from ...protocols.abilities import unsupported
 from ...tabular.rows import Array
-from ..gp import units_at
+from ...units.functions import units_at
 from .gpr import AggregatedGPR
 from .neighbourhoods import LocalPosterior, tiles
 from .solvers import Dense, Solver
@@ -77,7 +77,7 @@ class LocalGPR(AggregatedGPR):
             X = self.summarised().X.numpy()
         rows = _blocks(self.places(X))
         noise, error = (tf.gather(x, rows) for x in (self.noise(), self._error()))
-        K = within_blocks(self.kernel, X[rows])
+        K = within_blocks(self.standard.kernel, X[rows])
         return Dense(K + tf.linalg.diag(noise[..., 0]), error).log_density()
 
     def training_objective(self, bags: BagData) -> Objective:
@@ -108,7 +108,7 @@ class LocalGPR(AggregatedGPR):
         X = self.units.inputs(X)
         mean, variance = self.posterior().contrasts(X, weights)
         shift, scale = (part.numpy()[:, 0] for part in units_at(tf.constant(X[0]), self.units))
-        prior = self.mean_function(X.reshape(-1, X.shape[2])).numpy().reshape(X.shape[:2])
+        prior = self.standard.mean_function(X.reshape(-1, X.shape[2])).numpy().reshape(X.shape[:2])
         return weights @ (shift + scale * prior) + scale * mean, scale**2 * variance
 
     def _left_out(self) -> tuple[Array, Array]:
@@ -119,7 +119,7 @@ class LocalGPR(AggregatedGPR):
         if rows is None or len(rows) < len(self.bags) // 8 or self.posterior().hides_noise():
             return super()._latents(bags)
         mean, variance = (part[rows, None] for part in self.posterior().at_own_points())
-        return self.mean_function(tf.gather(X, rows)) + mean, tf.constant(variance)
+        return self.standard.mean_function(tf.gather(X, rows)) + mean, tf.constant(variance)
 
 
 def _blocks(places: Array) -> Array:

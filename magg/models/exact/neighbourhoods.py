@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 from scipy.spatial import KDTree
 
+from ...backend.networks import frozen
 from ...covariances import Term, terms_of
 from ...covariances.blocks import KernelBlocks, split_sum
 from ...covariances.summaries import has_nugget
@@ -39,7 +40,7 @@ class Neighbourhood(NamedTuple):
 class LocalPosterior(ExactPosterior):
     def __init__(self, model: Any, key: list[object]) -> None:
         self.key = key
-        self.model, self._kernel = model, gpflow.utilities.freeze(model.kernel)
+        self.model, self._kernel = model, frozen(model.standard.kernel)
         self._X, self._error = model.summarised().X.numpy(), model._error().numpy()[:, 0]
         self._prior = self._kernel(self._X, full_cov=False).numpy()
         self._diagonal = self._prior + model.noise().numpy()[:, 0]

@@ -105,7 +105,7 @@ class CompositionGP(MVBAgg):
         self._check_whole(bags)
         super().prepare_training(bags, scale=scale, seed=seed)
         count, inducing = len(bags.targets), self.inducing_variable
-        for term, block in zip(*terms_and_blocks(inducing, self.kernel), strict=True):
+        for term, block in zip(*terms_and_blocks(inducing, self.standard.kernel), strict=True):
             Z, between = block.Z.numpy(), term.split([len(bags.columns) - 1])[1]
             is_even = between is not None and len(np.unique(Z[:, -1])) == count
             if not is_even or len(Z) % count or np.ptp(np.split(Z[:, :-1], count), axis=0).any():

@@ -23,6 +23,7 @@ from ...covariances.batches import CodebookBatch, SummaryBatch, mean_term
 from ...covariances.codebooks import codebook_key, codebook_keys, encode
 from ...covariances.context import Context, context_of, contexts_in
 from ...covariances.inducing import Block, inducing_points, terms_and_blocks
+from ...covariances.summaries import USUAL_DETAIL
 from ...covariances.terms import check_labels
 from ...errors import InputError
 from ...kinds import KINDS
@@ -52,11 +53,11 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
     must be matched, as those of `read_bags` are; `MVBAgg` does without, and is the usual choice.
 
     Args:
-        kernel: any GPflow kernel on a pixel's columns. Its parameters are in standard units.
+        kernel: any GPflow kernel on a pixel's columns. Its numbers are in the data's units.
         likelihood: any GPflow likelihood with one latent function, or a dict of them by target.
         inducing_variable: points [M, D] in the bags' own units, or a list with some for each term
             of the kernel. Default: `magg.fit` places them.
-        mean_function: a GPflow one, in standard units. Default: zero.
+        mean_function: a GPflow one, likewise. Default: the mean of the responses.
         link_first: whether a count or a proportion averages g(f) over its pixels, or takes g of
             the average of f as the papers do. The first makes the bound a sampled one.
         scaling: of inputs and responses. Default: `magg.fit` chooses it.
@@ -93,7 +94,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         mean_function: gpflow.functions.MeanFunction | None = None,
         link_first: bool = True,
         scaling: Scaling | None = None,
-        detail: Detail | None = Detail(),  # noqa: B008  (it is frozen)
+        detail: Detail | None = USUAL_DETAIL,
         num_data: int | None = None,
         q_mu: TensorType | None = None,
         q_sqrt: TensorType | None = None,
@@ -106,7 +107,8 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             mean_function=mean_function,
             num_data=num_data,
         )
-        self.link_first, self.scaling, self.detail = link_first, scaling, detail
+        self.link_first, self.detail = link_first, detail
+        self.adopt(scaling)
         self.placed, self._last = False, Cache[Any]()
         if inducing_variable is not None:
             self.place(inducing_variable, q_mu, q_sqrt)
@@ -118,28 +120,30 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         if isinstance(Z, list | tuple) and np.ndim(Z[0]) == 2:
             Z = TermInducingPoints(Z)
         self.inducing_variable = gpflow.models.util.inducingpoint_wrapper(Z)
-        if self.scaling is not None:
-            self.rescale(self.scaling)
+        self._standardise_inducing_points()
         mu, root = (None if part is None else np.array(part, float) for part in (q_mu, q_sqrt))
         self._init_variational_parameters(self.inducing_variable.num_inducing, mu, root, False)
         self.placed = True
 
     def rescale(self, scaling: Scaling) -> None:
         """Adopt a scaling, and carry the inducing points from the bags' own units into it."""
-        self.scaling = scaling
+        self.adopt(scaling)
+        if self.placed:
+            self._standardise_inducing_points()
+
+    def _standardise_inducing_points(self) -> None:
         for part in getattr(self.inducing_variable, "parts", [self.inducing_variable]):
-            part.Z.assign(scaling.inputs(part.Z.numpy()))
+            part.Z.assign(self.units.inputs(part.Z.numpy()))
 
     def prepare_training(self, bags: BagData, *, scale: bool, seed: int) -> None:
         """Place inducing points if there are none, and scale the model if it is untrained."""
         check_outcomes(bags, self.likelihood)
+        if scale and self.scaling is None and not self.q_mu.numpy().any():
+            self.rescale(centred_on_likelihoods(Scaling.of(bags), bags, self.likelihood))
+        self._prepare_parts(bags, seed)
         if not self.placed:
             self.place(self._default_inducing_points(bags, seed))
             gpflow.set_trainable(self.inducing_variable, False)
-        if scale and self.scaling is None and not self.q_mu.numpy().any():
-            self.rescale(centred_on_likelihoods(Scaling.of(bags), bags, self.likelihood))
-        self._check_bounds(bags)
-        self._fit_mean_function(bags, seed)
         if contexts := contexts_in(self.kernel):
             self._prepare_contexts(contexts, bags)
 
@@ -200,7 +204,9 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
     def _new_summary(self, bags: BagData) -> SummaryBatch | CodebookBatch:
         terms, blocks = self.structure(len(bags.columns), bags.overlay is not None)
         if bags.one_pixel_each or not (self.link_first and KINDS[bags.kind].linked):
-            return SummaryBatch.from_bags(bags, terms, self.mean_function, self.units, self.detail)
+            return SummaryBatch.from_bags(
+                bags, terms, self.standard.mean_function, self.units, self.detail
+            )
         scaled = self.units.pixels(bags)
         check_labels(terms, scaled)
         return CodebookBatch(
@@ -228,6 +234,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             >>> len([model.elbo(batch) for batch in model.dataset(bags, 2, repeat=False)])
             2
         """
+        self.refine(bags)
         return shuffled(self.summarise(bags.observed()), batch_size, seed=seed, repeat=repeat)
 
     def project(self, batch: Batch) -> Projection:
@@ -264,7 +271,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
                 [X], [0] * (len(blocks) + 1), rows, *common, per_bag=False
             )
         if isinstance(batch, PixelBatch):
-            batch = SummaryBatch.from_pixels(batch, terms, self.mean_function, self.units)
+            batch = SummaryBatch.from_pixels(batch, terms, self.standard.mean_function, self.units)
         return LinearProjection.from_batch(batch, terms, *common)
 
     def _anchors(self, context: Context, batch: CodebookBatch) -> tf.Tensor:
@@ -336,12 +343,12 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
     ) -> VBAggPosterior:
         self._require_placed()
         return self._posterior_class(
-            self.kernel,
+            self.standard.kernel,
             self.inducing_variable,
             self.q_mu,
             self.q_sqrt,
             whiten=True,
-            mean_function=self.mean_function,
+            mean_function=self.standard.mean_function,
             scaling=self.units,
             precompute_cache=PrecomputeCacheType(precompute_cache or "nocache"),
         )
@@ -435,7 +442,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         """
         width = blocks[0].Z.shape[1]
         terms = [Term.from_kernel(block.kernel, width) for block in blocks]
-        mean = mean_term(self.mean_function, self.kernel, width)
+        mean = mean_term(self.standard.mean_function, self.standard.kernel, width)
         plain = next((term for term in terms if term.dims and not context_of(term)), mean)
         return [term if term.dims else plain for term in (*terms, mean)]
 
@@ -452,7 +459,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
                 "VBAgg needs all columns on common pixels, and these layers are not matched. "
                 "Use MVBAgg, which keeps each layer at its own resolution."
             )
-        return terms_and_blocks(self.inducing_variable, self.kernel)
+        return terms_and_blocks(self.inducing_variable, self.standard.kernel)
 
     def _require_placed(self) -> None:
         if not self.placed:
@@ -471,11 +478,11 @@ class MVBAgg(VBAgg):
     term that spans layers, or a link that comes first, needs those layers matched.
 
     Args:
-        kernel: any GPflow kernel on a pixel's columns. Its parameters are in standard units.
+        kernel: any GPflow kernel on a pixel's columns. Its numbers are in the data's units.
         likelihood: any GPflow likelihood with one latent function, or a dict of them by target.
         inducing_variable: points [M, D] in the bags' own units, or a list with some for each term
             of the kernel. Default: `magg.fit` places them.
-        mean_function: a GPflow one, in standard units. Default: zero.
+        mean_function: a GPflow one, likewise. Default: the mean of the responses.
         link_first: whether counts and proportions average their pixels' rates, as in `VBAgg`.
         scaling: of inputs and responses. Default: `magg.fit` chooses it.
         detail: how finely bags are summarised. None sums over every pixel.

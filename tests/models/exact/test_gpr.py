@@ -41,16 +41,16 @@ def test_scaling_is_undone_and_leave_one_out_equals_refitting(rng, kind):
     X, weights, y = ragged(rng)
     bags = BagData.from_arrays([40 * x + 900 for x in X], 70 + 20 * y, weights=weights, kind=kind)
     scaling = magg.Scaling.of(bags)
-    found = AggregatedGPR(bags, gpk.RBF(), Gaussian(0.1), scaling=scaling).leave_one_out()
-    pixels, W = np.vstack(X) * 40 / scaling.spread, averaging(weights, normalise=kind == "mean")
-    K, noise = scaling.scale**2 * se(pixels, pixels), 0.1 * (scaling.scale * scaling.exposure) ** 2
+    found = AggregatedGPR(bags, gpk.RBF(300, 35), Gaussian(40), scaling=scaling).leave_one_out()
+    pixels, W = np.vstack(X) * 40, averaging(weights, normalise=kind == "mean")
+    K, noise = se(pixels, pixels, 35, 300), 40
     for b in (0, 5):
         rest = np.arange(8) != b
         _, mean, covariance = condition(K, W[rest], bags.y[rest], noise, scaling.shift)
         law = stats.norm(W[b] @ mean, np.sqrt(W[b] @ covariance @ W[b] + noise))
         wanted = [law.mean(), law.std(), law.logpdf(bags.y[b])]
         assert_allclose(found.iloc[b][["mean", "sd", "log_density"]], wanted, rtol=1e-4)
-        without = AggregatedGPR(bags[rest], gpk.RBF(), Gaussian(0.1), scaling=scaling)
+        without = AggregatedGPR(bags[rest], gpk.RBF(300, 35), Gaussian(40), scaling=scaling)
         assert_allclose(without.predict_log_density(bags[b]), wanted[2], rtol=1e-4)
 
 

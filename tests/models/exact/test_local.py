@@ -36,7 +36,11 @@ def sloping(rng, count):
     bags = magg.read_points(table, response="v", features=["u"])
     field = gpflow.kernels.Matern32(lengthscales=5.0, active_dims=bags.dims("space"))
     kernel = field + field * gpflow.kernels.Linear(active_dims=bags.dims("u"))
-    return bags, kernel + gpflow.kernels.White(0.05), {"scaling": magg.Scaling.of(bags)}
+    return (
+        bags,
+        magg.in_standard_units(kernel + gpflow.kernels.White(0.05)),
+        {"scaling": magg.Scaling.of(bags)},
+    )
 
 
 @pytest.mark.slow

@@ -1,0 +1,128 @@
+"""Keras networks within a user's kernel or mean function, and copies of parts that hold them."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+import tf_keras
+from tf_keras.layers import Layer
+
+from ..errors import InputError
+
+_M = TypeVar("_M", bound=tf.Module)
+
+
+def layers_in(module: tf.Module) -> list[Layer]:
+    """List the networks in a module, and their layers."""
+    return [part for part in module.submodules if isinstance(part, Layer)]
+
+
+def refuse_keras_3(module: tf.Module) -> None:
+    """Refuse a network of Keras 3, whose weights GPflow cannot see, and so would never train."""
+
+    def is_keras_3(item: object) -> bool:
+        return any(kind.__module__.startswith("keras.src.layers") for kind in type(item).__mro__)
+
+    for path, item in module._flatten(predicate=is_keras_3, with_path=True):
+        raise InputError(
+            f"{'.'.join(map(str, path))} is a {type(item).__name__} of Keras 3, whose weights "
+            "GPflow cannot see, so it would never be trained. Build it with tf_keras in place of "
+            "keras or tf.keras: `from gpflow.keras import tf_keras`."
+        )
+
+
+def held_weights(module: tf.Module) -> set[int]:
+    """Return the ids of the weights of layers that are not `trainable`, whatever theirs say."""
+    return {id(weight) for layer in layers_in(module) for weight in layer.non_trainable_weights}
+
+
+def is_fresh_network(part: Any, width: int) -> bool:
+    """Whether `part(X [N, width])` reads X only as the input of a dense layer that is untrained.
+
+    Other units of X are then only other starting weights, and change nothing that a user wrote.
+    That is so if to shift or mix X's columns has the same gradient as to do so to the weights.
+    """
+    if not (layers := layers_in(part)):
+        return False
+    rng = np.random.default_rng(0)
+    X = tf.constant(rng.normal(size=(8, width)))
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(X)
+        values = part(X)
+        total = tf.reduce_sum(values * rng.normal(size=values.shape))
+    by_input = tape.gradient(total, X, unconnected_gradients="zero").numpy()
+    read = by_input.any(axis=0)
+    wanted = np.column_stack([X.numpy()[:, read], np.ones(len(X))]).T @ by_input[:, read]
+    for layer in layers:
+        is_dense = isinstance(layer, tf_keras.layers.Dense) and layer.built and layer.use_bias
+        if is_dense and layer.trainable and len(layer.kernel.numpy()) == read.sum() > 0:
+            by_weights = np.vstack(
+                tape.gradient(total, layer.weights, unconnected_gradients="zero")
+            )
+            misfit = np.abs(by_weights @ layer.kernel.numpy().T - wanted).max()
+            if misfit < 1e-3 * np.abs(wanted).max() and not layer.bias.numpy().any():
+                return True
+    return False
+
+
+def network_state(network: Layer) -> dict[str, Any]:
+    """Describe a network by its config and weights. Functions in it are given as themselves."""
+    layers = [network, *layers_in(network)]
+    lambdas = {one.name: one for one in layers if type(one) is tf_keras.layers.Lambda}
+    used = [*map(type, layers), *(getattr(one, "activation", None) for one in layers)]
+    named: list[Any] = [item for item in used if hasattr(item, "__name__")]
+    own = {item.__name__: item for item in named if not item.__module__.startswith("tf_keras.")}
+
+    def plain(node: Any) -> Any:
+        if isinstance(node, tf.TensorShape):
+            return tuple(node.as_list())
+        if isinstance(node, list | tuple):
+            return (list if isinstance(node, list) else tuple)(map(plain, node))
+        if not isinstance(node, Mapping):
+            return node
+        if "function_type" in node and node.get("name") in lambdas:  # in place of its byte code
+            layer = lambdas[node["name"]]
+            node = {**node, "function": layer.function, "output_shape": layer._output_shape}
+            node |= {"function_type": "raw", "output_shape_type": "raw", "module": None}
+            node |= {"output_shape_module": None}
+        if node.get("class_name") in (*own, "function"):  # they are found by name, and not imported
+            name = node["config"] if node["class_name"] == "function" else node["class_name"]
+            node = {**node, "module": None, "registered_name": name}
+        return {key: plain(value) for key, value in node.items() if key != "compile_config"}
+
+    try:
+        config = plain(tf_keras.saving.serialize_keras_object(network))
+    except NotImplementedError as error:
+        raise InputError(
+            f"The network {network.name!r} has a layer with no get_config, and so cannot be copied "
+            "or saved. Give that layer one."
+        ) from error
+    return {"config": config, "own": own, "weights": network.get_weights()}
+
+
+def network_from(state: dict[str, Any]) -> Layer:
+    """Build a network from its `network_state`."""
+    network = tf_keras.saving.deserialize_keras_object(state["config"], state["own"])
+    network.set_weights(state["weights"])
+    return network
+
+
+def copied(module: _M, shared: dict[int, object] | None = None) -> _M:
+    """Copy a module, but for what is `shared`, by id. Keras would copy a network by a file."""
+    layers = layers_in(module)
+    within = {id(inner) for layer in layers for inner in layers_in(layer)}
+    copies = {id(one): network_from(network_state(one)) for one in layers if id(one) not in within}
+    for parameter in module._flatten(predicate=lambda item: isinstance(item, gpflow.Parameter)):
+        gpflow.utilities.reset_cache_bijectors(parameter)
+    return copy.deepcopy(module, copies | (shared or {}))
+
+
+def frozen(module: _M) -> _M:
+    """Copy a module at its present values. Reading a Parameter takes milliseconds."""
+    values = (*module.variables, *module.parameters)
+    return copied(module, {id(value): tf.convert_to_tensor(value) for value in values})
