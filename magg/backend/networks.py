@@ -55,6 +55,10 @@ def is_fresh_network(part: Any, width: int) -> bool:
         tape.watch(X)
         values = part(X)
         total = tf.reduce_sum(values * rng.normal(size=values.shape))
+    if (
+        np.ptp(values) < 0.01 * np.abs(values).max()
+    ):  # it shrinks inputs that it expects to be large
+        return False
     by_input = tape.gradient(total, X, unconnected_gradients="zero").numpy()
     read = by_input.any(axis=0)
     wanted = np.column_stack([X.numpy()[:, read], np.ones(len(X))]).T @ by_input[:, read]
@@ -73,7 +77,6 @@ def is_fresh_network(part: Any, width: int) -> bool:
 def network_state(network: Layer) -> dict[str, Any]:
     """Describe a network by its config and weights. Functions in it are given as themselves."""
     layers = [network, *layers_in(network)]
-    lambdas = {one.name: one for one in layers if type(one) is tf_keras.layers.Lambda}
     used = [*map(type, layers), *(getattr(one, "activation", None) for one in layers)]
     named: list[Any] = [item for item in used if hasattr(item, "__name__")]
     own = {item.__name__: item for item in named if not item.__module__.startswith("tf_keras.")}
@@ -85,44 +88,58 @@ def network_state(network: Layer) -> dict[str, Any]:
             return (list if isinstance(node, list) else tuple)(map(plain, node))
         if not isinstance(node, Mapping):
             return node
-        if "function_type" in node and node.get("name") in lambdas:  # in place of its byte code
-            layer = lambdas[node["name"]]
-            node = {**node, "function": layer.function, "output_shape": layer._output_shape}
-            node |= {"function_type": "raw", "output_shape_type": "raw", "module": None}
-            node |= {"output_shape_module": None}
         if node.get("class_name") in (*own, "function"):  # they are found by name, and not imported
             name = node["config"] if node["class_name"] == "function" else node["class_name"]
             node = {**node, "module": None, "registered_name": name}
         return {key: plain(value) for key, value in node.items() if key != "compile_config"}
 
     try:
-        config = plain(tf_keras.saving.serialize_keras_object(network))
-    except NotImplementedError as error:
+        return {"config": plain(_config(network)), "own": own, "weights": network.get_weights()}
+    except (NotImplementedError, TypeError) as error:
         raise InputError(
-            f"The network {network.name!r} has a layer with no get_config, and so cannot be copied "
-            "or saved. Give that layer one."
+            f"Keras cannot describe the network {network.name!r}, so it cannot be saved: {error}"
         ) from error
-    return {"config": config, "own": own, "weights": network.get_weights()}
+
+
+def _config(layer: Layer) -> dict[str, Any]:
+    """Return Keras's config, but with a Lambda's function itself in place of its byte code."""
+    if type(layer) is tf_keras.Sequential:
+        held = vars(tf_keras.Model)["layers"].fget(layer)  # its input too
+        config = {"name": layer.name, "layers": [*map(_config, held)]}
+    elif type(layer) is tf_keras.layers.Lambda:
+        config = Layer.get_config(layer) | {"function": layer.function, "function_type": "raw"}
+        config |= {"arguments": layer.arguments, "output_shape": None, "output_shape_type": "raw"}
+    else:
+        return tf_keras.saving.serialize_keras_object(layer)
+    module = "keras" + ".layers" * (type(layer) is tf_keras.layers.Lambda)
+    whole = {"module": module, "class_name": type(layer).__name__, "config": config}
+    return whole | {"build_config": layer.get_build_config()}
 
 
 def network_from(state: dict[str, Any]) -> Layer:
-    """Build a network from its `network_state`."""
-    network = tf_keras.saving.deserialize_keras_object(state["config"], state["own"])
+    """Build a network from its `network_state`. One from a file must have been checked."""
+    network = tf_keras.saving.deserialize_keras_object(
+        state["config"], state["own"], safe_mode=False
+    )
     network.set_weights(state["weights"])
     return network
 
 
 def copied(module: _M, shared: dict[int, object] | None = None) -> _M:
     """Copy a module, but for what is `shared`, by id. Keras would copy a network by a file."""
-    layers = layers_in(module)
+    shared, layers = dict(shared or {}), layers_in(module)
     within = {id(inner) for layer in layers for inner in layers_in(layer)}
-    copies = {id(one): network_from(network_state(one)) for one in layers if id(one) not in within}
-    for parameter in module._flatten(predicate=lambda item: isinstance(item, gpflow.Parameter)):
+    for network in (one for one in layers if id(one) not in {*within, *shared}):
+        shared[id(network)] = network_from(network_state(network))
+    for parameter in module.parameters:
         gpflow.utilities.reset_cache_bijectors(parameter)
-    return copy.deepcopy(module, copies | (shared or {}))
+    return copy.deepcopy(module, shared)
 
 
 def frozen(module: _M) -> _M:
     """Copy a module at its present values. Reading a Parameter takes milliseconds."""
-    values = (*module.variables, *module.parameters)
-    return copied(module, {id(value): tf.convert_to_tensor(value) for value in values})
+    values = {id(v): tf.convert_to_tensor(v) for v in (*module.variables, *module.parameters)}
+    try:
+        return copied(module, values)
+    except InputError:  # a network that cannot be described still serves, as itself
+        return copied(module, values | {id(layer): layer for layer in layers_in(module)})

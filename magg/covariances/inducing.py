@@ -115,7 +115,7 @@ def inducing_points(
         kernel: with one, each of its terms gets its own points: the classes of a category, 16 along
             one column (fewer with over 8 parts), and k-means centres over several. A term that
             reads the target or the time has them for each, up to 6 times. A kernel of your own
-            that turns faster gets up to 128 and 24. Default: all terms share one set.
+            that turns faster gets more. Default: all terms share one set.
         count: the number of k-means centres. Default: with a kernel 256, or fewer for few bags or
             many such terms; without, one point at each bag's mean.
         seed: of the random numbers. The same seed gives the same result.
@@ -142,8 +142,9 @@ def inducing_points(
         regions = len(bags) // (1 if bags.one_pixel_each else sharing)
         regions //= len(bags.targets) if is_composition(bags) else 1
         usual = np.clip(regions, _FOR_SEVERAL // 4, _FOR_SEVERAL)
-        count = count or int(np.clip(_IN_ALL // max(fields, 1), _FOR_ONE_COLUMN, usual))
-        return [_at_each(_for_term(inner, bags, count, rng), rows, labels) for inner, rows in parts]
+        most = count or int(np.clip(_IN_ALL // max(fields, 1), _FOR_ONE_COLUMN, _FOR_SEVERAL))
+        counts = count or min(most, int(usual)), most
+        return [_at_each(_for_term(term, bags, *counts, rng), rows, labels) for term, rows in parts]
     centres = centroids(bags).matched("")
     if count is None:
         return centres.values
@@ -177,7 +178,8 @@ def _at_each(Z: Array, rows: Array, dims: list[int]) -> Array:
     return repeated
 
 
-def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -> Array:
+def _for_term(term: Term, bags: BagData, count: int, most: int, rng: np.random.Generator) -> Array:
+    """Place `count` points over several columns; or up to `most`, if a user's kernel needs them."""
     if context := context_of(term):
         return context.inducing_points
     centre, slopes = bags.means().mean(axis=0), term.slopes()
@@ -196,11 +198,12 @@ def _for_term(term: Term, bags: BagData, count: int, rng: np.random.Generator) -
         centre[d] = _spanning_points(bags, [d])[0, 0]
     layer, fixed = bags.marginal(dims), term.fixed(bags.class_dims)[np.isin(term.dims, dims)]
     if len(dims) > 1 or fixed.all():
-        return whole(_k_means(layer, fixed, count, rng), dims)
+        some = whole(layer.values[:: len(layer.values) // _SAMPLE + 1], dims)
+        return enough_points(term, whole(_k_means(layer, fixed, count, rng), dims), some, most)
     values = np.unique(layer.values)
     parts = len(bags.targets) if is_composition(bags) else 1
-    most = int(np.clip(_FOR_ALL_PARTS // parts, 5, _FOR_ONE_COLUMN))
-    few = values if len(values) <= most else knots_for(layer.values[:, 0], most)
+    count = int(np.clip(_FOR_ALL_PARTS // parts, 5, _FOR_ONE_COLUMN))
+    few = values if len(values) <= count else knots_for(layer.values[:, 0], count)
     Z, some = whole(few[:, None], dims), values[:: len(values) // _SAMPLE + 1, None]
     return enough_points(term, Z, whole(some, dims), _FOR_ALL_PARTS // parts)
 

@@ -13,7 +13,7 @@ from ..bags.compression import compress
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.sampling import thin
-from ..kernels.marks import is_standard, parts_in, reads_standard_inputs
+from ..kernels.marks import is_standard, reads_standard_inputs
 from ..tabular.rows import Array
 from .histogram import averaging
 from .summaries import Detail, histogram_of
@@ -21,7 +21,8 @@ from .terms import Term, leaves
 
 _MOST_KNOTS, _MOST_POINTS, _MOST_PAIRED = 2048, 128, 2**13  # the last: points in all, if exact
 _BAGS, _PIXELS, _PROBES, _CANDIDATES = 8, 4096, 32, 1024  # that are tried
-_ERROR, _LEFT_OUT = 0.01, 0.02  # of the largest covariance; and of the variance
+_ERRORS = {"knots": 0.001, "points": 0.01}  # of the variance. Knots are far the cheaper
+_LEFT_OUT = 0.02  # of the variance, by inducing points
 
 
 def enough_detail(terms: Sequence[Term], bags: BagData, detail: Detail, pairs: bool) -> Detail:
@@ -37,7 +38,10 @@ def enough_detail(terms: Sequence[Term], bags: BagData, detail: Detail, pairs: b
             continue
         layer, fixed = bags.marginal(term.dims), term.fixed(bags.class_dims)
         name, limit = ("knots", _MOST_KNOTS) if len(term.dims) == 1 else ("points", most)
-        while 2 * getattr(detail, name) <= limit and _error(term, layer, fixed, detail) > _ERROR:
+        while (
+            2 * getattr(detail, name) <= limit
+            and _error(term, layer, fixed, detail) > _ERRORS[name]
+        ):
             detail = replace(detail, **{name: 2 * getattr(detail, name)})
     return detail
 
@@ -64,7 +68,7 @@ def enough_points(term: Term, Z: Array, candidates: Array, most: int) -> Array:
 
     All are whole inputs in the data's units, so a term in other units is left as it is.
     """
-    if any(map(reads_standard_inputs, parts_in(term.kernel))):
+    if len(Z) >= most or any(map(reads_standard_inputs, leaves(term.kernel))):
         return Z
     X = np.vstack([Z, np.random.default_rng(0).permutation(candidates)[:_CANDIDATES]])
     K, chosen = term.kernel(X, X).numpy(), list[int]()

@@ -8,6 +8,7 @@ from gpflow.kernels.categorical import Categorical
 
 from ..backend.networks import refuse_keras_3
 from ..bags.data import BagData
+from ..bags.scaling import Scaling
 from ..covariances import terms_of
 from ..covariances.terms import check_labels
 from ..errors import InputError
@@ -18,7 +19,7 @@ from ..units import Parts
 _OF_SEVERAL_LATENTS = (gpl.MultiLatentLikelihood, gpl.MultiClass, gpl.Softmax)
 
 
-def check_families(parts: Parts) -> None:
+def check_families(parts: Parts, scaling: Scaling | None) -> None:
     """Refuse what can be told by its class."""
     for whole in parts:
         refuse_keras_3(whole)
@@ -39,6 +40,11 @@ def check_families(parts: Parts) -> None:
             raise InputError(
                 f"A {name} reads a second column of Y, which bags do not have. Stack the targets' "
                 "bags, and give a dict of likelihoods by target."
+            )
+        if isinstance(part, gpl.Ordinal) and scaling and (scaling.shift, scaling.scale) != (0, 1):
+            raise InputError(
+                "An Ordinal likelihood needs its ranks as they are, and the responses are scaled. "
+                "Build the model with scaling=magg.Scaling.from_inputs(bags)."
             )
 
 

@@ -3,6 +3,8 @@
 import base64
 import io
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from operator import is_
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -113,10 +115,11 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         """The kernel, mean function and likelihood in standard units. They share its variables."""
 
         def views() -> Parts:
-            check_families(parts := Parts.of(self))
+            check_families(parts := Parts.of(self), self.scaling)
             return parts.standard(self.scaling)
 
-        with tf.init_scope():
+        # That scope stops every tape, and a network is known by its gradients.
+        with nullcontext() if tf.executing_eagerly() else tf.init_scope():
             return self._views.get(self, (), views)
 
     def adopt(self, scaling: Scaling | None) -> None:
@@ -198,6 +201,11 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         model, net = [(self, ("scaling", "layout", "plane"))], as_elastic_net(self.mean_function)
         return [*model, *([(net, net.FITTED)] if net else [])]
 
+    def _refine_once(self, bags: BagData) -> None:
+        """Refine a model that `fit` has not."""
+        if self.detail is USUAL_DETAIL:
+            self.refine(bags)
+
     def _prior_mean(self, responses: Responses) -> Callable[[tf.Tensor], tf.Tensor]:
         """The mean function, with the shift that a link must see. Other kinds shift y instead."""
         shift = KINDS[responses.kind].split_shift(self.units.for_target(responses.name).shift)[0]
@@ -222,5 +230,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
             return False
         before, terms = self._chosen_detail, terms_of(self.standard.kernel, len(bags.columns))
         start, scaled = USUAL_DETAIL if afresh else before, self.units.pixels(bags)
-        self.detail = self._chosen_detail = enough_detail(terms, scaled, start, self._pairs)
+        enough = enough_detail(terms, scaled, start, self._pairs)
+        if enough != before or before is USUAL_DETAIL:  # a copy says that it has been tried
+            self.detail = self._chosen_detail = replace(enough)
         return self.detail != before

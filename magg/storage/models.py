@@ -63,6 +63,10 @@ class ModelCodecs(Codecs):
         for module in ("kernels", "likelihoods", "functions", "inducing_variables", "quadrature"):
             for kind in _classes(getattr(gpflow, module)):
                 self._add_part(f"gpflow.{kind.__module__.split('.')[1]}.{kind.__name__}", kind)
+        self._add_part("gpflow.kernels.Categorical", gpflow.kernels.categorical.Categorical)
+        self.add_fields(gpflow.kernels.ActivityCondition, "requirements")
+        node = "name", "feature_dims", "feature_bounds", "activity_condition"
+        self.add_fields(gpflow.kernels.HierarchyNode, *node)
         ours = [*_classes(kernels), *_classes(likelihoods), ElasticNet, Column, TermInducingPoints]
         ours.append(Context)
         for kind in set(ours) - set(self.names):
@@ -141,6 +145,9 @@ class ModelCodecs(Codecs):
             if isinstance(part, tf.Module):
                 tf.Module.__init__(part)
                 named(part, state.pop("name"))
+            if "active_dims" in state and isinstance(part, gpflow.kernels.Kernel):
+                # A subclass may pass these on, as `Periodic` does, to a kernel that has its own.
+                vars(gpflow.kernels.Kernel)["active_dims"].fset(part, state.pop("active_dims"))
             for key, value in state.items():
                 setattr(part, key, value)
             return part
@@ -171,12 +178,14 @@ def _variable(item: tf.Variable) -> dict[str, Any]:
 
 def _attributes(part: object) -> dict[str, Any]:
     """Return a part's attributes, with a library's private ones under their public names."""
-    public = ["name"] * isinstance(part, tf.Module) + ["active_dims"] * isinstance(
-        part, gpflow.kernels.Kernel
-    )
+    public = {}
+    if isinstance(part, tf.Module):  # some never call its constructor, and have no name
+        public["name"] = getattr(part, "name", type(part).__name__)
+    if isinstance(part, gpflow.kernels.Kernel):
+        public["active_dims"] = part.active_dims
     hidden = ("_name", "_active_dims", "_name_scope", "_scope_name")
     kept = [k for k in vars(part) if k not in hidden and not k.startswith(("_self_", "_tf_api"))]
-    return {key: getattr(part, key) for key in public} | {key: vars(part)[key] for key in kept}
+    return public | {key: vars(part)[key] for key in kept}
 
 
 def _parameter(parameter: gpflow.Parameter) -> dict[str, Any]:

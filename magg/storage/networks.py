@@ -14,7 +14,7 @@ from ..backend.networks import network_from, network_state
 from ..errors import InputError
 
 _FAMILIES = ("layers", "initializers", "regularizers", "constraints", "mixed_precision")
-_MODULES = {None, "keras", "keras.src.engine.functional", *(f"keras.{one}" for one in _FAMILIES)}
+_MODULES = {None, "keras", "tf_keras.src.engine.functional", *(f"keras.{one}" for one in _FAMILIES)}
 _MEMBERS = (pair for family in _FAMILIES for pair in vars(getattr(tf_keras, family)).items())
 _NAMES = {name for name, member in _MEMBERS if isinstance(member, type)}
 _NAMES |= {"Sequential", "Functional", "__tuple__", "__numpy__", "__tensor__"}

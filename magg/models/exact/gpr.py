@@ -132,7 +132,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
         def compute() -> Summarised:
             bags, rows = self.bags, self.bags.by_target()
-            self.refine(bags)
+            self._refine_once(bags)
             terms, X = (
                 terms_of(self.standard.kernel, len(bags.columns)),
                 self.units.inputs(bags.means()),
@@ -178,6 +178,7 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
 
     def get_state(self) -> dict[str, Any]:
         """Return what is stored, which leaves out the bags' rasters and polygons."""
+        self._refine_once(self.bags)
         return super().get_state() | {"bags": self.bags.detached()}
 
     def leave_one_out(self, *, level: float = 0.95) -> pd.DataFrame:

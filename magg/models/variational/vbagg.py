@@ -234,7 +234,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
             >>> len([model.elbo(batch) for batch in model.dataset(bags, 2, repeat=False)])
             2
         """
-        self.refine(bags)
+        self._refine_once(bags)
         return shuffled(self.summarise(bags.observed()), batch_size, seed=seed, repeat=repeat)
 
     def project(self, batch: Batch) -> Projection:
