@@ -180,6 +180,14 @@ LEAST_BLUR = 0.6
 # Each band's share of its raster's strength. They differ, but few regions cannot tell by how much.
 BAND_SHARE = LogNormal(mode=1.0, spread=1.0)
 
+# The t statistic of two covariates' product, above which they get a surface. Regions that share
+# some unseen cause are not independent, and so pass the usual 2 or 3 with ease.
+CLEAR_INTERACTION = 5.0
+# Of that surface. The regions have shown it, so it is as strong as a covariate.
+INTERACTION_STRENGTH = LogNormal(mode=0.2, spread=1.5)
+# Long, so that it is little more than the product, as a curve is little more than a parabola.
+INTERACTION_LENGTHSCALE = LogNormal(mode=2.0, spread=0.5)
+
 # ---- Classes, for regions
 
 # With no link. It is lax, since a map of classes may explain nothing or nearly everything.
@@ -277,6 +285,25 @@ CLEAR_EXCESS = 1.0
 WITHIN_DOUBT = 0.5
 # Bags also bias each effect by itself, with an sd of this times that share times its prior sd.
 UNSEEN_EFFECT = 2.2
+
+# ---- Bags with no geography, whose pixels are instances. `python -m benchmarks instances` tries them
+
+# All the lines together. It is lax: labels that features decide have logits of 10 and more.
+INSTANCE_LINE_STRENGTH = LogNormal(mode=1.0, spread=2.5)
+# Each feature's share of that. They differ, but few bags cannot tell by how much.
+INSTANCE_LINE_SHARE = LogNormal(mode=1.0, spread=1.0)
+# All the curves together. They start far below the lines, and the bags soon raise a real one.
+INSTANCE_CURVE_STRENGTH = LogNormal(mode=0.01, spread=2.0)
+# A turn or two over a feature's range.
+INSTANCE_CURVE_LENGTHSCALE = LogNormal(mode=1.5, spread=0.5)
+# One surface over all the features, for their interactions. A higher start would follow noise.
+INSTANCE_SURFACE_STRENGTH = LogNormal(mode=0.05, spread=2.0)
+# One for each feature, so that idle ones drop out. It grows with the root of their number.
+INSTANCE_SURFACE_LENGTHSCALE = LogNormal(mode=1.3, spread=0.8)
+# Of means and totals. Features seldom tell all of an instance, and no field takes the rest.
+INSTANCE_NOISE_VARIANCE = LogNormal(mode=0.1, spread=2.0)
+# Labels whose chances differ vary less than a binomial, and by far where the features decide them.
+LABEL_PRECISION = LogNormal(mode=1.5, spread=0.8)
 
 # ---- Points, which show interactions and fine detail that regions average away
 

@@ -55,9 +55,7 @@ def is_fresh_network(part: Any, width: int) -> bool:
         tape.watch(X)
         values = part(X)
         total = tf.reduce_sum(values * rng.normal(size=values.shape))
-    if (
-        np.ptp(values) < 0.01 * np.abs(values).max()
-    ):  # it shrinks inputs that it expects to be large
+    if np.ptp(values) < 0.01 * np.abs(values).max():  # it expects far larger inputs
         return False
     by_input = tape.gradient(total, X, unconnected_gradients="zero").numpy()
     read = by_input.any(axis=0)

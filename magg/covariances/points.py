@@ -180,6 +180,36 @@ class Points(NamedTuple):
         return tf.reshape(self.X, [-1, self.X.shape[2]])
 
 
+class Projected(NamedTuple):
+    """Points whose bags covary only through some landmarks, at a cost that is linear in them.
+
+    Each bag keeps its own variance, as in FITC (Snelson and Ghahramani 2006). It serves a default
+    term that names its number of `landmarks`.
+    """
+
+    points: Points
+    landmarks: tf.Tensor  # [M, D]
+
+    def Kuf(self, kernel: Kernel, Z: tf.Tensor) -> tf.Tensor:
+        across, bags = self._whitened(kernel, kernel(self.landmarks, Z), self._to_bags(kernel))
+        return tf.matmul(across, bags, transpose_a=True)
+
+    def Kdiag(self, kernel: Kernel) -> tf.Tensor:
+        return self.points.Kdiag(kernel)
+
+    def Kff(self, kernel: Kernel) -> tf.Tensor:
+        (bags,) = self._whitened(kernel, self._to_bags(kernel))
+        return tf.linalg.set_diag(tf.matmul(bags, bags, transpose_a=True), self.Kdiag(kernel))
+
+    def _to_bags(self, kernel: Kernel) -> tf.Tensor:
+        return self.points.Kuf(kernel, self.landmarks)
+
+    def _whitened(self, kernel: Kernel, *covariances: tf.Tensor) -> list[tf.Tensor]:
+        K = kernel(self.landmarks)
+        L = tf.linalg.cholesky(tf.linalg.set_diag(K, (1 + 1e-7) * tf.linalg.diag_part(K)))
+        return [tf.linalg.triangular_solve(L, part) for part in covariances]
+
+
 class PaddedPixels(NamedTuple):
     """A summary like `Points` that suits any kernel, since its bags are visited one by one."""
 

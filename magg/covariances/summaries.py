@@ -23,8 +23,8 @@ from ..units.kernels import InDataUnits, original, unviewed
 from .context import context_of
 from .distances import DistanceTable
 from .histogram import Histogram, averaging, cubic_weights, knots_for
-from .points import Pixels, Points
-from .terms import Term
+from .points import Pixels, Points, Projected
+from .terms import Term, leaves
 
 
 @dataclass(frozen=True)
@@ -145,6 +145,10 @@ def summarise(term: Term, bags: BagData, detail: Detail | None, *, pairs: bool =
             side = min(detail.lattice, int(detail.lattice / 200 * np.sqrt(len(layer.values))) + 16)
             return DistanceTable.from_layer(term, planar, layer, side)
         layer, _ = compress(layer, detail.points, fixed)
+        count = max(getattr(leaf, "landmarks", 0) for leaf in leaves(term.kernel))
+        if pairs and 0 < count < len(layer.values) / 4:
+            rows = np.random.default_rng(0).choice(len(layer.values), count, replace=False)
+            return Projected(as_points(term, layer), tf.constant(term.widen(layer.values[rows])))
         if _takes_batches(term, layer):
             return as_points(term, layer)
     return dense(term, layer)

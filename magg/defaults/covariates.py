@@ -82,7 +82,7 @@ class _Builder:
             zonal = self.priors.zonal_blurs if one.name in self.bags.knowledge.zonal else {}
             direct, around = self._split(one.name, one.dims, zonal | self.priors.blurs, sharing)
             on_pixel = self._lines_and_curves(one, direct, curved) if direct else []
-            terms += _with_strength(
+            terms += with_strength(
                 self.priors.strength.shared_by(len(self.numeric)), [*on_pixel, *around]
             )
         return terms
@@ -92,7 +92,7 @@ class _Builder:
         if not self.kind_priors.classes_set_rates:
             direct, around = self._split(name, dims, priors.CLASS_BLURS)
             on_pixel = [term(Categorical, f"{name}_classes", dims, direct)] if direct else []
-            return _with_strength(priors.CLASS_STRENGTH, [*on_pixel, *around])
+            return with_strength(priors.CLASS_STRENGTH, [*on_pixel, *around])
         contexts = self._contexts(name, dims, priors.LINKED_CLASS_BLURS)
         weights = rare_class_weights(self.bags, name, priors.RARE_CLASS_FLOOR)
         for context in contexts:
@@ -101,10 +101,10 @@ class _Builder:
             context.weights = rarity / rarity.sum() / sds.clip(min=priors.LEAST_SD_OF_SHARES) ** 2
             with_variance(context, 1 / len(contexts))
         if self._effect(dims) == CONTEXT:
-            return _with_strength(self.priors.strength, list(contexts))
+            return with_strength(self.priors.strength, list(contexts))
         on_pixel = term(partial(Categorical, weights=weights), f"{name}_classes", dims)
-        around = _with_strength(priors.LINKED_CLASS_CONTEXT_STRENGTH, list(contexts))
-        return [*_with_strength(class_strength(self.bags, name), [on_pixel]), *around]
+        around = with_strength(priors.LINKED_CLASS_CONTEXT_STRENGTH, list(contexts))
+        return [*with_strength(class_strength(self.bags, name), [on_pixel]), *around]
 
     def _sharing(self, one: Group) -> int:
         return len(one.parts) if self.priors.bands_share else 1
@@ -177,7 +177,7 @@ class _Builder:
         return region_width(self.scaled) if placed else (0.0, 0.0)
 
 
-def _with_strength(prior: priors.LogNormal, terms: list[gpk.Kernel]) -> list[gpk.Kernel]:
+def with_strength(prior: priors.LogNormal, terms: list[gpk.Kernel]) -> list[gpk.Kernel]:
     """Each of the terms times one strength, which has this prior."""
     strength = named(gpk.Constant(), "strength")
     # It has orders of magnitude to cross, which would take a softplus hundreds of steps.

@@ -29,6 +29,8 @@ from ..priors import LogNormal
 from ..protocols.methods import varying_columns
 from ..tabular.rows import Array
 from .covariates import MOST_CURVES, covariate_terms
+from .instances import instance_features, instance_terms
+from .interactions import interaction_terms
 
 _MOST_DATED, _DATES = 4, 256  # covariates with a slope for each time; and their inducing points
 Varying = Sequence[str] | Mapping[str, Sequence[str]]
@@ -44,6 +46,8 @@ def default_kernel(
 
     The covariates share one budget of variance, so many of them are each held back. Means and
     totals also have noise on each pixel. With several times, slopes may differ between them.
+    Two covariates get a surface where the regions clearly show that they act together. With no
+    geography, all the features have one.
     Every parameter has a prior, in standard units.
 
     Args:
@@ -52,7 +56,7 @@ def default_kernel(
         varying: covariates whose coefficients vary over space and time; or for points with several
             places, a dict of them by the place that they follow.
         scaling: the one that the model will have. With it, the covariates of regions also act
-            through their surroundings. Default: only on their own pixels.
+            through their surroundings, and in pairs. Default: only on their own pixels.
 
     Returns:
         A sum of GPflow kernels, each named after what it reads.
@@ -70,10 +74,16 @@ def default_kernel(
     groups, users = {}, {}
     for number, (targets, columns) in enumerate(_by_targets(bags).items()):
         name = "covariates" + f"_{number + 1}" * (number > 0)
-        groups[name] = covariate_terms(_bags_of_targets(bags, targets), scaling, columns)
+        groups[name] = _covariates(_bags_of_targets(bags, targets), scaling, columns)
         users[name] = targets
-        groups[name] += _slopes_by_date(_bags_of_targets(bags, targets), columns)
     return in_standard_units(_sum_of_groups(bags, slopes, groups | {"space": space}, users))
+
+
+def _covariates(bags: BagData, scaling: Scaling | None, columns: list[str]) -> list[gpk.Kernel]:
+    features = instance_features(bags, columns)
+    terms = covariate_terms(bags, scaling, [name for name in columns if name not in features])
+    terms += instance_terms(bags, features) if features else []
+    return terms + interaction_terms(bags, scaling, columns) + _slopes_by_date(bags, columns)
 
 
 def _by_targets(bags: BagData) -> dict[tuple[str, ...], list[str]]:

@@ -21,6 +21,7 @@ from ..models.exact.solvers import kronecker_rows
 from ..models.observations import centred_on_likelihoods
 from ..protocols.methods import REGISTERED, automatic_method, method_names, varying_columns
 from ..storage.origin import Origin, mark_origin
+from .instances import label_likelihood
 from .kernel import Varying, default_kernel
 
 
@@ -46,8 +47,8 @@ def default_model(
         kernel: any GPflow kernel, with its numbers in the data's units.
             Default: `default_kernel`.
         likelihood: a GPflow likelihood, or a dict of them by target. Default: Gaussian for means
-            and totals, negative binomial for counts, and for proportions beta-binomial, beta or
-            Bernoulli.
+            and totals, negative binomial for counts, and for proportions beta-binomial, beta,
+            Bernoulli or `LabelProportion`.
         mean_function: a GPflow mean function, or an `ElasticNet`. Default: the responses' mean.
         link_first: whether counts and proportions average their pixels' rates, as in the world.
             If not, they average f and then apply the link, as in the papers.
@@ -122,7 +123,7 @@ def default_likelihood(bags: BagData) -> gpflow.likelihoods.Likelihood:
     if is_composition(bags):  # its parts share one
         return in_standard_units(KINDS[bags.kind].default_likelihood(bags))
     each = {
-        target.response: KINDS[target.kind].default_likelihood(target)
+        target.response: label_likelihood(target) or KINDS[target.kind].default_likelihood(target)
         for target in bags.each_target()
     }
     return in_standard_units(ByTarget(each) if len(each) > 1 else each[bags.response])

@@ -9,7 +9,7 @@ from gpflow.likelihoods import Poisson
 
 from .counts import NegativeBinomial
 from .known_error import KnownErrorGaussian
-from .proportions import BetaBinomial, Binomial, DirichletMultinomial
+from .proportions import BetaBinomial, Binomial, DirichletMultinomial, LabelProportion
 from .targets import ByTarget
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "ByTarget",
     "DirichletMultinomial",
     "KnownErrorGaussian",
+    "LabelProportion",
     "NegativeBinomial",
     "Poisson",
 ]

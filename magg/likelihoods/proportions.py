@@ -1,9 +1,13 @@
 """The likelihoods of proportions whose trials are known, and of compositions."""
 
 import gpflow
+import numpy as np
 import tensorflow as tf
 from gpflow.base import TensorType
 from gpflow.likelihoods import ScalarLikelihood
+from tensorflow_probability import bijectors
+
+_MOST_PRECISION, _NEAR = 8, 10  # the second: counts on each side of the mean
 
 
 class Binomial(ScalarLikelihood):
@@ -56,6 +60,50 @@ class BetaBinomial(Binomial):
     def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
         inflation = (1 + X * self.dispersion) / (1 + self.dispersion)
         return super()._conditional_variance(X, F) * inflation
+
+
+class LabelProportion(Binomial):
+    """The share y of a bag's X instances that have a label. It is the default for such bags.
+
+        P(y) ~ Binomial(X y; X, p)^c Binomial(X y; X, y)^(1 - c),    Var y ~ p (1 - p) / (c X)
+
+    p is the mean of the instances' chances. Where those differ, their labels vary less than a
+    binomial does, and so tell more. This is Efron's (1986) double binomial.
+
+    Args:
+        precision: where c starts. It is trained, and stays below 8.
+        reads: "trials"; or "exposure", for bags that have none, and whose pixels each weigh 1.
+
+    Examples:
+        >>> trials, F = np.array([[25.0]]), np.zeros((1, 1))
+        >>> LabelProportion(4.0).conditional_variance(trials, F).numpy().round(4)
+        array([[0.0025]])
+    """
+
+    def __init__(self, precision: TensorType = 1.0, reads: str = "trials") -> None:
+        super().__init__()
+        bounded = bijectors.Sigmoid(np.float64(0), np.float64(_MOST_PRECISION))
+        self.precision, self.reads = gpflow.Parameter(precision, transform=bounded), reads
+
+    def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
+        c, n, F = tf.convert_to_tensor(self.precision), (X + 0 * F)[..., None], F[..., None]
+
+        def unnormalised(yes: tf.Tensor) -> tf.Tensor:
+            at_p = -yes * tf.nn.softplus(-F) - (n - yes) * tf.nn.softplus(F)
+            at_y = tf.math.xlogy(yes, yes / n) + tf.math.xlogy(n - yes, 1 - yes / n)
+            return _log_ways(yes, n - yes) + c * at_p + (1 - c) * at_y + tf.math.log(c) / 2
+
+        # It sums to nearly 1, unless few counts are likely. Those are then summed.
+        n, mean = tf.stop_gradient(n), tf.stop_gradient(n * tf.sigmoid(F))
+        near = tf.round(mean) + np.arange(-_NEAR, _NEAR + 1.0)
+        possible = tf.clip_by_value(near, 0, n)
+        each = unnormalised(possible) - 1e3 * tf.abs(near - possible)
+        is_narrow = mean * tf.sigmoid(-F) / c < (_NEAR / 4) ** 2
+        total = tf.reduce_logsumexp(each, -1, keepdims=True) * tf.cast(is_narrow, each.dtype)
+        return (unnormalised(n * Y[..., None]) - total)[..., 0]
+
+    def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
+        return super()._conditional_variance(X, F) / self.precision
 
 
 class DirichletMultinomial(BetaBinomial):

@@ -52,7 +52,7 @@ class LikelihoodInputs(NamedTuple):
         zero = size * kind.split_shift(scaling.shift)[1]
         unit, gain = scaling.scale * scaling.exposure, size / scaling.exposure
         X = (
-            responses.known[reads] / unit
+            _readable(responses)[reads] / unit
             if reads
             else scaling.inputs(responses.means, asinh=tf.asinh)
         )
@@ -134,6 +134,10 @@ def check_outcomes(bags: BagData, likelihood: gpl.Likelihood) -> None:
             )
 
 
+def _readable(responses: Responses) -> dict[str, tf.Tensor]:
+    return responses.known | {"exposure": responses.exposure}
+
+
 def _check(kind: Kind, responses: Responses, likelihood: gpl.Likelihood) -> str | None:
     """Refuse a likelihood that does not suit the bags. Returns what it reads of them."""
     name, reads = type(likelihood).__name__, getattr(likelihood, "reads", None)
@@ -146,7 +150,7 @@ def _check(kind: Kind, responses: Responses, likelihood: gpl.Likelihood) -> str 
                 f"A {name} likelihood cannot describe a {kind.name}. Give the bags the kind "
                 f"{suited}, or choose another likelihood."
             )
-    if reads and reads not in responses.known:
+    if reads and reads not in _readable(responses):
         raise InputError(f"A {name} likelihood needs each bag's {reads}. Give them to the bags.")
     for ignored in (set(responses.known) & set(_READERS)) - {reads}:
         raise InputError(
