@@ -88,6 +88,9 @@ CHOSEN_ON: dict[str, Callable[..., Problem]] = {
     "counts": partial(
         simulated, lambda a, b, *_: np.exp(0.8 * np.tanh(a) * b), (150, 20, 4), 0.7, kind="count"
     ),
+    "few bags": partial(simulated, lambda a, b, *_: 0.7 * a * b, (60, 20, 6), 0.3),
+    "product": partial(simulated, lambda a, b, c, *_: 0.5 * a * b + np.sin(c), (100, 30, 6), 0.6),
+    "even digits": partial(table, datasets.load_digits, lambda y: y % 2 == 0, 150, 8),
     "cancer": partial(table, datasets.load_breast_cancer, lambda y: y == 1, 50, 8),
     "moons": moons,
     "weak labels": partial(
@@ -95,14 +98,16 @@ CHOSEN_ON: dict[str, Callable[..., Problem]] = {
     ),
 }
 CONFIRMED_ON: dict[str, Callable[..., Problem]] = {
-    "product": partial(simulated, lambda a, b, c, *_: 0.5 * a * b + np.sin(c), (100, 30, 6), 0.6),
+    "three together": partial(simulated, lambda a, b, c, *_: np.tanh(a * b + c), (800, 12, 8), 0.5),
+    "threshold": partial(simulated, lambda a, b, *_: (a > 0) * b, (120, 40, 6), 0.5),
     "Friedman": partial(simulated, friedman, (150, 10, 10), 0.5),
     "no effect": partial(simulated, lambda a, *_: 0 * a, (50, 10, 6), 0.3),
     "log-linear counts": partial(
         simulated, lambda a, b, *_: np.exp(0.5 * a - 0.3 * b), (60, 20, 6), 0.4, kind="count"
     ),
     "wine": partial(table, datasets.load_wine, lambda y: y == 1, 30, 4),
-    "digits": partial(table, datasets.load_digits, lambda y: y % 2 == 0, 150, 8),
+    "iris": partial(table, datasets.load_iris, lambda y: y == 1, 25, 4),
+    "high digits": partial(table, datasets.load_digits, lambda y: y > 4, 100, 12),
     "XOR labels": partial(
         simulated, lambda a, b, *_: 4 * a * b, (150, 8, 4), 0.4, kind="proportion"
     ),

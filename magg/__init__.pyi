@@ -47,6 +47,7 @@ from .models import (
     MaxAndSmooth,
     MVBAgg,
     MVBAggPosterior,
+    SampledGPR,
     VBAgg,
     VBAggPosterior,
 )
@@ -76,6 +77,7 @@ __all__ = [
     "MVBAggPosterior",
     "MaxAndSmooth",
     "Observations",
+    "SampledGPR",
     "Scaling",
     "VBAgg",
     "VBAggPosterior",

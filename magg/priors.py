@@ -286,7 +286,7 @@ WITHIN_DOUBT = 0.5
 # Bags also bias each effect by itself, with an sd of this times that share times its prior sd.
 UNSEEN_EFFECT = 2.2
 
-# ---- Bags with no geography, whose pixels are instances. `python -m benchmarks instances` tries them
+# ---- Bags with no geography, whose pixels are instances. See `python -m benchmarks instances`
 
 # All the lines together. It is lax: labels that features decide have logits of 10 and more.
 INSTANCE_LINE_STRENGTH = LogNormal(mode=1.0, spread=2.5)
@@ -296,10 +296,13 @@ INSTANCE_LINE_SHARE = LogNormal(mode=1.0, spread=1.0)
 INSTANCE_CURVE_STRENGTH = LogNormal(mode=0.01, spread=2.0)
 # A turn or two over a feature's range.
 INSTANCE_CURVE_LENGTHSCALE = LogNormal(mode=1.5, spread=0.5)
-# One surface over all the features, for their interactions. A higher start would follow noise.
-INSTANCE_SURFACE_STRENGTH = LogNormal(mode=0.05, spread=2.0)
-# One for each feature, so that idle ones drop out. It grows with the root of their number.
-INSTANCE_SURFACE_LENGTHSCALE = LogNormal(mode=1.3, spread=0.8)
+# One surface over all the features, for their interactions. A product needs much variance.
+INSTANCE_SURFACE_STRENGTH = LogNormal(mode=0.3, spread=3.0)
+# One for each feature, times the root of their number. It is so long that a feature is idle, and
+# so the surface pays for each one that it uses.
+INSTANCE_SURFACE_LENGTHSCALE = LogNormal(mode=8.0, spread=1.6)
+# Where those two start. From the modes, a fit would settle on the lines before it saw the surface.
+INSTANCE_SURFACE_START = (30.0, 0.8)
 # Of means and totals. Features seldom tell all of an instance, and no field takes the rest.
 INSTANCE_NOISE_VARIANCE = LogNormal(mode=0.1, spread=2.0)
 # Labels whose chances differ vary less than a binomial, and by far where the features decide them.

@@ -43,17 +43,24 @@ def instance_terms(bags: BagData, features: list[str]) -> list[gpk.Kernel]:
     terms = with_strength(priors.INSTANCE_LINE_STRENGTH, lines)
     for curve in curves:
         terms += with_strength(priors.INSTANCE_CURVE_STRENGTH.shared_by(count), [curve])
-    reach = priors.INSTANCE_SURFACE_LENGTHSCALE.times(np.full(count, sqrt(count)))
-    surface = term(gpk.RBF, "surface", dims, 1.0, reach)
-    surface.landmarks = _LANDMARKS
-    terms += with_strength(priors.INSTANCE_SURFACE_STRENGTH, [surface])
+    terms.append(_surface(dims))
     if KINDS.priors_for(bags.kinds.values()).pixel_noise and not bags.one_pixel_each:
         terms.append(term(gpk.White, "pixel_noise", dims, priors.INSTANCE_NOISE_VARIANCE))
     return terms
 
 
+def _surface(dims: list[int]) -> gpk.Kernel:
+    sizes, (strength, reach) = np.full(len(dims), sqrt(len(dims))), priors.INSTANCE_SURFACE_START
+    surface = term(gpk.RBF, "surface", dims, 1.0, priors.INSTANCE_SURFACE_LENGTHSCALE.times(sizes))
+    surface.landmarks = _LANDMARKS
+    surface.lengthscales.assign(reach * sizes)
+    (product,) = with_strength(priors.INSTANCE_SURFACE_STRENGTH, [surface])
+    product.kernels[0].variance.assign(strength)
+    return product
+
+
 def label_likelihood(bags: BagData) -> Likelihood | None:
-    """Build the likelihood of one target, if it is the share of each bag's instances with a label."""
+    """Build the likelihood of one target, if it is each bag's share of instances with a label."""
     seen = bags.observed()
     if bags.spatial or seen.one_pixel_each or not KINDS[bags.kind].links[0].bounded:
         return None

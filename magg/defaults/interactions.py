@@ -75,7 +75,7 @@ def _clear_pairs(bags: BagData, units: Scaling, dims: list[int]) -> dict[tuple[i
 
 
 def _best_covariance(y: Array, effects: Array, distances: Array) -> Array:
-    """Choose the likeliest mixture of the covariates' effects, a field and noise, up to a factor."""
+    """Choose the likeliest mixture of the covariates, a field and noise, up to a factor."""
 
     def covariance(reach: float, share: float, size: float) -> Array:
         rest = share * np.exp(-distances / reach) + (1 - share) * np.eye(len(y))

@@ -86,7 +86,8 @@ class LabelProportion(Binomial):
         self.precision, self.reads = gpflow.Parameter(precision, transform=bounded), reads
 
     def _scalar_log_prob(self, X: TensorType, F: TensorType, Y: TensorType) -> tf.Tensor:
-        c, n, F = tf.convert_to_tensor(self.precision), (X + 0 * F)[..., None], F[..., None]
+        c, F = tf.convert_to_tensor(self.precision), tf.expand_dims(F, -1)
+        n = tf.stop_gradient(tf.expand_dims(X, -1) + 0 * F)
 
         def unnormalised(yes: tf.Tensor) -> tf.Tensor:
             at_p = -yes * tf.nn.softplus(-F) - (n - yes) * tf.nn.softplus(F)
@@ -94,13 +95,13 @@ class LabelProportion(Binomial):
             return _log_ways(yes, n - yes) + c * at_p + (1 - c) * at_y + tf.math.log(c) / 2
 
         # It sums to nearly 1, unless few counts are likely. Those are then summed.
-        n, mean = tf.stop_gradient(n), tf.stop_gradient(n * tf.sigmoid(F))
+        mean = tf.stop_gradient(n * tf.sigmoid(F))
         near = tf.round(mean) + np.arange(-_NEAR, _NEAR + 1.0)
         possible = tf.clip_by_value(near, 0, n)
         each = unnormalised(possible) - 1e3 * tf.abs(near - possible)
         is_narrow = mean * tf.sigmoid(-F) / c < (_NEAR / 4) ** 2
         total = tf.reduce_logsumexp(each, -1, keepdims=True) * tf.cast(is_narrow, each.dtype)
-        return (unnormalised(n * Y[..., None]) - total)[..., 0]
+        return (unnormalised(n * tf.expand_dims(Y, -1)) - total)[..., 0]
 
     def _conditional_variance(self, X: TensorType, F: TensorType) -> tf.Tensor:
         return super()._conditional_variance(X, F) / self.precision

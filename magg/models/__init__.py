@@ -3,6 +3,7 @@
 from .exact.distribution import DistributionGPR
 from .exact.gpr import AggregatedGPR
 from .exact.local import LocalGPR
+from .exact.sampled import SampledGPR
 from .smoothing import MaxAndSmooth
 from .variational.composition import CompositionGP
 from .variational.posterior import MVBAggPosterior, VBAggPosterior
@@ -16,6 +17,7 @@ __all__ = [
     "MVBAgg",
     "MVBAggPosterior",
     "MaxAndSmooth",
+    "SampledGPR",
     "VBAgg",
     "VBAggPosterior",
 ]

@@ -13,6 +13,7 @@ from ..storage.models import ModelCodecs
 from .exact.distribution import DistributionGPR
 from .exact.gpr import AggregatedGPR
 from .exact.local import LocalGPR
+from .exact.sampled import SampledGPR
 from .smoothing.field import exponential
 from .smoothing.model import MaxAndSmooth
 from .smoothing.samplers import Chain
@@ -74,7 +75,7 @@ def load(path: FilePath, *, classes: Iterable[object] = ()) -> Any:
 def _codecs(user_types: Iterable[object]) -> ModelCodecs:
     """List the types that a file may hold, with some of the user's own."""
     codecs = ModelCodecs()
-    for family in _BUILT_IN:
+    for family in (*_BUILT_IN, SampledGPR):
         codecs.add_model(family.__name__, family)
     codecs.add_fields(Chain, *Chain._fields)
     codecs.add_function("exponential", exponential)
