@@ -183,6 +183,9 @@ BAND_SHARE = LogNormal(mode=1.0, spread=1.0)
 # The t statistic of two covariates' product, above which they get a surface. Regions that share
 # some unseen cause are not independent, and so pass the usual 2 or 3 with ease.
 CLEAR_INTERACTION = 5.0
+# And the share that it must explain of what the rest leave. Many regions make a slight one clear,
+# and on real maps two that explained a seventh did not hold within their regions.
+INTERACTION_EXPLAINS = 0.3
 # Of that surface. The regions have shown it, so it is as strong as a covariate.
 INTERACTION_STRENGTH = LogNormal(mode=0.2, spread=1.5)
 # Long, so that it is little more than the product, as a curve is little more than a parabola.

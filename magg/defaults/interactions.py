@@ -71,7 +71,9 @@ def _clear_pairs(bags: BagData, units: Scaling, dims: list[int]) -> dict[tuple[i
     halves = [np.arange(len(y)), np.arange(0, len(y), 2), np.arange(1, len(y), 2)]
     whole, *each = (_t(y[h], together[h], covariance[np.ix_(h, h)]) for h in halves)
     clear = np.minimum(np.abs(whole), 2 * np.min(each * np.sign(whole), axis=0))
-    return {pair: t for pair, t in zip(pairs, clear, strict=True) if t > priors.CLEAR_INTERACTION}
+    odds = priors.INTERACTION_EXPLAINS / (1 - priors.INTERACTION_EXPLAINS)
+    least = max(priors.CLEAR_INTERACTION, np.sqrt(odds * (len(y) - 2)))
+    return {pair: t for pair, t in zip(pairs, clear, strict=True) if t > least}
 
 
 def _best_covariance(y: Array, effects: Array, distances: Array) -> Array:
