@@ -8,6 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 import tensorflow as tf
+from gpflow import Parameter
+from gpflow.kernels import Kernel
 
 from ..bags.compression import compress
 from ..bags.data import BagData
@@ -68,7 +70,7 @@ def enough_points(term: Term, Z: Array, candidates: Array, most: int) -> Array:
 
     All are whole inputs in the data's units, so a term in other units is left as it is.
     """
-    if len(Z) >= most or any(map(reads_standard_inputs, leaves(term.kernel))):
+    if len(Z) >= most or not all(map(_is_in_data_units, leaves(term.kernel))):
         return Z
     X = np.vstack([Z, np.random.default_rng(0).permutation(candidates)[:_CANDIDATES]])
     K, chosen = term.kernel(X, X).numpy(), list[int]()
@@ -77,3 +79,10 @@ def enough_points(term: Term, Z: Array, candidates: Array, most: int) -> Array:
         chosen.append(row := len(chosen) if len(chosen) < len(Z) else int(np.diag(K).argmax()))
         K -= np.outer(K[row], K[row]) / (K[row, row] + 1e-6 * whole / len(K) + 1e-300)
     return X[chosen]
+
+
+def _is_in_data_units(leaf: Kernel) -> bool:
+    """A length scale that is still GPflow's 1 has yet to be started from the data."""
+    length = getattr(leaf, "lengthscales", None)
+    is_default = isinstance(length, Parameter) and length.trainable and np.allclose(length, 1)
+    return not (is_default or reads_standard_inputs(leaf))

@@ -148,6 +148,10 @@ def test_a_gpu_gives_the_cpus_values(case, options):
 
 
 @pytest.mark.slow
-def test_the_example_script(capsys):
-    runpy.run_path(str(Path(__file__).parents[2] / "examples" / "training_script.py"))
-    assert float(capsys.readouterr().out.split()[-1]) < 0.1
+def test_the_example_script_goes_on_from_its_checkpoint(capsys, monkeypatch, tmp_path):
+    for steps in "100", "400":
+        monkeypatch.setattr("sys.argv", ["script", str(tmp_path), "--steps", steps])
+        runpy.run_path(str(Path(__file__).parents[2] / "examples" / "training_script.py"))
+    assert "Starting at step 100." in (printed := capsys.readouterr().out)
+    assert float(printed.split()[-1]) < 3  # of an sd of 38
+    assert len([*tmp_path.glob("logs/events.*")]) == 2
