@@ -186,7 +186,7 @@ CLEAR_INTERACTION = 5.0
 # And the share that it must explain of what the rest leave. Many regions make a slight one clear,
 # and on real maps two that explained a seventh did not hold within their regions.
 INTERACTION_EXPLAINS = 0.3
-# Of that surface. The regions have shown it, so it is as strong as a covariate.
+# Of that surface, or of a parabola. The regions have shown it, so it is as strong as a covariate.
 INTERACTION_STRENGTH = LogNormal(mode=0.2, spread=1.5)
 # Long, so that it is little more than the product, as a curve is little more than a parabola.
 INTERACTION_LENGTHSCALE = LogNormal(mode=2.0, spread=0.5)

@@ -2,9 +2,10 @@
 
 A term for every pair would cost each map time, and let it follow its regions' noise. So the pairs
 are first tried in a regression of the regions, beside each covariate's own parabola and a field.
+A covariate may pair with itself: a curve levels off beyond the data, and a parabola does not.
 """
 
-from itertools import combinations, product
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 from gpflow import kernels as gpk
@@ -17,7 +18,8 @@ from ..bags.knowledge import CONTEXT
 from ..bags.sampling import thin
 from ..bags.scaling import Scaling
 from ..bags.variation import association, class_shares
-from ..kernels.terms import term
+from ..kernels.terms import named, term
+from ..kernels.varying import Column
 from ..kinds import KINDS
 from ..tabular.rows import Array, group_means
 from .covariates import MOST_CURVES, with_strength
@@ -40,44 +42,68 @@ def interaction_terms(bags: BagData, units: Scaling | None, columns: list[str]) 
             some = bags[rows[:: -(-len(rows) // _MOST_REGIONS)]]
             for pair, size in _clear_pairs(some, units, dims).items():
                 found[pair] = max(size, found.get(pair, 0))
-    terms = []
-    for a, b in sorted(found, key=found.__getitem__)[-_MOST_PAIRS:]:
-        name, reach = f"{bags.columns[a]} x {bags.columns[b]}", priors.INTERACTION_LENGTHSCALE
-        terms += with_strength(
-            priors.INTERACTION_STRENGTH, [term(gpk.RBF, name, [a, b], 1.0, reach)]
+    pairs = [(a, b) for a, b in sorted(found, key=found.__getitem__) if a != b][-_MOST_PAIRS:]
+    terms = [
+        term(
+            gpk.RBF,
+            f"{bags.columns[a]} x {bags.columns[b]}",
+            [a, b],
+            1.0,
+            priors.INTERACTION_LENGTHSCALE,
         )
-    return terms
+        for a, b in pairs
+    ]
+    if not any(
+        KINDS[kind].linked for kind in bags.kinds.values()
+    ):  # whose exponential would explode
+        terms += [
+            named(Column(a) * Column(a), f"{bags.columns[a]}_parabola") for a, b in found if a == b
+        ]
+    return [one for kernel in terms for one in with_strength(priors.INTERACTION_STRENGTH, [kernel])]
 
 
 def _clear_pairs(bags: BagData, units: Scaling, dims: list[int]) -> dict[tuple[int, int], float]:
     """Find the pairs whose product has a clear slope, with its t statistic."""
     layer = thin(bags.matched("An interaction"), _PIXELS)
-    X, pairs = units.inputs(layer.values), list(combinations(dims, 2))
+    X, y = units.inputs(layer.values), KINDS[bags.kind].to_baseline(bags)
+    if not np.ptp(y):
+        return {}
 
     def means(values: Array) -> Array:
         return group_means(layer.bag, values, layer.shares)
 
-    alone = [means(np.hstack([X[:, dims], X[:, dims] ** 2]))]
-    alone += [
-        class_shares(layer.with_values(X[:, [d]]))[1] for d in bags.column_dims(bags.categorical)
-    ]
-    together = np.column_stack([means(X[:, [a]] * X[:, [b]]) for a, b in pairs])
-    y, places = KINDS[bags.kind].to_baseline(bags), means(X[:, bags.space_dims])
-    if not np.ptp(y):
-        return {}
-    y, known = (y - y.mean()) / y.std(), np.hstack(alone)
-    covariance = _best_covariance(y, known @ known.T / len(dims), cdist(places, places))
-    # A few odd regions can make any slope, so each half of the regions must show it too.
-    halves = [np.arange(len(y)), np.arange(0, len(y), 2), np.arange(1, len(y), 2)]
-    whole, *each = (_t(y[h], together[h], covariance[np.ix_(h, h)]) for h in halves)
-    clear = np.minimum(np.abs(whole), 2 * np.min(each * np.sign(whole), axis=0))
+    products = {
+        (a, b): means(X[:, [a]] * X[:, [b]]) for a, b in combinations_with_replacement(dims, 2)
+    }
+    alone = [means(X[:, dims]), *(products[d, d] for d in dims)]
+    for d in bags.column_dims(bags.categorical):
+        alone.append(class_shares(layer.with_values(X[:, [d]]))[1])
+    y, known, places = (y - y.mean()) / y.std(), np.hstack(alone), means(X[:, bags.space_dims])
+    covariance, size = _best_covariance(y, known @ known.T / len(dims), cdist(places, places))
+    pairs = [(a, b) for a, b in products if a != b]
+    found = dict(
+        zip(pairs, _sure_t(y, np.hstack([products[p] for p in pairs]), covariance), strict=True)
+    )
+    for d in dims:
+        square = products[d, d]
+        (found[d, d],) = _sure_t(y, square, covariance - size / len(dims) * square * square.T)
     odds = priors.INTERACTION_EXPLAINS / (1 - priors.INTERACTION_EXPLAINS)
     least = max(priors.CLEAR_INTERACTION, np.sqrt(odds * (len(y) - 2)))
-    return {pair: t for pair, t in zip(pairs, clear, strict=True) if t > least}
+    return {pair: t for pair, t in found.items() if t > least}
 
 
-def _best_covariance(y: Array, effects: Array, distances: Array) -> Array:
-    """Choose the likeliest mixture of the covariates, a field and noise, up to a factor."""
+def _sure_t(y: Array, X: Array, covariance: Array) -> Array:
+    """A few odd regions can make any slope, so each half of the regions must show it too."""
+    halves = [np.arange(len(y)), np.arange(0, len(y), 2), np.arange(1, len(y), 2)]
+    whole, *each = (_t(y[h], X[h], covariance[np.ix_(h, h)]) for h in halves)
+    return np.minimum(np.abs(whole), 2 * np.min(each * np.sign(whole), axis=0))
+
+
+def _best_covariance(y: Array, effects: Array, distances: Array) -> tuple[Array, float]:
+    """Choose the likeliest mixture of the covariates, a field and noise, up to a factor.
+
+    Returns it, and the weight of the `effects` in it.
+    """
 
     def covariance(reach: float, share: float, size: float) -> Array:
         rest = share * np.exp(-distances / reach) + (1 - share) * np.eye(len(y))
@@ -88,7 +114,8 @@ def _best_covariance(y: Array, effects: Array, distances: Array) -> Array:
         error = linalg.solve_triangular(L, y, lower=True)
         return len(y) * np.log(error @ error) / 2 + np.log(np.diag(L)).sum()
 
-    return covariance(*min(product(_RANGES, _FIELD_SHARES, _EFFECTS), key=misfit))
+    best = min(product(_RANGES, _FIELD_SHARES, _EFFECTS), key=misfit)
+    return covariance(*best), best[-1]
 
 
 def _t(y: Array, X: Array, covariance: Array) -> Array:

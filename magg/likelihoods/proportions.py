@@ -7,7 +7,7 @@ from gpflow.base import TensorType
 from gpflow.likelihoods import ScalarLikelihood
 from tensorflow_probability import bijectors
 
-_MOST_PRECISION, _NEAR = 8, 10  # the second: counts on each side of the mean
+_MOST_PRECISION, _NEAR = 8, 16  # the second: counts on each side of the mean
 
 
 class Binomial(ScalarLikelihood):
