@@ -125,6 +125,8 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
     def adopt(self, scaling: Scaling | None) -> None:
         """Take a scaling, and put the variables of the parts in its standard units."""
         self.scaling, self._views = scaling, Cache[Parts]()
+        if self.detail is self._chosen_detail:
+            self.detail = self._chosen_detail = USUAL_DETAIL
         _ = self.standard
 
     @property
@@ -202,7 +204,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         return [*model, *([(net, net.FITTED)] if net else [])]
 
     def _refine_once(self, bags: BagData) -> None:
-        """Refine a model that `fit` has not."""
+        """Refine a model that has not been, since it took its scaling."""
         if self.detail is USUAL_DETAIL:
             self.refine(bags)
 
@@ -218,9 +220,9 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         if net and not len(net.intercepts):
             net.fit_bags(bags.observed(), self.units, seed)
         check_shapes(self.standard, self.units.pixels(bags[:3]))
-        self.refine(bags, afresh=True)
+        self._refine_once(bags)
 
-    def refine(self, bags: BagData, *, afresh: bool = False) -> bool:
+    def refine(self, bags: BagData) -> bool:
         """Summarise as finely as the kernel now needs, unless the user has chosen the detail.
 
         Returns whether that is finer than before.
@@ -229,8 +231,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         if not is_own or self.detail is not self._chosen_detail:
             return False
         before, terms = self._chosen_detail, terms_of(self.standard.kernel, len(bags.columns))
-        start, scaled = USUAL_DETAIL if afresh else before, self.units.pixels(bags)
-        enough = enough_detail(terms, scaled, start, self._pairs)
+        enough = enough_detail(terms, self.units.pixels(bags), before, self._pairs)
         if enough != before or before is USUAL_DETAIL:  # a copy says that it has been tried
             self.detail = self._chosen_detail = replace(enough)
         return self.detail != before

@@ -8,6 +8,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import fields, replace
 from functools import partial
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..bags.data import BagData
 from ..bags.geography import Geography
 from ..bags.overlay import SPACE
 from ..bags.scaling import Scaling
-from ..bags.variation import class_shares
+from ..bags.variation import association, class_shares
 from ..errors import InputError
 from ..geometry.raster import Raster
 from ..io.file_bands import FileBands
@@ -98,12 +99,14 @@ def restore_default_model(model: Any, bags: BagData, format: int, identity: Stat
 
     from ..covariances.context import contexts_in
     from ..covariances.inducing import TermInducingPoints, inducing_points
+    from ..kernels.marks import in_standard_units
 
     origin, variational = origin_of(model), supports(model, Variational) is not None
     assert origin is not None
     first = format == 1 or identity.get("default") == "as first released"
     of_a_store = variational and model.num_data > bags.is_observed.sum()
-    if not (first or bags.time or of_a_store):
+    together = _restore_terms_apart(model, bags, origin.with_likelihood)
+    if not (first or bags.time or of_a_store or together):
         return False
     if first:
         _restore_format_1_terms(model.kernel, bags, exact=not variational)
@@ -114,6 +117,7 @@ def restore_default_model(model: Any, bags: BagData, format: int, identity: Stat
         terms.kernels = [term for term in terms.kernels if not term.name.endswith("_by_date")]
     for context in contexts_in(model.kernel) if of_a_store else ():
         context.forget()
+    in_standard_units(model.kernel)
     before = model.inducing_variable if variational else None
     if isinstance(before, TermInducingPoints):
         model.place(inducing_points(bags, model.kernel))  # the checkpoint says where they lie
@@ -122,9 +126,14 @@ def restore_default_model(model: Any, bags: BagData, format: int, identity: Stat
     return True
 
 
-def restore_units(model: Any, bags: BagData, format: int, scale: bool) -> None:
+def begun_in_standard_units(format: int, checkpoint: State) -> bool:
+    """Whether a checkpoint's fit began in an earlier format, where all parts were in those."""
+    return format < 3 or "standard_units" in checkpoint
+
+
+def restore_units(model: Any, bags: BagData, scale: bool) -> None:
     """Put all of an unfitted model's parts in standard units, as those of its checkpoint were."""
-    if format >= 3 or not supports(model, GaussianProcess) or not (scale or model.scaling):
+    if not supports(model, GaussianProcess) or not (scale or model.scaling):
         return
     from ..units import Parts
 
@@ -144,6 +153,62 @@ def _sums(kernel: Kernel) -> dict[str, Kernel]:
     products = [getattr(term, "kernels", ()) for term in kernel.kernels]
     each = {p[1].name: p[0] for p in products if p and type(p[-1]).__name__ == "Targets"}
     return each or {"covariates": kernel, "space": kernel}
+
+
+def _restore_terms_apart(model: Any, bags: BagData, with_likelihood: bool) -> bool:
+    """Take away the terms in which covariates act together, and any likelihood of labels.
+
+    Returns whether there were any.
+    """
+    from ..likelihoods import ByTarget, LabelProportion
+    from ..likelihoods.targets import of_target
+
+    products = {f"{a} x {b}" for a, b in combinations(bags.columns, 2)}
+    products |= {f"{name}_parabola" for name in bags.columns}
+    before = [list(terms.kernels) for terms in _sums(model.kernel).values()]
+    for terms in _sums(model.kernel).values():
+        terms.kernels = kept = [term for term in terms.kernels if term.name not in products]
+        for surface in [term for term in kept if term.name == "surface"]:
+            others = ("level", "time", "time_slopes", *(f"{c}_classes" for c in bags.categorical))
+            ours = [k for k in kept if k.name not in others and not k.name.endswith("_by_date")]
+            at, dims = kept.index(ours[0]), surface.kernels[1].active_dims.tolist()
+            terms.kernels = [*kept[:at], *_format_2_terms(bags, dims), *kept[at + len(ours) :]]
+    changed = before != [list(terms.kernels) for terms in _sums(model.kernel).values()]
+    each = {target.response: target for target in bags.each_target()} if with_likelihood else {}
+    if any(type(of_target(model.likelihood, name)) is LabelProportion for name in each):
+        usual = {name: KINDS[one.kind].default_likelihood(one) for name, one in each.items()}
+        model.likelihood, changed = ByTarget(usual) if bags.targets else usual[bags.response], True
+    return changed
+
+
+def _format_2_terms(bags: BagData, dims: list[int]) -> list[Kernel]:
+    """Build the lines and curves that some features had in format 2, with no geography."""
+    import gpflow
+    from tensorflow_probability import bijectors
+
+    from ..kernels.terms import named, term
+
+    effects, promise = KINDS.priors_for(bags.kinds.values()).effects, association(bags)
+    vectors, groups = len(bags.layers) > 1 + len(bags.labels), {}
+    for name, layer in bags.layers.items():
+        each = {c: [d] for c in layer.columns if (d := bags.columns.index(c)) in dims}
+        groups |= {name: bags.column_dims(each)} if vectors and len(each) > 1 else each
+    if len(groups) > _MOST_CURVES:
+        best = sorted(groups, key=lambda name: -promise[groups[name]].max())[: _MOST_CURVES // 2]
+        rest = [d for name, own in groups.items() if name not in best for d in own]
+        groups = {name: own for name, own in groups.items() if name in best}
+        groups["other covariates"] = rest
+    terms = []
+    for name, own in groups.items():
+        strength = named(gpflow.kernels.Constant(), "strength")
+        strength.variance = gpflow.Parameter(1, transform=bijectors.Exp())
+        effects.strength.shared_by(len(groups)).set_on(strength.variance)
+        parts = [term(gpflow.kernels.Linear, f"{name}_line", own, 1 / len(own))]
+        if vectors or len(own) == 1:
+            reach = effects.curve_lengthscale.times(len(own) ** 0.5)
+            parts.append(term(gpflow.kernels.RBF, f"{name}_curve", own, effects.curve_share, reach))
+        terms += [named(strength * part, part.name) for part in parts]
+    return terms
 
 
 def _restore_format_1_terms(kernel: Kernel, bags: BagData, exact: bool) -> None:

@@ -24,7 +24,7 @@ from ..errors import InputError, InputWarning
 from ..protocols import Model, Optimisable, Sampler, supports
 from ..protocols.fitting import State, Variational
 from ..storage.archive import FORMAT, Codecs, check_archive, read_archive, write_archive
-from ..storage.migrations import restore_default_model, restore_units
+from ..storage.migrations import begun_in_standard_units, restore_default_model, restore_units
 from ..storage.models import ModelCodecs
 from ..storage.origin import Origin, origin_of
 from ..tabular.rows import Array
@@ -54,7 +54,9 @@ class Checkpoints:
     def restore_earlier_model(self, model: Model, bags: BagData, scale: bool) -> None:
         """Make a model the one that wrote the checkpoint, if an earlier release did."""
         self._restore_earlier_default(model, bags)
-        restore_units(model, bags, self._format, scale)
+        if self._stored and begun_in_standard_units(self._format, self._stored):
+            self._header["standard_units"] = True
+            restore_units(model, bags, scale)
 
     def _restore_earlier_default(self, model: Model, bags: BagData) -> None:
         """Make a default model that of an earlier release, if that one wrote the checkpoint."""
