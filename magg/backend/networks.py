@@ -51,10 +51,13 @@ def is_fresh_network(part: Any, width: int) -> bool:
         return False
     rng = np.random.default_rng(0)
     X = tf.constant(rng.normal(size=(8, width)))
-    with tf.GradientTape(persistent=True) as tape:
-        tape.watch(X)
-        values = part(X)
-        total = tf.reduce_sum(values * rng.normal(size=values.shape))
+    try:
+        with tf.GradientTape(persistent=True) as tape:
+            tape.watch(X)
+            values = part(X)
+            total = tf.reduce_sum(values * rng.normal(size=values.shape))
+    except tf.errors.InvalidArgumentError:  # as from an embedding, which takes only its classes
+        return False
     if np.ptp(values) < 0.01 * np.abs(values).max():  # it expects far larger inputs
         return False
     by_input = tape.gradient(total, X, unconnected_gradients="zero").numpy()

@@ -8,7 +8,6 @@ from gpflow.kernels.categorical import Categorical
 
 from ..backend.networks import refuse_keras_3
 from ..bags.data import BagData
-from ..bags.scaling import Scaling
 from ..covariances import terms_of
 from ..covariances.terms import check_labels
 from ..errors import InputError
@@ -19,7 +18,7 @@ from ..units import Parts
 _OF_SEVERAL_LATENTS = (gpl.MultiLatentLikelihood, gpl.MultiClass, gpl.Softmax)
 
 
-def check_families(parts: Parts, scaling: Scaling | None) -> None:
+def check_families(parts: Parts) -> None:
     """Refuse what can be told by its class."""
     for whole in parts:
         refuse_keras_3(whole)
@@ -41,11 +40,6 @@ def check_families(parts: Parts, scaling: Scaling | None) -> None:
                 f"A {name} reads a second column of Y, which bags do not have. Stack the targets' "
                 "bags, and give a dict of likelihoods by target."
             )
-        if isinstance(part, gpl.Ordinal) and scaling and (scaling.shift, scaling.scale) != (0, 1):
-            raise InputError(
-                "An Ordinal likelihood needs its ranks as they are, and the responses are scaled. "
-                "Build the model with scaling=magg.Scaling.from_inputs(bags)."
-            )
 
 
 def check_shapes(parts: Parts, bags: BagData) -> None:
@@ -53,6 +47,11 @@ def check_shapes(parts: Parts, bags: BagData) -> None:
 
     That also builds any network, which has no weights to train before its first call.
     """
+    if any(isinstance(part, gpl.Ordinal) for part in parts_in(parts.likelihood)):
+        raise InputError(
+            "An Ordinal likelihood reads ranks, which are no mean, total, count or proportion of "
+            'pixels. Give the number of each rank in each bag, with kind="composition".'
+        )
     X = tf.constant(np.resize(bags.means(), (3, len(bags.columns))))
     check_labels(terms_of(parts.kernel, X.shape[1]), bags)
     _check_classes(parts, bags)

@@ -115,7 +115,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         """The kernel, mean function and likelihood in standard units. They share its variables."""
 
         def views() -> Parts:
-            check_families(parts := Parts.of(self), self.scaling)
+            check_families(parts := Parts.of(self))
             return parts.standard(self.scaling)
 
         # That scope stops every tape, and a network is known by its gradients.

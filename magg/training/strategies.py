@@ -106,13 +106,13 @@ class Replicas:
         """Sum some tensors over the replicas, from inside `run`, in one message."""
         if self.strategy is None:
             return values
-        flat = tf.concat([tf.reshape(value, [-1]) for value in values], 0)
+        flat = tf.concat([tf.cast(tf.reshape(value, [-1]), tf.float64) for value in values], 0)
         # Not all_reduce, whose custom gradient would keep the graph: see `magg.backend.tracing`.
         total = tf.distribute.get_replica_context().merge_call(
             lambda strategy, each: strategy.extended.reduce_to("sum", each, each), (flat,)
         )
         parts = zip(tf.split(total, [tf.size(value) for value in values]), values, strict=True)
-        return [tf.reshape(part, tf.shape(value)) for part, value in parts]
+        return [tf.reshape(tf.cast(part, value.dtype), tf.shape(value)) for part, value in parts]
 
     def from_chief(self, message: bytes) -> bytes:
         """The chief's message, in every process."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ from ..kernels.marks import (
     reads_standard_inputs,
 )
 from ..kernels.terms import ISOTROPIC, named
-from .parameters import Quantity, with_attributes
+from ..tabular.rows import Array
+from .parameters import Quantity, set_frame, with_attributes
 
 Change = Callable[[gpk.Kernel, float], gpk.Kernel]  # of a leaf, given its variance's unit
 _HOPEFUL_VARIANCES, _PIXELS = (1e-5, 1e3), 1e6
@@ -169,6 +171,8 @@ def standard_leaf(leaf: gpk.Kernel, unit: float, scaling: Scaling) -> gpk.Kernel
     known = quantities(leaf, columns, unit)
     for quantity in known:
         quantity.adopt()
+    if not (columns.leaves_inputs or type(leaf).__module__.startswith("gpflow.")):
+        _start_own_length(leaf, scaling)
     if unit == 1 and columns.leaves_inputs:
         return leaf
     if _has_fast_path(leaf) and all(_converts(quantity, columns) for quantity in known):
@@ -195,6 +199,28 @@ def _mark_if_unstated(leaf: gpk.Kernel, scaling: Scaling, unit: float) -> None:
                 setattr(leaf, STANDARD_INPUTS, True)
     elif np.ndim(scaling.spread) and is_fresh_network(leaf, len(scaling.spread)):
         setattr(leaf, STANDARD_INPUTS, True)
+
+
+def _start_own_length(leaf: gpk.Kernel, scaling: Scaling) -> None:
+    """Start a user's own parameter from the data, if at 1 it leaves no pixels alike, or all of them.
+
+    Which parameter that is, and which power of a length, is found by trying.
+    """
+    free = [p for p in leaf.parameters if Quantity(p, 1, default=1).is_unstated()]
+    X = scaling.original(np.outer([0, 0.02, 0.5], np.atleast_1d(scaling.spread != 1)))
+
+    def correlations() -> Array:
+        K = leaf(tf.constant(X), tf.constant(X)).numpy()
+        return K[0, 1:] / np.sqrt(K[0, 0] * np.diag(K)[1:]).clip(min=1e-300)
+
+    if not free or not np.ndim(scaling.spread) or (correlations() - [0.01, 0.9999]).prod() < 0:
+        return
+    size = np.max(scaling.of_columns(leaf.active_dims).sizes)
+    for parameter, power in product(free, (1, 2, -1, -2)):
+        set_frame(parameter, (0.0, size**power))
+        if 0.1 < correlations()[1] < 0.99:
+            return
+        set_frame(parameter, None)
 
 
 def _converts(quantity: Quantity, columns: Scaling) -> bool:

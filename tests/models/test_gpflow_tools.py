@@ -189,4 +189,4 @@ def test_a_function_that_a_callback_traces_has_gradients_after_the_fit(bags, mod
     with tf.GradientTape() as tape:
         value = doubled()
     free = variance.unconstrained_variable
-    assert_allclose(tape.gradient(value, free), 2 * tf.sigmoid(free))
+    assert_allclose(tape.gradient(value, free), 2 * tf.sigmoid(free) * bags.y.var())

@@ -77,7 +77,7 @@ def test_known_correlations_and_noises_are_recovered(rng):
     model = magg.AggregatedGPR(bags, product(bags))
     assert "Kronecker" in magg.fit(model, progress=False).method
     assert_allclose(magg.target_correlations(model, bags).loc[NAMES, NAMES], TRUE, atol=0.12)
-    noise = [model.likelihood[n].variance ** 0.5 * model.scaling.targets[n][1] for n in NAMES]
+    noise = [model.likelihood[n].variance ** 0.5 for n in NAMES]
     assert_allclose(noise, [0.05, 2, 40], rtol=0.2)
     assert magg.relevance(model, bags)["lengthscale"].iloc[0] == pytest.approx(0.3, rel=0.1)
 

@@ -21,7 +21,7 @@ ROUTES = {
     "exact": ("mean", "exact", {}),
     "collapsed": ("mean", "variational", {}),
     "minibatches": ("mean", "variational", {"batch_size": 5, "precision": "float32"}),
-    "XLA": ("mean", "variational", {"jit": True}),
+    "XLA": ("mean", "variational", {"jit": True, "strategy": "mirrored"}),
     "counts": ("count", "auto", {}),
 }
 

@@ -114,6 +114,7 @@ UNSTATED = {
     "one column": lambda: gpk.RBF(active_dims=[0]) * gpk.Matern32(active_dims=[1]),
     "unlike columns": lambda: gpk.Matern52() + gpk.Linear() + gpk.White(),
     "one for each": lambda: parts.Cauchy(lengthscales=np.ones(2)),
+    "own length": lambda: gpk.RBF(active_dims=[0]) * zoo.ForMatrices([1]),
     "no lengths": lambda: gpk.Polynomial(2) + gpk.ArcCosine(),
     "network": lambda: parts.Deep(parts.network(dtype="float64")),
     "additive": lambda: magg.kernels.Additive([gpk.RBF(active_dims=[d]) for d in (0, 1)]),
