@@ -5,10 +5,13 @@ from typing import TypeVar
 import gpflow
 import tensorflow as tf
 
+from ..errors import InputError
+
 _PARTS = (gpflow.kernels.Kernel, gpflow.functions.Function, gpflow.likelihoods.Likelihood)
 _M = TypeVar("_M", bound=tf.Module)
 # All of its numbers are in standard units; or it reads standard inputs, and gives the data's f.
 STANDARD_UNITS, STANDARD_INPUTS = MARKS = "standard_units", "standard_inputs"
+ADOPTED = "in_data_units"  # the name of a parameter's transform, once a model has given it units
 
 
 def in_standard_units(part: _M) -> _M:
@@ -32,6 +35,10 @@ def in_standard_units(part: _M) -> _M:
         >>> magg.parameter_summary(model).loc["kernel.lengthscales", "value"].round()
         200.0
     """
+    if any(parameter.transform.name == ADOPTED for parameter in part.parameters):
+        raise InputError(
+            f"A model already reads this {type(part).__name__} in the data's units. Mark a new one."
+        )
     for one in parts_in(part):
         setattr(one, STANDARD_UNITS, True)
     return part

@@ -189,7 +189,7 @@ def _format_2_terms(bags: BagData, dims: list[int]) -> list[Kernel]:
     from ..kernels.terms import named, term
 
     effects, promise = KINDS.priors_for(bags.kinds.values()).effects, association(bags)
-    vectors, groups = len(bags.layers) > 1 + len(bags.labels), {}
+    vectors, groups = len(bags.layers) > 1 + len(bags.labels), dict[str, list[int]]()
     for name, layer in bags.layers.items():
         each = {c: [d] for c in layer.columns if (d := bags.columns.index(c)) in dims}
         groups |= {name: bags.column_dims(each)} if vectors and len(each) > 1 else each

@@ -25,7 +25,7 @@ from ..kernels.marks import (
 )
 from ..kernels.terms import ISOTROPIC, named
 from ..tabular.rows import Array
-from .parameters import Quantity, set_frame, with_attributes
+from .parameters import Quantity, held_by, set_frame, with_attributes
 
 Change = Callable[[gpk.Kernel, float], gpk.Kernel]  # of a leaf, given its variance's unit
 _HOPEFUL_VARIANCES, _PIXELS = (1e-5, 1e3), 1e6
@@ -120,7 +120,7 @@ def quantities(leaf: gpk.Kernel, columns: Scaling, unit: float) -> list[Quantity
 
 def _quantities(leaf: gpk.Kernel, columns: Scaling, unit: float) -> list[Quantity]:
     size, found = _size(columns), []
-    inner = [part for part in tf.nest.flatten([*_public(leaf)]) if isinstance(part, gpk.Kernel)]
+    inner = [part for part in held_by(leaf) if isinstance(part, gpk.Kernel)]
     if isinstance(leaf, gpk.Periodic | gpk.Cosine):
         period = leaf.period if isinstance(leaf, gpk.Periodic) else leaf.lengthscales
         # A period must be right to a small part of itself over the number of its turns.
@@ -133,7 +133,6 @@ def _quantities(leaf: gpk.Kernel, columns: Scaling, unit: float) -> list[Quantit
     elif type(leaf) is gpk.ChangePoints:
         found += [Quantity(leaf.locations, size, np.mean(columns.centre))]
         found += [Quantity(leaf.steepness, 1 / size)]
-        return found + [q for part in inner for q in quantities(part, columns, unit)]
     if type(leaf) is gpk.Coregion:
         found.append(Quantity(leaf.W, unit**0.5, default=0.1))
     if variances := [] if type(leaf) is gpk.Polynomial else _own_variances(leaf):
@@ -141,17 +140,14 @@ def _quantities(leaf: gpk.Kernel, columns: Scaling, unit: float) -> list[Quantit
         return found + [Quantity(v, unit, default=1, hopeful=_HOPEFUL_VARIANCES) for v in variances]
 
     def add(part: gpk.Kernel, unit: float) -> gpk.Kernel:
-        found.extend(quantities(part, Scaling(), unit))
+        found.extend(quantities(part, read, unit))
         return part
 
     # What an inner kernel reads is its owner's affair, but its variance is likely to be that of f.
+    read = columns if type(leaf) is gpk.ChangePoints else Scaling()
     for part in inner:
-        with_leaves(part, Scaling(), add, unit)
+        with_leaves(part, read, add, unit)
     return found
-
-
-def _public(part: object) -> list[Any]:
-    return [value for name, value in vars(part).items() if not name.startswith("_self_")]
 
 
 def standard_leaf(leaf: gpk.Kernel, unit: float, scaling: Scaling) -> gpk.Kernel:
@@ -202,7 +198,7 @@ def _mark_if_unstated(leaf: gpk.Kernel, scaling: Scaling, unit: float) -> None:
 
 
 def _start_own_length(leaf: gpk.Kernel, scaling: Scaling) -> None:
-    """Start a user's own parameter from the data, if at 1 it leaves no pixels alike, or all of them.
+    """Start a user's own parameter from the data, if at 1 no pixels are alike, or all are.
 
     Which parameter that is, and which power of a length, is found by trying.
     """

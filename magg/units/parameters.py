@@ -9,13 +9,15 @@ import copy
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import tensorflow as tf
 from gpflow import Parameter
 from gpflow.base import PriorOn
 from tensorflow_probability import bijectors
 
-from ..tabular.rows import Values
+from ..kernels.marks import ADOPTED
+from ..tabular.rows import Array, Values
 
-_NAME = "in_data_units"
+_MOST_STANDARD = 30  # that anyone would write as a start in standard units
 _USUAL_FLOORS = (0.0, 1e-6, 1e-3)  # GPflow's own: of most, of a noise's variance, and of its scale
 _M = TypeVar("_M")
 Frame = tuple[Values, Values]  # a value is the first, plus the second times its own transform's
@@ -33,13 +35,18 @@ class Quantity(NamedTuple):
 
     def is_unstated(self) -> bool:
         """Whether it is only a start, and one that was not chosen for these data."""
+        return bool(np.any(self._unstated()))
+
+    def _unstated(self) -> Array | bool:
+        """Mark the values that are defaults, or that can only have been meant as standard ones."""
         parameter, value = self.parameter, self.parameter.numpy()
         if self.default is None or not parameter.trainable or frame_of(parameter):
             return False
         standard, (low, high) = (value - self.zero) / self.size, self.hopeful
         is_default = np.allclose(value, getattr(parameter, "default", self.default), 1e-9, 0)
         if parameter.prior is None:
-            return bool(is_default or np.any((standard < low) | (standard > high)))
+            is_hopeless = (standard < low) | (standard > high)
+            return is_default | (is_hopeless & (low < value) & (value < _MOST_STANDARD))
         scaled = self.zero + self.size * value
         by_prior = [np.sum(parameter.prior.log_prob(start)) for start in (scaled, value)]
         return bool(is_default and by_prior[0] > by_prior[1])
@@ -47,16 +54,18 @@ class Quantity(NamedTuple):
     def adopt(self) -> None:
         """Put the variable in standard units. Its value stays, unless that is unstated."""
         parameter, value = self.parameter, self.parameter.numpy()
-        step = self.size if self.step is None else self.step
+        step, unstated = self.size if self.step is None else self.step, self._unstated()
         if frame_of(parameter) or (floor := _floor(parameter)) is None:
             return
         if np.shape(step + value) != np.shape(value):  # one number for columns of several sizes
-            step = np.max(step)
-        if self.is_unstated():
+            step, unstated = np.max(step), bool(np.any(unstated))
+        if np.all(unstated):
             set_frame(parameter, (self.zero, step))
         elif np.any(step != 1) or np.any(self.zero):
-            step = np.minimum(step, value / floor / 100) if floor else step
-            set_frame(parameter, (self.zero, step))
+            value = np.where(unstated, step * value, value)
+            set_frame(
+                parameter, (self.zero, np.minimum(step, value / floor / 100) if floor else step)
+            )
             parameter.assign(value)
 
     def standard(self) -> Parameter:
@@ -72,7 +81,7 @@ class Quantity(NamedTuple):
 
 def frame_of(parameter: Parameter) -> Frame | None:
     transform: Any = parameter.transform
-    if transform.name != _NAME:
+    if transform.name != ADOPTED:
         return None
     shift, scale, _ = transform.bijectors
     return np.array(shift.shift), np.array(scale.scale)
@@ -91,7 +100,7 @@ def _own_transform(parameter: Parameter) -> Any:
 
 def _framed(transform: bijectors.Bijector, frame: Frame, like: Parameter) -> bijectors.Bijector:
     zero, step = (np.array(part, like.dtype.as_numpy_dtype) for part in frame)
-    return bijectors.Chain([bijectors.Shift(zero), bijectors.Scale(step), transform], name=_NAME)
+    return bijectors.Chain([bijectors.Shift(zero), bijectors.Scale(step), transform], name=ADOPTED)
 
 
 def _floor(parameter: Parameter) -> float | None:
@@ -113,3 +122,8 @@ def with_attributes(part: _M, **attributes: object) -> _M:
     view = copy.copy(part)
     vars(view).update(attributes)  # `setattr` would track them in the lists that the two share
     return view
+
+
+def held_by(part: object) -> list[Any]:
+    """List what a part's own attributes hold, without TensorFlow's records of them."""
+    return tf.nest.flatten([v for name, v in vars(part).items() if not name.startswith("_self_")])

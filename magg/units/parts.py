@@ -17,7 +17,7 @@ from ..kernels.marks import MARKS, in_standard_units, is_standard, parts_in, rea
 from ..likelihoods import ByTarget
 from .functions import function_quantities, noise_quantities, standard_function, standard_likelihood
 from .kernels import quantities, standard_leaf, with_leaves
-from .parameters import Quantity, frame_of, set_frame, with_attributes
+from .parameters import Quantity, frame_of, held_by, set_frame, with_attributes
 
 
 class Parts(NamedTuple):
@@ -96,8 +96,7 @@ class Parts(NamedTuple):
 
 def _structure(part: object) -> Iterator[object]:
     yield from (part, getattr(part, "active_dims", None), is_standard(part))
-    held = [value for name, value in vars(part).items() if not name.startswith("_self_")]
-    for item in tf.nest.flatten(held):
+    for item in held_by(part):
         if isinstance(item, Parameter):
             yield from (item, item.transform)
         elif isinstance(item, Kernel | Function | Likelihood):

@@ -176,6 +176,19 @@ def test_a_standard_kernel_within_one_in_the_datas_units_is_refused():
         magg.default_model(bags_of(), kernel=kernel)
 
 
+def test_a_kernel_cannot_be_marked_once_a_model_has_it():
+    magg.default_model(bags_of(), kernel=(kernel := gpk.RBF(active_dims=HEIGHT)))
+    with pytest.raises(magg.InputError, match="Mark a new one"):
+        magg.in_standard_units(kernel)
+
+
+def test_only_the_starts_that_are_hopeless_are_moved():
+    units = magg.Scaling(centre=np.zeros(3), spread=np.array([300.0, 1e4, 1e-3]), scale=1e-3)
+    kernel = gpk.RBF(900.0, [500.0, 0.5, 80.0])
+    magg.MVBAgg(kernel, gpl.Gaussian(), scaling=units)
+    assert_allclose([*kernel.lengthscales.numpy(), kernel.variance.numpy()], [500, 5000, 80, 900])
+
+
 def test_whole_numbers_reach_a_kernel_whole():
     class Parity(parts.Compass):
         def K(self, X, X2=None):
