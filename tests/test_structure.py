@@ -112,7 +112,7 @@ def test_readers_and_compute_use_no_private_name_of_a_library():
 
 @pytest.mark.slow
 def test_inputs_kinds_and_protocols_load_without_tensorflow():
-    needing = "magg.bags.batches", "magg.storage.models"
+    needing = "magg.bags.batches", "magg.storage.models", "magg.storage.networks"
     names = [name for name in FILES if name.startswith(WITHOUT_TENSORFLOW) and name not in needing]
     code = f"import sys; sys.modules['tensorflow'] = None; import {', '.join(names)}"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

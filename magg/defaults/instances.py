@@ -39,7 +39,7 @@ def instance_terms(bags: BagData, features: list[str]) -> list[gpk.Kernel]:
     else:
         lines = [term(gpk.Linear, f"{bags.columns[d]}_line", [d], share) for d in dims]
         turning = priors.INSTANCE_CURVE_LENGTHSCALE
-        curves = [term(gpk.RBF, f"{bags.columns[d]}_curve", [d], 1.0, turning) for d in dims]
+        curves = [term(gpk.RBF, f"{bags.columns[d]}_curve", [d], lengthscale=turning) for d in dims]
     terms = with_strength(priors.INSTANCE_LINE_STRENGTH, lines)
     for curve in curves:
         terms += with_strength(priors.INSTANCE_CURVE_STRENGTH.shared_by(count), [curve])
@@ -51,7 +51,8 @@ def instance_terms(bags: BagData, features: list[str]) -> list[gpk.Kernel]:
 
 def _surface(dims: list[int]) -> gpk.Kernel:
     sizes, (strength, reach) = np.full(len(dims), sqrt(len(dims))), priors.INSTANCE_SURFACE_START
-    surface = term(gpk.RBF, "surface", dims, 1.0, priors.INSTANCE_SURFACE_LENGTHSCALE.times(sizes))
+    lengths = priors.INSTANCE_SURFACE_LENGTHSCALE.times(sizes)
+    surface = term(gpk.RBF, "surface", dims, lengthscale=lengths)
     surface.landmarks = _LANDMARKS
     surface.lengthscales.assign(reach * sizes)
     (product,) = with_strength(priors.INSTANCE_SURFACE_STRENGTH, [surface])

@@ -43,22 +43,13 @@ def interaction_terms(bags: BagData, units: Scaling | None, columns: list[str]) 
             for pair, size in _clear_pairs(some, units, dims).items():
                 found[pair] = max(size, found.get(pair, 0))
     pairs = [(a, b) for a, b in sorted(found, key=found.__getitem__) if a != b][-_MOST_PAIRS:]
+    names, lengths = bags.columns, priors.INTERACTION_LENGTHSCALE
     terms = [
-        term(
-            gpk.RBF,
-            f"{bags.columns[a]} x {bags.columns[b]}",
-            [a, b],
-            1.0,
-            priors.INTERACTION_LENGTHSCALE,
-        )
-        for a, b in pairs
+        term(gpk.RBF, f"{names[a]} x {names[b]}", [a, b], lengthscale=lengths) for a, b in pairs
     ]
-    if not any(
-        KINDS[kind].linked for kind in bags.kinds.values()
-    ):  # whose exponential would explode
-        terms += [
-            named(Column(a) * Column(a), f"{bags.columns[a]}_parabola") for a, b in found if a == b
-        ]
+    # Under a link, a parabola's exponential would explode.
+    if not any(KINDS[kind].linked for kind in bags.kinds.values()):
+        terms += [named(Column(a) * Column(a), f"{names[a]}_parabola") for a, b in found if a == b]
     return [one for kernel in terms for one in with_strength(priors.INTERACTION_STRENGTH, [kernel])]
 
 
@@ -123,4 +114,5 @@ def _t(y: Array, X: Array, covariance: Array) -> Array:
     L = np.linalg.cholesky(covariance)
     y, X = (linalg.solve_triangular(L, part, lower=True) for part in (y, X))
     r = y @ X / (np.linalg.norm(y) * np.linalg.norm(X, axis=0)).clip(min=1e-300)
-    return r * np.sqrt((len(y) - 2) / (1 - r**2).clip(min=1e-12))
+    unexplained = (1 - r**2).clip(min=1e-12)
+    return r * np.sqrt((len(y) - 2) / unexplained)

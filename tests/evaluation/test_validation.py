@@ -17,9 +17,8 @@ from tests.making import blocks, checkerboard, raster, regions
 
 
 def linear(bags):
-    model = magg.AggregatedGPR(
-        bags, gpflow.kernels.Linear(active_dims=[0]) + gpflow.kernels.Constant()
-    )
+    kernel = gpflow.kernels.Linear(active_dims=[0]) + gpflow.kernels.Constant()
+    model = magg.AggregatedGPR(bags, magg.in_standard_units(kernel))
     gpflow.set_trainable(model, False)
     return model
 
