@@ -40,10 +40,12 @@ class Quantity(NamedTuple):
     def _unstated(self) -> Array | bool:
         """Mark the values that are defaults, or that can only have been meant as standard ones."""
         parameter, value = self.parameter, self.parameter.numpy()
-        if self.default is None or not parameter.trainable or frame_of(parameter):
+        if self.default is None or frame_of(parameter):
             return False
+        is_default = np.allclose(value, getattr(parameter, "default", self.default), 1e-13, 0)
+        if not parameter.trainable:  # a user may mean GPflow's 1, but has not written magg's start
+            return is_default and hasattr(parameter, "default")
         standard, (low, high) = (value - self.zero) / self.size, self.hopeful
-        is_default = np.allclose(value, getattr(parameter, "default", self.default), 1e-9, 0)
         if parameter.prior is None:
             is_hopeless = (standard < low) | (standard > high)
             return is_default | (is_hopeless & (low < value) & (value < _MOST_STANDARD))

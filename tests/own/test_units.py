@@ -235,3 +235,14 @@ def test_a_tensorflow_checkpoint_keeps_what_its_variables_stand_for(tmp_path, sh
     tf.train.Checkpoint(model=(fresh := seasonal(bags))).read(path).assert_consumed()
     assert_allclose(fresh.predict_f(bags.means()), fitted.predict_f(bags.means()), atol=1e-3)
     assert_allclose(fresh.kernel.kernels[0].period, fitted.kernel.kernels[0].period)
+
+
+@pytest.mark.parametrize("stated", [None, 0.1])
+def test_a_fixed_noise_is_a_tenth_of_the_variance_unless_it_was_stated(stated):
+    bags = magg.BagData.from_arrays([[0.0], [1.0]], [-100.0, 100.0])
+    model = magg.AggregatedGPR(bags, gpk.RBF())
+    if stated:
+        model.likelihood.variance.assign(stated)
+    gpflow.set_trainable(model, False)
+    model.adopt(magg.Scaling.of(bags))
+    assert_allclose(model.likelihood.variance, stated or 1000)

@@ -32,7 +32,8 @@ from .solvers import Dense, Kronecker, Solver, condition, kronecker_factors, kro
 from .surface import ExactSurface, Summarised
 
 _JITTER = 1e-7  # of each bag's variance: room for the summaries' errors
-_USUAL_NOISE = 0.1  # of the responses' variance
+# Of the responses' variance. Its last digit tells it from a 0.1 that a user assigns.
+_USUAL_NOISE = 0.1 + 1e-12
 _AT_ONCE = 2048  # points predicted
 
 
