@@ -51,6 +51,15 @@ def simulated(
     return Problem(X, y + rng.normal(0, 0.05, count) * (kind == "mean"), new, 1.0 * truth, kind)
 
 
+def noisy(f: Formula, shape: tuple[int, int, int], seed: int, kind: str = "mean") -> Problem:
+    """Add noise to each instance, or to a count's log rate. The truth is what is to be expected."""
+    problem, rng = simulated(f, shape, 0.3, seed, kind), np.random.default_rng(seed + 9)
+    noise = rng.normal(size=shape[:2])
+    if kind == "mean":
+        return problem._replace(y=problem.y + noise.mean(axis=1))
+    return problem._replace(y=rng.poisson(f(*problem.X.T).T * np.exp(noise - 0.5)).sum(axis=1))
+
+
 def real(X: np.ndarray, y: np.ndarray, count: int, size: int, seed: int) -> Problem:
     """Deal some of a table's rows into bags at random, and hold out the rest."""
     fitted, rest = np.split(np.random.default_rng(seed).permutation(len(y)), [count * size])
@@ -84,6 +93,9 @@ CHOSEN_ON: dict[str, Callable[..., Problem]] = {
     "interaction, mixed bags": partial(simulated, one_interaction, (300, 8, 6), 0),
     "curves": partial(simulated, lambda a, b, *_: np.sin(2 * a) + np.abs(b), (100, 20, 6), 0.5),
     "sparse lines": partial(simulated, lambda a, b, c, *_: a - b + c / 2, (60, 10, 20), 0.2),
+    "no effect": partial(simulated, lambda a, *_: 0 * a, (50, 10, 6), 0.3),
+    "noisy line": partial(noisy, lambda a, *_: 0.5 * a, (80, 10, 6)),
+    "noisy product": partial(noisy, lambda a, b, *_: a * b, (150, 10, 6)),
     "diabetes": partial(table, datasets.load_diabetes, np.asarray, 60, 5),
     "counts": partial(
         simulated, lambda a, b, *_: np.exp(0.8 * np.tanh(a) * b), (150, 20, 4), 0.7, kind="count"
@@ -101,10 +113,11 @@ CONFIRMED_ON: dict[str, Callable[..., Problem]] = {
     "three together": partial(simulated, lambda a, b, c, *_: np.tanh(a * b + c), (800, 12, 8), 0.5),
     "threshold": partial(simulated, lambda a, b, *_: (a > 0) * b, (120, 40, 6), 0.5),
     "Friedman": partial(simulated, friedman, (150, 10, 10), 0.5),
-    "no effect": partial(simulated, lambda a, *_: 0 * a, (50, 10, 6), 0.3),
     "log-linear counts": partial(
         simulated, lambda a, b, *_: np.exp(0.5 * a - 0.3 * b), (60, 20, 6), 0.4, kind="count"
     ),
+    "noisy curve, large bags": partial(noisy, lambda a, *_: 0.3 * np.sin(2 * a), (80, 200, 5)),
+    "noisy counts": partial(noisy, lambda a, *_: np.exp(2 + 0.4 * a), (80, 10, 6), kind="count"),
     "wine": partial(table, datasets.load_wine, lambda y: y == 1, 30, 4),
     "iris": partial(table, datasets.load_iris, lambda y: y == 1, 25, 4),
     "high digits": partial(table, datasets.load_digits, lambda y: y > 4, 100, 12),
@@ -152,18 +165,26 @@ def by_lines(problem: Problem) -> float:
     return min(error(problem, guess(penalty)) for penalty in np.geomspace(0.01, 100, 9))
 
 
+def by_stock_kernel(problem: Problem) -> float:
+    """GPflow's squared exponential; for means, with noise on each instance if that is better."""
+    size, width = problem.X.shape[1:]
+    kernels = [gpflow.kernels.RBF(lengthscales=np.ones(width)) for _ in range(2)]
+    kernels[1] += gpflow.kernels.White(size * problem.y.var())
+    guesses = (by_magg(problem, k)["mean"] for k in kernels[: 1 + (problem.kind == "mean")])
+    return min(error(problem, guess.to_numpy()) for guess in guesses)
+
+
 def scored(task: tuple[str, int]) -> dict[str, float]:
     warnings.simplefilter("ignore")
     problem = PROBLEMS[task[0]](task[1])
-    size, width = problem.X.shape[1:]
+    size = problem.X.shape[1]
     ours, flat = by_magg(problem), problem.y.mean() / (size if problem.kind == "count" else 1)
-    stock = by_magg(problem, gpflow.kernels.RBF(lengthscales=np.ones(width)))
     held = (ours["lower"] <= problem.truth) & (problem.truth <= ours["upper"])
     return {
         "magg": error(problem, ours["mean"].to_numpy()),
         "flat": error(problem, np.full(len(problem.truth), flat)),
         "lines": by_lines(problem),
-        "ARD": error(problem, stock["mean"].to_numpy()),
+        "ARD": by_stock_kernel(problem),
         "coverage": np.nan if problem.kind == "proportion" else held.mean(),
     }
 

@@ -45,8 +45,16 @@ def instance_terms(bags: BagData, features: list[str]) -> list[gpk.Kernel]:
         terms += with_strength(priors.INSTANCE_CURVE_STRENGTH.shared_by(count), [curve])
     terms.append(_surface(dims))
     if KINDS.priors_for(bags.kinds.values()).pixel_noise and not bags.one_pixel_each:
-        terms.append(term(gpk.White, "pixel_noise", dims, priors.INSTANCE_NOISE_VARIANCE))
+        terms.append(_noise(bags, dims))
     return terms
+
+
+def _noise(bags: BagData, dims: list[int]) -> gpk.Kernel:
+    """It starts as all of the bags' variance, or a rough surface would take it for a signal."""
+    noise = term(gpk.White, "pixel_noise", dims, priors.INSTANCE_NOISE_VARIANCE)
+    layer = bags.marginal(dims)
+    noise.variance.assign(len(bags) / np.sum(layer.shares**2 / layer.pixels))
+    return noise
 
 
 def _surface(dims: list[int]) -> gpk.Kernel:

@@ -34,6 +34,15 @@ def test_an_interaction_among_six_features_is_found(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("slope", [0, 0.5])
+def test_noise_on_the_instances_is_not_taken_for_a_surface(rng, slope):
+    X = 0.55 * rng.normal(size=(80, 1, 6)) + rng.normal(0, 0.85, (80, 10, 6))
+    bags = magg.BagData.from_arrays(X, rng.normal(slope * X[..., 0]).mean(axis=1))
+    new = rng.normal(size=(300, 6))
+    assert np.sqrt(np.mean((estimates(bags, new) - slope * new[:, 0]) ** 2)) < 0.25
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("trials", [np.full(50, 8), None], ids=["trials", "none"])
 def test_labels_are_learnt_from_their_proportions(rng, trials):
     X, y = load_breast_cancer(return_X_y=True)
