@@ -87,9 +87,11 @@ def _infer_law(model: Mappable, bags: BagData, scales: Scales | None, seed: int)
             posterior.find_mode(tilting=True)
             posterior.relinearise()
         white = Posterior(blocks, prior.whitened(variance, bool(spread.zone_sizes)), *tilting)
-        variances = _sample_both_laws(
-            posterior, white, rng, len(bags.targets) if kind.composed else 1
+        chance = (
+            priors.WHITE.chance if bags.spatial or kind.linked else priors.WHITE_AMONG_INSTANCES
         )
+        parts = len(bags.targets) if kind.composed else 1
+        variances = _sample_both_laws(posterior, white, chance, rng, parts)
     effects, spread = (blocks[0].effects, blocks[0].regions.spread) if blocks else ((), spread)
     within = _within_shares(bags, blocks, variance)
     corrections = Corrections(
@@ -116,16 +118,16 @@ def _within_shares(bags: BagData, blocks: list[Block], variance: float) -> Array
 
 
 def _sample_both_laws(
-    usual: Posterior, white: Posterior, rng: np.random.Generator, parts: int
+    usual: Posterior, white: Posterior, chance: float, rng: np.random.Generator, parts: int
 ) -> Array:
-    """Draw the variances from two laws, each as often as it is probable.
+    """Draw the variances from two laws, each as often as it is probable. `chance` is white's.
 
     The `parts` of a composition share the length of one target's chains.
     """
     for posterior in usual, white:
         posterior.find_mode(tilting=False)
     (first, evidence), (second, for_white) = usual.laplace(), white.laplace()
-    count = round(_DRAWS * special.expit(for_white - evidence + special.logit(priors.WHITE.chance)))
+    count = round(_DRAWS * special.expit(for_white - evidence + special.logit(chance)))
     # Few regions leave the variances wide open, and are cheap, so their chains are longer.
     regions = parts * sum(len(block.U) for block in usual.blocks)
     steps = int(np.clip(_CHAIN_TIMES_REGIONS // max(regions, 1), _DRAWS, 10 * _DRAWS))

@@ -43,6 +43,18 @@ def test_noise_on_the_instances_is_not_taken_for_a_surface(rng, slope):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", ["exact", "variational"])
+def test_intervals_hold_noisy_instances(rng, method):
+    X, new = rng.normal(size=(300, 6, 3)), rng.normal(size=(1000, 3))
+    bags = magg.BagData.from_arrays(X, rng.normal(X[..., 0]).mean(axis=1))
+    model = magg.default_model(bags, method=method)
+    magg.fit(model, bags, progress=False)
+    found = magg.predict_pixels(model, magg.BagData.from_arrays(new[:, None]))
+    real = rng.normal(new[:, 0])
+    assert 0.91 < np.mean((found["lower"] < real) & (real < found["upper"])) < 0.99
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("trials", [np.full(50, 8), None], ids=["trials", "none"])
 def test_labels_are_learnt_from_their_proportions(rng, trials):
     X, y = load_breast_cancer(return_X_y=True)
