@@ -4,10 +4,11 @@ With no field in space and no surroundings, the features are all that can explai
 """
 
 from math import sqrt
+from typing import cast
 
 import numpy as np
-from gpflow import kernels as gpk
-from gpflow.likelihoods import Likelihood
+from gpflow import Parameter, kernels as gpk
+from gpflow.likelihoods import Gaussian, Likelihood
 
 from .. import priors
 from ..bags.data import BagData
@@ -16,6 +17,7 @@ from ..bags.parts import is_composition
 from ..kernels.terms import named, term
 from ..kinds import KINDS
 from ..likelihoods import LabelProportion
+from ..likelihoods.targets import of_target
 from .covariates import MOST_CURVES, with_strength
 
 _LANDMARKS = 256  # through which an exact model sums the surface over many instances
@@ -29,7 +31,7 @@ def instance_features(bags: BagData, columns: list[str]) -> list[str]:
     return features if together and len(features) > 1 and not said else []
 
 
-def instance_terms(bags: BagData, features: list[str]) -> list[gpk.Kernel]:
+def instance_terms(bags: BagData, features: list[str], exact: bool) -> list[gpk.Kernel]:
     """Build a line along each feature, with a curve if they are few, and a surface over all."""
     dims, count = bags.column_dims(features), len(features)
     share, curves = priors.INSTANCE_LINE_SHARE.shared_by(count), []
@@ -45,16 +47,28 @@ def instance_terms(bags: BagData, features: list[str]) -> list[gpk.Kernel]:
         terms += with_strength(priors.INSTANCE_CURVE_STRENGTH.shared_by(count), [curve])
     terms.append(_surface(dims))
     if KINDS.priors_for(bags.kinds.values()).pixel_noise and not bags.one_pixel_each:
-        terms.append(_noise(bags, dims))
+        terms.append(_noise(bags, dims, exact))
     return terms
 
 
-def _noise(bags: BagData, dims: list[int]) -> gpk.Kernel:
-    """It starts as all of the bags' variance, or a rough surface would take it for a signal."""
+def _noise(bags: BagData, dims: list[int], exact: bool) -> gpk.Kernel:
+    """It starts as all of the bags' variance, or a rough surface would take that for a signal.
+
+    No inducing point explains noise, so a variational model has `start_as_noise` for this.
+    """
     noise = term(gpk.White, "pixel_noise", dims, priors.INSTANCE_NOISE_VARIANCE)
-    layer = bags.marginal(dims)
-    noise.variance.assign(len(bags) / np.sum(layer.shares**2 / layer.pixels))
+    if exact:
+        layer = bags.marginal(dims)
+        noise.variance.assign(len(bags) / np.sum(layer.shares**2 / layer.pixels))
     return noise
+
+
+def start_as_noise(likelihood: Likelihood, bags: BagData) -> None:
+    """Start each Gaussian likelihood at all of the bags' variance, if they get a surface."""
+    for name in bags.kinds if instance_features(bags, list(bags.features)) else ():
+        own = of_target(likelihood, name)
+        if type(own) is Gaussian:
+            cast(Parameter, own.variance).assign(1)
 
 
 def _surface(dims: list[int]) -> gpk.Kernel:

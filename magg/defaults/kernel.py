@@ -74,15 +74,17 @@ def default_kernel(
     groups, users = {}, {}
     for number, (targets, columns) in enumerate(_by_targets(bags).items()):
         name = "covariates" + f"_{number + 1}" * (number > 0)
-        groups[name] = _covariates(_bags_of_targets(bags, targets), scaling, columns)
+        groups[name] = _covariates(_bags_of_targets(bags, targets), scaling, columns, exact)
         users[name] = targets
     return in_standard_units(_sum_of_groups(bags, slopes, groups | {"space": space}, users))
 
 
-def _covariates(bags: BagData, scaling: Scaling | None, columns: list[str]) -> list[gpk.Kernel]:
+def _covariates(
+    bags: BagData, scaling: Scaling | None, columns: list[str], exact: bool
+) -> list[gpk.Kernel]:
     features = instance_features(bags, columns)
     terms = covariate_terms(bags, scaling, [name for name in columns if name not in features])
-    terms += instance_terms(bags, features) if features else []
+    terms += instance_terms(bags, features, exact) if features else []
     return terms + interaction_terms(bags, scaling, columns) + _slopes_by_date(bags, columns)
 
 

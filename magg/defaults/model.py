@@ -21,7 +21,7 @@ from ..models.exact.solvers import kronecker_rows
 from ..models.observations import centred_on_likelihoods
 from ..protocols.methods import REGISTERED, automatic_method, method_names, varying_columns
 from ..storage.origin import Origin, mark_origin
-from .instances import label_likelihood
+from .instances import label_likelihood, start_as_noise
 from .kernel import Varying, default_kernel
 
 
@@ -95,6 +95,8 @@ def default_model(
     exact = method in ("exact", "local")
     if kernel is None:
         kernel = default_kernel(bags, exact=exact, varying=varying, scaling=scaling)
+        if usual and not exact:
+            start_as_noise(likelihood, bags)
         shaping = repr((method, varying_columns(bags, varying), usual))
         mark_origin(kernel, Origin(version("magg"), shaping, usual))
     options: dict[str, Any] = {"mean_function": mean_function, "scaling": scaling}

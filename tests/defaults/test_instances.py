@@ -15,8 +15,8 @@ from magg.simulate import field
 from tests.making import blocks, checkerboard, raster, regions
 
 
-def estimates(bags, new):
-    model = magg.default_model(bags)
+def estimates(bags, new, method="auto"):
+    model = magg.default_model(bags, method=method)
     magg.fit(model, bags, progress=False)
     unseen = magg.BagData.from_arrays(new[:, None], kind=bags.kind)
     return magg.predict_pixels(model, unseen)["mean"].to_numpy()
@@ -34,12 +34,13 @@ def test_an_interaction_among_six_features_is_found(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", ["exact", "variational"])
 @pytest.mark.parametrize("slope", [0, 0.5])
-def test_noise_on_the_instances_is_not_taken_for_a_surface(rng, slope):
+def test_noise_on_the_instances_is_not_taken_for_a_surface(rng, slope, method):
     X = 0.55 * rng.normal(size=(80, 1, 6)) + rng.normal(0, 0.85, (80, 10, 6))
     bags = magg.BagData.from_arrays(X, rng.normal(slope * X[..., 0]).mean(axis=1))
     new = rng.normal(size=(300, 6))
-    assert np.sqrt(np.mean((estimates(bags, new) - slope * new[:, 0]) ** 2)) < 0.25
+    assert np.sqrt(np.mean((estimates(bags, new, method) - slope * new[:, 0]) ** 2)) < 0.25
 
 
 @pytest.mark.slow
