@@ -132,13 +132,24 @@ def batch_sizes(counts: Sequence[int], batch_size: int | None) -> list[int]:
     return [max(round(share * count), 1) for count in counts]
 
 
+def random_order(count: int, seed: int) -> tf.data.Dataset:
+    """The numbers below `count`, in a new order on each pass, which depends on this seed alone."""
+
+    @tf.function(autograph=False)
+    def build() -> tf.data.Dataset:
+        tf.compat.v1.get_default_graph().seed = None  # or `shuffle` mixes in `tf.random.set_seed`'s
+        return tf.data.Dataset.range(count).shuffle(count, seed)
+
+    return build.get_concrete_function()()
+
+
 def shuffled(whole: Any, batch_size: int | None, *, seed: int, repeat: bool) -> tf.data.Dataset:
     """Batches that pass through the bags in a new order each time."""
     counts, orders = [int(part.responses.count) for part in batches_by_target(whole)], []
     if len(counts) > 1 and not repeat and (batch_size or sum(counts)) < sum(counts):
         raise InputError("Minibatches of several targets have no common end. Use repeat=True.")
     for t, (count, size) in enumerate(zip(counts, batch_sizes(counts, batch_size), strict=True)):
-        order = tf.data.Dataset.range(count).shuffle(count, seed=seed + t)
+        order = random_order(count, seed + t)
         orders.append(order.repeat().batch(size, True) if repeat else order.batch(size))
 
     def take(*bags: tf.Tensor) -> Any:

@@ -13,6 +13,7 @@ from ..bags.batches import (
     JointBatch,
     batch_sizes,
     batches_by_target,
+    random_order,
     with_prefetch,
 )
 from ..bags.data import BagData
@@ -42,7 +43,7 @@ class Feed(NamedTuple):
         for t, (part, count, batch_size) in enumerate(zip(parts, counts, sizes, strict=True)):
             order = tf.data.Dataset.range(count)
             take = part.padded_take(-(-batch_size // least)) if jit else part.take
-            draws.append(order if batch_size == count else order.shuffle(count, seed + t))
+            draws.append(order if batch_size == count else random_order(count, seed + t))
             if batch_size == count and least == 1:  # every step has the same batch
                 take = partial(_same_batch, take(tf.range(count, dtype=tf.int64)))
             takes.append(take)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magg
@@ -60,6 +61,16 @@ def test_an_epoch_holds_each_observed_bag_once_and_nothing_is_padded():
             orders[-1] += members.tolist()
         assert sorted(orders[-1]) == [0, 1, 2, 4, 5]
     assert len({tuple(order) for order in orders}) > 1
+
+
+def test_the_order_of_batches_depends_on_their_own_seed_alone():
+    bags = BagData.from_arrays(np.arange(20.0)[:, None], np.arange(20.0))
+
+    def order(seed, global_seed):
+        tf.random.set_seed(global_seed)
+        return next(iter(bags.dataset(seed=seed))).layers[0].values.numpy().ravel().tolist()
+
+    assert order(1, 7) == order(1, None) != order(2, None)
 
 
 def test_the_pipeline_runs_no_python():

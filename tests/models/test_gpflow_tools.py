@@ -93,9 +93,8 @@ def of_family(family, bags, kernel=None, **options):
 
 @pytest.mark.parametrize("family", [MVBAgg, magg.AggregatedGPR])
 @pytest.mark.parametrize("unit", [1e-6, 1e7])
-def test_samples_have_the_predicted_spread_in_any_units(bags, family, unit, request):
+def test_samples_have_the_predicted_spread_in_any_units(bags, family, unit):
     tf.random.set_seed(0)
-    request.addfinalizer(lambda: tf.random.set_seed(None))  # or it changes other tests' batches
     bags = replace(bags, y=unit * bags.y)
     model, X = of_family(family, bags, scaling=magg.Scaling.of(bags)), bags.means()[[0, 0, 1]]
     mean, variance = model.predict_f(X)

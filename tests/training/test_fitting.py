@@ -73,8 +73,11 @@ def test_the_seed_fixes_the_fit_and_xla_agrees(bags):
             MVBAgg(gpk.RBF(), Gaussian()), bags, steps=30, batch_size=10, **options
         ).objective
 
+    tf.random.set_seed(None)
     first = run(seed=1)
     assert len(first) == 30
+    assert_array_equal(first, run(seed=1))
+    tf.random.set_seed(7)  # as a script does to start its network
     assert_array_equal(first, run(seed=1))
     assert_allclose(first, run(seed=1, jit=True), rtol=1e-5)
     assert not np.allclose(first, run(seed=2))
