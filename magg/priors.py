@@ -385,7 +385,7 @@ RESIDUAL = PowerLaw(
 # No real truth is so, but a noisy measurement may be. The regions tell: they are then uncorrelated,
 # and are off by no more than noise of a plausible size would leave them.
 WHITE = White(chance=0.2, share=0.5, sd=1.2, fields=0.003)
-# That chance for means and totals with no x and y, whose instances have no neighbours to be like.
+# WHITE's chance for means and totals with no x and y, whose instances have no neighbours.
 WHITE_AMONG_INSTANCES = 0.98
 # Clumps average out, so regions that the covariates explain well say nothing against them.
 CLUMPS = Clumps(

@@ -52,9 +52,10 @@ def instance_terms(bags: BagData, features: list[str], exact: bool) -> list[gpk.
 
 
 def _noise(bags: BagData, dims: list[int], exact: bool) -> gpk.Kernel:
-    """It starts as all of the bags' variance, or a rough surface would take that for a signal.
+    """Build the term for each instance's own noise.
 
-    No inducing point explains noise, so a variational model has `start_as_noise` for this.
+    It starts as all of the bags' variance, or a rough surface would take that for a signal. No
+    inducing point explains noise, so a variational model has `start_as_noise` for this.
     """
     noise = term(gpk.White, "pixel_noise", dims, priors.INSTANCE_NOISE_VARIANCE)
     if exact:

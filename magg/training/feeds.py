@@ -41,10 +41,11 @@ class Feed(NamedTuple):
         sizes = [max(n, least) for n in batch_sizes(counts, size)]
         draws, takes = [], []
         for t, (part, count, batch_size) in enumerate(zip(parts, counts, sizes, strict=True)):
-            order = tf.data.Dataset.range(count)
+            is_whole = batch_size == count
+            order = tf.data.Dataset.range(count) if is_whole else random_order(count, seed + t)
             take = part.padded_take(-(-batch_size // least)) if jit else part.take
-            draws.append(order if batch_size == count else random_order(count, seed + t))
-            if batch_size == count and least == 1:  # every step has the same batch
+            draws.append(order)
+            if is_whole and least == 1:  # every step has the same batch
                 take = partial(_same_batch, take(tf.range(count, dtype=tf.int64)))
             takes.append(take)
         batched = (draw.repeat().batch(n, True) for draw, n in zip(draws, sizes, strict=True))
