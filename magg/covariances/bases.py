@@ -20,7 +20,7 @@ from .lattice import Lattice
 from .surroundings import Surroundings
 
 _CANDIDATES, _MOST_FEATURES, _TOLERANCE, _KNOTS = 2000, 512, 1e-9, 4096
-_EVERY_16TH = np.linspace(0, _KNOTS - 1, _KNOTS // 16).astype(int)
+_FEW = 256  # candidates, for a smooth curve
 ROWS = 2**14  # pixels evaluated at once
 
 
@@ -71,8 +71,10 @@ class Features:
             else np.sort(X[:, term.dims[0]])
         )
         # A smooth curve needs few landmarks, and they are found among few candidates.
-        basis = cls._pivoted(term, term.widen(knots[_EVERY_16TH, None]), rng) if dense else None
-        if basis is None or len(basis.nodes) > len(_EVERY_16TH) // 4:
+        few = knots[np.linspace(0, len(knots) - 1, _FEW).astype(int), None]
+        is_long = len(knots) > 2 * _FEW and not term.fixed([]).any()
+        basis = cls._pivoted(term, term.widen(few), rng) if is_long else None
+        if basis is None or len(basis.nodes) > _FEW // 4:
             basis = cls._pivoted(term, X, rng)
         if basis.complete:
             basis.table = _Table(

@@ -45,6 +45,8 @@ class Context(gpflow.kernels.Kernel):
     is taken to have surroundings like itself.
     """
 
+    is_scaled = True  # by its `variance`
+
     def __init__(self, bags: BagData, units: Scaling, dims: Sequence[int], name: str) -> None:
         """Build the kernel on some columns of bags that are in these standard `units`.
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import tensorflow as tf
 from gpflow import kernels as gpk
-from gpflow.base import TensorType
+from gpflow.base import Parameter, TensorType
 
 from ..bags.data import BagData
 from ..bags.schema import TARGET
@@ -22,6 +22,7 @@ from ..kernels.varying import Column
 from ..tabular.rows import Array
 
 _PRODUCTS, _LINEAR = (gpk.Product, TaskProduct), (gpk.Linear, Column)
+_SCALED = (*ISOTROPIC, gpk.Constant, gpk.White, gpk.Linear, Categorical)  # by their `variance`
 _CLASSED = (Categorical, Indexed, gpk.Coregion)
 
 
@@ -165,6 +166,12 @@ def _factors(kernel: gpk.Kernel) -> list[gpk.Kernel]:
     if type(kernel) in _PRODUCTS:
         return [factor for part in kernel.kernels for factor in _factors(part)]
     return [kernel]
+
+
+def variance_factors(kernel: gpk.Kernel) -> list[Parameter]:
+    """The parameters that only multiply a kernel."""
+    scaled = [k for k in _factors(kernel) if type(k) in _SCALED or getattr(k, "is_scaled", False)]
+    return [k.variance for k in scaled if k.variance.shape.rank == 0]
 
 
 def leaves(kernel: gpk.Kernel) -> list[gpk.Kernel]:

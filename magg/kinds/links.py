@@ -196,7 +196,8 @@ class Logit(Link):
         return special.expit(f, out=out)
 
     def slope(self, f: Any) -> Any:
-        return special.expit(f) * special.expit(-f)
+        odds = np.exp(-np.abs(f))
+        return odds / (1 + odds) ** 2
 
     def inverse_of_tensor(self, f: Tensor) -> Tensor:
         import tensorflow as tf

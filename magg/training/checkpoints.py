@@ -51,6 +51,10 @@ class Checkpoints:
         self._stored = read_archive(io.BytesIO(content), Codecs()) if content else None
         self._format = check_archive(io.BytesIO(content))["format"] if content else FORMAT
 
+    def holds(self, part: str) -> bool | None:
+        """Whether the state that is kept has this part; or None, if none is kept."""
+        return part in self._stored["state"] if self._stored else None
+
     def restore_earlier_model(self, model: Model, bags: BagData, scale: bool) -> None:
         """Make a model the one that wrote the checkpoint, if an earlier release did."""
         self._restore_earlier_default(model, bags)

@@ -33,10 +33,11 @@ from .feeds import Feed
 from .lbfgs import maximise
 from .natural import Stepper
 from .schedule import USUAL_RATE, Schedule, run_steps
+from .solves import run_solves, suits_solves
 from .strategies import Replicas, strategy_for
 
 _MOST_BAGS_COLLAPSED, _MOST_BAGS_AT_ONCE = 5000, 256
-_USUAL_STEPS = {"natural": 200, "lbfgs": 40}  # a first guess, for the time left
+_USUAL_STEPS = {"natural": 200, "solves": 10, "lbfgs": 40}  # a first guess, for the time left
 
 
 @deterministic()
@@ -67,7 +68,9 @@ def fit(
         bags: or a `BagStore`. Default: the model's own, if it is exact, local or max-and-smooth.
         optimizer: "natural" takes natural-gradient steps for q(u) and Adam steps for the rest, on
             minibatches. "lbfgs" maximises the exact or the collapsed objective of a Gaussian
-            likelihood. "auto" takes "lbfgs" where it can, up to 5,000 bags.
+            likelihood. "auto" takes "lbfgs" where it can, up to 5,000 bags. For the default model
+            of counts or proportions it takes a few exact solves, up to 3,000 bags of one target,
+            unless classes set the rates or you give any option of the steps.
         steps: their number; for max-and-smooth, each chain's draws after burn-in. Default: until
             the fit has converged.
         batch_size: in bags. Default: all of them, up to 256.
@@ -88,7 +91,7 @@ def fit(
             Default: none is kept.
         tensorboard: a folder for its logs. Default: none are written.
         callbacks: each is called as `callback(step, objective=value)` after every 25 to 400
-            steps, or every iteration of L-BFGS. A `gpflow.monitor.Monitor` is one.
+            steps, or every solve or iteration of L-BFGS. A `gpflow.monitor.Monitor` is one.
         progress: whether it names its device, and shows its time left.
 
     Returns:
@@ -117,7 +120,9 @@ def fit(
         composed, count = require(model, Composed, "Use magg.default_model."), len(part_rows(seen))
     stepped = {"a store": store, "jit": jit, "a strategy": cluster.strategy}
     stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
-    optimizer = _choose_optimizer(
+    tuned = steps or batch_size or learning_rate or gamma or not decay or any(stepped.values())
+    may_solve = optimizer == "auto" and not (tuned or composed)
+    chosen = _choose_optimizer(
         model, optimizer, [k for k, v in stepped.items() if v], batch_size, count
     )
     layout = store.layout if store and store.layout else Layout.from_bags(seen)
@@ -141,19 +146,29 @@ def fit(
     checkpoints.restore_earlier_model(model, basis, scale)
     for some in dict.fromkeys([basis, bags]):
         optimisable.prepare_training(some, scale=scale, seed=seed)
+    if may_solve and variational and chosen == "natural":
+        begun = checkpoints.holds("bounds")  # a fit goes on as it began
+        chosen = (
+            "solves"
+            if begun is not False and (begun or suits_solves(variational, seen))
+            else chosen
+        )
     size = min(batch_size or _MOST_BAGS_AT_ONCE, count)
     given = sum(store.observed().values()) if store else count  # a store's may not all be fitted
-    settings = optimizer, given, size, learning_rate or USUAL_RATE, gamma, decay, seed, precision
+    settings = chosen, given, size, learning_rate or USUAL_RATE, gamma, decay, seed, precision
     checkpoints.identify(optimisable, basis, settings)
     if tensorboard and cluster.chief:
         callbacks = [*callbacks, tensorboard_monitor(model, tensorboard)]
     if progress := progress and cluster.chief:
         print(f"Fitting {count:,} bags on {cluster}, in {precision}.", flush=True)
 
-    bar = progress_bar("Fitting", steps or _USUAL_STEPS[optimizer], "steps", shown=progress)
+    bar = progress_bar("Fitting", steps or _USUAL_STEPS[chosen], "steps", shown=progress)
     with bar, cluster.naming_lost_workers():
         listeners = Callbacks(bar, callbacks if cluster.chief else (), open_ended=not steps)
-        if variational and optimizer == "natural":
+        if variational and chosen == "solves":
+            method = "exact solves of the linearised link"
+            values, done = run_solves(variational, seen, seed, checkpoints, listeners)
+        elif variational and chosen == "natural":
             feed = Feed.from_bags(variational, bags, size, seed, cluster.size, jit)
             stepper = Stepper(variational, feed, seed, jit, cluster)
             schedule = Schedule.plan(steps, size, count, learning_rate, gamma, decay, bags)
@@ -162,10 +177,13 @@ def fit(
         else:
             method, values, done = _fit_by_lbfgs(optimisable, bags, steps, checkpoints, listeners)
         bar.total = bar.n
-    if steps is None and (gp := supports(model, GaussianProcess)) and gp.refine(bags):
-        # Its kernel has come to turn too fast for the summaries that it was fitted on.
-        rest: dict[str, Any] = {"optimizer": optimizer, "decay": decay, "gamma": gamma}
-        rest |= {"learning_rate": learning_rate, "precision": precision, "callbacks": callbacks}
+    # Steps go on where solves have not settled. And a kernel may have come to turn too fast for
+    # the summaries that it was fitted on.
+    unsettled, gp = chosen == "solves" and not done, supports(model, GaussianProcess)
+    if unsettled or (steps is None and gp and gp.refine(bags)):
+        rest: dict[str, Any] = {"optimizer": "natural" if chosen == "solves" else chosen}
+        rest |= {"learning_rate": learning_rate, "gamma": gamma, "decay": decay}
+        rest |= {"precision": precision, "callbacks": callbacks}
         later = fit(model, store or bags, checkpoint=within("finer"), **alike, **rest)
         objective, seconds = np.append(values, later.objective), time.perf_counter() - started
         return replace(later, objective=objective, seconds=seconds)

@@ -29,6 +29,7 @@ from ...errors import InputError
 from ...kinds import KINDS
 from ...likelihoods.targets import as_likelihood
 from ...protocols import Objective, Surface
+from ...protocols.fitting import CodedBags
 from ...tabular.columns import code_of
 from ...tabular.rows import Array
 from ..gp import Cache, Component, ScaledGP
@@ -211,6 +212,25 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         check_labels(terms, scaled)
         return CodebookBatch(
             encode(self._coded(blocks), scaled, self.detail), Responses.from_bags(bags)
+        )
+
+    def coded(self, bags: BagData) -> CodedBags:
+        """Give the bags of one target, whose link comes first, as codebooks in NumPy."""
+        blocks = self.structure(len(bags.columns), True)[1]
+        terms, batch = self._coded(blocks), self._summarise(bags)
+        if not isinstance(batch, CodebookBatch):
+            batch = CodebookBatch(encode(terms, self.units.pixels(bags), None), batch.responses)
+        keys = codebook_keys(terms)
+        *books, last = (keys.index(codebook_key(term)) for term in terms)
+        entries = [np.array(book, ndmin=3) for book in batch.codebooks.inputs]
+        means, X = [np.zeros(book.shape[:2]) for book in entries], np.concatenate(entries[last])
+        level = self._prior_mean(batch.responses)(tf.constant(X))
+        means[last] = np.reshape(level, means[last].shape)
+        anchors = {b: key.anchors for b, key in enumerate(keys) if type(key) is Context}
+        seen = self.observations(batch.responses), self.likelihood_of(bags.response)
+        trained = [p for part in self.standard for p in part.parameters]
+        return CodedBags(
+            entries, anchors, means, batch.codebooks.rows, blocks, books, *seen, trained
         )
 
     def dataset(
