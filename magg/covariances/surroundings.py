@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import tensorflow as tf
-from scipy import ndimage
+from scipy import linalg
 
 from ..tabular.rows import Array
 from .lattice import Lattice
@@ -114,4 +114,7 @@ class Surroundings:
 
 def _blurring(count: int, sd: float) -> Array:
     """A Gaussian filter along one axis as a matrix, whose product is quicker than the filter."""
-    return ndimage.gaussian_filter1d(np.eye(count, dtype=np.float32), sd, mode="constant")
+    reach = int(4 * sd + 0.5)
+    weights = np.exp(-((np.arange(reach + 1) / sd) ** 2) / 2)
+    weights /= 2 * weights.sum() - 1
+    return linalg.toeplitz(np.pad(weights, (0, count))[:count].astype(np.float32))

@@ -22,6 +22,7 @@ from ..errors import Caution, InputError, InputWarning
 from ..kinds import KINDS
 from ..maps.pixels import predict_members
 from ..protocols import Mappable, Model, Predictor, require
+from ..residual.inference import without_residual
 from ..tabular.rows import Array
 from ..training import fit
 from .cautions import PARTS, area_weights_topic
@@ -207,7 +208,8 @@ def cross_validate(
         model = _built(build, train, Predictor)
         if model.transductive:
             model = build(replace(bags, y=np.where(masks[0], bags.y, np.nan)))
-        fit(model, train, **options | training)
+        with without_residual():
+            fit(model, train, **options | training)
         by_method = {MAGG: _predicted(model, test)}
         if baselines and not bags.one_pixel_each:
             means = centroids(train)

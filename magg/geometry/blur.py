@@ -3,8 +3,9 @@
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, signal, special
+from scipy import ndimage, special
 
 from ..tabular.rows import Array
 
@@ -134,4 +135,4 @@ def _variogram(power: float, blur: float) -> Array:
     offsets = np.arange(-half, half + 2 * _REACH * _STEPS + 1) / _STEPS
     distances = np.hypot(offsets[:, None], offsets) ** power
     kernel = np.outer(spread, spread) / spread.sum() ** 2
-    return signal.fftconvolve(distances, kernel, "valid")[::_STEPS, ::_STEPS]
+    return scipy.signal.fftconvolve(distances, kernel, "valid")[::_STEPS, ::_STEPS]

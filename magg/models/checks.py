@@ -42,10 +42,11 @@ def check_families(parts: Parts) -> None:
             )
 
 
-def check_shapes(parts: Parts, bags: BagData) -> None:
+def check_shapes(parts: Parts, bags: BagData, *, trusted: bool = False) -> None:
     """Call the kernel and the mean function on some pixels, and refuse a wrong shape.
 
-    That also builds any network, which has no weights to train before its first call.
+    That also builds any network, which has no weights to train before its first call. A `trusted`
+    kernel is not called.
     """
     if any(isinstance(part, gpl.Ordinal) for part in parts_in(parts.likelihood)):
         raise InputError(
@@ -62,6 +63,8 @@ def check_shapes(parts: Parts, bags: BagData) -> None:
         "value": (parts.mean_function, lambda: parts.mean_function(X), (3, 1)),
     }
     for method, (part, call, wanted) in calls.items():
+        if trusted and part is parts.kernel:
+            continue
         if (shape := tuple(np.shape(call()))) != wanted:
             raise InputError(
                 f"For 3 pixels of {X.shape[1]} columns, the {method} of the {_name(part)} "

@@ -31,6 +31,7 @@ from ..mean_functions import as_elastic_net
 from ..protocols import Surface
 from ..storage.archive import read_archive, write_archive
 from ..storage.bags import BAGS
+from ..storage.origin import origin_of
 from ..tabular.rows import Array
 from ..units import Parts
 from ..units.functions import units_at
@@ -219,7 +220,7 @@ class ScaledGP(LikelihoodModel, tf.train.experimental.PythonState):
         net = as_elastic_net(self.mean_function)
         if net and not len(net.intercepts):
             net.fit_bags(bags.observed(), self.units, seed)
-        check_shapes(self.standard, self.units.pixels(bags[:3]))
+        check_shapes(self.standard, self.units.pixels(bags[:3]), trusted=bool(origin_of(self)))
         self._refine_once(bags)
 
     def refine(self, bags: BagData) -> bool:

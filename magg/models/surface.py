@@ -27,7 +27,9 @@ from .base import LikelihoodModel
 from .gp import ScaledGP
 
 _MOST_NODES, _FEWEST_NODES = 2**19, 100  # in all; and along a side, if there are the pixels
-_MOST_LOST = 5e-4  # of a field's correlation from one node to the next
+# Of a field's correlation from one node to the next; and where the residual process will add
+# finer fields, and put right what the regions then miss.
+_MOST_LOST, _MOST_LOST_UNDER_RESIDUAL = 5e-4, 5e-3
 
 
 class BasisSurface(Surface):
@@ -139,7 +141,8 @@ class MatheronSurface(BasisSurface):
         if planar and len(X) > 1000:
             xy, detail = X[:, list(planar.xy)], self._detail
             side = min(detail.lattice if detail else 400, int(2 * len(X) ** 0.5) + 16)
-            lattice = lattice.covering(xy) if lattice else _lattice_for(term, xy, side)
+            lost = _MOST_LOST if self.complete else _MOST_LOST_UNDER_RESIDUAL
+            lattice = lattice.covering(xy) if lattice else _lattice_for(term, xy, side, lost)
             basis = Field(term, lattice) if lattice.size <= _MOST_NODES else None
         self.bases.append(basis or Features.for_term(term, X, self._rng))
         return self.bases[-1]
@@ -190,11 +193,11 @@ def kriged(cross: Callable[[Array], tf.Tensor], weights: Array, X: Array) -> Arr
     return np.vstack([cross(X[i : i + ROWS]).numpy() @ weights for i in range(0, len(X), ROWS)])
 
 
-def _lattice_for(term: Term, xy: Array, side: int) -> Lattice:
+def _lattice_for(term: Term, xy: Array, side: int, lost: float) -> Lattice:
     """Lay a lattice of at most `side` nodes a side. A smooth field needs fewer."""
     finest, factors = Lattice.over(xy, side), np.geomspace(1, max(side / _FEWEST_NODES, 1), 16)
     same, *apart = profile_of(term, finest, np.append(0, factors))
-    smooth = np.cumprod(same - np.array(apart) < _MOST_LOST * same).astype(bool)
+    smooth = np.cumprod(same - np.array(apart) < lost * same).astype(bool)
     return Lattice.over(xy, round(side / factors[smooth].max(initial=1)))
 
 

@@ -96,4 +96,6 @@ class Block:
         self.fixed = self._variance * (priors.LEVEL_VARIANCE + lines @ lines.T) + np.diag(noise)
 
     def covariance(self, variances: Array) -> Array:
-        return np.tensordot(variances, self.grams, 1) + self.fixed
+        return (variances @ self.grams.reshape(len(variances), -1)).reshape(
+            self.fixed.shape
+        ) + self.fixed

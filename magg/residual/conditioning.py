@@ -21,9 +21,9 @@ from ..tabular.columns import code_of
 from ..tabular.rows import Array, Values, hashed
 from . import terms
 from .bands import Normals
-from .fields import pooled
+from .fields import column_runs, pooled
 from .law import Law, Scales, Spread
-from .regions import Regions, column_runs, sample_in_standard_units
+from .regions import Regions, sample_in_standard_units
 from .scatter import POOL, Scatter
 
 _ROUNDS = 3
@@ -144,7 +144,7 @@ def _prior(regions: Regions, variances: Array, normals: Normals, mean: Array) ->
     """Draw the lattice's fields [G, 1 + S] about a `mean`, for their variances [1 + S, K + 2]."""
 
     def heights(n: int) -> Array:
-        k, keys = regions.tabled[n], regions.bumps[n][1]
+        k, keys = regions.tabled[n], regions.bumps[n].keys
         index, signs = pooled(hashed(keys, k), _BUMPS)
         pool = normals.shared(_BUMPS + k, _BUMPS) * np.sqrt(variances[:, k])
         return np.vstack([pool, -pool], dtype=np.float32)[index + _BUMPS * (signs < 0)]

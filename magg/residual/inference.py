@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 from scipy import special
 from threadpoolctl import threadpool_limits
@@ -27,6 +31,17 @@ from .terms import FEW_DRAWS, sensitivities
 _MOST_BLOCKS, _ROUNDS, _DRAWS = 6, 4, 200
 _CHAIN_TIMES_REGIONS = 100_000
 _MOST_UNSEEN = 3  # covariates
+_MAPPED = ContextVar("mapped", default=True)
+
+
+@contextmanager
+def without_residual() -> Iterator[None]:
+    """Spare the fits in this block their last stage, since their models will make no map."""
+    token = _MAPPED.set(False)
+    try:
+        yield
+    finally:
+        _MAPPED.reset(token)
 
 
 def fit_residual(model: Model, bags: BagData, seed: int) -> None:
@@ -36,7 +51,7 @@ def fit_residual(model: Model, bags: BagData, seed: int) -> None:
     bags that have no x and y.
     """
     gp = supports(model, WithResidual)
-    if not gp or bags.overlay is None or bags.one_pixel_each:
+    if not gp or bags.overlay is None or bags.one_pixel_each or not _MAPPED.get():
         return
     if gp.residual is None and not any(KINDS[kind].linked for kind in bags.kinds.values()):
         noisy = any(term.is_noise() for term in terms_of(gp.kernel, len(bags.columns)))

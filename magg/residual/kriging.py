@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from ..tabular.rows import Array, compact_parts
+from .fields import Bumps, add_fields
 
 _MOST_TOGETHER, _CORE, _MARGIN = 6000, 1000, 100  # regions; the last, the nearest to each of a core
 
@@ -25,7 +26,7 @@ class Field(NamedTuple):
     variance: float
     is_fine: bool  # whether it is no longer than a region is wide
     averages: sparse.csr_array  # [B, n]: of each bump, over each region
-    values: sparse.csr_array  # [G, n]: at the nodes of the lattice
+    bumps: Bumps
 
 
 class Neighbourhood(NamedTuple):
@@ -77,15 +78,29 @@ class Kriging(NamedTuple):
         for regions, is_core, at in self.parts:
             averages = [field.averages[regions] for field in self.fields]
             weights, level = self._solved(averages, regions, residuals[regions])
-            for field, H in zip(self.fields, averages, strict=True):
-                used = np.unique(H.indices)
-                heights = (field.variance * (H[:, used].T @ weights)).astype(np.float32)
-                values = field.values[at][:, used] @ heights
-                values *= self.amplitude[at, None] if field.is_fine else 1
-                nodes[at] += values
+            self._add_fields(nodes, at, averages, weights)
             nodes[at] += level.astype(np.float32)
             if rest is not None:
                 rest[regions[is_core]] = (self.own[regions, None] * weights)[is_core]
+
+    def _add_fields(
+        self, nodes: Array, at: Array | slice, averages: list[sparse.csr_array], weights: Array
+    ) -> None:
+        pairs = list(zip(self.fields, averages, strict=True))
+        if isinstance(at, slice):  # the whole lattice
+            for is_fine in True, False:
+                some = ((field, H) for field, H in pairs if field.is_fine == is_fine)
+                fields = [
+                    (f.bumps, (f.variance * H.T @ weights).astype(np.float32)) for f, H in some
+                ]
+                add_fields(nodes, fields, self.amplitude if is_fine else None)
+            return
+        for field, H in pairs:
+            used = np.unique(H.indices)
+            heights = (field.variance * (H[:, used].T @ weights)).astype(np.float32)
+            values = field.bumps.values[at][:, used] @ heights
+            values *= self.amplitude[at, None] if field.is_fine else 1
+            nodes[at] += values
 
     def _solved(
         self, averages: list[sparse.csr_array], regions: Array, residuals: Array

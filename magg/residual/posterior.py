@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,17 +37,30 @@ class Posterior:
         """Return the Cholesky factor, C^-1 r and the log density, with corrections summed out."""
         U = block.U - self.centres
         residual = np.column_stack([block.regions.residual - U @ self.means, block.errors])
-        L = linalg.cholesky(C + U * self.sds**2 @ U.T, lower=True, check_finite=False)
-        alpha = linalg.cho_solve((L, True), residual, check_finite=False)
+        L = _cholesky(C + U * self.sds**2 @ U.T)
+        alpha = linalg.lapack.dpotrs(L, residual, lower=True)[0]
         return L, alpha, -np.vdot(residual, alpha) / 2 - np.log(np.diag(L)).sum()
 
-    def log_density(self, z: Array) -> float:
-        variances = self.prior.variances(z)
-        try:
-            each = [self._factorised(b, b.covariance(variances))[2] for b in self.blocks]
-        except linalg.LinAlgError:
-            return -np.inf
-        return float(sum(each) - z @ z / 2)
+    def density(self) -> Callable[[Array], float]:
+        """Return the log density of z, for the blocks as they are now. A chain calls it often."""
+        centres, each = self.centres, []
+        for block in self.blocks:
+            U = block.U - centres
+            residual = np.column_stack([block.regions.residual - U @ self.means, block.errors])
+            each.append((block, U * self.sds**2 @ U.T, residual))
+
+        def log_density(z: Array) -> float:
+            variances, total = self.prior.variances(z), -z @ z / 2
+            for block, corrections, residual in each:
+                try:
+                    L = _cholesky(block.covariance(variances) + corrections)
+                except linalg.LinAlgError:
+                    return -np.inf
+                white = linalg.lapack.dtrtrs(L, residual, lower=True)[0].ravel("K")
+                total -= white @ white / 2 + np.log(L.diagonal()).sum()
+            return float(total)
+
+        return log_density
 
     def loss(self, both: Array) -> tuple[float, Array]:
         """Return minus the log density of z and of a change to the tilts in sds, and its gradient.
@@ -66,7 +79,7 @@ class Posterior:
             L, alpha, density = self._factorised(
                 block, block.covariance(variances * ~fine) + tilted
             )
-            W = alpha @ alpha.T - linalg.cho_solve((L, True), np.eye(len(L)))
+            W = alpha @ alpha.T - _inverse(L)
             traces = np.where(fine, *(np.tensordot(block.grams, w) for w in (W * tilting, W)))
             by_z = np.tensordot(self.prior.parts(z) * traces, self.prior.loadings, 2)
             value -= density
@@ -110,13 +123,14 @@ class Posterior:
         hessian = ((np.array(nudged) - self.loss(mode)[1]) / step)[:, :-2]
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         sds = curvatures.clip(min=0.5) ** -0.5
-        return axes * sds @ axes.T, self.log_density(self.z) + np.log(sds).sum()
+        return axes * sds @ axes.T, self.density()(self.z) + np.log(sds).sum()
 
     def sample(self, root: Array, count: int, rng: np.random.Generator) -> Array:
         """Draw the variances [count, K + 2], by elliptical slices about Laplace's normal."""
+        log_density = self.density()
 
         def log_ratio(u: Array) -> float:
-            return self.log_density(self.z + root @ u) + float(u @ u) / 2
+            return log_density(self.z + root @ u) + float(u @ u) / 2
 
         u, draws = np.zeros(len(root)), []
         current = log_ratio(u)
@@ -130,3 +144,17 @@ class Posterior:
             u = new
             draws.append(self.prior.variances(self.z + root @ u))
         return np.array(draws[_BURN_IN:])
+
+
+def _cholesky(C: Array) -> Array:
+    """Factorise a symmetric matrix in place. SciPy's own checks take as long, at these sizes."""
+    L, failed = linalg.lapack.dpotrf(C.T, lower=True, overwrite_a=True)
+    if failed:
+        raise linalg.LinAlgError("The regions' covariance is not positive definite.")
+    return L
+
+
+def _inverse(L: Array) -> Array:
+    """Invert L L'."""
+    lower = linalg.lapack.dpotri(L, lower=True)[0]
+    return lower + np.tril(lower, -1).T

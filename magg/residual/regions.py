@@ -27,7 +27,7 @@ from ..bags.scaling import Scaling
 from ..covariances.lattice import Lattice
 from ..kinds import KINDS, Link
 from ..tabular.rows import Array, distinct, sum_matrix
-from .fields import PATCH, splines
+from .fields import PATCH, Bumps, add_fields, column_runs
 from .kriging import Field, Kriging, Neighbourhood, neighbourhoods
 from .law import PIXEL, ZONE, Scales, Spread
 from .terms import FEW_DRAWS, mean_with_errors, sensitivities
@@ -51,11 +51,6 @@ def observations(bags: BagData, link: Link) -> tuple[Array, Array]:
     return f, variance / (link.factor * link.slope(f)) ** 2
 
 
-def column_runs(count: int) -> list[tuple[slice, slice]]:
-    """Index a table's columns a few at a time, so that no step copies all of a large one."""
-    return [np.s_[:, start : start + 32] for start in range(0, count, 32)]
-
-
 class Regions:
     """The bags of one target and time. Those that are observed are the rows of its matrices."""
 
@@ -69,7 +64,7 @@ class Regions:
         self.seen[self.known], self.sampling[self.known] = observations(bags.observed(), link)
         self.lattice: Lattice | None = None
         self.tabled, self.amplitude = np.empty(0, int), np.ones(1)  # the fields on it; [G]
-        self.bumps: list[tuple[sparse.csr_array, Array]] = []  # of each, as `splines` gives them
+        self.bumps: list[Bumps] = []  # of each
         if scales.dims:
             self._lay_lattice(rows.values[:, scales.dims])
         self.fine = np.append(spread.is_fine(scales), [True, True])
@@ -84,7 +79,7 @@ class Regions:
         rows, columns = (span // step).astype(int) + 6
         self.lattice = Lattice((low[0] - 2 * step, low[1] - 2 * step), step, (rows, columns))
         self.tabled = np.flatnonzero(lengths >= _STEPS_IN_A_LENGTH * step)
-        self.bumps = [splines(self.lattice, length) for length in lengths[self.tabled]]
+        self.bumps = [Bumps(self.lattice, length) for length in lengths[self.tabled]]
         self.reading = self.lattice.weights(xy, np.ones(len(xy)))  # [N, G]
         areas = np.bincount(self.rows.bag, self.rows.pixels) * self.scales.pixel**2
         sizes = np.log(areas / self.spread.width**2).clip(-4, 4)[self.rows.bag]
@@ -122,7 +117,7 @@ class Regions:
             tilted = plain @ sparse.diags_array(self.amplitude)
             self.causes[:, 1] = plain @ self._sizes
             pairs = zip(self.fine[self.tabled], self.bumps, strict=True)
-            self.H = [(tilted if fine else plain) @ values for fine, (values, _) in pairs]
+            self.H = [(tilted if fine else plain) @ bumps.values for fine, bumps in pairs]
 
     def _independent(self, pull: Array) -> Array:
         """The variance of each bag's average of each part that no lattice holds, [K + 2, B]."""
@@ -159,7 +154,7 @@ class Regions:
         fine = sum(variances[k] * H.power(2).sum(axis=1) for k, H in pairs if self.fine[k])
         diagonal += self.spread.clumped * priors.CLUMPS.steps * fine
         each = zip(self.tabled, self.H, self.bumps, strict=True)
-        fields = [Field(variances[k], self.fine[k], H, values) for k, H, (values, _) in each]
+        fields = [Field(variances[k], self.fine[k], H, bumps) for k, H, bumps in each]
         noise = diagonal, self.sampling[self.known]
         return Kriging(fields, 10 * variances.sum() ** 0.5, *noise, self.amplitude, self._parts)
 
@@ -176,12 +171,11 @@ class Regions:
     def at_nodes(self, heights: Callable[[int], Array], columns: int) -> Array:
         """The sum of the fields [G, S]. `heights` gives those [n, S] of the nth one's bumps."""
         total = np.zeros((len(self.amplitude), columns), np.float32)
-        for fine in True, False:  # each scale is added in place, since the table may be large
-            for n in np.flatnonzero(self.fine[self.tabled] == fine):
-                each = heights(n)
-                for some in column_runs(columns):
-                    total[some] += self.bumps[n][0] @ each[some]
-            total *= self.amplitude[:, None] if fine else 1
+        for fine in True, False:
+            fields = [
+                (self.bumps[n], heights(n)) for n in np.flatnonzero(self.fine[self.tabled] == fine)
+            ]
+            add_fields(total, fields, self.amplitude if fine else None)
         return total
 
     def averages(self, nodes: Array, out: Array | None = None) -> Array:
