@@ -6,7 +6,7 @@ import warnings
 REAL = ("speed", "runs", "rivals", "interpolation", "soybean", "targets", "varying", "precision")
 REAL += ("changes", "truths", "priors", "evidence", "compositions", "testbed", "forecast")
 SUITES = (*REAL, "recipe", "resolutions", "scale", "vectors", "costs", "smoothing", "landscapes")
-SUITES += ("country", "downscaling", "instances", "gpu", "export")
+SUITES += ("country", "growth", "downscaling", "instances", "gpu", "export")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("suites", nargs="*", help=f"any of: {', '.join(SUITES)}. Default: all")

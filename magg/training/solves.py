@@ -66,8 +66,10 @@ def suits_solves(model: Variational, bags: BagData) -> bool:
     kernel, _, likelihood = model.standard
     known = [p for p in kernel.trainable_parameters if is_log_normal(p)]
     known += [p for p in likelihood.trainable_parameters if is_log_normal(p) or is_positive(p)]
-    trained = {id(p.unconstrained_variable) for p in (*known, model.q_mu, model.q_sqrt)}
-    if kernel is not model.kernel or trained != {*map(id, model.trainable_variables)}:
+    trained = {id(p.unconstrained_variable) for p in known}
+    if kernel is not model.kernel or not (model.q_mu.trainable and model.q_sqrt.trainable):
+        return False
+    if trained != {*map(id, model.hyperparameter_variables())}:
         return False
     terms = (term.kernel for term in terms_of(kernel, len(bags.columns)))
     classes = (k for k in terms if any(type(leaf) is Categorical for leaf in leaves(k)))

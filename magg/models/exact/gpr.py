@@ -149,18 +149,18 @@ class AggregatedGPR(  # type: ignore[misc]  # it predicts bags where GPflow take
         """Each scaled response's noise variance, [B, 1]."""
         return self.summarised().each(lambda t, seen: self.likelihood_of(t).variance_at(seen.X))
 
-    def factorised(self) -> Solver:
+    def factorised(self, *, density_only: bool = False) -> Solver:
         data = self.summarised()
         if (rows := self._kronecker_rows()) is None:
             return self._dense(self._covariance(data.batch, data.terms))
         inner, outer = (part.kernel for part in kronecker_factors(self.standard.kernel, self.bags))
         K, B = inner(tf.gather(data.X, rows[0])), outer(tf.gather(data.X, rows[:, 0]))
         noise = tf.gather(self.noise()[:, 0], rows[:, 0])
-        return Kronecker(K, B, noise, self._error(), rows)
+        return Kronecker(K, B, noise, self._error(), rows, density_only)
 
     def log_marginal_likelihood(self) -> tf.Tensor:
         """Return the log marginal likelihood of the scaled responses."""
-        return self.factorised().log_density()
+        return self.factorised(density_only=True).log_density()
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         return self.log_marginal_likelihood()

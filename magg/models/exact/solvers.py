@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
+from ...backend.devices import gpus
 from ...backend.tracing import with_gradient
 from ...bags.data import BagData
 from ...covariances import Term, terms_of
@@ -52,13 +53,20 @@ class Kronecker:
     C = B x K + diag(noise) x I, for T targets that are each seen at the same N places.
 
     `rows` [T, N] says which response is which. Two eigendecompositions cost N^3 + T^3, not (NT)^3.
+    With `density_only`, no gradient but that of `log_density` is right, and a CPU takes half the time.
     """
 
     def __init__(
-        self, K: tf.Tensor, B: tf.Tensor, noise: tf.Tensor, error: tf.Tensor, rows: np.ndarray
+        self,
+        K: tf.Tensor,
+        B: tf.Tensor,
+        noise: tf.Tensor,
+        error: tf.Tensor,
+        rows: np.ndarray,
+        density_only: bool = False,
     ) -> None:
         self.K, self.B, self.noise, self.error, self.rows = K, B, noise, error, rows
-        self.s, self.V = _eigh(K)
+        self.s, self.V = _eigh(K, by_lapack=density_only and not gpus())
         self.s, root = tf.maximum(self.s, 0), noise**-0.5
         self.l, U = _eigh(root[:, None] * B * root)
         self.U, self.spectrum = root[:, None] * U, self.l[:, None] * self.s + 1  # [T, T], [T, N]
@@ -98,10 +106,20 @@ class Kronecker:
 Solver = Dense | Kronecker
 
 
-def _eigh(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def _eigh(matrix: tf.Tensor, *, by_lapack: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
     """Decompose a symmetric matrix, with NaN for one that is not finite, as Cholesky gives."""
     finite = tf.reduce_all(tf.math.is_finite(matrix))
-    values, vectors = tf.linalg.eigh(tf.where(finite, matrix, tf.zeros_like(matrix)))
+    matrix = tf.where(finite, matrix, tf.zeros_like(matrix))
+    if by_lapack:
+        values, vectors = tf.numpy_function(
+            np.linalg.eigh, [matrix], [matrix.dtype] * 2, stateful=False
+        )
+        values, vectors = (
+            tf.ensure_shape(values, matrix.shape[:1]),
+            tf.ensure_shape(vectors, matrix.shape),
+        )
+    else:
+        values, vectors = tf.linalg.eigh(matrix)
     return values, tf.where(finite, vectors, tf.constant(np.nan, vectors.dtype))
 
 
