@@ -6,10 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from gpflow import kernels as gpk
 from scipy import linalg, sparse
 
 from ..bags.layer import Layer
+from ..kernels import Categorical
 from ..protocols.expansion import Lookup, Part
 from ..tabular.rows import Array, Matrix, distinct, has_more_distinct
 from . import Term
@@ -144,6 +146,43 @@ class Features:
 
 
 @dataclass
+class Classes:
+    """The effects of a column's classes, where they are too many for `Features` to find."""
+
+    term: Term
+    nodes: Array  # [G, D], by rising code
+    sd: Array  # [G]
+    complete = True
+
+    @classmethod
+    def for_term(cls, term: Term, X: Array) -> Classes | None:
+        if [type(f.kernel) for f in term.factors()] != [Categorical] or len(term.dims) > 1:
+            return None
+        codes = np.sort(pd.unique(X[:, term.dims[0]]))
+        if len(codes) < _MOST_FEATURES:
+            return None
+        nodes = term.widen(codes[:, None])
+        return cls(term, nodes, np.sqrt(term.kernel(nodes, full_cov=False).numpy()))
+
+    def at(self, X: Array) -> tuple[Matrix, Array]:
+        """A class that is not among its nodes is left out, with all of its variance."""
+        (column,), leftover = self.term.dims, np.zeros(len(X))
+        weights, off = _Table(self.nodes[:, column], self.sd, False).weights(X[:, column])
+        if off.any():
+            leftover[off] = self.term.kernel(X[off], full_cov=False)
+        return weights, leftover
+
+    def part(self, coefficients: Array) -> Part:
+        return Part(lambda X: Lookup(*self.at(X)), coefficients)
+
+    def prior(self, count: int, rng: np.random.Generator) -> Array:
+        return self.sd[:, None] * rng.standard_normal((len(self.nodes), count))
+
+    def coefficients(self, at_nodes: Array) -> Array:
+        return at_nodes
+
+
+@dataclass
 class Field:
     """A planar term's values at the nodes of a lattice."""
 
@@ -224,7 +263,7 @@ class ContextBasis:
         return at_nodes
 
 
-Basis = Features | Field | ContextBasis
+Basis = Features | Classes | Field | ContextBasis
 
 
 def over_bags(

@@ -61,6 +61,12 @@ def codebook_keys(terms: Sequence[Term]) -> list[Key]:
     return list(dict.fromkeys(map(codebook_key, terms)))
 
 
+def with_columns(terms: Sequence[Term]) -> list[Term]:
+    """Put another term in place of each that reads no column, and so can use any codebook."""
+    plain = next((term for term in terms if term.dims and not context_of(term)), terms[-1])
+    return [term if term.dims else plain for term in terms]
+
+
 def encode(terms: Sequence[Term], bags: BagData, detail: Detail | None) -> Codebooks:
     """A codebook for each set of columns that the terms read, and the bags' pieces as entries."""
     reads = {k: k.reads if isinstance(k, Context) else k for k in codebook_keys(terms)}

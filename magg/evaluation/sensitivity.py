@@ -1,5 +1,6 @@
 """What drives a map: shares of its variance, effects, and what the parameters say."""
 
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
@@ -138,29 +139,42 @@ def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> 
         >>> round(np.polyfit(curve.index, curve, 1)[0], 3)  # °C for each metre
         -0.006
     """
+    return effects(model, bags, [column], level)[column]
+
+
+def effects(
+    model: Model, bags: BagData, columns: Sequence[str], level: float = 0.95
+) -> dict[str, pd.DataFrame]:
+    """Give the `effect` of each of some columns, from one factorisation of the posterior."""
     known = [*bags.features, *bags.categorical]
-    if column not in known:
+    for column in (column for column in columns if column not in known):
         raise InputError(f"{column!r} is no covariate. Use one of: {listed(known, 20)}.")
     if len(bags.by_target()) > 1:
         raise InputError("An effect is on one target. Use bags.select(target=...).")
     gp = supports(model, GaussianProcess)
     require(model, GaussianProcess if gp else Mappable)
-    bags = model.aligned(bags)
+    bags, posterior = model.aligned(bags), gp.posterior() if gp and columns else None
+    return {column: _effect(model, posterior, bags, column, level) for column in columns}
+
+
+def _effect(model: Model, posterior: Any, bags: BagData, column: str, level: float) -> pd.DataFrame:
     d = bags.columns.index(column)
     values, share = _histogram(bags.marginal([d]), column in bags.categorical)
     kept = ~np.isin(values, bags.knowledge.excluded.get(column, ()))
     values, share = values[kept], share[kept]
     X = np.repeat(typical(bags), len(values), axis=0)
-    X[:, d], centring = values, np.eye(len(values)) - share
-    if gp:
-        (mean, covariance), link = without_nugget(gp, gp.posterior(), X), gp.link_for(bags)
+    X[:, d] = values
+    if gp := supports(model, GaussianProcess):
+        (mean, covariance), link = without_nugget(gp, posterior, X), gp.link_for(bags)
     else:
         surface = surface_of(
             model, bags[bags.by_target_and_time()[-1]], _DRAWS, np.random.default_rng(0)
         )
         f, link = surface.at(X)[0], surface.link or KINDS[bags.kind].links[0]
         mean, covariance = f[:, 0], np.atleast_2d(np.cov(f[:, 1:]))
-    mean, sd = centring @ mean, np.sqrt(np.diag(centring @ covariance @ centring.T).clip(min=0))
+    with_average = covariance @ share
+    variance = np.diag(covariance) - 2 * with_average + share @ with_average
+    mean, sd = mean - share @ mean, np.sqrt(variance.clip(min=0))
     lower, upper = Mean().limits(mean, sd, level, real=False)
     table = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "share": share}
     curve = pd.DataFrame(table, pd.Index(values, name=column))

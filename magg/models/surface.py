@@ -15,7 +15,7 @@ from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.scaling import Scaling
 from ..covariances import Term
-from ..covariances.bases import ROWS, Basis, ContextBasis, Features, Field
+from ..covariances.bases import ROWS, Basis, Classes, ContextBasis, Features, Field
 from ..covariances.context import context_of
 from ..covariances.distances import profile_of
 from ..covariances.lattice import Lattice
@@ -144,23 +144,38 @@ class MatheronSurface(BasisSurface):
             lost = _MOST_LOST if self.complete else _MOST_LOST_UNDER_RESIDUAL
             lattice = lattice.covering(xy) if lattice else _lattice_for(term, xy, side, lost)
             basis = Field(term, lattice) if lattice.size <= _MOST_NODES else None
-        self.bases.append(basis or Features.for_term(term, X, self._rng))
+        self.bases.append(
+            basis or Classes.for_term(term, X) or Features.for_term(term, X, self._rng)
+        )
         return self.bases[-1]
 
-    def _prior(self, outer: Term | None, X: Array, weights: Matrix, leftover: Array) -> Array:
+    def _prior(
+        self,
+        outer: Term | None,
+        X: Array,
+        weights: Matrix,
+        leftover: Array,
+        at_points: Term | None = None,
+    ) -> Array:
         """Prior draws of the last basis: kept for this target and time, returned for those in X.
 
-        They are sums of independent fields, whose loadings are the root of the `outer` kernel.
+        They are sums of independent fields, whose loadings are the root of the `outer` kernel. If
+        the `weights` read a term `at_points` X, a field that no band has is drawn only there.
         """
         basis, root = self.bases[-1], _root(outer, np.vstack([self._bands, X]))
-        for_band, root = self._mixture @ root[: len(self._bands)], root[len(self._bands) :]
-        prior = np.sqrt(leftover * (root**2).sum(axis=1, keepdims=True)) * self._normal(len(X))
-        kept = np.zeros(())
-        for loading, loadings in zip(for_band, root.T, strict=True):
+        on_map = root[: len(self._bands)].any(axis=0) | (at_points is None)
+        for_band, root = self._mixture @ root[: len(self._bands), on_map], root[len(self._bands) :]
+        variance = leftover * (root[:, on_map] ** 2).sum(axis=1, keepdims=True)
+        prior, kept = np.sqrt(variance) * self._normal(len(X)), np.zeros(())
+        for loading, loadings in zip(for_band, root[:, on_map].T, strict=True):
             field = self._with_mean(basis.prior(self._count, self._rng))
             prior += loadings[:, None] * (weights @ field)
             field *= loading
             kept = np.add(field, kept, out=field) if kept.ndim else field
+        if at_points is not None and not on_map.all():
+            inner = _root(at_points, X)
+            for loadings in root[:, ~on_map].T:
+                prior += loadings[:, None] * (inner @ self._normal(inner.shape[1]))
         self.coefficients.append(kept)
         self._variances[len(self.bases) - 1] = for_band @ for_band
         return prior
@@ -210,7 +225,9 @@ def _root(term: Term | None, X: Array) -> Array:
     lead = K[:, :1] / np.sqrt(max(K[0, 0], 1e-300))
     sizes, axes = np.linalg.eigh(K - lead * lead.T)
     kept = sizes > 1e-6 * K.max()
-    return np.hstack([lead, axes[:, kept] * np.sqrt(sizes[kept])])[label]
+    root = np.hstack([lead, axes[:, kept] * np.sqrt(sizes[kept])])
+    root[0, 1:] = 0  # as it is, but for rounding
+    return root[label]
 
 
 def layer_of(term: Term, bags: BagData) -> Layer:

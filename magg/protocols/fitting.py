@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import pandas as pd
 
 from ..bags.data import BagData
+from ..bags.scaling import Scaling
 from ..tabular.rows import Array
 
 if TYPE_CHECKING:
@@ -146,20 +147,6 @@ class Optimisable(Protocol):
         """What a checkpoint must agree on, beside the data and the parameters, by its `repr`."""
 
 
-class CodedBags(NamedTuple):
-    """All the bags of one target as codebooks, with the parts of a model that exact solves need."""
-
-    entries: list[Array]  # for each codebook, [1 or B, n, .]
-    anchors: dict[int, Array]  # of those whose entries are no inputs, but mixtures of these
-    means: list[Array]  # for each codebook, the prior mean of f at its entries, [1 or B, n]
-    rows: Any  # the `PixelRows` of the pieces, whose values are their entries
-    blocks: list[Any]  # of inducing values
-    books: list[int]  # each block's codebook
-    observed: Any  # the `LikelihoodInputs`
-    likelihood: Likelihood
-    parameters: list[gpflow.Parameter]  # that are trained, other than q(u)'s
-
-
 class Variational(Optimisable, Protocol):
     """What natural-gradient steps on minibatches use. To have it, derive from `VBAgg`."""
 
@@ -171,12 +158,17 @@ class Variational(Optimisable, Protocol):
     num_data: int | None
     precision: str
     link_first: bool
+    detail: Any
 
     @property
+    def units(self) -> Scaling: ...
+    @property
     def standard(self) -> Any: ...
+    def structure(self, width: int, matched: bool) -> tuple[list[Any], list[Any]]: ...
+    def observations(self, responses: Any) -> Any: ...
+    def likelihood_of(self, target: str) -> Likelihood: ...
     def place(self, Z: Array | list[Array]) -> None: ...
     def summarise(self, bags: BagData) -> Any: ...
-    def coded(self, bags: BagData) -> CodedBags: ...
     def project(self, batch: Any) -> Any: ...
     def whitened_q(self) -> tuple[tf.Tensor, tf.Tensor]: ...
     def hyperparameter_variables(self) -> list[tf.Variable]: ...

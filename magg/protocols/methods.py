@@ -14,7 +14,7 @@ from ..tabular.rows import Array
 from .model import Model
 
 _MOST_REGIONS, _MOST_POINTS = 1000, 1500  # that "auto" fits exactly with a dense matrix
-MOST_SOLVED = 3000  # bags under a link that are fitted by exact solves
+MOST_SOLVED = 6000  # bags under a link that are fitted by exact solves
 MOST_EXACT = 5000  # bags in an exact model; or places, on the Kronecker path
 
 

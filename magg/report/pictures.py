@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from ..bags.data import BagData
-from ..evaluation import Validation, effect, linear_coefficients, relevance, target_correlations
+from ..evaluation import Validation, linear_coefficients, relevance, target_correlations
 from ..evaluation.sensitivity import variance_shares
 from ..geometry.grid import Grid, to_xarray
 from ..kinds import KINDS
@@ -31,6 +31,7 @@ from .labels import with_units
 from .layers import MOST_TARGETS, SHARE, Panel, View
 from .results import Results
 
+_MOST_CLASSES = 60  # whose effects are drawn
 _MOST_EFFECTS, _MOST_COMPONENTS, _MOST_TRACES, _MOST_SLOPES, _SIDE = 6, 3, 3, 24, 150
 
 
@@ -151,8 +152,11 @@ def _explained(model: Model, bags: BagData, results: Results) -> list[Picture]:
         ranked.sort(key=lambda name: -share.get(name, 0))
     elif not supports(model, Mappable):
         return []
-    for name in ranked[: _MOST_EFFECTS // (1 + 2 * named)]:
-        caption, table = f"{prefix}The effect of {name}", effect(model, bags, name)
+    for name, table in effects(model, bags, ranked[: _MOST_EFFECTS // (1 + 2 * named)]).items():
+        caption = f"{prefix}The effect of {name}"
+        if table.attrs["categorical"] and len(table) > _MOST_CLASSES:
+            caption += f": its {_MOST_CLASSES} commonest classes"
+            table = table.nlargest(_MOST_CLASSES, "share").sort_index()
         shown.append(Picture.draw(caption, _effect, table, results, bags.response))
     if grid and not named and gp:
         maps = map_components(components, bags, grid.coarser(_SIDE))["mean"]

@@ -1,5 +1,7 @@
 """Grouping and summing NumPy rows. Ragged arrays are flat rows, and the offset of each bag."""
 
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +21,15 @@ def offsets_of(lengths: Array) -> Array:
     array([0, 2, 5])
     """
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def spans_of(lengths: Sequence[int]) -> list[slice]:
+    """The slices of some parts that follow each other.
+
+    >>> spans_of([2, 3])
+    [slice(0, 2, None), slice(2, 5, None)]
+    """
+    return [slice(start, stop) for start, stop in pairwise(accumulate(lengths, initial=0))]
 
 
 def rows_of(offsets: Array, bags: Array) -> Array:

@@ -83,7 +83,7 @@ class LocalGPR(AggregatedGPR):
     def training_objective(self, bags: BagData) -> Objective:
         return super().training_objective(bags)._replace(method="local")
 
-    def factorised(self) -> Solver:
+    def factorised(self, *, density_only: bool = False) -> Solver:
         raise unsupported(self, Mappable)
 
     def posterior(

@@ -53,7 +53,7 @@ class Kronecker:
     C = B x K + diag(noise) x I, for T targets that are each seen at the same N places.
 
     `rows` [T, N] says which response is which. Two eigendecompositions cost N^3 + T^3, not (NT)^3.
-    With `density_only`, no gradient but that of `log_density` is right, and a CPU takes half the time.
+    With `density_only`, only `log_density` has a gradient, and a CPU takes half the time.
     """
 
     def __init__(

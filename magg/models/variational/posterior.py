@@ -12,6 +12,7 @@ from scipy import linalg
 
 from ...bags.scaling import Scaling
 from ...covariances import Term
+from ...covariances.bases import Field
 from ...covariances.context import context_of
 from ...covariances.inducing import terms_and_blocks
 from ...covariances.terms import check_labels
@@ -139,7 +140,8 @@ class VariationalSurface(MatheronSurface):
             for t in block.terms:
                 inner, outer = terms[t].split(self._labels)
                 weights, leftover = self._add(inner, Z, None).at(Z)
-                prior = prior + self._prior(outer, Z, weights, leftover[:, None])
+                costly = inner if isinstance(self.bases[-1], Field) else None
+                prior = prior + self._prior(outer, Z, weights, leftover[:, None], costly)
             missed = v[start : start + len(Z)] - linalg.solve_triangular(L, prior, lower=True)
             alpha, start = linalg.solve_triangular(L.T, missed), start + len(Z)
             for t in block.terms:

@@ -20,8 +20,8 @@ from ...bags.layout import on_plane
 from ...bags.scaling import Scaling
 from ...covariances import Detail, Term, TermInducingPoints
 from ...covariances.batches import CodebookBatch, SummaryBatch, mean_term
-from ...covariances.codebooks import codebook_key, codebook_keys, encode
-from ...covariances.context import Context, context_of, contexts_in
+from ...covariances.codebooks import codebook_key, codebook_keys, encode, with_columns
+from ...covariances.context import Context, contexts_in
 from ...covariances.inducing import Block, inducing_points, terms_and_blocks
 from ...covariances.summaries import USUAL_DETAIL
 from ...covariances.terms import check_labels
@@ -29,7 +29,6 @@ from ...errors import InputError
 from ...kinds import KINDS
 from ...likelihoods.targets import as_likelihood
 from ...protocols import Objective, Surface
-from ...protocols.fitting import CodedBags
 from ...tabular.columns import code_of
 from ...tabular.rows import Array
 from ..gp import Cache, Component, ScaledGP
@@ -212,25 +211,6 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         check_labels(terms, scaled)
         return CodebookBatch(
             encode(self._coded(blocks), scaled, self.detail), Responses.from_bags(bags)
-        )
-
-    def coded(self, bags: BagData) -> CodedBags:
-        """Give the bags of one target, whose link comes first, as codebooks in NumPy."""
-        blocks = self.structure(len(bags.columns), True)[1]
-        terms, batch = self._coded(blocks), self._summarise(bags)
-        if not isinstance(batch, CodebookBatch):
-            batch = CodebookBatch(encode(terms, self.units.pixels(bags), None), batch.responses)
-        keys = codebook_keys(terms)
-        *books, last = (keys.index(codebook_key(term)) for term in terms)
-        entries = [np.array(book, ndmin=3) for book in batch.codebooks.inputs]
-        means, X = [np.zeros(book.shape[:2]) for book in entries], np.concatenate(entries[last])
-        level = self._prior_mean(batch.responses)(tf.constant(X))
-        means[last] = np.reshape(level, means[last].shape)
-        anchors = {b: key.anchors for b, key in enumerate(keys) if type(key) is Context}
-        seen = self.observations(batch.responses), self.likelihood_of(bags.response)
-        trained = [p for part in self.standard for p in part.parameters]
-        return CodedBags(
-            entries, anchors, means, batch.codebooks.rows, blocks, books, *seen, trained
         )
 
     def dataset(
@@ -456,15 +436,11 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         return data
 
     def _coded(self, blocks: list[Block]) -> list[Term]:
-        """What needs a codebook: each block, and lastly the mean function.
-
-        What reads no column can use another's.
-        """
+        """What needs a codebook: each block, and lastly the mean function."""
         width = blocks[0].Z.shape[1]
         terms = [Term.from_kernel(block.kernel, width) for block in blocks]
         mean = mean_term(self.standard.mean_function, self.standard.kernel, width)
-        plain = next((term for term in terms if term.dims and not context_of(term)), mean)
-        return [term if term.dims else plain for term in (*terms, mean)]
+        return with_columns([*terms, mean])
 
     def structure(self, width: int, matched: bool) -> tuple[list[Term], list[Block]]:
         """The kernel's terms and the inducing blocks, for bags of so many columns."""

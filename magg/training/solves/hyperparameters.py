@@ -1,0 +1,103 @@
+"""Hyperparameters as one vector, in which their priors are normal: of a positive one, its log."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+import tensorflow as tf
+from gpflow import Parameter
+from gpflow.base import PriorOn
+from tensorflow_probability import bijectors, distributions
+
+from ...tabular.rows import Array
+
+NUDGE = 1e-3  # of a coordinate, for a derivative by differences
+_Module = TypeVar("_Module", bound=tf.Module)
+
+
+def prior_family(parameter: Any) -> type | None:
+    """Return the class of a prior that is log-normal, or normal on a parameter with no bounds."""
+    family = type(getattr(parameter, "prior", None))
+    is_free = family is distributions.Normal and type(parameter.transform) is bijectors.Identity
+    is_known = is_free or family is distributions.LogNormal
+    return family if is_known and parameter.prior_on is PriorOn.CONSTRAINED else None
+
+
+def is_positive(parameter: Any) -> bool:
+    """Whether it has no prior, and may take any value above some floor of 0 or more."""
+    ends = parameter.transform.forward(np.array([-100.0, 1e4]))
+    return parameter.prior is None and bool(0 <= ends[0] < 1 and ends[1] > 1e3)
+
+
+class Hyperparameters:
+    """The trainable ones of some parameters, as coordinates `z`. With no prior, one's log is flat.
+
+    To read a GPflow parameter takes half a millisecond. So a fit works on copies of its modules
+    that read plain variables, and the parameters themselves change only at `publish`.
+    """
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        values = {id(p): tf.convert_to_tensor(p) for p in parameters}
+        self._trained = [p for p in parameters if p.trainable]
+        self._stand_ins = values | {id(p): tf.Variable(values[id(p)]) for p in self._trained}
+        self._owners = [p for p in self._trained for _ in range(p.shape.num_elements())]
+        self._positions = dict[int, list[int]]()
+        for position, owner in enumerate(self._owners):
+            self._positions.setdefault(id(owner), []).append(position)
+        self.z = np.hstack([[], *(np.ravel(values[id(p)]) for p in self._trained)])
+        self.is_log = np.array(
+            [prior_family(p) is not distributions.Normal for p in self._owners], bool
+        )
+        self.z[self.is_log] = np.log(self.z[self.is_log])
+        self.modes, self.precisions = self.z.copy(), np.zeros(len(self.z))
+        self._least, self._constant = np.full(len(self.z), -np.inf), 0.0
+        for parameter in self._trained:
+            self._read_prior(parameter)
+
+    def _read_prior(self, parameter: Any) -> None:
+        at, prior = self.positions(parameter), parameter.prior
+        is_log = self.is_log[at]
+        if is_log.any():
+            self._least[at] = np.log(2 * parameter.transform.forward(np.float64(-100)))
+        if prior is not None:  # a log-normal's density is greatest below its median
+            loc, sd = (np.resize(part, len(at)) for part in (prior.loc, prior.scale))
+            self.modes[at], self.precisions[at] = loc - is_log * sd**2, sd**-2.0
+            self._constant += np.sum(is_log * (sd**2 / 2 - loc) - np.log(sd * np.sqrt(2 * np.pi)))
+
+    def following(self, module: _Module) -> _Module:
+        """Copy a module, so that it reads the values that are assigned here."""
+        return copy.deepcopy(module, dict(self._stand_ins))
+
+    def positions(self, *parameters: Parameter) -> list[int]:
+        return [i for parameter in parameters for i in self._positions.get(id(parameter), ())]
+
+    def log_prior(self) -> float:
+        return float(self._constant - self.precisions @ (self.z - self.modes) ** 2 / 2)
+
+    def assign(self, z: Array) -> None:
+        self.z = z.clip(min=self._least)
+        for parameter in self._trained:
+            self._stand_ins[id(parameter)].assign(self._values(parameter, self.z))
+
+    def publish(self) -> None:
+        for parameter in self._trained:
+            parameter.assign(self._values(parameter, self.z))
+
+    @contextmanager
+    def nudged(self, position: int) -> Iterator[None]:
+        """Raise one coordinate by a `NUDGE`, within this block."""
+        parameter, nudge = self._owners[position], NUDGE * (np.arange(len(self.z)) == position)
+        variable = self._stand_ins[id(parameter)]
+        variable.assign(self._values(parameter, self.z + nudge))
+        try:
+            yield
+        finally:
+            variable.assign(self._values(parameter, self.z))
+
+    def _values(self, parameter: Parameter, z: Array) -> Array:
+        at = self.positions(parameter)
+        return np.exp(z[at], out=z[at], where=self.is_log[at]).reshape(parameter.shape)
