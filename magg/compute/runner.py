@@ -17,7 +17,7 @@ from . import machine
 from .cluster import DaskCluster
 from .keys import digest, software
 from .machine import cores
-from .progress import progress_bar, skip
+from .progress import counted, progress_bar, skip
 from .store import Arrays, TileStore
 
 BYTES_OF_A_WORKER = 2e8  # for the tile that it has under way
@@ -100,6 +100,11 @@ def showing_progress(shown: bool) -> Iterator[None]:
         yield
     finally:
         _ENTERED.reset(token)
+
+
+def with_progress(items: Sequence[T], label: str, unit: str) -> Iterator[T]:
+    """Yield some items, under a bar if there are several and the `current` one shows bars."""
+    return counted(items, label, unit, shown=current().progress and len(items) > 1)
 
 
 def cluster_threads() -> int:

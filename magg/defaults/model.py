@@ -8,6 +8,7 @@ import gpflow
 from gpflow.likelihoods import Likelihood
 
 from ..bags.data import BagData
+from ..bags.limits import check_size
 from ..bags.parts import is_composition
 from ..bags.scaling import Scaling
 from ..bags.wholes import weights_are_whole, whole_of
@@ -92,6 +93,7 @@ def default_model(
         seen, gaussian = bags.observed(), all_are(likelihood, gpflow.likelihoods.Gaussian)
         kronecker = kernel is not None and kronecker_rows(seen, kernel, likelihood) is not None
         method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
+    check_size(bags, variational=method == "variational")
     exact = method in ("exact", "local")
     if kernel is None:
         kernel = default_kernel(bags, exact=exact, varying=varying, scaling=scaling)

@@ -80,11 +80,17 @@ class Targets(Indexed):
         below = np.tri(len(self.labels), k=-1, dtype=bool)
         places = np.where(below, below.cumsum().reshape(below.shape), 0)
         angles = tf.gather(tf.pad(self.angles, [[1, 0]]), places)  # a row for each column of S
-        sines, entries = tf.ones_like(angles[:, 0]), []
-        for angle in tf.unstack(angles, axis=1):  # a product's own gradient would divide by 0
-            entries.append(sines * tf.cos(angle))
-            sines *= tf.sin(angle)
-        return tf.matmul(entries, entries, transpose_a=True)
+        # The product of the sines before each, by doubling. TensorFlow's would divide by 0.
+        sines, reach = _shifted(tf.sin(angles), 1), 1
+        while reach < len(below):
+            sines, reach = sines * _shifted(sines, reach), 2 * reach
+        entries = sines * tf.cos(angles)
+        return tf.matmul(entries, entries, transpose_b=True)
+
+
+def _shifted(rows: tf.Tensor, by: int) -> tf.Tensor:
+    """Move each row to the right, with 1 in the places that it leaves."""
+    return tf.concat([tf.ones_like(rows[:, :by]), rows[:, :-by]], axis=1)
 
 
 def multi_target(

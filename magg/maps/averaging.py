@@ -25,6 +25,7 @@ from .feeding import prefetched, rows_in_a_tile
 from .head import Head, HeadInput, Recipe, Tables
 
 _WORTH_COMPILING = 2**24  # pieces times draws: XLA takes a second, and then a third of the time
+_ROUNDED_ROWS = 2**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,20 +117,29 @@ class Averager:
     """
 
     def __init__(
-        self, draws: Draws, link: Link, dtype: DTypeLike, size: int, capped: bool = False
+        self,
+        draws: Draws,
+        link: Link,
+        dtype: DTypeLike,
+        size: int,
+        capped: bool = False,
+        maps: int = 1,
     ) -> None:
         """Put the draws' tables on the device, for a map of about `size` pieces.
 
-        If it is `capped`, the moments are those of levels that are at most 1.
+        If it is `capped`, the moments are those of levels that are at most 1. So many `maps`
+        have the same regions, and share the cost of compiling.
         """
         self.capped = capped
         self.draws, self.link, self.dtype, self.columns = draws, link, dtype, draws.pool.shape[1]
         dense, rows = draws.expansion.tables(self.columns, dtype)
         dense = np.vstack([dense, draws.by_zone], dtype=dtype)
         scatter = draws.pool.astype(np.float32), draws.variances.astype(dtype)
+        if maps > 1:  # XLA compiles anew for each shape of a table
+            rows = np.pad(rows, [(0, -len(rows) % _ROUNDED_ROWS), (0, 0)])
         self._tables = Tables(*map(tf.constant, (dense, rows, *scatter)))
         self._means = dense[:, 0], rows[:, 0].copy()
-        self._jit = size * self.columns >= _WORTH_COMPILING
+        self._jit = maps * size * self.columns >= _WORTH_COMPILING
         self._head: Head | None = None
         self._device = current_device()
         self.rows = rows_in_a_tile(size, self.columns + len(dense) // 2, dtype)

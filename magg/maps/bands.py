@@ -1,6 +1,6 @@
 """Maps of several targets and times. Each target at each time is one band."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..bags.data import BagData
 from ..bags.schema import time_text
+from ..compute.runner import with_progress
 from ..geometry.grid import Window
 from ..geometry.lazy import Index, lazy_variable
 from ..io.writing import blank
@@ -26,6 +27,11 @@ def bags_by_band(bags: BagData) -> dict[tuple[Any, ...], BagData]:
     return {tuple(index.iloc[rows[0]]): bags[rows] for rows in bags.by_target_and_time()}
 
 
+def each_band(bags: BagData) -> Iterator[tuple[tuple[Any, ...], BagData]]:
+    """Yield the items of `bags_by_band`, under a progress bar."""
+    return with_progress([*bags_by_band(bags).items()], "Targets and times", "maps")
+
+
 def band_dims(bags: BagData) -> list[str]:
     return ["target"] * bool(bags.targets) + ["time"] * bool(bags.time)
 
@@ -38,7 +44,7 @@ def stack_bands(
     bags: BagData, maps_of: Callable[[BagData], xr.Dataset], *, lazy: bool = False
 ) -> xr.Dataset:
     """Each band's maps along `target` and `time`; NaN where a target lacks a time or a variable."""
-    by_band = {key: maps_of(band) for key, band in bags_by_band(bags).items()}
+    by_band = {key: maps_of(band) for key, band in each_band(bags)}
     return stacked_bands(by_band, band_dims(bags), lazy)
 
 

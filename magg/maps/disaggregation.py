@@ -1,5 +1,6 @@
 """`disaggregate`: the mean, sd and interval of every cell."""
 
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -90,11 +91,13 @@ def disaggregate(
     bags = model.aligned(bags)
     output = output_grid(bags.geography.landscapes, read_grid(grid), resolution, lazy=lazy)
     by_region: list[Array] = []
+    sizes = Counter(map(len, bags.by_target_and_time()))  # bands of one size are much alike
 
     def maps_of(band: BagData) -> xr.Dataset:
         landscape, band = landscape_of(band), replace(band, kind=Mean.name) if latent else band
         atoms, members = partition(output.in_pixels(landscape.regions.loc[band.ids]))
         options: dict[str, Any] = {"latent": latent, "cells": output.whole.size}
+        options["maps"] = sizes[len(band)]
         integrator = Integrator(model, band, draws, not latent and conserve, seed, **options)
         cutter = MapCutter.for_grid(landscape, atoms, output)
         tiling = cutter.tiling()

@@ -106,6 +106,7 @@ class Integrator:
         seed: int,
         *,
         cells: int = 0,
+        maps: int = 1,
         for_moments: bool = True,
         latent: bool = False,
         band: Band | None = None,
@@ -143,7 +144,7 @@ class Integrator:
         dtype = _precision(surface, kind, bool(self.bounds))
         self.is_subgroup = is_subgroup(bags)
         self.averager = Averager(
-            drawn, link, dtype, max(cells, len(layer.values)), self.is_subgroup
+            drawn, link, dtype, max(cells, len(layer.values)), self.is_subgroup, maps
         )
         self._seed = [seed, band.number if band else 0]
         self._rng = np.random.default_rng([*self._seed, 1])

@@ -18,7 +18,7 @@ from ..protocols import Mappable, Model, require
 from ..residual.bands import Band
 from ..tabular.columns import beside
 from ..tabular.rows import Array, sum_matrix
-from .bands import bags_by_band, band_name, stack_draws
+from .bands import band_name, each_band, stack_draws
 from .conservation import Conservation
 from .integration import Integrator, Intersections
 from .parts.zones import part_columns, sample_part_zones
@@ -88,7 +88,7 @@ def estimate_zones(
         wanted = level, thresholds[0], whole_numbers
         columns = part_columns(model, bags, zone_shapes(frame), *wanted, draws, conserve, seed)
         return beside(frame, {band_name(key): values for key, values in columns.items()})
-    for key, band in bags_by_band(bags).items():
+    for key, band in each_band(bags):
         drawn = draw_zones(model, band, frame, draws, conserve, seed)
         summary = drawn.summary(level, *(each.get(band.response) for each in thresholds))
         if whole_numbers and drawn.in_whole_numbers:

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from .. import plots
 from ..bags.data import BagData
 from ..evaluation import Validation, linear_coefficients, relevance, target_correlations
-from ..evaluation.sensitivity import variance_shares
+from ..evaluation.sensitivity import effects, variance_shares
 from ..geometry.grid import Grid, to_xarray
 from ..kinds import KINDS
 from ..maps.components import Components, map_components

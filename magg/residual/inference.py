@@ -17,6 +17,7 @@ from ..bags.layer import Layer
 from ..bags.samples import is_sampled
 from ..bags.scaling import Scaling
 from ..bags.variation import within_variance
+from ..compute.runner import with_progress
 from ..covariances import terms_of
 from ..kinds import KINDS, Link
 from ..protocols import Mappable, Model, require, supports
@@ -61,7 +62,8 @@ def fit_residual(model: Model, bags: BagData, seed: int) -> None:
     mappable = [
         target for target in bags.each_target() if KINDS[target.kind].follows(gp.link_for(target))
     ]
-    gp.residual = {target.response: _infer_law(gp, target, scales, seed) for target in mappable}
+    each = with_progress(mappable, "Sampling the residual's law", "targets")
+    gp.residual = {target.response: _infer_law(gp, target, scales, seed) for target in each}
 
 
 def law_for(model: Model, bags: BagData, seed: int) -> Law:

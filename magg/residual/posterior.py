@@ -79,7 +79,7 @@ class Posterior:
             L, alpha, density = self._factorised(
                 block, block.covariance(variances * ~fine) + tilted
             )
-            W = alpha @ alpha.T - _inverse(L)
+            W: Array = alpha @ alpha.T - _inverse(L)
             traces = np.where(fine, *(np.tensordot(block.grams, w) for w in (W * tilting, W)))
             by_z = np.tensordot(self.prior.parts(z) * traces, self.prior.loadings, 2)
             value -= density

@@ -19,11 +19,15 @@ class Callbacks(NamedTuple):
     functions: Sequence[Callback]
     open_ended: bool = False  # whether the fit runs until it converges, so that its end is a guess
 
-    def notify(self, step: int, objective: float) -> None:
+    def tick(self, step: int) -> None:
+        """Move the bar alone, which need not wait for the step's result."""
         if self.open_ended:
             self.bar.total = max(self.bar.total, round(_STILL_TO_COME * step))
-        self.bar.set_postfix(objective=f"{objective:.1f}", refresh=False)
         self.bar.update(step - self.bar.n)
+
+    def notify(self, step: int, objective: float) -> None:
+        self.bar.set_postfix(objective=f"{objective:.1f}", refresh=False)
+        self.tick(step)
         for callback in self.functions:
             callback(step, objective=objective)
 

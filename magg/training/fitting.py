@@ -69,7 +69,7 @@ def fit(
         optimizer: "natural" takes natural-gradient steps for q(u) and Adam steps for the rest, on
             minibatches. "lbfgs" maximises the exact or the collapsed objective of a Gaussian
             likelihood. "auto" takes "lbfgs" where it can, up to 5,000 bags. For the default model
-            of counts or proportions it takes a few exact solves, up to 3,000 bags of one target,
+            of counts or proportions it takes a few exact solves, up to 6,000 bags,
             unless classes set the rates or you give any option of the steps.
         steps: their number; for max-and-smooth, each chain's draws after burn-in. Default: until
             the fit has converged.
@@ -189,7 +189,8 @@ def fit(
         return replace(later, objective=objective, seconds=seconds)
     if composed:
         composed.finish_training(seen)
-    fit_residual(model, composed.weighed(bags) if composed else bags, seed)
+    with showing_progress(progress):
+        fit_residual(model, composed.weighed(bags) if composed else bags, seed)
     if steps is None and not done:
         message = f"The fit stopped unconverged after {len(values)} steps. Call fit again to go on."
         warnings.warn(message, RuntimeWarning, stacklevel=2)

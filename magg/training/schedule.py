@@ -106,7 +106,11 @@ def run_steps(
             stepper.gamma.assign(schedule.gamma * slowed)
             before, ends = values_of(stepper.state), (window, schedule.round)
             count = min(*(end - len(done) % end for end in ends), limit - len(done))
-            values = np.array([stepper.step() for _ in range(count) if not interrupted.is_set()])
+            taken: list[object] = []
+            while len(taken) < count and not interrupted.is_set():
+                taken.append(stepper.step())
+                callbacks.tick(len(done) + len(taken))
+            values = np.array(taken)
             if not all(np.isfinite(part).all() for part in (values, *values_of(stepper.state))):
                 # An objective is that of the state before its step, so the first judges the last.
                 _undo(stepper, before if np.isfinite(values[:1]).all() else sound, progress)

@@ -73,9 +73,7 @@ class Quadratic(NamedTuple):
     def widest(self, move: Array) -> float:
         """The most that a move of v changes any block's part of f, in its most moved band."""
         widest = 0.0
-        for pair, span in zip(
-            self.pairs, spans_of([np.prod(p.shape) for p in self.pairs]), strict=True
-        ):
+        for pair, span in zip(self.pairs, spans_of([p.size for p in self.pairs]), strict=True):
             weights = pair.by_band(move[span])[..., 0]
             widest = max(
                 widest, np.abs(pair.inner.A @ weights[np.sum(weights**2, 1).argmax()]).max()

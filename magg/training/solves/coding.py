@@ -83,7 +83,7 @@ class CodedBags(NamedTuple):
             detail = None if bags.one_pixel_each else model.detail
             codebooks = encode(terms, model.units.pixels(bags), detail)
         else:  # the model keeps these, for its predictions
-            codebooks = batches_by_target(model.summarise(bags))[0].codebooks  # type: ignore[union-attr]
+            codebooks = batches_by_target(model.summarise(bags))[0].codebooks
         keys, sizes = codebook_keys(terms), np.array([len(rows) for rows in bands])
         return cls(
             [np.array(book, ndmin=3) for book in codebooks.inputs],

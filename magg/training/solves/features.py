@@ -40,6 +40,10 @@ class Pair(NamedTuple):
         return len(self.outer.L), len(self.inner.L)
 
     @property
+    def size(self) -> int:
+        return len(self.outer.L) * len(self.inner.L)
+
+    @property
     def L(self) -> Array:
         return np.kron(self.outer.L, self.inner.L)
 

@@ -31,7 +31,7 @@ class Scores:
         self.gradient = hyper.precisions * (hyper.modes - hyper.z)
         self._effects = np.zeros((len(hyper.z), len(at.J)))  # on the bags' fitted values
         self._lost = np.zeros(len(hyper.z))  # the gradient of what the residuals cost the bound
-        self._leftover = sum(outer.leftover_with(inner) for outer, inner in at.averaged)
+        self._leftover = np.sum([outer.leftover_with(inner) for outer, inner in at.averaged], 0)
         self._add_kernel(bound)
         self.gradient -= self._lost
         self._add_likelihoods(bound, moments)
