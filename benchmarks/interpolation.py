@@ -44,7 +44,7 @@ def from_zones(case: str) -> dict[str, float]:
     return scores | {"empty": found["mean"].isna().sum(), "seconds": perf_counter() - started}
 
 
-def _jobs() -> Iterator[tuple[str, Job]]:
+def jobs() -> Iterator[tuple[str, Job]]:
     for name in _PLAIN:
         problem = truth_named(name)
         target = shapes_of(problem)[["geometry"]]
@@ -69,6 +69,6 @@ def by_size(source: gpd.GeoDataFrame, target: gpd.GeoDataFrame, **roles: Any) ->
 def main() -> None:
     show({case: from_zones(case) for case in ("poland_votes", "glasgow_admissions")})
     methods = {"magg": magg.interpolate, "tobler": area_interpolate}
-    jobs = dict(_jobs())
-    show({(name, k): _scored(job, v) for name, job in jobs.items() for k, v in methods.items()})
-    show({f"{name}, by size": _scored(jobs[name], by_size) for name in ("olinda", "glasgow")})
+    each = dict(jobs())
+    show({(name, k): _scored(job, v) for name, job in each.items() for k, v in methods.items()})
+    show({f"{name}, by size": _scored(each[name], by_size) for name in ("olinda", "glasgow")})

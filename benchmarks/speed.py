@@ -4,8 +4,10 @@ The two versions take turns, since a shared machine's speed drifts, and each tim
 One job runs by name: `python -m benchmarks.speed bavaria`.
 """
 
+import ast
 import json
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -14,13 +16,16 @@ from pathlib import Path
 
 import numpy as np
 
+from . import interpolation
 from .measuring import ROOT, command, isolated, show
 from .scale import write_city
 
 RELEASE = os.environ.get("MAGG_COMMIT", "68106d1bef72b8d7ecf840f5d67616ebfa4470c4")
 TURNS = int(os.environ.get("MAGG_TURNS", "3"))
 CITIES = {"city": 887, "large_city": 2805}  # pixels along a side
-JOBS = ("bavaria", "lucas_county", *CITIES, "predict_f")
+CONFIGS = ("bavaria", "poland", "glasgow_years", "lucas_county")
+JOBS = (*CONFIGS, "nyc_poverty", "interpolate", *CITIES, "predict_f")
+VALIDATED = ("nyc_poverty",)
 PREDICT_F = """
 import sys, time, numpy as np, magg
 data = sys.argv[1] + "/dew_point/"
@@ -30,20 +35,34 @@ magg.fit(model := magg.default_model(bags), bags, progress=False)
 X = np.resize(bags.overlay.values, (40_000, len(bags.columns)))
 started = time.perf_counter()
 model.predict_f(X)
-print(time.perf_counter() - started)
+print({"seconds": time.perf_counter() - started})
 """
+INTERPOLATE = """
+import pickle, sys, time, magg
+jobs, seconds = pickle.load(open(sys.argv[2], "rb")), {}
+for name in "glasgow", *jobs:  # the first call imports and warms
+    source, target, extensive, _ = jobs[name]
+    role, started = "extensive" if extensive else "intensive", time.perf_counter()
+    magg.interpolate(source, target, **{role + "_variables": "y"})
+    seconds[name] = time.perf_counter() - started
+print(seconds)
+"""
+SCRIPTS = {"predict_f": PREDICT_F, "interpolate": INTERPOLATE}
 
 
-def run(version: Path, config: Path, out: Path) -> dict[str, float]:
-    """A config of the repository's is read from that version's own copy."""
-    found = command("run", version / config, "--out", out, version=version)
+def run(version: Path, verb: str, config: Path, out: Path) -> dict[str, float]:
+    found = command(verb, config, "--out", out, version=version)
     return found | json.loads((out / "summary.json").read_text())["seconds"]
 
 
-def predict_f(version: Path) -> dict[str, float]:
-    line = [sys.executable, "-c", PREDICT_F, os.environ["MAGG_DATA"]]
+def script(version: Path, job: str, scratch: str) -> dict[str, float]:
+    """Run one of the `SCRIPTS`, whose last line is its times."""
+    if job == "interpolate":
+        jobs = {name: tuple(one) for name, one in interpolation.jobs()}
+        Path(scratch, job).write_bytes(pickle.dumps(jobs))
+    line = [sys.executable, "-c", SCRIPTS[job], os.environ["MAGG_DATA"], Path(scratch, job)]
     done = subprocess.run(line, cwd=version, capture_output=True, text=True, check=True)
-    return {"seconds": float(done.stdout.split()[-1])}
+    return ast.literal_eval(done.stdout.splitlines()[-1])
 
 
 def checked_out(folder: Path) -> Path:
@@ -56,7 +75,7 @@ def checked_out(folder: Path) -> Path:
 
 def config_of(job: str, scratch: str) -> Path:
     if job not in CITIES:
-        return Path("configs", f"{job}.toml")
+        return ROOT / "configs" / f"{job}.toml"
     folder = tempfile.mkdtemp(dir=scratch)
     isolated(write_city, CITIES[job], folder)
     return Path(folder, "streets.toml")
@@ -66,12 +85,12 @@ def main(jobs: Sequence[str] = JOBS) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         versions = checked_out(Path(scratch, "release")), ROOT
         for job in jobs:
-            if job == "predict_f":
-                turns = [[predict_f(version) for version in versions]]
+            if job in SCRIPTS:
+                turns = [[script(version, job, scratch) for version in versions]]
             else:
-                config = config_of(job, scratch)
+                given = "validate" if job in VALIDATED else "run", config_of(job, scratch)
                 turns = [
-                    [run(each, config, Path(tempfile.mkdtemp(dir=scratch))) for each in versions]
+                    [run(each, *given, Path(tempfile.mkdtemp(dir=scratch))) for each in versions]
                     for _ in range(TURNS)
                 ]
             old, new = (

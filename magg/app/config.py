@@ -104,6 +104,14 @@ class Config(Section):
         return "variational" if model.method == "auto" and variational else model.method
 
     @property
+    def needs_steps(self) -> bool:
+        """Whether some setting keeps a variational model from being fitted by exact solves."""
+        training, model = self.training, self.model
+        tuned = training.steps or training.learning_rate or training.gamma or not training.decay
+        is_default = model.kernel == "default" and model.inducing == "terms" and model.link_first
+        return bool(tuned or training.stepped or model.train_inducing or not is_default)
+
+    @property
     def is_resumable(self) -> bool:
         """Whether a run may go on from its kept fit.
 

@@ -14,23 +14,26 @@ import numpy as np
 import shapely
 
 from ..bags.data import BagData
+from ..bags.limits import check_size, class_counts
+from ..bags.parts import is_composition
 from ..bags.variation import has_class_rates
 from ..compute import machine
 from ..compute.machine import cores
 from ..compute.runner import BYTES_OF_A_WORKER, cluster_threads, current
 from ..errors import InputError, InputWarning
 from ..kinds import KINDS
-from ..protocols.methods import automatic_method, common_places, varying_columns
+from ..protocols.methods import automatic_method, can_be_solved, common_places, varying_columns
 from .config import Config
 from .inputs import Inputs
 from .resuming import TILES
 
+_MOST_CURVES = 12  # as in the default kernel
 _STATISTICS = 7  # maps, besides a rate
 _TENSORFLOW = 1.3e9  # bytes, with the other libraries
 _OF_A_VALUE, _OF_MOMENTS = 4.0, 20.0  # bytes for a cell: in one file; and until it is written
 _OF_A_REPORT, _OF_A_MODEL = 1e6, 1.2e6  # bytes. The second is for each target and time
 _REFUSED_MEMORY, _REFUSED_DISK = 1.5, 2.0  # times what there is. Less is only warned of
-_PROBE, _STARTING = 0.27, 10.0  # seconds, on the machine whose times these are
+_PROBE, _STARTING = 0.27, 5.0  # seconds, on the machine whose times these are
 _TILE = 2**18  # pixels
 
 
@@ -41,6 +44,9 @@ class Fit(NamedTuple):
     terms: int  # of the kernel, roughly
     one_pixel_each: bool
     is_slow: bool  # whether it has classes under a link, which take many steps
+    is_solved: bool  # whether it takes a few exact solves
+    targets: int
+    inducing: int  # the values of a variational model, roughly
 
     @classmethod
     def from_config(cls, config: Config, bags: BagData) -> Fit:
@@ -51,9 +57,18 @@ class Fit(NamedTuple):
             gaussian = all(KINDS[kind].gaussian for kind in bags.kinds.values())
             method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
         places = len(seen) // len(seen.by_target()) if kronecker else len(seen)
-        terms = len(bags.features) + len(bags.categorical) + len(bags.places)
+        curves, targets = min(len(bags.features), _MOST_CURVES), len(seen.by_target())
+        terms = curves + len(bags.features) // 50 + len(bags.categorical) + len(bags.places)
         terms *= 2 if bags.time or bags.targets else 1  # one is shared, and one is their own
-        return cls(method, len(seen), places, terms, bags.is_point_data, has_class_rates(bags))
+        classes = sum(class_counts(bags).values()) if method == "variational" else 0
+        check_size(bags, variational=method == "variational")
+        fields = min(len(seen) // 3 + 20, 256) * (targets + 6 * bool(bags.time))
+        inducing = targets * (16 * curves + len(bags.features) + classes) + min(fields, 900)
+        is_linked = all(KINDS[kind].linked for kind in bags.kinds.values())
+        is_solved = is_linked and not is_composition(bags) and not config.needs_steps
+        is_solved &= method == "variational" and can_be_solved(len(seen), inducing)
+        facts = bags.is_point_data, has_class_rates(bags), is_solved, targets, inducing
+        return cls(method, len(seen), places, terms, *facts)
 
 
 class Workload(NamedTuple):
@@ -110,6 +125,7 @@ class Forecast(NamedTuple):
     disk: float  # bytes, at the peak
     results: float  # bytes, at the end
     seconds: float
+    validation: float  # the seconds that `magg validate` takes besides
 
     @classmethod
     def for_job(cls, config: Config, inputs: Inputs, read: float, *, fitted: bool) -> Forecast:
@@ -125,13 +141,16 @@ class Forecast(NamedTuple):
         seconds = (
             _STARTING + fitted * _fit_seconds(config, work.fit) + _map_seconds(config, inputs, work)
         )
-        return cls(memory, disk, results, read + _machine_slowness() * seconds)
+        slowness, validation = _machine_slowness(), fitted * _validation_seconds(config, work)
+        return cls(memory, disk, results, read + slowness * seconds, slowness * validation)
 
     def lines(self) -> list[str]:
         return [
             f"memory: about {self.memory / 1e9:.1f} GB",
             f"disk: about {_size(self.disk)}, of which the results keep {_size(self.results)}",
-            f"time: about {_duration(self.seconds)}",
+            f"time: about {_duration(self.seconds)}"
+            + f", or {_duration(self.seconds + self.validation)} to validate"
+            * bool(self.validation),
         ]
 
     def check(self, out: Path | None) -> None:
@@ -160,14 +179,16 @@ class Forecast(NamedTuple):
 
 
 def matrix_bytes(fit: Fit) -> float:
-    """What the model holds for pairs of bags."""
+    """What the model holds for pairs of bags, and of inducing values."""
     if fit.method == "exact":
         return 480.0 * fit.places**2
     if fit.method == "max-and-smooth":
         return 1e9 + 2000.0 * fit.bags**2
+    pairs = 150.0 * fit.inducing**2 * (fit.method == "variational")
     if fit.one_pixel_each:
-        return min(30_000.0 * fit.bags, 1e9)
-    return 6e5 * min(fit.bags, 1000) + 25_000.0 * min(fit.bags, 2**14) + 2e5 * min(fit.bags, 2500)
+        return pairs + min(30_000.0 * fit.bags, 1e9)
+    by_bags = 6e5 * min(fit.bags, 1000) + 25_000.0 * min(fit.bags, 2**14)
+    return pairs + by_bags + 2e5 * min(fit.bags, 2500)
 
 
 def _fit_seconds(config: Config, fit: Fit) -> float:
@@ -183,27 +204,43 @@ def _fit_seconds(config: Config, fit: Fit) -> float:
         return 10 + 5e-4 * size
     if fit.method == "max-and-smooth":
         return 15 + 1e-8 * size**3 + (500 + (steps or 1500)) * (1.5e-3 + 3e-8 * size**2)
+    around, cube = 3 + 1e-3 * size * fit.terms + fit.targets, 1.3e-10 * fit.inducing**3
+    if fit.is_solved:  # unless classes turn out to set the rates, which takes about twice as long
+        a_round = 5e-4 * size + 4e-10 * size * fit.inducing**2 + cube + 4e-3 * fit.targets**2
+        return around + 5 * fit.is_slow + (10 + fit.targets / 2) * a_round
     batch = min(config.training.batch_size or 256, size)
     usual = 70 if 2 * batch >= size and not fit.is_slow else 325
-    return 10 + 1e-3 * size * fit.terms + (steps or usual) * (0.03 + 4e-4 * batch * fit.terms)
+    return 5 + around + (steps or usual) * (0.03 + 4e-4 * batch * min(fit.terms, 4) + cube)
+
+
+def _validation_seconds(config: Config, work: Workload) -> float:
+    """Estimate those of the folds, each with a fit to its centroids too, and of the split check."""
+    folds, fit = config.validation.folds, work.fit
+    kept = 1 - 1 / max(folds, 2)
+    fold = fit._replace(bags=round(kept * fit.bags), places=round(kept * fit.places))
+    seconds = folds * _fit_seconds(config, fold) * (1 if fit.one_pixel_each else 1.3)
+    if config.validation.split and not fit.one_pixel_each:
+        merged = fit._replace(bags=fit.bags // 3, places=fit.places // 3)
+        seconds += _fit_seconds(config, merged) + 2 * work.bands
+    return seconds
 
 
 def _map_seconds(config: Config, inputs: Inputs, work: Workload) -> float:
     """Estimate the maps' seconds. A cluster's workers share the passes, and this machine writes."""
     here = min(current().workers, cores())
     terms, draws = work.fit.terms, config.output.draws
-    one_pass = 2.4e-6 * work.pixels + 1e-6 * (3 + 2 * terms) * (0.3 + draws / 285) * work.pieces
+    one_pass = 2.4e-6 * work.pixels + 1e-6 * (4 + terms) * (0.3 + draws / 285) * work.pieces
     passes = (inputs.grid is not None) + (inputs.zones is not None) + work.slopes
     tiles = 1 + work.pixels / _TILE
     shared = passes * one_pass / min(cluster_threads() or here, tiles)
-    tables = (7 * work.bands + 2 * work.slopes) * bool(passes)
-    return 4 + tables + shared + _write_seconds(work, here)
+    tables = (0.7 * work.bands + 2 * work.slopes + 2e-3 * work.fit.bags) * bool(passes)
+    return 1 + tables + shared + _write_seconds(work, here)
 
 
 def _write_seconds(work: Workload, threads: int) -> float:
     """The files and the report."""
     regions = min(work.fit.bags, 1000) * (work.cells > 0 and not work.fit.one_pixel_each)
-    report = 6 + 0.8 * min(work.fit.terms, 12) + 0.03 * regions
+    report = 2 + 0.2 * min(work.fit.terms, 12) + 0.004 * regions + work.fit.targets
     return report + 4.4e-7 * work.files * work.cells / min(threads, work.files or 1)
 
 

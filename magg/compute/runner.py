@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import os
+import tempfile
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from copy import copy
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from ..errors import InputError
 from . import machine
@@ -23,6 +27,7 @@ from .store import Arrays, TileStore
 BYTES_OF_A_WORKER = 2e8  # for the tile that it has under way
 _SHARE_FOR_WORKERS = 0.25  # of the memory. The rest is for TensorFlow, the bags and the model
 _FEWEST_KEPT = 5  # tiles. Fewer are done again in seconds
+_KEPT = "kept by its worker"
 _ENTERED: ContextVar[tuple[Compute, ...]] = ContextVar("compute", default=())
 T = TypeVar("T")
 
@@ -41,6 +46,7 @@ class Compute:
             "4 GB". Default: the machine's.
         folder: where finished tiles are kept, so that the same calls go on from them after a
             kill. Tiles of other inputs or another model are never used. Delete it afterwards.
+            Workers that share it keep their tiles there, and write a Zarr store themselves.
             Default: they are not kept.
         progress: whether a stage that takes a while shows its time left.
 
@@ -123,6 +129,38 @@ def kept_tiles(stage: str, count: int, key: Callable[[], str]) -> TileStore | No
     return TileStore(folder / f"{stage}-{digest(software(), key())}")
 
 
+@contextmanager
+def sign_of_sharing() -> Iterator[Path | None]:
+    """Put a file of a new name in the `current` folder, if that has a cluster too.
+
+    A worker that finds the file shares that folder, and has not just one of the same name.
+    """
+    compute = current()
+    if not (compute._cluster and compute.folder):
+        yield None
+        return
+    compute.folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile(dir=compute.folder, suffix=".part") as file:
+        yield Path(file.name)
+
+
+@dataclass(frozen=True)
+class _Keeping:
+    """A task whose worker stores the result, if it can, and sends back only the `wanted` arrays."""
+
+    task: Callable[[Any], Arrays]
+    store: TileStore
+    sign: Path
+    wanted: Sequence[str]
+
+    def __call__(self, numbered: tuple[int, Any]) -> Arrays:
+        arrays = self.task(numbered[1])
+        if not self.sign.exists():
+            return arrays
+        self.store.put(numbered[0], arrays)
+        return {name: arrays[name] for name in self.wanted} | {_KEPT: np.empty(0)}
+
+
 def each_tile(
     label: str,
     task: Callable[[T], Arrays],
@@ -130,11 +168,13 @@ def each_tile(
     store: TileStore | None = None,
     *,
     here: bool = False,
+    wanted: Sequence[str] = (),
 ) -> Iterator[Arrays]:
     """Run a task on each tile, a few at once, and yield the results in order.
 
     A tile that is in the `store` is not done again, and the others are put there. Unless it is to
-    run `here`, the task may be pickled and sent to a cluster. It must give no warnings.
+    run `here`, the task may be pickled and sent to a cluster. It must give no warnings. If
+    only some arrays are `wanted` now, a worker that shares the store's folder keeps the rest there.
     """
     compute = current()
     cluster = None if here else compute._cluster
@@ -149,7 +189,7 @@ def each_tile(
             skip(bar)
             return job
         arrays = cluster.result(job) if cluster else job.result()
-        if store:
+        if store and arrays.pop(_KEPT, None) is None:
             store.put(number, arrays)
         bar.update()
         return arrays
@@ -157,10 +197,17 @@ def each_tile(
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(label, len(tiles), "tiles", shown=compute.progress))
         threads = min(compute.workers, len(tiles))
-        submit = stack.enter_context(cluster.running(task) if cluster else _threads(task, threads))
+        keeping = None
+        if cluster and wanted and store and store.is_lasting:
+            sign = stack.enter_context(sign_of_sharing())
+            keeping = _Keeping(task, store, sign, wanted) if sign else None
+        running = cluster.running(keeping or task) if cluster else _threads(task, threads)
+        submit = stack.enter_context(running)
         for number, tile in enumerate(tiles):
             job = store.get(number) if store else None
-            begun.append((number, submit(tile) if job is None else job))
+            begun.append(
+                (number, submit((number, tile) if keeping else tile) if job is None else job)
+            )
             while begun and len(begun) > 2 * (cluster.threads() + 1 if cluster else threads):
                 yield finished()
         while begun:
@@ -168,7 +215,7 @@ def each_tile(
 
 
 @contextmanager
-def _threads(task: Callable[[T], Arrays], count: int) -> Iterator[Callable[[T], Any]]:
+def _threads(task: Callable[[T], Arrays], count: int) -> Iterator[Callable[[Any], Any]]:
     pool = ThreadPoolExecutor(max(count, 1))
     try:
         yield lambda tile: pool.submit(task, tile)

@@ -21,7 +21,7 @@ class TileStore:
 
     def __init__(self, folder: Path | None = None) -> None:
         self.folder, self._held, self._room = folder, dict[int, Arrays](), _MOST_IN_MEMORY
-        self._lasting = folder is not None
+        self.is_lasting = folder is not None
 
     def get(self, number: int) -> Arrays | None:
         """Return a tile's arrays, or None if it was never put or its file was cut short."""
@@ -40,7 +40,7 @@ class TileStore:
 
     def put(self, number: int, arrays: Arrays) -> None:
         self._room -= sum(array.nbytes for array in arrays.values())
-        if self._room >= 0 and not self._lasting:
+        if self._room >= 0 and not self.is_lasting:
             self._held[number] = arrays
             return
         if self.folder is None:
@@ -62,6 +62,6 @@ class TileStore:
         earlier = (self.get(-1) or {}).get("signature", np.empty(0))
         tolerance = 1e-5 * np.ptp(signature, axis=0) + 1e-7 * np.abs(signature)
         if earlier.shape != signature.shape or not (abs(earlier - signature) <= tolerance).all():
-            if self._lasting and self.folder and self.folder.exists():
+            if self.is_lasting and self.folder and self.folder.exists():
                 shutil.rmtree(self.folder)
             self.put(-1, {"signature": signature})

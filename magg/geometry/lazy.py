@@ -21,6 +21,7 @@ from .grid import Grid, Window, to_xarray
 
 SIDE = 512  # of the windows that are read. A map's tiles and a file's blocks line up with them
 Index = tuple[int, ...]  # along the axes before y and x
+TILES_IN = "magg_tiles"  # in a map's encoding: the folder that holds all that it is read from
 _LAST = threading.local()
 
 
@@ -49,22 +50,27 @@ def lazy_variable(
     return xr.Variable(dims, indexing.LazilyIndexedArray(_Windows(shape, read)), encoding=chunks)
 
 
+def places_of(array: xr.DataArray) -> list[tuple[Index, Window]]:
+    """List the windows of each of a map's targets and times. Other axes come with a window."""
+    *lead, height, width = array.shape
+    outer = sum(dim in ("target", "time") for dim in array.dims)
+    return [*product(np.ndindex(*lead[:outer]), Window(0, height, 0, width).tiles(SIDE))]
+
+
+def read_place(arrays: Sequence[xr.DataArray], place: tuple[Index, Window]) -> list[Array]:
+    key = *place[0], ..., *place[1].slices
+    return [array.variable[key].to_numpy() for array in arrays]
+
+
 def each_window(
-    arrays: Sequence[xr.DataArray], label: str
+    arrays: Sequence[xr.DataArray], label: str, places: Sequence[tuple[Index, Window]] | None = None
 ) -> Iterator[tuple[Index, Window, list[Array]]]:
     """Read some maps of one shape window by window, together, so that each tile is made once."""
-
-    def read(place: tuple[Index, Window]) -> tuple[Index, Window, list[Array]]:
-        key = *place[0], ..., *place[1].slices
-        return *place, [array.variable[key].to_numpy() for array in arrays]
-
-    *lead, height, width = arrays[0].shape
-    windows, compute = Window(0, height, 0, width).tiles(SIDE), current()
-    outer = sum(dim in ("target", "time") for dim in arrays[0].dims)  # others come with a tile
-    places = [*product(np.ndindex(*lead[:outer]), windows)]
+    places, compute = places_of(arrays[0]) if places is None else places, current()
+    each = in_threads(partial(read_place, arrays), places, compute.workers)
     with progress_bar(label, len(places), "tiles", shown=compute.progress) as bar:
-        for values in in_threads(read, places, compute.workers):
-            yield values
+        for place, values in zip(places, each, strict=True):
+            yield *place, values
             bar.update()
 
 

@@ -3,8 +3,9 @@
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,11 @@ from pyproj import CRS
 from scipy import sparse
 
 from ..bags.parts import TOTAL
+from ..compute.runner import each_tile, sign_of_sharing
+from ..compute.store import Arrays
 from ..errors import InputError, listed
 from ..geometry.grid import Window
-from ..geometry.lazy import SIDE, Index, each_window
+from ..geometry.lazy import SIDE, TILES_IN, Index, each_window, places_of, read_place
 from ..kinds import KINDS
 from ..tabular.columns import distinct_names
 from ..tabular.rows import Array, sum_matrix
@@ -47,7 +50,8 @@ def write_maps(
     """Write maps as one NetCDF file or Zarr store, which xarray and GDAL both open in place.
 
     It follows the CF conventions, and works a tile at a time, so lazy maps of any size serve. With
-    several targets, the variables are `<target>_mean` and so on.
+    several targets, the variables are `<target>_mean` and so on. Within a `magg.Compute` that has
+    a cluster and a folder, workers that share the disk write a lazy map's Zarr store themselves.
 
     Args:
         maps: from `disaggregate`.
@@ -72,7 +76,7 @@ def write_maps(
     if not isinstance(maps, xr.Dataset) or not {"response", "kind", "level"} <= set(maps.attrs):
         raise InputError("These are not the maps of magg.disaggregate. Give all that it returns.")
     names, attributes = variable_names(maps), _attributes(maps, units)
-    with tempfile.TemporaryDirectory(prefix=".part-", dir=path.parent) as scratch:
+    with tempfile.TemporaryDirectory(prefix=".part-", dir=path.parent.absolute()) as scratch:
         with opener(Path(scratch, path.name), _frame(maps)) as create:
             for target in dict.fromkeys(target for target, _ in names):
                 own = _of_target(maps, target)
@@ -81,11 +85,49 @@ def write_maps(
                     create(names[target, part], own[part], attributes[target, part])
                     for part in parts
                 ]
-                for index, window, tiles in each_window([own[part] for part in parts], "Writing"):
-                    for variable, values in zip(stored, tiles, strict=True):
-                        if not np.isnan(values).all():
-                            variable[(*index, *window.slices)] = values.astype(np.float32)
+                arrays = [own[part] for part in parts]
+                left = _left_by_workers(arrays, stored, Path(scratch)) if opener is _zarr else None
+                for index, window, tiles in each_window(arrays, "Writing", left):
+                    _put(stored, (index, window), tiles)
         shutil.move(Path(scratch, path.name), path)
+
+
+def _put(stored: Sequence[Any], place: tuple[Index, Window], tiles: Sequence[Array]) -> None:
+    for variable, values in zip(stored, tiles, strict=True):
+        if not np.isnan(values).all():
+            variable[(*place[0], *place[1].slices)] = values.astype(np.float32)
+
+
+@dataclass(frozen=True, eq=False)
+class _WriteChunks:
+    """Writes one window of lazy maps to Zarr, on a worker that finds all the `signs` of sharing."""
+
+    arrays: Sequence[xr.DataArray]
+    stored: Sequence[Any]
+    signs: Sequence[Path]
+
+    def __call__(self, place: tuple[Index, Window]) -> Arrays:
+        if is_shared := all(sign.exists() for sign in self.signs):
+            _put(self.stored, place, read_place(self.arrays, place))
+        return {"written": np.array(is_shared)}
+
+
+def _left_by_workers(
+    arrays: Sequence[xr.DataArray], stored: Sequence[Any], scratch: Path
+) -> list[tuple[Index, Window]]:
+    """Have any cluster write the windows of lazy maps, and return those that it could not."""
+    places = places_of(arrays[0])
+    with sign_of_sharing() as sign:
+        if not (sign and all(_is_read_from(sign.parent, array) for array in arrays)):
+            return places
+        done = each_tile("Writing", _WriteChunks(arrays, stored, (sign, scratch)), places)
+        return [place for place, one in zip(places, done, strict=True) if not one["written"]]
+
+
+def _is_read_from(folder: Path, array: xr.DataArray) -> bool:
+    """Whether a map is still lazy, and has all of its tiles in this folder."""
+    is_lazy = array.chunks is None and not array.variable._in_memory
+    return is_lazy and array.encoding.get(TILES_IN) == folder
 
 
 def variable_names(maps: xr.Dataset) -> dict[tuple[str, str], str]:

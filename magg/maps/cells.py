@@ -59,7 +59,8 @@ def cell_statistics(
     store = _kept(integrator, "map", members, source) or TileStore()
     totals, lowest = np.zeros((2, members.shape[1])), np.full(members.shape[1], np.inf)
     runs = []
-    for arrays in each_tile("Mapping", task, source.tiles, store, here=not source.key):
+    options: Any = {"here": not source.key, "wanted": ("atoms", "totals", "lowest")}
+    for arrays in each_tile("Mapping", task, source.tiles, store, **options):
         runs += [(arrays["atoms"], *arrays["totals"])] * whole_numbers
         np.add.at(totals.T, arrays["atoms"], arrays["totals"].T)
         np.minimum.at(lowest, arrays["atoms"], arrays["lowest"])

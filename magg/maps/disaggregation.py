@@ -11,9 +11,10 @@ import xarray as xr
 from ..bags.data import BagData
 from ..bags.parts import is_composition
 from ..bags.wholes import mapped_together
+from ..compute.runner import current
 from ..errors import InputError
 from ..geometry.grid import Grid, Window
-from ..geometry.lazy import lazy_dataset
+from ..geometry.lazy import TILES_IN, lazy_dataset
 from ..geometry.output_grid import output_grid
 from ..geometry.polygons import partition
 from ..geometry.tiles import MapCutter
@@ -91,6 +92,7 @@ def disaggregate(
     bags = model.aligned(bags)
     output = output_grid(bags.geography.landscapes, read_grid(grid), resolution, lazy=lazy)
     by_region: list[Array] = []
+    kept: list[bool] = []
     sizes = Counter(map(len, bags.by_target_and_time()))  # bands of one size are much alike
 
     def maps_of(band: BagData) -> xr.Dataset:
@@ -108,6 +110,7 @@ def disaggregate(
         source = MapPieces(cutter, tiling.tiles, output.whole.size, key)
         cells, values = cell_statistics(integrator, band, members, source, level, whole_numbers)
         by_region.append(values)
+        kept.append(cells.store.is_lasting)
         names = [name for name in cells.names if name != "rate" or landscape.weights is not None]
         windows = np.array([window for window, _ in tiling.tiles])
         maps = lazy_dataset(partial(_window_of, cells, windows, output.shape[1]), names, output)
@@ -121,6 +124,8 @@ def disaggregate(
     else:
         dataset, mapped = stack_bands(bags, maps_of, lazy=lazy), np.concatenate(by_region)
         order = np.concatenate(bags.by_target_and_time()).argsort()
+    for array in dataset.data_vars.values() if lazy and kept and all(kept) else ():
+        array.encoding[TILES_IN] = current().folder
     dataset["region_value"] = xr.DataArray(mapped[order], {"region": bags.ids})
     kinds = dict.fromkeys(bags.kinds, Mean.name) if latent else bags.kinds
     if bags.targets:

@@ -14,7 +14,7 @@ from ..tabular.rows import Array
 from .model import Model
 
 _MOST_REGIONS, _MOST_POINTS = 1000, 1500  # that "auto" fits exactly with a dense matrix
-MOST_SOLVED = 6000  # bags under a link that are fitted by exact solves
+_MOST_SOLVED, _MOST_ENTRIES = 6000, 2**24  # bags or inducing values; and their product
 MOST_EXACT = 5000  # bags in an exact model; or places, on the Kronecker path
 
 
@@ -74,6 +74,11 @@ def automatic_method(observed: BagData, *, gaussian: bool, kronecker: bool) -> s
     if observed.is_point_data and all(KINDS[kind].pointwise for kind in observed.kinds.values()):
         return "exact" if len(observed) <= _MOST_POINTS else "local"
     return "exact" if len(observed) <= _MOST_REGIONS else "variational"
+
+
+def can_be_solved(bags: int, inducing: int) -> bool:
+    """Whether so many bags and inducing values are few enough to be fitted by exact solves."""
+    return max(bags, inducing) <= _MOST_SOLVED and bags * inducing <= _MOST_ENTRIES
 
 
 def common_places(bags: BagData) -> Array | None:

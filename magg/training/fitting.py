@@ -148,11 +148,8 @@ def fit(
         optimisable.prepare_training(some, scale=scale, seed=seed)
     if may_solve and variational and chosen == "natural":
         begun = checkpoints.holds("bounds")  # a fit goes on as it began
-        chosen = (
-            "solves"
-            if begun is not False and (begun or suits_solves(variational, seen))
-            else chosen
-        )
+        if suits_solves(variational, seen) if begun is None else begun:
+            chosen = "solves"
     size = min(batch_size or _MOST_BAGS_AT_ONCE, count)
     given = sum(store.observed().values()) if store else count  # a store's may not all be fitted
     settings = chosen, given, size, learning_rate or USUAL_RATE, gamma, decay, seed, precision

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 import magg
 from magg.compute import TileStore, each_tile
 from magg.compute.cluster import _installation, _run
+from magg.io import cubes
 from tests.app.test_cli import ROOT, magg as command, read
 from tests.compute.country import CONFIG, plain_model
 
@@ -73,6 +74,36 @@ def cluster(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("shared", [True, False])
+def test_workers_that_share_the_disk_keep_their_tiles_and_write_zarr(
+    country, cluster, monkeypatch, tmp_path, shared
+):
+    def counting(function):
+        return lambda *given: (here.append(function.__name__), function(*given))[1]
+
+    @contextmanager
+    def unseen_sign():
+        yield tmp_path / "tiles" / "not on the workers' disks"
+
+    model, here = plain_model(bags := country.bags()), []
+    magg.fit(model, bags, steps=2, progress=False)
+    expected = magg.disaggregate(model, bags, draws=20)
+    monkeypatch.setattr("magg.io.cubes.SIDE", 32)
+    monkeypatch.setattr("magg.io.cubes._put", counting(cubes._put))
+    monkeypatch.setattr(TileStore, "put", counting(TileStore.put))
+    for module in () if shared else ("compute.runner", "io.cubes"):
+        monkeypatch.setattr(f"magg.{module}.sign_of_sharing", unseen_sign)
+    with magg.Compute(cluster.client, folder=tmp_path / "tiles"):
+        maps = magg.disaggregate(model, bags, draws=20, lazy=True)
+        magg.write_maps(maps, tmp_path / "map.zarr")
+    assert here.count("_put") == (0 if shared else 9)
+    # Two signatures and the 9 tiles' sums come here in any case.
+    assert here.count("put") == 11 + (0 if shared else 9)
+    found = xr.open_zarr(tmp_path / "map.zarr")
+    for name in "mean", "sd", "lower", "upper":
+        assert_allclose(found[name], expected[name], rtol=1e-5)
+
+
 @pytest.mark.slow
 def test_the_command_gives_the_same_map_on_a_cluster(country, cluster, monkeypatch):
     monkeypatch.setattr("magg.app.job.render", lambda *_: "")

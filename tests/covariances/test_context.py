@@ -13,6 +13,7 @@ from scipy import ndimage, special
 
 import magg
 from magg.covariances.context import contexts_in
+from magg.covariances.surroundings import _blurring
 from magg.simulate import field
 from tests.making import bags_of, blocks, checkerboard, raster, regions
 
@@ -144,3 +145,9 @@ def test_a_graph_holds_no_copy_of_the_table(fitted):
     traced = tf.function(lambda X: context(X) + context(X, X), autograph=False)
     graph = traced.get_concrete_function(X).graph.as_graph_def()
     assert max(node.ByteSize() for node in graph.node) < context.fitted.sums.nbytes
+
+
+@pytest.mark.parametrize("sd", [0.7, 3.0, 40.0])
+def test_the_matrix_of_a_blur_is_scipys_filter(sd):
+    expected = ndimage.gaussian_filter1d(np.eye(30), sd, mode="constant")
+    assert_allclose(_blurring(30, sd), expected, atol=1e-7)

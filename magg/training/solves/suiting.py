@@ -8,19 +8,16 @@ from ...covariances.terms import leaves, variance_factors
 from ...kernels import Categorical
 from ...kinds import KINDS
 from ...protocols.fitting import Variational
-from ...protocols.methods import MOST_SOLVED
+from ...protocols.methods import can_be_solved
 from .coding import factored
 from .hyperparameters import is_positive, prior_family
 
-_MOST_INDUCING = 6000  # a round takes their cube
-_MOST_ENTRIES = 2**24  # bags times inducing values
 _DECISIVE = 2.0  # the variance of the classes' effects
 
 
 def suits_solves(model: Variational, bags: BagData) -> bool:
     """Whether they suit a prepared model and some observed bags."""
-    count = model.inducing_variable.num_inducing
-    is_small = len(bags) <= MOST_SOLVED and count <= min(_MOST_INDUCING, _MOST_ENTRIES / len(bags))
+    is_small = can_be_solved(len(bags), model.inducing_variable.num_inducing)
     is_linked = all(KINDS[kind].linked for kind in bags.kinds.values())
     has_pieces = bags.one_pixel_each or (model.link_first and bags.overlay is not None)
     if not (is_small and is_linked and has_pieces and _has_known_priors(model)):
