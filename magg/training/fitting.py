@@ -157,7 +157,8 @@ def fit(
     if tensorboard and cluster.chief:
         callbacks = [*callbacks, tensorboard_monitor(model, tensorboard)]
     if progress := progress and cluster.chief:
-        print(f"Fitting {count:,} bags on {cluster}, in {precision}.", flush=True)
+        device = "the CPU" if chosen == "solves" else cluster
+        print(f"Fitting {count:,} bags on {device}, in {precision}.", flush=True)
 
     bar = progress_bar("Fitting", steps or _USUAL_STEPS[chosen], "steps", shown=progress)
     with bar, cluster.naming_lost_workers():

@@ -11,7 +11,7 @@ import magg
 from magg.covariances import Term
 from magg.covariances.bases import Features
 from magg.kernels import Categorical
-from tests.making import bags_of, checkerboard, raster
+from tests.making import bags_of, checkerboard, raster, regions
 
 
 @pytest.mark.parametrize("family", [gpk.RBF, gpk.Linear, Categorical])
@@ -49,7 +49,7 @@ def test_very_many_classes_are_drawn_as_the_posterior_has_them(rng):
 
 def test_one_date_of_a_field_in_space_and_time_is_drawn_as_the_posterior_has_it(rng):
     """The fields of the other dates are drawn only at the inducing points."""
-    frame = checkerboard(4, 10).assign(y=rng.normal(size=16))
+    frame = regions(checkerboard(4, 10), rng.normal(size=16))
     frame = pd.concat([frame.assign(year=year) for year in (2000, 2001, 2002, 2003)])
     bags = bags_of(frame, raster(rng.normal(size=(40, 40)), name="v"), kind="mean", time="year")
     space = gpflow.kernels.Matern32(active_dims=bags.space_dims)
