@@ -66,6 +66,7 @@ class Fit(NamedTuple):
         inducing = targets * (16 * curves + len(bags.features) + classes) + min(fields, 900)
         is_linked = all(KINDS[kind].linked for kind in bags.kinds.values())
         is_solved = is_linked and not is_composition(bags) and not config.needs_steps
+        is_solved &= bool(bags.spatial) or bags.one_pixel_each
         is_solved &= method == "variational" and can_be_solved(len(seen), inducing)
         facts = bags.is_point_data, has_class_rates(bags), is_solved, targets, inducing
         return cls(method, len(seen), places, terms, *facts)

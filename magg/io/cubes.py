@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
+from pickle import PickleBuffer
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from ..tabular.columns import distinct_names
 from ..tabular.rows import Array, sum_matrix
 from .paths import FilePath
 
+_MOST_SENT = 2**27  # bytes, of a map to the workers
 _MAPPING = "spatial_ref"
 _MEANINGS = {
     "mean": "estimate of {0}",
@@ -125,9 +127,14 @@ def _left_by_workers(
 
 
 def _is_read_from(folder: Path, array: xr.DataArray) -> bool:
-    """Whether a map is still lazy, and has all of its tiles in this folder."""
-    is_lazy = array.chunks is None and not array.variable._in_memory
-    return is_lazy and array.encoding.get(TILES_IN) == folder
+    """Whether a map has all of its tiles in this folder, and has not since been loaded."""
+    import cloudpickle
+
+    if array.chunks is not None or array.encoding.get(TILES_IN) != folder:
+        return False
+    held: list[PickleBuffer] = []  # its arrays, which are not copied
+    cloudpickle.dumps(array, 5, buffer_callback=held.append)
+    return sum(memoryview(part).nbytes for part in held) < _MOST_SENT
 
 
 def variable_names(maps: xr.Dataset) -> dict[tuple[str, str], str]:

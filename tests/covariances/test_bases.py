@@ -62,4 +62,5 @@ def test_one_date_of_a_field_in_space_and_time_is_drawn_as_the_posterior_has_it(
     f, leftover = model.posterior_surface(date, 3000, rng).at(X)
     mean, variance = (np.ravel(part) for part in model.predict_f(X))
     assert_allclose(f[:, 0], mean, atol=0.01)
-    assert_allclose(np.mean((f[:, 1:] - f[:, :1]) ** 2, axis=1) + leftover, variance, rtol=0.15)
+    drawn = np.mean((f[:, 1:] - f[:, :1]) ** 2, axis=1) + leftover
+    assert_allclose(drawn, variance, rtol=0.15, atol=0.003)  # a lattice adds a little

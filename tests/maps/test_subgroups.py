@@ -35,9 +35,11 @@ def test_what_is_taken_for_a_subgroup():
 
 
 @pytest.mark.slow
-def test_no_estimate_limit_or_draw_exceeds_the_people(short_chains):
+@pytest.mark.parametrize(("optimizer", "most_error"), [("natural", 1), ("auto", 1.02)])
+def test_no_estimate_limit_or_draw_exceeds_the_people(short_chains, optimizer, most_error):
+    """Solves find a curve that levels off by itself, which leaves the cap no error to mend."""
     bags, totals = TOWN.bags(**COUNT), blocks(TOWN.counts[0], 4)
-    model = fitted(bags)
+    magg.fit(model := magg.default_model(bags), bags, optimizer=optimizer, progress=False)
     free = magg.disaggregate(model, TOWN.bags(**COUNT, subgroup=False))
     assert (free["mean"] > TOWN.people).any()
 
@@ -49,7 +51,7 @@ def test_no_estimate_limit_or_draw_exceeds_the_people(short_chains):
         assert (values <= TOWN.people + 1e-9).all()
     assert (abs(draws[0] - draws[0].round()) < 1e-9).all()
     errors = [abs(one["mean"] - TOWN.counts[0]).mean() for one in (maps, free)]
-    assert errors[0] < errors[1]
+    assert errors[0] < most_error * errors[1]
     assert np.mean((maps["lower"] <= TOWN.counts[0]) & (TOWN.counts[0] <= maps["upper"])) > 0.9
 
     zones = magg.estimate_zones(model, bags, TOWN.zones, whole_numbers=True)

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
+import tensorflow_probability as tfp
 from numpy.testing import assert_allclose
 
 import magg
 from magg.simulate import field, raster, regions, square_grid, sums_over
-from magg.training.solves import rounds
+from magg.training.solves import rounds, suits_solves
 from tests import zoo
 
 pytestmark = pytest.mark.usefixtures("short_chains")
@@ -163,3 +164,13 @@ def test_classes_that_set_the_rates_and_the_steps_own_options_take_steps(
     monkeypatch.setattr("magg.training.schedule._MOST_STEPS", 2)
     with zoo.eagerly():
         assert "natural gradients" in fitted(town(contrast=contrast), **options)[1].method
+
+
+def test_a_parameter_with_an_upper_bound_is_left_to_steps():
+    model = magg.default_model(bags := points())
+    model.prepare_training(bags, scale=True, seed=0)
+    assert suits_solves(model, bags)
+    bounded = tfp.bijectors.Sigmoid(np.float64(0), np.float64(1))
+    prior = model.likelihood.dispersion.prior
+    model.likelihood.dispersion = gpflow.Parameter(0.1, transform=bounded, prior=prior)
+    assert not suits_solves(model, bags)

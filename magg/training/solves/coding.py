@@ -61,6 +61,7 @@ class CodedBags(NamedTuple):
     rows: PixelRows  # the pieces, whose values are their entries
     blocks: list[Factored]
     books: list[int]  # each block's codebook
+    in_space: list[bool]  # whether each is a field on x and y
     band: Array  # [B], of each bag
     labels: Array  # whole inputs, one of each band
     targets: list[Target]
@@ -91,6 +92,7 @@ class CodedBags(NamedTuple):
             codebooks.rows,
             known,
             [keys.index(codebook_key(term)) for term in terms[:-1]],
+            [bool(b.inner.dims) and {*b.inner.dims} <= {*bags.space_dims} for b in known],
             np.arange(len(bands)).repeat(sizes),
             model.units.inputs(bags.means()[offsets_of(sizes)[:-1]]),
             [_target(model, bags, name, rows) for name, rows in bags.by_target().items()],

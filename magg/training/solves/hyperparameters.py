@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import tensorflow as tf
@@ -19,18 +19,18 @@ NUDGE = 1e-3  # of a coordinate, for a derivative by differences
 _Module = TypeVar("_Module", bound=tf.Module)
 
 
-def prior_family(parameter: Any) -> type | None:
-    """Return the class of a prior that is log-normal, or normal on a parameter with no bounds."""
-    family = type(getattr(parameter, "prior", None))
-    is_free = family is distributions.Normal and type(parameter.transform) is bijectors.Identity
-    is_known = is_free or family is distributions.LogNormal
-    return family if is_known and parameter.prior_on is PriorOn.CONSTRAINED else None
-
-
-def is_positive(parameter: Any) -> bool:
-    """Whether it has no prior, and may take any value above some floor of 0 or more."""
-    ends = parameter.transform.forward(np.array([-100.0, 1e4]))
-    return parameter.prior is None and bool(0 <= ends[0] < 1 and ends[1] > 1e3)
+def is_solvable(parameter: Any, *, needs_prior: bool) -> bool:
+    """Whether it is free with a normal prior, or positive with a log-normal one or with none."""
+    if not isinstance(parameter, Parameter):
+        return False
+    prior, transform = parameter.prior, cast(Any, parameter.transform)
+    if prior is not None and parameter.prior_on is not PriorOn.CONSTRAINED:
+        return False
+    if type(prior) is distributions.Normal:
+        return type(transform) is bijectors.Identity
+    least, most = (np.array(transform.forward(np.float64(x))) for x in (-100, 1e4))
+    is_known = type(prior) is distributions.LogNormal or (prior is None and not needs_prior)
+    return bool(is_known and least.min() >= 0 and most.min() > 1e3)
 
 
 class Hyperparameters:
@@ -50,7 +50,7 @@ class Hyperparameters:
             self._positions.setdefault(id(owner), []).append(position)
         self.z = np.hstack([[], *(np.ravel(values[id(p)]) for p in self._trained)])
         self.is_log = np.array(
-            [prior_family(p) is not distributions.Normal for p in self._owners], bool
+            [type(p.prior) is not distributions.Normal for p in self._owners], bool
         )
         self.z[self.is_log] = np.log(self.z[self.is_log])
         self.modes, self.precisions = self.z.copy(), np.zeros(len(self.z))
@@ -62,7 +62,7 @@ class Hyperparameters:
         at, prior = self.positions(parameter), parameter.prior
         is_log = self.is_log[at]
         if is_log.any():
-            self._least[at] = np.log(2 * parameter.transform.forward(np.float64(-100)))
+            self._least[at] = NUDGE + np.log(parameter.transform.forward(np.float64(-100)))
         if prior is not None:  # a log-normal's density is greatest below its median
             loc, sd = (np.resize(part, len(at)) for part in (prior.loc, prior.scale))
             self.modes[at], self.precisions[at] = loc - is_log * sd**2, sd**-2.0

@@ -15,9 +15,10 @@ from ...tabular.rows import Array, distinct, offsets_of, spans_of
 from .coding import CodedBags, Target
 from .features import Pair
 
-DRAWS = 32
-_PIECES = 2**13  # at once, so that their draws stay in the processor's cache
-_MOST_SHARP = 400  # features of a block
+# Few bags leave q wide, and so need more draws; and they are cheap.
+_FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_TIMES_BAGS = 32, 256, 2**13
+_AT_ONCE = 2**18  # pieces times draws, so that they stay in the processor's cache
+_MOST_SHARP, _MOST_IN_A_SHARP_FIELD = 400, 32  # features of a block
 
 
 class Linearised(NamedTuple):
@@ -58,16 +59,17 @@ class Lineariser:
         self._books, sizes = coded.books, [len(block.Z) for block in coded.blocks]
         self.spans = spans_of([len(block.labels) * len(block.Z) for block in coded.blocks])
         self._places = spans_of([book.shape[1] for book in coded.entries])
-        is_field = [len(coded.entries[b]) > 1 and b not in coded.anchors for b in coded.books]
-        most = np.where(is_field, DRAWS, _MOST_SHARP)
+        most = np.where(coded.in_space, _MOST_IN_A_SHARP_FIELD, _MOST_SHARP)
         self._sharp = np.flatnonzero(np.less_equal(sizes, most)).tolist()
         self._columns = spans_of([sizes[block] for block in self._sharp])
         shares = (np.max(t.observed.Y) for t in coded.targets if t.observed.link.bounded)
         self._dtype = np.float64 if max(shares, default=0) > 0.99 else np.float32  # or it rounds
+        pairs = _DRAWS_TIMES_BAGS // 2 // len(coded.band)
+        self._draws = int(np.clip(2 * pairs, _FEWEST_DRAWS, _MOST_DRAWS))
         self._runs, rng = self._cut(coded), np.random.default_rng(seed)
-        self.normals = _stratified((self.spans[-1].stop,), rng)
+        self.normals = _stratified((self.spans[-1].stop,), self._draws, rng)
         self._residuals = {
-            book: _stratified(entries.shape[:2], rng).astype(self._dtype)
+            book: _stratified(entries.shape[:2], self._draws, rng).astype(self._dtype)
             for book, entries in enumerate(coded.entries)
             if book not in coded.anchors
         }
@@ -76,7 +78,7 @@ class Lineariser:
         entries, shares, _, offsets = map(np.asarray, coded.rows)
         starts, width = [place.start for place in self._places], self._places[-1].stop
         load = offsets[:-1] + np.arange(len(coded.band)) * width // len(starts)
-        runs, firsts = [], distinct(coded.band, load // _PIECES)[1]
+        runs, firsts = [], distinct(coded.band, load * self._draws // _AT_ONCE)[1]
         for first, last in pairwise([*firsts, len(coded.band)]):
             rows, sizes = slice(offsets[first], offsets[last]), np.diff(offsets[first : last + 1])
             bag = np.repeat(np.arange(len(sizes)), sizes)
@@ -101,15 +103,15 @@ class Lineariser:
         def of_run(run: _Run) -> tuple[Any, ...]:
             table = self._at_entries(run, pairs, weights, shared)
             J = np.empty(
-                (len(table), DRAWS, self._columns[-1].stop if self._sharp else 0), self._dtype
+                (len(table), self._draws, self._columns[-1].stop if self._sharp else 0), self._dtype
             )
             with np.errstate(all="ignore"):  # a fit steps back from what is not finite
-                F, by_piece = self._aggregate(run, run.to_pieces @ table.reshape(-1, DRAWS))
+                F, by_piece = self._aggregate(run, run.to_pieces @ table.reshape(-1, self._draws))
                 by_entry = (run.to_pieces.T @ by_piece).reshape(table.shape)
                 for block, columns in zip(self._sharp, self._columns, strict=True):
                     shares = by_entry[:, self._places[self._books[block]]].transpose(0, 2, 1)
                     J[..., columns] = shares @ run.own(pairs[block].inner.A).astype(self._dtype)
-                mean = by_entry @ np.full(DRAWS, 1 / DRAWS, self._dtype)
+                mean = by_entry @ np.full(self._draws, 1 / self._draws, self._dtype)
                 bend = F - (mean[:, None] @ table)[:, 0]
                 return F, bend - bend.mean(axis=1, keepdims=True), mean.astype(float), (J, by_piece)
 
@@ -132,7 +134,7 @@ class Lineariser:
             variances[book] = variances[book] + variance * run.own(inner.residual)
         for book, normals in self._residuals.items():
             values[book] = values[book] + np.sqrt(variances[book])[..., None] * run.own(normals)
-        table = np.empty((run.to_bags.shape[0], self._places[-1].stop, DRAWS), self._dtype)
+        table = np.empty((run.to_bags.shape[0], self._places[-1].stop, self._draws), self._dtype)
         for f, place in zip(values, self._places, strict=True):
             table[:, place] = f
         return table
@@ -154,14 +156,16 @@ class Lineariser:
 
         `slope` and `W` [B] are the expected log likelihood's slope and curvature in each bag's F.
         """
-        slopes = (slope[:, None] - W[:, None] * (at.F - at.F.mean(axis=1, keepdims=True))) / DRAWS
+        slopes = (
+            slope[:, None] - W[:, None] * (at.F - at.F.mean(axis=1, keepdims=True))
+        ) / self._draws
 
         def of_run(number: int) -> tuple[Array, Array]:
             run, (J, by_piece) = self._runs[number], at.by_draw[number]
             centres, own = J.mean(axis=1, keepdims=True), slopes[run.bags]
             rows, weights = (
                 (J - centres).reshape(-1, J.shape[-1]),
-                W[run.bags, None] / DRAWS + 0 * own,
+                W[run.bags, None] / self._draws + 0 * own,
             )
             with np.errstate(all="ignore"):
                 if not isinstance(run.target.observed.link, Log):  # its curvature is left out
@@ -207,9 +211,9 @@ class Lineariser:
         return sparse.csr_array(entries, (self._columns[-1].stop, self.spans[-1].stop))
 
 
-def _stratified(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+def _stratified(shape: tuple[int, ...], draws: int, rng: np.random.Generator) -> Array:
     """Draw normals [..., S] in antithetic pairs. Each row has one of each of S even quantiles."""
-    quantiles = special.ndtri((np.arange(DRAWS) + 0.5) / DRAWS)
-    sizes = np.broadcast_to(quantiles[DRAWS // 2 :] / quantiles.std(), (*shape, DRAWS // 2))
+    quantiles = special.ndtri((np.arange(draws) + 0.5) / draws)
+    sizes = np.broadcast_to(quantiles[draws // 2 :] / quantiles.std(), (*shape, draws // 2))
     half = rng.permuted(sizes, axis=-1) * rng.choice([-1, 1], sizes.shape)
     return np.concatenate([half, -half], axis=-1)

@@ -10,7 +10,7 @@ from ...kinds import KINDS
 from ...protocols.fitting import Variational
 from ...protocols.methods import can_be_solved
 from .coding import factored
-from .hyperparameters import is_positive, prior_family
+from .hyperparameters import is_solvable
 
 _DECISIVE = 2.0  # the variance of the classes' effects
 
@@ -19,7 +19,9 @@ def suits_solves(model: Variational, bags: BagData) -> bool:
     """Whether they suit a prepared model and some observed bags."""
     is_small = can_be_solved(len(bags), model.inducing_variable.num_inducing)
     is_linked = all(KINDS[kind].linked for kind in bags.kinds.values())
-    has_pieces = bags.one_pixel_each or (model.link_first and bags.overlay is not None)
+    # The starts of the kernel of instances, which have no geography, are set for steps.
+    is_map = bool(bags.spatial) and bags.overlay is not None
+    has_pieces = bags.one_pixel_each or (model.link_first and is_map)
     if not (is_small and is_linked and has_pieces and _has_known_priors(model)):
         return False
     terms, blocks = model.structure(len(bags.columns), True)
@@ -37,8 +39,8 @@ def _has_known_priors(model: Variational) -> bool:
     kernel, mean_function, likelihood = model.standard
     if kernel is not model.kernel or type(mean_function) is not gpflow.functions.Zero:
         return False
-    known = [p for p in kernel.trainable_parameters if prior_family(p)]
-    known += [p for p in likelihood.trainable_parameters if prior_family(p) or is_positive(p)]
+    known = [p for p in kernel.trainable_parameters if is_solvable(p, needs_prior=True)]
+    known += [p for p in likelihood.trainable_parameters if is_solvable(p, needs_prior=False)]
     trained = {id(variable) for variable in model.hyperparameter_variables()}
     has_q = model.q_mu.trainable and model.q_sqrt.trainable
     return has_q and trained == {id(p.unconstrained_variable) for p in known}
