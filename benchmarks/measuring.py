@@ -45,7 +45,8 @@ def folder_bytes(folder: Path) -> int:
 def isolated(function: Callable[..., dict[str, float]], *arguments: Any) -> dict[str, float]:
     """What a function of this package returns when it is called in a new process."""
     call = f"print(json.dumps({function.__name__}(*{arguments!r})))"
-    code = f"import json; from {function.__module__} import {function.__name__}; {call}"
+    module = sys.modules[function.__module__].__spec__.name  # its own name may be __main__
+    code = f"import json; from {module} import {function.__name__}; {call}"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
     if done.returncode:
         raise RuntimeError(done.stderr)

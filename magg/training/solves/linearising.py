@@ -15,7 +15,7 @@ from ...tabular.rows import Array, distinct, offsets_of, spans_of
 from .coding import CodedBags, Target
 from .features import Pair
 
-# Few bags leave q wide, and so need more draws; and they are cheap.
+# Few bags leave q wide, which under an exponential takes more draws; and they are cheap.
 _FEWEST_DRAWS, _MOST_DRAWS, _DRAWS_TIMES_BAGS = 32, 256, 2**13
 _AT_ONCE = 2**18  # pieces times draws, so that they stay in the processor's cache
 _MOST_SHARP, _MOST_IN_A_SHARP_FIELD = 400, 32  # features of a block
@@ -64,7 +64,8 @@ class Lineariser:
         self._columns = spans_of([sizes[block] for block in self._sharp])
         shares = (np.max(t.observed.Y) for t in coded.targets if t.observed.link.bounded)
         self._dtype = np.float64 if max(shares, default=0) > 0.99 else np.float32  # or it rounds
-        pairs = _DRAWS_TIMES_BAGS // 2 // len(coded.band)
+        is_steep = any(isinstance(target.observed.link, Log) for target in coded.targets)
+        pairs = is_steep * _DRAWS_TIMES_BAGS // 2 // len(coded.band)
         self._draws = int(np.clip(2 * pairs, _FEWEST_DRAWS, _MOST_DRAWS))
         self._runs, rng = self._cut(coded), np.random.default_rng(seed)
         self.normals = _stratified((self.spans[-1].stop,), self._draws, rng)
