@@ -31,7 +31,7 @@ from .labels import with_units
 from .layers import MOST_TARGETS, SHARE, Panel, View
 from .results import Results
 
-_MOST_CLASSES = 60  # whose effects are drawn
+_MOST_CLASSES = 40  # whose effects are drawn
 _MOST_EFFECTS, _MOST_COMPONENTS, _MOST_TRACES, _MOST_SLOPES, _SIDE = 6, 3, 3, 24, 150
 
 

@@ -26,9 +26,9 @@ class BedFigures(NamedTuple):
 
     truths: int = 21
     least: float = 0.34
-    median: float = 0.77
+    median: float = 0.78
     most: float = 1.0
-    least_held: float = 0.9
+    least_held: float = 0.89
     compared: int = 17  # with the dense rival
     lost: int = 5
     worst: float = 1.2  # of the whole test bed

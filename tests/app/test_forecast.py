@@ -55,4 +55,4 @@ def test_a_job_of_many_maps_and_classes_shows_its_progress_and_its_commonest_cla
     result = command("run", tmp_path / "job.toml", "--out", tmp_path / "out")
     assert "2/2 maps" in result.output
     assert "2/2 targets" in result.output
-    assert "its 60 commonest classes" in (tmp_path / "out" / "report.html").read_text()
+    assert "its 40 commonest classes" in (tmp_path / "out" / "report.html").read_text()
