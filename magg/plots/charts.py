@@ -47,6 +47,7 @@ def observed_against_fitted(
         )
         ax.set_xscale(**scale)
         ax.set_yscale(**scale)
+        ax.xaxis.set_minor_formatter(NullFormatter())  # over a decade or two they would overlap
     ax.xaxis.set_major_formatter(PLAIN)
     ax.yaxis.set_major_formatter(PLAIN)
     ax.set(xlabel=f"observed {text(label)}", ylabel=f"predicted {text(label)}")
