@@ -175,6 +175,8 @@ LINKED_EFFECTS = Effects(
 ZONAL_POWER = 1.0
 # For a covariate of which the user says that only its surroundings act, and not how far they reach.
 ASKED_BLURS = {"near": Blur(sd=0.12, weight=1.0), "around": Blur(sd=0.37, weight=1.0)}
+# So many covariates get a curve: the most promising.
+MOST_CURVES = 12
 # In pixels. A narrower blur would be the pixel again.
 LEAST_BLUR = 0.6
 # Each band's share of its raster's strength. They differ, but few regions cannot tell by how much.

@@ -22,12 +22,12 @@ from ..compute.machine import cores
 from ..compute.runner import BYTES_OF_A_WORKER, cluster_threads, current
 from ..errors import InputError, InputWarning
 from ..kinds import KINDS
+from ..priors import MOST_CURVES
 from ..protocols.methods import automatic_method, can_be_solved, common_places, varying_columns
 from .config import Config
 from .inputs import Inputs
 from .resuming import TILES
 
-_MOST_CURVES = 12  # as in the default kernel
 _STATISTICS = 7  # maps, besides a rate
 _TENSORFLOW = 1.3e9  # bytes, with the other libraries
 _OF_A_VALUE, _OF_MOMENTS = 4.0, 20.0  # bytes for a cell: in one file; and until it is written
@@ -57,7 +57,7 @@ class Fit(NamedTuple):
             gaussian = all(KINDS[kind].gaussian for kind in bags.kinds.values())
             method = automatic_method(seen, gaussian=gaussian, kronecker=kronecker)
         places = len(seen) // len(seen.by_target()) if kronecker else len(seen)
-        curves, targets = min(len(bags.features), _MOST_CURVES), len(seen.by_target())
+        curves, targets = min(len(bags.features), MOST_CURVES), len(seen.by_target())
         terms = curves + len(bags.features) // 50 + len(bags.categorical) + len(bags.places)
         terms *= 2 if bags.time or bags.targets else 1  # one is shared, and one is their own
         classes = sum(class_counts(bags).values()) if method == "variational" else 0

@@ -32,9 +32,9 @@ from ..errors import InputError
 from ..kernels import Categorical
 from ..kernels.terms import named, term, with_variance
 from ..kinds import KINDS
+from ..priors import MOST_CURVES
 from .classes import class_strength, rare_class_weights
 
-MOST_CURVES = 12  # so many covariates get one: the most promising
 _LEAST_SHARE = 1e-4  # of a strength: a term with less would hardly be positive definite
 Blurs = dict[str, priors.Blur]
 

@@ -18,7 +18,8 @@ from ..kernels.terms import named, term
 from ..kinds import KINDS
 from ..likelihoods import LabelProportion
 from ..likelihoods.targets import of_target
-from .covariates import MOST_CURVES, with_strength
+from ..priors import MOST_CURVES
+from .covariates import with_strength
 
 _LANDMARKS = 256  # through which an exact model sums the surface over many instances
 

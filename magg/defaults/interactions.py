@@ -21,8 +21,9 @@ from ..bags.variation import association, class_shares
 from ..kernels.terms import named, term
 from ..kernels.varying import Column
 from ..kinds import KINDS
+from ..priors import MOST_CURVES
 from ..tabular.rows import Array, group_means
-from .covariates import MOST_CURVES, with_strength
+from .covariates import with_strength
 
 _FEWEST_REGIONS, _MOST_REGIONS, _PIXELS, _MOST_PAIRS = 30, 400, 256, 2
 _RANGES, _FIELD_SHARES, _EFFECTS = (0.1, 0.4, 1.6), (0.0, 0.6, 0.9, 0.99), (0.1, 10, 1000)

@@ -25,10 +25,10 @@ from ..kernels.marks import in_standard_units
 from ..kernels.terms import named, term
 from ..kernels.varying import Column
 from ..kinds import KINDS
-from ..priors import LogNormal
+from ..priors import MOST_CURVES, LogNormal
 from ..protocols.methods import varying_columns
 from ..tabular.rows import Array
-from .covariates import MOST_CURVES, covariate_terms
+from .covariates import covariate_terms
 from .instances import instance_features, instance_terms
 from .interactions import interaction_terms
 

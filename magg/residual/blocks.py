@@ -96,6 +96,5 @@ class Block:
         self.fixed = self._variance * (priors.LEVEL_VARIANCE + lines @ lines.T) + np.diag(noise)
 
     def covariance(self, variances: Array) -> Array:
-        return (variances @ self.grams.reshape(len(variances), -1)).reshape(
-            self.fixed.shape
-        ) + self.fixed
+        summed = variances @ self.grams.reshape(len(variances), -1)  # quicker than tensordot
+        return summed.reshape(self.fixed.shape) + self.fixed

@@ -72,13 +72,10 @@ class CodedBags(NamedTuple):
         known = [block for block in blocks if block]
         constant = Term(known[0].inner.kernel, (), len(bags.columns))  # as the mean function is
         terms = with_columns([*(block.inner for block in known), constant])
-        by_band = {
-            name: [rows[some] for some in bags[rows].by_target_and_time()]
-            if bags.labels
-            else [rows]
-            for name, rows in bags.by_target().items()
-        }
-        bands = [rows for each in by_band.values() for rows in each]
+        bands = [np.arange(len(bags))]
+        if bags.labels:
+            targets = bags.by_target().values()
+            bands = [rows[some] for rows in targets for some in bags[rows].by_target_and_time()]
         if bags.labels or bags.one_pixel_each:
             bags = bags[np.concatenate(bands)] if bags.labels else bags
             detail = None if bags.one_pixel_each else model.detail
