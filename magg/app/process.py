@@ -34,7 +34,7 @@ def prepare() -> None:
 
 
 def import_gpflow() -> None:
-    """Spare the seconds that shape checks and sweeps take."""
+    """Spare the seconds that shape checks, sweeps and the wrapping of each op take."""
     if "gpflow" in sys.modules:
         return
     os.environ.setdefault("TF_USE_LEGACY_KERAS", "1")  # GPflow's; Keras 3 would load as well
@@ -45,6 +45,9 @@ def import_gpflow() -> None:
         check_shapes.set_enable_check_shapes(False)
         check_shapes.set_rewrite_docstrings("none")
         import gpflow  # noqa: F401
+        import tensorflow as tf
+
+        tf.debugging.disable_traceback_filtering()
     finally:
         gc.freeze()
         gc.enable()

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import sys
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any, TypeVar
 
 import gpflow
@@ -19,11 +21,26 @@ _M = TypeVar("_M", bound=tf.Module)
 
 def layers_in(module: tf.Module) -> list[Layer]:
     """List the networks in a module, and their layers."""
-    return [part for part in module.submodules if isinstance(part, Layer)]
+    return [part for part in modules_in(module) if isinstance(part, Layer)]
+
+
+def modules_in(module: tf.Module, seen: set[int] | None = None) -> list[tf.Module]:
+    """List its `submodules`, less the transforms and priors of parameters, which are most."""
+    seen = {id(module)} if seen is None else seen
+    held = [m for m in module._flatten(False, _is_module) if id(m) not in seen]
+    seen.update(map(id, held))
+    deeper = [modules_in(m, seen) for m in held if not isinstance(m, gpflow.Parameter)]
+    return [*held, *chain(*deeper)]
+
+
+def _is_module(item: object) -> bool:
+    return isinstance(item, tf.Module)
 
 
 def refuse_keras_3(module: tf.Module) -> None:
     """Refuse a network of Keras 3, whose weights GPflow cannot see, and so would never train."""
+    if "keras.src.layers" not in sys.modules:
+        return
 
     def is_keras_3(item: object) -> bool:
         return any(kind.__module__.startswith("keras.src.layers") for kind in type(item).__mro__)
@@ -137,8 +154,22 @@ def copied(module: _M, shared: dict[int, object] | None = None) -> _M:
     return copy.deepcopy(module, shared)
 
 
+def read_once(module: _M) -> _M:
+    """Copy a module with tensors for its parameters, each of which takes 0.4 ms to read.
+
+    Gradients pass through them. One that holds a user's own class is returned as it is.
+    """
+    parts = [module, *modules_in(module)]
+    if not all(type(part).__module__.startswith(("gpflow.", "magg.")) for part in parts):
+        return module
+    parameters = (part for part in parts if isinstance(part, gpflow.Parameter))
+    return copy.deepcopy(module, {id(p): tf.convert_to_tensor(p) for p in parameters})
+
+
 def frozen(module: _M) -> _M:
-    """Copy a module at its present values. Reading a Parameter takes milliseconds."""
+    """Copy any module at its present values."""
+    if (quick := read_once(module)) is not module:
+        return quick
     values = {id(v): tf.convert_to_tensor(v) for v in (*module.variables, *module.parameters)}
     try:
         return copied(module, values)

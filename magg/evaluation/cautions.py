@@ -6,6 +6,7 @@ from ..bags.data import BagData
 from ..bags.parts import is_composition
 from ..bags.sampling import thin
 from ..bags.support import Support, other_units
+from ..compute.runner import with_progress
 from ..errors import Caution
 from ..kinds import KINDS
 from ..maps.components import Components
@@ -80,7 +81,8 @@ def cautions_for(
     composed, total = is_composition(bags), np.nansum(bags.y)
     if composed and bags.is_observed.any() and (fitted or len({*bags.ids}) >= _FEWEST_COMPARED):
         reasons += _against_area_weights(bags.observed(), predicted, PARTS)
-    for (name, rows), target in zip(bags.by_target().items(), bags.each_target(), strict=True):
+    targets = [*zip(bags.by_target().items(), bags.each_target(), strict=True)]
+    for (name, rows), target in with_progress(targets, "Checking", "targets"):
         seen = target.observed() if target.is_observed.any() else None
         support = model.layout.support_of(name) if model and model.layout else None
         count = support and support.observations

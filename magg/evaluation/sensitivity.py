@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..backend.networks import read_once
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.sampling import thin, thin_unsorted
-from ..covariances import terms_of
+from ..covariances import Term, terms_of
 from ..covariances.terms import leaves
 from ..errors import InputError, listed
 from ..kernels import Targets
@@ -22,7 +23,7 @@ from ..mean_functions import as_elastic_net
 from ..protocols import Mappable, Model, require, supports
 from ..protocols.mapping import GaussianProcess
 from ..tabular.columns import code_of
-from ..tabular.rows import Array, group_means, weighted_quantiles
+from ..tabular.rows import Array, group_means, spans_of, weighted_quantiles
 
 NOISE, _PIXELS, _POINTS, _STEPS = "noise", 20_000, 1000, 40
 _SAMPLE, _DRAWS = 300, 100
@@ -145,7 +146,7 @@ def effect(model: Model, bags: BagData, column: str, *, level: float = 0.95) -> 
 def effects(
     model: Model, bags: BagData, columns: Sequence[str], level: float = 0.95
 ) -> dict[str, pd.DataFrame]:
-    """Give the `effect` of each of some columns, from one factorisation of the posterior."""
+    """Give the `effect` of each of some columns, from one prediction."""
     known = [*bags.features, *bags.categorical]
     for column in (column for column in columns if column not in known):
         raise InputError(f"{column!r} is no covariate. Use one of: {listed(known, 20)}.")
@@ -153,25 +154,46 @@ def effects(
         raise InputError("An effect is on one target. Use bags.select(target=...).")
     gp = supports(model, GaussianProcess)
     require(model, GaussianProcess if gp else Mappable)
-    bags, posterior = model.aligned(bags), gp.posterior() if gp and columns else None
-    return {column: _effect(model, posterior, bags, column, level) for column in columns}
-
-
-def _effect(model: Model, posterior: Any, bags: BagData, column: str, level: float) -> pd.DataFrame:
-    d = bags.columns.index(column)
-    values, share = _histogram(bags.marginal([d]), column in bags.categorical)
-    kept = ~np.isin(values, bags.knowledge.excluded.get(column, ()))
-    values, share = values[kept], share[kept]
-    X = np.repeat(typical(bags), len(values), axis=0)
-    X[:, d] = values
-    if gp := supports(model, GaussianProcess):
-        (mean, covariance), link = without_nugget(gp, posterior, X), gp.link_for(bags)
+    if not columns:
+        return {}
+    bags = model.aligned(bags)
+    steps = [_steps(bags, column) for column in columns]
+    spans = spans_of([len(values) for values, _ in steps])
+    X = np.repeat(typical(bags), spans[-1].stop, axis=0)
+    for column, (values, _), span in zip(columns, steps, spans, strict=True):
+        X[span, bags.columns.index(column)] = values
+    if gp:
+        (mean, covariance), link = without_nugget(gp, gp.posterior(), X), gp.link_for(bags)
     else:
-        surface = surface_of(
-            model, bags[bags.by_target_and_time()[-1]], _DRAWS, np.random.default_rng(0)
-        )
+        last = bags[bags.by_target_and_time()[-1]]
+        surface = surface_of(model, last, _DRAWS, np.random.default_rng(0))
         f, link = surface.at(X)[0], surface.link or KINDS[bags.kind].links[0]
         mean, covariance = f[:, 0], np.atleast_2d(np.cov(f[:, 1:]))
+    curves = {}
+    for column, step, span in zip(columns, steps, spans, strict=True):
+        curves[column] = _curve(bags, column, *step, mean[span], covariance[span, span], level)
+        curves[column].attrs["link"] = link.name
+    return curves
+
+
+def _steps(bags: BagData, column: str) -> tuple[Array, Array]:
+    """Return the values at which a column's effect is given, and the share of pixels near each."""
+    values, share = _histogram(
+        bags.marginal(bags.column_dims([column])), column in bags.categorical
+    )
+    kept = ~np.isin(values, bags.knowledge.excluded.get(column, ()))
+    return values[kept], share[kept]
+
+
+def _curve(
+    bags: BagData,
+    column: str,
+    values: Array,
+    share: Array,
+    mean: Array,
+    covariance: Array,
+    level: float,
+) -> pd.DataFrame:
     with_average = covariance @ share
     variance = np.diag(covariance) - 2 * with_average + share @ with_average
     mean, sd = mean - share @ mean, np.sqrt(variance.clip(min=0))
@@ -182,7 +204,7 @@ def _effect(model: Model, posterior: Any, bags: BagData, column: str, level: flo
         curve["label"] = [bags.knowledge.class_name(column, code) for code in values]
     elif bags.geography.points and column in bags.categorical:
         curve["label"] = [bags.geography.points.names.get(code, "") for code in values]
-    curve.attrs = {"categorical": column in bags.categorical, "kind": bags.kind, "link": link.name}
+    curve.attrs = {"categorical": column in bags.categorical, "kind": bags.kind}
     return curve
 
 
@@ -228,14 +250,22 @@ def target_correlations(model: Model, bags: BagData) -> pd.DataFrame:
     bags = model.aligned(bags)
     X, names = gp.units.inputs(bags.means()[:: len(bags) // _SAMPLE + 1]), list(bags.targets)
 
-    def inputs_of(target: str) -> Array:
-        return np.column_stack([X[:, :-1], np.full(len(X), code_of(target))])
-
-    blocks = [
-        [gp.standard.kernel(inputs_of(a), inputs_of(b)).numpy() for a in names] for b in names
-    ]
-    C = np.array([[np.diag(K).mean() - K.mean() for K in row] for row in blocks])
+    each = np.array([np.column_stack([X[:, :-1], np.full(len(X), code_of(n))]) for n in names])
+    C = sum(_between_targets(t, each) for t in terms_of(read_once(gp.standard.kernel), X.shape[1]))
     return pd.DataFrame(C / np.sqrt(np.outer(np.diag(C), np.diag(C))), names, names)
+
+
+def _between_targets(term: Term, X: Array) -> Array:
+    """Return a term's covariances [T, T] over some pixels, given for each target as [T, N, D]."""
+    inner, outer = term.split([last := term.width - 1])
+
+    def over_pixels(a: Array, b: Array) -> float:
+        K = inner.kernel(a, b).numpy()
+        return float(np.diag(K).mean() - K.mean())
+
+    some = X if last in inner.dims else X[:1]
+    C = np.array([[over_pixels(a, b) for a in some] for b in some])
+    return C * (outer.kernel(X[:, 0], X[:, 0]).numpy() if outer else np.ones((len(X), len(X))))
 
 
 def linear_coefficients(model: Model, bags: BagData) -> pd.DataFrame:

@@ -108,7 +108,7 @@ class Raster:
             return self._nearest(row, column)
         values, away = np.empty((len(row), self.count), np.float32), np.empty(len(row))
         for which in self._by_tile(row, column):
-            margin = MARGIN
+            margin = 0  # any margin reads a further ring of the file's blocks
             while len(row[which]):
                 window = self._around(row[which], column[which], margin)
                 inside = row[which] - window.top, column[which] - window.left
@@ -117,7 +117,8 @@ class Raster:
                 values[which] = nearest
                 if margin >= _FARTHEST:
                     break
-                which, margin = np.arange(len(row))[which][away[which] > margin], 4 * margin
+                which = np.arange(len(row))[which][away[which] > margin]
+                margin = max(4 * margin, MARGIN)
         landmarks, far = cast(LazyBands, self.bands).landmarks, away > _FARTHEST
         if landmarks is not None and len(landmarks) and far.any():
             places = np.column_stack([row[far], column[far]])

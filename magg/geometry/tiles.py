@@ -37,7 +37,10 @@ class MapTile(NamedTuple):
         return cls(cell, atom, X, pieces.weight, pieces.area / landscape.unit_area, pieces.zones)
 
     def take(self, rows: Array | slice) -> MapTile:
-        return MapTile(*(field[rows] for field in self))
+        if isinstance(rows, slice):
+            return MapTile(*(field[rows] for field in self))
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return MapTile(*(field.take(rows, axis=0) for field in self))  # quicker than indexing
 
 
 class Tiling(NamedTuple):

@@ -48,13 +48,13 @@ def write_rasters(
     with (
         tempfile.TemporaryDirectory(prefix=".plain-", dir=folder) as scratch,
         _naming_failures(folder),
-        rasterio.Env(GDAL_CACHEMAX=CACHE),
+        rasterio.Env(GDAL_CACHEMAX=CACHE, COG_TMP_COMPRESSION="NONE"),
     ):
         plain = [Path(scratch, f"{number}.tif") for number in range(len(maps))]
         named = [(units or {}).get(path) for path in maps]
         counts = _write_plain(plain, [*maps.values()], _band_names(first, name), named)
         each = zip(plain, maps, counts, strict=True)
-        compress = partial(_compress, threads=-(-compute.workers // len(maps)))
+        compress = partial(_compress, threads=max(-(-compute.workers // len(maps)), 2))
         with progress_bar("Compressing", len(maps), "files", shown=compute.progress) as bar:
             for _ in in_threads(lambda one: compress(*one), each, compute.workers):
                 bar.update()

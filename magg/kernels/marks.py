@@ -5,6 +5,7 @@ from typing import TypeVar
 import gpflow
 import tensorflow as tf
 
+from ..backend.networks import modules_in
 from ..errors import InputError
 
 _PARTS = (gpflow.kernels.Kernel, gpflow.functions.Function, gpflow.likelihoods.Likelihood)
@@ -46,7 +47,7 @@ def in_standard_units(part: _M) -> _M:
 
 def parts_in(part: tf.Module) -> list[tf.Module]:
     """List a kernel, function or likelihood, and all those within it."""
-    return [one for one in (part, *part.submodules) if isinstance(one, _PARTS)]
+    return [one for one in (part, *modules_in(part)) if isinstance(one, _PARTS)]
 
 
 def is_standard(part: object) -> bool:

@@ -90,7 +90,7 @@ class Targets(Indexed):
 
 def _shifted(rows: tf.Tensor, by: int) -> tf.Tensor:
     """Move each row to the right, with 1 in the places that it leaves."""
-    return tf.concat([tf.ones_like(rows[:, :by]), rows[:, :-by]], axis=1)
+    return tf.slice(tf.pad(rows, [[0, 0], [by, 0]], constant_values=1), [0, 0], rows.shape)
 
 
 def multi_target(

@@ -25,7 +25,7 @@ from .feeding import prefetched, rows_in_a_tile
 from .head import Head, HeadInput, Recipe, Tables
 
 _WORTH_COMPILING = 2**24  # pieces times draws: XLA takes a second, and then a third of the time
-_ROUNDED_ROWS = 2**13
+_ROUNDED_ROWS, _FEW_SLOTS = 2**13, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +138,7 @@ class Averager:
         if maps > 1:  # XLA compiles anew for each shape of a table
             rows = np.pad(rows, [(0, -len(rows) % _ROUNDED_ROWS), (0, 0)])
         self._tables = Tables(*map(tf.constant, (dense, rows, *scatter)))
-        self._means = dense[:, 0], rows[:, 0].copy()
+        self._means = dense[:, 0].copy(), rows[:, 0].copy()
         self._jit = maps * size * self.columns >= _WORTH_COMPILING
         self._head: Head | None = None
         self._device = current_device()
@@ -151,7 +151,7 @@ class Averager:
     def tiles(self, source: Iterable[MapTile], *, by_cell: bool) -> Tiles:
         """Yield the head's inputs, with their pieces grouped by cell or by intersection."""
         each = (pieces for tile in source for pieces in Pieces.from_tile(tile, self.rows))
-        return prefetched(item for pieces in each for item in self._cut(pieces, by_cell))
+        return prefetched((one for some in each for one in self._cut(some, by_cell)), self._device)
 
     def atom_sums(self, tiles: Tiles, count: int) -> tuple[Array, Array]:
         """Each atom's weight [A], and the weighted sums of its draws."""
@@ -198,7 +198,9 @@ class Averager:
     def _by_slot(self, values: Array | None, place: Place) -> Array | None:
         if values is None:
             return None
-        slots = np.resize(place.atoms, min(len(values), self.rows))
+        # XLA compiles for each number of slots, so there are two.
+        count = min(len(values), _FEW_SLOTS if len(place.atoms) <= _FEW_SLOTS else self.rows)
+        slots = place.atoms.take(np.arange(count), mode="wrap")
         return np.ascontiguousarray(values[slots].swapaxes(0, 1), self.dtype)
 
     def _run(
@@ -233,6 +235,9 @@ class Averager:
         X = expansion.units.inputs(np.asfortranarray(pieces.X))  # each part reads a few columns
         given, dense, places, weights, leftover = expansion.design(X, self.dtype)
         dense = np.hstack([dense, self.draws.zone_features(pieces)], dtype=self.dtype)
-        mean = given[:, 0] + dense @ self._means[0] + (weights * self._means[1][places]).sum(axis=0)
+        mean = given[:, 0] + np.einsum(
+            "ng,g->n", dense, self._means[0]
+        )  # BLAS's threads would wait
+        mean += np.einsum("kn,kn->n", weights, self._means[1].take(places))
         picks, loads = self.draws.scatter.design(pieces, X, mean, leftover)
         return given, dense, places, weights, picks, loads.astype(self.dtype)

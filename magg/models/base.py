@@ -9,7 +9,7 @@ import pandas as pd
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.functions import MeanFunction
-from gpflow.likelihoods import Likelihood
+from gpflow.likelihoods import Likelihood, ScalarLikelihood
 from typing_extensions import Self
 
 from ..backend.devices import deterministic
@@ -23,6 +23,8 @@ from ..likelihoods.targets import of_target
 from ..protocols import Model, interval_table
 from ..residual.law import Law
 from .observations import LikelihoodInputs, link_of
+
+_BY_QUADRATURE = ScalarLikelihood._predict_mean_and_var
 
 
 class LikelihoodModel(Model):
@@ -113,10 +115,13 @@ class LikelihoodModel(Model):
         (mean, variance) = self._latents(bags)
         (X, F, _), Fvar = observed.repeated(mean), tf.reshape(variance, [-1, 1])
         likelihood = self.likelihood_of(bags.response)
-        if noise:
+        is_sampled = not np.any(variance)  # so that a quadrature would have one node
+        if noise and is_sampled and type(likelihood)._predict_mean_and_var is _BY_QUADRATURE:
+            moments = likelihood.conditional_mean(X, F), likelihood.conditional_variance(X, F)
+        elif noise:
             moments = likelihood.predict_mean_and_var(X, F, Fvar)
         else:
-            nodes, weights = np.polynomial.hermite_e.hermegauss(20)
+            nodes, weights = np.polynomial.hermite_e.hermegauss(1 if is_sampled else 20)
             means = tf.concat([likelihood.conditional_mean(X, F + z * Fvar**0.5) for z in nodes], 1)
             moments = tf.nn.weighted_moments(means, [1], weights[None], keepdims=True)
         means, variances = (tf.reshape(part, mean.shape) for part in moments)

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from .. import plots
 from ..bags.data import BagData
+from ..compute.runner import with_progress
 from ..evaluation import Validation, linear_coefficients, relevance, target_correlations
 from ..evaluation.sensitivity import effects, variance_shares
 from ..geometry.grid import Grid, to_xarray
@@ -175,7 +176,8 @@ def _explained(model: Model, bags: BagData, results: Results) -> list[Picture]:
 
 def drivers(model: Model, results: Results) -> list[Picture]:
     bags, shown = results.bags, []
-    for target in islice(bags.each_target(), MOST_TARGETS):
+    targets = [*islice(bags.each_target(), MOST_TARGETS)]
+    for target in with_progress(targets, "Explaining", "targets"):
         shown += _explained(model, target, results)
     if not (gp := supports(model, GaussianProcess)):
         return [*shown, *_slopes(results)]

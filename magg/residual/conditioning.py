@@ -18,7 +18,7 @@ from ..geometry.tiles import MapTile
 from ..kinds import Link, Log
 from ..protocols.expansion import Expansion, Lookup, Part
 from ..tabular.columns import code_of
-from ..tabular.rows import Array, Values, hashed
+from ..tabular.rows import Array, hashed
 from . import terms
 from .bands import Normals
 from .fields import column_runs, pooled
@@ -27,7 +27,7 @@ from .regions import Regions, sample_in_standard_units
 from .scatter import POOL, Scatter
 
 _ROUNDS = 3
-_BUMPS = 4096  # rows of the pool of a field that a lattice holds
+_BUMPS = 4096  # rows of the pool of the fields that a lattice holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +93,13 @@ def _with_fields(
     # The fit's own fields give the process its mean. Their errors stand for its coarse scales only
     # as far as these regions are unobserved, since no conditioning could narrow those there.
     unobserved = 1 - bags.is_observed.mean()
-    spatial = [_scaled(p, 1, unobserved**0.5) for p in parts if terms.is_spatial(p, dims)]
+    spatial = [part for part in parts if terms.is_spatial(part, dims)]
     parts = [part for part in parts if not terms.is_spatial(part, dims)]
     sizes = law.zone_features(rows.zones, len(rows.values))
     base = terms.expected(parts, rows, link, normals.draws) + sizes @ by_zone[:, 0]
     regions = Regions(bags, rows, link, law.scales, law.spread, base)
     nodes = _at_nodes(spatial, regions, 1 + normals.draws * bool(unobserved))
+    nodes[:, 1:] += (unobserved**0.5 - 1) * (nodes[:, 1:] - nodes[:, :1])
     # With no link the pilot only sets the amplitudes, which many regions show at once.
     for _ in range(1 if regions.are_many and not link.curved else _ROUNDS):
         regions.refine(usual, regions.at_rows(nodes[:, :1])[:, 0])
@@ -143,11 +144,15 @@ def _excess(
 def _prior(regions: Regions, variances: Array, normals: Normals, mean: Array) -> Array:
     """Draw the lattice's fields [G, 1 + S] about a `mean`, for their variances [1 + S, K + 2]."""
 
+    pool = normals.shared(_BUMPS, _BUMPS).astype(np.float32)
+
     def heights(n: int) -> Array:
         k, keys = regions.tabled[n], regions.bumps[n].keys
         index, signs = pooled(hashed(keys, k), _BUMPS)
-        pool = normals.shared(_BUMPS + k, _BUMPS) * np.sqrt(variances[:, k])
-        return np.vstack([pool, -pool], dtype=np.float32)[index + _BUMPS * (signs < 0)]
+        drawn = pool.take(index, axis=0)
+        drawn *= np.sqrt(variances[:, k], dtype=np.float32)
+        drawn *= signs[:, None].astype(np.float32)
+        return drawn
 
     nodes = regions.at_nodes(heights, len(variances))
     nodes += mean
@@ -198,20 +203,20 @@ def _apply_corrections(
     scaled = [
         part
         if set(part.reads) & set(law.scales.dims) or part.reads not in factors
-        else _scaled(part, factors[part.reads], 1)
+        else _scaled(part, factors[part.reads])
         for part in parts
     ]
     level = Part(lambda X: Lookup(np.ones((len(X), 1))), -corrections.centres[None] @ weights)
     return (*scaled, level), weights[len(factors) :]
 
 
-def _scaled(part: Part, on_mean: Values, on_errors: float) -> Part:
-    """Scale a part's mean by a factor, or one for each draw, and its errors by another."""
+def _scaled(part: Part, factors: Array) -> Part:
+    """Scale a part's mean by a factor for each draw, and leave its errors."""
 
     def scaled(values: Any) -> Any:
         if not np.ndim(values):
             return values
-        return (values[:, :1] * (on_mean - on_errors) + on_errors * values).astype(values.dtype)
+        return (values[:, :1] * (factors - 1) + values).astype(values.dtype)
 
     def at(X: Array) -> Lookup:
         lookup = part.at(X)

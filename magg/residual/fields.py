@@ -23,8 +23,8 @@ PATCH = _SQUARES**-2
 
 
 def pooled(keys: Array, size: int) -> tuple[Array, Array]:
-    """The row in a pool of this size, and the sign, for each of some hashes."""
-    return keys // 2 % size, 1 - 2 * (keys % 2)
+    """The row in a pool whose size is a power of two, and the sign, for each of some hashes."""
+    return (keys >> 1) & (size - 1), 1 - 2 * (keys & 1)
 
 
 class Bumps:
@@ -87,4 +87,5 @@ def patches(xy: Array, length: float, number: int) -> Array:
     """The hash of the square patch that holds each place. Each field's are turned another way."""
     cos, sin = np.array([np.cos(number + 1), np.sin(number + 1)]) / (PATCH**0.5 * length)
     x, y = xy.T
-    return hashed(*np.floor([cos * x + sin * y, cos * y - sin * x]).astype(np.int64))
+    row, column = (np.floor(a).astype(np.int64) for a in (cos * x + sin * y, cos * y - sin * x))
+    return hashed((row << 32) + column)

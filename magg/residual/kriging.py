@@ -14,6 +14,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
+from ..compute.machine import in_threads
+from ..compute.runner import with_progress
 from ..tabular.rows import Array, compact_parts
 from .fields import Bumps, add_fields
 
@@ -75,9 +77,14 @@ class Kriging(NamedTuple):
 
     def update(self, nodes: Array, residuals: Array, rest: Array | None = None) -> None:
         """Add the fields to `nodes` in place, since they may be large; and fill in any `rest`."""
-        for regions, is_core, at in self.parts:
-            averages = [field.averages[regions] for field in self.fields]
-            weights, level = self._solved(averages, regions, residuals[regions])
+
+        def solved(part: Neighbourhood) -> tuple[list[sparse.csr_array], Array, Array]:
+            averages = [field.averages[part.regions] for field in self.fields]
+            return averages, *self._solved(averages, part.regions, residuals[part.regions])
+
+        parts = with_progress(self.parts, "Kriging", "neighbourhoods")
+        each = zip(parts, in_threads(solved, self.parts), strict=True)
+        for (regions, is_core, at), (averages, weights, level) in each:
             self._add_fields(nodes, at, averages, weights)
             nodes[at] += level.astype(np.float32)
             if rest is not None:

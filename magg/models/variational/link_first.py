@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,12 @@ from gpflow.likelihoods import Likelihood
 from ...bags.batches import PixelRows
 from ...covariances.inducing import Block
 from ...kinds import Log
+from ...tabular.rows import Array
 from ..observations import LikelihoodInputs
 from .bound import Sites
 
 SAMPLES = 16  # of f in each evaluation of a link-first bound
+_AT_ONCE = 2**22  # pieces times samples, in a prediction
 _MOST_COPIED = 256  # entries of a shared codebook, unless `sites` needs the copies
 _PIECES = tf.float32  # that pass is bound by memory, and its noise hides the rounding
 
@@ -81,15 +83,24 @@ class LinkProjection:
         others = rows, observed, likelihood, per_bag, incidence
         return cls(A, list(books[:-1]), means, residuals, shared, *others)
 
-    def latents(
-        self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, *seeds: Any
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Samples of F [B, S] for each seed, and their variance about each, which is 0."""
-        each = zip(*(self._normals(q_mu, seed) for seed in seeds), strict=True)
-        values = self._draw(q_mu, q_sqrt, [tf.concat(normals, -1) for normals in each])
-        copied = bool(self.incidence) and all(f.shape[1] <= _MOST_COPIED for f in values)
-        F = self._aggregate(self._rounded(values, copied), copied)
+    def latents(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        """Samples of F [B, S], and their variance about each, which is 0.
+
+        With no `seed` they are more, and always the same, as predictions need.
+        """
+        if seed is not None:
+            F = self._sampled(q_mu, q_sqrt, self._normals(q_mu, seed))
+        else:
+            seeds = _seeds_of_predictions(1 + len(self.means))
+            is_small = len(self.rows.shares) * SAMPLES * len(seeds) < _AT_ONCE
+            runs = (self._normals_from(q_mu, run) for run in np.split(seeds, 1 if is_small else 4))
+            F = tf.concat([self._sampled(q_mu, q_sqrt, normals) for normals in runs], 1)
         return F, tf.zeros_like(F)
+
+    def _sampled(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, normals: list[tf.Tensor]) -> tf.Tensor:
+        values = self._draw(q_mu, q_sqrt, normals)
+        copied = bool(self.incidence) and all(f.shape[1] <= _MOST_COPIED for f in values)
+        return self._aggregate(self._rounded(values, copied), copied)
 
     def expectation(self, q_mu: tf.Tensor, q_sqrt: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         return self._expectation(self.latents(q_mu, q_sqrt, seed)[0])
@@ -155,15 +166,23 @@ class LinkProjection:
         return tf.gather(tf.gather(tf.concat(blocks, 0), place), place, axis=1)
 
     def _normals(self, q_mu: tf.Tensor, seed: tf.Tensor) -> list[tf.Tensor]:
-        """Draw normals for q, and for each codebook's residual, in antithetic pairs."""
-        seeds = tf.unstack(tf.random.split(tf.cast(seed, tf.int64), 1 + len(self.means), "philox"))
+        return self._normals_from(q_mu, [_streams(seed, 1 + len(self.means))])
+
+    def _normals_from(self, q_mu: tf.Tensor, seeds: Any) -> list[tf.Tensor]:
+        """Draw normals for q, and for each codebook's residual, in antithetic pairs.
+
+        Each of the `seeds` gives `SAMPLES` of them, and has a stream for each.
+        """
 
         def normal(like: tf.Tensor, shared: bool, stream: int) -> tf.Tensor:
-            part, shape = slice(None), [*tf.unstack(tf.shape(like))[:-1], SAMPLES // 2]
+            part, shape = slice(None), tf.unstack(tf.shape(like))[:-1]
             if self.shard and not shared:
                 part, shape[0] = self.shard  # the same draws as on one device
-            half = tf.cast(standard_normals(shape, seeds[-1 - stream])[part], like.dtype)
-            return tf.ensure_shape(tf.concat([half, -half], axis=-1), [*like.shape[:-1], SAMPLES])
+            own = [streams[-1 - stream] for streams in seeds]
+            half = tf.cast(standard_normals([*shape, SAMPLES // 2], *own)[part], like.dtype)
+            return tf.ensure_shape(
+                tf.concat([half, -half], axis=-1), [*like.shape[:-1], SAMPLES * len(seeds)]
+            )
 
         part = (normal(r, self.shared[book], 1 + book) for book, r in self.residuals.items())
         return [normal(q_mu, True, 0), *part]
@@ -221,11 +240,26 @@ class LinkProjection:
         return tf.reduce_sum(self.likelihood.log_prob(*self.observed.repeated(F))) / SAMPLES
 
 
-def standard_normals(shape: Sequence[int | tf.Tensor], seed: tf.Tensor) -> tf.Tensor:
-    """Draw normals from random integers, which XLA and TensorFlow turn into floats alike."""
-    bits = tf.random.stateless_uniform(shape, seed, None, None, tf.int64, alg="philox")
+def standard_normals(shape: Sequence[int | tf.Tensor], *seeds: tf.Tensor) -> tf.Tensor:
+    """Draw normals from random integers, which XLA and TensorFlow turn into floats alike.
+
+    Those of several seeds follow each other along the last axis.
+    """
+    size = tf.stack(shape)
+    each = [tf.random.stateless_uniform(size, s, None, None, tf.int64, alg="philox") for s in seeds]
+    bits = tf.concat(each, -1)
     uniform = tf.cast(tf.bitwise.right_shift(bits, 41), tf.float32) + 0.5  # within +-2^22
     return 2**0.5 * tf.math.erfinv(uniform / 2**22)
+
+
+def _streams(seed: Any, count: int) -> list[tf.Tensor]:
+    return tf.unstack(tf.random.split(tf.cast(seed, tf.int64), count, "philox"))
+
+
+@cache
+def _seeds_of_predictions(streams: int) -> Array:
+    """Return them, [16, streams, 2]. A saved model predicts the same only while they stay."""
+    return np.array([_streams((0, run), streams) for run in range(16)])
 
 
 def _entries(book: tf.Tensor) -> int | tf.Tensor:

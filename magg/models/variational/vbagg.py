@@ -13,11 +13,13 @@ from gpflow.base import MeanAndVariance, TensorType
 from gpflow.likelihoods import Likelihood
 from gpflow.posteriors import PrecomputeCacheType
 
+from ...backend.networks import read_once
 from ...bags.batches import JointBatch, PixelBatch, Responses, batches_by_target, joint, shuffled
 from ...bags.data import BagData
 from ...bags.knowledge import CONTEXT
 from ...bags.layout import on_plane
 from ...bags.scaling import Scaling
+from ...compute.runner import with_progress
 from ...covariances import Detail, Term, TermInducingPoints
 from ...covariances.batches import CodebookBatch, SummaryBatch, mean_term
 from ...covariances.codebooks import codebook_key, codebook_keys, encode, with_columns
@@ -39,7 +41,6 @@ from .posterior import MVBAggPosterior, PixelPredictor, VariationalSurface, VBAg
 
 Batch = PixelBatch | SummaryBatch | CodebookBatch | JointBatch
 _BAGS_AT_ONCE, _MOST_KEPT = 512, 2**15
-_SEEDS = np.array([(0, r) for r in range(16)]).reshape(4, 4, 2)  # of a prediction, four at a time
 _SHARED_INDUCING_POINTS = 256  # that `magg.fit` gives a VBAgg
 
 
@@ -247,11 +248,11 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         return Projection([self._project(part) for part in parts], weights)
 
     def _project(
-        self, batch: PixelBatch | SummaryBatch | CodebookBatch
+        self, batch: PixelBatch | SummaryBatch | CodebookBatch, kernel: Any = None
     ) -> LinearProjection | LinkProjection:
         width = batch.responses.means.shape[1]
         matched = not isinstance(batch, PixelBatch) or bool(batch.overlay)
-        terms, blocks = self.structure(width, matched)
+        terms, blocks = self.structure(width, matched, kernel)
         observed = self.observations(batch.responses)
         likelihood = self.likelihood_of(batch.responses.name)
         common = blocks, self._prior_mean(batch.responses), observed, likelihood
@@ -410,17 +411,14 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
     def _latents(self, bags: BagData) -> MeanAndVariance:
         if len(bags) > _MOST_KEPT:
             parts = np.array_split(np.arange(len(bags)), 4 * len(bags) // _MOST_KEPT)
-            mean, variance = tf.concat([self._latents(bags[rows]) for rows in parts], axis=1)
+            each = with_progress(parts, "Predicting the regions", "parts")
+            mean, variance = tf.concat([self._latents(bags[rows]) for rows in each], axis=1)
             return mean, variance
-        batch, q, chunks = self._summarise(bags), self.whitened_q(), []
+        batch, q = self._summarise(bags), self.whitened_q()
+        kernel = read_once(self.standard.kernel)
         step = _BAGS_AT_ONCE * (3 if isinstance(batch, SummaryBatch) else 1)
-        for start in range(0, len(bags), step):
-            some = tf.range(start, min(start + step, len(bags)), dtype=tf.int64)
-            projection = self._project(batch.take(some))
-            if isinstance(projection, LinkProjection):
-                chunks.append(tf.concat([projection.latents(*q, *seeds) for seeds in _SEEDS], 2))
-            else:
-                chunks.append(projection.latents(*q, None))
+        runs = np.split(np.arange(len(bags)), range(step, len(bags), step))
+        chunks = [self._project(batch.take(some), kernel).latents(*q, None) for some in runs]
         mean, variance = tf.concat(chunks, axis=1)
         return mean, variance
 
@@ -442,8 +440,10 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
         mean = mean_term(self.standard.mean_function, self.standard.kernel, width)
         return with_columns([*terms, mean])
 
-    def structure(self, width: int, matched: bool) -> tuple[list[Term], list[Block]]:
-        """The kernel's terms and the inducing blocks, for bags of so many columns."""
+    def structure(
+        self, width: int, matched: bool, kernel: Any = None
+    ) -> tuple[list[Term], list[Block]]:
+        """The terms and the inducing blocks of its `kernel` or a copy, for so many columns."""
         self._require_placed()
         if self.inducing_variable.shape[1] != width:
             raise InputError(
@@ -455,7 +455,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
                 "VBAgg needs all columns on common pixels, and these layers are not matched. "
                 "Use MVBAgg, which keeps each layer at its own resolution."
             )
-        return terms_and_blocks(self.inducing_variable, self.standard.kernel)
+        return terms_and_blocks(self.inducing_variable, kernel or self.standard.kernel)
 
     def _require_placed(self) -> None:
         if not self.placed:

@@ -113,7 +113,7 @@ class Bound:
             F = at.F.mean(axis=1) + self._offset
             # The draws' own variance is too noisy, and is taken only for what is not linear.
             rest = sum(a.leftover_with(b) for a, b in averaged) + np.mean(at.bend**2, axis=1)
-            value, slope, W = self.sites(F, rest + np.sum((J @ q.root) ** 2, axis=1))
+            value, slope, W = self.sites(F, rest + np.sum(q.times_root(J) ** 2, axis=1))
             pull, H = linearise.beyond_the_mean(pairs, at, slope, W)
             rows = np.sqrt(W)[:, None] * J
             pull, H = pull + slope @ J - q.mean, H + rows.T @ rows

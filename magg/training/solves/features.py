@@ -14,7 +14,7 @@ from gpflow.kernels import Kernel
 from scipy import linalg, sparse
 
 from ...covariances.terms import leaves, variance_factors
-from ...tabular.rows import Array, Matrix
+from ...tabular.rows import Array, Matrix, distinct
 from .coding import CodedBags
 from .hyperparameters import Hyperparameters
 
@@ -66,6 +66,11 @@ class Factor:
         """`entries` [1 or B, n, .] are inputs, or mixtures of the `anchors`. No kernel is 1."""
         self._Z, self._entries, self._hyper, self._mixed = Z, entries, hyper, anchors is not None
         self._X = entries.reshape(-1, entries.shape[-1]) if anchors is None else anchors
+        self._rows: Array | slice = slice(None)
+        if anchors is None and len(entries) > 1:  # a region has the same entries at each time
+            rows, first = distinct(np.zeros(len(self._X)), *self._X.T)
+            if 2 * len(first) <= len(rows):
+                self._rows, self._X = rows, self._X[first]
         self._kernel = kernel and hyper.following(kernel)
         self.scales = hyper.positions(*variance_factors(kernel)) if kernel else []
         every = hyper.positions(*kernel.parameters) if kernel else []
@@ -109,7 +114,7 @@ class Factor:
         if self._mixed:  # the anchors span the term, and leave no residual
             return Features(L, self._entries @ A, np.zeros(shape))
         residual = (factor * Kdiag - np.einsum("nm,nm->n", A, A)).clip(min=0)
-        return Features(L, A.reshape(*shape, -1), residual.reshape(shape))
+        return Features(L, A[self._rows].reshape(*shape, -1), residual[self._rows].reshape(shape))
 
 
 def factors_of(coded: CodedBags, hyper: Hyperparameters) -> list[tuple[Factor, Factor]]:

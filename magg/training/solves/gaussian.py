@@ -18,7 +18,7 @@ class Gaussian(NamedTuple):
 
     mean: Array
     H: Array
-    root: Array  # of its covariance
+    root: Array  # of its covariance, and upper triangular
 
     @classmethod
     def from_curvature(cls, mean: Array, H: Array) -> Gaussian:
@@ -32,6 +32,10 @@ class Gaussian(NamedTuple):
     def solve(self, x: Array) -> Array:
         """Multiply by the covariance."""
         return self.root @ (self.root.T @ x)
+
+    def times_root(self, rows: Array, transposed: bool = False) -> Array:
+        """Return `rows @ root`, or with its transpose, in half the products."""
+        return linalg.blas.dtrmm(1.0, self.root, rows.T, trans_a=not transposed).T
 
     def divergence(self) -> float:
         """From the prior."""

@@ -25,7 +25,7 @@ class Scores:
 
     def __init__(self, bound: Bound, at: Quadratic, q: Gaussian, move: Array) -> None:
         hyper, self._at, self._q = bound.hyper, at, q
-        self._whitened = at.J @ q.root
+        self._whitened = q.times_root(at.J)
         moments = at.F + at.J @ move, at.rest + np.sum(self._whitened**2, axis=1)
         self._sites = bound.sites(*moments)
         self.gradient = hyper.precisions * (hyper.modes - hyper.z)
@@ -39,7 +39,7 @@ class Scores:
 
     def _add_kernel(self, bound: Bound) -> None:
         at, q, (_, slope, W) = self._at, self._q, self._sites
-        by_J = np.outer(slope, q.mean) - W[:, None] * (self._whitened @ q.root.T)
+        by_J = np.outer(slope, q.mean) - W[:, None] * q.times_root(self._whitened, transposed=True)
         nudged = {id(outer): outer for outer, _ in bound.factors}
         outers = {key: list(outer.nudged()) for key, outer in nudged.items()}
         for block, ((outer, inner), span) in enumerate(
