@@ -4,7 +4,7 @@ import os
 import warnings
 
 REAL = ("speed", "runs", "rivals", "interpolation", "soybean", "targets", "varying", "precision")
-REAL += ("changes", "truths", "priors", "evidence", "compositions", "testbed", "forecast")
+REAL += ("changes", "truths", "priors", "evidence", "compositions", "testbed", "forecast", "peers")
 SUITES = (*REAL, "recipe", "resolutions", "scale", "vectors", "costs", "smoothing", "landscapes")
 SUITES += ("country", "growth", "downscaling", "instances", "gpu", "export")
 

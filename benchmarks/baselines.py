@@ -61,9 +61,7 @@ def forest(problem: Problem) -> Iterator[Guess]:
         trees = RandomForestRegressor(200, max_features=share, min_samples_leaf=leaf, n_jobs=-1)
         guess = trees.set_params(random_state=0).fit(to_regions @ (to_units @ X), wanted).predict(X)
         setting = f"{'with' if coordinates else 'no'} coordinates, {share} of columns, leaf {leaf}"
-        yield Guess(
-            setting, _apply_corrections(problem, to_units @ (np.exp(guess) if counts else guess))
-        )
+        yield Guess(setting, corrected(problem, to_units @ (np.exp(guess) if counts else guess)))
 
 
 def kriging(problem: Problem) -> Iterator[Guess]:
@@ -91,9 +89,7 @@ def kriging(problem: Problem) -> Iterator[Guess]:
             weights = linalg.lu_solve(system, k)
             mean[rows], left[rows] = y @ weights[: len(y)], 1 + nugget - (weights * k).sum(axis=0)
         sd = np.sqrt(variance * left.clip(min=0)) * (problem.size if problem.kind == "count" else 1)
-        yield Guess(
-            f"drift on {', '.join(drift) or 'nothing'}", _apply_corrections(problem, mean), sd
-        )
+        yield Guess(f"drift on {', '.join(drift) or 'nothing'}", corrected(problem, mean), sd)
 
 
 def _drift(X: np.ndarray, to_regions: sparse.csr_array) -> np.ndarray:
@@ -123,7 +119,7 @@ def _levels(problem: Problem) -> np.ndarray:
     return problem.flat() / (problem.size if problem.kind == "count" else 1)
 
 
-def _apply_corrections(problem: Problem, levels: np.ndarray) -> np.ndarray:
+def corrected(problem: Problem, levels: np.ndarray) -> np.ndarray:
     """The units' values, once their levels are scaled or shifted to their regions'."""
     to_regions = _averaging(problem.region, problem.size)
     if problem.kind != "count":

@@ -1,14 +1,9 @@
-"""Coarse rasters as observations: real truths beside two rivals, a blurred sensor, and a large job.
-
-The data mining sharpener runs in the Python that `MAGG_DMS_PYTHON` names, since it needs GDAL's.
-"""
+"""Coarse rasters as observations: real truths through a blurred sensor, and a large job."""
 
 import json
 import os
-import subprocess
 import tempfile
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from time import perf_counter
 
@@ -18,14 +13,12 @@ import rasterio
 import xarray as xr
 from affine import Affine
 from pyproj import CRS
-from rioxarray import open_rasterio
 from scipy import ndimage
 
 import magg
 from magg.geometry.grid import Grid, Window, to_xarray
 from magg.io.sources import opened
 
-from .baselines import Guess, kriging
 from .measuring import command, isolated, show
 from .testbed.problem import Problem
 from .testbed.scores import error
@@ -82,36 +75,8 @@ def downscaled(problem: Problem, coarse: xr.DataArray | magg.Observations) -> di
     return scores | {"seconds": perf_counter() - started}
 
 
-def sharpened(problem: Problem, coarse: xr.DataArray) -> Iterator[Guess]:
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, name) for name in ("fine.tif", "coarse.tif", "maps.npz")]
-        fine = xr.concat([open_rasterio(one.source) for one in problem.covariates], "band")
-        for array, path in zip((fine, coarse), paths, strict=False):
-            array.astype("f4").rio.write_nodata(np.nan).rio.to_raster(path)
-        script = Path(__file__).with_name("sharpener.py")
-        subprocess.run([os.environ["MAGG_DMS_PYTHON"], "-W", "ignore", script, *paths], check=True)
-        for setting, values in np.load(paths[-1]).items():
-            values = values[problem.inside]  # it leaves a few pixels empty at the edges of the data
-            yield Guess(setting, np.where(np.isfinite(values), values, problem.flat()))
-
-
-def best_of(problem: Problem, guesses: Iterator[Guess]) -> dict[str, float | str]:
-    """The setting that the truth likes best, and the mean time of a setting."""
-    started, guesses = perf_counter(), list(guesses)
-    best = min(guesses, key=lambda guess: error("rmse", problem.truth, guess.mean))
-    scores = {"RMSE": error("rmse", problem.truth, best.mean)}
-    if best.sd is not None:
-        scores["coverage"] = np.mean(np.abs(best.mean - problem.truth) <= 1.96 * best.sd)
-    return scores | {"seconds": (perf_counter() - started) / len(guesses), "setting": best.setting}
-
-
-def rivals(name: str, folder: str) -> dict[tuple[str, str], dict]:
-    problem, coarse, truth = coarsened(name, folder)
-    rows = {"flat": {"RMSE": error("rmse", problem.truth, problem.flat())}}
-    rows["magg"] = downscaled(problem, coarse) | {"cells": len(problem.regions)}
-    rows["area-to-point kriging"] = best_of(problem, kriging(problem))
-    if "MAGG_DMS_PYTHON" in os.environ:
-        rows["data mining sharpener"] = best_of(problem, sharpened(problem, coarse))
+def blurred(name: str, folder: str) -> dict[tuple[str, str], dict]:
+    (problem, coarse, truth), rows = coarsened(name, folder), {}
     sd, held = BLUR * TRUTHS[name], np.isfinite(truth)
     sums, weights = (ndimage.gaussian_filter(v, sd) for v in (np.nan_to_num(truth), 1.0 * held))
     seen = coarse.copy(data=block_means(np.where(held, sums / weights, np.nan), TRUTHS[name]))
@@ -156,4 +121,4 @@ def main() -> None:
     show({f"{SIDE**2:,} coarse cells": large_job()})
     for name in TRUTHS if "MAGG_DATA" in os.environ else ():
         with tempfile.TemporaryDirectory() as folder:
-            show(rivals(name, folder))
+            show(blurred(name, folder))

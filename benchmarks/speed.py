@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from . import interpolation
+from .country import SIZES, write_country
 from .measuring import ROOT, command, isolated, show
 from .scale import write_city
 
@@ -24,7 +25,7 @@ RELEASE = os.environ.get("MAGG_COMMIT", "68106d1bef72b8d7ecf840f5d67616ebfa4470c
 TURNS = int(os.environ.get("MAGG_TURNS", "3"))
 CITIES = {"city": 887, "large_city": 2805}  # pixels along a side
 CONFIGS = ("bavaria", "poland", "glasgow_years", "lucas_county")
-JOBS = (*CONFIGS, "nyc_poverty", "interpolate", *CITIES, "predict_f")
+JOBS = (*CONFIGS, "nyc_poverty", "interpolate", *CITIES, "country", "predict_f")
 VALIDATED = ("nyc_poverty",)
 PREDICT_F = """
 import sys, time, numpy as np, magg
@@ -74,9 +75,12 @@ def checked_out(folder: Path) -> Path:
 
 
 def config_of(job: str, scratch: str) -> Path:
-    if job not in CITIES:
+    if job not in (*CITIES, "country"):
         return ROOT / "configs" / f"{job}.toml"
     folder = tempfile.mkdtemp(dir=scratch)
+    if job == "country":
+        isolated(write_country, *SIZES[-1], folder)
+        return Path(folder, "country.toml")
     isolated(write_city, CITIES[job], folder)
     return Path(folder, "streets.toml")
 

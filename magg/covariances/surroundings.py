@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import tensorflow as tf
-from scipy import linalg
+from scipy import linalg, sparse
 
 from ..tabular.rows import Array
 from .lattice import Lattice
@@ -96,8 +96,9 @@ class Surroundings:
         weights = self.lattice.weights(places[:, :2], np.ones(len(places)))
         sheet = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, places[:, 2])
         index = weights.indices + np.repeat(sheet * self.lattice.size, 4)
-        near = self._blurred.take(index, axis=0).reshape(len(places), 4, -1)
-        return np.einsum("nk,nkj->nj", weights.data.reshape(-1, 4), near)
+        entries = weights.data.astype(np.float32), index, weights.indptr
+        sums = sparse.csr_array(entries, (len(places), len(self._blurred))) @ self._blurred
+        return sums.astype(float)
 
     def at(self, xy: tf.Tensor, time: tf.Tensor) -> tf.Tensor:
         """The blurred sums [..., 1 + J] at places [..., 2] and the nearest times [...]."""

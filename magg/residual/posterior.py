@@ -33,21 +33,22 @@ class Posterior:
     def centres(self) -> Array:
         return np.vstack([b.U for b in self.blocks]).mean(axis=0) if self.blocks else self.sds
 
-    def _factorised(self, block: Block, C: Array) -> tuple[Array, Array, float]:
-        """Return the Cholesky factor, C^-1 r and the log density, with corrections summed out."""
+    def _summed_out(self, block: Block) -> tuple[Array, Array]:
+        """Return the covariance that the corrections add to a block, and its residuals."""
         U = block.U - self.centres
         residual = np.column_stack([block.regions.residual - U @ self.means, block.errors])
-        L = _cholesky(C + U * self.sds**2 @ U.T)
+        return U * self.sds**2 @ U.T, residual
+
+    def _factorised(self, block: Block, C: Array) -> tuple[Array, Array, float]:
+        """Return the Cholesky factor, C^-1 r and the log density."""
+        corrections, residual = self._summed_out(block)
+        L = _cholesky(C + corrections)
         alpha = linalg.lapack.dpotrs(L, residual, lower=True)[0]
         return L, alpha, -np.vdot(residual, alpha) / 2 - np.log(np.diag(L)).sum()
 
     def density(self) -> Callable[[Array], float]:
         """Return the log density of z, for the blocks as they are now. A chain calls it often."""
-        centres, each = self.centres, []
-        for block in self.blocks:
-            U = block.U - centres
-            residual = np.column_stack([block.regions.residual - U @ self.means, block.errors])
-            each.append((block, U * self.sds**2 @ U.T, residual))
+        each = [(block, *self._summed_out(block)) for block in self.blocks]
 
         def log_density(z: Array) -> float:
             variances, total = self.prior.variances(z), -z @ z / 2

@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
-import gpflow
 import numpy as np
 import tensorflow as tf
 
@@ -19,9 +18,7 @@ from ..bags.support import check_informative
 from ..bags.wholes import whole_of
 from ..compute.progress import progress_bar
 from ..compute.runner import showing_progress
-from ..errors import InputError
 from ..io.paths import FilePath
-from ..likelihoods.targets import all_are
 from ..protocols import History, Model, Optimisable, Sampler, SelfFitting, require, supports
 from ..protocols.fitting import Variational
 from ..protocols.mapping import Composed, GaussianProcess
@@ -32,11 +29,12 @@ from .checkpoints import Checkpoints
 from .feeds import Feed
 from .lbfgs import maximise
 from .natural import Stepper
+from .options import Options
 from .schedule import USUAL_RATE, Schedule, run_steps
 from .solves import run_solves, suits_solves
 from .strategies import Replicas, strategy_for
 
-_MOST_BAGS_COLLAPSED, _MOST_BAGS_AT_ONCE = 5000, 256
+_MOST_BAGS_AT_ONCE = 256
 _USUAL_STEPS = {"natural": 200, "solves": 10, "lbfgs": 40}  # a first guess, for the time left
 
 
@@ -105,7 +103,7 @@ def fit(
         True
     """
     started, store = time.perf_counter(), bags if isinstance(bags, BagStore) else None
-    _check_options(optimizer, steps, batch_size, learning_rate, gamma, precision)
+    options = Options(optimizer, steps, batch_size, learning_rate, gamma, decay, jit, precision)
     if not supports(model, Optimisable):
         require(model, SelfFitting)
     if (checkpoint and not supports(model, Sampler)) or tensorboard or callbacks:
@@ -118,13 +116,7 @@ def fit(
     count, composed = len(seen), supports(model, Composed)
     if is_composition(seen):
         composed, count = require(model, Composed, "Use magg.default_model."), len(part_rows(seen))
-    stepped = {"a store": store, "jit": jit, "a strategy": cluster.strategy}
-    stepped |= {"float32": precision == "float32", "batch_size": (batch_size or count) < count}
-    tuned = steps or batch_size or learning_rate or gamma or not decay or any(stepped.values())
-    may_solve = optimizer == "auto" and not (tuned or composed)
-    chosen = _choose_optimizer(
-        model, optimizer, [k for k, v in stepped.items() if v], batch_size, count
-    )
+    chosen = options.optimizer_for(model, count, store is not None, cluster.strategy is not None)
     layout = store.layout if store and store.layout else Layout.from_bags(seen)
     model.layout = layout.fitted_to(seen)
     model.plane = bags.plane
@@ -146,9 +138,10 @@ def fit(
     checkpoints.restore_earlier_model(model, basis, scale)
     for some in dict.fromkeys([basis, bags]):
         optimisable.prepare_training(some, scale=scale, seed=seed)
-    if may_solve and variational and chosen == "natural":
+    if variational and chosen == "natural" and not composed:
         begun = checkpoints.holds("bounds")  # a fit goes on as it began
-        if suits_solves(variational, seen) if begun is None else begun:
+        may_solve = options.leave_the_choice and not (store or cluster.strategy)
+        if may_solve and (suits_solves(variational, seen) if begun is None else begun):
             chosen = "solves"
     size = min(batch_size or _MOST_BAGS_AT_ONCE, count)
     given = sum(store.observed().values()) if store else count  # a store's may not all be fitted
@@ -195,25 +188,6 @@ def fit(
     return History(np.array(values), done, method, time.perf_counter() - started)
 
 
-def _choose_optimizer(
-    model: Model, optimizer: str, stepped: list[str], batch_size: int | None, count: int
-) -> Any:
-    """Choose the optimiser. `stepped` names the options that only natural-gradient steps have."""
-    if optimizer == "natural":
-        require(model, Variational, 'It has no q(u) to step. Use optimizer="auto".')
-    if optimizer == "auto" and (variational := supports(model, Variational)):
-        gaussian = all_are(variational.likelihood, gpflow.likelihoods.Gaussian)
-        whole = gaussian and not stepped and batch_size is None and count <= _MOST_BAGS_COLLAPSED
-        return "lbfgs" if whole else "natural"
-    if optimizer != "natural" and stepped:
-        raise InputError(
-            f"{'L-BFGS' if supports(model, Optimisable) else type(model).__name__} needs all "
-            f"{count} bags at once, on one device and in float64. Leave out {stepped[0]}, or train "
-            "a variational model with natural gradients."
-        )
-    return "lbfgs" if optimizer == "auto" else optimizer
-
-
 def _fit_by_itself(
     model: Model,
     bags: BagData,
@@ -240,26 +214,6 @@ def _fit_by_lbfgs(
     finally:
         finish()
     return f"{method}, L-BFGS", values, done
-
-
-def _check_options(
-    optimizer: str,
-    steps: int | None,
-    batch_size: int | None,
-    rate: float | None,
-    gamma: float | None,
-    precision: str,
-) -> None:
-    if precision not in ("float64", "float32"):
-        raise InputError(f'precision is {precision!r}. Use "float64" or "float32".')
-    if optimizer not in ("auto", "natural", "lbfgs"):
-        raise InputError(f'optimizer is {optimizer!r}. Use "auto", "natural" or "lbfgs".')
-    given = {"steps": steps, "batch_size": batch_size, "learning_rate": rate, "gamma": gamma}
-    for name, value in given.items():
-        if value is not None and not value > 0:
-            raise InputError(f"{name} is {value}. Give a value above 0, or leave it out.")
-    if gamma is not None and gamma > 1:
-        raise InputError(f"gamma is {gamma}. Give 1 or less.")
 
 
 def _bags_for(model: Model, given: BagData | BagStore | None) -> BagData:

@@ -296,3 +296,20 @@ def test_a_map_goes_on_without_xla_whatever_that_raises(monkeypatch, error):
     always = True
     with pytest.raises(tf.errors.OpError, match="No PTX"):
         Problem("count", jit=True).check()
+
+
+def test_tiles_with_few_and_with_many_atoms_take_each_ones_gain(rng):
+    """The head has fewer slots for a tile of few atoms."""
+    table, X = rng.normal(size=(600, 1 + DRAWS)), np.arange(600.0)[:, None]
+    rows = sparse.eye_array(600, format="csr")
+    part = Part(lambda X: Lookup(rows[X[:, 0].astype(int)]), table)
+    bags, normals = magg.BagData.from_arrays([[0.0]]), Normals(0, DRAWS)
+    draws = add_residual_process(
+        Expansion((part,), magg.Scaling(), X[:1]), None, bags, Identity(), normals
+    )
+    averager, ones = Averager(draws, Identity(), "float64", 600), np.ones(600)
+    gain = rng.uniform(1, 2, (600, 2, 1 + DRAWS))
+    for atom in 599 - np.arange(600) // 100, np.arange(600)[::-1]:
+        tile = MapTile(np.arange(600), atom, X, ones, ones, np.empty((600, 0)))
+        ((_, means, _),) = averager.moments(averager.tiles([tile], by_cell=True), gain, None)
+        assert_allclose(means, gain[atom, 0, 0] * table[:, 0])

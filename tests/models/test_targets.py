@@ -160,3 +160,19 @@ def test_fit_gives_the_gp_the_elastic_nets_residuals(rng):
     assert_allclose(slopes, [2, -3, 0], atol=0.1)
     left_out = model.leave_one_out().xs("cd", level="target")
     assert (left_out["mean"] - left_out["observed"]).std() < 0.3
+
+
+def test_correlations_pool_terms_whether_or_not_they_factor(rng):
+    X, y = rng.normal(size=(6, 1)), rng.normal(size=6)
+    bags = magg.stack(*(magg.BagData.from_arrays(X, y, response=name) for name in "abc"))
+    targets = magg.kernels.Targets(bags.targets, bags.dims("target"), angles=[0.5, 1.0, 2.0])
+    mixed = gpflow.kernels.Matern12(lengthscales=[1.0, 1e7])
+    kernel = (
+        gpflow.kernels.RBF(active_dims=[0]) * targets
+        + mixed
+        + gpflow.kernels.Linear(active_dims=[0])
+    )
+    K = kernel(bags.means()).numpy().reshape(3, 6, 3, 6)
+    C = np.einsum("anbn->ab", K) / 6 - K.mean(axis=(1, 3))
+    found = magg.target_correlations(magg.AggregatedGPR(bags, kernel), bags)
+    assert_allclose(found, C / np.sqrt(np.outer(C.diagonal(), C.diagonal())), atol=1e-6)

@@ -1,0 +1,49 @@
+"""Quick copies of kernels, and the walk through their parts."""
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow import kernels as gpk
+from numpy.testing import assert_allclose
+from tensorflow_probability import distributions
+
+from magg.backend.networks import frozen, modules_in, read_once
+
+X = np.linspace(0, 1, 6).reshape(3, 2)
+
+
+def kernel():
+    shared = gpk.Constant(2.0)
+    shared.variance.prior = distributions.LogNormal(np.float64(0), 1)
+    return shared * gpk.Periodic(gpk.RBF(active_dims=[0])) + shared * gpk.Linear() + gpk.White()
+
+
+def test_parts_come_in_the_order_of_tensorflow_on_which_checkpoints_rest():
+    whole = kernel()
+    found, expected = (
+        [id(one) for one in each if isinstance(one, gpk.Kernel)]
+        for each in (modules_in(whole), whole.submodules)
+    )
+    assert found == expected
+
+
+def test_a_copy_that_is_read_once_has_the_same_values_and_gradients():
+    whole, results = kernel(), []
+    for view in (lambda k: k), read_once:
+        with tf.GradientTape() as tape:
+            total = tf.reduce_sum(view(whole)(X))
+        results.append([total, *tape.gradient(total, whole.trainable_variables)])
+    assert_allclose(*results)
+
+
+def test_a_frozen_copy_keeps_its_values_and_a_users_own_kernel_is_not_copied_to_be_read():
+    class Own(gpk.Linear):
+        pass
+
+    for whole in kernel(), Own() + gpk.White():
+        still, before = frozen(whole), whole(X)
+        for parameter in whole.parameters:
+            parameter.assign(3 * parameter)
+        assert_allclose(still(X), before)
+    assert read_once(whole) is whole
+    assert isinstance(whole.kernels[0].variance, gpflow.Parameter)
