@@ -96,9 +96,8 @@ class Surroundings:
         weights = self.lattice.weights(places[:, :2], np.ones(len(places)))
         sheet = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, places[:, 2])
         index = weights.indices + np.repeat(sheet * self.lattice.size, 4)
-        entries = weights.data.astype(np.float32), index, weights.indptr
-        sums = sparse.csr_array(entries, (len(places), len(self._blurred))) @ self._blurred
-        return sums.astype(float)
+        entries = weights.data, np.arange(len(index), dtype=np.int32), weights.indptr
+        return sparse.csr_array(entries, (len(places), len(index))) @ self._blurred.take(index, 0)
 
     def at(self, xy: tf.Tensor, time: tf.Tensor) -> tf.Tensor:
         """The blurred sums [..., 1 + J] at places [..., 2] and the nearest times [...]."""

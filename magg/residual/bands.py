@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -57,24 +58,25 @@ class Normals:
         For moments, each `scaled` row has a variance of just 1, which spares an sd some noise.
         """
         loadings = self.band.loadings if self.band else np.ones(1)
-        each = (w * self._drawn(rows, 0, source, r) for r, w in enumerate(loadings) if w)
-        drawn = sum(each, np.zeros((rows, 1 + self.draws)))
+        each = (w * self._half(rows, 0, source, r) for r, w in enumerate(loadings) if w)
+        drawn = self._whole(reduce(np.add, each))
         if scaled and self.for_moments:
             drawn /= np.sqrt(np.sum(drawn**2, axis=1, keepdims=True) / self.draws)
         return drawn
 
     def independent(self, rows: int) -> Array:
         """Draw normals that are independent of all other bands'."""
-        return self._drawn(rows, 1, self.band.number if self.band else 0)
+        return self._whole(self._half(rows, 1, self.band.number if self.band else 0))
 
     def of_target(self, code: float) -> Callable[[int], Array]:
         """Return a source of normals that are the same at all of one target's times."""
-        return lambda rows: self._drawn(rows, 2, int(code))
+        return lambda rows: self._whole(self._half(rows, 2, int(code)))
 
-    def _drawn(self, rows: int, *stream: int) -> Array:
-        rng = np.random.default_rng(hashed(self.seed, *stream))
-        half = rng.standard_normal((rows, self.count))
-        return np.hstack([np.zeros((rows, 1)), half, -half[:, : self.draws - self.count]])
+    def _half(self, rows: int, *stream: int) -> Array:
+        return np.random.default_rng(hashed(self.seed, *stream)).standard_normal((rows, self.count))
+
+    def _whole(self, half: Array) -> Array:
+        return np.hstack([np.zeros((len(half), 1)), half, -half[:, : self.draws - self.count]])
 
 
 def bands_of(bags: BagData, each: list[BagData]) -> list[Band]:

@@ -27,7 +27,7 @@ from .regions import Regions, sample_in_standard_units
 from .scatter import POOL, Scatter
 
 _ROUNDS = 3
-_BUMPS = 4096  # rows of the pool of the fields that a lattice holds
+_BUMPS = 4096  # rows of the pool of a field that a lattice holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,13 +144,11 @@ def _excess(
 def _prior(regions: Regions, variances: Array, normals: Normals, mean: Array) -> Array:
     """Draw the lattice's fields [G, 1 + S] about a `mean`, for their variances [1 + S, K + 2]."""
 
-    pool = normals.shared(_BUMPS, _BUMPS).astype(np.float32)
-
     def heights(n: int) -> Array:
         k, keys = regions.tabled[n], regions.bumps[n].keys
         index, signs = pooled(hashed(keys, k), _BUMPS)
-        drawn = pool.take(index, axis=0)
-        drawn *= np.sqrt(variances[:, k], dtype=np.float32)
+        pool = normals.shared(_BUMPS + k, _BUMPS) * np.sqrt(variances[:, k])
+        drawn = pool.astype(np.float32).take(index, axis=0)
         drawn *= signs[:, None].astype(np.float32)
         return drawn
 

@@ -88,4 +88,4 @@ def patches(xy: Array, length: float, number: int) -> Array:
     cos, sin = np.array([np.cos(number + 1), np.sin(number + 1)]) / (PATCH**0.5 * length)
     x, y = xy.T
     row, column = (np.floor(a).astype(np.int64) for a in (cos * x + sin * y, cos * y - sin * x))
-    return hashed((row << 32) + column)
+    return hashed(row, column)
