@@ -17,6 +17,7 @@ def main() -> None:
             rows[case] = command("run", ROOT / "configs" / f"{case}.toml", "--out", out)
             rows[case] |= score_cells(case, out) if case in TRUTHS else district_sums(out)
             rows[case] |= json.loads((out / "summary.json").read_text())["seconds"]
-        config = ROOT / "configs" / "lucas_county.toml"
-        rows["lucas_county"] = command("run", config, "--out", Path(scratch, "lucas_county"))
+        for case in ("lucas_county", "africa_surveys"):
+            config = ROOT / "configs" / f"{case}.toml"
+            rows[case] = command("run", config, "--out", Path(scratch, case))
     show(rows)

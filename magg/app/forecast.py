@@ -211,7 +211,7 @@ def _fit_seconds(config: Config, fit: Fit) -> float:
         return around + 5 * fit.is_slow + (10 + fit.targets / 2) * a_round
     batch = min(config.training.batch_size or 256, size)
     usual = 70 if 2 * batch >= size and not fit.is_slow else 325
-    return 5 + around + (steps or usual) * (0.03 + 4e-4 * batch * min(fit.terms, 4) + cube)
+    return 5 + around + (steps or usual) * (0.03 + 1.2e-4 * batch * min(fit.terms, 4) + cube)
 
 
 def _validation_seconds(config: Config, work: Workload) -> float:

@@ -268,4 +268,4 @@ def test_prepared_bags_keep_their_zones(tracts, tmp_path):
         magg.estimate_zones(model, own, tracts, draws=4)
         for own in (bags, magg.load(tmp_path / "bags.magg"))
     )
-    assert first.equals(again)
+    pd.testing.assert_frame_equal(first, again, check_exact=True)
