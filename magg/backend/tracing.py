@@ -55,7 +55,10 @@ def releasable() -> Iterator[None]:
             if graph := _graph_of(entry["type"]):
                 graph.custom_gradients = [*getattr(graph, "custom_gradients", ()), entry["type"]]
                 entry["type"] = weakref.proxy(entry["type"])
-        bijectors.Bijector._cache.storage.clear()
+        cached = bijectors.Bijector._cache.storage
+        for key in [*cached]:  # or each would look for itself there when its tensor ends
+            key.cancel()
+        cached.clear()
 
 
 def _graph_of(gradient: Callable[..., Any]) -> tf.Graph | None:

@@ -1,13 +1,16 @@
 """Quick copies of kernels, and the walk through their parts."""
 
+import gc
+
 import gpflow
 import numpy as np
 import tensorflow as tf
 from gpflow import kernels as gpk
 from numpy.testing import assert_allclose
-from tensorflow_probability import distributions
+from tensorflow_probability import bijectors, distributions
 
 from magg.backend.networks import frozen, modules_in, read_once
+from magg.backend.tracing import releasable
 
 X = np.linspace(0, 1, 6).reshape(3, 2)
 
@@ -47,3 +50,16 @@ def test_a_frozen_copy_keeps_its_values_and_a_users_own_kernel_is_not_copied_to_
         assert_allclose(still(X), before)
     assert read_once(whole) is whole
     assert isinstance(whole.kernels[0].variance, gpflow.Parameter)
+
+
+def test_a_frozen_copy_that_ends_with_a_trace_prints_no_error(monkeypatch):
+    """Its tensors are in the cache of the bijectors, which is emptied after a trace."""
+    errors = []
+    monkeypatch.setattr("sys.unraisablehook", errors.append)
+    still = frozen(gpk.RBF())
+    keys = [*bijectors.Bijector._cache.storage]  # as a cycle of references keeps them
+    with releasable():
+        pass
+    del still
+    gc.collect()
+    assert keys and not errors
