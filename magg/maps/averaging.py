@@ -235,9 +235,8 @@ class Averager:
         X = expansion.units.inputs(np.asfortranarray(pieces.X))  # each part reads a few columns
         given, dense, places, weights, leftover = expansion.design(X, self.dtype)
         dense = np.hstack([dense, self.draws.zone_features(pieces)], dtype=self.dtype)
-        mean = given[:, 0] + np.einsum(
-            "ng,g->n", dense, self._means[0]
-        )  # BLAS's threads would wait
+        # A matrix product would wait for BLAS's threads, while other tiles have the cores.
+        mean = given[:, 0] + np.einsum("ng,g->n", dense, self._means[0])
         mean += np.einsum("kn,kn->n", weights, self._means[1].take(places))
         picks, loads = self.draws.scatter.design(pieces, X, mean, leftover)
         return given, dense, places, weights, picks, loads.astype(self.dtype)

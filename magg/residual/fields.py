@@ -87,5 +87,4 @@ def patches(xy: Array, length: float, number: int) -> Array:
     """The hash of the square patch that holds each place. Each field's are turned another way."""
     cos, sin = np.array([np.cos(number + 1), np.sin(number + 1)]) / (PATCH**0.5 * length)
     x, y = xy.T
-    row, column = (np.floor(a).astype(np.int64) for a in (cos * x + sin * y, cos * y - sin * x))
-    return hashed(row, column)
+    return hashed(*np.floor([cos * x + sin * y, cos * y - sin * x]).astype(np.int64))
