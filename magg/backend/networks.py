@@ -1,12 +1,11 @@
-"""Keras networks within a user's kernel or mean function, and copies of parts that hold them."""
+"""Keras networks within a user's kernel or mean function."""
 
 from __future__ import annotations
 
-import copy
 import sys
 from collections.abc import Mapping
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any
 
 import gpflow
 import numpy as np
@@ -15,8 +14,6 @@ import tf_keras
 from tf_keras.layers import Layer
 
 from ..errors import InputError
-
-_M = TypeVar("_M", bound=tf.Module)
 
 
 def layers_in(module: tf.Module) -> list[Layer]:
@@ -141,37 +138,3 @@ def network_from(state: dict[str, Any]) -> Layer:
     )
     network.set_weights(state["weights"])
     return network
-
-
-def copied(module: _M, shared: dict[int, object] | None = None) -> _M:
-    """Copy a module, but for what is `shared`, by id. Keras would copy a network by a file."""
-    shared, layers = dict(shared or {}), layers_in(module)
-    within = {id(inner) for layer in layers for inner in layers_in(layer)}
-    for network in (one for one in layers if id(one) not in {*within, *shared}):
-        shared[id(network)] = network_from(network_state(network))
-    for parameter in module.parameters:
-        gpflow.utilities.reset_cache_bijectors(parameter)
-    return copy.deepcopy(module, shared)
-
-
-def read_once(module: _M) -> _M:
-    """Copy a module with tensors for its parameters, each of which takes 0.4 ms to read.
-
-    Gradients pass through them. One that holds a user's own class is returned as it is.
-    """
-    parts = [module, *modules_in(module)]
-    if not all(type(part).__module__.startswith(("gpflow.", "magg.")) for part in parts):
-        return module
-    parameters = (part for part in parts if isinstance(part, gpflow.Parameter))
-    return copy.deepcopy(module, {id(p): tf.convert_to_tensor(p) for p in parameters})
-
-
-def frozen(module: _M) -> _M:
-    """Copy any module at its present values."""
-    if (quick := read_once(module)) is not module:
-        return quick
-    values = {id(v): tf.convert_to_tensor(v) for v in (*module.variables, *module.parameters)}
-    try:
-        return copied(module, values)
-    except InputError:  # a network that cannot be described still serves, as itself
-        return copied(module, values | {id(layer): layer for layer in layers_in(module)})

@@ -157,10 +157,3 @@ def shuffled(whole: Any, batch_size: int | None, *, seed: int, repeat: bool) -> 
         return joint([part.take(some) for part, some in pairs])
 
     return tf.data.Dataset.zip(tuple(orders)).map(take).prefetch(2)
-
-
-def with_prefetch(dataset: tf.data.Dataset, count: int) -> tf.data.Dataset:
-    """Make a dataset prefetch so many elements, with no tuner, whose thread is slow to end."""
-    options = tf.data.Options()
-    options.autotune.enabled = False
-    return dataset.prefetch(count).with_options(options)

@@ -12,6 +12,7 @@ from gpflow.covariances import Kuf, Kuu
 from gpflow.inducing_variables import InducingPoints, InducingVariables
 from gpflow.kernels import Kernel
 
+from ..backend.copies import value_of
 from ..backend.matmul import product
 from ..bags.data import BagData
 from ..bags.layer import Layer
@@ -75,14 +76,14 @@ class Block(NamedTuple):
 def terms_and_blocks(inducing: Any, kernel: Kernel) -> tuple[list[Term], list[Block]]:
     terms = terms_of(kernel, inducing.shape[1])
     if not isinstance(inducing, TermInducingPoints):
-        return terms, [Block(tf.convert_to_tensor(inducing.Z), kernel, tuple(range(len(terms))))]
+        return terms, [Block(value_of(inducing.Z), kernel, tuple(range(len(terms))))]
     if len(inducing.parts) != len(terms):
         raise InputError(
             f"There are {len(inducing.parts)} sets of inducing points and the kernel has "
             f"{len(terms)} terms. Give one set for each term."
         )
     return terms, [
-        Block(tf.convert_to_tensor(part.Z), term.kernel, (t,))
+        Block(value_of(part.Z), term.kernel, (t,))
         for t, (part, term) in enumerate(zip(inducing.parts, terms, strict=True))
     ]
 

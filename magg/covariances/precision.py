@@ -8,6 +8,7 @@ import gpflow
 import tensorflow as tf
 from gpflow import kernels as gpk
 
+from ..backend.copies import value_of
 from ..backend.matmul import product, tf32_in_force
 from ..kernels.terms import ISOTROPIC
 from .terms import leaves
@@ -39,7 +40,7 @@ def _in_single_precision(kernel: gpk.Kernel, dtype: tf.DType) -> gpk.Kernel | No
         return None
     if len(kernel.parameters) != len(kernel.variables):  # a bare variable's copy is not trained
         return None
-    values = {id(p): tf.cast(tf.convert_to_tensor(p), dtype) for p in kernel.parameters}
+    values = {id(p): tf.cast(value_of(p), dtype) for p in kernel.parameters}
     lowered = copy.deepcopy(kernel, values)
     for leaf in leaves(lowered) if guarded else ():
         cast(Any, leaf).scaled_squared_euclid_dist = partial(_squared_distances, leaf)

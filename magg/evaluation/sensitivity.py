@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..backend.networks import read_once
+from ..backend.copies import read_once
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.sampling import thin, thin_unsorted

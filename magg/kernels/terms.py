@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import gpflow
+import numpy as np
 import tensorflow as tf
 from gpflow import kernels as gpk
 
@@ -32,8 +33,9 @@ def term(
 ) -> gpk.Kernel:
     kernel = with_variance(named(family(active_dims=dims), name), variance)
     if lengthscale is not None:
-        positive = gpflow.utilities.positive()
-        kernel.lengthscales = gpflow.Parameter(lengthscale.mode, transform=positive)
+        if np.ndim(lengthscale.mode):
+            positive = gpflow.utilities.positive()
+            kernel.lengthscales = gpflow.Parameter(lengthscale.mode, transform=positive)
         lengthscale.set_on(kernel.lengthscales)
     return kernel
 

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.functions import MeanFunction
 
-from ..backend.networks import frozen
+from ..backend.copies import frozen
 from ..bags.data import BagData
 from ..bags.layer import Layer
 from ..bags.scaling import Scaling

@@ -9,13 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..bags.batches import (
-    JointBatch,
-    batch_sizes,
-    batches_by_target,
-    random_order,
-    with_prefetch,
-)
+from ..bags.batches import JointBatch, batch_sizes, batches_by_target, random_order
 from ..bags.data import BagData
 from ..protocols.fitting import Variational
 from .strategies import Replicas
@@ -72,7 +66,9 @@ class Feed(NamedTuple):
                 for r in cluster.local
             )
 
-        return with_prefetch(self.draws.skip(start).map(shards), 2)
+        options = tf.data.Options()
+        options.autotune.enabled = False  # the tuner's thread is slow to end
+        return self.draws.skip(start).map(shards).prefetch(2).with_options(options)
 
 
 def _same_batch(batch: Any, _: tf.Tensor) -> Any:

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ..backend.copies import copied
 from ..backend.devices import current_device, gpus
-from ..backend.networks import copied
 from ..errors import InputError
 from ..protocols.fitting import Variational
 

@@ -9,7 +9,8 @@ from gpflow import kernels as gpk
 from numpy.testing import assert_allclose
 from tensorflow_probability import bijectors, distributions
 
-from magg.backend.networks import frozen, modules_in, read_once
+from magg.backend.copies import frozen, read_once
+from magg.backend.networks import modules_in
 from magg.backend.tracing import releasable
 
 X = np.linspace(0, 1, 6).reshape(3, 2)

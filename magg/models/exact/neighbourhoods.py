@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from ...backend.networks import frozen
+from ...backend.copies import frozen
 from ...covariances import Term, terms_of
 from ...covariances.blocks import KernelBlocks, split_sum
 from ...covariances.summaries import has_nugget

@@ -14,7 +14,7 @@ from gpflow.base import MeanAndVariance, TensorType
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ...backend.networks import copied
+from ...backend.copies import copied
 from ...bags.data import BagData
 from ...errors import InputError
 from ...protocols import Mappable, Model, SelfFitting, Surface, interval_table

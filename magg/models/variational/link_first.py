@@ -245,8 +245,9 @@ def standard_normals(shape: Sequence[int | tf.Tensor], *seeds: tf.Tensor) -> tf.
 
     Those of several seeds follow each other along the last axis.
     """
-    size = tf.stack(shape)
-    each = [tf.random.stateless_uniform(size, s, None, None, tf.int64, alg="philox") for s in seeds]
+    # Without XLA the two are the same, and the first sets itself up in one op.
+    size, alg = tf.stack(shape), "auto_select" if tf.executing_eagerly() else "philox"
+    each = [tf.random.stateless_uniform(size, s, None, None, tf.int64, alg=alg) for s in seeds]
     bits = tf.concat(each, -1)
     uniform = tf.cast(tf.bitwise.right_shift(bits, 41), tf.float32) + 0.5  # within +-2^22
     return 2**0.5 * tf.math.erfinv(uniform / 2**22)

@@ -13,7 +13,7 @@ from gpflow.base import MeanAndVariance, TensorType
 from gpflow.likelihoods import Likelihood
 from gpflow.posteriors import PrecomputeCacheType
 
-from ...backend.networks import read_once
+from ...backend.copies import read_once, value_of
 from ...bags.batches import JointBatch, PixelBatch, Responses, batches_by_target, joint, shuffled
 from ...bags.data import BagData
 from ...bags.knowledge import CONTEXT
@@ -134,7 +134,7 @@ class VBAgg(ScaledGP, gpflow.models.SVGP):  # type: ignore[misc]  # bags in plac
 
     def _standardise_inducing_points(self) -> None:
         for part in getattr(self.inducing_variable, "parts", [self.inducing_variable]):
-            part.Z.assign(self.units.inputs(part.Z.numpy()))
+            part.Z.assign(self.units.inputs(value_of(part.Z).numpy()))
 
     def prepare_training(self, bags: BagData, *, scale: bool, seed: int) -> None:
         """Place inducing points if there are none, and scale the model if it is untrained."""

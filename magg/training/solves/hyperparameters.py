@@ -13,6 +13,7 @@ from gpflow import Parameter
 from gpflow.base import PriorOn
 from tensorflow_probability import bijectors, distributions
 
+from ...backend.copies import forward, value_of
 from ...tabular.rows import Array
 
 NUDGE = 1e-3  # of a coordinate, for a derivative by differences
@@ -28,7 +29,7 @@ def is_solvable(parameter: Any, *, needs_prior: bool) -> bool:
         return False
     if type(prior) is distributions.Normal:
         return type(transform) is bijectors.Identity
-    least, most = (np.array(transform.forward(np.float64(x))) for x in (-100, 1e4))
+    least, most = (np.array(forward(transform, np.float64(x))) for x in (-100, 1e4))
     is_known = type(prior) is distributions.LogNormal or (prior is None and not needs_prior)
     return bool(is_known and least.min() >= 0 and most.min() > 1e3)
 
@@ -36,12 +37,12 @@ def is_solvable(parameter: Any, *, needs_prior: bool) -> bool:
 class Hyperparameters:
     """The trainable ones of some parameters, as coordinates `z`. With no prior, one's log is flat.
 
-    To read a GPflow parameter takes half a millisecond. So a fit works on copies of its modules
+    GPflow's parameters are slow to read and to assign. So a fit works on copies of its modules
     that read plain variables, and the parameters themselves change only at `publish`.
     """
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
-        values = {id(p): tf.convert_to_tensor(p) for p in parameters}
+        values = {id(p): value_of(p) for p in parameters}
         self._trained = [p for p in parameters if p.trainable]
         self._stand_ins = values | {id(p): tf.Variable(values[id(p)]) for p in self._trained}
         self._owners = [p for p in self._trained for _ in range(p.shape.num_elements())]
@@ -62,7 +63,7 @@ class Hyperparameters:
         at, prior = self.positions(parameter), parameter.prior
         is_log = self.is_log[at]
         if is_log.any():
-            self._least[at] = NUDGE + np.log(parameter.transform.forward(np.float64(-100)))
+            self._least[at] = NUDGE + np.log(forward(parameter.transform, np.float64(-100)))
         if prior is not None:  # a log-normal's density is greatest below its median
             loc, sd = (np.resize(part, len(at)) for part in (prior.loc, prior.scale))
             self.modes[at], self.precisions[at] = loc - is_log * sd**2, sd**-2.0
