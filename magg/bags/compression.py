@@ -1,5 +1,7 @@
 """Standing in for a bag's many pixels with a few weighted ones."""
 
+from functools import partial
+
 import numpy as np
 
 from ..tabular.rows import Array, distinct, group_means, offsets_of
@@ -57,6 +59,10 @@ def compress(layer: Layer, most: int, fixed: Array) -> tuple[Layer, Array]:
     bag's mean and covariance are the pixels' own. The error of a smooth kernel is then of third
     order in the clusters' size.
     """
+    return layer.reduced(partial(_compressed, most=most, fixed=fixed))
+
+
+def _compressed(layer: Layer, most: int, fixed: Array) -> tuple[Layer, Array]:
     group = clusters(layer, most, fixed)
     few = merge_rows(layer, group, fixed)
     centres = few.values

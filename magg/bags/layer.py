@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -12,6 +12,7 @@ import numpy as np
 from ..tabular.rows import Array, distinct, group_means, offsets_of, rows_of
 
 _WORTH_MERGING = 100_000  # rows. A larger layer was merged, if at all, when it was cut
+_WORTH_COMPARING = 20_000  # rows, among which twins are sought
 _LONG = 64  # rows. Such bags are sorted one by one, in the cache, at a quarter of the cost
 
 
@@ -118,10 +119,40 @@ class Layer:
 
     def merged_with_index(self) -> tuple[Layer, Array]:
         """Return the `merged` layer, and each row's place in it."""
-        group, first = distinct(self.bag, *self.values.T)
-        weights, pixels = np.bincount(group, self.weights), np.bincount(group, self.pixels)
-        offsets = offsets_of(np.bincount(self.bag[first], minlength=len(self)))
-        return Layer(self.values[first], weights, pixels, offsets, self.columns), group
+        return self.reduced(_merged)
+
+    def reduced(self, reduce: Callable[[Layer], tuple[Layer, Array]]) -> tuple[Layer, Array]:
+        """Apply a function that turns each bag's rows into fewer, and gives each row's new place.
+
+        Twins are reduced only once. They are bags with the same rows, as a region is at each date,
+        but for any columns that are constant in every bag.
+        """
+        if (twins := self._twins()) is None:
+            return reduce(self)
+        twin, firsts, constant = twins
+        originals = self.take(firsts)
+        few, place = reduce(originals)
+        copies = few.rows(rows_of(few.offsets, twin), few.lengths[twin])
+        copies.values[:, constant] = self.values[self.offsets[:-1]][:, constant][copies.bag]
+        moved = np.repeat(copies.offsets[:-1] - few.offsets[twin], self.lengths)
+        return copies, place[rows_of(originals.offsets, twin)] + moved
+
+    def _twins(self) -> tuple[Array, Array, Array] | None:
+        """Return each bag's set of twins, each set's first bag, and the constant columns."""
+        if len(self.values) < max(_WORTH_COMPARING, 4 * len(self)) or not self.lengths.all():
+            return None
+        starts, lengths = self.offsets[:-1], self.lengths
+        probes = [starts + (lengths - 1) * k // 3 for k in range(4)]
+        values = np.array([self.values[rows] for rows in probes])  # [4, B, D]
+        constant = (values == values[0]).all(axis=(0, 1))
+        twin, firsts = distinct(lengths, self.weights[starts], *np.hstack(values[..., ~constant]).T)
+        if 2 * len(firsts) > len(self):
+            return None
+        own, theirs = np.repeat(starts, lengths), rows_of(self.offsets, firsts[twin])
+        columns = [(x, own if c else theirs) for x, c in zip(self.values.T, constant, strict=True)]
+        columns += [(self.weights, theirs), (self.pixels, theirs)]
+        are_same = all(np.array_equal(x, x[rows]) for x, rows in columns)
+        return (twin, firsts, constant) if are_same else None
 
     @staticmethod
     def concatenate(layers: Sequence[Layer]) -> Layer:
@@ -150,3 +181,10 @@ class Layer:
         order = np.argsort(bag, kind="stable")
         offsets = offsets_of(np.bincount(bag, minlength=count))
         return Layer(values[order], weights[order], np.ones(len(bag)), offsets, tuple(columns))
+
+
+def _merged(layer: Layer) -> tuple[Layer, Array]:
+    group, first = distinct(layer.bag, *layer.values.T)
+    weights, pixels = np.bincount(group, layer.weights), np.bincount(group, layer.pixels)
+    offsets = offsets_of(np.bincount(layer.bag[first], minlength=len(layer)))
+    return Layer(layer.values[first], weights, pixels, offsets, layer.columns), group

@@ -20,6 +20,7 @@ from .distances import profile_of
 from .histogram import averaging
 from .lattice import Lattice
 from .surroundings import Surroundings
+from .terms import evaluated
 
 _CANDIDATES, _MOST_FEATURES, _TOLERANCE, _KNOTS = 2000, 512, 1e-9, 4096
 _FEW = 256  # candidates, for a smooth curve
@@ -91,7 +92,7 @@ class Features:
             X = X[np.union1d(extremes, rng.choice(len(X), _CANDIDATES, replace=False))]
         if term.is_noise():
             return cls(term, X[:0], np.empty((0, 0)), True)
-        K = term.kernel(X, X).numpy()
+        K = evaluated(term.kernel, X, X).numpy()
         L, pivots, rank, _ = linalg.lapack.dpstrf(K, tol=_TOLERANCE * K.max(), lower=True)
         kept = min(rank, _MOST_FEATURES)
         inverse = (
@@ -104,10 +105,10 @@ class Features:
     def at(self, X: Array) -> tuple[Matrix, Array]:
         """The basis [N, G] at some pixels, and the variance [N] that it leaves out."""
         value, first = distinct(np.zeros(len(X)), *X[:, list(self.term.dims)].T)
-        prior = self.term.kernel(X[first], full_cov=False).numpy()
+        prior = evaluated(self.term.kernel, X[first], full_cov=False).numpy()
         if not len(self.nodes):
             return np.empty((len(X), 0)), prior[value]
-        features = self.term.kernel(X[first], self.nodes).numpy() @ self.inverse.T
+        features = evaluated(self.term.kernel, X[first], self.nodes).numpy() @ self.inverse.T
         return features[value], (prior - np.einsum("ng,ng->n", features, features)).clip(min=0)[
             value
         ]
@@ -169,7 +170,7 @@ class Classes:
         (column,), leftover = self.term.dims, np.zeros(len(X))
         weights, off = _Table(self.nodes[:, column], self.sd, False).weights(X[:, column])
         if off.any():
-            leftover[off] = self.term.kernel(X[off], full_cov=False)
+            leftover[off] = evaluated(self.term.kernel, X[off], full_cov=False)
         return weights, leftover
 
     def part(self, coefficients: Array) -> Part:
@@ -243,7 +244,7 @@ class ContextBasis:
 
     @classmethod
     def for_term(cls, term: Term, context: Context) -> ContextBasis:
-        variance = term.kernel(context.anchors, full_cov=False).numpy()[:, None]
+        variance = evaluated(term.kernel, context.anchors, full_cov=False).numpy()[:, None]
         return cls(context, context.fitted, variance**0.5)
 
     @property

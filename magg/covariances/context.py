@@ -120,6 +120,8 @@ class Context(gpflow.kernels.Kernel):
 
     def features(self, X: TensorType, table: Surroundings | None) -> tf.Tensor:
         """Return the features c [..., J] at whole inputs [..., D]."""
+        if isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype == float:  # it needs no gradient
+            return tf.constant(self.on_host(X, table))
         whole = tf.cast(X, tf.float64)
         if table is None:
             return tf.cast(self._direct(whole), X.dtype)

@@ -26,7 +26,7 @@ from .context import context_of
 from .histogram import knots_for
 from .precision import kernel_in_precision
 from .refining import enough_points
-from .terms import Term, leaves, terms_of
+from .terms import Term, evaluated, leaves, terms_of
 
 _FOR_ONE_COLUMN, _FOR_SEVERAL, _SAMPLE = 16, 256, 10_000
 _IN_ALL, _FOR_ALL_PARTS = 768, 128  # over all the fields; and along one column
@@ -60,7 +60,8 @@ class Block(NamedTuple):
     terms: tuple[int, ...]  # their positions among all terms
 
     def Kuu(self, jitter: float) -> tf.Tensor:
-        return self.kernel(self.Z) + jitter * tf.eye(tf.shape(self.Z)[0], dtype=self.Z.dtype)
+        K = evaluated(self.kernel, self.Z)
+        return tf.linalg.set_diag(K, tf.linalg.diag_part(K) + jitter)
 
     def cholesky(self) -> tf.Tensor:
         return tf.linalg.cholesky(self.Kuu(gpflow.default_jitter()))

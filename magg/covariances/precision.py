@@ -11,7 +11,7 @@ from gpflow import kernels as gpk
 from ..backend.copies import value_of
 from ..backend.matmul import product, tf32_in_force
 from ..kernels.terms import ISOTROPIC
-from .terms import leaves
+from .terms import evaluated, leaves
 
 _WITHOUT_PRODUCTS = (*ISOTROPIC, gpk.Constant, gpk.White)  # once their distances are magg's own
 
@@ -24,7 +24,7 @@ def kernel_in_precision(
     A kernel that insists on float64 is given that. So is one whose products TF32 might round.
     """
     if X.dtype == tf.float64:
-        return kernel(X, X2, **options)
+        return evaluated(kernel, X, X2, **options)
     inputs = [tf.cast(part, X.dtype) for part in (X, X2) if part is not None]
     try:
         if lowered := _in_single_precision(kernel, X.dtype):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import tensorflow as tf
 from gpflow import kernels as gpk
 from gpflow.base import Parameter, TensorType
 
+from ..backend.copies import value_of
 from ..bags.data import BagData
 from ..bags.schema import TARGET
 from ..errors import InputError, listed
@@ -166,6 +168,21 @@ def _factors(kernel: gpk.Kernel) -> list[gpk.Kernel]:
     if type(kernel) in _PRODUCTS:
         return [factor for part in kernel.kernels for factor in _factors(part)]
     return [kernel]
+
+
+def evaluated(kernel: gpk.Kernel, X: TensorType, X2: Any = None, **options: Any) -> tf.Tensor:
+    """Call a kernel, in fewer ops if they are eager.
+
+    A constant then only multiplies, where GPflow would fill a matrix with it.
+    """
+    factors = _factors(kernel)
+    if not tf.executing_eagerly() or all(type(k) is gpk.Constant for k in factors):
+        return kernel(X, X2, **options)
+    each = (
+        tf.squeeze(value_of(k.variance)) if type(k) is gpk.Constant else k(X, X2, **options)
+        for k in factors
+    )
+    return reduce(tf.multiply, each)
 
 
 def variance_factors(kernel: gpk.Kernel) -> list[Parameter]:

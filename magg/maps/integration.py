@@ -30,7 +30,8 @@ from ..protocols import JointlyMappable, Mappable, Model, Surface, require, supp
 from ..protocols.mapping import GaussianProcess
 from ..residual.bands import Band, Normals
 from ..residual.conditioning import add_conserving_field, add_residual_process
-from ..residual.inference import law_for
+from ..residual.inference import fitted_law, law_for
+from ..residual.terms import replacing_fields
 from ..tabular.rows import Array, sum_matrix
 from .averaging import Averager
 from .conservation import Conservation
@@ -133,7 +134,9 @@ class Integrator:
             joint = require(model, JointlyMappable, "Draw them one by one, with bags.select.")
             surface = joint.joint_surface(bags, band.among, draws, rng, antithetic=mirrored)
         else:
-            surface = surface_of(model, bags, draws, rng, antithetic=mirrored)
+            law = fitted_law(model, bags) if not latent and bags.is_observed.all() else None
+            with replacing_fields(law.scales.dims if law else ()):
+                surface = surface_of(model, bags, draws, rng, antithetic=mirrored)
         link, layer = Identity() if latent else surface.link_for(bags), bags.matched("A map")
         law = None if latent or surface.complete else law_for(model, bags, seed)
         normals = Normals(seed, draws, band, mirrored, for_moments)

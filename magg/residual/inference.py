@@ -66,15 +66,17 @@ def fit_residual(model: Model, bags: BagData, seed: int) -> None:
     gp.residual = {target.response: _infer_law(gp, target, scales, seed) for target in each}
 
 
-def law_for(model: Model, bags: BagData, seed: int) -> Law:
-    """Return the law of the bags' target.
-
-    A model that `fit` has given none gets it from these bags.
-    """
+def fitted_law(model: Model, bags: BagData) -> Law | None:
+    """Return the law that `fit` gave the bags' target, if any."""
     laws = getattr(model, "residual", None) or {}
     if len(laws) == 1 and not bags.targets:  # a lone target may be renamed
         return next(iter(laws.values()))
-    return laws.get(bags.response) or _infer_law(require(model, Mappable), bags, None, seed)
+    return laws.get(bags.response)
+
+
+def law_for(model: Model, bags: BagData, seed: int) -> Law:
+    """Return the law of the bags' target. A model that has none gets it from these bags."""
+    return fitted_law(model, bags) or _infer_law(require(model, Mappable), bags, None, seed)
 
 
 def _infer_law(model: Mappable, bags: BagData, scales: Scales | None, seed: int) -> Law:

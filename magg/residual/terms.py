@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +16,25 @@ from ..tabular.rows import Array, sum_matrix
 
 _AT_ONCE = 2**15  # rows
 FEW_DRAWS = 8  # that show how far a model is unsure
+REPLACED_DIMS = ContextVar[tuple[int, ...]]("replaced", default=())
 
 
 def is_spatial(part: Part, dims: Sequence[int]) -> bool:
     """Whether it reads only x and y, and so is the fit's stand-in for the residual process."""
     return bool(part.reads) and set(part.reads) <= set(dims)
+
+
+@contextmanager
+def replacing_fields(dims: tuple[int, ...]) -> Iterator[None]:
+    """Say that the surfaces of this block need only the means of their fields on some columns.
+
+    Where every region is observed, the residual process takes the place of those fields' errors.
+    """
+    token = REPLACED_DIMS.set(dims)
+    try:
+        yield
+    finally:
+        REPLACED_DIMS.reset(token)
 
 
 def _chunks(count: int) -> Iterator[slice]:

@@ -57,7 +57,7 @@ def test_a_frozen_copy_that_ends_with_a_trace_prints_no_error(monkeypatch):
     """Its tensors are in the cache of the bijectors, which is emptied after a trace."""
     errors = []
     monkeypatch.setattr("sys.unraisablehook", errors.append)
-    still = frozen(gpk.RBF())
+    still = frozen(gpflow.likelihoods.Gaussian())  # its transform is a chain
     keys = [*bijectors.Bijector._cache.storage]  # as a cycle of references keeps them
     with releasable():
         pass

@@ -13,6 +13,7 @@ from gpflow.likelihoods import Likelihood
 
 from ...bags.batches import PixelRows
 from ...covariances.inducing import Block
+from ...covariances.terms import evaluated
 from ...kinds import Log
 from ...tabular.rows import Array
 from ..observations import LikelihoodInputs
@@ -76,7 +77,7 @@ class LinkProjection:
                 A.append(at(book, partial(tf.matmul, b=block.whitened(anchors[book]))))
                 continue
             A.append(at(book, block.whitened, exactly=False))
-            prior = at(book, lambda X, k=block.kernel: k(X, full_cov=False)[:, None])
+            prior = at(book, lambda X, k=block.kernel: evaluated(k, X, full_cov=False)[:, None])
             residuals[book] += prior - tf.reduce_sum(A[-1] ** 2, axis=-1, keepdims=True)
         means[books[-1]] += at(books[-1], mean_function)
         shared = [book.shape.rank == 2 for book in codebooks]

@@ -55,6 +55,9 @@ class LogOddsSurface(VariationalSurface):
         doubt = priors.WITHIN_DOUBT * (1 - within)
         self._within = within + doubt * self._normal(1)[0] if doubt else None
 
+    def _is_replaced(self, t: int) -> bool:
+        return self._within is None and super()._is_replaced(t)
+
     def _krige(self, t: int, inner: Term, outer: Term | None, Z: Array, alpha: Array) -> None:
         super()._krige(t, inner, outer, Z, alpha)
         assert outer is not None

@@ -15,9 +15,10 @@ from ...covariances import Term
 from ...covariances.bases import Field
 from ...covariances.context import context_of
 from ...covariances.inducing import terms_and_blocks
-from ...covariances.terms import check_labels
+from ...covariances.terms import check_labels, evaluated
 from ...errors import InputError
-from ...tabular.rows import Array, distinct, sum_matrix
+from ...residual.terms import REPLACED_DIMS
+from ...tabular.rows import Array, distinct, spans_of, sum_matrix
 from ..gp import Component, in_user_units, named_components, standard_inputs
 from ..surface import MatheronSurface
 
@@ -134,24 +135,31 @@ class VariationalSurface(MatheronSurface):
         terms, blocks = terms_and_blocks(inducing, self._kernel)
         check_labels(terms, self.bags)
         q_mu, q_sqrt = (part.numpy() for part in q)
-        v, start = q_mu + q_sqrt @ self._normal(len(q_mu)), 0
-        for block in blocks:
-            Z, L, prior = block.Z.numpy(), block.cholesky().numpy(), np.zeros(())
+        v = q_mu + q_sqrt @ self._normal(len(q_mu))
+        for block, span in zip(blocks, spans_of([len(b.Z) for b in blocks]), strict=True):
+            Z, L, prior = block.Z.numpy(), block.cholesky().numpy(), np.zeros((len(block.Z), 1))
             for t in block.terms:
                 inner, outer = terms[t].split(self._labels)
-                weights, leftover = self._add(inner, Z, None).at(Z)
-                costly = inner if isinstance(self.bases[-1], Field) else None
+                basis = self._add(inner, Z, None)
+                if isinstance(basis, Field) and len(block.terms) == 1 and self._is_replaced(t):
+                    self.coefficients.append(np.zeros((basis.lattice.size, 1)))
+                    continue
+                (weights, leftover), costly = basis.at(Z), inner if type(basis) is Field else None
                 prior = prior + self._prior(outer, Z, weights, leftover[:, None], costly)
-            missed = v[start : start + len(Z)] - linalg.solve_triangular(L, prior, lower=True)
-            alpha, start = linalg.solve_triangular(L.T, missed), start + len(Z)
+            missed = v[span, : prior.shape[1]] - linalg.solve_triangular(L, prior, lower=True)
+            alpha = linalg.solve_triangular(L.T, missed)
             for t in block.terms:
                 self._krige(t, *terms[t].split(self._labels), Z, alpha)
+
+    def _is_replaced(self, t: int) -> bool:
+        """Whether a field's errors will give way to the residual process, and need no draws."""
+        return set(self._reads[t]) == set(REPLACED_DIMS.get())
 
     def _krige(self, t: int, inner: Term, outer: Term | None, Z: Array, alpha: Array) -> None:
         """Add k(x, Z) alpha to a term, whose factors read pixels and the bands' labels."""
         loadings = outer.kernel(Z, self._bands).numpy() @ self._mixture if outer else np.ones(1)
         alpha, Z = folded(loadings[:, None] * alpha, Z, inner)
-        self._update(t, partial(inner.kernel, X2=Z), alpha)
+        self._update(t, partial(evaluated, inner.kernel, X2=Z), alpha)
 
 
 def folded(weights: Array, Z: Array, term: Term) -> tuple[Array, Array]:

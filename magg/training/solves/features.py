@@ -6,6 +6,7 @@ Most hyperparameters only multiply a factor's kernel, which then need not be eva
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import gpflow
@@ -13,7 +14,7 @@ import numpy as np
 from gpflow.kernels import Kernel
 from scipy import linalg, sparse
 
-from ...covariances.terms import leaves, variance_factors
+from ...covariances.terms import evaluated, leaves, variance_factors
 from ...tabular.rows import Array, Matrix, distinct
 from .coding import CodedBags
 from .hyperparameters import Hyperparameters
@@ -97,9 +98,9 @@ class Factor:
 
     def _evaluate(self) -> tuple[Array, Array, Array]:
         """Return Kuu, Kfu and the diagonal of Kff. A call of a kernel takes a millisecond."""
-        kernel, X, Z = self._kernel, self._X, self._Z
-        if kernel is None:
-            return np.ones((1, 1)), np.ones((len(X), 1)), np.ones(len(X))
+        if self._kernel is None:
+            return np.ones((1, 1)), np.ones((len(self._X), 1)), np.ones(len(self._X))
+        kernel, X, Z = partial(evaluated, self._kernel), self._X, self._Z
         if len(X) + len(Z) <= _MOST_TOGETHER:
             K = kernel(np.vstack([Z, X])).numpy()
             return K[: len(Z), : len(Z)], K[len(Z) :, : len(Z)], K.diagonal()[len(Z) :]
