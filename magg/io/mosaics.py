@@ -69,6 +69,8 @@ class MosaicRaster(Source):
     There is no data between its tiles. Where two have data, the later name's holds.
     """
 
+    slow_to_open = True  # and it holds no file open
+
     def __init__(self, mosaic: Mosaic, opened: Opener) -> None:
         self.mosaic, self.grid, self._opened, self.cautions = mosaic, mosaic.grid, opened, set()
         with opened(mosaic.paths[0]) as file:
