@@ -46,8 +46,11 @@ def import_gpflow() -> None:
         check_shapes.set_rewrite_docstrings("none")
         import gpflow  # noqa: F401
         import tensorflow as tf
+        from tensorflow_probability import bijectors
 
         tf.debugging.disable_traceback_filtering()
+        # Its own hash walks its arguments, four times for each parameter that is made or set.
+        bijectors.Bijector.__hash__ = lambda self: hash(type(self))
     finally:
         gc.freeze()
         gc.enable()

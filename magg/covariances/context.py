@@ -80,19 +80,23 @@ class Context(gpflow.kernels.Kernel):
 
     def adopt(self, bags: BagData) -> None:
         """Add some bags, in standard units, to those from which the surroundings are known."""
-        self.fitted = self.around(bags)
-        self.fingerprints = np.sort(self._fingerprints(bags))
+        fingerprints = self._fingerprints(bags)
+        self.fitted, self.fingerprints = self._around(bags, fingerprints), np.sort(fingerprints)
 
     def forget(self) -> None:
         """Drop the table, so that every pixel has surroundings like itself."""
         self.fitted = None
 
     def is_off_table(self, Z: ArrayLike) -> bool:
-        return bool(np.min(np.asarray(Z)[:, self.place[0]]) > _FAR / 2)
+        return bool(np.all(np.asarray(Z)[..., self.place[0]] > _FAR / 2))
 
     def around(self, bags: BagData) -> Surroundings | None:
         """The table for some bags. Their own pixels count, and the fitted ones elsewhere."""
-        if self.fitted is None or self._are_fitted(bags).all():
+        return self.fitted and self._around(bags, self._fingerprints(bags))
+
+    def _around(self, bags: BagData, fingerprints: Array) -> Surroundings | None:
+        ends = np.searchsorted(self.fingerprints, [fingerprints - 1e-9, fingerprints + 1e-9])
+        if self.fitted is None or (ends[1] > ends[0]).all():
             return self.fitted
         table, large = self.fitted, [g for g in bags.geography.landscapes if g.overview]
         if len(large) < max(len(bags.geography.landscapes), 1):
@@ -123,7 +127,7 @@ class Context(gpflow.kernels.Kernel):
         if isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype == float:  # it needs no gradient
             return tf.constant(self.on_host(X, table))
         whole = tf.cast(X, tf.float64)
-        if table is None:
+        if table is None or (tf.executing_eagerly() and self.is_off_table(whole)):
             return tf.cast(self._direct(whole), X.dtype)
         place = tf.gather(whole, self.place, axis=-1)
         sums = table.at(place[..., :2], tf.reduce_sum(place[..., 2:], axis=-1))
@@ -193,11 +197,6 @@ class Context(gpflow.kernels.Kernel):
         layer, dims = bags.matched("A covariate's context"), [*self.place, *self.columns]
         mixing = np.bincount(dims, np.cos(np.arange(1, 1 + len(dims))), layer.values.shape[1])
         return np.bincount(layer.bag, layer.shares * np.cos(layer.values @ mixing), len(layer))
-
-    def _are_fitted(self, bags: BagData) -> Array:
-        fingerprints = self._fingerprints(bags)
-        ends = np.searchsorted(self.fingerprints, [fingerprints - 1e-9, fingerprints + 1e-9])
-        return ends[1] > ends[0]
 
 
 def context_of(term: Term) -> Context | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 from scipy import linalg, sparse
 
@@ -45,7 +46,8 @@ class Surroundings:
 
         Its step is never below the `finest`, which is that of the pixels that it will be given.
         """
-        span, times = np.ptp(places[:, :2], axis=0) + 2 * reach, len(np.unique(places[:, 2]))
+        span = np.array([np.ptp(axis) for axis in places.T[:2]]) + 2 * reach
+        times = len(pd.unique(places[:, 2]))
         coarsest = np.sqrt(span.prod() * times * (1 + features) / _MOST_VALUES)
         step = float(max(min(blur / 2, reach / 8), coarsest, finest))
         lattice = Lattice((places[0, 0], places[0, 1]), step, (2, 2))

@@ -22,6 +22,7 @@ from ..errors import Caution, InputError, InputWarning
 from ..kinds import KINDS
 from ..maps.pixels import predict_members
 from ..protocols import Mappable, Model, Predictor, require
+from ..protocols.predicting import sharing_work
 from ..residual.inference import without_residual
 from ..tabular.rows import Array
 from ..training import fit
@@ -289,8 +290,9 @@ def _built(build: Builder, bags: BagData, ability: Callable[..., object]) -> Mod
 
 def _predicted(model: Model, bags: BagData) -> pd.DataFrame:
     predictor = require(model, Predictor)
-    table = predictor.predict_bags(bags)
-    return table.assign(log_density=np.asarray(predictor.predict_log_density(bags)))
+    with sharing_work():
+        table = predictor.predict_bags(bags)
+        return table.assign(log_density=np.asarray(predictor.predict_log_density(bags)))
 
 
 def _labelled(tables: dict[str, pd.DataFrame], bags: BagData) -> pd.DataFrame:

@@ -21,6 +21,7 @@ from ..errors import InputError
 from ..kinds import KINDS, Link
 from ..likelihoods.targets import of_target
 from ..protocols import Model, interval_table
+from ..protocols.predicting import SHARED_WORK
 from ..residual.law import Law
 from .observations import LikelihoodInputs, link_of
 
@@ -45,6 +46,13 @@ class LikelihoodModel(Model):
         The bags are of one target.
         """
 
+    def _shared_latents(self, bags: BagData) -> MeanAndVariance:
+        if (work := SHARED_WORK.get()) is None:
+            return self._latents(bags)
+        if (key := (id(self), id(bags))) not in work:
+            work[key] = bags, self._latents(bags)
+        return work[key][1]
+
     @property
     def units(self) -> Scaling:
         """The scaling in force."""
@@ -63,7 +71,7 @@ class LikelihoodModel(Model):
 
     def _log_density(self, bags: BagData) -> tf.Tensor:
         observed = self.observations(Responses.from_bags(bags))
-        (mean, variance) = self._latents(bags)
+        (mean, variance) = self._shared_latents(bags)
         X, F, Y = observed.repeated(mean)
         each = self.likelihood_of(bags.response).predict_log_density(
             X, F, tf.reshape(variance, [-1, 1]), Y
@@ -112,7 +120,7 @@ class LikelihoodModel(Model):
 
     def _moments(self, bags: BagData, noise: bool) -> MeanAndVariance:
         observed = self.observations(Responses.from_bags(bags))
-        (mean, variance) = self._latents(bags)
+        (mean, variance) = self._shared_latents(bags)
         (X, F, _), Fvar = observed.repeated(mean), tf.reshape(variance, [-1, 1])
         likelihood = self.likelihood_of(bags.response)
         is_sampled = not np.any(variance)  # so that a quadrature would have one node

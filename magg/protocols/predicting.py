@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,6 +17,19 @@ from ..bags.subgroups import is_subgroup
 from ..kinds.base import tail_probability
 from ..kinds.ranges import chances_within, moments_of, quantile_of
 from ..tabular.rows import Array
+
+# By the ids of a model and of some bags: those bags, and what the model has worked out for them.
+SHARED_WORK = ContextVar[dict[tuple[int, int], Any] | None]("shared", default=None)
+
+
+@contextmanager
+def sharing_work() -> Iterator[None]:
+    """Let predictions of the same bags share their work in this block, where no model changes."""
+    token = SHARED_WORK.set({})
+    try:
+        yield
+    finally:
+        SHARED_WORK.reset(token)
 
 
 class Predictor(Protocol):
