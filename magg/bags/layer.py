@@ -145,7 +145,9 @@ class Layer:
         probes = [starts + (lengths - 1) * k // 3 for k in range(4)]
         values = np.array([self.values[rows] for rows in probes])  # [4, B, D]
         constant = (values == values[0]).all(axis=(0, 1))
-        twin, firsts = distinct(lengths, self.weights[starts], *np.hstack(values[..., ~constant]).T)
+        twin, firsts = distinct(
+            lengths, self.weights[starts], *np.hstack([*values[..., ~constant]]).T
+        )
         if 2 * len(firsts) > len(self):
             return None
         own, theirs = np.repeat(starts, lengths), rows_of(self.offsets, firsts[twin])

@@ -54,7 +54,8 @@ def write_rasters(
         named = [(units or {}).get(path) for path in maps]
         counts = _write_plain(plain, [*maps.values()], _band_names(first, name), named)
         each = zip(plain, maps, counts, strict=True)
-        compress = partial(_compress, threads=max(-(-compute.workers // len(maps)), 2))
+        threads = max(-(-compute.workers // len(maps)), min(compute.workers, 2))
+        compress = partial(_compress, threads=threads)
         with progress_bar("Compressing", len(maps), "files", shown=compute.progress) as bar:
             for _ in in_threads(lambda one: compress(*one), each, compute.workers):
                 bar.update()

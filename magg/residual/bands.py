@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial, reduce
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -58,8 +58,7 @@ class Normals:
         For moments, each `scaled` row has a variance of just 1, which spares an sd some noise.
         """
         loadings = self.band.loadings if self.band else np.ones(1)
-        pool = partial(_pool, self.seed, self.count, rows, 0, source)
-        each = (w * pool(r) for r, w in enumerate(loadings) if w)
+        each = (w * self._half(rows, 0, source, r) for r, w in enumerate(loadings) if w)
         drawn = self._whole(reduce(np.add, each))
         if scaled and self.for_moments:
             drawn /= np.sqrt(np.sum(drawn**2, axis=1, keepdims=True) / self.draws)
@@ -74,17 +73,10 @@ class Normals:
         return lambda rows: self._whole(self._half(rows, 2, int(code)))
 
     def _half(self, rows: int, *stream: int) -> Array:
-        return _normals(self.seed, self.count, rows, *stream)
+        return np.random.default_rng(hashed(self.seed, *stream)).standard_normal((rows, self.count))
 
     def _whole(self, half: Array) -> Array:
         return np.hstack([np.zeros((len(half), 1)), half, -half[:, : self.draws - self.count]])
-
-
-def _normals(seed: int, count: int, rows: int, *stream: int) -> Array:
-    return np.random.default_rng(hashed(seed, *stream)).standard_normal((rows, count))
-
-
-_pool = lru_cache(maxsize=24)(_normals)  # the maps of all dates and targets have the same ones
 
 
 def bands_of(bags: BagData, each: list[BagData]) -> list[Band]:

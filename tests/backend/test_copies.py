@@ -1,17 +1,20 @@
 """Quick copies of kernels, and the walk through their parts."""
 
 import gc
+from functools import partial
 
 import gpflow
 import numpy as np
+import pytest
 import tensorflow as tf
 from gpflow import kernels as gpk
 from numpy.testing import assert_allclose
 from tensorflow_probability import bijectors, distributions
 
-from magg.backend.copies import frozen, read_once
+from magg.backend.copies import frozen, read_once, value_of
 from magg.backend.networks import modules_in
 from magg.backend.tracing import releasable
+from magg.covariances.terms import evaluated
 
 X = np.linspace(0, 1, 6).reshape(3, 2)
 
@@ -38,6 +41,34 @@ def test_a_copy_that_is_read_once_has_the_same_values_and_gradients():
             total = tf.reduce_sum(view(whole)(X))
         results.append([total, *tape.gradient(total, whole.trainable_variables)])
     assert_allclose(*results)
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [None, bijectors.Exp(), bijectors.Softplus(), bijectors.Softplus(np.float64(2), np.float64(1))],
+)
+def test_a_parameter_is_read_as_gpflow_reads_it(transform):
+    parameter, results = gpflow.Parameter([1.5, 40.0], transform=transform), []
+    for read in tf.convert_to_tensor, value_of:
+        with tf.GradientTape() as tape:
+            value = read(parameter)
+        results.append([value, tape.gradient(value, parameter.unconstrained_variable)])
+    assert np.array_equal(*results)
+
+
+@pytest.mark.parametrize("options", [{}, {"X2": X[:2]}, {"full_cov": False}])
+def test_a_constant_that_only_multiplies_gives_gpflows_values_and_gradients(options):
+    constant = gpk.Constant(2.0)
+    for whole in constant * gpk.RBF() * gpk.Linear(), constant * gpk.Constant([3.0]), kernel():
+        results = []
+        for call in whole, partial(evaluated, whole):
+            with tf.GradientTape() as tape:
+                K = call(X, **options)
+            slopes = tape.gradient(K, whole.trainable_variables, unconnected_gradients="zero")
+            results.append([K, *slopes])
+        for expected, found in zip(*results, strict=True):
+            assert_allclose(found, expected)
+            assert found.shape == expected.shape
 
 
 def test_a_frozen_copy_keeps_its_values_and_a_users_own_kernel_is_not_copied_to_be_read():

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 from magg import BagData
 from magg.bags.compression import compress
+from magg.bags.layer import Layer
 from magg.bags.sampling import thin
 
 
@@ -23,6 +24,28 @@ def test_classes_are_never_averaged(rng):
     few, _ = compress(BagData.from_arrays([X]).overlay, 8, np.array([True, False]))
     for code in (1, 4, 9):
         assert few.weights[few.values[:, 0] == code].sum() == np.sum(X[:, 0] == code)
+
+
+@pytest.mark.parametrize("changed", [None, "value", "date", "weight"])
+def test_a_region_at_many_dates_is_reduced_as_each_date_would_be(rng, changed):
+    """One pixel that differs, however well hidden, makes a bag no twin of the others."""
+    places = [rng.integers(20, size=(count, 2)) for count in (900, 1300, 7)]
+    X = [np.column_stack([xy, np.full(len(xy), date + 0.5)]) for date in range(10) for xy in places]
+    shares, bag = [rng.random(len(xy)) for xy in places], np.arange(30)
+    weights = np.concatenate(shares * 10)
+    layer = Layer.from_rows(bag.repeat([*map(len, X)]), 30, np.vstack(X), weights, "xyt")
+    row = layer.offsets[13] + 5
+    layer.values[row] += [100 * (changed == "value"), 0, changed == "date"]
+    layer.weights[row] += changed == "weight"
+    assert (layer._twins() is None) == bool(changed)
+    for reduce in Layer.merged_with_index, lambda some: compress(some, 12, np.zeros(3, bool)):
+        few, place = reduce(layer)
+        for b in bag:
+            alone, own = reduce(layer.take(bag[b : b + 1]))
+            among = few.take(bag[b : b + 1])
+            for field in "values", "weights", "pixels":
+                assert_allclose(getattr(among, field), getattr(alone, field))
+            assert (place[layer.bag == b] == few.offsets[b] + own).all()
 
 
 @pytest.mark.parametrize("rows", [5, 300])

@@ -1,6 +1,7 @@
 """A covariate's surroundings, against a plain Gaussian filter and a known truth."""
 
 from dataclasses import replace
+from functools import partial
 
 import gpflow
 import numpy as np
@@ -42,15 +43,21 @@ def fitted():
 
 
 @pytest.mark.slow
-def test_the_features_are_the_blurred_covariate(fitted):
+@pytest.mark.parametrize("way", ["array", "tensor", "graph"])
+def test_the_features_are_the_blurred_covariate(fitted, way):
+    def features(X):
+        call = partial(around.features, table=around.fitted)
+        call = tf.function(call, autograph=False) if way == "graph" else call
+        return call(X if way == "array" else tf.constant(X))[:, 0]
+
     model, bags, _ = fitted
     around, X = contexts_in(model.kernel)[1], model.scaling.inputs(bags.overlay.values)
     x, y = bags.overlay.values[:, 1:].T
     expected = blurred((V - V.mean()) / V.std(), 0.37 * REGION)
     expected = expected[(y.max() - y).round().astype(int), (x - x.min()).round().astype(int)]
-    assert_allclose(around.features(X, around.fitted)[:, 0], expected, atol=0.03)
+    assert_allclose(features(X), expected, atol=0.03)
     X[:, 1] += 100  # off the table, a pixel's surroundings are like itself
-    assert_allclose(around.features(X, around.fitted)[:, 0], X[:, 0])
+    assert_allclose(features(X), X[:, 0])
 
 
 @pytest.mark.slow

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from unittest import mock
 
 import gpflow
 import numpy as np
@@ -12,6 +13,7 @@ from magg.bags.resolution import merged, neighbours
 from magg.evaluation.cautions import cautions_for
 from magg.evaluation.scoring import calibration, crps
 from magg.evaluation.validation import splits
+from magg.protocols.predicting import sharing_work
 from magg.simulate import field as smooth_field
 from tests.making import blocks, checkerboard, raster, regions
 
@@ -103,3 +105,18 @@ def test_a_fit_that_is_worse_than_area_weights_is_called_so(bags):
     said = cautions_for(bags, predicted, True)[0]
     assert "is worse than area weights" in said
     assert "misses r7 most: 1,000 for" in said
+
+
+def test_predictions_share_their_work_only_for_the_same_bags_and_within_the_block(bags):
+    model, halves = linear(bags), [bags[:18], bags[18:]]
+
+    def predicted():
+        return [[model.predict_bags(b)["sd"], model.predict_log_density(b)] for b in halves]
+
+    apart = predicted()
+    with mock.patch.object(model, "_latents", wraps=model._latents) as latents:
+        with sharing_work():
+            assert np.array_equal(predicted(), apart)
+        assert latents.call_count == 2
+        predicted()
+        assert latents.call_count == 6

@@ -1,5 +1,8 @@
 """What the residual process gives the default model, against known truths."""
 
+from contextlib import nullcontext
+from dataclasses import replace
+
 import gpflow
 import numpy as np
 import pandas as pd
@@ -7,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import magg
+from magg.covariances.bases import Field
 from magg.simulate import field
 from tests.making import bags_of, blocks, checkerboard, raster, regions, voronoi
 
@@ -157,3 +161,23 @@ def test_validation_names_the_one_date_that_fails(rng):
     assert len(failed) == 1
     assert "For y at 2," in failed[0]
     assert (check.by_time["error_ratio"] > 1).tolist() == [False, False, True, False, False, False]
+
+
+@pytest.mark.slow
+def test_a_field_is_left_undrawn_only_where_that_changes_no_map(heights, monkeypatch):
+    truth, v, *_ = heights
+    frame = regions(checkerboard(8, 6), blocks(np.exp(truth - 3), 6).round())
+    model = fitted(bags := bags_of(frame, {"v": raster(v)}, kind="count"))
+    gapped, drawn = replace(bags, y=np.where(bags.ids == bags.ids[9], np.nan, bags.y)), []
+    prior = Field.prior
+    monkeypatch.setattr(Field, "prior", lambda *given: drawn.append(1) or prior(*given))
+    for given, latent, fields in (bags, False, 0), (gapped, False, 1), (bags, True, 1):
+        drawn.clear()
+        maps = magg.disaggregate(model, given, draws=20, latent=latent)
+        assert len(drawn) == fields
+        with monkeypatch.context() as patch:
+            patch.setattr("magg.maps.integration.replacing_fields", nullcontext)
+            whole = magg.disaggregate(model, given, draws=20, latent=latent)
+        assert len(drawn) == fields + 1
+        for name in "mean", "sd":
+            assert_allclose(maps[name], whole[name], rtol=1e-5)

@@ -153,7 +153,7 @@ class VariationalSurface(MatheronSurface):
 
     def _is_replaced(self, t: int) -> bool:
         """Whether a field's errors will give way to the residual process, and need no draws."""
-        return set(self._reads[t]) == set(REPLACED_DIMS.get())
+        return bool(dims := REPLACED_DIMS.get()) and set(self._reads[t]) == set(dims)
 
     def _krige(self, t: int, inner: Term, outer: Term | None, Z: Array, alpha: Array) -> None:
         """Add k(x, Z) alpha to a term, whose factors read pixels and the bands' labels."""

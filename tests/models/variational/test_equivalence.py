@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import magg
 from magg import BagData, MVBAgg, VBAgg
+from magg.models.variational.link_first import standard_normals
 from tests.making import ragged
 from tests.reference import averaging, condition, matern32, se
 
@@ -182,3 +183,10 @@ def test_the_link_comes_first_or_after(rng, kind, link_first):
     model = VBAgg(gpk.Linear(), likelihood, np.array([[100.0]]), link_first=link_first, **q)
     for data in (bags, next(iter(bags.dataset()))):
         assert_allclose(model.elbo(data) + model.prior_kl(), wanted, rtol=1e-5)
+
+
+def test_eager_draws_are_those_of_a_graph():
+    def draw():
+        return standard_normals([3, 5], tf.constant([1, 2], tf.int64))
+
+    assert np.array_equal(draw(), tf.function(draw, autograph=False)())
