@@ -173,7 +173,8 @@ def _factors(kernel: gpk.Kernel) -> list[gpk.Kernel]:
 def evaluated(kernel: gpk.Kernel, X: TensorType, X2: Any = None, **options: Any) -> tf.Tensor:
     """Call a kernel, in fewer ops if they are eager.
 
-    A constant then only multiplies, where GPflow would fill a matrix with it.
+    A constant then only multiplies, where GPflow would fill a matrix with it. A graph gains nothing
+    by that, and its gradients would be rounded otherwise, which a fit by steps magnifies.
     """
     factors = _factors(kernel)
     if not tf.executing_eagerly() or all(type(k) is gpk.Constant for k in factors):

@@ -56,6 +56,7 @@ class LogOddsSurface(VariationalSurface):
         self._within = within + doubt * self._normal(1)[0] if doubt else None
 
     def _is_replaced(self, t: int) -> bool:
+        """Never where effects are split with the bag, since the residual then replaces no part."""
         return self._within is None and super()._is_replaced(t)
 
     def _krige(self, t: int, inner: Term, outer: Term | None, Z: Array, alpha: Array) -> None:
